@@ -1,0 +1,1 @@
+"""Separated functions: coefficients in a tensor network, and a basis for each axis."""

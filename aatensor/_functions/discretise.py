@@ -1,0 +1,179 @@
+"""Functions as finite trains with the same L2 geometry."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._domains import LINE, Interval, hull, overlap
+from .._inputs import from_numpy
+from .._linalg.scaled import Scaled
+from .._linalg.sums import Mode, Summand, balance, compress
+from .._linalg.train import Train
+from .._special import composite_rule
+from .basis import FULL_PRECISION, Basis, UnboundedError, merge_breaks, once_each
+from .composite import Stacked, gram
+from .grid import identity_core
+from .polynomial import Polynomial, aligned, stack
+from .term import Term
+
+GRAM_PRECISION = 3e-8
+"""Coordinates made from a Gram matrix have only half the digits."""
+
+
+def summand(term: Term, blocks: Sequence[int] | None = None) -> Summand:
+    return Summand(term.cores, blocks or [0] * len(term.bases), term.weights, term.exponent)
+
+
+def node_importance(term: Term, intervals: Sequence[Interval]) -> Tensor | None:
+    """The share of each time node in the term, from rough norms.
+
+    The nodes next to the ends of a time integral have features too fine to resolve, and
+    weights too small for that to matter.
+    """
+    if term.nodes == 1:
+        return None
+
+    def rough(basis: Basis, interval: Interval) -> Mode:
+        low, high = overlap(basis.window(interval), basis.support)
+        marks = basis.landmarks((low, high)) if low < high else np.zeros(0)
+        marks = marks[(low < marks) & (marks < high)]
+        breaks = merge_breaks([marks[:: 1 + len(marks) // 16], np.linspace(low, high, 3)])
+        x, weights = (from_numpy(a.ravel(), basis.device) for a in composite_rule(breaks, 6))
+        return Mode([basis(x) * weights.sqrt()[:, None, None]], keep=False)
+
+    with torch.no_grad():
+        sizes = balance(summand(term), once_each(rough, term.bases, intervals))[1]
+        shares = Scaled(*(part.reshape(-1) for part in sizes)).aligned().mantissa.abs()
+        shares = shares.reshape(term.nodes, -1).sum(1)
+        # The factor allows for cancellation between the nodes.
+        return (30 * shares / shares.sum().clamp(min=1e-300)).clamp(max=1.0)
+
+
+def polynomial_bases(term: Term, intervals: Sequence[Interval], tol: float) -> list[Polynomial]:
+    importance = node_importance(term, intervals)
+    return once_each(
+        lambda basis, interval: basis.polynomial(basis.window(interval), tol, importance),
+        term.bases,
+        intervals,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The span of the bases that the terms have on one axis."""
+
+    mode: Mode
+    basis: Basis | None
+    """All of them in a row, or None if the train refers to the coordinates of `image`."""
+    image: Polynomial | None
+    """Polynomials with the same inner products: the bases themselves, or their `carrier`'s data."""
+    carrier: Basis | None = None
+    error: float = 0.0
+
+
+def _space(bases: Sequence[Basis], interval: Interval, tol: float, shares: dict[Basis, Tensor]) -> Space:
+    carrier = None
+    sources = list(bases)
+    if interval == LINE and not all(basis.bounded for basis in bases):
+        pulled = [bases[0].pull_back(basis) for basis in bases]
+        if all(basis is not None and basis.bounded for basis in pulled):
+            carrier, sources = bases[0], list(filter(None, pulled))
+        elif any(basis.extent() is None for basis in bases):
+            return _space_from_gram(bases)
+    windows = [basis.window(interval) for basis in sources]
+    parts = [
+        basis.polynomial(window, tol, shares.get(basis)).checked()
+        for basis, window in zip(sources, windows, strict=True)
+    ]
+    error = max(part.error - basis.error for part, basis in zip(parts, sources, strict=True))
+    parts = aligned(parts)
+    blocks = [part.coordinates() for part in parts]
+    columns = sum(block[0].numel() for block in blocks)
+    if any(b.nodes > 1 for b in bases) or (carrier is None and columns > len(blocks[0])):
+        worst = max(parts, key=lambda part: part.error)
+        return Space(Mode(blocks, keep=False), None, worst, None, error)
+    image, support = stack(parts), hull(*(basis.support for basis in bases))
+    whole = carrier is not None or (len(bases) == 1 and overlap(support, interval) == support)
+    basis = (bases[0] if len(bases) == 1 else Stacked(*bases)) if whole else image
+    return Space(Mode(blocks, keep=True), basis, image, carrier, max(error, 0.0))
+
+
+def _space_from_gram(bases: Sequence[Basis]) -> Space:
+    """The last resort on the whole line, for waves of different times with slow tails."""
+    parts = Stacked(*bases).parts()
+    if any(part.nodes > 1 for part in parts):
+        raise UnboundedError
+    rows = [torch.cat([gram(a, b, LINE).value()[0, 0] for b in parts], 1) for a in parts]
+    matrix = torch.cat(rows)
+    sizes = matrix.diagonal().real.detach().sqrt().clamp(min=1e-150)
+    unit = matrix / sizes / sizes[:, None]
+    # A shift at the level of rounding keeps the factor, and its gradient, finite.
+    eye = torch.eye(len(unit), dtype=unit.dtype, device=unit.device)
+    unit = (unit + unit.mH) / 2
+    lowest = float(torch.linalg.eigvalsh(unit.detach())[0])
+    factor = torch.linalg.cholesky(unit + eye * max(0.0, 4e-15 - 2 * lowest), upper=True) * sizes
+    blocks = [block[:, None] for block in factor.split([basis.size for basis in bases], 1)]
+    error = GRAM_PRECISION if lowest < 1e-8 else FULL_PRECISION / lowest**0.5
+    return Space(Mode(blocks, keep=True), Stacked(*bases), None, None, error)
+
+
+@dataclass
+class Discrete:
+    """Terms on a domain, in coordinates. `error` is what that step lost."""
+
+    terms: Sequence[Term]
+    intervals: Sequence[Interval]
+    tol: float = FULL_PRECISION
+    spaces: list[Space] = field(init=False)
+    summands: list[Summand] = field(init=False)
+
+    def __post_init__(self) -> None:
+        shares: dict[Basis, Tensor] = {}
+        for term in self.terms:
+            if (importance := node_importance(term, self.intervals)) is not None:
+                for basis in {basis for basis in term.bases if basis.nodes > 1}:
+                    shares[basis] = shares.get(basis, importance).maximum(importance)
+        columns = zip(*(term.bases for term in self.terms), strict=True)
+        groups = [tuple(dict.fromkeys(column)) for column in columns]
+        self.spaces = once_each(
+            lambda bases, interval: _space(bases, interval, self.tol, shares), groups, self.intervals
+        )
+        self.summands = [
+            summand(term, [group.index(b) for group, b in zip(groups, term.bases, strict=True)])
+            for term in self.terms
+        ]
+
+    @property
+    def modes(self) -> list[Mode]:
+        return [space.mode for space in self.spaces]
+
+    @property
+    def error(self) -> float:
+        return float(np.linalg.norm([space.error for space in self.spaces]))
+
+    def train(self, eps: float = 1e-13, max_rank: int | None = None) -> tuple[Train, float]:
+        return compress(self.summands, self.modes, eps, max_rank)
+
+    def term(self, train: Train) -> Term:
+        """The term that a train in these coordinates stands for."""
+        cores, bases = [], []
+        for core, space in zip(train.cores, self.spaces, strict=True):
+            basis, fibres = space.basis, core.transpose(0, 1).flatten(1)
+            if basis is None or (type(basis) is Polynomial and fibres.shape[1] < basis.size):
+                assert space.image is not None
+                span, core = _span(fibres, core)
+                make = space.image.from_coordinates if basis is None else space.image.combined
+                basis = make(span)
+            cores.append(core)
+            bases.append(basis)
+        return Term.of(cores, bases, None, train.exponent)
+
+
+def _span(fibres: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:
+    """Few columns that span the `fibres` of a core, and the core in terms of them."""
+    if fibres.shape[1] <= len(fibres):
+        return fibres, identity_core(core)
+    return torch.eye(len(fibres), dtype=core.dtype, device=core.device), core

@@ -1,0 +1,190 @@
+"""Values of a term at scattered points and on grids, in chunks of bounded memory."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._domains import hull
+from .._linalg.scaled import Scaled, add_up, magnitude, normalise, scale
+from .basis import Basis
+from .discretise import polynomial_bases
+from .term import Term
+
+_CHUNK = 2**20
+_RUN = 16
+"""Axes between two rescalings."""
+
+
+def _kin_groups(bases: Sequence[Basis]) -> list[list[int]]:
+    groups: dict[Hashable, list[int]] = defaultdict(list)
+    for axis, basis in enumerate(bases):
+        groups[basis.kin].append(axis)
+    return list(groups.values())
+
+
+def prepared(term: Term, ranges: Sequence[tuple[float, float]], counts: Sequence[int]) -> Term:
+    """The term, made ready for ``counts[j]`` points within ``ranges[j]`` on each axis."""
+    ranges = list(ranges)
+    heavy = False
+    for axes in _kin_groups(term.bases):
+        interval, points = hull(*(ranges[a] for a in axes)), sum(counts[a] for a in axes)
+        calls = len({term.bases[a] for a in axes})
+        term.bases[axes[0]].prepare(interval, points, calls)
+        heavy |= term.nodes > 1 and points > 1500 * calls
+        for axis in axes:
+            ranges[axis] = interval
+    if heavy and not term.requires_grad and all(low < high for low, high in ranges):
+        bases = polynomial_bases(term, ranges, 1e-14)
+        if not any(basis.shortfall for basis in bases):
+            return replace(term, bases=tuple(bases))
+    return term
+
+
+def basis_values(bases: Sequence[Basis], x: Tensor) -> Iterator[Tensor]:
+    """The values of ``bases[j]`` at ``x[j]``, made a few axes at a time."""
+    width = x.shape[1] * max(basis.nodes * basis.size for basis in bases)
+    step = max(1, (_CHUNK if x.shape[1] < 1024 else 2**16) // width)
+    for start in range(0, len(bases), step):
+        block, values = bases[start : start + step], {}
+        for axes in _kin_groups(block):
+            points = x[start + axes[0]][None] if len(axes) == 1 else x[[start + a for a in axes]]
+            found = block[axes[0]].with_kin([block[a] for a in axes], points)
+            values.update(zip(axes, found, strict=True))
+        yield from (values.pop(axis) for axis in range(len(block)))
+
+
+def at_points(term: Term, points: Tensor) -> Scaled:
+    """Values ``(m,)`` at `points`, ``(m, n)``."""
+    if not points.requires_grad:
+        ranges = list(zip(points.amin(0).tolist(), points.amax(0).tolist(), strict=True))
+        term = prepared(term, ranges, [len(points)] * len(ranges))
+    cores = term.cores
+    width = term.nodes * max(c.shape[2] + len(c) * max(c.shape[1], c.shape[3]) for c in cores)
+    step = min(2**14, max(1, 4 * _CHUNK // width), max(16, 4 * _CHUNK // len(cores)))
+    parts = [_sweep(term, cores, chunk.T.contiguous()) for chunk in points.split(step)]
+    return Scaled(*(torch.cat(column) for column in zip(*parts, strict=True)))
+
+
+def _sweep(term: Term, cores: Sequence[Tensor], x: Tensor) -> Scaled:
+    """Multiply the axes together, for rows ``(points, Q, P, r)``."""
+    rows = term.weights[:, None, None].expand(x.shape[1], -1, term.trains, 1)
+    exponent = x.new_full(rows.shape, term.exponent)
+    single = term.nodes == term.trains == 1
+    own = [single and type(basis).contract is not Basis.contract for basis in term.bases]
+    plain = [axis for axis in range(len(cores)) if not own[axis]]
+    values = basis_values([term.bases[a] for a in plain], x[plain] if any(own) else x)
+    length = max(1, min(_RUN, 4 * _CHUNK // (rows.numel() * max(c.shape[2] for c in cores))))
+
+    def advance(rows: Tensor, axis: int, found: Tensor | None) -> Tensor:
+        if found is None:
+            result = term.bases[axis].contract(x[axis], rows[:, 0, 0], cores[axis][0])
+            if result is not None:
+                return result[:, None, None]
+            found = term.bases[axis](x[axis])
+        return _step(rows, found, cores[axis])
+
+    for start in range(0, len(cores), length):
+        run = [(a, None if own[a] else next(values)) for a in range(len(cores))[start:][:length]]
+        trial, lowest = rows, 0.0
+        for axis, found in run:
+            trial = advance(trial, axis, found)
+            # One entry stands for all in telling whether the factors swing in size.
+            lowest = min(lowest, math.log2(abs(complex(trial.detach()[0, 0, 0, 0])) + 1e-320))
+        trial, shift = normalise(trial, (3,))
+        size = magnitude(trial).amax(3)
+        if lowest < -300 or not (shift.abs() < 400).all() or not ((size > 0) & (size < 2)).all():
+            # Something may have left the range of a double on the way: rescale at every axis.
+            trial, shift = rows, shift * 0
+            for axis, found in run:
+                trial, extra = normalise(advance(trial, axis, found), (3,))
+                shift = shift + extra
+        rows, exponent = trial, exponent + shift
+    total = Scaled(rows.flatten(1), exponent.flatten(1))
+    return Scaled(total[0][:, 0], total[1][:, 0]) if single else total.sum(1)
+
+
+def _step(rows: Tensor, values: Tensor, core: Tensor) -> Tensor:
+    """Rows ``(X, Q, P, r)`` times the core ``(P, r, m, r')`` at values ``(X, Q, m)``."""
+    trains, rank, size, next_rank = core.shape
+    if rank == size == next_rank == 1:
+        return rows * values[..., None] * core[..., 0, 0]
+    if rank == next_rank == 1:
+        return rows * (values @ core[:, 0, :, 0].T)[..., None]
+    if size * rows.shape[0] * rows.shape[1] * rank > 4 * _CHUNK and len(rows) > 1:
+        halves = zip(rows.chunk(2), values.chunk(2), strict=True)
+        return torch.cat([_step(part, found, core) for part, found in halves])
+    pairs = (rows[:, :, 0, :, None] * values[:, :, None, :]).flatten(2)
+    return (pairs @ core.reshape(-1, next_rank))[:, :, None]
+
+
+def grid_values(term: Term, axes: Sequence[Tensor]) -> list[Tensor]:
+    """The values ``(len(axes[j]), Q, m)`` of each basis on its own points."""
+    if not any(x.requires_grad for x in axes):
+        ranges = [(float(x.min()), float(x.max())) for x in axes]
+        term = prepared(term, ranges, [len(x) for x in axes])
+    by_length: dict[int, list[int]] = defaultdict(list)
+    for axis, x in enumerate(axes):
+        by_length[len(x)].append(axis)
+    values = {}
+    for group in by_length.values():
+        found = basis_values([term.bases[a] for a in group], torch.stack([axes[a] for a in group]))
+        values.update(zip(group, found, strict=True))
+    return [values[axis] for axis in range(len(axes))]
+
+
+def on_grid(term: Term, axes: Sequence[Tensor]) -> Tensor:
+    """Dense values, as a matrix: the outer product of a left and a right half of the axes."""
+    values, cores = grid_values(term, axes), term.cores
+    lengths = torch.tensor([0.0] + [math.log(len(x)) for x in axes], device="cpu").cumsum(0)
+    middle = int((2 * lengths - lengths[-1]).abs().argmin())
+    half = math.exp(max(lengths[middle], lengths[-1] - lengths[middle]))
+    rank = max(core.shape[3] for core in cores)
+    step = max(1, int(8 * _CHUNK / (half * term.trains * rank**2)))
+    total = None
+    for start in range(0, term.nodes, step):
+        nodes = slice(start, start + step)
+        blocks = [v[:, nodes] if v.shape[1] > 1 else v for v in values]
+        left = _half(blocks[:middle], cores[:middle], term.weights)
+        flipped = [core.transpose(1, 3) for core in cores[middle:]]
+        right = _half(blocks[middle:][::-1], flipped[::-1], term.weights, reverse=True)
+        exponent = left.exponent + right.exponent + term.exponent
+        weights = term.weights[nodes, None].expand(-1, term.trains)
+        unit, top = Scaled(weights.reshape(-1), exponent.expand(weights.shape).reshape(-1)).aligned()
+        a = (left.mantissa * unit.reshape(*weights.shape, 1, 1)).permute(2, 0, 1, 3).flatten(1)
+        b = right.mantissa.expand(*weights.shape, -1, -1).permute(0, 1, 3, 2).flatten(0, 2)
+        if abs(float(top)) < 900:
+            product = _outer(scale(a, top.exp2()), b)
+        else:
+            product = Scaled(a @ b, top).value()
+        total = product if total is None else total + product
+    assert total is not None
+    return total
+
+
+def _outer(a: Tensor, b: Tensor) -> Tensor:
+    return a * b if len(b) == 1 else a @ b
+
+
+def _half(
+    values: Sequence[Tensor], cores: Sequence[Tensor], like: Tensor, reverse: bool = False
+) -> Scaled:
+    """Rows ``(Q, P, points, r)`` for a run of axes, with exponents ``(Q, P)``."""
+    rows = like.new_ones(1, 1, 1, 1)
+    exponent = rows.real[..., 0, 0] * 0
+    for block, core in zip(values, cores, strict=True):
+        step = torch.einsum("xqi,paib->qpaxb", block, core)
+        rows = (rows @ step.flatten(3)).unflatten(3, step.shape[3:])
+        rows, shift = normalise((rows.transpose(2, 3) if reverse else rows).flatten(2, 3), (2, 3))
+        exponent = exponent + shift[..., 0, 0]
+    # A train that is zero must not set the scale of the others.
+    alive = (rows != 0).flatten(2).any(2)
+    floor = exponent[alive].min() if alive.any() else exponent.max()
+    return Scaled(rows, torch.where(alive, exponent, exponent.minimum(floor)))
+
+
+def total_at_points(terms: Sequence[Term], points: Tensor) -> Scaled:
+    return add_up([at_points(term, points) for term in terms])

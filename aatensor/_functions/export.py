@@ -1,0 +1,56 @@
+"""Grid values as a `tntorch.Tensor`."""
+
+from collections.abc import Sequence
+
+import tntorch
+import torch
+from torch import Tensor
+
+from .._errors import check_size
+from .._linalg.scaled import normalise
+from .._linalg.sums import SMALL_RANK, Mode, compress, total_rank
+from .._linalg.train import spread
+from .discretise import summand
+from .evaluate import grid_values
+from .term import Term
+
+PARTS = (None, "real", "imag", "abs2")
+
+
+def to_tntorch(terms: Sequence[Term], axes: Sequence[Tensor], part: str | None) -> tntorch.Tensor:
+    """A train over the axes that are arrays; one that is a number is fixed at it."""
+    values = [grid_values(term, [x.reshape(-1) for x in axes]) for term in terms]
+    modes = [Mode(blocks, keep=False) for blocks in zip(*values, strict=True)]
+    summands = [summand(term, [k] * len(axes)) for k, term in enumerate(terms)]
+    train = compress(summands, modes, 1e-13)[0]
+    if len(terms) > 1 and total_rank(summands) > SMALL_RANK or terms[0].nodes > 1:
+        train = train.round(1e-14)[0]
+    cores, exponent = [], train.exponent
+    carry = train.cores[0].new_ones(1, 1)
+    for core, x in zip(train.cores, axes, strict=True):
+        core, shift = normalise(torch.tensordot(carry, core, 1))
+        exponent += float(shift)
+        carry = torch.eye(core.shape[2], dtype=core.dtype, device=core.device)
+        if x.ndim:
+            cores.append(core)
+        else:
+            carry = core[:, 0]
+    cores[-1] = cores[-1] @ carry
+    cores = spread(cores, exponent)
+    if part == "abs2":
+        size = sum(core.shape[1] * (core.shape[0] * core.shape[2]) ** 2 for core in cores)
+        check_size(2 * size, "the train of |u|^2", "truncate the function first")
+        cores = [torch.einsum("aib,cid->acibd", c, c.conj()).flatten(3).flatten(0, 1) for c in cores]
+    return tntorch.Tensor(cores if part is None else _real_train(cores, part == "imag"), idxs=[
+        torch.arange(core.shape[1], device=core.device) for core in cores
+    ])
+
+
+def _real_train(cores: Sequence[Tensor], imaginary: bool) -> list[Tensor]:
+    """Write ``a + ib`` as ``[[a, b], [-b, a]]``; the first row of the product holds both parts."""
+    blocks = [
+        torch.cat([torch.cat([c.real, c.imag], 2), torch.cat([-c.imag, c.real], 2)]) for c in cores
+    ]
+    blocks[0] = blocks[0][:1]
+    blocks[-1] = blocks[-1][..., int(imaginary), None]
+    return blocks

@@ -1,0 +1,123 @@
+"""Integrals, inner products and norms of sums of terms."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._domains import LINE, Interval
+from .._errors import warn
+from .._linalg.scaled import Scaled, add_up, normalise
+from .._linalg.sums import SMALL_RANK, balance, total_rank
+from .basis import FULL_PRECISION, Basis, once_each
+from .composite import gram
+from .discretise import GRAM_PRECISION, Discrete, node_importance
+from .term import Term
+
+
+def axis_integrals(term: Term, intervals: Sequence[Interval], axes: Sequence[int]) -> list[Tensor]:
+    """The integrals ``(Q or 1, m)`` of the bases of `axes`."""
+    importance = None if LINE in intervals else node_importance(term, intervals)
+
+    def integral(basis: Basis, interval: Interval) -> Tensor:
+        if importance is None:
+            return basis.integral(interval)
+        return basis.polynomial(interval, FULL_PRECISION, importance).checked().integral(interval)
+
+    return once_each(integral, [term.bases[a] for a in axes], [intervals[a] for a in axes])
+
+
+def integrate(terms: Sequence[Term], intervals: Sequence[Interval]) -> Scaled:
+    axes = range(len(intervals))
+    return add_up([term.contracted(axis_integrals(term, intervals, axes)) for term in terms])
+
+
+def inner(first: Sequence[Term], second: Sequence[Term], intervals: Sequence[Interval]) -> Scaled:
+    """The L2 inner product; `first` is conjugated."""
+    first, second = (_without_nodes(terms, intervals) for terms in (first, second))
+    grams: dict[tuple[Basis, Basis, Interval], Scaled] = {}
+    parts = []
+    for a in first:
+        for b in second:
+            keys = list(zip(a.bases, b.bases, intervals, strict=True))
+            grams.update({key: gram(*key) for key in dict.fromkeys(keys) if key not in grams})
+            parts.append(_pair(a, b, [grams[key] for key in keys]))
+    return add_up(parts)
+
+
+def _without_nodes(terms: Sequence[Term], intervals: Sequence[Interval]) -> Sequence[Term]:
+    """Compress the solution for a source, so that no work goes as the square of its nodes."""
+    if all(term.nodes == 1 for term in terms):
+        return terms
+    discrete = Discrete(terms, intervals)
+    return [discrete.term(discrete.train()[0].round(1e-14)[0])]
+
+
+def _pair(a: Term, b: Term, grams: Sequence[Scaled]) -> Scaled:
+    """The inner product of two terms of one node each; the state is ``(P, P', r, r')``."""
+    state = (a.weights.conj() * b.weights).expand(a.trains, b.trains, 1, 1)
+    exponent = state.real.detach() * 0 + a.exponent + b.exponent
+    for left, right, (matrix, sizes) in zip(a.cores, b.cores, grams, strict=True):
+        # The sizes of the basis functions go into the cores, where they meet their inverses.
+        rows = sizes[0, 0, :, :1] - sizes[0, 0, 0, 0]
+        half = sizes[0, 0, 0, 0] // 2
+        columns = sizes[0, 0, 0, :, None] - half
+        left, first = normalise(left * (rows + half).exp2(), (1, 2, 3))
+        right, second = normalise(right * columns.exp2(), (1, 2, 3))
+        right = matrix[0, 0] @ right
+        if state.shape[2:] == (1, 1) and left.shape[3] == right.shape[3] == 1:
+            state = state * (left.flatten(1).conj() @ right.flatten(1).T)[..., None, None]
+        else:
+            state = torch.einsum("pqab,qbid->pqaid", state, right)
+            state = torch.einsum("paic,pqaid->pqcd", left.conj(), state)
+        state, shift = normalise(state, (2, 3))
+        exponent = exponent + shift + first + second.transpose(0, 1)
+    return Scaled(state.reshape(-1), exponent.reshape(-1)).sum()
+
+
+def l2_norm(terms: Sequence[Term], intervals: Sequence[Interval]) -> Scaled:
+    discrete = Discrete(terms, intervals)
+    halved = any(space.error >= GRAM_PRECISION and not space.image for space in discrete.spaces)
+    wide = total_rank(discrete.summands) > SMALL_RANK and all(term.is_cp for term in terms)
+    if wide and all(term.nodes == 1 for term in terms):
+        # A wide sum need not compress. Gram matrices do, unless its terms cancel.
+        square = inner(terms, terms, intervals)
+        unit, exponent = normalise(square.mantissa.real)
+        odd = (square.exponent + exponent) % 2
+        size = Scaled((unit * odd.exp2()).sqrt(), (square.exponent + exponent - odd) / 2)
+        if unit > 0 and _cancellation(discrete, size) < 30:
+            return size
+    size = discrete.train()[0].norm()
+    if halved and _cancellation(discrete, size) > 1e4:
+        warn(
+            "this norm on R^n is a small difference of waves at different times, and is lost in "
+            "rounding error below 1e-7 of their size; pass over= for full precision"
+        )
+    return size
+
+
+def log_sizes(discrete: Discrete) -> Tensor:
+    """The logarithms of the norms of all trains of all terms, within a factor of 1.5."""
+    with torch.no_grad():
+        sizes = [balance(summand, discrete.modes)[1] for summand in discrete.summands]
+        return torch.cat([Scaled(s.mantissa.abs(), s.exponent).log().reshape(-1) for s in sizes])
+
+
+def _cancellation(discrete: Discrete, size: Scaled) -> float:
+    return float(((2 * log_sizes(discrete)).logsumexp(0) / 2 - size.log().detach()).exp())
+
+
+def cancellation(terms: Sequence[Term], intervals: Sequence[Interval]) -> float:
+    """The sum of the norms of the trains over the norm of their sum."""
+    if len(terms) == terms[0].trains == 1:
+        return 1.0
+    with torch.no_grad():
+        total = log_sizes(Discrete(terms, intervals)).logsumexp(0)
+        ratio = float((total - l2_norm(terms, intervals).log()).exp())
+    return max(ratio, 1.0) if math.isfinite(ratio) else 1.0
+
+
+def negated(terms: Sequence[Term]) -> list[Term]:
+    return [replace(term, weights=-term.weights) for term in terms]

@@ -1,0 +1,146 @@
+"""Generating functions: a Gaussian times a polynomial whose moments vanish."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.polynomial import polynomial
+from scipy.special import binom, factorial
+from torch import Tensor
+
+from ._inputs import Array, as_integer, as_positive, as_real
+
+
+@cache
+def laguerre_table(count: int) -> Array:
+    """``[j, i]``: the coefficient of ``y^i`` in ``L_j^(-1/2)(y) / sqrt(pi)``."""
+    j, i = np.ogrid[:count, :count]
+    table = binom(j - 0.5, np.maximum(j - i, 0)) * (-1.0) ** i / factorial(i)
+    return np.asarray(np.tril(table) / math.sqrt(math.pi))
+
+
+@cache
+def reach(order: int) -> float:
+    """The distance past which a generating function of `order` is below 1e-16."""
+    z = np.arange(5, 10, 0.05)
+    size = polynomial.polyval(z * z, laguerre_table(order // 2).sum(0)) * np.exp(-z * z)
+    return float(z[np.abs(size) > 1e-16][-1])
+
+
+class GeneratingFunction(ABC):
+    """The function whose shifts make up the basis of the method.
+
+    Points have shape ``(..., n)``. A number or a plain vector holds points of one dimension.
+
+    Parameters
+    ----------
+    order : int
+        The order of approximation: 2, 4, ..., 16.
+    """
+
+    def __init__(self, order: int) -> None:
+        order = as_integer(order, "order", None)
+        if order % 2 or not 2 <= order <= 16:
+            raise ValueError(f"order must be an even number from 2 to 16, got {order}")
+        self._order = order
+
+    @property
+    def order(self) -> int:
+        """The error falls as ``h ** order`` until it meets the saturation."""
+        return self._order
+
+    def __call__(self, x: Any) -> Tensor:
+        """The values at points `x`."""
+        return self._values(_squares(x, "x"))
+
+    def fourier(self, xi: Any) -> Tensor:
+        """The Fourier transform, with kernel ``exp(-2 pi i x xi)``, at points `xi`."""
+        return self._transform(math.pi**2 * _squares(xi, "xi"))
+
+    def saturation(self, D: float) -> float:
+        """The relative error along one axis that remains as ``h`` tends to zero."""
+        aliases = np.arange(1, 65) * math.sqrt(as_positive(D, "D"))
+        return 2 * float(self.fourier(aliases).sum())
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.order})"
+
+    def _symbol(self, y: Tensor) -> Tensor:
+        return torch.stack([y**k / math.factorial(k) for k in range(self.order // 2)]).sum(0) * (
+            -y
+        ).exp()
+
+    def _radial(self, y: Tensor, ndim: int) -> Tensor:
+        """``pi^(-n/2) L_(M-1)^(n/2)(y) exp(-y)``."""
+        before, current = torch.zeros_like(y), torch.ones_like(y)
+        for k in range(self.order // 2 - 1):
+            following = (2 * k + 1 + ndim / 2 - y) * current - (k + ndim / 2) * before
+            before, current = current, following / (k + 1)
+        return current * (-y - ndim / 2 * math.log(math.pi)).exp()
+
+    @abstractmethod
+    def _values(self, squares: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _transform(self, squares: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _atoms(self) -> Array:
+        """``(atoms, M)``: the factors along an axis, as sums of ``L_j^(-1/2)(x^2) exp(-x^2)``."""
+
+    @abstractmethod
+    def _core(self) -> Array:
+        """``(r, atoms, r)``: the core of its tensor train; start at row 0, sum the last index."""
+
+
+class HermiteGaussian(GeneratingFunction):
+    """The product over the axes of ``chi(x) = L_(M-1)^(1/2)(x^2) exp(-x^2) / sqrt(pi)``.
+
+    It keeps the ranks of the data, and is the default. `order` is ``2M``.
+
+    Examples
+    --------
+    >>> aa.HermiteGaussian(6).saturation(D=4) < 1e-13
+    True
+    """
+
+    def _values(self, squares: Tensor) -> Tensor:
+        return self._radial(squares, 1).prod(-1)
+
+    def _transform(self, squares: Tensor) -> Tensor:
+        return self._symbol(squares).prod(-1)
+
+    def _atoms(self) -> Array:
+        return np.ones((1, self.order // 2))
+
+    def _core(self) -> Array:
+        return np.ones((1, 1, 1))
+
+
+class LaguerreGaussian(GeneratingFunction):
+    """The radial function ``pi^(-n/2) L_(M-1)^(n/2)(|x|^2) exp(-|x|^2)``, with `order` ``2M``.
+
+    It is a tensor train of rank ``M``, whose bond counts the degree spent so far, so it
+    multiplies the ranks of the data by ``M``.
+    """
+
+    def _values(self, squares: Tensor) -> Tensor:
+        return self._radial(squares.sum(-1), squares.shape[-1])
+
+    def _transform(self, squares: Tensor) -> Tensor:
+        return self._symbol(squares.sum(-1))
+
+    def _atoms(self) -> Array:
+        return np.eye(self.order // 2)
+
+    def _core(self) -> Array:
+        count = self.order // 2
+        return np.stack([np.eye(count, k=degree) for degree in range(count)], axis=1)
+
+
+def _squares(points: Any, name: str) -> Tensor:
+    x = as_real(points, name)
+    return (x if x.ndim > 1 else x[..., None]) ** 2

@@ -1,0 +1,51 @@
+"""Matrix products that torch does not do well by itself."""
+
+import torch
+from torch import Tensor
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` for a complex `right`. A real `left` costs half."""
+    if left.is_complex():
+        return left @ right
+    parts = torch.view_as_real(right.resolve_conj().contiguous()).flatten(-2)
+    return torch.view_as_complex((left @ parts).unflatten(-1, (-1, 2)))
+
+
+def grouped_matmul(index: Tensor, rows: Tensor, blocks: Tensor) -> Tensor:
+    """``out[p] = rows[p] @ blocks[index[p]]``, without a copy of a large block for each row."""
+    if len(blocks) == 1:
+        return matmul(rows, blocks[0])
+    if len(index) * blocks[0].numel() <= 4096 * min(len(blocks), len(index)) or not len(index):
+        return matmul(rows[:, None], blocks[index])[:, 0]
+    ordered, order = index.sort()
+    groups, counts = ordered.unique_consecutive(return_counts=True)
+    pieces = zip(groups.tolist(), rows[order].split(counts.tolist()), strict=True)
+    products = torch.cat([matmul(piece, blocks[group]) for group, piece in pieces])
+    return products[order.argsort()]
+
+
+def triangular(matrix: Tensor) -> Tensor:
+    """``R`` with ``|R v| = |matrix v|`` for every ``v``, even where that is tiny. Detached."""
+    matrix = matrix.detach()
+    rows, columns = matrix.shape
+    if rows <= columns:
+        return matrix
+    if columns >= 12 and rows >= 4 * columns:
+        # Cholesky is three times faster than QR, and as good if the columns are far from
+        # dependent: it loses the square of the condition number.
+        gram = matrix.mH @ matrix
+        sizes = gram.diagonal().real.sqrt()
+        if 1e-100 < sizes.min() and sizes.max() < 1e100:
+            factor, failed = torch.linalg.cholesky_ex(gram / sizes / sizes[:, None], upper=True)
+            if not failed:
+                eye = torch.eye(columns, dtype=gram.dtype, device=gram.device)
+                inverse = torch.linalg.solve_triangular(factor, eye, upper=True)
+                if torch.view_as_real(inverse).square().sum() < 400 + 2 * columns:
+                    return factor * sizes
+    return torch.linalg.qr(matrix, mode="r").R
+
+
+def tangent(values: Tensor) -> Tensor:
+    """Zero, with the gradient of `values`."""
+    return values - values.detach()

@@ -1,0 +1,82 @@
+"""Numbers with a separate binary exponent, for products of thousands of factors."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Scaled(NamedTuple):
+    """``mantissa * 2 ** exponent``. The exponent is a whole number, so scaling is exact."""
+
+    mantissa: Tensor
+    exponent: Tensor
+
+    def value(self) -> Tensor:
+        mantissa, exponent = normalise(self.mantissa, ())
+        # Two halves: neither overflows, and zero never meets infinity.
+        exponent = (exponent + self.exponent).clamp(-2000, 2000)
+        half = (exponent / 2).floor()
+        return scale(scale(mantissa, half.exp2()), (exponent - half).exp2())
+
+    def log(self) -> Tensor:
+        return self.mantissa.log() + self.exponent * math.log(2)
+
+    def sum(self, dim: int = 0) -> "Scaled":
+        mantissa, top = self.aligned(dim)
+        return Scaled(mantissa.sum(dim), top.squeeze(dim))
+
+    def aligned(self, dim: int = 0) -> "Scaled":
+        """The same numbers with one exponent along `dim`: that of the largest."""
+        mantissa, exponent = normalise(self.mantissa, ())
+        exponent = exponent + self.exponent
+        top = exponent.masked_fill(mantissa == 0, -math.inf).amax(dim, keepdim=True)
+        top = torch.where(top.isinf(), exponent.amax(dim, keepdim=True), top)
+        return Scaled(scale(mantissa, (exponent - top).clamp(max=1000).exp2()), top)
+
+
+def add_up(parts: Sequence[Scaled]) -> Scaled:
+    if len(parts) == 1:
+        return parts[0]
+    exponents = [part.exponent.expand(part.mantissa.shape) for part in parts]
+    return Scaled(torch.stack([part.mantissa for part in parts]), torch.stack(exponents)).sum()
+
+
+def scale(values: Tensor, factor: Tensor) -> Tensor:
+    """Complex times real, without the copy that torch makes to promote the real factor."""
+    if values.is_complex() and values.numel() > 2048:
+        return torch.view_as_complex(torch.view_as_real(values.resolve_conj()) * factor[..., None])
+    return values * factor
+
+
+def magnitude(values: Tensor) -> Tensor:
+    """``max(|re|, |im|)``: within a factor of ``sqrt(2)`` of ``abs``, and much cheaper."""
+    values = values.detach()
+    if values.is_complex():
+        return torch.maximum(values.real.abs(), values.imag.abs())
+    return values.abs()
+
+
+def normalise(values: Tensor, dims: tuple[int, ...] | None = None) -> Scaled:
+    """Scale so that the largest entry over `dims` (default: all) is near 1.
+
+    The exponent keeps the dimensions that were reduced, unless all were.
+    """
+    size = magnitude(values)
+    if dims is None:
+        size = size.amax()
+    elif dims:
+        size = size.amax(dims, keepdim=True)
+    exponent = torch.frexp(size).exponent.to(size.dtype).clamp(-1000, 1000)
+    return Scaled(scale(values, (-exponent).exp2()), exponent)
+
+
+def norm(values: Tensor, dim: int | None = None) -> Tensor:
+    """The Euclidean norm, detached, at any scale."""
+    mantissa, exponent = normalise(values.detach(), None if dim is None else (dim,))
+    squares = mantissa.real**2 + mantissa.imag**2 if mantissa.is_complex() else mantissa**2
+    if dim is None:
+        return squares.sum().sqrt() * exponent.exp2()
+    return squares.sum(dim).sqrt() * exponent.squeeze(dim).exp2()

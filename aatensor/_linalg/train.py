@@ -1,0 +1,240 @@
+"""One tensor train in a weighted norm: its norm, its rounding and its reduced densities.
+
+Values come from triangular factors, which keep all digits when terms cancel. Gradients come
+from Gram matrices instead, because the derivatives of QR and SVD are infinite at repeated or
+zero singular values, where the results here are smooth. They are exact to first order only.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._inputs import EPSILON
+from .products import matmul, tangent, triangular
+from .scaled import Scaled, magnitude, norm, normalise
+
+
+@dataclass(frozen=True)
+class Train:
+    """``2 ** exponent`` times the train of `cores`, each ``(r, m, r')``.
+
+    ``metrics[j]``, ``(k, m)``, maps the mode of core ``j`` to orthonormal coordinates; None
+    says that it is orthonormal already.
+    """
+
+    cores: Sequence[Tensor]
+    metrics: Sequence[Tensor | None]
+    exponent: float = 0.0
+
+    @classmethod
+    def plain(cls, cores: Sequence[Tensor], exponent: float = 0.0) -> "Train":
+        return cls(cores, [None] * len(cores), exponent)
+
+    @property
+    def ranks(self) -> list[int]:
+        return [1, *(core.shape[2] for core in self.cores)]
+
+    @cached_property
+    def weighted(self) -> list[Tensor]:
+        """The cores in orthonormal coordinates."""
+        pairs = zip(self.metrics, self.cores, strict=True)
+        return [core if metric is None else matmul(metric, core) for metric, core in pairs]
+
+    @cached_property
+    def _differentiable(self) -> bool:
+        return torch.is_grad_enabled() and any(core.requires_grad for core in self.weighted)
+
+    @cached_property
+    def right(self) -> tuple[list[Tensor], list[Tensor], float]:
+        """For each bond: ``F`` and ``G = F F^H``, the Gram matrix of all that lies right of it.
+
+        Each is scaled to size 1; the exponent of the first comes last. ``G`` carries gradients.
+        """
+        one = self.cores[0].new_ones(1, 1)
+        factors, grams, total = [one], [one], self.exponent
+        for core in reversed(self.weighted):
+            rows, exponent = normalise((core.detach() @ factors[-1]).flatten(1))
+            factor = triangular(rows.mH).mH
+            factors.append(factor)
+            total += float(exponent)
+            if self._differentiable:
+                core = core * (-exponent).exp2()
+                gram = (core @ grams[-1]).flatten(1) @ core.flatten(1).mH
+                grams.append(factor @ factor.mH + tangent(gram))
+        return factors[::-1], grams[::-1], total
+
+    def norm(self) -> Scaled:
+        factors, grams, exponent = self.right
+        size = norm(factors[0])
+        if self._differentiable and size > 0:
+            size = size + tangent(grams[0][0, 0].real) / (2 * size)
+        return Scaled(size, size.new_full((), exponent))
+
+    def round(self, eps: float, max_rank: int | None = None) -> tuple["Train", float]:
+        """The train of least ranks within relative distance `eps`, and the distance.
+
+        New cores are old ones with matrices applied to their rank indices. No metric is ever
+        inverted, so a basis may be as ill-conditioned as it likes.
+        """
+        factors, grams, _ = self.right
+        carry = self.cores[0].new_ones(1, 1)
+        cores, exponent, spent = [], self.exponent, 0.0
+        for j, (core, weighted) in enumerate(zip(self.cores, self.weighted, strict=True)):
+            tall, shift = normalise(_from_left(carry, weighted))
+            same = weighted is core
+            core = tall if same else _from_left(carry, core) * (-shift).exp2()
+            exponent += float(shift)
+            bonds_left = len(self.cores) - 1 - j
+            if not bonds_left:
+                cores.append(core)
+                break
+            tall = tall.flatten(0, 1)
+            left, right = triangular(tall), factors[j + 1]
+            u, s, vh = torch.linalg.svd(left @ right, full_matrices=False)
+            noise = 4 * EPSILON * float((magnitude(left) @ magnitude(right)).norm())
+            budget = max(eps**2 - spent, 0.0) / bonds_left
+            rank, lost = choose_rank(s.tolist(), budget, noise, max_rank)
+            if not rank:
+                return self._zero(), 0.0
+            spent += lost
+            directions = right @ vh.mH
+            mix, carry = directions[:, :rank] / s[:rank], u[:, :rank].mH @ left
+            if self._differentiable:
+                mix, carry = _with_gradients(mix, carry, tall, grams[j + 1], directions, s)
+            cores.append(core @ mix)
+        return Train(cores, self.metrics, exponent), math.sqrt(spent)
+
+    def _zero(self) -> "Train":
+        return Train([core[:1, :, :1] * 0 for core in self.cores], self.metrics)
+
+    def densities(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each axis ``(rho, sizes)``: the reduced density matrix of the normalised train.
+
+        ``rho[i, k]`` multiplies basis function ``i`` and the conjugate of ``k``, each divided
+        by its entry of `sizes`, which keeps ``rho`` within the range of a double.
+        """
+        factors, grams, _ = self.right
+        left = self.cores[0].new_ones(1, 1)
+        for j, (core, metric) in enumerate(zip(self.cores, self.metrics, strict=True)):
+            right = grams[j + 1] if self._differentiable else factors[j + 1] @ factors[j + 1].mH
+            weighted, shift = normalise(self.weighted[j])
+            sizes = torch.ones_like(core[0, :, 0].real) if metric is None else norm(metric, 0)
+            unit = core * (sizes * (-shift).exp2())[:, None]
+            rho = torch.einsum("aib,akb->ik", _from_left(left, unit) @ right, unit.conj())
+            left = weighted.flatten(0, 1).mH @ _from_left(left, weighted).flatten(0, 1)
+            total = (left * right.T).sum().real.clamp(min=1e-300)
+            yield rho / total, sizes.masked_fill(sizes == 0, 1.0)
+            left = normalise(left).mantissa
+
+    def singular_values(self) -> list[Tensor]:
+        """The Schmidt coefficients of each inner bond, with squares that sum to 1."""
+        carry, values = self.cores[0].new_ones(1, 1), []
+        for core, right in zip(self.weighted[:-1], self.right[0][1:], strict=False):
+            carry = triangular(normalise(_from_left(carry, core)).mantissa.flatten(0, 1))
+            s = torch.linalg.svdvals(carry @ right)
+            values.append(s / norm(s))
+        return values
+
+
+def _from_left(matrix: Tensor, core: Tensor) -> Tensor:
+    return (matrix @ core.flatten(1)).unflatten(1, core.shape[1:])
+
+
+def choose_rank(
+    values: list[float], budget: float, noise: float, max_rank: int | None
+) -> tuple[int, float]:
+    """How many singular values to keep, and the share of their squares that is lost.
+
+    Values below `noise` are rounding errors, and go for free.
+    """
+    squares = [(value / values[0]) ** 2 for value in values if value > noise]
+    total, rank, lost = sum(squares), len(squares), 0.0
+    while rank > 1 and (rank > (max_rank or rank) or lost + squares[rank - 1] / total <= budget):
+        rank -= 1
+        lost += squares[rank] / total
+    return rank, lost
+
+
+def _with_gradients(
+    mix: Tensor, carry: Tensor, tall: Tensor, right: Tensor, directions: Tensor, s: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Give the projector ``mix @ carry`` its first-order change.
+
+    ``mix`` spans the leading eigenvectors of ``G H``, the right and left Gram matrices. Only
+    gaps between a kept and a dropped eigenvalue enter; a tie counts as no coupling.
+    """
+    rank = mix.shape[1]
+    left = tall.mH @ tall
+    kept, dropped, rest = s[:rank] ** 2, s[rank:, None] ** 2, directions[:, rank:]
+    push = tangent(right @ left) @ mix
+    push = push - mix @ (carry @ push)
+    gaps = kept - dropped
+    inverse_gaps = torch.where(gaps > 1e-12 * kept, 1 / gaps, 0.0)
+    mix = mix + (push + rest @ (rest.mH @ left.detach() @ push * inverse_gaps)) / kept
+    mix = mix - mix.detach() @ tangent(mix.mH @ left @ mix) / 2
+    return mix, carry + tangent(mix.mH @ left)
+
+
+def block_sum(trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """The cores of a sum of trains that have the same modes."""
+    cores = []
+    for blocks in zip(*trains, strict=True):
+        rows, columns = (sum(block.shape[k] for block in blocks) for k in (0, 2))
+        core = blocks[0].new_zeros(rows, blocks[0].shape[1], columns)
+        row = column = 0
+        for block in blocks:
+            core[row : row + block.shape[0], :, column : column + block.shape[2]] = block
+            row, column = row + block.shape[0], column + block.shape[2]
+        cores.append(core)
+    cores[0] = cores[0].sum(0, keepdim=True)
+    cores[-1] = cores[-1].sum(2, keepdim=True)
+    return cores
+
+
+def spread(cores: Sequence[Tensor], exponent: float) -> list[Tensor]:
+    """Cores of like size whose train is ``2 ** exponent`` times that of `cores`."""
+    parts = [normalise(core) for core in cores]
+    total = round(exponent + sum(float(part.exponent) for part in parts))
+    share, extra = divmod(total, len(parts))
+    return [
+        Scaled(part.mantissa, part.exponent * 0 + share + (j < extra)).value()
+        for j, part in enumerate(parts)
+    ]
+
+
+def distance(a: Train, b: Train) -> float:
+    """``|a - b| / |a|`` for trains with the same metrics."""
+    a, b = a.round(0.0)[0], b.round(0.0)[0]
+    if not a.norm().mantissa:
+        return float(b.norm().mantissa > 0)
+    last = -b.weighted[-1] * 2.0 ** min(b.exponent - a.exponent, 500)
+    gap = Train.plain(block_sum([a.weighted, [*b.weighted[:-1], last]]), a.exponent)
+    return float((gap.norm().log() - a.norm().log()).exp())
+
+
+def decompose(dense: Tensor, eps: float, max_rank: int | None = None) -> tuple[Train, float]:
+    """A dense array as a train, and the relative error."""
+    if dense.ndim == 1:
+        return Train.plain([dense.reshape(1, -1, 1)]), 0.0
+    rest, exponent = normalise(dense.reshape(1, -1))
+    cores, spent = [], 0.0
+    for size in dense.shape[:-1]:
+        matrix = rest.reshape(len(rest) * size, -1)
+        u, s, _ = torch.linalg.svd(triangular(matrix.mH).mH, full_matrices=False)
+        budget, noise = eps**2 / (dense.ndim - 1), 4 * EPSILON * float(s[0])
+        rank, lost = choose_rank(s.tolist(), budget, noise, max_rank)
+        basis = u[:, : max(rank, 1)]
+        if matrix.requires_grad:
+            # A gradient may point out of the span of the values, so nothing can be dropped.
+            basis = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+            if matrix.shape[1] < len(matrix):
+                cores.append(matrix.reshape(len(rest), size, -1))
+                rest = basis[: matrix.shape[1], : matrix.shape[1]]
+                continue
+        cores.append(basis.reshape(len(rest), size, -1))
+        rest, spent = basis.mH @ matrix, spent + lost
+    return Train.plain([*cores, rest[..., None]], float(exponent)), math.sqrt(spent)

@@ -1,0 +1,1 @@
+"""One axis, one equation: Gaussians taken to a later time in closed form."""

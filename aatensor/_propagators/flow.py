@@ -1,0 +1,141 @@
+"""`Flow`: the maps that take Gaussians to Gaussians, and their group law."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._inputs import COMPLEX, EPSILON, as_tensor
+from .._linalg.products import tangent
+
+FIELDS = ("A", "B", "C", "D", "shift", "kick", "phase", "angle")
+
+
+class Flow:
+    """The evolution operator of an equation that is quadratic in ``x`` and ``d/dx``.
+
+    With ``z = x - shift`` it maps ``g`` to::
+
+        exp(phase + kick z) / sqrt(pi B) * integral exp(-(A y^2 - 2 y z + D z^2) / B) g(y) dy
+
+    where ``A D - B C = 1``. So ``Flow(B=4 * t)`` is the heat kernel, and ``Flow(B=4j * t)``
+    the free Schrödinger kernel. ``B = 0`` is allowed, as a limit.
+
+    Parameters
+    ----------
+    A, B, C, D, shift, kick, phase : complex numbers or tensors
+        One value, or one for each of several times. The defaults give the identity.
+    angle : real number or tensor
+        The argument of ``A + B p`` for ``p > 0``, followed continuously from time 0, to within
+        ``pi / 2``. It picks the branch of the square root.
+    """
+
+    A: Tensor
+    B: Tensor
+    C: Tensor
+    D: Tensor
+    shift: Tensor
+    kick: Tensor
+    phase: Tensor
+    angle: Tensor
+
+    def __init__(
+        self,
+        *,
+        A: Any = 1.0,
+        B: Any = 0.0,
+        C: Any = 0.0,
+        D: Any = 1.0,
+        shift: Any = 0.0,
+        kick: Any = 0.0,
+        phase: Any = 0.0,
+        angle: Any = 0.0,
+    ) -> None:
+        given = A, B, C, D, shift, kick, phase, angle
+        device = next((value.device for value in given if isinstance(value, Tensor)), None)
+        values = [as_tensor(v, k, device).to(COMPLEX).reshape(-1) for k, v in zip(FIELDS, given, strict=True)]
+        vars(self).update(zip(FIELDS, torch.broadcast_tensors(*values), strict=True))
+        self.angle = self.angle.real.detach()
+
+    def _values(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in FIELDS}
+
+    def _at(self, times: Tensor | slice) -> "Flow":
+        flow = object.__new__(Flow)
+        vars(flow).update({name: value[times] for name, value in self._values().items()})
+        return flow
+
+    def __repr__(self) -> str:
+        return f"Flow({', '.join(f'{k}={v.tolist()}' for k, v in self._values().items())})"
+
+
+def identity(device: torch.device) -> Flow:
+    return Flow(B=torch.zeros(1, dtype=COMPLEX, device=device))
+
+
+def fourier(hbar: float, device: torch.device) -> Flow:
+    """``(2 pi hbar)^(-1/2) integral exp(-i p y / hbar) g(y) dy``."""
+    B = torch.full((1,), 2j * hbar, dtype=COMPLEX, device=device)
+    return Flow(A=0, B=B, C=-1 / B, D=0, phase=0.25j * math.pi, angle=math.pi / 2)
+
+
+def requires_grad(flow: Flow) -> bool:
+    return any(value.requires_grad for value in flow._values().values())
+
+
+def is_unitary(flow: Flow) -> bool:
+    parts = [flow.A.imag, flow.D.imag, flow.shift.imag]
+    parts += [flow.B.real, flow.C.real, flow.kick.real, flow.phase.real]
+    return not bool(torch.stack(parts).any())
+
+
+def log_near(value: Tensor, angle: Tensor) -> Tensor:
+    """The logarithm whose imaginary part is nearest to `angle`."""
+    log = value.log()
+    return log + 2j * math.pi * ((angle - log.imag.detach()) / (2 * math.pi)).round()
+
+
+def snapped(value: Tensor, size: Tensor) -> Tensor:
+    """Zero, where `value` is only the rounding error of numbers of this `size`.
+
+    It matters for ``B``: a wave from data that jump moves by ``sqrt(B)``, which is 1e-8.
+    """
+    return torch.where(value.abs() <= 4 * EPSILON * size.abs(), tangent(value), value)
+
+
+def compose(second: Flow, first: Flow, length: float) -> Flow:
+    """`first`, then `second`. `length` is any typical length, to keep the branch well posed."""
+    A, B, C, D = second.A, second.B, second.C, second.D
+    c, p = first.shift, first.kick
+    # Move the first shift and kick through the second kernel, and merge them with the second.
+    pushed, turned = A * c - p * B / 2, D * p - 2 * C * c
+    phase = C * c * p * B - A * C * c * c - D * p * p * B / 4 + second.kick * pushed
+    start = first.A + first.B / length**2
+    onward = A + B * (first.C + first.D / length**2) / start
+    size = (A * first.B).abs() + (B * first.D).abs()
+    return Flow(
+        A=A * first.A + B * first.C,
+        B=snapped(A * first.B + B * first.D, size),
+        C=C * first.A + D * first.C,
+        D=C * first.B + D * first.D,
+        shift=second.shift + pushed,
+        kick=second.kick + turned,
+        phase=second.phase + first.phase + phase,
+        angle=(log_near(start, first.angle) + log_near(onward, second.angle)).imag,
+    )
+
+
+def conjugate(flow: Flow) -> Flow:
+    """The flow that takes ``conj(g)`` to ``conj(flow g)``."""
+    values = {name: value.conj().resolve_conj() for name, value in flow._values().items()}
+    return Flow(**{**values, "angle": -flow.angle})
+
+
+def inverse(flow: Flow, length: float) -> Flow:
+    """The inverse of a unitary flow."""
+    B = torch.where(flow.B == 0, flow.A, flow.B)
+    angle = log_near(B, flow.angle).imag + ((flow.D + flow.B / length**2) / B).angle()
+    kernel = Flow(A=flow.D, B=-flow.B, C=-flow.C, D=flow.A, angle=-angle)
+    phase = flow.kick * flow.shift - flow.phase
+    return compose(kernel, Flow(shift=-flow.shift, kick=-flow.kick, phase=phase), length)

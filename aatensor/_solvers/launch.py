@@ -1,0 +1,224 @@
+"""From any function to terms whose bases are waves, ready for a flow."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._domains import LINE, BoxDomain, limits
+from .._functions.basis import Basis, UnboundedError, once_each
+from .._functions.composite import restricted
+
+from .._functions.estimate import Error, Estimate, at_least, of_map, plus
+from .._functions.integrals import cancellation
+from .._functions.separated import SeparatedFunction
+from .._functions.term import Term
+from .._inputs import COMPLEX, from_numpy
+from .._linalg.train import Train
+from .._propagators.flow import Flow
+from .._propagators.wave import Wave
+from .fit import Job, fit_to_target, fit_with_step
+from .knobs import Knobs
+
+
+def waves_in(basis: Basis) -> Iterator[Wave]:
+    if isinstance(basis, Wave):
+        yield basis
+    for part in basis.parts():
+        yield from waves_in(part)
+
+
+def _is_wave(basis: Basis) -> bool:
+    return basis.mapped(lambda part: part if isinstance(part, Wave) else None) is not None
+
+
+def propagate(term: Term, flows: Sequence[Flow]) -> Term:
+    def move(basis: Basis, flow: Flow) -> Basis:
+        moved = basis.mapped(lambda part: part.then(flow) if isinstance(part, Wave) else None)
+        assert moved is not None
+        return moved
+
+    return term.with_bases(move, flows)
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """A relative error, and the axis and the cause of its largest part."""
+
+    error: float
+    axis: int | None = 0
+    """None stands for time."""
+    cause: str = "rounding error"
+
+    def times(self, factor: float) -> "Shortfall":
+        return Shortfall(self.error * factor, self.axis, self.cause)
+
+    def plus(self, other: "Shortfall") -> "Shortfall":
+        larger = self if self.error >= other.error else other
+        return Shortfall(self.error + other.error, larger.axis, larger.cause)
+
+
+class Launched:
+    """A function as `terms` of waves.
+
+    ``knobs(axis, target)`` gives the knobs of an axis, and `tol` is the relative error that
+    the fit may add. Bases that are waves already stay as they are, with no loss.
+    """
+
+    def __init__(
+        self,
+        function: SeparatedFunction,
+        knobs: Callable[[int, float], Knobs],
+        tol: float,
+        one_node: bool = False,
+    ) -> None:
+        loose = [not all(map(_is_wave, set(term.bases))) for term in function._terms]
+        if any(t.nodes > 1 and (one_node or new) for t, new in zip(function._terms, loose, strict=True)):
+            function = function.truncate(max(tol / 10, 1e-12))
+        self.function, self.ndim = function, function.ndim
+        terms = [term.with_bases(_bounded) for term in function._terms]
+        self.fresh = any(loose)
+        self.cancellation = _cancellation(function)
+        target = tol / (2.5 * self.ndim * self.cancellation)
+        chosen = [knobs(axis, target) for axis in range(self.ndim)]
+        self.generator, self.stepped = chosen[0].generator, chosen[0].step is not None
+        self.weights: dict[Any, Tensor | None] = {}
+        waves = self._fit(terms, chosen, target)
+        self.terms = []
+        for term in terms:
+            bases = [waves.get((b, k), b) for b, k in zip(term.bases, chosen, strict=True)]
+            self.terms += self._assembled(term, bases)
+
+    def _fit(
+        self, terms: Sequence[Term], chosen: Sequence[Knobs], target: float
+    ) -> dict[tuple[Basis, Knobs], Wave]:
+        weights = _weights([term for term in terms if not all(map(_is_wave, set(term.bases)))])
+        groups: dict[Any, list[Basis]] = defaultdict(list)
+        for basis, knobs in dict.fromkeys(p for t in terms for p in zip(t.bases, chosen, strict=True)):
+            if not _is_wave(basis):
+                groups[knobs, basis.support, basis.joints, knobs.step or _layout(basis)].append(basis)
+        waves = {}
+        mixing = float(self.ndim) ** (len(self.generator._atoms()) - 1)
+        for (knobs, *_), bases in groups.items():
+            for start in range(0, len(bases), 256):
+                jobs = [Job(basis, weights.get(basis)) for basis in bases[start : start + 256]]
+                if knobs.step:
+                    found = fit_with_step(jobs, knobs, not self.function.domain.bounded)
+                else:
+                    found = fit_to_target(jobs, knobs, target, mixing)
+                for job, wave in zip(jobs, found, strict=True):
+                    waves[job.basis, knobs] = wave
+                    self.weights[wave.bundle.lattices[0], wave.columns.start] = job.weights
+                    wave.inherited = job.basis.error if job.basis.cause else 0.0
+        return waves
+
+    def _assembled(self, term: Term, bases: Sequence[Basis]) -> list[Term]:
+        """The term in its new bases. A radial generating function brings its own train."""
+        if len(self.generator._atoms()) == 1:
+            return [term.rebuilt(term.coefficients.cores, bases)]
+        core = from_numpy(self.generator._core() + 0j, term.weights.device)
+        passive = torch.eye(len(core), dtype=COMPLEX, device=core.device)[:, None]
+        extra = [passive if new is old else core for new, old in zip(bases, term.bases, strict=True)]
+        extra[0] = extra[0][:1]
+        extra[-1] = extra[-1].sum(2, keepdim=True)
+        return [
+            train.rebuilt(
+                once_each(lambda a, b: torch.kron(a.contiguous(), b.contiguous()), train.coefficients.cores, extra),
+                bases,
+            )
+            for train in term.as_trains()
+        ]
+
+    def shortfall(self, terms: Sequence[Term]) -> tuple[float, Shortfall]:
+        """For its terms under some flow: the error of the fit, and that plus the data's own."""
+        fitted, worst = 0.0, Shortfall(0.0)
+        degree = len(self.generator._atoms()) if self.stepped else 1
+        for term in terms:
+            errors = once_each(self._axis_error, term.bases)
+            fit = 2 * sum(error[0] ** (1 / degree) for error in errors) ** degree
+            total = fit + sum(error[1] for error in errors)
+            axis = int(np.argmax([error[0] + error[1] for error in errors]))
+            fitted = max(fitted, fit)
+            worst = max(worst, Shortfall(total, axis, errors[axis][2]), key=lambda s: s.error)
+        factor = self.cancellation
+        if not self.unitary(terms):
+            factor = max(factor, cancellation(terms, [LINE] * self.ndim))
+        return fitted * factor, worst.times(factor)
+
+    def unitary(self, terms: Sequence[Term]) -> bool:
+        waves = (wave for term in terms for basis in set(term.bases) for wave in waves_in(basis))
+        return all(wave.bundle.unitary or wave.nodes > 1 for wave in waves)
+
+    def estimate(self, terms: Sequence[Term], domain: BoxDomain, fitted: float) -> Estimate:
+        """The error of its terms under some flow: that of the function, with that of the fit."""
+        before = self.function._operand
+        if not self.unitary(terms):
+            before = before._replace(estimate=Estimate(of_map, before, terms, domain, 0.0, self.ndim))
+        # The error of an earlier result already counts its fit.
+        return Estimate(plus if self.fresh else at_least, before, Error(fitted))
+
+    def _axis_error(self, basis: Basis) -> tuple[float, float, str]:
+        errors = []
+        for wave in waves_in(basis):
+            # A peak of the residual sits at a face, and flattens as the wave spreads.
+            spread = float(wave.bundle.flow.B.detach().abs().min()) / wave.bundle.width**2
+            residual = max(wave.residual.l2, wave.residual.peak * min(1, 4 / max(spread, 1) ** 0.5))
+            shrinkage = wave.shrinkage(self.weights.get((wave.bundle.lattices[0], wave.columns.start)))
+            cause = wave.cause or "rounding error"
+            if shrinkage > 1e3 and cause == "rounding error":
+                cause += f", since the solution has decayed to {1 / shrinkage:.0e} of the data"
+            errors.append((max(residual, 1e-15) * shrinkage, wave.inherited * shrinkage, cause))
+        return max(errors)
+
+
+def _cancellation(function: SeparatedFunction) -> float:
+    if any(term.nodes > 1 or not all(b.bounded for b in term.bases) for term in function._terms):
+        return 1.0
+    return cancellation(function._terms, limits(function.domain))
+
+
+def _bounded(basis: Basis) -> Basis:
+    """A basis that can be fitted or is a wave: a product of waves, say, is cut where it ends."""
+    if basis.bounded or _is_wave(basis):
+        return basis
+    extent = basis.extent()
+    if extent is None:
+        raise UnboundedError("these data decay too slowly on R^n to be propagated")
+    return restricted(basis, extent)
+
+
+def _layout(basis: Basis) -> bytes:
+    """Bases with the same layout of panels are fitted together; all simple ones count as one."""
+    breaks = basis.polynomial(basis.support).breaks
+    eighths = 8 * (breaks - breaks[0]) / (breaks[-1] - breaks[0])
+    return b"" if np.abs(eighths - eighths.round()).max() < 1e-9 else breaks.tobytes()
+
+
+@torch.no_grad()
+def _weights(terms: Sequence[Term]) -> dict[Basis, Tensor]:
+    """For the bases of trains: ``X`` such that an error ``E`` in the basis costs ``|E X|``.
+
+    The functions of such a basis may be rough or may cancel; only their combinations count.
+    """
+    densities: dict[Basis, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+    for term in terms:
+        if not term.is_cp and any(basis.size > 1 for basis in term.bases):
+            bases = once_each(lambda b: b if b.bounded else b.pull_back(b) or restricted(b, b.window(LINE)), term.bases)
+            metrics = once_each(lambda b: b.polynomial(b.support).coordinates()[:, 0], bases)
+            train = Train(term.coefficients.cores, metrics)
+            for basis, density in zip(term.bases, train.densities(), strict=True):
+                densities[basis].append(density)
+    for term in terms:
+        for basis in term.bases if term.is_cp else ():
+            densities.pop(basis, None)
+    weights = {}
+    for basis, parts in densities.items():
+        values, vectors = torch.linalg.eigh(torch.stack([rho for rho, _ in parts]).mean(0))
+        if values[-1] > 0 and math.isfinite(values[-1]):
+            weights[basis] = vectors * values.clamp(min=0).sqrt() / parts[0][1][:, None]
+    return weights

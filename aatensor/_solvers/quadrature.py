@@ -1,0 +1,232 @@
+"""Rules for Duhamel's integral, ``integral_0^t v(t - s) U(s) F ds``."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import check_size
+from .._inputs import EPSILON, Array, as_integer, as_positive, as_tolerance, from_numpy, to_numpy
+from .._special import gauss_rule
+
+_ORDERS = (1, 2, 3, 4, 6, 8, 11, 14, 18, 26)
+"""The last is the reference by which the others are judged."""
+
+
+class Stretch(NamedTuple):
+    """Where ``v`` is one entire function: from the last stretch's end to ``s = end``."""
+
+    end: float
+    value: Callable[[Tensor], Tensor]
+    """``v`` at complex times ``t - s``."""
+    depth: float
+    """How far from the real axis it stays of modest size."""
+
+
+class Spectrum(NamedTuple):
+    """``U(s) = exp(-rate E s)``, where the energies ``E`` lie above `lowest`."""
+
+    rate: complex
+    lowest: float
+    typical: float
+    depth: float
+    """How far from the real axis ``U`` stays of modest size."""
+
+
+class Rule(NamedTuple):
+    nodes: Tensor
+    weights: Tensor
+    """They include ``v``."""
+    error: float
+
+
+class Quadrature(ABC):
+    """A rule for the time integral over a source."""
+
+    @abstractmethod
+    def _rule(
+        self, t: Tensor, stretches: Sequence[Stretch], spectrum: Spectrum, tol: float
+    ) -> Rule: ...
+
+
+class TanhSinhQuadrature(Quadrature):
+    """The paper's rule: the trapezoidal rule on the real axis after a tanh-sinh substitution.
+
+    It converges slowly for sources that jump at a face, whose integrand oscillates without end.
+
+    Parameters
+    ----------
+    step : float
+        The paper's ``kappa``.
+    nodes : int
+        The paper's ``R``: the sum runs from ``-R`` to ``R``.
+    a : float
+        ``s = t / (1 + exp(-a pi sinh(xi)))``.
+    """
+
+    def __init__(self, step: float, nodes: int, a: float = 1.0) -> None:
+        self._step, self._a = as_positive(step, "step"), as_positive(a, "a")
+        self._nodes = as_integer(nodes, "nodes")
+        check_size(16 * min(self._nodes, self._last()), "the rule", "use a larger step")
+
+    def _last(self) -> int:
+        """Past this node the weights are below 1e-30, and change no digit."""
+        return math.ceil(math.asinh(80 / (self._a * math.pi)) / self._step)
+
+    def _rule(self, t: Tensor, stretches: Sequence[Stretch], spectrum: Spectrum, tol: float) -> Rule:
+        count = min(self._nodes, self._last())
+        xi = self._step * np.arange(-count, count + 1)
+        growth = (self._a * np.pi * np.sinh(xi)).clip(-600, 600)
+        shares = 1 / (1 + np.exp(-growth))
+        sizes = self._a * np.pi * self._step / 2 * np.cosh(xi) / (1 + np.cosh(growth))
+        nodes = t * from_numpy(shares + 0j, t.device)
+        ends = np.array([stretch.end for stretch in stretches]) / float(t.detach())
+        parts = nodes.tensor_split(np.searchsorted(shares, ends[:-1]).tolist())
+        values = torch.cat([s.value(t - part) for s, part in zip(stretches, parts, strict=True)])
+        # The error is a guess: measured on the paper's problems, it falls as step^1.5.
+        error = abs(sizes.sum() - 1) + 10 * self._step**1.5
+        return Rule(nodes, values * t * from_numpy(sizes, t.device), error)
+
+    def __repr__(self) -> str:
+        return f"TanhSinhQuadrature(step={self._step}, nodes={self._nodes}, a={self._a})"
+
+
+class _Segment(NamedTuple):
+    start: complex
+    stop: complex
+    plus: int
+    minus: int
+    """The integrand's factor is stretch `plus` less stretch `minus`; -1 stands for none."""
+
+
+class ContourQuadrature(Quadrature):
+    """Gauss-Legendre panels on the path ``0 -> -i delta -> t - i delta -> t``. The default.
+
+    Below the real axis the propagator damps like the heat kernel, so the endless oscillation
+    that the faces cause is gone. The panels are chosen to integrate ``v(t - s) exp(-i E s)``
+    for every energy ``E``; by the spectral theorem that bounds the L2 error for any source.
+
+    Parameters
+    ----------
+    tol : float, optional
+        The relative error of the rule; by default it follows the solver's.
+    """
+
+    def __init__(self, tol: float | None = None) -> None:
+        self._tol = None if tol is None else as_tolerance(tol, "tol")
+
+    def _rule(self, t: Tensor, stretches: Sequence[Stretch], spectrum: Spectrum, tol: float) -> Rule:
+        end, tol = float(t.detach()), self._tol or tol
+
+        def factor(s: Tensor, plus: Array, minus: Array, time: Tensor | float) -> Tensor:
+            total = torch.zeros_like(s)
+            for indices, sign in (plus, 1), (minus, -1):
+                for k in np.unique(indices[indices >= 0]):
+                    rows = from_numpy(np.flatnonzero(indices == k), s.device)
+                    total = total.index_add(0, rows, sign * stretches[k].value(time - s[rows]))
+            return total
+
+        @torch.no_grad()
+        def plain(s: Array, plus: Array, minus: Array) -> Array:
+            repeats = (np.repeat(index, s.shape[1]) for index in (plus, minus))
+            return to_numpy(factor(from_numpy(s.ravel(), t.device), *repeats, end)).reshape(s.shape)
+
+        nodes, weights, plus, minus = _panels(_path(stretches, spectrum), plain, spectrum, abs(end), tol)
+        s, sizes = from_numpy(nodes, t.device), from_numpy(weights, t.device)
+        # When t varies, the first stretch grows and the others move with it.
+        first = stretches[0].end
+        level = from_numpy((weights.imag == 0) & (abs(nodes.real) < abs(first)), t.device)
+        change = (t - end) / first
+        s, sizes = s + change * first * (s.real / first).clamp(max=1), sizes * (1 + change * level)
+        return Rule(s, sizes * factor(s, plus, minus, t), tol / 3)
+
+    def __repr__(self) -> str:
+        return f"ContourQuadrature({'' if self._tol is None else self._tol})"
+
+
+def _graded(start: complex, stop: complex, plus: int, minus: int, inward: bool) -> list[_Segment]:
+    """Segments that shrink geometrically towards `start`; `inward` reverses their direction."""
+    points = start + (stop - start) * np.append(0, 5.0 ** -np.arange(24, -1, -1))
+    return [_Segment(*((b, a) if inward else (a, b)), plus, minus) for a, b in pairwise(points)]
+
+
+def _path(stretches: Sequence[Stretch], spectrum: Spectrum) -> list[_Segment]:
+    """Each stretch has its own detour. Where two meet, only their difference is left."""
+    ends = [0.0, *(stretch.end for stretch in stretches)]
+    if spectrum.rate.imag == 0:
+        rest = [_Segment(ends[k], ends[k + 1], k, -1) for k in range(1, len(stretches))]
+        return _graded(0j, ends[1], 0, -1, False) + rest
+    depths = [min(stretch.depth, spectrum.depth) for stretch in stretches]
+    count = sum(abs(b - a) / d for (a, b), d in zip(pairwise(ends), depths, strict=True))
+    check_size(4096 * count, "the time quadrature", "solve for shorter spans of time, or raise tau")
+    path = _graded(0j, -1j * depths[0], 0, -1, False)
+    for k, ((start, stop), depth) in enumerate(zip(pairwise(ends), depths, strict=True)):
+        corners = np.linspace(start, stop, math.ceil(abs(stop - start) / (3 * depth)) + 1)
+        path += [_Segment(a, b, k, -1) for a, b in pairwise(corners - 1j * depth)]
+        if k + 1 == len(stretches):
+            return path + _graded(stop, stop - 1j * depth, k, -1, True)
+        onward = depths[k + 1]
+        path += _graded(stop, stop - 1j * min(depth, onward), k + 1, k, False)
+        if onward != depth:
+            path.append(_Segment(stop - 1j * depth, stop - 1j * onward, k + (onward > depth), -1))
+    return path
+
+
+def _panels(
+    path: list[_Segment],
+    factor: Callable[[Array, Array, Array], Array],
+    spectrum: Spectrum,
+    span: float,
+    tol: float,
+) -> list[Array]:
+    """Nodes, weights and stretches: for each segment the lowest order that does, else its halves."""
+    x, w = (np.concatenate([gauss_rule(order)[k] for order in _ORDERS]) for k in (0, 1))
+    firsts = np.cumsum([0, *_ORDERS[:-1]])
+    lows = 1.2 * spectrum.lowest * np.linspace(1, 0, 5)[: 5 if spectrum.lowest < 0 else 1]
+    energies = np.concatenate([lows.clip(max=0), 1.8 ** np.arange(-3, 68) / span])
+    # The answer is smaller than the integrand by about E t, so errors count that much more.
+    stress = 1 + np.minimum(abs(energies), 3 * spectrum.typical) * span
+    start, stop, plus, minus = (np.array(column) for column in zip(*path, strict=True))
+    budget, found = None, []
+    for _ in range(12):
+        half = (stop - start)[:, None] / 2 + 0j
+        s = start[:, None] + half * (1 + x)
+        values = factor(s, plus, minus) * half * w
+        sizes = abs(values[:, firsts[-1] :]).sum(1)
+        if budget is None:
+            scale = sizes.sum()
+            budget = tol * scale / (3 * math.sqrt(len(sizes)))
+        alive = np.flatnonzero(sizes * stress.max() > budget / 10)
+        errors = np.zeros((len(alive), len(_ORDERS)))
+        for rows in np.array_split(np.arange(len(alive)), len(alive) // 64 + 1):
+            exponent = -spectrum.rate * energies[:, None, None] * s[alive[rows]]
+            # A common phase changes no error, and at high energies it has no correct digit.
+            exponent.imag = (-spectrum.rate * energies[:, None, None] * (half[alive[rows]] * x)).imag
+            live = exponent.real > -45
+            terms = np.exp(exponent, out=np.zeros_like(exponent), where=live) * values[alive[rows]]
+            sums = np.add.reduceat(terms, firsts, axis=2)
+            noise = 200 * EPSILON * abs(terms[..., firsts[-1] :]).sum(2, keepdims=True)
+            errors[rows] = ((abs(sums - sums[..., -1:]) - noise) * stress[:, None, None]).max(0)
+        good = errors <= max(budget, 1e-17 * scale)
+        good[:, -1] = (errors[:, -2] <= 1e3 * budget) | (_ == 11) | (len(alive) > 20000)
+        good = np.logical_and.accumulate(good[:, -2::-1], axis=1)[:, ::-1].tolist(), good[:, -1]
+        halved = []
+        for row, orders, usable in zip(alive, *good, strict=True):
+            if not usable:
+                halved.append(row)
+                continue
+            k = orders.index(True) if True in orders else len(_ORDERS) - 1
+            part, count = slice(firsts[k], firsts[k] + _ORDERS[k]), _ORDERS[k]
+            found.append((s[row, part], half[row] * w[part], [plus[row]] * count, [minus[row]] * count))
+        if not halved:
+            break
+        middle = (start + stop)[halved] / 2
+        start, stop = np.append(start[halved], middle), np.append(middle, stop[halved])
+        plus, minus = np.tile(plus[halved], 2), np.tile(minus[halved], 2)
+    found = found or [(np.zeros(1, complex), np.zeros(1, complex), [0], [-1])]
+    return [np.concatenate(column) for column in zip(*found, strict=True)]

@@ -1,0 +1,87 @@
+"""A source's factor ``v(t)`` as entire functions, so that its integral may leave the real axis."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._callables import UserFunction
+from .._domains import Interval
+from .._functions.polynomial import Polynomial
+from .._functions.sampled import Sampled, sample
+from .._inputs import from_numpy
+from .._linalg.scaled import magnitude
+from .._special import legendre_values
+from .fit import Job, fit_to_target, fit_with_step
+from .knobs import Knobs
+from .quadrature import Stretch
+
+
+class TimeFactor(NamedTuple):
+    stretches: list[Stretch]
+    area: float
+    """The integral of ``|v|``."""
+    swings: float
+    """The total variation of ``v`` over its largest value."""
+    error: float
+    cause: str
+
+
+def in_time(function: Callable[..., Any], label: str, span: Interval, device: torch.device) -> Sampled:
+    user = function if isinstance(function, UserFunction) else UserFunction(function, label)
+    return sample([[user]], span, device=device)[0]
+
+
+def time_factor(v: Sampled, t: float, knobs: Knobs | None, target: float) -> TimeFactor:
+    """As piecewise polynomials; or, with `knobs`, as the paper's quasi-interpolant."""
+    polynomial, error, cause = v.snapshot, v.error, v.cause
+    x = polynomial.breaks[:-1, None] + np.diff(polynomial.breaks)[:, None] * np.linspace(0, 1, 33)
+    values = polynomial(from_numpy(x.ravel(), v.device)).detach().reshape(-1)
+    sizes = values.abs()
+    area = float(torch.trapezoid(sizes, from_numpy(x.ravel(), v.device)))
+    swings = float(values.diff().abs().sum() / sizes.max().clamp(min=1e-300))
+    if knobs is None:
+        parts = _polynomial_stretches(polynomial.chopped(), float(sizes.max()))
+    else:
+        job = [Job(v, None)]
+        wave = (fit_with_step(job, knobs, False) if knobs.step else fit_to_target(job, knobs, target, 1))[0]
+        error, cause = error + wave.residual.peak, wave.cause.replace("step h", "step tau")
+        # Deeper, the saturation term, which grows as exp(2 pi depth / tau), would take over.
+        parts = [
+            (lattice.support, partial(_summed, lattice.at_rest), 0.75 * lattice.width)
+            for lattice in wave.bundle.lattices
+        ]
+        parts = [((max(a, v.support[0]), min(b, v.support[1])), f, d) for (a, b), f, d in parts]
+    # The integral runs over s = t - time.
+    ordered = parts[::-1] if t > 0 else parts
+    stretches = [Stretch(t - span[t < 0], value, depth) for span, value, depth in ordered]
+    return TimeFactor(stretches, area, swings, error, cause)
+
+
+def _summed(values: Callable[[Tensor], Tensor], time: Tensor) -> Tensor:
+    return values(time).sum(1) if len(time) else time
+
+
+def _series(coefficients: Tensor, span: Interval, time: Tensor) -> Tensor:
+    local = (2 * time - span[0] - span[1]) / (span[1] - span[0])
+    return legendre_values(local, len(coefficients)) @ coefficients
+
+
+def _polynomial_stretches(
+    v: Polynomial, largest: float
+) -> list[tuple[Interval, Callable[[Tensor], Tensor], float]]:
+    depths = 2.0 ** -np.arange(0, 8, 0.5)
+    corners = from_numpy(np.array([1, 0])[:, None] + 1j * depths, v.device).reshape(-1)
+    growth = legendre_values(corners, v.terms).abs() @ magnitude(v.coefficients[..., 0]).T
+    tame = (growth.reshape(2, len(depths), -1).amax(0) <= 40 * largest).cpu().numpy()
+    parts = []
+    for k, coefficients in enumerate(v.coefficients[..., 0]):
+        span = float(v.breaks[k]), float(v.breaks[k + 1])
+        used = v.terms if v.requires_grad else int(torch.cat([coefficients[:1] * 0 + 1, coefficients[1:]]).nonzero().max()) + 1
+        depth = depths[tame[:, k].argmax() if tame[:, k].any() else -1] * math.fabs(span[1] - span[0]) / 2
+        parts.append((span, partial(_series, coefficients[:used], span), float(depth)))
+    return parts

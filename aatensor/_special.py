@@ -1,0 +1,98 @@
+"""The Faddeeva function and its relatives, and Gauss-Legendre rules, in torch."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from numpy.polynomial import legendre
+from scipy.special import roots_legendre
+from torch import Tensor
+
+from ._inputs import Array, from_numpy
+
+_TERMS = 56
+_POLE = 5.5
+_HIGHEST = 14
+
+
+def complex_exp(z: Tensor) -> Tensor:
+    """``exp(z)`` by real functions, which torch vectorises; its complex one is a scalar loop."""
+    if z.numel() < 512:
+        return z.exp()
+    # Below -700 the result is as good as zero, and denormal numbers are very slow.
+    size, phase = z.real.clamp(min=-700.0).exp(), z.imag.contiguous()
+    size = torch.nn.functional.threshold(size, 1e-300, 0.0)
+    return torch.complex(size * phase.cos(), size * phase.sin())
+
+
+@cache
+def gauss_rule(count: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on [-1, 1], correct to the last digit."""
+    x = roots_legendre(count)[0].astype(np.longdouble)
+    for _ in range(2):
+        values = legendre.legvander(x, count)
+        slope = count * (values[:, -2] - x * values[:, -1]) / (1 - x * x)
+        x = x - values[:, -1] / slope
+    return x.astype(float), (2 / ((1 - x * x) * slope**2)).astype(float)
+
+
+def composite_rule(breaks: Array, count: int) -> tuple[Array, Array]:
+    """Nodes and weights ``(panels, count)`` of a Gauss rule on each panel."""
+    nodes, weights = gauss_rule(count)
+    half = np.diff(breaks)[:, None] / 2
+    return breaks[:-1, None] + half * (1 + nodes), half * weights
+
+
+def legendre_values(x: Tensor, count: int) -> Tensor:
+    """``sqrt(2k + 1) P_k(x)`` for ``k < count``, shape ``(len(x), count)``: mean square 1."""
+    rows = [torch.ones_like(x), x]
+    for k in range(1, count - 1):
+        rows.append(torch.addcmul(rows[-2] * (-k / (k + 1)), x, rows[-1], value=2 - 1 / (k + 1)))
+    return torch.stack(rows[:count]).T * from_numpy(np.sqrt(2 * np.arange(count) + 1), x.device)
+
+
+@cache
+def legendre_analysis(count: int) -> Array:
+    """The matrix from values at `count` Gauss nodes to coefficients of `legendre_values`."""
+    nodes, weights = gauss_rule(count)
+    values = legendre.legvander(nodes.astype(np.longdouble), count - 1)
+    values *= np.sqrt(2 * np.arange(count) + 1)
+    inverse = values.T * weights / 2
+    # One Newton step makes it the inverse for the nodes as they are rounded.
+    return np.asarray(inverse @ (2 * np.eye(count) - values @ inverse), dtype=float)
+
+
+@cache
+def _erfc_coefficients() -> Array:
+    """``a[k, n]`` in ``J_k(z) = sum_n a[k, n] (z - L)^n / (z + L)^(n + 1)``.
+
+    ``J_k(z)`` is the Laplace transform, at ``2z``, of ``(2 / sqrt(pi)) s^k exp(-s^2) / k!``,
+    and each fraction is that of a Laguerre function, so ``a`` is a Laguerre expansion.
+    """
+    s, weights = (v.ravel().astype(np.longdouble) for v in composite_rule(_GRADED, 24))
+    laguerre = np.polynomial.laguerre.lagvander(4 * _POLE * s, _TERMS - 1)
+    ratios = s / np.arange(1, _HIGHEST + 1)[:, None]
+    powers = np.cumprod(np.vstack([np.ones_like(s), ratios]), axis=0)
+    density = weights * np.exp(-s * s - 2 * _POLE * s) * 4 * _POLE / np.sqrt(np.pi)
+    return np.asarray((powers * density) @ laguerre, dtype=float)
+
+
+_GRADED = 9 * np.linspace(0, 1, 49) ** 2
+
+
+def erfc_integrals(z: Tensor, weights: Tensor) -> Tensor:
+    """``sum_k weights[..., k] J_k(z)`` for ``Re z >= 0``, with ``J_k = exp(z^2) i^k erfc(z)``.
+
+    ``J_0(z)`` is the Faddeeva function ``w(iz)``. Each ``J_k`` is one rational series, in the
+    manner of Weideman's for ``w``, with an absolute error near ``1e-15 J_k(0)``. That avoids
+    the recurrence in ``k``, which is unstable upwards and slow downwards near the imaginary
+    axis. ``weights[..., 0]`` broadcasts against `z`.
+    """
+    table = from_numpy(_erfc_coefficients()[: weights.shape[-1]], z.device)
+    series = (weights @ table.to(weights.dtype)).movedim(-1, 0).contiguous().unbind()
+    inverse = (z + _POLE).reciprocal()
+    ratio = 1 - 2 * _POLE * inverse
+    total = series[-1]
+    for coefficient in series[-2::-1]:
+        total = torch.addcmul(coefficient, total, ratio)
+    return total * inverse
