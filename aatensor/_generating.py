@@ -69,9 +69,10 @@ class GeneratingFunction(ABC):
         return f"{type(self).__name__}({self.order})"
 
     def _symbol(self, y: Tensor) -> Tensor:
-        return torch.stack([y**k / math.factorial(k) for k in range(self.order // 2)]).sum(0) * (
-            -y
-        ).exp()
+        return (
+            torch.stack([y**k / math.factorial(k) for k in range(self.order // 2)]).sum(0)
+            * (-y).exp()
+        )
 
     def _radial(self, y: Tensor, ndim: int) -> Tensor:
         """``pi^(-n/2) L_(M-1)^(n/2)(y) exp(-y)``."""

@@ -84,7 +84,9 @@ class _Cross:
             behind, ahead, last = self.bonds[back], self.bonds[front], front in (0, self.ndim)
             targets = ahead.points if last else torch.cat([ahead.points, fresh])
             fibres = self._fibres(axis, behind.points, targets, forward)
-            block, shift = normalise(fibres.coordinates().reshape(-1, len(behind.points), len(targets)))
+            block, shift = normalise(
+                fibres.coordinates().reshape(-1, len(behind.points), len(targets))
+            )
             block = torch.linalg.solve(behind.matrix, block.transpose(0, 1).flatten(1))
             block = block.reshape(-1, len(targets))
             if last:
@@ -132,7 +134,9 @@ def _uniform(box: BoxDomain, count: int, rng: np.random.Generator) -> Tensor:
     return box.lower + (box.upper - box.lower) * from_numpy(rng.random((count, box.ndim)), CPU)
 
 
-def _peaks(f: UserFunction, box: BoxDomain, guess: Tensor | None, rng: np.random.Generator) -> Tensor:
+def _peaks(
+    f: UserFunction, box: BoxDomain, guess: Tensor | None, rng: np.random.Generator
+) -> Tensor:
     """Local maxima of ``|f|``, the largest first: climbed to from a search at many scales."""
     low, high = box.lower, box.upper
     shrink = from_numpy(10 ** rng.uniform(-4, 0, (1024, 1)), CPU)
@@ -168,7 +172,9 @@ def _misfits(f: UserFunction, term: Term, drawn: Tensor, others: Tensor) -> tupl
     gaps, sizes = (exact - fitted).abs(), torch.maximum(exact.abs(), fitted.abs())
     sizes[len(drawn) :] = sizes.max()
     shares = gaps / sizes.clamp(min=1e-300)
-    error = max(2 * float(shares[: len(drawn)].square().mean().sqrt()), float(shares[len(drawn) :].max()))
+    error = max(
+        2 * float(shares[: len(drawn)].square().mean().sqrt()), float(shares[len(drawn) :].max())
+    )
     return error, points[shares.argsort(descending=True)]
 
 
@@ -203,7 +209,9 @@ def cross(
         count = 3 + max(term.ranks, default=1) // 5
         spread = ranked[from_numpy(rng.integers(count, _CHECKS, count), CPU)]
         term = state.sweep(turn % 2 == 1, torch.cat([ranked[:count], spread]))
-    metrics = [triangular(basis.polynomial(basis.support).coordinates()[:, 0]) for basis in best.bases]
+    metrics = [
+        triangular(basis.polynomial(basis.support).coordinates()[:, 0]) for basis in best.bases
+    ]
     train = Train(best.coefficients.cores, metrics, best.exponent).round(tol / 20)[0]
     small = Term.of(train.cores, best.bases, None, train.exponent)
     # The checks above chose the train, so a last one on new points judges it.

@@ -74,7 +74,9 @@ class Space:
     error: float = 0.0
 
 
-def _space(bases: Sequence[Basis], interval: Interval, tol: float, shares: dict[Basis, Tensor]) -> Space:
+def _space(
+    bases: Sequence[Basis], interval: Interval, tol: float, shares: dict[Basis, Tensor]
+) -> Space:
     carrier = None
     sources = list(bases)
     if interval == LINE and not all(basis.bounded for basis in bases):
@@ -139,7 +141,9 @@ class Discrete:
         columns = zip(*(term.bases for term in self.terms), strict=True)
         groups = [tuple(dict.fromkeys(column)) for column in columns]
         self.spaces = once_each(
-            lambda bases, interval: _space(bases, interval, self.tol, shares), groups, self.intervals
+            lambda bases, interval: _space(bases, interval, self.tol, shares),
+            groups,
+            self.intervals,
         )
         self.summands = [
             summand(term, [group.index(b) for group, b in zip(groups, term.bases, strict=True)])

@@ -153,7 +153,9 @@ def on_grid(term: Term, axes: Sequence[Tensor]) -> Tensor:
         right = _half(blocks[middle:][::-1], flipped[::-1], term.weights, reverse=True)
         exponent = left.exponent + right.exponent + term.exponent
         weights = term.weights[nodes, None].expand(-1, term.trains)
-        unit, top = Scaled(weights.reshape(-1), exponent.expand(weights.shape).reshape(-1)).aligned()
+        unit, top = Scaled(
+            weights.reshape(-1), exponent.expand(weights.shape).reshape(-1)
+        ).aligned()
         a = (left.mantissa * unit.reshape(*weights.shape, 1, 1)).permute(2, 0, 1, 3).flatten(1)
         b = right.mantissa.expand(*weights.shape, -1, -1).permute(0, 1, 3, 2).flatten(0, 2)
         if abs(float(top)) < 900:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._errors import check_size
 from .._linalg.scaled import normalise
 from .._linalg.sums import SMALL_RANK, Mode, compress, total_rank
-from .._linalg.train import spread
+from .._linalg.train import Train, spread
 from .discretise import summand
 from .evaluate import grid_values
 from .term import Term
@@ -17,14 +17,19 @@ from .term import Term
 PARTS = (None, "real", "imag", "abs2")
 
 
-def to_tntorch(terms: Sequence[Term], axes: Sequence[Tensor], part: str | None) -> tntorch.Tensor:
-    """A train over the axes that are arrays; one that is a number is fixed at it."""
-    values = [grid_values(term, [x.reshape(-1) for x in axes]) for term in terms]
+def grid_train(terms: Sequence[Term], axes: Sequence[Tensor]) -> Train:
+    """The values on a grid as one train. A long sum is rounded, at no loss of accuracy."""
+    values = [grid_values(term, axes) for term in terms]
     modes = [Mode(blocks, keep=False) for blocks in zip(*values, strict=True)]
     summands = [summand(term, [k] * len(axes)) for k, term in enumerate(terms)]
     train = compress(summands, modes, 1e-13)[0]
-    if len(terms) > 1 and total_rank(summands) > SMALL_RANK or terms[0].nodes > 1:
-        train = train.round(1e-14)[0]
+    long = total_rank(summands) > SMALL_RANK and sum(s.count for s in summands) > 1
+    return train.round(1e-14)[0] if long else train
+
+
+def to_tntorch(terms: Sequence[Term], axes: Sequence[Tensor], part: str | None) -> tntorch.Tensor:
+    """A train over the axes that are arrays; one that is a number is fixed at it."""
+    train = grid_train(terms, [x.reshape(-1) for x in axes])
     cores, exponent = [], train.exponent
     carry = train.cores[0].new_ones(1, 1)
     for core, x in zip(train.cores, axes, strict=True):
@@ -40,10 +45,11 @@ def to_tntorch(terms: Sequence[Term], axes: Sequence[Tensor], part: str | None) 
     if part == "abs2":
         size = sum(core.shape[1] * (core.shape[0] * core.shape[2]) ** 2 for core in cores)
         check_size(2 * size, "the train of |u|^2", "truncate the function first")
-        cores = [torch.einsum("aib,cid->acibd", c, c.conj()).flatten(3).flatten(0, 1) for c in cores]
-    return tntorch.Tensor(cores if part is None else _real_train(cores, part == "imag"), idxs=[
-        torch.arange(core.shape[1], device=core.device) for core in cores
-    ])
+        cores = [
+            torch.einsum("aib,cid->acibd", c, c.conj()).flatten(3).flatten(0, 1) for c in cores
+        ]
+    cores = cores if part is None else _real_train(cores, part == "imag")
+    return tntorch.Tensor(cores, device=cores[0].device)
 
 
 def _real_train(cores: Sequence[Tensor], imaginary: bool) -> list[Tensor]:

@@ -209,7 +209,9 @@ def _typical_fibres(cores: Sequence[Tensor]) -> list[Tensor]:
     """For each axis, a few fibres ``(count, 4)`` of the train against random vectors."""
     rng, device = np.random.default_rng(0), cores[0].device
     steps = [
-        torch.einsum("ki,aib->kab", from_numpy(rng.standard_normal((4, c.shape[1])) + 0j, device), c)
+        torch.einsum(
+            "ki,aib->kab", from_numpy(rng.standard_normal((4, c.shape[1])) + 0j, device), c
+        )
         for c in (core.detach() for core in cores)
     ]
     lefts, rights = [steps[0].new_ones(4, 1, 1)], [steps[0].new_ones(4, 1, 1)]
@@ -296,7 +298,9 @@ def _tabulate(
     """
     functions: dict[int, UserFunction] = {}
     order: dict[int, int] = {}
-    wanted: dict[tuple[Interval, tuple[float, ...]], dict[tuple[int, ...], None]] = defaultdict(dict)
+    wanted: dict[tuple[Interval, tuple[float, ...]], dict[tuple[int, ...], None]] = defaultdict(
+        dict
+    )
     tables, keys, plain = [], [], {}
     for axis, place in enumerate(zip(box._intervals, _breaks_by_axis(breaks, box), strict=True)):
         shapes = [entry if callable(entry) else _one for entry in entries[axis]]
@@ -329,5 +333,3 @@ def _tabulate(
 
 def _is_plain_zero(entry: Any) -> bool:
     return isinstance(entry, (int, float, complex)) and entry == 0
-
-

@@ -77,7 +77,9 @@ class Cardinal(Polynomial):
         slices = core.transpose(0, 1).contiguous()
         parts = [
             scale(part[:, :, None], weight[..., None]).flatten(2) @ slices[index].flatten(1, 2)
-            for part, weight, index in zip(*(t.split(8) for t in (padded(rows), weights, near)), strict=True)
+            for part, weight, index in zip(
+                *(t.split(8) for t in (padded(rows), weights, near)), strict=True
+            )
         ]
         return torch.cat(parts).flatten(0, 1).index_select(0, slot)
 
@@ -97,7 +99,9 @@ def interpolate(
         basis: Polynomial
         if rank * next_rank < count:
             columns = core.transpose(0, 1).flatten(1)
-            basis = Polynomial(np.linspace(*interval, count), _series(columns, min(_STENCIL, count)))
+            basis = Polynomial(
+                np.linspace(*interval, count), _series(columns, min(_STENCIL, count))
+            )
             core = identity_core(core)
         else:
             if (interval, count) not in shared:

@@ -100,7 +100,9 @@ class Polynomial(Basis):
             parent = np.searchsorted(self.breaks[1:-1], middles)
             width = np.diff(self.breaks)[parent, None]
             start = (breaks[:-1] - self.breaks[parent])[:, None] / width
-            local = 2 * start - 1 + np.diff(breaks)[:, None] / width * (1 + gauss_rule(self.terms)[0])
+            local = (
+                2 * start - 1 + np.diff(breaks)[:, None] / width * (1 + gauss_rule(self.terms)[0])
+            )
             index = from_numpy(np.repeat(parent, self.terms), self.device)
             x = from_numpy((local * inside[:, None]).ravel(), self.device)
             values = torch.cat(

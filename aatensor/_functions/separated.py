@@ -311,7 +311,9 @@ class SeparatedFunction:
         if number.numel() != 1:
             raise TypeError(f"a function combines with one number, not shape {tuple(number.shape)}")
         if not all_finite(number):
-            raise ValueError(f"the number must be finite, got {value}; to normalise, use normalize()")
+            raise ValueError(
+                f"the number must be finite, got {value}; to normalise, use normalize()"
+            )
         return number.reshape(())
 
     def __mul__(self, other: Any) -> "SeparatedFunction":
@@ -437,7 +439,12 @@ class SeparatedFunction:
         shown = str(ranks) if len(ranks) <= 9 else f"{str(ranks[:4])[:-1]}, ...] up to {max(ranks)}"
         size = sum(t.numel() * t.element_size() for t in tensors_in(self._terms, set()))
         memory = f"{size / 1e6:.1f} MB" if size > 1e6 else f"{size / 1e3:.1f} kB"
-        return {"ndim": str(self.ndim), "domain": repr(self.domain), "ranks": shown, "memory": memory}
+        return {
+            "ndim": str(self.ndim),
+            "domain": repr(self.domain),
+            "ranks": shown,
+            "memory": memory,
+        }
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value}" for name, value in self._summary().items())

@@ -36,7 +36,7 @@ def triangular(matrix: Tensor) -> Tensor:
         # dependent: it loses the square of the condition number.
         gram = matrix.mH @ matrix
         sizes = gram.diagonal().real.sqrt()
-        if 1e-100 < sizes.min() and sizes.max() < 1e100:
+        if sizes.min() > 1e-100 and sizes.max() < 1e100:
             factor, failed = torch.linalg.cholesky_ex(gram / sizes / sizes[:, None], upper=True)
             if not failed:
                 eye = torch.eye(columns, dtype=gram.dtype, device=gram.device)

@@ -84,7 +84,9 @@ def balance(summand: Summand, modes: Sequence[Mode]) -> tuple[list[Tensor], Scal
     right = summand.weights.new_ones(1, 1, 1, 1)
     exponent = right.real[..., 0, 0] * 0 + summand.exponent
     cores = []
-    for core, index, mode in zip(summand.cores[::-1], summand.blocks[::-1], modes[::-1], strict=True):
+    for core, index, mode in zip(
+        summand.cores[::-1], summand.blocks[::-1], modes[::-1], strict=True
+    ):
         gram, sizes = mode.grams[index]
         unit, first = normalise(core.detach() * sizes[:, None, None, :, None], (2, 3, 4))
         inner = torch.einsum("qpaib,qpbc->qpaic", unit, right)

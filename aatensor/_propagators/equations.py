@@ -41,7 +41,9 @@ class Propagator1D:
         """The evolution over the times `t`, a complex vector; it must be analytic in `t`."""
         return Flow(B=2j * self.hbar / self.mass * t)
 
-    def __call__(self, generator: GeneratingFunction, x: Any, t: Any, interval: Any = None) -> Tensor:
+    def __call__(
+        self, generator: GeneratingFunction, x: Any, t: Any, interval: Any = None
+    ) -> Tensor:
         """The solution at `x` and `t`, which broadcast, for the data ``generator(x)``.
 
         With ``interval=(a, b)`` the data are zero outside it; one end may be infinite. `t` may
@@ -56,7 +58,9 @@ class Propagator1D:
             raise ValueError(f"interval must be a pair (a, b) with a < b, got {interval!r}")
         parts = [
             _cut(checked_flow(self, s.to(COMPLEX)), generator.order, y, ends.tolist())
-            for y, s in zip(points.reshape(-1).split(4096), times.reshape(-1).split(4096), strict=True)
+            for y, s in zip(
+                points.reshape(-1).split(4096), times.reshape(-1).split(4096), strict=True
+            )
             if len(y)
         ]
         return torch.cat(parts).reshape(points.shape) if parts else points.to(COMPLEX)
@@ -113,9 +117,7 @@ class OscillatorPropagator(Propagator1D):
     action as its phase.
     """
 
-    def __init__(
-        self, mass: float, hbar: float, omega: float, force: float, offset: float
-    ) -> None:
+    def __init__(self, mass: float, hbar: float, omega: float, force: float, offset: float) -> None:
         super().__init__(mass, hbar)
         self.omega, self.force = omega, force
         self.offset = offset

@@ -54,7 +54,10 @@ class Flow:
     ) -> None:
         given = A, B, C, D, shift, kick, phase, angle
         device = next((value.device for value in given if isinstance(value, Tensor)), None)
-        values = [as_tensor(v, k, device).to(COMPLEX).reshape(-1) for k, v in zip(FIELDS, given, strict=True)]
+        values = [
+            as_tensor(v, k, device).to(COMPLEX).reshape(-1)
+            for k, v in zip(FIELDS, given, strict=True)
+        ]
         vars(self).update(zip(FIELDS, torch.broadcast_tensors(*values), strict=True))
         self.angle = self.angle.real.detach()
 

@@ -95,7 +95,9 @@ def face(flow: Flow, atoms: Array, width: float, xi: Tensor, y: Array) -> tuple[
     slopes = np.moveaxis(polynomial.polyval(y, table) * np.exp(-y * y), 2, 1)
     terms = slopes.shape[2]
     parities = np.stack([np.arange(terms) % 2 == k for k in range(min(terms, 2))])
-    powers = torch.cat([(-log_near(total, flow.angle)[:, None] / 2).exp() / 2, *[q] * (terms - 1)], 1)
+    powers = torch.cat(
+        [(-log_near(total, flow.angle)[:, None] / 2).exp() / 2, *[q] * (terms - 1)], 1
+    )
     weights = from_numpy(parities[:, None, None] * slopes, xi.device)[:, :, None, None]
     sums = erfc_integrals(F * sign, weights * powers.cumprod(1)[:, None])
     return sums[0] * sign + (sums[1] if terms > 1 else 0), mask

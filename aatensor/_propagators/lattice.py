@@ -81,7 +81,9 @@ class Lattice:
                 for route, times in self._groups(routes, order, len(chunk), x.device)
             ]
             block = blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
-            parts.append(block if len(routes) == 1 else block[:, from_numpy(order.argsort(), x.device)])
+            parts.append(
+                block if len(routes) == 1 else block[:, from_numpy(order.argsort(), x.device)]
+            )
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _routes(self, x: Tensor, flow: Flow) -> Array:
@@ -117,7 +119,10 @@ class Lattice:
             slack = 4 * EPSILON * max(map(abs, self.support))
             top = y <= self.faces[1] + slack if self.closed else y < self.faces[1] - slack
             inside = (y >= self.faces[0] - slack) & top
-            return replace(self, faces=(-math.inf, math.inf)).interior(x, flow, columns) * inside[..., None]
+            return (
+                replace(self, faces=(-math.inf, math.inf)).interior(x, flow, columns)
+                * inside[..., None]
+            )
         total = self.interior(x, flow, columns)
         for face, sign in self.cuts:
             chirp = kernels.chirp(flow, x, face)
@@ -136,7 +141,9 @@ class Lattice:
     def _near(self, face: float) -> tuple[slice, Array]:
         """The nodes that feel a face, and its distance from them in widths."""
         place, span = (face - self.first) / self.step, self.reach * self.width / self.step
-        nodes = slice(max(0, math.ceil(place - span)), min(self.count, math.floor(place + span) + 1))
+        nodes = slice(
+            max(0, math.ceil(place - span)), min(self.count, math.floor(place + span) + 1)
+        )
         return nodes, (place - np.arange(nodes.start, nodes.stop)) * (self.step / self.width)
 
     def _beyond(self, x: Tensor, flow: Flow, face: float) -> Tensor:
@@ -152,7 +159,9 @@ class Lattice:
         else:
             xi = steps.real - flow.A.real[:, None] * nodes
         centres = self.first + nodes * self.step
-        return kernels.whole_line(flow, self.atoms, self.width, xi * (self.step / self.width), centres)
+        return kernels.whole_line(
+            flow, self.atoms, self.width, xi * (self.step / self.width), centres
+        )
 
     def interior(self, x: Tensor, flow: Flow, columns: slice = ALL) -> Tensor:
         """The part that needs no Faddeeva function: whole-line kernels on a band of nodes.
@@ -173,7 +182,9 @@ class Lattice:
                 counted = torch.full_like(nodes, self.cuts[0][1] < 0, dtype=torch.int8)
                 for face, sign in self.cuts:
                     near = self._near(face)[0]
-                    right = (nodes >= near.stop) | (nodes >= near.start) & self._beyond(chunk, flow, face)
+                    right = (nodes >= near.stop) | (nodes >= near.start) & self._beyond(
+                        chunk, flow, face
+                    )
                     counted = counted + sign * right.to(torch.int8)
                 kernel = kernel * counted
             parts.append(self._summed(kernel, nodes, columns))
@@ -265,7 +276,9 @@ class Lattice:
             moments = sum(matmul((degrees * a).cos(), v) for a, v in pieces)
             cosines = np.cos(np.outer(_chebyshev_angles(count), np.arange(count))) * 2 / count
             cosines[:, 0] /= 2
-            cache[count] = matmul(from_numpy(cosines, device), torch.as_tensor(moments, device=device))
+            cache[count] = matmul(
+                from_numpy(cosines, device), torch.as_tensor(moments, device=device)
+            )
         weights = cache[count].unflatten(1, (-1, len(self.atoms)))
         return weights[:, ALL if chosen is columns else columns].flatten(1)
 

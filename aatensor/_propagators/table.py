@@ -37,7 +37,9 @@ def _to_cells(cells: int) -> tuple[Tensor, Tensor]:
     for k in range(_TERMS):
         powers[: k + 1, k] = chebyshev.cheb2poly(np.eye(k + 1)[k])
     errors = np.abs(series[:, _TERMS:]).sum(1).max(0)
-    return from_numpy((powers @ series[:, :_TERMS]).reshape(-1, DEGREE), CPU), from_numpy(errors, CPU)
+    return from_numpy((powers @ series[:, :_TERMS]).reshape(-1, DEGREE), CPU), from_numpy(
+        errors, CPU
+    )
 
 
 class _Part:
@@ -56,7 +58,9 @@ class _Part:
         ]
         self.series = torch.cat(blocks).permute(2, 1, 0).contiguous()
         pieces = zip(breaks[:-1], breaks[1:], counts, strict=True)
-        edges = np.concatenate([*(np.linspace(a, b, k + 1)[:-1] for a, b, k in pieces), breaks[-1:]])
+        edges = np.concatenate(
+            [*(np.linspace(a, b, k + 1)[:-1] for a, b, k in pieces), breaks[-1:]]
+        )
         self.edges = from_numpy(edges[1:-1], device)
         self.starts = from_numpy(edges[:-1], device)
         self.scales = from_numpy(2 / np.diff(edges), device)
@@ -97,7 +101,12 @@ class Table:
 
 
 def tabulate(
-    lattices: Sequence[Lattice], flow: Flow, interval: Interval, marks: Array, noise: Tensor, budget: int
+    lattices: Sequence[Lattice],
+    flow: Flow,
+    interval: Interval,
+    marks: Array,
+    noise: Tensor,
+    budget: int,
 ) -> Table | None:
     """A table that costs at most `budget` values, or None. `marks` are the wave's landmarks."""
     low, high = interval

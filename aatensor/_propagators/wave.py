@@ -59,7 +59,9 @@ class Bundle:
         if table is None or x.requires_grad:
             return None
         low, high = torch.aminmax(x)
-        return table if table.interval[0] <= float(low) and float(high) <= table.interval[1] else None
+        return (
+            table if table.interval[0] <= float(low) and float(high) <= table.interval[1] else None
+        )
 
     def values(self, x: Tensor, columns: slice) -> Tensor:
         if not len(x):
@@ -97,8 +99,12 @@ class Bundle:
             for lattice in self.lattices:
                 x = lattice.first + lattice.step * np.arange(lattice.count)
                 inside = from_numpy((lattice.faces[0] <= x) & (x <= lattice.faces[1]), total.device)
-                sizes = magnitude(lattice.coefficients[inside] if inside.any() else lattice.coefficients)
-                felt = torch.minimum(sizes.sum(0), sizes.amax(0) * lattice.band(self.flow)[:, None] / 8)
+                sizes = magnitude(
+                    lattice.coefficients[inside] if inside.any() else lattice.coefficients
+                )
+                felt = torch.minimum(
+                    sizes.sum(0), sizes.amax(0) * lattice.band(self.flow)[:, None] / 8
+                )
                 gain = (self.flow.A + self.flow.B / lattice.width**2).detach().abs() ** -0.5
                 total = torch.maximum(total, felt * gain[:, None])
             return 48 * EPSILON * total.repeat_interleave(self.atoms, 1)
@@ -115,7 +121,9 @@ class Bundle:
             rate = (C + D / lattice.width**2) / (A + B / lattice.width**2)
             pull = 2 * rate * (flow["shift"] + A * ends) + flow["kick"] - 2 * C * ends
             # For a unitary flow Re(rate) is a small difference, but is known in closed form.
-            decay = np.maximum(rate.real, 1 / (abs(A * lattice.width) ** 2 + abs(B / lattice.width) ** 2) / 1e3)
+            decay = np.maximum(
+                rate.real, 1 / (abs(A * lattice.width) ** 2 + abs(B / lattice.width) ** 2) / 1e3
+            )
             centres = pull.real / (2 * decay)
             if self.unitary:
                 decay = 1 / (abs(A * lattice.width) ** 2 + abs(B / lattice.width) ** 2)
@@ -145,12 +153,16 @@ class Bundle:
         @torch.no_grad()
         def make() -> tuple[Array, Tensor]:
             times = self.flow.B.abs().argsort()
-            picks = times[from_numpy(np.unique(np.linspace(0, len(times) - 1, 12).astype(int)), times.device)]
+            picks = times[
+                from_numpy(np.unique(np.linspace(0, len(times) - 1, 12).astype(int)), times.device)
+            ]
             real = (self.flow.B.real / self.flow.B.abs()).nan_to_num().argsort()[:4]
             chosen = [self.flow._at(k[None]) for k in torch.cat([picks, real]).unique()]
             bundles = [Bundle(self.lattices, flow) for flow in chosen]
             grids = [
-                np.linspace(1.2 * a - 0.2 * b, 1.2 * b - 0.2 * a, min(int(1.5 * (b - a) / d), 2**15) + 64)
+                np.linspace(
+                    1.2 * a - 0.2 * b, 1.2 * b - 0.2 * a, min(int(1.5 * (b - a) / d), 2**15) + 64
+                )
                 for bundle in bundles
                 for a, b, d in bundle._reaches()
             ]
@@ -238,7 +250,9 @@ class Wave(Basis):
         shared = bundle.remembered(
             "polynomial", earlier, lambda: Basis.polynomial(whole, interval, tol, importance)
         )
-        series = shared.coefficients.unflatten(2, (self.nodes, -1))[..., bundle.spread(self.columns)]
+        series = shared.coefficients.unflatten(2, (self.nodes, -1))[
+            ..., bundle.spread(self.columns)
+        ]
         part = Polynomial(shared.breaks, series.flatten(2), self.nodes, self.error + shared.error)
         part.shortfall, part.cause = shared.shortfall, self.cause
         return part
@@ -292,7 +306,9 @@ class Wave(Basis):
                 return None
             if basis.bundle.flow is bundle.flow or basis.bundle is bundle:
                 return basis.at_rest()
-            undo = bundle.remembered("inverse", None, lambda: flows.inverse(bundle.flow, bundle.length))
+            undo = bundle.remembered(
+                "inverse", None, lambda: flows.inverse(bundle.flow, bundle.length)
+            )
             return basis.then(undo)
 
         return other.mapped(back) if bundle.unitary else None

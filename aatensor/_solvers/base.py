@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._functions.separated import SeparatedFunction, check_function
 from .._inputs import as_real, as_scalar, as_tolerance
+from .sources import check_source
 
 
 class Solver(ABC):
@@ -21,7 +22,9 @@ class Solver(ABC):
         self._asked = tol is not None
         self._tol = self._default_tol if tol is None else as_tolerance(tol, "tol")
 
-    def solve(self, initial: SeparatedFunction | None, t: Any, source: Any = None) -> SeparatedFunction:
+    def solve(
+        self, initial: SeparatedFunction | None, t: Any, source: Any = None
+    ) -> SeparatedFunction:
         """The solution at time `t`.
 
         Parameters
@@ -43,6 +46,7 @@ class Solver(ABC):
         moments = as_real(times, "times")
         if moments.ndim > 1:
             raise ValueError(f"times must be a flat list, got shape {tuple(moments.shape)}")
+        check_source(source)
         if initial is not None:
             check_function(initial, "initial")
         elif source is None:

@@ -58,8 +58,17 @@ def _wave_number(basis: Basis) -> tuple[float, Interval]:
         x = lattice.first + lattice.step * np.arange(lattice.count)
         inside = from_numpy((lattice.faces[0] <= x) & (x <= lattice.faces[1]), data.device)
         values = lattice.coefficients[inside][:, data.columns].detach()
-        ratios = norm(values.diff(dim=0), 0) / norm(values, 0).clamp(min=1e-300) if len(values) > 1 else 0 * values.real
-        squares.append(float((ratios / lattice.step).square().mean()) * len(values) * lattice.step / (high - low))
+        ratios = (
+            norm(values.diff(dim=0), 0) / norm(values, 0).clamp(min=1e-300)
+            if len(values) > 1
+            else 0 * values.real
+        )
+        squares.append(
+            float((ratios / lattice.step).square().mean())
+            * len(values)
+            * lattice.step
+            / (high - low)
+        )
     return float(np.nansum(squares)), (low, high)
 
 
@@ -68,7 +77,9 @@ def energies(term: Term, propagators: Sequence[Propagator1D]) -> Energies:
     equations = once_each(Generator.of, propagators)
     rate = 1j if all(e.diffusion.real == 0 for e in equations) else 1.0
     typical, lowest, fastest, crossing = [], 0.0, 1e-300, 0.0
-    for e, (square, (low, high)) in zip(equations, once_each(_wave_number, term.bases), strict=True):
+    for e, (square, (low, high)) in zip(
+        equations, once_each(_wave_number, term.bases), strict=True
+    ):
         x = np.linspace(low, high, 33)
         potential = (-(e.a * x * x + e.b * x + e.c) / rate).real
         typical.append(abs(e.diffusion) * square + abs(potential).mean())
@@ -77,13 +88,19 @@ def energies(term: Term, propagators: Sequence[Propagator1D]) -> Energies:
         fastest = max(fastest, 2 * abs(e.diffusion * e.a) ** 0.5)
         crossing = max(crossing, (high - low) ** 2 / abs(4 * e.diffusion))
     depth = 1 / max(fastest, -lowest / 2)
-    return Energies(Spectrum(rate, lowest, sum(typical), depth), sum(typical) - max(typical), crossing)
+    return Energies(
+        Spectrum(rate, lowest, sum(typical), depth), sum(typical) - max(typical), crossing
+    )
 
 
-def integrated(term: Term, propagators: Sequence[Propagator1D], rule: Rule, factor: Scaled) -> list[Term]:
+def integrated(
+    term: Term, propagators: Sequence[Propagator1D], rule: Rule, factor: Scaled
+) -> list[Term]:
     """`factor` times the sum over the nodes of `rule` of the propagated `term`."""
     terms = []
-    for nodes, weights in zip(rule.nodes.split(_MOST_NODES), rule.weights.split(_MOST_NODES), strict=True):
+    for nodes, weights in zip(
+        rule.nodes.split(_MOST_NODES), rule.weights.split(_MOST_NODES), strict=True
+    ):
         flows = once_each(lambda propagator, s=nodes: checked_flow(propagator, s), propagators)
         moved = replace(propagate(term, flows), weights=term.weights * weights.to(COMPLEX))
         terms.append(moved.times(factor))
@@ -132,7 +149,9 @@ class Contribution(NamedTuple):
 
 
 @torch.no_grad()
-def amplification(parts: Sequence[Contribution], others: Sequence[Term], t: float) -> tuple[float, float]:
+def amplification(
+    parts: Sequence[Contribution], others: Sequence[Term], t: float
+) -> tuple[float, float]:
     """By how much relative errors in the sources, and in the `others`, grow in the solution.
 
     The solution may be far smaller than ``t |F|``, because it oscillates or its parts cancel,
@@ -149,10 +168,14 @@ def amplification(parts: Sequence[Contribution], others: Sequence[Term], t: floa
         # The other axes make an error oscillate too, and in time it spreads away.
         damping = (1 + rest * abs(t)) * math.sqrt(1 + abs(t) / crossing)
         pushes.append(source + part.log_push - math.log(damping))
-        ceiling = max(ceiling, (1 + spectrum.typical * abs(t)) / (1 + rest * abs(t)) * (1 + part.swings))
+        ceiling = max(
+            ceiling, (1 + spectrum.typical * abs(t)) / (1 + rest * abs(t)) * (1 + part.swings)
+        )
     if size == -math.inf:
         return 1.0, 1.0
-    cancelled = math.exp(min(float(np.logaddexp.reduce([_log_size(v) for v in values])) - size, 600))
+    cancelled = math.exp(
+        min(float(np.logaddexp.reduce([_log_size(v) for v in values])) - size, 600)
+    )
     measured = math.exp(min(float(np.logaddexp.reduce(pushes)) - size, 600))
     # The ceiling is for a wave that has left the probes behind.
     return max(cancelled, min(measured, 10 * ceiling * cancelled)), cancelled

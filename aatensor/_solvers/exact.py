@@ -28,7 +28,6 @@ from .launch import Launched, Shortfall, propagate
 from .potentials import ExactPotential
 from .quadrature import ContourQuadrature, Quadrature, Rule
 from .separation import separate
-from .sources import Pairs, Snapshots, Source
 from .timefactor import in_time, time_factor
 
 
@@ -163,7 +162,11 @@ class SchrodingerSolver(ExactSolver):
     """
 
     def __init__(
-        self, mass: Any = 0.5, hbar: float = 1.0, potential: ExactPotential | None = None, **knobs: Any
+        self,
+        mass: Any = 0.5,
+        hbar: float = 1.0,
+        potential: ExactPotential | None = None,
+        **knobs: Any,
     ) -> None:
         self._context = Context(0.0, as_parameter(mass, "mass", True), as_positive(hbar, "hbar"))
         if potential is not None and not isinstance(potential, ExactPotential):
@@ -206,7 +209,9 @@ class _Problem:
         by_hand = solver._h is not None or solver._tau is not None
         self.fine = min(self.tol, 1e-11) if by_hand else self.tol
         span = min(0.0, float(times.detach().min())), max(0.0, float(times.detach().max()))
-        self.pairs, self.source_error = self._pairs(source, self._widened(span))
+        self.pairs, self.source_error = separate(
+            source, "source", self._widened(span), self.fine / 1000
+        )
         functions = [f for f in (initial, *(f for _, f in self.pairs)) if f is not None]
         for function in functions:
             check_function(function, "the source", functions[0].ndim)
@@ -232,18 +237,10 @@ class _Problem:
         margin = 1.01 * reach(knobs.generator.order) * width
         return low - margin, high + margin
 
-    def _pairs(self, source: Any, span: Interval) -> tuple[Pairs, float]:
-        if source is None or isinstance(source, Source):
-            return source._pairs if source else [], 0.0
-        if isinstance(source, SeparatedFunction) or not callable(source):
-            raise TypeError(
-                "source must be a Source, such as Source([(1.0, F)]), or a callable from t to a "
-                f"SeparatedFunction; got {source!r:.80}"
-            )
-        return separate(Snapshots(source, "source"), span, self.fine / 1000)
-
     def launch(self, function: SeparatedFunction, tol: float, source: bool = False) -> Launched:
-        if (key := (id(function), tol if self.solver._h is None else 0, source)) not in self.launched:
+        if (
+            key := (id(function), tol if self.solver._h is None else 0, source)
+        ) not in self.launched:
             self.launched[key] = Launched(function, self.knobs, tol, one_node=source)
         return self.launched[key]
 

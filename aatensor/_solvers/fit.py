@@ -50,7 +50,9 @@ class Piece:
     cut: tuple[bool, bool]
 
 
-def quasi_interpolant(data: Basis, piece: Piece, origin: float, step: float, knobs: Knobs) -> Lattice:
+def quasi_interpolant(
+    data: Basis, piece: Piece, origin: float, step: float, knobs: Knobs
+) -> Lattice:
     """The lattice with nodes ``origin + m step``, continued past each cut end."""
     (low, high), width = piece.interval, step * math.sqrt(knobs.D)
     margin = reach(knobs.generator.order) * width
@@ -72,16 +74,22 @@ def quasi_interpolant(data: Basis, piece: Piece, origin: float, step: float, kno
     for end, sign, beyond in zip((low, high), (1, -1), outside, strict=True):
         if beyond.any():
             natural = isinstance(knobs.extension, NaturalExtension)
-            extension = HestenesExtension() if natural and end not in data.support else knobs.extension
+            extension = (
+                HestenesExtension() if natural and end not in data.support else knobs.extension
+            )
             distances = abs(x[beyond] - end)
-            places, weights = extension._stencil(distances, high - low, width, knobs.generator.order)
+            places, weights = extension._stencil(
+                distances, high - low, width, knobs.generator.order
+            )
             points = (end + sign * places).ravel()
             if isinstance(extension, NaturalExtension):
                 values = data.continued(from_numpy(x[beyond], data.device))
             else:
                 values = sample(points)
             rows = from_numpy(weights[:, None], data.device)
-            blocks.insert(0 if sign > 0 else 2, matmul(rows, values.unflatten(0, places.shape))[:, 0])
+            blocks.insert(
+                0 if sign > 0 else 2, matmul(rows, values.unflatten(0, places.shape))[:, 0]
+            )
     faces = low if piece.cut[0] else -math.inf, high if piece.cut[1] else math.inf
     coefficients = torch.cat(blocks) / math.sqrt(knobs.D)
     closed = high == data.support[1]
@@ -138,7 +146,9 @@ class _Fitter:
 
     def waves(self, trials: Sequence[Trial], cause: str, least: float = 0.0) -> list[Wave]:
         bundle = Bundle([trial.lattice for trial in trials], identity(self.data.device))
-        l2, peak, size, largest = (torch.stack([trial[k] for trial in trials]) for k in (1, 2, 3, 4))
+        l2, peak, size, largest = (
+            torch.stack([trial[k] for trial in trials]) for k in (1, 2, 3, 4)
+        )
         l2 = (norm(l2, 0) / norm(size, 0).clamp(min=1e-300)).tolist()
         peak = (peak.amax(0) / largest.amax(0).clamp(min=1e-300)).tolist()
         waves = []
@@ -157,7 +167,8 @@ def fit_with_step(jobs: Sequence[Job], knobs: Knobs, windowed: bool) -> list[Wav
     fitter, (low, high) = _Fitter(jobs, data, knobs), data.support
     ends = [low, *(joint for joint in data.joints if low < joint < high), high]
     pieces = [
-        Piece((a, b), (a > low or not windowed, b < high or not windowed)) for a, b in pairwise(ends)
+        Piece((a, b), (a > low or not windowed, b < high or not windowed))
+        for a, b in pairwise(ends)
     ]
     trials = [fitter.trial(piece, 0.0, knobs.step) for piece in pieces]
     return fitter.waves(trials, "the step h is too large for the data, or they have a kink")
@@ -200,7 +211,9 @@ class _Search(_Fitter):
     def error(self, trial: Trial, piece: Piece) -> float:
         # A sliver at a singular point is too thin to matter at any later time.
         thin = min(1.0, 1e9 * np.ptp(piece.interval) / np.ptp(self.data.support)) ** 0.5
-        return float(torch.maximum(2 * trial.l2 / self.size, thin * trial.peak / self.largest).max())
+        return float(
+            torch.maximum(2 * trial.l2 / self.size, thin * trial.peak / self.largest).max()
+        )
 
     def cover(self, first: int, last: int) -> list[Trial]:
         """Lattices for the panels from `first` up to `last`."""
@@ -214,7 +227,9 @@ class _Search(_Fitter):
                 split = (first + last) // 2
             return self.cover(first, split) + self.cover(split, last)
         piece = Piece((breaks[0], breaks[-1]), (self._cut(first, 0), self._cut(last, -1)))
-        best, error = self.refine(piece, 10 * length / widths.min() if len(inner) < 256 else len(inner))
+        best, error = self.refine(
+            piece, 10 * length / widths.min() if len(inner) < 256 else len(inner)
+        )
         if error > max(self.target, 10 * _ROUNDING) and len(inner) and self.trials < _MOST_TRIALS:
             split = first + 1 + int(np.abs(inner - best.worst).argmin())
             return self.cover(first, split) + self.cover(split, last)
@@ -235,7 +250,9 @@ class _Search(_Fitter):
         order, root = self.knobs.generator.order, math.sqrt(self.knobs.D)
         length = piece.interval[1] - piece.interval[0]
         room = self.knobs.extension._longest_margin(length)
-        count = max(count, order**2 / 8 * root, 8 * root, 1.01 * length * reach(order) * root / room)
+        count = max(
+            count, order**2 / 8 * root, 8 * root, 1.01 * length * reach(order) * root / room
+        )
         if self.data.requires_grad:
             count = max(count, 256 * length / np.ptp(self.data.support))
         most = max(_MOST_NODES * length / np.ptp(self.data.support), 4096)
@@ -254,13 +271,21 @@ class _Search(_Fitter):
                 smooth = error
             total = max(error, self.mixing * smooth)
             history.append((total, count, trial))
-            slow = len(history) > 1 and total > history[-2][0] * (history[-2][1] / count) ** (order / 3)
-            if total <= self.target or count >= most or (slow and (total < 1e-4 or len(history) > 3)):
+            slow = len(history) > 1 and total > history[-2][0] * (history[-2][1] / count) ** (
+                order / 3
+            )
+            if (
+                total <= self.target
+                or count >= most
+                or (slow and (total < 1e-4 or len(history) > 3))
+            ):
                 total, _, trial = min(history, key=lambda entry: entry[0])
                 if self.mixing > 1:
                     self.least = max(self.least, total)
                 return trial, total
-            count = min(most, count * min(6.0, max(1.2, (2.5 * total / self.target) ** (1 / order))))
+            count = min(
+                most, count * min(6.0, max(1.2, (2.5 * total / self.target) ** (1 / order)))
+            )
 
 
 def fit_to_target(jobs: Sequence[Job], knobs: Knobs, target: float, mixing: float) -> list[Wave]:
@@ -278,7 +303,8 @@ def fit_to_target(jobs: Sequence[Job], knobs: Knobs, target: float, mixing: floa
     joints = {j for job in jobs for j in job.basis.joints if breaks[0] < j < breaks[-1]}
     ends = sorted({0, len(breaks) - 1, *(int(abs(breaks - joint).argmin()) for joint in joints)})
     trials = [trial for a, b in pairwise(ends) for trial in search.cover(a, b)]
-    thin = [t._replace(peak=t.peak * min(1.0, 1e9 * np.ptp(t.lattice.support) / np.ptp(breaks)) ** 0.5) for t in trials]
+    thin = [
+        t._replace(peak=t.peak * min(1.0, 1e9 * np.ptp(t.lattice.support) / np.ptp(breaks)) ** 0.5)
+        for t in trials
+    ]
     return search.waves(thin, search.cause, search.least)
-
-

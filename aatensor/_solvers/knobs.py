@@ -34,7 +34,9 @@ def choose(
         generator = HermiteGaussian(min(order, extension._highest_order()))
     # With a given step the error is unknown, so saturation must lie below any that it may be.
     level = 1e-16 if step else max(target / 30, 1e-16)
-    return Knobs(step, generator, D or _least_D(generator.order, math.floor(math.log10(level))), extension)
+    return Knobs(
+        step, generator, D or _least_D(generator.order, math.floor(math.log10(level))), extension
+    )
 
 
 @cache

@@ -13,7 +13,6 @@ from torch import Tensor
 from .._domains import LINE, BoxDomain, limits
 from .._functions.basis import Basis, UnboundedError, once_each
 from .._functions.composite import restricted
-
 from .._functions.estimate import Error, Estimate, at_least, of_map, plus
 from .._functions.integrals import cancellation
 from .._functions.separated import SeparatedFunction
@@ -78,7 +77,9 @@ class Launched:
         one_node: bool = False,
     ) -> None:
         loose = [not all(map(_is_wave, set(term.bases))) for term in function._terms]
-        if any(t.nodes > 1 and (one_node or new) for t, new in zip(function._terms, loose, strict=True)):
+        if any(
+            t.nodes > 1 and (one_node or new) for t, new in zip(function._terms, loose, strict=True)
+        ):
             function = function.truncate(max(tol / 10, 1e-12))
         self.function, self.ndim = function, function.ndim
         terms = [term.with_bases(_bounded) for term in function._terms]
@@ -99,9 +100,13 @@ class Launched:
     ) -> dict[tuple[Basis, Knobs], Wave]:
         weights = _weights([term for term in terms if not all(map(_is_wave, set(term.bases)))])
         groups: dict[Any, list[Basis]] = defaultdict(list)
-        for basis, knobs in dict.fromkeys(p for t in terms for p in zip(t.bases, chosen, strict=True)):
+        for basis, knobs in dict.fromkeys(
+            p for t in terms for p in zip(t.bases, chosen, strict=True)
+        ):
             if not _is_wave(basis):
-                groups[knobs, basis.support, basis.joints, knobs.step or _layout(basis)].append(basis)
+                groups[knobs, basis.support, basis.joints, knobs.step or _layout(basis)].append(
+                    basis
+                )
         waves = {}
         mixing = float(self.ndim) ** (len(self.generator._atoms()) - 1)
         for (knobs, *_), bases in groups.items():
@@ -123,12 +128,18 @@ class Launched:
             return [term.rebuilt(term.coefficients.cores, bases)]
         core = from_numpy(self.generator._core() + 0j, term.weights.device)
         passive = torch.eye(len(core), dtype=COMPLEX, device=core.device)[:, None]
-        extra = [passive if new is old else core for new, old in zip(bases, term.bases, strict=True)]
+        extra = [
+            passive if new is old else core for new, old in zip(bases, term.bases, strict=True)
+        ]
         extra[0] = extra[0][:1]
         extra[-1] = extra[-1].sum(2, keepdim=True)
         return [
             train.rebuilt(
-                once_each(lambda a, b: torch.kron(a.contiguous(), b.contiguous()), train.coefficients.cores, extra),
+                once_each(
+                    lambda a, b: torch.kron(a.contiguous(), b.contiguous()),
+                    train.coefficients.cores,
+                    extra,
+                ),
                 bases,
             )
             for train in term.as_trains()
@@ -158,7 +169,9 @@ class Launched:
         """The error of its terms under some flow: that of the function, with that of the fit."""
         before = self.function._operand
         if not self.unitary(terms):
-            before = before._replace(estimate=Estimate(of_map, before, terms, domain, 0.0, self.ndim))
+            before = before._replace(
+                estimate=Estimate(of_map, before, terms, domain, 0.0, self.ndim)
+            )
         # The error of an earlier result already counts its fit.
         return Estimate(plus if self.fresh else at_least, before, Error(fitted))
 
@@ -168,7 +181,9 @@ class Launched:
             # A peak of the residual sits at a face, and flattens as the wave spreads.
             spread = float(wave.bundle.flow.B.detach().abs().min()) / wave.bundle.width**2
             residual = max(wave.residual.l2, wave.residual.peak * min(1, 4 / max(spread, 1) ** 0.5))
-            shrinkage = wave.shrinkage(self.weights.get((wave.bundle.lattices[0], wave.columns.start)))
+            shrinkage = wave.shrinkage(
+                self.weights.get((wave.bundle.lattices[0], wave.columns.start))
+            )
             cause = wave.cause or "rounding error"
             if shrinkage > 1e3 and cause == "rounding error":
                 cause += f", since the solution has decayed to {1 / shrinkage:.0e} of the data"
@@ -208,7 +223,10 @@ def _weights(terms: Sequence[Term]) -> dict[Basis, Tensor]:
     densities: dict[Basis, list[tuple[Tensor, Tensor]]] = defaultdict(list)
     for term in terms:
         if not term.is_cp and any(basis.size > 1 for basis in term.bases):
-            bases = once_each(lambda b: b if b.bounded else b.pull_back(b) or restricted(b, b.window(LINE)), term.bases)
+            bases = once_each(
+                lambda b: b if b.bounded else b.pull_back(b) or restricted(b, b.window(LINE)),
+                term.bases,
+            )
             metrics = once_each(lambda b: b.polynomial(b.support).coordinates()[:, 0], bases)
             train = Train(term.coefficients.cores, metrics)
             for basis, density in zip(term.bases, train.densities(), strict=True):

@@ -78,7 +78,9 @@ class TanhSinhQuadrature(Quadrature):
         """Past this node the weights are below 1e-30, and change no digit."""
         return math.ceil(math.asinh(80 / (self._a * math.pi)) / self._step)
 
-    def _rule(self, t: Tensor, stretches: Sequence[Stretch], spectrum: Spectrum, tol: float) -> Rule:
+    def _rule(
+        self, t: Tensor, stretches: Sequence[Stretch], spectrum: Spectrum, tol: float
+    ) -> Rule:
         count = min(self._nodes, self._last())
         xi = self._step * np.arange(-count, count + 1)
         growth = (self._a * np.pi * np.sinh(xi)).clip(-600, 600)
@@ -120,7 +122,9 @@ class ContourQuadrature(Quadrature):
     def __init__(self, tol: float | None = None) -> None:
         self._tol = None if tol is None else as_tolerance(tol, "tol")
 
-    def _rule(self, t: Tensor, stretches: Sequence[Stretch], spectrum: Spectrum, tol: float) -> Rule:
+    def _rule(
+        self, t: Tensor, stretches: Sequence[Stretch], spectrum: Spectrum, tol: float
+    ) -> Rule:
         end, tol = float(t.detach()), self._tol or tol
 
         def factor(s: Tensor, plus: Array, minus: Array, time: Tensor | float) -> Tensor:
@@ -136,7 +140,9 @@ class ContourQuadrature(Quadrature):
             repeats = (np.repeat(index, s.shape[1]) for index in (plus, minus))
             return to_numpy(factor(from_numpy(s.ravel(), t.device), *repeats, end)).reshape(s.shape)
 
-        nodes, weights, plus, minus = _panels(_path(stretches, spectrum), plain, spectrum, abs(end), tol)
+        nodes, weights, plus, minus = _panels(
+            _path(stretches, spectrum), plain, spectrum, abs(end), tol
+        )
         s, sizes = from_numpy(nodes, t.device), from_numpy(weights, t.device)
         # When t varies, the first stretch grows and the others move with it.
         first = stretches[0].end
@@ -206,7 +212,9 @@ def _panels(
         for rows in np.array_split(np.arange(len(alive)), len(alive) // 64 + 1):
             exponent = -spectrum.rate * energies[:, None, None] * s[alive[rows]]
             # A common phase changes no error, and at high energies it has no correct digit.
-            exponent.imag = (-spectrum.rate * energies[:, None, None] * (half[alive[rows]] * x)).imag
+            exponent.imag = (
+                -spectrum.rate * energies[:, None, None] * (half[alive[rows]] * x)
+            ).imag
             live = exponent.real > -45
             terms = np.exp(exponent, out=np.zeros_like(exponent), where=live) * values[alive[rows]]
             sums = np.add.reduceat(terms, firsts, axis=2)
@@ -222,7 +230,9 @@ def _panels(
                 continue
             k = orders.index(True) if True in orders else len(_ORDERS) - 1
             part, count = slice(firsts[k], firsts[k] + _ORDERS[k]), _ORDERS[k]
-            found.append((s[row, part], half[row] * w[part], [plus[row]] * count, [minus[row]] * count))
+            found.append(
+                (s[row, part], half[row] * w[part], [plus[row]] * count, [minus[row]] * count)
+            )
         if not halved:
             break
         middle = (start + stop)[halved] / 2

@@ -7,6 +7,7 @@ and ``v(t)`` expands a fingerprint in theirs. The result is checked in the true 
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -24,7 +25,7 @@ from .._inputs import CPU, from_numpy, to_numpy
 from .._linalg.products import matmul
 from .._linalg.scaled import Scaled, add_up, magnitude, normalise
 from .._special import composite_rule, legendre_analysis
-from .sources import Pairs, Snapshots
+from .sources import Pairs, Snapshots, Source
 
 _PRINTS = 128
 _MOST_PANELS = 96
@@ -76,10 +77,16 @@ class _Fingerprints:
         return matmul(from_numpy(self.mixer, part.device), moments).unflatten(1, (part.nodes, -1))
 
 
-def separate(source: Snapshots, span: Interval, tol: float) -> tuple[Pairs, float]:
-    """Pairs ``(v, F)`` whose sum is the source on `span`, and their relative error."""
+def separate(given: Any, name: str, span: Interval, tol: float) -> tuple[Pairs, float]:
+    """Pairs ``(v, F)`` whose sum is `given` on `span`, and their relative error.
+
+    `given` is None, a `Source`, or a callable from a time to a function.
+    """
+    if given is None or isinstance(given, Source):
+        return given._pairs if given else [], 0.0
+    source = Snapshots(given, name)
     prints, tol = _Fingerprints(source), max(tol, 1e-13)
-    found = resolve(prints, np.array(span), CPU, tol, most_panels=_MOST_PANELS)
+    found = resolve(prints, np.linspace(*span, 3), CPU, tol, most_panels=_MOST_PANELS)
     times = composite_rule(found.breaks, DEGREE)[0].ravel()
     known = np.array(list(prints.functions))
     times = known[np.abs(known - times[:, None]).argmin(1)]
@@ -100,7 +107,7 @@ def separate(source: Snapshots, span: Interval, tol: float) -> tuple[Pairs, floa
         series = torch.linalg.solve_triangular(r.T, rows, upper=False, left=False).nan_to_num()
     factors = Polynomial(found.breaks, series)
     pairs = [
-        (UserFunction(partial(_value, Polynomial(found.breaks, column)), "the source"), function)
+        (UserFunction(partial(_value, Polynomial(found.breaks, column)), name), function)
         for column, function in zip(series.split(1, 2), functions, strict=True)
     ]
     shares = np.array([0.213, 0.678, 0.991])

@@ -61,7 +61,19 @@ def as_pairs(terms: Any, name: str) -> Pairs:
         raise TypeError(f"{name} must be a list of pairs (v, F), such as [(1.0, F)]")
     for k, (_, function) in enumerate(items):
         check_function(function, f"F in {name}[{k}]", getattr(items[0][1], "ndim", None))
-    return [(as_time_function(v, f"the time factor of {name}[{k}]"), f) for k, (v, f) in enumerate(items)]
+    return [
+        (as_time_function(v, f"the time factor of {name}[{k}]"), f)
+        for k, (v, f) in enumerate(items)
+    ]
+
+
+def check_source(source: Any) -> None:
+    general = callable(source) and not isinstance(source, SeparatedFunction)
+    if not (general or source is None or isinstance(source, Source)):
+        raise TypeError(
+            "source must be a Source, such as Source([(1.0, F)]), or a callable from t to a "
+            f"SeparatedFunction; got {source!r:.80}"
+        )
 
 
 class Snapshots(Portable):
@@ -84,5 +96,3 @@ class Snapshots(Portable):
         check_function(result, f"{self.name}({t:g})", self.ndim)
         self.ndim = result.ndim
         return result
-
-

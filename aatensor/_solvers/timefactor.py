@@ -31,7 +31,9 @@ class TimeFactor(NamedTuple):
     cause: str
 
 
-def in_time(function: Callable[..., Any], label: str, span: Interval, device: torch.device) -> Sampled:
+def in_time(
+    function: Callable[..., Any], label: str, span: Interval, device: torch.device
+) -> Sampled:
     user = function if isinstance(function, UserFunction) else UserFunction(function, label)
     return sample([[user]], span, device=device)[0]
 
@@ -48,7 +50,9 @@ def time_factor(v: Sampled, t: float, knobs: Knobs | None, target: float) -> Tim
         parts = _polynomial_stretches(polynomial.chopped(), float(sizes.max()))
     else:
         job = [Job(v, None)]
-        wave = (fit_with_step(job, knobs, False) if knobs.step else fit_to_target(job, knobs, target, 1))[0]
+        wave = (
+            fit_with_step(job, knobs, False) if knobs.step else fit_to_target(job, knobs, target, 1)
+        )[0]
         error, cause = error + wave.residual.peak, wave.cause.replace("step h", "step tau")
         # Deeper, the saturation term, which grows as exp(2 pi depth / tau), would take over.
         parts = [
@@ -81,7 +85,15 @@ def _polynomial_stretches(
     parts = []
     for k, coefficients in enumerate(v.coefficients[..., 0]):
         span = float(v.breaks[k]), float(v.breaks[k + 1])
-        used = v.terms if v.requires_grad else int(torch.cat([coefficients[:1] * 0 + 1, coefficients[1:]]).nonzero().max()) + 1
-        depth = depths[tame[:, k].argmax() if tame[:, k].any() else -1] * math.fabs(span[1] - span[0]) / 2
+        used = (
+            v.terms
+            if v.requires_grad
+            else int(torch.cat([coefficients[:1] * 0 + 1, coefficients[1:]]).nonzero().max()) + 1
+        )
+        depth = (
+            depths[tame[:, k].argmax() if tame[:, k].any() else -1]
+            * math.fabs(span[1] - span[0])
+            / 2
+        )
         parts.append((span, partial(_series, coefficients[:used], span), float(depth)))
     return parts

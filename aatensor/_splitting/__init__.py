@@ -1,0 +1,1 @@
+"""General potentials: split steps on a grid, dense or as a tensor train."""

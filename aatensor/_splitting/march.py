@@ -1,0 +1,209 @@
+"""Step control: march a state through time, and account for every source of error."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._solvers.launch import Shortfall
+from .states import State
+from .system import COOLING, SCHEMES, Motion, System
+
+_MOST_STEPS = 20_000
+_CHECK_EVERY = 16
+"""With a given step, one step in so many is halved to estimate the error."""
+
+
+class Ledger:
+    """Errors so far, relative to the largest norm that the wave has had."""
+
+    def __init__(self, system: System, state: State) -> None:
+        self.system, self.peak = system, system.log_norm(state)
+        self.splitting, self.ranks = 0.0, math.sqrt(state.lost)
+        self.tops, self.fluxes = np.zeros((2, len(state.grid)))
+        self.aliased = np.zeros(len(state.grid))
+
+    def share(self, state: State) -> float:
+        """The norm of `state` over the largest."""
+        size = self.system.log_norm(state)
+        return 1.0 if size >= self.peak else math.exp(size - self.peak)
+
+    def enter(self, state: State, motion: Motion, span: float, splitting: float) -> None:
+        size, share = self.system.log_norm(state), self.share(state)
+        if size > self.peak > -math.inf:
+            # A source has made the wave larger, and so earlier errors smaller.
+            shrink = math.exp(self.peak - size) if self.system.source else 1.0
+            self.splitting, self.ranks = self.splitting * shrink, self.ranks * shrink
+            self.tops, self.fluxes = self.tops * shrink, self.fluxes * shrink**2
+        self.peak = max(self.peak, size)
+        self.splitting += share * splitting
+        self.ranks += share * math.sqrt(state.lost)
+        self.tops = np.maximum(self.tops, share * np.array(motion.top))
+        steps = np.array([axis.step for axis in state.grid])
+        self.fluxes += (
+            share**2 * np.array(motion.edge) * np.maximum(motion.speed * span, steps * (not span))
+        )
+        self.aliased = self.system.aliasing
+
+    def shortfalls(self) -> list[Shortfall]:
+        """The error of the splitting comes first."""
+
+        def worst(values: np.ndarray, cause: str) -> Shortfall:
+            return Shortfall(float(np.linalg.norm(values)), int(values.argmax()), cause)
+
+        return [
+            Shortfall(self.splitting, None, "the time step is too large"),
+            Shortfall(self.ranks, None, "the wave needs more than max_rank; raise it"),
+            worst(
+                2 * self.tops, "the wave outruns the grid; use a smaller h or box, or smoother data"
+            ),
+            worst(self.aliased, "the potential has a jump or a kink that the grid cannot follow"),
+            worst(
+                np.sqrt(self.fluxes),
+                "the wave reaches the edge of the box; enlarge it, or add an absorbing_layer",
+            ),
+        ]
+
+
+class March:
+    """A state on its way through time. `horizon` is the whole span that `tol` must cover."""
+
+    def __init__(
+        self, system: System, state: State, time: float, horizon: float, tol: float, order: int
+    ) -> None:
+        self.system, self.state, self.time = system, state, time
+        self.horizon, self.tol, self.order = horizon, tol, order
+        self.motion = system.motion(state)
+        self.ledger = Ledger(system, state)
+        self.ledger.enter(replace(state, lost=0.0), self.motion, 0.0, 0.0)
+        self.span, self.steps, self.rate = horizon / 4, 0, 0.0
+
+    def _longest(self) -> float:
+        """A longer step could carry the wave over a barrier, or an edge, unseen."""
+        lengths = np.array([axis.length for axis in self.state.grid])
+        room = np.minimum(3 * self.motion.width, lengths / 8)
+        return float((room / np.maximum(self.motion.speed, 1e-300))[room > 0].min(initial=math.inf))
+
+    def _try(self, stop: float, halve: bool) -> tuple[State, State]:
+        """One step, and two half steps if asked, on a grid that holds the outcome."""
+        span, scheme = abs(stop - self.time), SCHEMES[self.order]
+        eps = max(self.tol * span / self.horizon / 16, 1e-15)
+        while True:
+            start = replace(self.state, eps=eps, lost=0.0)
+            self.system.anchor(start)
+            whole = fine = self.system.step(start, self.time, stop, scheme)
+            if halve:
+                middle = (self.time + stop) / 2
+                fine = self.system.step(start, self.time, middle, scheme)
+                fine = self.system.step(fine, middle, stop, scheme)
+            # Too long a step fills the spectrum by itself, and is no reason for a finer grid.
+            if halve and fine.distance(whole) > 2**self.order * max(self.tol, self.rate * span):
+                return whole, fine
+            motion = self.system.motion(fine)
+            share = self.ledger.share(fine)
+            finer = self.system.refined(start, motion._replace(top=[share * t for t in motion.top]))
+            if finer is None:
+                return whole, fine
+            self.state = finer
+
+    def _accept(self, state: State, stop: float, error: float) -> None:
+        motion = self.system.motion(state)
+        self.ledger.enter(state, motion, abs(stop - self.time), error)
+        self.state, self.motion, self.time, self.steps = state, motion, stop, self.steps + 1
+
+    def fixed_step(self, stop: float) -> None:
+        span, check = stop - self.time, self.steps % _CHECK_EVERY == 0
+        if abs(span) > self._longest():
+            lows, highs = np.array(self.system.sides).T
+            landing = self.motion.centre + self.motion.velocity * span
+            reach = self.motion.speed * abs(span)
+            self.ledger.fluxes += (landing < lows) | (landing > highs) | (reach > highs - lows)
+        self.rate, before = math.inf, self.rate
+        whole, fine = self._try(stop, check)
+        self.rate = fine.distance(whole) / (1 - 2.0**-self.order) / abs(span) if check else before
+        self._accept(whole, stop, self.rate * abs(span))
+
+    def adaptive_step(self, goal: float) -> None:
+        """One step towards `goal`, halved and compared until its share of `tol` is met."""
+        least = self.horizon / _MOST_STEPS
+        while True:
+            span = max(
+                min(self.span, self._longest()), least if self.steps > _MOST_STEPS else least / 1e3
+            )
+            count = math.ceil(abs(goal - self.time) / span - 1e-9)
+            stop = goal if count <= 1 else self.time + (goal - self.time) / count
+            taken = abs(stop - self.time)
+            whole, fine = self._try(stop, True)
+            # What rounding does to the two results is not the splitting's fault.
+            gap = fine.distance(whole)
+            noise = math.sqrt(whole.lost) + math.sqrt(fine.lost) + 1e-14
+            error = max(gap - noise, gap / 4) / (2**self.order - 1)
+            allowed = max(self.tol * taken / self.horizon / 3, noise / 2**self.order) / max(
+                self.ledger.share(fine), 1e-300
+            )
+            growth = min(3.0, max(0.2, 0.85 * (allowed / max(error, 1e-300)) ** (1 / self.order)))
+            if not math.isfinite(gap):
+                growth, error = 0.2, math.inf
+            self.span = (
+                taken * growth if growth < 1 or count > 1 else max(self.span, taken * growth)
+            )
+            if error <= allowed or span <= (least if self.steps > _MOST_STEPS else least / 1e3):
+                return self._accept(fine, stop, error)
+
+
+def cool_down(
+    system: System,
+    state: State,
+    tol: float,
+    order: int,
+    dt: float | None,
+    tick: Callable[[], object],
+) -> tuple[State, Ledger]:
+    """The ground state: relax in imaginary time, then halve the step until nothing changes."""
+    state, span, previous, steps = replace(state, eps=tol / 100), 0.0, None, 0
+    changes: list[float] = []
+    error = math.inf
+    while steps < _MOST_STEPS // 4:
+        if previous is None and (not changes or changes[-1] > 1e-2):
+            # A quarter of the period of the fastest axis, were it harmonic.
+            kinetic = (system.masses * system.motion(state).speed ** 2).max()
+            span = dt or min(system.hbar / (4 * kinetic), 2 * span or math.inf)
+        system.anchor(state)
+        new = system.cool(replace(state, lost=0.0), span, COOLING[order])
+        steps += 1
+        tick()
+        if (finer := system.refined(new, system.motion(new))) is not None:
+            state, previous, changes = finer, None, []
+            continue
+        state, change = _aligned(new, state)
+        changes.append(change)
+        # The changes fall geometrically, so their ratio tells what remains.
+        ratio = (change / max(changes[-4], 1e-300)) ** (1 / 3) if len(changes) > 3 else 1.0
+        remaining = change * ratio / (1 - ratio) if ratio < 1 else math.inf
+        settled = len(changes) > 3 and change <= 2 * math.sqrt(state.lost) + 1e-14
+        if remaining > tol / 4 and not settled:
+            continue
+        if dt is not None:
+            error = (
+                _aligned(system.cool(state, span / 2, COOLING[order]), state)[1]
+                * 2
+                / max(1 - ratio, 0.05)
+            )
+            break
+        if previous is not None:
+            error = _aligned(state, previous)[1] / (2**order - 1) * 2 + min(remaining, tol / 4)
+            if error <= 0.7 * tol or math.sqrt(state.lost) > tol:
+                break
+        previous, span, changes = state, span / 2, []
+    ledger = Ledger(system, replace(state, lost=0.0))
+    ledger.enter(state, system.motion(state), 0.0, error)
+    return state, ledger
+
+
+def _aligned(state: State, other: State) -> tuple[State, float]:
+    """`state` with the norm and the phase of `other`, and the distance between them then."""
+    overlap = state.overlap(other)
+    log = other.log_norm() - state.log_norm()
+    state = state.scaled(overlap / abs(overlap) if overlap else 1, log)
+    return state, state.distance(other)
