@@ -69,9 +69,19 @@ class Basis(ABC):
     def prepare(self, interval: Interval, points: int, calls: int) -> None:  # noqa: B027
         """Hear that this many points of `interval` will be asked of its kin."""
 
-    def with_kin(self, bases: Sequence["Basis"], x: Tensor) -> Sequence[Tensor]:
-        """The values of ``bases[a]``, all of its kin, at ``x[a]``."""
-        return self(x.reshape(-1)).unflatten(0, x.shape).unbind()
+    def with_kin(self, bases: Sequence["Basis"], x: Tensor) -> Iterator[Tensor]:
+        """The values of ``bases[a]``, all of its kin, at ``x[a]``, made a few at a time."""
+        width = self.nodes * self.size
+        if len(x) > 1 and x.shape[1] < 1024 and not x.requires_grad:
+            points, back = x.unique(return_inverse=True)
+            if len(points) * width <= 2**22:
+                values = self(points)
+                yield from (values.index_select(0, row) for row in back)
+                return
+        for rows in x.split(
+            max(1, (2**20 if x.shape[1] < 1024 else 2**16) // (width * x.shape[1]))
+        ):
+            yield from self(rows.reshape(-1)).unflatten(0, rows.shape)
 
     def contract(self, x: Tensor, rows: Tensor, core: Tensor) -> Tensor | None:
         """``rows[p] @ core(x[p])``, if it knows a way that is faster than through its values."""

@@ -46,15 +46,11 @@ def prepared(term: Term, ranges: Sequence[tuple[float, float]], counts: Sequence
 
 def basis_values(bases: Sequence[Basis], x: Tensor) -> Iterator[Tensor]:
     """The values of ``bases[j]`` at ``x[j]``, made a few axes at a time."""
-    width = x.shape[1] * max(basis.nodes * basis.size for basis in bases)
-    step = max(1, (_CHUNK if x.shape[1] < 1024 else 2**16) // width)
-    for start in range(0, len(bases), step):
-        block, values = bases[start : start + step], {}
-        for axes in _kin_groups(block):
-            points = x[start + axes[0]][None] if len(axes) == 1 else x[[start + a for a in axes]]
-            found = block[axes[0]].with_kin([block[a] for a in axes], points)
-            values.update(zip(axes, found, strict=True))
-        yield from (values.pop(axis) for axis in range(len(block)))
+    streams = {}
+    for axes in _kin_groups(bases):
+        rows = x if len(axes) == len(bases) else x[axes] if len(axes) > 1 else x[axes[0], None]
+        streams.update(dict.fromkeys(axes, bases[axes[0]].with_kin([bases[a] for a in axes], rows)))
+    yield from (next(streams.pop(axis)) for axis in range(len(bases)))
 
 
 def at_points(term: Term, points: Tensor) -> Scaled:
@@ -89,14 +85,15 @@ def _sweep(term: Term, cores: Sequence[Tensor], x: Tensor) -> Scaled:
 
     for start in range(0, len(cores), length):
         run = [(a, None if own[a] else next(values)) for a in range(len(cores))[start:][:length]]
-        trial, lowest = rows, 0.0
+        trial, swing = rows, 0.0
         for axis, found in run:
             trial = advance(trial, axis, found)
-            # One entry stands for all in telling whether the factors swing in size.
-            lowest = min(lowest, math.log2(abs(complex(trial.detach()[0, 0, 0, 0])) + 1e-320))
+            # One point stands for all in telling whether the factors swing in size.
+            if not (axis + 1 - start) % 2:
+                swing = max(swing, abs(math.log2(float(trial.detach()[0].abs().max()) + 1e-320)))
         trial, shift = normalise(trial, (3,))
         size = magnitude(trial).amax(3)
-        if lowest < -300 or not (shift.abs() < 400).all() or not ((size > 0) & (size < 2)).all():
+        if swing > 300 or not (shift.abs() < 400).all() or not ((size > 0) & (size < 2)).all():
             # Something may have left the range of a double on the way: rescale at every axis.
             trial, shift = rows, shift * 0
             for axis, found in run:

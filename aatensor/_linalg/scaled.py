@@ -64,10 +64,14 @@ def normalise(values: Tensor, dims: tuple[int, ...] | None = None) -> Scaled:
 
     The exponent keeps the dimensions that were reduced, unless all were.
     """
-    size = magnitude(values)
     if dims is None:
-        size = size.amax()
-    elif dims:
+        # Sweeps call this for every core, so it takes as few torch calls as it can.
+        parts = values.detach()
+        parts = torch.view_as_real(parts.resolve_conj()) if parts.is_complex() else parts
+        power = min(max(math.frexp(float(parts.abs().max()))[1], -1000), 1000)
+        return Scaled(values * 2.0**-power if power else values, parts.new_full((), power))
+    size = magnitude(values)
+    if dims:
         size = size.amax(dims, keepdim=True)
     exponent = torch.frexp(size).exponent.to(size.dtype).clamp(-1000, 1000)
     return Scaled(scale(values, (-exponent).exp2()), exponent)

@@ -119,12 +119,14 @@ class Train:
         """
         factors, grams, _ = self.right
         left = self.cores[0].new_ones(1, 1)
+        norms = {id(metric): metric for metric in self.metrics if metric is not None}
+        norms = {key: norm(metric, 0) for key, metric in norms.items()}
         for j, (core, metric) in enumerate(zip(self.cores, self.metrics, strict=True)):
             right = grams[j + 1] if self._differentiable else factors[j + 1] @ factors[j + 1].mH
             weighted, shift = normalise(self.weighted[j])
-            sizes = torch.ones_like(core[0, :, 0].real) if metric is None else norm(metric, 0)
+            sizes = torch.ones_like(core[0, :, 0].real) if metric is None else norms[id(metric)]
             unit = core * (sizes * (-shift).exp2())[:, None]
-            rho = torch.einsum("aib,akb->ik", _from_left(left, unit) @ right, unit.conj())
+            rho = ((_from_left(left, unit) @ right) @ unit.mH).sum(0)
             left = weighted.flatten(0, 1).mH @ _from_left(left, weighted).flatten(0, 1)
             total = (left * right.T).sum().real.clamp(min=1e-300)
             yield rho / total, sizes.masked_fill(sizes == 0, 1.0)

@@ -93,6 +93,11 @@ def is_unitary(flow: Flow) -> bool:
     return not bool(torch.stack(parts).any())
 
 
+def is_free(flow: Flow) -> bool:
+    parts = [flow.A - 1, flow.C, flow.shift, flow.kick, flow.phase]
+    return not bool(torch.stack(parts).any() or flow.B.real.any())
+
+
 def log_near(value: Tensor, angle: Tensor) -> Tensor:
     """The logarithm whose imaginary part is nearest to `angle`."""
     log = value.log()

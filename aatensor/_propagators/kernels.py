@@ -13,8 +13,9 @@ from torch import Tensor
 
 from .._generating import laguerre_table
 from .._inputs import COMPLEX, Array, from_numpy
+from .._linalg.scaled import scale
 from .._special import complex_exp, erfc_integrals
-from .flow import Flow, log_near
+from .flow import Flow, is_free, log_near
 
 
 def outer_exponent(flow: Flow, z: Tensor, centre: Tensor | float) -> Tensor:
@@ -111,12 +112,16 @@ def chirp(flow: Flow, x: Tensor, centre: float) -> Tensor:
     x = x.reshape(len(x), -1)
     z = x - flow.shift - flow.A * centre
     exponent = z * z * (-flow.D / flow.B) + outer_exponent(flow, z[..., None], centre)[..., 0]
-    value = complex_exp(exponent)
-    free = not torch.stack([flow.A - 1, flow.C, flow.shift, flow.kick, flow.phase]).any()
-    if free and not flow.B.real.any() and float(exponent.imag.detach().abs().max()) > 1e5:
-        lost = _phase_error(x.detach(), centre, flow.B.imag.detach(), exponent.imag.detach())
-        value = value * complex_exp(1j * lost)
-    return value
+    return scale(turned(flow, x, centre, exponent.imag), exponent.real.clamp(min=-700).exp())
+
+
+def turned(flow: Flow, x: Tensor, centre: float, phase: Tensor) -> Tensor:
+    """``exp(i phase)`` for the phase of `chirp`, with the digits that its rounding lost."""
+    cosine, sine = phase.cos(), phase.sin()
+    if float(phase.detach().abs().max()) > 1e3 and is_free(flow):
+        lost = _phase_error(x.detach(), centre, flow.B.imag.detach(), phase.detach())
+        return torch.complex(cosine, sine) * torch.complex(lost.cos(), lost.sin())
+    return torch.complex(cosine, sine)
 
 
 def _exact_product(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:

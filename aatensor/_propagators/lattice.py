@@ -14,6 +14,7 @@ from .._functions.basis import without_cache
 from .._generating import reach
 from .._inputs import COMPLEX, EPSILON, Array, from_numpy
 from .._linalg.products import grouped_matmul, matmul
+from .._linalg.scaled import scale
 from .._special import complex_exp, composite_rule
 from . import kernels
 from .flow import Flow, log_near
@@ -61,6 +62,16 @@ class Lattice:
     def cuts(self) -> list[tuple[float, int]]:
         """The finite faces, with +1 for the lower and -1 for the upper."""
         return [(f, s) for f, s in zip(self.faces, (1, -1), strict=True) if math.isfinite(f)]
+
+    @property
+    def nodes(self) -> Array:
+        return self.first + self.step * np.arange(self.count)
+
+    @property
+    def inner(self) -> slice:
+        """The nodes between the faces, whose coefficients are data and not their extension."""
+        start, stop = np.searchsorted(self.nodes, self.faces).tolist()
+        return slice(min(start, self.count - 1), max(stop, start + 1))
 
     def conj(self) -> "Lattice":
         return replace(self, coefficients=self.coefficients.conj().resolve_conj())
@@ -253,7 +264,8 @@ class Lattice:
             outer = kernels.outer_exponent(flow, z, middle) - D / B * z * z
             # Far away the outer phase is large, and would swamp the rest if they were added.
             exponent = torch.addcmul(fixed + outer.real.to(COMPLEX), 2 * z / B, y)
-            parts.append((complex_exp(exponent) @ weights) * complex_exp(1j * outer.imag))
+            turn = kernels.turned(flow, chunk[:, None], middle, outer.imag[..., 0])
+            parts.append((complex_exp(exponent) @ weights) * turn[..., None])
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _weights(self, count: int, columns: slice) -> Tensor:
@@ -264,11 +276,7 @@ class Lattice:
         chosen = columns if self.coefficients.requires_grad else ALL
         device = self.coefficients.device
         if "samples" not in cache:
-            low, high = self.support
-            cells = np.linspace(-1, 1, math.ceil((high - low) / self.width) + 1)
-            s, weights = (from_numpy(a.ravel(), device) for a in composite_rule(cells, 20))
-            values = self.at_rest(low + (high - low) / 2 * (1 + s), chosen)
-            cache["samples"] = s.acos(), values * (weights * (high - low) / 2)[:, None]
+            cache["samples"] = self._samples(chosen)
         if count not in cache:
             angles, values = cache["samples"]
             degrees = from_numpy(np.arange(count, dtype=float), device)[:, None]
@@ -281,6 +289,33 @@ class Lattice:
             )
         weights = cache[count].unflatten(1, (-1, len(self.atoms)))
         return weights[:, ALL if chosen is columns else columns].flatten(1)
+
+    def _samples(self, columns: slice) -> tuple[Tensor, Tensor]:
+        """A fine Gauss rule: the arc cosines of its nodes in [-1, 1], and weights times values.
+
+        Its cells start at nodes of the lattice, so all but the two ends share one kernel.
+        """
+        (low, high), device = self.support, self.coefficients.device
+        stride = max(1, int(self.width / self.step))
+        size = math.ceil(self.reach * self.width / self.step)
+        start = math.ceil((low - self.first) / self.step)
+        cells = max(0, math.floor(((high - self.first) / self.step - start) / stride))
+        inner = self.first + self.step * (start + stride * np.arange(cells + 1))
+        order = 20 * math.ceil(self.step / self.width)
+        x, weights = composite_rule(np.concatenate([[low], inner.clip(low, high), [high]]), order)
+        ends = self.at_rest(from_numpy(x[[0, -1]].ravel(), device), columns)
+        offsets = composite_rule(np.array([0.0, stride]), order)[0].T - np.arange(
+            -size, size + stride + 1
+        )
+        kernel = kernels.at_rest(self.atoms, from_numpy(offsets * self.step / self.width, device))
+        room = 3 * (size + stride)
+        padded = torch.nn.functional.pad(self.coefficients[:, columns], (0, 0, room, room))
+        windows = padded[room + start - size :].unfold(0, kernel.shape[2], stride)[:cells]
+        middle = matmul(kernel.flatten(0, 1), windows.transpose(1, 2))
+        middle = middle.unflatten(1, (len(self.atoms), order)).permute(0, 2, 3, 1).flatten(2)
+        values = torch.cat([ends[:order], middle.flatten(0, 1), ends[order:]])
+        angles = np.arccos(((2 * x - low - high) / (high - low)).clip(-1, 1)).ravel()
+        return from_numpy(angles, device), scale(values, from_numpy(weights.reshape(-1, 1), device))
 
 
 def _chebyshev_angles(count: int) -> Array:

@@ -1,7 +1,7 @@
 """Propagated quasi-interpolants as the basis of an axis."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,11 +97,7 @@ class Bundle:
         def make() -> Tensor:
             total = torch.zeros((), dtype=torch.float64, device=self.flow.A.device)
             for lattice in self.lattices:
-                x = lattice.first + lattice.step * np.arange(lattice.count)
-                inside = from_numpy((lattice.faces[0] <= x) & (x <= lattice.faces[1]), total.device)
-                sizes = magnitude(
-                    lattice.coefficients[inside] if inside.any() else lattice.coefficients
-                )
+                sizes = magnitude(lattice.coefficients[lattice.inner])
                 felt = torch.minimum(
                     sizes.sum(0), sizes.amax(0) * lattice.band(self.flow)[:, None] / 8
                 )
@@ -110,6 +106,24 @@ class Bundle:
             return 48 * EPSILON * total.repeat_interleave(self.atoms, 1)
 
         return self.remembered("noise", None, make)
+
+    def wave_numbers(self) -> Tensor:
+        """The mean square wave number of each column, from differences of its coefficients."""
+
+        def make() -> Tensor:
+            slopes, sizes = [], []
+            for lattice in self.lattices:
+                values = lattice.coefficients[lattice.inner].detach()
+                slopes.append(values.diff(dim=0) / math.sqrt(lattice.step))
+                sizes.append(values * math.sqrt(lattice.step))
+            slope, size = (
+                norm(torch.cat([*parts, 0 * sizes[0][:1]]), 0) for parts in (slopes, sizes)
+            )
+            return (slope / size.clamp(min=1e-300)) ** 2
+
+        first = self.lattices[0]
+        cache = vars(first).setdefault("_cache", {})
+        return cache["waves"] if "waves" in cache else cache.setdefault("waves", make())
 
     def _reaches(self) -> list[tuple[float, float, float]]:
         """For each lattice: an interval that its atoms do not leave, and its finest detail."""
@@ -213,18 +227,18 @@ class Wave(Basis):
         if self.bundle.columns <= 64 * calls * self.size:
             self.bundle.prepare(interval, points, calls)
 
-    def with_kin(self, bases: Sequence[Basis], x: Tensor) -> Sequence[Tensor]:
+    def with_kin(self, bases: Sequence[Basis], x: Tensor) -> Iterator[Tensor]:
         if all(basis is self for basis in bases):
             return super().with_kin(bases, x)
-        bundle, flat = self.bundle, x.reshape(-1)
-        if not x.requires_grad and bundle.table(flat) is None:
-            points, back = flat.unique(return_inverse=True)
+        bundle = self.bundle
+        if x.shape[1] < 1024 and not x.requires_grad:
+            points, back = x.unique(return_inverse=True)
             entries = len(points) * self.nodes * bundle.columns
             if entries <= (2**24 if len(points) <= 8 * x.shape[1] else 2**19):
                 values = bundle.values(points, ALL)
                 spans = [bundle.spread(basis.columns) for basis in bases if isinstance(basis, Wave)]
-                return [values[..., s][i] for s, i in zip(spans, back.view_as(x), strict=True)]
-        return [basis(row) for basis, row in zip(bases, x, strict=True)]
+                return (values[..., span][row] for span, row in zip(spans, back, strict=True))
+        return (basis(row) for basis, row in zip(bases, x, strict=True))
 
     def landmarks(self, interval: Interval) -> Array:
         return self.bundle.landmarks(interval)
@@ -326,6 +340,21 @@ class Wave(Basis):
             return Bundle([part.conj() for part in bundle.lattices], flows.conjugate(bundle.flow))
 
         return self._in(bundle.remembered("conj", None, make))
+
+    def mean_square_wave_number(self) -> float:
+        """That of its data, roughly."""
+        return float(self.bundle.wave_numbers()[self.columns].mean())
+
+    def phase_rounding(self) -> float:
+        """The error that comes from rounding phases, which reach millions at long times."""
+        flow, far = self.bundle.flow, max(map(abs, self.bundle.data))
+        if not self.bundle.unitary:
+            return 0.0
+        # Those of the free flow are computed in twice the precision.
+        square = self.mean_square_wave_number()
+        drift = 0 if flows.is_free(flow) else square / 4
+        sizes = flow.B.abs() * drift + (flow.C * far * far).abs() + (flow.kick * far).abs()
+        return EPSILON * float((sizes + flow.phase.abs()).detach() + square**0.5 * far / 2)
 
     def shrinkage(self, weights: Tensor | None) -> float:
         """The norm of its data over its own, for the combinations `weights` or else the worst."""

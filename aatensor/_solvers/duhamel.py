@@ -50,26 +50,9 @@ class Energies(NamedTuple):
 
 
 def _wave_number(basis: Basis) -> tuple[float, Interval]:
-    """The largest mean square wave number among the data of a basis, and their support."""
-    data = next(waves_in(basis)).at_rest()
-    low, high = data.bundle.data
-    squares = [(math.pi / (high - low)) ** 2]
-    for lattice in data.bundle.lattices:
-        x = lattice.first + lattice.step * np.arange(lattice.count)
-        inside = from_numpy((lattice.faces[0] <= x) & (x <= lattice.faces[1]), data.device)
-        values = lattice.coefficients[inside][:, data.columns].detach()
-        ratios = (
-            norm(values.diff(dim=0), 0) / norm(values, 0).clamp(min=1e-300)
-            if len(values) > 1
-            else 0 * values.real
-        )
-        squares.append(
-            float((ratios / lattice.step).square().mean())
-            * len(values)
-            * lattice.step
-            / (high - low)
-        )
-    return float(np.nansum(squares)), (low, high)
+    """The mean square wave number of the data of a basis, and their support."""
+    wave = next(waves_in(basis))
+    return (math.pi / wave.bundle.length) ** 2 + wave.mean_square_wave_number(), wave.bundle.data
 
 
 def energies(term: Term, propagators: Sequence[Propagator1D]) -> Energies:
@@ -125,11 +108,9 @@ def probes(source: Launched) -> Tensor:
 def _large_places(wave: Wave) -> Tensor:
     """Where its first functions peak, and the quartiles of their density."""
     lattices = wave.bundle.lattices
-    x = np.concatenate([part.first + part.step * np.arange(part.count) for part in lattices])
-    faces = np.concatenate([np.tile(part.faces, (part.count, 1)) for part in lattices])
-    steps = np.concatenate([np.full(part.count, part.step) for part in lattices])
-    sizes = torch.cat([magnitude(part.coefficients[:, wave.columns]) for part in lattices])
-    sizes = sizes * from_numpy((faces[:, 0] <= x) & (x <= faces[:, 1]), sizes.device)[:, None]
+    x = np.concatenate([part.nodes[part.inner] for part in lattices])
+    steps = np.concatenate([0 * part.nodes[part.inner] + part.step for part in lattices])
+    sizes = torch.cat([magnitude(part.coefficients[part.inner, wave.columns]) for part in lattices])
     density = (sizes / sizes.amax(0).clamp(min=1e-300)).square().sum(1)
     total = (density * from_numpy(steps, sizes.device)).cumsum(0)
     quartiles = torch.searchsorted(total, total[-1] * from_numpy([0.27, 0.69], sizes.device))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from .._errors import warn
 from .._extensions import Extension, NaturalExtension
 from .._functions import estimate
 from .._functions.basis import once_each
-from .._functions.estimate import Estimate
+from .._functions.estimate import Error, Estimate
 from .._functions.separated import Context, SeparatedFunction, check_function, from_terms
 from .._functions.term import Term
 from .._generating import GeneratingFunction, HermiteGaussian, reach
@@ -95,6 +95,8 @@ class ExactSolver(Solver):
             if value is not None:
                 check_type(value, kind, name, example)
         self._generator, self._extension, self._quadrature = generator, extension, quadrature
+        self._by_hand = h is not None or tau is not None
+        self._warns = self._asked or not self._by_hand
 
     def __repr__(self) -> str:
         names = "tol", "h", "tau", "generator", "D", "D0", "extension", "quadrature"
@@ -128,8 +130,7 @@ class ExactSolver(Solver):
         problem = _Problem(self, initial, source, times)
         results = [problem.at(t) for t in times.to(problem.device)]
         worst = max((shortfall for _, shortfall in results), key=lambda s: s.error)
-        by_hand = self._h is not None or self._tau is not None
-        if not worst.error <= self._tol and (self._asked or not by_hand):
+        if self._warns and not worst.error <= self._tol:
             where = "in time" if worst.axis is None else f"on axis {worst.axis}"
             warn(
                 f"the solution may miss tol={self._tol:g}: its relative error is about "
@@ -206,8 +207,7 @@ class _Problem:
     ) -> None:
         self.solver, self.initial, self.tol = solver, initial, solver._tol
         # With the steps given, the error is unknown, so our own choices must not show.
-        by_hand = solver._h is not None or solver._tau is not None
-        self.fine = min(self.tol, 1e-11) if by_hand else self.tol
+        self.fine = min(self.tol, 1e-11) if solver._by_hand else self.tol
         span = min(0.0, float(times.detach().min())), max(0.0, float(times.detach().max()))
         self.pairs, self.source_error = separate(
             source, "source", self._widened(span), self.fine / 1000
@@ -301,12 +301,20 @@ class _Problem:
             worst = max(worst, lost, key=lambda s: s.error)
             inherited = max(inherited, part.source.function.error_estimate)
         worst = worst.plus(Shortfall(self.source_error, None, "the source is not smooth in time"))
-        end = float(t.detach())
-        growth, cancelled = duhamel.amplification(parts, start, end) if end else (0.0, 1.0)
-        total = worst.times(growth).plus(shortfall.times(cancelled))
-        axial, overall = error.error()
-        error = estimate.known(max(total.error, axial), overall + inherited * growth)
-        return [*start, *(term for part in parts for term in part.terms)], total, error
+        end, terms = float(t.detach()), [*start, *(term for part in parts for term in part.terms)]
+
+        @cache
+        def measured() -> tuple[Shortfall, Error]:
+            growth, cancelled = duhamel.amplification(parts, start, end) if end else (0.0, 1.0)
+            total = worst.times(growth).plus(shortfall.times(cancelled))
+            axial, overall = error.error()
+            return total, Error(
+                max(total.error, axial * cancelled), overall * cancelled + inherited * growth
+            )
+
+        # The measurement costs an evaluation, so it waits if no warning depends on it.
+        total = measured()[0] if self.solver._warns or self.solver._h is None else Shortfall(0.0)
+        return terms, total, Estimate(lambda: measured()[1])
 
     def _contribution(
         self, v: UserFunction, source: Launched, t: Tensor, tol: float
@@ -323,7 +331,8 @@ class _Problem:
             factor = time_factor(data, end, solver._time_knobs(tol / 100), tol / 100)
             area, swings = factor.area, factor.swings
             quadrature = solver._quadrature or ContourQuadrature()
-            target = min(self.fine, tol) / (30 * (1 + swings))
+            # Near a face the wave overshoots by up to 17%, and near a corner by that on each axis.
+            target = max(min(self.fine, tol) * 1.17**-self.ndim, 1e-12) / (30 * (1 + swings))
             rule = quadrature._rule(t, factor.stretches, energies.spectrum, target)
             cause = factor.cause or "rounding error"
             lost = lost.plus(Shortfall(factor.error, None, f"in {v.label}, {cause}"))

@@ -185,6 +185,8 @@ class Launched:
                 self.weights.get((wave.bundle.lattices[0], wave.columns.start))
             )
             cause = wave.cause or "rounding error"
+            if (rounding := wave.phase_rounding()) > residual:
+                residual, cause = rounding, "rounding error in a very large phase"
             if shrinkage > 1e3 and cause == "rounding error":
                 cause += f", since the solution has decayed to {1 / shrinkage:.0e} of the data"
             errors.append((max(residual, 1e-15) * shrinkage, wave.inherited * shrinkage, cause))

@@ -209,17 +209,23 @@ def _panels(
             budget = tol * scale / (3 * math.sqrt(len(sizes)))
         alive = np.flatnonzero(sizes * stress.max() > budget / 10)
         errors = np.zeros((len(alive), len(_ORDERS)))
-        for rows in np.array_split(np.arange(len(alive)), len(alive) // 64 + 1):
-            exponent = -spectrum.rate * energies[:, None, None] * s[alive[rows]]
+        for rows in np.array_split(np.arange(len(alive)), len(alive) // 12 + 1):
+            live = energies[
+                (-spectrum.rate * energies[:, None] * s[alive[rows]].ravel()).real.max(
+                    1, initial=-99
+                )
+                > -45
+            ]
+            rates = -spectrum.rate * live[:, None, None]
+            exponent = rates * s[alive[rows]]
             # A common phase changes no error, and at high energies it has no correct digit.
-            exponent.imag = (
-                -spectrum.rate * energies[:, None, None] * (half[alive[rows]] * x)
-            ).imag
-            live = exponent.real > -45
-            terms = np.exp(exponent, out=np.zeros_like(exponent), where=live) * values[alive[rows]]
+            exponent.imag = (rates * (half[alive[rows]] * x)).imag
+            terms = np.exp(exponent, out=np.zeros_like(exponent), where=exponent.real > -45)
+            terms *= values[alive[rows]]
             sums = np.add.reduceat(terms, firsts, axis=2)
             noise = 200 * EPSILON * abs(terms[..., firsts[-1] :]).sum(2, keepdims=True)
-            errors[rows] = ((abs(sums - sums[..., -1:]) - noise) * stress[:, None, None]).max(0)
+            gaps = (abs(sums - sums[..., -1:]) - noise) * stress[: len(live), None, None]
+            errors[rows] = gaps.max(0, initial=0)
         good = errors <= max(budget, 1e-17 * scale)
         good[:, -1] = (errors[:, -2] <= 1e3 * budget) | (_ == 11) | (len(alive) > 20000)
         good = np.logical_and.accumulate(good[:, -2::-1], axis=1)[:, ::-1].tolist(), good[:, -1]
