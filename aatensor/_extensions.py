@@ -15,12 +15,13 @@ class Extension(ABC):
 
     @abstractmethod
     def _stencil(
-        self, distances: Array, length: float, width: float, order: int
+        self, distances: Array, length: float, width: float, order: int, stretch: float
     ) -> tuple[Array, Array]:
         """For nodes at `distances` outside a face: where to sample, and with what weights.
 
         Both have shape ``(nodes, terms)``; the places are distances inwards from the face.
-        `length` is that of the interval and `width` that of a basis function.
+        `length` is that of the interval and `width` that of a basis function. `stretch` is how
+        far inwards a default rule should sample.
         """
 
     def _longest_margin(self, length: float) -> float:
@@ -36,7 +37,7 @@ class NaturalExtension(Extension):
     """Call the user's function outside the box, and a source's time factor outside ``[0, t]``."""
 
     def _stencil(
-        self, distances: Array, length: float, width: float, order: int
+        self, distances: Array, length: float, width: float, order: int, stretch: float
     ) -> tuple[Array, Array]:
         return -distances[:, None], np.ones((len(distances), 1))
 
@@ -54,8 +55,8 @@ class HestenesExtension(Extension):
     alphas : sequence of distinct positive numbers, optional
         All are used; the paper takes ``1 / s`` or ``2 ** -s`` for ``s = 1, ..., order + 1``.
         Those lose all digits by order 12. The default takes ``order + 1`` Chebyshev points
-        on a stretch of ``order^2 / 8`` basis widths, whatever ``d`` is, which amplifies
-        rounding errors about a hundredfold at every order.
+        on a stretch of a few basis widths, whatever ``d`` is, which is made as short as the
+        amplification of rounding errors allows.
     """
 
     def __init__(self, alphas: Any = None) -> None:
@@ -70,7 +71,7 @@ class HestenesExtension(Extension):
         return 16 if self._alphas is None else max(2, len(self._alphas) // 2 * 2)
 
     def _stencil(
-        self, distances: Array, length: float, width: float, order: int
+        self, distances: Array, length: float, width: float, order: int, stretch: float
     ) -> tuple[Array, Array]:
         if self._alphas is not None:
             places = distances[:, None] * np.array(self._alphas)
@@ -78,13 +79,13 @@ class HestenesExtension(Extension):
                 raise _too_thin(length, f"the reflection reaches {places.max():g}")
             weights = _lagrange(np.array(self._alphas), np.array([-1.0]))
             return places, np.repeat(weights, len(distances), axis=0)
-        stretch = np.minimum(length, np.maximum(order**2 / 8 * width, distances))
+        spans = np.minimum(length, np.maximum(stretch, distances))
         nodes = np.sin(np.pi * (np.arange(order + 1) + 0.5) / (2 * order + 2)) ** 2
-        weights = _lagrange(nodes, -distances / stretch)
+        weights = _lagrange(nodes, -distances / spans)
         felt = np.abs(weights).sum(1) * np.exp(-((distances / width) ** 2))
         if felt.max() > _MOST_AMPLIFICATION:
             raise _too_thin(length, f"a basis function has width {width:g}")
-        return stretch[:, None] * nodes, weights
+        return spans[:, None] * nodes, weights
 
     def __repr__(self) -> str:
         return f"HestenesExtension({'' if self._alphas is None else list(self._alphas)})"

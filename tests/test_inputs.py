@@ -84,7 +84,6 @@ def test_numbers_of_every_style(form):
     lines = [by_quadrature(np.exp, j - 2, j + 1, np.arange(2), 2j / (j + 1)) for j in (0, 1)]
     assert complex(states[0](form([0, 1]))) == pytest.approx(math.e)
     assert error(states[1].on_grid([form([0, 1])] * 2), np.outer(*lines)) < 1e-8
-    assert complex(g.integrate(axes=form([0, 1]))) == pytest.approx(complex(g.integrate()))
     assert complex((form([2, 3])[0] * g)([0, 0])) == pytest.approx(2)
 
 

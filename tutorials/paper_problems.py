@@ -13,11 +13,17 @@ from scipy.special import erf
 import aatensor as aa
 
 SHIFT = 0.32612
+WAVE_INTEGRAL = -(208 * math.sin(4) + 192 * math.cos(4)) / 4**5
 
 
 def table_rows():
     with open(Path(__file__).with_name("paper_tables.csv"), encoding="utf-8") as file:
         return list(csv.DictReader(file))
+
+
+def entry(row):
+    """The arguments of `table_error` for a row."""
+    return tuple(int(row[key]) for key in ("table", "n", "inverse_h", "order"))
 
 
 def bump(x):

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .._domains import BoxDomain, limits
+from .._domains import BoxDomain, Interval, limits
 from .basis import UnboundedError
-from .integrals import l2_norm
+from .integrals import l2_norm, rough_tolerance
 from .term import Term
 
 
@@ -63,10 +63,14 @@ class Operand(NamedTuple):
 
 def _log_norms(*functions: tuple[Sequence[Term], BoxDomain]) -> list[float]:
     """On their domains if all can be had there, and otherwise on their windows."""
+
+    def log_norm(terms: Sequence[Term], intervals: Sequence[Interval]) -> float:
+        return float(l2_norm(terms, intervals, rough_tolerance(terms)).log())
+
     try:
-        return [float(l2_norm(terms, limits(domain)).log()) for terms, domain in functions]
+        return [log_norm(terms, limits(domain)) for terms, domain in functions]
     except UnboundedError:
-        return [float(l2_norm(terms, domain._intervals).log()) for terms, domain in functions]
+        return [log_norm(terms, domain._intervals) for terms, domain in functions]
 
 
 def _grown(error: Error, log_ratio: float, axes: int) -> Error:

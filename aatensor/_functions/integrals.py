@@ -17,6 +17,14 @@ from .discretise import GRAM_PRECISION, Discrete, node_importance
 from .term import Term
 
 
+ROUGH = 1e-3
+
+
+def rough_tolerance(terms: Sequence[Term]) -> float:
+    """For a norm that is needed to one digit. Waves of one node may cancel, and need more."""
+    return ROUGH if len(terms) == 1 or any(term.nodes > 1 for term in terms) else 1e-9
+
+
 def axis_integrals(term: Term, intervals: Sequence[Interval], axes: Sequence[int]) -> list[Tensor]:
     """The integrals ``(Q or 1, m)`` of the bases of `axes`."""
     importance = None if LINE in intervals else node_importance(term, intervals)
@@ -77,8 +85,11 @@ def _pair(a: Term, b: Term, grams: Sequence[Scaled]) -> Scaled:
     return Scaled(state.reshape(-1), exponent.reshape(-1)).sum()
 
 
-def l2_norm(terms: Sequence[Term], intervals: Sequence[Interval]) -> Scaled:
-    discrete = Discrete(terms, intervals)
+def l2_norm(
+    terms: Sequence[Term], intervals: Sequence[Interval], tol: float = FULL_PRECISION
+) -> Scaled:
+    """`tol` is relative to the terms; a loose one is quicker for waves that oscillate."""
+    discrete = Discrete(terms, intervals, tol)
     halved = any(space.error >= GRAM_PRECISION and not space.image for space in discrete.spaces)
     wide = total_rank(discrete.summands) > SMALL_RANK and all(term.is_cp for term in terms)
     if wide and all(term.nodes == 1 for term in terms):
@@ -89,7 +100,7 @@ def l2_norm(terms: Sequence[Term], intervals: Sequence[Interval]) -> Scaled:
         size = Scaled((unit * odd.exp2()).sqrt(), (square.exponent + exponent - odd) / 2)
         if unit > 0 and _cancellation(discrete, size) < 30:
             return size
-    size = discrete.train()[0].norm()
+    size = discrete.train(max(tol, 1e-13))[0].norm()
     if halved and _cancellation(discrete, size) > 1e4:
         warn(
             "this norm on R^n is a small difference of waves at different times, and is lost in "
@@ -114,8 +125,8 @@ def cancellation(terms: Sequence[Term], intervals: Sequence[Interval]) -> float:
     if len(terms) == terms[0].trains == 1:
         return 1.0
     with torch.no_grad():
-        total = log_sizes(Discrete(terms, intervals)).logsumexp(0)
-        ratio = float((total - l2_norm(terms, intervals).log()).exp())
+        total = log_sizes(Discrete(terms, intervals, ROUGH)).logsumexp(0)
+        ratio = float((total - l2_norm(terms, intervals, rough_tolerance(terms)).log()).exp())
     return max(ratio, 1.0) if math.isfinite(ratio) else 1.0
 
 

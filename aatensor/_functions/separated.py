@@ -41,6 +41,9 @@ if TYPE_CHECKING:
     from .formats import TTFunction
 
 
+_ROUNDING_CAUSE = "rounding error, since terms cancel or, on R^n, have long tails (then pass over=)"
+
+
 @dataclass(frozen=True)
 class Context:
     """What a solution remembers of its problem, for the observables and for resuming."""
@@ -208,7 +211,7 @@ class SeparatedFunction:
         spent = sketched + discrete.error
         train, lost = train.round(max(target - spent, target / 2), cap)
         if eps is not None and lost + spent > max(1.01 * target, 1e-13 * self.ndim**0.5):
-            cause = f"max_rank={cap} is too small" if lost > spent else "rounding error; pass over="
+            cause = f"max_rank={cap} is too small" if lost > spent else _ROUNDING_CAUSE
             warn(f"truncate reached a relative error of {lost + spent:.1e}, not eps={eps}: {cause}")
         error = Estimate(estimate.plus, source._operand, Error(0.0, lost + spent))
         return source._like([discrete.term(train)], error).to_tt()

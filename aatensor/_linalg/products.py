@@ -41,7 +41,7 @@ def triangular(matrix: Tensor) -> Tensor:
             if not failed:
                 eye = torch.eye(columns, dtype=gram.dtype, device=gram.device)
                 inverse = torch.linalg.solve_triangular(factor, eye, upper=True)
-                if torch.view_as_real(inverse).square().sum() < 400 + 2 * columns:
+                if (inverse * inverse.conj()).real.sum() < 400 + 2 * columns:
                     return factor * sizes
     return torch.linalg.qr(matrix, mode="r").R
 

@@ -166,9 +166,9 @@ class _Balanced:
             core = stacked if mode.keep else weighted
             if j == len(self.modes) - 1:
                 return self._train([*cores, core])
-            mix = _orthonormaliser(weighted.flatten(0, 1))
-            cores.append(core @ mix)
-            basis = (weighted @ mix).conj()
+            basis, core = _orthonormalised(weighted, core)
+            cores.append(core)
+            basis = basis.conj()
             seen = [torch.einsum("lkc,kqi->qlic", basis, block) for block in mode.blocks]
             lefts = [
                 torch.einsum("qlic,qplib->qpcb", seen[summand.blocks[j]], half)
@@ -198,18 +198,21 @@ class _Balanced:
         return rights[::-1]
 
 
-def _orthonormaliser(tall: Tensor) -> Tensor:
-    """``Y`` such that ``tall @ Y`` is an orthonormal basis of the numerical range of `tall`."""
-    unit, exponent = normalise(tall)
+def _orthonormalised(weighted: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:
+    """An orthonormal basis of the numerical range of `weighted`, and `core` mixed alike."""
+    unit, exponent = normalise(weighted.flatten(0, 1))
     _, s, vh = torch.linalg.svd(triangular(unit), full_matrices=False)
-    rank = int((s > 2e-15 * s[0]).sum())
+    rank = int((s > 4e-15 * s[0]).sum())
     if not rank:
-        return vh[:1].mH
+        return weighted[..., :1], core[..., :1]
     mix = vh[:rank].mH / s[:rank] * (-exponent).exp2()
-    # The weakest columns come out only roughly orthonormal; a second pass mends that.
-    rough = tall @ mix
-    factor = torch.linalg.cholesky(rough.mH @ rough, upper=True)
-    return torch.linalg.solve_triangular(factor, mix, upper=True, left=False)
+    # The weakest columns come out only roughly orthonormal. A second pass mends that, and must
+    # act on these very columns: made again, they would have other rounding errors.
+    rough = weighted @ mix
+    factor = torch.linalg.cholesky(rough.flatten(0, 1).mH @ rough.flatten(0, 1), upper=True)
+    inverse = torch.linalg.inv(factor)
+    basis = rough @ inverse
+    return basis, basis if core is weighted else core @ mix @ inverse
 
 
 def compress(
@@ -234,7 +237,9 @@ def compress(
             # An independent sketch is the check; it is worth its cost once ranks are to spare.
             if kept < rank or capped or rank >= SMALL_RANK:
                 error = distance(train, balanced.sketch(rank, seed=2 * rank + 1))
-                at_rounding_error = max(train.ranks) < rank or 1e-11 > error > before / 2
+                at_rounding_error = error < 1e-10 and (
+                    max(train.ranks) < rank or error > before / 2
+                )
                 if error <= eps or capped or at_rounding_error:
                     return train, error
                 before = error

@@ -93,9 +93,10 @@ def is_unitary(flow: Flow) -> bool:
     return not bool(torch.stack(parts).any())
 
 
-def is_free(flow: Flow) -> bool:
-    parts = [flow.A - 1, flow.C, flow.shift, flow.kick, flow.phase]
-    return not bool(torch.stack(parts).any() or flow.B.real.any())
+def is_free(flow: Flow) -> Tensor:
+    """For each time, whether it is the free Schrödinger flow."""
+    parts = [flow.A - 1, flow.C, flow.shift, flow.kick, flow.phase, flow.B.real]
+    return ~torch.stack(parts).any(0)
 
 
 def log_near(value: Tensor, angle: Tensor) -> Tensor:

@@ -118,8 +118,9 @@ def chirp(flow: Flow, x: Tensor, centre: float) -> Tensor:
 def turned(flow: Flow, x: Tensor, centre: float, phase: Tensor) -> Tensor:
     """``exp(i phase)`` for the phase of `chirp`, with the digits that its rounding lost."""
     cosine, sine = phase.cos(), phase.sin()
-    if float(phase.detach().abs().max()) > 1e3 and is_free(flow):
+    if float(phase.detach().abs().max()) > 1e3 and (free := is_free(flow)).any():
         lost = _phase_error(x.detach(), centre, flow.B.imag.detach(), phase.detach())
+        lost = torch.where(free, lost, 0.0)
         return torch.complex(cosine, sine) * torch.complex(lost.cos(), lost.sin())
     return torch.complex(cosine, sine)
 

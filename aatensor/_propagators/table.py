@@ -140,7 +140,10 @@ def tabulate(
             jobs = [(interior, None, marks)]
             jobs += [(partial(face_part, face=f), f, np.array([A * f + shift])) for f in faces]
         elif distance > 2 * abs(A) * length and turns > 30 and (high - low) * length / size < turns:
-            jobs, noise = [(partial(whole, centre=middle), middle, marks)], noise * (1 + turns / 10)
+            jobs, noise = (
+                [(partial(whole, centre=middle), middle, marks)],
+                noise * min(1 + turns / 10, 10),
+            )
     parts = []
     for function, centre, places in jobs:
         breaks = merge_breaks([places[(low < places) & (places < high)], np.array(interval)])

@@ -86,10 +86,13 @@ class Bundle:
         work = points + 150 * (calls - 1)
         if work < 3000 or len(self.flow.A) > 1 or self.requires_grad or interval[0] == interval[1]:
             return
-        if self.table(from_numpy(interval, self.flow.A.device)) is None:
+        cache = vars(self).setdefault("_cache", {})
+        if self.table(from_numpy(interval, self.flow.A.device)) is None and work > cache.get(
+            "tried", 0
+        ):
             marks, noise = self.landmarks(interval), self.noise()[0]
             table = tabulate(self.lattices, self.flow, interval, marks, noise, work)
-            vars(self).setdefault("_cache", {})["table"] = table
+            cache.update(table=table, tried=4 * work * (table is None))
 
     def noise(self) -> Tensor:
         """``(times, columns)``: the rounding error of a sum over the nodes that a point feels."""
@@ -288,7 +291,7 @@ class Wave(Basis):
     def _has_tails(self, level: float) -> bool:
         """Whether its data jump, or have a kink, and no diffusion damps what that sends out."""
         flow = self.bundle.flow
-        if bool((flow.B.real > 1e-3 * flow.B.abs()).all()) and self.nodes == 1:
+        if bool((flow.B.real >= (flow.B.abs() / 2).clamp(max=self.bundle.width**2)).all()):
             return False
         data = self.at_rest().polynomial(self.bundle.data)
         data = data.combined(

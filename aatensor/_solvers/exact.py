@@ -34,8 +34,8 @@ from .timefactor import in_time, time_factor
 class ExactSolver(Solver):
     """Solves ``u_t = L u + f``, where `propagator` is the flow of ``L`` along an axis.
 
-    Ask for `tol`, and the rest is chosen. A knob that is given is obeyed exactly. With `h`
-    given, there is a warning about accuracy only if `tol` is given too.
+    Ask for `tol`, and the rest is chosen. A knob that is given is obeyed exactly. The error
+    of a given `h`, `tau` or `quadrature` warns only if `tol` is given too.
 
     Parameters
     ----------
@@ -96,7 +96,6 @@ class ExactSolver(Solver):
                 check_type(value, kind, name, example)
         self._generator, self._extension, self._quadrature = generator, extension, quadrature
         self._by_hand = h is not None or tau is not None
-        self._warns = self._asked or not self._by_hand
 
     def __repr__(self) -> str:
         names = "tol", "h", "tau", "generator", "D", "D0", "extension", "quadrature"
@@ -130,7 +129,8 @@ class ExactSolver(Solver):
         problem = _Problem(self, initial, source, times)
         results = [problem.at(t) for t in times.to(problem.device)]
         worst = max((shortfall for _, shortfall in results), key=lambda s: s.error)
-        if self._warns and not worst.error <= self._tol:
+        # Whoever sets a step and no tolerance accepts that step's error, but no other.
+        if not worst.error <= self._tol + 2 * worst.chosen * (not self._asked):
             where = "in time" if worst.axis is None else f"on axis {worst.axis}"
             warn(
                 f"the solution may miss tol={self._tol:g}: its relative error is about "
@@ -199,6 +199,10 @@ class HeatSolver(ExactSolver):
         return per_axis(tuple(self._given), ndim, "diffusivity")
 
 
+def _ours(shortfall: Shortfall) -> float:
+    return shortfall.error - shortfall.chosen
+
+
 class _Problem:
     """One call of `evolve`: the fits that its times share."""
 
@@ -256,9 +260,9 @@ class _Problem:
         """The solution; it is made again, more finely, if it turns out smaller than its data."""
         tol = self.tol
         best = attempt = self._attempt(t, tol)
-        while self.solver._h is None and self.tol < attempt[1].error < math.inf and tol > 1e-16:
+        while self.solver._h is None and self.tol < _ours(attempt[1]) < math.inf and tol > 1e-16:
             # Whole decades, so that the times of one call can share their fits.
-            tol *= 10.0 ** -math.ceil(math.log10(2 * attempt[1].error / self.tol))
+            tol *= 10.0 ** -math.ceil(math.log10(2 * _ours(attempt[1]) / self.tol))
             attempt = self._attempt(t, max(tol, 1e-17))
             if attempt[1].error > best[1].error / 2:
                 break
@@ -312,8 +316,9 @@ class _Problem:
                 max(total.error, axial * cancelled), overall * cancelled + inherited * growth
             )
 
-        # The measurement costs an evaluation, so it waits if no warning depends on it.
-        total = measured()[0] if self.solver._warns or self.solver._h is None else Shortfall(0.0)
+        # The measurement costs an evaluation, so it waits if it can change nothing.
+        needed = self.solver._asked or self.solver._h is None
+        total = measured()[0] if needed else worst.plus(shortfall)
         return terms, total, Estimate(lambda: measured()[1])
 
     def _contribution(
@@ -335,8 +340,10 @@ class _Problem:
             target = max(min(self.fine, tol) * 1.17**-self.ndim, 1e-12) / (30 * (1 + swings))
             rule = quadrature._rule(t, factor.stretches, energies.spectrum, target)
             cause = factor.cause or "rounding error"
-            lost = lost.plus(Shortfall(factor.error, None, f"in {v.label}, {cause}"))
-            lost = lost.plus(Shortfall(rule.error, None, "the quadrature is too coarse"))
+            chosen = factor.error * (solver._tau is not None)
+            lost = lost.plus(Shortfall(factor.error, None, f"in {v.label}, {cause}", chosen))
+            chosen = rule.error * (solver._quadrature is not None)
+            lost = lost.plus(Shortfall(rule.error, None, "the quadrature is too coarse", chosen))
         constant = Scaled(solver._source_factor * (now - now.detach()).exp()[0], t.detach() * 0)
         terms = [
             part

@@ -6,7 +6,7 @@ time. It is measured, not predicted.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -28,10 +28,10 @@ from .._linalg.scaled import magnitude, norm
 from .._propagators.flow import identity
 from .._propagators.lattice import Lattice
 from .._propagators.wave import Bundle, Residual, Wave
-from .knobs import Knobs
+from .knobs import Knobs, tolerable
 
 _MOST_NODES = 2**18
-_MOST_TRIALS = 1500
+_MOST_TRIALS = 1000
 _ROUNDING = 2e-14
 
 
@@ -79,7 +79,7 @@ def quasi_interpolant(
             )
             distances = abs(x[beyond] - end)
             places, weights = extension._stencil(
-                distances, high - low, width, knobs.generator.order
+                distances, high - low, width, knobs.generator.order, knobs.stretch * width
             )
             points = (end + sign * places).ravel()
             if isinstance(extension, NaturalExtension):
@@ -192,12 +192,13 @@ class _Search(_Fitter):
 
     def __init__(self, jobs: Sequence[Job], knobs: Knobs, target: float, mixing: float) -> None:
         inside = stack([job.basis.polynomial(job.basis.support).checked() for job in jobs])
+        knobs = replace(knobs, amplification=tolerable(target, inside.error))
         super().__init__(jobs, _Continued(inside, Stacked(*(job.basis for job in jobs))), knobs)
         self.mixing, self.cause, self.least = mixing, "rounding error", 0.0
         # Data that are themselves in error are rough at that level, and so is saturation.
         rough = min(job.basis.error for job in jobs) if all(job.basis.cause for job in jobs) else 0
         saturation = knobs.generator.saturation(knobs.D)
-        self.target = max(target, min(rough, 1e-3) / 2, 2 * saturation, _ROUNDING / 8)
+        self.target = max(target, min(rough, 1.0) / 2, 2 * saturation, _ROUNDING / 8)
         if saturation > max(target / 2, _ROUNDING):
             self.cause = f"saturation, because D = {knobs.D:g} is too small"
         breaks = inside.breaks
@@ -251,7 +252,7 @@ class _Search(_Fitter):
         length = piece.interval[1] - piece.interval[0]
         room = self.knobs.extension._longest_margin(length)
         count = max(
-            count, order**2 / 8 * root, 8 * root, 1.01 * length * reach(order) * root / room
+            count, self.knobs.stretch * root, 8 * root, 1.01 * length * reach(order) * root / room
         )
         if self.data.requires_grad:
             count = max(count, 256 * length / np.ptp(self.data.support))

@@ -18,6 +18,17 @@ class Knobs:
     generator: GeneratingFunction
     D: float
     extension: Extension
+    amplification: float
+    """By how much the default extension may amplify rounding errors."""
+
+    @property
+    def stretch(self) -> float:
+        """The shortest stretch, in widths, from which the extension may extrapolate.
+
+        Extrapolation of degree ``N`` from a stretch ``R`` to a distance ``d`` amplifies by
+        ``exp(2 N sqrt(d / R))``, and a basis function at that distance counts ``exp(-d^2)``.
+        """
+        return self.generator.order**2 / 4 * (3 / math.log(self.amplification)) ** 1.5
 
 
 def choose(
@@ -34,9 +45,14 @@ def choose(
         generator = HermiteGaussian(min(order, extension._highest_order()))
     # With a given step the error is unknown, so saturation must lie below any that it may be.
     level = 1e-16 if step else max(target / 30, 1e-16)
-    return Knobs(
-        step, generator, D or _least_D(generator.order, math.floor(math.log10(level))), extension
-    )
+    D = D or _least_D(generator.order, math.floor(math.log10(level)))
+    amplification = (2000 if generator.order <= 10 else 100) if step else tolerable(target, 0.0)
+    return Knobs(step, generator, D, extension, amplification)
+
+
+def tolerable(target: float, noise: float) -> float:
+    """The amplification that keeps `noise` in the data well below `target`."""
+    return min(max(target / (10 * max(noise, 2e-16)), 100), 1e6)
 
 
 @cache

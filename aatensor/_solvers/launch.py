@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,13 +54,16 @@ class Shortfall:
     axis: int | None = 0
     """None stands for time."""
     cause: str = "rounding error"
+    chosen: float = 0.0
+    """The part of `error` that follows from a step or a rule that the user set."""
 
     def times(self, factor: float) -> "Shortfall":
-        return Shortfall(self.error * factor, self.axis, self.cause)
+        return Shortfall(self.error * factor, self.axis, self.cause, self.chosen * factor)
 
     def plus(self, other: "Shortfall") -> "Shortfall":
         larger = self if self.error >= other.error else other
-        return Shortfall(self.error + other.error, larger.axis, larger.cause)
+        error, chosen = self.error + other.error, self.chosen + other.chosen
+        return Shortfall(error, larger.axis, larger.cause, chosen)
 
 
 class Launched:
@@ -155,10 +159,12 @@ class Launched:
             total = fit + sum(error[1] for error in errors)
             axis = int(np.argmax([error[0] + error[1] for error in errors]))
             fitted = max(fitted, fit)
-            worst = max(worst, Shortfall(total, axis, errors[axis][2]), key=lambda s: s.error)
+            shortfall = Shortfall(total, axis, errors[axis][2], fit * self.stepped)
+            worst = max(worst, shortfall, key=lambda s: s.error)
         factor = self.cancellation
         if not self.unitary(terms):
-            factor = max(factor, cancellation(terms, [LINE] * self.ndim))
+            with suppress(UnboundedError):
+                factor = max(factor, cancellation(terms, [LINE] * self.ndim))
         return fitted * factor, worst.times(factor)
 
     def unitary(self, terms: Sequence[Term]) -> bool:

@@ -276,21 +276,21 @@ class SplitStepSolver(Solver):
         goals = [t for t in goals if t > start] if resume else goals
         rows: list[list[Tensor]] = []
         state, current, interrupted = initial, None, False
+
+        def record(u: SeparatedFunction) -> None:
+            if checkpoint is not None:
+                u.save(checkpoint)
+            if len(rows) < len(goals) and goals[len(rows)] == u.time:
+                rows.append([as_tensor(f(u), f"observe[{key!r}]") for key, f in observe.items()])
+
         try:
-            for k, current in enumerate(
-                self._states(initial, source, start, goals) if goals else ()
-            ):
+            steps = self._states(initial, source, start, goals) if goals else ()
+            for k, current in enumerate(steps):
                 if k:
-                    state = current()
-                    rows.append(
-                        [as_tensor(f(state), f"observe[{key!r}]") for key, f in observe.items()]
-                    )
-                    if checkpoint is not None:
-                        state.save(checkpoint)
+                    record(state := current())
         except KeyboardInterrupt:
             state, interrupted = current() if current else initial, True
-            if checkpoint is not None:
-                state.save(checkpoint)
+            record(state)
             warn(f"the run was interrupted at t = {state.time:g}; resume=True goes on", UserWarning)
         records = {
             key: torch.stack([row[k] for row in rows]) if rows else from_numpy([], CPU)

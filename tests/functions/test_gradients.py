@@ -13,7 +13,7 @@ SOLVER = aa.SchrodingerSolver(tol=1e-11)
 def check(function, *values):
     inputs = [torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in values]
     assert torch.autograd.gradcheck(
-        function, inputs, eps=1e-5, atol=1e-6, rtol=1e-5, fast_mode=True
+        function, inputs, eps=1e-6, atol=1e-6, rtol=1e-5, fast_mode=True
     )
 
 

@@ -58,7 +58,7 @@ def test_the_order_in_time(order, t):
     errors = []
     for tau in 1 / 20, 1 / 40:
         knobs = {"generator": aa.HermiteGaussian(order), "extension": aa.NaturalExtension()}
-        solver = aa.SchrodingerSolver(h=1 / 200 if order > 2 else 1 / 2000, tau=tau, D0=4, **knobs)
+        solver = aa.SchrodingerSolver(h=tau / 4, tau=tau, D0=4, **knobs)
         errors.append(
             error(solver.solve(None, t, aa.Source([(lambda s: np.exp(3j * s), F)]))(x), expected)
         )

@@ -1,20 +1,18 @@
-import numpy as np
 import paper_problems as paper
 import pytest
 
 import aatensor as aa
 
 ROWS = paper.table_rows()
-KEYS = ("table", "n", "inverse_h", "order")
 
 
 def test_the_tables_are_whole():
     assert len(ROWS) == 180
 
 
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: "-".join(row[key] for key in KEYS))
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: str(paper.entry(row)))
 def test_a_table_entry_is_reproduced(row):
-    found = paper.table_error(*(int(row[key]) for key in KEYS))
+    found = paper.table_error(*paper.entry(row))
     assert found == pytest.approx(float(row["expected_error"]), rel=float(row["rtol"]), abs=0)
 
 
@@ -44,8 +42,7 @@ def test_truncation_finds_that_table_two_has_rank_one(knobs):
     n, box = 20, aa.BoxDomain.cube(20, -1, 1)
     source, point, exact = paper.source_problem(2, n)
     u = aa.SchrodingerSolver(**knobs).solve(None, 1, source).truncate(eps=1e-6, over=box)
-    integral = (48 * np.sin(4) - 192 * np.cos(4) - 256 * np.sin(4)) / 4**5
     assert u.ranks == [1] * (n + 1)
     assert float(u.norm()) == pytest.approx((256 / 315) ** (n / 2), rel=1e-6)
-    assert complex(u.integrate()) == pytest.approx(integral**n, rel=1e-5, abs=0)
+    assert complex(u.integrate()) == pytest.approx(paper.WAVE_INTEGRAL**n, rel=1e-5, abs=0)
     assert complex(u(point)) == pytest.approx(exact, rel=1e-6)

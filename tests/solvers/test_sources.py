@@ -86,7 +86,8 @@ def test_a_uniform_potential_with_a_source(knobs):
         return np.exp(-3j * np.sin(t) - 0.2 * t)
 
     expected = phase(0.9) * (SHAPE.evolved(X, 3.6j) + duhamel(lambda s: s / phase(s), wave, 0.9))
-    assert error(solver.solve(F, 0.9, aa.Source([(lambda t: t, F)]))(X), expected) < 1e-9
+    g = aa.CPFunction.product(Bell(SHAPE.a, SHAPE.k), F.domain)
+    assert error(solver.solve(g, 0.9, aa.Source([(lambda t: t, g)]))(X), expected) < 1e-9
 
 
 @pytest.mark.parametrize("t", [1.0, np.pi, 14.0])

@@ -1,0 +1,213 @@
+"""The benchmarks. Each yields rows, checks its own accuracy, and counts all set-up."""
+
+import subprocess
+import sys
+import warnings
+from functools import partial
+
+import gallery
+import numpy as np
+import paper_problems as paper
+import tntorch
+import torch
+from measure import Row, peak_gb, race, ratio, span, timed
+from references import Bell, coupled_gaussian, error
+
+import aatensor as aa
+
+THREADS = torch.get_num_threads()
+
+
+def hill(shift, x):
+    return np.exp((x + shift) ** 2 - 0.7)
+
+
+def hills(n):
+    return [partial(hill, shift) for shift in np.linspace(-0.4, 0.4, n)]
+
+
+def hills_solution(points, t):
+    shapes = [Bell(-1, 0, -shift, -1, 1, np.exp(-0.7)) for shift in np.linspace(-0.4, 0.4, points.shape[1])]
+    return np.prod([f.evolved(x, 4j * t) for f, x in zip(shapes, points.T, strict=True)], 0)
+
+
+def solve_hills(n, t, tol=1e-9):
+    g = aa.CPFunction.product(hills(n), aa.BoxDomain.cube(n, -1, 1))
+    return aa.SchrodingerSolver(tol=tol).solve(g, t)
+
+
+def table_one(n=200, **knobs):
+    source, point, exact = paper.source_problem(1, n)
+    return abs(complex(aa.SchrodingerSolver(**knobs).solve(None, 1, source)(point)) - exact)
+
+
+def paper_entries():
+    for table, inverse_h, aim in (3, 320, 0.05), (1, 160, 1.0):
+        seconds, _ = timed(partial(paper.table_error, table, 200, inverse_h, 6))
+        yield Row(f"Table {table}, finest entry at n = 200", span(seconds), span(aim), seconds < aim)
+    seconds, missed = timed(lambda: table_one(tol=1e-9), 3)
+    measured = f"{span(seconds)}, error {missed:.0e}"
+    yield Row("Table 1's problem at n = 200, `tol=1e-9`", measured, "2 s", seconds < 2 and missed < 1e-9)
+    seconds, _ = timed(lambda: [paper.table_error(*paper.entry(row)) for row in paper.table_rows()], 1)
+    yield Row("all 180 entries", span(seconds), "30 s", seconds < 30)
+
+
+def scattered_points():
+    import peers
+
+    points = np.random.default_rng(0).uniform(-1, 1, (10_000, 100))
+    for t in 1, 1e-2, 1e-4:
+        jobs = [partial(peers.by_gauss, hills(100), points, t, threads, True) for threads in {1, THREADS}]
+        jobs += [partial(peers.by_gauss, hills(100), points, t, 1, False)] * (t == 1)
+        times, results = race(lambda t=t: solve_hills(100, t)(points), *jobs)
+        exact = hills_solution(points, t)
+        errors = [error(result, exact) for result in results]
+        assert max(errors) < 1e-9, errors
+        work = f"100 factors, 10,000 points, t = {t:g}, against Gauss + FINUFFT"
+        yield ratio(work, times[0], min(times[1:]), 3, f"; errors {errors[0]:.0e} and {errors[1]:.0e}")
+
+
+def wave_packet():
+    import peers
+
+    shapes, x = [Bell(1, 4j, -3), Bell(2, -3j, 2)], np.linspace(-30, 30, 1024, endpoint=False)
+    times = np.linspace(0.02, 1, 50)
+
+    def ours():
+        g = aa.CPFunction.product(shapes, aa.BoxDomain.whole_space(2, ([-9, -3], [3, 7])))
+        return (u.on_grid([x, x]) for u in aa.SchrodingerSolver(tol=1e-9).evolve(g, times))
+
+    def last(frames):
+        for frame in frames:  # noqa: B007
+            pass
+        return frame
+
+    seconds, frames = race(lambda: last(ours()), lambda: last(peers.by_fft(shapes, x, times, THREADS)))
+    exact = np.outer(*(shape.evolved(x, 4j) for shape in shapes))
+    assert max(error(frame, exact) for frame in frames) < 1e-9
+    yield ratio("a packet on a 1024² grid at 50 times, against `scipy.fft`", *seconds, 10)
+
+
+def trains():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import torchtt
+
+    rng, ranks, box = np.random.default_rng(0), [1, *[40] * 49, 1], aa.BoxDomain.cube(50, 0, 127)
+    shapes = [(a, 128, b) for a, b in zip(ranks, ranks[1:], strict=False)]
+    cores = [torch.tensor(rng.normal(size=s) + 1j * rng.normal(size=s)) / 9 for s in shapes]
+    seconds, (ours, theirs) = race(
+        lambda: aa.TTFunction.from_tntorch(tntorch.Tensor(cores), box).truncate(max_rank=20),
+        lambda: torchtt.TT(cores).round(1e-14, rmax=20),
+        repeats=3,
+    )
+    assert ours.ranks == list(theirs.R)
+    yield ratio("rounding 50 complex modes of 128 from rank 40 to 20, against torchTT", *seconds, 2)
+    ours = aa.TTFunction.from_tntorch(tntorch.Tensor(theirs.cores), box)
+    index = torch.tensor(rng.integers(0, 128, (10_000, 50)))
+    between = rng.uniform(0, 127, index.shape)
+    seconds, values = race(lambda: ours(index), lambda: theirs.apply_mask(index), lambda: ours(between), repeats=3)
+    assert error(values[0], values[1]) < 1e-11
+    yield ratio("evaluating that train at 10,000 grid points, against torchTT", *seconds[:2], 2)
+    yield ratio("the same between grid points, where torchTT has no values", seconds[2], seconds[1], 2)
+
+
+def time_quadrature():
+    """The paper's rule has 6,000,001 nodes. A hundredth of them is timed, over the same range."""
+    entry = partial(paper.table_error, 1, 200, 160, 6)
+    short = aa.TanhSinhQuadrature(step=1e-4, nodes=30_000)
+    (ours, theirs, bare), errors = race(
+        lambda: table_one(tol=1e-5),
+        lambda: entry(quadrature=short),
+        lambda: entry(quadrature=aa.TanhSinhQuadrature(step=0.1, nodes=30)),
+        repeats=2,
+    )
+    assert errors[0] < 7.78e-6
+    work = "Table 1's problem at the paper's error, against its 6,000,000 nodes"
+    yield ratio(work, ours, bare + 100 * (theirs - bare), 1000, ", scaled from 60,000 nodes")
+
+
+def _workload(n, points, times):
+    """Seconds, and the memory beyond that of an idle process."""
+    solve_hills(2, 1)(np.zeros((5000, 2)))
+    idle, x = peak_gb(), np.random.default_rng(0).uniform(-1, 1, (points, n))
+
+    def job():
+        g = aa.CPFunction.product(hills(n), aa.BoxDomain.cube(n, -1, 1))
+        for u in aa.SchrodingerSolver(tol=1e-8).evolve(g, np.linspace(0.5, 1, times)):
+            u.log(x)
+
+    print(timed(job, 3)[0], peak_gb() - idle, peak_gb())
+
+
+def growth():
+    def run(*sizes):
+        code = f"import sys; sys.path[:] = {sys.path}; import cases; cases._workload{sizes}"
+        output = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+        return [float(word) for word in output.stdout.split()]
+
+    for work, small, large in (
+        ("n = 200 to 2,000, distinct factors, 100 points", (200, 100, 1), (2000, 100, 1)),
+        ("n = 1,000 to 10,000", (1000, 100, 1), (10_000, 100, 1)),
+        ("10 to 100 times, n = 10", (10, 10_000, 10), (10, 10_000, 100)),
+        ("100,000 to 1,000,000 points, n = 10", (10, 10**5, 1), (10, 10**6, 1)),
+    ):
+        before, after = run(*small), run(*large)
+        # Below 10 MB the resident size is noise.
+        factors = after[0] / before[0], after[1] / max(before[1], 0.01)
+        measured = f"time {factors[0]:.1f}× (to {span(after[0])}), memory {factors[1]:.1f}×"
+        yield Row(work, measured, "12× each", max(factors) <= 12)
+    yield Row("a million points at n = 10, whole process", f"{after[2]:.2f} GB", "1 GB", after[2] < 1)
+
+
+def rounding_a_source():
+    for n in 20, 200:
+        box, source = aa.BoxDomain.cube(n, -1, 1), paper.source_problem(2, n)[0]
+        seconds, u = timed(lambda s=source, b=box: aa.SchrodingerSolver().solve(None, 1, s).truncate(1e-6, over=b), 1)
+        assert max(u.ranks) == 1
+        assert abs(float(u.log_norm()) - n / 2 * np.log(256 / 315)) < 1e-6
+        assert abs(complex(u.integrate()) / paper.WAVE_INTEGRAL**n - 1) < 1e-5
+        measured, met = f"{span(seconds)}, {peak_gb():.1f} GB", seconds < 30 and peak_gb() < 2
+        yield Row(f"solving Table 2's problem and finding rank 1, n = {n}", measured, "30 s, 2 GB", met)
+
+
+def oscillator_chain():
+    times = {}
+    for n in 25, 50:
+        box = aa.BoxDomain.cube(n, -6.5, 6.5)
+        solver = aa.SplitStepSolver(aa.sum_of_terms(box, np.square, 0.2), tol=1e-4, progress=False)
+        g = aa.CPFunction.product(Bell(0.5, 0, 1), box)
+        times[n], u = timed(partial(solver.solve, g, 1), 1)
+    exact = coupled_gaussian(np.eye(n) + 0.1 * (np.eye(n, k=1) + np.eye(n, k=-1)), np.ones(n), 1)
+    x = aa.sample(u, 4000, seed=0)
+    missed = np.sqrt(np.mean(abs(exact(x) / u(x).numpy() - 1) ** 2))
+    measured = f"{span(times[50])}, {peak_gb():.1f} GB, L² error {missed:.0e}, rank {max(u.ranks)}"
+    met = times[50] < 120 and peak_gb() < 2 and missed < 1e-4
+    yield Row("a chain of 50 oscillators to t = 1", measured, "2 min, 2 GB, 1e-4", met)
+    factor = times[50] / times[25]
+    yield Row("the chain from 25 to 50 oscillators", f"{factor:.1f}×", "about 2×", factor < 3)
+
+
+def accuracy():
+    outcomes = [gallery.run(index) for index in range(gallery.SIZE)]
+    missed = [o for o in outcomes if o.error > o.tol]
+    silent, warned = [o for o in missed if not o.warned], [o for o in outcomes if o.warned]
+    measured = f"{len(missed)} missed, {len(silent)} silently; {len(warned)} warned"
+    smooth = [o for o in missed if o.kind not in gallery.ROUGH]
+    yield Row("the gallery's 200 tolerances", measured, "none silently, none smooth", not silent + smooth)
+    ratios = [o.estimate / o.error for o in outcomes]
+    measured = f"median {np.median(ratios):.0f}, least {min(ratios):.1f}"
+    yield Row("the gallery's estimates over the true errors", measured, "median 100", np.median(ratios) < 100)
+
+
+CASES = [
+    paper_entries,
+    scattered_points,
+    wave_packet,
+    trains,
+    time_quadrature,
+    growth,
+    rounding_a_source,
+    oscillator_chain,
+    accuracy,
+]

@@ -1,0 +1,31 @@
+"""Run the benchmarks and print a Markdown table: ``python benchmarks/run.py [name ...]``.
+
+Each runs in a process of its own, so that its memory is its own.
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path += [str(ROOT / "tests"), str(ROOT / "tutorials")]
+
+
+def main(names):
+    import cases
+    import figure
+
+    known = {case.__name__: case for case in [*cases.CASES, figure.error_against_time]}
+    if names[:1] == ["--here"]:
+        for row in known[names[1]]():
+            print(f"| {row.work} | {row.measured} | {row.aim} | {'yes' if row.met else '**no**'} |")
+        return 0
+    if set(names) - set(known):
+        sys.exit(f"choose from: {', '.join(known)}")
+    print("| work | measured | aim | met |\n|---|---|---|---|", flush=True)
+    runs = [subprocess.run([sys.executable, __file__, "--here", name]) for name in names or known]
+    return max(abs(run.returncode) for run in runs)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
