@@ -46,7 +46,6 @@ class UserFunction(Portable):
         self.label = label
         self.single_precision = False
         self._style = _STYLES[0]
-        self._settled = False
 
     def __call__(self, x: Tensor) -> Tensor:
         if len(x) == 0:
@@ -63,27 +62,21 @@ class UserFunction(Portable):
         errors = []
         for style in dict.fromkeys((self._style, *_STYLES)):
             try:
-                values = self._call(x, style) if self._settled else self._first_call(x, style)
+                values = self._call(x, style)
             except Exception as error:
                 errors.append(error)
             else:
-                self._style, self._settled = style, True
+                self._style = style
                 return values
         own = max(errors, key=_blame)
         own.add_note(f"aatensor: raised by {self.label}")
         raise own
 
-    def _first_call(self, x: Tensor, style: str) -> Tensor:
-        if style != "tensor":
-            return self._call(x, style)
-        with warnings.catch_warnings():
-            # NumPy functions take a tensor, but complain; such a function gets arrays.
-            warnings.filterwarnings("error", "__array", DeprecationWarning)
-            return self._call(x, style)
-
     def _call(self, x: Tensor, style: str) -> Tensor:
         # Copies, because a function may write to its argument.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            # NumPy's functions give the right values for a tensor, but complain.
+            warnings.filterwarnings("ignore", "__array", DeprecationWarning)
             if style == "tensor":
                 raw = self.function(x.clone())
             elif style == "array":
@@ -114,6 +107,6 @@ class UserFunction(Portable):
 
 def _blame(error: Exception) -> int:
     """Rank errors by how surely they are the function's own, not our wrong guess at its style."""
-    if isinstance(error, DeprecationWarning) or any(w in str(error) for w in _WRONG_STYLE):
+    if any(w in str(error) for w in _WRONG_STYLE):
         return 0
     return 1 if isinstance(error, (TypeError, AttributeError)) else 2

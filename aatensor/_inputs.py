@@ -1,5 +1,6 @@
 """Turn what users write into checked numbers and double-precision tensors."""
 
+import cmath
 import numbers
 import operator
 from typing import Any, TypeVar
@@ -58,7 +59,7 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
 def all_finite(values: Tensor) -> bool:
     # A sum is finite only if every entry is, and is much the cheaper test.
     values = values.detach()
-    return bool(values.sum().isfinite()) or bool(values.isfinite().all())
+    return cmath.isfinite(values.sum().item()) or bool(values.isfinite().all())
 
 
 def as_finite(value: Any, name: str, device: torch.device | None = None) -> Tensor:

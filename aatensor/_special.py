@@ -88,7 +88,8 @@ def erfc_integrals(z: Tensor, weights: Tensor) -> Tensor:
     the recurrence in ``k``, which is unstable upwards and slow downwards near the imaginary
     axis. ``weights[..., 0]`` broadcasts against `z`.
     """
-    table = from_numpy(_erfc_coefficients()[: weights.shape[-1]], z.device)
+    count = weights.shape[-1]
+    table = from_numpy(_erfc_coefficients()[:count, : _TERMS if count > 7 else 48], z.device)
     series = (weights @ table.to(weights.dtype)).movedim(-1, 0).contiguous().unbind()
     inverse = (z + _POLE).reciprocal()
     ratio = 1 - 2 * _POLE * inverse

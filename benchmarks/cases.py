@@ -27,7 +27,10 @@ def hills(n):
 
 
 def hills_solution(points, t):
-    shapes = [Bell(-1, 0, -shift, -1, 1, np.exp(-0.7)) for shift in np.linspace(-0.4, 0.4, points.shape[1])]
+    shapes = [
+        Bell(-1, 0, -shift, -1, 1, np.exp(-0.7))
+        for shift in np.linspace(-0.4, 0.4, points.shape[1])
+    ]
     return np.prod([f.evolved(x, 4j * t) for f, x in zip(shapes, points.T, strict=True)], 0)
 
 
@@ -44,11 +47,17 @@ def table_one(n=200, **knobs):
 def paper_entries():
     for table, inverse_h, aim in (3, 320, 0.05), (1, 160, 1.0):
         seconds, _ = timed(partial(paper.table_error, table, 200, inverse_h, 6))
-        yield Row(f"Table {table}, finest entry at n = 200", span(seconds), span(aim), seconds < aim)
+        yield Row(
+            f"Table {table}, finest entry at n = 200", span(seconds), span(aim), seconds < aim
+        )
     seconds, missed = timed(lambda: table_one(tol=1e-9), 3)
     measured = f"{span(seconds)}, error {missed:.0e}"
-    yield Row("Table 1's problem at n = 200, `tol=1e-9`", measured, "2 s", seconds < 2 and missed < 1e-9)
-    seconds, _ = timed(lambda: [paper.table_error(*paper.entry(row)) for row in paper.table_rows()], 1)
+    yield Row(
+        "Table 1's problem at n = 200, `tol=1e-9`", measured, "2 s", seconds < 2 and missed < 1e-9
+    )
+    seconds, _ = timed(
+        lambda: [paper.table_error(*paper.entry(row)) for row in paper.table_rows()], 1
+    )
     yield Row("all 180 entries", span(seconds), "30 s", seconds < 30)
 
 
@@ -57,14 +66,19 @@ def scattered_points():
 
     points = np.random.default_rng(0).uniform(-1, 1, (10_000, 100))
     for t in 1, 1e-2, 1e-4:
-        jobs = [partial(peers.by_gauss, hills(100), points, t, threads, True) for threads in {1, THREADS}]
+        jobs = [
+            partial(peers.by_gauss, hills(100), points, t, threads, True)
+            for threads in {1, THREADS}
+        ]
         jobs += [partial(peers.by_gauss, hills(100), points, t, 1, False)] * (t == 1)
         times, results = race(lambda t=t: solve_hills(100, t)(points), *jobs)
         exact = hills_solution(points, t)
         errors = [error(result, exact) for result in results]
         assert max(errors) < 1e-9, errors
         work = f"100 factors, 10,000 points, t = {t:g}, against Gauss + FINUFFT"
-        yield ratio(work, times[0], min(times[1:]), 3, f"; errors {errors[0]:.0e} and {errors[1]:.0e}")
+        yield ratio(
+            work, times[0], min(times[1:]), 3, f"; errors {errors[0]:.0e} and {errors[1]:.0e}"
+        )
 
 
 def wave_packet():
@@ -82,7 +96,9 @@ def wave_packet():
             pass
         return frame
 
-    seconds, frames = race(lambda: last(ours()), lambda: last(peers.by_fft(shapes, x, times, THREADS)))
+    seconds, frames = race(
+        lambda: last(ours()), lambda: last(peers.by_fft(shapes, x, times, THREADS))
+    )
     exact = np.outer(*(shape.evolved(x, 4j) for shape in shapes))
     assert max(error(frame, exact) for frame in frames) < 1e-9
     yield ratio("a packet on a 1024² grid at 50 times, against `scipy.fft`", *seconds, 10)
@@ -106,10 +122,14 @@ def trains():
     ours = aa.TTFunction.from_tntorch(tntorch.Tensor(theirs.cores), box)
     index = torch.tensor(rng.integers(0, 128, (10_000, 50)))
     between = rng.uniform(0, 127, index.shape)
-    seconds, values = race(lambda: ours(index), lambda: theirs.apply_mask(index), lambda: ours(between), repeats=3)
+    seconds, values = race(
+        lambda: ours(index), lambda: theirs.apply_mask(index), lambda: ours(between), repeats=3
+    )
     assert error(values[0], values[1]) < 1e-11
     yield ratio("evaluating that train at 10,000 grid points, against torchTT", *seconds[:2], 2)
-    yield ratio("the same between grid points, where torchTT has no values", seconds[2], seconds[1], 2)
+    yield ratio(
+        "the same between grid points, where torchTT has no values", seconds[2], seconds[1], 2
+    )
 
 
 def time_quadrature():
@@ -157,18 +177,25 @@ def growth():
         factors = after[0] / before[0], after[1] / max(before[1], 0.01)
         measured = f"time {factors[0]:.1f}× (to {span(after[0])}), memory {factors[1]:.1f}×"
         yield Row(work, measured, "12× each", max(factors) <= 12)
-    yield Row("a million points at n = 10, whole process", f"{after[2]:.2f} GB", "1 GB", after[2] < 1)
+    yield Row(
+        "a million points at n = 10, whole process", f"{after[2]:.2f} GB", "1 GB", after[2] < 1
+    )
 
 
 def rounding_a_source():
     for n in 20, 200:
         box, source = aa.BoxDomain.cube(n, -1, 1), paper.source_problem(2, n)[0]
-        seconds, u = timed(lambda s=source, b=box: aa.SchrodingerSolver().solve(None, 1, s).truncate(1e-6, over=b), 1)
+        seconds, u = timed(
+            lambda s=source, b=box: aa.SchrodingerSolver().solve(None, 1, s).truncate(1e-6, over=b),
+            1,
+        )
         assert max(u.ranks) == 1
         assert abs(float(u.log_norm()) - n / 2 * np.log(256 / 315)) < 1e-6
         assert abs(complex(u.integrate()) / paper.WAVE_INTEGRAL**n - 1) < 1e-5
         measured, met = f"{span(seconds)}, {peak_gb():.1f} GB", seconds < 30 and peak_gb() < 2
-        yield Row(f"solving Table 2's problem and finding rank 1, n = {n}", measured, "30 s, 2 GB", met)
+        yield Row(
+            f"solving Table 2's problem and finding rank 1, n = {n}", measured, "30 s, 2 GB", met
+        )
 
 
 def oscillator_chain():
@@ -194,10 +221,17 @@ def accuracy():
     silent, warned = [o for o in missed if not o.warned], [o for o in outcomes if o.warned]
     measured = f"{len(missed)} missed, {len(silent)} silently; {len(warned)} warned"
     smooth = [o for o in missed if o.kind not in gallery.ROUGH]
-    yield Row("the gallery's 200 tolerances", measured, "none silently, none smooth", not silent + smooth)
+    yield Row(
+        "the gallery's 200 tolerances", measured, "none silently, none smooth", not silent + smooth
+    )
     ratios = [o.estimate / o.error for o in outcomes]
     measured = f"median {np.median(ratios):.0f}, least {min(ratios):.1f}"
-    yield Row("the gallery's estimates over the true errors", measured, "median 100", np.median(ratios) < 100)
+    yield Row(
+        "the gallery's estimates over the true errors",
+        measured,
+        "median 100",
+        np.median(ratios) < 100,
+    )
 
 
 CASES = [

@@ -23,7 +23,9 @@ def error_against_time():
         }
         for label, job in jobs.items():
             runs = [timed(partial(job, tol), 3) for tol in tolerances]
-            ax.semilogy([1e3 * s for s, _ in runs], [error(v, exact) for _, v in runs], "o-", label=label)
+            ax.semilogy(
+                [1e3 * s for s, _ in runs], [error(v, exact) for _, v in runs], "o-", label=label
+            )
         ax.set(title=f"t = {t:g}", xlabel="time with set-up (ms)", xlim=(0, None))
     axes[0].set_ylabel("error / largest value")
     axes[0].legend()

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from .discretise import polynomial_bases
 from .term import Term
 
 _CHUNK = 2**20
-_RUN = 16
+_RUN = 32
 """Axes between two rescalings."""
 
 
@@ -55,13 +56,14 @@ def basis_values(bases: Sequence[Basis], x: Tensor) -> Iterator[Tensor]:
 
 def at_points(term: Term, points: Tensor) -> Scaled:
     """Values ``(m,)`` at `points`, ``(m, n)``."""
-    if not points.requires_grad:
-        ranges = list(zip(points.amin(0).tolist(), points.amax(0).tolist(), strict=True))
+    x = points.T.contiguous()
+    if not x.requires_grad:
+        ranges = list(zip(x.amin(1).tolist(), x.amax(1).tolist(), strict=True))
         term = prepared(term, ranges, [len(points)] * len(ranges))
     cores = term.cores
     width = term.nodes * max(c.shape[2] + len(c) * max(c.shape[1], c.shape[3]) for c in cores)
     step = min(2**14, max(1, 4 * _CHUNK // width), max(16, 4 * _CHUNK // len(cores)))
-    parts = [_sweep(term, cores, chunk.T.contiguous()) for chunk in points.split(step)]
+    parts = [_sweep(term, cores, chunk.contiguous()) for chunk in x.split(step, 1)]
     return Scaled(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
@@ -73,7 +75,8 @@ def _sweep(term: Term, cores: Sequence[Tensor], x: Tensor) -> Scaled:
     own = [single and type(basis).contract is not Basis.contract for basis in term.bases]
     plain = [axis for axis in range(len(cores)) if not own[axis]]
     values = basis_values([term.bases[a] for a in plain], x[plain] if any(own) else x)
-    length = max(1, min(_RUN, 4 * _CHUNK // (rows.numel() * max(c.shape[2] for c in cores))))
+    widest = max((cores[axis].shape[2] for axis in plain), default=1)
+    length = max(1, min(_RUN, 4 * _CHUNK // (rows.numel() * widest)))
 
     def advance(rows: Tensor, axis: int, found: Tensor | None) -> Tensor:
         if found is None:
@@ -85,17 +88,19 @@ def _sweep(term: Term, cores: Sequence[Tensor], x: Tensor) -> Scaled:
 
     for start in range(0, len(cores), length):
         run = [(a, None if own[a] else next(values)) for a in range(len(cores))[start:][:length]]
-        trial, swing = rows, 0.0
+        trial, samples = rows, []
         for axis, found in run:
             trial = advance(trial, axis, found)
-            # One point stands for all in telling whether the factors swing in size.
-            if not (axis + 1 - start) % 2:
-                swing = max(swing, abs(math.log2(float(trial.detach()[0].abs().max()) + 1e-320)))
-        trial, shift = normalise(trial, (3,))
-        size = magnitude(trial).amax(3)
-        if swing > 300 or not (shift.abs() < 400).all() or not ((size > 0) & (size < 2)).all():
-            # Something may have left the range of a double on the way: rescale at every axis.
-            trial, shift = rows, shift * 0
+            samples.append(trial.detach()[0].flatten().clone())
+        # One point stands for all in telling whether the factors swing in size on the way.
+        sizes = magnitude(torch.nn.utils.rnn.pad_sequence(samples)).amax(0)
+        largest = magnitude(trial).amax(3, keepdim=True)
+        if all(float(s.min()) > 1e-100 and float(s.max()) < 1e100 for s in (sizes, largest)):
+            shift = torch.frexp(largest).exponent.to(largest.dtype)
+            trial = scale(trial, (-shift).exp2())
+        else:
+            # Something may have left the range of a double: rescale at every axis.
+            trial, shift = rows, torch.zeros_like(largest)
             for axis, found in run:
                 trial, extra = normalise(advance(trial, axis, found), (3,))
                 shift = shift + extra
@@ -108,7 +113,7 @@ def _step(rows: Tensor, values: Tensor, core: Tensor) -> Tensor:
     """Rows ``(X, Q, P, r)`` times the core ``(P, r, m, r')`` at values ``(X, Q, m)``."""
     trains, rank, size, next_rank = core.shape
     if rank == size == next_rank == 1:
-        return rows * values[..., None] * core[..., 0, 0]
+        return rows * (values[..., None] * core[..., 0, 0])
     if rank == next_rank == 1:
         return rows * (values @ core[:, 0, :, 0].T)[..., None]
     if size * rows.shape[0] * rows.shape[1] * rank > 4 * _CHUNK and len(rows) > 1:
@@ -136,8 +141,8 @@ def grid_values(term: Term, axes: Sequence[Tensor]) -> list[Tensor]:
 def on_grid(term: Term, axes: Sequence[Tensor]) -> Tensor:
     """Dense values, as a matrix: the outer product of a left and a right half of the axes."""
     values, cores = grid_values(term, axes), term.cores
-    lengths = torch.tensor([0.0] + [math.log(len(x)) for x in axes], device="cpu").cumsum(0)
-    middle = int((2 * lengths - lengths[-1]).abs().argmin())
+    lengths = np.cumsum([0.0] + [math.log(len(x)) for x in axes])
+    middle = int(abs(2 * lengths - lengths[-1]).argmin())
     half = math.exp(max(lengths[middle], lengths[-1] - lengths[middle]))
     rank = max(core.shape[3] for core in cores)
     step = max(1, int(8 * _CHUNK / (half * term.trains * rank**2)))

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._domains import Interval
 from .._errors import check_size
-from .._inputs import COMPLEX, Array, from_numpy
+from .._inputs import COMPLEX, EPSILON, Array, from_numpy
 from .._linalg.products import matmul
-from .._linalg.scaled import norm, scale
+from .._linalg.scaled import norm
 from .._special import gauss_rule, legendre_analysis
 from .basis import Basis
 from .polynomial import Polynomial
@@ -53,35 +53,47 @@ class Cardinal(Polynomial):
         super().__init__(np.linspace(*interval, count), _series(eye, min(_STENCIL, count)))
 
     def contract(self, x: Tensor, rows: Tensor, core: Tensor) -> Tensor | None:
-        if self.size < 3 * self.terms or len(x) < 16 * self.size or core[:, 0].numel() < 16:
+        low, high = self.support
+        many = self.size >= 3 * self.terms and len(x) >= 16 * self.size
+        if not many or core[:, 0].numel() < 16 or x.requires_grad:
             return None
-        # The points of a cell meet only the slices of its stencil. Padded to the same number
-        # in every cell, they make one batched product.
+        # The points of a cell meet only the slices of its stencil, and a grid point only one.
+        place = (x - low) * ((self.size - 1) / (high - low))
+        node, slices = place.round(), core.transpose(0, 1)
+        off = (place - node.clamp(0, self.size - 1)).abs().max()
+        if off <= 2 * EPSILON * self.size:
+            groups = _Groups(node.long(), self.size)
+            return groups.unpacked(groups.packed(rows) @ slices) if groups.even else None
         cell, polynomials = self.locate(x)
-        counts = torch.bincount(cell, minlength=self.size - 1)
-        depth = int(counts.max())
-        if depth * self.size > 3 * len(x):
+        if not (groups := _Groups(cell, self.size - 1)).even:
             return None
-        ordered, order = cell.sort()
-        slot = torch.empty_like(cell)
-        slot[order] = torch.arange(len(x), device=x.device) - (counts.cumsum(0) - counts)[ordered]
-        slot += cell * depth
+        first, offset = _stencils(self.size, self.terms)
+        weights = groups.packed(polynomials) @ from_numpy(_cardinals(self.terms)[offset], x.device)
+        near, packed = from_numpy(first, x.device), groups.packed(rows)
+        total = 0 * (packed[..., :1] * core[0, 0])
+        for k, weight in enumerate(weights.to(COMPLEX).movedim(2, 0).contiguous()):
+            total = total.addcmul_(packed @ slices[near + k], weight[..., None])
+        return groups.unpacked(total)
 
-        def padded(values: Tensor) -> Tensor:
-            empty = values.new_zeros((self.size - 1) * depth, values.shape[1])
-            return empty.index_copy(0, slot, values).unflatten(0, (-1, depth))
 
-        first, place = _stencils(self.size, self.terms)
-        weights = padded(polynomials) @ from_numpy(_cardinals(self.terms)[place], x.device)
-        near = from_numpy(first[:, None] + np.arange(self.terms), x.device)
-        slices = core.transpose(0, 1).contiguous()
-        parts = [
-            scale(part[:, :, None], weight[..., None]).flatten(2) @ slices[index].flatten(1, 2)
-            for part, weight, index in zip(
-                *(t.split(8) for t in (padded(rows), weights, near)), strict=True
-            )
-        ]
-        return torch.cat(parts).flatten(0, 1).index_select(0, slot)
+class _Groups:
+    """Points sorted into groups that are padded to one size, for a batched product."""
+
+    def __init__(self, index: Tensor, count: int) -> None:
+        sizes = torch.bincount(index, minlength=count)
+        self.shape = count, int(sizes.max())
+        self.even = count * self.shape[1] <= 3 * len(index)
+        ordered, order = index.to(torch.int32).sort()
+        ranks = torch.arange(len(index), device=index.device) - (sizes.cumsum(0) - sizes)[ordered]
+        self.slots = torch.empty_like(index).index_copy_(0, order, ranks) + index * self.shape[1]
+
+    def packed(self, values: Tensor) -> Tensor:
+        sources = self.slots.new_zeros(self.shape[0] * self.shape[1])
+        sources[self.slots] = torch.arange(len(self.slots), device=sources.device)
+        return values.index_select(0, sources).unflatten(0, self.shape)
+
+    def unpacked(self, values: Tensor) -> Tensor:
+        return values.flatten(0, 1).index_select(0, self.slots)
 
 
 def interpolate(

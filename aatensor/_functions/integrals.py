@@ -16,7 +16,6 @@ from .composite import gram
 from .discretise import GRAM_PRECISION, Discrete, node_importance
 from .term import Term
 
-
 ROUGH = 1e-3
 
 

@@ -21,6 +21,7 @@ _LEVELS = (1, 2, 4, 8)
 _SCAN = 2048
 _MOST_PANELS = 4096
 _SINGLE = 2.0**-24
+_CLEAN = 32 * EPSILON
 
 
 class Sampled(Basis):
@@ -82,7 +83,7 @@ class Sampled(Basis):
 
 
 def _values(functions: Sequence[UserFunction], x: Tensor) -> Tensor:
-    return torch.stack([function(x) for function in functions], 1)
+    return torch.stack([function(x) for function in functions]).T.contiguous()
 
 
 @cache
@@ -120,28 +121,29 @@ def sample(
     points = from_numpy(x, device)
     values = _values([function for group in groups for function in group], points)
     scan = values[:count].detach()
-    largest = magnitude(scan).amax(0).clamp(min=1e-300)
+    largest = _largest(scan).clamp(min=1e-300)
     analysis = from_numpy(legendre_analysis(DEGREE), device)
-    series, misfits = [], []
+    seen, series, misfits = (largest > 1e-300).tolist(), [], []
     for level, row, part in zip(
         _LEVELS, rows, values[count:].split([DEGREE * k for k in _LEVELS]), strict=True
     ):
         series.append(matmul(analysis, part.unflatten(0, (level, DEGREE))))
-        fitted = matmul(row.to(device), series[-1].detach())
-        misfit = magnitude(fitted - scan.unflatten(0, (level, -1)))
+        misfit = matmul(row.to(device), series[-1].detach()).sub_(scan.unflatten(0, (level, -1)))
         # The ends were moved, and are there only to catch jumps.
         misfit.view(8, count // 8, -1)[:, :: count // 8 - 1] /= 64
-        misfits.append(misfit.amax((0, 1)) / largest)
-    table, seen = torch.stack(misfits, 1).cpu().numpy(), (largest > 1e-300).tolist()
+        misfits.append(_largest(misfit.flatten(0, 1)) / largest)
+        if float(misfits[-1].max()) <= _CLEAN and not values.requires_grad:
+            break
+    table = torch.stack(misfits, 1).cpu().numpy()
     leverage = max(abs(low), abs(high)) / (high - low)
-    allowed = EPSILON * (40 + 80 * leverage * np.array(_LEVELS))
+    allowed = EPSILON * (40 + 80 * leverage * np.array(_LEVELS[: len(series)]))
     watch = from_numpy([count // 7, count // 2 + 17, 5 * count // 6], device)
     probes, known = points[watch], scan[watch]
     bases, start = [], 0
     for group in groups:
         columns = slice(start, start := start + len(group))
         worst = table[columns].max(0)
-        good = np.flatnonzero(worst <= np.minimum(allowed, max(16 * EPSILON, 3 * worst.min())))
+        good = np.flatnonzero(worst <= np.minimum(allowed, max(_CLEAN, 3 * worst.min())))
         if len(good) and not len(breaks) and all(seen[columns]):
             # A gradient can vary faster than the value does, so it gets the finest panels.
             choice = good[-1] if values.requires_grad else good[0]
@@ -157,6 +159,10 @@ def sample(
         bases.append(Sampled(group, snapshot, probes, known[:, columns]))
         bases[-1].joints = tuple(sorted(b for b in breaks if low < b < high))
     return bases
+
+
+def _largest(values: Tensor) -> Tensor:
+    return torch.view_as_real(values).flatten(1).abs().amax(0).view(-1, 2).amax(1)
 
 
 def _is_short(values: Tensor) -> bool:

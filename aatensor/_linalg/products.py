@@ -31,7 +31,7 @@ def triangular(matrix: Tensor) -> Tensor:
     rows, columns = matrix.shape
     if rows <= columns:
         return matrix
-    if columns >= 12 and rows >= 4 * columns:
+    if rows * columns**2 > 4e5 and rows >= 4 * columns:
         # Cholesky is three times faster than QR, and as good if the columns are far from
         # dependent: it loses the square of the condition number.
         gram = matrix.mH @ matrix

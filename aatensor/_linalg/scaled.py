@@ -68,7 +68,8 @@ def normalise(values: Tensor, dims: tuple[int, ...] | None = None) -> Scaled:
         # Sweeps call this for every core, so it takes as few torch calls as it can.
         parts = values.detach()
         parts = torch.view_as_real(parts.resolve_conj()) if parts.is_complex() else parts
-        power = min(max(math.frexp(float(parts.abs().max()))[1], -1000), 1000)
+        low, high = torch.aminmax(parts)
+        power = min(max(math.frexp(max(-low.item(), high.item()))[1], -1000), 1000)
         return Scaled(values * 2.0**-power if power else values, parts.new_full((), power))
     size = magnitude(values)
     if dims:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._inputs import EPSILON
 from .products import matmul, tangent, triangular
-from .scaled import Scaled, magnitude, norm, normalise
+from .scaled import Scaled, norm, normalise
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,8 @@ class Train:
         one = self.cores[0].new_ones(1, 1)
         factors, grams, total = [one], [one], self.exponent
         for core in reversed(self.weighted):
-            rows, exponent = normalise((core.detach() @ factors[-1]).flatten(1))
-            factor = triangular(rows.mH).mH
+            rows = (core.detach() @ factors[-1]).flatten(1)
+            factor, exponent = normalise(triangular(rows.T).T)
             factors.append(factor)
             total += float(exponent)
             if self._differentiable:
@@ -84,18 +84,16 @@ class Train:
         carry = self.cores[0].new_ones(1, 1)
         cores, exponent, spent = [], self.exponent, 0.0
         for j, (core, weighted) in enumerate(zip(self.cores, self.weighted, strict=True)):
-            tall, shift = normalise(_from_left(carry, weighted))
-            same = weighted is core
-            core = tall if same else _from_left(carry, core) * (-shift).exp2()
-            exponent += float(shift)
+            tall = _from_left(carry, weighted)
+            core = tall if weighted is core else _from_left(carry, core)
             bonds_left = len(self.cores) - 1 - j
             if not bonds_left:
                 cores.append(core)
                 break
-            tall = tall.flatten(0, 1)
-            left, right = triangular(tall), factors[j + 1]
+            (left, shift), right = normalise(triangular(tall.flatten(0, 1))), factors[j + 1]
+            exponent, unit = exponent + float(shift), 2.0 ** -float(shift)
             u, s, vh = torch.linalg.svd(left @ right, full_matrices=False)
-            noise = 4 * EPSILON * float((magnitude(left) @ magnitude(right)).norm())
+            noise = 4 * EPSILON * float((left.abs() @ right.abs()).norm())
             budget = max(eps**2 - spent, 0.0) / bonds_left
             rank, lost = choose_rank(s.tolist(), budget, noise, max_rank)
             if not rank:
@@ -104,8 +102,9 @@ class Train:
             directions = right @ vh.mH
             mix, carry = directions[:, :rank] / s[:rank], u[:, :rank].mH @ left
             if self._differentiable:
+                tall = tall.flatten(0, 1) * unit
                 mix, carry = _with_gradients(mix, carry, tall, grams[j + 1], directions, s)
-            cores.append(core @ mix)
+            cores.append(core @ (mix * unit))
         return Train(cores, self.metrics, exponent), math.sqrt(spent)
 
     def _zero(self) -> "Train":
@@ -198,14 +197,12 @@ def block_sum(trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
 
 
 def spread(cores: Sequence[Tensor], exponent: float) -> list[Tensor]:
-    """Cores of like size whose train is ``2 ** exponent`` times that of `cores`."""
+    """Cores of like size whose train is ``2 ** exponent`` times that of `cores`, range allowing."""
     parts = [normalise(core) for core in cores]
     total = round(exponent + sum(float(part.exponent) for part in parts))
     share, extra = divmod(total, len(parts))
-    return [
-        Scaled(part.mantissa, part.exponent * 0 + share + (j < extra)).value()
-        for j, part in enumerate(parts)
-    ]
+    share = min(max(share, -1070), 1022)
+    return [part.mantissa * 2.0 ** (share + (j < extra)) for j, part in enumerate(parts)]
 
 
 def distance(a: Train, b: Train) -> float:

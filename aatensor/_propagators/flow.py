@@ -1,15 +1,39 @@
 """`Flow`: the maps that take Gaussians to Gaussians, and their group law."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import COMPLEX, EPSILON, as_tensor
+from .._inputs import COMPLEX, CPU, EPSILON, Array, as_tensor, from_numpy, to_numpy
 from .._linalg.products import tangent
 
 FIELDS = ("A", "B", "C", "D", "shift", "kick", "phase", "angle")
+
+
+class Plain(NamedTuple):
+    """The numbers of a flow in NumPy, for quick decisions."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    shift: Array
+    kick: Array
+    phase: Array
+
+    @property
+    def unitary(self) -> bool:
+        real, imaginary = (self.A, self.D, self.shift), (self.B, self.C, self.kick, self.phase)
+        return not (np.imag(real).any() or np.real(imaginary).any())
+
+    @property
+    def free(self) -> Array:
+        """For each time, whether it is the free Schrödinger flow."""
+        parts = [self.A - 1, self.C, self.shift, self.kick, self.phase, self.B.real]
+        return np.asarray(~np.any(parts, axis=0))
 
 
 class Flow:
@@ -55,14 +79,22 @@ class Flow:
         given = A, B, C, D, shift, kick, phase, angle
         device = next((value.device for value in given if isinstance(value, Tensor)), None)
         values = [
-            as_tensor(v, k, device).to(COMPLEX).reshape(-1)
-            for k, v in zip(FIELDS, given, strict=True)
+            from_numpy([complex(value)], device or CPU)
+            if isinstance(value, float)
+            else as_tensor(value, name, device).to(COMPLEX).reshape(-1)
+            for name, value in zip(FIELDS, given, strict=True)
         ]
         vars(self).update(zip(FIELDS, torch.broadcast_tensors(*values), strict=True))
         self.angle = self.angle.real.detach()
 
     def _values(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in FIELDS}
+
+    @property
+    def _plain(self) -> Plain:
+        if "_cache" not in vars(self):
+            self._cache = Plain(*(to_numpy(getattr(self, name)) for name in Plain._fields))
+        return self._cache
 
     def _at(self, times: Tensor | slice) -> "Flow":
         flow = object.__new__(Flow)
@@ -87,16 +119,9 @@ def requires_grad(flow: Flow) -> bool:
     return any(value.requires_grad for value in flow._values().values())
 
 
-def is_unitary(flow: Flow) -> bool:
-    parts = [flow.A.imag, flow.D.imag, flow.shift.imag]
-    parts += [flow.B.real, flow.C.real, flow.kick.real, flow.phase.real]
-    return not bool(torch.stack(parts).any())
-
-
-def is_free(flow: Flow) -> Tensor:
-    """For each time, whether it is the free Schrödinger flow."""
-    parts = [flow.A - 1, flow.C, flow.shift, flow.kick, flow.phase, flow.B.real]
-    return ~torch.stack(parts).any(0)
+def is_identity(flow: Flow) -> bool:
+    plain = flow._plain
+    return len(plain.B) == 1 and bool(plain.free[0]) and not plain.B[0] and not requires_grad(flow)
 
 
 def log_near(value: Tensor, angle: Tensor) -> Tensor:
@@ -108,13 +133,15 @@ def log_near(value: Tensor, angle: Tensor) -> Tensor:
 def snapped(value: Tensor, size: Tensor) -> Tensor:
     """Zero, where `value` is only the rounding error of numbers of this `size`.
 
-    It matters for ``B``: a wave from data that jump moves by ``sqrt(B)``, which is 1e-8.
+    For data that jump, such an error in ``B`` or in the shift counts as its square root.
     """
     return torch.where(value.abs() <= 4 * EPSILON * size.abs(), tangent(value), value)
 
 
 def compose(second: Flow, first: Flow, length: float) -> Flow:
     """`first`, then `second`. `length` is any typical length, to keep the branch well posed."""
+    if is_identity(first):
+        return second
     A, B, C, D = second.A, second.B, second.C, second.D
     c, p = first.shift, first.kick
     # Move the first shift and kick through the second kernel, and merge them with the second.
@@ -128,7 +155,7 @@ def compose(second: Flow, first: Flow, length: float) -> Flow:
         B=snapped(A * first.B + B * first.D, size),
         C=C * first.A + D * first.C,
         D=C * first.B + D * first.D,
-        shift=second.shift + pushed,
+        shift=snapped(second.shift + pushed, 4 * (second.shift.abs() + (A * c).abs() + (p * B).abs())),
         kick=second.kick + turned,
         phase=second.phase + first.phase + phase,
         angle=(log_near(start, first.angle) + log_near(onward, second.angle)).imag,

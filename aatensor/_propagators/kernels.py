@@ -15,13 +15,13 @@ from .._generating import laguerre_table
 from .._inputs import COMPLEX, Array, from_numpy
 from .._linalg.scaled import scale
 from .._special import complex_exp, erfc_integrals
-from .flow import Flow, is_free, log_near
+from .flow import Flow, log_near
 
 
 def outer_exponent(flow: Flow, z: Tensor, centre: Tensor | float) -> Tensor:
     """The exponent that moving the data to `centre` adds; ``z = x - shift - A centre``."""
     A, C, kick, phase = (value[:, None] for value in (flow.A, flow.C, flow.kick, flow.phase))
-    if not (C.requires_grad or kick.requires_grad or C.any() or kick.any()):
+    if not (C.requires_grad or kick.requires_grad or flow._plain.C.any() or flow._plain.kick.any()):
         return phase
     return phase + (kick - 2 * C * centre) * z + (kick - C * centre) * A * centre
 
@@ -95,13 +95,24 @@ def face(flow: Flow, atoms: Array, width: float, xi: Tensor, y: Array) -> tuple[
     table = np.einsum("gj,jkp->pgk", atoms, _derivative_table(atoms.shape[1]))
     slopes = np.moveaxis(polynomial.polyval(y, table) * np.exp(-y * y), 2, 1)
     terms = slopes.shape[2]
-    parities = np.stack([np.arange(terms) % 2 == k for k in range(min(terms, 2))])
     powers = torch.cat(
         [(-log_near(total, flow.angle)[:, None] / 2).exp() / 2, *[q] * (terms - 1)], 1
     )
-    weights = from_numpy(parities[:, None, None] * slopes, xi.device)[:, :, None, None]
-    sums = erfc_integrals(F * sign, weights * powers.cumprod(1)[:, None])
-    return sums[0] * sign + (sums[1] if terms > 1 else 0), mask
+    weights = from_numpy(slopes, xi.device)[:, None, None] * powers.cumprod(1)[:, None]
+    flipped = weights * from_numpy(-((-1.0) ** np.arange(terms)), xi.device)
+    # Most points have one sign for all nodes and times, and so need one series, not two.
+    z, rows = F * sign, mask.flatten(1)
+    sums = z.new_zeros(len(atoms), *z.shape)
+    for chosen, wanted, series in (~rows.all(1), ~mask, weights), (rows.any(1), mask, flipped):
+        if len(index := chosen.nonzero()[:, 0]):
+            sums = sums.index_add(1, index, erfc_integrals(z[index], series) * wanted[index])
+    return sums, mask
+
+
+def chirp_exponent(flow: Flow, x: Tensor, centre: float) -> tuple[Tensor, Tensor]:
+    """``z = x - shift - A centre``, and the logarithm of `chirp`."""
+    z = x - (flow.shift + flow.A * centre)
+    return z, z * z * (-flow.D / flow.B) + outer_exponent(flow, z[..., None], centre)[..., 0]
 
 
 def chirp(flow: Flow, x: Tensor, centre: float) -> Tensor:
@@ -110,19 +121,29 @@ def chirp(flow: Flow, x: Tensor, centre: float) -> Tensor:
     `x` is ``(points,)``, or ``(points, times)`` like the result.
     """
     x = x.reshape(len(x), -1)
-    z = x - flow.shift - flow.A * centre
-    exponent = z * z * (-flow.D / flow.B) + outer_exponent(flow, z[..., None], centre)[..., 0]
+    exponent = chirp_exponent(flow, x, centre)[1]
     return scale(turned(flow, x, centre, exponent.imag), exponent.real.clamp(min=-700).exp())
 
 
-def turned(flow: Flow, x: Tensor, centre: float, phase: Tensor) -> Tensor:
+def unitary_chirp(flow: Flow, x: Tensor, centre: float, exact_above: float) -> Tensor:
+    """`chirp` in real arithmetic, for one unitary flow and no gradients."""
+    A, B, C, D, shift, kick, phase = (complex(value[0]) for value in flow._plain)
+    z = x[:, None] - (shift + A * centre).real
+    angle = (z * z).mul_((-D / B).imag)
+    if C or kick or phase:
+        angle += z * (kick - 2 * C * centre).imag + (phase + (kick - C * centre) * A * centre).imag
+    return turned(flow, x[:, None], centre, angle, exact_above)
+
+
+def turned(flow: Flow, x: Tensor, centre: float, phase: Tensor, exact_above: float = 1e3) -> Tensor:
     """``exp(i phase)`` for the phase of `chirp`, with the digits that its rounding lost."""
-    cosine, sine = phase.cos(), phase.sin()
-    if float(phase.detach().abs().max()) > 1e3 and (free := is_free(flow)).any():
+    phase = phase.contiguous()
+    value, free = torch.complex(phase.cos(), phase.sin()), flow._plain.free
+    if free.any() and max(abs(float(end)) for end in torch.aminmax(phase.detach())) > exact_above:
         lost = _phase_error(x.detach(), centre, flow.B.imag.detach(), phase.detach())
-        lost = torch.where(free, lost, 0.0)
-        return torch.complex(cosine, sine) * torch.complex(lost.cos(), lost.sin())
-    return torch.complex(cosine, sine)
+        lost = torch.where(from_numpy(free, x.device), lost, 0.0)
+        return value * torch.complex(lost.cos(), lost.sin())
+    return value
 
 
 def _exact_product(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,13 @@ from .._functions.polynomial import Polynomial
 from .._inputs import COMPLEX, EPSILON, Array, from_numpy, to_numpy
 from .._linalg.scaled import magnitude, norm
 from . import flow as flows
+from . import routes
 from .flow import Flow
 from .lattice import ALL, Lattice
 from .table import Table, tabulate
+
+_TABLE_BLOCK = 2**16
+"""Values read from a table at once: enough for two threads, few enough for the cache."""
 
 
 class Bundle:
@@ -29,11 +34,11 @@ class Bundle:
         self.data = hull(*(lattice.support for lattice in lattices))
         self.length = self.data[1] - self.data[0]
         self.width = min(lattice.width for lattice in lattices)
-        self.unitary = len(flow.A) == 1 and flows.is_unitary(flow)
+        self.unitary = len(flow.A) == 1 and flow._plain.unitary
         self.requires_grad = flows.requires_grad(flow) or lattices[0].coefficients.requires_grad
         self.support = LINE
-        if self.unitary and not flow.B.any():
-            ends = [float((flow.A * end + flow.shift).real.detach()) for end in self.data]
+        if self.unitary and not flow._plain.B[0]:
+            ends = [float((flow._plain.A * end + flow._plain.shift)[0].real) for end in self.data]
             self.support = min(ends), max(ends)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -68,19 +73,23 @@ class Bundle:
             size = len(range(self.columns)[columns]) * self.atoms
             return x.new_zeros(0, len(self.flow.A), size, dtype=COMPLEX)
         if (table := self.table(x)) is not None:
-            return table(x.contiguous(), self.spread(columns))[:, None]
+            wanted = from_numpy([range(self.columns * self.atoms)[self.spread(columns)]], x.device)
+            parts = x.split(max(1024, _TABLE_BLOCK // wanted.numel()))
+            return torch.cat([table(part[None], wanted)[0] for part in parts])
+        if bool((x[1:] > x[:-1]).all()):
+            return self._sorted_values(x, columns)
         if x.requires_grad:
             points, order = x.sort()
             back = order.argsort()
         else:
             points, back = x.unique(return_inverse=True)
-        parts = [lattice.values(points, self.flow, columns) for lattice in self.lattices]
-        return sum(parts[1:], parts[0])[back]
+        return self._sorted_values(points, columns)[back]
+
+    def _sorted_values(self, x: Tensor, columns: slice) -> Tensor:
+        return reduce(torch.add, (routes.values(p, x, self.flow, columns) for p in self.lattices))
 
     def spread(self, columns: slice) -> slice:
-        """The columns of values that belong to these columns of coefficients."""
-        start, stop, _ = columns.indices(self.columns)
-        return slice(start * self.atoms, stop * self.atoms)
+        return self.lattices[0].spread(columns)
 
     def prepare(self, interval: Interval, points: int, calls: int) -> None:
         work = points + 150 * (calls - 1)
@@ -101,19 +110,18 @@ class Bundle:
             total = torch.zeros((), dtype=torch.float64, device=self.flow.A.device)
             for lattice in self.lattices:
                 sizes = magnitude(lattice.coefficients[lattice.inner])
-                felt = torch.minimum(
-                    sizes.sum(0), sizes.amax(0) * lattice.band(self.flow)[:, None] / 8
-                )
+                band = from_numpy(lattice.band(self.flow), total.device)[:, None]
+                felt = torch.minimum(sizes.sum(0), sizes.amax(0) * band / 8)
                 gain = (self.flow.A + self.flow.B / lattice.width**2).detach().abs() ** -0.5
                 total = torch.maximum(total, felt * gain[:, None])
             return 48 * EPSILON * total.repeat_interleave(self.atoms, 1)
 
         return self.remembered("noise", None, make)
 
-    def wave_numbers(self) -> Tensor:
+    def wave_numbers(self) -> list[float]:
         """The mean square wave number of each column, from differences of its coefficients."""
 
-        def make() -> Tensor:
+        def make() -> list[float]:
             slopes, sizes = [], []
             for lattice in self.lattices:
                 values = lattice.coefficients[lattice.inner].detach()
@@ -122,21 +130,29 @@ class Bundle:
             slope, size = (
                 norm(torch.cat([*parts, 0 * sizes[0][:1]]), 0) for parts in (slopes, sizes)
             )
-            return (slope / size.clamp(min=1e-300)) ** 2
+            return ((slope / size.clamp(min=1e-300)) ** 2).tolist()
 
         first = self.lattices[0]
         cache = vars(first).setdefault("_cache", {})
         return cache["waves"] if "waves" in cache else cache.setdefault("waves", make())
 
+    def phase_sizes(self) -> tuple[float, float]:
+        """The phases that are rounded: a constant, and a factor of the squared wave number."""
+        plain, far = self.flow._plain, max(map(abs, self.data))
+        if not self.unitary:
+            return 0.0, 0.0
+        # Those of the free flow are computed in twice the precision.
+        fixed = abs(plain.C) * far * far + abs(plain.kick) * far + abs(plain.phase)
+        return float(fixed[0]), 0.0 if plain.free[0] else float(abs(plain.B[0])) / 4
+
     def _reaches(self) -> list[tuple[float, float, float]]:
         """For each lattice: an interval that its atoms do not leave, and its finest detail."""
-        flow = {name: to_numpy(value) for name, value in self.flow._values().items()}
-        A, B, C, D = (flow[name] for name in "ABCD")
+        A, B, C, D, shift, kick, _ = self.flow._plain
         reaches = []
         for lattice in self.lattices:
             ends = np.array(lattice.support)[:, None]
             rate = (C + D / lattice.width**2) / (A + B / lattice.width**2)
-            pull = 2 * rate * (flow["shift"] + A * ends) + flow["kick"] - 2 * C * ends
+            pull = 2 * rate * (shift + A * ends) + kick - 2 * C * ends
             # For a unitary flow Re(rate) is a small difference, but is known in closed form.
             decay = np.maximum(
                 rate.real, 1 / (abs(A * lattice.width) ** 2 + abs(B / lattice.width) ** 2) / 1e3
@@ -144,7 +160,7 @@ class Bundle:
             centres = pull.real / (2 * decay)
             if self.unitary:
                 decay = 1 / (abs(A * lattice.width) ** 2 + abs(B / lattice.width) ** 2)
-                centres = (flow["shift"] + A * ends).real
+                centres = (shift + A * ends).real
             radius = lattice.reach / np.sqrt(decay)
             detail = abs(A) * lattice.width + abs(B) / (ends[1] - ends[0] + np.sqrt(abs(B.real)))
             reaches.append(((centres - radius).min(), (centres + radius).max(), detail.min()))
@@ -157,8 +173,9 @@ class Bundle:
             if low < high:
                 marks.append(np.linspace(low, high, min(int((high - low) / detail / 32), 1024) + 2))
         # A face leaves a sharp edge behind until the wave has spread by a few widths.
-        k = int(self.flow.B.abs().argmin())
-        A, B, shift = (complex(v[k].detach()) for v in (self.flow.A, self.flow.B, self.flow.shift))
+        plain = self.flow._plain
+        k = abs(plain.B).argmin()
+        A, B, shift = plain.A[k], plain.B[k], plain.shift[k]
         for lattice in self.lattices:
             if abs(B) < 30 * abs(A) * lattice.width**2:
                 marks.append(np.array([(A * face + shift).real for face, _ in lattice.cuts]))
@@ -231,15 +248,20 @@ class Wave(Basis):
             self.bundle.prepare(interval, points, calls)
 
     def with_kin(self, bases: Sequence[Basis], x: Tensor) -> Iterator[Tensor]:
+        bundle = self.bundle
+        spans = [bundle.spread(basis.columns) for basis in bases if isinstance(basis, Wave)]
+        if all(basis.size == self.size for basis in bases) and (table := bundle.table(x)):
+            columns = from_numpy([range(span.start, span.stop) for span in spans], x.device)
+            step = max(1, _TABLE_BLOCK // (x.shape[1] * self.size))
+            blocks = zip(x.split(step), columns.split(step), strict=True)
+            return (values for block in blocks for values in table(*block))
         if all(basis is self for basis in bases):
             return super().with_kin(bases, x)
-        bundle = self.bundle
         if x.shape[1] < 1024 and not x.requires_grad:
             points, back = x.unique(return_inverse=True)
             entries = len(points) * self.nodes * bundle.columns
             if entries <= (2**24 if len(points) <= 8 * x.shape[1] else 2**19):
                 values = bundle.values(points, ALL)
-                spans = [bundle.spread(basis.columns) for basis in bases if isinstance(basis, Wave)]
                 return (values[..., span][row] for span, row in zip(spans, back, strict=True))
         return (basis(row) for basis, row in zip(bases, x, strict=True))
 
@@ -346,18 +368,14 @@ class Wave(Basis):
 
     def mean_square_wave_number(self) -> float:
         """That of its data, roughly."""
-        return float(self.bundle.wave_numbers()[self.columns].mean())
+        squares = self.bundle.wave_numbers()[self.columns]
+        return sum(squares) / len(squares)
 
     def phase_rounding(self) -> float:
         """The error that comes from rounding phases, which reach millions at long times."""
-        flow, far = self.bundle.flow, max(map(abs, self.bundle.data))
-        if not self.bundle.unitary:
-            return 0.0
-        # Those of the free flow are computed in twice the precision.
-        square = self.mean_square_wave_number()
-        drift = 0 if flows.is_free(flow) else square / 4
-        sizes = flow.B.abs() * drift + (flow.C * far * far).abs() + (flow.kick * far).abs()
-        return EPSILON * float((sizes + flow.phase.abs()).detach() + square**0.5 * far / 2)
+        fixed, growing = self.bundle.remembered("phases", None, self.bundle.phase_sizes)
+        square, far = self.mean_square_wave_number(), max(map(abs, self.bundle.data))
+        return float(EPSILON * (fixed + growing * square + square**0.5 * far / 2))
 
     def shrinkage(self, weights: Tensor | None) -> float:
         """The norm of its data over its own, for the combinations `weights` or else the worst."""

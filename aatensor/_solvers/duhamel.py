@@ -15,7 +15,7 @@ from .._functions.basis import Basis, once_each
 from .._functions.evaluate import at_points
 from .._functions.term import Term
 from .._inputs import COMPLEX, CPU, from_numpy
-from .._linalg.scaled import Scaled, add_up, magnitude, norm
+from .._linalg.scaled import Scaled, add_up, magnitude
 from .._propagators.equations import Propagator1D, checked_flow
 from .._propagators.wave import Wave
 from .launch import Launched, propagate, waves_in

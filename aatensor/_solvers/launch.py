@@ -185,7 +185,7 @@ class Launched:
         errors = []
         for wave in waves_in(basis):
             # A peak of the residual sits at a face, and flattens as the wave spreads.
-            spread = float(wave.bundle.flow.B.detach().abs().min()) / wave.bundle.width**2
+            spread = float(abs(wave.bundle.flow._plain.B).min()) / wave.bundle.width**2
             residual = max(wave.residual.l2, wave.residual.peak * min(1, 4 / max(spread, 1) ** 0.5))
             shrinkage = wave.shrinkage(
                 self.weights.get((wave.bundle.lattices[0], wave.columns.start))
@@ -218,6 +218,8 @@ def _bounded(basis: Basis) -> Basis:
 def _layout(basis: Basis) -> bytes:
     """Bases with the same layout of panels are fitted together; all simple ones count as one."""
     breaks = basis.polynomial(basis.support).breaks
+    if len(breaks) == 2:
+        return b""
     eighths = 8 * (breaks - breaks[0]) / (breaks[-1] - breaks[0])
     return b"" if np.abs(eighths - eighths.round()).max() < 1e-9 else breaks.tobytes()
 

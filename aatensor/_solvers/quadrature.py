@@ -14,7 +14,7 @@ from .._errors import check_size
 from .._inputs import EPSILON, Array, as_integer, as_positive, as_tolerance, from_numpy, to_numpy
 from .._special import gauss_rule
 
-_ORDERS = (1, 2, 3, 4, 6, 8, 11, 14, 18, 26)
+_ORDERS = (1, 2, 4, 6, 9, 12, 16, 21, 30)
 """The last is the reference by which the others are judged."""
 
 
@@ -172,7 +172,7 @@ def _path(stretches: Sequence[Stretch], spectrum: Spectrum) -> list[_Segment]:
     check_size(4096 * count, "the time quadrature", "solve for shorter spans of time, or raise tau")
     path = _graded(0j, -1j * depths[0], 0, -1, False)
     for k, ((start, stop), depth) in enumerate(zip(pairwise(ends), depths, strict=True)):
-        corners = np.linspace(start, stop, math.ceil(abs(stop - start) / (3 * depth)) + 1)
+        corners = np.linspace(start, stop, math.ceil(abs(stop - start) / (5 * depth)) + 1)
         path += [_Segment(a, b, k, -1) for a, b in pairwise(corners - 1j * depth)]
         if k + 1 == len(stretches):
             return path + _graded(stop, stop - 1j * depth, k, -1, True)
@@ -194,7 +194,7 @@ def _panels(
     x, w = (np.concatenate([gauss_rule(order)[k] for order in _ORDERS]) for k in (0, 1))
     firsts = np.cumsum([0, *_ORDERS[:-1]])
     lows = 1.2 * spectrum.lowest * np.linspace(1, 0, 5)[: 5 if spectrum.lowest < 0 else 1]
-    energies = np.concatenate([lows.clip(max=0), 1.8 ** np.arange(-3, 68) / span])
+    energies = np.concatenate([lows.clip(max=0), 2.0 ** np.arange(-3, 58) / span])
     # The answer is smaller than the integrand by about E t, so errors count that much more.
     stress = 1 + np.minimum(abs(energies), 3 * spectrum.typical) * span
     start, stop, plus, minus = (np.array(column) for column in zip(*path, strict=True))

@@ -54,9 +54,10 @@ def time_factor(v: Sampled, t: float, knobs: Knobs | None, target: float) -> Tim
             fit_with_step(job, knobs, False) if knobs.step else fit_to_target(job, knobs, target, 1)
         )[0]
         error, cause = error + wave.residual.peak, wave.cause.replace("step h", "step tau")
-        # Deeper, the saturation term, which grows as exp(2 pi depth / tau), would take over.
+        # Off the real axis a basis function grows as exp(depth^2), and its polynomial too.
+        depth = 1.5 if knobs.generator.order <= 8 else 1.0
         parts = [
-            (lattice.support, partial(_summed, lattice.at_rest), 0.75 * lattice.width)
+            (lattice.support, partial(_summed, lattice.at_rest), depth * lattice.width)
             for lattice in wave.bundle.lattices
         ]
         parts = [((max(a, v.support[0]), min(b, v.support[1])), f, d) for (a, b), f, d in parts]

@@ -229,8 +229,9 @@ class TrainState(State):
     def _taylor(self, potential: list[Tensor], depth: int = 0) -> Self:
         """``exp(potential)`` times the wave, by a series whose every term is rounded."""
         terms, size, lost = [self], self.log_norm(), 0.0
-        share = 1.0
-        while share > self.eps / 4 and size > -math.inf:
+        share = following = 1.0
+        # `following` is what the next term would be, if they go on falling as they have.
+        while following > self.eps / 4 and size > -math.inf:
             if (share > 2 or len(terms) > 16) and depth < 10:
                 half = [potential[0] / 2, *potential[1:]]
                 return self._taylor(half, depth + 1)._taylor(half, depth + 1)
@@ -238,13 +239,14 @@ class TrainState(State):
                 return replace(self, lost=self.lost + 1)
             cores = _product(potential, terms[-1].tensor.cores)
             product = terms[-1]._with([cores[0] / len(terms), *cores[1:]])
-            share = math.exp(min(product.log_norm() - size, 100))
-            if share > self.eps / 4:
+            share, before = math.exp(min(product.log_norm() - size, 100)), share
+            following = 2 * share * share / before
+            if share > 0:
                 train, error = product.tensor.round(min(self.eps / (4 * share), 0.5), self.max_rank)
                 terms.append(replace(self, tensor=train))
                 lost += (error * share) ** 2
         total = self.combined(1, [(1, term) for term in terms[1:]])
-        return replace(total, lost=self.lost + lost + share**2).rounded()
+        return replace(total, lost=self.lost + lost + following**2).rounded()
 
     def combined(self, own: complex, others: Sequence[tuple[Any, Self]]) -> Self:
         parts = [
