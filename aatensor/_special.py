@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from ._inputs import Array, from_numpy
+from ._inputs import Array, from_numpy, to_numpy
 
 _TERMS = 56
 _POLE = 5.5
@@ -45,10 +45,14 @@ def composite_rule(breaks: Array, count: int) -> tuple[Array, Array]:
 
 def legendre_values(x: Tensor, count: int) -> Tensor:
     """``sqrt(2k + 1) P_k(x)`` for ``k < count``, shape ``(len(x), count)``: mean square 1."""
+    roots = np.sqrt(2 * np.arange(count) + 1)
+    if x.is_cpu and len(x) < 2048 and not x.requires_grad:
+        # For so few points the cost is that of the calls, and NumPy's are cheaper.
+        return torch.from_numpy(legendre.legvander(to_numpy(x), count - 1) * roots)
     rows = [torch.ones_like(x), x]
     for k in range(1, count - 1):
         rows.append(torch.addcmul(rows[-2] * (-k / (k + 1)), x, rows[-1], value=2 - 1 / (k + 1)))
-    return torch.stack(rows[:count]).T * from_numpy(np.sqrt(2 * np.arange(count) + 1), x.device)
+    return torch.stack(rows[:count]).T * from_numpy(roots, x.device)
 
 
 @cache

@@ -2,8 +2,10 @@
 
 import subprocess
 import sys
+import tempfile
 import warnings
 from functools import partial
+from pathlib import Path
 
 import gallery
 import numpy as np
@@ -55,10 +57,10 @@ def paper_entries():
     yield Row(
         "Table 1's problem at n = 200, `tol=1e-9`", measured, "2 s", seconds < 2 and missed < 1e-9
     )
-    seconds, _ = timed(
-        lambda: [paper.table_error(*paper.entry(row)) for row in paper.table_rows()], 1
-    )
-    yield Row("all 180 entries", span(seconds), "30 s", seconds < 30)
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, Path(paper.__file__).with_name("paper.py"), folder]
+        seconds, _ = timed(lambda: subprocess.run(command, capture_output=True, check=True), 1)
+    yield Row("the script of all tables and figures", span(seconds), "30 s", seconds < 30)
 
 
 def scattered_points():

@@ -23,7 +23,7 @@ from .._inputs import (
     check_type,
     from_numpy,
 )
-from .._linalg.scaled import magnitude, normalise
+from .._linalg.scaled import magnitude
 from .._linalg.train import Train, decompose
 from . import cross as cross_module
 from .basis import Basis
@@ -201,27 +201,8 @@ class TTFunction(SeparatedFunction):
 
     @classmethod
     def _from_grid(cls, train: Train, box: BoxDomain) -> "TTFunction":
-        cores, bases = interpolate(train.cores, box._intervals, _typical_fibres(train.cores))
+        cores, bases = interpolate(train.cores, box._intervals)
         return _fill(object.__new__(cls), Term.of(cores, bases, None, train.exponent), box)
-
-
-def _typical_fibres(cores: Sequence[Tensor]) -> list[Tensor]:
-    """For each axis, a few fibres ``(count, 4)`` of the train against random vectors."""
-    rng, device = np.random.default_rng(0), cores[0].device
-    steps = [
-        torch.einsum(
-            "ki,aib->kab", from_numpy(rng.standard_normal((4, c.shape[1])) + 0j, device), c
-        )
-        for c in (core.detach() for core in cores)
-    ]
-    lefts, rights = [steps[0].new_ones(4, 1, 1)], [steps[0].new_ones(4, 1, 1)]
-    for forward, backward in zip(steps[:-1], steps[:0:-1], strict=True):
-        lefts.append(normalise(lefts[-1] @ forward, (1, 2)).mantissa)
-        rights.append(normalise(backward @ rights[-1], (1, 2)).mantissa)
-    return [
-        torch.einsum("ka,aib,kb->ik", left[:, 0], core.detach(), right[..., 0])
-        for left, core, right in zip(lefts, cores, rights[::-1], strict=True)
-    ]
 
 
 def _fill(function: Any, term: Term, box: BoxDomain, error: float = 0.0) -> Any:

@@ -1,5 +1,6 @@
 """Values on a uniform grid as functions: local interpolation of high order."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 
@@ -11,7 +12,7 @@ from .._domains import Interval
 from .._errors import check_size
 from .._inputs import COMPLEX, EPSILON, Array, from_numpy
 from .._linalg.products import matmul
-from .._linalg.scaled import norm
+from .._linalg.scaled import norm, normalise
 from .._special import gauss_rule, legendre_analysis
 from .basis import Basis
 from .polynomial import Polynomial
@@ -97,32 +98,51 @@ class _Groups:
 
 
 def interpolate(
-    cores: Sequence[Tensor], intervals: Sequence[Interval], densities: Sequence[Tensor]
+    cores: Sequence[Tensor], intervals: Sequence[Interval]
 ) -> tuple[list[Tensor], list[Basis]]:
-    """Cores and bases of the function whose grid values are the train of `cores`.
-
-    ``densities[j]``, ``(count, k)``, spans the fibres of axis ``j`` with their weights in the
-    whole; two orders of interpolation are compared on it to estimate the error.
-    """
+    """Cores and bases of the function whose grid values are the train of `cores`."""
     shared: dict[tuple[Interval, int], Cardinal] = {}
+    fibres: dict[Basis, list[Tensor]] = defaultdict(list)
     new_cores, bases = [], []
-    for core, interval, fibres in zip(cores, intervals, densities, strict=True):
+    for core, interval, typical in zip(cores, intervals, _typical_fibres(cores), strict=True):
         rank, count, next_rank = core.shape
-        basis: Polynomial
         if rank * next_rank < count:
-            columns = core.transpose(0, 1).flatten(1)
-            basis = Polynomial(
-                np.linspace(*interval, count), _series(columns, min(_STENCIL, count))
-            )
+            series = _series(core.transpose(0, 1).flatten(1), min(_STENCIL, count))
+            basis: Basis = Polynomial(np.linspace(*interval, count), series)
             core = identity_core(core)
         else:
             if (interval, count) not in shared:
                 shared[interval, count] = Cardinal(interval, count, core.device)
             basis = shared[interval, count]
-        basis.error, basis.cause = max(basis.error, _interpolation_error(fibres)), _CAUSE
+        fibres[basis].append(typical)
         new_cores.append(core)
         bases.append(basis)
-    return new_cores, list(bases)
+    for basis, parts in fibres.items():
+        basis.error, basis.cause = _interpolation_error(torch.cat(parts, 1)), _CAUSE
+    return new_cores, bases
+
+
+@torch.no_grad()
+def _typical_fibres(cores: Sequence[Tensor]) -> list[Tensor]:
+    """For each axis, a few fibres ``(count, 4)`` of the train against random vectors."""
+    rng, device = np.random.default_rng(0), cores[0].device
+    steps = [
+        matmul(
+            from_numpy(rng.standard_normal((4, core.shape[1])), device).expand(len(core), -1, -1),
+            core,
+        )
+        for core in cores
+    ]
+    lefts, rights = [steps[0].new_ones(1, 4)], [steps[0].new_ones(4, 1)]
+    for forward, backward in zip(steps[:-1], steps[:0:-1], strict=True):
+        lefts.append(normalise((lefts[-1][..., None] * forward).sum(0).T, (0,)).mantissa)
+        rights.append(normalise((backward * rights[-1]).sum(2).T, (1,)).mantissa)
+    return [
+        normalise(
+            ((left.T @ core.flatten(1)).view(4, *core.shape[1:]) * right[:, None]).sum(2).T
+        ).mantissa
+        for left, core, right in zip(lefts, cores, rights[::-1], strict=True)
+    ]
 
 
 def identity_core(core: Tensor) -> Tensor:
@@ -133,6 +153,7 @@ def identity_core(core: Tensor) -> Tensor:
 
 
 def _interpolation_error(fibres: Tensor) -> float:
+    """The difference between two orders of interpolation."""
     width = min(_STENCIL, len(fibres))
     other = width + 2 if len(fibres) >= width + 2 else max(width - 2, 2)
     narrow, wide = (_series(fibres, k) for k in sorted((width, other)))

@@ -9,6 +9,9 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if left.is_complex():
         return left @ right
     parts = torch.view_as_real(right.resolve_conj().contiguous()).flatten(-2)
+    if left.ndim == 2 and parts.ndim == 3 and left.numel() > 2048:
+        # Otherwise torch folds the batch into one product, by a copy that costs more than it.
+        left = left.expand(len(parts), -1, -1)
     return torch.view_as_complex((left @ parts).unflatten(-1, (-1, 2)))
 
 
@@ -16,13 +19,14 @@ def grouped_matmul(index: Tensor, rows: Tensor, blocks: Tensor) -> Tensor:
     """``out[p] = rows[p] @ blocks[index[p]]``, without a copy of a large block for each row."""
     if len(blocks) == 1:
         return matmul(rows, blocks[0])
-    if len(index) * blocks[0].numel() <= 4096 * min(len(blocks), len(index)) or not len(index):
+    if len(index) * blocks[0].numel() <= 8192 * min(len(blocks), len(index)) or not len(index):
         return matmul(rows[:, None], blocks[index])[:, 0]
-    ordered, order = index.sort()
-    groups, counts = ordered.unique_consecutive(return_counts=True)
-    pieces = zip(groups.tolist(), rows[order].split(counts.tolist()), strict=True)
-    products = torch.cat([matmul(piece, blocks[group]) for group, piece in pieces])
-    return products[order.argsort()]
+    if bool((index[1:] >= index[:-1]).all()):
+        groups, counts = index.unique_consecutive(return_counts=True)
+        pieces = zip(groups.tolist(), rows.split(counts.tolist()), strict=True)
+        return torch.cat([matmul(piece, blocks[group]) for group, piece in pieces])
+    ordered, order = index.sort(stable=True)
+    return grouped_matmul(ordered, rows[order], blocks).index_select(0, order.argsort())
 
 
 def triangular(matrix: Tensor) -> Tensor:

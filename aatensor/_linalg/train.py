@@ -58,7 +58,7 @@ class Train:
         factors, grams, total = [one], [one], self.exponent
         for core in reversed(self.weighted):
             rows = (core.detach() @ factors[-1]).flatten(1)
-            factor, exponent = normalise(triangular(rows.T).T)
+            factor, exponent = normalise(triangular(rows.mH).mH)
             factors.append(factor)
             total += float(exponent)
             if self._differentiable:
@@ -119,16 +119,15 @@ class Train:
         factors, grams, _ = self.right
         left = self.cores[0].new_ones(1, 1)
         norms = {id(metric): metric for metric in self.metrics if metric is not None}
-        norms = {key: norm(metric, 0) for key, metric in norms.items()}
+        norms = {key: norm(metric, 0).clamp(min=1e-300) for key, metric in norms.items()}
         for j, (core, metric) in enumerate(zip(self.cores, self.metrics, strict=True)):
             right = grams[j + 1] if self._differentiable else factors[j + 1] @ factors[j + 1].mH
             weighted, shift = normalise(self.weighted[j])
             sizes = torch.ones_like(core[0, :, 0].real) if metric is None else norms[id(metric)]
-            unit = core * (sizes * (-shift).exp2())[:, None]
+            unit = core * (sizes * 2.0 ** -float(shift))[:, None]
             rho = ((_from_left(left, unit) @ right) @ unit.mH).sum(0)
             left = weighted.flatten(0, 1).mH @ _from_left(left, weighted).flatten(0, 1)
-            total = (left * right.T).sum().real.clamp(min=1e-300)
-            yield rho / total, sizes.masked_fill(sizes == 0, 1.0)
+            yield rho / (left * right.T).sum().real.clamp(min=1e-300), sizes
             left = normalise(left).mantissa
 
     def singular_values(self) -> list[Tensor]:

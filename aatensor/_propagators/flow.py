@@ -155,7 +155,9 @@ def compose(second: Flow, first: Flow, length: float) -> Flow:
         B=snapped(A * first.B + B * first.D, size),
         C=C * first.A + D * first.C,
         D=C * first.B + D * first.D,
-        shift=snapped(second.shift + pushed, 4 * (second.shift.abs() + (A * c).abs() + (p * B).abs())),
+        shift=snapped(
+            second.shift + pushed, 4 * (second.shift.abs() + (A * c).abs() + (p * B).abs())
+        ),
         kick=second.kick + turned,
         phase=second.phase + first.phase + phase,
         angle=(log_near(start, first.angle) + log_near(onward, second.angle)).imag,

@@ -53,13 +53,12 @@ def whole_line(flow: Flow, atoms: Array, width: float, xi: Tensor, centres: Tens
 def at_rest(atoms: Array, xi: Tensor) -> Tensor:
     """The atoms themselves at `xi`, which may be complex: ``(atoms, ...)``."""
     squares = xi * xi
-    rows = []
-    for series in atoms @ laguerre_table(atoms.shape[1]):
-        value = torch.full_like(squares, series[-1])
-        for coefficient in series[-2::-1].tolist():
-            value = value * squares + coefficient
-        rows.append(value)
-    return torch.stack(rows) * (-squares).exp()
+    table = from_numpy(atoms @ laguerre_table(atoms.shape[1]), xi.device).to(xi.dtype)
+    series = table.T.reshape(-1, len(atoms), *[1] * xi.ndim).unbind()
+    value = series[-1]
+    for coefficient in series[-2::-1]:
+        value = torch.addcmul(coefficient, value, squares)
+    return value * (complex_exp(-squares) if xi.is_complex() else (-squares).exp())
 
 
 @cache

@@ -163,7 +163,7 @@ class Lattice:
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _summed(self, kernel: Tensor, nodes: Tensor, columns: slice) -> Tensor:
-        """Apply a kernel ``(atoms, points, times, band)`` on runs of consecutive `nodes`."""
+        """Apply a kernel ``(atoms, points, times, band)`` to runs from ``nodes[..., 0]`` on."""
         coefficients, size = self.coefficients[:, columns], kernel.shape[-1]
         starts = nodes[..., 0].expand(kernel.shape[:-1]).reshape(-1)
         rows = kernel.reshape(-1, size)
@@ -206,7 +206,7 @@ class Lattice:
         for chunk in x.split(4 * BLOCK // size + 1):
             steps = ((chunk - self.first) / self.step)[:, None, None]
             start = (steps.real.detach() - size / 2 + 1).clamp(0, self.count - size).long()
-            nodes = start + torch.arange(size, device=x.device)
-            kernel = kernels.at_rest(self.atoms, (steps - nodes) * (self.step / self.width))
-            parts.append(self._summed(kernel, nodes, columns)[:, 0])
+            xi = (steps - start) - torch.arange(size, dtype=torch.float64, device=x.device)
+            kernel = kernels.at_rest(self.atoms, xi * (self.step / self.width))
+            parts.append(self._summed(kernel, start, columns)[:, 0])
         return torch.cat(parts)

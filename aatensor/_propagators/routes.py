@@ -34,7 +34,9 @@ def values(lattice: Lattice, x: Tensor, flow: Flow, columns: slice = ALL) -> Ten
         for route in np.unique(routes).tolist():
             times = from_numpy(order[routes[order] == route], x.device)
             # Few times at once, so that points which none of them reaches can be skipped.
-            for some in times.split(max(1, 4 * BLOCK // (len(chunk) * max(abs(route), 128)))):
+            for some in times.split(
+                max(1, 4 * BLOCK // (len(chunk) * min(max(abs(route), 128), 512)))
+            ):
                 blocks.append(_by_route(lattice, chunk, flow._at(some), route, columns))
         parts.append(torch.cat(blocks, 1)[:, from_numpy(order.argsort(), x.device)])
     return parts[0] if len(parts) == 1 else torch.cat(parts)
@@ -54,7 +56,9 @@ def _routes(lattice: Lattice, x: Tensor, flow: Flow) -> Array:
     # also costs much to set up, which few points do not repay.
     most = np.minimum(2.5 * band + 700 * len(lattice.cuts), 724 if len(x) > 16 else 256)
     cheaper = (needed <= most) & (turns * lattice.width <= 12 * half)
-    sizes = np.ceil(2 ** (np.ceil(2 * np.log2(np.where(cheaper, needed, band))) / 2))
+    # Times of one route are done together, which for few points matters more than its length.
+    fineness = 2 if len(x) > 16 else 0.5
+    sizes = np.ceil(2 ** (np.ceil(fineness * np.log2(np.where(cheaper, needed, band))) / fineness))
     return np.asarray(np.where(cheaper, sizes, -sizes) * (plain.B != 0), dtype=int)
 
 
@@ -108,7 +112,7 @@ def _on_even_grid(lattice: Lattice, x: Tensor, flow: Flow, columns: slice) -> Te
     stop = min(len(x), math.floor((centre + radius - first) / gap) + 1)
     distance = min(radius, max(abs(first - centre), abs(last - centre)))
     fastest = 2 * lattice.reach / lattice.width + 2 * (A * half + distance) / B
-    parts = 2 ** max(0, math.ceil(math.log2(fastest * lattice.step / (2 * math.pi))))
+    parts = math.ceil(2 ** (math.ceil(2 * math.log2(fastest * lattice.step / (2 * math.pi))) / 2))
     side = math.isqrt(max(stop - start, 0)) + 1
     if stop <= start or parts * lattice.count > min(side * lattice.band(flow)[0], BLOCK / 8):
         return None

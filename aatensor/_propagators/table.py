@@ -53,7 +53,11 @@ def _losses() -> Array:
     factors = [(degrees - k) * (degrees + k + 1) / (2 * (k + 1) ** 2) for k in range(max(_TERMS))]
     slopes = np.cumprod(factors, 0)[np.array(_TERMS) - 1, None] * np.sqrt(2 * degrees + 1)
     rounding = EPSILON / 4 * (1 + 1.4 / _CELLS[:, None]) ** degrees
-    return np.asarray(2 * abs(slopes) / (2.0 * _CELLS[:, None]) ** terms + rounding)
+    # Whatever the derivative, no error is much larger than the polynomial itself.
+    bounds = np.minimum(
+        2 * abs(slopes) / (2.0 * _CELLS[:, None]) ** terms, 3 * np.sqrt(2 * degrees + 1)
+    )
+    return np.asarray(bounds + rounding)
 
 
 class _Part:
@@ -132,7 +136,7 @@ class Table:
         self.flow, self.interval, self.parts = flow, interval, parts
 
     def __call__(self, x: Tensor, columns: Tensor) -> Tensor:
-        """Values ``(axes, points, 1, m)`` of `columns`, ``(axes, m)``, at `x`, ``(axes, points)``."""
+        """Values ``(axes, points, 1, m)``; the arguments are those of a part."""
         waves = (self._wave(part, centre, x, columns) for part, centre in self.parts)
         return reduce(Tensor.add_, waves).transpose(1, 2)[:, :, None]
 

@@ -338,6 +338,8 @@ class _Problem:
             quadrature = solver._quadrature or ContourQuadrature()
             # Near a face the wave overshoots by up to 17%, and near a corner by that on each axis.
             target = max(min(self.fine, tol) * 1.17**-self.ndim, 1e-12) / (30 * (1 + swings))
+            # There is no point in digits far beyond those that a given step allows.
+            target = max(target, min(1e-6 * lost.chosen, self.tol / 30))
             rule = quadrature._rule(t, factor.stretches, energies.spectrum, target)
             cause = factor.cause or "rounding error"
             chosen = factor.error * (solver._tau is not None)

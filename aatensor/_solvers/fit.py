@@ -202,12 +202,17 @@ class _Search(_Fitter):
         if saturation > max(target / 2, _ROUNDING):
             self.cause = f"saturation, because D = {knobs.D:g} is too small"
         breaks = inside.breaks
-        x = (breaks[:-1, None] + np.diff(breaks)[:, None] * np.linspace(0.01, 0.99, 12)).ravel()
+        x = (
+            (breaks[:-1, None] + np.diff(breaks)[:, None] * np.linspace(0, 1, 24))
+            .ravel()
+            .clip(*inside.support)
+        )
         self.sizes = self.weighted(inside(from_numpy(x, inside.device))[:, 0].detach())
         self.largest = self.sizes.amax(0).clamp(min=1e-300)
-        roots = from_numpy(np.sqrt(np.diff(breaks).repeat(12) / 12), inside.device)[:, None]
+        roots = from_numpy(np.sqrt(np.diff(breaks).repeat(24) / 24), inside.device)[:, None]
         self.size = norm(self.sizes * roots, 0).clamp(min=1e-300)
-        self.sizes = (self.sizes / self.largest).amax(1).reshape(-1, 12).cpu().numpy()
+        self.sizes = (self.sizes / self.largest).amax(1).reshape(-1, 24).cpu().numpy()
+        self.ends = self.sizes[0, :2].max(), self.sizes[-1, -2:].max()
 
     def error(self, trial: Trial, piece: Piece) -> float:
         # A sliver at a singular point is too thin to matter at any later time.
@@ -242,10 +247,7 @@ class _Search(_Fitter):
         """Only an outer end at which the data have died out needs no face."""
         if index != (len(self.data.breaks) - 1 if side else 0):
             return True
-        low, high = self.data.support
-        x = (high if side else low) + (-1 if side else 1) * (high - low) * np.linspace(0, 0.02, 9)
-        sizes = self.weighted(self.data(from_numpy(x, self.data.device))[:, 0].detach())
-        return bool((sizes / self.largest).max() > max(self.target / 30, 2e-15))
+        return bool(self.ends[side] > max(self.target / 30, 2e-15))
 
     def refine(self, piece: Piece, count: float) -> tuple[Trial, float]:
         order, root = self.knobs.generator.order, math.sqrt(self.knobs.D)
@@ -284,9 +286,7 @@ class _Search(_Fitter):
                 if self.mixing > 1:
                     self.least = max(self.least, total)
                 return trial, total
-            count = min(
-                most, count * min(6.0, max(1.2, (2.5 * total / self.target) ** (1 / order)))
-            )
+            count = min(most, count * min(6.0, max(1.2, (5 * total / self.target) ** (1 / order))))
 
 
 def fit_to_target(jobs: Sequence[Job], knobs: Knobs, target: float, mixing: float) -> list[Wave]:

@@ -11,8 +11,17 @@ import torch
 from torch import Tensor
 
 from .._errors import check_size
-from .._inputs import EPSILON, Array, as_integer, as_positive, as_tolerance, from_numpy, to_numpy
-from .._special import gauss_rule
+from .._inputs import (
+    CPU,
+    EPSILON,
+    Array,
+    as_integer,
+    as_positive,
+    as_tolerance,
+    from_numpy,
+    to_numpy,
+)
+from .._special import complex_exp, gauss_rule
 
 _ORDERS = (1, 2, 4, 6, 9, 12, 16, 21, 30)
 """The last is the reference by which the others are judged."""
@@ -183,6 +192,30 @@ def _path(stretches: Sequence[Stretch], spectrum: Spectrum) -> list[_Segment]:
     return path
 
 
+def _rules() -> tuple[Array, Array, Array]:
+    """The nodes and weights of all `_ORDERS` in a row, and where each starts."""
+    x, w = (np.concatenate([gauss_rule(order)[k] for order in _ORDERS]) for k in (0, 1))
+    return x, w, np.cumsum([0, *_ORDERS[:-1]])
+
+
+def _rule_errors(s: Array, values: Array, spectrum: Spectrum, span: float) -> Array:
+    """``(segments, orders)``: the worst error over all energies, for weighted `values` at `s`."""
+    x, _, firsts = _rules()
+    lows = 1.2 * spectrum.lowest * np.linspace(1, 0, 5 if spectrum.lowest < 0 else 1)
+    energies = np.concatenate([lows, 2.0 ** np.arange(-3, 58) / span])
+    decay = (spectrum.rate * s).real
+    energies = energies[energies * decay.min() < 45]
+    # The answer is smaller than the integrand by about E t, so errors count that much more.
+    stress = 1 + np.minimum(abs(energies), 3 * spectrum.typical) * span
+    # A common phase changes no error, and at high energies it has no correct digit.
+    half = (s[:, -1:] - s[:, firsts[-1], None]) / (2 * x[-1])
+    rates = from_numpy(-(decay + 1j * (spectrum.rate * half * x).imag), CPU)
+    terms = to_numpy(complex_exp(from_numpy(energies + 0j, CPU)[:, None, None] * rates)) * values
+    sums = np.add.reduceat(terms, firsts, axis=2)
+    noise = 200 * EPSILON * abs(terms[..., firsts[-1] :]).sum(2, keepdims=True)
+    return np.asarray(((abs(sums - sums[..., -1:]) - noise) * stress[:, None, None]).max(0))
+
+
 def _panels(
     path: list[_Segment],
     factor: Callable[[Array, Array, Array], Array],
@@ -190,59 +223,34 @@ def _panels(
     span: float,
     tol: float,
 ) -> list[Array]:
-    """Nodes, weights and stretches: for each segment the lowest order that does, else its halves."""
-    x, w = (np.concatenate([gauss_rule(order)[k] for order in _ORDERS]) for k in (0, 1))
-    firsts = np.cumsum([0, *_ORDERS[:-1]])
-    lows = 1.2 * spectrum.lowest * np.linspace(1, 0, 5)[: 5 if spectrum.lowest < 0 else 1]
-    energies = np.concatenate([lows.clip(max=0), 2.0 ** np.arange(-3, 58) / span])
-    # The answer is smaller than the integrand by about E t, so errors count that much more.
-    stress = 1 + np.minimum(abs(energies), 3 * spectrum.typical) * span
+    """Nodes, weights and stretches: on each segment the lowest order that does, or its halves."""
+    x, w, firsts = _rules()
     start, stop, plus, minus = (np.array(column) for column in zip(*path, strict=True))
-    budget, found = None, []
-    for _ in range(12):
+    budget, found = 0.0, []
+    for rounds_left in range(11, -1, -1):
         half = (stop - start)[:, None] / 2 + 0j
         s = start[:, None] + half * (1 + x)
         values = factor(s, plus, minus) * half * w
         sizes = abs(values[:, firsts[-1] :]).sum(1)
-        if budget is None:
-            scale = sizes.sum()
-            budget = tol * scale / (3 * math.sqrt(len(sizes)))
-        alive = np.flatnonzero(sizes * stress.max() > budget / 10)
-        errors = np.zeros((len(alive), len(_ORDERS)))
-        for rows in np.array_split(np.arange(len(alive)), len(alive) // 12 + 1):
-            live = energies[
-                (-spectrum.rate * energies[:, None] * s[alive[rows]].ravel()).real.max(
-                    1, initial=-99
-                )
-                > -45
-            ]
-            rates = -spectrum.rate * live[:, None, None]
-            exponent = rates * s[alive[rows]]
-            # A common phase changes no error, and at high energies it has no correct digit.
-            exponent.imag = (rates * (half[alive[rows]] * x)).imag
-            terms = np.exp(exponent, out=np.zeros_like(exponent), where=exponent.real > -45)
-            terms *= values[alive[rows]]
-            sums = np.add.reduceat(terms, firsts, axis=2)
-            noise = 200 * EPSILON * abs(terms[..., firsts[-1] :]).sum(2, keepdims=True)
-            gaps = (abs(sums - sums[..., -1:]) - noise) * stress[: len(live), None, None]
-            errors[rows] = gaps.max(0, initial=0)
-        good = errors <= max(budget, 1e-17 * scale)
-        good[:, -1] = (errors[:, -2] <= 1e3 * budget) | (_ == 11) | (len(alive) > 20000)
-        good = np.logical_and.accumulate(good[:, -2::-1], axis=1)[:, ::-1].tolist(), good[:, -1]
+        budget = budget or sizes.sum() * max(tol / (3 * math.sqrt(len(sizes))), 1e-17)
+        alive = np.flatnonzero(sizes * (1 + 3 * spectrum.typical * span) > budget / 10)
         halved = []
-        for row, orders, usable in zip(alive, *good, strict=True):
-            if not usable:
-                halved.append(row)
-                continue
-            k = orders.index(True) if True in orders else len(_ORDERS) - 1
-            part, count = slice(firsts[k], firsts[k] + _ORDERS[k]), _ORDERS[k]
-            found.append(
-                (s[row, part], half[row] * w[part], [plus[row]] * count, [minus[row]] * count)
-            )
+        for rows in np.array_split(alive, len(alive) // 12 + 1) if len(alive) else ():
+            errors = _rule_errors(s[rows], values[rows], spectrum, span)
+            for row, error in zip(rows, errors, strict=True):
+                # The reference itself will do if the order below it is close.
+                if error[-2] > 1e3 * budget and rounds_left and len(alive) < 20_000:
+                    halved.append(row)
+                    continue
+                k = int(np.flatnonzero(np.append(True, error > budget))[-1])
+                part, ones = slice(firsts[k], firsts[k] + _ORDERS[k]), np.ones(_ORDERS[k], int)
+                found.append(
+                    (s[row, part], half[row] * w[part], plus[row] * ones, minus[row] * ones)
+                )
         if not halved:
             break
         middle = (start + stop)[halved] / 2
         start, stop = np.append(start[halved], middle), np.append(middle, stop[halved])
         plus, minus = np.tile(plus[halved], 2), np.tile(minus[halved], 2)
-    found = found or [(np.zeros(1, complex), np.zeros(1, complex), [0], [-1])]
-    return [np.concatenate(column) for column in zip(*found, strict=True)]
+    nothing = np.zeros(1, complex), np.zeros(1, complex), np.array([0]), np.array([-1])
+    return [np.concatenate(column) for column in zip(*(found or [nothing]), strict=True)]

@@ -68,7 +68,7 @@ def time_factor(v: Sampled, t: float, knobs: Knobs | None, target: float) -> Tim
 
 
 def _summed(values: Callable[[Tensor], Tensor], time: Tensor) -> Tensor:
-    return values(time).sum(1) if len(time) else time
+    return values(time)[:, 0] if len(time) else time
 
 
 def _series(coefficients: Tensor, span: Interval, time: Tensor) -> Tensor:

@@ -213,9 +213,9 @@ class TrainState(State):
         metrics = [torch.diag(w.sqrt()) for w in weights]
         rest = Train(block_sum([cores, _sum_train([-single for single in singles])]), metrics)
         ratio = float((rest.norm().log() - Train(cores, metrics).norm().log()).detach().exp())
-        if not ratio > 1e-13:
+        if not ratio > 1e-12:
             return Split(singles, None)
-        rest = rest.round(min(1e-13 / ratio, 1e-3))[0]
+        rest = rest.round(min(1e-12 / ratio, 1e-3))[0]
         return Split(singles, spread(rest.cores, rest.exponent))
 
     def exponential(self, terms: Sequence[tuple[Tensor, Any]], up_to_scale: bool = False) -> Self:
@@ -226,27 +226,42 @@ class TrainState(State):
         rests = [[w * split.rest[0], *split.rest[1:]] for w, split in terms if split.rest]
         return self._with(cores)._taylor(block_sum(rests)) if rests else self._with(cores)
 
+    def _times(self, potential: Sequence[Tensor], factor: float) -> Self:
+        return self._with(_product([potential[0] * factor, *potential[1:]], self.tensor.cores))
+
+    def _shares(self, potential: list[Tensor]) -> list[float] | None:
+        """Rough relative sizes of the terms of the Taylor series; None if it is too slow.
+
+        The last is a forecast, for the first term that can be left out.
+        """
+        shares, term, size = [1.0], self, self.log_norm()
+        while len(shares) < 14 and shares[-1] <= 1:
+            term = term._times(potential, 1 / len(shares))
+            shares.append(math.exp(min(term.log_norm() - size, 100)))
+            if (following := 2 * shares[-1] ** 2 / shares[-2]) <= self.eps / 2:
+                return [*shares, following]
+            term = replace(term, tensor=term.tensor.round(0.2)[0])
+        return None
+
     def _taylor(self, potential: list[Tensor], depth: int = 0) -> Self:
-        """``exp(potential)`` times the wave, by a series whose every term is rounded."""
-        terms, size, lost = [self], self.log_norm(), 0.0
-        share = following = 1.0
-        # `following` is what the next term would be, if they go on falling as they have.
-        while following > self.eps / 4 and size > -math.inf:
-            if (share > 2 or len(terms) > 16) and depth < 10:
-                half = [potential[0] / 2, *potential[1:]]
-                return self._taylor(half, depth + 1)._taylor(half, depth + 1)
-            if len(terms) > 40:
+        """``exp(potential)`` times the wave, by Horner's rule, rounded after each product.
+
+        Each partial result is near an exponential, and so has far lower ranks than a power.
+        """
+        if self.log_norm() == -math.inf:
+            return self
+        if (shares := self._shares(potential)) is None:
+            if depth == 8:
                 return replace(self, lost=self.lost + 1)
-            cores = _product(potential, terms[-1].tensor.cores)
-            product = terms[-1]._with([cores[0] / len(terms), *cores[1:]])
-            share, before = math.exp(min(product.log_norm() - size, 100)), share
-            following = 2 * share * share / before
-            if share > 0:
-                train, error = product.tensor.round(min(self.eps / (4 * share), 0.5), self.max_rank)
-                terms.append(replace(self, tensor=train))
-                lost += (error * share) ** 2
-        total = self.combined(1, [(1, term) for term in terms[1:]])
-        return replace(total, lost=self.lost + lost + following**2).rounded()
+            half = [potential[0] / 2, *potential[1:]]
+            return self._taylor(half, depth + 1)._taylor(half, depth + 1)
+        state, lost = self, shares[-1] ** 2
+        for k in range(len(shares) - 2, 0, -1):
+            total = self.combined(1, [(1, state._times(potential, 1 / k))]).tensor
+            eps = self.eps if k == 1 else min(self.eps / (2 * shares[k - 1]), 0.2)
+            train, error = total.round(eps, self.max_rank)
+            state, lost = replace(self, tensor=train), lost + (error * shares[k - 1]) ** 2
+        return replace(state, lost=self.lost + lost)
 
     def combined(self, own: complex, others: Sequence[tuple[Any, Self]]) -> Self:
         parts = [

@@ -77,7 +77,7 @@ class System:
         self.masses, self.hbar = np.array(masses), hbar
         self.sides: Sequence[Interval] = potential[0][1].domain._intervals
         self.device = potential[0][1].device
-        self.level = tol / (20 * math.sqrt(len(masses)))
+        self.level = tol / (8 * math.sqrt(len(masses)))
         self.fixed = False
 
     def start(
