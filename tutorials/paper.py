@@ -56,7 +56,7 @@ def draw_errors(ax):
         exact = paper.hill_solution(x, 1) * paper.hill_solution(0.1, 1) ** (n - 1)
         ax.semilogy(x, abs(u.on_grid([x] + [0.1] * (n - 1)).numpy() - exact), label=f"n = {n}")
     ax.set(xlabel="$x$", ylabel="absolute error")
-    ax.legend(ncols=3)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def draw_evolution(name, axes):

@@ -60,6 +60,7 @@ def resolve(
     lows, highs = breaks[:-1], breaks[1:]
     done: list[tuple[Array, Array, Tensor, Tensor]] = []
     largest = magnitude(scan[1]).amax(0) if scan else None
+    before = None
     while True:
         widths = highs - lows
         inner = lows[:, None] + widths[:, None] * composite_rule(np.arange(2.0), DEGREE)[0]
@@ -92,7 +93,11 @@ def resolve(
         if importance is not None:
             size = size / importance.clamp(min=1e-150)
         relative = errors / unit if pointwise else errors / unit * roots / size
-        passed = to_numpy(((relative <= tol) | (errors <= floor)).all(1)) | (widths < 64 * gap)
+        good = (relative <= tol) | (errors <= floor)
+        if noise is not None and before is not None:
+            # `noise` is a guess. Errors near it that halving did not reduce are noise too.
+            good |= (errors <= 300 * noise) & (errors > before / 2)
+        passed = to_numpy(good.all(1)) | (widths < 64 * gap)
         count = sum(len(d[0]) for d in done) + len(passed) + int((~passed).sum())
         finished = bool(passed.all())
         if count > min(most_panels, _MOST_VALUES // coefficients[0].numel()):
@@ -101,6 +106,7 @@ def resolve(
         done.append((lows[passed], highs[passed], coefficients[mask], (errors * roots)[mask]))
         if passed.all():
             break
+        before = errors[~mask].repeat_interleave(2, 0)
         middles = (lows + widths / 2)[~passed]
         lows = np.column_stack([lows[~passed], middles]).ravel()
         highs = np.column_stack([middles, highs[~passed]]).ravel()

@@ -86,7 +86,9 @@ def _cut(flow: Flow, order: int, x: Tensor, ends: list[float]) -> Tensor:
     """One atom at 0, for one point at each time."""
     atoms = np.ones((1, order // 2))
     z = (x - flow.shift)[None, :, None]
-    whole = kernels.whole_line(flow, atoms, 1.0, z, x.new_zeros(())).reshape(-1)
+    whole = kernels.whole_line(
+        flow, atoms, 1.0, z, kernels.near_exponent(flow, 1.0, z, x.new_zeros(()))
+    ).reshape(-1)
     instant = flow.B == 0
     moving = Flow(**{**flow._values(), "B": torch.where(instant, flow.A, flow.B)})
     total = whole * (ends[0] < -30) - whole * (ends[1] < -30)

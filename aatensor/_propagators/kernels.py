@@ -26,8 +26,8 @@ def outer_exponent(flow: Flow, z: Tensor, centre: Tensor | float) -> Tensor:
     return phase + (kick - 2 * C * centre) * z + (kick - C * centre) * A * centre
 
 
-def whole_line(flow: Flow, atoms: Array, width: float, xi: Tensor, centres: Tensor) -> Tensor:
-    """The atoms at `centres`, propagated; ``xi = (x - shift - A centres) / w``.
+def whole_line(flow: Flow, atoms: Array, width: float, xi: Tensor, exponent: Tensor) -> Tensor:
+    """The atoms, propagated, given their `exponent`; ``xi = (x - shift - A centres) / w``.
 
     For ``exp(-y^2)`` this is ``exp(-(C + D) xi^2 / (A + B)) / sqrt(A + B)``. The atom
     ``L_j^(-1/2)(y^2) exp(-y^2)`` is a derivative of that with respect to the centre, which
@@ -41,13 +41,34 @@ def whole_line(flow: Flow, atoms: Array, width: float, xi: Tensor, centres: Tens
     table = from_numpy(atoms[:, :, None] * laguerre_table(count) + 0j, xi.device)
     series = torch.einsum("gji,jiq->igq", table, powers[from_numpy(degrees, xi.device)])
     series = (series * (-log_near(total, flow.angle) / 2).exp())[:, :, None, :, None].unbind()
-    squares = (xi * xi).to(COMPLEX)
-    s, value = squares * (total**-2)[:, None], series[-1]
+    s, value = (xi * xi).to(COMPLEX) * (total**-2)[:, None], series[-1]
     for coefficient in series[-2::-1]:
         value = torch.addcmul(coefficient, value, s)
-    rate = -(flow.C * width**2 + flow.D) / total
+    return value * complex_exp(exponent)
+
+
+def near_exponent(flow: Flow, width: float, xi: Tensor, centres: Tensor) -> Tensor:
+    """The exponent of `whole_line`, in the form that is accurate while atoms are narrow."""
+    rate = -(flow.C * width**2 + flow.D) / (flow.A + flow.B / width**2)
     outer = outer_exponent(flow, xi * width, centres)
-    return value * complex_exp(torch.addcmul(outer, squares, rate[:, None]))
+    return torch.addcmul(outer, (xi * xi).to(COMPLEX), rate[:, None])
+
+
+def far_exponent(flow: Flow, width: float, z: Tensor, offsets: Tensor) -> Tensor:
+    """The same, less the exponent of the `chirp` from a point that the atoms lie `offsets` from.
+
+    Once atoms have spread far, that chirp holds nearly all of their phase, and can be had
+    to more digits. `z` and `offsets` are in widths.
+    """
+    A, B = flow.A[:, None], flow.B[:, None] / width**2
+    return (z * z / B + offsets * (2 * z - A * offsets)) * (1 / (A + B))
+
+
+def chirp_parts(flow: Flow, x: Tensor, centre: float) -> tuple[Tensor, Tensor, Tensor]:
+    """``z``, the logarithm of the size of `chirp`, and its phase factor: ``(points, times, 1)``."""
+    z, exponent = chirp_exponent(flow, x[:, None], centre)
+    turn = turned(flow, x[:, None], centre, exponent.imag)
+    return z[..., None], exponent.real[..., None], turn[..., None]
 
 
 def at_rest(atoms: Array, xi: Tensor) -> Tensor:

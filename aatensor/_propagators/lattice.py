@@ -124,16 +124,23 @@ class Lattice:
         z = x[:, None] - flow.shift - flow.A * face
         return ((z * (B / (flow.A + B)).sqrt() / B).real > 0)[..., None]
 
-    def _whole_line(self, steps: Tensor, flow: Flow, nodes: Tensor) -> Tensor:
-        nodes = nodes.to(steps.real.dtype)
-        if flow.A.requires_grad or flow._plain.A.imag.any() or flow._plain.shift.imag.any():
-            xi = steps - flow.A[:, None] * nodes
+    def _whole_line(self, x: Tensor, flow: Flow, nodes: Tensor) -> Tensor:
+        steps, nodes, plain = self._steps(x, flow), nodes.to(x.dtype), flow._plain
+        unit, half = self.step / self.width, (self.count - 1) / 2
+        if (
+            flow.A.requires_grad
+            or flow.shift.requires_grad
+            or np.imag([plain.A, plain.shift]).any()
+        ):
+            xi = (steps - flow.A[:, None] * nodes) * unit
         else:
-            xi = steps.real - flow.A.real[:, None] * nodes
-        centres = self.first + nodes * self.step
-        return kernels.whole_line(
-            flow, self.atoms, self.width, xi * (self.step / self.width), centres
-        )
+            xi = (steps.real - flow.A.real[:, None] * nodes) * unit
+        if (abs(plain.B) <= abs(plain.A) * half * self.step * self.width).any():
+            exponent = kernels.near_exponent(flow, self.width, xi, self.first + nodes * self.step)
+            return kernels.whole_line(flow, self.atoms, self.width, xi, exponent)
+        z, size, turn = kernels.chirp_parts(flow, x, self.first + half * self.step)
+        exponent = kernels.far_exponent(flow, self.width, z / self.width, (nodes - half) * unit)
+        return kernels.whole_line(flow, self.atoms, self.width, xi, exponent + size) * turn
 
     def interior(self, x: Tensor, flow: Flow, columns: slice = ALL) -> Tensor:
         """The part that needs no Faddeeva function: whole-line kernels on a band of nodes.
@@ -149,7 +156,7 @@ class Lattice:
                 total = (flow.A + flow.B / self.width**2)[:, None]
                 centre = ((steps / total).real / (flow.A[:, None] / total).real).detach()
                 nodes = nodes + (centre - size / 2 + 1).clamp(0, self.count - size).long()
-            kernel = self._whole_line(steps, flow, nodes)
+            kernel = self._whole_line(chunk, flow, nodes)
             if self.cuts:
                 counted = torch.full_like(nodes, self.cuts[0][1] < 0, dtype=torch.int8)
                 for face, sign in self.cuts:
@@ -195,7 +202,7 @@ class Lattice:
             kernel = kernel * phase[..., None]
             missing = mask.to(torch.int8) - self._beyond(chunk, flow, face).to(torch.int8)
             if missing.any():
-                kernel = kernel + missing * self._whole_line(self._steps(chunk, flow), flow, nodes)
+                kernel = kernel + missing * self._whole_line(chunk, flow, nodes)
             parts.append(self._summed(kernel, nodes, columns))
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 

@@ -70,23 +70,16 @@ def _by_route(lattice: Lattice, x: Tensor, flow: Flow, route: int, columns: slic
     weights, (fixed, rate) = _chebyshev_weights(lattice, route, columns), _kernel(flow, y)
     parts = []
     for chunk in x.split(max(1, BLOCK // (route * len(flow.A)))):
-        z, size, turn = _outer(flow, chunk, (low + high) / 2)
+        z, size, turn = kernels.chirp_parts(flow, chunk, (low + high) / 2)
         sums = complex_exp(torch.addcmul(fixed + size.to(COMPLEX), z * rate, y)) @ weights
         parts.append(sums * turn)
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def _kernel(flow: Flow, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The kernel is ``exp(fixed + rate z y)`` times what `_outer` gives."""
+    """The kernel is ``exp(fixed + rate z y)`` times the chirp from the middle."""
     B = flow.B[:, None]
     return -flow.A[:, None] / B * y * y - log_near(math.pi * B, flow.angle[:, None]) / 2, 2 / B
-
-
-def _outer(flow: Flow, x: Tensor, middle: float) -> tuple[Tensor, Tensor, Tensor]:
-    """``z``, the logarithm of a size, and a phase factor, which is too large to add to others."""
-    z, exponent = kernels.chirp_exponent(flow, x[:, None], middle)
-    turn = kernels.turned(flow, x[:, None], middle, exponent.imag)
-    return z[..., None], exponent.real[..., None], turn[..., None]
 
 
 def _on_even_grid(lattice: Lattice, x: Tensor, flow: Flow, columns: slice) -> Tensor | None:
@@ -117,7 +110,7 @@ def _on_even_grid(lattice: Lattice, x: Tensor, flow: Flow, columns: slice) -> Te
     if stop <= start or parts * lattice.count > min(side * lattice.band(flow)[0], BLOCK / 8):
         return None
     y, weights = _trapezoid_weights(lattice, parts, columns)
-    (fixed, rate), (z, _, turn) = _kernel(flow, y), _outer(flow, x[start:stop], middle)
+    (fixed, rate), (z, _, turn) = _kernel(flow, y), kernels.chirp_parts(flow, x[start:stop], middle)
     steps = torch.arange(side, dtype=x.dtype, device=x.device)[:, None]
     phases = y.real * (rate.imag[0] * torch.cat([z.real[0, 0] + side * gap * steps, gap * steps]))
     coarse, fine = torch.complex(phases.cos(), phases.sin()).chunk(2)

@@ -192,7 +192,10 @@ class Launched:
             )
             cause = wave.cause or "rounding error"
             if (rounding := wave.phase_rounding()) > residual:
-                residual, cause = rounding, "rounding error in a very large phase"
+                residual, cause = (
+                    rounding,
+                    "rounding error" + " in a large phase" * (rounding > 1e-12),
+                )
             if shrinkage > 1e3 and cause == "rounding error":
                 cause += f", since the solution has decayed to {1 / shrinkage:.0e} of the data"
             errors.append((max(residual, 1e-15) * shrinkage, wave.inherited * shrinkage, cause))

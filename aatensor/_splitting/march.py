@@ -38,7 +38,8 @@ class Ledger:
             self.tops, self.fluxes = self.tops * shrink, self.fluxes * shrink**2
         self.peak = max(self.peak, size)
         self.splitting += share * splitting
-        self.ranks += share * math.sqrt(state.lost)
+        # The losses of one step are not quite independent, hence the 2.
+        self.ranks += 2 * share * math.sqrt(state.lost)
         self.tops = np.maximum(self.tops, share * np.array(motion.top))
         steps = np.array([axis.step for axis in state.grid])
         self.fluxes += (
@@ -88,7 +89,7 @@ class March:
     def _try(self, stop: float, halve: bool) -> tuple[State, State]:
         """One step, and two half steps if asked, on a grid that holds the outcome."""
         span, scheme = abs(stop - self.time), SCHEMES[self.order]
-        eps = max(self.tol * span / self.horizon / 16, 1e-15)
+        eps = max(self.tol * span / self.horizon / 24, 1e-15)
         while True:
             start = replace(self.state, eps=eps, lost=0.0)
             self.system.anchor(start)

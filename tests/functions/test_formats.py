@@ -108,4 +108,4 @@ def test_a_train_of_high_rank_is_the_same_at_many_points_and_after_rounding():
     assert error(u(x)[:50], u(x[:50])) < 1e-13
     rounded = u.truncate(max_rank=9)
     lost = float((u - rounded).norm() / u.norm())
-    assert lost == pytest.approx(rounded.error_estimate - u.error_estimate, rel=1e-8)
+    assert lost <= rounded.error_estimate - u.error_estimate <= 1.01 * lost

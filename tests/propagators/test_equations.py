@@ -1,3 +1,5 @@
+from functools import cache
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -7,9 +9,14 @@ from references import by_quadrature, error
 import aatensor as aa
 
 
+@cache
+def hermite(k, x):
+    return 2 * x * hermite(k - 1, x) - 2 * (k - 1) * hermite(k - 2, x) if k > 0 else k + 1
+
+
 def papers_psi(M, x, t, y):
     """Theorem 4.1 of the paper, with its misprint mended; it needs the 150 digits."""
-    T, H = 1j * mp.mpmathify(t), mp.hermite
+    T, H = 1j * mp.mpmathify(t), hermite
     x, y, root = mp.mpf(x), mp.mpf(y), mp.sqrt(1 + T)
     F = root / mp.sqrt(T) * (y - x / (1 + T))
     c = [mp.mpf(-1) ** k / (mp.factorial(k) * 4**k) for k in range(M)]

@@ -44,3 +44,20 @@ def test_a_far_outlier_costs_no_accuracy():
         aa.CPFunction.product(SMOOTH, aa.BoxDomain(-1, 1)), 0.1
     )
     assert error(u(x), SMOOTH.evolved(x, 0.4j)) < 1e-10
+
+
+def test_a_fast_wave_keeps_its_phase_at_a_long_time():
+    shape, x = Bell(0.5, 900j, 0, -1, 1), 1.8e6 + np.linspace(-5e3, 5e3, 41)
+    u = aa.SchrodingerSolver(tol=1e-10).solve(
+        aa.CPFunction.product(shape, aa.BoxDomain(-1, 1)), 1e3
+    )
+    # The phase is 8e8, at which the extended precision of the reference is good to 2e-10.
+    assert error(u(x), shape.evolved(x, 4e3j)) < 3e-10
+
+
+@pytest.mark.parametrize("t", [1e-3, 0.1, -2])
+def test_an_even_grid_gives_the_values_of_scattered_points(t):
+    solver = aa.SchrodingerSolver(potential=aa.HarmonicPotential(0.5) + aa.UniformField(1))
+    u = solver.solve(aa.CPFunction.product(Bell(1, 3j, 1), aa.BoxDomain.whole_space(1, (-6, 8))), t)
+    x = np.linspace(-40, 30, 1000)
+    assert error(u(x)[::9], u(x[::9])) < 1e-12
