@@ -60,7 +60,7 @@ def resolve(
     lows, highs = breaks[:-1], breaks[1:]
     done: list[tuple[Array, Array, Tensor, Tensor]] = []
     largest = magnitude(scan[1]).amax(0) if scan else None
-    before = None
+    before: Tensor | None = None
     while True:
         widths = highs - lows
         inner = lows[:, None] + widths[:, None] * composite_rule(np.arange(2.0), DEGREE)[0]
@@ -94,9 +94,9 @@ def resolve(
             size = size / importance.clamp(min=1e-150)
         relative = errors / unit if pointwise else errors / unit * roots / size
         good = (relative <= tol) | (errors <= floor)
-        if noise is not None and before is not None:
+        if noise is not None and before is not None and not pointwise:
             # `noise` is a guess. Errors near it that halving did not reduce are noise too.
-            good |= (errors <= 300 * noise) & (errors > before / 2)
+            good |= (errors <= 30 * noise) & (errors > before / 2)
         passed = to_numpy(good.all(1)) | (widths < 64 * gap)
         count = sum(len(d[0]) for d in done) + len(passed) + int((~passed).sum())
         finished = bool(passed.all())
