@@ -62,7 +62,7 @@ class BoxDomain:
 
         Each of the two bounds is a number, or one for each axis.
         """
-        if not np.iterable(window) or len(window) != 2:
+        if not np.iterable(window) or len(window := list(window)) != 2:
             raise ValueError(f"window must be a pair (lower, upper), got {window!r:.80}")
         try:
             return domain_of(cls.cube(n, *window)._intervals, bounded=False)

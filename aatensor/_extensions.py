@@ -1,6 +1,5 @@
 """How data are continued past a face, for the basis functions that straddle it."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -10,19 +9,8 @@ from ._inputs import Array, as_parameter
 _MOST_AMPLIFICATION = 1e8
 
 
-class Extension(ABC):
-    """A smooth continuation of data past the ends of their interval."""
-
-    @abstractmethod
-    def _stencil(
-        self, distances: Array, length: float, width: float, order: int, stretch: float
-    ) -> tuple[Array, Array]:
-        """For nodes at `distances` outside a face: where to sample, and with what weights.
-
-        Both have shape ``(nodes, terms)``; the places are distances inwards from the face.
-        `length` is that of the interval and `width` that of a basis function. `stretch` is how
-        far inwards a default rule should sample.
-        """
+class Extension:
+    """A smooth continuation of data past a face: `HestenesExtension` or `NaturalExtension`."""
 
     def _longest_margin(self, length: float) -> float:
         """How far past a face it can continue data on an interval of `length`."""
@@ -35,11 +23,6 @@ class Extension(ABC):
 
 class NaturalExtension(Extension):
     """Call the user's function outside the box, and a source's time factor outside ``[0, t]``."""
-
-    def _stencil(
-        self, distances: Array, length: float, width: float, order: int, stretch: float
-    ) -> tuple[Array, Array]:
-        return -distances[:, None], np.ones((len(distances), 1))
 
     def __repr__(self) -> str:
         return "NaturalExtension()"
@@ -73,6 +56,12 @@ class HestenesExtension(Extension):
     def _stencil(
         self, distances: Array, length: float, width: float, order: int, stretch: float
     ) -> tuple[Array, Array]:
+        """For nodes at `distances` outside a face: where to sample, and with what weights.
+
+        Both have shape ``(nodes, terms)``; the places are distances inwards from the face.
+        `length` is that of the interval, `width` that of a basis function, and `stretch` how
+        far inwards the default samples.
+        """
         if self._alphas is not None:
             places = distances[:, None] * np.array(self._alphas)
             if places.max() > length:

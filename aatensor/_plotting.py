@@ -111,7 +111,7 @@ def _draw(ax: "Axes", picture: _Picture, part: str, top: float, colorbar: bool =
     if values.ndim == 1:
         ax.plot(x, abs(values) if key else values, color="black" if key else None)
         if key:
-            ax.vlines(x, 0, abs(values), colors=hues, linewidth=1, zorder=1)
+            ax.vlines(x, 0, abs(values), colors=hues.tolist(), linewidth=1, zorder=1)
         ax.set_ylabel(picture.label)
     else:
         y = picture.grids[1]

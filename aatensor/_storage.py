@@ -29,7 +29,7 @@ from ._propagators.wave import Bundle, Residual, Wave
 
 _FORMAT = "aatensor"
 _VERSION = 1
-_WRAPPERS = {
+_WRAPPERS: dict[str, type] = {
     "conjugate": composite.Conjugate,
     "derivative": composite.Derivative,
     "stacked": composite.Stacked,
@@ -168,7 +168,9 @@ def _build(record: Record, made: list[Any], numbers: Array) -> Any:
     if kind == "lattice":
         low, high = record["faces"]
         return Lattice(
-            *(record[key] for key in ("first", "step", "width")),
+            first=record["first"],
+            step=record["step"],
+            width=record["width"],
             atoms=made[record["atoms"]].numpy(),
             coefficients=made[record["coefficients"]],
             faces=(-math.inf if low is None else low, math.inf if high is None else high),

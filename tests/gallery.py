@@ -1,4 +1,4 @@
-"""200 seeded problems with independent references, to hold `tol` and `error_estimate` to account."""
+"""200 seeded problems with independent references, which test `tol` and `error_estimate`."""
 
 import time
 import warnings
@@ -48,7 +48,7 @@ def factor(kind, rng, low, high):
 
 
 def run(index):
-    """Solve one problem. The error is the largest at probe points, relative to the largest value."""
+    """Solve one problem. Its error is the largest at the probes, over the largest value."""
     rng = np.random.default_rng(index)
     kind = KINDS[index % len(KINDS)]
     n = int(rng.choice([1, 1, 2, 3, 10, 50, 200]))

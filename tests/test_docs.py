@@ -5,7 +5,11 @@ import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if b"```python" in p.read_bytes()]
+PAGES = [
+    p
+    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if b"```python" in p.read_bytes()
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -75,9 +75,19 @@ def read_only(values):
 
 @pytest.mark.parametrize(
     "form",
-    [list, tuple, np.array, read_only, torch.tensor, lambda v: range(v[0], v[1] + 1), lambda v: np.array(v, ">f4"),
-     lambda v: torch.tensor(v).float(), lambda v: [np.int32(k) for k in v], lambda v: [torch.tensor(k) for k in v]],
-)  # fmt: skip
+    [
+        list,
+        tuple,
+        np.array,
+        read_only,
+        torch.tensor,
+        lambda v: range(v[0], v[1] + 1),
+        lambda v: np.array(v, ">f4"),
+        lambda v: torch.tensor(v).float(),
+        lambda v: [np.int32(k) for k in v],
+        lambda v: [torch.tensor(k) for k in v],
+    ],
+)
 def test_numbers_of_every_style(form):
     g = aa.CPFunction.product(np.exp, aa.BoxDomain(form([-2, -1]), form([1, 2])))
     states = aa.SchrodingerSolver(mass=form([1, 2])).evolve(g, form([0, 1]))

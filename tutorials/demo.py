@@ -24,7 +24,6 @@ error = abs(values - exact).max() / abs(exact).max()
 
 print(u)
 print(f"Solved and evaluated at {len(points)} points in {seconds:.2f} s.")
-print(
-    f"Error against the exact solution: {error:.1e} (estimated {u.error_estimate:.1e}, asked {tol:g})"
-)
+print(f"Error against the exact solution: {error:.1e}")
+print(f"Estimated error: {u.error_estimate:.1e}; asked for: {tol:g}")
 raise SystemExit(int(error > tol))

@@ -68,7 +68,8 @@ class _Cross:
 
         scan = None
         if len(self.breaks[axis]) == 2 and len(lines) == 1:
-            x = np.sort(np.append(np.linspace(*self.breaks[axis], 1000), float(self.peak[axis])))
+            low, high = self.breaks[axis].tolist()
+            x = np.sort(np.append(np.linspace(low, high, 1000), float(self.peak[axis])))
             scan = x, values(from_numpy(x, CPU))
         tol = max(self.tol / (10 * self.ndim), 1e-14)
         found = resolve(values, self.breaks[axis], CPU, tol, scan=scan, most_panels=_MOST_PANELS)

@@ -131,7 +131,7 @@ def grid_values(term: Term, axes: Sequence[Tensor]) -> list[Tensor]:
     by_length: dict[int, list[int]] = defaultdict(list)
     for axis, x in enumerate(axes):
         by_length[len(x)].append(axis)
-    values = {}
+    values: dict[int, Tensor] = {}
     for group in by_length.values():
         found = basis_values([term.bases[a] for a in group], torch.stack([axes[a] for a in group]))
         values.update(zip(group, found, strict=True))

@@ -23,13 +23,14 @@ from .._inputs import (
     check_type,
     from_numpy,
 )
-from .._linalg.scaled import magnitude
+from .._linalg.scaled import magnitude, norm
 from .._linalg.train import Train, decompose
 from . import cross as cross_module
 from .basis import Basis
 from .estimate import known
 from .grid import interpolate
 from .sampled import sample
+from .sensitivity import sensitivities
 from .separated import Context, SeparatedFunction
 from .term import Term
 
@@ -207,21 +208,29 @@ class TTFunction(SeparatedFunction):
 
 def _fill(function: Any, term: Term, box: BoxDomain, error: float = 0.0) -> Any:
     if not box.bounded:
-        for basis in set(term.bases):
-            _check_window(basis)
+        _check_window(term)
     function._terms, function._domain, function._context = (term,), box, Context()
     function._estimate = known(sum(basis.error for basis in term.bases), error)
     return function
 
 
-def _check_window(basis: Basis) -> None:
+def _check_window(term: Term) -> None:
     """Data on the whole space are in error by what is left of them at the window's ends."""
-    polynomial = basis.polynomial(basis.support)
-    ends = magnitude(polynomial.jumps()[[0, -1]]).amax(0)
-    cut = float((ends / magnitude(polynomial.coefficients).sum(1).amax(0).clamp(min=1e-300)).max())
-    if cut > max(basis.error, 1e-13):
-        for holder in basis, polynomial:
-            holder.error, holder.cause = cut, "the window cuts the data off; widen it"
+
+    def left_over(basis: Basis, weights: Tensor | None) -> float:
+        data = basis.polynomial(basis.support)
+        ends, series = data.jumps()[[0, -1]].detach(), data.coefficients.detach()
+        if weights is None:
+            sizes = magnitude(series).sum(1).amax(0)
+            return float((magnitude(ends).amax(0) / sizes.clamp(min=1e-300)).max())
+        return float(norm(ends @ weights, 1).max() / norm(series @ weights, 2).sum(1).max())
+
+    suspects = [b for b in set(term.bases) if left_over(b, None) > max(b.error, 1e-13)]
+    weights = sensitivities([term]) if suspects else {}
+    for basis in suspects:
+        if (cut := left_over(basis, weights.get(basis))) > max(basis.error, 1e-13):
+            for holder in basis, basis.polynomial(basis.support):
+                holder.error, holder.cause = cut, "the window cuts the data off; widen it"
 
 
 def _as_list(value: Any, name: str) -> list[Any]:

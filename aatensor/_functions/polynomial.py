@@ -149,8 +149,8 @@ class Polynomial(Basis):
 
     def _calculus(self, operation: Callable[..., Array], power: int) -> Tensor:
         root = np.sqrt(2 * np.arange(self.terms + 1) + 1)
-        matrix = operation(np.diag(root[:-1]))
-        matrix = from_numpy(matrix / root[: len(matrix), None], self.device)
+        images = operation(np.diag(root[:-1]))
+        matrix = from_numpy(images / root[: len(images), None], self.device)
         halves = from_numpy((np.diff(self.breaks) / 2) ** power, self.device)[:, None, None]
         return scale(matmul(matrix, self.coefficients), halves)
 

@@ -99,7 +99,11 @@ def resolve(
             good |= (errors <= 30 * noise) & (errors > before / 2)
         passed = to_numpy(good.all(1)) | (widths < 64 * gap)
         count = sum(len(d[0]) for d in done) + len(passed) + int((~passed).sum())
-        finished = bool(passed.all())
+        # Rounding errors in data travel as waves of their own, over a vast range. Each further
+        # panel must be worth its cost.
+        left = float(relative[from_numpy(~passed, device)].square().sum(0).sqrt().max())
+        finished = bool(passed.all()) or (not pointwise and count > 256 and left < 1e-15 * count)
+        passed |= finished
         if count > min(most_panels, _MOST_VALUES // coefficients[0].numel()):
             passed[:] = True
         mask = from_numpy(passed, device)

@@ -148,7 +148,7 @@ class _Balanced:
         """Randomise, then orthogonalise (Al Daas et al., 2023). Linear in the summands."""
         rights = self._sketch_from_right(rank, np.random.default_rng(seed))
         lefts = [weights[..., None, None] for weights in self.weights]
-        cores = []
+        cores: list[Tensor] = []
         for j, mode in enumerate(self.modes):
             halves = [
                 torch.einsum("qpla,qpaib->qplib", left, cores_[j])

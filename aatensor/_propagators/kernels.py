@@ -39,8 +39,8 @@ def whole_line(flow: Flow, atoms: Array, width: float, xi: Tensor, exponent: Ten
     b = flow.A / total
     powers = torch.stack([torch.ones_like(b), *[b] * (count - 1)]).cumprod(0)
     table = from_numpy(atoms[:, :, None] * laguerre_table(count) + 0j, xi.device)
-    series = torch.einsum("gji,jiq->igq", table, powers[from_numpy(degrees, xi.device)])
-    series = (series * (-log_near(total, flow.angle) / 2).exp())[:, :, None, :, None].unbind()
+    terms = torch.einsum("gji,jiq->igq", table, powers[from_numpy(degrees, xi.device)])
+    series = (terms * (-log_near(total, flow.angle) / 2).exp())[:, :, None, :, None].unbind()
     s, value = (xi * xi).to(COMPLEX) * (total**-2)[:, None], series[-1]
     for coefficient in series[-2::-1]:
         value = torch.addcmul(coefficient, value, s)

@@ -219,6 +219,8 @@ class Wave(Basis):
 
     inherited = 0.0
     """The error that its data had before they were fitted."""
+    weights: Tensor | None = None
+    """The combinations of its data that matter, if not each alike."""
 
     def __init__(self, bundle: Bundle, columns: slice, residual: Residual) -> None:
         self.bundle, self.columns, self.residual = bundle, columns, residual
@@ -229,7 +231,7 @@ class Wave(Basis):
 
     def _in(self, bundle: Bundle) -> "Wave":
         wave = Wave(bundle, self.columns, self.residual)
-        wave.cause, wave.inherited = self.cause, self.inherited
+        wave.cause, wave.inherited, wave.weights = self.cause, self.inherited, self.weights
         return wave
 
     def then(self, flow: Flow) -> "Wave":
@@ -377,8 +379,8 @@ class Wave(Basis):
         square, far = self.mean_square_wave_number(), max(map(abs, self.bundle.data))
         return float(EPSILON * (fixed + growing * square + square**0.5 * far / 2))
 
-    def shrinkage(self, weights: Tensor | None) -> float:
-        """The norm of its data over its own, for the combinations `weights` or else the worst."""
+    def shrinkage(self) -> float:
+        """The norm of its data over its own, for the combinations that matter."""
         if self.bundle.unitary or self.nodes > 1:
             return 1.0
         sizes = []
@@ -386,5 +388,7 @@ class Wave(Basis):
             x, values = wave.bundle.scan()
             values = values[:, 0, wave.bundle.spread(self.columns)][:, :: wave.bundle.atoms]
             values = values * from_numpy(np.sqrt(np.gradient(x)), self.device)[:, None]
-            sizes.append(norm(values, 0) if weights is None else norm(values @ weights)[None])
+            sizes.append(
+                norm(values, 0) if self.weights is None else norm(values @ self.weights)[None]
+            )
         return float((sizes[0] / sizes[1].clamp(min=1e-300)).clamp(1.0, 1e300).max())

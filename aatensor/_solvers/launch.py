@@ -1,6 +1,5 @@
 """From any function to terms whose bases are waves, ready for a flow."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -9,21 +8,21 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._domains import LINE, BoxDomain, limits
 from .._functions.basis import Basis, UnboundedError, once_each
 from .._functions.composite import restricted
 from .._functions.estimate import Error, Estimate, at_least, of_map, plus
 from .._functions.integrals import cancellation
+from .._functions.sensitivity import sensitivities
 from .._functions.separated import SeparatedFunction
 from .._functions.term import Term
 from .._inputs import COMPLEX, from_numpy
-from .._linalg.train import Train
 from .._propagators.flow import Flow
 from .._propagators.wave import Wave
-from .fit import Job, fit_to_target, fit_with_step
+from .fit import Job, fit_with_step
 from .knobs import Knobs
+from .search import fit_to_target
 
 
 def waves_in(basis: Basis) -> Iterator[Wave]:
@@ -92,7 +91,6 @@ class Launched:
         target = tol / (2.5 * self.ndim * self.cancellation)
         chosen = [knobs(axis, target) for axis in range(self.ndim)]
         self.generator, self.stepped = chosen[0].generator, chosen[0].step is not None
-        self.weights: dict[Any, Tensor | None] = {}
         waves = self._fit(terms, chosen, target)
         self.terms = []
         for term in terms:
@@ -102,7 +100,7 @@ class Launched:
     def _fit(
         self, terms: Sequence[Term], chosen: Sequence[Knobs], target: float
     ) -> dict[tuple[Basis, Knobs], Wave]:
-        weights = _weights([term for term in terms if not all(map(_is_wave, set(term.bases)))])
+        weights = sensitivities([term for term in terms if not all(map(_is_wave, set(term.bases)))])
         groups: dict[Any, list[Basis]] = defaultdict(list)
         for basis, knobs in dict.fromkeys(
             p for t in terms for p in zip(t.bases, chosen, strict=True)
@@ -122,8 +120,6 @@ class Launched:
                     found = fit_to_target(jobs, knobs, target, mixing)
                 for job, wave in zip(jobs, found, strict=True):
                     waves[job.basis, knobs] = wave
-                    self.weights[wave.bundle.lattices[0], wave.columns.start] = job.weights
-                    wave.inherited = job.basis.error if job.basis.cause else 0.0
         return waves
 
     def _assembled(self, term: Term, bases: Sequence[Basis]) -> list[Term]:
@@ -187,9 +183,7 @@ class Launched:
             # A peak of the residual sits at a face, and flattens as the wave spreads.
             spread = float(abs(wave.bundle.flow._plain.B).min()) / wave.bundle.width**2
             residual = max(wave.residual.l2, wave.residual.peak * min(1, 4 / max(spread, 1) ** 0.5))
-            shrinkage = wave.shrinkage(
-                self.weights.get((wave.bundle.lattices[0], wave.columns.start))
-            )
+            shrinkage = wave.shrinkage()
             cause = wave.cause or "rounding error"
             if (rounding := wave.phase_rounding()) > residual:
                 residual, cause = (
@@ -225,31 +219,3 @@ def _layout(basis: Basis) -> bytes:
         return b""
     eighths = 8 * (breaks - breaks[0]) / (breaks[-1] - breaks[0])
     return b"" if np.abs(eighths - eighths.round()).max() < 1e-9 else breaks.tobytes()
-
-
-@torch.no_grad()
-def _weights(terms: Sequence[Term]) -> dict[Basis, Tensor]:
-    """For the bases of trains: ``X`` such that an error ``E`` in the basis costs ``|E X|``.
-
-    The functions of such a basis may be rough or may cancel; only their combinations count.
-    """
-    densities: dict[Basis, list[tuple[Tensor, Tensor]]] = defaultdict(list)
-    for term in terms:
-        if not term.is_cp and any(basis.size > 1 for basis in term.bases):
-            bases = once_each(
-                lambda b: b if b.bounded else b.pull_back(b) or restricted(b, b.window(LINE)),
-                term.bases,
-            )
-            metrics = once_each(lambda b: b.polynomial(b.support).coordinates()[:, 0], bases)
-            train = Train(term.coefficients.cores, metrics)
-            for basis, density in zip(term.bases, train.densities(), strict=True):
-                densities[basis].append(density)
-    for term in terms:
-        for basis in term.bases if term.is_cp else ():
-            densities.pop(basis, None)
-    weights = {}
-    for basis, parts in densities.items():
-        values, vectors = torch.linalg.eigh(torch.stack([rho for rho, _ in parts]).mean(0))
-        if values[-1] > 0 and math.isfinite(values[-1]):
-            weights[basis] = vectors * values.clamp(min=0).sqrt() / parts[0][1][:, None]
-    return weights

@@ -146,8 +146,9 @@ class ContourQuadrature(Quadrature):
 
         @torch.no_grad()
         def plain(s: Array, plus: Array, minus: Array) -> Array:
-            repeats = (np.repeat(index, s.shape[1]) for index in (plus, minus))
-            return to_numpy(factor(from_numpy(s.ravel(), t.device), *repeats, end)).reshape(s.shape)
+            plus, minus = np.repeat(plus, s.shape[1]), np.repeat(minus, s.shape[1])
+            values = factor(from_numpy(s.ravel(), t.device), plus, minus, end)
+            return to_numpy(values).reshape(s.shape)
 
         nodes, weights, plus, minus = _panels(
             _path(stretches, spectrum), plain, spectrum, abs(end), tol

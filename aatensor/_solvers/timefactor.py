@@ -1,8 +1,8 @@
 """A source's factor ``v(t)`` as entire functions, so that its integral may leave the real axis."""
 
-import math
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +13,16 @@ from .._callables import UserFunction
 from .._domains import Interval
 from .._functions.polynomial import Polynomial
 from .._functions.sampled import Sampled, sample
-from .._inputs import from_numpy
+from .._inputs import from_numpy, to_numpy
 from .._linalg.scaled import magnitude
 from .._special import legendre_values
-from .fit import Job, fit_to_target, fit_with_step
+from .fit import Job, fit_with_step
 from .knobs import Knobs
 from .quadrature import Stretch
+from .search import fit_to_target
+
+_Part = tuple[Interval, Callable[[Tensor], Tensor], float]
+"""A span of time, the factor there, and its depth."""
 
 
 class TimeFactor(NamedTuple):
@@ -47,7 +51,7 @@ def time_factor(v: Sampled, t: float, knobs: Knobs | None, target: float) -> Tim
     area = float(torch.trapezoid(sizes, from_numpy(x.ravel(), v.device)))
     swings = float(values.diff().abs().sum() / sizes.max().clamp(min=1e-300))
     if knobs is None:
-        parts = _polynomial_stretches(polynomial.chopped(), float(sizes.max()))
+        parts = _polynomial_parts(polynomial.chopped(), float(sizes.max()))
     else:
         job = [Job(v, None)]
         wave = (
@@ -76,25 +80,17 @@ def _series(coefficients: Tensor, span: Interval, time: Tensor) -> Tensor:
     return legendre_values(local, len(coefficients)) @ coefficients
 
 
-def _polynomial_stretches(
-    v: Polynomial, largest: float
-) -> list[tuple[Interval, Callable[[Tensor], Tensor], float]]:
+def _polynomial_parts(v: Polynomial, largest: float) -> list[_Part]:
+    """Each panel, with the greatest depth at which its polynomial stays of modest size."""
     depths = 2.0 ** -np.arange(0, 8, 0.5)
     corners = from_numpy(np.array([1, 0])[:, None] + 1j * depths, v.device).reshape(-1)
     growth = legendre_values(corners, v.terms).abs() @ magnitude(v.coefficients[..., 0]).T
-    tame = (growth.reshape(2, len(depths), -1).amax(0) <= 40 * largest).cpu().numpy()
-    parts = []
-    for k, coefficients in enumerate(v.coefficients[..., 0]):
-        span = float(v.breaks[k]), float(v.breaks[k + 1])
-        used = (
-            v.terms
-            if v.requires_grad
-            else int(torch.cat([coefficients[:1] * 0 + 1, coefficients[1:]]).nonzero().max()) + 1
-        )
-        depth = (
-            depths[tame[:, k].argmax() if tame[:, k].any() else -1]
-            * math.fabs(span[1] - span[0])
-            / 2
-        )
-        parts.append((span, partial(_series, coefficients[:used], span), float(depth)))
+    tame = to_numpy(growth.reshape(2, len(depths), -1).amax(0) <= 40 * largest)
+    parts: list[_Part] = []
+    for (low, high), series, fits in zip(
+        pairwise(v.breaks.tolist()), v.coefficients[..., 0], tame.T, strict=True
+    ):
+        used = v.terms if v.requires_grad else np.flatnonzero(to_numpy(series)).max(initial=0) + 1
+        depth = float(depths[fits.argmax() if fits.any() else -1]) * (high - low) / 2
+        parts.append(((low, high), partial(_series, series[:used], (low, high)), depth))
     return parts

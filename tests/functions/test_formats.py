@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tntorch
 import torch
-from references import by_quadrature, error
+from references import Bell, by_quadrature, error
 
 import aatensor as aa
 
@@ -109,3 +109,20 @@ def test_a_train_of_high_rank_is_the_same_at_many_points_and_after_rounding():
     rounded = u.truncate(max_rank=9)
     lost = float((u - rounded).norm() / u.norm())
     assert lost <= rounded.error_estimate - u.error_estimate <= 1.01 * lost
+
+
+def test_a_train_on_the_whole_space_propagates_without_blaming_its_window():
+    f, x = correlated(3)[0], np.linspace(-8, 8, 129)
+    space, points = (
+        aa.BoxDomain.whole_space(3, (-8, 8)),
+        np.random.default_rng(0).normal(size=(20, 3)),
+    )
+    dense = f(np.stack(np.meshgrid(x, x, x, indexing="ij"), -1).reshape(-1, 3)).reshape(
+        129, 129, 129
+    )
+    squares, modes = np.linalg.eigh(np.eye(3) + 0.2 * (np.eye(3, k=1) + np.eye(3, k=-1)))
+    expected = np.prod(
+        [Bell(a / 2).evolved(z, 1.2j) for a, z in zip(squares, (points @ modes).T, strict=True)], 0
+    )
+    for g in aa.TTFunction.cross(f, space), aa.TTFunction.from_samples(dense, space):
+        assert error(aa.SchrodingerSolver(tol=1e-6).solve(g, 0.3)(points), expected) < 1e-6

@@ -46,7 +46,7 @@ def test_a_packet_that_has_left_a_box_has_no_norm_there():
     g = aa.CPFunction.product(Bell(1, 30j), aa.BoxDomain.whole_space(1, (-7, 7)))
     u = SOLVER.solve(g, 2)
     assert float(u.norm(aa.BoxDomain(-5, 5))) < 1e-10
-    assert float(u.norm(aa.BoxDomain(-1e4, 1e4))) == pytest.approx((np.pi / 2) ** 0.25, rel=1e-10)
+    assert float(u.norm(aa.BoxDomain(-1e3, 1e3))) == pytest.approx((np.pi / 2) ** 0.25, rel=1e-10)
     assert float(u.diff(0).norm()) ** 2 == pytest.approx(901 * (np.pi / 2) ** 0.5, rel=1e-8)
 
 

@@ -124,7 +124,7 @@ def test_the_estimate_is_carried_through_truncation_and_algebra():
 @pytest.mark.parametrize("extension", [None, aa.HestenesExtension(np.arange(1.0, 8.0))])
 def test_nothing_is_called_outside_the_box_or_the_time_span(extension):
     def f(x):
-        assert 0.3 <= x.min() and x.max() <= 0.32
+        assert x.min() >= 0.3 and x.max() <= 0.32
         return torch.exp(x)
 
     def v(t):
@@ -143,3 +143,9 @@ def test_a_box_too_thin_for_the_given_step_is_refused(extension):
     g = aa.CPFunction.product(np.exp, aa.BoxDomain(0, 0.01))
     with pytest.raises(ValueError, match="too thin.*smaller step"):
         aa.SchrodingerSolver(h=0.1, extension=extension).solve(g, 1)
+
+
+def test_a_peak_between_the_nodes_of_a_given_step_warns():
+    g = aa.CPFunction.product(lambda x: 1 + np.exp(-(((x - 0.313) / 1e-3) ** 2)), BOX)
+    with pytest.warns(aa.AccuracyWarning, match="step h"):
+        aa.SchrodingerSolver(h=0.05, tol=1e-6).solve(g, 0.1)
