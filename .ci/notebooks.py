@@ -1,14 +1,19 @@
 """Run the tutorials. With ``--write``, store their outputs in them."""
 
+import os
 import sys
+import time
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).resolve().parents[1] / "tutorials"
+# A backend that is set from outside would keep the pictures out of the notebooks.
+os.environ.pop("MPLBACKEND", None)
 
 for path in sorted(FOLDER.glob("*.ipynb")):
+    start = time.perf_counter()
     notebook = nbformat.read(path, as_version=4)
     resources = {"metadata": {"path": str(FOLDER)}}
     NotebookClient(notebook, timeout=600, resources=resources, record_timing=False).execute()
@@ -17,4 +22,4 @@ for path in sorted(FOLDER.glob("*.ipynb")):
         sys.exit(f"{path.name} warns: {warnings[0]}")
     if "--write" in sys.argv:
         nbformat.write(notebook, path)
-    print(f"{path.name} runs", flush=True)
+    print(f"{path.name} runs in {time.perf_counter() - start:.0f} s", flush=True)

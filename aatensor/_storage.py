@@ -96,6 +96,7 @@ class _Writer:
                 "columns": basis.columns.indices(basis.bundle.columns)[:2],
                 "residual": list(basis.residual),
                 "inherited": float(basis.inherited),
+                "weights": None if basis.weights is None else self.add(basis.weights),
             }
         parts = {"parts": [self.add(part) for part in basis.parts()]}
         if isinstance(basis, composite.Restricted):
@@ -200,6 +201,7 @@ def _build_basis(record: Record, made: list[Any]) -> Basis:
             made[record["bundle"]], slice(*record["columns"]), Residual(*record["residual"])
         )
         wave.inherited = record["inherited"]
+        wave.weights = None if record["weights"] is None else made[record["weights"]]
         return wave
     parts = [made[index] for index in record["parts"]]
     if kind == "restricted":

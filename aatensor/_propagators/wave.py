@@ -298,34 +298,40 @@ class Wave(Basis):
         part.shortfall, part.cause = shared.shortfall, self.cause
         return part
 
+    def _sizes(self, values: Tensor) -> Tensor:
+        """The sizes of `values`, ``(..., size)``, in the combinations that matter."""
+        values = values.detach().unflatten(-1, (-1, self.bundle.atoms)).sum(-1)
+        return (
+            magnitude(values)
+            if self.weights is None
+            else norm(values @ self.weights, -1)[..., None]
+        )
+
+    def _scan(self) -> tuple[Array, Tensor]:
+        x, values = self.bundle.scan()
+        return x, self._sizes(values[..., self.bundle.spread(self.columns)])
+
     def extent(self, level: float | None = None) -> Interval | None:
         if self.bounded and level is None:
             return self.support
-        x, values = self.bundle.scan()
-        sizes = magnitude(values[..., self.bundle.spread(self.columns)])
-        sizes = sizes.unflatten(2, (-1, self.bundle.atoms)).amax(3)
         cut = level or min(max(3 * self.residual.l2, 1e-13), 1e-7)
-        noise = self.noise(LINE)[:, :: self.bundle.atoms].amin(0)
-        large = to_numpy((sizes > (cut * sizes.amax(0)).maximum(noise)).flatten(1).any(1))
-        where = np.flatnonzero(large) if large.any() else np.array([len(x) // 2])
         if level is None and self._has_tails(cut):
             return None
+        x, sizes = self._scan()
+        large = to_numpy((sizes > cut * sizes.amax(0)).flatten(1).any(1))
+        where = np.flatnonzero(large) if large.any() else np.array([len(x) // 2])
         return float(x[max(where[0] - 2, 0)]), float(x[min(where[-1] + 2, len(x) - 1)])
 
     def _has_tails(self, level: float) -> bool:
         """Whether its data jump, or have a kink, and no diffusion damps what that sends out."""
-        flow = self.bundle.flow
-        if bool((flow.B.real >= (flow.B.abs() / 2).clamp(max=self.bundle.width**2)).all()):
+        B = self.bundle.flow._plain.B
+        if (B.real >= np.minimum(abs(B) / 2, self.bundle.width**2)).all():
             return False
         data = self.at_rest().polynomial(self.bundle.data)
-        data = data.combined(
-            torch.eye(self.size // self.bundle.atoms, dtype=COMPLEX, device=self.device)
-            .repeat_interleave(self.bundle.atoms, 0)
-        )  # fmt: skip
-        largest = magnitude(data.coefficients).sum(1).amax(0)
+        largest = self._sizes(data.coefficients).sum(1).amax(0)
         level = max(level, 3 * self.residual.peak if self.residual.peak < 1e-5 else 0)
         for _ in range(3):
-            if bool((magnitude(data.jumps()) > 30 * level * largest).any()):
+            if bool((self._sizes(data.jumps()) > 30 * level * largest).any()):
                 return True
             data, largest = data.derivative(), largest * 8 / self.bundle.width
         return False
@@ -383,12 +389,8 @@ class Wave(Basis):
         """The norm of its data over its own, for the combinations that matter."""
         if self.bundle.unitary or self.nodes > 1:
             return 1.0
-        sizes = []
-        for wave in self.at_rest(), self:
-            x, values = wave.bundle.scan()
-            values = values[:, 0, wave.bundle.spread(self.columns)][:, :: wave.bundle.atoms]
-            values = values * from_numpy(np.sqrt(np.gradient(x)), self.device)[:, None]
-            sizes.append(
-                norm(values, 0) if self.weights is None else norm(values @ self.weights)[None]
-            )
-        return float((sizes[0] / sizes[1].clamp(min=1e-300)).clamp(1.0, 1e300).max())
+        before, after = (
+            norm(sizes[:, 0] * from_numpy(np.sqrt(np.gradient(x)), self.device)[:, None], 0)
+            for x, sizes in (self.at_rest()._scan(), self._scan())
+        )
+        return float((before / after.clamp(min=1e-300)).clamp(1.0, 1e300).max())
