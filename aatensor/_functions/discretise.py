@@ -1,7 +1,8 @@
 """Functions as finite trains with the same L2 geometry."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from .._domains import LINE, Interval, hull, overlap
 from .._inputs import from_numpy
-from .._linalg.scaled import Scaled
+from .._linalg.products import triangular
+from .._linalg.scaled import Scaled, norm
 from .._linalg.sums import Mode, Summand, balance, compress
 from .._linalg.train import Train
 from .._special import composite_rule
@@ -72,6 +74,8 @@ class Space:
     """Polynomials with the same inner products: the bases themselves, or their `carrier`'s data."""
     carrier: Basis | None = None
     error: float = 0.0
+    frame: Tensor | None = None
+    """If set, its orthonormal columns take the train's coordinates to those of `image`."""
 
 
 def _space(
@@ -101,6 +105,20 @@ def _space(
     whole = carrier is not None or (len(bases) == 1 and overlap(support, interval) == support)
     basis = (bases[0] if len(bases) == 1 else Stacked(*bases)) if whole else image
     return Space(Mode(blocks, keep=True), basis, image, carrier, max(error, 0.0))
+
+
+def _narrowed(space: Space, importances: Sequence[Tensor], tol: float) -> Space:
+    """The same space in fewer coordinates. Waves of many time nodes are nearly dependent."""
+    if space.mode.matrix.requires_grad:
+        return space
+    columns = [
+        (block * (importance[:, None] / norm(block, 0).clamp(min=1e-300))).flatten(1)
+        for block, importance in zip(space.mode.blocks, importances, strict=True)
+    ]
+    u, s, _ = torch.linalg.svd(triangular(torch.cat(columns, 1).mH).mH, full_matrices=False)
+    frame = u[:, : max(1, int((s > max(tol / 10, 1e-16 * float(s[0]))).sum()))]
+    blocks = [torch.tensordot(frame.mH, block, 1) for block in space.mode.blocks]
+    return replace(space, mode=Mode(blocks, keep=False), frame=frame)
 
 
 def _space_from_gram(bases: Sequence[Basis]) -> Space:
@@ -137,14 +155,19 @@ class Discrete:
         for term in self.terms:
             if (importance := node_importance(term, self.intervals)) is not None:
                 for basis in {basis for basis in term.bases if basis.nodes > 1}:
-                    shares[basis] = shares.get(basis, importance).maximum(importance)
+                    shares[basis] = (
+                        shares[basis].maximum(importance) if basis in shares else importance
+                    )
         columns = zip(*(term.bases for term in self.terms), strict=True)
         groups = [tuple(dict.fromkeys(column)) for column in columns]
-        self.spaces = once_each(
-            lambda bases, interval: _space(bases, interval, self.tol, shares),
-            groups,
-            self.intervals,
-        )
+        uses = Counter(zip(groups, self.intervals, strict=True))
+
+        def space(bases: tuple[Basis, ...], interval: Interval) -> Space:
+            found = _space(bases, interval, self.tol, shares)
+            worth = uses[bases, interval] >= 30 and all(basis in shares for basis in bases)
+            return _narrowed(found, [shares[b] for b in bases], self.tol) if worth else found
+
+        self.spaces = once_each(space, groups, self.intervals)
         self.summands = [
             summand(term, [group.index(b) for group, b in zip(groups, term.bases, strict=True)])
             for term in self.terms
@@ -170,7 +193,7 @@ class Discrete:
                 assert space.image is not None
                 span, core = _span(fibres, core)
                 make = space.image.from_coordinates if basis is None else space.image.combined
-                basis = make(span)
+                basis = make(span if space.frame is None else space.frame @ span)
             cores.append(core)
             bases.append(basis)
         return Term.of(cores, bases, None, train.exponent)

@@ -279,21 +279,25 @@ class Wave(Basis):
     def polynomial(
         self, interval: Interval, tol: float = FULL_PRECISION, importance: Tensor | None = None
     ) -> Polynomial:
-        bundle, request = self.bundle, (interval, tol, id(importance))
+        bundle, (start, stop, _) = self.bundle, self.columns.indices(self.bundle.columns)
         cache = vars(bundle).setdefault("_cache", {})
-        earlier, asker = cache.get("request", (None, None))
-        # Once a second axis asks the same, the rest will: resolve all columns together.
-        together = earlier == request and asker is not self
-        if not together or self.nodes * bundle.columns > 2**14:
-            cache["request"] = request, self
+        request = cache.get("request")
+        if request is None or request[:2] != (interval, tol) or request[2] is not importance:
+            request = cache["request"] = interval, tol, importance, self
+        if request[3] is self:
             return super().polynomial(interval, tol, importance)
-        whole = Wave(bundle, ALL, Residual())
+        # Once a second axis asks the same, the rest will: resolve many columns together.
+        count = max(1, 2**14 // self.nodes)
+        first = start // count * count
+        block = slice(first, max(first + count, stop))
+        if cache.get("block", (None, None))[0] is not request or cache["block"][1] != block:
+            cache["block"] = request, block
+        whole = Wave(bundle, block, Residual())
         shared = bundle.remembered(
-            "polynomial", earlier, lambda: Basis.polynomial(whole, interval, tol, importance)
+            "polynomial", cache["block"], lambda: Basis.polynomial(whole, interval, tol, importance)
         )
-        series = shared.coefficients.unflatten(2, (self.nodes, -1))[
-            ..., bundle.spread(self.columns)
-        ]
+        own = slice((start - first) * bundle.atoms, (stop - first) * bundle.atoms)
+        series = shared.coefficients.unflatten(2, (self.nodes, -1))[..., own]
         part = Polynomial(shared.breaks, series.flatten(2), self.nodes, self.error + shared.error)
         part.shortfall, part.cause = shared.shortfall, self.cause
         return part

@@ -39,7 +39,7 @@ def test_knobs_by_hand_reach_twelve_digits():
     "knobs", [{}, {"h": 1 / 80, "tau": 1 / 40, "generator": aa.HermiteGaussian(10)}]
 )
 def test_truncation_finds_that_table_two_has_rank_one(knobs):
-    n, box = 20, aa.BoxDomain.cube(20, -1, 1)
+    n, box = 40, aa.BoxDomain.cube(40, -1, 1)
     source, point, exact = paper.source_problem(2, n)
     u = aa.SchrodingerSolver(**knobs).solve(None, 1, source).truncate(eps=1e-6, over=box)
     assert u.ranks == [1] * (n + 1)
