@@ -120,6 +120,8 @@ class _Axis(NamedTuple):
     """``(3, m, 3, m)``: inner products of ``g``, ``(y - origin) g`` and ``g'``, over sizes."""
     jumps: Tensor
     """``(m, m)``: the same for the jumps of ``g``."""
+    singular: Tensor
+    """``(m, m)``: the part of the products of ``g'`` that lies right at singular points."""
     origin: float
     flow: flows.Flow
 
@@ -132,11 +134,13 @@ class _Axis(NamedTuple):
             torch.diag(1 / norm(data.coordinates()[:, 0], 0).clamp(min=1e-300)) + 0j
         )
         origin = sum(data.support) / 2
-        columns = stack([data, data.times_x(origin), data.derivative()]).coordinates()[:, 0]
+        slopes = data.derivative()
+        columns = stack([data, data.times_x(origin), slopes]).coordinates()[:, 0]
+        near = slopes.coordinates()[from_numpy(data.slivers().repeat(slopes.terms), data.device), 0]
         gram = (columns.mH @ columns).reshape(3, data.size, 3, data.size)
         wave = next(waves_in(space.carrier)) if space.carrier else None
         flow = wave.bundle.flow if wave else flows.identity(data.device)
-        return cls(gram, data.jumps().mH @ data.jumps(), origin, flow)
+        return cls(gram, data.jumps().mH @ data.jumps(), near.mH @ near, origin, flow)
 
 
 def _moments(u: SeparatedFunction, momentum: bool) -> tuple[Tensor, Tensor, list[int]]:
@@ -150,7 +154,7 @@ def _moments(u: SeparatedFunction, momentum: bool) -> tuple[Tensor, Tensor, list
     # Jumps at the level of the state's own error are not the user's.
     level = min(max(1e-8, 100 * u._estimate.error().axial ** 2), 1e-2)
     axes = once_each(_Axis.of, discrete.spaces)
-    for j, ((rho, _), (gram, jumps, origin, flow)) in enumerate(
+    for j, ((rho, _), (gram, jumps, singular, origin, flow)) in enumerate(
         zip(train.densities(), axes, strict=True)
     ):
         table = torch.einsum("akbi,ik->ab", gram, rho)
@@ -161,15 +165,22 @@ def _moments(u: SeparatedFunction, momentum: bool) -> tuple[Tensor, Tensor, list
         mean = (table[0] @ operator).real
         means.append(mean + (constant + slope * origin).real[0])
         variances.append((operator.conj() @ table @ operator).real - mean**2)
-        if rate != 0 and (jumps * rho.T).sum().real > level * table[2, 2].real.sqrt():
+        steep = float(((singular * rho.T).sum() / table[2, 2]).real.detach().nan_to_num())
+        jump = (jumps * rho.T).sum().real > level * table[2, 2].real.sqrt()
+        if rate != 0 and (jump or steep > 0.1):
             infinite.append(j)
+        elif rate != 0 and steep > 1e-7:
+            warn(f"the data are singular on axis {j}, so moments may be off by a share {steep:.0e}")
     return torch.stack(means), torch.stack(variances), infinite
 
 
 def _variance(u: SeparatedFunction, momentum: bool, name: str) -> tuple[Tensor, Tensor]:
     means, variances, infinite = _moments(u, momentum)
     if infinite:
-        warn(f"{name} is infinite, because the data jump on axis {infinite[0]}", RuntimeWarning)
+        warn(
+            f"{name} is infinite, because the data jump or are singular on axis {infinite[0]}",
+            RuntimeWarning,
+        )
         variances = variances.index_fill(0, from_numpy(infinite, u.device), math.inf)
     return means, variances
 

@@ -112,3 +112,14 @@ def test_samples_of_a_wave_with_long_tails_need_a_box():
     with pytest.raises(ValueError, match="over="):
         aa.sample(u, 5)
     assert aa.sample(u, 5, over=SLIT.domain).abs().max() <= 1
+
+
+def test_singular_slopes_are_reported():
+    def dome(power):
+        return aa.CPFunction.product(lambda x: (1 - x * x) ** power, aa.BoxDomain(-1, 1))
+
+    with pytest.warns(RuntimeWarning, match="infinite"):
+        assert aa.kinetic_energy(dome(0.5)) == np.inf
+    with pytest.warns(aa.AccuracyWarning, match="singular"):
+        assert float(aa.kinetic_energy(dome(0.6))) == pytest.approx(5.1, rel=1e-2)
+    assert dome(0.6).diff(0).error_estimate > 1e-3

@@ -27,7 +27,9 @@ class UnboundedError(ValueError):
     """An operation needs a bounded domain."""
 
     def __init__(self, reason: str = _SLOW_DECAY) -> None:
-        super().__init__(f"{reason}; pass over=BoxDomain(...), or restrict it to a box first")
+        super().__init__(
+            f"{reason}; restrict it to a box first, or pass over= if the call takes it"
+        )
 
 
 class Basis(ABC):

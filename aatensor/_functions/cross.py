@@ -22,10 +22,11 @@ from .._linalg.products import triangular
 from .._linalg.scaled import norm, normalise
 from .._linalg.train import Train, choose_rank
 from .._special import composite_rule
+from .basis import merge_breaks
 from .drawing import draw
 from .evaluate import at_points
 from .polynomial import Polynomial
-from .resolve import DEGREE, resolve
+from .resolve import DEGREE, find_edges, resolve
 from .term import Term
 
 _CHECKS = 400
@@ -73,6 +74,11 @@ class _Cross:
             scan = x, values(from_numpy(x, CPU))
         tol = max(self.tol / (10 * self.ndim), 1e-14)
         found = resolve(values, self.breaks[axis], CPU, tol, scan=scan, most_panels=_MOST_PANELS)
+        if len(found.breaks) > len(self.breaks[axis]) + 16:
+            # A jump or a kink that all fibres share needs one break, not a crowd of panels.
+            edges = merge_breaks([self.breaks[axis], find_edges(values, found.breaks, CPU)])
+            again = resolve(values, edges, CPU, tol, scan=scan, most_panels=_MOST_PANELS)
+            found = again if len(again.breaks) < len(found.breaks) else found
         self.breaks[axis] = found.breaks
         self.unresolved = self.unresolved if found.converged else axis
         return Polynomial(found.breaks, found.coefficients)
@@ -220,7 +226,7 @@ def cross(
     if error > tol:
         small, error = best, check(best)[0]
     cause = "f is not of low rank, or is noisy"
-    if f.single_precision:
+    if f.single_precision and error < 1e-5:
         cause = "f computes in float32; use float64"
     elif state.unresolved >= 0:
         cause = f"f has a kink, a jump or noise on axis {state.unresolved}"

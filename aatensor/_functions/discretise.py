@@ -11,8 +11,8 @@ from torch import Tensor
 from .._domains import LINE, Interval, hull, overlap
 from .._inputs import from_numpy
 from .._linalg.products import triangular
-from .._linalg.scaled import Scaled, norm
-from .._linalg.sums import Mode, Summand, balance, compress
+from .._linalg.scaled import norm
+from .._linalg.sums import Mode, Summand, compress, log_sizes
 from .._linalg.train import Train
 from .._special import composite_rule
 from .basis import FULL_PRECISION, Basis, UnboundedError, merge_breaks, once_each
@@ -47,11 +47,10 @@ def node_importance(term: Term, intervals: Sequence[Interval]) -> Tensor | None:
         return Mode([basis(x) * weights.sqrt()[:, None, None]], keep=False)
 
     with torch.no_grad():
-        sizes = balance(summand(term), once_each(rough, term.bases, intervals))[1]
-        shares = Scaled(*(part.reshape(-1) for part in sizes)).aligned().mantissa.abs()
-        shares = shares.reshape(term.nodes, -1).sum(1)
+        sizes = log_sizes(summand(term), once_each(rough, term.bases, intervals)).logsumexp(1)
+        shares = sizes.softmax(0).nan_to_num(1.0)
         # The factor allows for cancellation between the nodes.
-        return (30 * shares / shares.sum().clamp(min=1e-300)).clamp(max=1.0)
+        return (30 * shares).clamp(max=1.0)
 
 
 def polynomial_bases(term: Term, intervals: Sequence[Interval], tol: float) -> list[Polynomial]:

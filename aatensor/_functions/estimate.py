@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from .._domains import BoxDomain, Interval, limits
+from .._inputs import EPSILON
 from .basis import UnboundedError
 from .integrals import l2_norm, rough_tolerance
 from .term import Term
@@ -92,7 +93,9 @@ def _grown(error: Error, log_ratio: float, axes: int) -> Error:
 def of_sum(domain: BoxDomain, *operands: Operand) -> Error:
     terms = [term for operand in operands for term in operand.terms]
     total, *sizes = _log_norms((terms, domain), *((o.terms, domain) for o in operands))
-    shares = [0.0 if size == -math.inf else math.exp(min(size - total, 690)) for size in sizes]
+    # Below the rounding error of its terms, a sum has no size of its own.
+    total = max(total, max(sizes) + math.log(EPSILON))
+    shares = [0.0 if size == -math.inf else math.exp(size - total) for size in sizes]
     errors = [operand.estimate.error() for operand in operands]
     return Error(*(sum(s * e[k] for s, e in zip(shares, errors, strict=True)) for k in (0, 1)))
 

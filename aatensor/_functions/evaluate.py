@@ -155,9 +155,9 @@ def on_grid(term: Term, axes: Sequence[Tensor]) -> Tensor:
         right = _half(blocks[middle:][::-1], flipped[::-1], term.weights, reverse=True)
         exponent = left.exponent + right.exponent + term.exponent
         weights = term.weights[nodes, None].expand(-1, term.trains)
-        unit, top = Scaled(
-            weights.reshape(-1), exponent.expand(weights.shape).reshape(-1)
-        ).aligned()
+        void = (left.mantissa == 0).flatten(2).all(2) | (right.mantissa == 0).flatten(2).all(2)
+        flat = (part.expand(weights.shape).reshape(-1) for part in (weights, exponent))
+        unit, top = Scaled(*flat).aligned(void=void.expand(weights.shape).reshape(-1))
         a = (left.mantissa * unit.reshape(*weights.shape, 1, 1)).permute(2, 0, 1, 3).flatten(1)
         b = right.mantissa.expand(*weights.shape, -1, -1).permute(0, 1, 3, 2).flatten(0, 2)
         if abs(float(top)) < 900:
@@ -184,10 +184,7 @@ def _half(
         rows = (rows @ step.flatten(3)).unflatten(3, step.shape[3:])
         rows, shift = normalise((rows.transpose(2, 3) if reverse else rows).flatten(2, 3), (2, 3))
         exponent = exponent + shift[..., 0, 0]
-    # A train that is zero must not set the scale of the others.
-    alive = (rows != 0).flatten(2).any(2)
-    floor = exponent[alive].min() if alive.any() else exponent.max()
-    return Scaled(rows, torch.where(alive, exponent, exponent.minimum(floor)))
+    return Scaled(rows, exponent)
 
 
 def total_at_points(terms: Sequence[Term], points: Tensor) -> Scaled:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._domains import LINE, Interval
 from .._errors import warn
 from .._linalg.scaled import Scaled, add_up, normalise
-from .._linalg.sums import SMALL_RANK, balance, total_rank
+from .._linalg.sums import SMALL_RANK, log_sizes, total_rank
 from .basis import FULL_PRECISION, Basis, once_each
 from .composite import gram
 from .discretise import GRAM_PRECISION, Discrete, node_importance
@@ -108,15 +108,12 @@ def l2_norm(
     return size
 
 
-def log_sizes(discrete: Discrete) -> Tensor:
-    """The logarithms of the norms of all trains of all terms, within a factor of 1.5."""
-    with torch.no_grad():
-        sizes = [balance(summand, discrete.modes)[1] for summand in discrete.summands]
-        return torch.cat([Scaled(s.mantissa.abs(), s.exponent).log().reshape(-1) for s in sizes])
+def _log_sizes(discrete: Discrete) -> Tensor:
+    return torch.cat([log_sizes(part, discrete.modes).reshape(-1) for part in discrete.summands])
 
 
 def _cancellation(discrete: Discrete, size: Scaled) -> float:
-    return float(((2 * log_sizes(discrete)).logsumexp(0) / 2 - size.log().detach()).exp())
+    return float(((2 * _log_sizes(discrete)).logsumexp(0) / 2 - size.log().detach()).exp())
 
 
 def cancellation(terms: Sequence[Term], intervals: Sequence[Interval]) -> float:
@@ -124,7 +121,7 @@ def cancellation(terms: Sequence[Term], intervals: Sequence[Interval]) -> float:
     if len(terms) == terms[0].trains == 1:
         return 1.0
     with torch.no_grad():
-        total = log_sizes(Discrete(terms, intervals, ROUGH)).logsumexp(0)
+        total = _log_sizes(Discrete(terms, intervals, ROUGH)).logsumexp(0)
         ratio = float((total - l2_norm(terms, intervals, rough_tolerance(terms)).log()).exp())
     return max(ratio, 1.0) if math.isfinite(ratio) else 1.0
 

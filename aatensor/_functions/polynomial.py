@@ -68,7 +68,14 @@ class Polynomial(Basis):
         return self.breaks
 
     def sharpness(self) -> float:
-        return self.terms**2 / 8 / float(np.median(np.diff(self.breaks)))
+        widths = np.diff(self.breaks)
+        return (
+            self.terms**2 / 8 / float(widths.min() if self.slivers().any() else np.median(widths))
+        )
+
+    def slivers(self) -> Array:
+        """Which panels are so thin that they can only be there for a singularity."""
+        return np.diff(self.breaks) < 1e-10 * (self.support[1] - self.support[0])
 
     def polynomial(
         self, interval: Interval, tol: float = FULL_PRECISION, importance: Tensor | None = None

@@ -56,6 +56,7 @@ def resolve(
     degrees = np.arange(DEGREE)
     root = np.sqrt(2 * degrees + 1)
     at_ends = from_numpy(np.stack([root * (-1.0) ** degrees, root]), device)
+    steepness = from_numpy(degrees * (degrees + 1), device)
     slope = from_numpy(degrees * root, device)
     lows, highs = breaks[:-1], breaks[1:]
     done: list[tuple[Array, Array, Tensor, Tensor]] = []
@@ -69,9 +70,10 @@ def resolve(
         values = function(from_numpy(x.ravel(), device)).unflatten(0, x.shape)
         coefficients = matmul(analysis, values[:, :DEGREE])
         plain, sizes = coefficients.detach(), magnitude(coefficients)
+        reach = from_numpy(margin / widths, device)[:, None, None]
+        ends = matmul(at_ends - reach * (at_ends * steepness), plain)
         errors = torch.maximum(
-            sizes[:, -4:].amax(1),
-            magnitude(matmul(at_ends, plain) - values[:, DEGREE:]).amax(1) / 20,
+            sizes[:, -4:].amax(1), magnitude(ends - values[:, DEGREE:]).amax(1) / 20
         )
         if scan:
             errors = torch.maximum(errors, _scan_errors(lows, highs, plain, *scan) / 8)

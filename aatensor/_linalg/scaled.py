@@ -28,11 +28,16 @@ class Scaled(NamedTuple):
         mantissa, top = self.aligned(dim)
         return Scaled(mantissa.sum(dim), top.squeeze(dim))
 
-    def aligned(self, dim: int = 0) -> "Scaled":
-        """The same numbers with one exponent along `dim`: that of the largest."""
+    def aligned(self, dim: int = 0, void: Tensor | None = None) -> "Scaled":
+        """The same numbers with one exponent along `dim`: that of the largest.
+
+        Those that are `void` will multiply a zero, and so must not set the scale.
+        """
         mantissa, exponent = normalise(self.mantissa, ())
         exponent = exponent + self.exponent
-        top = exponent.masked_fill(mantissa == 0, -math.inf).amax(dim, keepdim=True)
+        top = exponent.masked_fill(
+            (mantissa == 0) | (False if void is None else void), -math.inf
+        ).amax(dim, keepdim=True)
         top = torch.where(top.isinf(), exponent.amax(dim, keepdim=True), top)
         return Scaled(scale(mantissa, (exponent - top).clamp(max=1000).exp2()), top)
 

@@ -75,10 +75,11 @@ def total_rank(summands: Sequence[Summand]) -> int:
     return sum(s.count * max(core.shape[3] for core in s.cores) for s in summands)
 
 
-def balance(summand: Summand, modes: Sequence[Mode]) -> tuple[list[Tensor], Scaled]:
+def balance(summand: Summand, modes: Sequence[Mode]) -> tuple[list[Tensor], Scaled, Tensor]:
     """Cores ``(Q, P, r, m, r')`` of trains whose right parts all have norms near 1, and weights.
 
     Without this, one summand can underflow in the first half of the axes and win in the second.
+    The last result tells which trains are zero.
     """
     nodes = len(summand.weights)
     right = summand.weights.new_ones(1, 1, 1, 1)
@@ -98,9 +99,15 @@ def balance(summand: Summand, modes: Sequence[Mode]) -> tuple[list[Tensor], Scal
         cores.append(scale(core[None], (-shift).exp2()).expand(nodes, *core.shape))
         exponent = exponent + shift[..., 0, 0, 0]
     weights = summand.weights[:, None].expand(nodes, len(summand.cores[0]))
-    # A train that is zero must not set the scale of the others.
-    exponent = torch.where(square > 0, exponent, exponent.clamp(max=summand.exponent))
-    return cores[::-1], Scaled(weights, exponent.expand(weights.shape))
+    void = (square <= 0).expand(weights.shape)
+    return cores[::-1], Scaled(weights, exponent.expand(weights.shape)), void
+
+
+@torch.no_grad()
+def log_sizes(summand: Summand, modes: Sequence[Mode]) -> Tensor:
+    """``(Q, P)``: the logarithms of the norms of its trains, within a factor of 1.5."""
+    _, (weights, exponent), void = balance(summand, modes)
+    return Scaled(weights.abs() * ~void, exponent).log()
 
 
 class _Balanced:
@@ -108,8 +115,9 @@ class _Balanced:
 
     def __init__(self, summands: Sequence[Summand], modes: Sequence[Mode]) -> None:
         self.summands, self.modes = summands, modes
-        self.cores, weights = zip(*(balance(s, modes) for s in summands), strict=True)
-        flat = Scaled(*(torch.cat([w[k].reshape(-1) for w in weights]) for k in (0, 1))).aligned()
+        self.cores, weights, voids = zip(*(balance(s, modes) for s in summands), strict=True)
+        flat = Scaled(*(torch.cat([w[k].reshape(-1) for w in weights]) for k in (0, 1)))
+        flat = flat.aligned(void=torch.cat([void.reshape(-1) for void in voids]))
         parts = flat.mantissa.split([s.count for s in summands])
         self.weights = [p.reshape(w.mantissa.shape) for p, w in zip(parts, weights, strict=True)]
         self.exponent = float(flat.exponent)

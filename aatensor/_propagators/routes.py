@@ -107,7 +107,9 @@ def _on_even_grid(lattice: Lattice, x: Tensor, flow: Flow, columns: slice) -> Te
     fastest = 2 * lattice.reach / lattice.width + 2 * (A * half + distance) / B
     parts = math.ceil(2 ** (math.ceil(2 * math.log2(fastest * lattice.step / (2 * math.pi))) / 2))
     side = math.isqrt(max(stop - start, 0)) + 1
-    if stop <= start or parts * lattice.count > min(side * lattice.band(flow)[0], BLOCK / 8):
+    if stop <= start or parts * lattice.count > min(
+        side * lattice.band(flow)[0], 64 * BLOCK / side
+    ):
         return None
     y, weights = _trapezoid_weights(lattice, parts, columns)
     (fixed, rate), (z, _, turn) = _kernel(flow, y), kernels.chirp_parts(flow, x[start:stop], middle)

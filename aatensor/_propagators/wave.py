@@ -35,6 +35,7 @@ class Bundle:
         self.length = self.data[1] - self.data[0]
         self.width = min(lattice.width for lattice in lattices)
         self.unitary = len(flow.A) == 1 and flow._plain.unitary
+        self.free = self.unitary and bool(flow._plain.free[0])
         self.requires_grad = flows.requires_grad(flow) or lattices[0].coefficients.requires_grad
         self.support = LINE
         if self.unitary and not flow._plain.B[0]:
@@ -118,32 +119,19 @@ class Bundle:
 
         return self.remembered("noise", None, make)
 
-    def wave_numbers(self) -> list[float]:
-        """The mean square wave number of each column, from differences of its coefficients."""
-
-        def make() -> list[float]:
-            slopes, sizes = [], []
+    def moments(self) -> Array:
+        """``(columns, 2)``: rough root mean squares of the wave number and of ``x``."""
+        cache = vars(self.lattices[0]).setdefault("_cache", {})
+        if "moments" not in cache:
+            parts = []
             for lattice in self.lattices:
-                values = lattice.coefficients[lattice.inner].detach()
-                slopes.append(values.diff(dim=0) / math.sqrt(lattice.step))
-                sizes.append(values * math.sqrt(lattice.step))
-            slope, size = (
-                norm(torch.cat([*parts, 0 * sizes[0][:1]]), 0) for parts in (slopes, sizes)
-            )
-            return ((slope / size.clamp(min=1e-300)) ** 2).tolist()
-
-        first = self.lattices[0]
-        cache = vars(first).setdefault("_cache", {})
-        return cache["waves"] if "waves" in cache else cache.setdefault("waves", make())
-
-    def phase_sizes(self) -> tuple[float, float]:
-        """The phases that are rounded: a constant, and a factor of the squared wave number."""
-        plain, far = self.flow._plain, max(map(abs, self.data))
-        if not self.unitary:
-            return 0.0, 0.0
-        # Those of the free flow are computed in twice the precision.
-        fixed = abs(plain.C) * far * far + abs(plain.kick) * far + abs(plain.phase)
-        return float(fixed[0]), 0.0 if plain.free[0] else float(abs(plain.B[0])) / 4
+                values = lattice.coefficients[lattice.inner].detach() * math.sqrt(lattice.step)
+                x = from_numpy(lattice.nodes[lattice.inner, None], values.device)
+                slopes = values.diff(dim=0, prepend=values[:1]) / lattice.step
+                parts.append(torch.stack([slopes, values * x, values], 2))
+            norms = norm(torch.cat(parts), 0)
+            cache["moments"] = to_numpy(norms[:, :2] / norms[:, 2:].clamp(min=1e-300))
+        return np.asarray(cache["moments"])
 
     def _reaches(self) -> list[tuple[float, float, float]]:
         """For each lattice: an interval that its atoms do not leave, and its finest detail."""
@@ -378,16 +366,19 @@ class Wave(Basis):
 
         return self._in(bundle.remembered("conj", None, make))
 
-    def mean_square_wave_number(self) -> float:
+    def wave_number(self) -> float:
         """That of its data, roughly."""
-        squares = self.bundle.wave_numbers()[self.columns]
-        return sum(squares) / len(squares)
+        return float(np.mean(self.bundle.moments()[self.columns, 0] ** 2) ** 0.5)
 
     def phase_rounding(self) -> float:
-        """The error that comes from rounding phases, which reach millions at long times."""
-        fixed, growing = self.bundle.remembered("phases", None, self.bundle.phase_sizes)
-        square, far = self.mean_square_wave_number(), max(map(abs, self.bundle.data))
-        return float(EPSILON * (fixed + growing * square + square**0.5 * far / 2))
+        """The error that comes from rounding positions and phases, which can reach millions."""
+        k, x = self.bundle.moments()[self.columns].max(0).tolist()
+        phase = k * x
+        if self.bundle.unitary:
+            _, B, C, _, _, kick, constant = (abs(value[0]) for value in self.bundle.flow._plain)
+            # The phases of the free flow are computed in twice the precision.
+            phase += 2 * C * x * x + kick * x + constant + B * k * k / 4 * (not self.bundle.free)
+        return float(EPSILON * phase)
 
     def shrinkage(self) -> float:
         """The norm of its data over its own, for the combinations that matter."""

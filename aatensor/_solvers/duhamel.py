@@ -52,7 +52,7 @@ class Energies(NamedTuple):
 def _wave_number(basis: Basis) -> tuple[float, Interval]:
     """The mean square wave number of the data of a basis, and their support."""
     wave = next(waves_in(basis))
-    return (math.pi / wave.bundle.length) ** 2 + wave.mean_square_wave_number(), wave.bundle.data
+    return (math.pi / wave.bundle.length) ** 2 + wave.wave_number() ** 2, wave.bundle.data
 
 
 def energies(term: Term, propagators: Sequence[Propagator1D]) -> Energies:
@@ -70,9 +70,11 @@ def energies(term: Term, propagators: Sequence[Propagator1D]) -> Energies:
         lowest += min(potential.min(), 0.0) - (e.a == 0) * abs(e.diffusion * e.b**2) ** (1 / 3)
         fastest = max(fastest, 2 * abs(e.diffusion * e.a) ** 0.5)
         crossing = max(crossing, (high - low) ** 2 / abs(4 * e.diffusion))
+    waves = {wave for basis in set(term.bases) for wave in waves_in(basis)}
+    jumps = any(lattice.cuts for wave in waves for lattice in wave.bundle.lattices)
     depth = 1 / max(fastest, -lowest / 2)
     return Energies(
-        Spectrum(rate, lowest, sum(typical), depth), sum(typical) - max(typical), crossing
+        Spectrum(rate, lowest, sum(typical), depth, jumps), sum(typical) - max(typical), crossing
     )
 
 

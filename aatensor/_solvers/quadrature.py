@@ -35,6 +35,8 @@ class Stretch(NamedTuple):
     """``v`` at complex times ``t - s``."""
     depth: float
     """How far from the real axis it stays of modest size."""
+    slack: Callable[[Tensor], Tensor] | None = None
+    """A function that the rule must integrate too, standing in for unknown derivatives of ``v``."""
 
 
 class Spectrum(NamedTuple):
@@ -45,6 +47,8 @@ class Spectrum(NamedTuple):
     typical: float
     depth: float
     """How far from the real axis ``U`` stays of modest size."""
+    jumps: bool
+    """Whether the source is cut at a face, which gives it energies without end."""
 
 
 class Rule(NamedTuple):
@@ -99,9 +103,18 @@ class TanhSinhQuadrature(Quadrature):
         ends = np.array([stretch.end for stretch in stretches]) / float(t.detach())
         parts = nodes.tensor_split(np.searchsorted(shares, ends[:-1]).tolist())
         values = torch.cat([s.value(t - part) for s, part in zip(stretches, parts, strict=True)])
-        # The error is a guess: measured on the paper's problems, it falls as step^1.5.
-        error = abs(sizes.sum() - 1) + 10 * self._step**1.5
-        return Rule(nodes, values * t * from_numpy(sizes, t.device), error)
+        weights = values * t * from_numpy(sizes, t.device)
+        # For smooth sources the error shows in the energies that they have. For those that
+        # jump, the term in the step is a guess, on the safe side for the paper's problems.
+        exact = ContourQuadrature()._rule(t, stretches, spectrum, 1e-12)
+        energies = spectrum.lowest + spectrum.typical * np.append(0, np.geomspace(0.01, 150, 30))
+        sums = [
+            np.array([w @ np.exp(-spectrum.rate * energy * s) for energy in energies])
+            for s, w in ((to_numpy(nodes), to_numpy(weights)), map(to_numpy, exact[:2]))
+        ]
+        presence = np.exp(-(energies - spectrum.lowest) / (4 * spectrum.typical))
+        error = (abs(sums[0] - sums[1]) * presence).max() / max(abs(sums[1]).max(), 1e-300)
+        return Rule(nodes, weights, float(error) + 10 * self._step**1.5 * spectrum.jumps)
 
     def __repr__(self) -> str:
         return f"TanhSinhQuadrature(step={self._step}, nodes={self._nodes}, a={self._a})"
@@ -136,18 +149,21 @@ class ContourQuadrature(Quadrature):
     ) -> Rule:
         end, tol = float(t.detach()), self._tol or tol
 
-        def factor(s: Tensor, plus: Array, minus: Array, time: Tensor | float) -> Tensor:
+        def factor(s: Tensor, plus: Array, minus: Array, time: Tensor | None) -> Tensor:
+            """At `time`; or, for choosing the rule, at `end` and with the slack."""
             total = torch.zeros_like(s)
             for indices, sign in (plus, 1), (minus, -1):
                 for k in np.unique(indices[indices >= 0]):
                     rows = from_numpy(np.flatnonzero(indices == k), s.device)
-                    total = total.index_add(0, rows, sign * stretches[k].value(time - s[rows]))
+                    stretch, times = stretches[k], (end if time is None else time) - s[rows]
+                    slack = stretch.slack(times) if time is None and stretch.slack else 0
+                    total = total.index_add(0, rows, sign * (stretch.value(times) + slack))
             return total
 
         @torch.no_grad()
         def plain(s: Array, plus: Array, minus: Array) -> Array:
             plus, minus = np.repeat(plus, s.shape[1]), np.repeat(minus, s.shape[1])
-            values = factor(from_numpy(s.ravel(), t.device), plus, minus, end)
+            values = factor(from_numpy(s.ravel(), t.device), plus, minus, None)
             return to_numpy(values).reshape(s.shape)
 
         nodes, weights, plus, minus = _panels(

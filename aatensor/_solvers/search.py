@@ -53,6 +53,7 @@ class _Search(Fitter):
         rough = min(job.basis.error for job in jobs) if all(job.basis.cause for job in jobs) else 0
         saturation = knobs.generator.saturation(knobs.D)
         self.target = max(target, min(rough, 1.0) / 2, 2 * saturation, _ROUNDING / 8)
+        self.worth_splitting = max(self.target, 10 * _ROUNDING, min(300 * inside.error, 1e-11))
         if saturation > max(target / 2, _ROUNDING):
             self.cause = f"saturation, because D = {knobs.D:g} is too small"
         widths = np.diff(inside.breaks)
@@ -87,7 +88,7 @@ class _Search(Fitter):
         cut = first > 0 or self.cut[0], last < len(self.data.breaks) - 1 or self.cut[1]
         count = 10 * length / widths.min() if len(inner) < 256 else len(inner)
         best, error = self._refined(Piece((breaks[0], breaks[-1]), cut), count)
-        if error > max(self.target, 10 * _ROUNDING) and len(inner) and self.trials < _MOST_TRIALS:
+        if error > self.worth_splitting and len(inner) and self.trials < _MOST_TRIALS:
             split = first + 1 + int(np.abs(inner - best.worst).argmin())
             return self.cover(first, split) + self.cover(split, last)
         if error > max(self.target, 1e-11) and self.cause == "rounding error":

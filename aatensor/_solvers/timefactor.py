@@ -67,8 +67,13 @@ def time_factor(v: Sampled, t: float, knobs: Knobs | None, target: float) -> Tim
         parts = [((max(a, v.support[0]), min(b, v.support[1])), f, d) for (a, b), f, d in parts]
     # The integral runs over s = t - time.
     ordered = parts[::-1] if t > 0 else parts
-    stretches = [Stretch(t - span[t < 0], value, depth) for span, value, depth in ordered]
+    slack = partial(_ripple, float(sizes.max()) or 1.0, 60 / t) if v.requires_grad else None
+    stretches = [Stretch(t - span[t < 0], value, depth, slack) for span, value, depth in ordered]
     return TimeFactor(stretches, area, swings, error, cause)
+
+
+def _ripple(size: float, frequency: float, time: Tensor) -> Tensor:
+    return size * (1 + (frequency * time).cos())
 
 
 def _summed(values: Callable[[Tensor], Tensor], time: Tensor) -> Tensor:
@@ -82,7 +87,8 @@ def _series(coefficients: Tensor, span: Interval, time: Tensor) -> Tensor:
 
 def _polynomial_parts(v: Polynomial, largest: float) -> list[_Part]:
     """Each panel, with the greatest depth at which its polynomial stays of modest size."""
-    depths = 2.0 ** -np.arange(0, 8, 0.5)
+    # A gradient has rounding errors in every term, which grow off the axis as the highest does.
+    depths = 2.0 ** -np.arange(4 if v.requires_grad else 0, 8, 0.5)
     corners = from_numpy(np.array([1, 0])[:, None] + 1j * depths, v.device).reshape(-1)
     growth = legendre_values(corners, v.terms).abs() @ magnitude(v.coefficients[..., 0]).T
     tame = to_numpy(growth.reshape(2, len(depths), -1).amax(0) <= 40 * largest)

@@ -1,14 +1,13 @@
 """Step control: march a state through time, and account for every source of error."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .._solvers.launch import Shortfall
 from .states import State
-from .system import COOLING, SCHEMES, Motion, System
+from .system import SCHEMES, Motion, System
 
 _MOST_STEPS = 20_000
 _CHECK_EVERY = 16
@@ -151,60 +150,3 @@ class March:
             )
             if error <= allowed or span <= (least if self.steps > _MOST_STEPS else least / 1e3):
                 return self._accept(fine, stop, error)
-
-
-def cool_down(
-    system: System,
-    state: State,
-    tol: float,
-    order: int,
-    dt: float | None,
-    tick: Callable[[], object],
-) -> tuple[State, Ledger]:
-    """The ground state: relax in imaginary time, then halve the step until nothing changes."""
-    state, span, previous, steps = replace(state, eps=tol / 100), 0.0, None, 0
-    changes: list[float] = []
-    error = math.inf
-    while steps < _MOST_STEPS // 4:
-        if previous is None and (not changes or changes[-1] > 1e-2):
-            # A quarter of the period of the fastest axis, were it harmonic.
-            kinetic = (system.masses * system.motion(state).speed ** 2).max()
-            span = dt or min(system.hbar / (4 * kinetic), 2 * span or math.inf)
-        system.anchor(state)
-        new = system.cool(replace(state, lost=0.0), span, COOLING[order])
-        steps += 1
-        tick()
-        if (finer := system.refined(new, system.motion(new))) is not None:
-            state, previous, changes = finer, None, []
-            continue
-        state, change = _aligned(new, state)
-        changes.append(change)
-        # The changes fall geometrically, so their ratio tells what remains.
-        ratio = (change / max(changes[-4], 1e-300)) ** (1 / 3) if len(changes) > 3 else 1.0
-        remaining = change * ratio / (1 - ratio) if ratio < 1 else math.inf
-        settled = len(changes) > 3 and change <= 2 * math.sqrt(state.lost) + 1e-14
-        if remaining > tol / 4 and not settled:
-            continue
-        if dt is not None:
-            error = (
-                _aligned(system.cool(state, span / 2, COOLING[order]), state)[1]
-                * 2
-                / max(1 - ratio, 0.05)
-            )
-            break
-        if previous is not None:
-            error = _aligned(state, previous)[1] / (2**order - 1) * 2 + min(remaining, tol / 4)
-            if error <= 0.7 * tol or math.sqrt(state.lost) > tol:
-                break
-        previous, span, changes = state, span / 2, []
-    ledger = Ledger(system, replace(state, lost=0.0))
-    ledger.enter(state, system.motion(state), 0.0, error)
-    return state, ledger
-
-
-def _aligned(state: State, other: State) -> tuple[State, float]:
-    """`state` with the norm and the phase of `other`, and the distance between them then."""
-    overlap = state.overlap(other)
-    log = other.log_norm() - state.log_norm()
-    state = state.scaled(overlap / abs(overlap) if overlap else 1, log)
-    return state, state.distance(other)

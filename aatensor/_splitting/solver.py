@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .._domains import BoxDomain, domain_of
+from .._domains import BoxDomain, domain_of, limits
 from .._errors import warn
-from .._functions import estimate
+from .._functions import estimate, integrals
 from .._functions.basis import UnboundedError
 from .._functions.formats import CPFunction
 from .._functions.separated import Context, SeparatedFunction, check_function, from_terms
@@ -36,8 +36,9 @@ from .._solvers.potentials import ExactPotential
 from .._solvers.separation import separate
 from .._solvers.sources import Source, check_source
 from .._solvers.timefactor import in_time
+from .cooling import Cooling
 from .grid import as_term
-from .march import Ledger, March, cool_down
+from .march import Ledger, March
 from .states import State
 from .system import SCHEMES, System
 
@@ -61,7 +62,7 @@ class SplitStepSolver(Solver):
     It alternates free steps with the potential's phase, as a tensor train unless the grid is
     small. A wave that reaches the edge of the box, outruns the grid or needs more than
     `max_rank` gets an `AccuracyWarning`. A negative imaginary part of ``V`` absorbs; `tol` is
-    then relative to the initial norm.
+    then relative to the initial norm, while ``error_estimate`` is relative to what is left.
 
     Parameters
     ----------
@@ -312,7 +313,9 @@ class SplitStepSolver(Solver):
     ) -> tuple[SeparatedFunction, float]:
         """The normalised ground state of the potential at time 0, and its energy.
 
-        It relaxes `initial`, by default a Gaussian in the middle of the box, in imaginary time.
+        It relaxes `initial`, by default a hump that fills the box, in imaginary time.
+        Give a start for a potential with several wells in many dimensions, where the hump
+        hardly overlaps an outlying one.
         The error of the energy is of the order of ``tol ** 2``. States whose energies differ
         by less than about `tol` of the level spacing cannot be told apart.
         """
@@ -326,13 +329,17 @@ class SplitStepSolver(Solver):
         if state.log_norm() == -math.inf:
             raise ValueError("initial is zero in the box of the potential; give another start")
         with tqdm(disable=not self._progress, delay=2, unit=" steps") as bar:
-            state, ledger = cool_down(system, state, self._tol, self._order, self._dt, bar.update)
+            cooling = Cooling(system, self._tol, self._order, bar.update)
+            state, ledger = cooling.run(initial, state, self._dt)
         self._report(ledger, [])
-        return self._function(state, ledger, 0.0, 0.0).normalize(), system.energy(state, 0.0)
+        ground = self._function(state, ledger, 0.0, 0.0).normalize()
+        # The complex weights leave a phase behind.
+        overlap = integrals.inner(ground._terms, initial._terms, limits(ground.domain)).mantissa
+        return ground * (overlap.sgn() if overlap else 1), system.energy(state, 0.0)
 
 
 def _bell(low: float, high: float, x: Tensor) -> Tensor:
-    return (-((12 * (x - (low + high) / 2) / (high - low)) ** 2)).exp()
+    return (math.pi * (x - low) / (high - low)).sin() ** 4
 
 
 @torch.no_grad()

@@ -126,3 +126,10 @@ def test_a_train_on_the_whole_space_propagates_without_blaming_its_window():
     )
     for g in aa.TTFunction.cross(f, space), aa.TTFunction.from_samples(dense, space):
         assert error(aa.SchrodingerSolver(tol=1e-6).solve(g, 0.3)(points), expected) < 1e-6
+
+
+def test_cross_finds_jumps_along_the_axes():
+    u = aa.TTFunction.cross(
+        lambda x: 1 + (x[:, 0] > 0.3) * (x[:, 1] > 0.2), aa.BoxDomain.cube(2, -1, 1)
+    )
+    assert complex(u.integrate()) == pytest.approx(4.56, rel=1e-12)

@@ -109,7 +109,8 @@ def test_the_rounding_of_a_sources_solution():
     check(value, 1.1)
 
 
-def test_split_steps_in_the_potential():
+@pytest.mark.parametrize("start", [0.0, 0.8])
+def test_split_steps_in_the_potential(start):
     box = aa.BoxDomain(-9, 9)
     g = aa.CPFunction.product(lambda x: torch.exp(-x * x / 2), box)
 
@@ -117,4 +118,21 @@ def test_split_steps_in_the_potential():
         V = aa.CPFunction.product(lambda x: a * x * x, box)
         return aa.SplitStepSolver(V, dt=0.05, h=0.25).solve(g, 0.2)([0.3, 1.0])
 
-    check(value, 0.8)
+    check(value, start)
+
+
+@pytest.mark.parametrize("start", [0.0, 2.0])
+def test_a_parameter_of_a_time_factor(start):
+    F = aa.CPFunction.product(torch.cos, aa.BoxDomain(-1, 1))
+    check(
+        lambda a: SOLVER.solve(F, 2, aa.Source([(lambda t: torch.sin(a * t), F)]))([0.3, 2]), start
+    )
+
+
+def test_a_term_that_is_zero_keeps_its_gradient():
+    def function(a):
+        return aa.CPFunction([[torch.cos] * 3, [lambda x: a * x, 8, torch.exp]], BOX)
+
+    check(lambda a: function(a).on_grid([[0.1, 0.2]] * 3), 0.0)
+    check(lambda a: function(a).to_tntorch([[0.1, 0.2]] * 3).torch(), 0.0)
+    check(lambda a: function(a).norm(SMALL), 0.0)

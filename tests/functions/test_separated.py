@@ -186,3 +186,10 @@ def test_the_reprs_show_dimension_domain_ranks_and_memory():
     u = aa.sum_of_terms(aa.BoxDomain.cube(200, -1, 1), np.cos)
     for text in repr(u), u._repr_html_():
         assert all(part in text for part in ("200", "[-1, 1]^200", "up to 2", "kB"))
+
+
+def test_a_vast_box_costs_no_accuracy():
+    g = aa.CPFunction.product(Bell(1), aa.BoxDomain(-1e6, 1e6), breaks=[-8, 8])
+    assert float(SOLVER.solve(g, 0.3).norm(g.domain)) == pytest.approx(
+        (np.pi / 2) ** 0.25, rel=1e-10
+    )

@@ -132,3 +132,21 @@ def test_integrals_and_slices_of_a_sources_solution():
 def test_a_norm_on_the_whole_space_that_cannot_be_had_asks_for_a_box():
     with pytest.raises(ValueError, match="over="):
         SOLVER.solve(None, 1, aa.Source([(1, F)])).norm()
+
+
+def test_the_papers_rule_warns_only_if_it_is_too_coarse():
+    g = aa.CPFunction.product(Bell(1), aa.BoxDomain.whole_space(1, (-7, 7)))
+    source = aa.Source([(lambda t: np.cos(5 * t), g)])
+    u = aa.SchrodingerSolver(quadrature=aa.TanhSinhQuadrature(0.05, 200), tol=1e-8).solve(
+        None, 1, source
+    )
+    assert (
+        error(
+            u(X), duhamel(lambda t: np.cos(5 * t), lambda s: Bell(1).evolved(X[:, None], 4j * s), 1)
+        )
+        < 1e-8
+    )
+    with pytest.warns(aa.AccuracyWarning, match="quadrature"):
+        aa.SchrodingerSolver(quadrature=aa.TanhSinhQuadrature(0.3, 20), tol=1e-8).solve(
+            None, 1, source
+        )

@@ -227,3 +227,24 @@ def test_an_interrupt_of_evolve_keeps_the_states():
         solver.evolve(START, [0.2, 1])
     assert [u.time for u in solver.interrupted] == pytest.approx([0.2, 0.6])
     assert error(solver.interrupted[-1](X), state(X, 0.6)) < 1e-5
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-5])
+def test_the_ground_state_is_found_in_an_outlying_well_and_is_real(tol):
+    def wells(x):
+        return -10 * np.exp(-x * x) - 17 * np.exp(-9 * (x - 8) ** 2)
+
+    x = np.linspace(-10, 14, 512, endpoint=False)
+    kinetic = scipy.linalg.circulant(
+        np.fft.ifft((2 * np.pi * np.fft.fftfreq(512, 24 / 512)) ** 2).real
+    )
+    levels, states = np.linalg.eigh(kinetic + np.diag(wells(x)))
+    V = aa.CPFunction.product(wells, aa.BoxDomain(-10, 14))
+    u, energy = aa.SplitStepSolver(V, tol=tol, progress=False).ground_state()
+    assert energy == pytest.approx(levels[0], abs=tol)
+    assert error(u(x), abs(states[:, 0]) * (512 / 24) ** 0.5) < tol
+
+
+def test_a_ground_state_with_a_given_step_knows_its_error():
+    u, _ = aa.SplitStepSolver(WELL, dt=0.1, order=2).ground_state()
+    assert 0.3 < u.error_estimate / error(u(X), np.exp(-X * X / 2) / np.pi**0.25) < 10
