@@ -23,9 +23,10 @@ from ._functions.sampled import Sampled
 from ._functions.separated import Context, SeparatedFunction, from_terms
 from ._functions.term import Term
 from ._inputs import CPU, Array, from_numpy, to_numpy
+from ._propagators.bundle import Bundle
 from ._propagators.flow import Flow
 from ._propagators.lattice import Lattice
-from ._propagators.wave import Bundle, Residual, Wave
+from ._propagators.wave import Residual, Wave
 
 _FORMAT = "aatensor"
 _VERSION = 1

@@ -105,7 +105,7 @@ class Basis(ABC):
         low, high = overlap(interval, self.support)
         if not low < high:
             return Polynomial.zero(interval, self)
-        cache = vars(self).setdefault("_cache", {})
+        cache = memory(self)
         if (low, high) in cache:
             return cache[low, high]
         marks = self.landmarks((low, high))
@@ -182,6 +182,12 @@ class Basis(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         return without_cache(self)
+
+
+def memory(holder: object) -> dict[Any, Any]:
+    """Where an immutable object keeps what it has worked out. It is not pickled or moved."""
+    cache: dict[Any, Any] = vars(holder).setdefault("_cache", {})
+    return cache
 
 
 def without_cache(holder: object) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._functions.basis import memory
 from .._inputs import COMPLEX, EPSILON, Array, from_numpy
 from .._linalg.products import matmul
 from .._linalg.scaled import scale
@@ -121,15 +122,15 @@ def _on_even_grid(lattice: Lattice, x: Tensor, flow: Flow, columns: slice) -> Te
     return torch.nn.functional.pad(found, (0, 0, 0, 0, start, len(x) - stop))
 
 
-def _memory(lattice: Lattice, columns: slice) -> tuple[dict[object, Tensor], slice, slice]:
+def _store(lattice: Lattice, columns: slice) -> tuple[dict[object, Tensor], slice, slice]:
     """Where to keep weights, the columns to make, and the columns of those to use."""
     if lattice.coefficients.requires_grad:
         return {}, columns, ALL
-    return vars(lattice).setdefault("_cache", {}), ALL, lattice.spread(columns)
+    return memory(lattice), ALL, lattice.spread(columns)
 
 
 def _trapezoid_weights(lattice: Lattice, parts: int, columns: slice) -> tuple[Tensor, Tensor]:
-    cache, made, used = _memory(lattice, columns)
+    cache, made, used = _store(lattice, columns)
     (low, high), step = lattice.support, lattice.step / parts
     y = from_numpy(np.arange(low, high, step), lattice.coefficients.device)
     if ("trapezoid", parts) not in cache:
@@ -150,7 +151,7 @@ def _cosines(count: int) -> Array:
 
 def _chebyshev_weights(lattice: Lattice, count: int, columns: slice) -> Tensor:
     """The integrals of the data against the Lagrange polynomials of `count` Chebyshev nodes."""
-    cache, made, used = _memory(lattice, columns)
+    cache, made, used = _store(lattice, columns)
     device = lattice.coefficients.device
     if "samples" not in cache:
         cache["angles"], cache["samples"] = _samples(lattice, made)

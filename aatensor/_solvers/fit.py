@@ -24,9 +24,10 @@ from .._generating import reach
 from .._inputs import Array, from_numpy
 from .._linalg.products import matmul
 from .._linalg.scaled import magnitude, norm
+from .._propagators.bundle import Bundle
 from .._propagators.flow import identity
 from .._propagators.lattice import Lattice
-from .._propagators.wave import Bundle, Residual, Wave
+from .._propagators.wave import Residual, Wave
 from .knobs import Knobs
 
 
