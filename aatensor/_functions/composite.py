@@ -165,6 +165,11 @@ class Derivative(Composite):
     """The derivative of a smooth basis, by automatic differentiation of its closed form."""
 
     def __call__(self, x: Tensor) -> Tensor:
+        if torch.is_inference_mode_enabled():
+            raise RuntimeError(
+                "the derivative of a solution needs autograd, which torch.inference_mode turns "
+                "off; use torch.no_grad instead"
+            )
         keep = torch.is_grad_enabled() and (x.requires_grad or self.requires_grad)
         step = max(1, 2**13 // self.nodes)
         return torch.cat([self._slopes(part, keep) for part in x.split(step)])

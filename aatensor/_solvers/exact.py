@@ -87,9 +87,9 @@ class ExactSolver(Solver):
         self._by_hand = h is not None or tau is not None
 
     def __repr__(self) -> str:
-        names = "tol", "h", "tau", "generator", "D", "D0", "extension", "quadrature"
-        given = {name: getattr(self, f"_{name}") for name in names}
-        fields = ", ".join(f"{k}={v!r}" for k, v in given.items() if v is not None)
+        names = "tol", "potential", "h", "tau", "generator", "D", "D0", "extension", "quadrature"
+        given = {name: getattr(self, f"_{name}", None) for name in names}
+        fields = ", ".join(f"{k}={v!r}" for k, v in given.items() if v is not None and repr(v))
         return f"{type(self).__name__}({fields})"
 
     def _propagators(self, ndim: int) -> Sequence[Propagator1D]:

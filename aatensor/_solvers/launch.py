@@ -102,13 +102,11 @@ class Launched:
     ) -> dict[tuple[Basis, Knobs], Wave]:
         weights = sensitivities([term for term in terms if not all(map(_is_wave, set(term.bases)))])
         groups: dict[Any, list[Basis]] = defaultdict(list)
-        for basis, knobs in dict.fromkeys(
-            p for t in terms for p in zip(t.bases, chosen, strict=True)
-        ):
+        pairs = (pair for term in terms for pair in zip(term.bases, chosen, strict=True))
+        for basis, knobs in dict.fromkeys(pairs):
             if not _is_wave(basis):
-                groups[knobs, basis.support, basis.joints, knobs.step or _layout(basis)].append(
-                    basis
-                )
+                key = knobs, basis.support, basis.joints, knobs.step or _layout(basis)
+                groups[key].append(basis)
         waves = {}
         mixing = float(self.ndim) ** (len(self.generator._atoms()) - 1)
         for (knobs, *_), bases in groups.items():
@@ -186,10 +184,8 @@ class Launched:
             shrinkage = wave.shrinkage()
             cause = wave.cause or "rounding error"
             if (rounding := wave.phase_rounding()) > residual:
-                residual, cause = (
-                    rounding,
-                    "rounding error" + " in a large phase" * (rounding > 1e-12),
-                )
+                residual = rounding
+                cause = "rounding error in a large phase" if rounding > 1e-12 else "rounding error"
             if shrinkage > 1e3 and cause == "rounding error":
                 cause += f", since the solution has decayed to {1 / shrinkage:.0e} of the data"
             errors.append((max(residual, 1e-15) * shrinkage, wave.inherited * shrinkage, cause))

@@ -14,11 +14,12 @@ from .._functions.basis import Basis, once_each
 from .._functions.export import grid_train
 from .._functions.grid import identity_core
 from .._functions.polynomial import Polynomial
+from .._functions.sensitivity import sensitivities
 from .._functions.separated import SeparatedFunction
 from .._functions.term import Term
 from .._inputs import from_numpy
 from .._linalg.products import matmul
-from .._linalg.scaled import magnitude
+from .._linalg.scaled import magnitude, norm
 from .._linalg.train import Train
 from .._special import composite_rule, gauss_rule, legendre_analysis
 
@@ -49,9 +50,6 @@ class Axis:
     @cached_property
     def wave_numbers(self) -> Tensor:
         return from_numpy(2 * np.pi * np.fft.fftfreq(self.count, self.step), self.device)
-
-    def with_count(self, count: int) -> "Axis":
-        return self if count == self.count else Axis(self.interval, count, self.device)
 
     def resample(self, values: Tensor, dim: int, other: "Axis") -> Tensor:
         """The trigonometric interpolant of `values` at the points of `other`."""
@@ -130,6 +128,8 @@ def aliasing(potential: SeparatedFunction, grid: Grid) -> list[float]:
     almost no trace in the wave's spectrum, but shows here.
     """
 
+    combinations = sensitivities([term for term in potential._terms if term.nodes == 1])
+
     def defect(basis: Basis, axis: Axis) -> float:
         def tests(x: Tensor) -> Tensor:
             angle = math.pi * (x - axis.interval[0]) / axis.length
@@ -142,7 +142,9 @@ def aliasing(potential: SeparatedFunction, grid: Grid) -> list[float]:
         x, weights = (from_numpy(a.ravel(), axis.device) for a in composite_rule(breaks, 32))
         values, rule = polynomial(x).flatten(1), tests(x) * weights
         summed = matmul(tests(axis.points) * axis.step, polynomial(axis.points).flatten(1))
-        sizes = (rule[0] @ magnitude(values)).clamp(min=1e-300)
-        return float((magnitude(summed - matmul(rule, values)) / sizes).max())
+        gaps = summed - matmul(rule, values)
+        if basis in combinations:
+            gaps, values = (norm(part @ combinations[basis], 1)[:, None] for part in (gaps, values))
+        return float((magnitude(gaps) / (weights @ magnitude(values)).clamp(min=1e-300)).max())
 
     return np.max([once_each(defect, term.bases, grid) for term in potential._terms], 0).tolist()

@@ -1,10 +1,12 @@
 """Step control: march a state through time, and account for every source of error."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from .._inputs import Array
 from .._solvers.launch import Shortfall
 from .states import State
 from .system import SCHEMES, Motion, System
@@ -85,8 +87,11 @@ class March:
         room = np.minimum(3 * self.motion.width, lengths / 8)
         return float((room / np.maximum(self.motion.speed, 1e-300))[room > 0].min(initial=math.inf))
 
-    def _try(self, stop: float, halve: bool) -> tuple[State, State]:
-        """One step, and two half steps if asked, on a grid that holds the outcome."""
+    def _try(self, stop: float, halve: bool, hopeless: float = math.inf) -> tuple[State, State]:
+        """One step, and two half steps if asked, on a grid that holds the outcome.
+
+        If the two differ by more than `hopeless`, the step will be rejected anyway.
+        """
         span, scheme = abs(stop - self.time), SCHEMES[self.order]
         eps = max(self.tol * span / self.horizon / 24, 1e-15)
         while True:
@@ -98,7 +103,7 @@ class March:
                 fine = self.system.step(start, self.time, middle, scheme)
                 fine = self.system.step(fine, middle, stop, scheme)
             # Too long a step fills the spectrum by itself, and is no reason for a finer grid.
-            if halve and fine.distance(whole) > 2**self.order * max(self.tol, self.rate * span):
+            if halve and fine.distance(whole) > hopeless:
                 return whole, fine
             motion = self.system.motion(fine)
             share = self.ledger.share(fine)
@@ -112,41 +117,54 @@ class March:
         self.ledger.enter(state, motion, abs(stop - self.time), error)
         self.state, self.motion, self.time, self.steps = state, motion, stop, self.steps + 1
 
-    def fixed_step(self, stop: float) -> None:
+    def _fixed_step(self, stop: float) -> None:
         span, check = stop - self.time, self.steps % _CHECK_EVERY == 0
         if abs(span) > self._longest():
             lows, highs = np.array(self.system.sides).T
             landing = self.motion.centre + self.motion.velocity * span
             reach = self.motion.speed * abs(span)
             self.ledger.fluxes += (landing < lows) | (landing > highs) | (reach > highs - lows)
-        self.rate, before = math.inf, self.rate
         whole, fine = self._try(stop, check)
-        self.rate = fine.distance(whole) / (1 - 2.0**-self.order) / abs(span) if check else before
+        if check:
+            self.rate = fine.distance(whole) / (1 - 2.0**-self.order) / abs(span)
         self._accept(whole, stop, self.rate * abs(span))
 
-    def adaptive_step(self, goal: float) -> None:
+    def _adaptive_step(self, goal: float) -> None:
         """One step towards `goal`, halved and compared until its share of `tol` is met."""
-        least = self.horizon / _MOST_STEPS
+        # The floor on the step bounds the work. Errors at the floor are accepted and counted.
+        least = self.horizon / _MOST_STEPS / (1 if self.steps > _MOST_STEPS else 1e3)
+        gain = 2**self.order
         while True:
-            span = max(
-                min(self.span, self._longest()), least if self.steps > _MOST_STEPS else least / 1e3
-            )
+            span = max(min(self.span, self._longest()), least)
             count = math.ceil(abs(goal - self.time) / span - 1e-9)
             stop = goal if count <= 1 else self.time + (goal - self.time) / count
             taken = abs(stop - self.time)
-            whole, fine = self._try(stop, True)
+            whole, fine = self._try(stop, True, gain * self.tol)
             # What rounding does to the two results is not the splitting's fault.
             gap = fine.distance(whole)
             noise = math.sqrt(whole.lost) + math.sqrt(fine.lost) + 1e-14
-            error = max(gap - noise, gap / 4) / (2**self.order - 1)
-            allowed = max(self.tol * taken / self.horizon / 3, noise / 2**self.order) / max(
-                self.ledger.share(fine), 1e-300
-            )
+            error = max(gap - noise, gap / 4) / (gain - 1) if math.isfinite(gap) else math.inf
+            allowed = max(self.tol * taken / self.horizon / 3, noise / gain)
+            allowed /= max(self.ledger.share(fine), 1e-300)
             growth = min(3.0, max(0.2, 0.85 * (allowed / max(error, 1e-300)) ** (1 / self.order)))
-            if not math.isfinite(gap):
-                growth, error = 0.2, math.inf
-            self.span = (
-                taken * growth if growth < 1 or count > 1 else max(self.span, taken * growth)
-            )
-            if error <= allowed or span <= (least if self.steps > _MOST_STEPS else least / 1e3):
+            # A step that was cut short to land on the goal says little about longer ones.
+            self.span = max(taken * growth, self.span * (growth >= 1 and count <= 1))
+            if error <= allowed or span <= least:
                 return self._accept(fine, stop, error)
+
+    def towards(self, goal: float, dt: float | None, marks: Array) -> Iterator[float]:
+        """Step to `goal`, and yield the length of each step. Adaptive ones stop at `marks`."""
+        origin, count, slack = self.time, 0, 1e-9 * (dt or self.horizon)
+        direction = math.copysign(1, goal - origin)
+        while (before := self.time) != goal:
+            count += 1
+            if dt is None:
+                distances = (marks - before) * direction
+                ahead = marks[(slack < distances) & (distances < abs(goal - before) - slack)]
+                self._adaptive_step(
+                    min(ahead.tolist(), key=lambda s: abs(s - before), default=goal)
+                )
+            else:
+                last = count * dt >= abs(goal - origin) - slack
+                self._fixed_step(goal if last else origin + direction * count * dt)
+            yield abs(self.time - before)

@@ -197,25 +197,8 @@ class SplitStepSolver(Solver):
         layout = "{l_bar}{bar}| {elapsed}<{remaining}"
         with tqdm(total=1.0, disable=not self._progress, delay=2, bar_format=layout) as bar:
             for goal in times:
-                origin, count = march.time, 0
-                while (before := march.time) != goal:
-                    if self._dt is None:
-                        ahead = marks[(marks - before) * np.sign(goal - before) > 1e-9 * horizon]
-                        march.adaptive_step(
-                            min(
-                                [goal, *ahead.tolist()],
-                                key=lambda s: abs(s - before) * (1 + 1e-9 * (s != goal)),
-                            )
-                        )
-                    else:
-                        count += 1
-                        last = count * self._dt >= abs(goal - origin) - 1e-9 * self._dt
-                        march.fixed_step(
-                            goal
-                            if last
-                            else origin + math.copysign(count * self._dt, goal - origin)
-                        )
-                    bar.update(min(abs(march.time - before) / horizon, 1 - bar.n))
+                for length in march.towards(goal, self._dt, marks):
+                    bar.update(min(length / horizon, 1 - bar.n))
                 yield current
         self._report(march.ledger, problems)
 
@@ -230,9 +213,8 @@ class SplitStepSolver(Solver):
         try:
             for backward in False, True:
                 goals = sorted({t for t in wanted if (t < 0) == backward}, reverse=backward)
-                for k, current in enumerate(
-                    self._states(initial, source, 0.0, goals) if goals else ()
-                ):
+                steps = self._states(initial, source, 0.0, goals) if goals else ()
+                for k, current in enumerate(steps):
                     if k:
                         done[goals[k - 1]] = current()
         except KeyboardInterrupt as interrupt:

@@ -136,3 +136,9 @@ def test_a_term_that_is_zero_keeps_its_gradient():
     check(lambda a: function(a).on_grid([[0.1, 0.2]] * 3), 0.0)
     check(lambda a: function(a).to_tntorch([[0.1, 0.2]] * 3).torch(), 0.0)
     check(lambda a: function(a).norm(SMALL), 0.0)
+
+
+def test_inference_mode_refuses_a_derivative_instead_of_giving_zero():
+    slope = SOLVER.solve(aa.CPFunction.product(np.exp, BOX), 0.3).diff(0)
+    with torch.inference_mode(), pytest.raises(RuntimeError, match="no_grad"):
+        slope(POINTS)

@@ -248,3 +248,16 @@ def test_the_ground_state_is_found_in_an_outlying_well_and_is_real(tol):
 def test_a_ground_state_with_a_given_step_knows_its_error():
     u, _ = aa.SplitStepSolver(WELL, dt=0.1, order=2).ground_state()
     assert 0.3 < u.error_estimate / error(u(X), np.exp(-X * X / 2) / np.pi**0.25) < 10
+
+
+def test_a_potential_from_cross_needs_no_finer_grid_than_its_terms():
+    V, g, stiffness = chain(2)
+    crossed = aa.TTFunction.cross(
+        lambda x: V(x) + 1e-7 * torch.exp(-((x[:, 0] - x[:, 1]) ** 2)), V.domain, 1e-11
+    )
+    u, x = (
+        aa.SplitStepSolver(crossed, tol=1e-4).solve(g, 0.3),
+        np.random.default_rng(0).normal(size=(20, 2)),
+    )
+    assert error(u(x), coupled_gaussian(stiffness, np.full(2, 0.7), 0.3)(x)) < 1e-4
+    assert len(u._terms[0].bases[0].breaks) <= 13
