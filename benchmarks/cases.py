@@ -83,6 +83,23 @@ def scattered_points():
         )
 
 
+def stages():
+    """Where the time of the rows above goes."""
+    points = np.random.default_rng(0).uniform(-1, 1, (10_000, 100))
+    sampling, g = timed(lambda: aa.CPFunction.product(hills(100), aa.BoxDomain.cube(100, -1, 1)))
+    for t in 1, 1e-2, 1e-4:
+        solve = partial(aa.SchrodingerSolver(tol=1e-9).solve, g, t)
+        (fitting, whole), (u, _) = race(solve, lambda solve=solve: solve()(points))
+        again, _ = timed(partial(u, points))
+        parts = map(span, (sampling, fitting, whole - fitting - again, again))
+        yield Row(
+            f"t = {t:g}: sampling, fitting, tabulating, evaluating", ", ".join(parts), "", None
+        )
+    column = torch.ones(1024, 1, dtype=torch.complex128)
+    seconds, _ = timed(lambda: [(column * column.T).shape for _ in range(50)])
+    yield Row("writing 50 outer products of 1024²", span(seconds), "", None)
+
+
 def wave_packet():
     import peers
 
@@ -240,6 +257,7 @@ CASES = [
     paper_entries,
     scattered_points,
     wave_packet,
+    stages,
     trains,
     time_quadrature,
     growth,

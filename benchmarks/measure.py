@@ -10,7 +10,7 @@ class Row(NamedTuple):
     work: str
     measured: str
     aim: str
-    met: bool
+    met: bool | None
 
 
 def race(*jobs, repeats=5):

@@ -18,7 +18,8 @@ def main(names):
     known = {case.__name__: case for case in [*cases.CASES, figure.error_against_time]}
     if names[:1] == ["--here"]:
         for row in known[names[1]]():
-            print(f"| {row.work} | {row.measured} | {row.aim} | {'yes' if row.met else '**no**'} |")
+            verdict = "" if row.met is None else "yes" if row.met else "**no**"
+            print(f"| {row.work} | {row.measured} | {row.aim} | {verdict} |")
         return 0
     if set(names) - set(known):
         sys.exit(f"choose from: {', '.join(known)}")

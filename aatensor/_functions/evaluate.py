@@ -113,7 +113,7 @@ def _step(rows: Tensor, values: Tensor, core: Tensor) -> Tensor:
     """Rows ``(X, Q, P, r)`` times the core ``(P, r, m, r')`` at values ``(X, Q, m)``."""
     trains, rank, size, next_rank = core.shape
     if rank == size == next_rank == 1:
-        return rows * (values[..., None] * core[..., 0, 0])
+        return rows * (values.unsqueeze(3) * core.reshape(-1, 1))
     if rank == next_rank == 1:
         return rows * (values @ core[:, 0, :, 0].T)[..., None]
     if size * rows.shape[0] * rows.shape[1] * rank > 4 * _CHUNK and len(rows) > 1:

@@ -158,7 +158,8 @@ def _chebyshev_weights(lattice: Lattice, count: int, columns: slice) -> Tensor:
         cache["moments"] = cache["samples"][:0]
     if len(cache["moments"]) < count:
         degrees = from_numpy(np.arange(len(cache["moments"]), count, dtype=float), device)[:, None]
-        pieces = zip(cache["angles"].split(1024), cache["samples"].split(1024), strict=True)
+        step = 4 * BLOCK // len(degrees)
+        pieces = zip(cache["angles"].split(step), cache["samples"].split(step), strict=True)
         more = torch.stack([matmul((degrees * a).cos(), values) for a, values in pieces]).sum(0)
         cache["moments"] = torch.cat([cache["moments"], more])
     if count not in cache:

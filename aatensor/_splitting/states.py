@@ -215,7 +215,7 @@ class TrainState(State):
         ratio = float((rest.norm().log() - Train(cores, metrics).norm().log()).detach().exp())
         if not ratio > 1e-12:
             return Split(singles, None)
-        rest = rest.round(min(1e-12 / ratio, 1e-3))[0]
+        rest = rest.round(min(max(1e-12 / ratio, self.eps / 100), 1e-3))[0]
         return Split(singles, spread(rest.cores, rest.exponent))
 
     def exponential(self, terms: Sequence[tuple[Tensor, Any]], up_to_scale: bool = False) -> Self:
