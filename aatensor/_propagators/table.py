@@ -20,7 +20,7 @@ from . import kernels, routes
 from .flow import Flow
 from .lattice import Lattice
 
-_TERMS = (4, 6, 8, 10, 12, 14, 16, 20)
+_TERMS = (4, 6, 8, 10, 12, 14, 16, 18, 20, 24)
 _CELLS = 2 ** np.arange(9)
 _MOST_ENTRIES = 2**23
 
@@ -80,10 +80,11 @@ class _Part:
             for counts, edges in (finest[owner] * shares, joints), (need, breaks):
                 total = counts.sum()
                 # Nanoseconds: to find a segment, to fetch and use a term, and to build one.
-                cost = points * (12 * math.log2(len(edges) - 1) + terms * (1.5 + 2 * (total > 1)))
+                each = terms if total == 1 else 8 + 3.2 * terms
+                cost = points * (12 * math.log2(len(edges) - 1) + each)
                 unfit = not works or counts.max() > _CELLS[-1]
                 large = total * terms * len(noise) > _MOST_ENTRIES
-                options.append((unfit, large, cost + 10 * total * terms, terms, counts, edges))
+                options.append((unfit, large, cost + 25 * total * terms, terms, counts, edges))
         *_, terms, counts, edges = min(options, key=lambda option: option[:3])
         device, rows = series.device, torch.view_as_real(series).flatten(2)
         blocks = [
