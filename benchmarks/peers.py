@@ -20,7 +20,9 @@ def by_gauss(factors, points, t, threads, fast, tol=1e-9):
     y, w = gauss_rule(t)
     weights = w * np.exp(0.25j / t * y * y) / np.sqrt(4j * np.pi * t)
     total = np.exp(0.25j / t * (points**2).sum(1))
-    plan = finufft.Plan(3, 1, eps=max(tol / 100, 2e-12), isign=-1, nthreads=threads) if fast else None
+    plan = (
+        finufft.Plan(3, 1, eps=max(tol / 100, 2e-12), isign=-1, nthreads=threads) if fast else None
+    )
     for f, x in zip(factors, np.ascontiguousarray(points.T) / (2 * t), strict=True):
         if fast:
             plan.setpts(y, s=x)
