@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._domains import BoxDomain, check_box, domain_of, limits
+from ._domains import LINE, BoxDomain, check_box, domain_of, hull, limits
 from ._errors import check_size, warn
 from ._functions import integrals
 from ._functions.basis import UnboundedError, once_each
@@ -296,9 +296,8 @@ def sample(
     check_size(count * u.ndim, "the samples", "draw them in batches with different seeds")
     rng = np.random.default_rng(None if seed is None else as_integer(seed, "seed", 0))
     if not u.domain.bounded:
-        columns = zip(*(term.bases for term in u._terms), strict=True)
-        windows = [once_each(lambda b: b.window((-math.inf, math.inf)), c) for c in columns]
-        u = u.restrict(domain_of([(min(w)[0], max(high for _, high in w)) for w in windows]))
+        windows = [once_each(lambda basis: basis.window(LINE), term.bases) for term in u._terms]
+        u = u.restrict(domain_of(list(map(hull, *windows))))
     discrete, train = _one_train(u)
     return (
         draw(discrete.term(train), count, rng)

@@ -298,7 +298,7 @@ def _tabulate(
             if id(shape) not in functions:
                 functions[id(shape)] = UserFunction(shape, f"the factor on axis {axis}")
                 order[id(shape)] = len(order)
-        used = {id(s) for s, e in zip(shapes, entries[axis], strict=True) if not _is_plain_zero(e)}
+        used = {id(s) for s, e in zip(shapes, entries[axis], strict=True) if not is_plain_zero(e)}
         group = tuple(sorted(used or {id(shapes[0])}, key=order.__getitem__))
         check_size(len(group) * len(shapes), "a core", "use fewer terms")
         rows = tuple(group.index(id(s)) if id(s) in group else 0 for s in shapes)
@@ -321,5 +321,5 @@ def _tabulate(
     return tables, [found[key] for key in keys]
 
 
-def _is_plain_zero(entry: Any) -> bool:
+def is_plain_zero(entry: Any) -> bool:
     return isinstance(entry, (int, float, complex)) and entry == 0

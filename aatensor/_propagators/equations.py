@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._domains import LINE
 from .._generating import GeneratingFunction
 from .._inputs import (
     COMPLEX,
@@ -53,7 +54,7 @@ class Propagator1D:
         check_type(generator, GeneratingFunction, "generator", "HermiteGaussian(6)")
         points = as_real(x, "x")
         points, times = torch.broadcast_tensors(points, as_finite(t, "t", points.device))
-        ends = as_tensor((-math.inf, math.inf) if interval is None else interval, "interval")
+        ends = as_tensor(LINE if interval is None else interval, "interval")
         if ends.shape != (2,) or ends.is_complex() or not ends[0] < ends[1]:
             raise ValueError(f"interval must be a pair (a, b) with a < b, got {interval!r}")
         parts = [

@@ -84,7 +84,6 @@ class ExactSolver(Solver):
             if value is not None:
                 check_type(value, kind, name, example)
         self._generator, self._extension, self._quadrature = generator, extension, quadrature
-        self._by_hand = h is not None or tau is not None
 
     def __repr__(self) -> str:
         names = "tol", "potential", "h", "tau", "generator", "D", "D0", "extension", "quadrature"

@@ -1,6 +1,7 @@
 """One call of an exact solver: fit the data, propagate them, and account for the error."""
 
 import math
+from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from .._extensions import NaturalExtension
 from .._functions import estimate
 from .._functions.basis import once_each
 from .._functions.estimate import Error, Estimate
-from .._functions.separated import Context, SeparatedFunction, check_function, from_terms
+from .._functions.separated import SeparatedFunction, check_function, from_terms
 from .._functions.term import Term
 from .._generating import reach
 from .._inputs import COMPLEX
@@ -41,11 +42,11 @@ class Problem:
     ) -> None:
         self.solver, self.initial, self.tol = solver, initial, solver._tol
         # With the steps given, the error is unknown, so our own choices must not show.
-        self.fine = min(self.tol, 1e-11) if solver._by_hand else self.tol
+        by_hand = solver._h is not None or solver._tau is not None
+        self.fine = min(self.tol, 1e-11) if by_hand else self.tol
         span = min(0.0, float(times.detach().min())), max(0.0, float(times.detach().max()))
-        self.pairs, self.source_error = separate(
-            source, "source", self._widened(span), self.fine / 1000
-        )
+        span = self._widened(span)
+        self.pairs, self.source_error = separate(source, "source", span, self.fine / 1000)
         functions = [f for f in (initial, *(f for _, f in self.pairs)) if f is not None]
         for function in functions:
             check_function(function, "the source", functions[0].ndim)
@@ -57,9 +58,7 @@ class Problem:
             checked_flow(propagator, times.detach().to(COMPLEX))
         self.knobs = solver._space_knobs(self.ndim)
         self.launched: dict[tuple[int, float, bool], Launched] = {}
-        self.phases = [
-            in_time(v, v.label, self._widened(span), self.device) for v in solver._uniform
-        ]
+        self.phases = [in_time(v, v.label, span, self.device) for v in solver._uniform]
 
     def _widened(self, span: Interval) -> Interval:
         """The times at which a source is read: `span`, and more under `NaturalExtension`."""
@@ -72,9 +71,8 @@ class Problem:
         return low - margin, high + margin
 
     def launch(self, function: SeparatedFunction, tol: float, source: bool = False) -> Launched:
-        if (
-            key := (id(function), tol if self.solver._h is None else 0, source)
-        ) not in self.launched:
+        key = id(function), tol if self.solver._h is None else 0, source
+        if key not in self.launched:
             self.launched[key] = Launched(function, self.knobs, tol, one_node=source)
         return self.launched[key]
 
@@ -121,8 +119,7 @@ class Problem:
             turns = float(v.snapshot.coefficients.detach().abs().sum(1).max() * t.detach().abs())
             slip = (v.error if v.cause else 1e-16) * turns * abs(self.solver._source_factor)
             shortfall = shortfall.plus(Shortfall(slip, None, v.cause or "rounding error"))
-        context = self.solver._context
-        context = Context(float(t.detach()), context.mass, context.hbar)
+        context = replace(self.solver._context, time=float(t.detach()))
         return from_terms(terms, self.domain, error, context), shortfall
 
     def _with_source(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._domains import BoxDomain, check_box
-from .._functions.formats import TTFunction
+from .._functions.formats import TTFunction, is_plain_zero
 from .._inputs import as_axis, as_finite, as_parameter, check_type, per_axis, to_numpy
 
 
@@ -74,7 +74,7 @@ def _times(weight: complex, shape: Any) -> Any:
 
 def _pruned(cores: list[list[list[Any]]], box: BoxDomain) -> TTFunction:
     """The train from the first row to the last column, without indices that lead nowhere."""
-    links = [np.array([[not _is_zero(e) for e in row] for row in core]) for core in cores]
+    links = [np.array([[not is_plain_zero(e) for e in row] for row in core]) for core in cores]
     reached, reaching = [np.array([True, False])], [np.array([False, True])]
     for forward, backward in zip(links, links[::-1], strict=True):
         reached.append(reached[-1] @ forward)
@@ -83,10 +83,7 @@ def _pruned(cores: list[list[list[Any]]], box: BoxDomain) -> TTFunction:
     if not len(used[0]):
         return TTFunction([[[0]]] * box.ndim, box)
     kept = [[[c[a][b] for b in used[j + 1]] for a in used[j]] for j, c in enumerate(cores)]
-    shapes = [
-        [[getattr(e, "shape", e) if isinstance(e, _Multiple) else e for e in r] for r in c]
-        for c in kept
-    ]
+    shapes = [[[e.shape if isinstance(e, _Multiple) else e for e in r] for r in c] for c in kept]
     function = TTFunction(shapes, box)
     term = function._terms[0]
     weighted = []
@@ -94,10 +91,6 @@ def _pruned(cores: list[list[list[Any]]], box: BoxDomain) -> TTFunction:
         weights = [[e.weight if isinstance(e, _Multiple) else 1 for e in row] for row in entries]
         weighted.append(core * as_finite(weights, "pairs", core.device)[:, None])
     return function._like([term.rebuilt(weighted, term.bases)]).to_tt()
-
-
-def _is_zero(entry: Any) -> bool:
-    return isinstance(entry, (int, float, complex)) and entry == 0
 
 
 def _each(value: Any, n: int, name: str) -> tuple[Any, ...]:

@@ -31,7 +31,7 @@ class Cooling:
 
     def _approach(self, state: State) -> tuple[State, float]:
         """Cool roughly, and find a step. A long first step would pick the deepest well at once."""
-        system, change = self.system, math.inf
+        system = self.system
         span = (
             min(m * axis.step**2 for m, axis in zip(system.masses, state.grid, strict=True))
             / system.hbar
