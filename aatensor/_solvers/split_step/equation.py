@@ -140,7 +140,8 @@ class SplitEquation:
                 continue
             rate = -1j * stage.kick / self.settings.hbar
             added = [(rate * v[k], push) for v, push in zip(amplitudes, pushes, strict=True)]
-            state = _kicked(state, space.coupling, Kick(weights[k], rate), added, rounding)
+            kick = Kick(weights[k], rate, self.potential.hermitian)
+            state = _kicked(state, space.coupling, kick, added, rounding)
         strayed = abs(to_numpy(weights) - self.potential.mean_weights).argmax(0)
         return state, weights.detach().gather(0, from_numpy(strayed[None], weights.device))[0]
 

@@ -212,7 +212,8 @@ class Stepper:
         blocks = remember(run.space, "hamiltonian", lambda: Hamiltonian(run.space)).blocks
         rounding = rounding._replace(eps=rounding.eps / math.sqrt(len(nodes) - 1))
         for span in np.diff(nodes).tolist():
-            state = state.evolved(blocks, -1j * span / self.settings.hbar, rounding)
+            rate = -1j * span / self.settings.hbar
+            state = state.evolved(blocks, rate, rounding, self.equation.potential.hermitian)
         return state, self.equation.potential.weights(nodes[-1:])[0]
 
     def _single(self, stop: float, error: float) -> Outcome:

@@ -10,6 +10,7 @@ import aatensor as aa
 from aatensor._linalg.train import Train
 from aatensor._solvers.split_step.hamiltonian import Hamiltonian
 from aatensor._solvers.split_step.states.base import Rounding
+from aatensor._solvers.split_step.states.exponentials import exponential
 from aatensor._solvers.split_step.states.operators import Block
 from aatensor._solvers.split_step.states.terms import Terms
 from aatensor._solvers.split_step.states.train import TrainState
@@ -20,7 +21,8 @@ def normal(rng, *shape, dtype=torch.float64):
     return torch.tensor(values + 1j * rng.normal(size=shape) if dtype.is_complex else values)
 
 
-def test_a_step_at_a_binding_rank_is_undone_by_the_step_back():
+@pytest.mark.parametrize("hermitian", [False, True])
+def test_a_step_at_a_binding_rank_is_undone_by_the_step_back(hermitian):
     """TDVP is symmetric in time, however much the rank loses, if its exponentials are exact."""
     rng, size, n = np.random.default_rng(0), 12, 6
     q = np.diag(np.sqrt(np.arange(1, size) / 2), 1)
@@ -32,10 +34,10 @@ def test_a_step_at_a_binding_rank_is_undone_by_the_step_back():
     ranks, rounding = [1, *[3] * (n - 1), 1], Rounding(1e-9, 3)
     cores = [normal(rng, ranks[j], size, ranks[j + 1], dtype=chain.dtype) for j in range(n)]
     start = TrainState.of(Train.plain(cores), rounding)
-    there = start.evolved(blocks, -0.1j, rounding)
+    there = start.evolved(blocks, -0.1j, rounding, hermitian)
     assert there.lost > 1e-3
     assert there.distance(start) > 0.1
-    back = replace(there, coarse=False).evolved(blocks, 0.1j, rounding)
+    back = replace(there, coarse=False).evolved(blocks, 0.1j, rounding, hermitian)
     assert back.distance(start) < 1e-8
 
 
@@ -62,6 +64,41 @@ def test_the_terms_of_a_block_are_few_and_act_as_it_does(dtype, scale):
         (terms.between(left, right.flatten(0, 1))(core.flatten()), between.ravel()),
     ]:
         assert abs(found.numpy() - expected).max() < 1e-13 * abs(expected).max()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("off", [0, 1e-11])
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_terms_skip_an_identity_and_nothing_that_is_only_near_one(dtype, off, mirrored):
+    rng, (a, size, rank) = np.random.default_rng(1), (4, 5, 3)
+    operators = torch.cat([torch.eye(size).double()[None], normal(rng, 2, size, size)])
+    tables = torch.zeros(a, 3, a, dtype=torch.float64)
+    tables[:, 0], tables[0, 1], tables[:, 1, -1] = normal(rng, a, a), *normal(rng, 2, a)
+    tables[0, 2, -1] = 1
+    left, right = normal(rng, 2, a, rank, rank, dtype=dtype)
+    left[0], right[-1] = 2 * torch.eye(rank) + off * left[0], torch.eye(rank) + off * right[-1]
+    # In another gauge the identities are combinations of channels.
+    first, second = torch.linalg.qr(normal(rng, 2, a, a)).Q
+    tables = torch.einsum("xa,amb,yb->xmy", first, tables, second)
+    left, right = (torch.tensordot(g.to(dtype), e, 1) for g, e in [(first, left), (second, right)])
+    terms, core = Terms.of(tables, operators), normal(rng, rank, size, rank, dtype=dtype)
+    if mirrored:
+        terms, tables, left, right = terms.mirrored(), tables.transpose(0, 2), right, left
+    parts = (part.numpy() for part in (left, tables, operators, core, right))
+    expected = np.einsum("apr,amb,mik,rks,bst->pit", *parts, optimize=True).ravel()
+    found = terms.between(left.transpose(0, 1).flatten(0, 1), right.flatten(0, 1))(core.flatten())
+    assert abs(found.numpy() - expected).max() < 1e-13 * abs(expected).max()
+
+
+@pytest.mark.parametrize("size", [5, 70, 300])
+@pytest.mark.parametrize("turns", [0.5, 8, 100])
+def test_the_short_recurrence_meets_its_tolerance_when_orthogonality_is_lost(size, turns):
+    """A few outlying eigenvalues are what makes Lanczos's vectors lose it."""
+    rng = np.random.default_rng(0)
+    energies = torch.tensor(np.append(rng.uniform(0, 0.05, size - 2), [-1, 0.7]))
+    vector = normal(rng, size, dtype=torch.complex128)
+    found = exponential(energies.mul, vector, -1j * turns, 1e-11, hermitian=True)
+    assert (found - (-1j * turns * energies).exp() * vector).norm() < 1e-11 * vector.norm()
 
 
 def test_the_hamiltonian_of_coupled_levels_has_no_spare_channels(monkeypatch):

@@ -20,6 +20,7 @@ class Kick(NamedTuple):
 
     weights: Tensor
     rate: complex
+    hermitian: bool
 
 
 class Rounding(NamedTuple):

@@ -69,7 +69,7 @@ class DenseState(State):
             return self.holding(torch.einsum("...ij,j...->i...", turns, self.values))
         flat, tracked = self.values.reshape(-1), self.is_tracked(coupling, kick)
         apply = _product(coupling, kick.weights)
-        flat = exponential(apply, flat, kick.rate, SERIES * rounding.eps, tracked)
+        flat = exponential(apply, flat, kick.rate, SERIES * rounding.eps, tracked, kick.hermitian)
         return self.holding(flat.view(self.values.shape))
 
     def evolved(

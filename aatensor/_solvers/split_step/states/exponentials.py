@@ -46,11 +46,16 @@ def squared(vector: Tensor) -> float:
 
 
 def exponential(
-    apply: Apply, vector: Tensor, rate: complex, eps: float, tracked: bool = False
+    apply: Apply,
+    vector: Tensor,
+    rate: complex,
+    eps: float,
+    tracked: bool = False,
+    hermitian: bool = False,
 ) -> Tensor:
     """``exp(rate A) vector`` to a relative error `eps`, for a flat `vector`.
 
-    Only if it is `tracked` does the result have a gradient.
+    Only if it is `tracked` does the result have a gradient. A `hermitian` ``A`` costs less.
     """
     if not (square := squared(vector)) and not tracked:
         return vector
@@ -76,27 +81,39 @@ def exponential(
         return torch.add(apply(part), part, alpha=-shift)
 
     first = torch.add(first, vector, alpha=-shift)
-    if not tracked and (result := _arnoldi(centred, vector, first, rate, eps)) is not None:
+    if (
+        not tracked
+        and (result := _krylov(centred, vector, first, rate, eps, hermitian)) is not None
+    ):
         return result * cmath.exp(rate * shift)
-    half = partial(exponential, apply, rate=rate / 2, eps=eps / 2, tracked=tracked)
+    half = partial(
+        exponential, apply, rate=rate / 2, eps=eps / 2, tracked=tracked, hermitian=hermitian
+    )
     return half(half(vector))
 
 
-def _arnoldi(
-    apply: Apply, vector: Tensor, image: Tensor, rate: complex, eps: float
+def _krylov(
+    apply: Apply, vector: Tensor, image: Tensor, rate: complex, eps: float, hermitian: bool
 ) -> Tensor | None:
     """The same from a Krylov space, given the first `image`; None if that grows too large.
 
     If ``exp(rate A)`` does not amplify, the error after ``k`` steps is at most ``|rate|^k / k!``
-    times the product of the subdiagonal (Jawecki, Auzinger and Koch, BIT 60, 2020).
+    times the product of the subdiagonal (Jawecki, Auzinger and Koch, BIT 60, 2020). That bound
+    needs no orthogonality, so Lanczos's short recurrence will do, unless the space may fill up.
     """
     size, bound = math.sqrt(squared(vector)), 1.0
     basis, image = vector.new_empty(_FEW_VECTORS, len(vector)), image / size
     matrix = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS), complex)
-    basis[0] = vector / size
+    basis[0], short = vector / size, hermitian and len(vector) > _MOST_VECTORS
     for k in range(1, _MOST_VECTORS + 1):
         known = basis[:k]
-        for _ in range(1 if k < _FEW_VECTORS else 2):
+        if short:
+            if k > 1:
+                matrix[k - 2, k - 1] = link = matrix[k - 1, k - 2].real
+                image.sub_(basis[k - 2], alpha=link)
+            matrix[k - 1, k - 1] = mean = torch.vdot(basis[k - 1], image).item()
+            image.sub_(basis[k - 1], alpha=mean)
+        for _ in range(0 if short else 1 if k < _FEW_VECTORS else 2):
             overlaps = matvec(known, image.conj_physical()).conj_physical()
             image = image - matvec(known.T, overlaps)
             matrix[:k, k - 1] += overlaps.tolist()
@@ -106,7 +123,7 @@ def _arnoldi(
             return matvec(known.T, vector.new_tensor(weights))
         if k == len(basis):
             basis = torch.cat([basis, torch.empty_like(basis)])
-        image = apply(torch.div(image, rest, out=basis[k]))
+        image = apply(torch.mul(image, 1 / rest, out=basis[k]))
     return None
 
 

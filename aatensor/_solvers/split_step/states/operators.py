@@ -5,7 +5,8 @@ result, the operator's bond, and the wave's bond in the argument. A right one is
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,9 +49,9 @@ is copied on its way in and out."""
 class Block:
     """One core of an operator, ``(a, rows, columns, b)``, or ``(a, size, b)`` if it is diagonal."""
 
-    def __init__(self, core: Tensor, parts: tuple[Tensor, Tensor] | None = None) -> None:
-        """`parts` are the real coefficients and matrices that it is made of, if they are known."""
-        self.core, self.diagonal, self._parts = core, core.ndim == 3, parts
+    def __init__(self, core: Tensor, terms: Callable[[], Terms] | None = None) -> None:
+        """`terms` makes the same operator as `Terms`, if it is real and its matrices are known."""
+        self.core, self.diagonal, self._make_terms = core, core.ndim == 3, terms
         self.rows, self.channels = core.shape[1], core.shape[-1]
         self.inner = core.shape[0] * core.shape[-2]
         self._matrix = (
@@ -67,23 +68,28 @@ class Block:
         core = torch.tensordot(coefficients, operators.to(coefficients.dtype), ([1], [0]))
         square = operators.shape[1:] == (operators.shape[1],) * 2
         plain = square and not (core.is_complex() or core.requires_grad)
-        return cls(core.movedim(1, -1), (coefficients, operators) if plain else None)
+        return cls(
+            core.movedim(1, -1),
+            cache(partial(Terms.of, coefficients, operators)) if plain else None,
+        )
 
     @remembered
     def mirrored(self) -> "Block":
-        parts = self._parts and (self._parts[0].transpose(0, 2), self._parts[1])
-        return Block(self.core.transpose(0, -1), parts)
+        make = self._make_terms
+        return Block(self.core.transpose(0, -1), make and (lambda: make().mirrored()))
 
     @remembered
     def single(self) -> "Block | None":
         """Itself in single precision, if its units leave room for that."""
         if not 1 / SINGLE_RANGE < float(self.core.abs().max()) < SINGLE_RANGE:
             return None
-        return Block(self.core.to(SINGLE if self.core.is_complex() else torch.float32), self._parts)
+        return Block(
+            self.core.to(SINGLE if self.core.is_complex() else torch.float32), self._make_terms
+        )
 
     @remembered
     def _terms(self) -> Terms | None:
-        return Terms.of(*self._parts) if self._parts else None
+        return self._make_terms() if self._make_terms else None
 
     @remembered
     def _complex(self) -> Tensor:

@@ -2,9 +2,11 @@
 
 A core has a matrix for each pair of channels. In a sum of products, nearly all are multiples of the
 identity or of a few others, so a large core of the wave is far cheaper to act on term by term.
+Many terms also act on one side only, where the other environment is the identity.
 """
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,9 @@ from .exponentials import Apply
 
 _DEPENDENT = 1e-13
 """Matrices and channels are scaled to size 1. What is then left below this is rounding error."""
+
+_IDENTITY_ULPS = 50
+"""An environment that is within so many roundings of a multiple of the identity is one."""
 
 
 class Terms(NamedTuple):
@@ -36,14 +41,21 @@ class Terms(NamedTuple):
         tables = torch.einsum("km,amb->kab", coefficients.new_tensor(weights), coefficients)
         rows = tables.abs().amax((0, 2)).clamp(min=TINY)[:, None]
         columns = (tables / rows).abs().amax((0, 1)).clamp(min=TINY)
-        out_of, into = [], []
-        for table in tables / rows / columns:
-            u, s, vh = svd(table)
-            rank = int((s > _DEPENDENT * s[0]).sum())
-            out_of.append((rows * u * s).T[:rank])
-            into.append((vh * columns)[:rank])
+        # A Hamiltonian's last matrix is the axis's own, which has the identity on either side.
+        u, _, vh = svd(coefficients[:, -1] / rows / columns)
+        out_of, into = zip(
+            *(_factors(t, u[:, :1], vh[:1]) for t in tables / rows / columns), strict=True
+        )
         counts = [len(part) for part in into]
-        return cls(torch.cat(out_of), torch.cat(into), operators.new_tensor(matrices), counts)
+        return cls(
+            torch.cat(out_of) * rows.T,
+            torch.cat(into) * columns,
+            operators.new_tensor(matrices),
+            counts,
+        )
+
+    def mirrored(self) -> "Terms":
+        return self._replace(out_of=self.into, into=self.out_of)
 
     def after(self, left: Tensor, core: Tensor) -> Tensor:
         """As `Block.after`."""
@@ -60,15 +72,35 @@ class Terms(NamedTuple):
     def between(self, left: Tensor, right: Tensor) -> Apply:
         """As `Block.between`."""
         rank, next_rank, size = left.shape[1], right.shape[1], self.matrices.shape[1]
-        lefts = self._lefts(left).flatten(1)
+        lefts = self._lefts(left).transpose(0, 1)
         rights = self.into.to(right.dtype) @ right.reshape(-1, next_rank * next_rank)
-        images = left.new_empty(len(rights), rank * size, next_rank)
-        parts = rights.view(-1, next_rank, next_rank).split(self.counts), images.split(self.counts)
+        rights = rights.view(-1, next_rank, next_rank)
+        on_left, on_right = _multiples(lefts), _multiples(rights)
+        both = [
+            t for t, pair in enumerate(zip(on_left, on_right, strict=True)) if pair == (None, None)
+        ]
+        joined, images = (
+            lefts[both].transpose(0, 1).flatten(1),
+            left.new_empty(len(both), rank * size, next_rank),
+        )
+        places = dict(zip(both, images, strict=True))
+        lefts = lefts.contiguous()
 
         def apply(core: Tensor) -> Tensor:
-            for group, place, acted in zip(*parts, self._acted(core, rank), strict=True):
-                torch.bmm(acted.view(-1, next_rank).expand(len(group), -1, -1), group, out=place)
-            return (lefts @ images.view(-1, size * next_rank)).view(-1)
+            total, terms = torch.zeros_like(core), iter(range(len(rights)))
+            wide, tall = total.view(rank, -1), total.view(-1, next_rank)
+            for count, acted in zip(self.counts, self._acted(core, rank), strict=True):
+                for t in islice(terms, count):
+                    a, b = on_left[t], on_right[t]
+                    if a is not None and b is not None:
+                        total.add_(acted.view(-1), alpha=a * b)
+                    elif a is not None:
+                        tall.addmm_(acted.view(tall.shape), rights[t], alpha=a)
+                    elif b is not None:
+                        wide.addmm_(lefts[t], acted.view(wide.shape), alpha=b)
+                    else:
+                        torch.mm(acted.view(tall.shape), rights[t], out=places[t])
+            return wide.addmm_(joined, images.view(-1, size * next_rank)).view(-1)
 
         return apply
 
@@ -82,6 +114,36 @@ class Terms(NamedTuple):
         yield parts.view(core.dtype)
         for matrix in self.matrices.to(parts.dtype):
             yield torch.bmm(matrix.expand(rank, -1, -1), parts).view(core.dtype)
+
+
+def _factors(table: Tensor, column: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
+    """The fewest rows ``(t, a)`` and ``(t, b)`` whose outer products sum to `table`.
+
+    The unit `column` and the unit `row` are among them, where that adds none.
+    """
+    noise, pairs = _DEPENDENT * float(torch.linalg.matrix_norm(table, 2)), []
+
+    def rank(matrix: Tensor) -> int:
+        return int((torch.linalg.svdvals(matrix) > noise).sum())
+
+    if rank(rest := table - column @ (column.T @ table)) < rank(table):
+        pairs, table = [(column.T, column.T @ table)], rest
+    if rank(rest := table - (table @ row.T) @ row) < rank(table):
+        pairs, table = [*pairs, (row @ table.T, row)], rest
+    u, s, vh = svd(table)
+    out_of, into = zip(*pairs, ((u * s).T[s > noise], vh[s > noise]), strict=True)
+    return torch.cat(out_of), torch.cat(into)
+
+
+def _multiples(matrices: Tensor) -> list[complex | None]:
+    """The multiple of the identity that each is, if any."""
+    rest = matrices.clone()
+    means = rest.diagonal(dim1=1, dim2=2).mean(1)
+    rest.diagonal(dim1=1, dim2=2).sub_(means[:, None])
+    peaks = torch.view_as_real(rest) if rest.is_complex() else rest
+    precision = _IDENTITY_ULPS * torch.finfo(rest.dtype).eps
+    pairs = zip(means.tolist(), peaks.abs().flatten(1).amax(1).tolist(), strict=True)
+    return [mean if peak <= precision * abs(mean) else None for mean, peak in pairs]
 
 
 def _real(values: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import torch
@@ -110,11 +111,13 @@ class TrainState(State):
         spreads = [spread.to(dtype) for spread in rounding.spreads]
         growth = Growth(spreads, abs(kick.rate), each, rounding.max_rank)
         wide = expanded(cores, blocks, growth)
-        cores = _tdvp(wide, blocks, kick.weights.to(dtype), kick.rate, SERIES * each).cores
+        cores = _tdvp(wide, blocks, kick, SERIES * each).cores
         return self._after_sweeps(cores, wide.lost, growth)
 
     @torch.inference_mode()
-    def evolved(self, blocks: Sequence[Block], rate: complex, rounding: Rounding) -> Self:
+    def evolved(
+        self, blocks: Sequence[Block], rate: complex, rounding: Rounding, hermitian: bool
+    ) -> Self:
         """``exp(rate H)`` for a whole Hamiltonian, by one sweep of TDVP in each direction."""
         if not self.cores[-1].any():
             return self
@@ -123,9 +126,9 @@ class TrainState(State):
         one = cores[0].new_ones(1)
         growth = Growth(residuals(cores, blocks, one), abs(rate), each, rounding.max_rank)
         wide = expanded(cores, blocks, growth)
-        eps = SERIES * each
-        there = _tdvp(wide, blocks, one, rate / 2, eps).turned()
-        back = _tdvp(there, [block.mirrored for block in reversed(blocks)], one, rate / 2, eps)
+        half, eps = Kick(one, rate / 2, hermitian), SERIES * each
+        there = _tdvp(wide, blocks, half, eps).turned()
+        back = _tdvp(there, [block.mirrored for block in reversed(blocks)], half, eps)
         cores = left_orthonormal(mirrored(back.cores))
         return self._after_sweeps(cores, wide.lost, growth)
 
@@ -210,16 +213,15 @@ class TrainState(State):
         return survey
 
 
-def _tdvp(
-    train: Expanded, blocks: Sequence[Block], weights: Tensor, rate: complex, eps: float
-) -> Swept:
-    eps = max(eps, torch.finfo(train.cores[0].dtype).eps / 2)
+def _tdvp(train: Expanded, blocks: Sequence[Block], kick: Kick, eps: float) -> Swept:
+    dtype = train.cores[0].dtype
+    flow = partial(exponential, eps=max(eps, torch.finfo(dtype).eps / 2), hermitian=kick.hermitian)
     return swept(
         train,
         blocks,
-        weights,
-        lambda site, core: exponential(site, core, rate, eps),
-        lambda apply, bond: exponential(apply, bond, -rate, eps),
+        kick.weights.to(dtype),
+        partial(flow, rate=kick.rate),
+        partial(flow, rate=-kick.rate),
     )
 
 
