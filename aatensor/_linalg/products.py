@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import EPSILON
+from .._inputs.arrays import EPSILON, to_numpy
 from .scaled import norm
 
 _COPY_COSTS_MORE = 2048
@@ -28,6 +28,9 @@ _NO_PIVOT, _DEPENDENT = 1e-6, 8 * EPSILON
 """A column whose pivot is below the first may be a combination of those before it. It is one if
 what is left of it is below the second, which QR could not tell from zero either."""
 
+SMALL = 8192
+"""Up to so many entries in an operand, NumPy multiplies on the CPU up to twice as fast as torch."""
+
 SAFE_RANGE = 1e100
 """Numbers within this factor of 1 can be squared and summed without leaving a double's range."""
 
@@ -48,6 +51,13 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     if matrix.is_cpu:
         return torch.from_numpy(matrix.numpy() @ vector.numpy())
     return torch.mv(matrix, vector)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` without gradients, for matrices that are often `SMALL`."""
+    if left.is_cpu and max(left.numel(), right.numel()) <= SMALL:
+        return torch.from_numpy(to_numpy(left) @ to_numpy(right))
+    return left @ right
 
 
 def multiplier(matrix: Tensor | None) -> Callable[[Tensor], Tensor]:

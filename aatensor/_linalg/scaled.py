@@ -13,6 +13,9 @@ MOST_BITS = 1000
 _PROMOTION_COSTS = 2048
 """Above so many entries, torch's complex copy of a real factor costs more than two views."""
 
+_CALLS_COST = 4096
+"""Up to so many entries, a norm costs only its calls, and a plain sum keeps its digits."""
+
 
 class Scaled(NamedTuple):
     """``mantissa * 2 ** exponent``. The exponent is a whole number, so scaling is exact."""
@@ -99,7 +102,19 @@ def normalise(values: Tensor, dims: tuple[int, ...] | None = None) -> Scaled:
 
 def norm(values: Tensor, dim: int | None = None) -> Tensor:
     """The Euclidean norm, detached, at any scale."""
-    mantissa, exponent = normalise(values.detach(), None if dim is None else (dim,))
+    values = values.detach()
+    if 0 < values.numel() <= _CALLS_COST and values.ndim:
+        parts = (
+            torch.view_as_real(values.resolve_conj()) if values.is_complex() else values[..., None]
+        )
+        plain = torch.linalg.vector_norm(
+            parts, dim=None if dim is None else (dim % values.ndim, -1)
+        )
+        # Then no square has overflowed, and none that has underflowed could have counted.
+        low, high = (plain, plain) if dim is None else torch.aminmax(plain)
+        if (safe := torch.finfo(plain.dtype).tiny ** 0.25) < low.item() and high.item() < 1 / safe:
+            return plain
+    mantissa, exponent = normalise(values, None if dim is None else (dim,))
     squares = mantissa.real**2 + mantissa.imag**2 if mantissa.is_complex() else mantissa**2
     if dim is None:
         return squares.sum().sqrt() * exponent.exp2()

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._cache import remembered
+from ...._cache import remember, remembered
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
-from ...._linalg.products import matmul, triangular
+from ...._linalg.products import SMALL, matmul, product, triangular
 from ...._linalg.scaled import norm
 from ...._linalg.svd import svd
 from ..axes.problem import mixer
@@ -59,6 +59,8 @@ class Block:
             if self.diagonal
             else core.permute(1, 3, 0, 2).reshape(-1, self.inner)
         )
+        plain = core.is_cpu and not (self.diagonal or core.requires_grad)
+        self._array = to_numpy(self._matrix) if plain else None
 
     @classmethod
     def of(cls, coefficients: Tensor, operators: Tensor) -> "Block":
@@ -132,19 +134,37 @@ class Block:
         """With the left environment and a wave's `core`, ``(r, size r')``: ``(r rows, b r')``."""
         count, core = left.shape[0] // self.core.shape[0], core.reshape(left.shape[1], -1)
         terms = self._by_terms(left, core.shape[1] // self.rows, False)
-        if terms and not (left.requires_grad or core.requires_grad):
-            return terms.after(left, core)
+        if not (left.requires_grad or core.requires_grad):
+            if terms:
+                return terms.after(left, core)
+            if self._array is not None and core.numel() <= SMALL:
+                return torch.from_numpy(
+                    self._small_after(self._array, to_numpy(left), to_numpy(core))
+                )
         return self((left @ core).view(count, self.inner, -1)).reshape(count * self.rows, -1)
+
+    def _small_after(self, matrix: Array, left: Array, core: Array) -> Array:
+        image = np.matmul(left, core.reshape(left.shape[1], -1), casting="no")
+        parts = image.view(matrix.dtype).reshape(len(left) // self.core.shape[0], self.inner, -1)
+        acted: Array = np.matmul(matrix, parts, casting="no")
+        return acted.view(image.dtype).reshape(len(parts) * self.rows, -1)
 
     def between(self, left: Tensor, right: Tensor) -> Apply:
         """Its action on a flat core of the wave, between these environments. It has no gradient."""
         if terms := self._by_terms(left, right.shape[1], True):
             return terms.between(left, right)
+        if (matrix := self._array) is not None and left.shape[1] * self.rows * right.shape[
+            1
+        ] <= SMALL:
+            before, behind = to_numpy(left), to_numpy(right)
+            return lambda core: torch.from_numpy(
+                (self._small_after(matrix, before, core.numpy()) @ behind).ravel()
+            )
         return lambda core: (self.after(left, core) @ right).view(-1)
 
     def extended(self, left: Tensor, basis: Tensor) -> Tensor:
         """The next left environment, past an orthonormal `basis`, ``(r size, r')``."""
-        return (basis.mH @ self.after(left, basis)).view(-1, basis.shape[1])
+        return product(basis.mH, self.after(left, basis)).view(-1, basis.shape[1])
 
 
 class Outward(NamedTuple):
@@ -159,10 +179,7 @@ class Outward(NamedTuple):
         count, rows, size = operators.shape
         if count * size > _NARROW_ENOUGH or rows < _FEW_ROWS:
             return cls(Block.of(coefficients, operators), None)
-        # Each function counts alike, since its coefficient may be of any size.
-        sizes = operators.abs().amax((1, 2), keepdim=True).clamp(min=_NO_ROW)
-        frame, values, _ = svd((operators / sizes).transpose(0, 1).flatten(1))
-        frame = frame[:, : max(1, int((values > _WEAK_ROW).sum()))]
+        frame = remember(operators, "frame", partial(_frame, operators))
         return cls(Block.of(coefficients, frame.T @ operators), frame)
 
     def norms(self, image: Tensor) -> Array:
@@ -171,6 +188,13 @@ class Outward(NamedTuple):
         if self.frame is not None:
             image = matmul(self.frame, triangular(image.mH).mH)
         return to_numpy(norm(image, 1))
+
+
+def _frame(operators: Tensor) -> Tensor:
+    # Each function counts alike, since its coefficient may be of any size.
+    sizes = operators.abs().amax((1, 2), keepdim=True).clamp(min=_NO_ROW)
+    frame, values, _ = svd((operators / sizes).transpose(0, 1).flatten(1))
+    return frame[:, : max(1, int((values > _WEAK_ROW).sum()))]
 
 
 def as_right(left: Tensor) -> Tensor:

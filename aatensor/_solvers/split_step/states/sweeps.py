@@ -19,7 +19,7 @@ from torch import Tensor
 from ...._cache import remembered
 from ...._inputs.arrays import Array
 from ...._inputs.limits import MAX_ENTRIES
-from ...._linalg.products import matmul
+from ...._linalg.products import matmul, product
 from ...._linalg.svd import svd
 from .exponentials import Apply, squared
 from .operators import Block, as_right, mirrored
@@ -112,9 +112,9 @@ def expanded(cores: Sequence[Tensor], blocks: Sequence[Block], growth: Growth | 
             )
             lost += dropped
         adjoint = basis.mH
-        lefts.append(left := (adjoint @ image).view(-1, basis.shape[1]))
+        lefts.append(left := product(adjoint, image).view(-1, basis.shape[1]))
         done.append(basis.reshape(*centre.shape[:2], -1))
-        centre = carried(adjoint @ matrix, following)
+        centre = carried(product(adjoint, matrix), following)
     return Expanded(mirrored([*done, centre]), [as_right(env) for env in lefts[::-1]], lost)
 
 
@@ -150,9 +150,9 @@ def _directions(
                 2
             ).flatten(0, 1)
         else:
-            pushed = torch.bmm(spread.expand(rows, -1, -1), images[-1] * weights).flatten(1)
+            pushed = product((images[-1] * weights).mT.flatten(0, 1), spread.T).view(rows, -1)
         rate, room = growth.rate / power, most - basis.shape[1]
-        new = torch.addmm(pushed, basis, basis.mH @ pushed, alpha=-1)
+        new = _outside(basis, pushed)
         missing = rate**2 * squared(new.view(-1))
         if not room or missing <= (_NOISE * precision) ** 2:
             lost += missing
@@ -167,7 +167,7 @@ def _directions(
         if not count:
             break
         added = columns[:, :count]
-        added = torch.linalg.qr(torch.addmm(added, basis, basis.mH @ added, alpha=-1)).Q
+        added = torch.linalg.qr(_outside(basis, added)).Q
         if squared((basis.mH @ added).view(-1)) > (_NOISE * precision) ** 2 * count:
             # A weak direction was mostly rounding error, which lies within the basis too.
             added = torch.linalg.qr(torch.cat([basis, added], 1)).Q[:, -count:].contiguous()
@@ -177,6 +177,10 @@ def _directions(
             break
         weights, size = s.new_tensor(sizes[:count]), sizes[0]
     return basis, torch.cat(images, 2).flatten(1), lost
+
+
+def _outside(basis: Tensor, columns: Tensor) -> Tensor:
+    return columns - product(basis, product(basis.mH, columns))
 
 
 def left_singular(matrix: Tensor, eps: float) -> tuple[Tensor, Tensor]:
@@ -195,8 +199,8 @@ def _leading(matrix: Tensor, wanted: int) -> tuple[Tensor, list[float]]:
     if matrix.shape[1] > 2 * width:
         seen = matrix @ matrix.new_tensor(_random(matrix.shape[1], width))
         matrix = matrix @ torch.linalg.qr(matrix.mH @ seen).Q
-    squares, vectors = torch.linalg.eigh(matrix.mH @ matrix)
-    return matrix @ vectors.flip(1), squares.tolist()[::-1]
+    squares, vectors = torch.linalg.eigh(product(matrix.mH, matrix))
+    return product(matrix, vectors.flip(1)), squares.tolist()[::-1]
 
 
 @lru_cache(maxsize=64)
@@ -277,4 +281,4 @@ def swept(
 
 def _through(left: Tensor, right: Tensor, bond: Tensor) -> Tensor:
     rank = left.shape[1]
-    return ((left @ bond.view(rank, -1)).view(rank, -1) @ right).view(-1)
+    return product(product(left, bond.view(rank, -1)).view(rank, -1), right).view(-1)
