@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._bases.base import basis_values
+from .._inputs.arrays import zeros
 from .._linalg.scaled import MOST_BITS, Scaled, scale
 from .evaluate import prepared
 from .term import Term
@@ -20,6 +21,10 @@ _MOST_HELD = 2**23
 _PLAIN_BITS, _LEFT_UNSCALED = 800, 40
 """A power of 2 up to the first can be applied to a factor, with no risk to the product. Rows within
 the second power of 2 of size 1 are not worth a pass to scale them."""
+
+_LARGE_FRAME, _LARGE_ARRAY = 2**18, 2**21
+"""From the first number of values on, writing them is most of the cost, and rows that are zero are
+skipped. An array of zeros is free only from the second on, where it gets pages of its own."""
 
 
 def grid_values(term: Term, axes: Sequence[Tensor], each_node: bool = False) -> list[Tensor]:
@@ -66,7 +71,7 @@ def on_grid(term: Term, axes: Sequence[Tensor]) -> Tensor:
 def on_grid_at_each_node(
     term: Term, axes: Sequence[Tensor], factor: Scaled, out: Tensor | None
 ) -> Tensor:
-    """``(Q, points)``: the values at each node, times its `factor`; in `out`, if that is given."""
+    """``(Q, points)``: the values at each node, times `factor`; in the zeros `out`, if given."""
     weights = Scaled(term.weights * factor.mantissa, factor.exponent)
     values = grid_values(term, axes, each_node=True)
     return _product(term, values, _middle(axes)[0], weights, term.nodes, out).flatten(1)
@@ -98,8 +103,21 @@ def _product(
         total = Scaled(a @ b, top[..., None]).value()
         return total if out is None else out.view(total.shape).copy_(total)
     a = scale(a, top.exp2()[..., None])
-    out = None if out is None else out.view(sums, a.shape[1], b.shape[2])
-    return torch.mul(a, b, out=out) if b.shape[1] == 1 else torch.bmm(a, b, out=out)
+    return _multiplied(a, b, None if out is None else out.view(sums, a.shape[1], b.shape[2]))
+
+
+def _multiplied(a: Tensor, b: Tensor, out: Tensor | None) -> Tensor:
+    """A batch of products, in `out` if those zeros are given."""
+    multiply = torch.mul if b.shape[1] == 1 else torch.matmul
+    least = _LARGE_ARRAY if out is None else _LARGE_FRAME
+    if a.shape[1] * b.shape[2] < least or a.requires_grad or b.requires_grad:
+        return multiply(a, b, out=out)
+    out = zeros((len(a), a.shape[1], b.shape[2]), a.device) if out is None else out
+    for left, right, frame in zip(a, b, out, strict=True):
+        if lit := left.any(1).nonzero()[:, 0].tolist():
+            rows = slice(lit[0], lit[-1] + 1)
+            multiply(left[rows], right, out=frame[rows])
+    return out
 
 
 class _Half(NamedTuple):

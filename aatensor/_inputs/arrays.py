@@ -30,11 +30,11 @@ def from_numpy(values: Any, device: torch.device) -> Tensor:
     return tensor if device == CPU else tensor.to(device)
 
 
-def empty(shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """Complex. NumPy asks for huge pages, which makes filling a large array much quicker."""
+def zeros(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """Complex. NumPy asks for huge pages, which are quick to fill, and free until they are."""
     if device == CPU:
-        return torch.from_numpy(np.empty(shape, complex))
-    return torch.empty(shape, dtype=COMPLEX, device=device)
+        return torch.from_numpy(np.zeros(shape, complex))
+    return torch.zeros(shape, dtype=COMPLEX, device=device)
 
 
 def to_numpy(values: Tensor) -> Array:

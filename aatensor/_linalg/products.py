@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -79,6 +80,13 @@ def multiplier(matrix: Tensor | None) -> Callable[[Tensor], Tensor]:
 
     def by_bands(core: Tensor) -> Tensor:
         parts = torch.view_as_real(core.resolve_conj()).flatten(2)
+        if core.is_cpu and not core.requires_grad:
+            # NumPy can write each band into its place, which saves a pass.
+            total = np.empty((len(core), len(matrix), parts.shape[2]))
+            for k, (block, columns) in enumerate(blocks):
+                place = total[:, k * _BAND_ROWS : (k + 1) * _BAND_ROWS]
+                np.matmul(block.numpy(), parts.numpy()[:, columns], out=place)
+            return torch.from_numpy(total.view(complex))
         rows = [block.expand(len(core), -1, -1) @ parts[:, columns] for block, columns in blocks]
         return torch.view_as_complex(torch.cat(rows, 1).unflatten(2, (-1, 2)))
 

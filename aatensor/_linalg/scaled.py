@@ -93,6 +93,9 @@ def normalise(values: Tensor, dims: tuple[int, ...] | None = None) -> Scaled:
         low, high = torch.aminmax(parts)
         power = min(max(math.frexp(max(-low.item(), high.item()))[1], -MOST_BITS), MOST_BITS)
         return Scaled(values * 2.0**-power if power else values, parts.new_full((), power))
+    if dims and 0 < values.numel() == math.prod(values.shape[dim] for dim in dims):
+        mantissa, exponent = normalise(values)
+        return Scaled(mantissa, exponent.view([1] * values.ndim))
     size = magnitude(values)
     if dims:
         size = size.amax(dims, keepdim=True)

@@ -120,7 +120,7 @@ def balance(summand: Summand, modes: Sequence[Mode]) -> tuple[list[Tensor], Scal
         summand.cores[::-1], summand.blocks[::-1], modes[::-1], strict=True
     ):
         gram, sizes = mode.grams[index]
-        unit, first = normalise(core.detach() * sizes[:, None, None, :, None], (2, 3, 4))
+        unit, first = normalise(scale(core.detach(), sizes[:, None, None, :, None]), (2, 3, 4))
         inner = torch.einsum("qpaib,qpbc->qpaic", unit, right)
         if len(gram) == len(inner) == inner.shape[1] == 1:
             right = (

@@ -23,7 +23,7 @@ from .._functions.series import Members, NotTogether, Series
 from .._functions.series_integrals import series_norm
 from .._functions.term import Term
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined
-from .._inputs.arrays import CPU, Array, empty, from_numpy
+from .._inputs.arrays import CPU, Array, from_numpy, zeros
 from .._inputs.limits import check_size
 from .._inputs.points import as_grid, as_points, grid_shape
 from .._inputs.types import Values
@@ -121,7 +121,7 @@ class Evolution(list[W]):
         terms = expansion_of(joined(self[0])).terms
         widest = max(basis.size for term in terms for basis in term.bases)
         size = min(_VALUES_AT_ONCE // (points * widest), *(nodes_at_once(t, flat) for t in terms))
-        total = empty((len(self), math.prod(shape)), flat[0].device)
+        total = zeros((len(self), math.prod(shape)), flat[0].device)
         for places in members.chunks(size):
             series, rows = members.series(places), slice(places[0], places[-1] + 1)
             first, *others = series.terms
@@ -136,7 +136,7 @@ class Evolution(list[W]):
 
     def _each(self, values: Callable[[W], Tensor], shape: Sequence[int]) -> Tensor:
         levels = [len(self[0])] if isinstance(self[0], VectorFunction) else []
-        total = empty((len(self), *shape, *levels), self[0].device)
+        total = zeros((len(self), *shape, *levels), self[0].device)
         with sharing_nodes():
             for k, u in enumerate(self):
                 total[k] = values(_passing(u))
