@@ -14,7 +14,7 @@ from .._accuracy import Account
 from .._cache import without_cache
 from .._domains.intervals import LINE, Interval, breaks_within
 from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
-from .._linalg.scaled import magnitude
+from .._linalg.scaled import Scaled, magnitude, normalise
 
 if TYPE_CHECKING:
     # For annotations alone: this module runs without any kind of basis.
@@ -134,6 +134,11 @@ class Basis(ABC):
     def contract(self, x: Tensor, rows: Tensor, core: Tensor) -> Tensor | None:
         """``rows[p] @ core(x[p])``, if it knows a way that is faster than through its values."""
         return None
+
+    def sums(self, x: Tensor, weights: Tensor) -> Scaled:
+        """``(nodes, size, k)``: its values at `x` times `weights`, which are of modest size."""
+        values, exponent = normalise(self(x).permute(1, 2, 0), (2,))
+        return Scaled(values @ weights, exponent)
 
     def continued(self, x: Tensor) -> Tensor:
         """Values ``(len(x), size)`` of the user's own functions, outside the support too."""

@@ -48,8 +48,10 @@ def by_quadrature(first: Basis, second: Basis, interval: Interval) -> Scaled | N
     # A Chebyshev series of exp(i turns y) ends after this many terms more than `turns`.
     count = math.ceil((data.terms + turns + 10 * turns ** (1 / 3)) / 2)
     x, weights = (from_numpy(a.ravel(), data.device) for a in composite_rule(data.breaks, count))
-    (a, left), (b, right) = (normalise(basis(x).permute(1, 2, 0), (2,)) for basis in (data, second))
-    return Scaled((b @ (a[0].mH * weights[:, None])).mT, left + right.mT)
+    values, left = normalise(data(x)[:, 0], (0,))
+    total, shift = normalise(weights)
+    sums, right = second.sums(x, values.conj() * total[:, None])
+    return Scaled(sums.mT, left.T + right.mT + shift)
 
 
 def overlapping(first: Basis, second: Basis, interval: Interval) -> list[Polynomial]:

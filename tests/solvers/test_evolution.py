@@ -89,6 +89,23 @@ def test_the_moments_and_the_autocorrelation_of_a_free_packet():
     assert error(aa.autocorrelation(g, states), exact) < 1e-10
 
 
+@pytest.mark.parametrize(("solver", "rate"), [(aa.SchrodingerSolver, 4j), (aa.HeatSolver, 4)])
+@pytest.mark.parametrize("last", [-1, 0.01, 1, 40])
+def test_no_periodic_copy_of_a_packet_reaches_a_detector(solver, rate, last):
+    times = np.linspace(0, last if rate == 4j else abs(last), 30)
+    states = solver(tol=1e-10).evolve(P(PACKET, LINE), times)
+    for centre in range(-64, 65, 8):
+        bells = Bell(2, 2j, centre), Bell(1, -1j, centre + 0.5)
+        detector = aa.CPFunction(
+            [[bell] for bell in bells], aa.WholeSpace(1, (centre - 7, centre + 7))
+        )
+        x = np.linspace(centre - 7, centre + 7, 1001)
+        seen = sum(bell(x) for bell in bells)
+        waves = [PACKET.evolved(x, rate * t) if t else PACKET(x) for t in times]
+        exact = np.array(waves) @ seen.conj() / np.vdot(seen, seen)
+        assert abs(aa.autocorrelation(detector, states).numpy() - exact).max() < 1e-10
+
+
 def smooth_data(kind):
     box, a, b = aa.WholeSpace(3, (-8, 8)), Bell(1, 1j, 0.5), Bell(0.7, -2j, -1)
     if kind == "product":

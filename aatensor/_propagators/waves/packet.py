@@ -28,6 +28,9 @@ _PLANE_WAVE_COST, _PRODUCT_COST, _SERIES_COST = 7, 0.15, 70
 """Nanoseconds for each point: to make a plane wave that all times share, to use it at one time,
 and to sum one time's own series instead."""
 
+_TERMS_PER_POINT = 4
+"""With more, summing over wave numbers costs more than the values at the points would."""
+
 _CROP = 1 / 4
 """Of the level: data below it at the ends are left out."""
 
@@ -116,12 +119,9 @@ class Packet(NamedTuple):
         B, fixed = numbers.B, _in_place(numbers)
         middles, extents = self._track(numbers)
         # The wave's next copy must clear the wave itself, or at least all the points.
-        clear = extents
-        if fixed:
-            ends = np.array([[float(x.min())], [float(x.max())]]) - self.centre - numbers.shift.real
-            clear = np.minimum(extents, abs(ends - middles).max(0))
-        # The period doubles as often as that needs; -1 stands for the sum over samples.
-        routes = np.ceil(np.log2((extents + clear) / (4 * self.radius))).clip(0).astype(int)
+        clear = np.minimum(extents, self._farthest(numbers, x, middles)) if fixed else extents
+        # A route is a number of doublings, or -1 for the sum over samples.
+        routes = self._doublings(extents + clear)
         if not B.real.any():
             sharing = np.bincount(routes)[routes]
             shared = (
@@ -137,6 +137,30 @@ class Packet(NamedTuple):
                 part = at_times(flow, some)
                 total[some] = self._far(part, x) if route < 0 else self._near(part, x, route)
         return total
+
+    def sums(self, flow: Flow, x: Tensor, weights: Tensor) -> Tensor | None:
+        """``(times, columns, k)``: its values times ``(points, k)`` `weights`, if the times can
+        share one transform of those. An autocorrelation is then a sum over the power spectrum."""
+        numbers = numbers_of(flow)
+        if not _in_place(numbers) or numbers.C.any() or numbers.kick.any():
+            return None
+        middles, extents = self._track(numbers)
+        doublings = int(self._doublings(extents + self._farthest(numbers, x, middles)).max())
+        if len(self.modes) * 2**doublings > min(_MOST_TERMS, _TERMS_PER_POINT * len(x)):
+            return None
+        _, k, series = self._series(flow, doublings)
+        y, rates = x - (numbers.shift[0].real + self.centre), from_numpy(k, x.device)[:, None]
+        parts = zip(y.split(_POINTS_AT_ONCE), weights.split(_POINTS_AT_ONCE), strict=True)
+        return series @ torch.stack([turn(rates * part) @ rows for part, rows in parts]).sum(0)
+
+    def _farthest(self, numbers: FlowNumbers, x: Tensor, middles: Array) -> Array:
+        """The distance of the farthest point from the middle of the wave, at each time."""
+        ends = np.array([[float(x.min())], [float(x.max())]]) - self.centre - numbers.shift.real
+        return np.asarray(abs(ends - middles).max(0))
+
+    def _doublings(self, periods: Array) -> Array:
+        """How often its period must double to reach each of these."""
+        return np.asarray(np.ceil(np.log2(periods / (4 * self.radius))).clip(0), dtype=int)
 
     def _track(self, numbers: FlowNumbers) -> tuple[Array, Array]:
         """The middle of the wave and its half length, both over ``A``, at each time."""
@@ -159,11 +183,11 @@ class Packet(NamedTuple):
         weight = (y[1] - y[0]) * step / (2 * math.pi)
         return step, k, np.einsum("ky,ym->km", np.exp(-1j * np.outer(k, y)), self.samples) * weight
 
-    def _near(self, flow: Flow, x: Tensor, doublings: int) -> Tensor:
-        """A plane wave becomes ``exp(i k z / A - k^2 B / (4 A) - C z^2 / A) / sqrt(A)``."""
-        numbers, device = numbers_of(flow), x.device
+    def _series(self, flow: Flow, doublings: int) -> tuple[float, Array, Tensor]:
+        """As `_spectrum`, with the modes ``(times, columns, k)`` under the flow."""
+        numbers, device = numbers_of(flow), flow.B.device
         step, k, modes = self._spectrum(doublings, float(numbers.B.real.min()))
-        A, rates = numbers.A.real[:, None], numbers.B / numbers.A.real
+        rates = numbers.B / numbers.A.real
         roots = to_numpy(log_near(flow.A, flow.angle))[:, None] / 2
         series = turn(torch.outer(*(from_numpy(v, device) for v in (-rates.imag / 4, k * k))))
         if numbers.B.real.any():
@@ -174,7 +198,12 @@ class Packet(NamedTuple):
                 ),
             )
         series *= from_numpy(np.exp(numbers.phase[:, None] - roots), device)
-        series = series[:, None] * from_numpy(modes.T, device)
+        return step, k, series[:, None] * from_numpy(modes.T, device)
+
+    def _near(self, flow: Flow, x: Tensor, doublings: int) -> Tensor:
+        """A plane wave becomes ``exp(i k z / A - k^2 B / (4 A) - C z^2 / A) / sqrt(A)``."""
+        numbers, device = numbers_of(flow), x.device
+        step, k, series = self._series(flow, doublings)
         origins = (numbers.shift + numbers.A * self.centre).real[:, None]
         if _in_place(numbers):
             y = z = (x - float(origins[0, 0]))[None]
@@ -185,7 +214,7 @@ class Packet(NamedTuple):
             values = torch.cat(parts, 2) if len(parts) > 1 else parts[0]
         else:
             z = x - from_numpy(origins, device)
-            y = z / from_numpy(A, device)
+            y = z / from_numpy(numbers.A.real[:, None], device)
             values = _power_series(series, turn(step * y)) * turn(k[0] * y)[:, None]
         if numbers.C.any() or numbers.kick.any():
             outer = kernels.outer_exponent(flow, z, self.centre) - flow.phase[:, None]

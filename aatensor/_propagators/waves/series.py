@@ -19,6 +19,7 @@ from ..._bases.polynomial import Polynomial
 from ..._cache import remember
 from ..._domains.intervals import Interval
 from ..._inputs.arrays import COMPLEX, EPSILON, TINY, Array, from_numpy, to_numpy
+from ..._linalg.scaled import Scaled, normalise
 from ..flow import Flow, at_times, numbers_of
 from .bundle import NOISE_ULPS, Bundle
 from .jumps import REACH, Jump
@@ -103,6 +104,11 @@ class WaveSeries(Wave):
         if len(later):
             total[later] = form.values(at_times(flow, later), x, self.level)
         return total.permute(2, 0, 1)
+
+    def sums(self, x: Tensor, weights: Tensor) -> Scaled:
+        form = self._form()
+        found = form.packet.sums(self.bundle.flow, x, weights) if form and not form.jumps else None
+        return super().sums(x, weights) if found is None else normalise(found, (2,))
 
     def _repays(self, x: Tensor) -> bool:
         return not x.requires_grad and x.numel() * self.nodes >= _WORTH_A_FORM
