@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from .._bases.base import Basis, basis_values, batches
-from .._domains.intervals import hull
+from .._domains.intervals import Interval, hull
 from .._linalg.products import SAFE_RANGE
 from .._linalg.scaled import Scaled, add_up, magnitude, normalise, scale
 from .discretise import polynomial_bases
@@ -20,6 +20,9 @@ _RUN = 32
 """Axes between two rescalings."""
 _POINTS_AT_ONCE = 16, 2**14
 """The least and the most, whatever the width of a term; the most keeps rows in the cache."""
+
+_FOLD = 32
+"""Points in a row, which then fills the vector registers."""
 
 _WORTH_RESOLVING, _RESOLUTION = 1500, 1e-14
 """From so many points on, the waves of a source are first resolved into polynomials, so finely."""
@@ -45,21 +48,30 @@ def prepared(term: Term, ranges: Sequence[tuple[float, float]], counts: Sequence
 
 def at_points(term: Term, points: Tensor, each_node: bool = False) -> Scaled:
     """Values ``(m,)`` at `points`, ``(m, n)``; or ``(m, Q)``, with `each_node` kept apart."""
-    x = points.T.contiguous()
-    if not (x.requires_grad or each_node or x.numel() == 1):
-        ranges = list(zip(x.amin(1).tolist(), x.amax(1).tolist(), strict=True))
-        term = prepared(term, ranges, [len(points)] * len(ranges))
+    if not (points.requires_grad or each_node or points.numel() == 1):
+        term = prepared(term, _ranges(points), [len(points)] * points.shape[1])
     cores = term.cores
     width = term.nodes * max(c.shape[2] + len(c) * max(c.shape[1], c.shape[3]) for c in cores)
     least, most = _POINTS_AT_ONCE
     step = min(most, max(1, 4 * _CHUNK // width), max(least, 4 * _CHUNK // len(cores)))
     parts = []
-    for chunk in x.split(step, 1) if len(points) > step else [x]:
-        found = _sweep(term, cores, chunk.contiguous())
+    for chunk in points.split(step) if len(points) > step else [points]:
+        found = _sweep(term, cores, chunk.T.contiguous())
         parts.append(Scaled(*(part if each_node else part.flatten(1) for part in found)).sum(-1))
     if len(parts) == 1:
         return parts[0]
     return Scaled(*(torch.cat(column) for column in zip(*parts, strict=True)))
+
+
+def _ranges(points: Tensor) -> list[Interval]:
+    """A reduction down a few long columns is slow, so they are first folded into more."""
+    count, ndim = points.shape
+    if (whole := count - count % _FOLD) > _FOLD:
+        folded = points[:whole].reshape(-1, _FOLD * ndim)
+        points = torch.cat(
+            [folded.amin(0).view(-1, ndim), folded.amax(0).view(-1, ndim), points[whole:]]
+        )
+    return list(zip(points.amin(0).tolist(), points.amax(0).tolist(), strict=True))
 
 
 def _sweep(term: Term, cores: Sequence[Tensor], x: Tensor) -> Scaled:

@@ -144,6 +144,8 @@ class Bundle:
             table = tabulate(self.lattices, self.flow, interval, marks, noise, work)
             keep(self, "table", table)
             keep(self, "failed work", work if table is None else 0)
+            for lattice in self.lattices if table else ():
+                routes.release(lattice)
 
     def noise(self) -> Tensor:
         """``(times, columns)``: the rounding error of a sum over the nodes that a point feels."""

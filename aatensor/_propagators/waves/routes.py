@@ -255,6 +255,11 @@ def _chebyshev_moments(lattice: Lattice, count: int, columns: slice) -> Tensor:
     return moments[:count]
 
 
+def release(lattice: Lattice) -> None:
+    """Free its samples, which are ten times its own size. The moments made from them stay."""
+    keep(lattice, "samples", None)
+
+
 def _samples(lattice: Lattice, columns: slice) -> tuple[Tensor, Tensor]:
     """A fine Gauss rule: the arc cosines of its nodes in [-1, 1], and weights times values.
 
