@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._bases.base import basis_values
-from .._inputs.arrays import zeros
+from .._inputs.arrays import has_derivative, zeros
 from .._linalg.scaled import MOST_BITS, Scaled, scale
 from .evaluate import prepared
 from .term import Term
@@ -110,7 +110,7 @@ def _multiplied(a: Tensor, b: Tensor, out: Tensor | None) -> Tensor:
     """A batch of products, in `out` if those zeros are given."""
     multiply = torch.mul if b.shape[1] == 1 else torch.matmul
     least = _LARGE_ARRAY if out is None else _LARGE_FRAME
-    if a.shape[1] * b.shape[2] < least or a.requires_grad or b.requires_grad:
+    if a.shape[1] * b.shape[2] < least or has_derivative(a) or has_derivative(b):
         return multiply(a, b, out=out)
     out = zeros((len(a), a.shape[1], b.shape[2]), a.device) if out is None else out
     for left, right, frame in zip(a, b, out, strict=True):

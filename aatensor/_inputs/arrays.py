@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.autograd import forward_ad
 
 REAL = torch.float64
 COMPLEX = torch.complex128
@@ -39,6 +40,11 @@ def zeros(shape: tuple[int, ...], device: torch.device) -> Tensor:
 
 def to_numpy(values: Tensor) -> Array:
     return values.numpy(force=True)
+
+
+def has_derivative(values: Tensor) -> bool:
+    """In either mode of differentiation. NumPy would lose it, and ``out=`` refuses it."""
+    return values.requires_grad or forward_ad.unpack_dual(values).tangent is not None
 
 
 def all_finite(values: Tensor) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import EPSILON, to_numpy
+from .._inputs.arrays import EPSILON, has_derivative, may_underflow, to_numpy
 from .scaled import norm
 
 _COPY_COSTS_MORE = 2048
@@ -78,9 +78,10 @@ def multiplier(matrix: Tensor | None) -> Callable[[Tensor], Tensor]:
     if 2 * sum(block.numel() for block, _ in blocks) > matrix.numel():
         return partial(matmul, matrix)
 
+    @may_underflow
     def by_bands(core: Tensor) -> Tensor:
         parts = torch.view_as_real(core.resolve_conj()).flatten(2)
-        if core.is_cpu and not core.requires_grad:
+        if core.is_cpu and not has_derivative(core):
             # NumPy can write each band into its place, which saves a pass.
             total = np.empty((len(core), len(matrix), parts.shape[2]))
             for k, (block, columns) in enumerate(blocks):

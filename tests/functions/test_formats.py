@@ -133,3 +133,21 @@ def test_cross_finds_jumps_along_the_axes():
         lambda x: 1 + (x[:, 0] > 0.3) * (x[:, 1] > 0.2), aa.BoxDomain.cube(2, -1, 1)
     )
     assert complex(u.integrate()) == pytest.approx(4.56, rel=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+def test_a_large_grid_that_is_mostly_zero():
+    x, y = np.linspace(-40, 40, 1500), np.linspace(-3, 3, 1500)
+    shapes, box = [Bell(1, 2j), Bell(0.5, -1j, 1)], aa.WholeSpace(2, (-9, 10))
+    for g in (
+        aa.CPFunction.product(shapes, box),
+        aa.CPFunction([shapes, shapes], box, [0.25, 0.75]),
+    ):
+        states = aa.SchrodingerSolver(tol=1e-10).evolve(g, [0.1, 0.5])
+        exact = [np.outer(shapes[0].evolved(x, B), shapes[1].evolved(y, B)) for B in (0.4j, 2j)]
+        assert error(states.on_grid([x, y]), np.array(exact)) < 1e-10
+        assert error(states[0].on_grid([x, y]), exact[0]) < 1e-10
+    with torch.autograd.forward_ad.dual_level():
+        factor = torch.autograd.forward_ad.make_dual(*torch.tensor([2.0, 1.0], dtype=torch.float64))
+        slope = torch.autograd.forward_ad.unpack_dual((g * factor).on_grid([x, y])).tangent
+    assert error(slope, np.outer(shapes[0](x), shapes[1](y))) < 1e-12

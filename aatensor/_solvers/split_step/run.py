@@ -123,7 +123,8 @@ class Run:
         return span * (1 + self.ledger.has_warned) * (1 + self.by_sweeps)
 
     def rounding(self, span: float) -> Rounding:
-        return Rounding(self.aims.rounding(span), self.settings.max_rank, self._spreads)
+        energy = self._energy if self.by_sweeps else self._coupling
+        return Rounding(self.aims.rounding(span), self.settings.max_rank, self._spreads, energy)
 
     def check(self, returned: bool = False, last: bool = False) -> None:
         ahead = max(self.equation.horizon - self.aims.travelled, 0.0) * (not last)
@@ -215,7 +216,7 @@ class Run:
             pairs = zip(self.space.axes, self.seen.motions, strict=True)
             self._move([axis.trimmed(motion, level) for axis, motion in pairs], weights)
         if isinstance(self.state, TrainState) and not self.by_sweeps:
-            self._measure_coupling()
+            self._coupling = self._measure_coupling()
 
     def _measure_coupling(self) -> float:
         """Its root mean square where the wave is. A train also learns how to weigh its channels."""

@@ -134,6 +134,13 @@ def test_numpy_may_be_told_to_raise():
     assert strict == results()
 
 
+def test_tails_may_underflow_in_a_truncation():
+    f = aa.CPFunction([[Bell(20, 0, c)] * 2 for c in np.linspace(-25, 25, 70)], B.cube(2, -27, 27))
+    with np.errstate(all="raise"):
+        rounded = f.truncate(1e-6)
+    assert float(rounded.norm()) == pytest.approx(float(f.norm()), rel=1e-6)
+
+
 def test_a_far_trap_does_all_that_one_at_zero_does(tmp_path):
     def results(c):
         box, x = B([c - 9, -9], [c + 9, 9]), np.linspace(-2, 2, 9)

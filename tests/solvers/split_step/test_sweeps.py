@@ -126,3 +126,35 @@ def test_the_hamiltonian_of_coupled_levels_has_no_spare_channels(monkeypatch):
     start = aa.CPFunction.product(lambda x: np.exp(-(x**2) / 2), box)
     aa.SplitStepSolver(V, mass=1, tol=0.1).solve(aa.VectorFunction([None, start]), 0.05)
     assert max(spare) <= 2
+
+
+@pytest.mark.parametrize("levels", [False, True])
+def test_a_large_constant_in_the_potential_only_turns_the_phase(levels):
+    """Surfaces may be total energies. Single precision would lose the rest beside them."""
+    n, box = 6, aa.BoxDomain.cube(6, -8, 8)
+    wells = [(0.5, {j: np.square}) for j in range(n)]
+    wells += [(0.12, {i: np.positive, j: np.positive}) for i in range(n) for j in range(i)]
+    start = aa.CPFunction.product(lambda x: np.exp(-((x - 0.5) ** 2) / 2), box)
+
+    def solved(energy):
+        if not levels:
+            V = [
+                (1, aa.sum_of_products(box, wells)),
+                (lambda t: energy * 2 * t, aa.CPFunction.product(1, box)),
+            ]
+            return aa.SplitStepSolver(V, mass=1, tol=1e-3, max_rank=20).solve(start, 1)
+        lower, upper = (
+            aa.sum_of_products(
+                box, [*wells, (energy, {}), *((s, {j: np.positive}) for j in range(n))]
+            )
+            for s in (-0.6, 0.6)
+        )
+        link = aa.sum_of_products(box, [(0.4, {2: np.positive})])
+        solver = aa.SplitStepSolver(
+            aa.MatrixPotential([[lower, link], [link, upper]]), mass=1, tol=1e-3
+        )
+        return solver.solve(aa.VectorFunction([None, start]), 1)
+
+    plain = solved(0)
+    for energy in 2e4, 3e5:
+        assert float((solved(energy) * np.exp(1j * energy) - plain).norm() / plain.norm()) < 3e-4

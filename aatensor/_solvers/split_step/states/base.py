@@ -30,6 +30,8 @@ class Rounding(NamedTuple):
     max_rank: int | None
     spreads: Sequence[Tensor] = ()
     """For a train; see `operators.spreads`."""
+    energy: float = 0.0
+    """About the size of the operator where the wave is, its constant part included."""
 
 
 class Survey(NamedTuple):

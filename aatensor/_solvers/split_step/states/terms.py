@@ -33,6 +33,9 @@ class Terms(NamedTuple):
     matrices: Tensor
     """Of each group but the first, whose matrix is the identity."""
     counts: list[int]
+    bare: tuple[list[bool], list[bool]]
+    """Which terms have the channels of the last matrix on their left, and on their right. In a
+    Hamiltonian that matrix is the axis's own, and those environments are the identity."""
 
     @classmethod
     def of(cls, coefficients: Tensor, operators: Tensor) -> "Terms":
@@ -41,21 +44,17 @@ class Terms(NamedTuple):
         tables = torch.einsum("km,amb->kab", coefficients.new_tensor(weights), coefficients)
         rows = tables.abs().amax((0, 2)).clamp(min=TINY)[:, None]
         columns = (tables / rows).abs().amax((0, 1)).clamp(min=TINY)
-        # A Hamiltonian's last matrix is the axis's own, which has the identity on either side.
         u, _, vh = svd(coefficients[:, -1] / rows / columns)
         out_of, into = zip(
             *(_factors(t, u[:, :1], vh[:1]) for t in tables / rows / columns), strict=True
         )
+        firsts, seconds = torch.cat(out_of), torch.cat(into)
+        bare = _parallel(firsts, u[:, 0]), _parallel(seconds, vh[0])
         counts = [len(part) for part in into]
-        return cls(
-            torch.cat(out_of) * rows.T,
-            torch.cat(into) * columns,
-            operators.new_tensor(matrices),
-            counts,
-        )
+        return cls(firsts * rows.T, seconds * columns, operators.new_tensor(matrices), counts, bare)
 
     def mirrored(self) -> "Terms":
-        return self._replace(out_of=self.into, into=self.out_of)
+        return self._replace(out_of=self.into, into=self.out_of, bare=(self.bare[1], self.bare[0]))
 
     def after(self, left: Tensor, core: Tensor) -> Tensor:
         """As `Block.after`."""
@@ -75,7 +74,7 @@ class Terms(NamedTuple):
         lefts = self._lefts(left).transpose(0, 1)
         rights = self.into.to(right.dtype) @ right.reshape(-1, next_rank * next_rank)
         rights = rights.view(-1, next_rank, next_rank)
-        on_left, on_right = _multiples(lefts), _multiples(rights)
+        on_left, on_right = map(_multiples, (lefts, rights), self.bare)
         both = [
             t for t, pair in enumerate(zip(on_left, on_right, strict=True)) if pair == (None, None)
         ]
@@ -135,15 +134,21 @@ def _factors(table: Tensor, column: Tensor, row: Tensor) -> tuple[Tensor, Tensor
     return torch.cat(out_of), torch.cat(into)
 
 
-def _multiples(matrices: Tensor) -> list[complex | None]:
-    """The multiple of the identity that each is, if any."""
+def _parallel(rows: Tensor, unit: Tensor) -> list[bool]:
+    rest = rows - torch.outer(rows @ unit, unit)
+    return list((rest.abs().amax(1) <= _DEPENDENT * rows.abs().amax(1)).tolist())
+
+
+def _multiples(matrices: Tensor, bare: list[bool]) -> list[complex | None]:
+    """The multiple of the identity that each `bare` one is, if any. Another may look like one,
+    and yet be a large constant plus all that matters."""
     rest = matrices.clone()
     means = rest.diagonal(dim1=1, dim2=2).mean(1)
     rest.diagonal(dim1=1, dim2=2).sub_(means[:, None])
     peaks = torch.view_as_real(rest) if rest.is_complex() else rest
     precision = _IDENTITY_ULPS * torch.finfo(rest.dtype).eps
-    pairs = zip(means.tolist(), peaks.abs().flatten(1).amax(1).tolist(), strict=True)
-    return [mean if peak <= precision * abs(mean) else None for mean, peak in pairs]
+    found = zip(bare, means.tolist(), peaks.abs().flatten(1).amax(1).tolist(), strict=True)
+    return [mean if may and peak <= precision * abs(mean) else None for may, mean, peak in found]
 
 
 def _real(values: Tensor) -> Tensor:

@@ -29,6 +29,10 @@ _SINGLE_ERROR, _COARSE = 1e-6, 1e-5
 """A sweep in single precision is two to three times as fast, and adds the first error for each
 core. It is used where each bond may lose the second, or does lose that to `max_rank`."""
 
+_SINGLE_PER_RADIAN, _SINGLE_SHARE = 6e-8, 0.3
+"""It also adds the first for each radian of the wave's phase, of which a large constant in the
+potential brings millions. That may come to the second share of what a bond may lose."""
+
 
 @dataclass(frozen=True, eq=False)
 class TrainState(State):
@@ -81,20 +85,27 @@ class TrainState(State):
         return self._by_sweeps(coupling, kick, rounding)
 
     def _for_sweeps(
-        self, blocks: Sequence[Block], rate: complex = 1, each: float = 0.0
+        self, blocks: Sequence[Block], rate: complex = 1, each: float = 0.0, energy: float = 0.0
     ) -> tuple[list[Tensor], Sequence[Block]]:
         """Its cores at norm 1, and the `blocks`, in the precision that will do."""
         cores = [*self.cores[:-1], self.cores[-1] / norm(self.cores[-1]).clamp(min=TINY)]
-        if (self.coarse or each > _COARSE) and 1 / SINGLE_RANGE < abs(rate) < SINGLE_RANGE:
+        modest = _single_error(rate, energy) < _SINGLE_SHARE * max(each, _COARSE)
+        if (
+            (self.coarse or each > _COARSE)
+            and modest
+            and 1 / SINGLE_RANGE < abs(rate) < SINGLE_RANGE
+        ):
             singles = [block.single for block in blocks if block.single]
             if len(singles) == len(blocks):
                 return [core.to(SINGLE) for core in cores], singles
         return cores, blocks
 
-    def _after_sweeps(self, cores: Sequence[Tensor], lost: float, growth: Growth) -> Self:
+    def _after_sweeps(
+        self, cores: Sequence[Tensor], lost: float, growth: Growth, energy: float
+    ) -> Self:
         """From those of `_for_sweeps`, which are orthonormal from the left again."""
         coarse = lost > len(cores) * _COARSE**2
-        lost += len(cores) * _SINGLE_ERROR**2 * (cores[0].dtype == SINGLE)
+        lost += len(cores) * _single_error(growth.rate, energy) ** 2 * (cores[0].dtype == SINGLE)
         *others, last = (core.to(COMPLEX) for core in cores)
         last, shift = normalise(last * norm(self.cores[-1]))
         state = replace(self, cores=[*others, last], exponent=self.exponent + float(shift))
@@ -106,13 +117,13 @@ class TrainState(State):
         if not self.cores[-1].any():
             return self
         each = rounding.eps / math.sqrt(len(self.cores))
-        cores, blocks = self._for_sweeps(coupling.blocks, kick.rate, each)
+        cores, blocks = self._for_sweeps(coupling.blocks, kick.rate, each, rounding.energy)
         dtype = cores[0].dtype
         spreads = [spread.to(dtype) for spread in rounding.spreads]
         growth = Growth(spreads, abs(kick.rate), each, rounding.max_rank)
         wide = expanded(cores, blocks, growth)
         cores = _tdvp(wide, blocks, kick, SERIES * each).cores
-        return self._after_sweeps(cores, wide.lost, growth)
+        return self._after_sweeps(cores, wide.lost, growth, rounding.energy)
 
     @torch.inference_mode()
     def evolved(
@@ -122,7 +133,7 @@ class TrainState(State):
         if not self.cores[-1].any():
             return self
         each = rounding.eps / math.sqrt(len(self.cores))
-        cores, blocks = self._for_sweeps(blocks, rate, each)
+        cores, blocks = self._for_sweeps(blocks, rate, each, rounding.energy)
         one = cores[0].new_ones(1)
         growth = Growth(residuals(cores, blocks, one), abs(rate), each, rounding.max_rank)
         wide = expanded(cores, blocks, growth)
@@ -130,7 +141,7 @@ class TrainState(State):
         there = _tdvp(wide, blocks, half, eps).turned()
         back = _tdvp(there, [block.mirrored for block in reversed(blocks)], half, eps)
         cores = left_orthonormal(mirrored(back.cores))
-        return self._after_sweeps(cores, wide.lost, growth)
+        return self._after_sweeps(cores, wide.lost, growth, rounding.energy)
 
     def times(self, blocks: Sequence[Block], weights: Tensor) -> Self:
         """The coupling times the wave, with the product of their ranks."""
@@ -211,6 +222,10 @@ class TrainState(State):
 
         swept(expanded(cores, blocks, None), blocks, weights.to(cores[0].dtype), look)
         return survey
+
+
+def _single_error(rate: complex, energy: float) -> float:
+    return _SINGLE_ERROR + _SINGLE_PER_RADIAN * abs(rate) * energy
 
 
 def _tdvp(train: Expanded, blocks: Sequence[Block], kick: Kick, eps: float) -> Swept:
