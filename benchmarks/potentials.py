@@ -76,11 +76,9 @@ def oscillator_chain():
     notes = [f"; errors {ours:.0e} and {errors[2]:.0e}" for ours in errors[:2]]
     yield ratio("a chain of 50, `tol=1e-4`, against TeNPy's TEBD", chosen, tebd, 1, notes[0])
     yield ratio("the same with `dt=0.5, max_rank=7`", by_hand, tebd, 3, notes[1])
-    # A long run averages over the machine's load, so it is held to a mean and not to a best time.
-    clocks = [timed(partial(_run_chain, n, tol=1e-4), 1)[0] for n in [*[50] * 5, 500, *[50] * 5]]
-    long, short = clocks.pop(5), np.mean(clocks)
-    measured = f"{long / short:.1f}× (to {span(long)})"
-    yield Row("the chain from 50 to 500", measured, "15×", long <= 15 * short)
+    long, _ = timed(partial(_run_chain, 500, tol=1e-4), 1)
+    measured = f"{long / chosen:.1f}× (to {span(long)})"
+    yield Row("the chain from 50 to 500", measured, "15×", long <= 15 * chosen)
 
 
 @on_one_thread
