@@ -47,16 +47,10 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return torch.view_as_complex((left @ parts).unflatten(-1, (-1, 2)))
 
 
-def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Without gradients. On the CPU, NumPy's complex product is up to five times as fast."""
-    if matrix.is_cpu:
-        return torch.from_numpy(matrix.numpy() @ vector.numpy())
-    return torch.mv(matrix, vector)
-
-
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right`` without gradients, for matrices that are often `SMALL`."""
-    if left.is_cpu and max(left.numel(), right.numel()) <= SMALL:
+    """``left @ right`` without gradients, by NumPy where that is quicker: for `SMALL` matrices, and
+    up to five times for a vector of any length."""
+    if left.is_cpu and (right.ndim == 1 or max(left.numel(), right.numel()) <= SMALL):
         return torch.from_numpy(to_numpy(left) @ to_numpy(right))
     return left @ right
 

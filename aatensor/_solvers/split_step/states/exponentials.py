@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...._inputs.arrays import EPSILON, TINY, from_numpy, to_numpy
-from ...._linalg.products import SAFE_RANGE, matvec
+from ...._linalg.products import SAFE_RANGE, product
 from ...._linalg.scaled import norm
 from ...._linalg.train import LOSSLESS
 
@@ -113,14 +113,15 @@ def _krylov(
                 image.sub_(basis[k - 2], alpha=link)
             matrix[k - 1, k - 1] = mean = torch.vdot(basis[k - 1], image).item()
             image.sub_(basis[k - 1], alpha=mean)
-        for _ in range(0 if short else 1 if k < _FEW_VECTORS else 2):
-            overlaps = matvec(known, image.conj_physical()).conj_physical()
-            image = image - matvec(known.T, overlaps)
-            matrix[:k, k - 1] += overlaps.tolist()
+        else:
+            for _ in range(1 if k < _FEW_VECTORS else 2):
+                overlaps = product(known, image.conj_physical()).conj_physical()
+                image = image - product(known.T, overlaps)
+                matrix[:k, k - 1] += overlaps.tolist()
         matrix[k, k - 1] = rest = math.sqrt(squared(image))
         if not (bound := bound * abs(rate) * rest / k) > eps or k == len(vector):
             weights = scipy.linalg.expm(rate * matrix[:k, :k])[:, 0] * size
-            return matvec(known.T, vector.new_tensor(weights))
+            return product(known.T, vector.new_tensor(weights))
         if k == len(basis):
             basis = torch.cat([basis, torch.empty_like(basis)])
         image = apply(torch.mul(image, 1 / rest, out=basis[k]))

@@ -90,10 +90,6 @@ class Block:
         )
 
     @remembered
-    def _terms(self) -> Terms | None:
-        return self._make_terms() if self._make_terms else None
-
-    @remembered
     def _complex(self) -> Tensor:
         return self._matrix.to(self._matrix.dtype.to_complex())
 
@@ -121,8 +117,9 @@ class Block:
     def _by_terms(self, left: Tensor, next_rank: int, both_sides: bool) -> Terms | None:
         """Its terms, if they are the quicker way. Work is counted for each entry of the core."""
         rank, size = left.shape[1], self.rows
-        if rank * size * next_rank < _WORTH_TERMS or not (terms := self._terms):
+        if rank * size * next_rank < _WORTH_TERMS or self._make_terms is None:
             return None
+        terms = self._make_terms()
         by_bond, by_matrix = (4, 2) if left.is_complex() else (1, 1)
         whole = by_bond * (len(self.core) * rank + both_sides * self.channels * next_rank)
         whole += by_matrix * _SLOWER * self.core.numel() // size
@@ -153,9 +150,8 @@ class Block:
         """Its action on a flat core of the wave, between these environments. It has no gradient."""
         if terms := self._by_terms(left, right.shape[1], True):
             return terms.between(left, right)
-        if (matrix := self._array) is not None and left.shape[1] * self.rows * right.shape[
-            1
-        ] <= SMALL:
+        matrix, entries = self._array, left.shape[1] * self.rows * right.shape[1]
+        if matrix is not None and entries <= SMALL:
             before, behind = to_numpy(left), to_numpy(right)
             return lambda core: torch.from_numpy(
                 (self._small_after(matrix, before, core.numpy()) @ behind).ravel()
