@@ -29,6 +29,10 @@ have been taken, over the first alone. Errors at that floor are accepted and cou
 _SAFETY, _CHANGE = 0.85, (0.2, 2.0)
 """The next step aims at this share of the longest that would do, and changes within this range."""
 
+_STRETCH = 1.1
+"""A step may be so much longer than planned if it then reaches the goal, which saves a second one.
+It is checked like any other. This is below ``1 / _SAFETY``, so a failed one is not repeated."""
+
 _CHECK_EVERY, _LONGER = 16, 0.1
 """With a given step and no `tol`, one step in so many is halved for the estimate, and any that
 is longer than the last such by the second share."""
@@ -165,7 +169,8 @@ class Stepper:
         least = self.aims.horizon / _MOST_STEPS / (1 if run.steps > _MOST_STEPS else _RESERVE)
         while True:
             natural = max(min(self._span, run.longest_step()), least)
-            stop = self._stop(goal, natural)
+            stretched = min(_STRETCH * self._span, run.longest_step())
+            stop = goal if abs(goal - run.time) <= stretched else self._stop(goal, natural)
             span = abs(stop - run.time)
             short, trusted = min(natural / 2, check.span), check.until - self.aims.travelled
             if run.by_sweeps and 0 < min(short, span) <= trusted:
