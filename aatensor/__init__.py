@@ -20,11 +20,11 @@ from ._observables.moments import (
 from ._observables.momentum import momentum_space
 from ._observables.overlaps import autocorrelation, expectation
 from ._observables.spectrum import spectrum
+from ._operators.builders import absorbing_layer, sum_of_products, sum_of_terms
+from ._operators.exact import ExactPotential, HarmonicPotential, UniformField, UniformPotential
+from ._operators.matrix import MatrixPotential
 from ._plotting.animation import animate
 from ._plotting.charts import plot_convergence, plot_ranks, plot_spectrum
-from ._potentials.builders import absorbing_layer, sum_of_products, sum_of_terms
-from ._potentials.exact import ExactPotential, HarmonicPotential, UniformField, UniformPotential
-from ._potentials.matrix import MatrixPotential
 from ._propagators.base import Propagator1D
 from ._propagators.flow import Flow
 from ._propagators.heat import HeatPropagator
@@ -34,13 +34,13 @@ from ._solvers.evolution import Evolution
 from ._solvers.exact.optics import fresnel
 from ._solvers.exact.solvers import ExactSolver, HeatSolver, SchrodingerSolver
 from ._solvers.fitting.extensions import Extension, HestenesExtension, NaturalExtension
+from ._solvers.hamiltonian.settings import Boundary
+from ._solvers.hamiltonian.solver import SplitStepSolver
+from ._solvers.hamiltonian.trajectory import Trajectory
 from ._solvers.sources.contour import ContourQuadrature
 from ._solvers.sources.quadrature import Quadrature
 from ._solvers.sources.source import Source, SourceLike
 from ._solvers.sources.tanh_sinh import TanhSinhQuadrature
-from ._solvers.split_step.settings import Boundary
-from ._solvers.split_step.solver import SplitStepSolver
-from ._solvers.split_step.trajectory import Trajectory
 from ._storage.files import load
 
 __version__ = "0.1.0"

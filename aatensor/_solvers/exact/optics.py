@@ -6,7 +6,7 @@ from ..._functions.separated import SeparatedFunction
 from ..._generating import GeneratingFunction
 from ..._inputs.checks import as_positive, as_scalar, lists_its_arguments
 from ..._inputs.types import PerAxis, Scalar
-from ..._potentials.exact import ExactPotential
+from ..._operators.exact import ExactPotential
 from ..fitting.extensions import Extension
 from ..sources.quadrature import Quadrature
 from .solvers import SchrodingerSolver

@@ -13,7 +13,7 @@ from ..._functions.separated import SeparatedFunction, expansion_of
 from ..._generating import GeneratingFunction
 from ..._inputs.checks import as_parameter, as_positive, check_type, lists_its_arguments, per_axis
 from ..._inputs.types import PerAxis
-from ..._potentials.exact import ExactPotential, dynamics_in, uniform_parts
+from ..._operators.exact import ExactPotential, dynamics_in, uniform_parts
 from ..._propagators.base import Dynamics, Propagator1D
 from ..._propagators.heat import HeatPropagator
 from .. import shares

@@ -1,0 +1,1 @@
+"""Finite bases of one axis, the matrices of a potential in each, and what leaks out of them."""

@@ -1,0 +1,49 @@
+"""`LevelBasis`: the axis of coupled levels, whose basis is complete."""
+
+import numpy as np
+from torch import Tensor
+
+from .._accuracy import ROUNDING, Account
+from .._bases.polynomial import Polynomial
+from .._functions.levels import cell_values, matrices, pixels
+from .._inputs.arrays import Array, from_numpy, to_numpy
+from .base import AxisBasis, Demand, Finding, Motion
+from .problem import AxisProblem
+
+
+class LevelBasis(AxisBasis):
+    """Its own Hamiltonian is the mean potential of each level, if the other axes hold theirs."""
+
+    def __init__(self, problem: AxisProblem, holds_potential: bool) -> None:
+        self.problem, self.holds_potential, self.size = (
+            problem,
+            holds_potential,
+            round(problem.length),
+        )
+        field = to_numpy(matrices(problem.mean_field, self.size)[0].real)
+        self.energies, self.kinetic = field.diagonal() * holds_potential, np.zeros(self.size)
+        self.faces = np.zeros((2, self.size))
+
+    def coordinates(self, functions: Polynomial) -> Tensor:
+        return cell_values(functions, self.size, self.size)
+
+    def polynomial(self, columns: Tensor) -> Polynomial:
+        return pixels(columns, self.size)
+
+    def operators(self) -> tuple[Tensor, Tensor | None]:
+        return matrices(self.problem.functions, self.size).real, None
+
+    def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
+        phases = from_numpy(np.exp(-1j * span / self.problem.hbar * self.energies), values.device)
+        return values * phases.view(-1, *[1] * (values.ndim - 1 - dim))
+
+    def spectral(self, orbitals: Array) -> Array:
+        return orbitals
+
+    def inspect(
+        self, orbitals: Array, motion: Motion, rates: Array | None, demand: Demand
+    ) -> Finding:
+        return Finding(Account())
+
+    def unresolved(self) -> str:
+        return ROUNDING

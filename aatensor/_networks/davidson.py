@@ -1,0 +1,124 @@
+"""Davidson's method for the lowest eigenpairs of a Hermitian operator, and the gap above them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import EPSILON, TINY, Array, from_numpy, to_numpy
+from .exponentials import Apply
+
+_ROOM, _KEPT, _MOST_ROUNDS = 32, 4, 300
+"""The subspace holds so many vectors, and four for each pair. When it is full it restarts from so
+many, and two for each pair."""
+
+_GAP_ACCURACY = 0.2
+"""The pairs above those that are wanted only have to give the gap, to this share."""
+
+_NOISE = 50 * EPSILON
+"""Of a residual, relative to the operator."""
+
+_STIR = 0.1
+"""A further guess has this much of a random one, which has every symmetry."""
+
+_NEW = 1e-7
+"""A correction with less than this share outside the subspace adds nothing."""
+
+
+class Lowest(NamedTuple):
+    vectors: Tensor
+    """In rows."""
+    energies: list[float]
+    gap: float
+    """From the last pair that is wanted to the highest that was followed."""
+    errors: Array
+    """For each that is wanted, its residual over its gap, which bounds the error of the vector."""
+
+
+class Aim(NamedTuple):
+    wanted: int
+    """So many pairs are to be within `eps`."""
+    kept: int
+    """So many are returned."""
+    eps: float
+    width: float
+    """Energies closer than this need not be told apart."""
+
+
+def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> Lowest:
+    """From the rows of `guesses`. The real `diagonal` of the operator preconditions."""
+    size = len(diagonal)
+    followed = min(max(aim.kept, aim.wanted + 1), size)
+    wanted = min(aim.wanted, size)
+    if size <= 2 * followed:
+        basis = torch.eye(size, dtype=guesses.dtype, device=guesses.device)
+    else:
+        basis = _orthonormal(guesses, guesses[:0])
+        stirs = _stirs(diagonal, guesses[0], max(followed - len(basis), 1))
+        basis = torch.cat([basis, _orthonormal(stirs.to(guesses.dtype), basis)])
+    images = torch.stack([apply(row) for row in basis])
+    small = basis.conj() @ images.T
+    for _ in range(_MOST_ROUNDS):
+        values, mix = torch.linalg.eigh(small)
+        pairs, energies = mix[:, :followed].T, to_numpy(values[:followed])
+        vectors = pairs @ basis
+        residuals = pairs @ images - values[:followed, None] * vectors
+        sizes = to_numpy(torch.linalg.vector_norm(residuals, dim=1))
+        noise = _NOISE * float(values.abs().max())
+        gaps = np.maximum(energies[-1] - energies[:wanted], max(aim.width, noise, TINY))
+        if len(basis) >= size:
+            gaps, sizes = gaps if size > wanted else gaps + np.inf, 0 * sizes
+            break
+        allowed = np.append(aim.eps * gaps, [_GAP_ACCURACY * gaps[-1]] * (len(sizes) - wanted))
+        if not len(rough := np.flatnonzero(sizes > np.maximum(allowed, noise))):
+            break
+        if len(basis) + len(rough) > _ROOM + 4 * followed:
+            kept = mix[:, : _KEPT + 2 * followed].T
+            basis, images, small = (
+                kept @ basis,
+                kept @ images,
+                torch.diag(values[: len(kept)]).to(small.dtype),
+            )
+        # Kept away from zero, so that a correction points downhill however poor the diagonal is.
+        least = np.maximum(np.append(gaps, [gaps[0]] * (len(sizes) - wanted)), sizes)[rough, None]
+        rows, floors = (from_numpy(a, diagonal.device) for a in (rough, least))
+        new = _orthonormal(
+            residuals[rows] / (diagonal - values[rows, None]).clamp(min=floors), basis
+        )
+        if not len(new):
+            break
+        more = torch.stack([apply(row) for row in new])
+        basis, images = torch.cat([basis, new]), torch.cat([images, more])
+        border = basis.conj() @ more.T
+        small = torch.cat([torch.cat([small, border[: len(small)].mH]), border], 1)
+    errors = np.minimum(np.maximum(sizes[:wanted], noise) / gaps, 1.0)
+    return Lowest(vectors[: aim.kept], energies[: aim.kept].tolist(), float(gaps[-1]), errors)
+
+
+def _stirs(diagonal: Tensor, guess: Tensor, count: int) -> Tensor:
+    """Random vectors of low energy. The first leans to the lowest entries that `guess` lacks."""
+    shape = count, len(diagonal)
+    stirs = from_numpy(np.random.default_rng(0).standard_normal(shape), diagonal.device)
+    lowest = diagonal.topk(2, largest=False)
+    width = float(lowest.values[1] - lowest.values[0]) + _NOISE * float(diagonal.abs().max()) + TINY
+    stirs *= (
+        _STIR
+        / math.sqrt(shape[1])
+        / (1 + ((diagonal - lowest.values[0]) / width).square() / shape[1]).clamp(max=1 / _NEW**0.5)
+    )
+    stirs[0].index_add_(0, lowest.indices, 1 / (1 + guess[lowest.indices].abs() / _STIR**2))
+    return stirs
+
+
+def _orthonormal(rows: Tensor, basis: Tensor) -> Tensor:
+    """Rows that span what `rows` add to `basis`."""
+    rows = rows / torch.linalg.vector_norm(rows, dim=1, keepdim=True).clamp(min=TINY)
+    # The second pass mends what the first has lost in weak directions.
+    for least in _NEW, 1 / 2:
+        rows = rows - (rows @ basis.mH) @ basis
+        squares, vectors = torch.linalg.eigh(rows @ rows.mH)
+        sound = squares > least**2
+        rows = (vectors[:, sound] / squares[sound].sqrt()).mH @ rows
+    return rows

@@ -1,0 +1,240 @@
+"""An operator as a train of matrices, and its contraction with a wave.
+
+The layouts need no transposition. A *left environment* is ``(r' a, r)``: the wave's bond in the
+result, the operator's bond, and the wave's bond in the argument. A right one is ``(a r, r')``.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._axes.problem import mixer
+from .._cache import remember, remembered
+from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
+from .._linalg.products import SMALL, matmul, product, triangular
+from .._linalg.scaled import norm
+from .._linalg.svd import svd
+from .exponentials import Apply
+from .terms import Terms
+
+_NARROW = 64
+"""Below so many columns a batch of products is slower than one product and two copies."""
+
+_NARROW_ENOUGH, _FEW_ROWS = 512, 16
+"""Outer rows are compressed if they have at most the first number of columns, and are not few."""
+
+_WEAK_ROW, _NO_ROW = 1e-11, 1e-3
+"""A combination of outer rows is dropped below the first share of its function's largest entry.
+The functions have size 1, and their rounding errors are not scaled up from below the second."""
+
+_STEADY = 1e-12
+"""A channel whose variance is below this share of its mean square is a constant."""
+
+SINGLE, SINGLE_RANGE = torch.complex64, 1e6
+"""Within this factor of 1, products of a few operators and their squares stay in its range."""
+
+_WORTH_TERMS = 2000
+"""From so many entries in a wave's core, `Terms` repay their set-up and their further calls."""
+
+_SLOWER = 2
+"""A multiplication by the block takes so many times as long as one by an environment, as the wave
+is copied on its way in and out."""
+
+
+class Block:
+    """One core of an operator, ``(a, rows, columns, b)``, or ``(a, size, b)`` if it is diagonal."""
+
+    def __init__(self, core: Tensor, terms: Callable[[], Terms] | None = None) -> None:
+        """`terms` makes the same operator as `Terms`, if it is real and its matrices are known."""
+        self.core, self.diagonal, self._make_terms = core, core.ndim == 3, terms
+        self.rows, self.channels = core.shape[1], core.shape[-1]
+        self.inner = core.shape[0] * core.shape[-2]
+        self._matrix = (
+            core.permute(1, 2, 0)
+            if self.diagonal
+            else core.permute(1, 3, 0, 2).reshape(-1, self.inner)
+        )
+        plain = core.is_cpu and not (self.diagonal or core.requires_grad)
+        self._array = to_numpy(self._matrix) if plain else None
+
+    @classmethod
+    def of(cls, coefficients: Tensor, operators: Tensor) -> "Block":
+        """From a core ``(a, m, b)`` over ``m`` real matrices or diagonals."""
+        if not coefficients.requires_grad and not coefficients.imag.any():
+            coefficients = coefficients.real
+        core = torch.tensordot(coefficients, operators.to(coefficients.dtype), ([1], [0]))
+        square = operators.shape[1:] == (operators.shape[1],) * 2
+        plain = square and not (core.is_complex() or core.requires_grad)
+        return cls(
+            core.movedim(1, -1),
+            cache(partial(Terms.of, coefficients, operators)) if plain else None,
+        )
+
+    @remembered
+    def mirrored(self) -> "Block":
+        make = self._make_terms
+        return Block(self.core.transpose(0, -1), make and (lambda: make().mirrored()))
+
+    @remembered
+    def single(self) -> "Block | None":
+        """Itself in single precision, if its units leave room for that."""
+        if not 1 / SINGLE_RANGE < float(self.core.abs().max()) < SINGLE_RANGE:
+            return None
+        return Block(
+            self.core.to(SINGLE if self.core.is_complex() else torch.float32), self._make_terms
+        )
+
+    @remembered
+    def _complex(self) -> Tensor:
+        return self._matrix.to(self._matrix.dtype.to_complex())
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """From ``(p, a size, r)`` to ``(p, rows b, r)``."""
+        count, _, rank = values.shape
+        if self.diagonal:
+            parts = values.reshape(count, -1, self.rows, rank).transpose(1, 2)
+            return (self._complex @ parts).reshape(count, -1, rank)
+        matrix = self._matrix
+        if values.dtype == matrix.dtype:
+            if rank == 1:
+                return (values[..., 0] @ matrix.T)[..., None]
+            return torch.bmm(matrix.expand(count, -1, -1), values)
+        # A real matrix acts on real and imaginary parts alike, at half the cost.
+        parts = torch.view_as_real(values.resolve_conj())
+        if count > 1 and rank < _NARROW:
+            image = matrix @ parts.transpose(0, 1).reshape(self.inner, -1)
+            return torch.view_as_complex(
+                image.view(-1, count, rank, 2).transpose(0, 1).contiguous()
+            )
+        image = torch.bmm(matrix.expand(count, -1, -1), parts.reshape(count, self.inner, -1))
+        return torch.view_as_complex(image.view(count, -1, rank, 2))
+
+    def _by_terms(self, left: Tensor, next_rank: int, both_sides: bool) -> Terms | None:
+        """Its terms, if they are the quicker way. Work is counted for each entry of the core."""
+        rank, size = left.shape[1], self.rows
+        if rank * size * next_rank < _WORTH_TERMS or self._make_terms is None:
+            return None
+        terms = self._make_terms()
+        by_bond, by_matrix = (4, 2) if left.is_complex() else (1, 1)
+        whole = by_bond * (len(self.core) * rank + both_sides * self.channels * next_rank)
+        whole += by_matrix * _SLOWER * self.core.numel() // size
+        each = by_bond * rank + (by_bond * next_rank if both_sides else by_matrix * self.channels)
+        work = each * len(terms.into) + by_matrix * len(terms.matrices) * size
+        return terms if work < whole else None
+
+    def after(self, left: Tensor, core: Tensor) -> Tensor:
+        """With the left environment and a wave's `core`, ``(r, size r')``: ``(r rows, b r')``."""
+        count, core = left.shape[0] // self.core.shape[0], core.reshape(left.shape[1], -1)
+        terms = self._by_terms(left, core.shape[1] // self.rows, False)
+        if not (left.requires_grad or core.requires_grad):
+            if terms:
+                return terms.after(left, core)
+            if self._array is not None and core.numel() <= SMALL:
+                return torch.from_numpy(
+                    self._small_after(self._array, to_numpy(left), to_numpy(core))
+                )
+        return self((left @ core).view(count, self.inner, -1)).reshape(count * self.rows, -1)
+
+    def _small_after(self, matrix: Array, left: Array, core: Array) -> Array:
+        image = np.matmul(left, core.reshape(left.shape[1], -1), casting="no")
+        parts = image.view(matrix.dtype).reshape(len(left) // self.core.shape[0], self.inner, -1)
+        acted: Array = np.matmul(matrix, parts, casting="no")
+        return acted.view(image.dtype).reshape(len(parts) * self.rows, -1)
+
+    def between(self, left: Tensor, right: Tensor) -> Apply:
+        """Its action on a flat core of the wave, between these environments. It has no gradient."""
+        if terms := self._by_terms(left, right.shape[1], True):
+            return terms.between(left, right)
+        matrix, entries = self._array, left.shape[1] * self.rows * right.shape[1]
+        if matrix is not None and entries <= SMALL:
+            before, behind = to_numpy(left), to_numpy(right)
+            return lambda core: torch.from_numpy(
+                (self._small_after(matrix, before, core.numpy()) @ behind).ravel()
+            )
+        return lambda core: (self.after(left, core) @ right).view(-1)
+
+    def extended(self, left: Tensor, basis: Tensor) -> Tensor:
+        """The next left environment, past an orthonormal `basis`, ``(r size, r')``."""
+        return product(basis.mH, self.after(left, basis)).view(-1, basis.shape[1])
+
+
+class Outward(NamedTuple):
+    """The rows of an operator that lead out of a basis. They are `frame` times those of `block`."""
+
+    block: Block
+    frame: Tensor | None
+
+    @classmethod
+    def of(cls, coefficients: Tensor, operators: Tensor) -> "Outward":
+        """A smooth function leads a small basis into only a few combinations of the others."""
+        count, rows, size = operators.shape
+        if count * size > _NARROW_ENOUGH or rows < _FEW_ROWS:
+            return cls(Block.of(coefficients, operators), None)
+        frame = remember(operators, "frame", partial(_frame, operators))
+        return cls(Block.of(coefficients, frame.T @ operators), frame)
+
+    def norms(self, image: Tensor) -> Array:
+        """Those of the outer rows, from the block's `image` with its rows first."""
+        image = image.to(COMPLEX)
+        if self.frame is not None:
+            image = matmul(self.frame, triangular(image.mH).mH)
+        return to_numpy(norm(image, 1))
+
+
+def _frame(operators: Tensor) -> Tensor:
+    # Each function counts alike, since its coefficient may be of any size.
+    sizes = operators.abs().amax((1, 2), keepdim=True).clamp(min=_NO_ROW)
+    frame, values, _ = svd((operators / sizes).transpose(0, 1).flatten(1))
+    return frame[:, : max(1, int((values > _WEAK_ROW).sum()))]
+
+
+def as_right(left: Tensor) -> Tensor:
+    """A left environment of the mirrored train, as a right one."""
+    return left.view(left.shape[1], -1).T
+
+
+def mirrored(cores: Sequence[Tensor]) -> list[Tensor]:
+    return [core.permute(2, 1, 0).contiguous() for core in reversed(cores)]
+
+
+def applied(blocks: Sequence[Block], weights: Tensor, values: Tensor) -> Tensor:
+    """The operator with these `weights` on its channels, times dense `values`."""
+    result, done = weights[:, None] * values.reshape(1, -1), 1
+    for block in blocks:
+        result, done = block(result.reshape(done, block.inner, -1)), done * block.rows
+    return result.reshape([block.rows for block in blocks])
+
+
+def spreads(
+    blocks: Sequence[Block], orbitals: Sequence[Array], means: Array, swings: Array
+) -> tuple[list[Tensor], float]:
+    """How much the operators that lie left of each core vary, in a product of the `orbitals`.
+
+    For each core, a factor of the covariance of its left channels. Also the root mean square of
+    the whole operator. The channels' weights have these `means`, and stray by `swings`.
+    """
+    mean, second, factors = means, np.outer(means.conj(), means) + np.diag(swings**2), []
+    for block, columns in zip(blocks, orbitals, strict=True):
+        # Channels differ in units, so each is taken relative to its own size.
+        sizes = np.sqrt(abs(second.diagonal())).clip(min=TINY**0.5)
+        covariance = (second - np.outer(mean.conj(), mean)) / sizes / sizes[:, None]
+        values, vectors = np.linalg.eigh(covariance)
+        varying = values >= min(_STEADY, values[-1])
+        factor = (vectors * np.sqrt(values.clip(min=0))).conj().T[varying] * sizes
+        factors.append(from_numpy(factor + 0j, block.core.device))
+        core, columns = to_numpy(block.core), columns @ mixer(columns.shape[1])
+        columns = columns / max(np.linalg.norm(columns), TINY)
+        images = (
+            core.transpose(0, 2, 1)[..., None] * columns
+            if block.diagonal
+            else core.transpose(0, 3, 1, 2) @ columns
+        )
+        images = images.reshape(*images.shape[:2], -1)
+        mean = mean @ (images @ columns.conj().ravel())
+        second = (images.conj() @ np.tensordot(second, images, 1).transpose(0, 2, 1)).sum(0)
+    return factors, math.sqrt(abs(second[0, 0]))

@@ -1,0 +1,109 @@
+"""`State`: the contract of a wave in the bases of the axes."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._axes.base import AxisBasis
+from .._inputs.arrays import LARGEST_LOG, Array
+from .._linalg.train import Train
+from .operators import Block, Outward
+
+
+class Kick(NamedTuple):
+    """``exp(rate W)``, where ``W`` is the coupling with these weights on its channels."""
+
+    weights: Tensor
+    rate: complex
+    hermitian: bool
+
+
+class Rounding(NamedTuple):
+    """What a kick or a sum may lose, relative to the wave."""
+
+    eps: float
+    max_rank: int | None
+    spreads: Sequence[Tensor] = ()
+    """For a train; see `operators.spreads`."""
+    energy: float = 0.0
+    """About the size of the operator where the wave is, its constant part included."""
+
+
+class Survey(NamedTuple):
+    """For each axis, what its basis needs to know of a wave; see `AxisBasis.inspect`."""
+
+    orbitals: list[Array]
+    rates: list[Array | None]
+
+
+class Coupling:
+    """What the Hamiltonians of the axes leave of the potential, as an operator."""
+
+    def __init__(self, blocks: Sequence[Block], outward: Sequence[Outward | None]) -> None:
+        self.blocks, self.outward = blocks, outward
+        """The second has the rows that lead out of each basis."""
+        self.requires_grad = any(block.core.requires_grad for block in blocks)
+
+
+@dataclass(frozen=True, eq=False)
+class State(ABC):
+    """``2 ** exponent`` times its values. `lost` sums the squares of what rounding has taken."""
+
+    exponent: float
+    lost: float
+
+    @abstractmethod
+    def train(self, eps: float) -> tuple[Train, float]:
+        """Itself as a train within `eps`, and the relative error of that."""
+
+    @property
+    @abstractmethod
+    def requires_grad(self) -> bool: ...
+
+    @abstractmethod
+    def log_norm(self) -> float: ...
+
+    @abstractmethod
+    def drifted(self, axes: Sequence[AxisBasis], span: float) -> Self:
+        """After the flow of each axis's own Hamiltonian."""
+
+    @abstractmethod
+    def kicked(self, coupling: Coupling, kick: Kick, rounding: Rounding) -> Self: ...
+
+    @abstractmethod
+    def mapped(self, maps: Mapping[int, Callable[[Tensor], Tensor]]) -> Self:
+        """With a map of matrices ``(size, k)``, which keeps their norm, applied along some axes."""
+
+    @abstractmethod
+    def plus(
+        self, others: Sequence[tuple[Tensor | complex, Self]], rounding: Rounding | None
+    ) -> Self:
+        """Itself plus multiples of `others`."""
+
+    @abstractmethod
+    def surveyed(self, coupling: Coupling | None, weights: Tensor) -> Survey: ...
+
+    def is_capped(self, max_rank: int | None) -> bool:
+        """Whether a bond has reached `max_rank`."""
+        return False
+
+    def is_tracked(self, coupling: Coupling, kick: Kick) -> bool:
+        """Whether a kick must keep gradients."""
+        tracked = self.requires_grad or coupling.requires_grad or kick.weights.requires_grad
+        return tracked and torch.is_grad_enabled()
+
+    def distance(self, other: Self) -> float:
+        """``|self - other| / |self|``."""
+        with torch.no_grad():
+            gap = self.plus([(-1.0, other)], None).log_norm()
+        return 0.0 if gap == -math.inf else math.exp(min(gap - self.log_norm(), LARGEST_LOG))
+
+
+def common_exponent(states: Sequence[State]) -> float:
+    """That of the largest; a state that is zero has no say."""
+    return max(states, key=lambda state: (state.log_norm() > -math.inf, state.exponent)).exponent

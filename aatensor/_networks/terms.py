@@ -1,0 +1,174 @@
+"""`Terms`: one core of an operator as a short sum, whose weights go into the environments.
+
+A core has a matrix for each pair of channels. In a sum of products, nearly all are multiples of the
+identity or of a few others, so a large core of the wave is far cheaper to act on term by term.
+Many terms also act on one side only, where the other environment is the identity.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import TINY, Array, to_numpy
+from .._linalg.svd import svd
+from .exponentials import Apply
+
+_DEPENDENT = 1e-13
+"""Matrices and channels are scaled to size 1. What is then left below this is rounding error."""
+
+_IDENTITY_ULPS = 50
+"""An environment that is within so many roundings of a multiple of the identity is one."""
+
+
+class Terms(NamedTuple):
+    """``sum_t out_of[t, a] M_t into[t, b]``, with the terms in groups that share their ``M``."""
+
+    out_of: Tensor
+    into: Tensor
+    matrices: Tensor
+    """Of each group but the first, whose matrix is the identity."""
+    counts: list[int]
+    bare: tuple[list[bool], list[bool]]
+    """Which terms have the channels of the last matrix on their left, and on their right. In a
+    Hamiltonian that matrix is the axis's own, and those environments are the identity."""
+
+    @classmethod
+    def of(cls, coefficients: Tensor, operators: Tensor) -> "Terms":
+        """From a real core ``(a, m, b)`` over ``m`` real square matrices."""
+        matrices, weights = _independent(to_numpy(operators))
+        tables = torch.einsum("km,amb->kab", coefficients.new_tensor(weights), coefficients)
+        rows = tables.abs().amax((0, 2)).clamp(min=TINY)[:, None]
+        columns = (tables / rows).abs().amax((0, 1)).clamp(min=TINY)
+        u, _, vh = svd(coefficients[:, -1] / rows / columns)
+        out_of, into = zip(
+            *(_factors(t, u[:, :1], vh[:1]) for t in tables / rows / columns), strict=True
+        )
+        firsts, seconds = torch.cat(out_of), torch.cat(into)
+        bare = _parallel(firsts, u[:, 0]), _parallel(seconds, vh[0])
+        counts = [len(part) for part in into]
+        return cls(firsts * rows.T, seconds * columns, operators.new_tensor(matrices), counts, bare)
+
+    def mirrored(self) -> "Terms":
+        return self._replace(out_of=self.into, into=self.out_of, bare=(self.bare[1], self.bare[0]))
+
+    def after(self, left: Tensor, core: Tensor) -> Tensor:
+        """As `Block.after`."""
+        rank, size = left.shape[1], self.matrices.shape[1]
+        lefts = self._lefts(left).transpose(0, 1).contiguous()
+        images = left.new_empty(*lefts.shape[:2], core.numel() // rank)
+        groups = zip(lefts.split(self.counts), images.split(self.counts), strict=True)
+        for (group, place), acted in zip(groups, self._acted(core, rank), strict=True):
+            torch.mm(group.flatten(0, 1), acted.view(rank, -1), out=place.flatten(0, 1))
+        parts = _real(images).view(len(images), lefts.shape[1] * size, -1).transpose(0, 1)
+        mixed = torch.bmm(self.into.T.to(parts.dtype).expand(len(parts), -1, -1), parts)
+        return mixed.view(left.dtype).flatten(1)
+
+    def between(self, left: Tensor, right: Tensor) -> Apply:
+        """As `Block.between`."""
+        rank, next_rank, size = left.shape[1], right.shape[1], self.matrices.shape[1]
+        lefts = self._lefts(left).transpose(0, 1)
+        rights = self.into.to(right.dtype) @ right.reshape(-1, next_rank * next_rank)
+        rights = rights.view(-1, next_rank, next_rank)
+        on_left, on_right = map(_multiples, (lefts, rights), self.bare)
+        both = [
+            t for t, pair in enumerate(zip(on_left, on_right, strict=True)) if pair == (None, None)
+        ]
+        joined, images = (
+            lefts[both].transpose(0, 1).flatten(1),
+            left.new_empty(len(both), rank * size, next_rank),
+        )
+        places = dict(zip(both, images, strict=True))
+        lefts = lefts.contiguous()
+
+        def apply(core: Tensor) -> Tensor:
+            total, terms = torch.zeros_like(core), iter(range(len(rights)))
+            wide, tall = total.view(rank, -1), total.view(-1, next_rank)
+            for count, acted in zip(self.counts, self._acted(core, rank), strict=True):
+                for t in islice(terms, count):
+                    a, b = on_left[t], on_right[t]
+                    if a is not None and b is not None:
+                        total.add_(acted.view(-1), alpha=a * b)
+                    elif a is not None:
+                        tall.addmm_(acted.view(tall.shape), rights[t], alpha=a)
+                    elif b is not None:
+                        wide.addmm_(lefts[t], acted.view(wide.shape), alpha=b)
+                    else:
+                        torch.mm(acted.view(tall.shape), rights[t], out=places[t])
+            return wide.addmm_(joined, images.view(-1, size * next_rank)).view(-1)
+
+        return apply
+
+    def _lefts(self, left: Tensor) -> Tensor:
+        """``(r', t, r)``: the left environment of each term."""
+        return self.out_of.to(left.dtype) @ left.reshape(-1, self.out_of.shape[1], left.shape[1])
+
+    def _acted(self, core: Tensor, rank: int) -> Iterator[Tensor]:
+        """The matrix of each group times the `core`."""
+        parts = _real(core).view(rank, self.matrices.shape[1], -1)
+        yield parts.view(core.dtype)
+        for matrix in self.matrices.to(parts.dtype):
+            yield torch.bmm(matrix.expand(rank, -1, -1), parts).view(core.dtype)
+
+
+def _factors(table: Tensor, column: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
+    """The fewest rows ``(t, a)`` and ``(t, b)`` whose outer products sum to `table`.
+
+    The unit `column` and the unit `row` are among them, where that adds none.
+    """
+    noise, pairs = _DEPENDENT * float(torch.linalg.matrix_norm(table, 2)), []
+
+    def rank(matrix: Tensor) -> int:
+        return int((torch.linalg.svdvals(matrix) > noise).sum())
+
+    if rank(rest := table - column @ (column.T @ table)) < rank(table):
+        pairs, table = [(column.T, column.T @ table)], rest
+    if rank(rest := table - (table @ row.T) @ row) < rank(table):
+        pairs, table = [*pairs, (row @ table.T, row)], rest
+    u, s, vh = svd(table)
+    out_of, into = zip(*pairs, ((u * s).T[s > noise], vh[s > noise]), strict=True)
+    return torch.cat(out_of), torch.cat(into)
+
+
+def _parallel(rows: Tensor, unit: Tensor) -> list[bool]:
+    rest = rows - torch.outer(rows @ unit, unit)
+    return list((rest.abs().amax(1) <= _DEPENDENT * rows.abs().amax(1)).tolist())
+
+
+def _multiples(matrices: Tensor, bare: list[bool]) -> list[complex | None]:
+    """The multiple of the identity that each `bare` one is, if any. Another may look like one,
+    and yet be a large constant plus all that matters."""
+    rest = matrices.clone()
+    means = rest.diagonal(dim1=1, dim2=2).mean(1)
+    rest.diagonal(dim1=1, dim2=2).sub_(means[:, None])
+    peaks = torch.view_as_real(rest) if rest.is_complex() else rest
+    precision = _IDENTITY_ULPS * torch.finfo(rest.dtype).eps
+    found = zip(bare, means.tolist(), peaks.abs().flatten(1).amax(1).tolist(), strict=True)
+    return [mean if may and peak <= precision * abs(mean) else None for may, mean, peak in found]
+
+
+def _real(values: Tensor) -> Tensor:
+    """A real matrix acts on real and imaginary parts alike, at half the cost."""
+    return values.resolve_conj().reshape(-1).view(values.dtype.to_real())
+
+
+def _independent(operators: Array) -> tuple[Array, Array]:
+    """Those that span the rest with the identity, and the weights of all ``(1 + k, m)`` in them.
+
+    Some are picked and none are mixed, since a mixture would use the channels of all its parts.
+    """
+    size = operators.shape[1]
+    scales = abs(operators).max((1, 2)).clip(min=TINY)
+    scaled = operators / scales[:, None, None]
+    means = np.trace(scaled, axis1=1, axis2=2) / size
+    rest = (scaled - means[:, None, None] * np.eye(size)).reshape(len(scaled), -1)
+    upper, order = scipy.linalg.qr(rest.T / size, mode="r", pivoting=True, check_finite=False)
+    count = int((abs(upper.diagonal()) > _DEPENDENT).sum())
+    weights = np.linalg.solve(upper[:count, :count], upper[:count])[:, order.argsort()]
+    weights = np.vstack([means - means[order[:count]] @ weights, weights])
+    weights[abs(weights) < _DEPENDENT] = 0
+    return scaled[order[:count]], weights * scales

@@ -1,0 +1,1 @@
+"""Potentials and their builders, and the train that a solver makes of one."""

@@ -1,1 +1,0 @@
-"""Potentials: those with a closed-form propagator, and builders for the rest."""

@@ -1,0 +1,88 @@
+"""`Aims`: what the next step, its ranks and its bases may cost in error.
+
+That is a share of `tol`, until the edge or `max_rank` has cost more. Then that cost takes its
+place, since the result is no better for more work on the rest.
+"""
+
+import math
+
+from ..._inputs.arrays import TINY
+from ..._networks.state import State
+from .ledger import Ledger
+from .settings import BASIS, BELOW_THE_EDGE, BESIDE_THE_RANKS, RANKS, SplitSettings
+
+FINEST = 1e-15
+"""The least that anything is rounded to."""
+
+_FORGOTTEN = 2
+"""A bound on the error of the ranks from which the wave's details are lost."""
+
+_LOOSEST, _LOW_RANK = 0.3, 20
+"""However much is lost, the whole aims at least at the first, and the bases at half of it. Beyond
+the second that falls as `max_rank` rises, so that raising it tests the steps and the bases too."""
+
+
+class Aims:
+    """Each is relative to the wave as it is now."""
+
+    def __init__(self, settings: SplitSettings, ledger: Ledger, horizon: float) -> None:
+        self.settings, self.ledger, self.horizon = settings, ledger, horizon
+        self.travelled = 0.0
+        self._loosest = _LOOSEST * min(1.0, _LOW_RANK / (settings.max_rank or 1))
+        self._ahead = 0.0
+        """Half of the error that `max_rank` is likely to cause from now on."""
+
+        self._loss_rate = 0.0
+
+    @property
+    def memory(self) -> float:
+        """The time over which a leak from the bases adds up. Once `max_rank` has cost the whole
+        norm, what leaked before that no longer counts."""
+        return min(self.horizon, _FORGOTTEN / max(self._loss_rate, TINY))
+
+    def forecast(self, state: State, span: float) -> None:
+        """Ranks seldom fall, so what `max_rank` has cost in a step it will go on costing."""
+        steps = max((self.horizon - self.travelled) / span / 2, 1.0)
+        capped = state.is_capped(self.settings.max_rank)
+        self._loss_rate = math.sqrt(state.lost) / span * capped
+        self._ahead = self.ledger.share * math.sqrt(state.lost) * steps * capped
+
+    def _now(self, error: float) -> float:
+        return error / max(self.ledger.share, TINY)
+
+    def _ranks(self) -> float:
+        return min(self.ledger.capped() + self._ahead, self._loosest)
+
+    def _edge(self) -> float:
+        """The error of the edge. Once the run has warned, as it will be at the end."""
+        error = self._now(self.ledger.edge().total)
+        if self.ledger.has_warned and self.travelled:
+            error *= self.horizon / self.travelled
+        return min(error, self._loosest)
+
+    @property
+    def tol(self) -> float:
+        return min(max(self._now(max(self.settings.tol, self._ranks())), self._edge()), 1.0)
+
+    def per_step(self, share: float, span: float) -> float:
+        return max(share * self.tol * span / self.horizon, FINEST)
+
+    def rounding(self, span: float) -> float:
+        """A step may lose its share of what the earlier ones have left of the ranks' budget."""
+        unspent = RANKS * self.tol - self._now(self.ledger.truncation)
+        eps = max(
+            self.per_step(RANKS, span), unspent * span / max(self.horizon - self.travelled, span)
+        )
+        # What the edge reflects has a high rank, and is wrong already.
+        spoilt = BELOW_THE_EDGE * self._edge() * math.sqrt(span / self.horizon)
+        return max(eps, spoilt) if self.ledger.has_warned else eps
+
+    @property
+    def basis(self) -> float:
+        """Bases are what costs most, so once `tol` is lost they may add nearly as much again."""
+        lost = max(
+            self._ranks() * (self._ranks() > self.settings.tol),
+            self.ledger.basis.total * self.ledger.has_warned,
+        )
+        beside = max(BESIDE_THE_RANKS * self._now(lost), BELOW_THE_EDGE * self._edge())
+        return max(BASIS * self.tol, min(beside, self._loosest / 2))

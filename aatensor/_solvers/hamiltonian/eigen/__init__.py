@@ -1,0 +1,1 @@
+"""The lowest eigenstates: where to start, and how to grow the bases until they hold them."""

@@ -1,0 +1,219 @@
+"""A start for the eigensolver: products of one-axis states, from each rival well."""
+
+import heapq
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._axes.contracted import ContractedBasis
+from ...._axes.modes import Modes, lowest_modes, most_modes
+from ...._axes.problem import AxisProblem
+from ...._bases.gram import gram
+from ...._bases.polynomial import Polynomial
+from ...._cache import once_each
+from ...._domains.intervals import LINE
+from ...._functions.levels import cell_values, matrices, pixels
+from ...._inputs.arrays import Array, from_numpy, to_numpy
+from ...._linalg.scaled import magnitude
+from ...._linalg.svd import svd
+from ...._operators.potential import Potential
+from ..mean_field import Problems, level_means, mean_values
+
+START_LEVEL = 1e-3
+"""To which the one-axis problems are solved. The start only has to be in the right wells."""
+
+_ROUNDS = 3
+"""Of putting each axis into the mean field of the others."""
+
+_MOST_WELLS = 8
+"""That are tried, lowest first."""
+
+_FOR_EACH_STATE, _FIRST_RUNGS = 2, 6
+"""Correlation reorders the products, so more are taken than states are sought. An axis is first
+solved for the second number of modes, and for twice as many whenever the last is used."""
+
+_SAME_WELL = 0.05
+"""A point lies in a product's well if, on every axis, the density is this share of its peak."""
+
+_SAME_STATE = 0.9
+"""Two products with this overlap have found the same well."""
+
+
+class HartreeProduct(NamedTuple):
+    factors: list[Polynomial]
+    energy: float
+    scale: float
+    """Its kinetic energy, or that of the longest wave in the box if that is more."""
+    problems: list[AxisProblem]
+    """Those of its continuous axes."""
+
+
+class _Well(NamedTuple):
+    depth: float
+    level: list[Polynomial]
+    """The mixture of levels on which it lies, if there are levels."""
+    points: list[float]
+    means: list[Array]
+    """The values of the potential's functions there."""
+
+
+def lowest_products(
+    problems: Problems, hint: Sequence[Polynomial] | None, count: int
+) -> list[HartreeProduct]:
+    """From each well of the potential, and from the densities of a `hint`: those that correlation
+    could bring down to the lowest. With a `count` above 1, at least so many, excited ones too."""
+    wells, first = _wells(problems), problems.first
+    found = []
+    if hint:
+        level = [_largest_level(hint[0], problems.potential.levels)] if first else []
+        found.append(_relaxed(problems, level, problems.means([*level, *hint[first:]])))
+    ladders = [_excited(product, count) for product in found]
+
+    def ceiling() -> float:
+        rungs = sorted((p for ladder in ladders for p in ladder), key=lambda p: p.energy)
+        return rungs[count - 1].energy + rungs[0].scale if len(rungs) >= count else math.inf
+
+    for well in wells:
+        if len(found) >= _MOST_WELLS + count - 1 or well.depth > ceiling():
+            break
+        if not any(_holds(product, well) for product in found):
+            product = _relaxed(problems, well.level, well.means)
+            twins = [k for k, other in enumerate(found) if _overlap(product, other) > _SAME_STATE]
+            if all(product.energy < found[k].energy for k in twins):
+                found = [p for k, p in enumerate(found) if k not in twins] + [product]
+                ladders = [p for k, p in enumerate(ladders) if k not in twins]
+                ladders.append(_excited(product, count))
+    rungs = sorted((p for ladder in ladders for p in ladder), key=lambda p: p.energy)
+    bottoms = {id(ladder[0]) for ladder in ladders if ladder[0].energy < ceiling()}
+    return [p for k, p in enumerate(rungs) if k < _FOR_EACH_STATE * (count - 1) or id(p) in bottoms]
+
+
+def _largest_level(profile: Polynomial, levels: int) -> Polynomial:
+    return pixels(svd(cell_values(profile, levels, levels))[0][:, :1], levels)
+
+
+def _mixtures(potential: Potential) -> list[list[Polynomial]]:
+    """Each level, and equal mixtures of two that are coupled: a coupling can make a well too."""
+    if not (count := potential.levels):
+        return [[]]
+    linked = to_numpy(matrices(potential.functions[0], count)).any(0)
+    real = not any(array.imag.any() for array in potential.arrays)
+    eye, phases = np.eye(count), (1, -1) if real else (1, -1, 1j, -1j)
+    pairs = np.argwhere(np.triu(linked, 1))
+    vectors = [*eye, *((eye[i] + phase * eye[j]) / 2**0.5 for i, j in pairs for phase in phases)]
+    return [[pixels(from_numpy(v[:, None], potential.device), count)] for v in vectors]
+
+
+def _wells(problems: Problems) -> list[_Well]:
+    """The minima, lowest first. One on an open face is where a fitted potential falls away, and
+    counts only if there is no other."""
+    potential, first = problems.potential, problems.first
+    lasts = np.array([len(x) - 1 for x, _ in potential.table])
+    inner: list[_Well] = []
+    outer: list[_Well] = []
+    for level in _mixtures(potential):
+        mixture = [level_means(p, potential.functions[0], potential.levels) for p in level]
+        places, values = potential.climbed(lambda V: -V.real, potential.mean_weights, *mixture)
+        for k in np.unique(places, axis=0, return_index=True)[1]:
+            rows = list(zip(potential.table, places[k], strict=True))[first:]
+            points, means = [x[i] for (x, _), i in rows], [table[i] for (_, table), i in rows]
+            on_a_face = (((places[k] == 0) | (places[k] == lasts)) & problems.is_open).any()
+            well = _Well(float(values[k].real), level, points, mixture + means)
+            (outer if on_a_face else inner).append(well)
+    return sorted(inner or outer, key=lambda well: well.depth)
+
+
+def _mode(modes: Modes, index: int) -> Polynomial:
+    basis = ContractedBasis(modes, np.arange(len(modes.energies)) == index)
+    return basis.polynomial(from_numpy([[1 + 0j]], modes.problem.functions.device))
+
+
+def _relaxed(problems: Problems, level: list[Polynomial], means: Sequence[Array]) -> HartreeProduct:
+    potential, means = problems.potential, list(means)
+    solved: dict[int, tuple[Polynomial, AxisProblem]] = {}
+    for _ in range(_ROUNDS):
+        (fields, groups), kinetic, scale = problems.groups(means, [None] * potential.ndim), 0.0, 0.0
+        before = list(means)
+        for group in groups[len(level) :]:
+            modes = lowest_modes(problems.problem(group[0], fields[group[0]]), START_LEVEL)
+            factor = _mode(modes, 0)
+            mean = mean_values(factor, potential.functions[group[0]])
+            kinetic += len(group) * float(modes.kinetic[0])
+            scale += len(group) * max(float(modes.kinetic[0]), modes.scale)
+            for j in group:
+                solved[j], means[j] = (factor, modes.problem), mean
+        if all(
+            np.allclose(a, b, START_LEVEL, START_LEVEL**2)
+            for a, b in zip(before, means, strict=True)
+        ):
+            break
+    energy = kinetic + float(potential.mean_fields(means)[-1] @ means[-1])
+    factors, axes = zip(*(solved[j] for j in sorted(solved)), strict=True)
+    return HartreeProduct([*level, *factors], energy, scale, list(axes))
+
+
+def _excited(product: HartreeProduct, count: int) -> list[HartreeProduct]:
+    """It, and the lowest products of the excited states of its mean fields."""
+    if count == 1:
+        return [product]
+    wanted, most = _FOR_EACH_STATE * count, most_modes(len(product.problems))
+    depths = dict.fromkeys(product.problems, min(_FIRST_RUNGS, wanted))
+    while True:
+        modes = {
+            problem: lowest_modes(problem, START_LEVEL, depth) for problem, depth in depths.items()
+        }
+        steps = [modes[p].energies[: depths[p]] - modes[p].energies[0] for p in product.problems]
+        found = _lowest_sums(steps, wanted)
+        tops = np.max([indices for _, indices in found], 0)
+        rows = zip(product.problems, tops, strict=True)
+        if not (full := {p for p, top in rows if top + 1 == depths[p] < min(wanted, most)}):
+            break
+        depths.update({p: min(2 * depths[p], wanted, most) for p in full})
+    factor, level = cache(_mode), product.factors[: -len(product.problems)]
+    return [
+        product._replace(
+            factors=[
+                *level,
+                *(factor(modes[p], k) for p, k in zip(product.problems, indices, strict=True)),
+            ],
+            energy=product.energy + step,
+        )
+        for step, indices in found
+    ]
+
+
+def _lowest_sums(steps: Sequence[Array], count: int) -> list[tuple[float, tuple[int, ...]]]:
+    """The least sums of one of the ascending `steps` of each axis, with their indices."""
+    found: list[tuple[float, tuple[int, ...]]] = []
+    waiting = [(0.0, (0,) * len(steps), 0)]
+    while waiting and len(found) < count:
+        total, indices, last = heapq.heappop(waiting)
+        found.append((total, indices))
+        # Only axes from the last one raised on, so that each choice is reached once.
+        for j in range(last, len(steps)):
+            if (k := indices[j] + 1) < len(steps[j]):
+                higher = total + float(steps[j][k] - steps[j][k - 1])
+                heapq.heappush(waiting, (higher, (*indices[:j], k, *indices[j + 1 :]), j))
+    return found
+
+
+def _holds(product: HartreeProduct, well: _Well) -> bool:
+    def is_large(factor: Polynomial, x: float) -> bool:
+        peak = magnitude(factor.coefficients).square().sum(1).max()
+        return bool(factor(from_numpy([x], factor.device)).abs() ** 2 > _SAME_WELL * peak)
+
+    first = len(well.level)
+    same_level = (
+        not first or gram(product.factors[0], well.level[0], LINE).value().abs() > _SAME_STATE
+    )
+    return bool(same_level) and all(once_each(is_large, product.factors[first:], well.points))
+
+
+def _overlap(first: HartreeProduct, second: HartreeProduct) -> float:
+    sizes = once_each(
+        lambda a, b: float(gram(a, b, LINE).value().abs()), first.factors, second.factors
+    )
+    return math.prod(sizes)

@@ -1,0 +1,116 @@
+"""What users give as a potential, as pairs ``(v, F)`` on a span of time or at one time."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..._accuracy import Account, largest
+from ..._domains.box import domain_of, sides
+from ..._domains.intervals import Interval
+from ..._functions import levels
+from ..._functions.expansion import Expansion
+from ..._functions.separated import SeparatedFunction
+from ..._functions.vector import VectorFunction
+from ..._inputs.arrays import COMPLEX, CPU, from_numpy
+from ..._inputs.callables import Portable, as_time_function
+from ..._operators import matrix
+from ..._operators.exact import ExactPotential
+from ..._operators.matrix import MatrixPotential
+from ..sources.snapshots import separate
+from ..sources.source import Pairs, Snapshots, Source, SourceLike, pairs_of, source_named
+from ..sources.time_factor import in_time
+
+_Entries: TypeAlias = Mapping[tuple[int, int], Pairs]
+
+
+class GivenPotential:
+    """One potential, or a matrix of them. Its functions then have the level as their first axis."""
+
+    def __init__(self, given: object) -> None:
+        self.levels = len(given) if isinstance(given, MatrixPotential) else 0
+        self._entries: dict[tuple[int, int], SourceLike] = {}
+        self._numbers: dict[tuple[int, int], Tensor] = {}
+        if not isinstance(given, MatrixPotential):
+            self._entries[0, 0] = _as_potential(given, "potential")
+            return
+        for key, entry in matrix.entries_of(given).items():
+            if isinstance(entry, Tensor):
+                self._numbers[key] = entry
+            else:
+                self._entries[key] = _as_potential(entry, matrix.name_of(*key))
+
+    def _name(self, key: tuple[int, int]) -> str:
+        return f"potential's {matrix.name_of(*key)}" if self.levels else "potential"
+
+    def over(self, span: Interval, tol: float) -> tuple[Pairs, Account]:
+        """With the relative error of separating a callable of time."""
+        found = {key: separate(e, self._name(key), span, tol) for key, e in self._entries.items()}
+        errors = largest(account for _, account in found.values())
+        entries = {key: pairs for key, (pairs, _) in found.items()}
+        return self._joined(entries, span, errors.total + tol), errors
+
+    def at(self, t: float) -> Pairs:
+        """With constant factors."""
+        time, entries = from_numpy([t], CPU), {}
+        for key, entry in self._entries.items():
+            if isinstance(entry, Source):
+                pairs = [(v(time)[0].detach(), f) for v, f in pairs_of(entry)]
+            else:
+                pairs = [(time[0] * 0 + 1, Snapshots(entry, self._name(key))(t))]
+            entries[key] = [(as_time_function(v.to(f.device), "potential"), f) for v, f in pairs]
+        return self._joined(entries, (0.0, 1.0), 0.0)
+
+    def _joined(self, entries: _Entries, span: Interval, errors: float) -> Pairs:
+        if not self.levels:
+            return entries[0, 0]
+        model = matrix.common_box((key, f) for key, pairs in entries.items() for _, f in pairs)
+        one, count = as_time_function(1.0, "potential"), self.levels
+        numbers = {k: [(one, matrix.constant_on(model, v))] for k, v in self._numbers.items()}
+        entries = {**entries, **numbers}
+        for i, j in entries:
+            if i < j or (i > j and (j, i) not in entries):
+                both = (_with_time_axis(entries.get(key, []), span) for key in ((i, j), (j, i)))
+                given, mirrored = both
+                matrix.check_conjugate(i, j, given, mirrored, errors)
+        eye, pairs = torch.eye(count**2, dtype=COMPLEX, device=model.device), []
+        for (i, j), entry in entries.items():
+            unit = levels.pixels(eye[:, i * count + j, None], count)
+            pairs += [(v, levels.times_levels(f, unit, eye[0, :1])) for v, f in entry]
+        return pairs
+
+
+def _with_time_axis(pairs: Pairs, span: Interval) -> list[Expansion]:
+    """Each ``v(t) F(x)`` as one function of ``t`` and ``x``."""
+    functions = []
+    for v, function in pairs:
+        factor = in_time(v, span, function.device)
+        one = from_numpy([1 + 0j], function.device)
+        product = levels.times_levels(function, factor.snapshot, one)
+        domain = domain_of([span, *sides(function.domain)])
+        functions.append(replace(product, domain=domain, account=function.errors + factor.errors))
+    return functions
+
+
+def _as_potential(given: object, name: str) -> SourceLike:
+    if isinstance(given, SeparatedFunction):
+        return Source([(1.0, given)])
+    if isinstance(given, (list, tuple)):
+        rows = [row for row in given if isinstance(row, (list, tuple))]
+        if any(row and (row[0] is None or isinstance(row[0], SeparatedFunction)) for row in rows):
+            raise TypeError(
+                f"{name} looks like a matrix of functions, but a list means pairs (v, F), with v "
+                "a number or a callable of time; coupled levels need a MatrixPotential"
+            )
+        return source_named(given, name)
+    if isinstance(given, Source):
+        return given
+    if callable(given) and not isinstance(given, VectorFunction):
+        return Portable(given)
+    cure = "; that one is for SchrodingerSolver" * isinstance(given, ExactPotential)
+    raise TypeError(
+        f"{name} must be a SeparatedFunction, a list of pairs (v, F), or a callable "
+        f"from t to a SeparatedFunction, got {given!r:.80}{cure}"
+    )

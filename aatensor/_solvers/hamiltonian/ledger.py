@@ -1,0 +1,168 @@
+"""`Ledger`: the errors of a run so far, and when to warn of them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+
+from ..._accuracy import TIME, Account, largest, summed
+from ..._axes.base import Finding
+from ..._functions.expansion import PendingAccount
+from ..._inputs.arrays import EPSILON, TINY, Array
+from ..._networks.state import State
+from .settings import SplitSettings
+from .space import across_axes
+
+_EDGE = "the wave reaches the edge of the box; enlarge it, or add an absorbing_layer"
+_RANKS = "the wave needs more than max_rank; raise it"
+_STEP = "the time step is too large"
+
+
+_PHASE_ULPS, _STEP_ROUNDING = 20, 2e-15
+"""The rounding error of an eigenvalue, and that of one step."""
+
+_WORSE = 10
+"""A run warns a second time, at its end, if its error has grown so much or has a new main cause."""
+_REFLECTION = 2**0.5
+"""What should have left the box is missing outside, and is still inside."""
+
+
+def edge_account(squares: Array) -> Account:
+    return across_axes(_REFLECTION * np.sqrt(squares), _EDGE)
+
+
+def rank_account(lost: float, capped: bool) -> Account:
+    """The losses within a step add in squares, and those of different steps in full."""
+    return Account.of(math.sqrt(lost), _RANKS if capped else "the rounding of ranks", local=False)
+
+
+def _step_account(error: float, chosen: bool) -> Account:
+    return Account.of(error, _STEP, TIME, local=False, chosen=chosen)
+
+
+def basis_account(findings: Sequence[Finding]) -> Account:
+    """The errors of the axes, which add in squares, cause by cause."""
+    sizes: dict[str, Array] = defaultdict(lambda: np.zeros(len(findings)))
+    for j, finding in enumerate(findings):
+        for entry in finding.errors.entries:
+            sizes[entry.cause][j] = entry.size
+    return summed(across_axes(values, cause) for cause, values in sizes.items())
+
+
+class Ledger:
+    """Errors are relative to the largest norm that the wave has had."""
+
+    def __init__(self, settings: SplitSettings, state: State, driven: bool, absorbs: bool) -> None:
+        self.settings, self.driven, self.absorbs = settings, driven, absorbs
+        self.peak = state.log_norm()
+        self.share = 1.0
+        """The norm now, over the largest."""
+        self.own, self.inherited = Account(), Account()
+        """What adds up from step to step."""
+        self.basis = Account()
+        """What does not: the worst that the bases have been found."""
+        self.truncation = 0.0
+        self._sampled, self._weight = 0.0, 0.0
+        self._rate: Callable[[], float] = float
+        """The error of given steps is the first, plus the weight times this rate."""
+        self.flux: Array | float = 0.0
+        self.contact: Array | float = 0.0
+        self._warned: Account | None = None
+
+    @property
+    def has_warned(self) -> bool:
+        return self._warned is not None
+
+    def share_of(self, state: State) -> float:
+        size = state.log_norm()
+        return 1.0 if size >= self.peak else math.exp(size - self.peak)
+
+    def follow(self, state: State) -> None:
+        """Take the norm of the next state."""
+        size, self.share = state.log_norm(), self.share_of(state)
+        if self.driven and size > self.peak > -math.inf:
+            # A source has made the wave larger, and so earlier errors smaller.
+            shrink = math.exp(self.peak - size)
+            self.own, self.inherited, self.basis = (
+                a.scaled(shrink) for a in (self.own, self.inherited, self.basis)
+            )
+            self.truncation *= shrink
+            self._sampled, self._weight = self._sampled * shrink, self._weight * shrink
+            self.flux, self.contact = self.flux * shrink**2, self.contact * shrink**2
+        self.peak = max(self.peak, size)
+
+    def enter_step(self, splitting: float, state: State, turns: float) -> None:
+        """`turns` are the radians of the wave's phase."""
+        errors = _step_account(splitting, self.settings.dt is not None)
+        errors += rank_account(state.lost, state.is_capped(self.settings.max_rank))
+        errors += Account.of(_STEP_ROUNDING + _PHASE_ULPS * EPSILON * turns, local=False)
+        self.own += errors.scaled(self.share)
+        self.truncation += self.share * math.sqrt(state.lost)
+
+    def enter_bases(self, findings: Sequence[Finding]) -> None:
+        self.basis = largest([self.basis, basis_account(findings).scaled(self.share)])
+
+    def enter_edge(self, contact: Array, flux: Array, span: float) -> None:
+        """The flux through the faces counts as error, and so does what lies at them."""
+        self.flux = self.flux + self.share**2 * flux * abs(span)
+        self.contact = np.maximum(self.contact, self.share**2 * contact)
+
+    def capped(self) -> float:
+        """The error that `max_rank` has caused."""
+        return self.own.where(lambda entry: entry.cause == _RANKS).total
+
+    def edge(self) -> Account:
+        return edge_account(np.atleast_1d(self.flux + self.contact))
+
+    def _own(self) -> Account:
+        return self.own + self.basis + self.edge()
+
+    def sample_step(self, error_per_time: Callable[[], float]) -> None:
+        """The check that stands for the next steps. The last is made now, to free its states."""
+        self._sampled += self._rate() * self._weight
+        self._rate, self._weight = cache(error_per_time), 0.0
+
+    def enter_unchecked(self, span: float) -> None:
+        self._weight += self.share * span
+
+    def carried(self, rounding: float) -> Account | PendingAccount:
+        """The account of the state now, if returning it adds an error of `rounding`."""
+        own = self._own() + Account.of(rounding * self.share, local=False)
+        tolerance, growth = self.settings.tolerance, 1 / max(self.share, TINY)
+        if self.absorbs:
+            # Then `tol` is relative to the largest norm, so that is what the user accepted.
+            entries = tolerance.carried(own, self.inherited).entries
+            account = Account(
+                e._replace(size=e.size * growth, allowed=e.allowed * growth) for e in entries
+            )
+        else:
+            account = tolerance.carried(own.scaled(growth), self.inherited.scaled(growth))
+        if not (self._sampled or self._weight):
+            return account
+        sampled, rate, weight = self._sampled, self._rate, self._weight
+        return PendingAccount(
+            lambda: account + _step_account((sampled + rate() * weight) * growth, True)
+        )
+
+    def check(self, time: float, foreseen: Account, *, returned: bool, last: bool) -> None:
+        """Warn as soon as `tol` is out of reach. `foreseen` are the errors that are sure to come.
+
+        A state that is `returned` is judged by its own norm, unless the potential absorbs.
+        """
+        growth = 1 / max(self.share, TINY) if returned and not self.absorbs else 1.0
+        own, inherited = self._own().scaled(growth), (self.inherited + foreseen).scaled(growth)
+        tolerance, errors = self.settings.tolerance, own + inherited
+        if tolerance.excess(own, inherited) <= 1:
+            return
+        if (before := self._warned) is not None and not (
+            last and (errors.total > _WORSE * before.total or errors.cause != before.cause)
+        ):
+            return
+        self._warned = errors
+        self.settings.check(
+            own,
+            inherited,
+            "the solution" if last else f"the solution, as is known by t = {time:.4g},",
+        )

@@ -1,0 +1,323 @@
+"""`SplitStepSolver`: Schrödinger's equation with any potential."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import pairwise
+from os import PathLike
+from typing import Any, overload
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ..._accuracy import warn
+from ..._functions.expansion import Expansion
+from ..._functions.separated import SeparatedFunction, expansion_of, wrap
+from ..._functions.vector import VectorFunction, WaveFunction, check_vector, joined, on_levels
+from ..._inputs.arrays import from_numpy, may_underflow
+from ..._inputs.checks import (
+    as_float,
+    as_integer,
+    as_parameter,
+    as_positive,
+    as_real,
+)
+from ..._inputs.types import Factor, PerAxis, Values
+from ..._linalg.threads import one_blas_thread
+from ..._operators.matrix import MatrixPotential
+from ..._operators.potential import Potential
+from ..base import Solver
+from ..sources.source import SourceLike, check_source
+from .controller import Stepper
+from .eigen.lowest import lowest_states
+from .energy import mean_energy
+from .equation import SplitEquation
+from .inputs import GivenPotential
+from .integrators.schemes import SCHEMES
+from .run import Run
+from .settings import Boundary, SplitSettings, as_boundaries
+from .trajectory import Recorder, Trajectory
+
+_PATIENCE = 2
+"""Seconds before a progress bar appears."""
+
+
+class SplitStepSolver(Solver):
+    """Solves ``i hbar u_t + sum_j hbar^2 / (2 m_j) u_jj - V u = f`` on the box of ``V``.
+
+    Each axis gets a basis that is made for the potential and the data, and in which its own part
+    of the equation is solved exactly. The coupling between the axes acts in split steps, on a
+    tensor train unless the bases are small. A run that cannot meet `tol` gives an
+    `AccuracyWarning` as soon as that is known. A negative imaginary part of ``V`` absorbs; `tol` is
+    then relative to the initial norm, while ``error_estimate`` is relative to what is left.
+
+    Parameters
+    ----------
+    potential : SeparatedFunction, list of pairs (v, F), callable, or MatrixPotential
+        Pairs mean ``sum v(t) F(x)``. A callable maps a time to a `SeparatedFunction`. With a
+        `MatrixPotential`, each wave that goes in or comes out is a `VectorFunction`.
+    dt : float, optional
+        The time step; the last before each requested time may be shorter. With it given, the
+        error of the splitting warns only if `tol` is given too.
+    max_rank : int, optional
+    mass : number, or one for each axis
+    hbar : float
+    tol : float, default 1e-6
+        The relative L2 error. It chooses the step, the bases and the ranks.
+    order : {2, 4}
+    h : number, or one for each axis, optional
+        Use a uniform grid with this step, reduced to the nearest that divides the box.
+    boundary : {"open", "wall", "periodic"}, or one for each axis
+        An open axis is a part of the whole line, and a wave that reaches its edge warns. At a wall
+        the wave is zero. A periodic axis is a ring.
+    progress : bool
+        Show a bar once a run has taken two seconds.
+
+    Examples
+    --------
+    >>> box = aa.BoxDomain(-8, 8)
+    >>> solver = aa.SplitStepSolver(aa.CPFunction.product(lambda x: x**2, box))
+    >>> state, energy = solver.ground_state()
+    >>> round(energy, 8)
+    1.0
+    """
+
+    _default_tol = 1e-6
+
+    def __init__(
+        self,
+        potential: SeparatedFunction
+        | Sequence[tuple[Factor, SeparatedFunction]]
+        | SourceLike
+        | MatrixPotential,
+        dt: float | None = None,
+        max_rank: int | None = None,
+        mass: PerAxis = 0.5,
+        hbar: float = 1.0,
+        *,
+        tol: float | None = None,
+        order: int = 4,
+        h: PerAxis | None = None,
+        progress: bool = True,
+        boundary: Boundary | Sequence[Boundary] = "open",
+    ) -> None:
+        super().__init__(tol)
+        self._potential = GivenPotential(potential)
+        if as_integer(order, "order", None) not in SCHEMES:
+            raise ValueError(f"order must be 2 or 4, got {order}")
+        self._settings = SplitSettings(
+            self._tolerance,
+            None if dt is None else as_positive(dt, "the step dt"),
+            None if max_rank is None else as_integer(max_rank, "max_rank"),
+            as_parameter(mass, "mass", positive=True),
+            as_positive(hbar, "hbar"),
+            int(order),
+            None if h is None else as_parameter(h, "the step h", positive=True),
+            as_boundaries(boundary),
+            progress,
+            self._potential.levels,
+        )
+        self._kept: list[WaveFunction] = []
+        self._trajectory: Trajectory | None = None
+
+    def __repr__(self) -> str:
+        settings = self._settings
+        return f"SplitStepSolver(tol={settings.tol}, order={settings.order}, dt={settings.dt})"
+
+    @property
+    def trajectory(self) -> Trajectory | None:
+        """After an error in `run`, as from an observer: what had been recorded until then."""
+        return self._trajectory
+
+    @property
+    def interrupted(self) -> list[WaveFunction]:
+        """After an interrupt of `solve` or `evolve`: the states so far, the furthest last."""
+        return list(self._kept)
+
+    def _states(
+        self,
+        initial: WaveFunction | None,
+        source: SourceLike | None,
+        start: float,
+        times: Sequence[float],
+    ) -> Iterator[Callable[[], WaveFunction]]:
+        """Yield a maker of the current state: at once, and then at each of `times` in turn."""
+        span = min(start, *times), max(start, *times)
+        horizon = sum(abs(b - a) for a, b in pairwise([start, *times]))
+        data = None if initial is None else expansion_of(joined(initial))
+        with one_blas_thread():
+            run = Run(
+                SplitEquation(self._potential, self._settings, data, source, span, horizon), start
+            )
+        stepper = Stepper(run)
+
+        def current() -> WaveFunction:
+            return self._wrapped(run.result())
+
+        yield current
+        with self._bar(total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+            for k, goal in enumerate(times, 1):
+                for length in stepper.towards(goal):
+                    bar.update(min(length / horizon, 1 - bar.n))
+                yield current
+                run.check(returned=True, last=k == len(times))
+
+    def _bar(self, **style: Any) -> tqdm:
+        return tqdm(disable=not self._settings.progress, delay=_PATIENCE, **style)
+
+    def _frozen(self, t: float) -> Potential:
+        """The real part of the potential at time `t`."""
+        with torch.no_grad():
+            pairs, levels = self._potential.at(t), self._potential.levels
+            potential = Potential(pairs, (t, t), levels)
+            return (
+                potential
+                if potential.hermitian
+                else Potential(pairs, (t, t), levels, real_part=True)
+            )
+
+    def _check_input(self, u: object, name: str, source: SourceLike | None = None) -> None:
+        if not (levels := self._potential.levels):
+            if isinstance(u, VectorFunction):
+                raise TypeError(
+                    f"{name} has {len(u)} levels, so the potential must be a MatrixPotential"
+                )
+            return super()._check_input(u, name, source)
+        if source is not None:
+            raise TypeError("a source cannot be given with coupled levels")
+        check_vector(u, name, levels)
+
+    def _wrapped(self, state: Expansion) -> WaveFunction:
+        return on_levels(wrap(state)) if self._potential.levels else wrap(state)
+
+    def _evolve(
+        self, initial: WaveFunction | None, times: Tensor, source: SourceLike | None
+    ) -> list[WaveFunction]:
+        if times.requires_grad:
+            raise TypeError("SplitStepSolver has no gradient in time; pass t.detach()")
+        wanted = times.tolist()
+        done: dict[float, WaveFunction] = {}
+        self._kept, current = [], None
+        try:
+            for backward in False, True:
+                goals = sorted({t for t in wanted if (t < 0) == backward}, reverse=backward)
+                steps = self._states(initial, source, 0.0, goals) if goals else ()
+                for k, current in enumerate(steps):
+                    if k:
+                        done[goals[k - 1]] = current()
+        except KeyboardInterrupt as interrupt:
+            self._kept = [*done.values(), *([current()] if current else [])]
+            interrupt.add_note("aatensor: solver.interrupted holds the states computed so far")
+            raise
+        return [done[t] for t in wanted]
+
+    @may_underflow
+    def run(
+        self,
+        initial: WaveFunction,
+        times: Values,
+        observe: Mapping[str, Callable[..., Values]] | None = None,
+        *,
+        source: SourceLike | None = None,
+        resume: bool = False,
+        checkpoint: str | PathLike[str] | None = None,
+    ) -> Trajectory:
+        """Go through `times`, and record observables without keeping the states.
+
+        An interrupt ends the run early, with a warning, and returns what was computed. After any
+        other error that is in `trajectory`. A checkpoint that cannot be written only warns.
+
+        Parameters
+        ----------
+        initial : SeparatedFunction
+        times : sequence of numbers
+            They are visited in ascending order.
+        observe : dict from a name to a callable of the state, optional
+        source : optional
+            As for `solve`.
+        resume : bool
+            Start the clock at ``initial.time``, and skip the times up to it.
+        checkpoint : path, optional
+            Save the state there at each of `times`, and on an interrupt.
+        """
+        check_source(source)
+        self._check_input(initial, "initial", None if initial is None else source)
+        start = initial.time if resume else 0.0
+        goals = sorted(as_real(times, "times").reshape(-1).tolist())
+        goals = [t for t in goals if t > start] if resume else goals
+        recorder = Recorder(goals, {} if observe is None else observe, checkpoint)
+        state, current, self._trajectory = initial, None, None
+        try:
+            try:
+                for k, current in enumerate(
+                    self._states(initial, source, start, goals) if goals else ()
+                ):
+                    if k:
+                        recorder.record(state := current())
+            except KeyboardInterrupt:
+                recorder.record(state := current() if current else initial)
+                warn(
+                    f"the run was interrupted at t = {state.time:g}; resume=True goes on",
+                    UserWarning,
+                )
+                return recorder.trajectory(state, interrupted=True)
+        except BaseException as error:
+            self._trajectory = recorder.trajectory(state, interrupted=True)
+            error.add_note("aatensor: solver.trajectory holds the records and the state so far")
+            raise
+        return recorder.trajectory(state, interrupted=False)
+
+    @may_underflow
+    def energy(self, u: WaveFunction, t: float | None = None) -> float:
+        """The mean energy of `u`, with the real part of the potential at `t` or ``u.time``."""
+        self._check_input(u, "u")
+        potential = self._frozen(u.time if t is None else as_float(t, "t"))
+        potential.check_variables(function := expansion_of(joined(u)), "u")
+        return mean_energy(function, potential, self._settings)
+
+    @overload
+    def ground_state(self, initial: VectorFunction) -> tuple[VectorFunction, float]: ...
+
+    @overload
+    def ground_state(
+        self, initial: SeparatedFunction | None = None
+    ) -> tuple[SeparatedFunction, float]: ...
+
+    @may_underflow
+    def ground_state(self, initial: WaveFunction | None = None) -> tuple[WaveFunction, float]:
+        """The normalised ground state of the real part of the potential at time 0, and its energy.
+
+        One axis is diagonalised. For more, DMRG starts from the wells that a search of the
+        potential finds. `initial` is a hint of one more place to look, and sets the phase.
+        The error of the energy is of the order of ``tol ** 2`` times the kinetic energy.
+        """
+        (state,), (energy,) = self._lowest(1, initial)
+        return state, energy
+
+    @may_underflow
+    def eigenstates(self, count: int) -> tuple[list[WaveFunction], Tensor]:
+        """The lowest `count` states, orthonormal, and their energies in ascending order.
+
+        The potential is as for `ground_state`. Every member of a degenerate level is found. Levels
+        that differ by less than about ``tol`` times the spacing on an axis count as one, and their
+        states may come out mixed.
+
+        Examples
+        --------
+        >>> V = aa.sum_of_terms(aa.BoxDomain.cube(2, -7, 7), lambda x: x**2)
+        >>> states, energies = aa.SplitStepSolver(V).eigenstates(4)
+        >>> energies.round(decimals=8).tolist()
+        [2.0, 4.0, 4.0, 6.0]
+        """
+        states, energies = self._lowest(as_integer(count, "count"), None)
+        return states, from_numpy(energies, states[0].device)
+
+    def _lowest(
+        self, count: int, initial: WaveFunction | None
+    ) -> tuple[list[WaveFunction], list[float]]:
+        potential, hint = self._frozen(0.0), None
+        if initial is not None:
+            self._check_input(initial, "initial")
+            potential.check_variables(hint := expansion_of(joined(initial)), "initial")
+        with self._bar(unit=" sweeps") as bar, one_blas_thread():
+            states, energies = lowest_states(potential, self._settings, count, hint, bar.update)
+        return [self._wrapped(state) for state in states], energies

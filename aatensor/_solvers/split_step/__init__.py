@@ -1,1 +1,0 @@
-"""General potentials: a basis for each axis, split steps, and an eigensolver."""

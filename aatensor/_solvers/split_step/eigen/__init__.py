@@ -1,1 +1,0 @@
-"""The ground state: a start from the mean field, then DMRG."""
