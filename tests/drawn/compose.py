@@ -1,0 +1,210 @@
+"""The grammar, which puts words together into a problem that may or may not be well posed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from . import vocabulary
+from .problem import Problem, Term
+from .vocabulary import ROUGH, SMOOTH, number, pick, size
+
+TASKS = {"run": 0.4, "ground": 0.25, "excited": 0.17, "gradient": 0.18}
+"""The share of each task. Runs have the most ways to go wrong."""
+DIMENSIONS = {1: 0.25, 2: 0.55, 3: 0.2}
+"""The share of each number of axes. Two are the cheapest that have a coupling."""
+SHAPES = {"trap": 0.37, "ring": 0.23, "box": 0.15, "wells": 0.1, "radial": 0.08, "free": 0.07}
+"""The share of each shape of an axis. Traps are what most users have."""
+DIGITS = {1: 6, 2: 6, 3: 4}
+"""The most digits that are asked for, by the number of axes, so that a trial stays cheap."""
+ROUGH_DIGITS = {1: 5, 2: 3, 3: 2}
+"""The same with jumps, kinks or singularities, where bases converge only as a power."""
+
+
+def _weighted(rng, shares):
+    return list(shares)[rng.choice(len(shares), p=list(shares.values()))]
+
+
+def compose(seed, index, attempt):
+    """A candidate. What `seed` and `index` alone decide keeps its share however many fail."""
+    fixed = np.random.default_rng([seed, index])
+    task, ndim = _weighted(fixed, TASKS), _weighted(fixed, DIMENSIONS)
+    train = bool(fixed.random() < 1 / 3) and ndim > 1
+    levels = pick(fixed, (2, 2, 2, 3) if ndim < 3 else (2,)) if fixed.random() < 0.22 else 1
+    rough = fixed.random() < 0.3
+    draft = _Draft(np.random.default_rng([seed, index, attempt + 1]), task, ndim, levels, rough)
+    return replace(draft.problem(), train=train, words=draft.vocabulary_used(train))
+
+
+class _Draft:
+    """A problem while it is being written."""
+
+    def __init__(self, rng, task, ndim, levels, rough):
+        self.rng, self.task, self.ndim, self.levels = rng, task, ndim, levels
+        self.kinds = SMOOTH + ROUGH * 2 * rough
+        self.moves = task in ("run", "gradient")
+        self.axes, self.shapes, self.potential, self.data, self.words = [], [], [], [], set()
+        self.start = pick(rng, ("constant", "symmetric", "eigenstate", "moving", "moving"))
+        self.time = 0.0
+
+    def problem(self):
+        """Draw everything."""
+        rng, observable = self.rng, None
+        self._add_axes()
+        if not (self.moves and self.start == "eigenstate"):
+            self._add_singles()
+        for _ in range(0 if self.ndim == 1 else rng.integers(self.ndim - 1, self.ndim + 1)):
+            self._add_coupling()
+        self._add_levels()
+        if self.moves:
+            self._add_motion()
+        if self.task == "gradient":
+            self._add_parameter()
+            observable = Term(1, self._factors(1, SMOOTH))
+        rough = any(
+            factor.word in (*ROUGH, "singular")
+            for term in self.potential
+            for factor in term.factors.values()
+        )
+        digits = (ROUGH_DIGITS if rough else DIGITS)[self.ndim]
+        return Problem(
+            task=self.task,
+            tol=float(f"1e-{rng.integers(2, digits + 1)}"),
+            axes=tuple(self.axes),
+            potential=tuple(self.potential),
+            levels=self.levels,
+            data=tuple(self.data),
+            time=self.time,
+            count=int(rng.integers(2, 6)) if self.task == "excited" else 1,
+            observable=observable,
+        )
+
+    def vocabulary_used(self, train):
+        """The words of the finished problem, in alphabetical order."""
+        words = self.words | {axis.boundary + " axis" for axis in self.axes}
+        words |= {f.word for term in self.potential for f in term.factors.values()}
+        words |= {term.pulse.word for term in self.potential if term.pulse}
+        words |= {f.word + " data" for term in self.data for f in term.factors.values()}
+        return tuple(sorted(words | ({"train"} if train else set())))
+
+    def _factors(self, count, kinds=None):
+        """Bounded factors on `count` of the axes."""
+        chosen = sorted(self.rng.permutation(self.ndim)[:count].tolist())
+        words = [pick(self.rng, kinds or self.kinds) for _ in chosen]
+        return {
+            j: vocabulary.factor(self.rng, self.axes[j], word)
+            for j, word in zip(chosen, words, strict=True)
+        }
+
+    def _strength(self, low, high):
+        return pick(self.rng, (-1, 1)) * size(self.rng, low, high)
+
+    def _add_axes(self):
+        """Axes are often alike, since symmetry is what hides a coupling from a mean field."""
+        rng, alike = self.rng, self.rng.random() < 0.35
+        for j in range(self.ndim):
+            if j == 0 or not alike:
+                shape = _weighted(rng, SHAPES)
+                if self.moves and self.start == "constant" and rng.random() < 0.7:
+                    shape = "ring"
+                if shape == "free" and (not self.moves or self.ndim == 3):
+                    shape = "trap"
+                axis, terms = vocabulary.axis(rng, shape)
+            self.axes.append(axis)
+            self.shapes.append(terms)
+            self.potential += [replace(term, factors={j: term.factors[0]}) for term in terms]
+
+    def _add_singles(self):
+        for _ in range(self.rng.integers(self.ndim == 1, 3)):
+            factors = self._factors(1, (*self.kinds, "wells"))
+            wells = any(factor.word == "wells" for factor in factors.values())
+            strength = -size(self.rng, 3, 15) if wells else self._strength(0.5, 8)
+            self.potential.append(Term(strength, factors))
+
+    def _add_coupling(self):
+        rng, strong = self.rng, self.rng.random() < 0.5
+        self.words.add("strong" if strong else "weak")
+        factors = self._factors(rng.integers(2, self.ndim + 1))
+        strength = self._strength(1, 12 / self.ndim) if strong else self._strength(0.003, 0.3)
+        lines = [j for j in factors if self.axes[j].boundary != "periodic"]
+        if lines and rng.random() < 0.4:
+            self.words.add("polynomial")
+            factors |= {j: vocabulary.power(rng) for j in lines}
+            strength = size(rng, 0.1, 0.5) / len(lines) if strong else size(rng, 0.003, 0.05)
+        self.words.add(f"product of {len(factors)}")
+        self.potential.append(Term(round(strength, 4), factors))
+
+    def _add_levels(self):
+        rng = self.rng
+        for level in range(1, self.levels):
+            self.words.add("levels")
+            if rng.random() < 0.8:
+                self.potential.append(Term(size(rng, 0.2, 10), {}, (level, level)))
+            self.potential.append(Term(self._strength(0.3, 4), self._factors(1), (level, level)))
+            strength, kinds = self._strength(0.03, 3), self.kinds
+            if rng.random() < 0.4:
+                self.words.add("complex")
+                strength, kinds = complex(strength, self._strength(0.03, 2)), ("phase", *SMOOTH[:2])
+            factors = self._factors(rng.integers(self.ndim + 1), kinds)
+            pulse = self.moves and rng.random() < 0.25
+            entry = (int(rng.integers(level)), level)
+            pulse = vocabulary.pulse(rng, self._duration()) if pulse else None
+            self.potential.append(Term(strength, factors, entry, pulse))
+
+    def _duration(self):
+        """The length of the run, which is shorter if the wave is free to leave."""
+        if not self.time:
+            free = any(
+                axis.boundary == "open" and not terms
+                for axis, terms in zip(self.axes, self.shapes, strict=True)
+            )
+            self.time = size(self.rng, 0.2, 0.6 if free else 3 / self.ndim)
+        return self.time
+
+    def _pulsed(self):
+        factors = self._factors(self.rng.integers(1, min(self.ndim, 2) + 1))
+        pulse = vocabulary.pulse(self.rng, self._duration())
+        return Term(self._strength(0.3, 6), factors, pulse=pulse)
+
+    def _waves(self, word):
+        pairs = enumerate(zip(self.axes, self.shapes, strict=True))
+        return {j: vocabulary.wave(self.rng, axis, terms, word) for j, (axis, terms) in pairs}
+
+    def _add_motion(self):
+        rng = self.rng
+        self._duration()
+        self.data.append(Term(1, self._waves(self.start), (int(rng.integers(self.levels)),)))
+        if self.start == "moving" and rng.random() < 0.25:
+            level = int(rng.integers(self.levels))
+            self.data.append(Term(number(rng, 0.2, 1) * 1j, self._waves("moving"), (level,)))
+        if rng.random() < 0.3 or (self.ndim == 1 and self.start == "eigenstate"):
+            self.potential.append(self._pulsed())
+        if self.task == "run" and rng.random() < 0.15:
+            j = int(rng.integers(self.ndim))
+            ramp = vocabulary.absorber(rng, self.axes[j])
+            self.potential.append(Term(complex(0, -size(rng, 2, 30)), {j: ramp}))
+
+    def _add_parameter(self):
+        rng, where = self.rng, pick(self.rng, ("potential", "pulse", "data"))
+        self.words.add(f"gradient in {where}")
+        if where == "potential":
+            plain = [
+                k
+                for k, term in enumerate(self.potential)
+                if term.factors
+                and not (term.pulse or term.coefficient.imag)
+                and all(f.word not in ("singular", "centrifugal") for f in term.factors.values())
+            ]
+            if plain:
+                k = pick(rng, plain)
+                self.potential[k] = replace(self.potential[k], varied=True)
+            else:
+                self.potential.append(Term(self._strength(0.3, 3), self._factors(1), varied=True))
+        elif where == "pulse":
+            term = replace(self._pulsed(), varied=True)
+            if rng.random() < 0.4:
+                self.words.add("zero amplitude")
+                term = replace(term, coefficient=0.0)
+            self.potential.append(term)
+        else:
+            level = (int(rng.integers(self.levels)),)
+            self.data.append(Term(number(rng, 0.2, 1), self._waves("moving"), level, varied=True))
