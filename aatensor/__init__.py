@@ -1,6 +1,7 @@
 """Solve the time-dependent Schrödinger equation in 1 to thousands of dimensions."""
 
 from ._accuracy import AccuracyWarning
+from ._axes.problem import Boundary
 from ._domains.box import BoxDomain, WholeSpace
 from ._functions.cp import CPFunction
 from ._functions.separated import SeparatedFunction
@@ -34,7 +35,6 @@ from ._solvers.evolution import Evolution
 from ._solvers.exact.optics import fresnel
 from ._solvers.exact.solvers import ExactSolver, HeatSolver, SchrodingerSolver
 from ._solvers.fitting.extensions import Extension, HestenesExtension, NaturalExtension
-from ._solvers.hamiltonian.settings import Boundary
 from ._solvers.hamiltonian.solver import SplitStepSolver
 from ._solvers.hamiltonian.trajectory import Trajectory
 from ._solvers.sources.contour import ContourQuadrature

@@ -1,4 +1,4 @@
-"""`AxisBasis`: the contract of a finite orthonormal basis of one axis, and its watch on a wave."""
+"""`AxisBasis`: the contract of a finite orthonormal basis of one axis, and of its errors."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,18 +13,21 @@ from .._accuracy import Account
 from .._bases.polynomial import Polynomial, aligned
 from .._inputs.arrays import TINY, Array
 from .._linalg.scaled import norm
+from .._networks.residual import AxisSketch
 from .problem import AxisProblem
 
-_SAMPLES_PER_TURN, _SAMPLES = 4, (4, 4096)
-"""Times at which the edge is watched: for each radian that the spread of energies turns, and the
-least and the most in a step."""
+_SAMPLES_PER_TURN = 4
+"""The edge is watched so many times for each radian that the spread of energies turns."""
+
+_SAMPLES = 4, 4096
+"""The range of the number of those times in a step."""
 
 _MOST_PHASES = 2**22
-"""Those times, times the size of the basis."""
+"""Those times, times the size of the basis: 64 MB."""
 
 
-class Motion(NamedTuple):
-    """The energies of a wave on one axis."""
+class EnergyMoments(NamedTuple):
+    """Those of a wave on one axis, under that axis's own Hamiltonian."""
 
     populations: Array
     mean: float
@@ -32,25 +35,44 @@ class Motion(NamedTuple):
     kinetic: float
 
 
-class Demand(NamedTuple):
-    """What a basis is judged by."""
+class Outlook(NamedTuple):
+    """What turns a residual, which is a rate, into an error."""
 
-    level: float
-    """The error that it may cause."""
     horizon: float
-    """The time for which a wave can leak out of it."""
+    """The time for which the residual feeds whatever is in resonance with the wave."""
     patience: float
     """The time for which an error in an energy builds up a phase."""
     available: float = math.inf
-    """The energy that the wave can put into one axis."""
+    """The most kinetic energy that the wave can gain on one axis."""
     ceiling: float = math.inf
-    """The most kinetic energy that a function of the basis may have."""
+    """The most kinetic energy that a function of the basis may have, for the sake of speed."""
+
+    def responses(self, kinetic: Array, hbar: float) -> tuple[Array, Array]:
+        """Return the amplitude that a unit residual causes in modes of these energies, and which
+        of them may be in resonance.
+
+        Such a mode is fed for the whole horizon. One that the wave cannot reach by a gap only
+        follows it, with an amplitude of at most twice the residual over that gap.
+        """
+        halves, least = (kinetic - self.available) / 2, hbar / max(self.horizon, TINY**0.5)
+        return 1 / np.maximum(halves, least), halves <= least
 
 
-class Finding(NamedTuple):
-    errors: Account
-    larger: Callable[[], "AxisBasis"] | None = None
-    """Makes a basis that will do better, if this one should and can grow."""
+class Leak(NamedTuple):
+    """The errors that a basis causes in a wave of norm 1, and where they lie."""
+
+    standing: Account = Account()
+    """What is there at once, or would be by the end."""
+    growing: Account = Account()
+    """What would add up over the horizon, if the residual stayed as it is."""
+    by_mode: Array = np.zeros(0)
+    """The squared error that is due to each mode outside the basis."""
+    by_element: Array = np.zeros(0)
+    """The squared error that is due to each element of the mesh."""
+
+    @property
+    def total(self) -> float:
+        return self.standing.total + self.growing.total
 
 
 class AxisBasis(ABC):
@@ -80,11 +102,12 @@ class AxisBasis(ABC):
         """The functions that have these coordinates."""
 
     @abstractmethod
-    def operators(self) -> tuple[Tensor, Tensor | None]:
-        """The potential's functions as real matrices ``(m, size, size)``, or diagonals.
+    def matrices(self) -> Tensor:
+        """The potential's functions as real matrices ``(m, size, size)``, or diagonals."""
 
-        Also their rows ``(m, others, size)`` for the functions by which it can grow, if any.
-        """
+    def outer_rows(self) -> Tensor | None:
+        """A sketch of what those functions lead out of the basis; see `OperatorTrain.outer`."""
+        return None
 
     @abstractmethod
     def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
@@ -95,16 +118,22 @@ class AxisBasis(ABC):
         """Coordinates in the eigenfunctions of its Hamiltonian."""
 
     @abstractmethod
-    def inspect(
-        self, orbitals: Array, motion: Motion, rates: Array | None, demand: Demand
-    ) -> Finding:
-        """How well it holds a wave. `rates` are the norms of the outer rows of `operators`."""
+    def leak(
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+    ) -> Leak:
+        """Measure its errors for a wave. `sketch` is for the coupling less its mean, if any."""
+
+    def enlarged(
+        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
+    ) -> Callable[[], "AxisBasis"] | None:
+        """Return a maker of a basis that should bring `leak` down to `level`, if there is one."""
+        return None
 
     @abstractmethod
     def unresolved(self) -> str:
         """The cause of an error in projecting data."""
 
-    def trimmed(self, motion: Motion, level: float) -> "AxisBasis":
+    def trimmed(self, moments: EnergyMoments, level: float) -> "AxisBasis":
         """Without the functions that hold no more than `level` of a wave, if that pays."""
         return self
 
@@ -118,14 +147,14 @@ class AxisBasis(ABC):
         given, kept = aligned([profile, self.polynomial(self.coordinates(profile))])
         return float(norm(given.coordinates() - kept.coordinates()))
 
-    def motion(self, orbitals: Array) -> Motion:
+    def moments(self, orbitals: Array) -> EnergyMoments:
         spectral = self.spectral(orbitals)
         populations = (spectral.real**2 + spectral.imag**2).sum(1)
         mean = float(populations @ self.energies)
         spread = math.sqrt(populations @ (self.energies - mean) ** 2)
-        return Motion(populations, mean, spread, float(populations @ self.kinetic))
+        return EnergyMoments(populations, mean, spread, float(populations @ self.kinetic))
 
-    def at_edge(self, orbitals: Array, motion: Motion, span: float) -> tuple[float, float]:
+    def at_edge(self, orbitals: Array, moments: EnergyMoments, span: float) -> tuple[float, float]:
         """The density at open faces, as a mean over the last `span` of this basis's own flow, and
         the speed there. What arrives first is often far faster than the bulk."""
         problem = self.problem
@@ -133,7 +162,7 @@ class AxisBasis(ABC):
             return 0.0, 0.0
         turns, spectral = span / problem.hbar, self.spectral(orbitals)
         count = (
-            int(np.clip(_SAMPLES_PER_TURN * motion.spread * abs(turns), *_SAMPLES)) if span else 1
+            int(np.clip(_SAMPLES_PER_TURN * moments.spread * abs(turns), *_SAMPLES)) if span else 1
         )
         count = min(count, max(1, _MOST_PHASES // len(spectral)))
         # The golden ratio keeps the times from locking to a period of the wave.
@@ -144,5 +173,5 @@ class AxisBasis(ABC):
             float((abs((phases * rows[:, None]) @ spectral) ** 2).sum() / count)
             for rows in (self.faces, self.faces * kinetic)
         )
-        energy = max(motion.kinetic, math.sqrt(curvature / max(density, TINY)))
+        energy = max(moments.kinetic, math.sqrt(curvature / max(density, TINY)))
         return density, math.sqrt(2 * energy / problem.mass)

@@ -1,8 +1,9 @@
 """`ContractedBasis`: those modes of an axis that a wave uses. It grows when the wave leaks."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 import torch
@@ -15,46 +16,46 @@ from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .._linalg.products import matmul, triangular
 from .._linalg.scaled import scale
 from .._linalg.train import LOSSLESS
-from .base import AxisBasis, Demand, Finding, Motion
+from .._networks.residual import AxisSketch
+from .._networks.sketches import SKETCH
+from .base import AxisBasis, EnergyMoments, Leak, Outlook
 from .mesh import Mesh
 from .modes import Modes
 
-_HEADROOM, _THRIFT = 3, 1 / 10
-"""Modes are taken until the error is this far below its aim, so that the basis need not grow at
-every step. Beyond the aim it takes at most this share of its size, since after a jump the error
-falls only as a power of that."""
+_HEADROOM = 4
+"""Modes are taken until the error is this far below its aim, so that growth is not needed again
+at the next step."""
 
-_AHEAD, _AHEAD_SHARE = (1, 4), 1 / 8
-"""With each mode come the next few: this share of the size, within that range. A wave climbs from
-mode to mode, and only the first rung shows in the leak."""
+_THRIFT = 1 / 10
+"""For that headroom a basis grows by at most this share, since after a jump it costs many modes."""
 
-_MOST_GAIN = 2
-"""However long it is fed, the most strongly coupled mode gets no more than so many times the
-amplitude of its feeders. The others share those feeders, and get less by their coupling."""
+_AHEAD = 1 / 8
+"""With each mode come the next ones, up to this share of the size. A wave climbs from mode to
+mode, and only the first rung shows in the residual."""
 
-_UNCOUPLED = 1e-20
-"""A function whose squared outer rows sum to less than this is a constant."""
+_MOST_AHEAD = 4
+"""More rungs than these are seldom climbed before the next measurement."""
 
-_UNRESOLVED = (
-    "the wave is too fast, or the data too rough, for the basis; "
-    "use smoother data or a smaller box, or set h"
-)
-_SURELY_BELOW = 0.7
-"""Of the aim: what the leak must fall to, at the least."""
-
-_TOO_HIGH = (
-    "the potential rises so far above the wave's energy that following it would take too long, so "
-    "this error is what can be had; lower or smooth its walls, or set h and dt"
-)
 _FASTER = 1.3
 """A mode that is not needed yet may have at most this times the energy of those that are."""
 
 _SLOW = 0.25
 """In ranking modes, those below this quantile of the energies count as equally cheap."""
-_AFFORDED = 2
-"""A mode may be free up to this times the energy that is available."""
+
 _WORTH_TRIMMING = 0.8
-"""The share of its size that it must come down to."""
+"""A basis is made smaller only if it comes down to this share of its size."""
+
+_UNRESOLVED = (
+    "the wave is too fast, or the data too rough, for the basis; "
+    "use smoother data or a smaller box, or set h"
+)
+_TOO_HIGH = (
+    "the potential rises so far above the wave's energy that following it would take too long, so "
+    "this error is what can be had; lower or smooth its walls, or set h and dt"
+)
+_AT_THE_SINGULARITY = (
+    "the wave reaches a singular end of the potential; put a wall there, or soften the singularity"
+)
 
 
 class ContractedBasis(AxisBasis):
@@ -87,13 +88,28 @@ class ContractedBasis(AxisBasis):
         roots = from_numpy(mesh.widths**-0.5, columns.device)
         return Polynomial(mesh.breaks, scale(series, roots[:, None, None]))
 
-    def operators(self) -> tuple[Tensor, Tensor | None]:
-        def make() -> tuple[Tensor, Tensor]:
-            rows = self.modes.columns(self.chosen)
-            chosen = from_numpy(self.chosen, rows.device)
-            return rows[:, chosen], rows[:, ~chosen].detach()
+    def matrices(self) -> Tensor:
+        def make() -> Tensor:
+            images = (self.modes.multipliers @ self._series).flatten(1, 2)
+            return self._series.flatten(0, 1).T @ images
 
-        return remember(self, "operators", make)
+        return remember(self, "matrices", make)
+
+    @remembered
+    def _values(self) -> Array:
+        """``(panels, nodes, size)``: its functions at the nodes of the mesh's rule."""
+        return self.modes.rule.evaluated(to_numpy(self._series))
+
+    def outer_rows(self) -> Tensor:
+        def make() -> Tensor:
+            weights, functions = self.modes.rule.weights, to_numpy(self.modes.functions)
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (SKETCH, weights.size))
+            values = self._values.reshape(weights.size, -1) * np.sqrt(weights).reshape(-1, 1)
+            outside = signs - (signs @ values) @ values.T
+            rows = outside * functions.reshape(weights.size, -1).T[:, None]
+            return from_numpy(rows @ values, self._series.device)
+
+        return remember(self, "outer rows", make)
 
     def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
         phases = (self._rates * span).exp()
@@ -105,9 +121,9 @@ class ContractedBasis(AxisBasis):
     def unresolved(self) -> str:
         return _UNRESOLVED
 
-    def trimmed(self, motion: Motion, level: float) -> AxisBasis:
+    def trimmed(self, moments: EnergyMoments, level: float) -> AxisBasis:
         populations = np.zeros(len(self.chosen))
-        populations[self.chosen] = motion.populations
+        populations[self.chosen] = moments.populations
         chosen = self.holding(self.modes, populations, level, ahead=True).chosen & self.chosen
         return (
             ContractedBasis(self.modes, chosen)
@@ -122,90 +138,96 @@ class ContractedBasis(AxisBasis):
         places = from_numpy(np.flatnonzero(self.chosen[target.chosen]), columns.device)
         return columns.new_zeros(target.size, columns.shape[1]).index_copy(0, places, columns), True
 
-    def inspect(
-        self, orbitals: Array, motion: Motion, rates: Array | None, demand: Demand
-    ) -> Finding:
+    def leak(
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+    ) -> Leak:
+        """The residual lies in the modes that were not chosen, and beyond the mesh."""
+        modes, hbar = self.modes, self.problem.hbar
         populations = np.zeros(len(self.chosen))
-        populations[self.chosen] = motion.populations
-        # A mode that the wave cannot afford only follows the others, and stays where they are.
-        free = self.modes.kinetic < _AFFORDED * demand.available
-        elements = self.modes.errors(populations * free, demand)
-        if not free[self.chosen].all():
-            elements = np.maximum(elements, self.modes.tails(self.chosen, orbitals))
-        leaks, slips = self._leaks(motion, rates, demand)
-        leak = math.sqrt(leaks.sum()) + slips.sum()
-        cause = (
-            _TOO_HIGH
-            if leaks[self.modes.kinetic[~self.chosen] > demand.ceiling].sum() > demand.level**2
-            else _UNRESOLVED
-        )
-        errors = Account.of(math.sqrt(elements.sum()) + leak, cause, local=False)
-        if (finer := self.modes.finer(elements, demand.level)) is not None:
-            return Finding(errors, partial(self._on, finer, orbitals, demand))
-        if leak <= max(demand.level, LOSSLESS):
-            return Finding(errors)
-        # As squares of one norm, so that each mode is ranked by its share of the whole leak.
-        shares = leak * (leaks / max(math.sqrt(leaks.sum()), TINY) + slips)
-        shares *= self.modes.kinetic[~self.chosen] <= demand.ceiling
-        wanted = np.zeros_like(self.chosen)
-        wanted[~self.chosen] = _thrifty(
-            shares, self.modes.kinetic[~self.chosen], _SURELY_BELOW * demand.level, self.size
-        )
-        if not wanted.any():
-            return Finding(errors)
-        return Finding(
-            errors,
-            partial(
-                ContractedBasis,
-                self.modes,
-                self.chosen | _with_next(wanted, self.modes.kinetic, self.size),
-            ),
-        )
+        populations[self.chosen] = moments.populations
+        # A mode that the wave cannot afford has no motion of its own, and only follows the others.
+        free = modes.kinetic < 2 * outlook.available + moments.kinetic
+        by_element = modes.errors(populations * free, outlook.patience)
+        frozen = Account.of(self._frozen(orbitals) * outlook.patience / hbar, _AT_THE_SINGULARITY)
+        if sketch is None:
+            standing = Account.of(math.sqrt(by_element.sum()), _UNRESOLVED)
+            return Leak(standing, frozen, np.zeros(len(free) - self.size), by_element)
+        rates, climbs = self._residual(sketch, moments.mean)
+        responses, resonant = outlook.responses(climbs, hbar)
+        squares = (rates * responses) ** 2
+        # What is left out lowers the energy in second order, and that turns the phase.
+        turns = rates**2 * responses / 2 * outlook.patience / hbar
+        following = math.sqrt(by_element.sum() + squares[~resonant].sum())
+        fed = math.sqrt(squares[resonant].sum()) + turns.sum()
+        by_mode, beyond = np.split(squares + turns * turns.sum(), [-len(by_element)])
+        barred = by_mode[modes.kinetic[~self.chosen] > outlook.ceiling].sum()
+        cause = _TOO_HIGH if barred > by_mode.sum() / 4 else _UNRESOLVED
+        growing = Account.of(fed, cause) + frozen
+        return Leak(Account.of(following, cause), growing, by_mode, by_element + beyond)
 
-    def _leaks(self, motion: Motion, rates: Array | None, demand: Demand) -> tuple[Array, Array]:
-        """For each mode outside: the population that it would have, and the phase by which it
-        would turn the wave.
+    def _residual(self, sketch: AxisSketch, energy: float) -> tuple[Array, Array]:
+        """Return the residual of a wave with this mean `energy`, in each outer mode and then beyond
+        each element. Also the kinetic energy that it takes to get there from the modes that feed
+        it: a wave climbs a ladder of modes far beyond its mean energy."""
+        modes, rule = self.modes, self.modes.rule
+        parts = _fewest_columns(np.concatenate([sketch.wave[None], sketch.factors]))
+        parts = np.concatenate([parts, parts * self.kinetic[:, None]], 2)
+        parts = np.ascontiguousarray(parts).view(float)
+        functions, width = to_numpy(modes.functions), parts.shape[2] // 2
+        values = self._values.reshape(-1, self.size)
+        images = np.zeros((len(values), parts.shape[2]))
+        for function, factor in zip(functions.reshape(len(values), -1).T, parts[1:], strict=True):
+            images += function[:, None] * (values @ factor)
+        images = images.reshape(*functions.shape[:2], -1)
+        series = rule.projected(images).reshape(-1, parts.shape[2])
+        outer = ((modes.flat.T @ series)[~self.chosen] ** 2).reshape(-1, 2, width).sum(2)
+        feeders = np.sqrt(outer[:, 1] / outer[:, 0].clip(min=TINY)).clip(max=self.kinetic.max())
+        own = (modes.field - energy) * (self._values @ parts[0, :, :width])
+        squares, energies = (part.sum(1) for part in modes.unresolved(own + images[..., :width]))
+        kinetic = energies / squares.clip(min=TINY)
+        rates = np.append(np.sqrt(outer[:, 0]), kinetic * np.sqrt(squares))
+        return rates, np.append(modes.kinetic[~self.chosen] - feeders, kinetic)
 
-        A mode that the wave can reach in energy is fed for the whole horizon. One that lies a
-        gap higher only follows, with an amplitude of the rate over the gap. The whole rate is put
-        down to each function of the potential in turn, whose feeders set the gap.
-        """
-        if rates is None:
-            return np.zeros(len(self.chosen) - self.size), np.zeros(len(self.chosen) - self.size)
-        couplings, strongest = self._couplings
-        fed = couplings @ np.stack([motion.populations, motion.populations * self.energies], 1)
-        fed = fed.clip(min=[TINY, -np.inf])
-        feeders = fed[..., 1] / fed[..., 0]
-        outer = ~self.chosen
-        # A mode's potential energy may be absent where the other axes are.
-        climbs = np.minimum(self.modes.kinetic[outer], self.modes.energies[outer] - feeders)
-        resonant = 2 * self.problem.hbar / max(demand.horizon, TINY**0.5)
-        gaps = np.maximum(climbs - demand.available, resonant)
-        amplitudes = np.minimum(
-            2 * rates / gaps, _MOST_GAIN * np.sqrt(fed[..., 0] / strongest)
-        ).max(0)
-        return amplitudes**2, amplitudes * rates / 2 * demand.patience / self.problem.hbar
+    def _frozen(self, orbitals: Array) -> float:
+        """Return the potential energy where a singular potential was frozen, which is in doubt."""
+        if (ends := self.problem.ends) is None:
+            return 0.0
+        rule = self.modes.rule
+        there = (rule.x < ends.inner[0]) | (rule.x > ends.inner[1])
+        density = (abs(self._values[there] @ orbitals) ** 2).sum(1)
+        return float(density @ abs(rule.weights * self.modes.field[..., 0])[there])
 
-    @remembered
-    def _couplings(self) -> tuple[Array, Array]:
-        """The squares of the outer rows of the functions that have any, and their largest sum."""
-        squares = to_numpy(cast(Tensor, self.operators()[1])) ** 2
-        coupled = squares.sum((1, 2)) > _UNCOUPLED
-        squares = squares[coupled] if coupled.any() else squares[:1]
-        return squares, squares.sum(2).max(1, keepdims=True).clip(min=TINY)
+    def enlarged(
+        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
+    ) -> Callable[[], AxisBasis] | None:
+        modes, outer = self.modes, ~self.chosen
+        if (finer := modes.finer(leak.by_element, level / 2)) is not None:
+            return partial(self._on, finer, orbitals, level, outlook.ceiling)
+        shares = leak.by_mode * (modes.kinetic[outer] <= outlook.ceiling)
+        if shares.sum() <= max(level / 2, LOSSLESS) ** 2:
+            return None
+        wanted = np.zeros_like(outer)
+        wanted[outer] = _thrifty(shares, modes.kinetic[outer], level / 2, self.size)
+        wanted = _with_next(wanted, modes.kinetic, self.size)
+        return partial(ContractedBasis, modes, self.chosen | wanted)
 
-    def _on(self, mesh: Mesh, orbitals: Array, demand: Demand) -> "ContractedBasis":
-        """The modes of a finer mesh that hold the wave."""
+    def _on(self, mesh: Mesh, orbitals: Array, level: float, ceiling: float) -> "ContractedBasis":
+        """Return the modes of a finer mesh that hold the wave."""
         modes = self.modes.on(mesh)
         with torch.no_grad():
             columns = triangular(from_numpy(orbitals, self._series.device).mH).mH
             populations = modes.projected(self.polynomial(columns))[0]
-        return self.holding(
-            modes,
-            populations * (modes.kinetic <= max(demand.ceiling, self.kinetic.max())),
-            demand.level / 2,
-            ahead=True,
-        )
+        allowed = modes.kinetic <= max(ceiling, self.kinetic.max())
+        return self.holding(modes, populations * allowed, level / 2, ahead=True)
+
+
+def _fewest_columns(parts: Array) -> Array:
+    """Return combinations of the last index that keep every norm. Beside few levels, most go."""
+    if parts.shape[1] <= 2 * SKETCH:
+        return parts
+    rows = parts / abs(parts).max((1, 2), keepdims=True).clip(min=TINY)
+    _, values, mix = np.linalg.svd(np.linalg.qr(rows.reshape(-1, parts.shape[2]), mode="r"))
+    return np.asarray(parts @ mix[values >= LOSSLESS * values[0]].conj().T)
 
 
 def _thrifty(squares: Array, kinetic: Array, level: float, size: int = 0) -> Array:
@@ -221,9 +243,9 @@ def _thrifty(squares: Array, kinetic: Array, level: float, size: int = 0) -> Arr
 
 
 def _with_next(mask: Array, kinetic: Array, size: int) -> Array:
-    ahead = int(np.clip(_AHEAD_SHARE * size, *_AHEAD))
+    ahead = int(np.clip(_AHEAD * size, 1, _MOST_AHEAD))
     near = np.convolve(mask, np.ones(1 + ahead))[: len(mask)] > 0
     # The next mode is always slow enough if it is among the lowest few.
     return np.asarray(
-        near & (kinetic <= _FASTER * max(kinetic[mask].max(), kinetic[: 2 * _AHEAD[1]].max()))
+        near & (kinetic <= _FASTER * max(kinetic[mask].max(), kinetic[: 2 * _MOST_AHEAD].max()))
     )

@@ -1,6 +1,7 @@
 """`GridBasis`: values at the middles of equal cells, with the kinetic energy by FFT."""
 
 import math
+from collections.abc import Callable
 from typing import Self, cast
 
 import numpy as np
@@ -10,19 +11,22 @@ from torch import Tensor
 from .._accuracy import Account
 from .._bases.polynomial import Polynomial
 from .._cache import remember
-from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
+from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from .._linalg.products import matmul
 from .._linalg.train import LOSSLESS
+from .._networks.residual import AxisSketch
 from .._special import gauss_rule, legendre_analysis
-from .base import AxisBasis, Demand, Finding, Motion
-from .problem import AxisProblem, mixer
+from .base import AxisBasis, EnergyMoments, Leak, Outlook
+from .problem import AxisProblem
 
 _TERMS = 24
 """Of a Legendre series: enough for a panel of four steps."""
 
-_TOP, _TOP_MARGIN = 0.8, 2
-"""Wave numbers above this share of the grid's highest should be empty. What they hold counts
-twice, for what has passed beyond them."""
+_TOP = 0.8
+"""Wave numbers above this share of the grid's highest should be empty."""
+
+_TOP_MARGIN = 2
+"""What they hold counts twice, for what has passed beyond them."""
 
 _MOST_POINTS = {1: 2**15, 2: 2**11}
 _MOST_IN_MANY = 2**9
@@ -93,8 +97,8 @@ class GridBasis(AxisBasis):
             np.linspace(*self.problem.side, len(values) + 1), matmul(analysis, values)
         )
 
-    def operators(self) -> tuple[Tensor, Tensor | None]:
-        return self.problem.functions(from_numpy(self._x, self._device))[:, 0].real.T, None
+    def matrices(self) -> Tensor:
+        return self.problem.functions(from_numpy(self._x, self._device))[:, 0].real.T
 
     def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
         exponents = -1j * span / self.problem.hbar * self.energies
@@ -113,37 +117,39 @@ class GridBasis(AxisBasis):
     def unresolved(self) -> str:
         return _OUTRUNS
 
-    def inspect(
-        self, orbitals: Array, motion: Motion, rates: Array | None, demand: Demand
-    ) -> Finding:
-        top = math.sqrt(motion.populations[abs(self._numbers) > _TOP * math.pi / self.step].sum())
-        aliased = self._aliasing(orbitals, demand)
-        smooth = len(self.problem.edges) == 2
-        cause = _OUTRUNS if smooth and top > _WAVE_TO_BLAME * aliased else _ALIASED
-        errors = Account.of(_TOP_MARGIN * top, _OUTRUNS, local=False) + Account.of(
-            aliased, cause, local=False
-        )
-        if self.fixed or errors.total <= max(demand.level, LOSSLESS):
-            return Finding(errors)
+    def leak(
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+    ) -> Leak:
+        top = math.sqrt(moments.populations[abs(self._numbers) > _TOP * math.pi / self.step].sum())
+        responses, resonant = outlook.responses(self.energies, self.problem.hbar)
+        amplitudes = responses * (self._aliasing(sketch) if sketch else 0)
+        fed, following = (float(np.linalg.norm(amplitudes[k])) for k in (resonant, ~resonant))
+        too_fast = len(self.problem.edges) == 2 and top > _WAVE_TO_BLAME * (fed + following)
+        cause = _OUTRUNS if too_fast else _ALIASED
+        standing = Account.of(_TOP_MARGIN * top, _OUTRUNS) + Account.of(following, cause)
+        return Leak(standing, Account.of(fed, cause))
+
+    def enlarged(
+        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
+    ) -> Callable[[], AxisBasis] | None:
+        if self.fixed or leak.total <= max(level, LOSSLESS):
+            return None
         larger = self.reaching(self.problem, _TOP * math.pi * (self.size + 1) / self.problem.length)
-        return Finding(errors, None if larger is None else lambda: larger)
+        return None if larger is None else lambda: larger
 
     @torch.no_grad()
-    def _aliasing(self, orbitals: Array, demand: Demand) -> float:
-        """Multiplying by the potential commutes with a shift of the grid, unless it aliases."""
-        wave = from_numpy(orbitals @ mixer(orbitals.shape[1]), self._device)[:, None]
-        here, there = (self._potential_at(shift)[..., None] for shift in (0.0, _SHIFT))
-        defect = self._shifted(here * wave, _SHIFT) - there * self._shifted(wave, _SHIFT)
-        rates = np.linalg.norm(self.spectral(to_numpy(defect.flatten(1))), axis=1)
-        resonant = 2 * self.problem.hbar / max(demand.horizon, TINY**0.5)
-        return float(
-            np.linalg.norm(2 * rates / np.maximum(self.energies - demand.available, resonant))
-        )
+    def _aliasing(self, sketch: AxisSketch) -> Array:
+        """Return the residual at each wave number. Multiplying by the potential commutes with a
+        shift of the grid, unless it aliases."""
+        factors = from_numpy(sketch.factors.transpose(1, 0, 2), self._device)
+        here, there = (self._functions_at(shift)[:, None] for shift in (0.0, _SHIFT))
+        defect = self._shifted(here @ factors, _SHIFT) - there @ self._shifted(factors, _SHIFT)
+        return np.asarray(np.linalg.norm(self.spectral(to_numpy(defect[:, 0])), axis=1))
 
-    def _potential_at(self, shift: float) -> Tensor:
+    def _functions_at(self, shift: float) -> Tensor:
         def make() -> Tensor:
             points = from_numpy(self._x + shift * self.step, self._device)
-            return self.problem.varying(points)[:, 0]
+            return self.problem.functions(points)[:, 0]
 
         return remember(self, shift, make)
 

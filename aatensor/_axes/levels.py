@@ -3,11 +3,12 @@
 import numpy as np
 from torch import Tensor
 
-from .._accuracy import ROUNDING, Account
+from .._accuracy import ROUNDING
 from .._bases.polynomial import Polynomial
 from .._functions.levels import cell_values, matrices, pixels
 from .._inputs.arrays import Array, from_numpy, to_numpy
-from .base import AxisBasis, Demand, Finding, Motion
+from .._networks.residual import AxisSketch
+from .base import AxisBasis, EnergyMoments, Leak, Outlook
 from .problem import AxisProblem
 
 
@@ -30,8 +31,8 @@ class LevelBasis(AxisBasis):
     def polynomial(self, columns: Tensor) -> Polynomial:
         return pixels(columns, self.size)
 
-    def operators(self) -> tuple[Tensor, Tensor | None]:
-        return matrices(self.problem.functions, self.size).real, None
+    def matrices(self) -> Tensor:
+        return matrices(self.problem.functions, self.size).real
 
     def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
         phases = from_numpy(np.exp(-1j * span / self.problem.hbar * self.energies), values.device)
@@ -40,10 +41,10 @@ class LevelBasis(AxisBasis):
     def spectral(self, orbitals: Array) -> Array:
         return orbitals
 
-    def inspect(
-        self, orbitals: Array, motion: Motion, rates: Array | None, demand: Demand
-    ) -> Finding:
-        return Finding(Account())
+    def leak(
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+    ) -> Leak:
+        return Leak()
 
     def unresolved(self) -> str:
         return ROUNDING

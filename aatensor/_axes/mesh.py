@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,28 +14,41 @@ from torch import Tensor
 
 from .._bases.polynomial import Polynomial
 from .._domains.intervals import breaks_within
-from .._inputs.arrays import Array, from_numpy, to_numpy
+from .._inputs.arrays import Array, from_numpy
 from .._linalg.products import matmul
-from .._solvers.hamiltonian.settings import Boundary
-from .._special import composite_rule
+from .._special import composite_rule, gauss_rule, legendre_analysis
+from .problem import Boundary
 
-_DEGREE, _LEAST_DEGREE, _DEGREE_BUDGET = 24, 10, 600
-"""A high degree needs the fewest unknowns for a wavelength. With many jumps it is lowered, so that
-one element between each two makes about so many unknowns."""
+_DEGREE = 24
+"""A high degree needs the fewest unknowns for a wavelength."""
+
+_DEGREE_BUDGET = 600
+"""With many jumps the degree is lowered, so that an element for each makes so many unknowns."""
+
+_LEAST_DEGREE = 10
+"""Below this, refinement would converge too slowly."""
 
 _RESOLVED_PHASE = 0.72
 """An element follows a wave that turns through this many radians, over half its width, for each
 degree. At 1 the wave is lost."""
 
-_LEAST_ELEMENTS, _LOOKS = 3, 64
-"""On an axis, and the points between two jumps at which the wave number is read."""
+_LEAST_ELEMENTS = 3
+"""On an axis. So few cost next to nothing."""
 
-_CHEAP, _CHEAP_GROWTH, _GENTLE = 500, 1.4, 1.35
-"""Elements are split in whole parts while the mesh stays this small, or grows by no more than the
-second. Else they shrink by the third, since the cost goes as the cube of the size."""
+_LOOKS = 64
+"""The points between two jumps at which the wave number is read."""
+
+_CHEAP = 500
+"""Up to so many unknowns, elements are split in whole parts."""
+
+_GENTLE = 1.35
+"""A larger mesh grows by about this factor at a time, since the cost goes as its cube."""
 
 _FAR_OFF = 1e4
 """An element whose error is so many times too large is split in four."""
+
+_GRADING = 1 / 8
+"""At a singular end an element is cut at this share, which its larger part can still resolve."""
 
 _THINNEST = 1e-9
 """Of an element, as a share of the side. Its stiffness would cost the eigenvalues their digits."""
@@ -65,21 +79,40 @@ class ElementRule(NamedTuple):
         analysis = (self.shapes * self.weights[..., None]).transpose(0, 2, 1)
         return self.summed(matmul(from_numpy(analysis, values.device), values))
 
-    def remainder(self, values: Tensor, series: Tensor) -> Array:
-        """`values` less a `series` on each element."""
-        fitted = self.shapes[..., : series.shape[1]] @ to_numpy(series)[self.element]
-        return np.asarray(to_numpy(values) - fitted)
+    def projected(self, values: Array) -> Array:
+        """As `series`, in NumPy."""
+        parts = self.shapes.transpose(0, 2, 1) @ (values * self.weights[..., None])
+        return np.asarray(np.add.reduceat(parts, self._starts))
+
+    @property
+    def _starts(self) -> Array:
+        return np.searchsorted(self.element, np.arange(self.element[-1] + 1))
+
+    def evaluated(self, series: Array) -> Array:
+        """``(panels, nodes, m)``: the values of a `series` on each element."""
+        return np.asarray(self.shapes[..., : series.shape[1]] @ series[self.element])
 
     def squares(self, values: Array) -> Array:
-        """For each element, the squared norm of `values`."""
-        return np.bincount(self.element, (self.weights * (abs(values) ** 2).sum(2)).sum(1))
+        """``(elements, m)``: the squared norms of real `values`."""
+        return np.asarray(np.add.reduceat((self.weights[:, None] @ values**2)[:, 0], self._starts))
 
-    def antiderivative(self, values: Array) -> Array:
-        """Roughly, and from the start of each element."""
-        parts = values * self.weights[..., None]
-        sums = parts.reshape(-1, parts.shape[2]).cumsum(0).reshape(parts.shape)
-        starts = (sums - parts)[np.searchsorted(self.element, self.element), :1]
-        return np.asarray(sums - parts / 2 - starts)
+    def _antiderivative(self, values: Array) -> Array:
+        """From the start of each element."""
+        totals = self.weights[:, None] @ values
+        before = totals.cumsum(0) - totals
+        inside = _integration(values.shape[1]) @ values * self.weights.sum(1)[:, None, None]
+        return np.asarray(inside + (before - before[self._starts[self.element]]))
+
+    def unresolved(self, forces: Array) -> tuple[Array, Array]:
+        """Return the squared norms of ``e`` and of ``e'`` on each element, ``(elements, m)``, where
+        ``e''`` is the part of real `forces` that no second derivative on the mesh can balance.
+
+        This is the element residual method: ``e`` is the error of Galerkin's solution, but for
+        terms of higher order, and its slope gives that of the energy.
+        """
+        rest = forces - self.evaluated(self.projected(forces)[:, :-2])
+        slope = self._antiderivative(rest)
+        return self.squares(self._antiderivative(slope)), self.squares(slope)
 
     def matrices(self, values: Tensor) -> Tensor:
         """``(m, elements, degree + 1, degree + 1)``: multiplication by real `values`."""
@@ -134,13 +167,18 @@ class Mesh:
         shapes = legendre.legvander(local, self.degree) * _roots(self.degree)
         return ElementRule(x, weights, element, shapes / np.sqrt(widths)[..., None])
 
-    def refined(self, excess: Array, most: int) -> "Mesh | None":
-        """With smaller elements where `excess`, an error over what it may be, is above 1."""
+    def refined(self, excess: Array, most: int, singular: tuple[bool, bool]) -> "Mesh | None":
+        """Return one with smaller elements where `excess`, an error over what it may be, is above
+        1; or None if that would have more than `most` unknowns."""
         wanted = (excess > 1) & (self.widths > _THINNEST * self.widths.sum())
+        graded = wanted[[0, -1]] & singular
+        cuts = (self.breaks[[0, -1]] + _GRADING * self.widths[[0, -1]] * [1, -1])[graded]
+        wanted[[0, -1]] &= ~graded
         counts = np.where(wanted, np.where(excess > _FAR_OFF, 4, 2), 1)
-        if counts.sum() * self.degree > min(most, max(_CHEAP, _CHEAP_GROWTH * self.size)):
+        if counts.sum() * self.degree > min(most, max(_CHEAP, _GENTLE * self.size)):
             counts = np.where(wanted, _GENTLE, 1)
-        mesh = replace(self, breaks=_spread(self.breaks, counts, self.edges))
+        breaks = np.union1d(_spread(self.breaks, counts, self.edges), cuts)
+        mesh = Mesh(breaks, self.degree, np.union1d(self.edges, cuts))
         return mesh if self.size < mesh.size <= most else None
 
     def shapes(self) -> Array:
@@ -173,6 +211,13 @@ class Mesh:
         signs = (-1.0) ** np.arange(self.degree + 1)
         ends = np.stack([(roots * signs) @ series[0], roots @ series[-1]])
         return np.asarray(ends / np.sqrt(self.widths[[0, -1], None]))
+
+
+@cache
+def _integration(count: int) -> Array:
+    """Return the matrix from values at the Gauss nodes of a unit panel to their antiderivative."""
+    series = legendre.legint(legendre_analysis(count) * _roots(count - 1)[:, None], lbnd=-1)
+    return np.asarray(legendre.legvander(gauss_rule(count)[0], count) @ series / 2)
 
 
 def _roots(degree: int) -> Array:

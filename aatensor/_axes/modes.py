@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,39 +13,42 @@ from torch import Tensor
 from .._bases.polynomial import Polynomial
 from .._cache import keep, recall, remember, remembered
 from .._inputs.arrays import EPSILON, TINY, Array, from_numpy, to_numpy
-from .._linalg.products import matmul
 from .._linalg.train import LOSSLESS
-from .._solvers.hamiltonian.data import density_rule
-from .base import Demand
 from .mesh import Mesh
-from .problem import AxisProblem, mixer
+from .problem import AxisProblem, density_rule
 
 _MOST_UNKNOWNS = {1: 3200, 2: 1600}
-_MOST_IN_MANY = 800
 """On an axis, by the number of axes. The first takes ten seconds to diagonalise."""
 
-_TAIL = 2
-"""The last so many Legendre coefficients on an element, one of each parity, measure its error."""
+_MOST_IN_MANY = 800
+"""On each of more axes."""
 
 _LEAST_DIGITS = 1e-13
 """A mode whose energy is larger than the lowest by more than the inverse of this is noise."""
 
-_DEAR, _TOLERATED = 600, 4
-"""Past so many unknowns, a mesh is left as it is within this factor of its aim."""
+_THIN = 1 / 256
+"""The first shift lies below the potential on all but this share of the side."""
 
-_PROGRESS, _PATIENCE = 0.6, 2
-"""Refinement stops once the error has failed so many times in a row to fall to this share."""
+_DEAR = 600
+"""Past so many unknowns, a further diagonalisation costs more than the rest of a typical job."""
+
+_TOLERATED = 4
+"""Such a mesh is left as it is within this factor of its aim."""
+
+_PROGRESS = 0.6
+"""Its refinement stops once the error has twice in a row failed to fall to this share."""
 
 _HOPELESS = 1200
 """Unknowns for data that jump. Their error falls only as the root of this."""
 
 _AT_ONCE = 1 / 100
 """Elements within this share of the worst one's squared error are refined along with it."""
-_SEEN, _HELD = 1e-3, 0.25
-"""An element can hold a bound state if the potential's ripple, and the depth of the well, are
-within these shares of the highest kinetic energy that it has."""
-_TAIL_ENERGY = 4
-"""The slope of a Legendre polynomial has twice the norm of that of a wave of the same degree."""
+
+_SEEN = 1e-3
+"""An element sees a well if the potential ripples a wave by less than this."""
+
+_HELD = 0.25
+"""It holds the well's states if the depth is within this share of its highest kinetic energy."""
 
 _ENERGY_SHARE = 1e-3
 """The energy of a ground state is right to `tol` times `tol`, or times this if that is more."""
@@ -53,8 +56,11 @@ _ENERGY_SHARE = 1e-3
 _UNKNOWNS_PER_MODE = 3
 """Spectral elements need about pi unknowns for a wavelength, which two modes share."""
 
-_ROOMY, _ROOM = 200, 1.4
-"""A coupled wave may speed up, so a mesh of under so many unknowns starts this much finer."""
+_ROOM = 1.4
+"""A coupled wave may speed up, so its first mesh is this much finer than its data ask."""
+
+_ROOMY = 200
+"""That is done only up to so many unknowns, where it is nearly free."""
 
 
 class Modes:
@@ -68,81 +74,88 @@ class Modes:
     def __init__(self, problem: AxisProblem, mesh: Mesh, scale: float) -> None:
         """`scale` is a typical energy of the wave, above the bottom of the mean field."""
         self.problem, self.mesh, self.scale = problem, mesh, scale
-        rule = mesh.rule(problem.varying)
-        values = rule.values(problem.varying)
-        slopes, field = mesh.slopes(), to_numpy(rule.matrices(values[..., :1])[0])
+        self.rule = mesh.rule(problem.functions)
+        values = self.rule.values(problem.mean_field)
+        self.field = to_numpy(values.real)
+        """The mean field at the nodes of `rule`."""
+        slopes, field = mesh.slopes(), to_numpy(self.rule.matrices(values)[0])
         hamiltonian = problem.stiffness * slopes.transpose(0, 2, 1) @ slopes + field
-        self._bottoms = np.full(len(mesh.widths), np.inf)
-        np.minimum.at(self._bottoms, rule.element, to_numpy(values[..., 0].real).min(1))
-        self.energies, self.series = self._diagonalised(hamiltonian, self._bottoms.min() - scale)
+        self.energies, self.series = self._diagonalised(hamiltonian)
         self.kinetic = problem.stiffness * ((slopes @ self.series) ** 2).sum((0, 1))
-        # A wave answers the terms of the potential beyond an element's degree with a ripple, whose
-        # second derivative they are. Here are the mean squares of its slope and of itself.
-        rest = rule.remainder(values, rule.series(values)[:, :-_TAIL]) / problem.stiffness
-        slope = rule.antiderivative(rest)
-        slope = rule.remainder(torch.from_numpy(slope), rule.series(torch.from_numpy(slope))[:, :1])
-        self._slopes = rule.squares(slope) / mesh.widths
-        self._ripples = rule.squares(rule.antiderivative(slope)) / mesh.widths
-        self._cutoffs = problem.stiffness * (2 * mesh.degree / mesh.widths) ** 2
-        self._amplitudes, self._shifts = self._indicators()
 
-    def _diagonalised(self, hamiltonian: Array, shift: float) -> tuple[Array, Array]:
+    def _diagonalised(self, hamiltonian: Array) -> tuple[Array, Array]:
         """It solves for ``1 / (E - shift)``, so that low energies keep all their digits however
-        stiff a thin element is."""
+        stiff a thin element is. The shift is lowered until it lies below them all: the least value
+        of a singular potential would be far too low."""
         shapes, (index, count) = self.mesh.shapes(), self.mesh.unknowns(self.problem.boundary)
         matrices = np.zeros((2, count + 1, count + 1))
-        shifted = (hamiltonian - shift * np.eye(len(shapes[0]))) / self.scale
-        for matrix, local in zip(matrices, (shapes, shifted @ shapes), strict=True):
-            np.add.at(
-                matrix, (index[:, :, None], index[:, None]), shapes.transpose(0, 2, 1) @ local
-            )
-        inverses, vectors = scipy.linalg.eigh(*matrices[:, :count, :count], check_finite=False)
+        for matrix, local in zip(matrices, (shapes, hamiltonian @ shapes), strict=True):
+            places = index[:, :, None], index[:, None]
+            np.add.at(matrix, places, shapes.transpose(0, 2, 1) @ local)
+        overlap, energy = matrices[:, :count, :count]
+        order = np.argsort(self.field, None)
+        lengths = self.rule.weights.ravel()[order].cumsum()
+        low = self.field.ravel()[order[np.searchsorted(lengths, _THIN * lengths[-1])]]
+        depth = self.scale
+        while True:
+            try:
+                shifted = (energy - (low - depth) * overlap) / depth
+                inverses, vectors = scipy.linalg.eigh(overlap, shifted, check_finite=False)
+                break
+            except np.linalg.LinAlgError:
+                if not math.isfinite(depth := 8 * depth):
+                    raise
         sound = np.flatnonzero(inverses > _LEAST_DIGITS * inverses[-1])[::-1]
         vectors = np.pad(vectors[:, sound] / np.sqrt(inverses[sound]), ((0, 1), (0, 0)))
-        return shift + self.scale / inverses[sound], shapes @ vectors[index]
+        return low - depth + depth / inverses[sound], shapes @ vectors[index]
 
-    def _indicators(self) -> tuple[Array, Array]:
-        """``(elements, modes)``: the squared error of each mode, and the error of its energy.
+    def unresolved(self, forces: Array) -> tuple[Array, Array]:
+        """``(elements, m)``: the squared amplitudes of what `forces`, ``(V - E)`` times a wave, do
+        beyond the mesh, and the energies of that."""
+        squares, slopes = self.rule.unresolved(forces / self.problem.stiffness)
+        return squares, self.problem.stiffness * slopes
 
-        What an element cannot hold is the next terms of the mode's series, and its ripple.
-        """
-        squares = self.series**2
-        tails, shares = squares[:, -_TAIL:].sum(1), squares.sum(1)
-        shifts = _TAIL_ENERGY * self._cutoffs[:, None] * tails
-        shifts += self.problem.stiffness * self._slopes[:, None] * shares
-        return tails + self._ripples[:, None] * shares, shifts
-
-    def errors(self, populations: Array, demand: Demand) -> Array:
-        """For each element, its share of the squared error of modes that move freely."""
-        shifts = self._shifts.sum(0).clip(min=TINY)
-        turns = shifts * demand.patience / self.problem.hbar
-        weights = populations * np.minimum(turns, 2) ** 2 / shifts
-        return np.asarray(self._amplitudes @ populations + self._shifts @ weights)
-
-    def tails(self, chosen: Array, orbitals: Array) -> Array:
-        """For each element, the squared error of a wave as it is now, in the `chosen` modes."""
-        values = self.series[:, -_TAIL:][..., chosen] @ (orbitals @ mixer(orbitals.shape[1]))
-        return np.asarray((abs(values) ** 2).sum((1, 2)))
-
-    def patience(self, level: float, count: int = 1) -> float:
-        """For the lowest modes: the error of an energy is to be far less than `level` of the least
-        kinetic one. For one mode it is also `level` of the gap, which would mix in the next."""
-        gap = self.energies[1] - self.energies[0] if count == 1 else math.inf
-        return self.problem.hbar / resolvable(gap, max(self.kinetic[0], self.scale), level)
+    def errors(self, populations: Array, patience: float) -> Array:
+        """Return each element's share of the squared error of modes that move freely."""
+        count = int(np.flatnonzero(populations > LOSSLESS**2).max(initial=0)) + 1
+        known = recall(self, "errors")
+        if known is None or known[0].shape[1] < count:
+            values = self.rule.evaluated(self.series[..., :count])
+            forces = (self.field - self.energies[:count]) * values
+            known = keep(self, "errors", self.unresolved(forces))
+        (squares, energies), populations = (part[:, :count] for part in known), populations[:count]
+        shifts = energies.sum(0).clip(min=TINY)
+        # However wrong a mode or its phase is, its error is at most twice its amplitude.
+        turns = np.minimum(shifts * patience / self.problem.hbar, 2)
+        errors = squares / squares.sum(0).clip(min=1) + energies * (turns**2 / shifts)
+        return np.asarray(errors @ populations)
 
     def may_hide_a_well(self, count: int) -> Array:
-        """The elements that reach below the mode after `count`, and could not hold a state."""
-        depth = self.energies[count] - self._bottoms
-        rough = self.problem.stiffness * self._slopes > _SEEN**2 * self._cutoffs
-        return np.asarray((depth > 0) & (rough | (depth > _HELD * self._cutoffs)))
+        """Return the elements that reach below the mode after `count`, and could not hold a state.
+
+        No residual shows such a well, since the modes that were found do not go there.
+        """
+        problem, rule, mesh = self.problem, self.rule, self.mesh
+        depths = self.energies[count] - self.field[..., 0]
+        if problem.boundary == "wall":
+            # A wave feels the potential less and less towards a wall.
+            low, high = problem.side
+            tapers = (rule.x - low) / mesh.widths[0], (high - rule.x) / mesh.widths[-1]
+            depths = depths * tapers[0].clip(max=1) * tapers[1].clip(max=1)
+        deepest = np.full(len(mesh.widths), -np.inf)
+        np.maximum.at(deepest, rule.element, depths.max(1))
+        cutoffs = problem.stiffness * (2 * mesh.degree / mesh.widths) ** 2
+        rough = self.unresolved(depths[..., None])[1][:, 0] / mesh.widths > _SEEN**2 * cutoffs
+        return np.asarray((deepest > 0) & (rough | (deepest > _HELD * cutoffs)))
 
     def finer(self, errors: Array, level: float) -> Mesh | None:
         """A refined mesh, if `errors` exceed `level` and there is room."""
-        total, size = math.sqrt(errors.sum()), self.mesh.size
+        total, size, ends = math.sqrt(errors.sum()), self.mesh.size, self.problem.ends
         if total <= max(level * (_TOLERATED if size > _DEAR else 1), 2 * self.floor, LOSSLESS):
             return None
         excess = np.sqrt(errors * len(errors)) / level * (errors > _AT_ONCE * errors.max())
-        return self.mesh.refined(excess, most_unknowns(self.problem.ndim))
+        singular = (False, False) if ends is None else ends.singular
+        return self.mesh.refined(excess, most_unknowns(self.problem.ndim), singular)
 
     def on(self, mesh: Mesh) -> "Modes":
         # Axes that share these modes mostly ask for the same mesh.
@@ -152,34 +165,24 @@ class Modes:
     def projected(self, profile: Polynomial) -> tuple[Array, Array]:
         """The populations of `profile`, and the squared norm that is lost on each element."""
         rule = self.mesh.rule(profile)
-        values, flat = rule.values(profile), torch.from_numpy(self.series).flatten(0, 1)
-        amplitudes = matmul(flat.T, rule.series(values).flatten(0, 1).cpu())
-        kept = matmul(flat, amplitudes).unflatten(0, self.series.shape[:2])
-        return to_numpy(amplitudes.abs().square().sum(1)), rule.squares(
-            rule.remainder(values, kept)
-        )
+        values, flat = to_numpy(rule.values(profile)).view(float), self.flat
+        amplitudes = flat.T @ rule.projected(values).reshape(len(flat), -1)
+        kept = rule.evaluated((flat @ amplitudes).reshape(*self.series.shape[:2], -1))
+        return (amplitudes**2).sum(1), rule.squares(values - kept).sum(1)
+
+    @property
+    def flat(self) -> Array:
+        return self.series.reshape(-1, len(self.energies))
+
+    @remembered
+    def functions(self) -> Tensor:
+        """``(panels, nodes, m)``: those of the potential, at the nodes of `rule`."""
+        return self.rule.values(self.problem.functions).real
 
     @remembered
     def multipliers(self) -> Tensor:
         """The potential's functions as matrices on each element."""
-        rule = self.mesh.rule(self.problem.functions)
-        return rule.matrices(rule.values(self.problem.functions))
-
-    def columns(self, chosen: Array) -> Tensor:
-        """``(m, modes, chosen)``: the potential's functions as matrices between the modes.
-
-        A basis grows by a few modes at a time, so only the columns that are new are worked out.
-        """
-        known, table = recall(self, "columns") or (np.zeros_like(chosen), None)
-        series = torch.from_numpy(self.series).to(self.multipliers.device)
-        new = from_numpy(chosen & ~known, series.device)
-        found = series.flatten(0, 1).T @ (self.multipliers @ series[..., new]).flatten(1, 2)
-        if table is not None:
-            order = np.append(np.flatnonzero(known), np.flatnonzero(chosen & ~known))
-            kept = np.flatnonzero(chosen[order])
-            places = from_numpy(kept[order[kept].argsort()], series.device)
-            found = torch.cat([table, found], 2).index_select(2, places)
-        return keep(self, "columns", (chosen, found))[1]
+        return self.rule.matrices(self.functions)
 
     def settled(self, measure: Callable[["Modes"], Array], level: float) -> "Modes":
         """Refined until the errors that `measure` gives are within `level`, or stop falling."""
@@ -190,7 +193,7 @@ class Modes:
             # Until a feature shows at all, the error need not fall.
             failures = 0 if total < _PROGRESS * least or modes.mesh.size < _DEAR else failures + 1
             least = min(least, total)
-            if failures >= _PATIENCE or (finer := modes.finer(errors, level)) is None:
+            if failures >= 2 or (finer := modes.finer(errors, level)) is None:
                 return modes if total <= level else modes.at_floor(total)
             modes = modes.on(finer)
 
@@ -199,6 +202,15 @@ class Modes:
         modes = copy.copy(self)
         modes.floor = error
         return modes
+
+
+def least_gap(energies: Sequence[float] | Array, count: int, width: float) -> float:
+    """Return the least gap next to one of the lowest `count` energies, or ``inf`` if none is known.
+
+    Among several states, those closer than `width` are one level. A ground state has no such width.
+    """
+    gaps = np.diff(energies[: count + 1])
+    return max(float(gaps[(gaps > width) | (count == 1)].min(initial=math.inf)), TINY)
 
 
 def resolvable(gap: float, kinetic: float, level: float) -> float:
@@ -250,15 +262,17 @@ def plan_for(problem: AxisProblem, profile: Polynomial, level: float, coupled: b
 
 
 @torch.no_grad()
-def modes_for(first: Modes, profile: Polynomial, demand: Demand) -> tuple[Modes, Array]:
-    """Modes that resolve `profile` for the time that `demand` gives, and its populations."""
+def modes_for(
+    first: Modes, profile: Polynomial, level: float, patience: float
+) -> tuple[Modes, Array]:
+    """Return modes that hold `profile` to `level` for the time `patience`, and its populations."""
     populations: dict[Mesh, Array] = {}
 
     def measure(modes: Modes) -> Array:
         populations[modes.mesh], lost = modes.projected(profile)
-        return np.asarray(lost + modes.errors(populations[modes.mesh], demand))
+        return np.asarray(lost + modes.errors(populations[modes.mesh], patience))
 
-    modes = first.settled(measure, demand.level)
+    modes = first.settled(measure, level)
     return modes, populations[modes.mesh]
 
 
@@ -270,8 +284,10 @@ def lowest_modes(problem: AxisProblem, level: float, count: int = 1) -> Modes:
     first = Modes(problem, make(max(size, _UNKNOWNS_PER_MODE * (count + 1))), scale)
 
     def measure(modes: Modes) -> Array:
-        demand = Demand(level, 0.0, modes.patience(level, count))
-        errors = modes.errors(np.arange(len(modes.energies)) <= count, demand)
+        kinetic = max(modes.kinetic[0], modes.scale)
+        gap = least_gap(modes.energies, count, level * kinetic)
+        patience = problem.hbar / resolvable(gap, kinetic, level)
+        errors = modes.errors(1.0 * (np.arange(len(modes.energies)) <= count), patience)
         return np.asarray(errors + modes.may_hide_a_well(count) * (_TOLERATED * 2 * level) ** 2)
 
     return first.settled(measure, level)

@@ -3,31 +3,47 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal, TypeAlias
 
 import numpy as np
-import scipy.linalg
+import scipy.fft
 
 from .._bases.polynomial import Polynomial
 from .._cache import remember, remembered
-from .._domains.intervals import Interval
+from .._domains.intervals import Interval, breaks_within
 from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .._linalg.scaled import magnitude, norm
-from .._solvers.hamiltonian.settings import Boundary
+from .._networks.sketches import mixer
+from .._operators.singular import SteepEnds
+from .._special import composite_rule
 
-_JUMP, _MOST_JUMPS = 1e-7, 128
-"""A jump counts from this share of the largest value; the largest so many get a break."""
+Boundary: TypeAlias = Literal["open", "wall", "periodic"]
+"""What happens at the two faces of an axis."""
 
-_KINK, _MOST_KINKS = 1e-4, 24
-"""Likewise for a jump in the slope, times the side. More kinks than this come from a table, and
-are weak: then none gets a break."""
+_JUMP = 1e-7
+"""A jump of the potential gets the end of an element from this share of its largest value."""
+
+_MOST_JUMPS = 128
+"""Only the largest so many do, since each costs an element."""
+
+_KINK = 1e-4
+"""Likewise for a jump in the slope, times the side."""
+
+_MOST_KINKS = 24
+"""More kinks than this come from a table, and are weak: then none gets the end of an element."""
 
 _CLUSTER = 1e-8
 """Breaks closer than this share of the side are one jump, which sampling has closed in on."""
 
-_LEAST_POINTS, _MOST_POINTS, _POINTS_PER_PANEL = 256, 2**16, 32
-"""At which the spectrum of data is read; the last is for their narrowest panel."""
+_POINTS = 256, 2**16
+"""The range of the number of points from which the spectrum of data is read."""
+
+_POINTS_PER_PANEL = 32
+"""So many of those fall on the narrowest panel of the data, which has as many terms."""
+
 _MOST_CUT = 1e-2
 """Data that are larger at an open face are still resolved as if they were only this."""
+
 _SKIN = 20
 """Decay lengths into a wall that one element can follow, and after which little is left."""
 
@@ -44,6 +60,7 @@ class AxisProblem:
     """The mean field of the other axes; then functions whose squares sum to the mean square of
     the rest of the potential."""
     ndim: int
+    ends: SteepEnds | None
 
     @property
     def length(self) -> float:
@@ -69,13 +86,18 @@ class AxisProblem:
         varying, inner = self.varying, self.varying.breaks[1:-1]
         if not len(inner):
             return np.array(self.side)
-        size = max(float(magnitude(varying.coefficients).amax()), TINY)
+        weights, reach = np.ones(len(inner)), np.full(len(inner), self.length)
+        if self.ends is not None:
+            weights = self.ends.weight(inner)
+            reach = np.minimum(inner - self.side[0], self.side[1] - inner)
+        sizes = to_numpy(magnitude(varying.coefficients).amax((1, 2)))
+        size = max((np.maximum(sizes[:-1], sizes[1:]) * weights).max(), TINY)
         jumps, kinks = (
-            to_numpy(magnitude(part.jumps()[1:-1])).max(1) / size
+            to_numpy(magnitude(part.jumps()[1:-1])).max(1) * weights / size
             for part in (varying, varying.derivative())
         )
         steps = self._clustered(inner, jumps, _JUMP, np.array(self.side))[:_MOST_JUMPS]
-        bends = self._clustered(inner, kinks * self.length, _KINK, np.append(steps, self.side))
+        bends = self._clustered(inner, kinks * reach, _KINK, np.append(steps, self.side))
         return np.sort([*self.side, *steps, *(bends if len(bends) <= _MOST_KINKS else [])])
 
     @remembered
@@ -113,11 +135,7 @@ class AxisProblem:
         """The one beyond which `profile` has a norm of `level`; ``inf`` if it cannot be found."""
         widths = np.diff(profile.breaks)
         panels = self.length / widths[~profile.slivers()].min(initial=self.length)
-        count = int(
-            np.clip(
-                2 ** math.ceil(math.log2(_POINTS_PER_PANEL * panels)), _LEAST_POINTS, _MOST_POINTS
-            )
-        )
+        count = int(np.clip(2 ** math.ceil(math.log2(_POINTS_PER_PANEL * panels)), *_POINTS))
         while True:
             beyond, unit = remember(
                 profile,
@@ -128,7 +146,7 @@ class AxisProblem:
             used = int((beyond > level).sum())
             if used < len(beyond) / 2:
                 return used * unit
-            if count >= _MOST_POINTS:
+            if count >= _POINTS[1]:
                 return math.inf
             count *= 4
 
@@ -137,7 +155,9 @@ class AxisProblem:
         x = from_numpy(
             self.side[0] + (np.arange(count) + 0.5) * self.length / count, profile.device
         )
-        values = to_numpy(few_columns(profile)(x)[:, 0])
+        values = to_numpy(
+            profile.combined(from_numpy(mixer(profile.size), profile.device))(x)[:, 0]
+        )
         if self.boundary == "periodic":
             power = (abs(scipy.fft.fft(values, axis=0)) ** 2).sum(1)
             power = np.append(power[0], (power[1:] + power[:0:-1])[: count // 2])
@@ -148,17 +168,10 @@ class AxisProblem:
         return beyond, math.pi / self.length * (1 + (self.boundary == "periodic"))
 
 
-_FEW_COLUMNS = 8
-"""So many random combinations have the density of any number of functions, within a factor of 2."""
-
-
-def mixer(columns: int) -> Array:
-    """The matrix of those combinations; for few columns, the identity."""
-    if columns <= _FEW_COLUMNS:
-        return np.eye(columns) + 0j
-    turns = np.random.default_rng(0).random((columns, _FEW_COLUMNS))
-    return np.asarray(np.exp(2j * np.pi * turns) / math.sqrt(_FEW_COLUMNS))
-
-
-def few_columns(functions: Polynomial) -> Polynomial:
-    return functions.combined(from_numpy(mixer(functions.size), functions.device))
+def density_rule(profile: Polynomial, other: Polynomial) -> tuple[Array, Array]:
+    """The weights of a rule for the density of `profile`, and `other` at its nodes."""
+    breaks = breaks_within(profile.support, np.append(profile.breaks, other.breaks))
+    x, weights = composite_rule(breaks, profile.terms + other.terms // 2)
+    points = from_numpy(x.ravel(), profile.device)
+    density = (abs(to_numpy(profile(points)[:, 0])) ** 2).sum(1)
+    return weights.ravel() * density, to_numpy(other(points)[:, 0].real)

@@ -93,26 +93,32 @@ def resolve(
     most_panels: int = _MOST_PANELS,
     pointwise: bool = False,
     noise: Tensor | None = None,
+    typical: Tensor | None = None,
 ) -> Resolved:
     """Halve panels until each column of ``function(x)``, ``(len(x), columns)``, is resolved.
 
     A panel passes if its last coefficients are small and it matches the function next to both
     of its ends, and at the points of `scan` (with their values) that it holds. Errors count in
     the L2 norm, or relative to the largest value if `pointwise`. Those of a column count by
-    its `importance`, and not at all below its `noise`.
+    its `importance`, and not at all below its `noise`. If a `typical` size of each column is given,
+    errors count relative to that, or to the largest value on their own panel.
     """
     gap, lows, highs = inset(breaks[0], breaks[-1]), breaks[:-1], breaks[1:]
     done: list[_Panels] = []
     unit = magnitude(scan[1]).amax(0) if scan else None
     parents: Tensor | None = None
     while True:
-        panels = _sampled(function, lows, highs, gap, device, scan)
+        # Near a singularity at 0, panels can be thinner than the rounding at the far end.
+        gaps = gap if typical is None else inset(1, 1) * np.maximum(abs(lows), abs(highs))
+        panels = _sampled(function, lows, highs, gaps, device, scan)
         peaks = panels.peaks.amax(0).clamp(min=TINY)
         unit = peaks if unit is None else torch.maximum(unit, peaks)
         size = _norms([*done, panels], unit)
         if importance is not None:
             size = size / importance.clamp(min=_LEAST_SIZE)
         relative = panels.errors / unit if pointwise else panels.l2_errors() / unit / size
+        if typical is not None:
+            relative = panels.errors / torch.maximum(panels.peaks, typical)
         good = (relative <= tol) | _is_noise(panels, noise, None if pointwise else parents)
         failed = ~(to_numpy(good.all(1)) | (panels.widths < _THINNEST * gap))
         count = sum(len(part.lows) for part in done) + len(failed) + int(failed.sum())
@@ -140,7 +146,7 @@ def _sampled(
     function: Callable[[Tensor], Tensor],
     lows: Array,
     highs: Array,
-    gap: float,
+    gap: float | Array,
     device: torch.device,
     scan: tuple[Array, Tensor] | None,
 ) -> _Panels:

@@ -15,7 +15,8 @@ from torch import Tensor
 from .._accuracy import ROUNDING, Account
 from .._domains.intervals import Interval, inset, merge_breaks
 from .._inputs.arrays import COMPLEX, CPU, EPSILON, TINY, Array, from_numpy, to_numpy
-from .._inputs.callables import UserFunction
+from .._inputs.callables import Trusted, UserFunction
+from .._linalg.tangents import tangents
 from .._special import composite_rule, legendre_analysis, legendre_values
 from .base import FULL_PRECISION
 from .callables import FLOAT32, CallableBasis, values_of
@@ -66,8 +67,10 @@ That float32 holds such values exactly says nothing against it."""
 _UNDERFLOW = TINY / EPSILON
 """The last digits of data below this are lost."""
 
-_SINGULAR = 1e-11
+_WORTH_NAMING = 1e-11
 """An error above this, after the panels have converged, has a cause that is worth naming."""
+
+SINGULAR = "the data are singular, or the box is so far from 0 that rounding error shows"
 
 
 class _Tables(NamedTuple):
@@ -173,18 +176,34 @@ def sample_callables(
     # Any three points that share no symmetry can tell later whether a callable has changed.
     watched = [_SCAN // 7, _SCAN // 2 + 17, 5 * _SCAN // 6]
     points, known = from_numpy(look.x[watched], device), look.scan(slice(None), watched)
-    bases, start = [], 0
+    finer = [panels] * len(groups)
+    if look.requires_grad:
+        # A term of amplitude zero has all its features in its derivative.
+        slopes = [[_derivative_of(function) for function in group] for group in groups]
+        finer = [b.snapshot.breaks for b in sample_callables(slopes, interval, breaks, device)]
+    bases: list[CallableBasis] = []
+    start = 0
     for group in groups:
         columns = slice(start, start := start + len(group))
-        snapshot = None if len(breaks) else look.polynomial(columns)
+        needed = merge_breaks([panels, np.array(named), finer[len(bases)]])
+        plain = not len(breaks) and len(needed) == len(panels)
+        snapshot = look.polynomial(columns) if plain else None
         if snapshot is None:
-            snapshot = _resolved(
-                group, merge_breaks([panels, np.array(named)]), look.x, look.scan(columns)
-            )
+            snapshot = _resolved(group, needed, look.x, look.scan(columns))
         if any(function.single_precision for function in group):
             snapshot = _in_float32(snapshot, look.scan(columns))
         bases.append(CallableBasis(group, snapshot, (points, known[:, columns]), named))
     return bases
+
+
+def _derivative_of(function: UserFunction) -> UserFunction:
+    """Return its derivative in one direction of its parameters, or 1 if there is none."""
+
+    def slope(x: Tensor) -> Tensor:
+        (found,) = tangents([function(x)])
+        return found.nan_to_num(0.0, 0.0, 0.0) if found is not None else torch.ones_like(x)
+
+    return Trusted(slope, function.label)
 
 
 @lru_cache(maxsize=16)
@@ -261,7 +280,7 @@ def _resolved(group: Sequence[UserFunction], breaks: Array, x: Array, scan: Tens
 def _errors(found: Resolved) -> Account:
     cause = ROUNDING
     peaks = _largest(found.coefficients.detach().flatten(0, 1))
-    if found.error > _SINGULAR and ((peaks > 0) & (peaks < _UNDERFLOW)).any():
+    if found.error > _WORTH_NAMING and ((peaks > 0) & (peaks < _UNDERFLOW)).any():
         cause = (
             "the data are so small that they underflow; take the small factor out of the "
             "callable, and multiply the function by it"
@@ -271,6 +290,6 @@ def _errors(found: Resolved) -> Account:
             "the data could not be resolved: they are noisy (computed in float32?), oscillate "
             "very fast, or have many kinks or jumps, which breaks= can name"
         )
-    elif found.error > _SINGULAR:
-        cause = "the data are singular, or the box is so far from 0 that rounding error shows"
+    elif found.error > _WORTH_NAMING:
+        cause = SINGULAR
     return Account.of(found.error, cause)

@@ -196,6 +196,13 @@ class UserFunction(Portable):
             return complex(self._call(rows, style)[0].item())
 
 
+class Trusted(UserFunction):
+    """A function of our own, which is known to map tensors to finite values, point by point."""
+
+    def real_or_complex(self, x: Tensor) -> Tensor:
+        return cast(Tensor, self.function(x))
+
+
 def _blame(error: Exception) -> int:
     """Rank errors by how surely they are the function's own, not our wrong guess at its style."""
     if isinstance(error, _MixesPoints):

@@ -8,11 +8,16 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import EPSILON, TINY, Array, from_numpy, to_numpy
-from .exponentials import Apply
+from .krylov import Apply
 
-_ROOM, _KEPT, _MOST_ROUNDS = 32, 4, 300
-"""The subspace holds so many vectors, and four for each pair. When it is full it restarts from so
-many, and two for each pair."""
+_ROOM = 32
+"""The subspace holds so many vectors, and four for each pair."""
+
+_KEPT = 4
+"""A full subspace restarts from so many vectors, and two for each pair."""
+
+_MOST_ROUNDS = 300
+"""A problem that needs more is left as it is, and its residual is reported."""
 
 _GAP_ACCURACY = 0.2
 """The pairs above those that are wanted only have to give the gap, to this share."""

@@ -6,23 +6,21 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._axes.base import AxisBasis
 from .._cache import remember
-from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
+from .._inputs.arrays import COMPLEX
 from .._linalg.scaled import MOST_BITS, norm, normalise
 from .._linalg.train import Train, decompose, spread
-from .._solvers.hamiltonian.settings import SERIES
 from .._special import complex_exp
-from .exponentials import Apply, Bounds, bounds_of, chebyshev_flow, exponential
-from .operators import applied
-from .state import Coupling, Kick, Rounding, State, Survey, common_exponent
+from .krylov import Apply, exponential
+from .operators import OperatorTrain, applied
+from .residual import Residual, dense_residual
+from .state import SERIES, AxisFlow, Kick, Rounding, State, common_exponent
 
 _ONE_MATRIX = 200
-"""Up to so many coordinates, the calls for the cores of a coupling cost more than its matrix."""
+"""Up to so many coordinates, the calls for the cores of an operator cost more than its matrix."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,38 +47,31 @@ class DenseState(State):
     def log_norm(self) -> float:
         return float(norm(self.values).log()) + self.exponent * math.log(2)
 
-    def drifted(self, axes: Sequence[AxisBasis], span: float) -> Self:
+    def drifted(self, flows: Sequence[AxisFlow], span: float) -> Self:
         values = self.values
-        for dim, axis in enumerate(axes):
-            values = axis.drift(values, dim, span)
+        for dim, flow in enumerate(flows):
+            values = flow(values, dim, span)
         return replace(self, values=values)
 
-    def kicked(self, coupling: Coupling, kick: Kick, rounding: Rounding) -> Self:
-        if all(block.diagonal for block in coupling.blocks):
-            potential = torch.tensordot(kick.weights, _on_the_grid(coupling), 1)
+    def kicked(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
+        if all(block.diagonal for block in operator.blocks):
+            potential = torch.tensordot(kick.weights, _on_the_grid(operator), 1)
             return self.holding(self.values * complex_exp(kick.rate * potential))
 
-        if all(block.diagonal for block in coupling.blocks[1:]) and len(coupling.blocks) > 1:
+        if all(block.diagonal for block in operator.blocks[1:]) and len(operator.blocks) > 1:
             # Levels on a grid: a small matrix at each point.
-            matrices = torch.tensordot(kick.weights, _on_the_grid(coupling), 1).movedim(
+            matrices = torch.tensordot(kick.weights, _on_the_grid(operator), 1).movedim(
                 (0, 1), (-2, -1)
             )
+            diagonal = matrices.diagonal(dim1=-2, dim2=-1)
+            if matrices.count_nonzero() == diagonal.count_nonzero():
+                return self.holding(self.values * complex_exp(kick.rate * diagonal.movedim(-1, 0)))
             turns = torch.linalg.matrix_exp((kick.rate * matrices).contiguous())
             return self.holding(torch.einsum("...ij,j...->i...", turns, self.values))
-        flat, tracked = self.values.reshape(-1), self.is_tracked(coupling, kick)
-        apply = _product(coupling, kick.weights)
+        flat, tracked = self.values.reshape(-1), self.is_tracked(operator, kick)
+        apply = dense_product(operator, kick.weights)
         flat = exponential(apply, flat, kick.rate, SERIES * rounding.eps, tracked, kick.hermitian)
         return self.holding(flat.view(self.values.shape))
-
-    def evolved(
-        self, axes: Sequence[AxisBasis], coupling: Coupling, span: float, eps: float
-    ) -> Self:
-        """Under a whole Hamiltonian that does not change, if those of the axes are diagonal."""
-        apply, bounds = whole_hamiltonian(axes, coupling)
-        flat = chebyshev_flow(
-            apply, self.values.reshape(-1), span / axes[0].problem.hbar, bounds, eps
-        )
-        return replace(self, lost=self.lost + eps**2).holding(flat.view(self.values.shape))
 
     def mapped(self, maps: Mapping[int, Callable[[Tensor], Tensor]]) -> Self:
         values = self.values
@@ -99,29 +90,14 @@ class DenseState(State):
         terms = (w * 2.0 ** min(s.exponent - top, MOST_BITS) * s.values for w, s in parts)
         return replace(self, exponent=top).holding(reduce(torch.add, terms))
 
-    @torch.no_grad()
-    def surveyed(self, coupling: Coupling | None, weights: Tensor) -> Survey:
-        values = self.values / norm(self.values).clamp(min=TINY)
-        rates: list[Array | None] = [None] * values.ndim
-        for j, outward in enumerate(coupling.outward if coupling else ()):
-            if coupling and outward is not None:
-                image = applied(
-                    [*coupling.blocks[:j], outward.block, *coupling.blocks[j + 1 :]],
-                    weights,
-                    values,
-                )
-                rates[j] = outward.norms(_along(image, j))
-        return Survey([to_numpy(_along(values, j)) for j in range(values.ndim)], rates)
+    def residual(self, operator: OperatorTrain | None, weights: Tensor) -> Residual:
+        return dense_residual(self.values, operator, weights)
 
 
-def _along(values: Tensor, dim: int) -> Tensor:
-    return values.movedim(dim, 0).reshape(values.shape[dim], -1)
-
-
-def _product(coupling: Coupling, weights: Tensor) -> Apply:
-    """That of the coupling with flat values."""
-    blocks = coupling.blocks
-    if coupling.requires_grad or math.prod(block.rows for block in blocks) > _ONE_MATRIX:
+def dense_product(operator: OperatorTrain, weights: Tensor) -> Apply:
+    """Return the map that multiplies flat values by `operator`."""
+    blocks = operator.blocks
+    if operator.requires_grad or math.prod(block.rows for block in blocks) > _ONE_MATRIX:
         return lambda vector: applied(blocks, weights, vector).reshape(-1)
 
     def channels() -> Tensor:
@@ -131,33 +107,15 @@ def _product(coupling: Coupling, weights: Tensor) -> Apply:
             total = total.flatten(3).flatten(1, 2)
         return total.contiguous()
 
-    table = remember(coupling, "matrices", channels)
+    table = remember(operator, "matrices", channels)
     return partial(torch.mv, (weights @ table.flatten(1)).view(table.shape[1:]))
 
 
-def _on_the_grid(coupling: Coupling) -> Tensor:
-    """The values of each channel of a coupling that is diagonal, except perhaps in the levels."""
+def _on_the_grid(operator: OperatorTrain) -> Tensor:
+    """The values of each channel of an operator that is diagonal, except perhaps in the levels."""
 
     def make() -> Tensor:
-        cores = (block.core.to(COMPLEX) for block in coupling.blocks)
+        cores = (block.core.to(COMPLEX) for block in operator.blocks)
         return reduce(lambda a, b: torch.tensordot(a, b, 1), cores)[..., 0]
 
-    return remember(coupling, "values", make)
-
-
-def whole_hamiltonian(axes: Sequence[AxisBasis], coupling: Coupling) -> tuple[Apply, Bounds]:
-    """Its product with flat values, and where its eigenvalues lie."""
-
-    def make() -> tuple[Apply, Bounds]:
-        device = coupling.blocks[0].core.device
-        own = from_numpy(
-            reduce(np.add.outer, [axis.energies + 0j for axis in axes]).ravel(), device
-        )
-        coupled = _product(coupling, own.new_ones(1))
-
-        def apply(vector: Tensor) -> Tensor:
-            return torch.addcmul(coupled(vector), own, vector)
-
-        return apply, bounds_of(apply, len(own), device)
-
-    return remember(coupling, "hamiltonian", make)
+    return remember(operator, "values", make)

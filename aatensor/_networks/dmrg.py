@@ -1,4 +1,4 @@
-"""One-site DMRG with expanded bonds, in the bases of a space.
+"""One-site DMRG with expanded bonds.
 
 Several states share all cores but the one that is being solved (Dolgov, Khoromskij, Oseledets and
 Savostyanov, Comput. Phys. Commun. 185, 2014). They are then orthonormal, and a level cannot be
@@ -14,50 +14,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._accuracy import Account
-from .._axes.levels import LevelBasis
 from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from .._linalg.scaled import norm
-from .._solvers.hamiltonian.ledger import rank_account
-from .._solvers.hamiltonian.operator import Hamiltonian
-from .._solvers.hamiltonian.settings import RANKS, SPLITTING
-from .._solvers.hamiltonian.space import Inspection, Space
 from .davidson import Aim, Lowest, lowest_pairs
-from .operators import Block
-from .state import Coupling, Survey
-from .sweeps import (
-    Expanded,
-    Growth,
-    Site,
-    carried,
-    count_kept,
-    expanded,
-    left_singular,
-    residuals,
-)
+from .expansion import Growth, count_kept, expanded, left_singular
+from .operators import Block, OperatorTrain
+from .residual import Residual, bond_sketches, train_residual
+from .sweeps import Expanded, Site, carried
 from .train import TrainState
 
 _MOST_SWEEPS = 60
+"""States that still move after so many are returned with that movement as their error."""
 
 _SLOWEST = 0.9
 """The changes of sweeps fall geometrically, by a ratio that is taken to be at most this."""
 
-_FIRST_AIM, _AHEAD = 1e-2, 1e-2
-"""The first sweep solves each core to this, and later ones to the second times the last change."""
+_FIRST_AIM = 1e-2
+"""The first sweep solves each core to this error."""
 
-_GUARD_LEVEL, _GUARD_WEIGHT = 1e-3, 0.1
-"""States beyond those that are wanted only watch for a lower one. They are weighted so that the
-ranks hold them to about the first, but by no more than the second."""
+_AHEAD = 1e-2
+"""Later sweeps solve each core to this share of the last sweep's change."""
+
+_GUARD_LEVEL = 1e-3
+"""Guards, the states beyond those that are wanted, are weighted so as to be held to this error."""
+
+_GUARD_WEIGHT = 0.1
+"""A guard has at most this weight, lest it take ranks from the wanted states."""
 
 _WEAKEST = 4
 """The last one in so many functions on a bond stand for those that it lacks."""
 
 _UNEVEN = 3
 """The worst state is taken to have so many times its share of what the ranks lose."""
-
-_UNSETTLED = (
-    "the eigensolver has not converged, or the two lowest levels are too close to tell apart"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,25 +66,39 @@ class Ensemble(TrainState):
         *cores, last = self.shared()
         return Ensemble.sharing([*cores, last[..., :count]])
 
-    def surveyed(self, coupling: Coupling | None, weights: Tensor) -> Survey:
-        assert coupling is not None
-        idle = Block(weights.real.new_ones(1, self.cores[-1].shape[1], 1))
-        wider = Coupling([*coupling.blocks, idle], [*coupling.outward, None])
-        orbitals, rates = super().surveyed(wider, weights)
-        return Survey(orbitals[:-1], rates[:-1])
+    def residual(self, operator: OperatorTrain | None, weights: Tensor) -> Residual:
+        assert operator is not None
+        return train_residual(self.shared(), operator, weights)
 
 
-class Eigenstates(NamedTuple):
-    states: Ensemble
+class Goal(NamedTuple):
+    wanted: int
+    kept: int
+    """So many states are followed, the wanted ones included."""
+    eps: float
+    """The error that the ranks may cause in a state. Half as much may be left to later sweeps."""
+    max_rank: int | None
+    spacing: float
+    """About the least energy that it takes to leave the ranks of a state."""
+    width: float
+    """Energies closer than this need not be told apart."""
+
+
+class Relaxed(NamedTuple):
+    cores: list[Tensor]
+    """They are orthonormal from the left, and the last bond counts the states."""
     energies: list[float]
+    """Of all states that are followed."""
     gap: float
-    """The energy by which an error in the Hamiltonian is to be divided. For one state it is the
-    least gap that any core has seen, which is no less than the true one."""
-    errors: Account
+    """The least that any core has seen above the wanted states. The true one is no larger."""
+    lost: float
+    """The squared error of the ranks: by perturbation theory, residuals over their energies."""
+    remaining: float
+    """How far further sweeps would move the states."""
+    capped: bool
+    """Whether a bond has reached `max_rank`."""
     climbs: list[float]
     """Those of the last sweep, for the next."""
-    capped: float
-    """The error that `max_rank` causes."""
 
 
 def _diagonal(site: Site) -> Tensor:
@@ -132,7 +134,7 @@ def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: Growth) -
     left, centre = train.cores[0].new_ones(1, 1), train.cores[0].permute(1, 2, 0)[None]
     cores, found, moves, lost, climbs = [], [], [], 0.0, [0.0]
     for j, (block, right) in enumerate(zip(blocks, train.rights, strict=True)):
-        site, guesses = Site(j, left, block, right), centre.flatten(0, 2).T
+        site, guesses = Site(left, block, right), centre.flatten(0, 2).T
         found.append(lowest_pairs(site, diagonal := _diagonal(site), guesses, aim))
         least = diagonal.view(-1, centre.shape[2]).amin(0)
         weakest = float(least[-(len(least) // _WEAKEST + 1) :].median())
@@ -163,45 +165,33 @@ def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: Growth) -
 
 
 def relaxed(
-    space: Space,
-    start: Ensemble,
-    seen: Inspection,
-    counts: tuple[int, int],
-    tol: float,
-    max_rank: int | None,
+    blocks: Sequence[Block],
+    start: Sequence[Tensor],
+    goal: Goal,
     distance: float,
     climbs: Sequence[float],
     tick: Callable[[], object],
-) -> Eigenstates:
-    """Sweep from `start`, which `seen` describes, about a `distance` from the answer.
+) -> Relaxed:
+    """Sweep until the lowest states of a Hamiltonian have settled.
 
-    `counts` are those of the states that are wanted, and of all that are followed.
+    `start` is about a `distance` from them, and has the form of `Relaxed.cores`. `climbs` are
+    those of an earlier call, or zeros. `tick` is called after each sweep.
     """
-    operator, n, wanted = Hamiltonian(space), len(space.axes), counts[0]
-    cores = operator.rotated(start.shared())
-    cores[-1] = cores[-1] * (math.sqrt(wanted) / norm(cores[-1]))
-    cores = [core.real.contiguous() for core in cores] if operator.real else cores
-    # A direction that a bond lacks has two axes excited, each by about four kinetic energies.
-    spacing = 4 * min(
-        max(m.kinetic, a.problem.stiffness / a.problem.length**2)
-        for a, m in zip(space.axes, seen.motions, strict=True)
-        if not isinstance(a, LevelBasis)
-    )
-    each, change = RANKS / 2 * tol / math.sqrt(n), min(distance, 1.0)
-    sharing, width = max(1, min(wanted / _UNEVEN, n - 1)), tol * spacing * (wanted > 1)
+    n, wanted, spacing = len(blocks), goal.wanted, goal.spacing
+    cores = [*start[:-1], start[-1] * (math.sqrt(wanted) / norm(start[-1]))]
+    each, change = goal.eps / 2 / math.sqrt(n), min(distance, 1.0)
+    sharing = max(1, min(wanted / _UNEVEN, n - 1))
     lost, energies = math.inf, np.zeros(0)
     for _ in range(_MOST_SWEEPS):
         eps = max(min(_FIRST_AIM, _AHEAD * change) / math.sqrt(n), each)
-        # By perturbation theory, a direction's amplitude is its residual over its energy.
-        sketches = residuals(cores, operator.blocks, cores[0].new_ones(1))
+        sketches = bond_sketches(cores, blocks, cores[0].new_ones(1))
         pushes = [
             x / max(spacing, climb + spacing / 2)
             for x, climb in zip(sketches, climbs, strict=False)
         ]
-        growth = Growth(pushes, 1.0, 2 * each * math.sqrt(sharing), max_rank, gradual=True)
-        wide = expanded(cores, operator.blocks, growth)
-        aim = Aim(*counts, eps, width)
-        cores, found, moved, cut, climbs = _sweep(wide, operator.blocks, aim, growth)
+        growth = Growth(pushes, 1.0, 2 * each * math.sqrt(sharing), goal.max_rank, gradual=True)
+        wide, aim = expanded(cores, blocks, growth), Aim(wanted, goal.kept, eps, goal.width)
+        cores, found, moved, cut, climbs = _sweep(wide, blocks, aim, growth)
         now = np.array(found[-1].energies[:wanted])
         fallen = abs(now - energies) / spacing if len(energies) == len(now) else change**2
         moved = math.hypot(moved, np.max(fallen * _in_open_level(found[-1].energies, aim)) ** 0.5)
@@ -210,28 +200,14 @@ def relaxed(
         before, change, earlier, lost = change, moved, lost, (wide.lost + cut) / sharing
         ratio = min(change / max(before, TINY), _SLOWEST)
         remaining = change * ratio / (1 - ratio)
+        growing = (2 * goal.eps) ** 2 < lost < earlier / 2
+        capped = any(core.shape[2] == goal.max_rank for core in cores[:-1])
         # Cutting a bond and solving again moves the state, however often that is done.
-        growing = (2 * RANKS * tol) ** 2 < lost < earlier / 2
-        capped = any(core.shape[2] == max_rank for core in cores[:-1])
-        if (
-            eps <= max(each, capped * _AHEAD * 2 * math.sqrt(lost))
-            and not growing
-            and min(remaining, change - 2 * math.sqrt(lost)) <= SPLITTING * tol / 2
-        ):
+        jitter = 2 * math.sqrt(lost)
+        accurate = eps <= each or (capped and eps <= _AHEAD * jitter)
+        if accurate and not growing and min(remaining, change - jitter) <= goal.eps / 2:
             remaining = min(remaining, change)
             break
     remaining += math.hypot(*(pairs.errors.max() for pairs in found))
     gap = min(pairs.gap for pairs in found)
-    errors = rank_account(lost, capped)
-    errors += Account.of(remaining, _UNSETTLED, local=False)
-    # What the ranks cost in energy mixes a state with the next.
-    errors += Account.of(min(lost * spacing / gap, 1.0), _UNSETTLED, local=False)
-    cores = operator.rotated([core.to(COMPLEX) for core in cores], back=True)
-    return Eigenstates(
-        Ensemble.sharing(cores),
-        found[-1].energies[:wanted],
-        gap if wanted == 1 else spacing,
-        errors,
-        list(climbs),
-        capped * math.sqrt(lost),
-    )
+    return Relaxed(cores, found[-1].energies, gap, lost, remaining, capped, list(climbs))

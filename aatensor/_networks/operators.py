@@ -6,36 +6,28 @@ result, the operator's bond, and the wave's bond in the argument. A right one is
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._axes.problem import mixer
-from .._cache import remember, remembered
-from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
-from .._linalg.products import SMALL, matmul, product, triangular
-from .._linalg.scaled import norm
-from .._linalg.svd import svd
-from .exponentials import Apply
+from .._cache import remembered
+from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from .._linalg.products import SMALL, product
+from .krylov import Apply
+from .sketches import mixer
 from .terms import Terms
 
 _NARROW = 64
 """Below so many columns a batch of products is slower than one product and two copies."""
 
-_NARROW_ENOUGH, _FEW_ROWS = 512, 16
-"""Outer rows are compressed if they have at most the first number of columns, and are not few."""
-
-_WEAK_ROW, _NO_ROW = 1e-11, 1e-3
-"""A combination of outer rows is dropped below the first share of its function's largest entry.
-The functions have size 1, and their rounding errors are not scaled up from below the second."""
-
 _STEADY = 1e-12
 """A channel whose variance is below this share of its mean square is a constant."""
 
-SINGLE, SINGLE_RANGE = torch.complex64, 1e6
+SINGLE = torch.complex64
+SINGLE_RANGE = 1e6
 """Within this factor of 1, products of a few operators and their squares stay in its range."""
 
 _WORTH_TERMS = 2000
@@ -163,34 +155,19 @@ class Block:
         return product(basis.mH, self.after(left, basis)).view(-1, basis.shape[1])
 
 
-class Outward(NamedTuple):
-    """The rows of an operator that lead out of a basis. They are `frame` times those of `block`."""
+@dataclass(frozen=True, eq=False)
+class OperatorTrain:
+    """An operator that combines a few functions of each axis, in finite bases of those axes."""
 
-    block: Block
-    frame: Tensor | None
+    coefficients: Sequence[Tensor]
+    """``(a, m, b)`` over the ``m`` functions. The first bond counts channels, such as pulses."""
+    blocks: Sequence[Block]
+    outer: Sequence[Tensor | None]
+    """``(m, SKETCH, size)``: sums, with random signs, of the rows that lead out of each basis."""
 
-    @classmethod
-    def of(cls, coefficients: Tensor, operators: Tensor) -> "Outward":
-        """A smooth function leads a small basis into only a few combinations of the others."""
-        count, rows, size = operators.shape
-        if count * size > _NARROW_ENOUGH or rows < _FEW_ROWS:
-            return cls(Block.of(coefficients, operators), None)
-        frame = remember(operators, "frame", partial(_frame, operators))
-        return cls(Block.of(coefficients, frame.T @ operators), frame)
-
-    def norms(self, image: Tensor) -> Array:
-        """Those of the outer rows, from the block's `image` with its rows first."""
-        image = image.to(COMPLEX)
-        if self.frame is not None:
-            image = matmul(self.frame, triangular(image.mH).mH)
-        return to_numpy(norm(image, 1))
-
-
-def _frame(operators: Tensor) -> Tensor:
-    # Each function counts alike, since its coefficient may be of any size.
-    sizes = operators.abs().amax((1, 2), keepdim=True).clamp(min=_NO_ROW)
-    frame, values, _ = svd((operators / sizes).transpose(0, 1).flatten(1))
-    return frame[:, : max(1, int((values > _WEAK_ROW).sum()))]
+    @property
+    def requires_grad(self) -> bool:
+        return any(block.core.requires_grad for block in self.blocks)
 
 
 def as_right(left: Tensor) -> Tensor:

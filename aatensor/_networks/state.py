@@ -4,19 +4,25 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import torch
 from torch import Tensor
 
-from .._axes.base import AxisBasis
-from .._inputs.arrays import LARGEST_LOG, Array
+from .._inputs.arrays import LARGEST_LOG
 from .._linalg.train import Train
-from .operators import Block, Outward
+from .operators import OperatorTrain
+from .residual import Residual
+
+SERIES = 0.2
+"""The share of what a kick may lose that goes to cutting off the series of its exponential."""
+
+AxisFlow: TypeAlias = Callable[[Tensor, int, float], Tensor]
+"""``flow(values, dim, span)`` is unitary, and acts along one dimension."""
 
 
 class Kick(NamedTuple):
-    """``exp(rate W)``, where ``W`` is the coupling with these weights on its channels."""
+    """``exp(rate W)``, where ``W`` is an operator with these weights on its channels."""
 
     weights: Tensor
     rate: complex
@@ -32,22 +38,6 @@ class Rounding(NamedTuple):
     """For a train; see `operators.spreads`."""
     energy: float = 0.0
     """About the size of the operator where the wave is, its constant part included."""
-
-
-class Survey(NamedTuple):
-    """For each axis, what its basis needs to know of a wave; see `AxisBasis.inspect`."""
-
-    orbitals: list[Array]
-    rates: list[Array | None]
-
-
-class Coupling:
-    """What the Hamiltonians of the axes leave of the potential, as an operator."""
-
-    def __init__(self, blocks: Sequence[Block], outward: Sequence[Outward | None]) -> None:
-        self.blocks, self.outward = blocks, outward
-        """The second has the rows that lead out of each basis."""
-        self.requires_grad = any(block.core.requires_grad for block in blocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +59,11 @@ class State(ABC):
     def log_norm(self) -> float: ...
 
     @abstractmethod
-    def drifted(self, axes: Sequence[AxisBasis], span: float) -> Self:
+    def drifted(self, flows: Sequence[AxisFlow], span: float) -> Self:
         """After the flow of each axis's own Hamiltonian."""
 
     @abstractmethod
-    def kicked(self, coupling: Coupling, kick: Kick, rounding: Rounding) -> Self: ...
+    def kicked(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self: ...
 
     @abstractmethod
     def mapped(self, maps: Mapping[int, Callable[[Tensor], Tensor]]) -> Self:
@@ -86,15 +76,16 @@ class State(ABC):
         """Itself plus multiples of `others`."""
 
     @abstractmethod
-    def surveyed(self, coupling: Coupling | None, weights: Tensor) -> Survey: ...
+    def residual(self, operator: OperatorTrain | None, weights: Tensor) -> Residual:
+        """Measure what `operator`, with `weights` on its channels, makes of the wave."""
 
     def is_capped(self, max_rank: int | None) -> bool:
         """Whether a bond has reached `max_rank`."""
         return False
 
-    def is_tracked(self, coupling: Coupling, kick: Kick) -> bool:
+    def is_tracked(self, operator: OperatorTrain, kick: Kick) -> bool:
         """Whether a kick must keep gradients."""
-        tracked = self.requires_grad or coupling.requires_grad or kick.weights.requires_grad
+        tracked = self.requires_grad or operator.requires_grad or kick.weights.requires_grad
         return tracked and torch.is_grad_enabled()
 
     def distance(self, other: Self) -> float:

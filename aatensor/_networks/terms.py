@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._inputs.arrays import TINY, Array, to_numpy
 from .._linalg.svd import svd
-from .exponentials import Apply
+from .krylov import Apply
 
 _DEPENDENT = 1e-13
 """Matrices and channels are scaled to size 1. What is then left below this is rounding error."""

@@ -1,37 +1,29 @@
-"""`TrainState`: a wave as a tensor train, which is kicked by a sweep of TDVP."""
+"""`TrainState`: a wave as a tensor train."""
 
 import cmath
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from .._axes.base import AxisBasis
 from .._cache import remembered
-from .._inputs.arrays import COMPLEX, TINY, to_numpy
+from .._inputs.arrays import COMPLEX, TINY
 from .._linalg.scaled import MOST_BITS, norm, normalise
 from .._linalg.train import Train, block_sum
-from .._solvers.hamiltonian.settings import SERIES
-from .exponentials import exponential
-from .operators import SINGLE, SINGLE_RANGE, Block, mirrored
-from .state import Coupling, Kick, Rounding, State, Survey, common_exponent
-from .sweeps import Expanded, Growth, Site, Swept, expanded, left_orthonormal, residuals, swept
+from . import tdvp
+from .operators import Block, OperatorTrain
+from .residual import Residual, train_residual
+from .state import AxisFlow, Kick, Rounding, State, common_exponent
+from .sweeps import left_orthonormal
 
-_HORNER_PIECE, _HORNER_TAIL = 0.5, 3
-"""With gradients a kick is a Taylor series, in pieces whose first term is at most this. The
-further terms are taken to fall as if that were larger by the second factor."""
+_HORNER_PIECE = 0.5
+"""With gradients a kick is a Taylor series, in pieces whose first term is at most this."""
 
-_SINGLE_ERROR, _COARSE = 1e-6, 1e-5
-"""A sweep in single precision is two to three times as fast, and adds the first error for each
-core. It is used where each bond may lose the second, or does lose that to `max_rank`."""
-
-_SINGLE_PER_RADIAN, _SINGLE_SHARE = 6e-8, 0.3
-"""It also adds the first for each radian of the wave's phase, of which a large constant in the
-potential brings millions. That may come to the second share of what a bond may lose."""
+_HORNER_TAIL = 3
+"""The further terms are taken to fall as if the first were so many times larger."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,76 +67,34 @@ class TrainState(State):
     def log_norm(self) -> float:
         return float(self.whole.norm().log().detach())
 
-    def drifted(self, axes: Sequence[AxisBasis], span: float) -> Self:
-        pairs = zip(axes, self.cores, strict=True)
-        return replace(self, cores=[axis.drift(core, 1, span) for axis, core in pairs])
+    def drifted(self, flows: Sequence[AxisFlow], span: float) -> Self:
+        pairs = zip(flows, self.cores, strict=True)
+        return replace(self, cores=[flow(core, 1, span) for flow, core in pairs])
 
-    def kicked(self, coupling: Coupling, kick: Kick, rounding: Rounding) -> Self:
-        if self.is_tracked(coupling, kick):
-            return self._by_horner(coupling.blocks, kick, rounding)
-        return self._by_sweeps(coupling, kick, rounding)
-
-    def _for_sweeps(
-        self, blocks: Sequence[Block], rate: complex = 1, each: float = 0.0, energy: float = 0.0
-    ) -> tuple[list[Tensor], Sequence[Block]]:
-        """Its cores at norm 1, and the `blocks`, in the precision that will do."""
-        cores = [*self.cores[:-1], self.cores[-1] / norm(self.cores[-1]).clamp(min=TINY)]
-        modest = _single_error(rate, energy) < _SINGLE_SHARE * max(each, _COARSE)
-        if (
-            (self.coarse or each > _COARSE)
-            and modest
-            and 1 / SINGLE_RANGE < abs(rate) < SINGLE_RANGE
-        ):
-            singles = [block.single for block in blocks if block.single]
-            if len(singles) == len(blocks):
-                return [core.to(SINGLE) for core in cores], singles
-        return cores, blocks
-
-    def _after_sweeps(
-        self, cores: Sequence[Tensor], lost: float, growth: Growth, energy: float
-    ) -> Self:
-        """From those of `_for_sweeps`, which are orthonormal from the left again."""
-        coarse = lost > len(cores) * _COARSE**2
-        lost += len(cores) * _single_error(growth.rate, energy) ** 2 * (cores[0].dtype == SINGLE)
-        *others, last = (core.to(COMPLEX) for core in cores)
-        last, shift = normalise(last * norm(self.cores[-1]))
-        state = replace(self, cores=[*others, last], exponent=self.exponent + float(shift))
-        coarse = growth.eps > _COARSE or (coarse and state.is_capped(growth.max_rank))
-        return replace(state, lost=self.lost + lost, coarse=coarse)
-
-    @torch.inference_mode()
-    def _by_sweeps(self, coupling: Coupling, kick: Kick, rounding: Rounding) -> Self:
-        if not self.cores[-1].any():
-            return self
-        each = rounding.eps / math.sqrt(len(self.cores))
-        cores, blocks = self._for_sweeps(coupling.blocks, kick.rate, each, rounding.energy)
-        dtype = cores[0].dtype
-        spreads = [spread.to(dtype) for spread in rounding.spreads]
-        growth = Growth(spreads, abs(kick.rate), each, rounding.max_rank)
-        wide = expanded(cores, blocks, growth)
-        cores = _tdvp(wide, blocks, kick, SERIES * each).cores
-        return self._after_sweeps(cores, wide.lost, growth, rounding.energy)
+    def kicked(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
+        if self.is_tracked(operator, kick):
+            return self._by_horner(operator.blocks, kick, rounding)
+        return self.evolved(tdvp.one_sweep, operator.blocks, kick, rounding)
 
     @torch.inference_mode()
     def evolved(
-        self, blocks: Sequence[Block], rate: complex, rounding: Rounding, hermitian: bool
+        self, method: tdvp.Method, blocks: Sequence[Block], kick: Kick, rounding: Rounding
     ) -> Self:
-        """``exp(rate H)`` for a whole Hamiltonian, by one sweep of TDVP in each direction."""
+        """Apply the exponential of an operator by a `method` of TDVP. It keeps no gradient."""
         if not self.cores[-1].any():
             return self
-        each = rounding.eps / math.sqrt(len(self.cores))
-        cores, blocks = self._for_sweeps(blocks, rate, each, rounding.energy)
-        one = cores[0].new_ones(1)
-        growth = Growth(residuals(cores, blocks, one), abs(rate), each, rounding.max_rank)
-        wide = expanded(cores, blocks, growth)
-        half, eps = Kick(one, rate / 2, hermitian), SERIES * each
-        there = _tdvp(wide, blocks, half, eps).turned()
-        back = _tdvp(there, [block.mirrored for block in reversed(blocks)], half, eps)
-        cores = left_orthonormal(mirrored(back.cores))
-        return self._after_sweeps(cores, wide.lost, growth, rounding.energy)
+        size = norm(self.cores[-1])
+        unit = [*self.cores[:-1], self.cores[-1] / size.clamp(min=TINY)]
+        cores, lost, coarse = tdvp.in_least_precision(
+            method, unit, blocks, kick, rounding, self.coarse
+        )
+        last, shift = normalise(cores[-1] * size)
+        return type(self)(
+            self.exponent + float(shift), self.lost + lost, [*cores[:-1], last], coarse
+        )
 
     def times(self, blocks: Sequence[Block], weights: Tensor) -> Self:
-        """The coupling times the wave, with the product of their ranks."""
+        """An operator times the wave, with the product of their ranks."""
         cores = []
         for block, core in zip(blocks, self.cores, strict=True):
             pattern = "aib,lir->alibr" if block.diagonal else "aikb,lkr->alibr"
@@ -201,43 +151,10 @@ class TrainState(State):
         return self.holding(Train.plain(block_sum(trains), top), rounding)
 
     @torch.no_grad()
-    def surveyed(self, coupling: Coupling | None, weights: Tensor) -> Survey:
-        assert coupling is not None
-        survey, (cores, blocks) = Survey([], []), self._for_sweeps(coupling.blocks)
-
-        def look(site: Site, core: Tensor) -> Tensor:
-            rank, outward = site.left.shape[1], coupling.outward[site.axis]
-            unit = core / norm(core).clamp(min=TINY)
-            columns = unit.view(rank, site.block.rows, -1).transpose(0, 1)
-            survey.orbitals.append(to_numpy(columns.flatten(1).to(COMPLEX)))
-            if outward is None:
-                survey.rates.append(None)
-                return core
-            block = (unit.dtype == SINGLE and outward.block.single) or outward.block
-            dtype = block.core.dtype.to_complex()
-            image = block.after(site.left.to(dtype), unit.to(dtype)) @ site.right.to(dtype)
-            image = image.view(rank, block.rows, -1)
-            survey.rates.append(outward.norms(image.transpose(0, 1).flatten(1)))
-            return core
-
-        swept(expanded(cores, blocks, None), blocks, weights.to(cores[0].dtype), look)
-        return survey
-
-
-def _single_error(rate: complex, energy: float) -> float:
-    return _SINGLE_ERROR + _SINGLE_PER_RADIAN * abs(rate) * energy
-
-
-def _tdvp(train: Expanded, blocks: Sequence[Block], kick: Kick, eps: float) -> Swept:
-    dtype = train.cores[0].dtype
-    flow = partial(exponential, eps=max(eps, torch.finfo(dtype).eps / 2), hermitian=kick.hermitian)
-    return swept(
-        train,
-        blocks,
-        kick.weights.to(dtype),
-        partial(flow, rate=kick.rate),
-        partial(flow, rate=-kick.rate),
-    )
+    def residual(self, operator: OperatorTrain | None, weights: Tensor) -> Residual:
+        assert operator is not None
+        cores = left_orthonormal(self.cores) if self.requires_grad else self.cores
+        return train_residual(cores, operator, weights)
 
 
 def overlap_of(first: Train, second: Train) -> complex:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,34 +13,68 @@ from .._accuracy import ROUNDING, Account, summed
 from .._bases.base import Basis
 from .._bases.callables import FLOAT32
 from .._bases.polynomial import Polynomial, stack
+from .._bases.sampling import SINGULAR
 from .._cache import once_each, remembered
-from .._domains.box import domain_of, sides
+from .._domains.box import BoxDomain, sides
 from .._domains.intervals import Interval
-from .._functions.construction.data import WINDOW
-from .._functions.expansion import Expansion
 from .._functions.levels import matrices, pixels
-from .._functions.sizes import has_nodes
 from .._functions.term import Term
-from .._functions.truncation import truncate
 from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
-from .._inputs.callables import Constant, UserFunction
 from .._linalg.dependence import without_dependence
 from .._linalg.scaled import Scaled, norm
 from .._linalg.train import block_sum, spread
-from .._solvers.sources.source import Pairs
-from .._solvers.sources.time_factor import errors_in_time, in_time
-
-_LOOKS = 257
-"""Points on each axis among which extreme values are sought."""
-
-_STARTS, _SWEEPS = 64, 3
-"""Of that search: random points, each improved one coordinate at a time."""
+from .._special import composite_rule
+from .landscape import Landscape
+from .singular import SteepEnds, tamed
 
 _REAL = 1e-12
-"""An imaginary part below this share of the largest value is a rounding error."""
+"""An imaginary part below this share of the value is a rounding error."""
+
+_CANCELLED = 4e-15
+"""So is one below this share of the largest value, where terms cancel."""
 
 _HARMONICS = 3
 """A time factor holds frequencies up to about this many times its root mean square one."""
+
+
+class TimeFactor(NamedTuple):
+    """A function of time, on the span of a run."""
+
+    values: Callable[[Tensor], Tensor]
+    series: Polynomial
+    errors: Account = Account()
+
+
+class PotentialTerms(NamedTuple):
+    """A potential as a sum of trains, each of which is constant or has a factor of time."""
+
+    parts: Sequence[tuple[int, Term]]
+    """Each with its channel: 0 if it is constant, or ``k + 1`` for ``factors[k]``."""
+    factors: Sequence[TimeFactor]
+    box: BoxDomain
+    levels: int
+    """If there are any, the functions of axis 0 stand for matrices."""
+    errors: Account
+    """Those of the functions that it was made from."""
+
+    @property
+    def requires_grad(self) -> bool:
+        tracked = [v.series.requires_grad for v in self.factors]
+        tracked += [term.requires_grad for _, term in self.parts]
+        return torch.is_grad_enabled() and any(tracked)
+
+    def hermitian_part(self) -> "PotentialTerms":
+        """Return the mean of a constant potential and its adjoint."""
+        half = Scaled(*from_numpy([1.0, -1.0], self.parts[0][1].weights.device))
+        both = ((k, part) for k, term in self.parts for part in (term, self._adjoint(term)))
+        return self._replace(parts=[(k, term.times(half)) for k, term in both])
+
+    def _adjoint(self, term: Term) -> Term:
+        term = term.conj()
+        if not self.levels:
+            return term
+        transposed = matrices(term.bases[0], self.levels).mT.flatten(1).T
+        return replace(term, bases=(pixels(transposed, self.levels), *term.bases[1:]))
 
 
 class Potential:
@@ -49,50 +84,26 @@ class Potential:
     is 1 and each has a largest value near 1. The first core has a row for each channel.
     """
 
-    def __init__(
-        self, pairs: Pairs, span: Interval, levels: int = 0, real_part: bool = False
-    ) -> None:
-        """With `levels`, the functions of axis 0 stand for matrices, and 1 is the identity."""
-        self.span, self.levels = span, levels
-        self.box = domain_of(sides(pairs[0][1].domain))
-        if any(sides(function.domain) != sides(self.box) for _, function in pairs):
-            raise ValueError("the terms of potential must all have the same box")
-        self.pairs, self.ndim, self.device = pairs, self.box.ndim, pairs[0][1].device
-        self.factors = [in_time(v, span, self.device) for v, _ in pairs if _constant(v) is None]
-        parts, channel = [], 0
-        for v, function in pairs:
-            value = _constant(v)
-            channel += value is None
-            for term in _plain_terms(function):
-                term = term if value is None else term.times(Scaled(value, value.real.detach() * 0))
-                parts += [(channel if value is None else 0, part) for part in term.as_trains()]
-        if real_part:
-            half = Scaled(*from_numpy([1.0, -1.0], self.device))
-            parts = [(k, t.times(half)) for k, term in parts for t in (term, self._adjoint(term))]
-        self.requires_grad = torch.is_grad_enabled() and any(
-            [*(v.requires_grad for v in self.factors), *(t.requires_grad for _, t in parts)]
-        )
-        columns = [tuple(dict.fromkeys(c)) for c in zip(*(t.bases for _, t in parts), strict=True)]
-        discrete = [levels > 0, *[False] * (self.ndim - 1)]
+    def __init__(self, terms: PotentialTerms, stiffnesses: Sequence[float]) -> None:
+        """The kinetic energy of each axis is its stiffness times the squared wave number."""
+        self.box, self.levels, self.factors = terms.box, terms.levels, terms.factors
+        self.ndim, self.device = self.box.ndim, terms.parts[0][1].weights.device
+        self.requires_grad, self._errors = terms.requires_grad, terms.errors
+        parts, self.ends = tamed([term for _, term in terms.parts], sides(self.box), stiffnesses)
+        columns = [tuple(dict.fromkeys(c)) for c in zip(*(t.bases for t in parts), strict=True)]
+        discrete = [self.levels > 0, *[False] * (self.ndim - 1)]
         tables = once_each(self._real_functions, columns, sides(self.box), discrete)
         self.functions = [functions for functions, _ in tables]
-        self.metrics = once_each(_metric, self.functions)
-        trains = [(k, _in_functions(term, [maps for _, maps in tables])) for k, term in parts]
+        self.metrics = once_each(_metric, self.functions, self.ends)
         rows = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)
-        self.cores = self._sum([[rows[k].view(1, -1, 1), *cores] for k, cores in trains])
+        trains = [
+            [rows[channel].view(1, -1, 1), *_in_functions(term, [maps for _, maps in tables])]
+            for (channel, _), term in zip(terms.parts, parts, strict=True)
+        ]
+        self.cores = self._sum(trains)
+        arrays = [to_numpy(core) for core in self.cores]
+        self.landscape = Landscape(arrays, self.functions, self.ends, self.levels)
         self._read_factors()
-
-    def check_variables(self, function: Expansion, name: str) -> None:
-        given, wanted = (ndim - (self.levels > 0) for ndim in (function.ndim, self.ndim))
-        if given != wanted:
-            raise ValueError(f"{name} has {given} variables, not {wanted}; the numbers must agree")
-
-    def _adjoint(self, term: Term) -> Term:
-        term = term.conj()
-        if not self.levels:
-            return term
-        transposed = matrices(term.bases[0], self.levels).mT.flatten(1).T
-        return replace(term, bases=(pixels(transposed, self.levels), *term.bases[1:]))
 
     def _real_functions(
         self, bases: Sequence[Basis], side: Interval, discrete: bool
@@ -143,8 +154,8 @@ class Potential:
         """The mean of each channel's weight, how far it strays from that, and how fast."""
         means, swings, self.frequency = [1.0 + 0j], [0.0], 0.0
         for v in self.factors:
-            series, (low, high) = v.snapshot, v.support
-            means.append(complex(series.integral(v.support).detach()) / (high - low))
+            series, (low, high) = v.series, v.series.support
+            means.append(complex(series.integral((low, high)).detach()) / (high - low))
             values = to_numpy(series.coefficients[..., 0])
             values = np.column_stack([values[:, 0] - means[-1], values[:, 1:]])
             swings.append(float(abs(values).sum(1).max()))
@@ -157,7 +168,7 @@ class Potential:
     def weights(self, times: Sequence[float]) -> Tensor:
         """``(len(times), channels)``"""
         t = from_numpy(list(times), self.device)
-        return torch.stack([torch.ones_like(t) + 0j, *(v.functions[0](t) for v in self.factors)], 1)
+        return torch.stack([torch.ones_like(t) + 0j, *(v.values(t) for v in self.factors)], 1)
 
     @remembered
     def arrays(self) -> list[Array]:
@@ -179,89 +190,67 @@ class Potential:
         return [(left @ (core @ right)).real for left, core, right in rows]
 
     @remembered
-    def table(self) -> list[tuple[Array, Array]]:
-        """For each axis: points that follow its panels, and its functions there."""
-
-        def look(functions: Polynomial) -> tuple[Array, Array]:
-            breaks, shares = functions.breaks, np.linspace(0, 1, _LOOKS)
-            dense = np.interp(shares, np.linspace(0, 1, len(breaks)), breaks)
-            x = np.unique([*np.linspace(*functions.support, _LOOKS), *dense[1:-1:4]])
-            return x, to_numpy(functions(from_numpy(x, self.device))[:, 0].real)
-
-        table = once_each(look, self.functions)
-        if count := self.levels:
-            entries = to_numpy(matrices(self.functions[0], count).real).reshape(-1, count**2).T
-            table[0] = (np.arange(count**2) + 0.5) / count, entries
-        return table
-
-    def climbed(
-        self, score: Callable[[Array], Array], weights: Array, level: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Local maxima of ``score(V)``: their indices ``(k, n)`` into `table`, and ``V`` there.
-
-        With levels they are those of any entry, or of the mixture whose means are `level`.
-        """
-        cores = [np.tensordot(weights, to_numpy(self.cores[0]), 1)[None], *self.arrays[1:]]
-        rng, values = np.random.default_rng(0), [v for _, v in self.table]
-        values[0] = values[0] if level is None else level[None]
-        places = np.stack([rng.integers(0, len(v), _STARTS) for v in values], 1)
-        # A fitted potential may hold its true well only near the middle, and fall away elsewhere.
-        places[0] = [len(v) // 2 for v in values]
-        for _ in range(_SWEEPS):
-            rights = [np.ones((_STARTS, 1))]
-            for j in range(self.ndim - 1, 0, -1):
-                step = values[j][places[:, j]] @ cores[j]
-                rights.append((step * rights[-1]).sum(2).T)
-            left = np.ones((_STARTS, 1))
-            for j, core in enumerate(cores):
-                fibres = np.tensordot(left, core, 1)
-                line = (fibres @ rights.pop()[..., None])[..., 0] @ values[j].T
-                places[:, j] = score(line).argmax(1)
-                left = (values[j][places[:, j], None] @ fibres)[:, 0]
-        return places, left[:, 0]
-
-    def largest(self, part: Callable[[Array], Array] = np.asarray) -> float:
-        """About the largest size of `part` of the potential, at any place and time."""
+    def largest(self) -> float:
+        """About the largest size of the potential, at any place and time."""
         rows = [self.mean_weights, *np.diag(self.swings)[1:]]
-        found = (self.climbed(lambda V: abs(part(V)), weights)[1] for weights in rows)
-        return float(sum(abs(part(values)).max() for values in found))
+        return sum(self.landscape.highest(np.abs, weights, [None]) for weights in rows)
+
+    @remembered
+    def bottom(self) -> float:
+        """About the least energy that the potential's mean over time has for a wave."""
+        landscape = self.landscape
+        return -landscape.highest(lambda V: -V.real, self.mean_weights, landscape.mixtures())
+
+    def gain(self, sign: int = 1) -> float:
+        """Return about the largest value of `sign` times the imaginary part, or 0 if none is
+        positive. Only the diagonal counts: other entries are known to be each other's conjugates.
+        """
+        real, total = not any(core.imag.any() for core in self.cores), 0.0
+        extremes = [[1 + 0j], *(_corners(v.series) for v in self.factors)]
+        for unit, corners in zip(np.eye(len(extremes)), extremes, strict=True):
+            peaks = [
+                self.landscape.highest(
+                    lambda V: sign * V.imag - _REAL * abs(V),
+                    corner * unit,
+                    self.landscape.pure_levels(),
+                )
+                for corner in corners
+                if corner.imag or not real
+            ]
+            total += max([0.0, *peaks])
+        return total if total and total > _CANCELLED * self.largest else 0.0
 
     @remembered
     def hermitian(self) -> bool:
         """False if it absorbs, or amplifies."""
-        if self.levels:
-            # The entries off the diagonal are known to be each other's conjugates.
-            own = [
-                (v, f)
-                for v, f in self.pairs
-                if matrices(f.terms[0].bases[0], self.levels)[0].trace()
-            ]
-            return not own or Potential(own, self.span).hermitian
-        if any(v.snapshot.coefficients.imag.any() for v in self.factors):
-            return False
-        real = not any(core.imag.any() for core in self.cores)
-        return real or self.largest(np.imag) <= _REAL * self.largest()
+        return not (self.gain(-1) or self.gain(1))
 
     def errors(self, typical: float) -> Account:
-        """The error of its values, as an energy. `typical` is their size where the wave is.
+        """Return the error of its values, as an energy. They are `typical` where the wave is.
 
         Rounding errors follow the values. Any other is relative to the largest of them.
         """
-        entries = [e for _, f in self.pairs for e in f.errors.entries if e.cause != WINDOW]
+        read_again = any(ends is not None and any(ends.singular) for ends in self.ends)
         entries = [
             e._replace(
                 cause=f"in the potential, {e.cause}",
                 local=False,
                 allowed=0.0,
-                size=e.size * (typical if e.cause in (ROUNDING, FLOAT32) else self._largest),
+                size=e.size * (typical if e.cause in (ROUNDING, FLOAT32) else self.largest),
             )
-            for e in entries
+            for e in self._errors.entries
+            if not (read_again and e.cause == SINGULAR)
         ]
-        return Account(entries) + summed(map(errors_in_time, self.factors)).scaled(typical)
+        return Account(entries) + summed(v.errors for v in self.factors).scaled(typical)
 
-    @remembered
-    def _largest(self) -> float:
-        return self.largest()
+
+def _corners(series: Polynomial) -> list[complex]:
+    """Return the extreme real and imaginary parts of a factor of time."""
+    x = composite_rule(series.breaks, series.terms)[0].ravel()
+    values = to_numpy(series(from_numpy(x, series.device))).ravel()
+    real, imaginary = values.real, values.imag
+    corners = {real.min(), real.max(), 1j * imaginary.min(), 1j * imaginary.max()}
+    return [complex(corner) for corner in corners if corner]
 
 
 def sum_train(singles: Sequence[Tensor]) -> list[Tensor]:
@@ -277,25 +266,17 @@ def sum_train(singles: Sequence[Tensor]) -> list[Tensor]:
     return cores
 
 
-def _constant(v: UserFunction) -> Tensor | None:
-    return v.function.value if isinstance(v.function, Constant) else None
-
-
-def _plain_terms(function: Expansion) -> Sequence[Term]:
-    """Its terms, with no time nodes."""
-    if has_nodes(function):
-        return truncate(function, None, None, domain_of(sides(function.domain))).terms
-    return function.terms
-
-
 def _in_functions(term: Term, maps: Sequence[Mapping[Basis, Tensor]]) -> list[Tensor]:
     rows = zip(maps, term.bases, term.coefficients.cores, strict=True)
     cores = [table[basis] @ core for table, basis, core in rows]
     return spread([cores[0] * term.weights, *cores[1:]], term.exponent)
 
 
-def _metric(functions: Polynomial) -> Array:
+def _metric(functions: Polynomial, ends: SteepEnds | None) -> Array:
     """Upper triangular, for the mean square over the side; so row 0 is the mean."""
     length = functions.support[1] - functions.support[0]
     coordinates = to_numpy(functions.coordinates()[:, 0].real) / math.sqrt(length)
+    if ends is not None:
+        weights = ends.weight(functions.breaks)
+        coordinates *= np.minimum(weights[:-1], weights[1:]).repeat(functions.terms)[:, None]
     return np.asarray(np.linalg.qr(coordinates, mode="r"))

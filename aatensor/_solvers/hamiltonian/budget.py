@@ -1,4 +1,4 @@
-"""`Aims`: what the next step, its ranks and its bases may cost in error.
+"""`ErrorBudget`: what the next step, its ranks and its bases may cost in error.
 
 That is a share of `tol`, until the edge or `max_rank` has cost more. Then that cost takes its
 place, since the result is no better for more work on the rest.
@@ -7,25 +7,29 @@ place, since the result is no better for more work on the rest.
 import math
 
 from ..._inputs.arrays import TINY
-from ..._networks.state import State
 from .ledger import Ledger
-from .settings import BASIS, BELOW_THE_EDGE, BESIDE_THE_RANKS, RANKS, SplitSettings
+from .settings import BASIS, BELOW_THE_EDGE, RANKS, Settings
 
-FINEST = 1e-15
+_FINEST = 1e-15
 """The least that anything is rounded to."""
 
 _FORGOTTEN = 2
-"""A bound on the error of the ranks from which the wave's details are lost."""
+"""Once the ranks have caused this error, the wave's details are lost."""
 
-_LOOSEST, _LOW_RANK = 0.3, 20
-"""However much is lost, the whole aims at least at the first, and the bases at half of it. Beyond
-the second that falls as `max_rank` rises, so that raising it tests the steps and the bases too."""
+_LOOSEST = 0.3
+"""However much is lost, the whole aims at least at this, and the bases at half of it."""
+
+_LOW_RANK = 20
+"""Above this `max_rank` that aim falls, so that raising it tests the steps and the bases too."""
+
+_BESIDE_THE_RANKS = 0.7
+"""Bases are what costs most. So once `tol` is lost, they may add this share of the loss."""
 
 
-class Aims:
-    """Each is relative to the wave as it is now."""
+class ErrorBudget:
+    """Each error is relative to the wave as it is now."""
 
-    def __init__(self, settings: SplitSettings, ledger: Ledger, horizon: float) -> None:
+    def __init__(self, settings: Settings, ledger: Ledger, horizon: float) -> None:
         self.settings, self.ledger, self.horizon = settings, ledger, horizon
         self.travelled = 0.0
         self._loosest = _LOOSEST * min(1.0, _LOW_RANK / (settings.max_rank or 1))
@@ -40,12 +44,10 @@ class Aims:
         norm, what leaked before that no longer counts."""
         return min(self.horizon, _FORGOTTEN / max(self._loss_rate, TINY))
 
-    def forecast(self, state: State, span: float) -> None:
-        """Ranks seldom fall, so what `max_rank` has cost in a step it will go on costing."""
+    def forecast(self, capped: float, span: float) -> None:
+        """Take the error that `max_rank` has caused in a step, which it will go on causing."""
         steps = max((self.horizon - self.travelled) / span / 2, 1.0)
-        capped = state.is_capped(self.settings.max_rank)
-        self._loss_rate = math.sqrt(state.lost) / span * capped
-        self._ahead = self.ledger.share * math.sqrt(state.lost) * steps * capped
+        self._loss_rate, self._ahead = capped / span, self.ledger.share * capped * steps
 
     def _now(self, error: float) -> float:
         return error / max(self.ledger.share, TINY)
@@ -65,7 +67,7 @@ class Aims:
         return min(max(self._now(max(self.settings.tol, self._ranks())), self._edge()), 1.0)
 
     def per_step(self, share: float, span: float) -> float:
-        return max(share * self.tol * span / self.horizon, FINEST)
+        return max(share * self.tol * span / self.horizon, _FINEST)
 
     def rounding(self, span: float) -> float:
         """A step may lose its share of what the earlier ones have left of the ranks' budget."""
@@ -79,10 +81,8 @@ class Aims:
 
     @property
     def basis(self) -> float:
-        """Bases are what costs most, so once `tol` is lost they may add nearly as much again."""
-        lost = max(
-            self._ranks() * (self._ranks() > self.settings.tol),
-            self.ledger.basis.total * self.ledger.has_warned,
-        )
-        beside = max(BESIDE_THE_RANKS * self._now(lost), BELOW_THE_EDGE * self._edge())
+        lost = self._ranks() if self._ranks() > self.settings.tol else 0.0
+        if self.ledger.has_warned:
+            lost = max(lost, self.ledger.basis.total)
+        beside = max(_BESIDE_THE_RANKS * self._now(lost), BELOW_THE_EDGE * self._edge())
         return max(BASIS * self.tol, min(beside, self._loosest / 2))

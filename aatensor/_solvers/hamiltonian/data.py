@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,17 +13,16 @@ from ..._bases.base import UnboundedError
 from ..._bases.polynomial import Polynomial, stack
 from ..._cache import once_each
 from ..._domains.box import BoxDomain, limits, sides
-from ..._domains.intervals import breaks_within, overlap
+from ..._domains.intervals import overlap
 from ..._functions.discretise import Discretisation
 from ..._functions.expansion import Expansion
 from ..._functions.integrals import l2_norm
 from ..._functions.term import Term
-from ..._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
+from ..._inputs.arrays import COMPLEX, TINY
 from ..._linalg.products import triangular
 from ..._linalg.scaled import norm, normalise
 from ..._linalg.svd import svd
 from ..._linalg.train import LOSSLESS, Train
-from ..._special import composite_rule
 
 _RESOLUTION = 1e-12
 """To which a wave that is given as data is resolved: below any tolerance."""
@@ -84,15 +82,6 @@ def orbitals(basis: Polynomial, centre: Tensor) -> Polynomial:
     return basis.from_coordinates(u[:, :rank] * (s[:rank] / norm(s).clamp(min=TINY)))
 
 
-def density_rule(profile: Polynomial, other: Polynomial) -> tuple[Array, Array]:
-    """The weights of a rule for the density of `profile`, and `other` at its nodes."""
-    breaks = breaks_within(profile.support, np.append(profile.breaks, other.breaks))
-    x, weights = composite_rule(breaks, profile.terms + other.terms // 2)
-    points = from_numpy(x.ravel(), profile.device)
-    density = (abs(to_numpy(profile(points)[:, 0])) ** 2).sum(1)
-    return weights.ravel() * density, to_numpy(other(points)[:, 0].real)
-
-
 @torch.no_grad()
 def outside(function: Expansion, box: BoxDomain) -> Account:
     """The part of `function` that is lost by cutting it to `box`."""
@@ -106,3 +95,10 @@ def outside(function: Expansion, box: BoxDomain) -> Account:
         missing = 1.0
     cause = "the data reach past the edge of the potential's box; enlarge it"
     return Account.of(math.sqrt(missing) if missing > _LEAST_OUTSIDE else 0.0, cause, local=False)
+
+
+def check_variables(function: Expansion, ndim: int, levels: int, name: str) -> None:
+    """Check that `function` has `ndim` axes, of which the first is for `levels`, if any."""
+    given, wanted = (count - (levels > 0) for count in (function.ndim, ndim))
+    if given != wanted:
+        raise ValueError(f"{name} has {given} variables, not {wanted}; the numbers must agree")

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from ..._accuracy import Account, warn
+from ..._axes.problem import Boundary
 from ..._bases.polynomial import Polynomial
 from ..._cache import once_each
 from ..._domains.box import sides
@@ -16,14 +17,20 @@ from ..._functions.term import Term
 from ..._linalg.scaled import Scaled, norm
 from ..._operators.potential import Potential
 from .data import as_train, orbitals, outside, polynomials_of, profiles, weighted_train
-from .settings import Boundary, SplitSettings
+from .settings import Settings
 
 _JUMP = 1e-4
 """A function that jumps by this share of its size has no finite kinetic energy."""
 
+_OWN_JUMPS = 10
+"""Its errors make jumps too, up to so many times their size: a tail that is cut at the edge."""
+
+_REAL_JUMP = 0.1
+"""A jump of this share is real, whatever the errors."""
+
 
 @torch.no_grad()
-def mean_energy(function: Expansion, potential: Potential, settings: SplitSettings) -> float:
+def mean_energy(function: Expansion, potential: Potential, settings: Settings) -> float:
     """For a real potential that does not change."""
     data = as_train(function, potential.box)
     train, n = weighted_train(data), potential.ndim
@@ -38,7 +45,9 @@ def mean_energy(function: Expansion, potential: Potential, settings: SplitSettin
     rows[: settings.first] = [(0.0, 0.0)] * settings.first
     kinetic = sum(settings.hbar**2 / (2 * m) * row[0] for m, row in zip(masses, rows, strict=True))
     settings.check(Account(), outside(function, potential.box), "the energy")
-    if jumps := [j for j, (_, jump) in enumerate(rows) if jump > _JUMP]:
+    own = _OWN_JUMPS * function.errors.where(lambda entry: entry.local).total
+    least = min(max(_JUMP, own), _REAL_JUMP)
+    if jumps := [j for j, (_, jump) in enumerate(rows) if jump > least]:
         warn(
             f"u jumps on axis {jumps[0] - settings.first}, or is cut by the edge of the box, so "
             "its kinetic energy is infinite; the value leaves the jump out"

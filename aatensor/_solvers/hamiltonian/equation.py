@@ -1,47 +1,50 @@
-"""`SplitEquation`: one call's potential, source and data, put into a space."""
+"""`Equation`: the potential, the sources and the data of one call, on its span of time."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..._accuracy import Account
-from ..._axes.base import Demand
-from ..._cache import remember
+from ..._domains.box import BoxDomain
 from ..._domains.intervals import Interval
-from ..._functions.expansion import Expansion
-from ..._inputs.arrays import LARGEST_LOG, from_numpy, to_numpy
-from ..._linalg.train import LOSSLESS
-from ..._networks.state import Coupling, Kick, Rounding, State
-from ..._operators.potential import Potential
+from ..._functions.expansion import Expansion, PendingAccount
+from ..._functions.term import Term
+from ..._inputs.arrays import LARGEST_LOG, from_numpy
+from ..._linalg.train import Train
+from ..._operators.potential import Potential, TimeFactor
 from ..sources.snapshots import separate
 from ..sources.source import SourceLike
-from ..sources.time_factor import errors_in_time, in_time
-from .data import as_train, outside, profiles, weighted_train
-from .inputs import GivenPotential
-from .integrators.schemes import SCHEMES, WEAK_COUPLING, Scheme, stages
-from .ledger import Ledger, rank_account
-from .settings import CALLABLES, DATA, SplitSettings
-from .space import Space, space_for
+from .data import as_train, check_variables, outside, weighted_train
+from .inputs import GivenPotential, time_factor
+from .settings import CALLABLES, Settings
+from .space import Space, result_metadata
+from .twin import NUDGE, Twin
 
-_NO_SPAN, _LEAST_SPAN = 1e-100, 1e-9
-"""To be sampled, an empty span is widened by the first, or by the second times its place."""
+_NO_SPAN = 1e-100
+"""To be sampled, an empty span of time is widened to this."""
 
-_SOURCE_SHARE = 0.1
-"""A source is projected more finely than data: its solution may be far below its integral."""
+_LEAST_SPAN = 1e-9
+"""A span is also at least this share of its distance from 0, so that its points are distinct."""
 
-_SIMPSON = 1 / 6, 4 / 6, 1 / 6
-"""The shares of a source that enter before, amid and after a kick."""
+_SOURCE_LOOKS = 5
+"""Times in a step at which the size of a source is read."""
 
 
-class SplitEquation:
+class SourceTerm(NamedTuple):
+    factor: TimeFactor
+    function: Term
+    log_norm: float
+    errors: Account
+
+
+class Equation:
     def __init__(
         self,
         potential: GivenPotential,
-        settings: SplitSettings,
+        settings: Settings,
         initial: Expansion | None,
         source: SourceLike | None,
         span: Interval,
@@ -49,122 +52,93 @@ class SplitEquation:
     ) -> None:
         """`span` holds all times that are visited, and `horizon` is the length of the way."""
         span = span[0], max(span[1], span[0] + max(_NO_SPAN, _LEAST_SPAN * abs(span[0])))
-        pairs, self._rough = potential.over(span, settings.tol * CALLABLES["potential"])
-        self.sources, coarse = separate(source, "source", span, settings.tol * CALLABLES["source"])
-        self.settings, self.horizon, self.initial = settings, horizon, initial
-        self.potential = Potential(pairs, span, settings.levels)
-        box, device = self.potential.box, self.potential.device
-        functions = [f for f in (initial, *(f for _, f in self.sources)) if f is not None]
+        terms, self._rough = potential.over(span, settings.tol * CALLABLES["potential"])
+        given, coarse = separate(source, "source", span, settings.tol * CALLABLES["source"])
+        self.span, self.horizon, self._given, self._box = span, horizon, settings, terms.box
+        functions = [f for f in (initial, *(f for _, f in given)) if f is not None]
         for function in functions:
-            self.potential.check_variables(function, "initial (or the source)")
-        self._data = [as_train(function, box) for function in functions]
-        self._pushes = self._data[initial is not None :]
-        factors = [in_time(v, span, device) for v, _ in self.sources]
-        breaks = [v.snapshot.breaks[1:-1] for v in (*self.potential.factors, *factors)]
-        self.marks = np.unique(np.concatenate([np.zeros(0), *breaks]))
-        """Times that no step may straddle, lest it miss a short pulse or a switch."""
-        self.static = not (self.potential.factors or self.sources)
-        self.gradients = torch.is_grad_enabled() and (
-            self.potential.requires_grad
-            or any(v.requires_grad for v in factors)
-            or any(term.requires_grad for term in self._data)
-        )
-        self._source_sizes = [float(weighted_train(t).norm().log().detach()) for t in self._pushes]
-        self._source_errors = [
-            function.errors + outside(function, box) + errors_in_time(v) + coarse
-            for (_, function), v in zip(self.sources, factors, strict=True)
+            check_variables(function, terms.box.ndim, terms.levels, "initial (or the source)")
+        self.initial = None if initial is None else as_train(initial, terms.box)
+        self.inherited = Account() if initial is None else _errors(initial, self._box)
+        pairs = [(time_factor(v, span, f.device), as_train(f, terms.box)) for v, f in given]
+        errors = [_errors(f, self._box) + coarse for _, f in given]
+        data = [term for term in (self.initial, *(f for _, f in pairs)) if term is not None]
+        tracked = [
+            *(term.requires_grad for term in data),
+            *(v.series.requires_grad for v, _ in pairs),
         ]
-
-    def begin(self, rounding: Rounding) -> tuple[Space, State, Ledger]:
-        level = DATA * self.settings.tol * (_SOURCE_SHARE if self.sources else 1)
-        demand = Demand(level, self.horizon, self.horizon)
-        shapes = profiles(self._data)
-        space = space_for(self.potential, shapes, self.settings, demand, self.gradients)
-        train = space.projected(self._data[0])
-        if self.initial is None:
-            train = replace(train, cores=[*train.cores[:-1], train.cores[-1].detach() * 0])
-        state = space.state(train, rounding)
-        ledger = Ledger(self.settings, state, bool(self.sources), not self.potential.hermitian)
-        # The profiles are a mean, in which each function counts only for its share.
-        self._projection = space.losses(shapes).scaled(math.sqrt(len(self._data)))
-        if self.initial is not None and state.log_norm() > -math.inf:
-            ledger.own = self._projection + rank_account(
-                state.lost, state.is_capped(rounding.max_rank)
+        self.gradients = torch.is_grad_enabled() and (terms.requires_grad or any(tracked))
+        self._twin = Twin(terms.box, terms.levels) if self.gradients else None
+        if self._twin is not None:
+            terms = self._twin.potential(terms, data[0], span[1] - span[0], settings.hbar)
+            self.initial = self.initial and self._twin.data(self.initial)
+            pairs = self._twin.sources(pairs)
+            settings = replace(
+                settings,
+                levels=self._twin.levels,
+                max_rank=settings.max_rank and 2 * settings.max_rank,
+                caution=NUDGE,
             )
-            ledger.inherited = self.initial.errors + outside(self.initial, self.potential.box)
-        return space, replace(state, lost=0.0), ledger
+        self.settings = settings
+        self.potential = Potential(terms, settings.stiffnesses(terms.box.ndim))
+        errors += [Account()] * (len(pairs) - len(errors))
+        self.sources = [
+            SourceTerm(v, f, float(weighted_train(f).norm().log().detach()), e + v.errors)
+            for (v, f), e in zip(pairs, errors, strict=True)
+        ]
+        factors = *self.potential.factors, *(v for v, _ in pairs)
+        self.marks = np.unique(np.concatenate([[], *(v.series.breaks[1:-1] for v in factors)]))
+        """Times that no step may straddle, lest it miss a short pulse or a switch."""
+        self.static = not factors
+
+    @property
+    def data(self) -> list[Term]:
+        """The initial data, if any, and the functions of the sources."""
+        pushes = [source.function for source in self.sources]
+        return pushes if self.initial is None else [self.initial, *pushes]
 
     def potential_errors(self, typical: float) -> Account:
-        """The errors that the potential causes in a unit of time, at this `typical` energy."""
+        """Return the errors that the potential causes in unit time, at this `typical` energy."""
         errors = self.potential.errors(typical)
         if self._rough.total:
-            errors += self._rough.scaled(self.potential.largest())
+            errors += self._rough.scaled(self.potential.largest)
         return errors.scaled(1 / self.settings.hbar)
 
-    def source_errors(self, start: float, stop: float, log_norm: float) -> tuple[Account, Account]:
-        """The errors, our own and inherited, that sources bring between two times, over a norm."""
-        own, inherited = Account(), Account()
-        times = from_numpy(np.linspace(start, stop, len(_SIMPSON) + 2), self.potential.device)
-        for (v, _), size, errors in zip(
-            self.sources, self._source_sizes, self._source_errors, strict=True
-        ):
-            push = float(v(times).detach().abs().mean()) * abs(stop - start) / self.settings.hbar
-            share = (
-                push * math.exp(min(size - log_norm, LARGEST_LOG)) if log_norm > -math.inf else 0
-            )
-            own, inherited = own + self._projection.scaled(share), inherited + errors.scaled(share)
-        return own, inherited
+    def source_shares(self, start: float, stop: float, log_norm: float) -> list[float]:
+        """Return about the norm that each source adds between two times, over that of a wave."""
+        if not self.sources or log_norm == -math.inf:
+            return [0.0] * len(self.sources)
+        times = from_numpy(np.linspace(start, stop, _SOURCE_LOOKS), self.potential.device)
+        return [
+            float(source.factor.values(times).detach().abs().mean())
+            * (abs(stop - start) / self.settings.hbar)
+            * math.exp(min(source.log_norm - log_norm, LARGEST_LOG))
+            for source in self.sources
+        ]
 
-    def scheme(self, space: Space) -> Scheme:
-        """A given step gets the one whose error falls as its order says, and no faster."""
-        ours = self.settings.dt is None and self.settings.order == 4
-        return (
-            WEAK_COUPLING
-            if ours and space.axes[0].holds_potential
-            else SCHEMES[self.settings.order]
+    def without_twin(self, train: Train) -> tuple[Train, float]:
+        """Return coordinates that keep to the user's `max_rank`, and the error of that."""
+        most = self._given.max_rank
+        if self._twin is None or most is None or max(train.ranks) <= most:
+            return train, 0.0
+        return self._twin.emptied(train).round(0.0, most)
+
+    def solution(
+        self, space: Space, train: Train, time: float, account: Account | PendingAccount
+    ) -> Expansion:
+        """Return the user's wave, from its coordinates in a `space`."""
+        term, metadata = space.term(train), result_metadata(space, self.settings, time)
+        if self._twin is None:
+            return Expansion((term,), self._box, account, metadata)
+        kept = range(len(space.axes) - self._box.ndim, len(space.axes))
+        account = account if isinstance(account, Account) else account.settled()
+        return Expansion(
+            (self._twin.wave(term),),
+            self._box,
+            account.keeping_axes(kept),
+            metadata.keeping_axes(kept),
         )
 
-    def stepped(
-        self, space: Space, state: State, nodes: Sequence[float], rounding: Rounding
-    ) -> tuple[State, Tensor]:
-        """After one split step between each two `nodes`; and the weights that strayed furthest."""
-        plan = stages(self.scheme(space), nodes, self.marks)
-        times = [stage.time for stage in plan]
-        weights = self.potential.weights(times)
-        amplitudes = [v(from_numpy(times, self.potential.device)) for v, _ in self.sources]
-        rounding = rounding._replace(eps=rounding.eps / math.sqrt(len(plan)))
-        pushes = self._pushes_in(space, rounding)
-        for k, stage in enumerate(plan):
-            state = state.drifted(space.axes, stage.drift) if stage.drift else state
-            if not stage.kick:
-                continue
-            rate = -1j * stage.kick / self.settings.hbar
-            added = [(rate * v[k], push) for v, push in zip(amplitudes, pushes, strict=True)]
-            kick = Kick(weights[k], rate, self.potential.hermitian)
-            state = _kicked(state, space.coupling, kick, added, rounding)
-        strayed = abs(to_numpy(weights) - self.potential.mean_weights).argmax(0)
-        return state, weights.detach().gather(0, from_numpy(strayed[None], weights.device))[0]
 
-    def _pushes_in(self, space: Space, rounding: Rounding) -> list[State]:
-        def make() -> list[State]:
-            fine = rounding._replace(eps=LOSSLESS)
-            return [space.state(space.projected(term), fine) for term in self._pushes]
-
-        return remember(space, "sources", make)
-
-
-def _kicked(
-    state: State,
-    coupling: Coupling | None,
-    kick: Kick,
-    added: Sequence[tuple[Tensor, State]],
-    rounding: Rounding,
-) -> State:
-    if coupling is None:
-        return state.plus(added, rounding)
-    if not added:
-        return state.kicked(coupling, kick, rounding)
-    for k, share in enumerate(_SIMPSON):
-        state = state.kicked(coupling, kick._replace(rate=kick.rate / 2), rounding) if k else state
-        state = state.plus([(share * weight, push) for weight, push in added], rounding)
-    return state
+def _errors(function: Expansion, box: BoxDomain) -> Account:
+    return function.errors + outside(function, box)

@@ -1,4 +1,4 @@
-"""What users give as a potential, as pairs ``(v, F)`` on a span of time or at one time."""
+"""What users give as a potential, as a sum of trains on a span of time or at one time."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,21 +7,26 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from ..._accuracy import Account, largest
+from ..._accuracy import Account, largest, summed
 from ..._domains.box import domain_of, sides
 from ..._domains.intervals import Interval
 from ..._functions import levels
+from ..._functions.construction.data import WINDOW
 from ..._functions.expansion import Expansion
 from ..._functions.separated import SeparatedFunction
+from ..._functions.sizes import has_nodes
+from ..._functions.truncation import truncate
 from ..._functions.vector import VectorFunction
 from ..._inputs.arrays import COMPLEX, CPU, from_numpy
-from ..._inputs.callables import Portable, as_time_function
+from ..._inputs.callables import Constant, Portable, UserFunction, as_time_function
+from ..._linalg.scaled import Scaled
 from ..._operators import matrix
 from ..._operators.exact import ExactPotential
 from ..._operators.matrix import MatrixPotential
+from ..._operators.potential import PotentialTerms, TimeFactor
 from ..sources.snapshots import separate
 from ..sources.source import Pairs, Snapshots, Source, SourceLike, pairs_of, source_named
-from ..sources.time_factor import in_time
+from ..sources.time_factor import errors_in_time, in_time
 
 _Entries: TypeAlias = Mapping[tuple[int, int], Pairs]
 
@@ -45,14 +50,14 @@ class GivenPotential:
     def _name(self, key: tuple[int, int]) -> str:
         return f"potential's {matrix.name_of(*key)}" if self.levels else "potential"
 
-    def over(self, span: Interval, tol: float) -> tuple[Pairs, Account]:
+    def over(self, span: Interval, tol: float) -> tuple[PotentialTerms, Account]:
         """With the relative error of separating a callable of time."""
         found = {key: separate(e, self._name(key), span, tol) for key, e in self._entries.items()}
         errors = largest(account for _, account in found.values())
         entries = {key: pairs for key, (pairs, _) in found.items()}
-        return self._joined(entries, span, errors.total + tol), errors
+        return self._terms(self._joined(entries, span, errors.total + tol), span), errors
 
-    def at(self, t: float) -> Pairs:
+    def at(self, t: float) -> PotentialTerms:
         """With constant factors."""
         time, entries = from_numpy([t], CPU), {}
         for key, entry in self._entries.items():
@@ -61,7 +66,26 @@ class GivenPotential:
             else:
                 pairs = [(time[0] * 0 + 1, Snapshots(entry, self._name(key))(t))]
             entries[key] = [(as_time_function(v.to(f.device), "potential"), f) for v, f in pairs]
-        return self._joined(entries, (0.0, 1.0), 0.0)
+        return self._terms(self._joined(entries, (0.0, 1.0), 0.0), (t, t))
+
+    def _terms(self, pairs: Pairs, span: Interval) -> PotentialTerms:
+        box = domain_of(sides(pairs[0][1].domain))
+        if any(sides(function.domain) != sides(box) for _, function in pairs):
+            raise ValueError("the terms of potential must all have the same box")
+        parts, factors = [], []
+        for v, function in pairs:
+            # The solution for a source has many time nodes, which a train cannot have.
+            terms = (truncate(function, None, None, box) if has_nodes(function) else function).terms
+            if isinstance(v.function, Constant):
+                value, channel = v.function.value, 0
+                terms = tuple(term.times(Scaled(value, value.real.detach() * 0)) for term in terms)
+            else:
+                factors.append(time_factor(v, span, function.device))
+                channel = len(factors)
+            parts += [(channel, train) for term in terms for train in term.as_trains()]
+        errors = summed(function.errors for _, function in pairs)
+        errors = errors.where(lambda entry: entry.cause != WINDOW)
+        return PotentialTerms(parts, factors, box, self.levels, errors)
 
     def _joined(self, entries: _Entries, span: Interval, errors: float) -> Pairs:
         if not self.levels:
@@ -80,6 +104,11 @@ class GivenPotential:
             unit = levels.pixels(eye[:, i * count + j, None], count)
             pairs += [(v, levels.times_levels(f, unit, eye[0, :1])) for v, f in entry]
         return pairs
+
+
+def time_factor(v: UserFunction, span: Interval, device: torch.device) -> TimeFactor:
+    sampled = in_time(v, span, device)
+    return TimeFactor(v, sampled.snapshot, errors_in_time(sampled))
 
 
 def _with_time_axis(pairs: Pairs, span: Interval) -> list[Expansion]:

@@ -1,60 +1,39 @@
 """`Ledger`: the errors of a run so far, and when to warn of them."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
-from ..._accuracy import TIME, Account, largest, summed
-from ..._axes.base import Finding
+from ..._accuracy import TIME, Account, largest
 from ..._functions.expansion import PendingAccount
 from ..._inputs.arrays import EPSILON, TINY, Array
 from ..._networks.state import State
-from .settings import SplitSettings
-from .space import across_axes
+from .judge import RANKS_CAPPED, Judgement, edge_account
+from .settings import Settings
 
-_EDGE = "the wave reaches the edge of the box; enlarge it, or add an absorbing_layer"
-_RANKS = "the wave needs more than max_rank; raise it"
 _STEP = "the time step is too large"
+_GAIN = "the potential amplifies, and with the wave its errors; use a shorter time or less gain"
 
+_PHASE_ULPS = 20
+"""The rounding error of an eigenvalue."""
 
-_PHASE_ULPS, _STEP_ROUNDING = 20, 2e-15
-"""The rounding error of an eigenvalue, and that of one step."""
+_STEP_ROUNDING = 2e-15
+"""The rounding error of one step."""
 
 _WORSE = 10
 """A run warns a second time, at its end, if its error has grown so much or has a new main cause."""
-_REFLECTION = 2**0.5
-"""What should have left the box is missing outside, and is still inside."""
-
-
-def edge_account(squares: Array) -> Account:
-    return across_axes(_REFLECTION * np.sqrt(squares), _EDGE)
-
-
-def rank_account(lost: float, capped: bool) -> Account:
-    """The losses within a step add in squares, and those of different steps in full."""
-    return Account.of(math.sqrt(lost), _RANKS if capped else "the rounding of ranks", local=False)
 
 
 def _step_account(error: float, chosen: bool) -> Account:
     return Account.of(error, _STEP, TIME, local=False, chosen=chosen)
 
 
-def basis_account(findings: Sequence[Finding]) -> Account:
-    """The errors of the axes, which add in squares, cause by cause."""
-    sizes: dict[str, Array] = defaultdict(lambda: np.zeros(len(findings)))
-    for j, finding in enumerate(findings):
-        for entry in finding.errors.entries:
-            sizes[entry.cause][j] = entry.size
-    return summed(across_axes(values, cause) for cause, values in sizes.items())
-
-
 class Ledger:
     """Errors are relative to the largest norm that the wave has had."""
 
-    def __init__(self, settings: SplitSettings, state: State, driven: bool, absorbs: bool) -> None:
+    def __init__(self, settings: Settings, state: State, driven: bool, absorbs: bool) -> None:
         self.settings, self.driven, self.absorbs = settings, driven, absorbs
         self.peak = state.log_norm()
         self.share = 1.0
@@ -64,6 +43,8 @@ class Ledger:
         self.basis = Account()
         """What does not: the worst that the bases have been found."""
         self.truncation = 0.0
+        self.magnification, self.magnified = 1.0, 0.0
+        """By how much gain has magnified errors, and what it has made of those of the numerics."""
         self._sampled, self._weight = 0.0, 0.0
         self._rate: Callable[[], float] = float
         """The error of given steps is the first, plus the weight times this rate."""
@@ -93,16 +74,18 @@ class Ledger:
             self.flux, self.contact = self.flux * shrink**2, self.contact * shrink**2
         self.peak = max(self.peak, size)
 
-    def enter_step(self, splitting: float, state: State, turns: float) -> None:
+    def enter_step(self, splitting: float, ranks: Account, turns: float) -> None:
         """`turns` are the radians of the wave's phase."""
-        errors = _step_account(splitting, self.settings.dt is not None)
-        errors += rank_account(state.lost, state.is_capped(self.settings.max_rank))
+        errors = _step_account(splitting, self.settings.dt is not None) + ranks
         errors += Account.of(_STEP_ROUNDING + _PHASE_ULPS * EPSILON * turns, local=False)
         self.own += errors.scaled(self.share)
-        self.truncation += self.share * math.sqrt(state.lost)
+        self.truncation += self.share * ranks.total
 
-    def enter_bases(self, findings: Sequence[Finding]) -> None:
-        self.basis = largest([self.basis, basis_account(findings).scaled(self.share)])
+    def enter_bases(self, before: Judgement, after: Judgement, span: float) -> None:
+        """Count the residual over a step as the larger of those at its two ends."""
+        self.basis = largest([self.basis, after.standing.scaled(self.share)])
+        rates = largest([before.per_time, after.per_time])
+        self.own += rates.scaled(self.share * span)
 
     def enter_edge(self, contact: Array, flux: Array, span: float) -> None:
         """The flux through the faces counts as error, and so does what lies at them."""
@@ -111,13 +94,21 @@ class Ledger:
 
     def capped(self) -> float:
         """The error that `max_rank` has caused."""
-        return self.own.where(lambda entry: entry.cause == _RANKS).total
+        return self.own.where(lambda entry: entry.cause == RANKS_CAPPED).total
 
     def edge(self) -> Account:
         return edge_account(np.atleast_1d(self.flux + self.contact))
 
     def _own(self) -> Account:
-        return self.own + self.basis + self.edge()
+        edge = self.edge().scaled(self.magnification)
+        return self.own + self.basis + edge + Account.of(self.magnified, _GAIN, local=False)
+
+    def _inherited(self) -> Account:
+        return self.inherited.scaled(self.magnification)
+
+    def numerical(self) -> float:
+        """Return the errors that a tighter tolerance would lower, before any gain."""
+        return (self.own + self.basis).total
 
     def sample_step(self, error_per_time: Callable[[], float]) -> None:
         """The check that stands for the next steps. The last is made now, to free its states."""
@@ -133,12 +124,12 @@ class Ledger:
         tolerance, growth = self.settings.tolerance, 1 / max(self.share, TINY)
         if self.absorbs:
             # Then `tol` is relative to the largest norm, so that is what the user accepted.
-            entries = tolerance.carried(own, self.inherited).entries
+            entries = tolerance.carried(own, self._inherited()).entries
             account = Account(
                 e._replace(size=e.size * growth, allowed=e.allowed * growth) for e in entries
             )
         else:
-            account = tolerance.carried(own.scaled(growth), self.inherited.scaled(growth))
+            account = tolerance.carried(own.scaled(growth), self._inherited().scaled(growth))
         if not (self._sampled or self._weight):
             return account
         sampled, rate, weight = self._sampled, self._rate, self._weight
@@ -152,7 +143,7 @@ class Ledger:
         A state that is `returned` is judged by its own norm, unless the potential absorbs.
         """
         growth = 1 / max(self.share, TINY) if returned and not self.absorbs else 1.0
-        own, inherited = self._own().scaled(growth), (self.inherited + foreseen).scaled(growth)
+        own, inherited = self._own().scaled(growth), (self._inherited() + foreseen).scaled(growth)
         tolerance, errors = self.settings.tolerance, own + inherited
         if tolerance.excess(own, inherited) <= 1:
             return

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._axes.problem import AxisProblem
+from ..._axes.problem import AxisProblem, density_rule
 from ..._bases.polynomial import Polynomial
 from ..._cache import once_each
 from ..._domains.box import sides
@@ -17,8 +17,7 @@ from ..._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ..._linalg.products import triangular
 from ..._linalg.train import Train
 from ..._operators.potential import Potential
-from .data import density_rule
-from .settings import SplitSettings
+from .settings import Settings
 
 _SAME_FIELD = 9
 """Mean fields that agree to so many digits are one, so that the axes of a chain share a mesh."""
@@ -27,13 +26,15 @@ _SAME_FIELD = 9
 class Problems:
     """The one-axis problems of a potential. Axes that are alike get the same object."""
 
-    def __init__(self, potential: Potential, settings: SplitSettings) -> None:
+    def __init__(self, potential: Potential, settings: Settings) -> None:
         self.potential, self.hbar, n = potential, settings.hbar, potential.ndim
         masses, ends = settings.each(settings.mass, n, "mass"), settings.boundaries(n)
         self.first = settings.first
         self.is_open = np.array([end == "open" for end in ends])
         self._kinds = list(
-            zip(sides(potential.box), ends, masses, potential.functions, strict=True)
+            zip(
+                sides(potential.box), ends, masses, potential.functions, potential.ends, strict=True
+            )
         )
 
     def groups(
@@ -59,12 +60,12 @@ class Problems:
         return fields, list(groups.values())
 
     def problem(self, j: int, field: Array, rest: Array | None = None) -> AxisProblem:
-        side, boundary, mass, functions = self._kinds[j]
+        side, boundary, mass, functions, ends = self._kinds[j]
         columns = field[:, None] if rest is None else np.column_stack([field, rest])
         series = functions.coefficients.detach() @ from_numpy(columns + 0j, functions.device)
         varying = Polynomial(functions.breaks, series)
         ndim = self.potential.ndim - self.first
-        return AxisProblem(side, boundary, mass, self.hbar, functions, varying, ndim)
+        return AxisProblem(side, boundary, mass, self.hbar, functions, varying, ndim, ends)
 
     def means(self, profiles: Sequence[Polynomial]) -> list[Array]:
         """Those of the potential's functions on each axis."""

@@ -48,7 +48,7 @@ class Hamiltonian:
 
 
 def _operators(axis: AxisBasis) -> tuple[Tensor | None, Tensor]:
-    table = axis.operators()[0]
+    table = axis.matrices()
     if not isinstance(axis, GridBasis):
         return None, torch.cat([table, from_numpy(np.diag(axis.energies), table.device)[None]])
     kinetic = axis.hamiltonian()

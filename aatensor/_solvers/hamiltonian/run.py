@@ -3,232 +3,200 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..._accuracy import warn
-from ..._axes.base import AxisBasis, Demand
+from ..._accuracy import Account, summed, warn
+from ..._axes.base import AxisBasis, Outlook
 from ..._functions.expansion import Expansion
-from ..._inputs.arrays import TINY
+from ..._inputs.arrays import TINY, from_numpy, to_numpy
 from ..._linalg.train import LOSSLESS
-from ..._networks.dense import DenseState
-from ..._networks.operators import spreads
-from ..._networks.state import Coupling, Rounding, State
-from ..._networks.train import TrainState
-from .budget import Aims
-from .equation import SplitEquation
-from .settings import RESULT
-from .space import Inspection, result_metadata
+from ..._networks.state import Rounding, State
+from .budget import ErrorBudget
+from .data import profiles
+from .equation import Equation
+from .growth import MOST_GROWTHS, Growth, growth_for, trimmed
+from .integrators.choice import integrator_for
+from .judge import Judgement, Measurement, rank_account
+from .ledger import Ledger
+from .settings import DATA, RESULT, Settings
+from .space import space_for
 
-MOST_GROWTHS = 30
-"""Of the bases in one step. Each adds at least an eighth, so a basis of 2 can come to over 100."""
+SAME_TIME = 1e-9
+"""Times that differ by this share of a step count as equal."""
 
-_TURNS, _MOST_WATCHES = 1.5, 2000
-"""In a step, the spread of energies on an axis turns through at most so many radians. The wave
-then moves by about its own width, and cannot cross a barrier or an edge unseen. That rule alone
-makes no more steps than the second number. A run that has warned takes twice as long ones."""
+_TURNS = 1.5
+"""Between two measurements, the spread of energies on an axis turns through at most so many
+radians. The wave then moves by about its width, and cannot cross a barrier or an edge unseen."""
 
-_MOST_WORK, _STIFF = 1e11, 30
-"""Multiplications of a Chebyshev series over the horizon: about half a minute. A high wall can ask
-for far more, by modes that only follow the wave. Past this limit the bases take none with more
-than the second times the wave's energy."""
+_MOST_WATCHES = 2000
+"""That rule alone makes no more steps than these."""
 
-_WORTH_SAYING, _LOW_WALL = 4, 10
-"""A run that a high potential makes so many times longer than that warns before it starts. It
-recommends a wall of the second times the wave's energy, which reflects nearly as well."""
+_WEIGHT_LOOKS = 7
+"""Times in a step at which the potential's factors are read, to find where they are strongest."""
 
-_WEAK_LEVEL, _MOST_GAIN = 0.2, 100
-"""A basis that is too small for the wave on a weakly fed level hides the resonances that would
-fill it. So the bases are judged with such a level raised to this amplitude, by at most the second
-factor, which keeps its noise out."""
+_SOURCE_SHARE = 0.1
+"""A source is projected more finely than data: its solution may be far below its integral."""
 
 _LOOSER = 2
 """By this factor the aim must have risen for the bases to be trimmed."""
 
-SAME_TIME = 1e-9
-"""Of a step: times this close count as equal."""
 
-
-class Outcome(NamedTuple):
-    """A step that has been tried."""
-
+class TrialStep(NamedTuple):
+    stop: float
     state: State
     error: float
-    """That of the splitting."""
-    weights: Tensor
-    """Those of the potential at which the bases are inspected."""
+    """That of the step itself, apart from the bases and the ranks."""
 
 
 class Run:
-    def __init__(self, equation: SplitEquation, time: float) -> None:
-        self.equation, self.settings, self.time = equation, equation.settings, time
-        eps = RESULT * self.settings.tol * (not equation.gradients)
-        self.space, self.state, self.ledger = equation.begin(Rounding(eps, self.settings.max_rank))
-        self.aims = Aims(self.settings, self.ledger, equation.horizon or 1.0)
-        self.steps, self._made_for, self._has_foreseen = 0, self.settings.tol, False
-        self._spreads: Sequence[Tensor] = ()
-        self._available = math.inf
-        weights = equation.potential.weights([time])[0]
-        self.seen = self.inspect(self.state, weights)
-        self.ledger.enter_edge(*self.space.at_edge(self.seen), 0.0)
+    def __init__(self, equation: Equation, settings: Settings, time: float) -> None:
+        self.equation, self.settings, self.time, self.steps = equation, settings, time, 0
+        self._begin()
+        self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0)
+        self._made_for, self._has_foreseen, self._available = settings.tol, False, math.inf
+        self._weights = equation.potential.weights([time])[0]
+        wave = Measurement.of(self.space, self.state, self._weights)
+        self.ledger.enter_edge(*wave.at_edge(), 0.0)
         if equation.static:
-            self._available = self.space.available(self.seen.motions)
-        self.seen = self.inspect(self.state, weights) if self.seen.curable else self.seen
+            self._available = wave.available_energy()
+        self.judgement = self._judged(wave)
         for _ in range(MOST_GROWTHS):
-            self.grow(self.seen, weights)
-        self._watch(0.0, traced=False)
-        own = sum(abs(m.mean) + m.spread + m.kinetic for m in self.seen.motions)
-        self._coupling = self._measure_coupling()
-        self._kinetic = max(motion.kinetic for motion in self.seen.motions)
-        self._energy = own + self._coupling
-        """About the size of the Hamiltonian, where the wave is."""
+            if not (growth := growth_for(self.judgement, self.budget.basis)).curable:
+                break
+            self.grow(growth)
+        self.ledger.enter_bases(self.judgement, self.judgement, 0.0)
+        self._energy = self.judgement.measurement.energy_scale
         self._drain = equation.potential_errors(self._energy)
 
-    @property
-    def is_exact(self) -> bool:
-        """One axis in a constant potential: its own flow is the whole evolution."""
-        return self.space.coupling is None and self.equation.static
-
-    @property
-    def by_series(self) -> bool:
-        """Whether the whole Hamiltonian acts on a dense state."""
-        return self._unsplit and isinstance(self.state, DenseState)
-
-    @property
-    def by_sweeps(self) -> bool:
-        """Whether it acts on a train, by TDVP. Levels couple too strongly for splitting."""
-        plain = (
-            self.settings.order == 4 and not self.equation.gradients and self.settings.levels > 0
-        )
-        return self._unsplit and plain and isinstance(self.state, TrainState)
-
-    @property
-    def _unsplit(self) -> bool:
-        free = self.settings.dt is None and self.equation.static and not self.is_exact
-        return free and self.space.axes[0].holds_potential
+    def _begin(self) -> None:
+        """Put the data into a first space."""
+        equation, settings = self.equation, self.settings
+        level = DATA * settings.tol * (_SOURCE_SHARE if equation.sources else 1)
+        shapes = profiles(equation.data)
+        self.space = space_for(equation.potential, shapes, settings, level, equation.horizon)
+        train = self.space.projected(equation.data[0])
+        if equation.initial is None:
+            train = replace(train, cores=[*train.cores[:-1], train.cores[-1].detach() * 0])
+        eps = 0.0 if equation.gradients else RESULT * settings.tol
+        state = self.space.state(train, Rounding(eps, settings.max_rank))
+        absorbs = not equation.potential.hermitian
+        self.ledger = Ledger(settings, state, bool(equation.sources), absorbs)
+        # The profiles are a mean, in which each function counts only for its share.
+        self._projection = self.space.losses(shapes).scaled(math.sqrt(len(equation.data)))
+        if state.log_norm() > -math.inf:
+            capped = state.is_capped(settings.max_rank)
+            self.ledger.own = self._projection + rank_account(math.sqrt(state.lost), capped)
+            self.ledger.inherited = equation.inherited
+        self.state = replace(state, lost=0.0)
+        self.integrator = integrator_for(equation, self.space, self.state)
 
     def longest_step(self) -> float:
-        spread = max(motion.spread for motion in self.seen.motions[self.settings.first :])
-        span = _TURNS * self.settings.hbar / max(spread, TINY)
-        if self.by_series:
-            # The coupling may be about to set in motion a wave that is at rest.
-            stir = max(self._coupling, self._kinetic * bool(self.settings.levels), TINY)
-            start = _TURNS * self.settings.hbar / stir
-            span = min(span, start + self.aims.travelled)
-        span = max(span, self.aims.horizon / _MOST_WATCHES)
-        # Checked steps of TDVP are halved, and the others are as short as those halves.
-        return span * (1 + self.ledger.has_warned) * (1 + self.by_sweeps)
+        wave, budget = self.judgement.measurement, self.budget
+        spread = max(moments.spread for moments in wave.moments[self.settings.first :])
+        watch = _TURNS * self.settings.hbar / max(spread, TINY)
+        if self.ledger.has_warned:
+            watch *= 2
+        span = self.integrator.longest_step(watch, wave, budget.travelled)
+        return max(span, budget.horizon / _MOST_WATCHES)
 
     def rounding(self, span: float) -> Rounding:
-        energy = self._energy if self.by_sweeps else self._coupling
-        return Rounding(self.aims.rounding(span), self.settings.max_rank, self._spreads, energy)
+        rounding = Rounding(self.budget.rounding(span), self.settings.max_rank)
+        return self.integrator.rounding(rounding, self.judgement.measurement)
+
+    def stepped(self, nodes: Sequence[float]) -> State:
+        """Return the state after one step between each two `nodes`, of which the first is now."""
+        if not self._has_foreseen and (news := self.integrator.foresight(self._available)):
+            self._has_foreseen = True
+            warn(f"the solution may miss tol={self.settings.tolerance.value:g}, and {news}")
+        return self.integrator.step(self.state, nodes, self.rounding(abs(nodes[-1] - nodes[0])))
 
     def check(self, returned: bool = False, last: bool = False) -> None:
-        ahead = max(self.equation.horizon - self.aims.travelled, 0.0) * (not last)
+        ahead = 0.0 if last else max(self.equation.horizon - self.budget.travelled, 0.0)
         self.ledger.check(self.time, self._drain.scaled(ahead), returned=returned, last=last)
 
     def result(self) -> Expansion:
         train, lost = self.state.train(RESULT * self.settings.tol)
-        metadata = result_metadata(self.space, self.settings, self.time)
-        box = self.equation.potential.box
-        return Expansion((self.space.term(train),), box, self.ledger.carried(lost), metadata)
+        train, cut = self.equation.without_twin(train)
+        account = self.ledger.carried(lost + cut)
+        return self.equation.solution(self.space, train, self.time, account)
 
-    def inspect(self, state: State, weights: Tensor) -> Inspection:
-        ceiling, horizon = math.inf, min(self.equation.horizon, self.aims.memory)
-        if self.by_series:
-            ceiling = max(self._affordable() / len(self.space.axes), _STIFF * self._available)
-        demand = Demand(self.aims.basis, horizon, horizon, self._available, ceiling)
-        seen = self.space.inspected(state, weights, demand)
-        amplitudes = np.sqrt(seen.motions[0].populations) if self.settings.levels else np.ones(1)
-        if not (weak := (amplitudes > 0) & (amplitudes < _WEAK_LEVEL)).any():
-            return seen
-        gains = np.where(weak, _WEAK_LEVEL / amplitudes.clip(min=_WEAK_LEVEL / _MOST_GAIN), 1.0)
-        with torch.no_grad():
-            raised = state.mapped({0: lambda rows: rows * rows.new_tensor(gains[:, None])})
-        _, motions, findings = self.space.inspected(raised, weights, demand)
-        # The steps must watch that wave too, which may move far faster than the rest.
-        pairs = zip(seen.motions, motions, strict=True)
-        motions = [own._replace(spread=max(own.spread, other.spread)) for own, other in pairs]
-        return Inspection(seen.orbitals, motions, findings)
+    def _judged(self, wave: Measurement) -> Judgement:
+        horizon = min(self.equation.horizon, self.budget.memory)
+        available = min(wave.available_energy(), self._available)
+        return wave.judged(Outlook(horizon, horizon, available, self.integrator.ceiling(available)))
 
-    def _affordable(self) -> float:
-        """The range of energies for which the series takes `_MOST_WORK`."""
-        blocks = cast(Coupling, self.space.coupling).blocks
-        work = math.prod(b.rows for b in blocks) * sum(b.inner * b.channels for b in blocks)
-        return 2 * _MOST_WORK / work * self.settings.hbar / self.aims.horizon
+    def _strongest_weights(self, stop: float) -> Tensor:
+        """Return for each channel the weight that strays furthest from its mean until `stop`."""
+        potential = self.equation.potential
+        if not potential.factors:
+            return self._weights
+        weights = potential.weights(np.linspace(self.time, stop, _WEIGHT_LOOKS).tolist()).detach()
+        strayed = abs(to_numpy(weights) - potential.mean_weights).argmax(0)
+        return weights.gather(0, from_numpy(strayed[None], weights.device))[0]
 
-    def foresee_work(self, width: float) -> None:
-        """Say at once if the `width` of the Hamiltonian's spectrum makes the series very long."""
-        affordable, energy = self._affordable(), self._available
-        if width > max(_WORTH_SAYING * affordable, _STIFF * energy) and not self._has_foreseen:
-            self._has_foreseen = True
-            warn(
-                f"the solution may miss tol={self.settings.tol:g}, and will take over "
-                f"{width / affordable / 2:.0f} minutes: the potential spans {width:.1e}, where "
-                f"the wave has energies up to {energy:.1e}. What can be had quickly is a wall of "
-                f"height {_LOW_WALL * energy:.0e}, which reflects nearly as well"
-            )
+    def judged(self, trial: TrialStep) -> Judgement:
+        """Measure the outcome of a step."""
+        capped = trial.state.is_capped(self.settings.max_rank)
+        loss = math.sqrt(trial.state.lost) if capped else 0.0
+        self.budget.forecast(loss, abs(trial.stop - self.time))
+        self._weights = self._strongest_weights(trial.stop)
+        return self._judged(Measurement.of(self.space, trial.state, self._weights))
 
-    def grow(self, seen: Inspection, weights: Tensor) -> None:
-        """Move the present state into the larger bases that an inspection asks for, if any."""
-        if seen.curable:
-            self._move(self.space.larger(seen), weights)
+    def grow(self, growth: Growth) -> None:
+        """Move the present state into larger bases."""
+        self._move(growth.axes())
 
-    def _move(self, axes: Sequence[AxisBasis], weights: Tensor) -> None:
+    def _move(self, axes: Sequence[AxisBasis]) -> None:
+        orbitals = self.judgement.measurement.residual.orbitals
         rounding = Rounding(LOSSLESS, self.settings.max_rank)
-        space, state, errors = self.space.moved(self.state, axes, rounding)
-        self.space, self.state = space, replace(state, lost=0.0)
+        self.space, state, errors = self.space.moved(self.state, orbitals, axes, rounding)
+        self.state = replace(state, lost=0.0)
         self.ledger.own += errors.scaled(self.ledger.share)
-        self.seen = self.inspect(self.state, weights)
+        self.integrator = integrator_for(self.equation, self.space, self.state)
+        self.judgement = self._judged(Measurement.of(self.space, self.state, self._weights))
 
-    def accept(self, outcome: Outcome, stop: float, seen: Inspection) -> None:
-        """Enter a step, which `seen` describes, and make ready for the next."""
-        span, ledger = abs(stop - self.time), self.ledger
-        # An axis's own flow tells where the wave has been, if it holds the potential that matters.
-        # The series is for strong couplings too, and takes shorter steps instead.
-        traced = self.space.axes[0].holds_potential and not (self.by_series or self.by_sweeps)
-        traced = self.equation.potential.hermitian and (traced or span > self.longest_step())
-        ledger.follow(outcome.state)
-        ledger.enter_step(outcome.error, outcome.state, self._energy * span / self.settings.hbar)
-        own, inherited = self.equation.source_errors(self.time, stop, ledger.peak)
-        ledger.own += own
-        ledger.inherited += inherited + self._drain.scaled(span * ledger.share)
-        start, state = self.time, replace(outcome.state, lost=0.0)
-        self.state, self.seen, self.time = state, seen, stop
-        self.steps, self.aims.travelled = self.steps + 1, self.aims.travelled + span
-        self._watch(stop - start, traced)
-        if self.aims.travelled < self.aims.horizon * (1 - SAME_TIME) and not self.is_exact:
-            self._adapt(outcome.weights)
+    def rank_error(self, trial: TrialStep, judgement: Judgement) -> Account:
+        """Return what the ranks have cost in a step: what was cut, or what TDVP could not follow.
 
-    def _adapt(self, weights: Tensor) -> None:
-        if self.seen.curable:
+        The residual of TDVP is the rate of that loss. It rises during each sweep, from next to
+        nothing after the bonds have been expanded, so the end has twice the mean.
+        """
+        rate = 0.0 if self.equation.gradients else judgement.measurement.residual.beyond_ranks
+        missed = rate / 2 * abs(trial.stop - self.time) / self.settings.hbar
+        capped = trial.state.is_capped(self.settings.max_rank)
+        return rank_account(max(math.sqrt(trial.state.lost), missed), capped)
+
+    def accept(self, trial: TrialStep, judgement: Judgement) -> None:
+        """Enter a step and its `judgement` in the ledger, and make ready for the next."""
+        span, ledger, budget = abs(trial.stop - self.time), self.ledger, self.budget
+        traced = self.integrator.follows_axes or span > self.longest_step() * (1 + SAME_TIME)
+        traced = traced and self.equation.potential.hermitian
+        ledger.follow(trial.state)
+        turns = self._energy * span / self.settings.hbar
+        ledger.enter_step(trial.error, self.rank_error(trial, judgement), turns)
+        ledger.enter_bases(self.judgement, judgement, span)
+        edge = judgement.measurement.at_edge(trial.stop - self.time if traced else 0.0)
+        ledger.enter_edge(*edge, span)
+        shares = self.equation.source_shares(self.time, trial.stop, ledger.peak)
+        pairs = zip(self.equation.sources, shares, strict=True)
+        ledger.own += self._projection.scaled(sum(shares))
+        ledger.inherited += summed(source.errors.scaled(share) for source, share in pairs)
+        ledger.inherited += self._drain.scaled(span * ledger.share)
+        self.state, self.time = replace(trial.state, lost=0.0), trial.stop
+        self.judgement, self.steps = judgement, self.steps + 1
+        budget.travelled += span
+        if budget.travelled < budget.horizon * (1 - SAME_TIME) and self.space.coupling:
+            self._adapt()
+
+    def _adapt(self) -> None:
+        if self.judgement.total > self.budget.basis:
             # The step may have shown that less is to be had, and then the bases will do.
             self.check()
-            self.grow(
-                self.inspect(self.state, weights) if self.ledger.has_warned else self.seen, weights
-            )
-        if self.aims.tol > _LOOSER * self._made_for and self.ledger.has_warned:
-            self._made_for = self.aims.tol
-            level = self.aims.basis / 2 / math.sqrt(len(self.space.axes))
-            pairs = zip(self.space.axes, self.seen.motions, strict=True)
-            self._move([axis.trimmed(motion, level) for axis, motion in pairs], weights)
-        if isinstance(self.state, TrainState) and not self.by_sweeps:
-            self._coupling = self._measure_coupling()
-
-    def _measure_coupling(self) -> float:
-        """Its root mean square where the wave is. A train also learns how to weigh its channels."""
-        if self.space.coupling is None:
-            return 0.0
-        potential, blocks = self.equation.potential, self.space.coupling.blocks
-        self._spreads, size = spreads(
-            blocks, self.seen.orbitals, potential.mean_weights, potential.swings
-        )
-        return size
-
-    def _watch(self, span: float, traced: bool) -> None:
-        """Enter what the last inspection says of the bases, and of the edge during a step."""
-        self.ledger.enter_edge(*self.space.at_edge(self.seen, span * traced), span)
-        self.ledger.enter_bases(self.seen.findings)
+            if (growth := growth_for(self.judgement, self.budget.basis)).curable:
+                self.grow(growth)
+        if self.budget.tol > _LOOSER * self._made_for and self.ledger.has_warned:
+            self._made_for = self.budget.tol
+            self._move(trimmed(self.judgement.measurement, self.budget.basis / 2))

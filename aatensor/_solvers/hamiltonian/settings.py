@@ -1,41 +1,34 @@
-"""`SplitSettings`: all that the solver hands to its work, and how it shares out `tol`."""
+"""`Settings`: all that the solver hands to its work, and how it shares out `tol`."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias, TypeVar, cast, get_args
+from typing import TypeVar, cast, get_args
 
 import numpy as np
 
 from ..._accuracy import Account, Tolerance
+from ..._axes.problem import Boundary
 from ..._inputs.checks import per_axis
-
-Boundary: TypeAlias = Literal["open", "wall", "periodic"]
-"""What happens at the two faces of an axis."""
 
 T = TypeVar("T")
 
 # Shares of `tol`. They leave room for the errors of the inputs, and for the edge.
-SPLITTING = 0.25
+STEPS = 0.25
 RANKS = 0.25
+BASIS = 0.25
 DATA = 0.1
 """For projecting the data, and for the first bases."""
-BASIS = 0.2
-BASIS_AT_WORST = 1.5
-"""The bases grow once their error passes the first. A step that ends the second factor beyond that
-is taken again in the larger ones."""
-BELOW_THE_EDGE = 0.5
-"""A wave that is cut by an open edge is rough at that level. A basis aims only this far below."""
-BESIDE_THE_RANKS = 0.7
-"""For the bases: this share of what they or `max_rank` have cost, once that is over `tol`."""
-SERIES = 0.2
-"""Of what a kick may lose, for cutting off the series of an exponential."""
 RESULT = 0.03
 """For rounding a state when it is returned."""
+BASIS_AT_WORST = 1.5
+"""A step after which the bases are so far beyond their share is taken again in larger ones."""
+BELOW_THE_EDGE = 0.5
+"""A wave that is cut by an open edge is rough at that level. A basis aims only this far below."""
 CALLABLES = {"potential": 1e-5, "source": 1e-3}
 """For a callable of time. An error in the potential counts once for each radian of its phase."""
 
 
 @dataclass(frozen=True)
-class SplitSettings:
+class Settings:
     """As the user gave them. None leaves a knob to us."""
 
     tolerance: Tolerance
@@ -49,10 +42,12 @@ class SplitSettings:
     progress: bool
     levels: int = 0
     """If there are any, the level is axis 0 of all that the solver works on."""
+    caution: float = 1.0
+    """The share of the user's tolerance that the work aims at."""
 
     @property
     def tol(self) -> float:
-        return self.tolerance.value
+        return self.tolerance.value * self.caution
 
     @property
     def first(self) -> int:
@@ -62,6 +57,11 @@ class SplitSettings:
     def each(self, values: tuple[T, ...], ndim: int, name: str) -> tuple[T, ...]:
         """A parameter for each of `ndim` axes. That of the level axis means nothing."""
         return values[: self.first] + per_axis(values, ndim - self.first, name)
+
+    def stiffnesses(self, ndim: int) -> list[float]:
+        """Return each axis's kinetic energy over the squared wave number; levels have none."""
+        masses = self.each(self.mass, ndim, "mass")[self.first :]
+        return [0.0] * self.first + [self.hbar**2 / (2 * mass) for mass in masses]
 
     def boundaries(self, ndim: int) -> tuple[Boundary, ...]:
         closed: tuple[Boundary, ...] = ("wall",) if self.levels else ()

@@ -10,6 +10,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..._accuracy import warn
+from ..._axes.problem import Boundary
 from ..._functions.expansion import Expansion
 from ..._functions.separated import SeparatedFunction, expansion_of, wrap
 from ..._functions.vector import VectorFunction, WaveFunction, check_vector, joined, on_levels
@@ -27,14 +28,14 @@ from ..._operators.matrix import MatrixPotential
 from ..._operators.potential import Potential
 from ..base import Solver
 from ..sources.source import SourceLike, check_source
-from .controller import Stepper
+from .data import check_variables
 from .eigen.lowest import lowest_states
 from .energy import mean_energy
-from .equation import SplitEquation
+from .equation import Equation
 from .inputs import GivenPotential
 from .integrators.schemes import SCHEMES
-from .run import Run
-from .settings import Boundary, SplitSettings, as_boundaries
+from .propagation import propagation
+from .settings import Settings, as_boundaries
 from .trajectory import Recorder, Trajectory
 
 _PATIENCE = 2
@@ -104,7 +105,7 @@ class SplitStepSolver(Solver):
         self._potential = GivenPotential(potential)
         if as_integer(order, "order", None) not in SCHEMES:
             raise ValueError(f"order must be 2 or 4, got {order}")
-        self._settings = SplitSettings(
+        self._settings = Settings(
             self._tolerance,
             None if dt is None else as_positive(dt, "the step dt"),
             None if max_rank is None else as_integer(max_rank, "max_rank"),
@@ -145,21 +146,19 @@ class SplitStepSolver(Solver):
         horizon = sum(abs(b - a) for a, b in pairwise([start, *times]))
         data = None if initial is None else expansion_of(joined(initial))
         with one_blas_thread():
-            run = Run(
-                SplitEquation(self._potential, self._settings, data, source, span, horizon), start
-            )
-        stepper = Stepper(run)
+            equation = Equation(self._potential, self._settings, data, source, span, horizon)
+            way = propagation(equation, start)
 
         def current() -> WaveFunction:
-            return self._wrapped(run.result())
+            return self._wrapped(way.run.result())
 
         yield current
         with self._bar(total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
             for k, goal in enumerate(times, 1):
-                for length in stepper.towards(goal):
+                for length in way.towards(goal):
                     bar.update(min(length / horizon, 1 - bar.n))
                 yield current
-                run.check(returned=True, last=k == len(times))
+                way.run.check(returned=True, last=k == len(times))
 
     def _bar(self, **style: Any) -> tqdm:
         return tqdm(disable=not self._settings.progress, delay=_PATIENCE, **style)
@@ -167,13 +166,12 @@ class SplitStepSolver(Solver):
     def _frozen(self, t: float) -> Potential:
         """The real part of the potential at time `t`."""
         with torch.no_grad():
-            pairs, levels = self._potential.at(t), self._potential.levels
-            potential = Potential(pairs, (t, t), levels)
-            return (
-                potential
-                if potential.hermitian
-                else Potential(pairs, (t, t), levels, real_part=True)
-            )
+            terms = self._potential.at(t)
+            stiffnesses = self._settings.stiffnesses(terms.box.ndim)
+            potential = Potential(terms, stiffnesses)
+            if potential.hermitian:
+                return potential
+            return Potential(terms.hermitian_part(), stiffnesses)
 
     def _check_input(self, u: object, name: str, source: SourceLike | None = None) -> None:
         if not (levels := self._potential.levels):
@@ -271,7 +269,7 @@ class SplitStepSolver(Solver):
         """The mean energy of `u`, with the real part of the potential at `t` or ``u.time``."""
         self._check_input(u, "u")
         potential = self._frozen(u.time if t is None else as_float(t, "t"))
-        potential.check_variables(function := expansion_of(joined(u)), "u")
+        check_variables(function := expansion_of(joined(u)), potential.ndim, potential.levels, "u")
         return mean_energy(function, potential, self._settings)
 
     @overload
@@ -317,7 +315,8 @@ class SplitStepSolver(Solver):
         potential, hint = self._frozen(0.0), None
         if initial is not None:
             self._check_input(initial, "initial")
-            potential.check_variables(hint := expansion_of(joined(initial)), "initial")
+            hint = expansion_of(joined(initial))
+            check_variables(hint, potential.ndim, potential.levels, "initial")
         with self._bar(unit=" sweeps") as bar, one_blas_thread():
             states, energies = lowest_states(potential, self._settings, count, hint, bar.update)
         return [self._wrapped(state) for state in states], energies

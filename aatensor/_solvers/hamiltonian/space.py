@@ -3,15 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
-from typing import NamedTuple, cast
+from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._accuracy import Account
-from ..._axes.base import AxisBasis, Demand, Finding, Motion
+from ..._axes.base import AxisBasis
 from ..._axes.contracted import ContractedBasis
 from ..._axes.grid import GridBasis
 from ..._axes.levels import LevelBasis
@@ -21,47 +21,33 @@ from ..._bases.polynomial import Polynomial
 from ..._cache import once_each, remember
 from ..._functions.metadata import Metadata, solved
 from ..._functions.term import Term
-from ..._inputs.arrays import COMPLEX, TINY, Array, from_numpy
+from ..._inputs.arrays import COMPLEX, Array, from_numpy
 from ..._inputs.checks import per_axis
 from ..._inputs.limits import check_size
 from ..._linalg.products import triangular
 from ..._linalg.train import Train, identity_core
 from ..._networks.dense import DenseState
-from ..._networks.operators import Block, Outward
-from ..._networks.state import Coupling, Rounding, State, Survey
+from ..._networks.operators import Block, OperatorTrain
+from ..._networks.state import Rounding, State
 from ..._networks.train import TrainState
 from ..._operators.potential import Potential
 from .mean_field import Problems
-from .settings import BELOW_THE_EDGE, SplitSettings
+from .settings import BELOW_THE_EDGE, Settings
 
 _MOST_DENSE = {1: 2**27, 2: 2**22}
-_MOST_DENSE_IN_MANY, _MOST_DENSE_GRID = 2**16, 2**18
-"""Coordinates of a wave that is held dense, by the number of axes. A kick costs less on a grid."""
+"""Coordinates of a wave that is held dense, by the number of axes."""
 
-_SPREADS = 3
-"""A wave's energy is taken to reach so many standard deviations above its mean."""
+_MOST_DENSE_IN_MANY = 2**16
+"""On more axes a train is quicker beyond this."""
 
-_FOR_GRADIENTS = 1e-9
-"""A gradient can live in modes that the values hardly use, so bases are then made to this level."""
+_MOST_DENSE_GRID = 2**18
+"""On a grid a dense kick costs less, so that point comes later."""
 
 _UNCOUPLED_SHARE = 1e-2
 """With no coupling a mode costs next to nothing, so far fewer are left out."""
 
 _ENTRIES_PER_POINT = 64
 """Of a grid: about what a state and its polynomials hold."""
-
-
-class Inspection(NamedTuple):
-    """A wave in a space."""
-
-    orbitals: list[Array]
-    motions: list[Motion]
-    findings: list[Finding]
-
-    @property
-    def curable(self) -> float:
-        """The error of the bases that ask to grow."""
-        return math.hypot(*(finding.errors.total for finding in self.findings if finding.larger))
 
 
 class Space:
@@ -74,21 +60,16 @@ class Space:
     ) -> None:
         """`cores` are those of the coupling over the potential's functions; None if it is zero."""
         self.potential, self.cores, self.axes = potential, cores, axes
-        self.coupling: Coupling | None = None
+        self.coupling: OperatorTrain | None = None
+        """What the Hamiltonians of the axes leave of the potential."""
         if cores is not None:
-            blocks = [self._blocks(j, cores[j], earlier) for j in range(len(axes))]
-            self.coupling = Coupling(*zip(*blocks, strict=True))
+            blocks = [self._block(j, core, earlier) for j, core in enumerate(cores)]
+            self.coupling = OperatorTrain(cores, blocks, [axis.outer_rows() for axis in axes])
 
-    def _blocks(
-        self, j: int, core: Tensor, earlier: "Space | None"
-    ) -> tuple[Block, Outward | None]:
+    def _block(self, j: int, core: Tensor, earlier: "Space | None") -> Block:
         if earlier and earlier.coupling and earlier.axes[j] is self.axes[j]:
-            return earlier.coupling.blocks[j], earlier.coupling.outward[j]
-        inner, outer = self.axes[j].operators()
-        grows = outer is not None and outer.shape[1] > 0
-        return Block.of(core, inner), Outward.of(
-            core.detach(), cast(Tensor, outer)
-        ) if grows else None
+            return earlier.coupling.blocks[j]
+        return Block.of(core, self.axes[j].matrices())
 
     def is_dense(self, max_rank: int | None) -> bool:
         sizes = [axis.size for axis in self.axes]
@@ -128,66 +109,16 @@ class Space:
                 bases.append(remember(axis, "functions", partial(axis.polynomial, eye)))
         return Term.of(cores, bases, None, train.exponent)
 
-    def inspected(self, state: State, weights: Tensor, demand: Demand) -> Inspection:
-        return self.judged(state.surveyed(self.coupling, weights.detach()), demand)
-
-    def judged(self, survey: Survey, demand: Demand) -> Inspection:
-        """`demand` is for the whole wave; the errors of the axes add in squares."""
-        orbitals, rates = survey
-        motions = [axis.motion(columns) for axis, columns in zip(self.axes, orbitals, strict=True)]
-        whole = demand.level
-        demand = demand._replace(level=whole / math.sqrt(len(self.axes)))
-        if self.coupling is not None:
-            # A constant potential adds no energy, but may turn its own into motion.
-            moving = _SPREADS * sum(motion.kinetic for motion in motions)
-            available = min(self.available(motions), max(demand.available, moving))
-            demand = demand._replace(available=available)
-        rows = zip(self.axes, orbitals, motions, rates, strict=True)
-        findings = [axis.inspect(x, m, r, demand) for axis, x, m, r in rows]
-        # An axis may use what the others leave.
-        if math.hypot(*(finding.errors.total for finding in findings)) <= whole:
-            findings = [Finding(finding.errors) for finding in findings]
-        return Inspection(orbitals, motions, findings)
-
-    def at_edge(self, seen: Inspection, span: float = 0.0) -> tuple[Array, Array]:
-        """For each axis, the squared norm that lies within a wavelength of its open faces, and
-        the flux through them: each a mean over the last `span` of the axis's own flow."""
-        rows = zip(self.axes, seen.orbitals, seen.motions, strict=True)
-        densities, speeds = np.transpose([axis.at_edge(x, m, span) for axis, x, m in rows])
-        lengths = [
-            min(axis.problem.length, math.sqrt(axis.problem.stiffness / max(m.kinetic, TINY)) / 2)
-            for axis, m in zip(self.axes, seen.motions, strict=True)
-        ]
-        return densities * lengths, densities * speeds
-
-    def available(self, motions: Sequence[Motion]) -> float:
-        """The most kinetic energy that the wave, and a changing potential, can give one axis."""
-        pairs = zip(self.axes, motions, strict=True)
-        excitation = sum(motion.mean - axis.energies.min() for axis, motion in pairs)
-        spread = math.hypot(*(motion.spread for motion in motions))
-        drive = self.axes[0].problem.hbar * self.potential.frequency
-        return float(excitation + _SPREADS * spread + max(m.kinetic for m in motions) + drive)
-
-    def larger(self, seen: Inspection) -> list[AxisBasis]:
-        """The bases that an inspection asks for."""
-        pairs = zip(self.axes, seen.findings, strict=True)
-        return [finding.larger() if finding.larger else axis for axis, finding in pairs]
-
     def moved(
-        self, state: State, axes: Sequence[AxisBasis], rounding: Rounding
+        self, state: State, orbitals: Sequence[Array], axes: Sequence[AxisBasis], rounding: Rounding
     ) -> tuple["Space", State, Account]:
-        """The space of other `axes`, `state` in it, and the error of that."""
+        """Return the space of other `axes`, `state` in it, and the error of that."""
         space, losses = Space(self.potential, self.cores, axes, self), np.zeros(len(axes))
-        survey = cache(
-            lambda: state.surveyed(
-                self.coupling, from_numpy(self.potential.mean_weights, self.potential.device)
-            )
-        )
 
         def move(j: int, columns: Tensor) -> Tensor:
             old = self.axes[j]
             moved, whole = old.transferred(columns, axes[j])
-            if not whole and (centre := from_numpy(survey().orbitals[j], columns.device)).any():
+            if not whole and (centre := from_numpy(orbitals[j], columns.device)).any():
                 losses[j] = axes[j].loss(old.polynomial(triangular(centre.mH).mH))
             return moved
 
@@ -207,15 +138,17 @@ def across_axes(sizes: Sequence[float] | Array, cause: str) -> Account:
 def space_for(
     potential: Potential,
     profiles: Sequence[Polynomial],
-    settings: SplitSettings,
-    demand: Demand,
-    gradients: bool = False,
+    settings: Settings,
+    level: float,
+    horizon: float,
     stationary: bool = False,
 ) -> Space:
-    """One that holds data with these `profiles`. It is made of modes, unless `h` is given or
-    the potential is smooth and the data need more modes than can be had."""
+    """Return one that holds data with these `profiles` to `level`, for the time `horizon`.
+
+    It is made of modes, unless `h` is given, or the potential is smooth and the data need more
+    modes than can be had.
+    """
     problems, cores = Problems(potential, settings).around(profiles)
-    level = min(demand.level, _FOR_GRADIENTS) if gradients else demand.level
     level /= math.sqrt(potential.ndim)
     discrete, problems, profiles = (
         problems[: settings.first],
@@ -230,12 +163,7 @@ def space_for(
     if settings.h is not None:
         steps = per_axis(settings.h, len(problems), "h")
         return made_of(once_each(_given_grid, problems, steps), potential.cores)
-    coupled = (
-        potential.ndim > 1
-        or bool(potential.factors)
-        or potential.requires_grad
-        or not potential.hermitian
-    )
+    coupled = potential.ndim > 1 or bool(potential.factors) or not potential.hermitian
     levels = once_each(
         lambda problem, profile: max(level, BELOW_THE_EDGE * problem.cut(profile)),
         problems,
@@ -248,9 +176,9 @@ def space_for(
             return made_of(cast(list[GridBasis], grids), potential.cores)
 
     def basis(plan: Plan, profile: Polynomial, level: float) -> ContractedBasis:
-        modes, populations = modes_for(plan.modes(), profile, demand._replace(level=level / 2))
+        modes, populations = modes_for(plan.modes(), profile, level / 2, horizon)
         share = 1.0 if coupled else _UNCOUPLED_SHARE
-        return ContractedBasis.holding(modes, populations, share * level, coupled or gradients)
+        return ContractedBasis.holding(modes, populations, share * level, coupled)
 
     return made_of(once_each(basis, plans, profiles, levels), cores if coupled else None)
 
@@ -267,7 +195,7 @@ def _own_grid(problem: AxisProblem, profile: Polynomial, level: float) -> GridBa
     return GridBasis.reaching(problem, problem.wave_number(profile, level)) if smooth else None
 
 
-def result_metadata(space: Space, settings: SplitSettings, time: float) -> Metadata:
+def result_metadata(space: Space, settings: Settings, time: float) -> Metadata:
     rings = tuple(j for j, axis in enumerate(space.axes) if axis.problem.boundary == "periodic")
     mass = (
         settings.each(settings.mass, len(space.axes), "mass")

@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import eigsh, expm_multiply
 
 import aatensor as aa
-from aatensor._networks import train
+from aatensor._networks import tdvp
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 LINE = B(-8, 8)
@@ -185,8 +185,8 @@ def test_sweeps_in_single_precision_lose_no_more_than_the_ranks_do(monkeypatch):
     V = aa.MatrixPotential([[lower, coupling], [coupling, upper]])
     start = aa.VectorFunction([None, P(Bell(0.5), box)])
     results = []
-    for coarse in train._COARSE, np.inf:
-        monkeypatch.setattr(train, "_COARSE", coarse)
+    for coarse in tdvp._COARSE, np.inf:
+        monkeypatch.setattr(tdvp, "_COARSE", coarse)
         results.append(aa.SplitStepSolver(V, max_rank=14, mass=1, tol=0.1).solve(start, 6))
     gap = float((results[0] - results[1]).norm() / start.norm())
     assert 1e-8 < gap < results[1].error_estimate / 10

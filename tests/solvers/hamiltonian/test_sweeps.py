@@ -8,9 +8,10 @@ import torch
 
 import aatensor as aa
 from aatensor._linalg.train import Train
-from aatensor._networks.exponentials import exponential
+from aatensor._networks.krylov import exponential
 from aatensor._networks.operators import Block
-from aatensor._networks.state import Rounding
+from aatensor._networks.state import Kick, Rounding
+from aatensor._networks.tdvp import there_and_back
 from aatensor._networks.terms import Terms
 from aatensor._networks.train import TrainState
 from aatensor._solvers.hamiltonian.operator import Hamiltonian
@@ -33,11 +34,13 @@ def test_a_step_at_a_binding_rank_is_undone_by_the_step_back(hermitian):
     blocks = [Block.of(core, operators) for core in (chain[:1], *[chain] * (n - 2), chain[..., 2:])]
     ranks, rounding = [1, *[3] * (n - 1), 1], Rounding(1e-9, 3)
     cores = [normal(rng, ranks[j], size, ranks[j + 1], dtype=chain.dtype) for j in range(n)]
-    start = TrainState.of(Train.plain(cores), rounding)
-    there = start.evolved(blocks, -0.1j, rounding, hermitian)
+    start, one = TrainState.of(Train.plain(cores), rounding), chain.new_ones(1)
+    there = start.evolved(there_and_back, blocks, Kick(one, -0.1j, hermitian), rounding)
     assert there.lost > 1e-3
     assert there.distance(start) > 0.1
-    back = replace(there, coarse=False).evolved(blocks, 0.1j, rounding, hermitian)
+    back = replace(there, coarse=False).evolved(
+        there_and_back, blocks, Kick(one, 0.1j, hermitian), rounding
+    )
     assert back.distance(start) < 1e-8
 
 

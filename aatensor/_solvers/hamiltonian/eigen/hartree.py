@@ -1,6 +1,7 @@
 """A start for the eigensolver: products of one-axis states, from each rival well."""
 
 import heapq
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cache
@@ -15,12 +16,11 @@ from ...._bases.gram import gram
 from ...._bases.polynomial import Polynomial
 from ...._cache import once_each
 from ...._domains.intervals import LINE
-from ...._functions.levels import cell_values, matrices, pixels
-from ...._inputs.arrays import Array, from_numpy, to_numpy
+from ...._functions.levels import cell_values, pixels
+from ...._inputs.arrays import Array, from_numpy
 from ...._linalg.scaled import magnitude
 from ...._linalg.svd import svd
-from ...._operators.potential import Potential
-from ..mean_field import Problems, level_means, mean_values
+from ..mean_field import Problems, mean_values
 
 START_LEVEL = 1e-3
 """To which the one-axis problems are solved. The start only has to be in the right wells."""
@@ -31,14 +31,16 @@ _ROUNDS = 3
 _MOST_WELLS = 8
 """That are tried, lowest first."""
 
-_FOR_EACH_STATE, _FIRST_RUNGS = 2, 6
-"""Correlation reorders the products, so more are taken than states are sought. An axis is first
-solved for the second number of modes, and for twice as many whenever the last is used."""
+_FOR_EACH_STATE = 2
+"""Correlation reorders the products, so this many are taken for each state that is sought."""
+
+_FIRST_RUNGS = 6
+"""An axis is first solved for so many modes, and for twice as many whenever the last is used."""
 
 _SAME_WELL = 0.05
 """A point lies in a product's well if, on every axis, the density is this share of its peak."""
 
-_SAME_STATE = 0.9
+SAME_STATE = 0.9
 """Two products with this overlap have found the same well."""
 
 
@@ -47,6 +49,8 @@ class HartreeProduct(NamedTuple):
     energy: float
     scale: float
     """Its kinetic energy, or that of the longest wave in the box if that is more."""
+    depth: float
+    """The bottom of its well, below which no correlation can bring its energy."""
     problems: list[AxisProblem]
     """Those of its continuous axes."""
 
@@ -60,16 +64,18 @@ class _Well(NamedTuple):
     """The values of the potential's functions there."""
 
 
-def lowest_products(
+def rival_ladders(
     problems: Problems, hint: Sequence[Polynomial] | None, count: int
-) -> list[HartreeProduct]:
-    """From each well of the potential, and from the densities of a `hint`: those that correlation
-    could bring down to the lowest. With a `count` above 1, at least so many, excited ones too."""
+) -> list[list[HartreeProduct]]:
+    """Return the lowest products of each well that could hold one of the lowest `count` states.
+
+    The densities of a `hint` are one more place to look. The lowest well comes first.
+    """
     wells, first = _wells(problems), problems.first
     found = []
     if hint:
         level = [_largest_level(hint[0], problems.potential.levels)] if first else []
-        found.append(_relaxed(problems, level, problems.means([*level, *hint[first:]])))
+        found.append(_relaxed(problems, level, problems.means([*level, *hint[first:]]), -math.inf))
     ladders = [_excited(product, count) for product in found]
 
     def ceiling() -> float:
@@ -80,45 +86,36 @@ def lowest_products(
         if len(found) >= _MOST_WELLS + count - 1 or well.depth > ceiling():
             break
         if not any(_holds(product, well) for product in found):
-            product = _relaxed(problems, well.level, well.means)
-            twins = [k for k, other in enumerate(found) if _overlap(product, other) > _SAME_STATE]
+            product = _relaxed(problems, well.level, well.means, well.depth)
+            twins = [k for k, other in enumerate(found) if _overlap(product, other) > SAME_STATE]
             if all(product.energy < found[k].energy for k in twins):
                 found = [p for k, p in enumerate(found) if k not in twins] + [product]
                 ladders = [p for k, p in enumerate(ladders) if k not in twins]
                 ladders.append(_excited(product, count))
-    rungs = sorted((p for ladder in ladders for p in ladder), key=lambda p: p.energy)
-    bottoms = {id(ladder[0]) for ladder in ladders if ladder[0].energy < ceiling()}
-    return [p for k, p in enumerate(rungs) if k < _FOR_EACH_STATE * (count - 1) or id(p) in bottoms]
+    top = ceiling()
+    rivals = [ladder for ladder in ladders if ladder[0].depth < top]
+    return sorted(rivals, key=lambda ladder: ladder[0].energy)
 
 
 def _largest_level(profile: Polynomial, levels: int) -> Polynomial:
     return pixels(svd(cell_values(profile, levels, levels))[0][:, :1], levels)
 
 
-def _mixtures(potential: Potential) -> list[list[Polynomial]]:
-    """Each level, and equal mixtures of two that are coupled: a coupling can make a well too."""
-    if not (count := potential.levels):
-        return [[]]
-    linked = to_numpy(matrices(potential.functions[0], count)).any(0)
-    real = not any(array.imag.any() for array in potential.arrays)
-    eye, phases = np.eye(count), (1, -1) if real else (1, -1, 1j, -1j)
-    pairs = np.argwhere(np.triu(linked, 1))
-    vectors = [*eye, *((eye[i] + phase * eye[j]) / 2**0.5 for i, j in pairs for phase in phases)]
-    return [[pixels(from_numpy(v[:, None], potential.device), count)] for v in vectors]
-
-
 def _wells(problems: Problems) -> list[_Well]:
     """The minima, lowest first. One on an open face is where a fitted potential falls away, and
     counts only if there is no other."""
-    potential, first = problems.potential, problems.first
-    lasts = np.array([len(x) - 1 for x, _ in potential.table])
+    potential, first, landscape = problems.potential, problems.first, problems.potential.landscape
+    lasts = np.array([len(table.x) - 1 for table in landscape.tables])
     inner: list[_Well] = []
     outer: list[_Well] = []
-    for level in _mixtures(potential):
-        mixture = [level_means(p, potential.functions[0], potential.levels) for p in level]
-        places, values = potential.climbed(lambda V: -V.real, potential.mean_weights, *mixture)
+    for vector, local in itertools.product(landscape.mixtures(), (False, True)):
+        level, mixture = [], []
+        if vector is not None:
+            level = [pixels(from_numpy(vector[:, None], potential.device), potential.levels)]
+            mixture = [landscape.means_in(vector)]
+        places, values = landscape.climbed(lambda V: -V.real, potential.mean_weights, vector, local)
         for k in np.unique(places, axis=0, return_index=True)[1]:
-            rows = list(zip(potential.table, places[k], strict=True))[first:]
+            rows = list(zip(landscape.tables, places[k], strict=True))[first:]
             points, means = [x[i] for (x, _), i in rows], [table[i] for (_, table), i in rows]
             on_a_face = (((places[k] == 0) | (places[k] == lasts)) & problems.is_open).any()
             well = _Well(float(values[k].real), level, points, mixture + means)
@@ -131,7 +128,9 @@ def _mode(modes: Modes, index: int) -> Polynomial:
     return basis.polynomial(from_numpy([[1 + 0j]], modes.problem.functions.device))
 
 
-def _relaxed(problems: Problems, level: list[Polynomial], means: Sequence[Array]) -> HartreeProduct:
+def _relaxed(
+    problems: Problems, level: list[Polynomial], means: Sequence[Array], depth: float
+) -> HartreeProduct:
     potential, means = problems.potential, list(means)
     solved: dict[int, tuple[Polynomial, AxisProblem]] = {}
     for _ in range(_ROUNDS):
@@ -152,7 +151,7 @@ def _relaxed(problems: Problems, level: list[Polynomial], means: Sequence[Array]
             break
     energy = kinetic + float(potential.mean_fields(means)[-1] @ means[-1])
     factors, axes = zip(*(solved[j] for j in sorted(solved)), strict=True)
-    return HartreeProduct([*level, *factors], energy, scale, list(axes))
+    return HartreeProduct([*level, *factors], energy, scale, depth, list(axes))
 
 
 def _excited(product: HartreeProduct, count: int) -> list[HartreeProduct]:
@@ -207,7 +206,7 @@ def _holds(product: HartreeProduct, well: _Well) -> bool:
 
     first = len(well.level)
     same_level = (
-        not first or gram(product.factors[0], well.level[0], LINE).value().abs() > _SAME_STATE
+        not first or gram(product.factors[0], well.level[0], LINE).value().abs() > SAME_STATE
     )
     return bool(same_level) and all(once_each(is_large, product.factors[first:], well.points))
 

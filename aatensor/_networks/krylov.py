@@ -1,41 +1,38 @@
-"""The exponential of an operator times a vector, from products with the operator alone."""
+"""The exponential of an operator times a vector, by a Taylor series or in a Krylov space."""
 
 import cmath
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import EPSILON, TINY, from_numpy, to_numpy
 from .._linalg.products import SAFE_RANGE, product
-from .._linalg.scaled import norm
-from .._linalg.train import LOSSLESS
 
-_SMALL_TERM, _FEW_TERMS = 0.1, 8
-"""A Taylor series has the least overhead. It is used if its first term, relative to the vector,
-is below this, and given up for a Krylov space after so many terms."""
+_SMALL_TERM = 0.1
+"""A Taylor series has the least overhead. It is used if its first term is below this share."""
 
-_LARGEST_TERM, _MOST_TERMS = 50, 40
-"""With gradients only the series will do. One with a larger term, or with more, is split in two."""
+_FEW_TERMS = 8
+"""After so many terms, a Taylor series is given up for a Krylov space."""
+
+_LARGEST_TERM = 50
+"""With gradients only the series will do. A larger term would cost digits, so the step is split."""
+
+_MOST_TERMS = 40
+"""A series with gradients that needs more terms is split too."""
 
 _FORECAST = 2
 """The next term is taken to be at most this many times what the ratio of the last two gives."""
 
-_MOST_VECTORS, _FEW_VECTORS = 60, 16
-"""A Krylov space that needs more is replaced by two half steps. Room is first made for the few,
-and any beyond them are orthogonalised twice."""
+_MOST_VECTORS = 60
+"""A Krylov space that needs more is replaced by two half steps."""
 
-_PROBE_STEPS, _MARGIN = 24, 0.04
-"""Arnoldi steps that find the ends of a spectrum, and the share of its width added at each."""
-
-_MOST_GROWTH, _TRIAL_GROWTH = 1e5, 8.0
-"""Chebyshev polynomials grow off the real interval. A series whose terms pass the first is split;
-the second is the logarithm of the growth that a piece is planned for."""
+_FEW_VECTORS = 16
+"""Most Krylov spaces are smaller. Vectors beyond these are orthogonalised twice."""
 
 Apply: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -126,78 +123,3 @@ def _krylov(
             basis = torch.cat([basis, torch.empty_like(basis)])
         image = apply(torch.mul(image, 1 / rest, out=basis[k]))
     return None
-
-
-class Bounds(NamedTuple):
-    """A rectangle about the real axis that holds the eigenvalues of an operator."""
-
-    centre: float
-    radius: float
-    depth: float
-
-
-@torch.no_grad()
-def bounds_of(apply: Apply, size: int, device: torch.device) -> Bounds:
-    start = from_numpy(np.random.default_rng(0).standard_normal(size) + 0j, device)
-    steps = min(_PROBE_STEPS, size)
-    basis, matrix = start.new_zeros(steps + 1, size), np.zeros((steps + 1, steps), complex)
-    basis[0] = start / norm(start)
-    for k in range(steps):
-        image = apply(basis[k])
-        scale = float(norm(image))
-        for _ in range(2):
-            overlaps = (basis[: k + 1] @ image.conj()).conj()
-            image = image - overlaps @ basis[: k + 1]
-            matrix[: k + 1, k] += to_numpy(overlaps)
-        if (rest := float(norm(image))) <= LOSSLESS * scale:
-            break
-        matrix[k + 1, k], basis[k + 1] = rest, image / rest
-    values = np.linalg.eigvals(matrix[: k + 1, : k + 1])
-    low, high = values.real.min(), values.real.max()
-    depth = float(abs(values.imag).max())
-    radius = max((high - low) * (0.5 + _MARGIN), depth, EPSILON * abs(high), TINY)
-    return Bounds((low + high) / 2, radius, depth)
-
-
-def chebyshev_flow(
-    apply: Apply, vector: Tensor, turns: float, spectrum: Bounds, eps: float
-) -> Tensor:
-    """``exp(-i turns A) vector``. It needs about one product for each radian of the spectrum."""
-    centre, radius, depth = spectrum
-    pieces = max(1, math.ceil(abs(turns) * math.sqrt(radius * depth) / _TRIAL_GROWTH))
-    for _ in range(pieces):
-        result = _chebyshev_series(apply, vector, turns / pieces, spectrum, eps / pieces)
-        if result is None:
-            wider = Bounds(centre, radius * (1 + _MARGIN), depth)
-            result = vector
-            for _ in range(2):
-                result = chebyshev_flow(apply, result, turns / pieces / 2, wider, eps / pieces / 2)
-        vector = result
-    return vector
-
-
-def _chebyshev_series(
-    apply: Apply, vector: Tensor, turns: float, spectrum: Bounds, eps: float
-) -> Tensor | None:
-    (centre, radius, _), size = spectrum, math.sqrt(squared(vector)) or 1.0
-    angle = turns * radius
-    # Past this many terms the Bessel functions are below any tolerance, whatever the growth.
-    orders = np.arange(int(abs(angle) + 14 * abs(angle) ** (1 / 3)) + 30)
-    weights = (
-        2 * np.array([1, -1j, -1, 1j])[orders % 4] * scipy.special.jv(orders, angle)
-    ).tolist()
-    before, term, total = vector, vector, vector * (weights[0] / 2)
-    for k, weight in enumerate(weights[1:], 1):
-        image = torch.add(apply(term), term, alpha=-centre)
-        before, term = (
-            term,
-            torch.add(-before, image, alpha=2 / radius) if k > 1 else image / radius,
-        )
-        total = torch.add(total, term, alpha=weight)
-        if k > abs(angle) or not k % _PROBE_STEPS:
-            growth = math.sqrt(squared(term)) / size
-            if growth > _MOST_GROWTH:
-                return None
-            if k > abs(angle) + 1 and not abs(weight) * max(growth, 1) > eps:
-                break
-    return total * cmath.exp(-1j * turns * centre)

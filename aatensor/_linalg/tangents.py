@@ -1,0 +1,54 @@
+"""Derivatives of tensors in one direction of all the parameters that they depend on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import from_numpy
+
+
+def _parameters(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return the leaves of their graph, in an order that depends on the graph alone."""
+    found = {id(tensor): tensor for tensor in tensors if tensor.is_leaf}
+    waiting, seen = [tensor.grad_fn for tensor in tensors], set()
+    while waiting:
+        if (node := waiting.pop()) is None or node in seen:
+            continue
+        seen.add(node)
+        if (leaf := getattr(node, "variable", None)) is not None:
+            found[id(leaf)] = leaf
+        waiting += [following for following, _ in node.next_functions]
+    return list(found.values())
+
+
+def _direction(parameter: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return a random change of about the parameter's own size, with no entry near zero."""
+    shape = tuple(parameter.shape)
+    steps = rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape)
+    size = float(parameter.detach().abs().mean()) or 1.0
+    return from_numpy(size * steps, parameter.device).to(parameter.dtype)
+
+
+def tangents(tensors: Sequence[Tensor]) -> list[Tensor | None]:
+    """Return the derivative of each tensor, detached, in a fixed random direction.
+
+    The graph is left as it is. A backward pass is linear in its input, so its own backward pass is
+    the derivative forwards. A tensor gets None if it has no parameters, or if its graph has an
+    operation that cannot be differentiated twice.
+    """
+    tracked = [tensor for tensor in tensors if tensor.requires_grad]
+    if not tracked:
+        return [None] * len(tensors)
+    inputs = [torch.zeros_like(tensor, requires_grad=True) for tensor in tracked]
+    leaves, rng = _parameters(tracked), np.random.default_rng(0)
+    try:
+        pulled = torch.autograd.grad(tracked, leaves, inputs, create_graph=True, allow_unused=True)
+        pairs = zip(pulled, leaves, strict=True)
+        used = [(g, _direction(leaf, rng)) for g, leaf in pairs if g is not None and g.grad_fn]
+        outputs, directions = [g for g, _ in used], [d for _, d in used]
+        found = iter(torch.autograd.grad(outputs, inputs, directions, allow_unused=True))
+    except RuntimeError:
+        return [None] * len(tensors)
+    return [next(found) if tensor.requires_grad else None for tensor in tensors]

@@ -1,0 +1,102 @@
+"""The flow of a constant Hamiltonian by a Chebyshev series (Tal-Ezer and Kosloff, 1984)."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import EPSILON, TINY, from_numpy, to_numpy
+from .._linalg.scaled import norm
+from .._linalg.train import LOSSLESS
+from .krylov import Apply, squared
+
+_PROBE_STEPS = 24
+"""So many Arnoldi steps find the ends of a spectrum to within the margin."""
+
+_MARGIN = 0.04
+"""The share of the spectrum's width that is added at each end."""
+
+_MOST_GROWTH = 1e5
+"""Chebyshev polynomials grow off the real interval. A series whose terms pass this is split."""
+
+_TRIAL_GROWTH = 8.0
+"""The logarithm of the growth that a piece is planned for, safely below the most."""
+
+
+class Bounds(NamedTuple):
+    """A rectangle about the real axis that holds the eigenvalues of an operator."""
+
+    centre: float
+    radius: float
+    depth: float
+
+
+@torch.no_grad()
+def bounds_of(apply: Apply, size: int, device: torch.device) -> Bounds:
+    start = from_numpy(np.random.default_rng(0).standard_normal(size) + 0j, device)
+    steps = min(_PROBE_STEPS, size)
+    basis, matrix = start.new_zeros(steps + 1, size), np.zeros((steps + 1, steps), complex)
+    basis[0] = start / norm(start)
+    for k in range(steps):
+        image = apply(basis[k])
+        scale = float(norm(image))
+        for _ in range(2):
+            overlaps = (basis[: k + 1] @ image.conj()).conj()
+            image = image - overlaps @ basis[: k + 1]
+            matrix[: k + 1, k] += to_numpy(overlaps)
+        if (rest := float(norm(image))) <= LOSSLESS * scale:
+            break
+        matrix[k + 1, k], basis[k + 1] = rest, image / rest
+    values = np.linalg.eigvals(matrix[: k + 1, : k + 1])
+    low, high = values.real.min(), values.real.max()
+    depth = float(abs(values.imag).max())
+    radius = max((high - low) * (0.5 + _MARGIN), depth, EPSILON * abs(high), TINY)
+    return Bounds((low + high) / 2, radius, depth)
+
+
+def chebyshev_flow(
+    apply: Apply, vector: Tensor, turns: float, spectrum: Bounds, eps: float
+) -> Tensor:
+    """``exp(-i turns A) vector``. It needs about one product for each radian of the spectrum."""
+    centre, radius, depth = spectrum
+    pieces = max(1, math.ceil(abs(turns) * math.sqrt(radius * depth) / _TRIAL_GROWTH))
+    for _ in range(pieces):
+        result = _chebyshev_series(apply, vector, turns / pieces, spectrum, eps / pieces)
+        if result is None:
+            wider = Bounds(centre, radius * (1 + _MARGIN), depth)
+            result = vector
+            for _ in range(2):
+                result = chebyshev_flow(apply, result, turns / pieces / 2, wider, eps / pieces / 2)
+        vector = result
+    return vector
+
+
+def _chebyshev_series(
+    apply: Apply, vector: Tensor, turns: float, spectrum: Bounds, eps: float
+) -> Tensor | None:
+    (centre, radius, _), size = spectrum, math.sqrt(squared(vector)) or 1.0
+    angle = turns * radius
+    # Past this many terms the Bessel functions are below any tolerance, whatever the growth.
+    orders = np.arange(int(abs(angle) + 14 * abs(angle) ** (1 / 3)) + 30)
+    weights = (
+        2 * np.array([1, -1j, -1, 1j])[orders % 4] * scipy.special.jv(orders, angle)
+    ).tolist()
+    before, term, total = vector, vector, vector * (weights[0] / 2)
+    for k, weight in enumerate(weights[1:], 1):
+        image = torch.add(apply(term), term, alpha=-centre)
+        before, term = (
+            term,
+            torch.add(-before, image, alpha=2 / radius) if k > 1 else image / radius,
+        )
+        total = torch.add(total, term, alpha=weight)
+        if k > abs(angle) or not k % _PROBE_STEPS:
+            growth = math.sqrt(squared(term)) / size
+            if growth > _MOST_GROWTH:
+                return None
+            if k > abs(angle) + 1 and not abs(weight) * max(growth, 1) > eps:
+                break
+    return total * cmath.exp(-1j * turns * centre)

@@ -1,0 +1,212 @@
+"""The whole residual: the part of an operator's image of a wave that the wave's form cannot hold.
+
+The image leaves the basis of an axis, or the ranks of a bond. For each axis it is sketched with
+all other axes unprojected, so a term that leads several axes out at once shows on each of them.
+The operator is not applied on the axis itself: the sketch keeps the factor of each of its
+functions, from which the basis works out the image at any resolution.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from .._linalg.products import matmul, product
+from .._linalg.scaled import norm
+from .operators import Block, OperatorTrain, mirrored
+from .sketches import SKETCH, gaussian, phases
+
+
+class AxisSketch(NamedTuple):
+    """The same random combinations, over all other axes, of a wave and of its image."""
+
+    wave: Array
+    """``(size, SKETCH)``"""
+    factors: Array
+    """``(m, size, SKETCH)``: the image is the sum of each function times its factor."""
+
+
+class Residual(NamedTuple):
+    """All of it is for the wave at norm 1."""
+
+    orbitals: list[Array]
+    """For each axis, a matrix ``(size, k)`` whose product with its adjoint is the density."""
+    sketches: Sequence[AxisSketch | None]
+    mean: float = 0.0
+    """The real part of the operator's expectation."""
+    deviation: float = 0.0
+    """The operator's standard deviation."""
+    beyond_ranks: float = 0.0
+    """The norm of the image that lies in the bases, but outside the train's tangent space."""
+
+
+class _Side(NamedTuple):
+    """Random functionals of all axes on one side of a core, each with variance 1."""
+
+    image: Array
+    """``(SKETCH, a, r)``: for each channel of the operator, and each function on the bond."""
+    wave: Array
+    """``(SKETCH, r)``"""
+
+
+def _sandwiched(left: _Side, core: Array, right: _Side) -> tuple[Array, Array]:
+    """Return the wave ``(SKETCH, size)``, and its image by channels ``(SKETCH, size, a, b)``."""
+    rank, size, _ = core.shape
+    wide = core.reshape(rank, -1)
+    wave = ((left.wave @ wide).reshape(SKETCH, size, -1) @ right.wave[..., None])[..., 0]
+    half = (left.image.reshape(-1, rank) @ wide).reshape(SKETCH, -1, core.shape[2])
+    image = (half @ right.image.transpose(0, 2, 1)).reshape(SKETCH, left.image.shape[1], size, -1)
+    return wave / math.sqrt(SKETCH), image.transpose(0, 2, 1, 3) / math.sqrt(SKETCH)
+
+
+def _assembled(
+    lefts: Sequence[_Side], centres: Sequence[Array], rights: Sequence[_Side], op: OperatorTrain
+) -> Residual:
+    """From the wave as one core for each axis, between orthonormal functions of the others."""
+    sketches, mean, deviation = [], 0j, 0.0
+    for j, (left, centre, right) in enumerate(zip(lefts, centres, rights, strict=True)):
+        wave, image = _sandwiched(left, centre, right)
+        table = to_numpy(op.coefficients[j]).transpose(0, 2, 1)
+        sketches.append(AxisSketch(wave.T, np.tensordot(image, table, 2).T))
+        if j == 0:
+            core = to_numpy(op.blocks[0].core)
+            pattern = "aib,piab->pi" if core.ndim == 3 else "aikb,pkab->pi"
+            acted, square = np.einsum(pattern, core, image, optimize=True), np.vdot(wave, wave)
+            mean = np.vdot(wave, acted) / max(square.real, TINY)
+            deviation = float(np.linalg.norm(acted - mean * wave))
+    return Residual(list(map(_orbitals, centres)), sketches, float(mean.real), deviation)
+
+
+def _orbitals(centre: Array) -> Array:
+    return centre.transpose(1, 0, 2).reshape(centre.shape[1], -1)
+
+
+def _outer_rows(op: OperatorTrain, j: int) -> Array | None:
+    """``(SKETCH, a, size, b)``: the functionals of what core `j` leads out of its basis."""
+    if (outer := op.outer[j]) is None:
+        return None
+    return np.tensordot(to_numpy(op.coefficients[j]), to_numpy(outer), (1, 0)).transpose(2, 0, 3, 1)
+
+
+def dense_residual(values: Tensor, op: OperatorTrain | None, weights: Tensor) -> Residual:
+    array = to_numpy(values / norm(values).clamp(min=TINY))
+    shape = array.shape
+    centres = [array.reshape(math.prod(shape[:j]), size, -1) for j, size in enumerate(shape)]
+    if op is None:
+        return Residual(list(map(_orbitals, centres)), [None] * len(shape))
+    rows = []
+    for j, block in enumerate(op.blocks):
+        mix, core, outer = phases(shape[j], j).T, to_numpy(block.core), _outer_rows(op, j)
+        inner = mix[:, None, :, None] * core if block.diagonal else np.tensordot(mix, core, (1, 1))
+        rows.append((inner if outer is None else inner + outer, mix))
+    ones = np.ones((SKETCH, 1))
+    lefts, rights = [_Side(ones[..., None] * to_numpy(weights)[:, None], ones)], []
+    for image, mix in rows[:-1]:
+        wider = np.einsum("pax,paib->pbxi", lefts[-1].image, image)
+        lefts.append(_flat(wider, lefts[-1].wave[..., None] * mix[:, None]))
+    rights.append(_Side(ones[..., None], ones))
+    for image, mix in rows[:0:-1]:
+        wider = np.einsum("paib,pbx->paix", image, rights[-1].image)
+        rights.append(_flat(wider, mix[..., None] * rights[-1].wave[:, None]))
+    return _assembled(lefts, centres, rights[::-1], op)
+
+
+def _flat(image: Array, wave: Array) -> _Side:
+    return _Side(image.reshape(*image.shape[:2], -1), wave.reshape(SKETCH, -1))
+
+
+def _compressed(rows: Tensor, count: int) -> Tensor:
+    if len(rows) <= count:
+        return rows
+    mix = rows.real.new_tensor(gaussian(len(rows), count).T / math.sqrt(count))
+    return matmul(mix, rows) if rows.is_complex() else mix @ rows
+
+
+def _past_core(
+    block: Block, basis: Tensor, inside: Tensor, outside: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """Extend two left environments past an orthonormal `basis`: that within the span of the
+    train's own functions, and a sketch with `count` rows of that outside it."""
+    image = block.after(inside, basis)
+    within = product(basis.mH, image)
+    rows = torch.cat([block.after(outside, basis), torch.addmm(image, basis, within, alpha=-1)])
+    return within.view(-1, basis.shape[1]), _compressed(rows, count).view(-1, basis.shape[1])
+
+
+def bond_sketches(
+    cores: Sequence[Tensor], blocks: Sequence[Block], weights: Tensor
+) -> list[Tensor]:
+    """For each core ``(k, a, r)``: a sketch of what the operator's channels make of the functions
+    left of it, less the part that those span. The cores are orthonormal from the left.
+
+    Only that part, times what leaves the span on the right, is lost on a bond.
+    """
+    inside, outside = weights[:, None], 0 * weights[:, None]
+    found = [outside[None]]
+    for core, block in zip(cores[:-1], blocks, strict=False):
+        rank = core.shape[2]
+        inside, outside = _past_core(block, core.flatten(0, 1), inside, outside, max(SKETCH, rank))
+        found.append(outside.view(-1, block.channels, rank))
+    return found
+
+
+class _Environment(NamedTuple):
+    """What the operator makes of the functions on one side of a bond, in three orthogonal parts.
+
+    The first is exact. Were it sketched too, the errors of hundreds of sketches would multiply.
+    """
+
+    within_ranks: Tensor
+    beyond_ranks: Tensor
+    beyond_bases: Tensor
+    side: _Side
+    """Random functionals of all three."""
+
+    @classmethod
+    def of(cls, parts: Sequence[Tensor], channels: int, seed: int) -> "_Environment":
+        rank = parts[0].shape[1]
+        rows = to_numpy(torch.cat(list(parts))).reshape(-1, channels * rank)
+        mix = phases(len(rows), seed).T
+        side = _Side((mix @ rows).reshape(SKETCH, channels, rank), mix[:, :rank])
+        return cls(parts[0], parts[1], parts[2], side)
+
+    def past(self, block: Block, outer: Array | None, core: Tensor, seed: int) -> "_Environment":
+        basis, rank = core.flatten(0, 1), core.shape[2]
+        parts = _past_core(block, basis, self.within_ranks, self.beyond_ranks, SKETCH)
+        rows = block.after(self.beyond_bases, basis)
+        if outer is not None:
+            half = self.side.image.reshape(-1, len(core)) @ to_numpy(core).reshape(len(core), -1)
+            leaving = outer.reshape(SKETCH, -1, block.channels).transpose(0, 2, 1)
+            new = (leaving @ half.reshape(SKETCH, -1, rank)).reshape(SKETCH, -1)
+            rows = torch.cat([rows, from_numpy(new / math.sqrt(SKETCH), core.device)])
+        beyond = _compressed(rows, SKETCH).view(-1, rank)
+        return self.of([*parts, beyond], block.channels, seed)
+
+
+def train_residual(cores: Sequence[Tensor], op: OperatorTrain, weights: Tensor) -> Residual:
+    """The cores are orthonormal from the left. The last bond may count the states of a mixture."""
+    outers = [_outer_rows(op, j) for j in range(len(cores))]
+    first, last = weights[:, None], torch.eye(cores[-1].shape[2]).to(weights)
+    lefts = [_Environment.of([first, 0 * first, 0 * first], len(weights), 0)]
+    for core, block, outer in zip(cores[:-1], op.blocks, outers, strict=False):
+        lefts.append(lefts[-1].past(block, outer, core, 0))
+    rights = [_Environment.of([last, 0 * last, 0 * last], 1, 1)]
+    centre = cores[-1] / norm(cores[-1]).clamp(min=TINY)
+    centres, squares = [to_numpy(centre)], 0.0
+    for j in range(len(cores) - 1, 0, -1):
+        (turned,), outer = mirrored([centre]), outers[j]
+        basis, bond = torch.linalg.qr(turned.flatten(0, 1))
+        outer = None if outer is None else outer.transpose(0, 3, 2, 1)
+        basis = basis.reshape(*turned.shape[:2], -1)
+        rights.append(rights[-1].past(op.blocks[j].mirrored, outer, basis, 1))
+        width = op.blocks[j].mirrored.channels * len(bond)
+        left = product(lefts[j].beyond_ranks, bond.T).view(-1, width)
+        squares += float(norm(product(left, rights[-1].beyond_ranks.view(-1, width).T))) ** 2
+        centres.append(to_numpy(centre := cores[j - 1] @ bond.T))
+    sides = [e.side for e in lefts], [e.side for e in rights[::-1]]
+    found = _assembled(sides[0], centres[::-1], sides[1], op)
+    return found._replace(beyond_ranks=math.sqrt(squares))

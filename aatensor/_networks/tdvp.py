@@ -1,0 +1,93 @@
+"""The time-dependent variational principle (TDVP) on one site, with expanded bonds.
+
+It is the projector splitting of Lubich, Oseledets and Vandereycken (2015). Every train here has
+norm 1, and its cores are orthonormal from the left.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import COMPLEX
+from .expansion import Growth, expanded
+from .krylov import exponential
+from .operators import SINGLE, SINGLE_RANGE, Block, mirrored
+from .residual import bond_sketches
+from .state import SERIES, Kick, Rounding
+from .sweeps import Expanded, Swept, left_orthonormal, swept
+
+_COARSE = 1e-5
+"""Single precision is two to three times as fast. It is used where each bond may lose this much."""
+
+_SINGLE_ERROR = 1e-6
+"""The error that a sweep in single precision adds for each core."""
+
+_SINGLE_PER_RADIAN = 6e-8
+"""Its further error for each radian of the wave's phase, of which a large constant has millions."""
+
+_SINGLE_SHARE = 0.3
+"""Those two may come to this share of what a bond may lose."""
+
+Method: TypeAlias = Callable[
+    [Sequence[Tensor], Sequence[Block], Kick, Growth], tuple[list[Tensor], float]
+]
+"""It returns the new cores, and the squared norm that the expansion of the bonds has left out."""
+
+
+def one_sweep(
+    cores: Sequence[Tensor], blocks: Sequence[Block], kick: Kick, growth: Growth
+) -> tuple[list[Tensor], float]:
+    """For a potential, whose terms commute. The bonds grow by the spreads that `growth` has."""
+    wide = expanded(cores, blocks, growth)
+    return _sweep(wide, blocks, kick, growth).cores, wide.lost
+
+
+def there_and_back(
+    cores: Sequence[Tensor], blocks: Sequence[Block], kick: Kick, growth: Growth
+) -> tuple[list[Tensor], float]:
+    """For a constant Hamiltonian, with order 2. The bonds grow by their own residuals."""
+    growth = growth._replace(spreads=bond_sketches(cores, blocks, kick.weights))
+    wide, half = expanded(cores, blocks, growth), kick._replace(rate=kick.rate / 2)
+    there = _sweep(wide, blocks, half, growth).turned()
+    back = _sweep(there, [block.mirrored for block in reversed(blocks)], half, growth)
+    return left_orthonormal(mirrored(back.cores)), wide.lost
+
+
+def _sweep(train: Expanded, blocks: Sequence[Block], kick: Kick, growth: Growth) -> Swept:
+    eps = max(SERIES * growth.eps, torch.finfo(kick.weights.dtype).eps / 2)
+    flow = partial(exponential, eps=eps, hermitian=kick.hermitian)
+    forward, backward = partial(flow, rate=kick.rate), partial(flow, rate=-kick.rate)
+    return swept(train, blocks, kick.weights, forward, backward)
+
+
+def in_least_precision(
+    method: Method,
+    cores: Sequence[Tensor],
+    blocks: Sequence[Block],
+    kick: Kick,
+    rounding: Rounding,
+    coarse: bool,
+) -> tuple[list[Tensor], float, bool]:
+    """Apply `method` in single precision if that will do, and count the error of that as lost.
+
+    `coarse` says that the last sweep lost far more. It is returned, for this sweep, last.
+    """
+    each, rate, dtype = rounding.eps / math.sqrt(len(cores)), abs(kick.rate), COMPLEX
+    noise = _SINGLE_ERROR + _SINGLE_PER_RADIAN * rate * rounding.energy
+    harmless = (coarse or each > _COARSE) and noise < _SINGLE_SHARE * max(each, _COARSE)
+    if harmless and 1 / SINGLE_RANGE < rate < SINGLE_RANGE:
+        singles = [block.single for block in blocks if block.single]
+        if len(singles) == len(blocks):
+            blocks, dtype = singles, SINGLE
+    growth = Growth([x.to(dtype) for x in rounding.spreads], rate, each, rounding.max_rank)
+    kick = kick._replace(weights=kick.weights.to(dtype))
+    cores, lost = method([core.to(dtype) for core in cores], blocks, kick, growth)
+    capped = any(core.shape[2] == rounding.max_rank for core in cores)
+    coarse = each > _COARSE or (capped and lost > len(cores) * _COARSE**2)
+    if dtype == SINGLE:
+        lost += len(cores) * noise**2
+    return [core.to(COMPLEX) for core in cores], lost, coarse

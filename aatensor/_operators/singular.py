@@ -1,0 +1,188 @@
+"""Potentials that are singular, or very steep, at an end of an axis.
+
+A factor such as ``1 / r^12`` is resolved relative to its norm, which says nothing of its values
+where the wave lives. Here it is read again, to the same digits at every size. Close to the end it
+is then frozen at a constant, which keeps matrices finite; the judge counts the wave that is there.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from .._bases.base import FULL_PRECISION, Basis
+from .._bases.polynomial import Polynomial
+from .._bases.resolve import resolve
+from .._domains.intervals import Interval, breaks_within
+from .._functions.term import Term
+from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
+
+_STEEP = 1e5
+"""A factor is steep at an end if it is so many times its typical size there."""
+
+_TYPICAL = 1 / 8
+"""The typical size is this quantile of the sizes that are not zero, since walls may be wide."""
+
+_OCTAVES = 36
+"""The nearest point that is read lies so many halvings of the side from its end."""
+
+_NEAR = 10
+"""A factor is singular if it still doubles within so many halvings of the end."""
+
+_CEILING = 1e13
+"""A repulsive potential is frozen at this times the kinetic energy of the longest wave. A wave
+has long died out there, and the eigenvalues of the mesh still have their digits."""
+
+_ORDINARY = 1e4
+"""Up to this times that energy, a potential has its full weight in a norm."""
+
+_MOST_PANELS = 512
+"""A factor that needs more is noisy where it is small, and stays as it was first resolved."""
+
+_CELLS = (np.arange(64) + 0.5) / 64
+"""Shares of the side at which the typical size is read."""
+
+_SCAN = (np.arange(4096) + 0.5) / 4096
+"""Shares of the side at which narrow features are sought."""
+
+_DEPTHS = 2.0 ** -np.arange(1, _OCTAVES + 0.1, 1 / 8)
+"""Distances from an end, as shares of the side, at which a factor may be frozen."""
+
+
+@dataclass(frozen=True, eq=False)
+class SteepEnds:
+    """What an axis with a steep factor needs to know of it."""
+
+    singular: tuple[bool, bool]
+    inner: Interval
+    """Outside it, the steep factors are constant."""
+    x: Array
+    weights: Array
+    """At the points `x`: at most 1, and such that the potential is of one size everywhere. They
+    belong in any norm of its factors, which the ends would otherwise have to themselves."""
+
+    def weight(self, x: Array) -> Array:
+        return np.asarray(np.exp(np.interp(x, self.x, np.log(self.weights))))
+
+
+def _at(basis: Basis, x: Array) -> Array:
+    return to_numpy(basis(from_numpy(x, basis.device))[:, 0])
+
+
+def _typical(sizes: Array) -> Array:
+    return np.array([np.quantile(c[c > 0], _TYPICAL) if c.any() else 1.0 for c in sizes.T])
+
+
+def _from_ends(side: Interval, shares: Array) -> Array:
+    """``(2, len(shares))``: the points that lie those shares of the side from each end."""
+    return np.asarray(np.array(side)[:, None] + np.outer([1, -1], shares) * (side[1] - side[0]))
+
+
+def _singular_ends(basis: Basis, side: Interval) -> Array | None:
+    """Return whether the basis is singular at each end, or None if it is steep at neither."""
+    near = _from_ends(side, 2.0 ** -np.array([_OCTAVES, _NEAR]))
+    sizes = abs(_at(basis.polynomial(side), np.append(near, _from_ends(side, _CELLS)[0])))
+    ends, inside = sizes[0:4:2], sizes[1:4:2]
+    if not (ends > _STEEP * sizes[4:].min(0)).any():
+        return None
+    steep = ends > _STEEP * _typical(sizes[4:])
+    return np.asarray((steep & (ends > 2 * inside)).any(1)) if steep.any() else None
+
+
+def _read_again(basis: Basis, side: Interval, singular: Array) -> Polynomial | None:
+    """Resolve it relative to its local size, up to the nearest point to each singular end."""
+    rough = basis.polynomial(side)
+    if isinstance(basis, Polynomial):
+        return rough
+    octaves = _from_ends(side, 2.0 ** -np.arange(_NEAR // 2, _OCTAVES + 1))
+    low, high = np.where(singular, octaves[:, -1], side)
+    far = breaks_within(tuple(np.where(singular, octaves[:, 0], side)), rough.breaks)
+    marks = np.concatenate([far, octaves[singular].ravel(), basis.named_breaks])
+    x = _from_ends(side, _SCAN)[0]
+    scan = basis(from_numpy(x, basis.device))[:, 0].detach()
+    found = resolve(
+        lambda points: basis(points)[:, 0],
+        breaks_within((low, high), marks),
+        basis.device,
+        FULL_PRECISION,
+        scan=(x, scan),
+        most_panels=_MOST_PANELS,
+        pointwise=True,
+        typical=from_numpy(_typical(abs(to_numpy(scan))), basis.device),
+    )
+    return Polynomial(found.breaks, found.coefficients) if found.converged else None
+
+
+def _frozen(functions: Polynomial, side: Interval, inner: Interval) -> Polynomial:
+    """Return them on `inner`, continued to the ends of `side` by their last values."""
+    part = functions.polynomial(inner)
+    jumps = part.jumps()
+    ends = torch.stack([jumps[0], -jumps[-1]])[:, None]
+    ends = torch.nn.functional.pad(ends, (0, 0, 0, part.terms - 1))
+    breaks = np.concatenate([side[:1], part.breaks, side[1:]])
+    wide = from_numpy(np.diff(breaks) > 0, part.device)
+    return Polynomial(np.unique(breaks), torch.cat([ends[:1], part.coefficients, ends[1:]])[wide])
+
+
+def _along(terms: Sequence[Term], axis: int, x: Array, box: Sequence[Interval]) -> Array:
+    """``(terms, len(x))``: each term on a line, with the other factors at their typical values."""
+    rows = []
+    for term in terms:
+        left = to_numpy(term.weights)[None] * 2.0**term.exponent
+        for j, (basis, core) in enumerate(zip(term.bases, term.coefficients.cores, strict=True)):
+            values = _at(basis, x if j == axis else _from_ends(box[j], _CELLS)[0])
+            if j != axis:
+                middle = np.argsort(abs(values), 0)[len(values) * 3 // 4]
+                values = np.take_along_axis(values, middle[None], 0)
+            left = (left[:, None] @ np.tensordot(values, to_numpy(core), (1, 1)))[:, 0]
+        rows.append(left[:, 0].real)
+    return np.array(rows)
+
+
+def _steep_ends(
+    terms: Sequence[Term], axis: int, box: Sequence[Interval], singular: Array, stiffness: float
+) -> SteepEnds:
+    side, points = box[axis], _from_ends(box[axis], _DEPTHS)
+    ceiling = _CEILING * stiffness / (side[1] - side[0]) ** 2
+    # The last points lie a little inside what has been resolved.
+    parts = _along(terms, axis, points[:, :-1].ravel(), box).reshape(len(terms), 2, -1)
+    inner = np.where(singular, points[:, -1], side)
+    for end, values in enumerate(parts.sum(0)):
+        first = np.flatnonzero(values <= ceiling).max(initial=-1) + 1
+        if 0 < first < len(values) and values[-1] > 2 * values[first]:
+            inner[end] = points[end, first]
+    x, sizes = points[:, :-1].ravel(), abs(parts).sum(0).ravel()
+    kept = np.flatnonzero((inner[0] <= x) & (x <= inner[1]))
+    kept = kept[np.argsort(x[kept])]
+    ordinary = max(sizes[kept].min(), _ORDINARY * stiffness / (side[1] - side[0]) ** 2)
+    weights = (ordinary / sizes[kept].clip(min=TINY)).clip(TINY, 1)
+    return SteepEnds((singular[0], singular[1]), (inner[0], inner[1]), x[kept], weights)
+
+
+def tamed(
+    terms: Sequence[Term], box: Sequence[Interval], stiffnesses: Sequence[float]
+) -> tuple[list[Term], list[SteepEnds | None]]:
+    """Return the trains `terms` with each steep factor resolved and frozen, and each axis's ends.
+
+    The kinetic energy of an axis is its stiffness times the squared wave number; levels have none.
+    """
+    terms, found, known = list(terms), [], dict[tuple[Basis, Interval], Array | None]()
+    for axis, (side, stiffness) in enumerate(zip(box, stiffnesses, strict=True)):
+        steep, singular = dict[Basis, Polynomial](), np.zeros(2, bool)
+        for basis in dict.fromkeys(term.bases[axis] for term in terms) if stiffness else ():
+            if (basis, side) not in known:
+                known[basis, side] = _singular_ends(basis, side)
+            ends = known[basis, side]
+            if ends is not None and (again := _read_again(basis, side, ends)) is not None:
+                steep[basis], singular = again, singular | ends
+        found.append(_steep_ends(terms, axis, box, singular, stiffness) if steep else None)
+        if (ends_found := found[-1]) is not None:
+            frozen = {basis: _frozen(p, side, ends_found.inner) for basis, p in steep.items()}
+            terms = [_with_basis(t, axis, frozen.get(t.bases[axis])) for t in terms]
+    return terms, found
+
+
+def _with_basis(term: Term, axis: int, basis: Basis | None) -> Term:
+    bases = [*term.bases[:axis], basis or term.bases[axis], *term.bases[axis + 1 :]]
+    return term.rebuilt(term.coefficients.cores, bases)

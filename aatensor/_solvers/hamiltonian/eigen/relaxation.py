@@ -1,0 +1,184 @@
+"""Rounds of DMRG, with bases that grow by the residual until they hold the lowest states."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+
+from ...._accuracy import Account
+from ...._axes.base import Outlook
+from ...._axes.levels import LevelBasis
+from ...._axes.modes import least_gap, resolvable
+from ...._functions.term import Term
+from ...._inputs.arrays import COMPLEX, EPSILON
+from ...._linalg.train import LOSSLESS, Train, block_sum, spread
+from ...._networks.dmrg import Ensemble, Goal, Relaxed, relaxed
+from ...._networks.state import Rounding
+from ...._operators.potential import Potential
+from ..data import profiles
+from ..growth import MOST_GROWTHS, growth_for
+from ..judge import Judgement, Measurement, rank_account
+from ..operator import Hamiltonian
+from ..settings import BASIS, BASIS_AT_WORST, DATA, RANKS, Settings
+from ..space import space_for
+from .hartree import START_LEVEL
+
+TOO_CLOSE = "the two lowest levels are too close to tell apart"
+_UNSETTLED = (
+    "the eigensolver has not converged, or the two lowest levels are too close to tell apart"
+)
+
+_WHILE_GROWING = 3e-2
+"""While the bases are too small, DMRG aims only at this share of their error."""
+
+_NEAR = 3e-2
+"""A guard within this share of the spacing of the last wanted state is converged like one. Its
+error would otherwise mix into that state, or hide that it is the lower."""
+
+_MOST_TIGHTENING = 1e-2
+"""To tell close levels apart, DMRG aims below `tol` by at most this factor."""
+
+_SHARED_RANKS = 3
+"""Several states together may have so many times `max_rank`, and in any case their number."""
+
+_ENERGY_ULPS = 50
+"""The rounding error of an eigenvalue."""
+
+
+def rounding_of(energy: float) -> float:
+    return _ENERGY_ULPS * EPSILON * energy
+
+
+class Eigenstate(NamedTuple):
+    train: Train
+    """Its coordinates in the space of `wave`."""
+    energy: float
+    gap: float
+    """The energy by which an error of the Hamiltonian is to be divided."""
+    errors: Account
+    """Those of the bases, the ranks and the sweeps."""
+    wave: Measurement
+    weight: int = 1
+    """The measurement is of a mixture of so many states."""
+
+
+class Counts(NamedTuple):
+    """Numbers of states."""
+
+    returned: int
+    wanted: int
+    """So many are converged."""
+    kept: int
+    """So many are followed. The others are guards, in case one falls below those."""
+
+
+class Relaxation:
+    def __init__(
+        self,
+        potential: Potential,
+        settings: Settings,
+        starts: Sequence[Term],
+        counts: Counts,
+        kinetic: float,
+    ) -> None:
+        """`starts` are trains of polynomials, and `kinetic` is about their energy on one axis."""
+        self.settings, self.counts, self._kinetic = settings, counts, kinetic
+        rank = settings.max_rank
+        self._max_rank = rank and max(min(counts.wanted, _SHARED_RANKS) * rank, counts.kept)
+        level = max(DATA * settings.tol, START_LEVEL)
+        self.space = space_for(potential, profiles(starts), settings, level, 0.0, stationary=True)
+        labels = torch.eye(len(starts), dtype=COMPLEX, device=potential.device)
+        pairs = zip(starts, labels, strict=True)
+        trains = [[*_unit(self.space.projected(t)), label.view(1, -1, 1)] for t, label in pairs]
+        self._rounding = Rounding(LOSSLESS, self._max_rank and max(self._max_rank, len(starts)))
+        self._states = Ensemble.of(Train.plain(block_sum(trains)), self._rounding)
+        self._one, self._climbs = labels[0, :1], [0.0] * potential.ndim
+
+    def _judged(self, states: Ensemble, gap: float, tol: float) -> Judgement:
+        """A residual in the mean kinetic energy's reach is divided by that, or by the `gap` if that
+        is more. An error in the energy mixes in the next state, by its ratio to the gap."""
+        wave, hbar = Measurement.of(self.space, states, self._one), self.settings.hbar
+        reach = max(gap, self._kinetic) if self.counts.kept == 1 else self._kinetic
+        patience = hbar / resolvable(gap, self._kinetic, tol) / math.sqrt(self.counts.wanted)
+        return wave.judged(Outlook(hbar / reach, patience, wave.available_energy()))
+
+    def _spacing(self, wave: Measurement) -> float:
+        """A direction that a bond lacks has two axes excited, each by four kinetic energies."""
+        return 4 * min(
+            max(moments.kinetic, axis.problem.stiffness / axis.problem.length**2)
+            for axis, moments in zip(self.space.axes, wave.moments, strict=True)
+            if not isinstance(axis, LevelBasis)
+        )
+
+    def _swept(self, goal: Goal, distance: float, tick: Callable[[], object]) -> Relaxed:
+        operator = Hamiltonian(self.space)
+        cores = operator.rotated(self._states.shared())
+        cores = [core.real.contiguous() for core in cores] if operator.real else cores
+        found = relaxed(operator.blocks, cores, goal, distance, self._climbs, tick)
+        cores = operator.rotated([core.to(COMPLEX) for core in found.cores], back=True)
+        self._states, self._climbs = Ensemble.sharing(cores), found.climbs
+        return found
+
+    def _gap(self, found: Relaxed, width: float) -> float:
+        """Return the least gap next to a state that is returned."""
+        gap = least_gap(found.energies, self.counts.returned, width)
+        return min(gap, found.gap) if self.counts.returned == 1 else gap
+
+    def solved(self, tol: float, tick: Callable[[], object]) -> list[Eigenstate]:
+        judgement = self._judged(self._states, self._kinetic, tol)
+        growth, distance, aim = growth_for(judgement, BASIS * tol), 1.0, tol
+        for _ in range(MOST_GROWTHS):
+            if growth.curable:
+                orbitals = judgement.measurement.residual.orbitals
+                moved = self.space.moved(self._states, orbitals, growth.axes(), self._rounding)
+                self.space, self._states = moved[0], cast(Ensemble, moved[1])
+            spacing, (returned, wanted, kept) = self._spacing(judgement.measurement), self.counts
+            now, width = max(aim, _WHILE_GROWING * distance), tol * spacing if wanted > 1 else 0.0
+            goal = Goal(wanted, kept, RANKS * now, self._max_rank, spacing, width)
+            found = self._swept(goal, max(distance, now), tick)
+            # Little is gained by bases that are far better than the ranks.
+            tol = max(tol, RANKS * math.sqrt(found.lost)) if found.capped else tol
+            gap, energies = self._gap(found, width), np.array(found.energies)
+            # What the ranks cost in energy mixes a state with the next.
+            aim = tol * float(np.clip(math.sqrt(2 * gap / spacing / tol), _MOST_TIGHTENING, 1))
+            if hopeless := rounding_of(abs(energies[0]) + spacing) > tol * gap:
+                aim = tol
+            near = energies - energies[:returned][-1]
+            near = int(np.flatnonzero((near < _NEAR * spacing) & (near > width)).max(initial=0)) + 1
+            self.counts = Counts(returned, max(wanted, near), kept)
+            judgement = self._judged(self._states, self._kinetic if hopeless else gap, tol)
+            level = BASIS * tol / math.sqrt(wanted)
+            growth = growth_for(judgement, level)
+            distance = growth.curable * math.sqrt(wanted)
+            if now <= 2 * aim and near <= wanted and growth.curable <= BASIS_AT_WORST * level:
+                break
+        return self._eigenstates(found, judgement, gap, spacing)
+
+    def _eigenstates(
+        self, found: Relaxed, judgement: Judgement, gap: float, spacing: float
+    ) -> list[Eigenstate]:
+        returned, wanted, kept = self.counts
+        errors = (judgement.standing + judgement.growing).scaled(math.sqrt(wanted))
+        errors += rank_account(math.sqrt(found.lost), found.capped)
+        mixing = min(found.lost * spacing / gap, 1.0)
+        errors += Account.of(found.remaining + mixing, _UNSETTLED, local=False)
+        wave = judgement.measurement
+        if kept > returned:
+            wave = Measurement.of(self.space, self._states.lowest(returned), self._one)
+        *cores, last = self._states.shared()
+        gap = gap if returned == 1 else spacing
+        return [
+            Eigenstate(
+                Train.plain([*cores, last[..., k, None]]), energy, gap, errors, wave, returned
+            )
+            for k, energy in enumerate(found.energies[:returned])
+        ]
+
+
+def _unit(train: Train) -> list[torch.Tensor]:
+    """Return the cores of the normalised train."""
+    size, exponent = train.norm()
+    *cores, last = spread(train.cores, train.exponent - float(exponent))
+    return [*cores, last / size]

@@ -1,0 +1,50 @@
+"""`Integrator`: the contract of a way to take a time step."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from ...._networks.state import Rounding, State
+from ..equation import Equation
+from ..judge import Measurement
+from ..space import Space
+
+
+class Integrator(ABC):
+    """It takes steps of one equation, in one space. The controller chooses and checks them."""
+
+    order: int | None = None
+    """None if a step has no error of its own, however long it is."""
+    follows_axes = False
+    """Whether the flow of each axis alone tells where the wave has been during a step."""
+    trusted_steps = 0
+    """How many further steps one check vouches for, once their length has settled."""
+    start_share = 0.0
+    """The share of `tol` that the first steps may use beyond their own."""
+
+    def __init__(self, equation: Equation, space: Space) -> None:
+        self.equation, self.space, self.hbar = equation, space, equation.settings.hbar
+
+    @abstractmethod
+    def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
+        """Return `state` after one step between each two of the times `nodes`."""
+
+    def gain(self, span: float) -> float:
+        """Return the factor by which halving a step of length `span` is sure to cut its error."""
+        return 2.0
+
+    def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
+        """Return its longest step, if the wave can move by its own width in the time `watch`."""
+        return watch
+
+    def rounding(self, rounding: Rounding, wave: Measurement) -> Rounding:
+        """Return `rounding` with what a train needs to know for this way of stepping."""
+        return rounding
+
+    def ceiling(self, available: float) -> float:
+        """Return the most kinetic energy that a basis function may have, for the sake of speed."""
+        return math.inf
+
+    def foresight(self, available: float) -> str | None:
+        """Return a warning, if it is plain that the run will take very long."""
+        return None

@@ -1,0 +1,18 @@
+"""`ExactFlow`: one axis in a constant potential, whose modes only turn their phases."""
+
+import math
+from collections.abc import Sequence
+
+from ...._networks.state import Rounding, State
+from ..judge import Measurement
+from .base import Integrator
+
+
+class ExactFlow(Integrator):
+    follows_axes = True
+
+    def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
+        return state.drifted([axis.drift for axis in self.space.axes], nodes[-1] - nodes[0])
+
+    def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
+        return math.inf

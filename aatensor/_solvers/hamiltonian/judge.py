@@ -1,0 +1,131 @@
+"""The judge: the errors of bases, ranks and the edge, as the whole residual of a wave gives them.
+
+Nothing here depends on how the bases and the ranks were chosen.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..._accuracy import Account, summed
+from ..._axes.base import EnergyMoments, Leak, Outlook
+from ..._inputs.arrays import TINY, Array
+from ..._networks.residual import AxisSketch, Residual
+from ..._networks.state import State
+from .space import Space, across_axes
+
+RANKS_CAPPED = "the wave needs more than max_rank; raise it"
+_EDGE = "the wave reaches the edge of the box; enlarge it, or add an absorbing_layer"
+
+_REFLECTION = 2**0.5
+"""What should have left the box is missing outside, and is still inside."""
+
+_DEVIATIONS = 3
+"""The bulk of a wave reaches so many standard deviations above its mean energy."""
+
+
+class Measurement(NamedTuple):
+    """A wave in a space."""
+
+    space: Space
+    residual: Residual
+    moments: list[EnergyMoments]
+
+    @classmethod
+    def of(cls, space: Space, state: State, weights: Tensor) -> "Measurement":
+        """`weights` are those of the potential's channels."""
+        residual = state.residual(space.coupling, weights.detach())
+        pairs = zip(space.axes, residual.orbitals, strict=True)
+        return cls(space, residual, [axis.moments(orbitals) for axis, orbitals in pairs])
+
+    @property
+    def energy_scale(self) -> float:
+        """About the size of the Hamiltonian, where the wave is."""
+        own = sum(abs(m.mean) + m.spread + m.kinetic for m in self.moments)
+        return own + abs(self.residual.mean) + self.residual.deviation
+
+    def available_energy(self) -> float:
+        """Return the most kinetic energy that the bulk of the wave can gain."""
+        if self.space.coupling is None:
+            return math.inf
+        potential, hbar = self.space.potential, self.space.axes[0].problem.hbar
+        mean = sum(m.mean for m in self.moments) + self.residual.mean
+        spread = math.hypot(self.residual.deviation, *(m.spread for m in self.moments))
+        fall = max(mean - potential.bottom, sum(m.kinetic for m in self.moments))
+        return fall + _DEVIATIONS * spread + hbar * potential.frequency
+
+    def judged(self, outlook: Outlook) -> "Judgement":
+        axes, residual = self.space.axes, self.residual
+        # The errors of the axes add in squares, but for their phases, which add in full.
+        each = outlook._replace(patience=outlook.patience * math.sqrt(len(axes)))
+        sketches = (_centred(sketch, residual.mean) for sketch in residual.sketches)
+        rows = zip(axes, residual.orbitals, self.moments, sketches, strict=True)
+        leaks = [axis.leak(orbitals, m, sketch, each) for axis, orbitals, m, sketch in rows]
+        return Judgement(self, outlook, leaks)
+
+    def at_edge(self, span: float = 0.0) -> tuple[Array, Array]:
+        """Return for each axis the squared norm that lies within a wavelength of its open faces,
+        and the flux through them. Each is a mean over the last `span` of the axis's own flow."""
+        rows = list(zip(self.space.axes, self.residual.orbitals, self.moments, strict=True))
+        densities, speeds = np.transpose([axis.at_edge(x, m, span) for axis, x, m in rows])
+        lengths = [
+            min(axis.problem.length, math.sqrt(axis.problem.stiffness / max(m.kinetic, TINY)) / 2)
+            for axis, _, m in rows
+        ]
+        return densities * lengths, densities * speeds
+
+
+def _centred(sketch: AxisSketch | None, mean: float) -> AxisSketch | None:
+    """Take the mean out of the coupling. The first function of every axis is 1."""
+    if sketch is None:
+        return None
+    factors = sketch.factors.copy()
+    factors[0] -= mean * sketch.wave
+    return AxisSketch(sketch.wave, factors)
+
+
+class Judgement(NamedTuple):
+    """The errors that the bases of a space cause in a wave."""
+
+    measurement: Measurement
+    outlook: Outlook
+    leaks: list[Leak]
+
+    @property
+    def total(self) -> float:
+        """What they would come to over the horizon."""
+        return math.hypot(*(leak.total for leak in self.leaks))
+
+    @property
+    def standing(self) -> Account:
+        return _in_squares([leak.standing for leak in self.leaks])
+
+    @property
+    def growing(self) -> Account:
+        return _in_squares([leak.growing for leak in self.leaks])
+
+    @property
+    def per_time(self) -> Account:
+        return self.growing.scaled(1 / max(self.outlook.horizon, TINY))
+
+
+def _in_squares(accounts: Sequence[Account]) -> Account:
+    """Add the errors of the axes, cause by cause."""
+    sizes: dict[str, Array] = defaultdict(lambda: np.zeros(len(accounts)))
+    for j, account in enumerate(accounts):
+        for entry in account.entries:
+            sizes[entry.cause][j] = entry.size
+    return summed(across_axes(values, cause) for cause, values in sizes.items())
+
+
+def edge_account(squares: Array) -> Account:
+    """The edge cuts the factors of single axes, so its error is local, and shows as a jump."""
+    return Account.of(_REFLECTION * math.sqrt(squares.sum()), _EDGE, int(squares.argmax()))
+
+
+def rank_account(error: float, capped: bool) -> Account:
+    return Account.of(error, RANKS_CAPPED if capped else "the rounding of ranks", local=False)

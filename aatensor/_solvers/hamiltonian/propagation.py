@@ -1,0 +1,99 @@
+"""`Propagation`: a run with its controller; or two, if the potential amplifies.
+
+A residual says which errors are made, but not what becomes of them. Gain can magnify them far more
+than it does the wave, since they need not lie where the wave does. So a second run judges them.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+
+from ..._accuracy import silently
+from ..._domains.box import sides
+from ..._functions.expansion import Expansion
+from ..._functions.integrals import l2_norm
+from ..._functions.term import negated
+from ..._inputs.arrays import TINY
+from ..._linalg.threads import one_blas_thread
+from .controller import Controller
+from .equation import Equation
+from .run import Run
+
+_HARMLESS = 0.5
+"""Gain whose exponent stays below this over the whole run magnifies less than our margins."""
+
+_FINER = 1 / 30
+"""Each run has this share of the last one's tolerance, so their gap is the coarser one's error."""
+
+_FINEST = 1e-13
+"""No run can aim below this."""
+
+
+class Propagation:
+    """One run, from its start through a series of times."""
+
+    def __init__(self, equation: Equation, start: float, caution: float = 1.0) -> None:
+        settings = replace(equation.settings, caution=equation.settings.caution * caution)
+        self.run = Run(equation, settings, start)
+        self._controller = Controller(self.run)
+
+    def towards(self, goal: float) -> Iterator[float]:
+        """Step to `goal`, and yield the length of each step."""
+        return self._controller.towards(goal)
+
+
+class _Amplified(Propagation):
+    """It starts again, more finely, for as long as that brings two runs closer."""
+
+    def __init__(self, equation: Equation, start: float) -> None:
+        self._equation, self._start, self._goals = equation, start, list[float]()
+        self._caution = _FINER
+        with silently():
+            self._coarse = Propagation(equation, start)
+        self._fine = Propagation(equation, start, self._caution)
+        self.run = self._fine.run
+
+    def towards(self, goal: float) -> Iterator[float]:
+        self._goals.append(goal)
+        with silently():
+            _go(self._coarse, goal)
+        yield from self._fine.towards(goal)
+        before, aim = math.inf, self._equation.settings.tol / 2
+        while aim < (gap := self._gap()) < before / 2 and self.run.settings.tol * _FINER > _FINEST:
+            before, self._coarse, self._caution = gap, self._fine, self._caution * _FINER
+            with one_blas_thread():
+                fine = Propagation(self._equation, self._start, self._caution)
+            for earlier in self._goals:
+                _go(fine, earlier)
+            self._fine, self.run = fine, fine.run
+        ledger = self.run.ledger
+        ledger.magnified = gap
+        ledger.magnification = max(1.0, gap / max(self._coarse.run.ledger.numerical(), TINY))
+
+    @torch.no_grad()
+    def _gap(self) -> float:
+        """Return the distance of the two runs, relative to the largest norm so far."""
+        coarse, fine = self._coarse.run.result(), self.run.result()
+        gap = _log_norm(fine.with_terms([*fine.terms, *negated(coarse.terms)]))
+        return self.run.ledger.share * math.exp(gap - _log_norm(fine)) if gap > -math.inf else 0.0
+
+
+def _log_norm(function: Expansion) -> float:
+    return float(l2_norm(function.terms, sides(function.domain)).log())
+
+
+def _go(propagation: Propagation, goal: float) -> None:
+    for _ in propagation.towards(goal):
+        pass
+
+
+def propagation(equation: Equation, start: float) -> Propagation:
+    """Return the propagation from `start`. Backwards in time, an absorber amplifies."""
+    potential, (first, last) = equation.potential, equation.span
+    if potential.hermitian:
+        return Propagation(equation, start)
+    growth = potential.gain(1) * (last - start) + potential.gain(-1) * (start - first)
+    kind = _Amplified if growth > _HARMLESS * equation.settings.hbar else Propagation
+    return kind(equation, start)

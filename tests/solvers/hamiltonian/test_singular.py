@@ -1,0 +1,93 @@
+"""Potentials that are singular, or very steep, at an end of an axis."""
+
+import mpmath
+import numpy as np
+import pytest
+import scipy.linalg
+from references import error
+from scipy.optimize import brentq
+from scipy.special import j0, y0
+
+import aatensor as aa
+
+P, B = aa.CPFunction.product, aa.BoxDomain
+
+
+def levels(V, count, **knobs):
+    return aa.SplitStepSolver(V, boundary="wall", **knobs).eigenstates(count)[1].numpy()
+
+
+@pytest.mark.parametrize("ell", [0, 1, 2])
+def test_radial_hydrogen(ell):
+    V = P(lambda r: -2 / r + ell * (ell + 1) / r**2, B(0, 150))
+    assert levels(V, 3) == pytest.approx(-1 / (ell + np.arange(1, 4)) ** 2, abs=1e-10)
+
+
+def test_a_singular_upper_end_that_is_not_at_zero():
+    V = P(lambda x: (3 - x) ** 2 + 6 / (3 - x) ** 2, B(-5, 3))
+    assert levels(V, 3) == pytest.approx([7, 11, 15], abs=1e-9)
+
+
+def test_an_annulus_with_a_tiny_hole():
+    def cross(k):
+        return j0(3e-8 * k) * y0(k) - j0(k) * y0(3e-8 * k)
+
+    expected = [brentq(cross, k, k + 1) ** 2 for k in (2, 5)]
+    assert levels(P(lambda r: -0.25 / r**2, B(3e-8, 1)), 2) == pytest.approx(expected, abs=1e-8)
+
+
+def lennard_jones():
+    """By sines from r = 0.6, where the wall is over 2,000 times as high as the well is deep."""
+    j = np.arange(1, 701)
+    sines = np.sin(np.pi * np.outer(j, j) / 701) * (2 / 701) ** 0.5
+    r = 0.6 + 5.4 * j / 701
+    H = (sines * (np.pi * j / 5.4) ** 2) @ sines + np.diag(1600 * (r**-12 - r**-6))
+    return scipy.linalg.eigvalsh(H, subset_by_index=(0, 3))
+
+
+@pytest.mark.parametrize("low", [0, 0.03, 0.4])
+def test_lennard_jones(low):
+    box = B(low, 6)
+    terms = [(1600, {0: lambda r: r**-12}), (-1600, {0: lambda r: r**-6})]
+    for V in P(lambda r: 1600 * (r**-12 - r**-6), box), aa.sum_of_products(box, terms):
+        assert levels(V, 4) == pytest.approx(lennard_jones(), abs=1e-7)
+
+
+def test_a_morse_wall_that_rises_by_thirty_orders():
+    V, k = P(lambda x: 50 * (1 - np.exp(-x)) ** 2, B(-35, 20)), np.arange(4) + 0.5
+    assert levels(V, 4, mass=1) == pytest.approx(10 * k - k * k / 2, abs=1e-9)
+
+
+def test_a_step_beside_a_singular_end_is_not_lost():
+    """Inside the step the wave is a spherical Bessel function, and outside it decays like one."""
+
+    def mismatch(energy):
+        def wave(r, k, bessel):
+            return mpmath.sqrt(r) * bessel(1.5, k * r)
+
+        inner = lambda r: wave(r, mpmath.sqrt(30 + energy), mpmath.besselj)  # noqa: E731
+        outer = lambda r: wave(r, mpmath.sqrt(-energy), mpmath.besselk)  # noqa: E731
+        return float(mpmath.diff(inner, 1.1) * outer(1.1) - mpmath.diff(outer, 1.1) * inner(1.1))
+
+    V = P(lambda r: 2 / r**2 - 30 * (r < 1.1), B(0, 12))
+    assert levels(V, 1)[0] == pytest.approx(brentq(mismatch, -25, -10), abs=1e-8)
+
+
+def test_a_singular_axis_beside_another():
+    terms = [(1, {0: np.square}), (6, {0: lambda r: r**-2}), (1, {1: np.square})]
+    V = aa.sum_of_products(B([0, -7], [8, 7]), terms)
+    assert levels(V, 3, tol=1e-4) == pytest.approx([8, 10, 12], abs=1e-7)
+
+
+def test_a_radial_wave_moves_and_is_absorbed():
+    box, r = B(0, 60), np.linspace(0, 20, 41)
+    states = (lambda r: r * np.exp(-r)), (lambda r: r * (2 - r) * np.exp(-r / 2))
+    V = P(lambda r: -2 / r - 0.1j, box)
+    u = aa.SplitStepSolver(V, boundary="wall").solve(P(states[0], box) + P(states[1], box), 2)
+    expected = np.exp(2j - 0.2) * states[0](r) + np.exp(0.5j - 0.2) * states[1](r)
+    assert error(u(r), expected) < 1e-6
+
+
+def test_a_fall_to_the_centre_warns():
+    with pytest.warns(aa.AccuracyWarning):
+        levels(P(lambda r: -1 / r**2, B(0, 1)), 1)
