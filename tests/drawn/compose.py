@@ -14,10 +14,12 @@ DIMENSIONS = {1: 0.25, 2: 0.55, 3: 0.2}
 """The share of each number of axes. Two are the cheapest that have a coupling."""
 SHAPES = {"trap": 0.37, "ring": 0.23, "box": 0.15, "wells": 0.1, "radial": 0.08, "free": 0.07}
 """The share of each shape of an axis. Traps are what most users have."""
-DIGITS = {1: 6, 2: 6, 3: 4}
+DIGITS = {1: 6, 2: 6, 3: 5}
 """The most digits that are asked for, by the number of axes, so that a trial stays cheap."""
 ROUGH_DIGITS = {1: 5, 2: 3, 3: 2}
 """The same with jumps, kinks or singularities, where bases converge only as a power."""
+STATIONARY_DIGITS = 1
+"""Eigenstates of rough potentials are asked for this many more, since they take no steps."""
 
 
 def _weighted(rng, shares):
@@ -65,7 +67,9 @@ class _Draft:
             for term in self.potential
             for factor in term.factors.values()
         )
-        digits = (ROUGH_DIGITS if rough else DIGITS)[self.ndim]
+        digits = DIGITS[self.ndim]
+        if rough:
+            digits = ROUGH_DIGITS[self.ndim] + (0 if self.moves else STATIONARY_DIGITS)
         return Problem(
             task=self.task,
             tol=float(f"1e-{rng.integers(2, digits + 1)}"),

@@ -12,10 +12,14 @@ from scipy.linalg import eigh
 
 from .elements import Basis
 
-MOST_WORK = 4e7
+MOST_WORK = 2e7
 """The most slopes times unknowns in a run. It bounds the time without looking at a clock."""
-OVERHEAD = 2500
+HEAD_START = 0.15
+"""The share of that work by which a run may be behind before it is given up as too long."""
+OVERHEAD = 1000
 """The unknowns that cost as much as the calls for one slope do."""
+LONG_AXIS = 150
+"""The size of a basis whose matrices double the cost of an unknown."""
 START_SIZE = 400
 """So many of the lowest product states are diagonalised to start the eigensolver."""
 MOST_ITERATIONS = 60
@@ -34,7 +38,7 @@ def along(matrices, wave, ndim):
     """Apply the matrix ``matrices[j]`` along each axis ``j`` that has one."""
     for j, matrix in matrices.items():
         place, shape = wave.ndim - ndim + j, wave.shape
-        if j == ndim - 1:
+        if j == ndim - 1 > 0:
             wave = wave.reshape(-1, shape[-1]) @ matrix.T
         else:
             wave = np.ascontiguousarray(wave).reshape(math.prod(shape[:place]), shape[place], -1)
@@ -132,8 +136,8 @@ class Dense:
 
         def slope(t, flat):
             nonlocal work
-            work += flat.size + OVERHEAD
-            if work > MOST_WORK:
+            work += flat.size * (1 + max(self.shape) / LONG_AXIS) + OVERHEAD
+            if work > MOST_WORK * (HEAD_START + t / problem.time):
                 raise Unfit("the run is too long")
             phases = turn(t)
             now = flat.reshape(waves.shape) * phases
@@ -174,7 +178,7 @@ class Dense:
         vectors = eigh(self._block(chosen), subset_by_index=(0, count - 1))[1]
         new = np.zeros((count, diagonal.size), vectors.dtype)
         new[:, chosen] = vectors.T
-        if len(chosen) < diagonal.size:
+        if self.problem.ndim > 1:
             # Noise lets in any class of symmetry that the start lacks.
             noise = np.random.default_rng(0).normal(size=new.shape)
             new += 1e-3 * noise / (1 + diagonal - diagonal.min())

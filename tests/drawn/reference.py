@@ -18,6 +18,8 @@ REFINEMENT = 1.4
 """The ratio of resolutions. Even with a jump, the finer then has under half the error."""
 MOST_UNKNOWNS = {1: 1000, 2: 30_000, 3: 90_000}
 """The largest reference, by the number of axes, which takes about a second."""
+BEST_GAIN = 100
+"""The most by which one refinement is expected to shrink the gap. It ends hopeless ladders."""
 STRIP = 0.12
 """The outer share of an open axis that counts as its edge. It holds a few points of any basis."""
 AT_EDGE = 0.05
@@ -82,11 +84,11 @@ def reference(problem):
     """Refine until two resolutions agree, and return the finer. This may raise `Unfit`."""
     wavenumber = FIRST_WAVENUMBER[problem.ndim]
     first = [max(LEAST_SIZE, wavenumber * (a.upper - a.lower) / np.pi) for a in problem.axes]
+    room = MOST_UNKNOWNS[problem.ndim] / (problem.levels * math.prod(first))
+    last = math.floor(math.log(room, REFINEMENT) / problem.ndim)
     coarse = bases = None
-    for rung in range(20):
+    for rung in range(last + 1):
         sizes = [math.ceil(size * REFINEMENT**rung) for size in first]
-        if problem.levels * math.prod(sizes) > MOST_UNKNOWNS[problem.ndim]:
-            break
         dense = Dense(problem, sizes)
         fine, at_edge = _eigenstates(dense) if problem.stationary else _run(dense)
         if coarse:
@@ -98,6 +100,8 @@ def reference(problem):
                 if at_edge > AT_EDGE * problem.tol:
                     raise Unfit("the wave reaches the edge")
                 return fine
+            if gap > AGREEMENT * problem.tol * BEST_GAIN ** (last - rung):
+                break
         coarse, bases = fine, dense.bases
     raise Unfit("the resolutions disagree")
 
