@@ -5,7 +5,6 @@ import warnings
 from functools import partial, wraps
 
 import numpy as np
-import potential_gallery
 import torch
 from measure import Row, race, ratio, span, timed
 from references import Bell, coupled_gaussian
@@ -184,17 +183,17 @@ def two_slits():
 
 
 @on_one_thread
-def potentials_accuracy():
-    outcomes = [potential_gallery.run(index) for index in range(potential_gallery.SIZE)]
-    missed = [o for o in outcomes if o.error > o.tol]
-    silent, warned = [o for o in missed if not o.warned], [o for o in outcomes if o.warned]
-    measured = f"{len(missed)} missed, {len(silent)} silently; {len(warned)} warned"
-    yield Row(
-        "the 100 tolerances of the gallery of potentials", measured, "none silently", not silent
+def singular_ends():
+    def levels(potential, high, count):
+        Solver(P(potential, B(0, high)), boundary="wall").eigenstates(count)
+
+    seconds, _ = race(
+        partial(levels, lambda r: -2 / r, 150, 3),
+        partial(levels, lambda r: -2 / r + 2 / r**2, 150, 3),
+        partial(levels, lambda r: 1600 * (r**-12 - r**-6), 6, 4),
     )
-    ratios = [o.estimate / o.error for o in outcomes]
-    measured = f"median {np.median(ratios):.1f}, least {min(ratios):.1f}"
-    yield Row("its estimates over the true errors", measured, "", None)
+    work = "radial hydrogen for l = 0 and 1, and Lennard-Jones levels, with the wall at 0"
+    yield Row(work, ", ".join(map(span, seconds)), "300 ms each", max(seconds) < 0.3)
 
 
 CASES = [
@@ -204,5 +203,5 @@ CASES = [
     steady_steps,
     one_axis,
     two_slits,
-    potentials_accuracy,
+    singular_ends,
 ]

@@ -45,7 +45,9 @@ class Outlook(NamedTuple):
     available: float = math.inf
     """The most kinetic energy that the wave can gain on one axis."""
     ceiling: float = math.inf
-    """The most kinetic energy that a function of the basis may have, for the sake of speed."""
+    """The most energy that a function of the basis may have, for the sake of speed."""
+    stationary: bool = False
+    """Whether the wave is meant to be the lowest that there is."""
 
     def responses(self, kinetic: Array, hbar: float) -> tuple[Array, Array]:
         """Return the amplitude that a unit residual causes in modes of these energies, and which

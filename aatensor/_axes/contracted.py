@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -56,6 +56,28 @@ _TOO_HIGH = (
 _AT_THE_SINGULARITY = (
     "the wave reaches a singular end of the potential; put a wall there, or soften the singularity"
 )
+
+
+class _Eigenpairs(NamedTuple):
+    energies: Array
+    vectors: Array
+
+
+class _Image(NamedTuple):
+    """What a coupling makes of a wave, outside the basis."""
+
+    outer: Array
+    """Its sketch in each outer mode; and then that for the wave times its kinetic energy."""
+    width: int
+    """The number of columns in each of those two."""
+    beyond: Array
+    """Its norm beyond the polynomials of each element."""
+    energies: Array
+    """The kinetic energy of that part."""
+    strength: float
+    """The size of the coupling where the image is large."""
+    free: Array
+    """For each mode of the basis, the share of its population that the image does not balance."""
 
 
 class ContractedBasis(AxisBasis):
@@ -145,30 +167,56 @@ class ContractedBasis(AxisBasis):
         modes, hbar = self.modes, self.problem.hbar
         populations = np.zeros(len(self.chosen))
         populations[self.chosen] = moments.populations
-        # A mode that the wave cannot afford has no motion of its own, and only follows the others.
-        free = modes.kinetic < 2 * outlook.available + moments.kinetic
-        by_element = modes.errors(populations * free, outlook.patience)
         frozen = Account.of(self._frozen(orbitals) * outlook.patience / hbar, _AT_THE_SINGULARITY)
         if sketch is None:
+            by_element = modes.errors(populations, outlook.patience)
             standing = Account.of(math.sqrt(by_element.sum()), _UNRESOLVED)
-            return Leak(standing, frozen, np.zeros(len(free) - self.size), by_element)
-        rates, climbs = self._residual(sketch, moments.mean)
-        responses, resonant = outlook.responses(climbs, hbar)
+            return Leak(standing, frozen, np.zeros(len(populations) - self.size), by_element)
+        image = self._image(sketch, moments.mean)
+        # A fast mode that only follows the others has no phase of its own to get wrong.
+        fast = self.kinetic > 2 * outlook.available + moments.kinetic
+        populations[self.chosen] *= np.where(fast, image.free * (not outlook.stationary), 1)
+        by_element = modes.errors(populations, outlook.patience)
+        turned = self._by_kinetic_energy if image.strength > outlook.available else None
+        outer = image.outer if turned is None else turned.vectors.T @ image.outer
+        kinetic = modes.kinetic[~self.chosen] if turned is None else turned.energies
+        plain, weighted = np.linalg.norm(outer.reshape(len(outer), 2, image.width), axis=2).T
+        # A wave climbs a ladder of modes far beyond its mean energy, from the modes that feed it.
+        feeders = (weighted / plain.clip(min=TINY**0.5)).clip(max=self.kinetic.max())
+        rates = np.append(plain, image.beyond)
+        responses, resonant = outlook.responses(np.append(kinetic - feeders, image.energies), hbar)
         squares = (rates * responses) ** 2
         # What is left out lowers the energy in second order, and that turns the phase.
         turns = rates**2 * responses / 2 * outlook.patience / hbar
         following = math.sqrt(by_element.sum() + squares[~resonant].sum())
         fed = math.sqrt(squares[resonant].sum()) + turns.sum()
         by_mode, beyond = np.split(squares + turns * turns.sum(), [-len(by_element)])
-        barred = by_mode[modes.kinetic[~self.chosen] > outlook.ceiling].sum()
+        if turned is not None:
+            scales = np.sqrt(by_mode) / plain.clip(min=TINY**0.5)
+            by_mode = ((turned.vectors @ (outer[:, : image.width] * scales[:, None])) ** 2).sum(1)
+        if outlook.stationary:
+            # A low mode, as in another well, may hold a lower state or mix in without limit.
+            low = modes.energies < moments.mean + moments.kinetic + 2 * moments.spread
+            by_mode += low[~self.chosen]
+            following += low[~self.chosen].any()
+        barred = by_mode[modes.heights[~self.chosen] > outlook.ceiling].sum()
         cause = _TOO_HIGH if barred > by_mode.sum() / 4 else _UNRESOLVED
         growing = Account.of(fed, cause) + frozen
         return Leak(Account.of(following, cause), growing, by_mode, by_element + beyond)
 
-    def _residual(self, sketch: AxisSketch, energy: float) -> tuple[Array, Array]:
-        """Return the residual of a wave with this mean `energy`, in each outer mode and then beyond
-        each element. Also the kinetic energy that it takes to get there from the modes that feed
-        it: a wave climbs a ladder of modes far beyond its mean energy."""
+    @remembered
+    def _by_kinetic_energy(self) -> _Eigenpairs:
+        """The eigenfunctions of the kinetic energy among the outer modes.
+
+        A strong coupling can cancel the mean field, as a slit does a wall. A slow wave may then be
+        a sum of modes of which each is fast.
+        """
+        slopes = self.modes.mesh.slopes() @ self.modes.series[..., ~self.chosen]
+        slopes = slopes.reshape(self.modes.mesh.size, -1)
+        return _Eigenpairs(*np.linalg.eigh(self.problem.stiffness * slopes.T @ slopes))
+
+    def _image(self, sketch: AxisSketch, energy: float) -> _Image:
+        """Apply the coupling to a wave whose mean `energy` on this axis is given."""
         modes, rule = self.modes, self.modes.rule
         parts = _fewest_columns(np.concatenate([sketch.wave[None], sketch.factors]))
         parts = np.concatenate([parts, parts * self.kinetic[:, None]], 2)
@@ -180,13 +228,18 @@ class ContractedBasis(AxisBasis):
             images += function[:, None] * (values @ factor)
         images = images.reshape(*functions.shape[:2], -1)
         series = rule.projected(images).reshape(-1, parts.shape[2])
-        outer = ((modes.flat.T @ series)[~self.chosen] ** 2).reshape(-1, 2, width).sum(2)
-        feeders = np.sqrt(outer[:, 1] / outer[:, 0].clip(min=TINY)).clip(max=self.kinetic.max())
-        own = (modes.field - energy) * (self._values @ parts[0, :, :width])
-        squares, energies = (part.sum(1) for part in modes.unresolved(own + images[..., :width]))
+        wave, image = self._values @ parts[0, :, :width], images[..., :width]
+        forces = (modes.field - energy) * wave + image
+        squares, energies = (part.sum(1) for part in modes.unresolved(forces))
         kinetic = energies / squares.clip(min=TINY)
-        rates = np.append(np.sqrt(outer[:, 0]), kinetic * np.sqrt(squares))
-        return rates, np.append(modes.kinetic[~self.chosen] - feeders, kinetic)
+        pushed, density = (rule.squares(part).sum(1) for part in (image, wave))
+        strength = math.sqrt(pushed @ (pushed / density.clip(min=TINY)) / max(pushed.sum(), TINY))
+        rows, own = modes.flat.T @ series, (self.energies - energy)[:, None] * parts[0, :, :width]
+        motion, alone = (np.square(x).sum(1) for x in (own + rows[self.chosen, :width], own))
+        free = motion / np.maximum(alone, motion).clip(min=TINY)
+        return _Image(
+            rows[~self.chosen], width, kinetic * np.sqrt(squares), kinetic, strength, free
+        )
 
     def _frozen(self, orbitals: Array) -> float:
         """Return the potential energy where a singular potential was frozen, which is in doubt."""
@@ -201,14 +254,17 @@ class ContractedBasis(AxisBasis):
         self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
     ) -> Callable[[], AxisBasis] | None:
         modes, outer = self.modes, ~self.chosen
+        allowed = modes.heights <= outlook.ceiling
+        # Nothing is gained by curing less than what must stay.
+        level = max(level, 2 * math.sqrt(leak.by_mode[~allowed[outer]].sum()))
         if (finer := modes.finer(leak.by_element, level / 2)) is not None:
             return partial(self._on, finer, orbitals, level, outlook.ceiling)
-        shares = leak.by_mode * (modes.kinetic[outer] <= outlook.ceiling)
+        shares = leak.by_mode * allowed[outer]
         if shares.sum() <= max(level / 2, LOSSLESS) ** 2:
             return None
         wanted = np.zeros_like(outer)
         wanted[outer] = _thrifty(shares, modes.kinetic[outer], level / 2, self.size)
-        wanted = _with_next(wanted, modes.kinetic, self.size)
+        wanted |= _with_next(wanted, modes.kinetic, self.size) & allowed
         return partial(ContractedBasis, modes, self.chosen | wanted)
 
     def _on(self, mesh: Mesh, orbitals: Array, level: float, ceiling: float) -> "ContractedBasis":
@@ -217,7 +273,7 @@ class ContractedBasis(AxisBasis):
         with torch.no_grad():
             columns = triangular(from_numpy(orbitals, self._series.device).mH).mH
             populations = modes.projected(self.polynomial(columns))[0]
-        allowed = modes.kinetic <= max(ceiling, self.kinetic.max())
+        allowed = modes.heights <= max(ceiling, self.modes.heights[self.chosen].max())
         return self.holding(modes, populations * allowed, level / 2, ahead=True)
 
 

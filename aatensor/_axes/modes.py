@@ -56,6 +56,9 @@ _ENERGY_SHARE = 1e-3
 _UNKNOWNS_PER_MODE = 3
 """Spectral elements need about pi unknowns for a wavelength, which two modes share."""
 
+_BESIDE_A_CUSP = 1e-3
+"""With a singular end, the first mesh holds the spectrum of the data only to this."""
+
 _ROOM = 1.4
 """A coupled wave may speed up, so its first mesh is this much finer than its data ask."""
 
@@ -171,6 +174,11 @@ class Modes:
         return (amplitudes**2).sum(1), rule.squares(values - kept).sum(1)
 
     @property
+    def heights(self) -> Array:
+        """The width of the spectrum that each mode brings to a basis."""
+        return np.asarray(np.maximum(self.kinetic, self.energies - self.energies[0]))
+
+    @property
     def flat(self) -> Array:
         return self.series.reshape(-1, len(self.energies))
 
@@ -233,6 +241,9 @@ class Plan(NamedTuple):
 @torch.no_grad()
 def plan_for(problem: AxisProblem, profile: Polynomial, level: float, coupled: bool) -> Plan:
     """The fastest part of the data, from the highest ground on which they lie, sets the energy."""
+    if problem.is_singular:
+        # A cusp that suits the singularity has a long spectrum, but sets nothing fast in motion.
+        level = max(level, _BESIDE_A_CUSP)
     fastest = problem.wave_number(profile, level)
     relaxed = problem.wave_number(profile, _TOLERATED * level)
     fastest = relaxed if fastest > 2 * relaxed else fastest

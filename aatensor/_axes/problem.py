@@ -71,6 +71,10 @@ class AxisProblem:
         """The kinetic energy is this times the squared wave number."""
         return self.hbar**2 / (2 * self.mass)
 
+    @property
+    def is_singular(self) -> bool:
+        return self.ends is not None and any(self.ends.singular)
+
     @remembered
     def mean_field(self) -> Polynomial:
         return Polynomial(self.varying.breaks, self.varying.coefficients[..., :1])

@@ -1,7 +1,7 @@
 """Adaptive approximation of functions of one variable by piecewise Legendre series."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -107,13 +107,16 @@ def resolve(
     done: list[_Panels] = []
     unit = magnitude(scan[1]).amax(0) if scan else None
     parents: Tensor | None = None
+    settled: Tensor | float = 0.0
     while True:
         # Near a singularity at 0, panels can be thinner than the rounding at the far end.
         gaps = gap if typical is None else inset(1, 1) * np.maximum(abs(lows), abs(highs))
         panels = _sampled(function, lows, highs, gaps, device, scan)
         peaks = panels.peaks.amax(0).clamp(min=TINY)
-        unit = peaks if unit is None else torch.maximum(unit, peaks)
-        size = _norms([*done, panels], unit)
+        before = peaks if unit is None else unit
+        unit = torch.maximum(before, peaks)
+        squares, settled = _squares(panels, unit), settled * (before / unit).square()
+        size = (settled + squares.sum(0)).sqrt().clamp(min=_LEAST_SIZE)
         if importance is not None:
             size = size / importance.clamp(min=_LEAST_SIZE)
         relative = panels.errors / unit if pointwise else panels.l2_errors() / unit / size
@@ -129,7 +132,11 @@ def resolve(
         if converged or count > min(most_panels, _MOST_VALUES // panels.coefficients[0].numel()):
             return _joined([*done, panels], unit, size, converged)
         done.append(panels.chosen(~failed))
+        settled = settled + squares[from_numpy(~failed, device)].sum(0)
         panels = panels.chosen(failed)
+        if scan:
+            inside = _located(panels.lows, panels.highs, scan[0])[1]
+            scan = (scan[0][inside], scan[1][from_numpy(inside, device)]) if inside.any() else None
         (lows, highs), parents = panels.halves(), panels.errors.repeat_interleave(2, 0)
 
 
@@ -172,13 +179,16 @@ def _sampled(
     return _Panels(lows, highs, coefficients, errors, peaks, floors + 10 * TINY)
 
 
-def _norms(parts: Sequence[_Panels], unit: Tensor) -> Tensor:
-    """The L2 norm of each column, in units of `unit`."""
-    squares = (
-        from_numpy(part.widths, unit.device) @ (magnitude(part.coefficients) / unit).square().sum(1)
-        for part in parts
-    )
-    return reduce(torch.add, squares).sqrt().clamp(min=_LEAST_SIZE)
+def _squares(panels: _Panels, unit: Tensor) -> Tensor:
+    """The squared L2 norm of each column on each panel, in units of `unit`."""
+    widths = from_numpy(panels.widths, unit.device)[:, None]
+    return widths * (magnitude(panels.coefficients) / unit).square().sum(1)
+
+
+def _located(lows: Array, highs: Array, x: Array) -> tuple[Array, Array]:
+    """Return the panel of each point, and whether it lies in one at all."""
+    panel = np.maximum(np.searchsorted(lows, x, "right") - 1, 0)
+    return panel, (lows[panel] < x) & (x < highs[panel])
 
 
 def _is_noise(panels: _Panels, noise: Tensor | None, parents: Tensor | None) -> Tensor:
@@ -202,8 +212,7 @@ def _joined(parts: Sequence[_Panels], unit: Tensor, size: Tensor, converged: boo
 
 def _scan_errors(lows: Array, highs: Array, series: Tensor, x: Array, values: Tensor) -> Tensor:
     """The largest mismatch ``(panels, columns)`` at the points `x` that lie in each panel."""
-    panel = np.maximum(np.searchsorted(lows, x, "right") - 1, 0)
-    inside = (lows[panel] < x) & (x < highs[panel])
+    panel, inside = _located(lows, highs, x)
     panel = panel[inside]
     local = 2 * (x[inside] - lows[panel]) / (highs - lows)[panel] - 1
     index, rows = from_numpy(panel, series.device), from_numpy(local, series.device)

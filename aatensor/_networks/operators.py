@@ -200,7 +200,8 @@ def spreads(
         # Channels differ in units, so each is taken relative to its own size.
         sizes = np.sqrt(abs(second.diagonal())).clip(min=TINY**0.5)
         covariance = (second - np.outer(mean.conj(), mean)) / sizes / sizes[:, None]
-        values, vectors = np.linalg.eigh(covariance)
+        # A channel that cancels to nothing leaves rounding errors beyond any true correlation.
+        values, vectors = np.linalg.eigh(covariance / abs(covariance).clip(min=1))
         varying = values >= min(_STEADY, values[-1])
         factor = (vectors * np.sqrt(values.clip(min=0))).conj().T[varying] * sizes
         factors.append(from_numpy(factor + 0j, block.core.device))

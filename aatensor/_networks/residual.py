@@ -17,7 +17,7 @@ from torch import Tensor
 from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .._linalg.products import matmul, product
 from .._linalg.scaled import norm
-from .operators import Block, OperatorTrain, mirrored
+from .operators import SINGLE, Block, OperatorTrain, mirrored
 from .sketches import SKETCH, gaussian, phases
 
 
@@ -182,17 +182,25 @@ class _Environment(NamedTuple):
             half = self.side.image.reshape(-1, len(core)) @ to_numpy(core).reshape(len(core), -1)
             leaving = outer.reshape(SKETCH, -1, block.channels).transpose(0, 2, 1)
             new = (leaving @ half.reshape(SKETCH, -1, rank)).reshape(SKETCH, -1)
-            rows = torch.cat([rows, from_numpy(new / math.sqrt(SKETCH), core.device)])
+            rows = torch.cat([rows, from_numpy(new / math.sqrt(SKETCH), core.device).to(rows)])
         beyond = _compressed(rows, SKETCH).view(-1, rank)
         return self.of([*parts, beyond], block.channels, seed)
 
 
-def train_residual(cores: Sequence[Tensor], op: OperatorTrain, weights: Tensor) -> Residual:
-    """The cores are orthonormal from the left. The last bond may count the states of a mixture."""
+def train_residual(
+    cores: Sequence[Tensor], op: OperatorTrain, weights: Tensor, coarse: bool = False
+) -> Residual:
+    """The cores are orthonormal from the left. The last bond may count the states of a mixture.
+
+    A wave that is `coarse` is measured in single precision.
+    """
+    blocks = op.blocks
+    if coarse and len(singles := [b.single for b in blocks if b.single]) == len(blocks):
+        blocks, cores, weights = singles, [core.to(SINGLE) for core in cores], weights.to(SINGLE)
     outers = [_outer_rows(op, j) for j in range(len(cores))]
     first, last = weights[:, None], torch.eye(cores[-1].shape[2]).to(weights)
     lefts = [_Environment.of([first, 0 * first, 0 * first], len(weights), 0)]
-    for core, block, outer in zip(cores[:-1], op.blocks, outers, strict=False):
+    for core, block, outer in zip(cores[:-1], blocks, outers, strict=False):
         lefts.append(lefts[-1].past(block, outer, core, 0))
     rights = [_Environment.of([last, 0 * last, 0 * last], 1, 1)]
     centre = cores[-1] / norm(cores[-1]).clamp(min=TINY)
@@ -202,11 +210,11 @@ def train_residual(cores: Sequence[Tensor], op: OperatorTrain, weights: Tensor) 
         basis, bond = torch.linalg.qr(turned.flatten(0, 1))
         outer = None if outer is None else outer.transpose(0, 3, 2, 1)
         basis = basis.reshape(*turned.shape[:2], -1)
-        rights.append(rights[-1].past(op.blocks[j].mirrored, outer, basis, 1))
-        width = op.blocks[j].mirrored.channels * len(bond)
+        rights.append(rights[-1].past(blocks[j].mirrored, outer, basis, 1))
+        width = blocks[j].mirrored.channels * len(bond)
         left = product(lefts[j].beyond_ranks, bond.T).view(-1, width)
         squares += float(norm(product(left, rights[-1].beyond_ranks.view(-1, width).T))) ** 2
         centres.append(to_numpy(centre := cores[j - 1] @ bond.T))
     sides = [e.side for e in lefts], [e.side for e in rights[::-1]]
-    found = _assembled(sides[0], centres[::-1], sides[1], op)
+    found = _assembled(sides[0], [c.astype(complex) for c in centres[::-1]], sides[1], op)
     return found._replace(beyond_ranks=math.sqrt(squares))

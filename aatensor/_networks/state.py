@@ -79,6 +79,9 @@ class State(ABC):
     def residual(self, operator: OperatorTrain | None, weights: Tensor) -> Residual:
         """Measure what `operator`, with `weights` on its channels, makes of the wave."""
 
+    def is_zero(self) -> bool:
+        return self.log_norm() == -math.inf
+
     def is_capped(self, max_rank: int | None) -> bool:
         """Whether a bond has reached `max_rank`."""
         return False
@@ -97,4 +100,4 @@ class State(ABC):
 
 def common_exponent(states: Sequence[State]) -> float:
     """That of the largest; a state that is zero has no say."""
-    return max(states, key=lambda state: (state.log_norm() > -math.inf, state.exponent)).exponent
+    return max(states, key=lambda state: (not state.is_zero(), state.exponent)).exponent

@@ -61,6 +61,9 @@ class TrainState(State):
     def requires_grad(self) -> bool:
         return any(core.requires_grad for core in self.cores)
 
+    def is_zero(self) -> bool:
+        return not all(core.any() for core in self.cores)
+
     def is_capped(self, max_rank: int | None) -> bool:
         return max_rank is not None and any(core.shape[2] >= max_rank for core in self.cores)
 
@@ -154,7 +157,7 @@ class TrainState(State):
     def residual(self, operator: OperatorTrain | None, weights: Tensor) -> Residual:
         assert operator is not None
         cores = left_orthonormal(self.cores) if self.requires_grad else self.cores
-        return train_residual(cores, operator, weights)
+        return train_residual(cores, operator, weights, self.coarse)
 
 
 def overlap_of(first: Train, second: Train) -> complex:

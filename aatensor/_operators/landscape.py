@@ -1,7 +1,7 @@
 """`Landscape`: the wells and the extreme values of a potential, by a search from random points."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -103,6 +103,15 @@ class Landscape:
         """Return the expectations of the level axis's functions in a unit vector of levels."""
         assert self._matrices is not None
         return np.asarray(self._matrices @ mixture @ mixture.conj())
+
+    def lowest_mixture(self, weights: Array, place: Array) -> tuple[float, Array]:
+        """Return the lowest eigenpair of the matrix of levels, at these indices into `tables`."""
+        right = np.ones(1)
+        for j in range(len(self.cores) - 1, 0, -1):
+            right = (self.tables[j].values[place[j]] @ self.cores[j]) @ right
+        matrix = np.tensordot(weights @ (self.cores[0] @ right), cast(Array, self._matrices), 1)
+        values, vectors = np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
+        return float(values[0]), vectors[:, 0]
 
     def pure_levels(self) -> list[Array | None]:
         """Return each level as a vector, or None alone if there are no levels."""

@@ -59,14 +59,14 @@ def _is_single(term):
 class Dense:
     """The Hamiltonian of `problem` in the eigenfunctions of its axes, `sizes` of them on each."""
 
-    def __init__(self, problem, sizes):
+    def __init__(self, problem, sizes, rung):
         self.problem, self.shape = problem, (problem.levels, *sizes)
-        self.bases = [self._basis(j, size) for j, size in enumerate(sizes)]
+        self.bases = [self._basis(j, size, rung) for j, size in enumerate(sizes)]
         energies = [np.zeros(problem.levels), *(basis.energies for basis in self.bases)]
         self.diagonal = reduce(np.add.outer, energies)
         self.rest = [(t, self.parts(t)) for t in problem.potential if not _is_single(t)]
 
-    def _basis(self, j, size):
+    def _basis(self, j, size, rung):
         terms = [term for term in self.problem.potential if j in term.factors]
         singles = [term for term in terms if _is_single(term)]
         return Basis(
@@ -74,6 +74,7 @@ class Dense:
             lambda x: sum(term.coefficient * term.factors[j](x) for term in singles),
             [b for term in terms for b in term.factors[j].breaks],
             size,
+            rung,
         )
 
     def parts(self, term):

@@ -19,16 +19,17 @@ class Basis:
     """The lowest `size` eigenfunctions of `axis` in the potential `field`.
 
     Elements end at the `breaks`. Integrals use Gauss's points, which lie inside the elements, so
-    nothing is evaluated on a jump or a singularity. An open axis is closed by walls.
+    nothing is evaluated on a jump or a singularity. An open axis is closed by walls. Each `rung`
+    of refinement adds an element between two breaks, so that no two rungs share a mesh.
     """
 
-    def __init__(self, axis, field, breaks, size):
+    def __init__(self, axis, field, breaks, size, rung):
         self.ring = axis.boundary == "periodic"
         inside = [b for b in breaks if axis.lower + 1e-9 < b < axis.upper - 1e-9]
         ends = np.unique([axis.lower, *np.round(inside, 12), axis.upper])
         longest = (axis.upper - axis.lower) * DEGREE / (UNKNOWNS * size + 1)
         pieces = [
-            np.linspace(a, b, math.ceil((b - a) / longest), endpoint=False)
+            np.linspace(a, b, math.ceil((b - a) / longest) + rung, endpoint=False)
             for a, b in zip(ends[:-1], ends[1:], strict=True)
         ]
         self.edges = np.r_[np.concatenate(pieces), axis.upper]

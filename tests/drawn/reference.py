@@ -89,7 +89,7 @@ def reference(problem):
     coarse = bases = None
     for rung in range(last + 1):
         sizes = [math.ceil(size * REFINEMENT**rung) for size in first]
-        dense = Dense(problem, sizes)
+        dense = Dense(problem, sizes, rung)
         fine, at_edge = _eigenstates(dense) if problem.stationary else _run(dense)
         if coarse:
             gap = fine.error(problem, _answer(problem, coarse, bases, fine.points))

@@ -8,13 +8,10 @@ import math
 
 from ..._inputs.arrays import TINY
 from .ledger import Ledger
-from .settings import BASIS, BELOW_THE_EDGE, RANKS, Settings
+from .settings import BASIS, BASIS_AT_WORST, BELOW_THE_EDGE, RANKS, Settings
 
 _FINEST = 1e-15
 """The least that anything is rounded to."""
-
-_FORGOTTEN = 2
-"""Once the ranks have caused this error, the wave's details are lost."""
 
 _LOOSEST = 0.3
 """However much is lost, the whole aims at least at this, and the bases at half of it."""
@@ -35,19 +32,34 @@ class ErrorBudget:
         self._loosest = _LOOSEST * min(1.0, _LOW_RANK / (settings.max_rank or 1))
         self._ahead = 0.0
         """Half of the error that `max_rank` is likely to cause from now on."""
-
-        self._loss_rate = 0.0
+        self._trial_edge = 0.0
 
     @property
-    def memory(self) -> float:
-        """The time over which a leak from the bases adds up. Once `max_rank` has cost the whole
-        norm, what leaked before that no longer counts."""
-        return min(self.horizon, _FORGOTTEN / max(self._loss_rate, TINY))
+    def is_lost(self) -> bool:
+        """Whether the edge or `max_rank` has cost more than the tolerance, or soon will."""
+        return self.tol > self._now(self.settings.tol)
 
-    def forecast(self, capped: float, span: float) -> None:
-        """Take the error that `max_rank` has caused in a step, which it will go on causing."""
+    @property
+    def basis_at_worst(self) -> float:
+        """A step after which the bases are worse than this is taken again in larger ones."""
+        return BASIS_AT_WORST * self.basis * (2 if self.is_lost else 1)
+
+    def memory(self, energies: float) -> float:
+        """Return the time by which a residual is multiplied to give its error.
+
+        While `tol` can be met that is the whole horizon, which is a bound. Once the edge or
+        `max_rank` has cost more, the likely value will do: that of Fermi's golden rule, for a
+        residual that is spread over this range of `energies`.
+        """
+        if not self.is_lost or math.isinf(energies):
+            return self.horizon
+        return min(self.horizon, math.sqrt(math.tau * self.settings.hbar * self.horizon / energies))
+
+    def forecast(self, capped: float, edge: float, span: float) -> None:
+        """Take the errors of a trial step: that of `max_rank`, which will go on, and the edge's."""
+        self._trial_edge = edge
         steps = max((self.horizon - self.travelled) / span / 2, 1.0)
-        self._loss_rate, self._ahead = capped / span, self.ledger.share * capped * steps
+        self._ahead = self.ledger.share * capped * steps
 
     def _now(self, error: float) -> float:
         return error / max(self.ledger.share, TINY)
@@ -57,7 +69,7 @@ class ErrorBudget:
 
     def _edge(self) -> float:
         """The error of the edge. Once the run has warned, as it will be at the end."""
-        error = self._now(self.ledger.edge().total)
+        error = max(self._now(self.ledger.edge().total), self._trial_edge)
         if self.ledger.has_warned and self.travelled:
             error *= self.horizon / self.travelled
         return min(error, self._loosest)

@@ -15,7 +15,7 @@ from ..._networks.dense import DenseState
 from ..._networks.state import State
 from .growth import MOST_GROWTHS, growth_for
 from .run import SAME_TIME, Run, TrialStep
-from .settings import BASIS_AT_WORST, STEPS
+from .settings import STEPS
 
 _MOST_STEPS = 20_000
 """After so many steps, none is shorter than the horizon over this. Its error is then counted."""
@@ -99,7 +99,7 @@ class Controller:
         """Accept a step if the bases hold its outcome. If not, enlarge them for another try."""
         judgement = self.run.judged(trial)
         growth = growth_for(judgement, self.budget.basis)
-        if growth.curable > BASIS_AT_WORST * self.budget.basis and self._growths < MOST_GROWTHS:
+        if growth.curable > self.budget.basis_at_worst and self._growths < MOST_GROWTHS:
             self._growths += 1
             self.run.grow(growth)
             return False

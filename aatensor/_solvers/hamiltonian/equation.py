@@ -121,7 +121,7 @@ class Equation:
         most = self._given.max_rank
         if self._twin is None or most is None or max(train.ranks) <= most:
             return train, 0.0
-        return self._twin.emptied(train).round(0.0, most)
+        return self._twin.faded(train).round(0.0, most)
 
     def solution(
         self, space: Space, train: Train, time: float, account: Account | PendingAccount

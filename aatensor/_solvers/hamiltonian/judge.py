@@ -48,15 +48,19 @@ class Measurement(NamedTuple):
         own = sum(abs(m.mean) + m.spread + m.kinetic for m in self.moments)
         return own + abs(self.residual.mean) + self.residual.deviation
 
+    @property
+    def spread(self) -> float:
+        """About the standard deviation of the wave's energy."""
+        return math.hypot(self.residual.deviation, *(m.spread for m in self.moments))
+
     def available_energy(self) -> float:
         """Return the most kinetic energy that the bulk of the wave can gain."""
         if self.space.coupling is None:
             return math.inf
         potential, hbar = self.space.potential, self.space.axes[0].problem.hbar
         mean = sum(m.mean for m in self.moments) + self.residual.mean
-        spread = math.hypot(self.residual.deviation, *(m.spread for m in self.moments))
         fall = max(mean - potential.bottom, sum(m.kinetic for m in self.moments))
-        return fall + _DEVIATIONS * spread + hbar * potential.frequency
+        return fall + _DEVIATIONS * self.spread + hbar * potential.frequency
 
     def judged(self, outlook: Outlook) -> "Judgement":
         axes, residual = self.space.axes, self.residual
@@ -107,10 +111,6 @@ class Judgement(NamedTuple):
     @property
     def growing(self) -> Account:
         return _in_squares([leak.growing for leak in self.leaks])
-
-    @property
-    def per_time(self) -> Account:
-        return self.growing.scaled(1 / max(self.outlook.horizon, TINY))
 
 
 def _in_squares(accounts: Sequence[Account]) -> Account:

@@ -81,11 +81,10 @@ class Ledger:
         self.own += errors.scaled(self.share)
         self.truncation += self.share * ranks.total
 
-    def enter_bases(self, before: Judgement, after: Judgement, span: float) -> None:
-        """Count the residual over a step as the larger of those at its two ends."""
+    def enter_bases(self, before: Judgement, after: Judgement, part: float) -> None:
+        """Count the larger of the residuals at the ends of a step, which is `part` of the way."""
         self.basis = largest([self.basis, after.standing.scaled(self.share)])
-        rates = largest([before.per_time, after.per_time])
-        self.own += rates.scaled(self.share * span)
+        self.own += largest([before.growing, after.growing]).scaled(self.share * part)
 
     def enter_edge(self, contact: Array, flux: Array, span: float) -> None:
         """The flux through the faces counts as error, and so does what lies at them."""

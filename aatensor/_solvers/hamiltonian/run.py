@@ -19,7 +19,7 @@ from .data import profiles
 from .equation import Equation
 from .growth import MOST_GROWTHS, Growth, growth_for, trimmed
 from .integrators.choice import integrator_for
-from .judge import Judgement, Measurement, rank_account
+from .judge import Judgement, Measurement, edge_account, rank_account
 from .ledger import Ledger
 from .settings import DATA, RESULT, Settings
 from .space import space_for
@@ -124,8 +124,8 @@ class Run:
         return self.equation.solution(self.space, train, self.time, account)
 
     def _judged(self, wave: Measurement) -> Judgement:
-        horizon = min(self.equation.horizon, self.budget.memory)
         available = min(wave.available_energy(), self._available)
+        horizon = min(self.equation.horizon, self.budget.memory(available))
         return wave.judged(Outlook(horizon, horizon, available, self.integrator.ceiling(available)))
 
     def _strongest_weights(self, stop: float) -> Tensor:
@@ -141,9 +141,11 @@ class Run:
         """Measure the outcome of a step."""
         capped = trial.state.is_capped(self.settings.max_rank)
         loss = math.sqrt(trial.state.lost) if capped else 0.0
-        self.budget.forecast(loss, abs(trial.stop - self.time))
-        self._weights = self._strongest_weights(trial.stop)
-        return self._judged(Measurement.of(self.space, trial.state, self._weights))
+        self._weights, span = self._strongest_weights(trial.stop), abs(trial.stop - self.time)
+        wave = Measurement.of(self.space, trial.state, self._weights)
+        contact, flux = wave.at_edge()
+        self.budget.forecast(loss, edge_account(contact + flux * span).total, span)
+        return self._judged(wave)
 
     def grow(self, growth: Growth) -> None:
         """Move the present state into larger bases."""
@@ -177,7 +179,7 @@ class Run:
         ledger.follow(trial.state)
         turns = self._energy * span / self.settings.hbar
         ledger.enter_step(trial.error, self.rank_error(trial, judgement), turns)
-        ledger.enter_bases(self.judgement, judgement, span)
+        ledger.enter_bases(self.judgement, judgement, span / budget.horizon)
         edge = judgement.measurement.at_edge(trial.stop - self.time if traced else 0.0)
         ledger.enter_edge(*edge, span)
         shares = self.equation.source_shares(self.time, trial.stop, ledger.peak)

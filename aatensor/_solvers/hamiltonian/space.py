@@ -191,7 +191,7 @@ def _given_grid(problem: AxisProblem, h: float) -> GridBasis:
 
 
 def _own_grid(problem: AxisProblem, profile: Polynomial, level: float) -> GridBasis | None:
-    smooth = len(problem.edges) == 2
+    smooth = len(problem.edges) == 2 and not problem.is_singular
     return GridBasis.reaching(problem, problem.wave_number(profile, level)) if smooth else None
 
 

@@ -36,6 +36,9 @@ _FAR = 0.1
 """A term counts with this share of its mean size in the box, if the data lie where it is smaller.
 The wave may get there."""
 
+_FAINT = 2.0**-30
+"""Below any tolerance that a capped rank can meet, and far above rounding errors."""
+
 _UNCHECKED = (
     "the accuracy of the gradient cannot be checked, because an operation between the parameters "
     "and the inputs has no second derivative in torch; compare it with a finite difference"
@@ -175,11 +178,14 @@ class Twin:
                 found.append((change, as_train(Expansion((nudge,), self.box), self.box)))
         return found
 
-    def emptied(self, train: Train) -> Train:
-        """Return the coordinates of both with those of the twin set to zero."""
+    def faded(self, train: Train) -> Train:
+        """Return the coordinates of both, with the twin so faint that it gets only spare ranks.
+
+        The gradient needs those, where it leads out of the ranks of the wave.
+        """
         first, *rest = train.cores
         own = torch.arange(self.levels, device=first.device)[:, None] < self.levels // 2
-        return replace(train, cores=[first * own, *rest])
+        return replace(train, cores=[first * torch.where(own, 1.0, _FAINT), *rest])
 
     def wave(self, term: Term) -> Term:
         """Return the wave alone, from the function of both."""

@@ -1,20 +1,12 @@
 """The basis of an axis follows the potential, the data and the boundary."""
 
 import numpy as np
-import potential_gallery
 import pytest
 from references import Bell, error, fourier_hamiltonian
 
 import aatensor as aa
 
 P, B = aa.CPFunction.product, aa.BoxDomain
-
-
-def test_the_quick_part_of_the_gallery_is_honest():
-    outcomes = [potential_gallery.run(k) for k in (*range(0, 12), 14, 17, 31, 35, 48)]
-    assert [o for o in outcomes if o.error > o.tol and not o.warned] == []
-    assert [o for o in outcomes if o.error > 2 * o.estimate] == []
-    assert sum(o.warned for o in outcomes) <= 2
 
 
 def test_a_lattice_finer_than_the_data_is_felt():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from references import Bell, error, fourier_hamiltonian
+from references import Bell, fourier_hamiltonian
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import aatensor as aa
@@ -152,4 +152,4 @@ def test_a_tail_that_the_tolerance_accepted_is_no_jump():
     u, energy = solver.ground_state()
     expected = np.sqrt([0.75, 1.25]).sum()
     assert float(aa.kinetic_energy(u)) == pytest.approx(expected / 2, abs=1e-3)
-    assert error([energy, solver.energy(u)], [expected] * 2) < 1e-6
+    assert [energy, solver.energy(u)] == pytest.approx([expected] * 2, abs=2e-6)

@@ -71,26 +71,30 @@ def rival_ladders(
 
     The densities of a `hint` are one more place to look. The lowest well comes first.
     """
-    wells, first = _wells(problems), problems.first
+    wells, first = _wells(problems, count > 1), problems.first
     found = []
     if hint:
         level = [_largest_level(hint[0], problems.potential.levels)] if first else []
-        found.append(_relaxed(problems, level, problems.means([*level, *hint[first:]]), -math.inf))
+        found.append(
+            _relaxed(problems, level, problems.means([*level, *hint[first:]]), -math.inf, [])
+        )
     ladders = [_excited(product, count) for product in found]
 
     def ceiling() -> float:
         rungs = sorted((p for ladder in ladders for p in ladder), key=lambda p: p.energy)
         return rungs[count - 1].energy + rungs[0].scale if len(rungs) >= count else math.inf
 
+    tries = 0
     for well in wells:
-        if len(found) >= _MOST_WELLS + count - 1 or well.depth > ceiling():
+        if tries >= _MOST_WELLS + count - 1 or well.depth > ceiling():
             break
         if not any(_holds(product, well) for product in found):
-            product = _relaxed(problems, well.level, well.means, well.depth)
-            twins = [k for k, other in enumerate(found) if _overlap(product, other) > SAME_STATE]
-            if all(product.energy < found[k].energy for k in twins):
-                found = [p for k, p in enumerate(found) if k not in twins] + [product]
-                ladders = [p for k, p in enumerate(ladders) if k not in twins]
+            product, tries = (
+                _relaxed(problems, well.level, well.means, well.depth, found),
+                tries + 1,
+            )
+            if not _is_among(product, found):
+                found.append(product)
                 ladders.append(_excited(product, count))
     top = ceiling()
     rivals = [ladder for ladder in ladders if ladder[0].depth < top]
@@ -101,25 +105,32 @@ def _largest_level(profile: Polynomial, levels: int) -> Polynomial:
     return pixels(svd(cell_values(profile, levels, levels))[0][:, :1], levels)
 
 
-def _wells(problems: Problems) -> list[_Well]:
+def _wells(problems: Problems, excited: bool) -> list[_Well]:
     """The minima, lowest first. One on an open face is where a fitted potential falls away, and
-    counts only if there is no other."""
+    counts only if there is no other. With levels they are those of the lowest adiabatic surface,
+    and for `excited` states those of each level too."""
     potential, first, landscape = problems.potential, problems.first, problems.potential.landscape
     lasts = np.array([len(table.x) - 1 for table in landscape.tables])
     inner: list[_Well] = []
     outer: list[_Well] = []
     for vector, local in itertools.product(landscape.mixtures(), (False, True)):
-        level, mixture = [], []
-        if vector is not None:
-            level = [pixels(from_numpy(vector[:, None], potential.device), potential.levels)]
-            mixture = [landscape.means_in(vector)]
         places, values = landscape.climbed(lambda V: -V.real, potential.mean_weights, vector, local)
         for k in np.unique(places, axis=0, return_index=True)[1]:
             rows = list(zip(landscape.tables, places[k], strict=True))[first:]
             points, means = [x[i] for (x, _), i in rows], [table[i] for (_, table), i in rows]
             on_a_face = (((places[k] == 0) | (places[k] == lasts)) & problems.is_open).any()
-            well = _Well(float(values[k].real), level, points, mixture + means)
-            (outer if on_a_face else inner).append(well)
+            floors: list[tuple[float, Array | None]] = [(float(values[k].real), vector)]
+            if vector is not None:
+                lowest = landscape.lowest_mixture(potential.mean_weights, places[k])
+                floors = [lowest, *floors] if excited and vector.max() == 1 else [lowest]
+            for depth, mixture in floors:
+                well = _Well(depth, [], points, means)
+                if mixture is not None:
+                    level = pixels(
+                        from_numpy(mixture[:, None] + 0j, potential.device), len(mixture)
+                    )
+                    well = _Well(depth, [level], points, [landscape.means_in(mixture), *means])
+                (outer if on_a_face else inner).append(well)
     return sorted(inner or outer, key=lambda well: well.depth)
 
 
@@ -129,8 +140,13 @@ def _mode(modes: Modes, index: int) -> Polynomial:
 
 
 def _relaxed(
-    problems: Problems, level: list[Polynomial], means: Sequence[Array], depth: float
+    problems: Problems,
+    level: list[Polynomial],
+    means: Sequence[Array],
+    depth: float,
+    known: Sequence[HartreeProduct],
 ) -> HartreeProduct:
+    """Put each axis into the mean field of the others, until that settles or is one of `known`."""
     potential, means = problems.potential, list(means)
     solved: dict[int, tuple[Polynomial, AxisProblem]] = {}
     for _ in range(_ROUNDS):
@@ -144,14 +160,14 @@ def _relaxed(
             scale += len(group) * max(float(modes.kinetic[0]), modes.scale)
             for j in group:
                 solved[j], means[j] = (factor, modes.problem), mean
-        if all(
-            np.allclose(a, b, START_LEVEL, START_LEVEL**2)
-            for a, b in zip(before, means, strict=True)
-        ):
+        energy = kinetic + float(potential.mean_fields(means)[-1] @ means[-1].real)
+        factors, axes = zip(*(solved[j] for j in sorted(solved)), strict=True)
+        product = HartreeProduct([*level, *factors], energy, scale, min(depth, energy), list(axes))
+        pairs = zip(before, means, strict=True)
+        settled = all(np.allclose(a, b, START_LEVEL, START_LEVEL**2) for a, b in pairs)
+        if settled or _is_among(product, known):
             break
-    energy = kinetic + float(potential.mean_fields(means)[-1] @ means[-1])
-    factors, axes = zip(*(solved[j] for j in sorted(solved)), strict=True)
-    return HartreeProduct([*level, *factors], energy, scale, depth, list(axes))
+    return product
 
 
 def _excited(product: HartreeProduct, count: int) -> list[HartreeProduct]:
@@ -209,6 +225,10 @@ def _holds(product: HartreeProduct, well: _Well) -> bool:
         not first or gram(product.factors[0], well.level[0], LINE).value().abs() > SAME_STATE
     )
     return bool(same_level) and all(once_each(is_large, product.factors[first:], well.points))
+
+
+def _is_among(product: HartreeProduct, known: Sequence[HartreeProduct]) -> bool:
+    return any(_overlap(product, other) > SAME_STATE for other in known)
 
 
 def _overlap(first: HartreeProduct, second: HartreeProduct) -> float:

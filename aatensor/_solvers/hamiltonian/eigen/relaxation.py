@@ -102,7 +102,9 @@ class Relaxation:
         wave, hbar = Measurement.of(self.space, states, self._one), self.settings.hbar
         reach = max(gap, self._kinetic) if self.counts.kept == 1 else self._kinetic
         patience = hbar / resolvable(gap, self._kinetic, tol) / math.sqrt(self.counts.wanted)
-        return wave.judged(Outlook(hbar / reach, patience, wave.available_energy()))
+        return wave.judged(
+            Outlook(hbar / reach, patience, wave.available_energy(), stationary=True)
+        )
 
     def _spacing(self, wave: Measurement) -> float:
         """A direction that a bond lacks has two axes excited, each by four kinetic energies."""
@@ -147,7 +149,8 @@ class Relaxation:
                 aim = tol
             near = energies - energies[:returned][-1]
             near = int(np.flatnonzero((near < _NEAR * spacing) & (near > width)).max(initial=0)) + 1
-            self.counts = Counts(returned, max(wanted, near), kept)
+            if near > wanted:
+                self.counts = Counts(returned, near, max(kept, near + (returned > 1)))
             judgement = self._judged(self._states, self._kinetic if hopeless else gap, tol)
             level = BASIS * tol / math.sqrt(wanted)
             growth = growth_for(judgement, level)

@@ -67,7 +67,7 @@ def by_dmrg(
         rough = replace(settings, caution=max(_ROUGH / settings.tol, 1.0))
         found: list[_Start] = []
         for ladder in ladders:
-            alone = Relaxation(potential, rough, _terms(ladder), Counts(kept, kept, kept), kinetic)
+            alone = Relaxation(potential, rough, _terms(ladder), Counts(kept, count, kept), kinetic)
             found += map(_start, alone.solved(rough.tol, tick))
         distinct: list[_Start] = []
         for start in sorted(found, key=lambda start: start.energy):

@@ -42,7 +42,7 @@ class Integrator(ABC):
         return rounding
 
     def ceiling(self, available: float) -> float:
-        """Return the most kinetic energy that a basis function may have, for the sake of speed."""
+        """Return the most energy that a basis function may have, for the sake of speed."""
         return math.inf
 
     def foresight(self, available: float) -> str | None:

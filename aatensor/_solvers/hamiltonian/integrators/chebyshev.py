@@ -27,7 +27,7 @@ _MOST_WORK = 1e11
 """Multiplications over the horizon: about half a minute. A high wall can ask for far more, by
 modes that only follow the wave."""
 
-_STIFF = 30
+_STIFF = 60
 """Past that work, the bases take no mode with more than this times the wave's energy."""
 
 _WORTH_SAYING = 4

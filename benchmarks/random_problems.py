@@ -1,0 +1,48 @@
+"""Hold the general solver to its promise on problems that are drawn at random.
+
+    python benchmarks/random_problems.py SEED [COUNT] [FIRST]
+
+Each problem that misses or warns is printed, so that it can be looked into.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+
+MOST_FALSE_ALARMS = 0.05
+"""The share of problems that may warn although they met their tolerance."""
+
+
+def main(seed, count=1000, first=0):
+    import drawn
+
+    outcomes = []
+    for index in range(first, first + count):
+        outcomes.append(found := drawn.trial(seed, index))
+        if found.warned or found.silent_miss:
+            print(f"{index}: error {found.error:.1e}", *found.warnings, drawn.draw(seed, index))
+        print(f"{len(outcomes)} of {count}", end="\r", file=sys.stderr, flush=True)
+    silent, false, warned = (
+        sum(getattr(found, name) for found in outcomes)
+        for name in ("silent_miss", "false_alarm", "warned")
+    )
+    shares, seconds = np.transpose([(found.error / found.tol, found.seconds) for found in outcomes])
+    print(
+        f"{count} problems of seed {seed}: {silent} silent misses, {warned} warnings, of which "
+        f"{false} met tol. Error over tol: median {np.median(shares):.3f}, most {max(shares):.2f}. "
+        f"Seconds: median {np.median(seconds):.2f}, most {max(seconds):.0f}."
+    )
+    return int(silent > 0 or false > MOST_FALSE_ALARMS * count)
+
+
+if __name__ == "__main__":
+    if not 2 <= len(sys.argv) <= 4:
+        sys.exit(__doc__)
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        sys.exit(main(*map(int, sys.argv[1:])))

@@ -1,0 +1,10 @@
+"""The first problems of one series; `benchmarks/random_problems.py` runs a thousand."""
+
+import drawn
+import pytest
+
+
+@pytest.mark.parametrize("index", range(24))
+def test_a_drawn_problem_meets_its_tolerance(index):
+    found = drawn.trial(0, index)
+    assert found.error <= found.tol and not found.warned, drawn.draw(0, index)
