@@ -128,24 +128,31 @@ class Run:
         horizon = min(self.equation.horizon, self.budget.memory(available))
         return wave.judged(Outlook(horizon, horizon, available, self.integrator.ceiling(available)))
 
-    def _strongest_weights(self, stop: float) -> Tensor:
-        """Return for each channel the weight that strays furthest from its mean until `stop`."""
+    def _extreme_weights(self, stop: float) -> list[Tensor]:
+        """Return the weights of the channels at which the residual may be largest until `stop`.
+
+        The mean fields hold the mean of some terms, and nothing of others. So these are the weights
+        furthest from their means, and those furthest from zero.
+        """
         potential = self.equation.potential
         if not potential.factors:
-            return self._weights
+            return [self._weights]
         weights = potential.weights(np.linspace(self.time, stop, _WEIGHT_LOOKS).tolist()).detach()
-        strayed = abs(to_numpy(weights) - potential.mean_weights).argmax(0)
-        return weights.gather(0, from_numpy(strayed[None], weights.device))[0]
+        values = to_numpy(weights)
+        rows = {tuple(abs(values - origin).argmax(0)) for origin in (potential.mean_weights, 0)}
+        return [weights.gather(0, from_numpy(np.array([row]), weights.device))[0] for row in rows]
 
     def judged(self, trial: TrialStep) -> Judgement:
         """Measure the outcome of a step."""
         capped = trial.state.is_capped(self.settings.max_rank)
         loss = math.sqrt(trial.state.lost) if capped else 0.0
-        self._weights, span = self._strongest_weights(trial.stop), abs(trial.stop - self.time)
-        wave = Measurement.of(self.space, trial.state, self._weights)
-        contact, flux = wave.at_edge()
+        span, extremes = abs(trial.stop - self.time), self._extreme_weights(trial.stop)
+        waves = [Measurement.of(self.space, trial.state, weights) for weights in extremes]
+        contact, flux = waves[0].at_edge()
         self.budget.forecast(loss, edge_account(contact + flux * span).total, span)
-        return self._judged(wave)
+        pairs = zip(map(self._judged, waves), extremes, strict=True)
+        judgement, self._weights = max(pairs, key=lambda pair: pair[0].total)
+        return judgement
 
     def grow(self, growth: Growth) -> None:
         """Move the present state into larger bases."""

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from references import Bell, fourier_hamiltonian
+from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import aatensor as aa
@@ -56,7 +57,7 @@ def test_it_does_so_along_a_chain():
     assert aa.SplitStepSolver(V, tol=1e-4).ground_state()[1] == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize("max_rank", [None, 12])
+@pytest.mark.parametrize("max_rank", [None, 20])
 def test_a_lattice_with_no_mean_field_scatters(max_rank):
     box, x = B.cube(2, -14, 14), np.linspace(-14, 14, 256, endpoint=False)
     V, g = 10 * P(lambda x: np.cos(6 * x), box), P(Bell(1 / 8), box)
@@ -153,3 +154,18 @@ def test_a_tail_that_the_tolerance_accepted_is_no_jump():
     expected = np.sqrt([0.75, 1.25]).sum()
     assert float(aa.kinetic_energy(u)) == pytest.approx(expected / 2, abs=1e-3)
     assert [energy, solver.energy(u)] == pytest.approx([expected] * 2, abs=2e-6)
+
+
+def test_a_drive_that_starts_at_zero_is_felt_in_the_first_step():
+    """Its weight strays furthest from its mean where it is zero, and has no residual."""
+    box, (x, kinetic) = B(-6, 6), fourier_hamiltonian(np.square, -6, 6, 256)
+    drive, ripple = (lambda t: np.sin(11 * t)), (lambda x: 3 * np.cos(25 * x))
+    link, bowl = [(drive, P(ripple, box))], P(np.square, box)
+    solver = aa.SplitStepSolver(aa.MatrixPotential([[bowl, link], [link, bowl]]), tol=1e-4)
+    u = solver.solve(aa.VectorFunction([P(Bell(0.5), box), None]), 0.05)
+
+    def slope(t, psi):
+        return -1j * (kinetic @ psi + drive(t) * ripple(x) * psi)
+
+    even = solve_ivp(slope, (0, 0.05), Bell(0.5)(x) + 0j, rtol=1e-9, atol=1e-11).y[:, -1]
+    assert np.linalg.norm(u(x).sum(1).numpy() - even) < 1e-4 * np.linalg.norm(even)
