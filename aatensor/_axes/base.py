@@ -1,7 +1,7 @@
 """`AxisBasis`: the contract of a finite orthonormal basis of one axis, and of its errors."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._accuracy import Account
 from .._bases.polynomial import Polynomial, aligned
+from .._functions.finite import FiniteBasis
 from .._inputs.arrays import TINY, Array
 from .._linalg.scaled import norm
 from .._networks.residual import AxisSketch
@@ -48,6 +49,8 @@ class Outlook(NamedTuple):
     """The most energy that a function of the basis may have, for the sake of speed."""
     stationary: bool = False
     """Whether the wave is meant to be the lowest that there is."""
+    transient: float = 0.0
+    """The norm of what earlier growth of the bases has set ringing. It has been counted."""
 
     def responses(self, kinetic: Array, hbar: float) -> tuple[Array, Array]:
         """Return the amplitude that a unit residual causes in modes of these energies, and which
@@ -71,13 +74,16 @@ class Leak(NamedTuple):
     """The squared error that is due to each mode outside the basis."""
     by_element: Array = np.zeros(0)
     """The squared error that is due to each element of the mesh."""
+    undressed: float = 0.0
+    """The norm of the modes outside that would follow the wave. Once they join the basis at zero,
+    they ring by as much."""
 
     @property
     def total(self) -> float:
         return self.standing.total + self.growing.total
 
 
-class AxisBasis(ABC):
+class AxisBasis(FiniteBasis):
     """It has a Hamiltonian of its own, whose flow is exact; the rest of the potential kicks.
 
     A wave is shown to it as *orbitals*, ``(size, k)``: a matrix of norm 1 whose product with its
@@ -85,7 +91,6 @@ class AxisBasis(ABC):
     """
 
     problem: AxisProblem
-    size: int
     energies: Array
     """The eigenvalues of its Hamiltonian, in the order of `spectral`."""
     kinetic: Array
@@ -94,14 +99,6 @@ class AxisBasis(ABC):
     """``(2, len(energies))``: the eigenfunctions at the two ends."""
     holds_potential: bool
     """Whether its Hamiltonian includes the mean field."""
-
-    @abstractmethod
-    def coordinates(self, functions: Polynomial) -> Tensor:
-        """``(size, m)``: those of the projections of `functions`."""
-
-    @abstractmethod
-    def polynomial(self, columns: Tensor) -> Polynomial:
-        """The functions that have these coordinates."""
 
     @abstractmethod
     def matrices(self) -> Tensor:

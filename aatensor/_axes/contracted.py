@@ -86,11 +86,11 @@ class ContractedBasis(AxisBasis):
     def __init__(self, modes: Modes, chosen: Array) -> None:
         """`chosen` is a mask over the modes."""
         self.modes, self.chosen, self.problem = modes, chosen, modes.problem
-        self.size, device = int(chosen.sum()), modes.problem.functions.device
+        self.size, self.device = int(chosen.sum()), modes.problem.functions.device
         self.energies, self.kinetic = modes.energies[chosen], modes.kinetic[chosen]
         self.faces = modes.mesh.at_ends(modes.series[..., chosen])
-        self._series = from_numpy(modes.series[..., chosen], device)
-        self._rates = from_numpy(-1j / self.problem.hbar * self.energies, device)
+        self._series = from_numpy(modes.series[..., chosen], self.device)
+        self._rates = from_numpy(-1j / self.problem.hbar * self.energies, self.device)
 
     @classmethod
     def holding(cls, modes: Modes, populations: Array, level: float, ahead: bool) -> Self:
@@ -175,8 +175,11 @@ class ContractedBasis(AxisBasis):
         image = self._image(sketch, moments.mean)
         # A fast mode that only follows the others has no phase of its own to get wrong.
         fast = self.kinetic > 2 * outlook.available + moments.kinetic
-        populations[self.chosen] *= np.where(fast, image.free * (not outlook.stationary), 1)
-        by_element = modes.errors(populations, outlook.patience)
+        ringing = populations.copy()
+        ringing[self.chosen] *= fast * image.free * (not outlook.stationary)
+        populations[self.chosen] *= ~fast
+        by_element, own = (modes.errors(part, outlook.patience) for part in (populations, ringing))
+        by_element += own * max(1 - outlook.transient / math.sqrt(max(own.sum(), TINY)), 0) ** 2
         turned = self._by_kinetic_energy if image.strength > outlook.available else None
         outer = image.outer if turned is None else turned.vectors.T @ image.outer
         kinetic = modes.kinetic[~self.chosen] if turned is None else turned.energies
@@ -202,7 +205,8 @@ class ContractedBasis(AxisBasis):
         barred = by_mode[modes.heights[~self.chosen] > outlook.ceiling].sum()
         cause = _TOO_HIGH if barred > by_mode.sum() / 4 else _UNRESOLVED
         growing = Account.of(fed, cause) + frozen
-        return Leak(Account.of(following, cause), growing, by_mode, by_element + beyond)
+        undressed = math.sqrt(squares[~resonant].sum())
+        return Leak(Account.of(following, cause), growing, by_mode, by_element + beyond, undressed)
 
     @remembered
     def _by_kinetic_energy(self) -> _Eigenpairs:

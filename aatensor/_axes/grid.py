@@ -1,8 +1,7 @@
-"""`GridBasis`: values at the middles of equal cells, with the kinetic energy by FFT."""
+"""`GridBasis`: a grid that the user gave, as an axis of a train or of an eigenproblem."""
 
 import math
-from collections.abc import Callable
-from typing import Self, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,16 +10,13 @@ from torch import Tensor
 from .._accuracy import Account
 from .._bases.polynomial import Polynomial
 from .._cache import remember
+from .._domains.intervals import Interval
 from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
-from .._linalg.products import matmul
-from .._linalg.train import LOSSLESS
+from .._inputs.limits import check_size
 from .._networks.residual import AxisSketch
-from .._special import gauss_rule, legendre_analysis
 from .base import AxisBasis, EnergyMoments, Leak, Outlook
+from .fourier import FourierAxis
 from .problem import AxisProblem
-
-_TERMS = 24
-"""Of a Legendre series: enough for a panel of four steps."""
 
 _TOP = 0.8
 """Wave numbers above this share of the grid's highest should be empty."""
@@ -28,20 +24,17 @@ _TOP = 0.8
 _TOP_MARGIN = 2
 """What they hold counts twice, for what has passed beyond them."""
 
-_MOST_POINTS = {1: 2**15, 2: 2**11}
-_MOST_IN_MANY = 2**9
-"""On an axis whose step is ours to choose, by the number of axes."""
+_ENTRIES_PER_POINT = 64
+"""About what a state and its polynomials hold."""
 
-_SHIFT = (3 - math.sqrt(5)) / 2
+SHIFT = (3 - math.sqrt(5)) / 2
 """Of a step. Aliasing shows when the grid is moved, and no harmonic returns at the golden ratio."""
 
-_WAVE_TO_BLAME = 1e-2
+WAVE_TO_BLAME = 1e-2
 """If the top of its spectrum holds this share of the aliasing, the wave is itself too fast."""
 
-_OUTRUNS = "the wave outruns the grid; use a smaller h or box, or smoother data"
-_ALIASED = (
-    "the potential has a jump or a kink, or ripples, that the grid cannot follow; leave out h"
-)
+OUTRUNS = "the wave outruns the grid; use a smaller h or box, or smoother data"
+ALIASED = "the potential has a jump or a kink, or ripples, that the grid cannot follow; leave out h"
 
 
 class GridBasis(AxisBasis):
@@ -52,9 +45,10 @@ class GridBasis(AxisBasis):
 
     holds_potential = False
 
-    def __init__(self, problem: AxisProblem, size: int, fixed: bool) -> None:
-        self.problem, self.size, self.fixed = problem, size, fixed
-        self.step, self._device = problem.length / size, problem.functions.device
+    def __init__(self, problem: AxisProblem, h: float) -> None:
+        size = points_for(problem.side, h, problem.ndim)
+        self.problem, self.size = problem, size
+        self.step, self.device = problem.length / size, problem.functions.device
         self._period = size * (2 if problem.boundary == "wall" else 1)
         self._numbers = 2 * np.pi * np.fft.fftfreq(self._period, self.step)
         self.energies = self.kinetic = problem.stiffness * self._numbers**2
@@ -64,19 +58,12 @@ class GridBasis(AxisBasis):
         )
         self._x = problem.side[0] + self.step * (np.arange(size) + 0.5)
 
-    @classmethod
-    def reaching(cls, problem: AxisProblem, wave_number: float) -> Self | None:
-        """One of our choice that holds `wave_number`; None if it would be too large."""
-        size = wave_number / _TOP * problem.length / math.pi
-        most = _MOST_POINTS.get(problem.ndim, _MOST_IN_MANY)
-        return cls(problem, _next_size(size), fixed=False) if size <= most else None
-
     def _periodic(self, values: Tensor, dim: int) -> Tensor:
         return torch.cat([values, -values.flip(dim)], dim) if self._period > self.size else values
 
     def _filtered(self, values: Tensor, dim: int, exponents: Array) -> Tensor:
         """Over the whole period, with each wave number multiplied by ``exp(exponents)``."""
-        factors = from_numpy(np.exp(exponents), self._device).view(
+        factors = from_numpy(np.exp(exponents), self.device).view(
             -1, *[1] * (values.ndim - 1 - dim)
         )
         spectrum = torch.fft.fft(self._periodic(values, dim), dim=dim)
@@ -86,19 +73,17 @@ class GridBasis(AxisBasis):
         return self._filtered(values, 0, 1j * steps * self.step * self._numbers)[: self.size]
 
     def coordinates(self, functions: Polynomial) -> Tensor:
-        return functions(from_numpy(self._x, self._device))[:, 0] * math.sqrt(self.step)
+        return functions(from_numpy(self._x, self.device))[:, 0] * math.sqrt(self.step)
 
     def polynomial(self, columns: Tensor) -> Polynomial:
-        stride = math.gcd(self.size, 4)
-        offsets = stride * (1 + gauss_rule(_TERMS)[0]) / 2 - 0.5
-        values = torch.stack([self._shifted(columns, s)[::stride] for s in offsets], 1)
-        analysis = from_numpy(legendre_analysis(_TERMS) / math.sqrt(self.step), self._device)
-        return Polynomial(
-            np.linspace(*self.problem.side, len(values) + 1), matmul(analysis, values)
+        mirrored = self._period > self.size
+        waves = FourierAxis(
+            self.problem.side, self._period, -(self._period // 2), mirrored, self.device
         )
+        return waves.polynomial(self._periodic(columns, 0) * math.sqrt(self.size / self._period))
 
     def matrices(self) -> Tensor:
-        return self.problem.functions(from_numpy(self._x, self._device))[:, 0].real.T
+        return self.problem.functions(from_numpy(self._x, self.device))[:, 0].real.T
 
     def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
         exponents = -1j * span / self.problem.hbar * self.energies
@@ -106,7 +91,7 @@ class GridBasis(AxisBasis):
 
     def hamiltonian(self) -> Tensor:
         """The kinetic energy as a real matrix."""
-        eye = torch.eye(self.size, dtype=COMPLEX, device=self._device)
+        eye = torch.eye(self.size, dtype=COMPLEX, device=self.device)
         with np.errstate(divide="ignore"):
             return self._filtered(eye, 0, np.log(self.energies) + 0j)[: self.size].real
 
@@ -115,7 +100,7 @@ class GridBasis(AxisBasis):
         return to_numpy(torch.fft.fft(values, dim=0)) * (math.sqrt(self.size) / self._period)
 
     def unresolved(self) -> str:
-        return _OUTRUNS
+        return OUTRUNS
 
     def leak(
         self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
@@ -124,37 +109,31 @@ class GridBasis(AxisBasis):
         responses, resonant = outlook.responses(self.energies, self.problem.hbar)
         amplitudes = responses * (self._aliasing(sketch) if sketch else 0)
         fed, following = (float(np.linalg.norm(amplitudes[k])) for k in (resonant, ~resonant))
-        too_fast = len(self.problem.edges) == 2 and top > _WAVE_TO_BLAME * (fed + following)
-        cause = _OUTRUNS if too_fast else _ALIASED
-        standing = Account.of(_TOP_MARGIN * top, _OUTRUNS) + Account.of(following, cause)
+        too_fast = len(self.problem.edges) == 2 and top > WAVE_TO_BLAME * (fed + following)
+        cause = OUTRUNS if too_fast else ALIASED
+        standing = Account.of(_TOP_MARGIN * top, OUTRUNS) + Account.of(following, cause)
         return Leak(standing, Account.of(fed, cause))
-
-    def enlarged(
-        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
-    ) -> Callable[[], AxisBasis] | None:
-        if self.fixed or leak.total <= max(level, LOSSLESS):
-            return None
-        larger = self.reaching(self.problem, _TOP * math.pi * (self.size + 1) / self.problem.length)
-        return None if larger is None else lambda: larger
 
     @torch.no_grad()
     def _aliasing(self, sketch: AxisSketch) -> Array:
         """Return the residual at each wave number. Multiplying by the potential commutes with a
         shift of the grid, unless it aliases."""
-        factors = from_numpy(sketch.factors.transpose(1, 0, 2), self._device)
-        here, there = (self._functions_at(shift)[:, None] for shift in (0.0, _SHIFT))
-        defect = self._shifted(here @ factors, _SHIFT) - there @ self._shifted(factors, _SHIFT)
+        factors = from_numpy(sketch.factors.transpose(1, 0, 2), self.device)
+        here, there = (self._functions_at(shift)[:, None] for shift in (0.0, SHIFT))
+        defect = self._shifted(here @ factors, SHIFT) - there @ self._shifted(factors, SHIFT)
         return np.asarray(np.linalg.norm(self.spectral(to_numpy(defect[:, 0])), axis=1))
 
     def _functions_at(self, shift: float) -> Tensor:
         def make() -> Tensor:
-            points = from_numpy(self._x + shift * self.step, self._device)
+            points = from_numpy(self._x + shift * self.step, self.device)
             return self.problem.functions(points)[:, 0]
 
         return remember(self, shift, make)
 
 
-def _next_size(size: float) -> int:
-    """The first of 16, 24, 32, 48, ... that is at least `size`."""
-    power = 2 ** math.ceil(math.log2(max(size, 16)))
-    return int(3 * power // 4 if power > 16 and 3 * power // 4 >= size else power)
+def points_for(side: Interval, h: float, ndim: int) -> int:
+    """Return the number of cells of at most `h` that fill a side, of a box with `ndim` axes."""
+    # A step that divides the box but for rounding is kept.
+    size = max(4, math.ceil(round((side[1] - side[0]) / h, 9)))
+    check_size(_ENTRIES_PER_POINT * size * ndim, "the grid", "use a larger h")
+    return size

@@ -1,10 +1,14 @@
 """`LevelBasis`: the axis of coupled levels, whose basis is complete."""
 
+from dataclasses import dataclass
+
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._accuracy import ROUNDING
 from .._bases.polynomial import Polynomial
+from .._functions.finite import FiniteBasis
 from .._functions.levels import cell_values, matrices, pixels
 from .._inputs.arrays import Array, from_numpy, to_numpy
 from .._networks.residual import AxisSketch
@@ -12,15 +16,24 @@ from .base import AxisBasis, EnergyMoments, Leak, Outlook
 from .problem import AxisProblem
 
 
+@dataclass(frozen=True)
+class Levels(FiniteBasis):
+    size: int
+    device: torch.device
+
+    def coordinates(self, functions: Polynomial) -> Tensor:
+        return cell_values(functions, self.size, self.size)
+
+    def polynomial(self, columns: Tensor) -> Polynomial:
+        return pixels(columns, self.size)
+
+
 class LevelBasis(AxisBasis):
     """Its own Hamiltonian is the mean potential of each level, if the other axes hold theirs."""
 
     def __init__(self, problem: AxisProblem, holds_potential: bool) -> None:
-        self.problem, self.holds_potential, self.size = (
-            problem,
-            holds_potential,
-            round(problem.length),
-        )
+        self.problem, self.holds_potential = problem, holds_potential
+        self.size, self.device = round(problem.length), problem.functions.device
         field = to_numpy(matrices(problem.mean_field, self.size)[0].real)
         self.energies, self.kinetic = field.diagonal() * holds_potential, np.zeros(self.size)
         self.faces = np.zeros((2, self.size))

@@ -179,3 +179,13 @@ def density_rule(profile: Polynomial, other: Polynomial) -> tuple[Array, Array]:
     points = from_numpy(x.ravel(), profile.device)
     density = (abs(to_numpy(profile(points)[:, 0])) ** 2).sum(1)
     return weights.ravel() * density, to_numpy(other(points)[:, 0].real)
+
+
+def is_smooth(functions: Polynomial) -> bool:
+    """Whether functions whose largest values are near 1 have no jump and no kink."""
+    if len(functions.breaks) == 2:
+        return True
+    jumps, kinks = (
+        float(magnitude(p.jumps()[1:-1]).max()) for p in (functions, functions.derivative())
+    )
+    return jumps <= _JUMP and kinks * (functions.support[1] - functions.support[0]) <= _KINK

@@ -39,7 +39,9 @@ from . import (
 )
 from .devices import moved, tensors_in
 from .expansion import Expansion
+from .metadata import Metadata
 from .series import Family, Members
+from .snapshot import Snapshot, is_plain
 from .term import Term, negated
 
 if TYPE_CHECKING:
@@ -49,13 +51,16 @@ if TYPE_CHECKING:
 
 
 class _OnDemand:
-    """Stands in for the expansion of a member of a `Family`, until that is first read."""
+    """Stands in for the expansion of a `Snapshot` or a `Family`'s member, until it is read."""
 
     def __get__(self, function: "SeparatedFunction", owner: type | None = None) -> Expansion:
-        if function is None or function._member is None:
+        if function is not None and function._snapshot is not None:
+            made = function._snapshot.expansion()
+        elif function is not None and function._member is not None:
+            made = function._member[0].member(function._member[1])
+        else:
             raise AttributeError("_expansion")
-        family, index = function._member
-        return cast(Expansion, vars(function).setdefault("_expansion", family.member(index)))
+        return cast(Expansion, vars(function).setdefault("_expansion", made))
 
 
 class SeparatedFunction:
@@ -74,12 +79,13 @@ class SeparatedFunction:
 
     _expansion = cast(Expansion, _OnDemand())
     _member: tuple[Family, int] | None = None
+    _snapshot: Snapshot | None = None
 
     def __init__(self) -> None:
         raise TypeError("make a SeparatedFunction with CPFunction or TTFunction")
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_expansion": self._expansion, "_member": None}
+        return {**vars(self), "_expansion": self._expansion, "_member": None, "_snapshot": None}
 
     @property
     def _terms(self) -> tuple[Term, ...]:
@@ -88,17 +94,17 @@ class SeparatedFunction:
     @property
     def ndim(self) -> int:
         """The number of variables."""
-        return self._expansion.ndim
+        return self.domain.ndim
 
     @property
     def domain(self) -> BoxDomain:
         """The box outside which it is zero, or the whole space."""
-        return self._expansion.domain
+        return (self._snapshot or self._expansion).domain
 
     @property
     def device(self) -> torch.device:
         """Where its tensors are."""
-        return self._expansion.device
+        return self._snapshot.values.device if self._snapshot else self._expansion.device
 
     @property
     def ranks(self) -> list[int]:
@@ -113,7 +119,7 @@ class SeparatedFunction:
     @property
     def time(self) -> float:
         """The solver's clock when it made this function; 0 for data."""
-        return self._expansion.metadata.time
+        return metadata_of(self).time
 
     def _evaluate(self, points: Values) -> Scaled:
         x = as_points(points, self.ndim, self.device)
@@ -203,15 +209,16 @@ class SeparatedFunction:
 
     def norm(self, over: BoxDomain | None = None) -> Tensor:
         """The L2 norm. On the whole space, that of a solution follows exactly from its data."""
-        return plain(
-            integrals.l2_norm(self._terms, self._over(over)),
-            "the norm",
-            "u.log_norm() or u.normalize()",
-        )
+        return plain(self._norm(over), "the norm", "u.log_norm() or u.normalize()")
+
+    def _norm(self, over: BoxDomain | None) -> Scaled:
+        if self._snapshot is not None and over is None:
+            return self._snapshot.norm()
+        return integrals.l2_norm(self._terms, self._over(over))
 
     def log_norm(self, over: BoxDomain | None = None) -> Tensor:
         """The logarithm of the L2 norm, which is right even if the norm is out of range."""
-        return integrals.l2_norm(self._terms, self._over(over)).log()
+        return self._norm(over).log()
 
     def normalize(self, over: BoxDomain | None = None) -> "SeparatedFunction":
         """Itself with norm 1 on `over`, whatever its scale."""
@@ -223,7 +230,8 @@ class SeparatedFunction:
     def inner(self, v: "SeparatedFunction", over: BoxDomain | None = None) -> Tensor:
         """The integral of ``conj(self) * v``."""
         check_function(v, "v", self.ndim)
-        total = integrals.inner(self._terms, v._terms, self._over(over))
+        total = None if over is not None else quick_inner(self, v)
+        total = total or integrals.inner(self._terms, v._terms, self._over(over))
         return plain(total, "the inner product", "normalize() on both first")
 
     def __add__(self, other: "SeparatedFunction | complex | Tensor") -> "SeparatedFunction":
@@ -376,6 +384,30 @@ def wrap(expansion: Expansion, kind: type[SeparatedFunction] | None = None) -> S
     function = object.__new__(kind or upward.format_class(all(t.is_cp for t in expansion.terms)))
     function._expansion = expansion
     return function
+
+
+def from_snapshot(snapshot: Snapshot) -> SeparatedFunction:
+    function: SeparatedFunction = object.__new__(upward.format_class(cp=False))
+    function._snapshot = snapshot
+    return function
+
+
+def snapshot_of(function: SeparatedFunction) -> Snapshot | None:
+    return function._snapshot
+
+
+def metadata_of(function: SeparatedFunction) -> Metadata:
+    return (function._snapshot or function._expansion).metadata
+
+
+def quick_inner(u: SeparatedFunction, v: SeparatedFunction) -> Scaled | None:
+    """Return the integral of ``conj(u) v``, if the snapshot of one of them can give it."""
+    if v._snapshot is not None and is_plain(u._expansion):
+        return v._snapshot.overlap(u._expansion)
+    if u._snapshot is not None and is_plain(v._expansion):
+        mantissa, exponent = u._snapshot.overlap(v._expansion)
+        return Scaled(mantissa.conj().resolve_conj(), exponent)
+    return None
 
 
 def members_of(family: Family) -> list[SeparatedFunction]:

@@ -52,7 +52,7 @@ class VectorFunction:
         self._joined = wrap(levels.stacked([u if u is None else expansion_of(u) for u in items]))
 
     def __len__(self) -> int:
-        return levels.count_of(expansion_of(self._joined))
+        return round(sides(self._joined.domain)[0][1])
 
     def __getitem__(self, level: int) -> SeparatedFunction:
         if not -len(self) <= (k := as_integer(level, "the level", None)) < len(self):

@@ -1,6 +1,5 @@
 """The flow of a constant Hamiltonian by a Chebyshev series (Tal-Ezer and Kosloff, 1984)."""
 
-import cmath
 import math
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import EPSILON, TINY, from_numpy, to_numpy
+from .._inputs.arrays import EPSILON, TINY, Array, from_numpy, to_numpy
 from .._linalg.scaled import norm
 from .._linalg.train import LOSSLESS
 from .krylov import Apply, squared
@@ -59,44 +58,58 @@ def bounds_of(apply: Apply, size: int, device: torch.device) -> Bounds:
 
 
 def chebyshev_flow(
-    apply: Apply, vector: Tensor, turns: float, spectrum: Bounds, eps: float
+    apply: Apply, vector: Tensor, turns: Array, spectrum: Bounds, eps: float
 ) -> Tensor:
-    """``exp(-i turns A) vector``. It needs about one product for each radian of the spectrum."""
+    """Return ``exp(-i t A) vector`` in rows, for each ``t`` of `turns`, which lead away from 0.
+
+    It needs about one product for each radian of the spectrum, however many rows there are.
+    """
     centre, radius, depth = spectrum
-    pieces = max(1, math.ceil(abs(turns) * math.sqrt(radius * depth) / _TRIAL_GROWTH))
-    for _ in range(pieces):
-        result = _chebyshev_series(apply, vector, turns / pieces, spectrum, eps / pieces)
-        if result is None:
-            wider = Bounds(centre, radius * (1 + _MARGIN), depth)
-            result = vector
-            for _ in range(2):
-                result = chebyshev_flow(apply, result, turns / pieces / 2, wider, eps / pieces / 2)
-        vector = result
-    return vector
+    if abs(turns[-1]) * math.sqrt(radius * depth) <= _TRIAL_GROWTH:
+        if (rows := _chebyshev_series(apply, vector, turns, spectrum, eps)) is not None:
+            return rows
+        spectrum = Bounds(centre, radius * (1 + _MARGIN), depth)
+    half = turns[-1] / 2
+    early = abs(turns) < abs(half)
+    first = chebyshev_flow(apply, vector, np.append(turns[early], half), spectrum, eps / 2)
+    second = chebyshev_flow(apply, first[-1], turns[~early] - half, spectrum, eps / 2)
+    return torch.cat([first[:-1], second])
 
 
 def _chebyshev_series(
-    apply: Apply, vector: Tensor, turns: float, spectrum: Bounds, eps: float
+    apply: Apply, vector: Tensor, turns: Array, spectrum: Bounds, eps: float
 ) -> Tensor | None:
     (centre, radius, _), size = spectrum, math.sqrt(squared(vector)) or 1.0
-    angle = turns * radius
+    angle = abs(turns[-1]) * radius
     # Past this many terms the Bessel functions are below any tolerance, whatever the growth.
-    orders = np.arange(int(abs(angle) + 14 * abs(angle) ** (1 / 3)) + 30)
-    weights = (
-        2 * np.array([1, -1j, -1, 1j])[orders % 4] * scipy.special.jv(orders, angle)
-    ).tolist()
-    before, term, total = vector, vector, vector * (weights[0] / 2)
-    for k, weight in enumerate(weights[1:], 1):
+    orders = np.arange(int(angle + 14 * angle ** (1 / 3)) + 30)
+    bessels = scipy.special.jv(orders, radius * turns[:, None])
+    factors = np.array([1, -1j, -1, 1j])[orders % 4] * np.where(orders, 2, 1)
+    weights = from_numpy(bessels * factors * np.exp(-1j * centre * turns[:, None]), vector.device)
+    before, term, waiting, total = (
+        vector,
+        vector,
+        [vector],
+        vector.new_zeros(len(turns), len(vector)),
+    )
+    for k, bessel in enumerate(abs(bessels[-1, 1:]).tolist(), 1):
         image = torch.add(apply(term), term, alpha=-centre)
         before, term = (
             term,
             torch.add(-before, image, alpha=2 / radius) if k > 1 else image / radius,
         )
-        total = torch.add(total, term, alpha=weight)
-        if k > abs(angle) or not k % _PROBE_STEPS:
+        waiting.append(term)
+        done = k == orders[-1]
+        if k > angle or not k % _PROBE_STEPS:
             growth = math.sqrt(squared(term)) / size
             if growth > _MOST_GROWTH:
                 return None
-            if k > abs(angle) + 1 and not abs(weight) * max(growth, 1) > eps:
-                break
-    return total * cmath.exp(-1j * turns * centre)
+            done |= k > angle + 1 and not 2 * bessel * max(growth, 1) > eps
+        if done or len(waiting) >= min(len(turns), _PROBE_STEPS):
+            total = torch.addmm(
+                total, weights[:, k + 1 - len(waiting) : k + 1], torch.stack(waiting)
+            )
+            waiting = []
+        if done:
+            break
+    return total

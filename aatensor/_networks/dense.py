@@ -13,7 +13,6 @@ from .._cache import remember
 from .._inputs.arrays import COMPLEX
 from .._linalg.scaled import MOST_BITS, norm, normalise
 from .._linalg.train import Train, decompose, spread
-from .._special import complex_exp
 from .krylov import Apply, exponential
 from .operators import OperatorTrain, applied
 from .residual import Residual, dense_residual
@@ -54,20 +53,6 @@ class DenseState(State):
         return replace(self, values=values)
 
     def kicked(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
-        if all(block.diagonal for block in operator.blocks):
-            potential = torch.tensordot(kick.weights, _on_the_grid(operator), 1)
-            return self.holding(self.values * complex_exp(kick.rate * potential))
-
-        if all(block.diagonal for block in operator.blocks[1:]) and len(operator.blocks) > 1:
-            # Levels on a grid: a small matrix at each point.
-            matrices = torch.tensordot(kick.weights, _on_the_grid(operator), 1).movedim(
-                (0, 1), (-2, -1)
-            )
-            diagonal = matrices.diagonal(dim1=-2, dim2=-1)
-            if matrices.count_nonzero() == diagonal.count_nonzero():
-                return self.holding(self.values * complex_exp(kick.rate * diagonal.movedim(-1, 0)))
-            turns = torch.linalg.matrix_exp((kick.rate * matrices).contiguous())
-            return self.holding(torch.einsum("...ij,j...->i...", turns, self.values))
         flat, tracked = self.values.reshape(-1), self.is_tracked(operator, kick)
         apply = dense_product(operator, kick.weights)
         flat = exponential(apply, flat, kick.rate, SERIES * rounding.eps, tracked, kick.hermitian)
@@ -99,23 +84,18 @@ def dense_product(operator: OperatorTrain, weights: Tensor) -> Apply:
     blocks = operator.blocks
     if operator.requires_grad or math.prod(block.rows for block in blocks) > _ONE_MATRIX:
         return lambda vector: applied(blocks, weights, vector).reshape(-1)
+    table = dense_matrices(operator)
+    return partial(torch.mv, (weights @ table.flatten(1)).view(table.shape[1:]))
 
-    def channels() -> Tensor:
-        total = blocks[-1].core.to(COMPLEX)[..., 0]
-        for block in reversed(blocks[:-1]):
+
+def dense_matrices(operator: OperatorTrain) -> Tensor:
+    """Return each channel of `operator` as one matrix."""
+
+    def make() -> Tensor:
+        total = operator.blocks[-1].core.to(COMPLEX)[..., 0]
+        for block in reversed(operator.blocks[:-1]):
             total = torch.einsum("aikb,bjl->aijkl", block.core.to(COMPLEX), total)
             total = total.flatten(3).flatten(1, 2)
         return total.contiguous()
 
-    table = remember(operator, "matrices", channels)
-    return partial(torch.mv, (weights @ table.flatten(1)).view(table.shape[1:]))
-
-
-def _on_the_grid(operator: OperatorTrain) -> Tensor:
-    """The values of each channel of an operator that is diagonal, except perhaps in the levels."""
-
-    def make() -> Tensor:
-        cores = (block.core.to(COMPLEX) for block in operator.blocks)
-        return reduce(lambda a, b: torch.tensordot(a, b, 1), cores)[..., 0]
-
-    return remember(operator, "values", make)
+    return remember(operator, "matrices", make)

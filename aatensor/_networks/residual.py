@@ -101,7 +101,7 @@ def dense_residual(values: Tensor, op: OperatorTrain | None, weights: Tensor) ->
     rows = []
     for j, block in enumerate(op.blocks):
         mix, core, outer = phases(shape[j], j).T, to_numpy(block.core), _outer_rows(op, j)
-        inner = mix[:, None, :, None] * core if block.diagonal else np.tensordot(mix, core, (1, 1))
+        inner = np.tensordot(mix, core, (1, 1))
         rows.append((inner if outer is None else inner + outer, mix))
     ones = np.ones((SKETCH, 1))
     lefts, rights = [_Side(ones[..., None] * to_numpy(weights)[:, None], ones)], []

@@ -45,6 +45,7 @@ from .state import (
     norm_of,
     one_train,
     over_norms,
+    quick_state,
 )
 
 _FEW_FUNCTIONS = 12
@@ -70,8 +71,11 @@ def probability(
             return over_norms(series_norm(series, part), series_norm(series, whole)) ** 2
 
         return at_each_time(u, partial(probability, box=box, over=over), together)
-    state = checked_state(u, over)
+    snapshot = quick_state(u, over)
     check_box(box, "box", u.ndim)
+    if snapshot is not None:
+        return snapshot.probability(limits(box))
+    state = checked_state(u, over)
     return over_norms(norm_of(state, over_levels(u, box)), norm_of(state)) ** 2
 
 
@@ -82,6 +86,8 @@ def populations(
     if isinstance(u, Sequence):
         return at_each_time(u, partial(populations, over=over))
     check_type(u, VectorFunction, "u", "VectorFunction([u0, u1])")
+    if (snapshot := quick_state(u, over)) is not None:
+        return snapshot.shares(0)
     discrete, train = one_train(discretised(checked_state(u, over)))
     density, sizes = next(train.densities())
     values = cell_values(cast(Basis, discrete.spaces[0].basis), len(u), len(u)) / sizes

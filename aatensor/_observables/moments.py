@@ -36,6 +36,7 @@ from .state import (
     intervals_of,
     masses_of,
     one_train,
+    quick_state,
 )
 
 _JUMP_RANGE, _JUMP_MARGIN = (1e-8, 1e-2), 100
@@ -153,6 +154,11 @@ def _measured(
     """``value(state, moments)``, which puts time first, for one state or for many."""
 
     def alone(state: WaveFunction) -> Tensor:
+        if (snapshot := quick_state(state, over)) is not None:
+            read = snapshot.wave_numbers if momentum else snapshot.positions
+            rows = [read(axis) for axis in range(first_axis(state), len(snapshot.axes))]
+            means, variances = (torch.stack(part)[None] for part in zip(*rows, strict=True))
+            return value(state, _Moments(means, variances, means.isnan()))[0]
         found = _moments(checked_state(state, over), momentum)
         return value(state, _Moments(*(part[:, first_axis(state) :] for part in found)))[0]
 

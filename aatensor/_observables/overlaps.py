@@ -8,19 +8,21 @@ import torch
 from torch import Tensor
 
 from .._accuracy import warn
+from .._cache import remember
 from .._domains.box import BoxDomain, domain_of, limits, sides
 from .._functions import integrals
 from .._functions.levels import on_every_level
-from .._functions.separated import SeparatedFunction, check_function, expansion_of
+from .._functions.separated import SeparatedFunction, check_function, expansion_of, quick_inner
 from .._functions.series import Series
 from .._functions.series_integrals import series_inner, series_norm
 from .._functions.sizes import has_nodes
+from .._functions.snapshot import is_plain
 from .._functions.term import multiplied
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined
 from .._inputs.arrays import COMPLEX, from_numpy
 from .._solvers.evolution import at_each_time
 from .density import probability
-from .state import check_bright, checked_state, intervals_of, norm_of, over_norms
+from .state import check_bright, checked_state, intervals_of, norm_of, over_norms, quick_state
 
 _CUT_OFF, _WORTH_NOTING = 1e-6, 1e-8
 """A potential with this error has not died out in its window. Then a state that has this much
@@ -57,8 +59,11 @@ def expectation(
 
 
 def _mean(u: WaveFunction, V: SeparatedFunction, over: BoxDomain | None) -> Tensor:
-    state = checked_state(u, over)
+    snapshot = quick_state(u, over)
     check_function(V, "V", u.ndim)
+    if snapshot is not None and is_plain(expansion_of(V)):
+        return snapshot.mean(expansion_of(V))
+    state = checked_state(u, over)
     size = norm_of(state)
     weight = (
         on_every_level(expansion_of(V), len(u))
@@ -74,13 +79,15 @@ def autocorrelation(initial: WaveFunction, states: WaveFunction | Iterable[WaveF
     check_wave(initial, "initial")
     start = expansion_of(joined(initial))
     intervals = limits(start.domain)
-    size = norm_of(start)
+    size = remember(start, "norm", partial(norm_of, start)) if is_plain(start) else norm_of(start)
 
     def alone(state: WaveFunction) -> Tensor:
         check_wave(state, "a state", initial)
-        return over_norms(
-            integrals.inner(start.terms, expansion_of(joined(state)).terms, intervals), size, size
+        product = quick_inner(joined(initial), joined(state))
+        product = product or integrals.inner(
+            start.terms, expansion_of(joined(state)).terms, intervals
         )
+        return over_norms(product, size, size)
 
     if isinstance(states, WaveFunction):
         return alone(states)

@@ -13,9 +13,10 @@ from .._functions.expansion import Expansion
 from .._functions.integrals import ROUGH, l2_norm
 from .._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS, Metadata
 from .._functions.restriction import restrict
-from .._functions.separated import expansion_of
+from .._functions.separated import expansion_of, metadata_of, snapshot_of
 from .._functions.series import NotTogether, Series
 from .._functions.series_integrals import series_norm
+from .._functions.snapshot import Snapshot
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined, over_levels
 from .._inputs.arrays import EPSILON
 from .._inputs.checks import as_parameter, as_positive, per_axis
@@ -32,6 +33,12 @@ def checked_state(u: WaveFunction, over: BoxDomain | None) -> Expansion:
     """If `u` has levels, they are the first axis of the result."""
     check_wave(u, "u")
     return measured_part(expansion_of(joined(u)), over_levels(u, over))
+
+
+def quick_state(u: WaveFunction, over: BoxDomain | None) -> Snapshot | None:
+    """Return the coordinates of a solver's result, if an observable can be read from those."""
+    check_wave(u, "u")
+    return snapshot_of(joined(u)) if over is None else None
 
 
 def measured_part(whole: Expansion, over: BoxDomain | None) -> Expansion:
@@ -112,7 +119,7 @@ def masses_of(u: WaveFunction, given: PerAxis | None) -> tuple[float, ...]:
 
 
 def _undisputed(u: WaveFunction, name: str) -> Metadata:
-    metadata = expansion_of(joined(u)).metadata.keeping_axes(range(first_axis(u), joined(u).ndim))
+    metadata = metadata_of(joined(u)).keeping_axes(range(first_axis(u), joined(u).ndim))
     if name in metadata.disputed:
         warn(
             f"u is made of waves that differ in {name}, so the first one's is used; pass {name}=",

@@ -165,9 +165,9 @@ class Potential:
                 self.frequency = max(self.frequency, _HARMONICS * slopes.max() / swings[-1])
         self.mean_weights, self.swings = np.array(means), np.array(swings)
 
-    def weights(self, times: Sequence[float]) -> Tensor:
+    def weights(self, times: Sequence[float] | Array) -> Tensor:
         """``(len(times), channels)``"""
-        t = from_numpy(list(times), self.device)
+        t = from_numpy(np.asarray(times, float), self.device)
         return torch.stack([torch.ones_like(t) + 0j, *(v.values(t) for v in self.factors)], 1)
 
     @remembered

@@ -84,6 +84,8 @@ def _singular_ends(basis: Basis, side: Interval) -> Array | None:
     near = _from_ends(side, 2.0 ** -np.array([_OCTAVES, _NEAR]))
     sizes = abs(_at(basis.polynomial(side), np.append(near, _from_ends(side, _CELLS)[0])))
     ends, inside = sizes[0:4:2], sizes[1:4:2]
+    # Where a factor has died out, its rounding errors may be far above its typical size.
+    ends = ends * (ends > sizes[4:].max(0) / _STEEP)
     if not (ends > _STEEP * sizes[4:].min(0)).any():
         return None
     steep = ends > _STEEP * _typical(sizes[4:])

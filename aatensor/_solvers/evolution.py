@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
 from typing import TYPE_CHECKING, Literal, SupportsIndex, TypeVar, cast, overload
 
 import numpy as np
@@ -18,12 +19,14 @@ from .._functions.separated import (
     expansion_of,
     passing,
     plain,
+    snapshot_of,
 )
 from .._functions.series import Members, NotTogether, Series
 from .._functions.series_integrals import series_norm
+from .._functions.snapshot import Snapshot, on_grid_together
 from .._functions.term import Term
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined
-from .._inputs.arrays import CPU, Array, from_numpy, zeros
+from .._inputs.arrays import CPU, Array, from_numpy, has_derivative, zeros
 from .._inputs.limits import check_size
 from .._inputs.points import as_grid, as_points, grid_shape
 from .._inputs.types import Values
@@ -95,6 +98,9 @@ class Evolution(list[W]):
         x = as_points(points, self[0].ndim, self[0].device)
         shape, flat = x.shape[:-1], x.reshape(-1, x.shape[-1])
         check_size(len(self) * len(flat), "the values", "take fewer times or points at once")
+        if x.shape[-1] == 1 and x.numel() and _snapshots(self, x):
+            line = self.on_grid(flat.T)
+            return line.reshape(len(self), *shape, *line.shape[2:])
         if members is None or not 0 < x.numel() < _MANY_VALUES:
             return self._each(lambda u: u(x), shape)
         if x.shape[-1] == 1:
@@ -116,6 +122,8 @@ class Evolution(list[W]):
             return from_numpy(np.zeros(0, complex), CPU)
         grid = as_grid(axes, self[0].ndim, self[0].device)
         shape, flat = grid_shape(grid, len(self)), [x.reshape(-1) for x in grid]
+        if 0 not in shape and (snapshots := _snapshots(self, *flat)):
+            return _from_snapshots(snapshots, flat, shape)
         if members is None or 0 in shape or (points := sum(map(len, flat))) >= _MANY_VALUES:
             return self._each(lambda u: u.on_grid(grid), shape)
         terms = expansion_of(joined(self[0])).terms
@@ -167,6 +175,27 @@ class Evolution(list[W]):
         The other arguments are those of `SeparatedFunction.plot`.
         """
         return cast("Axes", upward.history_plotter()(self, part, axis, at, over, ax))
+
+
+def _snapshots(states: Sequence[WaveFunction], *points: Tensor) -> list[Snapshot]:
+    """Return those of the states, if all have one and the `points` need no gradient."""
+    found = [snapshot for u in states if (snapshot := snapshot_of(joined(u))) is not None]
+    return found if len(found) == len(states) and not any(map(has_derivative, points)) else []
+
+
+def _from_snapshots(
+    snapshots: Sequence[Snapshot], grid: Sequence[Tensor], shape: Sequence[int]
+) -> Tensor:
+    """Return their values on a grid of this `shape`, with any levels last."""
+    levels = snapshots[0].values.shape[: len(snapshots[0].axes) - len(grid)]
+    grid = [*(from_numpy(np.arange(count) + 0.5, grid[0].device) for count in levels), *grid]
+    most = max(1, _VALUES_AT_ONCE // max(math.prod(map(len, grid)), snapshots[0].values.numel()))
+    parts = []
+    for _, alike in groupby(snapshots, lambda snapshot: snapshot.axes):
+        group = list(alike)
+        parts += [on_grid_together(group[k : k + most], grid) for k in range(0, len(group), most)]
+    values = torch.cat(parts)
+    return (values.movedim(1, -1) if levels else values).reshape(len(snapshots), *shape, *levels)
 
 
 def batch_of(states: Sequence[WaveFunction]) -> Members | None:

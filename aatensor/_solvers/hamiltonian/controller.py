@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import partial
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,11 @@ from ..._inputs.arrays import TINY
 from ..._linalg.threads import one_blas_thread
 from ..._networks.dense import DenseState
 from ..._networks.state import State
+from .equation import Equation
 from .growth import MOST_GROWTHS, growth_for
+from .route import Moment, Route
 from .run import SAME_TIME, Run, TrialStep
-from .settings import STEPS
+from .settings import STEPS, Settings
 
 _MOST_STEPS = 20_000
 """After so many steps, none is shorter than the horizon over this. Its error is then counted."""
@@ -39,6 +42,9 @@ _DRAWN = 0.1
 _CHECK_EVERY = 16
 """With a given step and no `tol`, one step in so many is halved, for the estimate alone."""
 
+_MOST_KEPT = 2**22
+"""Coordinates of all the states that a step keeps for later times."""
+
 _NOISE = 1e-14
 """The difference between two steps that is rounding."""
 
@@ -54,20 +60,40 @@ class _Trust(NamedTuple):
     """The distance that the run will have travelled when it needs the next check."""
 
 
-class Controller:
-    def __init__(self, run: Run) -> None:
-        self.run, self.budget, self.settings = run, run.budget, run.settings
+class Controller(Route):
+    """The route through bases that are made for the potential."""
+
+    def __init__(self, equation: Equation, settings: Settings, time: float) -> None:
+        super().__init__(equation, settings)
+        self.run = run = Run(equation, settings, time)
+        self.budget, self.ledger, self.drain = run.budget, run.ledger, run.drain
+        self._goals: list[float] = []
         self._marks = run.equation.marks
         self._span = self.budget.horizon
         """The step that the last check would allow."""
         self._trust, self._unchecked, self._growths = _Trust(), _CHECK_EVERY, 0
         self._undrawn = 1.0
 
-    def towards(self, goal: float) -> Iterator[float]:
-        """Step to `goal`, and yield the length of each step."""
-        run, dt = self.run, self.settings.dt
+    @property
+    def furthest(self) -> Moment:
+        return Moment(self.run.time, self.run.state, self.run.space.axes)
+
+    def _aim(self, goals: list[float]) -> float:
+        """Return the last of `goals` that one step can reach, or else the first."""
+        run = self.run
+        # What a source has yet to add does not excuse the errors of an earlier state.
+        if run.equation.sources or (self.settings.dt is not None and run.integrator.order):
+            return goals[0]
+        reach = min(self._span, run.longest_step())
+        most = max(1, _MOST_KEPT // math.prod(axis.size for axis in run.space.axes[:3]))
+        ways = abs(np.array(goals[:most]) - run.time)
+        return goals[max(int(np.searchsorted(ways, reach, "right")), 1) - 1]
+
+    def advance(self, goals: list[float]) -> Iterator[float]:
+        run, dt, self._goals = self.run, self.settings.dt, goals
         origin, count = run.time, 1
-        while (before := run.time) != goal:
+        while not self.passed and (before := run.time) != goals[0]:
+            goal = self._aim(goals)
             with one_blas_thread():
                 if run.space.coupling is not None or run.equation.sources:
                     run.check()
@@ -103,9 +129,25 @@ class Controller:
             self._growths += 1
             self.run.grow(growth)
             return False
-        self._growths = 0
+        self._growths, self.passed = 0, self._passed(trial.stop)
         self.run.accept(trial, judgement)
         return True
+
+    def _passed(self, stop: float) -> list[Moment]:
+        """Return the wave at the goals before the end of a step, the last one first."""
+        run = self.run
+        goals = list(takewhile(lambda t: abs(t - run.time) < abs(stop - run.time), self._goals))
+        if not goals:
+            return []
+        # No step may be longer than the halves that were checked.
+        halves = [(run.time + stop) / 2] if run.integrator.order else []
+        halves = [t for t in halves if abs(t - run.time) < abs(goals[-1] - run.time)]
+        nodes = sorted({*goals, *halves}, reverse=stop < run.time)
+        rounding = run.rounding(abs(stop - run.time) / len(nodes))
+        states = dict(
+            zip(nodes, run.integrator.passing(run.state, [run.time, *nodes], rounding), strict=True)
+        )
+        return [Moment(time, states[time], run.space.axes) for time in reversed(goals)]
 
     def _try_single(self, stop: float, error: float) -> bool:
         return self._accepts(TrialStep(stop, self.run.stepped([self.run.time, stop]), error))

@@ -1,7 +1,9 @@
 """`Equation`: the potential, the sources and the data of one call, on its span of time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +11,9 @@ import torch
 
 from ..._accuracy import Account
 from ..._domains.box import BoxDomain
-from ..._domains.intervals import Interval
 from ..._functions.expansion import Expansion, PendingAccount
+from ..._functions.finite import FiniteBasis, term_of
+from ..._functions.metadata import Metadata
 from ..._functions.term import Term
 from ..._inputs.arrays import LARGEST_LOG, from_numpy
 from ..._linalg.train import Train
@@ -20,7 +23,6 @@ from ..sources.source import SourceLike
 from .data import as_train, check_variables, outside, weighted_train
 from .inputs import GivenPotential, time_factor
 from .settings import CALLABLES, Settings
-from .space import Space, result_metadata
 from .twin import NUDGE, Twin
 
 _NO_SPAN = 1e-100
@@ -28,6 +30,9 @@ _NO_SPAN = 1e-100
 
 _LEAST_SPAN = 1e-9
 """A span is also at least this share of its distance from 0, so that its points are distinct."""
+
+_MOST_ONWARD = 4096
+"""A step passes at most so many of the times."""
 
 _SOURCE_LOOKS = 5
 """Times in a step at which the size of a source is read."""
@@ -47,21 +52,23 @@ class Equation:
         settings: Settings,
         initial: Expansion | None,
         source: SourceLike | None,
-        span: Interval,
-        horizon: float,
+        start: float,
+        times: Sequence[float],
     ) -> None:
-        """`span` holds all times that are visited, and `horizon` is the length of the way."""
+        """The wave is wanted at each of `times` in turn."""
+        self.times, span = list(times), (min(start, *times), max(start, *times))
+        horizon = sum(abs(b - a) for a, b in pairwise([start, *times]))
         span = span[0], max(span[1], span[0] + max(_NO_SPAN, _LEAST_SPAN * abs(span[0])))
         terms, self._rough = potential.over(span, settings.tol * CALLABLES["potential"])
         given, coarse = separate(source, "source", span, settings.tol * CALLABLES["source"])
-        self.span, self.horizon, self._given, self._box = span, horizon, settings, terms.box
+        self.span, self.horizon, self._given, self.box = span, horizon, settings, terms.box
         functions = [f for f in (initial, *(f for _, f in given)) if f is not None]
         for function in functions:
             check_variables(function, terms.box.ndim, terms.levels, "initial (or the source)")
         self.initial = None if initial is None else as_train(initial, terms.box)
-        self.inherited = Account() if initial is None else _errors(initial, self._box)
+        self.inherited = Account() if initial is None else _errors(initial, self.box)
         pairs = [(time_factor(v, span, f.device), as_train(f, terms.box)) for v, f in given]
-        errors = [_errors(f, self._box) + coarse for _, f in given]
+        errors = [_errors(f, self.box) + coarse for _, f in given]
         data = [term for term in (self.initial, *(f for _, f in pairs)) if term is not None]
         tracked = [
             *(term.requires_grad for term in data),
@@ -97,6 +104,17 @@ class Equation:
         pushes = [source.function for source in self.sources]
         return pushes if self.initial is None else [self.initial, *pushes]
 
+    def onward(self, index: int, now: float) -> list[float]:
+        """Return the distinct times from `index` on, for as long as they lead away from `now`."""
+        times = np.array([now, *self.times[index : index + _MOST_ONWARD]])
+        gains = np.diff(times) * np.sign(times[1] - now)
+        count = int(np.append(gains < 0, True).argmax())
+        return list(times[1 : count + 1][gains[:count] > 0].tolist())
+
+    def metadata(self, time: float) -> Metadata:
+        """Return that of the user's wave."""
+        return self._given.metadata(self.box.ndim, time)
+
     def potential_errors(self, typical: float) -> Account:
         """Return the errors that the potential causes in unit time, at this `typical` energy."""
         errors = self.potential.errors(typical)
@@ -124,19 +142,23 @@ class Equation:
         return self._twin.faded(train).round(0.0, most)
 
     def solution(
-        self, space: Space, train: Train, time: float, account: Account | PendingAccount
+        self,
+        axes: Sequence[FiniteBasis],
+        train: Train,
+        time: float,
+        account: Account | PendingAccount,
     ) -> Expansion:
-        """Return the user's wave, from its coordinates in a `space`."""
-        term, metadata = space.term(train), result_metadata(space, self.settings, time)
+        """Return the user's wave, from its coordinates in the bases of the `axes`."""
+        term, metadata = term_of(axes, train), self.metadata(time)
         if self._twin is None:
-            return Expansion((term,), self._box, account, metadata)
-        kept = range(len(space.axes) - self._box.ndim, len(space.axes))
+            return Expansion((term,), self.box, account, metadata)
+        kept = range(len(axes) - self.box.ndim, len(axes))
         account = account if isinstance(account, Account) else account.settled()
         return Expansion(
             (self._twin.wave(term),),
-            self._box,
+            self.box,
             account.keeping_axes(kept),
-            metadata.keeping_axes(kept),
+            metadata,
         )
 
 

@@ -53,6 +53,11 @@ class Measurement(NamedTuple):
         """About the standard deviation of the wave's energy."""
         return math.hypot(self.residual.deviation, *(m.spread for m in self.moments))
 
+    @property
+    def stir(self) -> float:
+        """The largest energy that can set the wave in motion."""
+        return max(self.residual.deviation, *(m.kinetic for m in self.moments), TINY)
+
     def available_energy(self) -> float:
         """Return the most kinetic energy that the bulk of the wave can gain."""
         if self.space.coupling is None:

@@ -6,10 +6,11 @@ from functools import cache
 
 import numpy as np
 
-from ..._accuracy import TIME, Account, largest
+from ..._accuracy import TIME, Account, largest, summed
 from ..._functions.expansion import PendingAccount
 from ..._inputs.arrays import EPSILON, TINY, Array
 from ..._networks.state import State
+from .equation import Equation
 from .judge import RANKS_CAPPED, Judgement, edge_account
 from .settings import Settings
 
@@ -90,6 +91,17 @@ class Ledger:
         """The flux through the faces counts as error, and so does what lies at them."""
         self.flux = self.flux + self.share**2 * flux * abs(span)
         self.contact = np.maximum(self.contact, self.share**2 * contact)
+
+    def enter_inputs(
+        self, equation: Equation, projection: Account, drain: Account, start: float, stop: float
+    ) -> None:
+        """Count what the inputs cost in a step: the `projection` of sources and their own errors,
+        and the `drain` in unit time by those of the potential."""
+        shares = equation.source_shares(start, stop, self.peak)
+        pairs = zip(equation.sources, shares, strict=True)
+        self.own += projection.scaled(sum(shares))
+        self.inherited += summed(source.errors.scaled(share) for source, share in pairs)
+        self.inherited += drain.scaled(abs(stop - start) * self.share)
 
     def capped(self) -> float:
         """The error that `max_rank` has caused."""

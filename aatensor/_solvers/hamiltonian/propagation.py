@@ -1,4 +1,4 @@
-"""`Propagation`: a run with its controller; or two, if the potential amplifies.
+"""`Propagation`: a run on the route that suits it; or two, if the potential amplifies.
 
 A residual says which errors are made, but not what becomes of them. Gain can magnify them far more
 than it does the wave, since they need not lie where the wave does. So a second run judges them.
@@ -17,9 +17,11 @@ from ..._functions.integrals import l2_norm
 from ..._functions.term import negated
 from ..._inputs.arrays import TINY
 from ..._linalg.threads import one_blas_thread
+from .choice import grid_start
 from .controller import Controller
 from .equation import Equation
-from .run import Run
+from .fourier.run import FourierRun, Outgrown
+from .route import Route
 
 _HARMLESS = 0.5
 """Gain whose exponent stays below this over the whole run magnifies less than our margins."""
@@ -36,12 +38,25 @@ class Propagation:
 
     def __init__(self, equation: Equation, start: float, caution: float = 1.0) -> None:
         settings = replace(equation.settings, caution=equation.settings.caution * caution)
-        self.run = Run(equation, settings, start)
-        self._controller = Controller(self.run)
+        self._equation, self._settings, self._start = equation, settings, start
+        self._goals: list[float] = []
+        grid = grid_start(equation, settings, start)
+        self.run: Route = (
+            Controller(equation, settings, start)
+            if grid is None
+            else FourierRun(equation, settings, start, grid)
+        )
 
     def towards(self, goal: float) -> Iterator[float]:
-        """Step to `goal`, and yield the length of each step."""
-        return self._controller.towards(goal)
+        """Step to `goal`, which is the next of the equation's times, and yield each length gained."""
+        self._goals.append(goal)
+        try:
+            yield from self.run.towards(goal)
+        except Outgrown:
+            with one_blas_thread():
+                self.run = Controller(self._equation, self._settings, self._start)
+            for earlier in self._goals:
+                yield from self.run.towards(earlier)
 
 
 class _Amplified(Propagation):
@@ -60,6 +75,7 @@ class _Amplified(Propagation):
         with silently():
             _go(self._coarse, goal)
         yield from self._fine.towards(goal)
+        self.run = self._fine.run
         before, aim = math.inf, self._equation.settings.tol / 2
         while aim < (gap := self._gap()) < before / 2 and self.run.settings.tol * _FINER > _FINEST:
             before, self._coarse, self._caution = gap, self._fine, self._caution * _FINER

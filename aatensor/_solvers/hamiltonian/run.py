@@ -1,4 +1,4 @@
-"""`Run`: a wave on its way through time, in bases that follow it, with the ledger of its errors."""
+"""`Run`: a wave in bases that follow it, with the ledger of its errors."""
 
 import math
 from collections.abc import Sequence
@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._accuracy import Account, summed, warn
+from ..._accuracy import Account, warn
 from ..._axes.base import AxisBasis, Outlook
-from ..._functions.expansion import Expansion
 from ..._inputs.arrays import TINY, from_numpy, to_numpy
 from ..._linalg.train import LOSSLESS
 from ..._networks.state import Rounding, State
+from ..._networks.train import TrainState
 from .budget import ErrorBudget
 from .data import profiles
 from .equation import Equation
@@ -40,6 +40,9 @@ _WEIGHT_LOOKS = 7
 _SOURCE_SHARE = 0.1
 """A source is projected more finely than data: its solution may be far below its integral."""
 
+_RINGING = 1.5
+"""A mode that joins at zero, and should follow the wave, shows as so many times that error."""
+
 _LOOSER = 2
 """By this factor the aim must have risen for the bases to be trimmed."""
 
@@ -57,6 +60,7 @@ class Run:
         self._begin()
         self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0)
         self._made_for, self._has_foreseen, self._available = settings.tol, False, math.inf
+        self._transient = 0.0
         self._weights = equation.potential.weights([time])[0]
         wave = Measurement.of(self.space, self.state, self._weights)
         self.ledger.enter_edge(*wave.at_edge(), 0.0)
@@ -69,7 +73,7 @@ class Run:
             self.grow(growth)
         self.ledger.enter_bases(self.judgement, self.judgement, 0.0)
         self._energy = self.judgement.measurement.energy_scale
-        self._drain = equation.potential_errors(self._energy)
+        self.drain = equation.potential_errors(self._energy)
 
     def _begin(self) -> None:
         """Put the data into a first space."""
@@ -100,7 +104,7 @@ class Run:
         if self.ledger.has_warned:
             watch *= 2
         span = self.integrator.longest_step(watch, wave, budget.travelled)
-        return max(span, budget.horizon / _MOST_WATCHES)
+        return max(span, budget.horizon / _MOST_WATCHES * self.integrator.witnesses)
 
     def rounding(self, span: float) -> Rounding:
         rounding = Rounding(self.budget.rounding(span), self.settings.max_rank)
@@ -113,20 +117,15 @@ class Run:
             warn(f"the solution may miss tol={self.settings.tolerance.value:g}, and {news}")
         return self.integrator.step(self.state, nodes, self.rounding(abs(nodes[-1] - nodes[0])))
 
-    def check(self, returned: bool = False, last: bool = False) -> None:
-        ahead = 0.0 if last else max(self.equation.horizon - self.budget.travelled, 0.0)
-        self.ledger.check(self.time, self._drain.scaled(ahead), returned=returned, last=last)
-
-    def result(self) -> Expansion:
-        train, lost = self.state.train(RESULT * self.settings.tol)
-        train, cut = self.equation.without_twin(train)
-        account = self.ledger.carried(lost + cut)
-        return self.equation.solution(self.space, train, self.time, account)
+    def check(self) -> None:
+        ahead = max(self.equation.horizon - self.budget.travelled, 0.0)
+        self.ledger.check(self.time, self.drain.scaled(ahead), returned=False, last=False)
 
     def _judged(self, wave: Measurement) -> Judgement:
         available = min(wave.available_energy(), self._available)
         horizon = min(self.equation.horizon, self.budget.memory(available))
-        return wave.judged(Outlook(horizon, horizon, available, self.integrator.ceiling(available)))
+        ceiling = self.integrator.ceiling(available)
+        return wave.judged(Outlook(horizon, horizon, available, ceiling, transient=self._transient))
 
     def _extreme_weights(self, stop: float) -> list[Tensor]:
         """Return the weights of the channels at which the residual may be largest until `stop`.
@@ -147,7 +146,8 @@ class Run:
         capped = trial.state.is_capped(self.settings.max_rank)
         loss = math.sqrt(trial.state.lost) if capped else 0.0
         span, extremes = abs(trial.stop - self.time), self._extreme_weights(trial.stop)
-        waves = [Measurement.of(self.space, trial.state, weights) for weights in extremes]
+        witness = self.integrator.witness(self.state, trial.state, trial.stop - self.time)
+        waves = [Measurement.of(self.space, witness, weights) for weights in extremes]
         contact, flux = waves[0].at_edge()
         self.budget.forecast(loss, edge_account(contact + flux * span).total, span)
         pairs = zip(map(self._judged, waves), extremes, strict=True)
@@ -156,6 +156,10 @@ class Run:
 
     def grow(self, growth: Growth) -> None:
         """Move the present state into larger bases."""
+        if self.steps:
+            self._transient = math.hypot(
+                self._transient, *(_RINGING * leak.undressed for leak in self.judgement.leaks)
+            )
         self._move(growth.axes())
 
     def _move(self, axes: Sequence[AxisBasis]) -> None:
@@ -173,7 +177,8 @@ class Run:
         The residual of TDVP is the rate of that loss. It rises during each sweep, from next to
         nothing after the bonds have been expanded, so the end has twice the mean.
         """
-        rate = 0.0 if self.equation.gradients else judgement.measurement.residual.beyond_ranks
+        swept = isinstance(trial.state, TrainState) and not self.equation.gradients
+        rate = judgement.measurement.residual.beyond_ranks if swept else 0.0
         missed = rate / 2 * abs(trial.stop - self.time) / self.settings.hbar
         capped = trial.state.is_capped(self.settings.max_rank)
         return rank_account(max(math.sqrt(trial.state.lost), missed), capped)
@@ -189,11 +194,7 @@ class Run:
         ledger.enter_bases(self.judgement, judgement, span / budget.horizon)
         edge = judgement.measurement.at_edge(trial.stop - self.time if traced else 0.0)
         ledger.enter_edge(*edge, span)
-        shares = self.equation.source_shares(self.time, trial.stop, ledger.peak)
-        pairs = zip(self.equation.sources, shares, strict=True)
-        ledger.own += self._projection.scaled(sum(shares))
-        ledger.inherited += summed(source.errors.scaled(share) for source, share in pairs)
-        ledger.inherited += self._drain.scaled(span * ledger.share)
+        ledger.enter_inputs(self.equation, self._projection, self.drain, self.time, trial.stop)
         self.state, self.time = replace(trial.state, lost=0.0), trial.stop
         self.judgement, self.steps = judgement, self.steps + 1
         budget.travelled += span

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._accuracy import Account, Tolerance
 from ..._axes.problem import Boundary
+from ..._functions.metadata import Metadata
 from ..._inputs.checks import per_axis
 
 T = TypeVar("T")
@@ -15,6 +16,10 @@ T = TypeVar("T")
 STEPS = 0.25
 RANKS = 0.25
 BASIS = 0.25
+LEGS = 0.6
+"""On Fourier grids, in place of those three: for all that adds up from leg to leg."""
+BANDS = 0.2
+"""And for what lies at the ends of their bands at any one time."""
 DATA = 0.1
 """For projecting the data, and for the first bases."""
 RESULT = 0.03
@@ -66,6 +71,12 @@ class Settings:
     def boundaries(self, ndim: int) -> tuple[Boundary, ...]:
         closed: tuple[Boundary, ...] = ("wall",) if self.levels else ()
         return closed + self.each(self.boundary, ndim, "boundary")[self.first :]
+
+    def metadata(self, ndim: int, time: float) -> Metadata:
+        """Return that of a result."""
+        rings = tuple(j for j, end in enumerate(self.boundaries(ndim)) if end == "periodic")
+        mass = self.each(self.mass, ndim, "mass") if self.mass[1:] else self.mass
+        return Metadata("wave", False, time, mass, self.hbar, (), rings)
 
     def check(self, own: Account, inherited: Account, what: str) -> None:
         """`Tolerance.check`, with the axes numbered as the user has them."""

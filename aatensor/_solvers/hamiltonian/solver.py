@@ -1,7 +1,6 @@
 """`SplitStepSolver`: Schrödinger's equation with any potential."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import pairwise
 from os import PathLike
 from typing import Any, overload
 
@@ -12,7 +11,7 @@ from tqdm import tqdm
 from ..._accuracy import warn
 from ..._axes.problem import Boundary
 from ..._functions.expansion import Expansion
-from ..._functions.separated import SeparatedFunction, expansion_of, wrap
+from ..._functions.separated import SeparatedFunction, expansion_of, from_snapshot, wrap
 from ..._functions.vector import VectorFunction, WaveFunction, check_vector, joined, on_levels
 from ..._inputs.arrays import from_numpy, may_underflow
 from ..._inputs.checks import (
@@ -40,6 +39,13 @@ from .trajectory import Recorder, Trajectory
 
 _PATIENCE = 2
 """Seconds before a progress bar appears."""
+
+_MANY_TIMES = 8
+"""From so many times, a state becomes a function only when that is needed. Observables are read
+from its coordinates, with tables that all the times share."""
+
+_MOST_DENSE = 2**25
+"""The coordinates of all the states of `evolve`, up to which they are kept as they are: 512 MB."""
 
 
 class SplitStepSolver(Solver):
@@ -140,23 +146,32 @@ class SplitStepSolver(Solver):
         source: SourceLike | None,
         start: float,
         times: Sequence[float],
+        kept: bool,
     ) -> Iterator[Callable[[], WaveFunction]]:
-        """Yield a maker of the current state: at once, and then at each of `times` in turn."""
-        span = min(start, *times), max(start, *times)
-        horizon = sum(abs(b - a) for a, b in pairwise([start, *times]))
+        """Yield a maker of the current state: at once, and then at each of `times` in turn.
+
+        `kept` says that all the states will be held at once.
+        """
         data = None if initial is None else expansion_of(joined(initial))
         with one_blas_thread():
-            equation = Equation(self._potential, self._settings, data, source, span, horizon)
+            equation = Equation(self._potential, self._settings, data, source, start, times)
             way = propagation(equation, start)
 
         def current() -> WaveFunction:
-            return self._wrapped(way.run.result())
+            snapshot = way.run.snapshot() if len(times) >= _MANY_TIMES else None
+            if snapshot is None or (kept and len(times) * snapshot.values.numel() > _MOST_DENSE):
+                return self._wrapped(way.run.result())
+            return (
+                on_levels(from_snapshot(snapshot))
+                if self._potential.levels
+                else from_snapshot(snapshot)
+            )
 
         yield current
         with self._bar(total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
             for k, goal in enumerate(times, 1):
                 for length in way.towards(goal):
-                    bar.update(min(length / horizon, 1 - bar.n))
+                    bar.update(min(length / equation.horizon, 1 - bar.n))
                 yield current
                 way.run.check(returned=True, last=k == len(times))
 
@@ -198,7 +213,7 @@ class SplitStepSolver(Solver):
         try:
             for backward in False, True:
                 goals = sorted({t for t in wanted if (t < 0) == backward}, reverse=backward)
-                steps = self._states(initial, source, 0.0, goals) if goals else ()
+                steps = self._states(initial, source, 0.0, goals, kept=True) if goals else ()
                 for k, current in enumerate(steps):
                     if k:
                         done[goals[k - 1]] = current()
@@ -247,7 +262,7 @@ class SplitStepSolver(Solver):
         try:
             try:
                 for k, current in enumerate(
-                    self._states(initial, source, start, goals) if goals else ()
+                    self._states(initial, source, start, goals, kept=False) if goals else ()
                 ):
                     if k:
                         recorder.record(state := current())

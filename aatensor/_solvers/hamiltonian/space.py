@@ -2,12 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..._accuracy import Account
@@ -15,17 +12,15 @@ from ..._axes.base import AxisBasis
 from ..._axes.contracted import ContractedBasis
 from ..._axes.grid import GridBasis
 from ..._axes.levels import LevelBasis
-from ..._axes.modes import Plan, modes_for, most_unknowns, plan_for
-from ..._axes.problem import AxisProblem
+from ..._axes.modes import Plan, modes_for, plan_for
 from ..._bases.polynomial import Polynomial
-from ..._cache import once_each, remember
-from ..._functions.metadata import Metadata, solved
+from ..._cache import once_each
+from ..._functions.finite import term_of
 from ..._functions.term import Term
-from ..._inputs.arrays import COMPLEX, Array, from_numpy
+from ..._inputs.arrays import Array, from_numpy
 from ..._inputs.checks import per_axis
-from ..._inputs.limits import check_size
 from ..._linalg.products import triangular
-from ..._linalg.train import Train, identity_core
+from ..._linalg.train import Train
 from ..._networks.dense import DenseState
 from ..._networks.operators import Block, OperatorTrain
 from ..._networks.state import Rounding, State
@@ -46,9 +41,6 @@ _MOST_DENSE_GRID = 2**18
 _UNCOUPLED_SHARE = 1e-2
 """With no coupling a mode costs next to nothing, so far fewer are left out."""
 
-_ENTRIES_PER_POINT = 64
-"""Of a grid: about what a state and its polynomials hold."""
-
 
 class Space:
     def __init__(
@@ -59,7 +51,7 @@ class Space:
         earlier: "Space | None" = None,
     ) -> None:
         """`cores` are those of the coupling over the potential's functions; None if it is zero."""
-        self.potential, self.cores, self.axes = potential, cores, axes
+        self.potential, self.cores, self.axes = potential, cores, tuple(axes)
         self.coupling: OperatorTrain | None = None
         """What the Hamiltonians of the axes leave of the potential."""
         if cores is not None:
@@ -72,10 +64,9 @@ class Space:
         return Block.of(core, self.axes[j].matrices())
 
     def is_dense(self, max_rank: int | None) -> bool:
-        sizes = [axis.size for axis in self.axes]
-        many = _MOST_DENSE_IN_MANY if self.axes[0].holds_potential else _MOST_DENSE_GRID
-        free = max_rank is None or max_rank**2 >= math.prod(sizes) or len(sizes) == 1
-        return free and math.prod(sizes) <= _MOST_DENSE.get(self.axes[-1].problem.ndim, many)
+        """A dense wave on a grid is no matter for a space: it takes the Fourier route."""
+        sizes, ndim = [axis.size for axis in self.axes], self.axes[-1].problem.ndim
+        return self.axes[0].holds_potential and is_dense_size(sizes, ndim, max_rank, False)
 
     def projected(self, data: Term) -> Train:
         """The coordinates of a train from `as_train`."""
@@ -97,17 +88,7 @@ class Space:
 
     def term(self, train: Train) -> Term:
         """The function that has these coordinates."""
-        cores, bases = [], []
-        for core, axis in zip(train.cores, self.axes, strict=True):
-            fibres = core.transpose(0, 1).flatten(1)
-            if fibres.shape[1] < axis.size:
-                cores.append(identity_core(core))
-                bases.append(axis.polynomial(fibres))
-            else:
-                eye = torch.eye(axis.size, dtype=COMPLEX, device=core.device)
-                cores.append(core)
-                bases.append(remember(axis, "functions", partial(axis.polynomial, eye)))
-        return Term.of(cores, bases, None, train.exponent)
+        return term_of(self.axes, train)
 
     def moved(
         self, state: State, orbitals: Sequence[Array], axes: Sequence[AxisBasis], rounding: Rounding
@@ -130,9 +111,16 @@ class Space:
         return space, moved, across_axes(losses, axes[-1].unresolved())
 
 
-def across_axes(sizes: Sequence[float] | Array, cause: str) -> Account:
+def is_dense_size(sizes: Sequence[int], ndim: int, max_rank: int | None, on_a_grid: bool) -> bool:
+    """Whether a wave with so many coordinates on each axis, levels included, is held dense."""
+    many = _MOST_DENSE_GRID if on_a_grid else _MOST_DENSE_IN_MANY
+    free = max_rank is None or max_rank**2 >= math.prod(sizes) or len(sizes) == 1
+    return free and math.prod(sizes) <= _MOST_DENSE.get(ndim, many)
+
+
+def across_axes(sizes: Sequence[float] | Array, cause: str, local: bool = False) -> Account:
     """Errors that are orthogonal, one on each axis, under the name of the worst."""
-    return Account.of(float(np.linalg.norm(sizes)), cause, int(np.argmax(sizes)), local=False)
+    return Account.of(float(np.linalg.norm(sizes)), cause, int(np.argmax(sizes)), local=local)
 
 
 def space_for(
@@ -141,12 +129,10 @@ def space_for(
     settings: Settings,
     level: float,
     horizon: float,
-    stationary: bool = False,
 ) -> Space:
     """Return one that holds data with these `profiles` to `level`, for the time `horizon`.
 
-    It is made of modes, unless `h` is given, or the potential is smooth and the data need more
-    modes than can be had.
+    It is made of modes, unless `h` is given.
     """
     problems, cores = Problems(potential, settings).around(profiles)
     level /= math.sqrt(potential.ndim)
@@ -162,7 +148,7 @@ def space_for(
 
     if settings.h is not None:
         steps = per_axis(settings.h, len(problems), "h")
-        return made_of(once_each(_given_grid, problems, steps), potential.cores)
+        return made_of(once_each(GridBasis, problems, steps), potential.cores)
     coupled = potential.ndim > 1 or bool(potential.factors) or not potential.hermitian
     levels = once_each(
         lambda problem, profile: max(level, BELOW_THE_EDGE * problem.cut(profile)),
@@ -170,10 +156,6 @@ def space_for(
         profiles,
     )
     plans = once_each(partial(plan_for, coupled=coupled), problems, profiles, levels)
-    if not stationary and max(plan.size for plan in plans) > most_unknowns(len(problems)):
-        grids = once_each(_own_grid, problems, profiles, levels)
-        if all(grids):
-            return made_of(cast(list[GridBasis], grids), potential.cores)
 
     def basis(plan: Plan, profile: Polynomial, level: float) -> ContractedBasis:
         modes, populations = modes_for(plan.modes(), profile, level / 2, horizon)
@@ -181,25 +163,3 @@ def space_for(
         return ContractedBasis.holding(modes, populations, share * level, coupled)
 
     return made_of(once_each(basis, plans, profiles, levels), cores if coupled else None)
-
-
-def _given_grid(problem: AxisProblem, h: float) -> GridBasis:
-    # A step that divides the box but for rounding is kept.
-    size = max(4, math.ceil(round(problem.length / h, 9)))
-    check_size(_ENTRIES_PER_POINT * size * problem.ndim, "the grid", "use a larger h")
-    return GridBasis(problem, size, fixed=True)
-
-
-def _own_grid(problem: AxisProblem, profile: Polynomial, level: float) -> GridBasis | None:
-    smooth = len(problem.edges) == 2 and not problem.is_singular
-    return GridBasis.reaching(problem, problem.wave_number(profile, level)) if smooth else None
-
-
-def result_metadata(space: Space, settings: Settings, time: float) -> Metadata:
-    rings = tuple(j for j, axis in enumerate(space.axes) if axis.problem.boundary == "periodic")
-    mass = (
-        settings.each(settings.mass, len(space.axes), "mass")
-        if settings.mass[1:]
-        else settings.mass
-    )
-    return replace(solved(time, mass, settings.hbar), rings=rings)

@@ -26,7 +26,7 @@ from ..data import as_train, weighted_train
 from ..judge import Measurement, edge_account, rank_account
 from ..mean_field import Problems
 from ..settings import BASIS, DATA, RESULT, Settings
-from ..space import Space, result_metadata
+from ..space import Space
 from .relaxation import TOO_CLOSE, Eigenstate, rounding_of
 from .wells import by_dmrg
 
@@ -84,7 +84,7 @@ def lowest_states(
         own, inherited = measured[id(state.wave)]
         accounts.append((own + rank_account(lost, lost > eps), inherited))
         term = space.term(train).times(_phase(space, train, start))
-        metadata = result_metadata(space, settings, 0.0)
+        metadata = settings.metadata(potential.ndim, 0.0)
         states.append(Expansion((term,), potential.box, tolerance.carried(*accounts[-1]), metadata))
     worst = max(range(count), key=lambda k: tolerance.excess(*accounts[k]))
     name = f"state {worst}" if len(measured) > 1 else "a state"

@@ -88,7 +88,7 @@ class Relaxation:
         rank = settings.max_rank
         self._max_rank = rank and max(min(counts.wanted, _SHARED_RANKS) * rank, counts.kept)
         level = max(DATA * settings.tol, START_LEVEL)
-        self.space = space_for(potential, profiles(starts), settings, level, 0.0, stationary=True)
+        self.space = space_for(potential, profiles(starts), settings, level, 0.0)
         labels = torch.eye(len(starts), dtype=COMPLEX, device=potential.device)
         pairs = zip(starts, labels, strict=True)
         trains = [[*_unit(self.space.projected(t)), label.view(1, -1, 1)] for t, label in pairs]

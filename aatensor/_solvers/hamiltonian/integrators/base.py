@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from itertools import pairwise
 
 from ...._networks.state import Rounding, State
 from ..equation import Equation
@@ -19,6 +20,8 @@ class Integrator(ABC):
     """Whether the flow of each axis alone tells where the wave has been during a step."""
     trusted_steps = 0
     """How many further steps one check vouches for, once their length has settled."""
+    witnesses = 1
+    """The number of times in a step that its `witness` stands for."""
     start_share = 0.0
     """The share of `tol` that the first steps may use beyond their own."""
 
@@ -28,6 +31,17 @@ class Integrator(ABC):
     @abstractmethod
     def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
         """Return `state` after one step between each two of the times `nodes`."""
+
+    def passing(self, state: State, nodes: Sequence[float], rounding: Rounding) -> list[State]:
+        """Return the states at the later `nodes`, which lie within one step."""
+        found = [state]
+        for pair in pairwise(nodes):
+            found.append(self.step(found[-1], pair, rounding))
+        return found[1:]
+
+    def witness(self, before: State, after: State, span: float) -> State:
+        """Return the state by which the bases are judged, for a step of this signed `span`."""
+        return after
 
     def gain(self, span: float) -> float:
         """Return the factor by which halving a step of length `span` is sure to cut its error."""

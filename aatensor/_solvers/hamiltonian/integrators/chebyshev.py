@@ -27,6 +27,9 @@ _MOST_WORK = 1e11
 """Multiplications over the horizon: about half a minute. A high wall can ask for far more, by
 modes that only follow the wave."""
 
+_CALLS = 2e5
+"""The calls of one term cost as much as so many multiplications."""
+
 _STIFF = 60
 """Past that work, the bases take no mode with more than this times the wave's energy."""
 
@@ -51,22 +54,29 @@ class ChebyshevSeries(Integrator):
         return apply, bounds_of(apply, len(own), own.device)
 
     def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
+        return self.passing(state, [nodes[0], nodes[-1]], rounding)[0]
+
+    def passing(self, state: State, nodes: Sequence[float], rounding: Rounding) -> list[State]:
         assert isinstance(state, DenseState)
         (apply, bounds), eps = self._hamiltonian, _SHARE * rounding.eps
-        turns = (nodes[-1] - nodes[0]) / self.hbar
-        flat = chebyshev_flow(apply, state.values.reshape(-1), turns, bounds, eps)
-        return replace(state, lost=state.lost + eps**2).holding(flat.view(state.values.shape))
+        turns, shape = np.subtract(nodes[1:], nodes[0]) / self.hbar, state.values.shape
+        rows = chebyshev_flow(apply, state.values.reshape(-1), turns, bounds, eps)
+        return [replace(state, lost=state.lost + eps**2).holding(row.view(shape)) for row in rows]
 
     def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
         """No halving checks these steps, so they are half as long. They start short, since the
         coupling may be about to set in motion a wave that is at rest."""
-        stir = max(wave.residual.deviation, *(moments.kinetic for moments in wave.moments), TINY)
-        return min(watch, self.hbar / stir + travelled) / 2
+        return min(watch, self.hbar / wave.stir + travelled) / 2
 
-    def _affordable(self) -> float:
+    def work(self) -> float:
+        """Return about the multiplications that the series takes over the horizon."""
+        width = sum(float(np.ptp(axis.energies)) for axis in self.space.axes)
+        return _MOST_WORK * width / self._affordable(_CALLS)
+
+    def _affordable(self, calls: float = 0.0) -> float:
         """Return the range of energies for which the series takes the most work."""
         blocks = cast(OperatorTrain, self.space.coupling).blocks
-        work = math.prod(b.rows for b in blocks) * sum(b.inner * b.channels for b in blocks)
+        work = calls + math.prod(b.rows for b in blocks) * sum(b.inner * b.channels for b in blocks)
         return 2 * _MOST_WORK / work * self.hbar / max(self.equation.horizon, TINY**0.5)
 
     def ceiling(self, available: float) -> float:

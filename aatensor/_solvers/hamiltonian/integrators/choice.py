@@ -6,9 +6,19 @@ from ..equation import Equation
 from ..space import Space
 from .base import Integrator
 from .chebyshev import ChebyshevSeries
+from .diagonalised import Diagonalised
 from .exact import ExactFlow
 from .splitting import Splitting
 from .tdvp import WholeTDVP
+
+_DIAGONALISE = 2
+"""Multiplications, over the cube of the size. The bases may grow, and need it again."""
+
+_BACKWARD = 10
+"""A series with gradients takes so many times as long."""
+
+_MOST_DIAGONALISED = 2500
+"""Coordinates: 100 MB for each matrix."""
 
 
 def integrator_for(equation: Equation, space: Space, state: State) -> Integrator:
@@ -17,7 +27,14 @@ def integrator_for(equation: Equation, space: Space, state: State) -> Integrator
         return ExactFlow(equation, space)
     if equation.static and settings.dt is None and space.axes[0].holds_potential:
         if isinstance(state, DenseState):
-            return ChebyshevSeries(equation, space)
+            series, size = ChebyshevSeries(equation, space), state.values.numel()
+            # With gradients each term of the series also costs a matrix on the way back.
+            cheap = _DIAGONALISE * size**3 < series.work() * (
+                _BACKWARD if equation.gradients else 1
+            )
+            if cheap and size <= _MOST_DIAGONALISED and equation.potential.hermitian:
+                return Diagonalised(equation, space)
+            return series
         if settings.levels and settings.order == 4 and not equation.gradients:
             return WholeTDVP(equation, space)
     return Splitting(equation, space)

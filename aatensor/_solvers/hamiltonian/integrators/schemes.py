@@ -13,6 +13,10 @@ _INSETS = 64
 """A jump in time is located to within so many insets."""
 
 
+SIMPSON = 1 / 6, 4 / 6, 1 / 6
+"""The shares of a source that enter before, amid and after a kick."""
+
+
 class Scheme(NamedTuple):
     """The weights of the kicks, and of the drifts between them."""
 
@@ -60,20 +64,27 @@ class Stage(NamedTuple):
     """That at which the kick reads the potential."""
 
 
+def kick_times(scheme: Scheme, nodes: Array, marks: Array) -> Array:
+    """``(steps, kicks)``: when each kick reads the potential, in a step between each two `nodes`.
+
+    The potential may jump at the `marks`, so there each step reads its own side.
+    """
+    spans, gap = np.diff(nodes), _INSETS * inset(nodes[0], nodes[-1])
+    times = nodes[:-1, None] + np.outer(spans, np.cumsum([0, *scheme.drifts]))
+    marked = np.searchsorted(marks, nodes + gap, "right") > np.searchsorted(marks, nodes - gap)
+    inward = np.copysign(np.minimum(gap, abs(spans) / 4), spans)
+    ends = np.sort([nodes[:-1] + inward * marked[:-1], nodes[1:] - inward * marked[1:]], 0)
+    return np.asarray(times.clip(ends[0, :, None], ends[1, :, None]))
+
+
 def stages(scheme: Scheme, nodes: Sequence[float], marks: Array) -> list[Stage]:
-    """One step between each two `nodes`. The kicks that meet at a node are made as one, unless it
-    is one of the `marks`, where the potential may jump: then each reads its own side."""
+    """One step between each two `nodes`. Kicks that meet at a node at one time are made as one."""
     found: list[Stage] = []
-    for start, stop in pairwise(nodes):
-        span, (low, high) = stop - start, sorted((start, stop))
-        gap = min(_INSETS * inset(low, high), abs(span) / 4)
-        low, high = (
-            x + sign * gap * (abs(marks - x) <= gap).any() for x, sign in ((low, 1), (high, -1))
-        )
-        times = (start + span * np.cumsum([0, *scheme.drifts])).clip(low, high).tolist()
-        rows = zip([0, *scheme.drifts], scheme.kicks, times, strict=True)
+    times, gap = kick_times(scheme, np.array(nodes), marks).tolist(), inset(nodes[0], nodes[-1])
+    for (start, stop), row in zip(pairwise(nodes), times, strict=True):
+        span, rows = stop - start, zip([0, *scheme.drifts], scheme.kicks, row, strict=True)
         first, *rest = (Stage(drift * span, kick * span, time) for drift, kick, time in rows)
-        if found and abs(found[-1].time - first.time) < gap:
+        if found and abs(found[-1].time - first.time) <= gap:
             first = found[-1]._replace(kick=found.pop().kick + first.kick)
         found += [first, *rest]
     return found

@@ -15,10 +15,7 @@ from ..equation import Equation
 from ..judge import Measurement
 from ..space import Space
 from .base import Integrator
-from .schemes import SCHEMES, WEAK_COUPLING, stages
-
-_SIMPSON = 1 / 6, 4 / 6, 1 / 6
-"""The shares of a source that enter before, amid and after a kick."""
+from .schemes import SCHEMES, SIMPSON, WEAK_COUPLING, stages
 
 _RESOLVED = 16
 """Halving gains what the order says only if the basis's energies part by at most so many radians
@@ -81,7 +78,7 @@ class Splitting(Integrator):
             return state.plus(added, rounding)
         if not added:
             return state.kicked(coupling, kick, rounding)
-        for k, share in enumerate(_SIMPSON):
+        for k, share in enumerate(SIMPSON):
             if k:
                 state = state.kicked(coupling, kick._replace(rate=kick.rate / 2), rounding)
             state = state.plus([(share * weight, push) for weight, push in added], rounding)

@@ -1,0 +1,107 @@
+"""`FiniteBasis`: orthonormal functions of one variable, in which a solver holds a wave."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases.polynomial import Polynomial
+from .._cache import remember
+from .._domains.intervals import breaks_within
+from .._inputs.arrays import COMPLEX, from_numpy
+from .._linalg.train import Train, identity_core
+from .._special import composite_rule
+from .term import Term
+
+_FEW = 500
+"""The matrices of so many functions take a tenth of a second."""
+
+
+class FiniteBasis(ABC):
+    """Integrals of a wave are taken from its coordinates, and are exact for its `polynomial`."""
+
+    size: int
+    device: torch.device
+
+    @abstractmethod
+    def polynomial(self, columns: Tensor) -> Polynomial:
+        """The functions that have these coordinates."""
+
+    @abstractmethod
+    def coordinates(self, functions: Polynomial) -> Tensor:
+        """``(size, m)``: those of the projections of `functions`."""
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether its `multipliers` cost less than a few hundred integrals of a function would."""
+        return self.size <= _FEW
+
+    def members(self) -> Polynomial:
+        """Its own functions."""
+
+        def make() -> Polynomial:
+            return self.polynomial(torch.eye(self.size, dtype=COMPLEX, device=self.device))
+
+        return remember(self, "members", make)
+
+    def at(self, x: Tensor, columns: Tensor) -> Tensor:
+        """``(len(x), k)``: the values of the functions that have these coordinates."""
+        if columns.shape[1] < self.size:
+            return self.polynomial(columns)(x)[:, 0]
+        return self.members()(x)[:, 0] @ columns
+
+    def multipliers(self, functions: Polynomial) -> Tensor:
+        """Return `functions` as matrices ``(m, n, n)``, or diagonals, on `lifted` coordinates."""
+        own = self.members()
+        breaks = breaks_within(own.support, np.append(own.breaks, functions.breaks))
+        rule = composite_rule(breaks, own.terms + functions.terms // 2)
+        x, weights = (from_numpy(part.ravel(), self.device) for part in rule)
+        values, factors = own(x)[:, 0], functions(x)[:, 0] * weights[:, None]
+        return torch.stack([values.mH @ (values * factor[:, None]) for factor in factors.T])
+
+    def lifted(self, values: Tensor, dim: int) -> Tensor:
+        """Return the coordinates along `dim` in the form on which `multipliers` act."""
+        return values
+
+    def wave_numbers(self, values: Tensor, dim: int) -> Tensor:
+        """Return the integrals of ``conj(u) (-i u')`` and of ``|u'|^2``, along `dim`."""
+
+        def make() -> Tensor:
+            own, slopes = (
+                p.coordinates()[:, 0] for p in (self.members(), self.members().derivative())
+            )
+            return torch.stack([-1j * own.mH @ slopes, slopes.mH @ slopes])
+
+        return quadratic_forms(remember(self, "wave numbers", make), values, dim)
+
+
+def along(matrices: Tensor, values: Tensor, dim: int) -> Tensor:
+    """Apply a matrix along one dimension."""
+    return torch.tensordot(matrices, values, ([1], [dim])).movedim(0, dim)
+
+
+def densities(values: Tensor, dim: int) -> Tensor:
+    """Return the squared moduli, summed over all dimensions but one."""
+    others = [k for k in range(values.ndim + 1) if k != dim]
+    return torch.view_as_real(values).square().sum(others)
+
+
+def quadratic_forms(operators: Tensor, values: Tensor, dim: int) -> Tensor:
+    """Return the real part of the expectation of each of some matrices, or diagonals."""
+    if operators.ndim == 2:
+        return operators.real @ densities(values, dim)
+    columns = values.movedim(dim, 0).reshape(values.shape[dim], -1)
+    return ((operators @ columns).flatten(1) @ columns.conj().flatten()).real
+
+
+def term_of(axes: Sequence[FiniteBasis], train: Train) -> Term:
+    """Return the function that has these coordinates."""
+    cores, bases = [], []
+    for core, axis in zip(train.cores, axes, strict=True):
+        fibres = core.transpose(0, 1).flatten(1)
+        few = fibres.shape[1] < axis.size
+        cores.append(identity_core(core) if few else core)
+        bases.append(axis.polynomial(fibres) if few else axis.members())
+    return Term.of(cores, bases, None, train.exponent)

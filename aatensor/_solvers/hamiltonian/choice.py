@@ -1,0 +1,139 @@
+"""The route of a run: Fourier grids or contracted bases, whichever should cost less.
+
+The costs are rough counts of work. A poor choice costs time, and no accuracy.
+"""
+
+import math
+
+import numpy as np
+
+from ..._axes.fourier import FourierAxis
+from ..._axes.grid import points_for
+from ..._functions.finite import densities
+from ..._functions.levels import cell_values
+from ..._inputs.arrays import to_numpy
+from ..._inputs.checks import per_axis
+from .data import profiles
+from .equation import Equation
+from .fourier.marginals import Outline, of_data
+from .fourier.run import CALLS, Start
+from .fourier.windows import Outlook, Planner, Tails
+from .settings import DATA, Settings
+from .space import is_dense_size
+
+_MOST_AXES = 3
+"""On more, a grid is taken only if the user asks for it."""
+
+_STEP = 1.6e-7
+"""Seconds for one point in one step of the run that is kept, with its check and its judge."""
+
+_STEPS_PER_RADIAN = 0.12
+"""Of the wave's motion in the potential, times the root of ``1 / tol`` by the order."""
+
+_DIAGONALISE = 6e-10
+"""Seconds, over the cube of the size."""
+
+_PRODUCT = 6e-10
+"""Seconds for one multiplication in a product of a dense wave with the coupling."""
+
+_UNKNOWNS = 2.2
+"""Of spectral elements, for each plane wave that they replace."""
+
+_FIRST_BASES = 0.05
+"""Seconds that bases take in any case."""
+
+_PATIENCE = 4
+"""A grid gives way to bases once it has cost so many times what they should."""
+
+_LEAST_PATIENCE = 3.0
+"""It gets so many seconds in any case."""
+
+
+def _given_axes(equation: Equation, settings: Settings, planner: Planner) -> list[FourierAxis]:
+    assert settings.h is not None
+    steps, axes = per_axis(settings.h, len(planner.sides), "h"), []
+    for side, boundary, h in zip(planner.sides, planner.boundaries, steps, strict=True):
+        size = points_for(side, h, len(steps)) * (2 if boundary == "wall" else 1)
+        axes.append(
+            FourierAxis(side, size, -(size // 2), boundary == "wall", equation.potential.device)
+        )
+    return axes
+
+
+def _seconds_in_bases(equation: Equation, planner: Planner, outlook: Outlook) -> float:
+    """Bases span the whole box, and all wave numbers up to the largest. A bound wave then uses
+    few of their functions."""
+    settings, potential = equation.settings, equation.potential
+    lengths, levels = np.diff(planner.sides)[:, 0], max(settings.levels, 1)
+    fastest = np.array([max(map(abs, window.number)) for window in outlook.windows])
+    reached = np.array([np.ptp(window.position) for window in outlook.windows])
+    waves = fastest * lengths / math.pi
+    # The states below an energy fill a disc in the rectangle that the wave can reach.
+    sizes = np.where(reached < lengths, fastest * reached / 4, waves)
+    seconds = _FIRST_BASES + _DIAGONALISE * float(
+        ((_UNKNOWNS * fastest * reached / math.pi) ** 3).sum()
+    )
+    size = levels * float(sizes.prod())
+    if equation.static and potential.hermitian and len(lengths) == 1:
+        return seconds + (_DIAGONALISE * size**3 if levels > 1 else 0.0)
+    ranks = max(core.shape[2] for core in potential.cores) + 2
+    product = _PRODUCT * ranks**2 * size * float(sizes.sum()) / len(lengths) + _STEP * CALLS / 4
+    turns = float(planner.stiffnesses @ fastest**2) * equation.horizon / settings.hbar
+    return seconds + product * (turns + 100) * (1 if equation.static else 4)
+
+
+def grid_start(equation: Equation, settings: Settings, time: float) -> Start | None:
+    """Return the start of a run on Fourier grids, or None if bases are the better route."""
+    potential, first, given = equation.potential, settings.first, None
+    if settings.h is None:
+        capped = settings.max_rank is not None and potential.ndim > 1
+        if capped or settings.dt is not None or potential.ndim - first > _MOST_AXES:
+            return None
+    planner = Planner(equation)
+    if settings.h is None and not planner.is_smooth:
+        return None
+    if settings.h is not None:
+        given = _given_axes(equation, settings, planner)
+        sizes = [axis.size // (2 if axis.mirrored else 1) for axis in given]
+        if not is_dense_size(
+            [settings.levels] * first + sizes, len(sizes), settings.max_rank, True
+        ):
+            return None
+    level = max(DATA * settings.tol / 10, 1e-13)
+    shapes, count = profiles(equation.data), settings.levels
+    shares = to_numpy(densities(cell_values(shapes[0], count, count), 0)) if count else np.ones(1)
+    rows = zip(shapes[first:], planner.sides, planner.boundaries, strict=True)
+    axes, smooth = zip(
+        *(of_data(profile, side, end, level) for profile, side, end in rows), strict=True
+    )
+    data = Outline(shares, axes)
+    if given is not None:
+        return Start(planner, data, given)
+    if not all(smooth) or not equation.horizon:
+        return None
+    outlook = planner.outlook(
+        data,
+        Tails(level, level),
+        time,
+        equation.times[-1] if equation.times[-1] != time else equation.times[0],
+    )
+    points = max(settings.levels, 1) * math.prod(
+        axis.size for axis in planner.axes(outlook.windows)[0]
+    )
+    radians = outlook.frequency * equation.horizon + 10
+    steps = _STEPS_PER_RADIAN * radians / settings.tol ** (1 / settings.order)
+    on_grids, in_bases = (
+        _STEP * steps * (points + CALLS),
+        _seconds_in_bases(equation, planner, outlook),
+    )
+    import os
+
+    if os.environ.get("CH"):
+        print(f"grid {on_grids:.3g} ({points} x {steps:.0f}) bases {in_bases:.3g}")
+    if os.environ.get("CH") == "g":
+        return Start(planner, data, None)
+    if os.environ.get("CH") == "b":
+        return None
+    if on_grids > in_bases:
+        return None
+    return Start(planner, data, None, max(_PATIENCE * in_bases, _LEAST_PATIENCE) / _STEP)

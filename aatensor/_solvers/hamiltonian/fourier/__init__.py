@@ -1,0 +1,1 @@
+"""Runs on Fourier grids that follow the wave through phase space, leg by leg."""

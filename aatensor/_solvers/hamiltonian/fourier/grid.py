@@ -1,0 +1,238 @@
+"""`Grid`: an equation at the points of a product of Fourier axes, and its split steps there."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._axes.fourier import FourierAxis
+from ...._axes.levels import Levels
+from ...._cache import remembered
+from ...._functions.finite import FiniteBasis
+from ...._functions.levels import matrices
+from ...._functions.term import Term
+from ...._inputs.arrays import Array, from_numpy
+from ...._linalg.train import Train
+from ...._networks.dense import DenseState
+from ...._operators.potential import Potential
+from ...._special import complex_exp
+from ..data import polynomials_of
+from ..equation import Equation
+from ..integrators.schemes import SCHEMES, SIMPSON, kick_times
+
+_AT_ONCE = 2**15
+"""Entries of the kicks that are worked out together, when the potential changes."""
+
+_SAME_SPAN = 11
+"""Steps that agree to so many digits share their phases."""
+
+_MOST_KEPT = 2**23
+"""Entries of the phases that are kept for steps of different lengths: 128 MB."""
+
+
+class Values(NamedTuple):
+    """A potential at some points, with the channel first."""
+
+    diagonal: Tensor
+    """``(channels, levels, ...)``"""
+    matrices: Tensor | None
+    """``(channels, copies, l, l, ...)``, if levels are coupled. A twin is a second copy."""
+
+    def times(self, weights: Tensor, wave: Tensor) -> Tensor:
+        """Multiply waves ``(times, levels, ...)`` by it, with these `weights` on its channels."""
+        if self.matrices is None:
+            return torch.tensordot(weights, self.diagonal, 1).to(wave.dtype) * wave
+        table = torch.tensordot(weights, self.matrices, 1).to(wave.dtype)
+        columns = wave.unflatten(1, (len(table), 1, -1))
+        return (table * columns).sum(3).flatten(1, 2)
+
+
+def potential_at(potential: Potential, points: Sequence[Array], copies: int) -> Values:
+    """Return its values on the product of `points`. The levels fall into uncoupled `copies`."""
+    first = int(potential.levels > 0)
+    rows = zip(potential.functions[first:], points, potential.cores[first:], strict=True)
+    cores = [f(from_numpy(x, potential.device))[:, 0] @ core for f, x, core in rows]
+    total = reduce(lambda a, b: torch.tensordot(b, a, 1), reversed(cores))[..., 0]
+    if not first:
+        return Values(total[:, None], None)
+    table = matrices(potential.functions[0], potential.levels)
+    entries = torch.einsum("amb,mij->aijb", potential.cores[0], table)
+    diagonal = entries.diagonal(dim1=1, dim2=2).movedim(-1, 1)
+    blocks = entries.unflatten(2, (copies, -1)).unflatten(1, (copies, -1))
+    blocks = blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1)
+    # A coupling of strength zero may still have a gradient.
+    coupled = blocks.shape[2] > 1 and (
+        blocks.requires_grad or blocks.count_nonzero() > diagonal.count_nonzero()
+    )
+    return Values(
+        torch.tensordot(diagonal, total, 1), torch.tensordot(blocks, total, 1) if coupled else None
+    )
+
+
+def _exponentials(turns: Tensor) -> Tensor:
+    """``exp(-i A)`` for matrices ``(kicks, copies, l, l, ...)``."""
+    if turns.shape[2] == 2 and not turns.requires_grad:
+        (a, b), (c, d) = (row.unbind(2) for row in turns.unbind(2))
+        z, phase = (a - d) / 2, complex_exp(-0.5j * (a + d))
+        square = z * z + b * c
+        # It is real unless one level absorbs more than the other, and real functions are quicker.
+        real = bool((square.imag.abs() <= torch.finfo(square.dtype).eps * square.real).all())
+        angle = (square.real if real else square).sqrt()
+        cos, sin = phase * angle.cos(), -1j * phase * torch.sinc(angle / math.pi)
+        return torch.stack([cos + sin * z, sin * b, sin * c, cos - sin * z], 2).unflatten(2, (2, 2))
+    moved = -1j * turns.movedim((2, 3), (-2, -1)).contiguous()
+    return torch.linalg.matrix_exp(moved).movedim((-2, -1), (2, 3)).contiguous()
+
+
+def _mixed(factor: Tensor, wave: Tensor) -> Tensor:
+    """Apply a matrix of levels at each point."""
+    copies, levels = factor.shape[:2]
+    columns = wave.view(copies, 1, levels, *wave.shape[1:])
+    total = factor[:, :, 0] * columns[:, :, 0]
+    for k in range(1, levels):
+        total = torch.addcmul(total, factor[:, :, k], columns[:, :, k])
+    return total.view(wave.shape)
+
+
+class Grid:
+    """A wave on it is a tensor ``(levels, ...)``, with one level if the equation has none."""
+
+    def __init__(self, equation: Equation, axes: Sequence[FourierAxis]) -> None:
+        self.equation, self.axes, settings = equation, tuple(axes), equation.settings
+        self.stiffnesses = settings.stiffnesses(equation.potential.ndim)[settings.first :]
+        self.size = max(settings.levels, 1) * math.prod(axis.size for axis in axes)
+        self._scheme = SCHEMES[settings.order]
+        self._phases: dict[tuple[str, torch.dtype], tuple[list[Tensor], list[Tensor]]] = {}
+        one, dims = len(axes) == 1, tuple(range(-len(axes), 0))
+        self.fft: Callable[[Tensor], Tensor] = (
+            torch.fft.fft if one else partial(torch.fft.fftn, dim=dims)
+        )
+        self.ifft: Callable[[Tensor], Tensor] = (
+            torch.fft.ifft if one else partial(torch.fft.ifftn, dim=dims)
+        )
+
+    @remembered
+    def bases(self) -> tuple[FiniteBasis, ...]:
+        """Those of its axes, after that of the levels if there are any."""
+        levels, device = self.equation.settings.levels, self.equation.potential.device
+        return (Levels(levels, device), *self.axes) if levels else self.axes
+
+    @remembered
+    def potential(self) -> Values:
+        points = [axis.points for axis in self.axes]
+        return potential_at(self.equation.potential, points, 2 if self.equation.gradients else 1)
+
+    def projected(self, data: Term) -> DenseState:
+        """Return the coordinates of a train from `as_train`."""
+        rows = zip(self.bases, polynomials_of(data), data.coefficients.cores, strict=True)
+        cores = [basis.coordinates(functions) @ core for basis, functions, core in rows]
+        state = DenseState.of(Train.plain(cores, data.exponent))
+        return state.holding(state.values.reshape(-1, *(axis.size for axis in self.axes)))
+
+    @remembered
+    def pushes(self) -> list[DenseState]:
+        """The functions of the sources."""
+        return [self.projected(source.function) for source in self.equation.sources]
+
+    def carried(self, wave: Tensor, target: "Grid") -> Tensor:
+        """Return the part of a wave that another grid can hold, on that grid."""
+        for dim, (axis, other) in enumerate(zip(self.axes, target.axes, strict=True), 1):
+            wave = axis.carried(wave, dim, other)
+        return wave
+
+    def outer(self, factors: Sequence[Array], dtype: torch.dtype) -> Tensor:
+        """Return the product of a vector for each axis."""
+        parts = [from_numpy(factor, self.axes[0].device).to(dtype) for factor in factors]
+        return reduce(lambda a, b: a[..., None] * b, parts)
+
+    def _drift(self, span: float, dtype: torch.dtype) -> Tensor:
+        rate = -1j * span / self.equation.settings.hbar
+        pairs = zip(self.stiffnesses, self.axes, strict=True)
+        return self.outer([np.exp(rate * kappa * axis.numbers**2) for kappa, axis in pairs], dtype)
+
+    def _kicks(self, weights: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return ``exp(-i W / hbar)`` for each row of `weights` on the potential's channels."""
+        diagonal, table = self.potential
+        weights = weights / self.equation.settings.hbar
+        if table is None:
+            return complex_exp(torch.tensordot(-1j * weights, diagonal, 1)).to(dtype)
+        return _exponentials(torch.tensordot(weights, table, 1)).to(dtype)
+
+    def _phases_of(
+        self, span: float, share: float, dtype: torch.dtype
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the drifts of a step; and that `share` of its kicks, if they never change."""
+        key = f"{span:.{_SAME_SPAN}e}", dtype
+        if key not in self._phases:
+            if len(self._phases) * len(self._scheme.kicks) * self.size > _MOST_KEPT:
+                self._phases.clear()
+            drifts = {d: self._drift(d * span, dtype) for d in set(self._scheme.drifts)}
+            kicks = []
+            if not self.equation.potential.factors:
+                lengths = sorted(set(self._scheme.kicks))
+                weights = from_numpy(
+                    share * span * np.array(lengths)[:, None] + 0j, self.axes[0].device
+                )
+                found = self._kicks(weights, dtype).unbind()
+                kicks = [found[lengths.index(length)] for length in self._scheme.kicks]
+            self._phases[key] = [drifts[d] for d in self._scheme.drifts], kicks
+        return self._phases[key]
+
+    def _changing_kicks(self, times: Array, lengths: Array, dtype: torch.dtype) -> Iterator[Tensor]:
+        potential = self.equation.potential
+        weights = potential.weights(times.ravel()) * from_numpy(
+            lengths.reshape(-1, 1), potential.device
+        )
+        for rows in weights.split(max(1, _AT_ONCE // self.size)):
+            yield from self._kicks(rows, dtype).unbind()
+
+    def _source_weights(self, times: Array, lengths: Array, exponent: float) -> Tensor:
+        """``(kicks, sources)``: what each kick adds of each push, to a wave with this `exponent`."""
+        clock = from_numpy(times.ravel(), self.axes[0].device)
+        pairs = zip(self.equation.sources, self.pushes, strict=True)
+        columns = [s.factor.values(clock) * 2.0 ** (push.exponent - exponent) for s, push in pairs]
+        rates = -1j * lengths.reshape(-1, 1) / self.equation.settings.hbar
+        return torch.stack(columns, 1) * from_numpy(rates, clock.device)
+
+    def steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
+        """Yield the wave, which stands for ``2 ** exponent`` times itself, after a step between
+        each two `nodes`."""
+        equation, dtype, spans, fft, ifft = (
+            self.equation,
+            wave.dtype,
+            np.diff(nodes),
+            self.fft,
+            self.ifft,
+        )
+        times = kick_times(self._scheme, nodes, equation.marks)
+        lengths, share = np.outer(spans, self._scheme.kicks), 0.5 if equation.sources else 1.0
+        changing = (
+            self._changing_kicks(times, share * lengths, dtype)
+            if equation.potential.factors
+            else None
+        )
+        kick: Callable[[Tensor, Tensor], Tensor] = (
+            torch.mul if self.potential.matrices is None else _mixed
+        )
+        if equation.sources:
+            pushes = torch.stack([push.values for push in self.pushes]).to(dtype)
+            weights = self._source_weights(times, lengths, exponent).to(dtype)
+            kick = partial(_driven, kick, (torch.tensordot(row, pushes, 1) for row in weights))
+        for span in spans.tolist():
+            drifts, constant = self._phases_of(span, share, dtype)
+            kicks = changing or iter(constant)
+            for drift in drifts:
+                wave = ifft(drift * fft(kick(next(kicks), wave)))
+            yield (wave := kick(next(kicks), wave))
+
+
+def _driven(
+    kick: Callable[[Tensor, Tensor], Tensor], pushes: Iterator[Tensor], half: Tensor, wave: Tensor
+) -> Tensor:
+    """Kick in two halves, and add a source before, between and after them."""
+    push, (before, between, after) = next(pushes), SIMPSON
+    return kick(half, kick(half, wave + before * push) + between * push) + after * push

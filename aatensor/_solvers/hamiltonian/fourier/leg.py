@@ -1,0 +1,136 @@
+"""The parts of a leg: its steps, one passage through them, and looks at the wave on the way."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._axes.grid import SHIFT
+from ...._inputs.arrays import COMPLEX, Array, to_numpy
+from ...._linalg.scaled import norm
+from .grid import Grid
+from .marginals import Marginals, of_waves
+
+_RIM = 0.06
+"""The share of a window, or of a band, at each end over which a wave is faded out."""
+
+_SAME = 1e-9
+"""A span that exceeds a whole number of steps by this share of one needs no more."""
+
+ROUNDING = {COMPLEX: 4e-16, torch.complex64: 4e-7}
+"""The error that one step adds, by its precision."""
+
+
+class Schedule(NamedTuple):
+    """The times at which the steps of a run end, after that at which the first starts."""
+
+    nodes: Array
+    stops: Array
+    """The indices of the times that the run was to stop at."""
+
+    @classmethod
+    def through(cls, stops: Array, longest: float | Array) -> "Schedule":
+        """Between each two `stops` the steps are equal, and none is longer than `longest`."""
+        counts = np.ceil(abs(np.diff(stops)) / longest - _SAME).clip(min=1).astype(int)
+        ends = np.append(0, counts.cumsum())
+        nodes = np.interp(np.arange(ends[-1] + 1), ends, stops)
+        nodes[ends] = stops
+        return cls(nodes, ends)
+
+    @property
+    def steps(self) -> int:
+        return len(self.nodes) - 1
+
+    def spans(self) -> Array:
+        """Return the length of the steps between each two stops."""
+        return np.asarray(abs(np.diff(self.nodes))[self.stops[:-1]])
+
+    def places(self, times: Array) -> list[int]:
+        """Return the indices of some of its nodes."""
+        sign = np.sign(self.nodes[-1] - self.nodes[0])
+        return list(np.searchsorted(sign * self.nodes, sign * times).tolist())
+
+
+class Passage(NamedTuple):
+    """What is kept of a run."""
+
+    waves: dict[int, Tensor]
+    """By the index of their time."""
+    at_faces: Array
+    """``(axes,)``: the integral over time of the density at the faces of each window."""
+
+
+def passage(
+    grid: Grid,
+    wave: Tensor,
+    exponent: float,
+    nodes: Array,
+    wanted: set[int],
+    watched: Sequence[int],
+) -> Passage:
+    """Run through `nodes`. Keep the `wanted` waves, and watch the faces of some axes."""
+    waves, faces = {}, []
+    for k, found in enumerate(grid.steps(wave, nodes, exponent), 1):
+        if k in wanted:
+            waves[k] = found
+        faces += [torch.linalg.vector_norm(found.detach().select(j + 1, 0)) for j in watched]
+    at_faces = np.zeros(len(grid.axes))
+    if watched:
+        squares = to_numpy(torch.stack(faces).double()).reshape(-1, len(watched)) ** 2
+        at_faces[watched] = abs(np.diff(nodes)) @ squares / [grid.axes[j].step for j in watched]
+    return Passage(waves, at_faces)
+
+
+def gap(fine: Grid, coarse: Grid, kept: Tensor, check: Tensor) -> float:
+    """Return the distance of two waves, within the band of the coarser."""
+    found = float(norm(fine.carried(kept.detach().to(COMPLEX), coarse) - check))
+    return found if math.isfinite(found) else math.inf
+
+
+def _faded(size: int) -> Array:
+    """Return weights that rise smoothly from 0 at each end to 1."""
+    depths = np.minimum(np.arange(size) + 0.5, np.arange(size)[::-1] + 0.5) / max(_RIM * size, 1.5)
+    return np.asarray(np.sin(np.pi / 2 * np.sin(np.pi / 2 * depths.clip(max=1)) ** 2) ** 2)
+
+
+class Samples:
+    """The wave at a few times of a leg."""
+
+    def __init__(self, grid: Grid, waves: Sequence[Tensor]) -> None:
+        self.grid, self.waves = grid, torch.stack([wave.detach() for wave in waves])
+        self.marginals: list[Marginals] = of_waves(grid.axes, self.waves, grid.fft(self.waves))
+
+    @torch.no_grad()
+    def aliasing(self, weights: Tensor, watched: Sequence[int]) -> float:
+        """Return the norm of what the potential leads out of the band, as an energy.
+
+        Multiplying by it commutes with a shift of the grid, unless it does that. What lies at the
+        rim of the band, or of a `watched` window, is counted elsewhere and is faded out.
+        """
+        grid, dtype = self.grid, self.waves.dtype
+        moved = Grid(
+            grid.equation, [replace(axis, offset=axis.offset + SHIFT) for axis in grid.axes]
+        )
+        windows = [
+            _faded(a.size) if j in watched else np.ones(a.size) for j, a in enumerate(grid.axes)
+        ]
+        bands = grid.outer([_faded(a.size)[a.counts - a.lowest] for a in grid.axes], dtype)
+        shift = grid.outer([np.exp(1j * SHIFT * a.step * a.numbers) for a in grid.axes], dtype)
+        spectra = grid.fft(self.waves * grid.outer(windows, dtype)) * bands
+        here = grid.potential.times(weights, grid.ifft(spectra))
+        there = moved.potential.times(weights, grid.ifft(spectra * shift))
+        defect = grid.ifft(grid.fft(here) * shift) - there
+        return float(norm(defect)) / math.sqrt(len(self.waves))
+
+
+def halved(nodes: Array, marks: Array) -> Array:
+    """Return nodes that stop at the `marks` too, and then again between each two."""
+    low, high = sorted(nodes[[0, -1]])
+    both = np.union1d(nodes, marks[(low < marks) & (marks < high)])[
+        :: 1 if nodes[-1] > nodes[0] else -1
+    ]
+    return np.asarray(np.interp(np.arange(2 * len(both) - 1) / 2, np.arange(len(both)), both))

@@ -1,0 +1,112 @@
+"""`Marginals`: where a wave lies on one axis, in position and in wave number."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import torch
+from torch import Tensor
+
+from ...._axes.fourier import FourierAxis
+from ...._axes.problem import Boundary
+from ...._bases.polynomial import Polynomial
+from ...._domains.intervals import Interval
+from ...._functions.finite import densities
+from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from ...._networks.sketches import mixer
+
+_POINTS = 256, 2**16
+"""The range of the number of points from which the spectrum of data is read."""
+
+_POINTS_PER_PANEL = 32
+"""So many of those fall on the narrowest panel of the data, which has as many terms."""
+
+
+class Density(NamedTuple):
+    """The squared norms that lie at ascending, equally spaced places."""
+
+    places: Array
+    weights: Array
+
+    def support(self, level: float) -> Interval:
+        """Return the interval beyond each end of which the norm is at most `level`."""
+        rising, falling = self.weights.cumsum(), self.weights[::-1].cumsum()
+        peak, last = int(self.weights.argmax()), len(rising) - 1
+        low = min(int(np.searchsorted(rising, level**2)), peak)
+        high = max(last - int(np.searchsorted(falling, level**2)), peak)
+        half = (self.places[1] - self.places[0]) / 2
+        return float(self.places[low] - half), float(self.places[high] + half)
+
+    def beyond(self, interval: Interval) -> Array:
+        """Return the norms below and above an interval."""
+        parts = self.places < interval[0], self.places > interval[1]
+        return np.sqrt([self.weights[part].sum() for part in parts])
+
+    def mean(self, values: Array) -> float:
+        return float(self.weights @ values / max(self.weights.sum(), TINY))
+
+    def deviation(self, values: Array) -> float:
+        return math.sqrt(self.mean((values - self.mean(values)) ** 2))
+
+
+class Marginals(NamedTuple):
+    position: Density
+    number: Density
+
+    def loss(self, axis: FourierAxis) -> float:
+        """Return the norm that lies outside the window or the band of `axis`."""
+        return math.hypot(*self.position.beyond(axis.window), *self.number.beyond(axis.band))
+
+
+class Outline(NamedTuple):
+    """Where a wave of norm 1 lies."""
+
+    levels: Array
+    """The share of each level."""
+    axes: Sequence[Marginals]
+
+
+def of_waves(axes: Sequence[FourierAxis], waves: Tensor, spectra: Tensor) -> list[Marginals]:
+    """Return the mean marginals of `waves`, ``(times, levels, ...)``, with their plain FFTs."""
+    found, points = [], math.prod(axis.size for axis in axes)
+    squares = [
+        torch.view_as_real(part).square().mean(0).sum((0, -1)).double() for part in (waves, spectra)
+    ]
+    for dim, axis in enumerate(axes):
+        others = [k for k in range(len(axes)) if k != dim]
+        here, there = (to_numpy(part.sum(others) if others else part) for part in squares)
+        x, order = axis.points, np.argsort(axis.counts)
+        if axis.mirrored:
+            x, here = x[: axis.size // 2], 2 * here[: axis.size // 2]
+        found.append(
+            Marginals(Density(x, here), Density(axis.numbers[order], there[order] / points))
+        )
+    return found
+
+
+def of_data(
+    profile: Polynomial, side: Interval, boundary: Boundary, level: float
+) -> tuple[Marginals, bool]:
+    """Return the marginals of a `profile`, and whether its spectrum falls to `level` at all."""
+    length, widths = side[1] - side[0], np.diff(profile.breaks)
+    panels = length / widths[~profile.slivers()].min(initial=length)
+    count = int(np.clip(2 ** math.ceil(math.log2(_POINTS_PER_PANEL * panels)), *_POINTS))
+    columns = profile.combined(from_numpy(mixer(profile.size), profile.device))
+    while True:
+        x = side[0] + (np.arange(count) + 0.5) * length / count
+        values = columns(from_numpy(x, profile.device))[:, 0]
+        values = values / max(float(torch.linalg.vector_norm(values)), TINY)
+        position, rows = Density(x, to_numpy(densities(values, 0))), to_numpy(values)
+        low, high = position.support(level)
+        touches = low < x[0] or high > x[-1]
+        if boundary == "wall" and touches:
+            rows = np.concatenate([rows, -rows[::-1]]) / math.sqrt(2)
+        power = (abs(scipy.fft.fft(rows, axis=0, norm="ortho")) ** 2).sum(1)
+        k = math.tau * np.fft.fftfreq(len(rows), length / count)
+        number = Density(np.fft.fftshift(k), np.fft.fftshift(power))
+        smooth = max(map(abs, number.support(level))) < k.max() / 2
+        if smooth or count >= _POINTS[1]:
+            return Marginals(position, number), smooth
+        count *= 4
