@@ -12,7 +12,7 @@ from torch import Tensor
 from .._bases.polynomial import Polynomial
 from .._cache import remember, remembered
 from .._domains.intervals import Interval
-from .._functions.finite import FiniteBasis, densities
+from .._functions.finite import FiniteBasis, quadratic_forms
 from .._inputs.arrays import Array, from_numpy
 from .._linalg.products import matmul
 from .._special import gauss_rule, legendre_analysis
@@ -106,7 +106,7 @@ class FourierAxis(FiniteBasis):
         return np.linspace(*self.window, 1 + (panels // 2 if self.mirrored else panels))
 
     def polynomial(self, columns: Tensor) -> Polynomial:
-        panels, phases = self._panels(self.counts)
+        panels, phases = remember(self, "panels", lambda: self._panels(self.counts))
         waves = self._amplitudes(columns, 0)[:, None] * phases[..., None]
         places = from_numpy(self.counts % panels, self.device)
         folded = waves.new_zeros(panels, *waves.shape[1:]).index_add(0, places, waves)
@@ -148,7 +148,7 @@ class FourierAxis(FiniteBasis):
             # The mirror image cancels the mean, which is left to the matrices.
             return super().wave_numbers(values, dim)
         powers = remember(self, "k", lambda: from_numpy(self.numbers ** [[1], [2]], self.device))
-        return powers @ densities(torch.fft.fft(values, dim=dim, norm="ortho"), dim)
+        return quadratic_forms(powers, torch.fft.fft(values, dim=dim, norm="ortho"), dim)
 
     def at(self, x: Tensor, columns: Tensor) -> Tensor:
         if len(x) > _TERMS * columns.shape[1]:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,9 +75,12 @@ class Modes:
 
     floor = 0.0
 
-    def __init__(self, problem: AxisProblem, mesh: Mesh, scale: float) -> None:
-        """`scale` is a typical energy of the wave, above the bottom of the mean field."""
-        self.problem, self.mesh, self.scale = problem, mesh, scale
+    def __init__(
+        self, problem: AxisProblem, mesh: Mesh, scale: float, count: int | None = None
+    ) -> None:
+        """`scale` is a typical energy of the wave, above the bottom of the mean field. With a
+        `count`, only so many modes are found."""
+        self.problem, self.mesh, self.scale, self._count = problem, mesh, scale, count
         self.rule = mesh.rule(problem.functions)
         values = self.rule.values(problem.mean_field)
         self.field = to_numpy(values.real)
@@ -103,7 +107,7 @@ class Modes:
         while True:
             try:
                 shifted = (energy - (low - depth) * overlap) / depth
-                inverses, vectors = scipy.linalg.eigh(overlap, shifted, check_finite=False)
+                inverses, vectors = _largest_pairs(overlap, shifted, self._count, self.mesh.degree)
                 break
             except np.linalg.LinAlgError:
                 if not math.isfinite(depth := 8 * depth):
@@ -152,18 +156,20 @@ class Modes:
         return np.asarray((deepest > 0) & (rough | (deepest > _HELD * cutoffs)))
 
     def finer(self, errors: Array, level: float) -> Mesh | None:
-        """A refined mesh, if `errors` exceed `level` and there is room."""
-        total, size, ends = math.sqrt(errors.sum()), self.mesh.size, self.problem.ends
-        if total <= max(level * (_TOLERATED if size > _DEAR else 1), 2 * self.floor, LOSSLESS):
+        """Return a refined mesh, if `errors` exceed `level` and there is room."""
+        total, mesh, ends = math.sqrt(errors.sum()), self.mesh, self.problem.ends
+        if total <= max(level * (_TOLERATED if mesh.size > _DEAR else 1), 2 * self.floor, LOSSLESS):
             return None
         excess = np.sqrt(errors * len(errors)) / level * (errors > _AT_ONCE * errors.max())
         singular = (False, False) if ends is None else ends.singular
-        return self.mesh.refined(excess, most_unknowns(self.problem.ndim), singular)
+        return mesh.refined(excess, most_unknowns(self.problem.ndim), singular)
 
     def on(self, mesh: Mesh) -> "Modes":
         # Axes that share these modes mostly ask for the same mesh.
         key = tuple(mesh.breaks.tolist())
-        return remember(self, "finer", lambda: Modes(self.problem, mesh, self.scale), (key,))
+        return remember(
+            self, "finer", lambda: Modes(self.problem, mesh, self.scale, self._count), (key,)
+        )
 
     def projected(self, profile: Polynomial) -> tuple[Array, Array]:
         """The populations of `profile`, and the squared norm that is lost on each element."""
@@ -210,6 +216,30 @@ class Modes:
         modes = copy.copy(self)
         modes.floor = error
         return modes
+
+
+def _largest_pairs(a: Array, b: Array, count: int | None, width: int) -> tuple[Array, Array]:
+    """Solve ``a v = w b v`` for the largest `count` values, or for all, in ascending order.
+
+    But for the corners of a ring, the matrices have bands of this `width`. Then the reduction to
+    a standard problem costs next to nothing.
+    """
+    size = len(a)
+    wanted = None if count is None or 3 * count > size else (size - count, size - 1)
+    if size <= _ROOMY or b[0, width + 1 :].any():
+        values, vectors = scipy.linalg.eigh(a, b, subset_by_index=wanted, check_finite=False)
+        return values, vectors
+    band = [np.pad(b.diagonal(-k), (0, k)) for k in range(width + 1)]
+    factor = scipy.linalg.cholesky_banded(band, lower=True, check_finite=False)
+    solve = partial(scipy.linalg.lapack.dtbtrs, factor, uplo="L")
+    standard = solve(solve(a.T)[0].T)[0]
+    # Entries far from the diagonal decay into denormal numbers, which are very slow.
+    standard[abs(standard) < EPSILON**2 * standard.diagonal().min()] = 0
+    driver = "evr" if wanted else "evd"
+    values, vectors = scipy.linalg.eigh(
+        standard, subset_by_index=wanted, driver=driver, overwrite_a=True, check_finite=False
+    )
+    return values, solve(vectors, trans="T")[0]
 
 
 def least_gap(energies: Sequence[float] | Array, count: int, width: float) -> float:
@@ -292,7 +322,7 @@ def lowest_modes(problem: AxisProblem, level: float, count: int = 1) -> Modes:
     """Modes of which the lowest `count` are right to `level`, and their energies to its square."""
     scale = problem.stiffness * (math.pi / problem.length) ** 2
     size, make = Mesh.following(problem.pins, np.zeros_like)
-    first = Modes(problem, make(max(size, _UNKNOWNS_PER_MODE * (count + 1))), scale)
+    first = Modes(problem, make(max(size, _UNKNOWNS_PER_MODE * (count + 1))), scale, count + 1)
 
     def measure(modes: Modes) -> Array:
         kinetic = max(modes.kinetic[0], modes.scale)

@@ -14,20 +14,15 @@ from .._domains.intervals import Interval, breaks_within
 from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .._linalg.scaled import magnitude, norm
 from .._networks.sketches import mixer
+from .._operators.features import JUMP, KINK
 from .._operators.singular import SteepEnds
 from .._special import composite_rule
 
 Boundary: TypeAlias = Literal["open", "wall", "periodic"]
 """What happens at the two faces of an axis."""
 
-_JUMP = 1e-7
-"""A jump of the potential gets the end of an element from this share of its largest value."""
-
 _MOST_JUMPS = 128
-"""Only the largest so many do, since each costs an element."""
-
-_KINK = 1e-4
-"""Likewise for a jump in the slope, times the side."""
+"""Only the largest so many jumps of the potential get the end of an element."""
 
 _MOST_KINKS = 24
 """More kinks than this come from a table, and are weak: then none gets the end of an element."""
@@ -100,8 +95,8 @@ class AxisProblem:
             to_numpy(magnitude(part.jumps()[1:-1])).max(1) * weights / size
             for part in (varying, varying.derivative())
         )
-        steps = self._clustered(inner, jumps, _JUMP, np.array(self.side))[:_MOST_JUMPS]
-        bends = self._clustered(inner, kinks * reach, _KINK, np.append(steps, self.side))
+        steps = self._clustered(inner, jumps, JUMP, np.array(self.side))[:_MOST_JUMPS]
+        bends = self._clustered(inner, kinks * reach, KINK, np.append(steps, self.side))
         return np.sort([*self.side, *steps, *(bends if len(bends) <= _MOST_KINKS else [])])
 
     @remembered
@@ -179,13 +174,3 @@ def density_rule(profile: Polynomial, other: Polynomial) -> tuple[Array, Array]:
     points = from_numpy(x.ravel(), profile.device)
     density = (abs(to_numpy(profile(points)[:, 0])) ** 2).sum(1)
     return weights.ravel() * density, to_numpy(other(points)[:, 0].real)
-
-
-def is_smooth(functions: Polynomial) -> bool:
-    """Whether functions whose largest values are near 1 have no jump and no kink."""
-    if len(functions.breaks) == 2:
-        return True
-    jumps, kinks = (
-        float(magnitude(p.jumps()[1:-1]).max()) for p in (functions, functions.derivative())
-    )
-    return jumps <= _JUMP and kinks * (functions.support[1] - functions.support[0]) <= _KINK

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._bases.polynomial import Polynomial
-from .._cache import remember
+from .._cache import once_each, remember
 from .._domains.intervals import breaks_within
 from .._inputs.arrays import COMPLEX, from_numpy
 from .._linalg.train import Train, identity_core
@@ -66,7 +66,8 @@ class FiniteBasis(ABC):
         return values
 
     def wave_numbers(self, values: Tensor, dim: int) -> Tensor:
-        """Return the integrals of ``conj(u) (-i u')`` and of ``|u'|^2``, along `dim`."""
+        """Return the integrals of ``conj(u) (-i u')`` and of ``|u'|^2``, along `dim`, as
+        `quadratic_forms` does."""
 
         def make() -> Tensor:
             own, slopes = (
@@ -82,18 +83,21 @@ def along(matrices: Tensor, values: Tensor, dim: int) -> Tensor:
     return torch.tensordot(matrices, values, ([1], [dim])).movedim(0, dim)
 
 
-def densities(values: Tensor, dim: int) -> Tensor:
-    """Return the squared moduli, summed over all dimensions but one."""
-    others = [k for k in range(values.ndim + 1) if k != dim]
-    return torch.view_as_real(values).square().sum(others)
+def densities(values: Tensor, *dims: int) -> Tensor:
+    """Return the squared moduli, summed over all dimensions but some."""
+    squares = values.real.square() + values.imag.square()
+    others = [k for k in range(values.ndim) if k not in dims]
+    return squares.sum(others) if others else squares
 
 
 def quadratic_forms(operators: Tensor, values: Tensor, dim: int) -> Tensor:
-    """Return the real part of the expectation of each of some matrices, or diagonals."""
+    """``(times, m)``: the real parts of the expectations of matrices, or diagonals, along `dim` of
+    `values` that have the time first."""
     if operators.ndim == 2:
-        return operators.real @ densities(values, dim)
-    columns = values.movedim(dim, 0).reshape(values.shape[dim], -1)
-    return ((operators @ columns).flatten(1) @ columns.conj().flatten()).real
+        return densities(values, 0, dim) @ operators.real.T
+    rows = values.movedim(dim, -1).reshape(len(values), -1, values.shape[dim])
+    images = (rows.flatten(0, 1) @ operators.mT).view(len(operators), len(values), -1)
+    return torch.einsum("mtk,tk->tm", images, rows.flatten(1).conj()).real
 
 
 def term_of(axes: Sequence[FiniteBasis], train: Train) -> Term:
@@ -105,3 +109,12 @@ def term_of(axes: Sequence[FiniteBasis], train: Train) -> Term:
         cores.append(identity_core(core) if few else core)
         bases.append(axis.polynomial(fibres) if few else axis.members())
     return Term.of(cores, bases, None, train.exponent)
+
+
+def projected(axes: Sequence[FiniteBasis], train: Term) -> Train:
+    """Return the coordinates of a train with one node, whose bases are polynomials."""
+    tables = once_each(lambda axis, functions: axis.coordinates(functions), axes, train.bases)
+    first, *rest = (
+        table @ core for table, core in zip(tables, train.coefficients.cores, strict=True)
+    )
+    return Train.plain([first * train.weights, *rest], train.exponent)

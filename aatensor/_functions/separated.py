@@ -39,9 +39,10 @@ from . import (
 )
 from .devices import moved, tensors_in
 from .expansion import Expansion
+from .film import is_plain
 from .metadata import Metadata
 from .series import Family, Members
-from .snapshot import Snapshot, is_plain
+from .snapshot import Snapshot
 from .term import Term, negated
 
 if TYPE_CHECKING:
@@ -104,7 +105,7 @@ class SeparatedFunction:
     @property
     def device(self) -> torch.device:
         """Where its tensors are."""
-        return self._snapshot.values.device if self._snapshot else self._expansion.device
+        return self._snapshot.film.values.device if self._snapshot else self._expansion.device
 
     @property
     def ranks(self) -> list[int]:

@@ -1,166 +1,108 @@
-"""`Snapshot`: a solver's dense coordinates, from which observables are read at little cost."""
+"""`Snapshot`: one time of a `Film`, from which observables are read at little cost."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial, reduce
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._bases.polynomial import Polynomial
-from .._cache import remember, remembered
+from .._cache import keep, recall
 from .._domains.box import BoxDomain, sides
-from .._domains.intervals import Interval, overlap
+from .._domains.intervals import Interval
 from .._inputs.arrays import from_numpy
 from .._linalg.scaled import Scaled
-from .._linalg.train import spread
-from .._networks.operators import Block, applied
 from .expansion import Expansion
-from .finite import FiniteBasis, along, densities, quadratic_forms
+from .film import Film
 from .metadata import Metadata
-from .term import Term
+
+_MOST_QUESTIONS = 64
+"""A film remembers so many."""
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """``2 ** exponent`` times `values`, in a basis for each axis. It has no gradient.
+    """``2 ** exponent`` times one row of a film.
 
-    What belongs to the bases is worked out once for all snapshots that share them.
+    What is asked of two times is worked out for all, since the others are about to be asked too.
     """
 
-    values: Tensor
+    film: Film
+    index: int
     exponent: float
-    axes: tuple[FiniteBasis, ...]
-    domain: BoxDomain
     metadata: Metadata
     expansion: Callable[[], Expansion]
     """Makes the same wave as a function, which costs far more than most observables."""
 
-    @remembered
-    def _square(self) -> Tensor:
-        flat = self.values.reshape(-1)
-        return torch.vdot(flat, flat).real
+    @property
+    def domain(self) -> BoxDomain:
+        return self.film.domain
 
-    def _relative(self, value: Tensor) -> Tensor:
-        if not self._square:
+    def _read(self, question: Hashable, measure: Callable[[Film], Tensor]) -> Tensor:
+        """Return its row of a measurement. A `question` that is new at each time, as with a
+        function that an observer makes, must not cost all times each time."""
+        film = self.film
+        known: dict[Hashable, Tensor | None] = recall(film, "questions") or {}
+        if (rows := known.get(question)) is not None:
+            return rows[self.index].clone()
+        again = question in known or len(film.values) == 1
+        rows = measure(film if again else replace(film, values=film.values[self.index, None]))
+        latest = dict(list(known.items())[-_MOST_QUESTIONS:])
+        keep(film, "questions", {**latest, question: rows if again else None})
+        return rows[self.index * again].clone()
+
+    def _square(self) -> float:
+        if not (square := self.film.squares[self.index]):
             raise ValueError("u is zero there, so it has no observables")
-        return value / self._square
+        return square
 
     def norm(self) -> Scaled:
-        return Scaled(self._square.sqrt(), self._square.new_tensor(self.exponent))
+        size = self.film.squares[self.index] ** 0.5
+        return Scaled(*from_numpy([size, self.exponent], self.film.values.device))
 
     def shares(self, axis: int) -> Tensor:
         """Return the share of each function of an axis in the squared norm."""
-        return self._relative(densities(self.values, axis))
+        return self._read(("shares", axis), partial(Film.shares, axis=axis)) / self._square()
 
-    def positions(self, axis: int) -> tuple[Tensor, Tensor]:
-        """Return the mean and the variance of a coordinate."""
-        basis, (low, high) = self.axes[axis], sides(self.domain)[axis]
-        powers = remember(basis, "powers", lambda: basis.multipliers(_powers((low, high), basis)))
-        mean, square = self._relative(
-            quadratic_forms(powers, basis.lifted(self.values, axis), axis)
-        )
-        return mean + (low + high) / 2, square - mean * mean
+    def moments(self, first: int, momentum: bool) -> Tensor:
+        """``(2, axes)``: the mean and the variance of ``x`` or ``-i d/dx``, from axis `first` on."""
 
-    def wave_numbers(self, axis: int) -> tuple[Tensor, Tensor]:
-        """Return the mean and the variance of ``-i d/dx``."""
-        mean, square = self._relative(self.axes[axis].wave_numbers(self.values, axis))
-        return mean, square - mean * mean
+        def measure(film: Film) -> Tensor:
+            read, box = film.wave_numbers if momentum else film.positions, sides(film.domain)
+            integrals = torch.stack([read(axis) for axis in range(first, len(box))], 2)
+            means, squares = (integrals / integrals.new_tensor(film.squares)[:, None, None]).unbind(
+                1
+            )
+            origins = means.new_tensor([0.0 if momentum else sum(side) / 2 for side in box[first:]])
+            return torch.stack([means + origins, squares - means * means], 1)
+
+        self._square()
+        return self._read(("moments", first, momentum), measure)
 
     def mean(self, function: Expansion) -> Tensor:
-        """Return the expectation of a `function` that `is_plain`, of the last axes."""
-        first, values = len(self.axes) - function.ndim, self.values
-        for dim in range(first, len(self.axes)):
-            values = self.axes[dim].lifted(values, dim)
-        trains = remember(function, "multipliers", partial(self._blocks, function), self.axes)
-        rows = values.reshape(-1, *values.shape[first:])
-        one = values.new_ones(1)
-        images = [(row, applied(blocks, one, row)) for blocks in trains for row in rows]
-        return self._relative(
-            reduce(torch.add, (torch.vdot(a.flatten(), b.flatten()) for a, b in images))
-        )
-
-    def _blocks(self, function: Expansion) -> list[list[Block]]:
-        axes, box = self.axes[-function.ndim :], sides(self.domain)[-function.ndim :]
-        trains = []
-        for term in function.terms:
-            rows = zip(axes, term.bases, box, strict=True)
-            tables = [axis.multipliers(basis.polynomial(side)) for axis, basis, side in rows]
-            for train in term.as_trains():
-                pairs = zip(_cores(train), tables, strict=True)
-                trains.append(
-                    [Block(torch.tensordot(c, t, ([1], [0])).movedim(1, -1)) for c, t in pairs]
-                )
-        return trains
+        """Return the expectation of a `function` of the last axes, which `is_plain`."""
+        measure = partial(Film.integrals, function=function)
+        return self._read(("mean", function), measure) / self._square()
 
     def probability(self, box: Sequence[Interval]) -> Tensor:
         """Return the share of the squared norm that lies in a `box` on the last axes."""
-        values = weighted = self.values
-        for dim, part in enumerate(box, len(self.axes) - len(box)):
-            basis, side = self.axes[dim], sides(self.domain)[dim]
-            if (part := overlap(part, side)) == side:
-                continue
-            if part[0] >= part[1]:
-                return self._relative(0 * self._square)
-            indicator = Polynomial(np.array(part), from_numpy([[[1 + 0j]]], basis.device))
-            (table,) = remember(
-                basis, ("indicator", dim), partial(basis.multipliers, indicator), part
-            )
-            values, weighted = basis.lifted(values, dim), basis.lifted(weighted, dim)
-            if table.ndim == 2:
-                weighted = along(table, weighted, dim)
-            else:
-                weighted = weighted * table.view(-1, *[1] * (values.ndim - 1 - dim))
-        return self._relative(torch.vdot(values.flatten(), weighted.flatten()).real)
+        return self._read(tuple(box), partial(Film.within, box=box)) / self._square()
 
     def overlap(self, function: Expansion) -> Scaled:
         """Return the integral of the conjugate of a `function` that `is_plain`, times the wave."""
-        dense, exponent = remember(
-            function, "projected", partial(self._projected, function), self.axes
-        )
-        return Scaled(torch.vdot(dense.flatten(), self.values.flatten()), exponent + self.exponent)
-
-    def _projected(self, function: Expansion) -> Scaled:
-        parts = []
-        for term in function.terms:
-            rows = zip(self.axes, term.bases, sides(self.domain), strict=True)
-            tables = [axis.coordinates(basis.polynomial(side)) for axis, basis, side in rows]
-            for train in term.as_trains():
-                cores = [
-                    table @ core
-                    for table, core in zip(tables, train.coefficients.cores, strict=True)
-                ]
-                dense = reduce(lambda a, b: torch.tensordot(a, b, 1), cores) * train.weights
-                parts.append((dense, train.exponent))
-        top = max(exponent for _, exponent in parts)
-        total = reduce(torch.add, (dense * 2.0 ** (exponent - top) for dense, exponent in parts))
-        return Scaled(total, total.real.new_tensor(top))
+        value = self._read(("overlap", function), partial(Film.overlaps, function=function))
+        return Scaled(value, self.film.coordinates(function).exponent + self.exponent)
 
 
-def is_plain(function: Expansion) -> bool:
-    """Whether a snapshot can meet it: it has no gradient, and is no sum over time nodes."""
-    return not any(term.requires_grad or term.nodes > 1 for term in function.terms)
-
-
-def on_grid_together(snapshots: Sequence[Snapshot], grid: Sequence[Tensor]) -> Tensor:
-    """Return the values ``(times, ...)`` on a grid, of snapshots that share their bases."""
-    values = torch.stack([snapshot.values for snapshot in snapshots])
-    for dim, (axis, x) in enumerate(zip(snapshots[0].axes, grid, strict=True), 1):
-        moved = values.movedim(dim, 0)
-        values = axis.at(x, moved.flatten(1)).view(-1, *moved.shape[1:]).movedim(0, dim)
-    exponents = from_numpy([snapshot.exponent for snapshot in snapshots], values.device)
-    return Scaled(values, exponents.view(-1, *[1] * len(grid))).value()
-
-
-def _powers(side: Interval, like: FiniteBasis) -> Polynomial:
-    """The distance from the middle of `side`, and its square."""
-    half = (side[1] - side[0]) / 2
-    series = [[0, half**2 / 3], [half / math.sqrt(3), 0], [0, 2 * half**2 / (3 * math.sqrt(5))]]
-    return Polynomial(np.array(side), from_numpy(np.array([series], complex), like.device))
-
-
-def _cores(train: Term) -> list[Tensor]:
-    first, *rest = train.coefficients.cores
-    return spread([first * train.weights, *rest], train.exponent)
+def on_grid(snapshots: Sequence[Snapshot], grid: Sequence[Tensor], most: int) -> Tensor:
+    """Return the values ``(times, ...)`` on a grid, made for at `most` so many times at once."""
+    parts = []
+    for _, alike in groupby(snapshots, lambda snapshot: snapshot.film.axes):
+        group = list(alike)
+        for chunk in (group[k : k + most] for k in range(0, len(group), most)):
+            rows = torch.stack([snapshot.film.values[snapshot.index] for snapshot in chunk])
+            values = replace(chunk[0].film, values=rows).on_grid(grid)
+            exponents = from_numpy([snapshot.exponent for snapshot in chunk], values.device)
+            parts.append(Scaled(values, exponents.view(-1, *[1] * len(grid))).value())
+    return torch.cat(parts)

@@ -81,13 +81,14 @@ class TTFunction(SeparatedFunction):
         box: BoxDomain,
         tol: float = 1e-8,
         *,
-        max_rank: int = 100,
+        max_rank: int | None = None,
         guess: Values | None = None,
         seed: int = 0,
     ) -> "TTFunction":
         """Approximate a black box from a small share of its values.
 
-        The result is checked on fresh points, and warns if it misses `tol`.
+        With two or three variables it is read on a whole grid, which is quicker. The result is
+        checked on fresh points, and warns if it misses `tol`.
 
         Parameters
         ----------
@@ -96,7 +97,8 @@ class TTFunction(SeparatedFunction):
         box : BoxDomain
         tol : float
             The relative L2 error.
-        max_rank : int
+        max_rank : int, optional
+            By default 100, and up to 300 for two variables.
         guess : points ``(k, n)``, optional
             Where `f` is large. Give it for a peak that a search may not find.
         seed : int
@@ -104,7 +106,8 @@ class TTFunction(SeparatedFunction):
         check_box(box, "box")
         if not callable(f):
             raise TypeError(f"f must be a callable from points (m, n) to values (m,), got {f!r}")
-        tol, cap = as_tolerance(tol, "tol"), as_integer(max_rank, "max_rank")
+        tol = as_tolerance(tol, "tol")
+        cap = None if max_rank is None else as_integer(max_rank, "max_rank")
         starts = None if guess is None else as_real(guess, "guess").detach()
         if starts is not None and starts.numel() % box.ndim:
             raise ValueError(f"guess must hold points of {box.ndim} coordinates each")

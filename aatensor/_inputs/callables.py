@@ -95,6 +95,11 @@ class UserFunction(Portable):
         """Whether it has been seen to return float32."""
         return bool(recall(self, "single precision"))
 
+    @property
+    def takes_batches(self) -> bool:
+        """Whether it has been seen to take many points in one call."""
+        return recall(self, "style") in _STYLES[:2]
+
     def __call__(self, x: Tensor) -> Tensor:
         return self.real_or_complex(x).to(COMPLEX)
 

@@ -85,7 +85,9 @@ def _chebyshev_series(
     orders = np.arange(int(angle + 14 * angle ** (1 / 3)) + 30)
     bessels = scipy.special.jv(orders, radius * turns[:, None])
     factors = np.array([1, -1j, -1, 1j])[orders % 4] * np.where(orders, 2, 1)
-    weights = from_numpy(bessels * factors * np.exp(-1j * centre * turns[:, None]), vector.device)
+    weights = from_numpy(
+        bessels * factors * np.exp(-1j * centre * turns[:, None]), vector.device
+    ).to(vector)
     before, term, waiting, total = (
         vector,
         vector,

@@ -53,7 +53,7 @@ class Aim(NamedTuple):
 
 
 def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> Lowest:
-    """From the rows of `guesses`. The real `diagonal` of the operator preconditions."""
+    """From the rows of `guesses`. `apply` acts on rows, and its real `diagonal` preconditions."""
     size = len(diagonal)
     followed = min(max(aim.kept, aim.wanted + 1), size)
     wanted = min(aim.wanted, size)
@@ -63,7 +63,7 @@ def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> L
         basis = _orthonormal(guesses, guesses[:0])
         stirs = _stirs(diagonal, guesses[0], max(followed - len(basis), 1))
         basis = torch.cat([basis, _orthonormal(stirs.to(guesses.dtype), basis)])
-    images = torch.stack([apply(row) for row in basis])
+    images = apply(basis)
     small = basis.conj() @ images.T
     for _ in range(_MOST_ROUNDS):
         values, mix = torch.linalg.eigh(small)
@@ -94,7 +94,7 @@ def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> L
         )
         if not len(new):
             break
-        more = torch.stack([apply(row) for row in new])
+        more = apply(new)
         basis, images = torch.cat([basis, new]), torch.cat([images, more])
         border = basis.conj() @ more.T
         small = torch.cat([torch.cat([small, border[: len(small)].mH]), border], 1)

@@ -14,7 +14,7 @@ from .._inputs.arrays import COMPLEX
 from .._linalg.scaled import MOST_BITS, norm, normalise
 from .._linalg.train import Train, decompose, spread
 from .krylov import Apply, exponential
-from .operators import OperatorTrain, applied
+from .operators import SINGLE, OperatorTrain, applied
 from .residual import Residual, dense_residual
 from .state import SERIES, AxisFlow, Kick, Rounding, State, common_exponent
 
@@ -80,8 +80,10 @@ class DenseState(State):
 
 
 def dense_product(operator: OperatorTrain, weights: Tensor) -> Apply:
-    """Return the map that multiplies flat values by `operator`."""
-    blocks = operator.blocks
+    """Return the map that multiplies flat values by `operator`, in the precision of `weights`."""
+    blocks = [
+        block.single or block if weights.dtype == SINGLE else block for block in operator.blocks
+    ]
     if operator.requires_grad or math.prod(block.rows for block in blocks) > _ONE_MATRIX:
         return lambda vector: applied(blocks, weights, vector).reshape(-1)
     table = dense_matrices(operator)

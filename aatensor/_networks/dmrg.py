@@ -135,7 +135,7 @@ def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: Growth) -
     cores, found, moves, lost, climbs = [], [], [], 0.0, [0.0]
     for j, (block, right) in enumerate(zip(blocks, train.rights, strict=True)):
         site, guesses = Site(left, block, right), centre.flatten(0, 2).T
-        found.append(lowest_pairs(site, diagonal := _diagonal(site), guesses, aim))
+        found.append(lowest_pairs(site.on_rows, diagonal := _diagonal(site), guesses, aim))
         least = diagonal.view(-1, centre.shape[2]).amin(0)
         weakest = float(least[-(len(least) // _WEAKEST + 1) :].median())
         climbs.append(weakest - found[-1].energies[: aim.wanted][-1])

@@ -46,6 +46,9 @@ class Site:
     def __call__(self, core: Tensor) -> Tensor:
         return self._apply(core)
 
+    def on_rows(self, cores: Tensor) -> Tensor:
+        return torch.stack([self._apply(core) for core in cores])
+
 
 class Swept(NamedTuple):
     """A train whose cores are orthonormal from the left, but for the last."""

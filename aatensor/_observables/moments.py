@@ -155,9 +155,7 @@ def _measured(
 
     def alone(state: WaveFunction) -> Tensor:
         if (snapshot := quick_state(state, over)) is not None:
-            read = snapshot.wave_numbers if momentum else snapshot.positions
-            rows = [read(axis) for axis in range(first_axis(state), len(snapshot.axes))]
-            means, variances = (torch.stack(part)[None] for part in zip(*rows, strict=True))
+            means, variances = snapshot.moments(first_axis(state), momentum)[:, None]
             return value(state, _Moments(means, variances, means.isnan()))[0]
         found = _moments(checked_state(state, over), momentum)
         return value(state, _Moments(*(part[:, first_axis(state) :] for part in found)))[0]

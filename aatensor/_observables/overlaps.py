@@ -11,12 +11,12 @@ from .._accuracy import warn
 from .._cache import remember
 from .._domains.box import BoxDomain, domain_of, limits, sides
 from .._functions import integrals
+from .._functions.film import is_plain
 from .._functions.levels import on_every_level
 from .._functions.separated import SeparatedFunction, check_function, expansion_of, quick_inner
 from .._functions.series import Series
 from .._functions.series_integrals import series_inner, series_norm
 from .._functions.sizes import has_nodes
-from .._functions.snapshot import is_plain
 from .._functions.term import multiplied
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined
 from .._inputs.arrays import COMPLEX, from_numpy

@@ -22,8 +22,10 @@ from .._functions.term import Term
 from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from .._linalg.dependence import without_dependence
 from .._linalg.scaled import Scaled, norm
-from .._linalg.train import block_sum, spread
+from .._linalg.train import Train, block_sum, spread
+from .._networks.sketches import mixer
 from .._special import composite_rule
+from .features import Features
 from .landscape import Landscape
 from .singular import SteepEnds, tamed
 
@@ -188,6 +190,36 @@ class Potential:
             rights.append(backward @ rights[-1])
         rows = zip(lefts, self.arrays, rights[::-1], strict=True)
         return [(left @ (core @ right)).real for left, core, right in rows]
+
+    @torch.no_grad()
+    def mean_squares(self, cores: Sequence[Tensor]) -> list[Tensor]:
+        """For each axis, combinations of its functions whose squares sum to the mean square of
+        `cores` over the other axes and over time."""
+        lead = from_numpy(np.vstack([self.mean_weights, np.diag(self.swings)[1:]]), self.device)
+        metrics = [from_numpy(metric, self.device) for metric in self.metrics]
+        train = Train([lead[None], *(core.detach() for core in cores)], [None, *metrics])
+        size = train.norm().value()
+        return [centre * size for centre in train.centres()][1:]
+
+    @remembered
+    def features(self) -> list[Features]:
+        """Those of each continuous axis."""
+        error = self._errors.beyond_rounding().total
+        pairs = list(zip(self.functions, self.mean_squares(self.cores), strict=True))[
+            self.levels > 0 :
+        ]
+        with torch.no_grad():
+            mixed = [
+                f.combined(mix @ from_numpy(mixer(mix.shape[1]), self.device)) for f, mix in pairs
+            ]
+            return [Features.of(functions, error) for functions in mixed]
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has no jump, no kink and no singular end."""
+        pairs = zip(self.ends, sides(self.box), strict=True)
+        frozen = any(ends is not None and ends.inner != side for ends, side in pairs)
+        return not frozen and all(features.is_smooth for features in self.features)
 
     @remembered
     def largest(self) -> float:

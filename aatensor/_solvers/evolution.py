@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from itertools import groupby
 from typing import TYPE_CHECKING, Literal, SupportsIndex, TypeVar, cast, overload
 
 import numpy as np
@@ -23,7 +22,7 @@ from .._functions.separated import (
 )
 from .._functions.series import Members, NotTogether, Series
 from .._functions.series_integrals import series_norm
-from .._functions.snapshot import Snapshot, on_grid_together
+from .._functions.snapshot import Snapshot, on_grid
 from .._functions.term import Term
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined
 from .._inputs.arrays import CPU, Array, from_numpy, has_derivative, zeros
@@ -187,14 +186,11 @@ def _from_snapshots(
     snapshots: Sequence[Snapshot], grid: Sequence[Tensor], shape: Sequence[int]
 ) -> Tensor:
     """Return their values on a grid of this `shape`, with any levels last."""
-    levels = snapshots[0].values.shape[: len(snapshots[0].axes) - len(grid)]
+    sizes = snapshots[0].film.values.shape[1:]
+    levels = sizes[: len(sizes) - len(grid)]
     grid = [*(from_numpy(np.arange(count) + 0.5, grid[0].device) for count in levels), *grid]
-    most = max(1, _VALUES_AT_ONCE // max(math.prod(map(len, grid)), snapshots[0].values.numel()))
-    parts = []
-    for _, alike in groupby(snapshots, lambda snapshot: snapshot.axes):
-        group = list(alike)
-        parts += [on_grid_together(group[k : k + most], grid) for k in range(0, len(group), most)]
-    values = torch.cat(parts)
+    most = _VALUES_AT_ONCE // max(math.prod(map(len, grid)), math.prod(sizes))
+    values = on_grid(snapshots, grid, max(most, 1))
     return (values.movedim(1, -1) if levels else values).reshape(len(snapshots), *shape, *levels)
 
 

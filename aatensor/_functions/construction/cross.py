@@ -33,6 +33,7 @@ from ..evaluate import at_points
 from ..random_points import random_points
 from ..term import Term
 from .peaks import find_peaks, uniform_points
+from .tabulation import tabulated
 
 # How `tol` is shared out. The search goes on to a share of it, since the checks are random.
 _AIM = 1 / 3
@@ -63,6 +64,14 @@ _SCAN, _BLOCK = 1000, 2**21
 
 _CROWD = 16
 """So many new panels at once suggest a jump or a kink."""
+
+_MOST_RANK = 100
+"""Unless the user says otherwise."""
+
+_MOST_RANK_OF_TWO = 300
+"""With two variables there is no core that grows as the square of the rank."""
+
+_ROUGH = "f has a kink or a jump along a curve, or is noisy, and so is not of low rank"
 
 _FLOAT32_ERROR = 1e-5
 """An error above this is more than float32 can be blamed for."""
@@ -196,12 +205,18 @@ def cross_approximation(
     f: UserFunction,
     box: BoxDomain,
     tol: float,
-    cap: int,
+    max_rank: int | None,
     guess: Tensor | None,
     rng: np.random.Generator,
 ) -> tuple[Term, float, str]:
     """The term, its estimated error, and why that may be above `tol`."""
     peaks = find_peaks(f, box, guess, rng)
+    cap = max_rank or (_MOST_RANK_OF_TWO if box.ndim == 2 else _MOST_RANK)
+    few = box.ndim in (2, 3) and f.takes_batches and not f.single_precision and f(peaks[:1]).any()
+    if few and (table := tabulated(f, box, peaks, tol, cap, rng)) is not None:
+        cause = f"it needs more than max_rank={cap}"
+        return table.term, table.error, cause if table.resolved else _ROUGH
+    cap = max_rank or _MOST_RANK
     state = _Cross(f, box, peaks[0], tol, cap)
     best = term = state.sweep(True, peaks[:0])
     if not f(peaks[:1]).any():

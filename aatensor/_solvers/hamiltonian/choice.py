@@ -16,31 +16,46 @@ from ..._inputs.checks import per_axis
 from .data import profiles
 from .equation import Equation
 from .fourier.marginals import Outline, of_data
-from .fourier.run import CALLS, Start
-from .fourier.windows import Outlook, Planner, Tails
+from .fourier.steering import CALLS, Start
+from .fourier.windows import Planner, Tails
 from .settings import DATA, Settings
 from .space import is_dense_size
 
 _MOST_AXES = 3
 """On more, a grid is taken only if the user asks for it."""
 
-_STEP = 1.6e-7
+_STEP = 2.5e-7
 """Seconds for one point in one step of the run that is kept, with its check and its judge."""
 
-_STEPS_PER_RADIAN = 0.12
+_STEPS_PER_RADIAN = 0.4
 """Of the wave's motion in the potential, times the root of ``1 / tol`` by the order."""
 
-_DIAGONALISE = 6e-10
+_LEAST_RADIANS = 20
+"""A run takes at least the steps of so many, with those of the legs that fail."""
+
+_DIAGONALISE = 1.5e-9
 """Seconds, over the cube of the size."""
 
-_PRODUCT = 6e-10
+_PRODUCT = 1e-10
 """Seconds for one multiplication in a product of a dense wave with the coupling."""
 
 _UNKNOWNS = 2.2
 """Of spectral elements, for each plane wave that they replace."""
 
-_FIRST_BASES = 0.05
-"""Seconds that bases take in any case."""
+_FIRST_SECONDS = 0.03
+"""What either route takes in any case."""
+
+_LEAST_PRODUCTS = 100
+"""A series takes one for each radian of the spectrum, and so many more over a run."""
+
+_BY_KRYLOV = 4
+"""Split steps with checks take so many times as many."""
+
+_GROWTH = 0.25
+"""Seconds for each axis, in which its basis is measured and enlarged."""
+
+_EVER = 1e3
+"""In so many times its horizon, a wave gets wherever its energy lets it."""
 
 _PATIENCE = 4
 """A grid gives way to bases once it has cost so many times what they should."""
@@ -60,26 +75,28 @@ def _given_axes(equation: Equation, settings: Settings, planner: Planner) -> lis
     return axes
 
 
-def _seconds_in_bases(equation: Equation, planner: Planner, outlook: Outlook) -> float:
-    """Bases span the whole box, and all wave numbers up to the largest. A bound wave then uses
-    few of their functions."""
-    settings, potential = equation.settings, equation.potential
+def _seconds_in_bases(equation: Equation, data: Outline, time: float) -> float:
+    """Bases span all of the box that the wave's energy allows, and all wave numbers up to the
+    largest. They leave out the corners of that rectangle, and so the tails."""
+    settings, potential, planner = equation.settings, equation.potential, Planner(equation)
+    tails = Tails(*[math.sqrt(settings.tol) / 10] * 2)
+    ever = (time, time + _EVER * equation.horizon) if equation.static else equation.span
+    outlook = planner.outlook(data, tails, *ever)
     lengths, levels = np.diff(planner.sides)[:, 0], max(settings.levels, 1)
     fastest = np.array([max(map(abs, window.number)) for window in outlook.windows])
     reached = np.array([np.ptp(window.position) for window in outlook.windows])
     waves = fastest * lengths / math.pi
     # The states below an energy fill a disc in the rectangle that the wave can reach.
     sizes = np.where(reached < lengths, fastest * reached / 4, waves)
-    seconds = _FIRST_BASES + _DIAGONALISE * float(
-        ((_UNKNOWNS * fastest * reached / math.pi) ** 3).sum()
-    )
+    seconds = _DIAGONALISE * float(((_UNKNOWNS * fastest * reached / math.pi) ** 3).sum())
     size = levels * float(sizes.prod())
     if equation.static and potential.hermitian and len(lengths) == 1:
         return seconds + (_DIAGONALISE * size**3 if levels > 1 else 0.0)
     ranks = max(core.shape[2] for core in potential.cores) + 2
     product = _PRODUCT * ranks**2 * size * float(sizes.sum()) / len(lengths) + _STEP * CALLS / 4
     turns = float(planner.stiffnesses @ fastest**2) * equation.horizon / settings.hbar
-    return seconds + product * (turns + 100) * (1 if equation.static else 4)
+    products = (turns + _LEAST_PRODUCTS) * (1 if equation.static else _BY_KRYLOV)
+    return seconds + _GROWTH * len(lengths) + product * products
 
 
 def grid_start(equation: Equation, settings: Settings, time: float) -> Start | None:
@@ -90,7 +107,7 @@ def grid_start(equation: Equation, settings: Settings, time: float) -> Start | N
         if capped or settings.dt is not None or potential.ndim - first > _MOST_AXES:
             return None
     planner = Planner(equation)
-    if settings.h is None and not planner.is_smooth:
+    if settings.h is None and not potential.is_smooth:
         return None
     if settings.h is not None:
         given = _given_axes(equation, settings, planner)
@@ -111,29 +128,13 @@ def grid_start(equation: Equation, settings: Settings, time: float) -> Start | N
         return Start(planner, data, given)
     if not all(smooth) or not equation.horizon:
         return None
-    outlook = planner.outlook(
-        data,
-        Tails(level, level),
-        time,
-        equation.times[-1] if equation.times[-1] != time else equation.times[0],
-    )
-    points = max(settings.levels, 1) * math.prod(
-        axis.size for axis in planner.axes(outlook.windows)[0]
-    )
-    radians = outlook.frequency * equation.horizon + 10
-    steps = _STEPS_PER_RADIAN * radians / settings.tol ** (1 / settings.order)
-    on_grids, in_bases = (
-        _STEP * steps * (points + CALLS),
-        _seconds_in_bases(equation, planner, outlook),
-    )
-    import os
-
-    if os.environ.get("CH"):
-        print(f"grid {on_grids:.3g} ({points} x {steps:.0f}) bases {in_bases:.3g}")
-    if os.environ.get("CH") == "g":
-        return Start(planner, data, None)
-    if os.environ.get("CH") == "b":
-        return None
+    ends = time, max(equation.times, key=lambda t: abs(t - time))
+    outlook = planner.outlook(data, Tails(level, level), *ends)
+    sizes = [axis.size for axis in planner.axes(outlook.windows)[0]]
+    points, radians = max(count, 1) * math.prod(sizes), outlook.frequency * equation.horizon
+    steps = (_LEAST_RADIANS + radians) * _STEPS_PER_RADIAN / settings.tol ** (1 / settings.order)
+    on_grids = _FIRST_SECONDS + _STEP * max(steps, len(equation.times) / 2) * (points + CALLS)
+    in_bases = _FIRST_SECONDS + _seconds_in_bases(equation, data, time)
     if on_grids > in_bases:
         return None
     return Start(planner, data, None, max(_PATIENCE * in_bases, _LEAST_PATIENCE) / _STEP)

@@ -1,10 +1,11 @@
 """Initial data and sources, as the bases of the axes need to see them."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from ..._functions.discretise import Discretisation
 from ..._functions.expansion import Expansion
 from ..._functions.integrals import l2_norm
 from ..._functions.term import Term
-from ..._inputs.arrays import COMPLEX, TINY
+from ..._inputs.arrays import COMPLEX, TINY, from_numpy
 from ..._linalg.products import triangular
 from ..._linalg.scaled import norm, normalise
 from ..._linalg.svd import svd
@@ -57,6 +58,8 @@ def profiles(trains: Sequence[Term]) -> list[Polynomial]:
 
     Axes with the same basis get the same object, which is the mean over those axes too.
     """
+    if len(trains) > 2 and all(basis.size == 1 for term in trains for basis in term.bases):
+        return once_each(_mean_profile, zip(*(term.bases for term in trains), strict=True))
     columns = []
     for term in trains:
         pools: dict[Polynomial, list[Tensor]] = defaultdict(list)
@@ -70,6 +73,15 @@ def profiles(trains: Sequence[Term]) -> list[Polynomial]:
         return Polynomial(whole.breaks, whole.coefficients / math.sqrt(len(parts)))
 
     return once_each(joined, *columns)
+
+
+def _mean_profile(factors: Sequence[Polynomial]) -> Polynomial:
+    """Return that of single functions, of which many are the same."""
+    counts = Counter(factors)
+    whole = stack(list(counts))
+    shares = from_numpy(np.sqrt(list(counts.values())), whole.device)
+    sizes = norm(whole.coordinates()[:, 0], 0).clamp(min=TINY)
+    return orbitals(whole, torch.diag(shares / sizes) + 0j)
 
 
 def orbitals(basis: Polynomial, centre: Tensor) -> Polynomial:

@@ -62,6 +62,7 @@ class Equation:
         terms, self._rough = potential.over(span, settings.tol * CALLABLES["potential"])
         given, coarse = separate(source, "source", span, settings.tol * CALLABLES["source"])
         self.span, self.horizon, self._given, self.box = span, horizon, settings, terms.box
+        self._metadata = settings.metadata(self.box.ndim, 0.0)
         functions = [f for f in (initial, *(f for _, f in given)) if f is not None]
         for function in functions:
             check_variables(function, terms.box.ndim, terms.levels, "initial (or the source)")
@@ -113,7 +114,7 @@ class Equation:
 
     def metadata(self, time: float) -> Metadata:
         """Return that of the user's wave."""
-        return self._given.metadata(self.box.ndim, time)
+        return replace(self._metadata, time=time)
 
     def potential_errors(self, typical: float) -> Account:
         """Return the errors that the potential causes in unit time, at this `typical` energy."""

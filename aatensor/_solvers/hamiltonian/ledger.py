@@ -27,7 +27,7 @@ _WORSE = 10
 """A run warns a second time, at its end, if its error has grown so much or has a new main cause."""
 
 
-def _step_account(error: float, chosen: bool) -> Account:
+def step_account(error: float, chosen: bool) -> Account:
     return Account.of(error, _STEP, TIME, local=False, chosen=chosen)
 
 
@@ -77,7 +77,7 @@ class Ledger:
 
     def enter_step(self, splitting: float, ranks: Account, turns: float) -> None:
         """`turns` are the radians of the wave's phase."""
-        errors = _step_account(splitting, self.settings.dt is not None) + ranks
+        errors = step_account(splitting, self.settings.dt is not None) + ranks
         errors += Account.of(_STEP_ROUNDING + _PHASE_ULPS * EPSILON * turns, local=False)
         self.own += errors.scaled(self.share)
         self.truncation += self.share * ranks.total
@@ -145,7 +145,7 @@ class Ledger:
             return account
         sampled, rate, weight = self._sampled, self._rate, self._weight
         return PendingAccount(
-            lambda: account + _step_account((sampled + rate() * weight) * growth, True)
+            lambda: account + step_account((sampled + rate() * weight) * growth, True)
         )
 
     def check(self, time: float, foreseen: Account, *, returned: bool, last: bool) -> None:

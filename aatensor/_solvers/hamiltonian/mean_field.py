@@ -15,7 +15,6 @@ from ..._domains.box import sides
 from ..._functions.levels import cell_values, matrices
 from ..._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ..._linalg.products import triangular
-from ..._linalg.train import Train
 from ..._operators.potential import Potential
 from .settings import Settings
 
@@ -78,7 +77,7 @@ class Problems:
         potential = self.potential
         fields, groups = self.groups(self.means(profiles), profiles)
         cores = potential.minus(fields)
-        rests = _mean_squares(potential, cores)
+        rests = potential.mean_squares(cores)
         problems: dict[int, AxisProblem] = {}
         for group in groups:
             rest = triangular(torch.cat([rests[j] for j in group], 1).mH).mH / math.sqrt(len(group))
@@ -97,15 +96,3 @@ def level_means(profile: Polynomial, functions: Polynomial, levels: int) -> Arra
     density = orbitals.conj() @ orbitals.T
     means = (to_numpy(matrices(functions, levels)) * density).sum((1, 2))
     return np.asarray(means / max(density.trace().real, TINY))
-
-
-@torch.no_grad()
-def _mean_squares(potential: Potential, cores: Sequence[Tensor]) -> list[Tensor]:
-    """For each axis, combinations of its functions whose squares sum to the mean square of `cores`
-    over the other axes and over time."""
-    device = potential.device
-    lead = from_numpy(np.vstack([potential.mean_weights, np.diag(potential.swings)[1:]]), device)
-    metrics = [from_numpy(metric, device) for metric in potential.metrics]
-    train = Train([lead[None], *(core.detach() for core in cores)], [None, *metrics])
-    size = train.norm().value()
-    return [centre * size for centre in train.centres()][1:]

@@ -20,7 +20,8 @@ from ..._linalg.threads import one_blas_thread
 from .choice import grid_start
 from .controller import Controller
 from .equation import Equation
-from .fourier.run import FourierRun, Outgrown
+from .fourier.run import FourierRun
+from .fourier.steering import Outgrown
 from .route import Route
 
 _HARMLESS = 0.5
@@ -48,7 +49,7 @@ class Propagation:
         )
 
     def towards(self, goal: float) -> Iterator[float]:
-        """Step to `goal`, which is the next of the equation's times, and yield each length gained."""
+        """Step to `goal`, the next of the equation's times, and yield each length gained."""
         self._goals.append(goal)
         try:
             yield from self.run.towards(goal)

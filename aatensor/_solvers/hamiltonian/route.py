@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
+
+import torch
 
 from ..._accuracy import Account
-from ..._domains.box import BoxDomain
 from ..._functions.expansion import Expansion, PendingAccount
+from ..._functions.film import Film
 from ..._functions.finite import FiniteBasis, term_of
 from ..._functions.metadata import Metadata
 from ..._functions.snapshot import Snapshot
@@ -17,6 +19,9 @@ from .budget import ErrorBudget
 from .equation import Equation
 from .ledger import Ledger
 from .settings import RESULT, Settings
+
+_FILM = 2**16
+"""Coordinates of the states whose observables are worked out together, which stay in the cache."""
 
 
 class Moment(NamedTuple):
@@ -42,7 +47,7 @@ class Route(ABC):
         """Those that have yet to be asked for, the next one last."""
         self._shown: Moment | None = None
         self._next = 0
-        self._account: tuple[float, Account | PendingAccount] | None = None
+        self._snapshots: dict[float, Snapshot] = {}
 
     @property
     @abstractmethod
@@ -86,29 +91,31 @@ class Route(ABC):
     def snapshot(self) -> Snapshot | None:
         """Return the result as coordinates, if it has a form in which they are quick to read."""
         moment, equation = self.moment, self.equation
-        state = moment.state
-        if not isinstance(state, DenseState) or equation.gradients:
+        if moment.time in self._snapshots:
+            return self._snapshots.pop(moment.time)
+        if not isinstance(moment.state, DenseState) or equation.gradients:
             return None
         if not all(axis.is_quick for axis in moment.axes):
             return None
-        if self._account is None or self._account[0] != self.budget.travelled:
-            self._account = self.budget.travelled, self.ledger.carried(RESULT * self.settings.tol)
-        account, metadata = self._account[1], equation.metadata(moment.time)
-        return Snapshot(
-            state.values,
-            state.exponent,
-            moment.axes,
-            equation.box,
-            metadata,
-            partial(_rounded, moment, RESULT * self.settings.tol, equation.box, account, metadata),
-        )
+        ahead = self.passed[::-1][: _FILM // moment.state.values.numel()] if self._shown else []
+        moments, eps = [moment, *ahead], RESULT * self.settings.tol
+        values = torch.stack([cast(DenseState, other.state).values for other in moments])
+        film, account = Film(values, moment.axes, equation.box), self.ledger.carried(eps)
+        self._snapshots = {}
+        for k, (time, state, _) in enumerate(moments):
+            metadata = equation.metadata(time)
+            function = partial(_rounded, film, k, state.exponent, eps, account, metadata)
+            self._snapshots[time] = Snapshot(film, k, state.exponent, metadata, function)
+        return self._snapshots.pop(moment.time)
 
 
 def _rounded(
-    moment: Moment,
+    film: Film,
+    index: int,
+    exponent: float,
     eps: float,
-    box: BoxDomain,
     account: Account | PendingAccount,
     metadata: Metadata,
 ) -> Expansion:
-    return Expansion((term_of(moment.axes, moment.state.train(eps)[0]),), box, account, metadata)
+    train = DenseState(exponent, 0.0, film.values[index]).train(eps)[0]
+    return Expansion((term_of(film.axes, train),), film.domain, account, metadata)

@@ -16,10 +16,12 @@ T = TypeVar("T")
 STEPS = 0.25
 RANKS = 0.25
 BASIS = 0.25
-LEGS = 0.6
-"""On Fourier grids, in place of those three: for all that adds up from leg to leg."""
+GRID_STEPS = 0.4
+"""On Fourier grids, this and the next two take the place of those three."""
+WINDOWS = 0.2
+"""For all that is cut off, which adds up from leg to leg."""
 BANDS = 0.2
-"""And for what lies at the ends of their bands at any one time."""
+"""For what lies at the ends of the bands at any one time."""
 DATA = 0.1
 """For projecting the data, and for the first bases."""
 RESULT = 0.03

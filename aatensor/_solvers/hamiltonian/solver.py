@@ -159,7 +159,9 @@ class SplitStepSolver(Solver):
 
         def current() -> WaveFunction:
             snapshot = way.run.snapshot() if len(times) >= _MANY_TIMES else None
-            if snapshot is None or (kept and len(times) * snapshot.values.numel() > _MOST_DENSE):
+            if snapshot is None or (
+                kept and len(times) * snapshot.film.values[0].numel() > _MOST_DENSE
+            ):
                 return self._wrapped(way.run.result())
             return (
                 on_levels(from_snapshot(snapshot))

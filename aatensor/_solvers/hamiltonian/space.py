@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from torch import Tensor
@@ -52,6 +52,7 @@ class Space:
     ) -> None:
         """`cores` are those of the coupling over the potential's functions; None if it is zero."""
         self.potential, self.cores, self.axes = potential, cores, tuple(axes)
+        self._coordinates = cache(lambda axis, functions: axis.coordinates(functions))
         self.coupling: OperatorTrain | None = None
         """What the Hamiltonians of the axes leave of the potential."""
         if cores is not None:
@@ -70,7 +71,7 @@ class Space:
 
     def projected(self, data: Term) -> Train:
         """The coordinates of a train from `as_train`."""
-        tables = once_each(lambda axis, basis: axis.coordinates(basis), self.axes, data.bases)
+        tables = map(self._coordinates, self.axes, data.bases)
         cores = [table @ core for table, core in zip(tables, data.coefficients.cores, strict=True)]
         return Train.plain(cores, data.exponent)
 

@@ -1,6 +1,6 @@
 """The lowest states as functions, with their errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -11,11 +11,13 @@ from ...._accuracy import Account
 from ...._axes.base import Outlook
 from ...._axes.contracted import ContractedBasis
 from ...._axes.modes import least_gap, lowest_modes, most_modes, resolvable
+from ...._bases.polynomial import Polynomial
+from ...._cache import once_each
 from ...._domains.box import sides
-from ...._functions.algebra import constant
 from ...._functions.expansion import Expansion
+from ...._functions.finite import FiniteBasis, projected, term_of
 from ...._functions.term import Term
-from ...._inputs.arrays import from_numpy, to_numpy
+from ...._inputs.arrays import TINY, from_numpy, to_numpy
 from ...._linalg.products import triangular
 from ...._linalg.scaled import Scaled, norm
 from ...._linalg.train import LOSSLESS, Train
@@ -27,11 +29,15 @@ from ..judge import Measurement, edge_account, rank_account
 from ..mean_field import Problems
 from ..settings import BASIS, DATA, RESULT, Settings
 from ..space import Space
-from .relaxation import TOO_CLOSE, Eigenstate, rounding_of
+from .on_grids import on_grids
+from .relaxation import TOO_CLOSE, Eigenstate, Measured, rounding_of
 from .wells import by_dmrg
 
 _ONE_AXIS_LEVEL = 1e-5
-"""One axis is solved at least this well, since that takes milliseconds."""
+"""One axis is solved at least this well, if that takes milliseconds."""
+
+_NEARLY_FREE = 200
+"""It does, if so many unknowns meet the tolerance."""
 
 _MOST_GRID = {1: 2048}
 _MOST_GRID_IN_MANY = 256
@@ -66,33 +72,49 @@ def lowest_states(
         points = max((np.diff(sides(potential.box))[:, 0] / steps)[settings.first :])
         if points > _MOST_GRID.get(potential.ndim - settings.first, _MOST_GRID_IN_MANY):
             settings = replace(settings, h=None)
-    if potential.ndim == 1 and settings.h is None:
-        found = _on_one_axis(potential, settings, count)
-    else:
-        found = by_dmrg(potential, settings, count, start, tick)
+    found = on_grids(potential, settings, count, tick) or _in_bases(
+        potential, settings, count, start, tick
+    )
     if len(found) < count:
         raise ValueError(
             f"count={count} is more than the {len(found)} states that the basis can hold"
         )
     # Rounding each of several states would cost them their orthogonality.
     eps, tolerance = RESULT * settings.tol if count == 1 else LOSSLESS, settings.tolerance
-    states, accounts, measured = [], [], dict[int, tuple[Account, Account]]()
+    references, metadata = (
+        _phase_references(found[0].axes, potential, start),
+        settings.metadata(potential.ndim, 0.0),
+    )
+    states, accounts = [], []
     for state in found:
-        (train, lost), space = state.train.round(eps, settings.max_rank), state.wave.space
-        if id(state.wave) not in measured:
-            measured[id(state.wave)] = _errors(settings, state)
-        own, inherited = measured[id(state.wave)]
-        accounts.append((own + rank_account(lost, lost > eps), inherited))
-        term = space.term(train).times(_phase(space, train, start))
-        metadata = settings.metadata(potential.ndim, 0.0)
+        train, lost = state.train.round(eps, settings.max_rank)
+        accounts.append((state.own + rank_account(lost, lost > eps), state.inherited))
+        term = term_of(state.axes, train).times(_phase(train, references))
         states.append(Expansion((term,), potential.box, tolerance.carried(*accounts[-1]), metadata))
     worst = max(range(count), key=lambda k: tolerance.excess(*accounts[k]))
-    name = f"state {worst}" if len(measured) > 1 else "a state"
+    name = "a state" if found[0].own is found[-1].own else f"state {worst}"
     settings.check(*accounts[worst], "the ground state" if count == 1 else name)
     return states, [state.energy for state in found]
 
 
-def _errors(settings: Settings, state: Eigenstate) -> tuple[Account, Account]:
+def _in_bases(
+    potential: Potential,
+    settings: Settings,
+    count: int,
+    hint: Term | None,
+    tick: Callable[[], object],
+) -> list[Eigenstate]:
+    if potential.ndim == 1 and settings.h is None:
+        found = _on_one_axis(potential, settings, count)
+    else:
+        found = by_dmrg(potential, settings, count, hint, tick)
+    # States that were measured as one mixture have the same errors.
+    measured = {id(state.wave): state for state in found}
+    errors = {key: _errors(settings, state) for key, state in measured.items()}
+    return [Eigenstate(s.wave.space.axes, s.train, s.energy, *errors[id(s.wave)]) for s in found]
+
+
+def _errors(settings: Settings, state: Measured) -> tuple[Account, Account]:
     """Return its own errors, and those that it inherits from the potential."""
     wave, edge = state.wave, edge_account(state.weight * state.wave.at_edge()[0])
     if edge.total > BASIS * settings.tol and _falls_away(settings, wave, edge):
@@ -116,11 +138,13 @@ def _falls_away(settings: Settings, wave: Measurement, edge: Account) -> bool:
     return bool(outer < inner - LOSSLESS * abs(field).sum())
 
 
-def _on_one_axis(potential: Potential, settings: Settings, count: int) -> list[Eigenstate]:
+def _on_one_axis(potential: Potential, settings: Settings, count: int) -> list[Measured]:
     if count > (most := most_modes(1)):
         raise ValueError(f"count={count} is more than the {most} states that one axis can have")
     problem = Problems(potential, settings).problem(0, potential.arrays[0][0, :, 0].real)
-    modes = lowest_modes(problem, min(DATA * settings.tol, _ONE_AXIS_LEVEL), count)
+    modes = lowest_modes(problem, DATA * settings.tol, count)
+    if modes.mesh.size <= _NEARLY_FREE and DATA * settings.tol > _ONE_AXIS_LEVEL:
+        modes = lowest_modes(problem, _ONE_AXIS_LEVEL, count)
     space = Space(potential, None, [ContractedBasis(modes, np.arange(len(modes.energies)) < count)])
     kinetic = max(float(modes.kinetic[0]), modes.scale)
     gap = least_gap(modes.energies, count, settings.tol * kinetic)
@@ -131,22 +155,28 @@ def _on_one_axis(potential: Potential, settings: Settings, count: int) -> list[E
         wave = Measurement.of(space, DenseState.of(train), unit[:1])
         judgement = wave.judged(Outlook(patience, patience))
         errors = judgement.standing + judgement.growing
-        found.append(Eigenstate(train, energy, gap if count == 1 else kinetic, errors, wave))
+        found.append(Measured(train, energy, gap if count == 1 else kinetic, errors, wave))
     return found
 
 
-def _phase(space: Space, train: Train, hint: Term | None) -> Scaled:
-    """The factor that normalises `train`, with the phase of `hint` or a positive integral."""
-    overlap = 0j
+def _phase_references(
+    axes: Sequence[FiniteBasis], potential: Potential, hint: Term | None
+) -> list[tuple[Train, float]]:
+    """Return the coordinates of the `hint`, if any, and of a constant; each with the least overlap
+    at which it sets the phase of a state."""
+    unit, box = from_numpy([[[1 + 0j]]], potential.device), sides(potential.box)
+    ones = once_each(lambda side: Polynomial(np.array(side), unit), box)
+    found = [(projected(axes, Term.of([unit] * len(ones), ones)), 0.0)]
     if hint is not None:
-        part = space.projected(hint)
-        overlap = overlap_of(train, part) * float(
-            (part.norm().log() - weighted_train(hint).norm().log()).exp()
-        )
-    if abs(overlap) < _SAYS_THE_SIGN:
-        one = constant(
-            Expansion((space.term(train),), space.potential.box), train.cores[0].new_ones(())
-        ).terms[0]
-        overlap = overlap_of(train, space.projected(one.as_trains()[0]))
+        part = projected(axes, hint)
+        held = float((part.norm().log() - weighted_train(hint).norm().log()).exp())
+        found.insert(0, (part, _SAYS_THE_SIGN / max(held, TINY)))
+    return found
+
+
+def _phase(train: Train, references: Sequence[tuple[Train, float]]) -> Scaled:
+    """Return the factor that normalises `train`, and makes its first clear overlap positive."""
+    overlaps = ((overlap_of(train, other), least) for other, least in references)
+    phase = next((z / abs(z) for z, least in overlaps if abs(z) > least), 1 + 0j)
     size, exponent = train.norm()
-    return Scaled((overlap / abs(overlap) if overlap else 1 + 0j) / size, -exponent)
+    return Scaled(phase / size, -exponent)

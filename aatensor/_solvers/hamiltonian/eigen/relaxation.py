@@ -9,10 +9,10 @@ import torch
 
 from ...._accuracy import Account
 from ...._axes.base import Outlook
-from ...._axes.levels import LevelBasis
 from ...._axes.modes import least_gap, resolvable
+from ...._functions.finite import FiniteBasis
 from ...._functions.term import Term
-from ...._inputs.arrays import COMPLEX, EPSILON
+from ...._inputs.arrays import COMPLEX, EPSILON, Array
 from ...._linalg.train import LOSSLESS, Train, block_sum, spread
 from ...._networks.dmrg import Ensemble, Goal, Relaxed, relaxed
 from ...._networks.state import Rounding
@@ -51,7 +51,24 @@ def rounding_of(energy: float) -> float:
     return _ENERGY_ULPS * EPSILON * energy
 
 
+def spacing_of(kinetics: Sequence[float] | Array, floors: Sequence[float] | Array) -> float:
+    """Return about the least step between the levels of an axis: four times its kinetic energy, or
+    that of the longest wave in the box."""
+    return 4 * float(np.maximum(kinetics, floors).min())
+
+
 class Eigenstate(NamedTuple):
+    axes: tuple[FiniteBasis, ...]
+    train: Train
+    energy: float
+    own: Account
+    inherited: Account
+    """The errors that are due to those of the potential."""
+
+
+class Measured(NamedTuple):
+    """An eigenstate in a space, before the errors of the edge and of the potential are counted."""
+
     train: Train
     """Its coordinates in the space of `wave`."""
     energy: float
@@ -107,12 +124,9 @@ class Relaxation:
         )
 
     def _spacing(self, wave: Measurement) -> float:
-        """A direction that a bond lacks has two axes excited, each by four kinetic energies."""
-        return 4 * min(
-            max(moments.kinetic, axis.problem.stiffness / axis.problem.length**2)
-            for axis, moments in zip(self.space.axes, wave.moments, strict=True)
-            if not isinstance(axis, LevelBasis)
-        )
+        pairs = list(zip(self.space.axes, wave.moments, strict=True))[self.settings.first :]
+        floors = [axis.problem.stiffness / axis.problem.length**2 for axis, _ in pairs]
+        return spacing_of([moments.kinetic for _, moments in pairs], floors)
 
     def _swept(self, goal: Goal, distance: float, tick: Callable[[], object]) -> Relaxed:
         operator = Hamiltonian(self.space)
@@ -128,7 +142,7 @@ class Relaxation:
         gap = least_gap(found.energies, self.counts.returned, width)
         return min(gap, found.gap) if self.counts.returned == 1 else gap
 
-    def solved(self, tol: float, tick: Callable[[], object]) -> list[Eigenstate]:
+    def solved(self, tol: float, tick: Callable[[], object]) -> list[Measured]:
         judgement = self._judged(self._states, self._kinetic, tol)
         growth, distance, aim = growth_for(judgement, BASIS * tol), 1.0, tol
         for _ in range(MOST_GROWTHS):
@@ -161,7 +175,7 @@ class Relaxation:
 
     def _eigenstates(
         self, found: Relaxed, judgement: Judgement, gap: float, spacing: float
-    ) -> list[Eigenstate]:
+    ) -> list[Measured]:
         returned, wanted, kept = self.counts
         errors = (judgement.standing + judgement.growing).scaled(math.sqrt(wanted))
         errors += rank_account(math.sqrt(found.lost), found.capped)
@@ -173,9 +187,7 @@ class Relaxation:
         *cores, last = self._states.shared()
         gap = gap if returned == 1 else spacing
         return [
-            Eigenstate(
-                Train.plain([*cores, last[..., k, None]]), energy, gap, errors, wave, returned
-            )
+            Measured(Train.plain([*cores, last[..., k, None]]), energy, gap, errors, wave, returned)
             for k, energy in enumerate(found.energies[:returned])
         ]
 

@@ -20,7 +20,7 @@ from ..data import profiles
 from ..mean_field import Problems
 from ..settings import Settings
 from .hartree import SAME_STATE, HartreeProduct, rival_ladders
-from .relaxation import Counts, Eigenstate, Relaxation
+from .relaxation import Counts, Measured, Relaxation
 
 _ROUGH = 3e-2
 """A well by itself is solved to this, which gives its energies to a thousandth of a quantum."""
@@ -37,7 +37,7 @@ class _Start(NamedTuple):
     term: Term
 
 
-def _with_guards(count: int) -> int:
+def with_guards(count: int) -> int:
     return count + _GUARDS + int(_GUARD_SHARE * count) if count > 1 else 1
 
 
@@ -46,7 +46,7 @@ def _terms(products: Sequence[HartreeProduct]) -> list[Term]:
     return [Term.of([one] * len(product.factors), product.factors) for product in products]
 
 
-def _start(state: Eigenstate) -> _Start:
+def _start(state: Measured) -> _Start:
     train = state.train.round(LOSSLESS)[0]
     size, exponent = train.norm()
     return _Start(state.energy, state.wave.space.term(train).times(Scaled(1 / size, -exponent)))
@@ -58,8 +58,8 @@ def by_dmrg(
     count: int,
     hint: Term | None,
     tick: Callable[[], object],
-) -> list[Eigenstate]:
-    kept, box = _with_guards(count), sides(potential.box)
+) -> list[Measured]:
+    kept, box = with_guards(count), sides(potential.box)
     ladders = rival_ladders(Problems(potential, settings), profiles([hint]) if hint else None, kept)
     kinetic = ladders[0][0].scale / (potential.ndim - settings.first)
     starts, counts = _terms(ladders[0]), Counts(count, count, kept)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -12,15 +12,13 @@ from torch import Tensor
 from ...._axes.fourier import FourierAxis
 from ...._axes.levels import Levels
 from ...._cache import remembered
-from ...._functions.finite import FiniteBasis
+from ...._functions.finite import FiniteBasis, projected
 from ...._functions.levels import matrices
 from ...._functions.term import Term
 from ...._inputs.arrays import Array, from_numpy
-from ...._linalg.train import Train
 from ...._networks.dense import DenseState
 from ...._operators.potential import Potential
 from ...._special import complex_exp
-from ..data import polynomials_of
 from ..equation import Equation
 from ..integrators.schemes import SCHEMES, SIMPSON, kick_times
 
@@ -88,14 +86,8 @@ def _exponentials(turns: Tensor) -> Tensor:
     return torch.linalg.matrix_exp(moved).movedim((-2, -1), (2, 3)).contiguous()
 
 
-def _mixed(factor: Tensor, wave: Tensor) -> Tensor:
-    """Apply a matrix of levels at each point."""
-    copies, levels = factor.shape[:2]
-    columns = wave.view(copies, 1, levels, *wave.shape[1:])
-    total = factor[:, :, 0] * columns[:, :, 0]
-    for k in range(1, levels):
-        total = torch.addcmul(total, factor[:, :, k], columns[:, :, k])
-    return total.view(wave.shape)
+_Kick: TypeAlias = Sequence[Tensor]
+"""A matrix of levels at each point, by its cyclic diagonals ``(levels, ...)``."""
 
 
 class Grid:
@@ -106,7 +98,7 @@ class Grid:
         self.stiffnesses = settings.stiffnesses(equation.potential.ndim)[settings.first :]
         self.size = max(settings.levels, 1) * math.prod(axis.size for axis in axes)
         self._scheme = SCHEMES[settings.order]
-        self._phases: dict[tuple[str, torch.dtype], tuple[list[Tensor], list[Tensor]]] = {}
+        self._phases: dict[tuple[str, torch.dtype], tuple[list[Tensor], list[_Kick]]] = {}
         one, dims = len(axes) == 1, tuple(range(-len(axes), 0))
         self.fft: Callable[[Tensor], Tensor] = (
             torch.fft.fft if one else partial(torch.fft.fftn, dim=dims)
@@ -128,9 +120,7 @@ class Grid:
 
     def projected(self, data: Term) -> DenseState:
         """Return the coordinates of a train from `as_train`."""
-        rows = zip(self.bases, polynomials_of(data), data.coefficients.cores, strict=True)
-        cores = [basis.coordinates(functions) @ core for basis, functions, core in rows]
-        state = DenseState.of(Train.plain(cores, data.exponent))
+        state = DenseState.of(projected(self.bases, data))
         return state.holding(state.values.reshape(-1, *(axis.size for axis in self.axes)))
 
     @remembered
@@ -154,17 +144,37 @@ class Grid:
         pairs = zip(self.stiffnesses, self.axes, strict=True)
         return self.outer([np.exp(rate * kappa * axis.numbers**2) for kappa, axis in pairs], dtype)
 
-    def _kicks(self, weights: Tensor, dtype: torch.dtype) -> Tensor:
+    def _kicks(self, weights: Tensor, dtype: torch.dtype) -> list[_Kick]:
         """Return ``exp(-i W / hbar)`` for each row of `weights` on the potential's channels."""
         diagonal, table = self.potential
         weights = weights / self.equation.settings.hbar
         if table is None:
-            return complex_exp(torch.tensordot(-1j * weights, diagonal, 1)).to(dtype)
-        return _exponentials(torch.tensordot(weights, table, 1)).to(dtype)
+            phases = complex_exp(torch.tensordot(-1j * weights, diagonal, 1)).to(dtype)
+            return [(row,) for row in phases.unbind()]
+        turns, count = _exponentials(torch.tensordot(weights, table, 1)).to(dtype), table.shape[2]
+        rows = np.arange(count)
+        parts = [turns[:, :, rows, (rows + k) % count].flatten(1, 2) for k in range(count)]
+        return list(zip(*(part.contiguous().unbind() for part in parts), strict=True))
+
+    def _kicker(self) -> Callable[[_Kick, Tensor], Tensor]:
+        """Return the function that applies a kick to a wave."""
+        if (table := self.potential.matrices) is None:
+            return lambda kick, wave: kick[0] * wave
+        levels = np.arange(table.shape[1] * table.shape[2]).reshape(table.shape[1:3])
+        shifts = (np.roll(levels, -k, 1).ravel() for k in range(1, levels.shape[1]))
+        partners = [from_numpy(shift, table.device) for shift in shifts]
+
+        def kicked(kick: _Kick, wave: Tensor) -> Tensor:
+            total = kick[0] * wave
+            for diagonal, partner in zip(kick[1:], partners, strict=True):
+                total = torch.addcmul(total, diagonal, wave.index_select(0, partner))
+            return total
+
+        return kicked
 
     def _phases_of(
         self, span: float, share: float, dtype: torch.dtype
-    ) -> tuple[list[Tensor], list[Tensor]]:
+    ) -> tuple[list[Tensor], list[_Kick]]:
         """Return the drifts of a step; and that `share` of its kicks, if they never change."""
         key = f"{span:.{_SAME_SPAN}e}", dtype
         if key not in self._phases:
@@ -177,21 +187,21 @@ class Grid:
                 weights = from_numpy(
                     share * span * np.array(lengths)[:, None] + 0j, self.axes[0].device
                 )
-                found = self._kicks(weights, dtype).unbind()
+                found = self._kicks(weights, dtype)
                 kicks = [found[lengths.index(length)] for length in self._scheme.kicks]
             self._phases[key] = [drifts[d] for d in self._scheme.drifts], kicks
         return self._phases[key]
 
-    def _changing_kicks(self, times: Array, lengths: Array, dtype: torch.dtype) -> Iterator[Tensor]:
+    def _changing_kicks(self, times: Array, lengths: Array, dtype: torch.dtype) -> Iterator[_Kick]:
         potential = self.equation.potential
         weights = potential.weights(times.ravel()) * from_numpy(
             lengths.reshape(-1, 1), potential.device
         )
         for rows in weights.split(max(1, _AT_ONCE // self.size)):
-            yield from self._kicks(rows, dtype).unbind()
+            yield from self._kicks(rows, dtype)
 
     def _source_weights(self, times: Array, lengths: Array, exponent: float) -> Tensor:
-        """``(kicks, sources)``: what each kick adds of each push, to a wave with this `exponent`."""
+        """``(kicks, sources)``: what each adds of each push, to a wave with this `exponent`."""
         clock = from_numpy(times.ravel(), self.axes[0].device)
         pairs = zip(self.equation.sources, self.pushes, strict=True)
         columns = [s.factor.values(clock) * 2.0 ** (push.exponent - exponent) for s, push in pairs]
@@ -201,23 +211,12 @@ class Grid:
     def steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
         """Yield the wave, which stands for ``2 ** exponent`` times itself, after a step between
         each two `nodes`."""
-        equation, dtype, spans, fft, ifft = (
-            self.equation,
-            wave.dtype,
-            np.diff(nodes),
-            self.fft,
-            self.ifft,
-        )
+        equation, dtype, spans = self.equation, wave.dtype, np.diff(nodes)
         times = kick_times(self._scheme, nodes, equation.marks)
         lengths, share = np.outer(spans, self._scheme.kicks), 0.5 if equation.sources else 1.0
-        changing = (
-            self._changing_kicks(times, share * lengths, dtype)
-            if equation.potential.factors
-            else None
-        )
-        kick: Callable[[Tensor, Tensor], Tensor] = (
-            torch.mul if self.potential.matrices is None else _mixed
-        )
+        fft, ifft, kick, changing = self.fft, self.ifft, self._kicker(), None
+        if equation.potential.factors:
+            changing = self._changing_kicks(times, share * lengths, dtype)
         if equation.sources:
             pushes = torch.stack([push.values for push in self.pushes]).to(dtype)
             weights = self._source_weights(times, lengths, exponent).to(dtype)
@@ -231,7 +230,7 @@ class Grid:
 
 
 def _driven(
-    kick: Callable[[Tensor, Tensor], Tensor], pushes: Iterator[Tensor], half: Tensor, wave: Tensor
+    kick: Callable[[_Kick, Tensor], Tensor], pushes: Iterator[Tensor], half: _Kick, wave: Tensor
 ) -> Tensor:
     """Kick in two halves, and add a source before, between and after them."""
     push, (before, between, after) = next(pushes), SIMPSON

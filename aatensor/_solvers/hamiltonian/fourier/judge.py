@@ -1,16 +1,18 @@
 """The judge of a leg: it is taken twice, and all that could be wrong with it is measured."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...._inputs.arrays import COMPLEX, TINY, Array
 from ...._linalg.scaled import norm
 from ...._networks.dense import DenseState
 from .grid import Grid
-from .leg import ROUNDING, Samples, Schedule, gap, passage
+from .leg import ROUNDING, Samples, Schedule, gaps, passage
 from .marginals import Marginals
 from .windows import FINER, widened
 
@@ -45,15 +47,26 @@ class Leg(NamedTuple):
     edges: Array
     """Whether it has one at an open face of the box."""
 
+    @property
+    def stop(self) -> float:
+        return float(self.kept.nodes[-1])
+
+    @property
+    def span(self) -> float:
+        return float(abs(self.kept.nodes[-1] - self.kept.nodes[0]))
+
 
 class LegErrors(NamedTuple):
     """Each is relative to the larger of the norms at the two ends of the leg."""
 
     states: list[DenseState]
     """At the records, and at the end."""
+    error: Tensor
+    """That of all steps so far, at the end, on the grid of the check and in units of the states."""
     decay: float
-    """That norm, over the one at the end."""
+    """The larger norm, over the one at the end."""
     steps: float
+    """The largest norm that `error` has had."""
     cut: float
     """What the grid could not hold of the wave at the start."""
     band: float
@@ -74,10 +87,10 @@ class LegErrors(NamedTuple):
     def lasting(self, counted: Array) -> float:
         """Return the sum of those that add up over the legs, with the faces that are `counted`."""
         faces = float(np.linalg.norm(self.faces * counted))
-        return self.steps + self.cut + self.aliasing + faces + self.rounding
+        return self.cut + self.aliasing + faces + self.rounding
 
 
-def _strongest(leg: Leg) -> torch.Tensor:
+def _strongest(leg: Leg) -> Tensor:
     """Return the largest weight of each channel of the potential."""
     potential = leg.fine.equation.potential
     weights = potential.weights(leg.coarse.nodes if potential.factors else [0.0]).detach()
@@ -85,13 +98,12 @@ def _strongest(leg: Leg) -> torch.Tensor:
 
 
 def _aliasing(leg: Leg, rate: float, available: float) -> tuple[float, float]:
-    """Return the dressing and the lasting error from a residual beyond the bands, whose norm is this `rate`.
+    """Return the dressing and the lasting error from a residual of norm `rate` beyond the bands.
 
     If the bands hold all that the wave can afford, the residual only dresses it and turns its
     phase. If not, it may be in resonance, as a reflection is.
     """
-    grid, span = leg.fine, abs(leg.kept.nodes[-1] - leg.kept.nodes[0])
-    turns = span / grid.equation.settings.hbar
+    grid, turns = leg.fine, leg.span / leg.fine.equation.settings.hbar
     pairs = zip(grid.stiffnesses, grid.axes, strict=True)
     beyond = min(kappa * max(min(-axis.band[0], axis.band[1]), 0) ** 2 for kappa, axis in pairs)
     if (beyond - available) * turns <= 2:
@@ -100,55 +112,63 @@ def _aliasing(leg: Leg, rate: float, available: float) -> tuple[float, float]:
     return dressing, dressing * rate * turns / 2
 
 
-def judged(leg: Leg, start: DenseState, cut: float, available: float, watch: float) -> LegErrors:
-    """Take a leg from a `start` on its fine grid. `watch` is the time in which the wave moves by
-    about its width, and `available` the most kinetic energy that it can gain."""
-    fine, kept, wave, hbar = leg.fine, leg.kept, start.values, leg.fine.equation.settings.hbar
-    span, watched = (
-        abs(kept.nodes[-1] - kept.nodes[0]),
-        np.flatnonzero(leg.inner | leg.edges).tolist(),
-    )
-    count = min(
-        2 * span / watch, kept.steps / _STEPS_PER_SAMPLE, _MOST_SAMPLES, _MOST_SAMPLED / fine.size
-    )
-    looks = np.unique(
-        np.linspace(0, kept.steps, max(int(count), 2) + 1).round().astype(int).clip(min=1)[1:]
-    ).tolist()
-    wanted, compared = (kept.places(times) for times in (leg.records, leg.compared))
-    run = passage(
-        fine, wave.to(leg.dtype), start.exponent, kept.nodes, {*looks, *wanted, *compared}, watched
-    )
-    places = leg.coarse.places(leg.compared)
+def _looks(leg: Leg, watch: float) -> list[int]:
+    """Return the steps after which the wave is looked at: twice in the time `watch`, if it can."""
+    steps = leg.kept.steps
+    most = min(steps / _STEPS_PER_SAMPLE, _MOST_SAMPLES, _MOST_SAMPLED / leg.fine.size)
+    count = max(int(min(2 * leg.span / watch, most)), 2)
+    return sorted({math.ceil(k * steps / count) for k in range(1, count + 1)})
+
+
+def _at_faces(leg: Leg, densities: Array, seen: Sequence[Marginals]) -> tuple[Array, Array]:
+    """Return `LegErrors.faces` and `contact`, from the integrals of the `densities` there."""
+    numbers = np.sqrt([m.number.mean(m.number.places**2) for m in seen])
+    speeds = 2 * numbers * leg.fine.stiffnesses / leg.fine.equation.settings.hbar
+    lengths = np.minimum(1 / numbers.clip(min=TINY), [axis.period for axis in leg.fine.axes])
+    return np.sqrt(2 * densities * _FIRST_TO_ARRIVE * speeds), densities / leg.span * lengths
+
+
+def judged(
+    leg: Leg, start: DenseState, error: Tensor, cut: float, available: float, watch: float
+) -> LegErrors:
+    """Take a leg from a `start` on its fine grid, which has an `error` on the grid of the check.
+
+    `watch` is the time in which the wave moves by about its width, and `available` the most kinetic
+    energy that it can gain.
+    """
+    fine, kept, wave, looks = leg.fine, leg.kept, start.values, _looks(leg, watch)
+    watched = np.flatnonzero(leg.inner | leg.edges).tolist()
+    wanted, compared = kept.places(leg.records), kept.places(leg.compared)
+    places = {*looks, *wanted, *compared}
+    run = passage(fine, wave.to(leg.dtype), start.exponent, kept.nodes, places, watched)
+    checked = leg.coarse.places(leg.compared)
     with torch.no_grad():
-        first = fine.carried(wave, leg.check).to(leg.dtype)
-        check = passage(leg.check, first, start.exponent, leg.coarse.nodes, set(places), [])
+        first = (fine.carried(wave, leg.check) + leg.gain * error).to(leg.dtype)
+        check = passage(leg.check, first, start.exponent, leg.coarse.nodes, set(checked), [])
     end = float(norm(run.waves[kept.steps]))
     size = max(float(norm(wave)), end if math.isfinite(end) else 0.0, TINY**0.5)
-    pairs = zip(compared, places, strict=True)
-    gaps = max(gap(fine, leg.check, run.waves[a], check.waves[b]) for a, b in pairs)
-    samples = Samples(fine, [(run.waves[k] / size).nan_to_num(0.0, 0.0, 0.0) for k in looks])
-    trim = (1 / FINER - 1) / 2
-    tops, speeds, lengths = np.zeros((3, len(fine.axes)))
-    for j, (axis, kappa, seen) in enumerate(
-        zip(fine.axes, fine.stiffnesses, samples.marginals, strict=True)
-    ):
-        tops[j] = np.linalg.norm(seen.number.beyond(widened(axis.band, trim, trim)))
-        k = math.sqrt(seen.number.mean(seen.number.places**2))
-        speeds[j], lengths[j] = (
-            _FIRST_TO_ARRIVE * 2 * kappa * k / hbar,
-            min(0.5 / max(k, TINY), axis.period),
-        )
-    at_faces = run.at_faces / size**2
+    pairs = zip(compared, checked, strict=True)
+    found = [gaps(fine, leg.check, run.waves[a], check.waves[b]) for a, b in pairs]
+    in_core, at_rim = np.max([(float(norm(a)), b) for a, b in found], 0) / leg.gain / size
+    samples = Samples(
+        fine, [(run.waves[k].detach() / size).nan_to_num(0.0, 0.0, 0.0) for k in looks]
+    )
+    seen, trim = samples.marginals, (1 / FINER - 1) / 2
+    bands = (widened(axis.band, trim, trim) for axis in fine.axes)
+    tops = np.linalg.norm(
+        [m.number.beyond(band) for m, band in zip(seen, bands, strict=True)], axis=1
+    )
+    band = float(np.linalg.norm(tops))
     return LegErrors(
         [DenseState(start.exponent, 0.0, run.waves[k].to(COMPLEX)) for k in (*wanted, kept.steps)],
+        found[-1][0].to(COMPLEX) / leg.gain,
         size / end if end else 1.0,
-        gaps / leg.gain / size,
+        math.hypot(in_core, max(at_rim - band, 0.0)),
         cut,
-        float(np.linalg.norm(tops)),
+        band,
         *_aliasing(leg, samples.aliasing(_strongest(leg), watched), available),
-        np.sqrt(2 * at_faces * speeds),
-        2 * at_faces / span * lengths,
+        *_at_faces(leg, run.at_faces / size**2, seen),
         ROUNDING[leg.dtype] * kept.steps,
         int(tops.argmax()),
-        samples.marginals,
+        seen,
     )

@@ -18,11 +18,19 @@ from .marginals import Marginals, of_waves
 _RIM = 0.06
 """The share of a window, or of a band, at each end over which a wave is faded out."""
 
+_CORE_RIM = 0.1
+"""The share of the check's band, at each end, that is not its core."""
+
 _SAME = 1e-9
 """A span that exceeds a whole number of steps by this share of one needs no more."""
 
 ROUNDING = {COMPLEX: 4e-16, torch.complex64: 4e-7}
 """The error that one step adds, by its precision."""
+
+
+def step_counts(spans: float | Array, longest: float | Array) -> Array:
+    """Return how many steps of at most `longest` each of `spans` takes."""
+    return np.asarray(np.ceil(np.abs(spans) / longest - _SAME).clip(min=1), int)
 
 
 class Schedule(NamedTuple):
@@ -35,8 +43,7 @@ class Schedule(NamedTuple):
     @classmethod
     def through(cls, stops: Array, longest: float | Array) -> "Schedule":
         """Between each two `stops` the steps are equal, and none is longer than `longest`."""
-        counts = np.ceil(abs(np.diff(stops)) / longest - _SAME).clip(min=1).astype(int)
-        ends = np.append(0, counts.cumsum())
+        ends = np.append(0, step_counts(np.diff(stops), longest).cumsum())
         nodes = np.interp(np.arange(ends[-1] + 1), ends, stops)
         nodes[ends] = stops
         return cls(nodes, ends)
@@ -85,15 +92,25 @@ def passage(
     return Passage(waves, at_faces)
 
 
-def gap(fine: Grid, coarse: Grid, kept: Tensor, check: Tensor) -> float:
-    """Return the distance of two waves, within the band of the coarser."""
-    found = float(norm(fine.carried(kept.detach().to(COMPLEX), coarse) - check))
-    return found if math.isfinite(found) else math.inf
+def gaps(fine: Grid, coarse: Grid, kept: Tensor, check: Tensor) -> tuple[Tensor, float]:
+    """Return the difference of two waves in the core of the coarser one's bands, and its norm at
+    their rim. What that grid cannot hold comes in again there, and is no error of the steps."""
+    difference = (check - fine.carried(kept.detach(), coarse).to(check.dtype)).nan_to_num(1, 1, 1)
+    if coarse.size == fine.size:
+        return difference, 0.0
+    cores = [_depths(a.size)[a.counts - a.lowest] > _CORE_RIM * a.size for a in coarse.axes]
+    inside = coarse.ifft(coarse.fft(difference) * coarse.outer(cores, check.dtype))
+    return inside, float(norm(difference - inside))
+
+
+def _depths(size: int) -> Array:
+    """Return the distance of each of some cells from the nearer end."""
+    return np.asarray(np.minimum(np.arange(size), np.arange(size)[::-1]) + 0.5)
 
 
 def _faded(size: int) -> Array:
     """Return weights that rise smoothly from 0 at each end to 1."""
-    depths = np.minimum(np.arange(size) + 0.5, np.arange(size)[::-1] + 0.5) / max(_RIM * size, 1.5)
+    depths = _depths(size) / max(_RIM * size, 1.5)
     return np.asarray(np.sin(np.pi / 2 * np.sin(np.pi / 2 * depths.clip(max=1)) ** 2) ** 2)
 
 

@@ -13,13 +13,10 @@ import scipy.fft
 import torch
 
 from ...._axes.fourier import FourierAxis
-from ...._axes.problem import Boundary, is_smooth
-from ...._bases.polynomial import Polynomial
-from ...._cache import remembered
+from ...._axes.problem import Boundary
 from ...._domains.box import sides
 from ...._domains.intervals import Interval, hull, overlap
 from ...._inputs.arrays import TINY, Array, to_numpy
-from ...._linalg.scaled import magnitude
 from ..equation import Equation
 from .grid import potential_at
 from .marginals import Marginals, Outline
@@ -45,12 +42,6 @@ _BULK = 3e-3
 
 _TAIL_RISE = 1.5
 """The tails reach so many times as far up the potential as the bulk does."""
-
-_FAINT = 1e-2
-"""A narrow feature of the potential may go unseen if it can scatter only this share of `tol`."""
-
-_CURVED = 4
-"""A panel of the potential has a feature if its Legendre series has terms from this degree on."""
 
 
 class Tails(NamedTuple):
@@ -100,15 +91,6 @@ class Planner:
         self.boundaries: Sequence[Boundary] = settings.boundaries(potential.ndim)[first:]
         self.stiffnesses = np.array(settings.stiffnesses(potential.ndim)[first:])
         self._least_energies = np.full(2, np.inf)
-        self._features = [_features(functions) for functions in potential.functions[first:]]
-
-    @remembered
-    def is_smooth(self) -> bool:
-        """Whether the potential has no jump, no kink and no singular end."""
-        potential, first = self.equation.potential, self.equation.settings.first
-        pairs = zip(potential.ends[first:], self.sides, strict=True)
-        frozen = any(ends is not None and ends.inner != side for ends, side in pairs)
-        return not frozen and all(map(is_smooth, potential.functions[first:]))
 
     def _reached(
         self, windows: Sequence[Window], bands: Sequence[Interval], span: float
@@ -218,18 +200,8 @@ class Planner:
 
         One of area ``A`` reflects an amplitude of about ``A / (2 stiffness k)``.
         """
-        lows, highs, areas = self._features[j]
-        faint = _FAINT * self.equation.settings.tol * self.stiffnesses[j] * max(map(abs, number))
-        widths = (highs - lows)[(highs > position[0]) & (lows < position[1]) & (areas > 0)]
-        areas = areas[(highs > position[0]) & (lows < position[1]) & (areas > 0)]
-        narrow = 2 * math.tau / widths > number[1] - number[0]
-        if not narrow.any():
-            return 0.0
-        return (
-            2
-            * math.tau
-            / widths[areas * self.equation.potential.largest > faint].min(initial=math.inf)
-        )
+        area = self.equation.settings.tol * self.stiffnesses[j] * max(map(abs, number))
+        return math.tau / self.equation.potential.features[j].spacing(position, area)
 
     def axes(self, windows: Sequence[Window]) -> tuple[list[FourierAxis], list[FourierAxis]]:
         """Return those of the run that is kept, and those of its check."""
@@ -260,9 +232,3 @@ class Planner:
                 )
                 size *= FINER
         return fine, coarse
-
-
-def _features(functions: Polynomial) -> tuple[Array, Array, Array]:
-    """Return the ends of each panel, and the area under what is curved on it."""
-    curved = to_numpy(magnitude(functions.coefficients))[:, _CURVED:].max((1, 2), initial=0)
-    return functions.breaks[:-1], functions.breaks[1:], curved * np.diff(functions.breaks)

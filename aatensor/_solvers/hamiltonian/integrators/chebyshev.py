@@ -8,20 +8,29 @@ from typing import cast
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ...._cache import remembered
-from ...._inputs.arrays import TINY, from_numpy
+from ...._cache import remember, remembered
+from ...._inputs.arrays import COMPLEX, TINY, from_numpy
 from ...._networks.chebyshev import Bounds, bounds_of, chebyshev_flow
 from ...._networks.dense import DenseState, dense_product
 from ...._networks.krylov import Apply
-from ...._networks.operators import OperatorTrain
+from ...._networks.operators import SINGLE, OperatorTrain
 from ...._networks.state import Rounding, State
 from ..judge import Measurement
 from .base import Integrator
 
 _SHARE = 1e-4
 """The series is cut off at this share of what a step may lose. Its digits are nearly free."""
+
+_SINGLE_PER_RADIAN = 6e-8
+"""The error of a series in single precision, which is twice as fast, for each radian of the
+largest energy."""
+
+_LEAST_TERMS = 10
+"""Of a series, however short its time."""
+
+_WORTH_SINGLE = 2000
+"""Below so many coordinates, the calls cost more than the arithmetic."""
 
 _MOST_WORK = 1e11
 """Multiplications over the horizon: about half a minute. A high wall can ask for far more, by
@@ -41,27 +50,40 @@ _LOW_WALL = 10
 
 
 class ChebyshevSeries(Integrator):
+    def _product(self, dtype: torch.dtype) -> Apply:
+        """Return the Hamiltonian's product with flat values."""
+
+        def make() -> Apply:
+            energies = reduce(np.add.outer, [axis.energies for axis in self.space.axes])
+            own = from_numpy(energies.ravel(), self.space.potential.device).to(dtype)
+            coupled = dense_product(cast(OperatorTrain, self.space.coupling), own.new_ones(1))
+            return lambda vector: torch.addcmul(coupled(vector), own, vector)
+
+        return remember(self, dtype, make)
+
     @remembered
-    def _hamiltonian(self) -> tuple[Apply, Bounds]:
-        """Its product with flat values, and where its eigenvalues lie."""
-        energies = reduce(np.add.outer, [axis.energies + 0j for axis in self.space.axes])
-        own = from_numpy(energies.ravel(), self.space.potential.device)
-        coupled = dense_product(cast(OperatorTrain, self.space.coupling), own.new_ones(1))
-
-        def apply(vector: Tensor) -> Tensor:
-            return torch.addcmul(coupled(vector), own, vector)
-
-        return apply, bounds_of(apply, len(own), own.device)
+    def _bounds(self) -> Bounds:
+        size = math.prod(axis.size for axis in self.space.axes)
+        return bounds_of(self._product(COMPLEX), size, self.space.potential.device)
 
     def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
         return self.passing(state, [nodes[0], nodes[-1]], rounding)[0]
 
     def passing(self, state: State, nodes: Sequence[float], rounding: Rounding) -> list[State]:
         assert isinstance(state, DenseState)
-        (apply, bounds), eps = self._hamiltonian, _SHARE * rounding.eps
         turns, shape = np.subtract(nodes[1:], nodes[0]) / self.hbar, state.values.shape
-        rows = chebyshev_flow(apply, state.values.reshape(-1), turns, bounds, eps)
-        return [replace(state, lost=state.lost + eps**2).holding(row.view(shape)) for row in rows]
+        eps, dtype, (centre, radius, _) = _SHARE * rounding.eps, COMPLEX, self._bounds
+        noise = _SINGLE_PER_RADIAN * (abs(turns[-1]) * (abs(centre) + radius) + _LEAST_TERMS)
+        blocks = cast(OperatorTrain, self.space.coupling).blocks
+        quicker = state.values.numel() > _WORTH_SINGLE and not self.equation.gradients
+        if quicker and noise < rounding.eps and all(block.single for block in blocks):
+            eps, dtype = noise, SINGLE
+        flat = state.values.reshape(-1).to(dtype)
+        rows = chebyshev_flow(
+            self._product(dtype), flat, turns, self._bounds, _SHARE * rounding.eps
+        )
+        later = replace(state, lost=state.lost + eps**2)
+        return [later.holding(row.view(shape)) for row in rows.to(COMPLEX)]
 
     def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
         """No halving checks these steps, so they are half as long. They start short, since the
@@ -83,7 +105,7 @@ class ChebyshevSeries(Integrator):
         return max(self._affordable() / len(self.space.axes), _STIFF * available)
 
     def foresight(self, available: float) -> str | None:
-        width, affordable = 2 * self._hamiltonian[1].radius, self._affordable()
+        width, affordable = 2 * self._bounds.radius, self._affordable()
         if width <= max(_WORTH_SAYING * affordable, _STIFF * available):
             return None
         return (

@@ -1,0 +1,203 @@
+"""A black box of two or three variables, from its values on a whole grid of Gauss nodes.
+
+With so few variables that costs less than the search for pivots, and the SVD gives the least ranks.
+"""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._bases.polynomial import Polynomial
+from ..._domains.box import BoxDomain, sides
+from ..._inputs.arrays import COMPLEX, CPU, EPSILON, TINY, Array, from_numpy, to_numpy
+from ..._inputs.callables import UserFunction
+from ..._linalg.scaled import normalise
+from ..._linalg.train import LOSSLESS, decompose, identity_core
+from ..._special import composite_rule, legendre_analysis, legendre_values
+from ..finite import along
+from ..term import Term
+from .peaks import uniform_points
+
+_TERMS = {2: 32, 3: 16}
+"""Of the series on a panel, by the number of axes."""
+
+_FIRST_PANELS = 2
+"""On each axis."""
+
+_MOST_VALUES = 2**22
+"""On the grid: a few tenths of a second, for a formula."""
+
+_BLOCK = 2**16
+"""Points in one call of the black box."""
+
+_TAIL = 4
+"""The last so many terms measure a panel's error."""
+
+_BEYOND = 2
+"""At a kink, all further terms come to so many times those."""
+
+_PANEL_SHARE = 1 / 2
+"""Of `tol`: for the panels of all axes together, and again for the ranks."""
+
+_CHECKS = 300
+"""Random points at which the series are compared with the black box, as they are at its peaks."""
+
+_SURPRISE = 50
+"""A point that is off by so many times the last terms of its cell has a feature that was missed."""
+
+_DEEPEST = 2.0**-9
+"""Of the side. A thinner panel is closing in on a jump or a peak, which pivots find sooner."""
+
+_MOST_COORDINATES = 512
+"""On an axis. Panels are joined down to so many if the ranks cannot use more, since the SVD and
+every later use cost less. The fine grid still gives their integrals."""
+
+
+class Table(NamedTuple):
+    term: Term
+    error: float
+    resolved: bool
+    """Whether the panels have met their share of the tolerance."""
+
+
+class _Series(NamedTuple):
+    breaks: list[Array]
+    coefficients: Tensor
+    """``(panels, terms, panels, terms, ...)``"""
+    exponent: float
+
+
+def _sampled(f: UserFunction, breaks: list[Array]) -> _Series:
+    terms = _TERMS[len(breaks)]
+    first, *rest = (from_numpy(composite_rule(b, terms)[0].ravel(), CPU) for b in breaks)
+    rows = max(1, _BLOCK // math.prod(map(len, rest)))
+    parts = [f.real_or_complex(torch.cartesian_prod(x, *rest)) for x in first.split(rows)]
+    values = torch.cat(parts)
+    values, exponent = normalise(
+        values.real if values.is_complex() and not values.imag.any() else values
+    )
+    values = values.view([size for b in breaks for size in (len(b) - 1, terms)])
+    analysis = from_numpy(legendre_analysis(terms), CPU).to(values.dtype)
+    for axis in range(len(breaks)):
+        values = along(analysis, values, 2 * axis + 1)
+    return _Series(breaks, values, float(exponent))
+
+
+def _coordinates(series: _Series) -> Tensor:
+    """Return the coefficients in a form whose Euclidean norm is the L2 norm, in a unit box."""
+    values = series.coefficients
+    for axis, breaks in enumerate(series.breaks):
+        roots = from_numpy(np.sqrt(np.diff(breaks) / np.ptp(breaks)), CPU)
+        values = values * roots.view(-1, *[1] * (values.ndim - 1 - 2 * axis))
+    return values
+
+
+def _tails(values: Tensor, axis: int) -> Tensor:
+    """Return the norm of the last terms along an axis, in each cell."""
+    last = values.narrow(2 * axis + 1, values.shape[1] - _TAIL, _TAIL)
+    return last.abs().square().sum(tuple(range(1, values.ndim, 2))).sqrt()
+
+
+def _surprises(series: _Series, points: Tensor, exact: Tensor, tol: float) -> list[Array]:
+    """Return for each axis the panels of the points at which the series are far off."""
+    places, rows, n = [], [], len(series.breaks)
+    for x, breaks in zip(to_numpy(points).T, series.breaks, strict=True):
+        places.append(panel := np.searchsorted(breaks[1:-1], x))
+        local = 2 * (x - breaks[panel]) / np.diff(breaks)[panel] - 1
+        rows.append(
+            legendre_values(from_numpy(local, CPU), _TERMS[n]).to(series.coefficients.dtype)
+        )
+    cells = series.coefficients.permute(*range(0, 2 * n, 2), *range(1, 2 * n, 2))[tuple(places)]
+    fitted = cells.reshape(len(points), 1, -1)
+    for row in rows:
+        fitted = row[:, None] @ fitted.view(len(points), _TERMS[n], -1)
+    tails = sum(_tails(series.coefficients, axis)[tuple(places)] for axis in range(n))
+    misfits = (fitted.flatten() - exact * 2.0**-series.exponent).abs()
+    wrong = to_numpy(misfits > _SURPRISE * (tails + EPSILON) + tol)
+    return [panels[wrong] for panels in places]
+
+
+def _joined(series: _Series) -> _Series:
+    """Project on fewer panels, if there are too many."""
+    values, found, terms = series.coefficients, [], series.coefficients.shape[1]
+    for axis, breaks in enumerate(series.breaks):
+        stride = math.ceil((len(breaks) - 1) * terms / _MOST_COORDINATES)
+        found.append(np.append(breaks[:-1:stride], breaks[-1]))
+        if stride > 1:
+            blocks = []
+            for low, high in pairwise(found[-1]):
+                inner = breaks[(low <= breaks) & (breaks <= high)]
+                eye = Polynomial(
+                    np.array([low, high]), torch.eye(terms, dtype=COMPLEX, device=CPU)[None]
+                )
+                shares = from_numpy(np.diff(inner) / (high - low), CPU)[:, None, None]
+                blocks.append((eye.on(inner, terms).coefficients.real * shares).flatten(0, 1).T)
+            matrix = torch.block_diag(*blocks).to(values.dtype)
+            flat = along(matrix, values.flatten(2 * axis, 2 * axis + 1), 2 * axis)
+            values = flat.unflatten(2 * axis, (-1, terms))
+    return _Series(found, values, series.exponent)
+
+
+def _separated(series: _Series, eps: float, cap: int) -> tuple[Term, float]:
+    """Return the train, and its relative error."""
+    dense = _coordinates(series)
+    train, error = decompose(
+        dense.reshape([dense.shape[1] * (len(b) - 1) for b in series.breaks]), eps, cap
+    )
+    cores, bases = [], []
+    for core, breaks in zip(train.cores, series.breaks, strict=True):
+        fibres = core.transpose(0, 1).flatten(1)
+        # An inner core has the product of two ranks in fibres, but few that are independent.
+        span = fibres
+        if len(core) > 1 and core.shape[2] > 1:
+            u, s, _ = torch.linalg.svd(fibres, full_matrices=False)
+            span = u[:, s > max(eps / _SURPRISE, LOSSLESS) * s[0]]
+        cores.append((identity_core(core) if span is fibres else span.mH @ core).to(COMPLEX))
+        roots = from_numpy(np.sqrt(np.ptp(breaks) / np.diff(breaks)), CPU)[:, None, None]
+        bases.append(Polynomial(breaks, (span.unflatten(0, (len(roots), -1)) * roots).to(COMPLEX)))
+    return Term.of(cores, bases, None, train.exponent + series.exponent), error
+
+
+def tabulated(
+    f: UserFunction, box: BoxDomain, peaks: Tensor, tol: float, cap: int, rng: np.random.Generator
+) -> Table | None:
+    """Return None if the grid is the wrong tool: for a narrow peak, or a jump along an axis."""
+    breaks, n = [np.linspace(*side, _FIRST_PANELS + 1) for side in sides(box)], box.ndim
+    points = torch.cat([peaks, uniform_points(box, _CHECKS, rng)])
+    exact = f(points)
+    while True:
+        series = _sampled(f, breaks)
+        coordinates = _coordinates(series)
+        size = max(float(torch.linalg.vector_norm(coordinates)), TINY)
+        tails = [
+            to_numpy(_tails(coordinates, j).movedim(j, 0).flatten(1).norm(dim=1)) / size
+            for j in range(n)
+        ]
+        aim, finer = max(_PANEL_SHARE * tol / math.sqrt(n) / _BEYOND, LOSSLESS), []
+        surprises = _surprises(series, points, exact, tol)
+        for old, errors, wrong in zip(breaks, tails, surprises, strict=True):
+            failed = (errors > aim / math.sqrt(len(errors))) & (np.linalg.norm(errors) > aim)
+            failed[wrong] = True
+            finer.append(np.union1d(old, ((old[:-1] + old[1:]) / 2)[failed]))
+        resolved = all(len(a) == len(b) for a, b in zip(breaks, finer, strict=True))
+        if any(np.diff(b).min() < _DEEPEST * np.ptp(b) for b in finer):
+            return None
+        if resolved or math.prod((len(b) - 1) * _TERMS[n] for b in finer) > _MOST_VALUES:
+            break
+        breaks = finer
+    if not resolved and (n > 2 or any(map(len, surprises))):
+        return None
+    left = _BEYOND * math.hypot(*(np.linalg.norm(errors) for errors in tails))
+    fewer, dropped = series, 0.0
+    if max(map(len, breaks)) * _TERMS[n] > _MOST_COORDINATES + _TERMS[n]:
+        joined = _joined(series)
+        kept = float(torch.linalg.vector_norm(_coordinates(joined))) / size
+        loss = math.sqrt(max(1 - kept**2, _SURPRISE * EPSILON))
+        if loss < _PANEL_SHARE * tol or not resolved:
+            fewer, dropped = joined, loss
+    term, cut = _separated(fewer, _PANEL_SHARE * tol, cap)
+    return Table(term, math.hypot(left, dropped, cut), resolved)

@@ -1,0 +1,161 @@
+"""`Film`: a solver's dense coordinates at a few times, and their integrals at all those at once."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases.polynomial import Polynomial
+from .._cache import remember, remembered
+from .._domains.box import BoxDomain, sides
+from .._domains.intervals import Interval, overlap
+from .._inputs.arrays import from_numpy
+from .._linalg.scaled import Scaled
+from .._linalg.train import block_sum, spread
+from .._networks.operators import Block
+from .expansion import Expansion
+from .finite import FiniteBasis, along, densities, quadratic_forms
+from .term import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Film:
+    """Each result has the time first, and is not normalised. It has no gradient.
+
+    What belongs to the bases is worked out once for all films that share them.
+    """
+
+    values: Tensor
+    """``(times, ...)``, in a basis for each axis."""
+    axes: tuple[FiniteBasis, ...]
+    domain: BoxDomain
+
+    @remembered
+    def squares(self) -> list[float]:
+        """The squared norms."""
+        return densities(self.values, 0).tolist()
+
+    def shares(self, axis: int) -> Tensor:
+        """Return the squared norm in each function of an axis."""
+        return densities(self.values, 0, axis + 1)
+
+    def positions(self, axis: int) -> Tensor:
+        """Return the integrals of the distance from the middle of an axis, and of its square."""
+        basis, side = self.axes[axis], sides(self.domain)[axis]
+        powers = remember(basis, "powers", lambda: basis.multipliers(_powers(side, basis.device)))
+        return quadratic_forms(powers, basis.lifted(self.values, axis + 1), axis + 1)
+
+    def wave_numbers(self, axis: int) -> Tensor:
+        """Return those of ``-i d/dx``, and of its square."""
+        return self.axes[axis].wave_numbers(self.values, axis + 1)
+
+    def integrals(self, function: Expansion) -> Tensor:
+        """Return those of the density times a `function` of the last axes, which `is_plain`."""
+        values = self.values
+        for axis in range(len(self.axes) - function.ndim, len(self.axes)):
+            values = self.axes[axis].lifted(values, axis + 1)
+        multiply = remember(function, "multiplier", partial(self._multiplier, function), self.axes)
+        return _inner(values, multiply(values))
+
+    def _multiplier(self, function: Expansion) -> Callable[[Tensor], Tensor]:
+        """Return the map that multiplies lifted coordinates by `function`."""
+        first, trains = len(self.axes) - function.ndim, []
+        for term in function.terms:
+            rows = zip(self.axes[first:], term.bases, sides(self.domain)[first:], strict=True)
+            tables = [axis.multipliers(basis.polynomial(side)) for axis, basis, side in rows]
+            for train in term.as_trains():
+                pairs = zip(_cores(train), tables, strict=True)
+                trains.append([torch.tensordot(c, t, ([1], [0])).movedim(1, -1) for c, t in pairs])
+        if trains[0][0].ndim == 3:
+            return partial(torch.mul, reduce(torch.add, map(_dense, trains)))
+        summed = block_sum([[core.flatten(1, 2) for core in train] for train in trains])
+        cores = (core.unflatten(1, (math.isqrt(core.shape[1]), -1)) for core in summed)
+        return partial(_applied, [Block(c if c.imag.any() else c.real.contiguous()) for c in cores])
+
+    def within(self, box: Sequence[Interval]) -> Tensor:
+        """Return the squared norm that lies in a `box` on the last axes."""
+        values = weighted = self.values
+        for axis, given in enumerate(box, len(self.axes) - len(box)):
+            basis, side, dim = self.axes[axis], sides(self.domain)[axis], axis + 1
+            if (part := overlap(given, side)) == side:
+                continue
+            if part[0] >= part[1]:
+                return 0 * densities(self.values, 0)
+            indicator = Polynomial(np.array(part), from_numpy([[[1 + 0j]]], basis.device))
+            (table,) = remember(
+                basis, ("within", axis), partial(basis.multipliers, indicator), part
+            )
+            values, weighted = basis.lifted(values, dim), basis.lifted(weighted, dim)
+            if table.ndim == 2:
+                weighted = along(table, weighted, dim)
+            else:
+                weighted = weighted * table.view(-1, *[1] * (values.ndim - 1 - dim))
+        return _inner(values, weighted).real
+
+    def overlaps(self, function: Expansion) -> Tensor:
+        """Return the integrals of the conjugate of `coordinates(function)`'s mantissa times it."""
+        return self.values.flatten(1) @ self.coordinates(function).mantissa.flatten().conj()
+
+    def coordinates(self, function: Expansion) -> Scaled:
+        """Return those of a `function` that `is_plain`."""
+
+        def make() -> Scaled:
+            parts = []
+            for term in function.terms:
+                rows = zip(self.axes, term.bases, sides(self.domain), strict=True)
+                tables = [axis.coordinates(basis.polynomial(side)) for axis, basis, side in rows]
+                for train in term.as_trains():
+                    pairs = zip(tables, train.coefficients.cores, strict=True)
+                    parts.append(
+                        (_dense([a @ b for a, b in pairs]) * train.weights, train.exponent)
+                    )
+            top = max(exponent for _, exponent in parts)
+            total = reduce(torch.add, (dense * 2.0 ** (power - top) for dense, power in parts))
+            return Scaled(total, total.real.new_tensor(top))
+
+        return remember(function, "coordinates", make, self.axes)
+
+    def on_grid(self, grid: Sequence[Tensor]) -> Tensor:
+        values = self.values
+        for dim, (axis, x) in enumerate(zip(self.axes, grid, strict=True), 1):
+            moved = values.movedim(dim, 0)
+            values = axis.at(x, moved.flatten(1)).view(-1, *moved.shape[1:]).movedim(0, dim)
+        return values
+
+
+def is_plain(function: Expansion) -> bool:
+    """Whether a film can meet it: it has no gradient, and is no sum over time nodes."""
+    return not any(term.requires_grad or term.nodes > 1 for term in function.terms)
+
+
+def _applied(blocks: Sequence[Block], values: Tensor) -> Tensor:
+    """Apply an operator along the last dimensions."""
+    done = values.numel() // math.prod(block.rows for block in blocks)
+    result = values
+    for block in blocks:
+        result, done = block(result.reshape(done, block.inner, -1)), done * block.rows
+    return result.reshape(values.shape)
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    return (first.flatten(1)[:, None].conj() @ second.flatten(1)[..., None])[:, 0, 0]
+
+
+def _powers(side: Interval, device: torch.device) -> Polynomial:
+    """Return the distance from the middle of `side`, and its square."""
+    half = (side[1] - side[0]) / 2
+    series = [[0, half**2 / 3], [half / math.sqrt(3), 0], [0, 2 * half**2 / (3 * math.sqrt(5))]]
+    return Polynomial(np.array(side), from_numpy(np.array([series], complex), device))
+
+
+def _cores(train: Term) -> list[Tensor]:
+    first, *rest = train.coefficients.cores
+    return spread([first * train.weights, *rest], train.exponent)
+
+
+def _dense(cores: Sequence[Tensor]) -> Tensor:
+    return reduce(lambda a, b: torch.tensordot(a, b, 1), cores)[0, ..., 0]

@@ -1,0 +1,278 @@
+"""The lowest states of a smooth potential on one or two axes, from ever finer Fourier grids.
+
+The potential is then one array, however high its rank, and the next grid judges the last. Whatever
+is in doubt, such as a state at the edge or a well that no state has reached, is left to DMRG.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from ...._accuracy import Account
+from ...._axes.fourier import FourierAxis
+from ...._axes.modes import least_gap, resolvable
+from ...._axes.problem import Boundary
+from ...._domains.box import sides
+from ...._domains.intervals import Interval
+from ...._functions.finite import densities
+from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
+from ...._linalg.scaled import norm
+from ...._linalg.train import Train
+from ...._networks.davidson import Aim, lowest_pairs
+from ...._operators.potential import Potential
+from ..fourier.grid import potential_at
+from ..judge import edge_account
+from ..settings import BASIS, DATA, Settings
+from .relaxation import Eigenstate, rounding_of, spacing_of
+from .wells import with_guards
+
+_MANY_STATES = 30
+"""On one axis, spectral elements are quicker for fewer."""
+
+_FIRST_POINTS = 24
+"""On each of two axes. That grid is diagonalised, so that no well goes unseen."""
+
+_POINTS_PER_STATE = {1: 3, 2: 12}
+"""A first grid has at least so many, by the number of axes."""
+
+_MOST_POINTS = {1: 3000, 2: 700}
+"""On an axis."""
+
+_MOST_ENTRIES = 2**21
+"""Points times the states that are followed."""
+
+_MOST_DIAGONALISED = 1200
+"""Points of a grid on two axes."""
+
+_FINER = 1.15, 1.5
+"""The factors by which a grid grows: if the states already fit in its band, and if they do not."""
+
+_RIM = 0.85
+"""They fit if they have next to nothing beyond this share of the band."""
+
+_TAIL = 2
+"""The error of a grid is taken to be at least so many times its gap from the last."""
+
+_SLOWEST = 0.9
+"""If the gaps fall slowly, their series is summed, with a ratio of at most this."""
+
+_UNREACHED = 1e-6
+"""A place has not been reached if the states have less than this share of their peak density."""
+
+
+class _Axis(NamedTuple):
+    """Real values at the points of a Fourier axis that lie in the box."""
+
+    waves: FourierAxis
+    stiffness: float
+
+    @property
+    def size(self) -> int:
+        return self.waves.size // 2 if self.waves.mirrored else self.waves.size
+
+    def whole(self, values: Tensor, dim: int) -> Tensor:
+        """Return the coordinates on the whole period."""
+        if not self.waves.mirrored:
+            return values.to(COMPLEX)
+        return torch.cat([values, -values.flip(dim)], dim).to(COMPLEX) / math.sqrt(2)
+
+    def carried(self, values: Tensor, dim: int, target: "_Axis") -> Tensor:
+        whole = self.waves.carried(self.whole(values, dim), dim, target.waves).real
+        return whole.narrow(dim, 0, target.size) * math.sqrt(target.waves.size / target.size)
+
+    def kinetic(self) -> Tensor:
+        column = np.fft.ifft(self.stiffness * self.waves.numbers**2).real
+        i = np.arange(self.size)
+        matrix = column[i[:, None] - i]
+        if self.waves.mirrored:
+            matrix -= column[i[:, None] + i + 1]
+        return from_numpy(matrix, self.waves.device)
+
+    def spectrum(self, states: Tensor, dim: int) -> Array:
+        """Return the weight of each wave number, summed over the `states`."""
+        return to_numpy(
+            densities(torch.fft.fft(self.whole(states, dim), dim=dim, norm="ortho"), dim)
+        )
+
+
+class _Solved(NamedTuple):
+    axes: Sequence[_Axis]
+    potential: Tensor
+    states: Tensor
+    """``(states, ...)``, real."""
+    energies: Array
+    unsettled: float
+    """The error that the eigensolver has left."""
+
+    def on(self, axes: Sequence[_Axis]) -> Tensor:
+        states = self.states
+        for dim, (axis, target) in enumerate(zip(self.axes, axes, strict=True), 1):
+            states = axis.carried(states, dim, target)
+        return states
+
+
+def _diagonalised(kinetics: Sequence[Tensor], values: Tensor, count: int) -> tuple[Tensor, Array]:
+    matrix = reduce(
+        lambda a, b: np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b),
+        map(to_numpy, kinetics),
+    )
+    matrix[np.diag_indices(len(matrix))] += to_numpy(values).ravel()
+    energies, vectors = scipy.linalg.eigh(
+        matrix, subset_by_index=(0, count - 1), overwrite_a=True, check_finite=False
+    )
+    return from_numpy(vectors.T.reshape(count, *values.shape), values.device), energies
+
+
+def _by_davidson(
+    kinetics: Sequence[Tensor], values: Tensor, guesses: Tensor, aim: Aim
+) -> tuple[Tensor, Array, float]:
+    """On two axes. It works in the eigenvectors of their mean fields, where the diagonal is a good
+    preconditioner."""
+    density = guesses[: aim.wanted].square().sum(0) / aim.wanted
+    fields = values @ density.sum(0), density.sum(1) @ values
+    pairs = zip(kinetics, fields, strict=True)
+    (first, left), (second, right) = (torch.linalg.eigh(t + torch.diag(f)) for t, f in pairs)
+    own, coupling = first[:, None] + second, values - fields[0][:, None] - fields[1]
+
+    def apply(rows: Tensor) -> Tensor:
+        waves = rows.view(-1, *values.shape)
+        return (own * waves + left.T @ (coupling * (left @ waves @ right.T)) @ right).flatten(1)
+
+    diagonal = own + left.square().T @ coupling @ right.square()
+    found = lowest_pairs(apply, diagonal.flatten(), (left.T @ guesses @ right).flatten(1), aim)
+    states = left @ found.vectors.view(-1, *values.shape) @ right.T
+    return states, np.array(found.energies), float(found.errors.max())
+
+
+def _solved(potential: Potential, axes: Sequence[_Axis], last: _Solved | None, aim: Aim) -> _Solved:
+    points = [axis.waves.points[: axis.size] for axis in axes]
+    values = potential_at(potential, points, 1).diagonal[0, 0].real
+    kinetics = [axis.kinetic() for axis in axes]
+    if last is None or len(axes) == 1:
+        return _Solved(axes, values, *_diagonalised(kinetics, values, aim.kept), 0.0)
+    return _Solved(axes, values, *_by_davidson(kinetics, values, last.on(axes), aim))
+
+
+def _gap(fine: _Solved, coarse: _Solved, aim: Aim) -> float:
+    """Return the largest distance of a wanted state from its level on the coarser grid."""
+    new, old = fine.states[: aim.wanted].flatten(1), coarse.on(fine.axes).flatten(1)
+    level = abs(fine.energies[: aim.wanted, None] - fine.energies) <= aim.width
+    return float(norm(new - ((new @ old.T) * from_numpy(level, new.device)) @ old, 1).max())
+
+
+def _may_hide_a_well(solved: _Solved, count: int) -> bool:
+    """Whether the potential lies below a wanted energy where the states do not go."""
+    density = solved.states.square().sum(0)
+    low = solved.potential < solved.energies[count - 1]
+    return solved.states.ndim > 2 and bool((low & (density < _UNREACHED * density.max())).any())
+
+
+def _at_edge(solved: _Solved, is_open: Sequence[bool], kinetics: Array, count: int) -> Array:
+    """Return for each axis the largest squared norm of a state within a wavelength of its faces."""
+    found = np.zeros(len(is_open))
+    for j, axis in enumerate(solved.axes):
+        ends = solved.states[:count].movedim(j + 1, 1)[:, [0, -1]].flatten(1)
+        length = min(math.sqrt(axis.stiffness / max(kinetics[j], TINY)) / 2, axis.waves.period)
+        found[j] = is_open[j] * float(ends.square().sum(1).max()) * length / axis.waves.step
+    return found
+
+
+def on_grids(
+    potential: Potential, settings: Settings, count: int, tick: Callable[[], object]
+) -> list[Eigenstate] | None:
+    """Return None if this is not the route for them, or leaves a doubt."""
+    n, box, tol = potential.ndim, sides(potential.box), settings.tol
+    plain = not settings.levels and settings.h is None and (settings.max_rank is None or n == 1)
+    if not plain or n > 2 or (n == 1 and count < _MANY_STATES) or not potential.is_smooth:
+        return None
+    ends, stiffnesses, kept = (
+        settings.boundaries(n),
+        settings.stiffnesses(n),
+        with_guards(count + 1),
+    )
+    least = max((_POINTS_PER_STATE[n] * kept) ** (1 / n), _FIRST_POINTS)
+    sizes, last, aim = np.full(n, least), None, Aim(count, kept, DATA * tol, 0.0)
+    if n > 1 and least**n > _MOST_DIAGONALISED:
+        return None
+    lengths, change = np.diff(box)[:, 0], math.inf
+    rows = enumerate(zip(box, stiffnesses, lengths, strict=True))
+    needed = lengths / [
+        potential.features[j].spacing(side, tol * kappa / length)
+        for j, (side, kappa, length) in rows
+    ]
+    while sizes.max() <= _MOST_POINTS[n] >= needed.max() and sizes.prod() * kept <= _MOST_ENTRIES:
+        axes = [
+            _axis(*row, potential.device) for row in zip(box, ends, stiffnesses, sizes, strict=True)
+        ]
+        solved = _solved(potential, axes, last, aim)
+        tick()
+        spectra = [axis.spectrum(solved.states[:count], dim) for dim, axis in enumerate(axes, 1)]
+        numbers = [abs(axis.waves.numbers) for axis in axes]
+        kinetics = np.array(stiffnesses) * [
+            w @ k**2 / count for w, k in zip(spectra, numbers, strict=True)
+        ]
+        rims = np.sqrt(
+            [w[k > _RIM * k.max()].sum() / count for w, k in zip(spectra, numbers, strict=True)]
+        )
+        spacing = spacing_of(kinetics, np.array(stiffnesses) / lengths**2)
+        aim = aim._replace(width=tol * spacing * (count > 1))
+        gap, typical = (
+            least_gap(solved.energies, count, aim.width),
+            abs(solved.energies).max() + kinetics.sum(),
+        )
+        if rounding_of(typical) > DATA * tol * gap and rims.max() < tol:
+            return None
+        inherited = potential.errors(typical).scaled(1 / (gap if count == 1 else spacing))
+        # Little is gained by states that are far better than the potential.
+        level = max(tol, DATA * inherited.total if rims.max() < inherited.total else 0.0)
+        if last is not None and all(
+            axis.size >= x for axis, x in zip(last.axes, needed, strict=True)
+        ):
+            moved = abs(solved.energies - last.energies)[:count].max() - rounding_of(typical)
+            before, change = change, _gap(solved, last, aim)
+            ratio = min(change / max(before, TINY), _SLOWEST)
+            error = change * max(_TAIL, ratio / (1 - ratio))
+            edge = edge_account(_at_edge(solved, [end == "open" for end in ends], kinetics, count))
+            if edge.total > BASIS * tol + error:
+                return None
+            if error <= 2 * BASIS * level and moved <= level * resolvable(
+                math.inf, kinetics.sum(), level
+            ):
+                if (
+                    edge.total > BASIS * level
+                    or solved.unsettled > level * BASIS
+                    or _may_hide_a_well(solved, count)
+                ):
+                    return None
+                own = Account.of(error + solved.unsettled) + edge
+                return [_eigenstate(solved, k, own, inherited) for k in range(count)]
+        sizes = np.maximum(sizes * np.where(rims < BASIS * level, *_FINER), needed)
+        last = solved
+    return None
+
+
+def _axis(
+    side: Interval, end: Boundary, stiffness: float, size: float, device: torch.device
+) -> _Axis:
+    """An odd number of points has a symmetric band, and so a real kinetic energy."""
+    mirrored = end == "wall"
+    points = 2 * math.ceil(size) if mirrored else math.ceil(size) | 1
+    return _Axis(FourierAxis(side, points, -(points // 2), mirrored, device), stiffness)
+
+
+def _eigenstate(solved: _Solved, k: int, own: Account, inherited: Account) -> Eigenstate:
+    state = solved.states[k]
+    eye = torch.eye(len(state), dtype=state.dtype, device=state.device)
+    train = Train.plain(
+        [state[None, :, None]] if state.ndim == 1 else [eye[None], state[..., None]]
+    )
+    cores = [axis.whole(core, 1) for axis, core in zip(solved.axes, train.cores, strict=True)]
+    axes = tuple(axis.waves for axis in solved.axes)
+    return Eigenstate(axes, replace(train, cores=cores), float(solved.energies[k]), own, inherited)

@@ -1,0 +1,326 @@
+"""`Steering`: the length, the steps and the grids of the next leg, and what a failure changes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ...._axes.fourier import FourierAxis
+from ...._axes.grid import SHIFT
+from ...._inputs.arrays import COMPLEX, EPSILON, TINY, Array
+from ...._networks.operators import SINGLE
+from ..equation import Equation
+from .grid import Grid
+from .judge import Leg, LegErrors
+from .leg import ROUNDING, Schedule, halved, step_counts
+from .marginals import Outline
+from .windows import Outlook, Planner, Tails, Window, widened
+
+CALLS = 2000
+"""The calls of a step cost as much as so many points."""
+
+FINEST = 2e-14
+"""Below this, the tails of a wave are rounding errors."""
+
+_SET_UP = 25_000
+"""The calls that set up a leg and judge it cost as much as so many points for one step."""
+
+_LEGS = 10
+"""A run has about so many. More would have smaller windows, and more set-up."""
+
+_LEAST_STEPS = 3
+"""In a leg. Fewer would not repay its phases."""
+
+_FIRST_STEPS = 12
+"""The most steps of a first leg, whose step is a guess. Each leg may have four times as many."""
+
+_MOST_STEPS = 500
+"""In any leg, which bounds the cost of one that fails."""
+
+_MOST_IN_ALL = 2e5
+"""No step is shorter than the horizon over this. Its error is then counted."""
+
+_MOST_POINTS = 2**23
+"""On a grid of our choice: 128 MB for each of a few dozen arrays."""
+
+_RATIO = 1.5
+"""The run that is kept has so many times the steps of its check."""
+
+_MOST_RATIO = 2.2
+"""Records may force more steps on it. Beyond this ratio, the check need not obey the order."""
+
+_FIRST_TURNS = 12
+"""A first step lasts so many radians of the wave's motion, times the root of `tol` by the order."""
+
+_WATCH = 3
+"""In a step the spread of kinetic energies turns through at most so many radians. The wave then
+moves by about its width, and cannot cross a barrier or an edge unseen."""
+
+_AIM = 0.7
+"""The next step aims at this share of what a leg should cost."""
+
+_CHANGE = 0.2, 1.5
+"""The range of the factor by which the step differs from that of the last try."""
+
+_TAIL = 0.2
+"""The share of an error that may lie beyond each side of a window."""
+
+_WIDER = 0.125
+"""A band that is at fault grows by this share at that side, and a window by twice as much."""
+
+_SINGLE_SHARE = 0.4
+"""Single precision, which is twice as fast, may cost this share of what adds up in a leg."""
+
+
+class Outgrown(Exception):
+    """The grids that the run needs cost more than it was given."""
+
+
+class Start(NamedTuple):
+    """What a run needs to know before its first leg."""
+
+    planner: Planner
+    data: Outline
+    """Of the initial data and the sources together."""
+    given: Sequence[FourierAxis] | None
+    """The axes, if the user has chosen them."""
+    most_work: float = math.inf
+    """Steps times points, after which another route would have been quicker."""
+
+
+class Allowance(NamedTuple):
+    """What a leg should cost in error."""
+
+    steps: float
+    """The root of what it may add to the square of the error of all steps."""
+    lasting: float
+    standing: float
+
+    def tails(self) -> Tails:
+        number = min(_TAIL * self.standing, 2 * self.lasting)
+        return Tails(max(_TAIL * self.lasting, FINEST), max(number, FINEST))
+
+
+class Steering:
+    def __init__(self, equation: Equation, start: Start, tol: float) -> None:
+        self.equation, self.start, self.planner, self._tol = equation, start, start.planner, tol
+        level = max(_TAIL * tol / _LEGS**2, FINEST)
+        windows = [Window.holding(marginals, Tails(level, level)) for marginals in start.data.axes]
+        self.grid = self.check = Grid(equation, start.given or self.planner.axes(windows)[0])
+        """Those of the last leg."""
+        self._size = self.grid.size
+        self.step = math.inf
+        """That of the check."""
+        self._wanted, self._most_steps, self._work = math.inf, _FIRST_STEPS, 0.0
+        self._gains = np.zeros((len(windows), 2))
+        """How far the last leg has gone beyond the wave numbers with which it began."""
+        self._floors: list[Window] = []
+        """What the next try must hold, after a failure."""
+        self._unaliased: list[Window] = []
+        """Bands that the potential has asked for, beyond those of the wave."""
+
+    def watch(self, wave: Outline) -> float:
+        """Return the time in which a wave moves by about its width."""
+        pairs = zip(self.grid.stiffnesses, wave.axes, strict=True)
+        spread = max(kappa * m.number.deviation(m.number.places**2) for kappa, m in pairs)
+        return _WATCH * self.equation.settings.hbar / max(spread, TINY**0.5)
+
+    def outlook(self, wave: Outline, tails: Tails, now: float, stop: float) -> Outlook:
+        outlook = self.planner.outlook(wave, tails, now, stop)
+        if not self.equation.sources or wave is self.start.data:
+            return outlook
+        pushes = self.planner.outlook(self.start.data, tails, now, stop).windows
+        return outlook._replace(windows=list(map(Window.joined, outlook.windows, pushes)))
+
+    @property
+    def is_at_least_step(self) -> bool:
+        return self.step <= self.equation.horizon / _MOST_IN_ALL
+
+    def stop(self, wave: Outline, now: float, goals: Array) -> float:
+        """Return the end of the next leg. It is one of the `goals` if any is near."""
+        horizon, sign = self.equation.horizon, math.copysign(1, goals[0] - now)
+        if math.isinf(self.step):
+            outlook = self.outlook(wave, Tails(self._tol, self._tol), now, now + sign * horizon)
+            self._size = math.prod(axis.size for axis in self.planner.axes(outlook.windows)[0])
+            turns = _FIRST_TURNS * self._tol ** (1 / self.equation.settings.order)
+            self.step = min(turns / max(outlook.frequency, TINY**0.5), horizon / _LEGS)
+        self.step = max(min(self.step, _RATIO * self.watch(wave), horizon), horizon / _MOST_IN_ALL)
+        least = _LEAST_STEPS + _SET_UP / (self._size + CALLS)
+        span = min(max(horizon / _LEGS, least * self.step), self._most_steps * self.step)
+        ways = abs(goals - now)
+        if ways[-1] <= span * (1 + 1 / _LEAST_STEPS):
+            return float(goals[-1])
+        near = goals[(span / 2 <= ways) & (ways <= span)]
+        return float(near[-1]) if len(near) else now + sign * span
+
+    def _grids(self, wave: Outline, outlook: Outlook, level: float) -> tuple[Grid, Grid]:
+        """Return the grid of the run that is kept, and that of its check."""
+        if self.start.given is not None:
+            if self.check is self.grid:
+                shifted = [replace(axis, offset=axis.offset + SHIFT) for axis in self.grid.axes]
+                return self.grid, Grid(self.equation, shifted)
+            return self.grid, self.check
+        windows = list(outlook.windows)
+        for j, (marginals, (below, above)) in enumerate(zip(wave.axes, self._gains, strict=True)):
+            low, high = marginals.number.support(level)
+            bands = [(low - below, high + above), *(w.number for w in self._unaliased[j : j + 1])]
+            others = [windows[j]._replace(number=band) for band in bands] + self._floors[j : j + 1]
+            for other in others:
+                windows[j] = windows[j].joined(other)
+        fine, coarse = self.planner.axes(windows)
+        if math.prod(axis.size for axis in fine) > _MOST_POINTS:
+            raise Outgrown
+        if (tuple(fine), tuple(coarse)) == (self.grid.axes, self.check.axes):
+            return self.grid, self.check
+        return Grid(self.equation, fine), Grid(self.equation, coarse)
+
+    def _leg(
+        self,
+        grids: tuple[Grid, Grid],
+        kept: Schedule,
+        coarse: Schedule,
+        records: Array,
+        compared: Array,
+        gain: float,
+        dtype: torch.dtype,
+    ) -> Leg:
+        rows = list(zip(grids[0].axes, self.planner.sides, self.planner.boundaries, strict=True))
+        inner = [axis.window != side for axis, side, _ in rows]
+        edges = [end == "open" and bool(set(axis.window) & set(side)) for axis, side, end in rows]
+        return Leg(
+            *grids, kept, coarse, records, compared, gain, dtype, np.array(inner), np.array(edges)
+        )
+
+    def chosen_leg(
+        self,
+        wave: Outline,
+        outlook: Outlook,
+        allowance: Allowance,
+        now: float,
+        stop: float,
+        goals: Array,
+    ) -> Leg:
+        """Return a leg to `stop`, which passes through the `goals` before that."""
+
+        def through(*groups: Array) -> Array:
+            return np.array([now, *_between(np.unique(np.concatenate(groups)), now, stop), stop])
+
+        records = _between(goals, now, stop)
+        # An error may come and go within a leg, so some of the states on the way are checked too.
+        count = min(len(records), int(abs(stop - now) / self.step / _LEAST_STEPS), _LEAST_STEPS)
+        picks = records[((np.arange(count) + 1) * len(records)) // (count + 1)]
+        stops, every = through(picks, self.equation.marks), through(records, self.equation.marks)
+        coarse = Schedule.through(stops, self.step)
+        longest = np.repeat(coarse.spans(), np.diff(np.flatnonzero(np.isin(every, stops)))) / _RATIO
+        kept = Schedule.through(every, longest)
+        ratio = min(_RATIO * (longest / kept.spans()).min(), _MOST_RATIO)
+        gain = max(1.0, (ratio**self.equation.settings.order - 1) / 2)
+        grids = self._grids(wave, outlook, allowance.tails().number)
+        harmless = ROUNDING[SINGLE] * kept.steps < _SINGLE_SHARE * allowance.lasting
+        single = harmless and grids[0].size > CALLS and not self.equation.gradients
+        self._work += (grids[0].size + CALLS) * kept.steps
+        if (
+            self._work > self.start.most_work
+            and abs(now - self.equation.times[-1]) > self.equation.horizon / 4
+        ):
+            raise Outgrown
+        return self._leg(
+            grids,
+            kept,
+            coarse,
+            records,
+            np.append(picks, stop),
+            gain,
+            SINGLE if single else COMPLEX,
+        )
+
+    def given_leg(self, now: float, goals: Array, dt: float) -> Leg:
+        """Return one with steps of `dt` from each goal to the next, which its check halves."""
+        nodes, most = [now], self._most_steps
+        for goal in goals.tolist():
+            count = int(step_counts(goal - nodes[-1], dt))
+            steps = math.copysign(dt, goal - nodes[-1]) * np.arange(1, min(count, most + 1))
+            nodes += [*(nodes[-1] + steps).tolist(), goal]
+            if len(nodes) > most:
+                break
+        times = np.array(nodes[: most + 1])
+        kept, finer = (
+            Schedule(x, np.array([0, len(x) - 1]))
+            for x in (times, halved(times, self.equation.marks))
+        )
+        grids, gain = (
+            self._grids(self.start.data, Outlook([], 0, 0, 0), 0),
+            1 - 2.0**-self.equation.settings.order,
+        )
+        return self._leg(
+            grids, kept, finer, _between(goals, now, times[-1]), times[-1:], gain, COMPLEX
+        )
+
+    def _change(self, excess: float) -> float:
+        """Return the factor for a step whose error is so many times what it should be."""
+        power = 1 / self.equation.settings.order
+        return float(np.clip((_AIM / max(excess, TINY)) ** power, *_CHANGE))
+
+    def failed(self, leg: Leg, errors: LegErrors, allowance: Allowance, excess: float) -> None:
+        """Enlarge what was at fault. The error of the steps was `excess` times its allowance."""
+        aliased = (
+            errors.aliasing > allowance.lasting / 2 or errors.dressing > allowance.standing / 2
+        )
+        crowded = errors.band > allowance.standing / 2 or errors.cut > allowance.lasting / 2
+        count, pairs = len(errors.seen), zip(leg.check.axes, errors.seen, strict=True)
+        outer = np.array([seen.number.beyond(axis.band) for axis, seen in pairs])
+        floors, blamed = [], aliased
+        # Tails fall off exponentially, so each further digit takes about as much more.
+        wider = _WIDER * np.clip(
+            math.log10(1 + (errors.band + errors.dressing) / allowance.standing), 0.7, 3
+        )
+        for j, axis in enumerate(leg.check.axes):
+            full = crowded & (outer[j] >= outer.max() / 3)
+            leaves = errors.faces[j] > max(allowance.lasting / count / 2, errors.steps / 4)
+            leaves &= leg.inner[j]
+            # The planner adds its margins and rounds up again, so what is sound is passed smaller.
+            position = widened(axis.window, *[2 * _WIDER * (1 if leaves else -1)] * 2)
+            floors.append(
+                Window(position, widened(axis.band, *np.where(full | aliased, wider, -_WIDER / 2)))
+            )
+            blamed |= leaves or bool(full.any())
+        if blamed := blamed and self.start.given is None:
+            self._floors, self._unaliased = floors, floors if aliased else self._unaliased
+        # A band that is far too narrow spoils the comparison of the steps.
+        if (
+            not blamed
+            or (excess > 1 and errors.steps > errors.band + errors.dressing)
+            or excess > 1 / _TAIL**2
+        ):
+            self.step = leg.coarse.spans().max() * min(self._change(excess), _RATIO**-0.5)
+
+    def passed(
+        self, leg: Leg, errors: LegErrors, allowance: Allowance, excess: float, wave: Outline
+    ) -> None:
+        """Learn from a leg that is accepted, and that began with this `wave`."""
+        change, level = self._change(excess), allowance.tails().number
+        # A step that was cut short says little about longer ones.
+        wanted = max(leg.coarse.spans().max() * change, self.step if change > 1 else 0.0)
+        # A wave that swings meets the same trouble again, so a long leg also heeds the last one.
+        self.step = min(wanted, self._wanted) if leg.coarse.steps > 2 * _FIRST_STEPS else wanted
+        self._wanted, self._floors = wanted * max(change, 1), []
+        if errors.aliasing < _TAIL**2 * allowance.lasting and errors.dressing < _TAIL * level:
+            self._unaliased = []
+        before, after = (
+            np.array([m.number.support(level) for m in part]) for part in (wave.axes, errors.seen)
+        )
+        self._gains = ((after - before) * [-1, 1]).clip(0, _WIDER / 2 * np.diff(after))
+
+    def moved(self, leg: Leg) -> None:
+        self.grid, self.check, self._size = leg.fine, leg.check, leg.fine.size
+        self._most_steps = min(4 * self._most_steps, _MOST_STEPS)
+
+
+def _between(times: Array, start: float, stop: float) -> Array:
+    """Return those of `times` that lie between two others, nearest to the first first."""
+    shares = (times - start) / (stop - start)
+    inside = (shares > 4 * EPSILON) & (shares < 1) & (times != stop)
+    return np.asarray(times[inside][np.argsort(shares[inside], kind="stable")])
