@@ -14,6 +14,7 @@ sys.path += [str(ROOT / "tests"), str(ROOT / "tutorials")]
 
 def main(names):
     import cases
+    import everyday
     import many_times
     import molecules
     import optics
@@ -29,6 +30,7 @@ def main(names):
             *cases.CASES,
             *optics.CASES,
             *potentials.CASES,
+            *everyday.CASES,
             *molecules.CASES,
             plain_tdvp.pyrazine_references,
         ]

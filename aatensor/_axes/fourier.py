@@ -173,6 +173,9 @@ class FourierAxis(FiniteBasis):
             )
         order = np.argsort(self.counts)
         (least, most), numbers = target.band, self.numbers[order]
+        if self.mirrored:
+            # The mirror image has the opposite wave numbers, and would ring if it were cut.
+            least, most = min(least, -most), max(most, -least)
         ascending = amplitudes.index_select(dim, from_numpy(order, self.device)).movedim(dim, -1)
         ascending = ascending * from_numpy((least <= numbers) & (numbers <= most), self.device)
         x = target.points[: target.size // 2 if target.mirrored else None] - self.window[0]

@@ -66,7 +66,7 @@ class Snapshot:
         return self._read(("shares", axis), partial(Film.shares, axis=axis)) / self._square()
 
     def moments(self, first: int, momentum: bool) -> Tensor:
-        """``(2, axes)``: the mean and the variance of ``x`` or ``-i d/dx``, from axis `first` on."""
+        """``(2, axes)``: the means and variances of ``x`` or ``-i d/dx``, from axis `first` on."""
 
         def measure(film: Film) -> Tensor:
             read, box = film.wave_numbers if momentum else film.positions, sides(film.domain)

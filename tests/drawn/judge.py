@@ -3,18 +3,19 @@
 import math
 import time
 import warnings
-from contextlib import nullcontext
 from dataclasses import dataclass
-from unittest import mock
 
 import numpy as np
 import torch
+from routes import forced
 
 import aatensor as aa
-from aatensor._solvers.hamiltonian.space import Space
 
 from . import translate
 from .selection import draw_with_reference
+
+ROUTES = "chosen", "grids", "chosen", "bases"
+"""Those that problems take in turn, unless they are to be held as trains."""
 
 
 @dataclass(frozen=True)
@@ -58,14 +59,14 @@ def trial(seed, index, cache=None):
     An exception from the solver is passed on, with the problem as a note.
     """
     problem, reference = draw_with_reference(seed, index, cache)
-    route = mock.patch.object(Space, "is_dense", lambda *_, **__: False)
-    with warnings.catch_warnings(record=True) as caught, route if problem.train else nullcontext():
+    route = "trains" if problem.train else ROUTES[index % len(ROUTES)]
+    with warnings.catch_warnings(record=True) as caught, forced(route):
         warnings.simplefilter("always")
         start = time.perf_counter()
         try:
             waves, answer = _solve(problem)
         except Exception as error:
-            error.add_note(f"In problem {index} of seed {seed}, {problem!r}")
+            error.add_note(f"In problem {index} of seed {seed}, by {route}, {problem!r}")
             raise
         seconds = time.perf_counter() - start
     estimate = max(math.nan if u.error_estimate is None else float(u.error_estimate) for u in waves)

@@ -25,6 +25,9 @@ _MOST_SAMPLED = 2**21
 _STEPS_PER_SAMPLE = 4
 """A look costs about as much as a step, so there is at most one in so many."""
 
+_RESOLVED = 6
+"""Up to so many radians in a step, the two runs differ by about the error of a resonance."""
+
 _FIRST_TO_ARRIVE = 1.5
 """What reaches a face is taken to be so many times faster than the bulk of the wave."""
 
@@ -75,6 +78,8 @@ class LegErrors(NamedTuple):
     """What the potential would hold beyond the bands, for as long as the wave is there."""
     aliasing: float
     """What it would have led out of them for good."""
+    recoil: float
+    """What a resonance between levels could do that is too fast for the steps of both runs."""
     faces: Array
     """For each axis, what has crossed the faces of its window, and come in again opposite."""
     contact: Array
@@ -87,7 +92,7 @@ class LegErrors(NamedTuple):
     def lasting(self, counted: Array) -> float:
         """Return the sum of those that add up over the legs, with the faces that are `counted`."""
         faces = float(np.linalg.norm(self.faces * counted))
-        return self.cut + self.aliasing + faces + self.rounding
+        return self.cut + self.aliasing + self.recoil + faces + self.rounding
 
 
 def _strongest(leg: Leg) -> Tensor:
@@ -97,11 +102,13 @@ def _strongest(leg: Leg) -> Tensor:
     return weights.gather(0, weights.abs().argmax(0, keepdim=True))[0]
 
 
-def _aliasing(leg: Leg, rate: float, available: float) -> tuple[float, float]:
+def _aliasing(leg: Leg, rate: float, folded: float, available: float) -> tuple[float, float]:
     """Return the dressing and the lasting error from a residual of norm `rate` beyond the bands.
 
     If the bands hold all that the wave can afford, the residual only dresses it and turns its
-    phase. If not, it may be in resonance, as a reflection is.
+    phase. If not, it may be in resonance, as a reflection is. The part that is `folded` back to
+    the wave's own energies shows in the gap of the two runs; but on a given grid that is put down
+    to the steps, unless it is counted here.
     """
     grid, turns = leg.fine, leg.span / leg.fine.equation.settings.hbar
     pairs = zip(grid.stiffnesses, grid.axes, strict=True)
@@ -109,7 +116,7 @@ def _aliasing(leg: Leg, rate: float, available: float) -> tuple[float, float]:
     if (beyond - available) * turns <= 2:
         return 0.0, rate * turns
     dressing = 2 * rate / (beyond - available)
-    return dressing, dressing * rate * turns / 2
+    return dressing, (dressing * rate / 2 + folded * (leg.check.size == grid.size)) * turns
 
 
 def _looks(leg: Leg, watch: float) -> list[int]:
@@ -151,13 +158,15 @@ def judged(
     found = [gaps(fine, leg.check, run.waves[a], check.waves[b]) for a, b in pairs]
     in_core, at_rim = np.max([(float(norm(a)), b) for a, b in found], 0) / leg.gain / size
     samples = Samples(
-        fine, [(run.waves[k].detach() / size).nan_to_num(0.0, 0.0, 0.0) for k in looks]
+        fine, [(run.waves[k].detach() / size).nan_to_num(0.0, 0.0, 0.0) for k in looks], watched
     )
     seen, trim = samples.marginals, (1 / FINER - 1) / 2
     bands = (widened(axis.band, trim, trim) for axis in fine.axes)
     tops = np.linalg.norm(
         [m.number.beyond(band) for m, band in zip(seen, bands, strict=True)], axis=1
     )
+    weights, hbar = _strongest(leg), fine.equation.settings.hbar
+    resolved = _RESOLVED * hbar / abs(np.diff(kept.nodes)).max()
     band = float(np.linalg.norm(tops))
     return LegErrors(
         [DenseState(start.exponent, 0.0, run.waves[k].to(COMPLEX)) for k in (*wanted, kept.steps)],
@@ -166,7 +175,8 @@ def judged(
         math.hypot(in_core, max(at_rim - band, 0.0)),
         cut,
         band,
-        *_aliasing(leg, samples.aliasing(_strongest(leg), watched), available),
+        *_aliasing(leg, *samples.aliasing(weights, available), available),
+        samples.recoil(weights, resolved) * leg.span / hbar,
         *_at_faces(leg, run.at_faces / size**2, seen),
         ROUNDING[leg.dtype] * kept.steps,
         int(tops.argmax()),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ...._axes.grid import SHIFT
-from ...._inputs.arrays import COMPLEX, Array, to_numpy
+from ...._functions.finite import densities
+from ...._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
 from .grid import Grid
 from .marginals import Marginals, of_waves
@@ -108,40 +110,73 @@ def _depths(size: int) -> Array:
     return np.asarray(np.minimum(np.arange(size), np.arange(size)[::-1]) + 0.5)
 
 
+def _rising(x: Array) -> Array:
+    """Return a smooth step, from 0 below 0 to 1 above 1."""
+    return np.asarray(np.sin(np.pi / 2 * np.sin(np.pi / 2 * x.clip(0, 1)) ** 2) ** 2)
+
+
 def _faded(size: int) -> Array:
     """Return weights that rise smoothly from 0 at each end to 1."""
-    depths = _depths(size) / max(_RIM * size, 1.5)
-    return np.asarray(np.sin(np.pi / 2 * np.sin(np.pi / 2 * depths.clip(max=1)) ** 2) ** 2)
+    return _rising(_depths(size) / max(_RIM * size, 1.5))
 
 
 class Samples:
     """The wave at a few times of a leg."""
 
-    def __init__(self, grid: Grid, waves: Sequence[Tensor]) -> None:
+    def __init__(self, grid: Grid, waves: Sequence[Tensor], watched: Sequence[int]) -> None:
+        """The faces of the `watched` axes are not joined in truth, as they are on the grid."""
         self.grid, self.waves = grid, torch.stack([wave.detach() for wave in waves])
         self.marginals: list[Marginals] = of_waves(grid.axes, self.waves, grid.fft(self.waves))
-
-    @torch.no_grad()
-    def aliasing(self, weights: Tensor, watched: Sequence[int]) -> float:
-        """Return the norm of what the potential leads out of the band, as an energy.
-
-        Multiplying by it commutes with a shift of the grid, unless it does that. What lies at the
-        rim of the band, or of a `watched` window, is counted elsewhere and is faded out.
-        """
-        grid, dtype = self.grid, self.waves.dtype
-        moved = Grid(
-            grid.equation, [replace(axis, offset=axis.offset + SHIFT) for axis in grid.axes]
-        )
         windows = [
             _faded(a.size) if j in watched else np.ones(a.size) for j, a in enumerate(grid.axes)
         ]
+        self._inside = grid.outer(windows, self.waves.dtype)
+
+    @torch.no_grad()
+    def aliasing(self, weights: Tensor, available: float) -> tuple[float, float]:
+        """Return the norm of what the potential leads out of the band, as an energy; and that of
+        the part which comes in again at kinetic energies that are `available`.
+
+        Multiplying by it commutes with a shift of the grid, unless it does that. What lies at the
+        rim of a band or a window is counted elsewhere, and is faded out.
+        """
+        grid, dtype = self.grid, self.waves.dtype
+        moved = Grid(grid.equation, [replace(a, offset=a.offset + SHIFT) for a in grid.axes])
         bands = grid.outer([_faded(a.size)[a.counts - a.lowest] for a in grid.axes], dtype)
         shift = grid.outer([np.exp(1j * SHIFT * a.step * a.numbers) for a in grid.axes], dtype)
-        spectra = grid.fft(self.waves * grid.outer(windows, dtype)) * bands
+        spectra = grid.fft(self.waves * self._inside) * bands
         here = grid.potential.times(weights, grid.ifft(spectra))
         there = moved.potential.times(weights, grid.ifft(spectra * shift))
-        defect = grid.ifft(grid.fft(here) * shift) - there
-        return float(norm(defect)) / math.sqrt(len(self.waves))
+        defect = grid.fft(here) * shift - grid.fft(there)
+        powers = to_numpy(densities(defect, *range(2, defect.ndim))) / shift.numel() / len(defect)
+        pairs = zip(grid.stiffnesses, grid.axes, strict=True)
+        kinetic = reduce(np.add.outer, [kappa * axis.numbers**2 for kappa, axis in pairs])
+        return math.sqrt(powers.sum()), math.sqrt(powers[kinetic <= available].sum())
+
+    @torch.no_grad()
+    def recoil(self, weights: Tensor, resolved: float) -> float:
+        """Return the norm, as an energy, of the couplings between levels that change the kinetic
+        energy by more than `resolved`, where the levels lie about as far apart.
+
+        A kick sees only the gap between the levels. If the kinetic energy makes up for that gap,
+        steps that are too long all miss the resonance alike.
+        """
+        grid, (diagonal, table) = self.grid, self.grid.potential
+        heights = torch.tensordot(weights, diagonal, 1).real
+        if table is None or not (apart := heights.amax(0) - heights.amin(0) > resolved / 2).any():
+            return 0.0
+        changes = []
+        for kappa, axis in zip(grid.stiffnesses, grid.axes, strict=True):
+            q = math.tau * abs(np.fft.fftfreq(axis.size, axis.step))
+            changes.append(kappa * q * (2 * max(map(abs, axis.band)) + q))
+        fast = from_numpy(_rising(reduce(np.add.outer, changes) / resolved - 1), table.device)
+        rows, columns = np.triu_indices(table.shape[2], 1)
+        couplings = torch.tensordot(weights, table, 1)[:, rows, columns].flatten(0, 1)
+        sizes = densities(
+            grid.ifft(grid.fft(couplings * self._inside) * fast), *range(1, couplings.ndim)
+        )
+        density = densities(self.waves, *range(2, self.waves.ndim)) / len(self.waves)
+        return math.sqrt(float((sizes * apart * density).sum()))
 
 
 def halved(nodes: Array, marks: Array) -> Array:

@@ -12,9 +12,10 @@ from torch import Tensor
 from ...._axes.fourier import FourierAxis
 from ...._axes.problem import Boundary
 from ...._bases.polynomial import Polynomial
-from ...._domains.intervals import Interval
+from ...._domains.intervals import Interval, overlap
 from ...._functions.finite import densities
 from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from ...._linalg.scaled import norm
 from ...._networks.sketches import mixer
 
 _POINTS = 256, 2**16
@@ -22,6 +23,9 @@ _POINTS = 256, 2**16
 
 _POINTS_PER_PANEL = 32
 """So many of those fall on the narrowest panel of the data, which has as many terms."""
+
+_EMPTY = 1e-3
+"""Panels of the data that hold less than this share of what counts are not read."""
 
 
 class Density(NamedTuple):
@@ -90,8 +94,13 @@ def of_data(
     profile: Polynomial, side: Interval, boundary: Boundary, level: float
 ) -> tuple[Marginals, bool]:
     """Return the marginals of a `profile`, and whether its spectrum falls to `level` at all."""
-    length, widths = side[1] - side[0], np.diff(profile.breaks)
-    panels = length / widths[~profile.slivers()].min(initial=length)
+    norms = to_numpy(norm(profile.coordinates().reshape(len(profile.breaks) - 1, -1), 1))
+    used = np.flatnonzero(norms >= _EMPTY * level * norms.max())
+    part = overlap(side, (profile.breaks[used[0]], profile.breaks[used[-1] + 1]))
+    at_face = boundary != "open" and bool(set(part) & set(side))
+    side = side if at_face else part
+    length, widths = side[1] - side[0], np.diff(profile.breaks)[used]
+    panels = length / widths[~profile.slivers()[used]].min(initial=length)
     count = int(np.clip(2 ** math.ceil(math.log2(_POINTS_PER_PANEL * panels)), *_POINTS))
     columns = profile.combined(from_numpy(mixer(profile.size), profile.device))
     while True:
@@ -101,7 +110,7 @@ def of_data(
         position, rows = Density(x, to_numpy(densities(values, 0))), to_numpy(values)
         low, high = position.support(level)
         touches = low < x[0] or high > x[-1]
-        if boundary == "wall" and touches:
+        if boundary == "wall" and at_face and touches:
             rows = np.concatenate([rows, -rows[::-1]]) / math.sqrt(2)
         power = (abs(scipy.fft.fft(rows, axis=0, norm="ortho")) ** 2).sum(1)
         k = math.tau * np.fft.fftfreq(len(rows), length / count)

@@ -42,6 +42,9 @@ _NOISE = 8
 _MOST_TRIES = 12
 """Of one leg."""
 
+_MOST_SEARCHES = 6
+"""So many legs are halved to find when the wave meets the edge."""
+
 _MOST_KEPT = 2**22
 """Coordinates of all the states that a leg keeps for later times."""
 
@@ -63,6 +66,7 @@ class FourierRun(Route):
         self._projection = across_axes([0.0] * settings.first + losses, OUTRUNS, local=True)
         # The outline is a mean, in which each function counts only for its share.
         self._projection = self._projection.scaled(math.sqrt(len(equation.data)))
+        self._searches = _MOST_SEARCHES
         self._wave, self.drain = self._outline(), Account()
         if not self.state.is_zero():
             self.ledger.own, self.ledger.inherited = self._projection, equation.inherited
@@ -121,7 +125,7 @@ class FourierRun(Route):
             if self.state.is_zero()
             else math.exp(self._error.log_norm() - self.state.log_norm())
         )
-        for _ in range(_MOST_TRIES):
+        for _ in range(_MOST_TRIES + self._searches):
             stop = steering.stop(wave, self.time, goals)
             should, may = self._allowances(abs(stop - self.time), so_far)
             outlook = steering.outlook(wave, should.tails(), self.time, stop)
@@ -133,10 +137,16 @@ class FourierRun(Route):
                 if errors.steps < 1
                 else 1.0
             )
-            excess = added / should.steps
+            # No step cures what a given grid has cost, which shows in the gap too.
+            spoilt = self._given * _NOISE * (errors.band + errors.dressing + errors.aliasing)
+            excess = added / max(should.steps, spoilt)
             held = errors.band + errors.dressing <= may.standing
             held = held and errors.lasting(leg.inner) <= may.lasting + noise
-            if (held or self._given) and (added <= may.steps or steering.is_at_least_step):
+            short = added <= max(may.steps, spoilt) and errors.recoil <= may.lasting
+            if self._is_lost_within(leg, errors):
+                steering.shorten(leg)
+                continue
+            if (held or self._given) and (short or steering.is_at_least_step):
                 break
             steering.failed(leg, errors, should, excess)
         else:
@@ -144,6 +154,14 @@ class FourierRun(Route):
                 raise Outgrown
         steering.passed(leg, errors, should, excess, wave)
         self._accept(leg, errors, outlook)
+
+    def _is_lost_within(self, leg: Leg, errors: LegErrors) -> bool:
+        """Whether the wave meets the edge after some records, which should not share its error."""
+        lost = np.linalg.norm(errors.faces * leg.edges * ~leg.inner) > self.budget.tol
+        if lost and len(leg.records) and not self.ledger.has_warned and self._searches:
+            self._searches -= 1
+            return True
+        return False
 
     def _taken(self, leg: Leg, outlook: Outlook) -> LegErrors:
         steering, exponent = self._steering, common_exponent([self.state, *leg.fine.pushes])
@@ -163,7 +181,7 @@ class FourierRun(Route):
             errors.aliasing + errors.dressing,
             ALIASED,
         )
-        if errors.band > rough / WAVE_TO_BLAME and self.equation.potential.is_smooth:
+        if errors.band > WAVE_TO_BLAME * rough and self.equation.potential.is_smooth:
             cause = OUTRUNS
         steps = step_account(errors.steps, self.settings.dt is not None)
         if self._given and rough > errors.steps / 4:
@@ -175,6 +193,7 @@ class FourierRun(Route):
         lasting = Account.of(errors.aliasing, cause, axis) + Account.of(
             errors.rounding, local=False
         )
+        lasting += step_account(errors.recoil, self.settings.dt is not None)
         return lasting + cut, steps + band + Account.of(errors.dressing, cause, axis)
 
     def _accept(self, leg: Leg, errors: LegErrors, outlook: Outlook) -> None:

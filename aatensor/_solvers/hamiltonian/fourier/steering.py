@@ -111,7 +111,7 @@ class Steering:
         windows = [Window.holding(marginals, Tails(level, level)) for marginals in start.data.axes]
         self.grid = self.check = Grid(equation, start.given or self.planner.axes(windows)[0])
         """Those of the last leg."""
-        self._size = self.grid.size
+        self._size, self._longest, self._most_span = self.grid.size, equation.horizon, math.inf
         self.step = math.inf
         """That of the check."""
         self._wanted, self._most_steps, self._work = math.inf, _FIRST_STEPS, 0.0
@@ -147,10 +147,12 @@ class Steering:
             self._size = math.prod(axis.size for axis in self.planner.axes(outlook.windows)[0])
             turns = _FIRST_TURNS * self._tol ** (1 / self.equation.settings.order)
             self.step = min(turns / max(outlook.frequency, TINY**0.5), horizon / _LEGS)
-        self.step = max(min(self.step, _RATIO * self.watch(wave), horizon), horizon / _MOST_IN_ALL)
+        self.step = max(
+            min(self.step, _RATIO * self.watch(wave), self._longest), horizon / _MOST_IN_ALL
+        )
         least = _LEAST_STEPS + _SET_UP / (self._size + CALLS)
         span = min(max(horizon / _LEGS, least * self.step), self._most_steps * self.step)
-        ways = abs(goals - now)
+        span, ways = min(span, self._most_span), abs(goals - now)
         if ways[-1] <= span * (1 + 1 / _LEAST_STEPS):
             return float(goals[-1])
         near = goals[(span / 2 <= ways) & (ways <= span)]
@@ -287,6 +289,8 @@ class Steering:
                 Window(position, widened(axis.band, *np.where(full | aliased, wider, -_WIDER / 2)))
             )
             blamed |= leaves or bool(full.any())
+        if errors.recoil > allowance.lasting / 2:
+            self._longest = leg.coarse.spans().max() * _CHANGE[0] ** 0.5
         if blamed := blamed and self.start.given is None:
             self._floors, self._unaliased = floors, floors if aliased else self._unaliased
         # A band that is far too narrow spoils the comparison of the steps.
@@ -307,6 +311,8 @@ class Steering:
         # A wave that swings meets the same trouble again, so a long leg also heeds the last one.
         self.step = min(wanted, self._wanted) if leg.coarse.steps > 2 * _FIRST_STEPS else wanted
         self._wanted, self._floors = wanted * max(change, 1), []
+        if not errors.recoil:
+            self._longest *= 1 + _WIDER
         if errors.aliasing < _TAIL**2 * allowance.lasting and errors.dressing < _TAIL * level:
             self._unaliased = []
         before, after = (
@@ -314,8 +320,13 @@ class Steering:
         )
         self._gains = ((after - before) * [-1, 1]).clip(0, _WIDER / 2 * np.diff(after))
 
+    def shorten(self, leg: Leg) -> None:
+        """Let the next leg be half as long as this one."""
+        self._most_span = leg.span / 2
+
     def moved(self, leg: Leg) -> None:
         self.grid, self.check, self._size = leg.fine, leg.check, leg.fine.size
+        self._most_span *= 1 + 4 * _WIDER
         self._most_steps = min(4 * self._most_steps, _MOST_STEPS)
 
 

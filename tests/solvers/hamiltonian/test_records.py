@@ -1,0 +1,88 @@
+"""States at many times are read from their coordinates, and agree with their functions."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from references import Bell, fourier_hamiltonian
+from routes import forced
+
+import aatensor as aa
+from aatensor._functions.separated import snapshot_of
+from aatensor._functions.vector import joined
+
+P, B = aa.CPFunction.product, aa.BoxDomain
+TIMES = np.linspace(0, 0.6, 13)
+
+
+def film(ndim, levels, route, boundary="open"):
+    box = B.cube(ndim, -8, 8) if boundary == "open" else B.cube(ndim, -np.pi, np.pi)
+    V, g = aa.sum_of_terms(box, np.square, 0.3), P(Bell(0.5, 1j, 1), box)
+    if boundary != "open":
+        V = P(np.cos, box)
+        g = P(lambda x: np.sin(x) * np.exp(np.cos(x)) + 1j * np.sin(3 * x), box)
+    if levels:
+        V, g = aa.MatrixPotential([[V, 0.7], [0.7, 2 * V]]), aa.VectorFunction([g, None])
+    with forced(route):
+        return 3 * g, aa.SplitStepSolver(V, boundary=boundary, tol=1e-5).evolve(3 * g, TIMES)
+
+
+@pytest.mark.parametrize("route", ["grids", "bases"])
+@pytest.mark.parametrize(
+    ("ndim", "levels", "boundary"),
+    [(1, False, "open"), (2, False, "open"), (1, True, "wall"), (2, True, "periodic")],
+)
+def test_each_observable_is_that_of_the_function(ndim, levels, boundary, route):
+    g, states = film(ndim, levels, route, boundary)
+    plain = pickle.loads(pickle.dumps(states))
+    assert snapshot_of(joined(states[5])) and not snapshot_of(joined(plain[5]))
+    W = P(lambda x: (x > 0.3) + 1j * x, g.domain) + aa.sum_of_terms(g.domain, np.sin, 0.5)
+    x = np.linspace(-2, 2, 5)
+    observables = [
+        aa.position_mean,
+        aa.position_variance,
+        aa.momentum_mean,
+        aa.kinetic_energy,
+        lambda us: aa.expectation(us, W),
+        lambda us: aa.probability(us, B.cube(ndim, -0.4, 20)),
+        lambda us: aa.autocorrelation(g, us),
+        lambda us: torch.stack([u.inner(g) for u in us]),
+        lambda us: us.norm(),
+        lambda us: us.on_grid([x] * ndim),
+        lambda us: us(np.tile(x[:, None], ndim)),
+        *[aa.populations] * levels,
+    ]
+    for observe in observables:
+        found, expected = observe(states), observe(plain)
+        assert found.shape == expected.shape and found.dtype == expected.dtype
+        assert (found - expected).abs().max() < 1e-5 * max(expected.abs().max(), 1)
+
+
+@pytest.mark.parametrize("route", ["grids", "bases", "trains"])
+@pytest.mark.parametrize("driven", [False, True])
+def test_records_between_the_steps_are_as_accurate_as_the_steps(route, driven):
+    box, times = B.cube(2, -7, 7), np.linspace(-0.2, 1, 61)
+    V = aa.sum_of_terms(box, np.square, 0.6)
+    solver = aa.SplitStepSolver([(np.ones_like, V)] if driven else V, tol=1e-4)
+    with forced(route):
+        done = solver.run(P(Bell(0.5, 0, 1), box), times, {"x": aa.position_mean})
+    assert done.records["x"][:, 0].numpy() == pytest.approx(np.cos(2 * 1.3**0.5 * times), abs=1e-4)
+
+
+def test_an_observer_that_makes_a_new_function_each_time():
+    box = B(-8, 8)
+    observe = {"x": lambda u: aa.expectation(u, P(lambda x: x * u.time, box)).real}
+    done = aa.SplitStepSolver(P(np.square, box)).run(P(Bell(0.5, 0, 1), box), TIMES, observe)
+    assert done.records["x"].numpy() == pytest.approx(TIMES * np.cos(2 * TIMES), abs=1e-6)
+
+
+def test_two_coupled_oscillators_are_diagonalised_for_a_long_run():
+    box, (x, first), g = B(-10, 10), fourier_hamiltonian(np.square, -10, 10, 128), Bell(0.5, 0, 1)
+    link = 0.3 * np.eye(128)
+    energies, vectors = scipy.linalg.eigh(np.block([[first, link], [link, first - np.diag(3 * x)]]))
+    V = aa.MatrixPotential([[P(np.square, box), 0.3], [0.3, P(lambda x: x * x - 3 * x, box)]])
+    u = aa.SplitStepSolver(V).solve(aa.VectorFunction([P(g, box), None]), 1000)
+    expected = vectors @ (np.exp(-1000j * energies) * (vectors[:128].T @ g(x)))
+    assert np.linalg.norm(u(x).numpy().T.ravel() - expected) < 1e-6 * np.linalg.norm(expected)
