@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from .._bases.polynomial import Polynomial
 from .._domains.intervals import Interval
@@ -29,6 +30,10 @@ _FAINT = 1e-2
 class Features(NamedTuple):
     is_smooth: bool
     """Whether there is no jump and no kink, beyond those that its own errors make."""
+    mirrors: bool
+    """Whether it is also smooth when it is continued by its mirror image."""
+    closes: bool
+    """Whether it is also smooth when its ends are joined."""
     breaks: Array
     areas: Array
     """For each panel, that under what is curved on it."""
@@ -39,13 +44,23 @@ class Features(NamedTuple):
         axes, and it has this relative `error`."""
         sizes, widths = to_numpy(norm(functions.coefficients, 2)), np.diff(functions.breaks)
         areas = sizes[:, _CURVED:].max(1, initial=0) * widths
-        if len(widths) == 1:
-            return cls(True, functions.breaks, areas)
-        parts, peak = (functions, functions.derivative()), max(sizes.max(), TINY)
-        jumps, kinks = (to_numpy(norm(part.jumps()[1:-1], 1)) / peak for part in parts)
-        seams = _SEAMS * error * functions.terms**2 / np.minimum(widths[1:], widths[:-1])
-        smooth = (jumps <= JUMP + _SEAMS * error) & (kinks <= KINK / widths.sum() + seams)
-        return cls(bool(smooth.all()), functions.breaks, areas)
+        peak, length = max(sizes.max(), TINY), widths.sum()
+        values, slopes = functions.jumps() / peak, functions.derivative().jumps() / peak
+        seams = _SEAMS * error * functions.terms**2 / widths.min()
+
+        def are_small(jumps: Tensor, kinks: Tensor) -> bool:
+            small = (norm(jumps, 1) <= JUMP + _SEAMS * error) & (
+                norm(kinks, 1) <= KINK / length + seams
+            )
+            return bool(small.all())
+
+        return cls(
+            len(widths) == 1 or are_small(values[1:-1], slopes[1:-1]),
+            are_small(0 * values[[0, -1]], slopes[[0, -1]]),
+            are_small(values[:1] + values[-1:], slopes[:1] + slopes[-1:]),
+            functions.breaks,
+            areas,
+        )
 
     def spacing(self, window: Interval, area: float) -> float:
         """Return the step of a grid that cannot miss a feature in a `window`, if one of this `area`

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -102,7 +103,12 @@ class Potential:
             [rows[channel].view(1, -1, 1), *_in_functions(term, [maps for _, maps in tables])]
             for (channel, _), term in zip(terms.parts, parts, strict=True)
         ]
-        self.cores = self._sum(trains)
+        tracked = [self.requires_grad and term.requires_grad for term in parts]
+        self._tracked = list(compress(trains, tracked))
+        """A gradient may point out of the span of the values, so these keep all their ranks."""
+        fixed = [train for train, has in zip(trains, tracked, strict=True) if not has]
+        self._fixed = self._least(fixed)
+        self.cores = self._with_tracked(self._fixed)
         arrays = [to_numpy(core) for core in self.cores]
         self.landscape = Landscape(arrays, self.functions, self.ends, self.levels)
         self._read_factors()
@@ -120,14 +126,19 @@ class Potential:
         parts = torch.view_as_real(whole.coefficients).flatten(2)
         peaks = parts.detach().square().sum(1).sqrt().amax(0)
         # A part that is zero may still have a gradient.
-        used = (peaks > 0) | whole.requires_grad
+        tracked = np.repeat(
+            [False, *(b.requires_grad for b in bases)], [2, *(2 * b.size for b in bases)]
+        )
+        used = (peaks > 0) | from_numpy(tracked & self.requires_grad, self.device)
         peaks = torch.where(peaks > 0, peaks, 1.0)
         eye = torch.eye(whole.size, dtype=COMPLEX, device=self.device)
         back = (torch.stack([eye, 1j * eye], 1).flatten(0, 1) * peaks[:, None])[used]
         columns = (parts / peaks)[..., used] + 0j
-        if self.requires_grad:
+        if tracked.any() and self.requires_grad:
             # What is taken out of the potential must leave its gradient behind, and uses a copy.
             columns, back = torch.cat([columns, columns.detach()], 2), torch.cat([back, 0 * back])
+        else:
+            columns = columns.detach()
         maps = back[:, 1:].split([basis.size for basis in bases], 1)
         functions = Polynomial(whole.breaks, columns)
         return functions, dict(zip(bases, maps, strict=True))
@@ -137,20 +148,23 @@ class Potential:
 
         It starts from the least ranks, since a term that nearly cancels hides their dependence.
         """
-        singles = [np.roll(c, len(c) // 2) for c in singles] if self.requires_grad else singles
+        pairs = zip(singles, self.functions, strict=True)
+        singles = [np.roll(c, len(c) // 2) if f.requires_grad else c for c, f in pairs]
         own = sum_train([from_numpy(-c + 0j, self.device) for c in singles])
         rows = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)
-        return self._sum([[rows[None], *self.cores], [rows[0].view(1, -1, 1), *own]])
+        return self._with_tracked(self._least([*self._fixed, [rows[0].view(1, -1, 1), *own]]))
 
-    def _sum(self, trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-        """Of trains that start with a core for the channel."""
-        lead, first, *rest = block_sum(trains)
-        cores = [torch.tensordot(lead[0], first, 1), *rest]
-        if self.requires_grad:
-            # A gradient may point out of the span of the values.
-            return cores
-        arrays = without_dependence([to_numpy(core) for core in cores], self.metrics)
-        return [from_numpy(array, self.device) for array in arrays]
+    def _least(self, trains: Sequence[Sequence[Tensor]]) -> list[list[Tensor]]:
+        """Return the sum of `trains` as one of least ranks, or none. Each starts with a core for
+        the channel."""
+        if not trains:
+            return []
+        arrays = without_dependence(list(map(to_numpy, _merged(trains))), self.metrics)
+        lead = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)[None]
+        return [[lead, *(from_numpy(array, self.device) for array in arrays)]]
+
+    def _with_tracked(self, trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        return _merged([*trains, *self._tracked])
 
     def _read_factors(self) -> None:
         """The mean of each channel's weight, how far it strays from that, and how fast."""
@@ -274,6 +288,12 @@ class Potential:
             if not (read_again and e.cause == SINGULAR)
         ]
         return Account(entries) + summed(v.errors for v in self.factors).scaled(typical)
+
+
+def _merged(trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """Return the cores of a sum, of which the first has a row for each channel."""
+    lead, first, *rest = block_sum(trains)
+    return [torch.tensordot(lead[0], first, 1), *rest]
 
 
 def _corners(series: Polynomial) -> list[complex]:

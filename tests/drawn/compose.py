@@ -14,6 +14,8 @@ DIMENSIONS = {1: 0.25, 2: 0.55, 3: 0.2}
 """The share of each number of axes. Two are the cheapest that have a coupling."""
 SHAPES = {"trap": 0.37, "ring": 0.23, "box": 0.15, "wells": 0.1, "radial": 0.08, "free": 0.07}
 """The share of each shape of an axis. Traps are what most users have."""
+BEAMS = 0.2
+"""The share of runs on one or two axes in which a fast packet meets a barrier."""
 DIGITS = {1: 6, 2: 6, 3: 5}
 """The most digits that are asked for, by the number of axes, so that a trial stays cheap."""
 ROUGH_DIGITS = {1: 5, 2: 3, 3: 2}
@@ -112,7 +114,11 @@ class _Draft:
                     shape = "ring"
                 if shape == "free" and (not self.moves or self.ndim == 3):
                     shape = "trap"
+                if j == 0 and self.moves and self.ndim < 3 and rng.random() < BEAMS:
+                    shape, alike = "beam", False
                 axis, terms = vocabulary.axis(rng, shape)
+                if shape == "beam":
+                    self.time = round(number(rng, 0.7, 1.3) * axis.mass, 2)
             self.axes.append(axis)
             self.shapes.append(terms)
             self.potential += [replace(term, factors={j: term.factors[0]}) for term in terms]

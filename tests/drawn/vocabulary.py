@@ -35,6 +35,10 @@ def axis(rng, shape):
     if shape == "free":
         half = number(rng, 9, 12)
         return Axis(-half, half, "open", mass), []
+    if shape == "beam":
+        barrier = Factor("barrier", f"exp(-(#/{size(rng, 0.2, 1.5)})**2)")
+        height = round(pick(rng, (1, 1, -1)) * size(rng, 2, 25) / mass, 2)
+        return Axis(-20.0, 20.0, "open", mass), [Term(height, {0: barrier})]
     if shape == "trap":
         half, stiffness = number(rng, 6.5, 8), pick(rng, (1, number(rng, 1, 3)))
         bowl = Term(round(stiffness / (2 * mass), 2), {0: Factor("even", "#**2")})
@@ -131,6 +135,8 @@ def wave(rng, axis, terms, word):
         order = round(0.5 + math.sqrt(0.25 + 2 * axis.mass * barrier))
         cusp = f"{shape['singular'].coefficient}*{axis.mass}/{order}*#"
         return Factor("cusp", f"#**{order}*exp({cusp} - {number(rng, 0.5, 0.8)}*#**2)")
+    if "barrier" in shape:
+        return Factor("beam", f"exp(-{number(rng, 0.15, 0.5)}*(# + 5)**2 + {number(rng, 3, 7)}j*#)")
     if word == "constant" and ring:
         return Factor(word, "1")
     if word == "eigenstate" and (ring or box or "even" in shape):

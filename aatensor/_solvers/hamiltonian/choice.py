@@ -130,7 +130,15 @@ def grid_start(equation: Equation, settings: Settings, time: float) -> Start | N
         return None
     ends = time, max(equation.times, key=lambda t: abs(t - time))
     outlook = planner.outlook(data, Tails(level, level), *ends)
-    sizes = [axis.size for axis in planner.axes(outlook.windows)[0]]
+    fine = planner.axes(outlook.windows)[0]
+    for axis, side, end, features in zip(
+        fine, planner.sides, planner.boundaries, potential.features, strict=True
+    ):
+        if axis.window == side and not {"wall": features.mirrors, "periodic": features.closes}.get(
+            end, True
+        ):
+            return None
+    sizes = [axis.size for axis in fine]
     points, radians = max(count, 1) * math.prod(sizes), outlook.frequency * equation.horizon
     steps = (_LEAST_RADIANS + radians) * _STEPS_PER_RADIAN / settings.tol ** (1 / settings.order)
     on_grids = _FIRST_SECONDS + _STEP * max(steps, len(equation.times) / 2) * (points + CALLS)

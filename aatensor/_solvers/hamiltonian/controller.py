@@ -16,9 +16,10 @@ from ..._networks.dense import DenseState
 from ..._networks.state import State
 from .equation import Equation
 from .growth import MOST_GROWTHS, growth_for
+from .judge import Judgement
 from .route import Moment, Route
 from .run import SAME_TIME, Run, TrialStep
-from .settings import STEPS, Settings
+from .settings import RANKS, STEPS, Settings
 
 _MOST_STEPS = 20_000
 """After so many steps, none is shorter than the horizon over this. Its error is then counted."""
@@ -41,6 +42,9 @@ _DRAWN = 0.1
 
 _CHECK_EVERY = 16
 """With a given step and no `tol`, one step in so many is halved, for the estimate alone."""
+
+_MOST_SHORTENINGS = 4
+"""Of one step, for the sake of its ranks."""
 
 _MOST_KEPT = 2**22
 """Coordinates of all the states that a step keeps for later times."""
@@ -71,7 +75,7 @@ class Controller(Route):
         self._marks = run.equation.marks
         self._span = self.budget.horizon
         """The step that the last check would allow."""
-        self._trust, self._unchecked, self._growths = _Trust(), _CHECK_EVERY, 0
+        self._trust, self._unchecked, self._retries = _Trust(), _CHECK_EVERY, 0
         self._undrawn = 1.0
 
     @property
@@ -125,13 +129,23 @@ class Controller(Route):
         """Accept a step if the bases hold its outcome. If not, enlarge them for another try."""
         judgement = self.run.judged(trial)
         growth = growth_for(judgement, self.budget.basis)
-        if growth.curable > self.budget.basis_at_worst and self._growths < MOST_GROWTHS:
-            self._growths += 1
+        if growth.curable > self.budget.basis_at_worst and self._retries < MOST_GROWTHS:
+            self._retries += 1
             self.run.grow(growth)
             return False
-        self._growths, self.passed = 0, self._passed(trial.stop)
+        if self._outruns_the_ranks(trial, judgement) and self._retries < _MOST_SHORTENINGS:
+            self._retries += 1
+            self._span, self._trust = _CHANGE[0] * abs(trial.stop - self.run.time), _Trust()
+            return False
+        self._retries, self.passed = 0, self._passed(trial.stop)
         self.run.accept(trial, judgement)
         return True
+
+    def _outruns_the_ranks(self, trial: TrialStep, judgement: Judgement) -> bool:
+        """Whether a step was too long for its ranks to grow, as it can be after a switch."""
+        if self.settings.dt is not None or trial.state.is_capped(self.settings.max_rank):
+            return False
+        return self.run.rank_error(trial, judgement).total > RANKS * self.budget.tol
 
     def _passed(self, stop: float) -> list[Moment]:
         """Return the wave at the goals before the end of a step, the last one first."""

@@ -197,6 +197,10 @@ def on_grids(
         settings.stiffnesses(n),
         with_guards(count + 1),
     )
+    if any(
+        end == "periodic" and not f.closes for end, f in zip(ends, potential.features, strict=True)
+    ):
+        return None
     least = max((_POINTS_PER_STATE[n] * kept) ** (1 / n), _FIRST_POINTS)
     sizes, last, aim = np.full(n, least), None, Aim(count, kept, DATA * tol, 0.0)
     if n > 1 and least**n > _MOST_DIAGONALISED:

@@ -15,7 +15,7 @@ from ...._cache import remembered
 from ...._functions.finite import FiniteBasis, projected
 from ...._functions.levels import matrices
 from ...._functions.term import Term
-from ...._inputs.arrays import Array, from_numpy
+from ...._inputs.arrays import EPSILON, Array, from_numpy
 from ...._networks.dense import DenseState
 from ...._operators.potential import Potential
 from ...._special import complex_exp
@@ -27,6 +27,9 @@ _AT_ONCE = 2**15
 
 _SAME_SPAN = 11
 """Steps that agree to so many digits share their phases."""
+
+_SMALL_SQUARE = 1e-5
+"""Below this, three terms of the series of a cosine have all digits."""
 
 _MOST_KEPT = 2**23
 """Entries of the phases that are kept for steps of different lengths: 128 MB."""
@@ -71,16 +74,30 @@ def potential_at(potential: Potential, points: Sequence[Array], copies: int) -> 
     )
 
 
+def _cos_and_sinc(square: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``cos(a)`` and ``sin(a) / a``, from the square of ``a``."""
+    if square.requires_grad:
+        # The root has no derivative at 0, where these do.
+        small = square.detach().abs() < _SMALL_SQUARE
+        angle = torch.where(small, 1.0, square).sqrt()
+        series = 1 - square / 2 + square * square / 24, 1 - square / 6 + square * square / 120
+        return torch.where(small, series[0], angle.cos()), torch.where(
+            small, series[1], angle.sin() / angle
+        )
+    # It is real unless one level absorbs more than the other, and real functions are quicker.
+    real = bool((square.imag.abs() <= EPSILON * square.real).all())
+    angle = (square.real if real else square).sqrt()
+    return angle.cos(), torch.sinc(angle / math.pi)
+
+
 def _exponentials(turns: Tensor) -> Tensor:
     """``exp(-i A)`` for matrices ``(kicks, copies, l, l, ...)``."""
-    if turns.shape[2] == 2 and not turns.requires_grad:
+    if turns.shape[2] == 2:
         (a, b), (c, d) = (row.unbind(2) for row in turns.unbind(2))
         z, phase = (a - d) / 2, complex_exp(-0.5j * (a + d))
         square = z * z + b * c
-        # It is real unless one level absorbs more than the other, and real functions are quicker.
-        real = bool((square.imag.abs() <= torch.finfo(square.dtype).eps * square.real).all())
-        angle = (square.real if real else square).sqrt()
-        cos, sin = phase * angle.cos(), -1j * phase * torch.sinc(angle / math.pi)
+        cos, sinc = _cos_and_sinc(square)
+        cos, sin = phase * cos, -1j * phase * sinc
         return torch.stack([cos + sin * z, sin * b, sin * c, cos - sin * z], 2).unflatten(2, (2, 2))
     moved = -1j * turns.movedim((2, 3), (-2, -1)).contiguous()
     return torch.linalg.matrix_exp(moved).movedim((-2, -1), (2, 3)).contiguous()
