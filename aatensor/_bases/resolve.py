@@ -1,5 +1,6 @@
 """Adaptive approximation of functions of one variable by piecewise Legendre series."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -38,6 +39,9 @@ _THINNEST = 64
 _MANY_PANELS, _WORTH_A_PANEL = 256, 1e-15
 """Rounding errors in data travel as waves of their own, over a vast range. So once panels are
 many, the error that is left must be worth this much for each of them."""
+
+_FEW_PANELS = 8
+"""Up to so many panels in a round, the scan costs more than all the rest."""
 
 _LEAST_SIZE = TINY**0.5
 """A norm is kept above this, so that its square is still a double."""
@@ -111,7 +115,7 @@ def resolve(
     while True:
         # Near a singularity at 0, panels can be thinner than the rounding at the far end.
         gaps = gap if typical is None else inset(1, 1) * np.maximum(abs(lows), abs(highs))
-        panels = _sampled(function, lows, highs, gaps, device, scan)
+        panels = _sampled(function, lows, highs, gaps, device, scan, math.sqrt(tol))
         peaks = panels.peaks.amax(0).clamp(min=TINY)
         before = peaks if unit is None else unit
         unit = torch.maximum(before, peaks)
@@ -156,8 +160,13 @@ def _sampled(
     gap: float | Array,
     device: torch.device,
     scan: tuple[Array, Tensor] | None,
+    hopeless: float,
 ) -> _Panels:
-    """Call `function` at the Gauss nodes of each panel, and `gap` inside each of its ends."""
+    """Call `function` at the Gauss nodes of each panel, and `gap` inside each of its ends.
+
+    A panel whose error is the share `hopeless` of the scan's peak is to be halved in any case, and
+    is not held to the scan.
+    """
     at_ends, end_slopes, slopes = (from_numpy(table, device) for table in _end_tables())
     widths = highs - lows
     inner = lows[:, None] + widths[:, None] * composite_rule(np.arange(2.0), DEGREE)[0]
@@ -171,7 +180,10 @@ def _sampled(
         sizes[:, -_TAIL:].amax(1), magnitude(ends - values[:, DEGREE:]).amax(1) / _END_GAIN
     )
     if scan:
-        errors = torch.maximum(errors, _scan_errors(lows, highs, series, *scan) / _SCAN_GAIN)
+        near = (errors <= hopeless * magnitude(scan[1]).amax(0)).all(1) | (len(lows) > _FEW_PANELS)
+        if (mask := to_numpy(near)).any():
+            found = _scan_errors(lows[mask], highs[mask], series[near], *scan) / _SCAN_GAIN
+            errors[near] = torch.maximum(errors[near], found)
     peaks = magnitude(values).amax(1)
     # Rounding x moves a value by epsilon |x| |f'|.
     leverage = from_numpy(np.maximum(abs(lows), abs(highs)) / widths, device)[:, None]

@@ -36,21 +36,21 @@ def _swept(pairs: Sequence[_Pair], metrics: Sequence[Array]) -> list[_Pair]:
     done, (core, gross) = [], pairs[0]
     for metric, following in zip(metrics[:-1], pairs[1:], strict=True):
         peaks = gross.max((0, 1)).clip(min=TINY)
-        core, gross = core / peaks, gross / peaks
-        sizes = np.linalg.norm(abs(metric) @ gross, axis=(0, 1))
-        columns = (metric @ core).reshape(-1, len(sizes)) / sizes.clip(min=TINY)
+        # The next bond weighs these channels alike, so each gets size 1 in the metric. By its peak,
+        # one with a singular factor would be tiny, and make up for that there.
+        sizes = (np.linalg.norm(abs(metric) @ (gross / peaks), axis=(0, 1)) * peaks).clip(min=TINY)
+        core, gross = core / sizes, gross / sizes
+        columns = (metric @ core).reshape(-1, len(sizes))
         upper, order = scipy.linalg.qr(columns, mode="r", pivoting=True, check_finite=False)
         rank = int((abs(upper.diagonal()) > _DEPENDENT).sum())
         mix = np.zeros((max(rank, 1), len(order)), core.dtype)
         if rank:
             weights = np.linalg.solve(upper[:rank, :rank], upper[:rank])
             weights[abs(weights) < _DEPENDENT / 10] = 0
-            mix[:, order] = weights / sizes[order[:rank], None]
-        kept, mix = order[: len(mix)], mix * (sizes * peaks)
+            mix[:, order] = weights
+        kept, mix = order[: len(mix)], mix * sizes
         # A weight that is not exact has a rounding error as if it were of size 1.
-        bound = np.where(
-            mix == 0, 0, np.maximum(abs(mix), sizes * peaks / sizes[kept, None].clip(min=TINY))
-        )
+        bound = np.where(mix == 0, 0, np.maximum(abs(mix), sizes))
         done.append((core[..., kept], gross[..., kept]))
         core, gross = np.tensordot(mix, following[0], 1), np.tensordot(bound, following[1], 1)
     return [*done, (core, gross)]

@@ -54,6 +54,9 @@ _BY_KRYLOV = 4
 _GROWTH = 0.25
 """Seconds for each axis, in which its basis is measured and enlarged."""
 
+_UNBOUND = 4
+"""A wave that travels costs so many times more: it meets every harmonic of the coupling."""
+
 _EVER = 1e3
 """In so many times its horizon, a wave gets wherever its energy lets it."""
 
@@ -96,7 +99,8 @@ def _seconds_in_bases(equation: Equation, data: Outline, time: float) -> float:
     product = _PRODUCT * ranks**2 * size * float(sizes.sum()) / len(lengths) + _STEP * CALLS / 4
     turns = float(planner.stiffnesses @ fastest**2) * equation.horizon / settings.hbar
     products = (turns + _LEAST_PRODUCTS) * (1 if equation.static else _BY_KRYLOV)
-    return seconds + _GROWTH * len(lengths) + product * products
+    seconds += _GROWTH * len(lengths) + product * products
+    return seconds if (reached < lengths).all() else seconds * _UNBOUND
 
 
 def grid_start(equation: Equation, settings: Settings, time: float) -> Start | None:

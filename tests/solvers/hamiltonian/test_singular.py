@@ -91,3 +91,17 @@ def test_a_radial_wave_moves_and_is_absorbed():
 def test_a_fall_to_the_centre_warns():
     with pytest.warns(aa.AccuracyWarning):
         levels(P(lambda r: -1 / r**2, B(0, 1)), 1)
+
+
+def test_a_weak_coupling_beside_a_singular_term_is_not_lost():
+    """The energy of the state, integrated from the potential as it was given, is the eigenvalue."""
+    box = B([0, -2.13, -5.98], [6.51, 2.13, 5.98])
+    steps = {0: lambda r: np.tanh(r / 2), 1: lambda y: abs(y) < 0.5, 2: lambda z: z > 0}
+    V = aa.CPFunction([[lambda r: -2 / r, 1, 1]], box)
+    V += P([1, 1, lambda z: 0.15 * (z * z - 1.5) ** 2], box)
+    V += 0.014 * P([np.positive, np.positive, np.square], box) + 0.003 * P([*steps.values()], box)
+    upper = V + 2.9 - 0.56 * P([lambda r: abs(r - 3) < 0.3, 1, 1], box)
+    matrix = aa.MatrixPotential([[V, -0.39], [-0.39, upper]])
+    solver = aa.SplitStepSolver(matrix, mass=[0.5, 0.5, 1], boundary="wall", tol=1e-3)
+    u, energy = solver.ground_state()
+    assert solver.energy(u) == pytest.approx(energy, abs=1e-8)

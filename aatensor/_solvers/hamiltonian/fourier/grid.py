@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...._axes.fourier import FourierAxis
 from ...._axes.levels import Levels
-from ...._cache import remembered
+from ...._cache import remember, remembered
 from ...._functions.finite import FiniteBasis, projected
 from ...._functions.levels import matrices
 from ...._functions.term import Term
@@ -60,7 +60,9 @@ def potential_at(potential: Potential, points: Sequence[Array], copies: int) -> 
     total = reduce(lambda a, b: torch.tensordot(b, a, 1), reversed(cores))[..., 0]
     if not first:
         return Values(total[:, None], None)
-    table = matrices(potential.functions[0], potential.levels)
+    table = remember(
+        potential, "levels", partial(matrices, potential.functions[0], potential.levels)
+    )
     entries = torch.einsum("amb,mij->aijb", potential.cores[0], table)
     diagonal = entries.diagonal(dim1=1, dim2=2).movedim(-1, 1)
     blocks = entries.unflatten(2, (copies, -1)).unflatten(1, (copies, -1))

@@ -141,6 +141,8 @@ class Steering:
 
     def stop(self, wave: Outline, now: float, goals: Array) -> float:
         """Return the end of the next leg. It is one of the `goals` if any is near."""
+        # Each record costs a step of the run that is kept.
+        goals = goals[: 4 * self._most_steps]
         horizon, sign = self.equation.horizon, math.copysign(1, goals[0] - now)
         if math.isinf(self.step):
             outlook = self.outlook(wave, Tails(self._tol, self._tol), now, now + sign * horizon)
