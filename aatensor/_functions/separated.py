@@ -10,16 +10,15 @@ import tntorch
 import torch
 from torch import Tensor
 
-from .._accuracy import warn
 from .._domains.box import BoxDomain, check_box, limits
 from .._domains.intervals import Interval
-from .._inputs.arrays import COMPLEX, all_finite
+from .._inputs.arrays import COMPLEX
 from .._inputs.checks import (
     as_axes,
     as_axis,
     as_integer,
+    as_operand,
     as_scalar,
-    as_tensor,
     as_tolerance,
     check_type,
 )
@@ -37,7 +36,8 @@ from . import (
     truncation,
     upward,
 )
-from .devices import moved, tensors_in
+from .devices import moved
+from .display import plain, summary
 from .expansion import Expansion
 from .film import is_plain
 from .metadata import Metadata
@@ -239,7 +239,7 @@ class SeparatedFunction:
         if isinstance(other, SeparatedFunction):
             check_function(other, "the other operand", self.ndim)
             return wrap(algebra.add(self._expansion, other._expansion))
-        if (number := self._number(other)) is None:
+        if (number := as_operand(other, self.device)) is None:
             return NotImplemented
         if number == 0 and not number.requires_grad:
             return self
@@ -251,36 +251,24 @@ class SeparatedFunction:
         return wrap(self._expansion.with_terms(negated(self._terms)))
 
     def __sub__(self, other: "SeparatedFunction | complex | Tensor") -> "SeparatedFunction":
-        operand = other if isinstance(other, SeparatedFunction) else self._number(other)
+        operand = other if isinstance(other, SeparatedFunction) else as_operand(other, self.device)
         return NotImplemented if operand is None else self + -operand
 
     def __rsub__(self, other: "SeparatedFunction | complex | Tensor") -> "SeparatedFunction":
         return (-self).__add__(other)
 
-    def _number(self, value: object) -> Tensor | None:
-        if not isinstance(value, (numbers.Number, Tensor, np.ndarray, np.generic)):
-            return None
-        number = as_tensor(value, "the number", self.device)
-        if number.numel() != 1:
-            raise TypeError(f"a function combines with one number, not shape {tuple(number.shape)}")
-        if not all_finite(number):
-            raise ValueError(
-                f"the number must be finite, got {value}; to normalise, use normalize()"
-            )
-        return number.reshape(())
-
     def __mul__(self, other: "SeparatedFunction | complex | Tensor") -> "SeparatedFunction":
         if isinstance(other, SeparatedFunction):
             check_function(other, "the other operand", self.ndim)
             return wrap(algebra.multiply(self._expansion, other._expansion))
-        if (number := self._number(other)) is None:
+        if (number := as_operand(other, self.device)) is None:
             return NotImplemented
         return wrap(algebra.times_number(self._expansion, Scaled(number, number.real.detach() * 0)))
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: complex | Tensor) -> "SeparatedFunction":
-        if (number := self._number(other)) is None:
+        if (number := as_operand(other, self.device)) is None:
             return NotImplemented
         if number == 0:
             raise ValueError("cannot divide a function by zero; to normalise, use normalize()")
@@ -360,16 +348,7 @@ class SeparatedFunction:
         return cast("Axes", upward.plotter()(self, part, axes, at, over, ax))
 
     def _summary(self) -> dict[str, str]:
-        ranks = self.ranks
-        shown = str(ranks) if len(ranks) <= 9 else f"{str(ranks[:4])[:-1]}, ...] up to {max(ranks)}"
-        size = sum(t.numel() * t.element_size() for t in tensors_in(self._terms, set()))
-        memory = f"{size / 1e6:.1f} MB" if size > 1e6 else f"{size / 1e3:.1f} kB"
-        return {
-            "ndim": str(self.ndim),
-            "domain": repr(self.domain),
-            "ranks": shown,
-            "memory": memory,
-        }
+        return summary(self._expansion, self.ranks)
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value}" for name, value in self._summary().items())
@@ -447,12 +426,3 @@ def check_function(value: Any, name: str, ndim: int | None = None) -> None:
 
 def _is_zero(value: object) -> bool:
     return isinstance(value, numbers.Real) and value == 0
-
-
-def plain(number: Scaled, what: str, cure: str, quiet_zero: bool = False) -> Tensor:
-    """The value of a scaled `number`, with a warning if a double cannot hold it."""
-    value = number.value()
-    lost = not quiet_zero and bool(((value == 0) & (number.mantissa != 0)).any())
-    if lost or not all_finite(value):
-        warn(f"{what} is outside the range of a double; use {cure}", RuntimeWarning)
-    return value

@@ -159,3 +159,15 @@ def lists_its_arguments(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **kwargs)
 
     return checked
+
+
+def as_operand(value: object, device: torch.device) -> Tensor | None:
+    """Return a number that a function is combined with, or None if `value` is no number."""
+    if not isinstance(value, (numbers.Number, Tensor, np.ndarray, np.generic)):
+        return None
+    number = as_tensor(value, "the number", device)
+    if number.numel() != 1:
+        raise TypeError(f"a function combines with one number, not shape {tuple(number.shape)}")
+    if not all_finite(number):
+        raise ValueError(f"the number must be finite, got {value}; to normalise, use normalize()")
+    return number.reshape(())

@@ -15,20 +15,40 @@ from .._inputs.arrays import TINY, Array
 _DEPENDENT = 2e-14
 """A column is a combination of others if what is left of it is below this share of the terms that
 it was summed from."""
+
+_SAME = 1e-9
+"""Two values agree if they differ by this share of the terms that they were summed from."""
+
 _Pair: TypeAlias = tuple[Array, Array]
 """A core, and the sizes that its entries would have if nothing had cancelled in them."""
 
 
-def without_dependence(cores: Sequence[Array], metrics: Sequence[Array]) -> list[Array]:
+def without_dependence(
+    cores: Sequence[Array], metrics: Sequence[Array], samples: Sequence[Array]
+) -> list[Array]:
     """The same train with only independent channels on each bond. The outer ranks stay.
 
-    ``metrics[j]`` maps the mode of core ``j`` to orthonormal coordinates.
+    ``metrics[j]`` maps the mode of core ``j`` to orthonormal coordinates, and ``samples[j]`` to its
+    values at some points. If the two trains differ there, the metrics have hidden a term beside a
+    far larger one, and the train is returned as it was.
     """
     pairs = [(core, abs(core)) for core in cores]
     for _ in range(2):
         pairs = [(core.T, gross.T) for core, gross in _swept(pairs, metrics)[::-1]]
         metrics = metrics[::-1]
-    return [np.ascontiguousarray(core) for core, _ in pairs]
+    found = [np.ascontiguousarray(core) for core, _ in pairs]
+    gross = _at_points(list(map(np.abs, cores)), list(map(np.abs, samples)))
+    gaps = abs(_at_points(found, samples) - _at_points(cores, samples))
+    return list(cores) if (gaps > _SAME * (gross + np.median(gross, 0))).any() else found
+
+
+def _at_points(cores: Sequence[Array], samples: Sequence[Array]) -> Array:
+    """``(points, r, r')``: the values, with the outer ranks."""
+    total = np.eye(len(cores[0]))[None]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for core, values in zip(cores, samples, strict=True):
+            total = total @ np.tensordot(values, core, (1, 1))
+    return total
 
 
 def _swept(pairs: Sequence[_Pair], metrics: Sequence[Array]) -> list[_Pair]:

@@ -28,6 +28,7 @@ from .._networks.sketches import mixer
 from .._special import composite_rule
 from .features import Features
 from .landscape import Landscape
+from .products import samples_of
 from .singular import SteepEnds, tamed
 
 _REAL = 1e-12
@@ -98,6 +99,8 @@ class Potential:
         tables = once_each(self._real_functions, columns, sides(self.box), discrete)
         self.functions = [functions for functions, _ in tables]
         self.metrics = once_each(_metric, self.functions, self.ends)
+        self.samples = samples_of(self.functions, sides(self.box))
+        """The functions of each axis at some points of the box."""
         rows = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)
         trains = [
             [rows[channel].view(1, -1, 1), *_in_functions(term, [maps for _, maps in tables])]
@@ -159,7 +162,9 @@ class Potential:
         the channel."""
         if not trains:
             return []
-        arrays = without_dependence(list(map(to_numpy, _merged(trains))), self.metrics)
+        arrays = without_dependence(
+            list(map(to_numpy, _merged(trains))), self.metrics, self.samples
+        )
         lead = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)[None]
         return [[lead, *(from_numpy(array, self.device) for array in arrays)]]
 

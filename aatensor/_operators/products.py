@@ -17,6 +17,7 @@ from .._bases.polynomial import aligned
 from .._bases.sampling import sample_callables
 from .._cache import once_each
 from .._domains.box import BoxDomain, sides
+from .._domains.intervals import Interval
 from .._functions.construction.data import as_data
 from .._functions.construction.factors import breaks_by_axis, factor_bases
 from .._functions.expansion import Expansion
@@ -39,6 +40,9 @@ _FEW_CALLABLES = 4
 
 _SAME = 1e-14
 """Two callables with equal values at some points are one if their series agree to this share."""
+
+_SAMPLES = 48
+"""Points at which a train of least ranks is compared with the one that it stands for."""
 
 _INDEPENDENT = 1e-10
 """Factors whose scaled coordinates have no smaller singular value offer no further saving."""
@@ -82,7 +86,7 @@ def train_of_products(
     tables, bases = factor_bases(entries, box, breaks)
     cores = [to_numpy(t) @ core[:, kept] for t, core, kept in zip(tables, cores, used, strict=True)]
     if not any(basis.requires_grad for basis in bases):
-        cores = _without_related_factors(cores, once_each(_metric, bases))
+        cores = _without_related_factors(cores, bases, box)
     return as_data(Term.of([from_numpy(core, CPU) for core in cores], bases), box)
 
 
@@ -193,18 +197,32 @@ def _pruned(cores: Sequence[Array]) -> list[Array]:
     return [core[used[j]][..., used[j + 1]] for j, core in enumerate(cores)]
 
 
+def samples_of(bases: Sequence[Basis], box: Sequence[Interval]) -> list[Array]:
+    """Return the values of each axis's functions at some points that are spread over the box."""
+
+    def table(basis: Basis, side: Interval) -> Array:
+        x = side[0] + (side[1] - side[0]) * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        return to_numpy(basis(from_numpy(x, basis.device))[:, 0])
+
+    rng = np.random.default_rng(0)
+    return [rng.permutation(values) for values in once_each(table, bases, box)]
+
+
 def _metric(basis: Basis) -> Array:
     return to_numpy(triangular(basis.polynomial(basis.support).coordinates()[:, 0]))
 
 
-def _without_related_factors(cores: list[Array], metrics: Sequence[Array]) -> list[Array]:
+def _without_related_factors(
+    cores: list[Array], bases: Sequence[Basis], box: BoxDomain
+) -> list[Array]:
     """Factors such as ``x``, ``x + 1`` and 1 allow lower ranks than their indices show."""
 
     def related(metric: Array) -> bool:
         unit = metric / abs(metric).max(0).clip(min=TINY)
         return len(unit) < unit.shape[1] or bool(scipy.linalg.svdvals(unit)[-1] < _INDEPENDENT)
 
+    metrics = once_each(_metric, bases)
     if len(cores) == 1 or not any(map(related, {id(m): m for m in metrics}.values())):
         return cores
-    fewer = without_dependence(cores, metrics)
+    fewer = without_dependence(cores, metrics, samples_of(bases, sides(box)))
     return fewer if sum(c.size for c in fewer) < sum(c.size for c in cores) else cores

@@ -7,6 +7,7 @@ is then frozen at a constant, which keeps matrices finite; the judge counts the 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
@@ -127,18 +128,25 @@ def _frozen(functions: Polynomial, side: Interval, inner: Interval) -> Polynomia
     return Polynomial(np.unique(breaks), torch.cat([ends[:1], part.coefficients, ends[1:]])[wide])
 
 
+def _large_values(basis: Basis, side: Interval) -> Array:
+    """``(1, size)``: the largest value of each function; or, if they are steep, a typical one."""
+    breaks = basis.polynomial(side).breaks
+    steep = _singular_ends(basis, side) is not None
+    x = _from_ends(side, _CELLS)[0]
+    values = _at(basis, x if steep else np.append(x, (breaks[1:] + breaks[:-1]) / 2))
+    chosen = np.argsort(abs(values), 0)[len(values) * 3 // 4 if steep else -1]
+    return np.take_along_axis(values, chosen[None], 0)
+
+
 def _along(terms: Sequence[Term], axis: int, x: Array, box: Sequence[Interval]) -> Array:
-    """``(terms, len(x))``: each term on a line, with the other factors at their typical values."""
-    rows = []
+    """``(terms, len(x))``: each term on a line, with the other factors at large values."""
+    rows, large = [], cache(_large_values)
     for term in terms:
         left = to_numpy(term.weights)[None] * 2.0**term.exponent
         for j, (basis, core) in enumerate(zip(term.bases, term.coefficients.cores, strict=True)):
-            values = _at(basis, x if j == axis else _from_ends(box[j], _CELLS)[0])
-            if j != axis:
-                middle = np.argsort(abs(values), 0)[len(values) * 3 // 4]
-                values = np.take_along_axis(values, middle[None], 0)
+            values = _at(basis, x) if j == axis else large(basis, box[j])
             left = (left[:, None] @ np.tensordot(values, to_numpy(core), (1, 1)))[:, 0]
-        rows.append(left[:, 0].real)
+        rows.append(left[:, 0])
     return np.array(rows)
 
 
@@ -150,7 +158,7 @@ def _steep_ends(
     # The last points lie a little inside what has been resolved.
     parts = _along(terms, axis, points[:, :-1].ravel(), box).reshape(len(terms), 2, -1)
     inner = np.where(singular, points[:, -1], side)
-    for end, values in enumerate(parts.sum(0)):
+    for end, values in enumerate(parts.real.sum(0)):
         first = np.flatnonzero(values <= ceiling).max(initial=-1) + 1
         if 0 < first < len(values) and values[-1] > 2 * values[first]:
             inner[end] = points[end, first]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._domains.box import BoxDomain, check_box, limits
 from .._functions import upward
+from .._functions.display import plain
 from .._functions.evaluate import at_points
 from .._functions.grids import nodes_at_once, on_grid_at_each_node
 from .._functions.separated import (
@@ -17,7 +18,6 @@ from .._functions.separated import (
     as_members,
     expansion_of,
     passing,
-    plain,
     snapshot_of,
 )
 from .._functions.series import Members, NotTogether, Series

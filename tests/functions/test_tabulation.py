@@ -44,6 +44,15 @@ def test_a_narrow_peak_between_the_points_is_found():
     assert complex(u([3.3, -7.1])) == pytest.approx(6, abs=1e-3)
 
 
+@pytest.mark.parametrize(("ndim", "edge"), [(2, 0.005), (3, 0.02), (2, 4.995)])
+def test_a_jump_beside_the_end_of_a_panel_is_found(ndim, edge):
+    box = aa.BoxDomain.cube(ndim, -5, 5)
+    u = aa.TTFunction.cross(lambda p: (1 + (p[:, 0] > edge)) * np.cos(p[:, 1] / 5), box, tol=1e-6)
+    x = np.zeros((2, ndim))
+    x[:, 0] = edge - 0.002, edge + 0.002
+    assert u(x).numpy() == pytest.approx([1, 2], abs=1e-4)
+
+
 def by_differences(points):
     """The ground state of two electrons with a kink in their repulsion, to second order."""
     x, h = np.linspace(-9, 9, points + 1, retstep=True)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._bases.polynomial import Polynomial
 from ..._domains.box import BoxDomain, sides
+from ..._domains.intervals import inset
 from ..._inputs.arrays import COMPLEX, CPU, EPSILON, TINY, Array, from_numpy, to_numpy
 from ..._inputs.callables import UserFunction
 from ..._linalg.scaled import normalise
@@ -43,8 +44,11 @@ _BEYOND = 2
 _PANEL_SHARE = 1 / 2
 """Of `tol`: for the panels of all axes together, and again for the ranks."""
 
-_CHECKS = 300
+_CHECKS = 1000
 """Random points at which the series are compared with the black box, as they are at its peaks."""
+
+_LINES = 8
+"""Each end of a panel is checked at so many places."""
 
 _SURPRISE = 50
 """A point that is off by so many times the last terms of its cell has a feature that was missed."""
@@ -121,6 +125,29 @@ def _surprises(series: _Series, points: Tensor, exact: Tensor, tol: float) -> li
     return [panels[wrong] for panels in places]
 
 
+def _checks(box: BoxDomain, breaks: list[Array], peaks: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return the peaks, random points, and points just inside the ends of each panel, where a jump
+    would hide from the Gauss nodes. Some of those are in line with the highest peak."""
+    found = [peaks, uniform_points(box, _CHECKS, rng)]
+    for axis, marks in enumerate(breaks):
+        gap = inset(marks[0], marks[-1])
+        ends = from_numpy(np.append(marks[:-1] + gap, marks[1:] - gap), CPU)
+        points = uniform_points(box, _LINES * len(ends), rng)
+        points[: len(ends)] = peaks[0]
+        points[:, axis] = ends.repeat(_LINES)
+        found.append(points)
+    return torch.cat(found)
+
+
+def _halved(breaks: list[Array], failed: list[Array]) -> list[Array]:
+    pairs = zip(breaks, failed, strict=True)
+    return [np.union1d(old, ((old[:-1] + old[1:]) / 2)[mask]) for old, mask in pairs]
+
+
+def _size(breaks: list[Array]) -> int:
+    return math.prod((len(marks) - 1) * _TERMS[len(breaks)] for marks in breaks)
+
+
 def _joined(series: _Series) -> _Series:
     """Project on fewer panels, if there are too many."""
     values, found, terms = series.coefficients, [], series.coefficients.shape[1]
@@ -167,8 +194,6 @@ def tabulated(
 ) -> Table | None:
     """Return None if the grid is the wrong tool: for a narrow peak, or a jump along an axis."""
     breaks, n = [np.linspace(*side, _FIRST_PANELS + 1) for side in sides(box)], box.ndim
-    points = torch.cat([peaks, uniform_points(box, _CHECKS, rng)])
-    exact = f(points)
     while True:
         series = _sampled(f, breaks)
         coordinates = _coordinates(series)
@@ -177,19 +202,21 @@ def tabulated(
             to_numpy(_tails(coordinates, j).movedim(j, 0).flatten(1).norm(dim=1)) / size
             for j in range(n)
         ]
-        aim, finer = max(_PANEL_SHARE * tol / math.sqrt(n) / _BEYOND, LOSSLESS), []
-        surprises = _surprises(series, points, exact, tol)
-        for old, errors, wrong in zip(breaks, tails, surprises, strict=True):
-            failed = (errors > aim / math.sqrt(len(errors))) & (np.linalg.norm(errors) > aim)
-            failed[wrong] = True
-            finer.append(np.union1d(old, ((old[:-1] + old[1:]) / 2)[failed]))
-        resolved = all(len(a) == len(b) for a, b in zip(breaks, finer, strict=True))
+        aim = max(_PANEL_SHARE * tol / math.sqrt(n) / _BEYOND, LOSSLESS)
+        failed = [(e > aim / math.sqrt(len(e))) & (np.linalg.norm(e) > aim) for e in tails]
+        finer, surprised = _halved(breaks, failed), False
+        if not any(map(np.any, failed)) or _size(finer) > _MOST_VALUES:
+            points = _checks(box, breaks, peaks, rng)
+            for mask, wrong in zip(failed, _surprises(series, points, f(points), tol), strict=True):
+                mask[wrong], surprised = True, surprised or bool(len(wrong))
+            finer = _halved(breaks, failed)
+        resolved = not any(map(np.any, failed))
         if any(np.diff(b).min() < _DEEPEST * np.ptp(b) for b in finer):
             return None
-        if resolved or math.prod((len(b) - 1) * _TERMS[n] for b in finer) > _MOST_VALUES:
+        if resolved or _size(finer) > _MOST_VALUES:
             break
         breaks = finer
-    if not resolved and (n > 2 or any(map(len, surprises))):
+    if not resolved and (n > 2 or surprised):
         return None
     left = _BEYOND * math.hypot(*(np.linalg.norm(errors) for errors in tails))
     fewer, dropped = series, 0.0

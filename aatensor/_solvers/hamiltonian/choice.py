@@ -18,11 +18,17 @@ from .equation import Equation
 from .fourier.marginals import Outline, of_data
 from .fourier.steering import CALLS, Start
 from .fourier.windows import Planner, Tails
-from .settings import DATA, Settings
+from .settings import Settings
 from .space import is_dense_size
 
 _MOST_AXES = 3
 """On more, a grid is taken only if the user asks for it."""
+
+_DATA_LEVEL = 1e-2
+"""The tails of the data count down to this share of `tol`."""
+
+_ROUNDING = 1e-13
+"""Below this they are rounding errors."""
 
 _STEP = 2.5e-7
 """Seconds for one point in one step of the run that is kept, with its check and its judge."""
@@ -41,9 +47,6 @@ _PRODUCT = 1e-10
 
 _UNKNOWNS = 2.2
 """Of spectral elements, for each plane wave that they replace."""
-
-_FIRST_SECONDS = 0.03
-"""What either route takes in any case."""
 
 _LEAST_PRODUCTS = 100
 """A series takes one for each radian of the spectrum, and so many more over a run."""
@@ -103,50 +106,49 @@ def _seconds_in_bases(equation: Equation, data: Outline, time: float) -> float:
     return seconds if (reached < lengths).all() else seconds * _UNBOUND
 
 
+def _seconds_on_grids(planner: Planner, data: Outline, time: float, level: float) -> float:
+    """Return about what the run costs there; ``inf`` if the wave would meet a rough seam."""
+    equation, settings = planner.equation, planner.equation.settings
+    furthest = max(equation.times, key=lambda t: abs(t - time))
+    outlook = planner.outlook(data, Tails(level, level), time, furthest)
+    axes = planner.axes(outlook.windows)[0]
+    rows = zip(axes, planner.sides, planner.boundaries, equation.potential.features, strict=True)
+    for axis, side, end, features in rows:
+        smooth = {"open": True, "wall": features.mirrors, "periodic": features.closes}[end]
+        if axis.window == side and not smooth:
+            return math.inf
+    points = len(data.levels) * math.prod(axis.size for axis in axes)
+    radians = _LEAST_RADIANS + outlook.frequency * equation.horizon
+    steps = radians * _STEPS_PER_RADIAN / settings.tol ** (1 / settings.order)
+    return _STEP * max(steps, len(equation.times) / 2) * (points + CALLS)
+
+
+def _outline(planner: Planner, level: float) -> tuple[Outline, bool]:
+    """Return that of the data, and whether they are smooth down to `level`."""
+    shapes, count = profiles(planner.equation.data), planner.equation.settings.levels
+    shares = to_numpy(densities(cell_values(shapes[0], count, count), 0)) if count else np.ones(1)
+    rows = zip(shapes[count > 0 :], planner.sides, planner.boundaries, strict=True)
+    found = [of_data(profile, side, end, level) for profile, side, end in rows]
+    return Outline(shares, [axis for axis, _ in found]), all(smooth for _, smooth in found)
+
+
 def grid_start(equation: Equation, settings: Settings, time: float) -> Start | None:
     """Return the start of a run on Fourier grids, or None if bases are the better route."""
-    potential, first, given = equation.potential, settings.first, None
-    if settings.h is None:
-        capped = settings.max_rank is not None and potential.ndim > 1
-        if capped or settings.dt is not None or potential.ndim - first > _MOST_AXES:
-            return None
-    planner = Planner(equation)
-    if settings.h is None and not potential.is_smooth:
-        return None
+    potential, planner = equation.potential, Planner(equation)
+    level, ndim = max(_DATA_LEVEL * settings.tol, _ROUNDING), len(planner.sides)
     if settings.h is not None:
         given = _given_axes(equation, settings, planner)
         sizes = [axis.size // (2 if axis.mirrored else 1) for axis in given]
-        if not is_dense_size(
-            [settings.levels] * first + sizes, len(sizes), settings.max_rank, True
-        ):
-            return None
-    level = max(DATA * settings.tol / 10, 1e-13)
-    shapes, count = profiles(equation.data), settings.levels
-    shares = to_numpy(densities(cell_values(shapes[0], count, count), 0)) if count else np.ones(1)
-    rows = zip(shapes[first:], planner.sides, planner.boundaries, strict=True)
-    axes, smooth = zip(
-        *(of_data(profile, side, end, level) for profile, side, end in rows), strict=True
-    )
-    data = Outline(shares, axes)
-    if given is not None:
-        return Start(planner, data, given)
-    if not all(smooth) or not equation.horizon:
+        sizes += [settings.levels] * settings.first
+        dense = is_dense_size(sizes, ndim, settings.max_rank, on_a_grid=True)
+        return Start(planner, _outline(planner, level)[0], given) if dense else None
+    by_hand = settings.dt is not None or (settings.max_rank is not None and potential.ndim > 1)
+    if by_hand or ndim > _MOST_AXES or not equation.horizon or not potential.is_smooth:
         return None
-    ends = time, max(equation.times, key=lambda t: abs(t - time))
-    outlook = planner.outlook(data, Tails(level, level), *ends)
-    fine = planner.axes(outlook.windows)[0]
-    for axis, side, end, features in zip(
-        fine, planner.sides, planner.boundaries, potential.features, strict=True
-    ):
-        if axis.window == side and not {"wall": features.mirrors, "periodic": features.closes}.get(
-            end, True
-        ):
-            return None
-    sizes = [axis.size for axis in fine]
-    points, radians = max(count, 1) * math.prod(sizes), outlook.frequency * equation.horizon
-    steps = (_LEAST_RADIANS + radians) * _STEPS_PER_RADIAN / settings.tol ** (1 / settings.order)
-    on_grids = _FIRST_SECONDS + _STEP * max(steps, len(equation.times) / 2) * (points + CALLS)
-    in_bases = _FIRST_SECONDS + _seconds_in_bases(equation, data, time)
-    if on_grids > in_bases:
+    data, smooth = _outline(planner, level)
+    if not smooth:
+        return None
+    in_bases = _seconds_in_bases(equation, data, time)
+    if _seconds_on_grids(planner, data, time, level) >= in_bases:
         return None
     return Start(planner, data, None, max(_PATIENCE * in_bases, _LEAST_PATIENCE) / _STEP)

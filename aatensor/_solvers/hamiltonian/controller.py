@@ -16,7 +16,7 @@ from ..._networks.dense import DenseState
 from ..._networks.state import State
 from .equation import Equation
 from .growth import MOST_GROWTHS, growth_for
-from .judge import Judgement
+from .judge import Judgement, edge_account
 from .route import Moment, Route
 from .run import SAME_TIME, Run, TrialStep
 from .settings import RANKS, STEPS, Settings
@@ -77,6 +77,8 @@ class Controller(Route):
         """The step that the last check would allow."""
         self._trust, self._unchecked, self._retries = _Trust(), _CHECK_EVERY, 0
         self._undrawn = 1.0
+        self._reach = math.inf
+        """The longest step that may pass any goal."""
 
     @property
     def furthest(self) -> Moment:
@@ -88,7 +90,7 @@ class Controller(Route):
         # What a source has yet to add does not excuse the errors of an earlier state.
         if run.equation.sources or (self.settings.dt is not None and run.integrator.order):
             return goals[0]
-        reach = min(self._span, run.longest_step())
+        reach = min(self._span, run.longest_step(), self._reach)
         most = max(1, _MOST_KEPT // math.prod(axis.size for axis in run.space.axes[:3]))
         ways = abs(np.array(goals[:most]) - run.time)
         return goals[max(int(np.searchsorted(ways, reach, "right")), 1) - 1]
@@ -137,6 +139,12 @@ class Controller(Route):
             self._retries += 1
             self._span, self._trust = _CHANGE[0] * abs(trial.stop - self.run.time), _Trust()
             return False
+        if (span := abs(trial.stop - self.run.time)) > abs(self._goals[0] - self.run.time):
+            contact, flux = self.run.at_edge(trial, judgement)
+            if self.spoils_records(edge_account(contact + flux * span).total):
+                self._reach = span / 2
+                return False
+        self._reach *= _CHANGE[1]
         self._retries, self.passed = 0, self._passed(trial.stop)
         self.run.accept(trial, judgement)
         return True

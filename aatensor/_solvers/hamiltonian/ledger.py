@@ -129,10 +129,12 @@ class Ledger:
     def enter_unchecked(self, span: float) -> None:
         self._weight += self.share * span
 
-    def carried(self, rounding: float) -> Account | PendingAccount:
-        """The account of the state now, if returning it adds an error of `rounding`."""
-        own = self._own() + Account.of(rounding * self.share, local=False)
-        tolerance, growth = self.settings.tolerance, 1 / max(self.share, TINY)
+    def carried(self, state: State, rounding: float) -> Account | PendingAccount:
+        """Return the account of the last state or an earlier one, if returning it adds an error of
+        `rounding`."""
+        share = max(self.share, self.share_of(state) if self.absorbs else 0.0)
+        own = self._own() + Account.of(rounding * share, local=False)
+        tolerance, growth = self.settings.tolerance, 1 / max(share, TINY)
         if self.absorbs:
             # Then `tol` is relative to the largest norm, so that is what the user accepted.
             entries = tolerance.carried(own, self._inherited()).entries

@@ -31,7 +31,12 @@ class Hamiltonian:
         units = [torch.eye(core.shape[1], dtype=COMPLEX, device=device)[-1] for core in wider]
         cores = [to_numpy(core) for core in block_sum([wider, sum_train(units)])]
         metrics = [scipy.linalg.block_diag(metric, 1) for metric in space.potential.metrics]
-        cores = without_dependence(cores, metrics)
+        # Any values will do for the last function, as it depends on none of the others.
+        samples = [
+            np.column_stack([s, np.cos(np.arange(len(s)) + j)])
+            for j, s in enumerate(space.potential.samples)
+        ]
+        cores = without_dependence(cores, metrics, samples)
         tables = once_each(_operators, space.axes)
         self.frames = [frame for frame, _ in tables]
         pairs = zip(cores, tables, strict=True)

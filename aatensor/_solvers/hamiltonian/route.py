@@ -1,5 +1,6 @@
 """`Route`: the contract of a way to take a wave through time, with the ledger of its errors."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
@@ -8,7 +9,7 @@ from typing import NamedTuple, cast
 import torch
 
 from ..._accuracy import Account
-from ..._functions.expansion import Expansion, PendingAccount
+from ..._functions.expansion import Expansion
 from ..._functions.film import Film
 from ..._functions.finite import FiniteBasis, term_of
 from ..._functions.metadata import Metadata
@@ -19,6 +20,9 @@ from .budget import ErrorBudget
 from .equation import Equation
 from .ledger import Ledger
 from .settings import RESULT, Settings
+
+_SHARED_EDGE = 0.1
+"""The share of `tol` that a state may be charged for what reaches the edge only later."""
 
 _FILM = 2**16
 """Coordinates of the states whose observables are worked out together, which stay in the cache."""
@@ -74,6 +78,12 @@ class Route(ABC):
         """The wave at the last goal, or on the way to the next."""
         return self._shown or (self.passed[-1] if self.passed else self.furthest)
 
+    def spoils_records(self, edge: float) -> bool:
+        """Whether a step with this error at the edge must not pass any of the times, since the
+        states there would share it."""
+        so_far = self.ledger.edge().total
+        return edge * self.ledger.share > max(_SHARED_EDGE * self.settings.tol, 2 * so_far)
+
     def check(self, returned: bool = False, last: bool = False) -> None:
         """Warn if the tolerance is out of reach."""
         if self._shown is None:
@@ -85,7 +95,7 @@ class Route(ABC):
         moment = self.moment
         train, lost = moment.state.train(RESULT * self.settings.tol)
         train, cut = self.equation.without_twin(train)
-        account = self.ledger.carried(lost + cut)
+        account = self.ledger.carried(moment.state, lost + cut)
         return self.equation.solution(moment.axes, train, moment.time, account)
 
     def snapshot(self) -> Snapshot | None:
@@ -100,11 +110,11 @@ class Route(ABC):
         ahead = self.passed[::-1][: _FILM // moment.state.values.numel()] if self._shown else []
         moments, eps = [moment, *ahead], RESULT * self.settings.tol
         values = torch.stack([cast(DenseState, other.state).values for other in moments])
-        film, account = Film(values, moment.axes, equation.box), self.ledger.carried(eps)
+        film, ledger = Film(values, moment.axes, equation.box), copy.copy(self.ledger)
         self._snapshots = {}
         for k, (time, state, _) in enumerate(moments):
             metadata = equation.metadata(time)
-            function = partial(_rounded, film, k, state.exponent, eps, account, metadata)
+            function = partial(_rounded, film, k, state.exponent, eps, ledger, metadata)
             self._snapshots[time] = Snapshot(film, k, state.exponent, metadata, function)
         return self._snapshots.pop(moment.time)
 
@@ -114,8 +124,10 @@ def _rounded(
     index: int,
     exponent: float,
     eps: float,
-    account: Account | PendingAccount,
+    ledger: Ledger,
     metadata: Metadata,
 ) -> Expansion:
-    train = DenseState(exponent, 0.0, film.values[index]).train(eps)[0]
-    return Expansion((term_of(film.axes, train),), film.domain, account, metadata)
+    state = DenseState(exponent, 0.0, film.values[index])
+    train, lost = state.train(eps)
+    terms = (term_of(film.axes, train),)
+    return Expansion(terms, film.domain, ledger.carried(state, lost), metadata)

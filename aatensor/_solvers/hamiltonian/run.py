@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._accuracy import Account, warn
 from ..._axes.base import AxisBasis, Outlook
-from ..._inputs.arrays import TINY, from_numpy, to_numpy
+from ..._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ..._linalg.train import LOSSLESS
 from ..._networks.state import Rounding, State
 from ..._networks.train import TrainState
@@ -165,8 +165,8 @@ class Run:
     def _move(self, axes: Sequence[AxisBasis]) -> None:
         orbitals = self.judgement.measurement.residual.orbitals
         rounding = Rounding(LOSSLESS, self.settings.max_rank)
-        self.space, state, errors = self.space.moved(self.state, orbitals, axes, rounding)
-        self.state = replace(state, lost=0.0)
+        space, state, errors = self.space.moved(self.state, orbitals, axes, rounding)
+        self.space, self.state = space, replace(state, lost=0.0)
         self.ledger.own += errors.scaled(self.ledger.share)
         self.integrator = integrator_for(self.equation, self.space, self.state)
         self.judgement = self._judged(Measurement.of(self.space, self.state, self._weights))
@@ -183,17 +183,22 @@ class Run:
         capped = trial.state.is_capped(self.settings.max_rank)
         return rank_account(max(math.sqrt(trial.state.lost), missed), capped)
 
+    def at_edge(self, trial: TrialStep, judgement: Judgement) -> tuple[Array, Array]:
+        """Return `Measurement.at_edge` for a step."""
+        span = trial.stop - self.time
+        traced = self.integrator.follows_axes or abs(span) > self.longest_step() * (1 + SAME_TIME)
+        return judgement.measurement.at_edge(
+            span if traced and self.equation.potential.hermitian else 0.0
+        )
+
     def accept(self, trial: TrialStep, judgement: Judgement) -> None:
         """Enter a step and its `judgement` in the ledger, and make ready for the next."""
         span, ledger, budget = abs(trial.stop - self.time), self.ledger, self.budget
-        traced = self.integrator.follows_axes or span > self.longest_step() * (1 + SAME_TIME)
-        traced = traced and self.equation.potential.hermitian
         ledger.follow(trial.state)
         turns = self._energy * span / self.settings.hbar
         ledger.enter_step(trial.error, self.rank_error(trial, judgement), turns)
         ledger.enter_bases(self.judgement, judgement, span / budget.horizon)
-        edge = judgement.measurement.at_edge(trial.stop - self.time if traced else 0.0)
-        ledger.enter_edge(*edge, span)
+        ledger.enter_edge(*self.at_edge(trial, judgement), span)
         ledger.enter_inputs(self.equation, self._projection, self.drain, self.time, trial.stop)
         self.state, self.time = replace(trial.state, lost=0.0), trial.stop
         self.judgement, self.steps = judgement, self.steps + 1

@@ -12,6 +12,7 @@ import aatensor as aa
 from aatensor._axes.fourier import FourierAxis
 from aatensor._solvers.hamiltonian import choice
 from aatensor._solvers.hamiltonian.fourier.run import FourierRun
+from aatensor._solvers.hamiltonian.ledger import Ledger
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 CPU = torch.device("cpu")
@@ -127,6 +128,31 @@ def test_levels_with_a_pulse_and_an_absorber_on_one_of_them(levels):
     first = np.append(g(x), np.zeros(96 * (levels - 1)))
     expected = solve_ivp(slope, (0, 1), first, "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
     assert distance(u(x).T.flatten(), expected) < 1e-5
+
+
+@pytest.mark.parametrize("knobs", [{}, {"h": 0.1}, {"h": 0.1, "dt": 0.01}])
+@pytest.mark.parametrize("rate", [-2000, 1000])
+def test_a_norm_that_leaves_the_range_of_a_double(rate, knobs):
+    box = B(-10, 10)
+    g = P(Bell(0.5, 0, 1), box)
+    u = aa.SplitStepSolver(P(lambda x: x * x + 1j * rate, box), tol=1e-3, **knobs).solve(g, 1)
+    assert float(u.log_norm() - g.log_norm()) == pytest.approx(rate, abs=1e-2)
+
+
+def test_an_interrupt_within_a_leg_leaves_a_wave_with_its_own_time(monkeypatch):
+    box, calls, entered = B(-10, 10), [], Ledger.enter_edge
+
+    def interrupted(*arguments):
+        calls.append(entered(*arguments))
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Ledger, "enter_edge", interrupted)
+    with pytest.warns(UserWarning, match="interrupted"):
+        u = aa.SplitStepSolver(P(np.square, box)).run(P(Bell(0.5, 0, 1), box), [3]).state
+    assert 0 < u.time < 3 and float(aa.position_mean(u)) == pytest.approx(
+        np.cos(2 * u.time), abs=1e-5
+    )
 
 
 def test_a_source_far_from_the_wave():

@@ -86,3 +86,18 @@ def test_two_coupled_oscillators_are_diagonalised_for_a_long_run():
     u = aa.SplitStepSolver(V).solve(aa.VectorFunction([P(g, box), None]), 1000)
     expected = vectors @ (np.exp(-1000j * energies) * (vectors[:128].T @ g(x)))
     assert np.linalg.norm(u(x).numpy().T.ravel() - expected) < 1e-6 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("route", ["grids", "bases"])
+def test_early_states_do_not_share_the_errors_of_later_ones(route):
+    box = B(-10, 10)
+    g = P(Bell(0.5, 0, 1), box)
+    with forced(route):
+        with pytest.warns(aa.AccuracyWarning, match="edge") as caught:
+            states = aa.SplitStepSolver(P(0, box)).evolve(g, np.linspace(0, 3, 31))
+        absorbed = aa.SplitStepSolver(P(lambda x: x * x - 30j, box)).evolve(
+            g, np.linspace(0, 1, 11)
+        )
+    assert "known by t = 0." in str(caught[0].message)
+    assert states[2].error_estimate < 1e-6 and states[-1].error_estimate > 0.1
+    assert absorbed[1].error_estimate < 1e-6 / np.exp(-3)

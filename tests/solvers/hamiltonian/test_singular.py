@@ -96,12 +96,39 @@ def test_a_fall_to_the_centre_warns():
 def test_a_weak_coupling_beside_a_singular_term_is_not_lost():
     """The energy of the state, integrated from the potential as it was given, is the eigenvalue."""
     box = B([0, -2.13, -5.98], [6.51, 2.13, 5.98])
-    steps = {0: lambda r: np.tanh(r / 2), 1: lambda y: abs(y) < 0.5, 2: lambda z: z > 0}
-    V = aa.CPFunction([[lambda r: -2 / r, 1, 1]], box)
-    V += P([1, 1, lambda z: 0.15 * (z * z - 1.5) ** 2], box)
-    V += 0.014 * P([np.positive, np.positive, np.square], box) + 0.003 * P([*steps.values()], box)
-    upper = V + 2.9 - 0.56 * P([lambda r: abs(r - 3) < 0.3, 1, 1], box)
-    matrix = aa.MatrixPotential([[V, -0.39], [-0.39, upper]])
-    solver = aa.SplitStepSolver(matrix, mass=[0.5, 0.5, 1], boundary="wall", tol=1e-3)
+
+    def common():
+        """Each level gets functions of its own, whose dependence the solver has to find."""
+        steps = [lambda r: np.tanh(r / 1.98), lambda y: abs(y) < 0.515, lambda z: z > 0]
+        V = -2 * P([lambda r: 1 / r, 1, 1], box)
+        V += 0.15 * P([1, 1, lambda z: (z * z - 1.24**2) ** 2], box)
+        V += 0.014 * P([lambda r: r, lambda y: y, lambda z: z * z], box)
+        return V + 0.0031 * P(steps, box)
+
+    upper = common() + 2.9 - 0.56 * P([lambda r: abs(r - 2.98) < 0.335, 1, 1], box)
+    matrix = aa.MatrixPotential([[common(), -0.39], [-0.39, upper]])
+    ends = "wall", "wall", "open"
+    solver = aa.SplitStepSolver(matrix, mass=[0.5, 0.5, 1], boundary=ends, tol=1e-3)
     u, energy = solver.ground_state()
     assert solver.energy(u) == pytest.approx(energy, abs=1e-8)
+
+
+@pytest.mark.parametrize("count", [3, 10])
+def test_a_singular_term_on_each_of_many_levels(count):
+    """Each entry of the matrix fills little of the level axis. The levels only shift the energy."""
+    V = P(lambda r: -2 / r + 6 / r**2, B(0, 120))
+    links = 0.01 * (np.eye(count, k=1) + np.eye(count, k=-1)) + np.diag(0.02 * np.arange(count))
+    entries = [
+        [V + x if i == j else x or None for j, x in enumerate(row)] for i, row in enumerate(links)
+    ]
+    expected = -1 / 9 + np.linalg.eigvalsh(links)[0]
+    assert levels(aa.MatrixPotential(entries), 1, tol=1e-4) == pytest.approx([expected], abs=1e-8)
+
+
+def test_a_sum_of_products_keeps_a_term_beside_a_singular_one():
+    """The factors of the second axis are related, so the builder looks for lower ranks."""
+    terms = [(1, {0: lambda r: r**-12}), (1e-3, {0: np.sin, 1: lambda y: y + 1})]
+    terms += [(1, {1: np.positive}), (1, {0: lambda r: r**-12, 1: np.square})]
+    V = aa.sum_of_products(B([0, -3], [6, 3]), terms)
+    expected = 2.0**-12 * 1.25 + 1.5e-3 * np.sin(2) + 0.5
+    assert complex(V([2, 0.5])) == pytest.approx(expected, rel=1e-12)

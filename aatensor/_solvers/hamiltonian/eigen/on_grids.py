@@ -184,78 +184,75 @@ def _at_edge(solved: _Solved, is_open: Sequence[bool], kinetics: Array, count: i
     return found
 
 
+def _spectra(solved: _Solved, count: int) -> tuple[Array, Array]:
+    """Return for each axis the mean kinetic energy of the wanted states, and their norm at the rim
+    of its band."""
+    kinetics, rims = [], []
+    for dim, axis in enumerate(solved.axes, 1):
+        weights, k = axis.spectrum(solved.states[:count], dim) / count, abs(axis.waves.numbers)
+        kinetics.append(axis.stiffness * weights @ k**2)
+        rims.append(math.sqrt(weights[k > _RIM * k.max()].sum()))
+    return np.array(kinetics), np.array(rims)
+
+
+def _first_sizes(potential: Potential, settings: Settings, aim: Aim) -> tuple[Array, Array] | None:
+    """Return the points on each axis of a first grid, and of one that cannot miss a narrow feature
+    of the potential; or None if grids are not the route."""
+    n, box = potential.ndim, sides(potential.box)
+    least = max((_POINTS_PER_STATE.get(n, 0) * aim.kept) ** (1 / n), _FIRST_POINTS)
+    quicker = {1: aim.wanted >= _MANY_STATES, 2: least**2 <= _MOST_DIAGONALISED}.get(n, False)
+    by_hand = settings.h is not None or (settings.max_rank is not None and n > 1)
+    if by_hand or settings.levels or not quicker or not potential.is_smooth:
+        return None
+    needed = []
+    for side, end, kappa, features in zip(
+        box, settings.boundaries(n), settings.stiffnesses(n), potential.features, strict=True
+    ):
+        if end == "periodic" and not features.closes:
+            return None
+        length = side[1] - side[0]
+        needed.append(length / features.spacing(side, settings.tol * kappa / length))
+    return (np.full(n, least), np.array(needed)) if max(needed) <= _MOST_POINTS[n] else None
+
+
 def on_grids(
     potential: Potential, settings: Settings, count: int, tick: Callable[[], object]
 ) -> list[Eigenstate] | None:
     """Return None if this is not the route for them, or leaves a doubt."""
     n, box, tol = potential.ndim, sides(potential.box), settings.tol
-    plain = not settings.levels and settings.h is None and (settings.max_rank is None or n == 1)
-    if not plain or n > 2 or (n == 1 and count < _MANY_STATES) or not potential.is_smooth:
+    aim = Aim(count, with_guards(count + 1), DATA * tol, 0.0)
+    if (first := _first_sizes(potential, settings, aim)) is None:
         return None
-    ends, stiffnesses, kept = (
-        settings.boundaries(n),
-        settings.stiffnesses(n),
-        with_guards(count + 1),
-    )
-    if any(
-        end == "periodic" and not f.closes for end, f in zip(ends, potential.features, strict=True)
-    ):
-        return None
-    least = max((_POINTS_PER_STATE[n] * kept) ** (1 / n), _FIRST_POINTS)
-    sizes, last, aim = np.full(n, least), None, Aim(count, kept, DATA * tol, 0.0)
-    if n > 1 and least**n > _MOST_DIAGONALISED:
-        return None
-    lengths, change = np.diff(box)[:, 0], math.inf
-    rows = enumerate(zip(box, stiffnesses, lengths, strict=True))
-    needed = lengths / [
-        potential.features[j].spacing(side, tol * kappa / length)
-        for j, (side, kappa, length) in rows
-    ]
-    while sizes.max() <= _MOST_POINTS[n] >= needed.max() and sizes.prod() * kept <= _MOST_ENTRIES:
-        axes = [
-            _axis(*row, potential.device) for row in zip(box, ends, stiffnesses, sizes, strict=True)
-        ]
-        solved = _solved(potential, axes, last, aim)
+    (sizes, needed), ends, stiffnesses = first, settings.boundaries(n), settings.stiffnesses(n)
+    floors, last, change = stiffnesses / np.diff(box)[:, 0] ** 2, None, math.inf
+    while sizes.max() <= _MOST_POINTS[n] and sizes.prod() * aim.kept <= _MOST_ENTRIES:
+        rows = zip(box, ends, stiffnesses, sizes, strict=True)
+        solved = _solved(potential, [_axis(*row, potential.device) for row in rows], last, aim)
         tick()
-        spectra = [axis.spectrum(solved.states[:count], dim) for dim, axis in enumerate(axes, 1)]
-        numbers = [abs(axis.waves.numbers) for axis in axes]
-        kinetics = np.array(stiffnesses) * [
-            w @ k**2 / count for w, k in zip(spectra, numbers, strict=True)
-        ]
-        rims = np.sqrt(
-            [w[k > _RIM * k.max()].sum() / count for w, k in zip(spectra, numbers, strict=True)]
-        )
-        spacing = spacing_of(kinetics, np.array(stiffnesses) / lengths**2)
-        aim = aim._replace(width=tol * spacing * (count > 1))
-        gap, typical = (
-            least_gap(solved.energies, count, aim.width),
-            abs(solved.energies).max() + kinetics.sum(),
-        )
+        kinetics, rims = _spectra(solved, count)
+        spacing, typical = spacing_of(kinetics, floors), abs(solved.energies).max() + kinetics.sum()
+        aim = aim._replace(width=tol * spacing if count > 1 else 0.0)
+        gap = least_gap(solved.energies, count, aim.width)
         if rounding_of(typical) > DATA * tol * gap and rims.max() < tol:
             return None
         inherited = potential.errors(typical).scaled(1 / (gap if count == 1 else spacing))
         # Little is gained by states that are far better than the potential.
         level = max(tol, DATA * inherited.total if rims.max() < inherited.total else 0.0)
-        if last is not None and all(
-            axis.size >= x for axis, x in zip(last.axes, needed, strict=True)
-        ):
-            moved = abs(solved.energies - last.energies)[:count].max() - rounding_of(typical)
+        if last is not None and (np.array([axis.size for axis in last.axes]) >= needed).all():
             before, change = change, _gap(solved, last, aim)
             ratio = min(change / max(before, TINY), _SLOWEST)
-            error = change * max(_TAIL, ratio / (1 - ratio))
+            error = change * max(_TAIL, ratio / (1 - ratio)) + solved.unsettled
             edge = edge_account(_at_edge(solved, [end == "open" for end in ends], kinetics, count))
-            if edge.total > BASIS * tol + error:
+            moved = abs(solved.energies - last.energies)[:count].max() - rounding_of(typical)
+            settled = error <= 2 * BASIS * level
+            settled &= moved <= level * resolvable(math.inf, kinetics.sum(), level)
+            # A grid that has not settled spreads its own error to the edge.
+            if edge.total > BASIS * level + (0 if settled else error):
                 return None
-            if error <= 2 * BASIS * level and moved <= level * resolvable(
-                math.inf, kinetics.sum(), level
-            ):
-                if (
-                    edge.total > BASIS * level
-                    or solved.unsettled > level * BASIS
-                    or _may_hide_a_well(solved, count)
-                ):
-                    return None
-                own = Account.of(error + solved.unsettled) + edge
+            if settled and _may_hide_a_well(solved, count):
+                return None
+            if settled:
+                own = Account.of(error) + edge
                 return [_eigenstate(solved, k, own, inherited) for k in range(count)]
         sizes = np.maximum(sizes * np.where(rims < BASIS * level, *_FINER), needed)
         last = solved

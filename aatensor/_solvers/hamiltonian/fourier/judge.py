@@ -25,6 +25,9 @@ _MOST_SAMPLED = 2**21
 _STEPS_PER_SAMPLE = 4
 """A look costs about as much as a step, so there is at most one in so many."""
 
+_MOST_CHANGE = 20
+"""Of the logarithm of the norm in a leg. Its square is then a number in single precision."""
+
 _RESOLVED = 6
 """Up to so many radians in a step, the two runs differ by about the error of a resonance."""
 
@@ -57,6 +60,13 @@ class Leg(NamedTuple):
     @property
     def span(self) -> float:
         return float(abs(self.kept.nodes[-1] - self.kept.nodes[0]))
+
+
+class TooLong(Exception):
+    """A leg must be shorter, whatever its steps and its grids."""
+
+    def __init__(self, leg: Leg) -> None:
+        self.leg = leg
 
 
 class LegErrors(NamedTuple):
@@ -153,7 +163,11 @@ def judged(
         first = (fine.carried(wave, leg.check) + leg.gain * error).to(leg.dtype)
         check = passage(leg.check, first, start.exponent, leg.coarse.nodes, set(checked), [])
     end = float(norm(run.waves[kept.steps]))
-    size = max(float(norm(wave)), end if math.isfinite(end) else 0.0, TINY**0.5)
+    size = max(before := float(norm(wave)), end, TINY**0.5)
+    if before and not (fine.equation.sources or fine.equation.potential.hermitian):
+        change = abs(math.log(end / before)) if 0 < end < math.inf else math.inf
+        if change > _MOST_CHANGE and leg.kept.steps > 1:
+            raise TooLong(leg)
     pairs = zip(compared, checked, strict=True)
     found = [gaps(fine, leg.check, run.waves[a], check.waves[b]) for a, b in pairs]
     in_core, at_rim = np.max([(float(norm(a)), b) for a, b in found], 0) / leg.gain / size

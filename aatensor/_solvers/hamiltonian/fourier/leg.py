@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...._axes.grid import SHIFT
 from ...._functions.finite import densities
-from ...._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
+from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
 from .grid import Grid
 from .marginals import Marginals, of_waves
@@ -89,7 +89,8 @@ def passage(
         faces += [torch.linalg.vector_norm(found.detach().select(j + 1, 0)) for j in watched]
     at_faces = np.zeros(len(grid.axes))
     if watched:
-        squares = to_numpy(torch.stack(faces).double()).reshape(-1, len(watched)) ** 2
+        squares = to_numpy(torch.stack(faces).double().square()).reshape(-1, len(watched))
+        squares = squares.clip(max=1 / TINY**0.5)
         at_faces[watched] = abs(np.diff(nodes)) @ squares / [grid.axes[j].step for j in watched]
     return Passage(waves, at_faces)
 

@@ -25,7 +25,7 @@ from ..route import Moment, Route
 from ..settings import BANDS, GRID_STEPS, WINDOWS, Settings
 from ..space import across_axes
 from .grid import Grid
-from .judge import Leg, LegErrors, judged
+from .judge import Leg, LegErrors, TooLong, judged
 from .marginals import Outline, of_waves
 from .steering import FINEST, Allowance, Outgrown, Start, Steering
 from .windows import Outlook, Tails
@@ -41,9 +41,6 @@ _NOISE = 8
 
 _MOST_TRIES = 12
 """Of one leg."""
-
-_MOST_SEARCHES = 6
-"""So many legs are halved to find when the wave meets the edge."""
 
 _MOST_KEPT = 2**22
 """Coordinates of all the states that a leg keeps for later times."""
@@ -66,7 +63,7 @@ class FourierRun(Route):
         self._projection = across_axes([0.0] * settings.first + losses, OUTRUNS, local=True)
         # The outline is a mean, in which each function counts only for its share.
         self._projection = self._projection.scaled(math.sqrt(len(equation.data)))
-        self._searches = _MOST_SEARCHES
+        self._furthest = self._moment(time, self.state, grid)
         self._wave, self.drain = self._outline(), Account()
         if not self.state.is_zero():
             self.ledger.own, self.ledger.inherited = self._projection, equation.inherited
@@ -84,24 +81,31 @@ class FourierRun(Route):
 
     @property
     def furthest(self) -> Moment:
-        return self._moment(self.time, self.state, self._steering.grid)
+        return self._furthest
 
     def advance(self, goals: list[float]) -> Iterator[float]:
         # What a source has yet to add does not excuse the errors of an earlier state.
         most = 1 if self.equation.sources else max(_MOST_KEPT // self._steering.grid.size, 1)
-        times, dt, tol = np.array(goals[:most]), self.settings.dt, self.settings.tol
+        times, dt = np.array(goals[:most]), self.settings.dt
         while not self.passed and (before := self.time) != goals[0]:
             with one_blas_thread():
                 self.check()
-                if dt is None:
-                    self._chosen_leg(times)
-                else:
-                    leg = self._steering.given_leg(self.time, times, dt)
-                    outlook = self._steering.outlook(
-                        self._wave, Tails(tol, tol), self.time, leg.stop
-                    )
-                    self._accept(leg, self._taken(leg, outlook), outlook)
-            yield abs(self.time - before)
+                try:
+                    if dt is None:
+                        self._chosen_leg(times)
+                    else:
+                        self._given_leg(times, dt)
+                except TooLong as error:
+                    self._steering.shorten(error.leg)
+            if self.time != before:
+                yield abs(self.time - before)
+
+    def _given_leg(self, goals: Array, dt: float) -> None:
+        leg, tol = self._steering.given_leg(self.time, goals, dt), self.settings.tol
+        outlook = self._steering.outlook(self._wave, Tails(tol, tol), self.time, leg.stop)
+        errors = self._taken(leg, outlook)
+        self._check_records(leg, errors)
+        self._accept(leg, errors, outlook)
 
     def _allowances(self, span: float, so_far: float) -> tuple[Allowance, Allowance]:
         """Return what a leg should cost and what it may, after steps with the error `so_far`."""
@@ -120,32 +124,23 @@ class FourierRun(Route):
 
     def _chosen_leg(self, goals: Array) -> None:
         steering, wave = self._steering, self._wave
-        so_far = (
-            0.0
-            if self.state.is_zero()
-            else math.exp(self._error.log_norm() - self.state.log_norm())
-        )
-        for _ in range(_MOST_TRIES + self._searches):
+        zero = self.state.is_zero()
+        so_far = 0.0 if zero else math.exp(self._error.log_norm() - self.state.log_norm())
+        for _ in range(_MOST_TRIES):
             stop = steering.stop(wave, self.time, goals)
             should, may = self._allowances(abs(stop - self.time), so_far)
             outlook = steering.outlook(wave, should.tails(), self.time, stop)
             leg = steering.chosen_leg(wave, outlook, should, self.time, stop, goals)
             errors = self._taken(leg, outlook)
             noise = _NOISE * errors.rounding + FINEST
-            added = (
-                math.sqrt(max(errors.steps**2 - (so_far + noise) ** 2, 0))
-                if errors.steps < 1
-                else 1.0
-            )
+            added = math.sqrt(max(errors.steps * errors.steps - (so_far + noise) ** 2, 0))
             # No step cures what a given grid has cost, which shows in the gap too.
             spoilt = self._given * _NOISE * (errors.band + errors.dressing + errors.aliasing)
             excess = added / max(should.steps, spoilt)
             held = errors.band + errors.dressing <= may.standing
             held = held and errors.lasting(leg.inner) <= may.lasting + noise
             short = added <= max(may.steps, spoilt) and errors.recoil <= may.lasting
-            if self._is_lost_within(leg, errors):
-                steering.shorten(leg)
-                continue
+            self._check_records(leg, errors)
             if (held or self._given) and (short or steering.is_at_least_step):
                 break
             steering.failed(leg, errors, should, excess)
@@ -155,13 +150,10 @@ class FourierRun(Route):
         steering.passed(leg, errors, should, excess, wave)
         self._accept(leg, errors, outlook)
 
-    def _is_lost_within(self, leg: Leg, errors: LegErrors) -> bool:
-        """Whether the wave meets the edge after some records, which should not share its error."""
-        lost = np.linalg.norm(errors.faces * leg.edges * ~leg.inner) > self.budget.tol
-        if lost and len(leg.records) and not self.ledger.has_warned and self._searches:
-            self._searches -= 1
-            return True
-        return False
+    def _check_records(self, leg: Leg, errors: LegErrors) -> None:
+        edge = float(np.linalg.norm(errors.faces * leg.edges * ~leg.inner))
+        if len(leg.records) and self.spoils_records(edge):
+            raise TooLong(leg)
 
     def _taken(self, leg: Leg, outlook: Outlook) -> LegErrors:
         steering, exponent = self._steering, common_exponent([self.state, *leg.fine.pushes])
@@ -176,11 +168,8 @@ class FourierRun(Route):
 
     def _accounts(self, leg: Leg, errors: LegErrors) -> tuple[Account, Account]:
         """Return the errors of a leg that add to those of the others, and those that do not."""
-        axis, rough, cause = (
-            self.settings.first + errors.axis,
-            errors.aliasing + errors.dressing,
-            ALIASED,
-        )
+        axis, cause = self.settings.first + errors.axis, ALIASED
+        rough = errors.aliasing + errors.dressing
         if errors.band > WAVE_TO_BLAME * rough and self.equation.potential.is_smooth:
             cause = OUTRUNS
         steps = step_account(errors.steps, self.settings.dt is not None)
@@ -190,9 +179,8 @@ class FourierRun(Route):
         # On a given grid, what has passed beyond the band does not show in the check.
         band = Account.of(errors.band * (2 if self._given else 1), OUTRUNS, axis)
         cut = Account.of(errors.cut + float(np.linalg.norm(errors.faces * ~leg.edges)))
-        lasting = Account.of(errors.aliasing, cause, axis) + Account.of(
-            errors.rounding, local=False
-        )
+        lasting = Account.of(errors.aliasing, cause, axis)
+        lasting += Account.of(errors.rounding, local=False)
         lasting += step_account(errors.recoil, self.settings.dt is not None)
         return lasting + cut, steps + band + Account.of(errors.dressing, cause, axis)
 
@@ -200,7 +188,7 @@ class FourierRun(Route):
         """Enter a leg in the ledger, and make ready for the next."""
         ledger, (*passed, last) = self.ledger, errors.states
         pairs = zip(leg.records.tolist(), passed, strict=True)
-        self.passed = [self._moment(time, state, leg.fine) for time, state in pairs][::-1]
+        moments = [self._moment(time, state, leg.fine) for time, state in pairs][::-1]
         self.state, self._error = last.holding(last.values), replace(last, values=errors.error)
         ledger.follow(self.state)
         energy = outlook.available + abs(outlook.mean)
@@ -215,5 +203,7 @@ class FourierRun(Route):
         ledger.enter_edge(contact, flux, 1.0)
         ledger.enter_inputs(self.equation, self._projection, self.drain, self.time, leg.stop)
         self.time, self.budget.travelled = leg.stop, self.budget.travelled + leg.span
+        # In one statement, so that an interrupt finds a wave with its own time and grid.
+        self.passed, self._furthest = moments, self._moment(leg.stop, self.state, leg.fine)
         self._steering.moved(leg)
         self._wave = self._outline()

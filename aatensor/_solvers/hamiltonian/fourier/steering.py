@@ -71,6 +71,9 @@ _TAIL = 0.2
 _WIDER = 0.125
 """A band that is at fault grows by this share at that side, and a window by twice as much."""
 
+_DIGITS = 0.7, 3
+"""A band grows by that share for each digit that it lacks, within this range."""
+
 _SINGLE_SHARE = 0.4
 """Single precision, which is twice as fast, may cost this share of what adds up in a leg."""
 
@@ -111,10 +114,16 @@ class Steering:
         windows = [Window.holding(marginals, Tails(level, level)) for marginals in start.data.axes]
         self.grid = self.check = Grid(equation, start.given or self.planner.axes(windows)[0])
         """Those of the last leg."""
-        self._size, self._longest, self._most_span = self.grid.size, equation.horizon, math.inf
+        self._size = self.grid.size
+        """That of the next grid, as far as is known."""
+        self._longest = equation.horizon
+        """The longest step that can follow the recoil between levels."""
+        self._most_span = math.inf
         self.step = math.inf
         """That of the check."""
-        self._wanted, self._most_steps, self._work = math.inf, _FIRST_STEPS, 0.0
+        self._wanted = math.inf
+        """The step that the last leg but one would allow."""
+        self._most_steps, self._work = _FIRST_STEPS, 0.0
         self._gains = np.zeros((len(windows), 2))
         """How far the last leg has gone beyond the wave numbers with which it began."""
         self._floors: list[Window] = []
@@ -160,13 +169,17 @@ class Steering:
         near = goals[(span / 2 <= ways) & (ways <= span)]
         return float(near[-1]) if len(near) else now + sign * span
 
+    def _given_grids(self) -> tuple[Grid, Grid]:
+        """Return the user's grid, and for its check the same one shifted."""
+        if self.check is not self.grid:
+            return self.grid, self.check
+        shifted = [replace(axis, offset=axis.offset + SHIFT) for axis in self.grid.axes]
+        return self.grid, Grid(self.equation, shifted)
+
     def _grids(self, wave: Outline, outlook: Outlook, level: float) -> tuple[Grid, Grid]:
         """Return the grid of the run that is kept, and that of its check."""
         if self.start.given is not None:
-            if self.check is self.grid:
-                shifted = [replace(axis, offset=axis.offset + SHIFT) for axis in self.grid.axes]
-                return self.grid, Grid(self.equation, shifted)
-            return self.grid, self.check
+            return self._given_grids()
         windows = list(outlook.windows)
         for j, (marginals, (below, above)) in enumerate(zip(wave.axes, self._gains, strict=True)):
             low, high = marginals.number.support(level)
@@ -220,30 +233,21 @@ class Steering:
         coarse = Schedule.through(stops, self.step)
         longest = np.repeat(coarse.spans(), np.diff(np.flatnonzero(np.isin(every, stops)))) / _RATIO
         kept = Schedule.through(every, longest)
-        ratio = min(_RATIO * (longest / kept.spans()).min(), _MOST_RATIO)
+        ratio = min(_RATIO * (longest / kept.spans().clip(min=TINY)).min(), _MOST_RATIO)
         gain = max(1.0, (ratio**self.equation.settings.order - 1) / 2)
         grids = self._grids(wave, outlook, allowance.tails().number)
         harmless = ROUNDING[SINGLE] * kept.steps < _SINGLE_SHARE * allowance.lasting
         single = harmless and grids[0].size > CALLS and not self.equation.gradients
         self._work += (grids[0].size + CALLS) * kept.steps
-        if (
-            self._work > self.start.most_work
-            and abs(now - self.equation.times[-1]) > self.equation.horizon / 4
-        ):
+        nearly_done = abs(now - self.equation.times[-1]) <= self.equation.horizon / 4
+        if self._work > self.start.most_work and not nearly_done:
             raise Outgrown
-        return self._leg(
-            grids,
-            kept,
-            coarse,
-            records,
-            np.append(picks, stop),
-            gain,
-            SINGLE if single else COMPLEX,
-        )
+        compared, dtype = np.append(picks, stop), SINGLE if single else COMPLEX
+        return self._leg(grids, kept, coarse, records, compared, gain, dtype)
 
     def given_leg(self, now: float, goals: Array, dt: float) -> Leg:
         """Return one with steps of `dt` from each goal to the next, which its check halves."""
-        nodes, most = [now], self._most_steps
+        nodes, most = [now], max(int(min(self._most_steps, self._most_span / dt)), 1)
         for goal in goals.tolist():
             count = int(step_counts(goal - nodes[-1], dt))
             steps = math.copysign(dt, goal - nodes[-1]) * np.arange(1, min(count, most + 1))
@@ -251,17 +255,10 @@ class Steering:
             if len(nodes) > most:
                 break
         times = np.array(nodes[: most + 1])
-        kept, finer = (
-            Schedule(x, np.array([0, len(x) - 1]))
-            for x in (times, halved(times, self.equation.marks))
-        )
-        grids, gain = (
-            self._grids(self.start.data, Outlook([], 0, 0, 0), 0),
-            1 - 2.0**-self.equation.settings.order,
-        )
-        return self._leg(
-            grids, kept, finer, _between(goals, now, times[-1]), times[-1:], gain, COMPLEX
-        )
+        halves = halved(times, self.equation.marks)
+        kept, finer = (Schedule(x, np.array([0, len(x) - 1])) for x in (times, halves))
+        records, gain = _between(goals, now, times[-1]), 1 - 2.0**-self.equation.settings.order
+        return self._leg(self._given_grids(), kept, finer, records, times[-1:], gain, COMPLEX)
 
     def _change(self, excess: float) -> float:
         """Return the factor for a step whose error is so many times what it should be."""
@@ -278,9 +275,8 @@ class Steering:
         outer = np.array([seen.number.beyond(axis.band) for axis, seen in pairs])
         floors, blamed = [], aliased
         # Tails fall off exponentially, so each further digit takes about as much more.
-        wider = _WIDER * np.clip(
-            math.log10(1 + (errors.band + errors.dressing) / allowance.standing), 0.7, 3
-        )
+        digits = math.log10(1 + (errors.band + errors.dressing) / allowance.standing)
+        wider = _WIDER * np.clip(digits, *_DIGITS)
         for j, axis in enumerate(leg.check.axes):
             full = crowded & (outer[j] >= outer.max() / 3)
             leaves = errors.faces[j] > max(allowance.lasting / count / 2, errors.steps / 4)
@@ -296,11 +292,8 @@ class Steering:
         if blamed := blamed and self.start.given is None:
             self._floors, self._unaliased = floors, floors if aliased else self._unaliased
         # A band that is far too narrow spoils the comparison of the steps.
-        if (
-            not blamed
-            or (excess > 1 and errors.steps > errors.band + errors.dressing)
-            or excess > 1 / _TAIL**2
-        ):
+        plain = errors.steps > errors.band + errors.dressing or excess > 1 / _TAIL**2
+        if not blamed or (excess > 1 and plain):
             self.step = leg.coarse.spans().max() * min(self._change(excess), _RATIO**-0.5)
 
     def passed(
