@@ -58,7 +58,8 @@ def _swept(pairs: Sequence[_Pair], metrics: Sequence[Array]) -> list[_Pair]:
         peaks = gross.max((0, 1)).clip(min=TINY)
         # The next bond weighs these channels alike, so each gets size 1 in the metric. By its peak,
         # one with a singular factor would be tiny, and make up for that there.
-        sizes = (np.linalg.norm(abs(metric) @ (gross / peaks), axis=(0, 1)) * peaks).clip(min=TINY)
+        weighted = (abs(metric) @ (gross / peaks)).reshape(-1, len(peaks))
+        sizes = (np.hypot.reduce(weighted, 0) * peaks).clip(min=TINY)
         core, gross = core / sizes, gross / sizes
         columns = (metric @ core).reshape(-1, len(sizes))
         upper, order = scipy.linalg.qr(columns, mode="r", pivoting=True, check_finite=False)
