@@ -20,6 +20,9 @@ DIGITS = {1: 6, 2: 6, 3: 5}
 """The most digits that are asked for, by the number of axes, so that a trial stays cheap."""
 ROUGH_DIGITS = {1: 5, 2: 3, 3: 2}
 """The same with jumps, kinks or singularities, where bases converge only as a power."""
+COSTLY_GRADIENTS = {1: 1e-3, 2: 1e-3, 3: 1e-2}
+"""The least tolerance of a gradient on a train or in a rough potential, by the number of axes.
+Tighter ones take minutes and gigabytes."""
 STATIONARY_DIGITS = 1
 """Eigenstates of rough potentials are asked for this many more, since they take no steps."""
 
@@ -36,7 +39,10 @@ def compose(seed, index, attempt):
     levels = pick(fixed, (2, 2, 2, 3) if ndim < 3 else (2,)) if fixed.random() < 0.22 else 1
     rough = fixed.random() < 0.3
     draft = _Draft(np.random.default_rng([seed, index, attempt + 1]), task, ndim, levels, rough)
-    return replace(draft.problem(), train=train, words=draft.vocabulary_used(train))
+    problem = draft.problem()
+    if task == "gradient" and (train or rough):
+        problem = replace(problem, tol=max(problem.tol, COSTLY_GRADIENTS[ndim]))
+    return replace(problem, train=train, words=draft.vocabulary_used(train))
 
 
 class _Draft:
