@@ -49,6 +49,10 @@ class Mode:
     blocks: Sequence[Tensor]
     keep: bool
 
+    @property
+    def requires_grad(self) -> bool:
+        return any(block.requires_grad for block in self.blocks)
+
     @remembered
     def matrix(self) -> Tensor:
         return torch.cat([block.flatten(1) for block in self.blocks], 1)

@@ -7,7 +7,7 @@ zero singular values, where the results here are smooth. They are exact to first
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -41,6 +41,12 @@ class Train:
     cores: Sequence[Tensor]
     metrics: Sequence[Tensor | None]
     exponent: float = 0.0
+    requires_grad: bool = field(init=False, compare=False)
+    """It keeps what is remembered without autograd apart from what is remembered with it."""
+
+    def __post_init__(self) -> None:
+        parts = (part for part in (*self.cores, *self.metrics) if part is not None)
+        object.__setattr__(self, "requires_grad", any(part.requires_grad for part in parts))
 
     @classmethod
     def plain(cls, cores: Sequence[Tensor], exponent: float = 0.0) -> "Train":
@@ -59,10 +65,9 @@ class Train:
     def _weighers(self) -> list[Callable[[Tensor], Tensor]]:
         return once_each(multiplier, self.metrics)
 
-    @remembered
+    @property
     def _differentiable(self) -> bool:
-        parts = (part for part in (*self.cores, *self.metrics) if part is not None)
-        return torch.is_grad_enabled() and any(part.requires_grad for part in parts)
+        return self.requires_grad and torch.is_grad_enabled()
 
     @remembered
     def right(self) -> tuple[list[Tensor], list[Tensor], float]:

@@ -142,3 +142,16 @@ def test_inference_mode_refuses_a_derivative_instead_of_giving_zero():
     slope = SOLVER.solve(aa.CPFunction.product(np.exp, BOX), 0.3).diff(0)
     with torch.inference_mode(), pytest.raises(RuntimeError, match="no_grad"):
         slope(POINTS)
+
+
+@pytest.mark.parametrize("reduce", [lambda u: u.norm(), lambda u: u.truncate(1e-10).norm()])
+def test_a_long_sum_of_low_rank_keeps_its_gradient(reduce):
+    """Such a sum is sketched, and the sketch is first looked at without autograd."""
+    one = aa.TTFunction([[[np.cos, np.sin]], [[np.exp], [1]]], aa.BoxDomain.cube(2, -1, 1))
+    a = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    total = a * one
+    for _ in range(29):
+        total = total + one
+    (slope,) = torch.autograd.grad(reduce(total), a)
+    half = np.sin(2) / 2
+    assert float(slope) == pytest.approx(np.sqrt((1 + half) * np.sinh(2) + 2 * (1 - half)), 1e-9)
