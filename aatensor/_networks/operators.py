@@ -117,7 +117,7 @@ class Block:
         whole += by_matrix * _SLOWER * self.core.numel() // size
         each = by_bond * rank + (by_bond * next_rank if both_sides else by_matrix * self.channels)
         work = each * len(terms.into) + by_matrix * len(terms.matrices) * size
-        return terms if work < whole else None
+        return terms if len(terms.into) and work < whole else None
 
     def after(self, left: Tensor, core: Tensor) -> Tensor:
         """With the left environment and a wave's `core`, ``(r, size r')``: ``(r rows, b r')``."""
