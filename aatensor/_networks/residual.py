@@ -120,10 +120,16 @@ def _flat(image: Array, wave: Array) -> _Side:
 
 
 def _compressed(rows: Tensor, count: int) -> Tensor:
+    """Return `count` random combinations of the `rows`, with the same norm in all.
+
+    The norm is set, since its random error would otherwise multiply along hundreds of cores.
+    """
     if len(rows) <= count:
         return rows
     mix = rows.real.new_tensor(gaussian(len(rows), count).T / math.sqrt(count))
-    return matmul(mix, rows) if rows.is_complex() else mix @ rows
+    mixed = matmul(mix, rows) if rows.is_complex() else mix @ rows
+    size = float(norm(mixed))
+    return mixed * (float(norm(rows)) / size) if size else mixed
 
 
 def _past_core(
