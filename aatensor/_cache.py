@@ -23,11 +23,14 @@ class _Store(dict[Hashable, Any]):
 
 
 def _slot(holder: object, name: Hashable) -> tuple[_Store, Hashable]:
-    """A tensor made without autograd must not answer a call that wants gradients."""
+    """A tensor made without autograd must not answer a call that wants gradients.
+
+    So a holder keeps two sets of values, unless its ``requires_grad`` says that it has no need.
+    """
     store = vars(holder).get(_ATTRIBUTE)
     if store is None:
         store = vars(holder).setdefault(_ATTRIBUTE, _Store())
-    tracked = getattr(holder, "requires_grad", False) and torch.is_grad_enabled()
+    tracked = torch.is_grad_enabled() and getattr(holder, "requires_grad", True)
     return store, (name, tracked, torch.is_inference_mode_enabled())
 
 

@@ -11,6 +11,7 @@ import torch
 from references import Bell, error
 
 import aatensor as aa
+from aatensor._cache import remembered
 
 SQUARE = aa.BoxDomain.cube(2, -1, 1)
 
@@ -89,3 +90,17 @@ def test_what_was_worked_out_in_inference_mode_does_not_block_gradients():
     u(x).real.sum().backward()
     steps = np.array([[0.3 + 1e-6, 0.1], [0.3 - 1e-6, 0.1]])
     assert float(x.grad[0, 0]) == pytest.approx(-np.diff(exact(steps).real)[0] / 2e-6, rel=1e-6)
+
+
+def test_a_value_remembered_without_autograd_never_answers_a_call_with_it():
+    class Holder:
+        parameter = torch.tensor(3.0, requires_grad=True)
+
+        @remembered
+        def square(self):
+            return self.parameter**2
+
+    holder = Holder()
+    with torch.no_grad():
+        assert holder.square == 9
+    assert torch.autograd.grad(holder.square, holder.parameter) == (6,)

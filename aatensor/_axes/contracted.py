@@ -86,6 +86,7 @@ class ContractedBasis(AxisBasis):
     def __init__(self, modes: Modes, chosen: Array) -> None:
         """`chosen` is a mask over the modes."""
         self.modes, self.chosen, self.problem = modes, chosen, modes.problem
+        self.requires_grad = modes.requires_grad
         self.size, self.device = int(chosen.sum()), modes.problem.functions.device
         self.energies, self.kinetic = modes.energies[chosen], modes.kinetic[chosen]
         self.faces = modes.mesh.at_ends(modes.series[..., chosen])

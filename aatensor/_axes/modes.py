@@ -81,7 +81,10 @@ class Modes:
         """`scale` is a typical energy of the wave, above the bottom of the mean field. With a
         `count`, only so many modes are found."""
         self.problem, self.mesh, self.scale, self._count = problem, mesh, scale, count
-        self.rule = mesh.rule(problem.functions)
+        self.rule, self.requires_grad = (
+            mesh.rule(problem.functions),
+            problem.functions.requires_grad,
+        )
         values = self.rule.values(problem.mean_field)
         self.field = to_numpy(values.real)
         """The mean field at the nodes of `rule`."""

@@ -56,6 +56,8 @@ class AxisProblem:
     the rest of the potential."""
     ndim: int
     ends: SteepEnds | None
+    requires_grad = False
+    """Bases are chosen without gradients."""
 
     @property
     def length(self) -> float:

@@ -86,6 +86,9 @@ class UserFunction(Portable):
     `label` says where it came from, for error messages.
     """
 
+    requires_grad = False
+    """What it remembers is how to call the function, and no value."""
+
     def __init__(self, function: Callable[..., Any], label: str) -> None:
         super().__init__(function)
         self.label = label

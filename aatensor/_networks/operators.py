@@ -45,7 +45,7 @@ class Block:
         """`terms` makes the same operator as `Terms`, if it is real and its matrices are known."""
         self.core, self.diagonal, self._make_terms = core, core.ndim == 3, terms
         self.rows, self.channels = core.shape[1], core.shape[-1]
-        self.inner = core.shape[0] * core.shape[-2]
+        self.inner, self.requires_grad = core.shape[0] * core.shape[-2], core.requires_grad
         self._matrix = (
             core.permute(1, 2, 0)
             if self.diagonal

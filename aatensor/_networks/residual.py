@@ -20,6 +20,9 @@ from .._linalg.scaled import norm
 from .operators import SINGLE, Block, OperatorTrain, mirrored
 from .sketches import SKETCH, gaussian, phases
 
+_PLACES = 512
+"""The random numbers of a sketch repeat after so many cores."""
+
 
 class AxisSketch(NamedTuple):
     """The same random combinations, over all other axes, of a wave and of its image."""
@@ -119,28 +122,33 @@ def _flat(image: Array, wave: Array) -> _Side:
     return _Side(image.reshape(*image.shape[:2], -1), wave.reshape(SKETCH, -1))
 
 
-def _compressed(rows: Tensor, count: int) -> Tensor:
-    """Return `count` random combinations of the `rows`, with the same norm in all.
+def _compressed(rows: Tensor, count: int, place: int) -> Tensor:
+    """Return at most `count` rows with the Gram matrix of `rows`: exactly if they can have it, and
+    otherwise on average. Each `place` in a train draws its own random numbers, since the same ones
+    would repeat their error at every core."""
+    if rows.shape[1] <= count or len(rows) <= count:
+        return torch.linalg.qr(rows, mode="r").R if len(rows) > rows.shape[1] else rows
+    drawn = gaussian(len(rows) + _PLACES, count)[place % _PLACES :][: len(rows)]
+    mix = rows.real.new_tensor(drawn.T / math.sqrt(count))
+    return matmul(mix, rows) if rows.is_complex() else mix @ rows
 
-    The norm is set, since its random error would otherwise multiply along hundreds of cores.
-    """
-    if len(rows) <= count:
-        return rows
-    mix = rows.real.new_tensor(gaussian(len(rows), count).T / math.sqrt(count))
-    mixed = matmul(mix, rows) if rows.is_complex() else mix @ rows
-    size = float(norm(mixed))
-    return mixed * (float(norm(rows)) / size) if size else mixed
+
+def _sketch_rows(cores: Sequence[Tensor]) -> int:
+    """The errors of the sketches multiply along a train, so a long one needs larger sketches."""
+    return max(SKETCH, len(cores))
 
 
 def _past_core(
-    block: Block, basis: Tensor, inside: Tensor, outside: Tensor, count: int
+    block: Block, basis: Tensor, inside: Tensor, outside: Tensor, count: int, place: int
 ) -> tuple[Tensor, Tensor]:
     """Extend two left environments past an orthonormal `basis`: that within the span of the
     train's own functions, and a sketch with `count` rows of that outside it."""
     image = block.after(inside, basis)
     within = product(basis.mH, image)
     rows = torch.cat([block.after(outside, basis), torch.addmm(image, basis, within, alpha=-1)])
-    return within.view(-1, basis.shape[1]), _compressed(rows, count).view(-1, basis.shape[1])
+    return within.view(-1, basis.shape[1]), _compressed(rows, count, place).reshape(
+        -1, basis.shape[1]
+    )
 
 
 def bond_sketches(
@@ -153,9 +161,9 @@ def bond_sketches(
     """
     inside, outside = weights[:, None], 0 * weights[:, None]
     found = [outside[None]]
-    for core, block in zip(cores[:-1], blocks, strict=False):
-        rank = core.shape[2]
-        inside, outside = _past_core(block, core.flatten(0, 1), inside, outside, max(SKETCH, rank))
+    for j, (core, block) in enumerate(zip(cores[:-1], blocks, strict=False)):
+        rank, count = core.shape[2], max(_sketch_rows(cores), core.shape[2])
+        inside, outside = _past_core(block, core.flatten(0, 1), inside, outside, count, j)
         found.append(outside.view(-1, block.channels, rank))
     return found
 
@@ -171,6 +179,8 @@ class _Environment(NamedTuple):
     beyond_bases: Tensor
     side: _Side
     """Random functionals of all three."""
+    seed: int
+    """That of the functionals, which differs between the two sides of a core."""
 
     @classmethod
     def of(cls, parts: Sequence[Tensor], channels: int, seed: int) -> "_Environment":
@@ -178,19 +188,22 @@ class _Environment(NamedTuple):
         rows = to_numpy(torch.cat(list(parts))).reshape(-1, channels * rank)
         mix = phases(len(rows), seed).T
         side = _Side((mix @ rows).reshape(SKETCH, channels, rank), mix[:, :rank])
-        return cls(parts[0], parts[1], parts[2], side)
+        return cls(parts[0], parts[1], parts[2], side, seed)
 
-    def past(self, block: Block, outer: Array | None, core: Tensor, seed: int) -> "_Environment":
+    def past(
+        self, block: Block, outer: Array | None, core: Tensor, count: int, place: int
+    ) -> "_Environment":
+        """Return the next one, whose sketches have `count` rows."""
         basis, rank = core.flatten(0, 1), core.shape[2]
-        parts = _past_core(block, basis, self.within_ranks, self.beyond_ranks, SKETCH)
+        parts = _past_core(block, basis, self.within_ranks, self.beyond_ranks, count, place)
         rows = block.after(self.beyond_bases, basis)
         if outer is not None:
             half = self.side.image.reshape(-1, len(core)) @ to_numpy(core).reshape(len(core), -1)
             leaving = outer.reshape(SKETCH, -1, block.channels).transpose(0, 2, 1)
             new = (leaving @ half.reshape(SKETCH, -1, rank)).reshape(SKETCH, -1)
             rows = torch.cat([rows, from_numpy(new / math.sqrt(SKETCH), core.device).to(rows)])
-        beyond = _compressed(rows, SKETCH).view(-1, rank)
-        return self.of([*parts, beyond], block.channels, seed)
+        beyond = _compressed(rows, count, place).reshape(-1, rank)
+        return self.of([*parts, beyond], block.channels, self.seed)
 
 
 def train_residual(
@@ -204,10 +217,11 @@ def train_residual(
     if coarse and len(singles := [b.single for b in blocks if b.single]) == len(blocks):
         blocks, cores, weights = singles, [core.to(SINGLE) for core in cores], weights.to(SINGLE)
     outers = [_outer_rows(op, j) for j in range(len(cores))]
+    count = _sketch_rows(cores)
     first, last = weights[:, None], torch.eye(cores[-1].shape[2]).to(weights)
     lefts = [_Environment.of([first, 0 * first, 0 * first], len(weights), 0)]
-    for core, block, outer in zip(cores[:-1], blocks, outers, strict=False):
-        lefts.append(lefts[-1].past(block, outer, core, 0))
+    for j, core in enumerate(cores[:-1]):
+        lefts.append(lefts[-1].past(blocks[j], outers[j], core, count, j))
     rights = [_Environment.of([last, 0 * last, 0 * last], 1, 1)]
     centre = cores[-1] / norm(cores[-1]).clamp(min=TINY)
     centres, squares = [to_numpy(centre)], 0.0
@@ -216,7 +230,7 @@ def train_residual(
         basis, bond = torch.linalg.qr(turned.flatten(0, 1))
         outer = None if outer is None else outer.transpose(0, 3, 2, 1)
         basis = basis.reshape(*turned.shape[:2], -1)
-        rights.append(rights[-1].past(blocks[j].mirrored, outer, basis, 1))
+        rights.append(rights[-1].past(blocks[j].mirrored, outer, basis, count, j))
         width = blocks[j].mirrored.channels * len(bond)
         left = product(lefts[j].beyond_ranks, bond.T).view(-1, width)
         squares += float(norm(product(left, rights[-1].beyond_ranks.view(-1, width).T))) ** 2

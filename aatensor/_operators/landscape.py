@@ -42,6 +42,8 @@ def _table(functions: Polynomial, singular: tuple[bool, bool]) -> Table:
 
 
 class Landscape:
+    requires_grad = False
+
     def __init__(
         self,
         cores: Sequence[Array],

@@ -9,7 +9,7 @@ import torch
 import aatensor as aa
 from aatensor._linalg.train import Train
 from aatensor._networks.krylov import exponential
-from aatensor._networks.operators import Block
+from aatensor._networks.operators import Block, OperatorTrain
 from aatensor._networks.state import Kick, Rounding
 from aatensor._networks.tdvp import there_and_back
 from aatensor._networks.terms import Terms
@@ -161,3 +161,19 @@ def test_a_large_constant_in_the_potential_only_turns_the_phase(levels):
     plain = solved(0)
     for energy in 2e4, 3e5:
         assert float((solved(energy) * np.exp(1j * energy) - plain).norm() / plain.norm()) < 3e-4
+
+
+@pytest.mark.parametrize(("n", "rank"), [(500, 3), (30, 16)])
+def test_the_residual_of_a_long_train_counts_far_cores_in_full(n, rank):
+    """The deviation of a sum of one-axis terms is read on the first axis, and has all of them."""
+    rng, size = np.random.default_rng(0), 4
+    spin, core = np.diag([1.0, -1, 1, -1]), normal(rng, rank, size, rank, dtype=torch.complex128)
+    chain = torch.zeros(2, 2, 2, dtype=torch.complex128)
+    chain[0, 0, 0] = chain[1, 0, 1] = chain[0, 1, 1] = 1
+    tables = [chain[:1], *[chain] * (n - 2), chain[..., 1:]]
+    blocks = [Block.of(table, torch.tensor(np.stack([np.eye(size), spin]))) for table in tables]
+    train = Train.plain([core[:1], *[core / core.norm() * rank**0.5] * (n - 2), core[..., :1]])
+    state, one = TrainState.of(train, Rounding(0.0, None)), chain.new_ones(1)
+    found = state.residual(OperatorTrain(tables, blocks, [None] * n), one)
+    image = state.times(blocks, one).plus([(-found.mean, state)], None)
+    assert found.deviation == pytest.approx(np.exp(image.log_norm() - state.log_norm()), rel=0.5)

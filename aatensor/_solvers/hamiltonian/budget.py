@@ -6,6 +6,7 @@ place, since the result is no better for more work on the rest.
 
 import math
 
+from ..._accuracy import Account
 from ..._inputs.arrays import TINY
 from .ledger import Ledger
 from .settings import BASIS, BASIS_AT_WORST, BELOW_THE_EDGE, RANKS, Settings
@@ -60,6 +61,18 @@ class ErrorBudget:
         self._trial_edge = edge
         steps = max((self.horizon - self.travelled) / span / 2, 1.0)
         self._ahead = self.ledger.share * capped * steps
+
+    def check(
+        self, time: float, drain: Account, returned: bool = False, last: bool = False
+    ) -> None:
+        """Warn if `tol` is out of reach, given that errors will go on to `drain` in at that rate.
+
+        The state at `time` may be `returned` to the user, and may be the `last`.
+        """
+        ahead = 0.0 if last else max(self.horizon - self.travelled, 0.0)
+        # Just before the last step, a warning spares no wait and lacks that step's error.
+        if returned or ahead > (self.settings.dt or 0.0):
+            self.ledger.check(time, drain.scaled(ahead), returned=returned, last=last)
 
     def _now(self, error: float) -> float:
         return error / max(self.ledger.share, TINY)

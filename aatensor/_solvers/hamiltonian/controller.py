@@ -102,7 +102,7 @@ class Controller(Route):
             goal = self._aim(goals)
             with one_blas_thread():
                 if run.space.coupling is not None or run.equation.sources:
-                    run.check()
+                    self.check()
                 if run.integrator.order is None:
                     self._try_single(self._stop(goal, run.longest_step()), 0.0)
                 elif dt is None:

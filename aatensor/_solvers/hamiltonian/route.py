@@ -87,9 +87,7 @@ class Route(ABC):
     def check(self, returned: bool = False, last: bool = False) -> None:
         """Warn if the tolerance is out of reach."""
         if self._shown is None:
-            ahead = 0.0 if last else max(self.equation.horizon - self.budget.travelled, 0.0)
-            foreseen = self.drain.scaled(ahead)
-            self.ledger.check(self.furthest.time, foreseen, returned=returned, last=last)
+            self.budget.check(self.furthest.time, self.drain, returned=returned, last=last)
 
     def result(self) -> Expansion:
         moment = self.moment

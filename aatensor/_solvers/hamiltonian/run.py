@@ -117,10 +117,6 @@ class Run:
             warn(f"the solution may miss tol={self.settings.tolerance.value:g}, and {news}")
         return self.integrator.step(self.state, nodes, self.rounding(abs(nodes[-1] - nodes[0])))
 
-    def check(self) -> None:
-        ahead = max(self.equation.horizon - self.budget.travelled, 0.0)
-        self.ledger.check(self.time, self.drain.scaled(ahead), returned=False, last=False)
-
     def _judged(self, wave: Measurement) -> Judgement:
         available = min(wave.available_energy(), self._available)
         horizon = min(self.equation.horizon, self.budget.memory(available))
@@ -209,7 +205,7 @@ class Run:
     def _adapt(self) -> None:
         if self.judgement.total > self.budget.basis:
             # The step may have shown that less is to be had, and then the bases will do.
-            self.check()
+            self.budget.check(self.time, self.drain)
             if (growth := growth_for(self.judgement, self.budget.basis)).curable:
                 self.grow(growth)
         if self.budget.tol > _LOOSER * self._made_for and self.ledger.has_warned:

@@ -116,6 +116,7 @@ class Grid:
         self.equation, self.axes, settings = equation, tuple(axes), equation.settings
         self.stiffnesses = settings.stiffnesses(equation.potential.ndim)[settings.first :]
         self.size = max(settings.levels, 1) * math.prod(axis.size for axis in axes)
+        self.requires_grad = equation.gradients
         self._scheme = SCHEMES[settings.order]
         self._phases: dict[tuple[str, torch.dtype], tuple[list[Tensor], list[_Kick]]] = {}
         one, dims = len(axes) == 1, tuple(range(-len(axes), 0))

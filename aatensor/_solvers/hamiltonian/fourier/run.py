@@ -89,9 +89,7 @@ class FourierRun(Route):
         times, dt = np.array(goals[:most]), self.settings.dt
         while not self.passed and (before := self.time) != goals[0]:
             with one_blas_thread():
-                # Just before the last step, a warning spares no wait and lacks that step's error.
-                if dt is None or self.budget.horizon - self.budget.travelled > dt:
-                    self.check()
+                self.check()
                 try:
                     if dt is None:
                         self._chosen_leg(times)
