@@ -10,6 +10,7 @@ from ._functions.vector import VectorFunction, WaveFunction
 from ._generating import GeneratingFunction, HermiteGaussian, LaguerreGaussian
 from ._inputs.types import Breaks, Factor, PerAxis, Scalar, Values
 from ._observables.density import marginal, populations, probability, sample
+from ._observables.elements import matrix_elements
 from ._observables.entanglement import entanglement_entropy
 from ._observables.moments import (
     kinetic_energy,
@@ -21,6 +22,7 @@ from ._observables.moments import (
 from ._observables.momentum import momentum_space
 from ._observables.overlaps import autocorrelation, expectation
 from ._observables.spectrum import spectrum
+from ._operators.algebra.operator import Operator
 from ._operators.builders import absorbing_layer, sum_of_products, sum_of_terms
 from ._operators.exact import ExactPotential, HarmonicPotential, UniformField, UniformPotential
 from ._operators.matrix import MatrixPotential
@@ -35,7 +37,8 @@ from ._solvers.evolution import Evolution
 from ._solvers.exact.optics import fresnel
 from ._solvers.exact.solvers import ExactSolver, HeatSolver, SchrodingerSolver
 from ._solvers.fitting.extensions import Extension, HestenesExtension, NaturalExtension
-from ._solvers.hamiltonian.solver import SplitStepSolver
+from ._solvers.hamiltonian.solver import HamiltonianSolver
+from ._solvers.hamiltonian.split_step import SplitStepSolver
 from ._solvers.hamiltonian.trajectory import Trajectory
 from ._solvers.sources.contour import ContourQuadrature
 from ._solvers.sources.quadrature import Quadrature
@@ -59,6 +62,7 @@ __all__ = [
     "Factor",
     "Flow",
     "GeneratingFunction",
+    "HamiltonianSolver",
     "HarmonicPotential",
     "HeatPropagator",
     "HeatSolver",
@@ -67,6 +71,7 @@ __all__ = [
     "LaguerreGaussian",
     "MatrixPotential",
     "NaturalExtension",
+    "Operator",
     "OscillatorPropagator",
     "PerAxis",
     "Propagator1D",
@@ -96,6 +101,7 @@ __all__ = [
     "kinetic_energy",
     "load",
     "marginal",
+    "matrix_elements",
     "momentum_mean",
     "momentum_space",
     "momentum_variance",

@@ -51,6 +51,8 @@ class Outlook(NamedTuple):
     """Whether the wave is meant to be the lowest that there is."""
     transient: float = 0.0
     """The norm of what earlier growth of the bases has set ringing. It has been counted."""
+    share: float = 1.0
+    """The part of the nominal kinetic energy that no coupling of momenta can cancel."""
 
     def responses(self, kinetic: Array, hbar: float) -> tuple[Array, Array]:
         """Return the amplitude that a unit residual causes in modes of these energies, and which
@@ -102,7 +104,8 @@ class AxisBasis(FiniteBasis):
 
     @abstractmethod
     def matrices(self) -> Tensor:
-        """The potential's functions as real matrices ``(m, size, size)``, or diagonals."""
+        """The potential's functions with their derivatives, as real matrices ``(m, size, size)``,
+        or diagonals."""
 
     def outer_rows(self) -> Tensor | None:
         """A sketch of what those functions lead out of the basis; see `OperatorTrain.outer`."""
@@ -167,10 +170,11 @@ class AxisBasis(FiniteBasis):
         # The golden ratio keeps the times from locking to a period of the wave.
         times = turns * (np.arange(count) * (math.sqrt(5) - 1) / 2 % 1)
         phases = np.exp(1j * np.outer(times, self.energies))
-        kinetic = self.energies - self.holds_potential * problem.field_at_ends[:, None]
+        field = self.holds_potential * problem.sign * problem.field_at_ends[:, None]
+        kinetic = self.energies - field
         density, curvature = (
             float((abs((phases * rows[:, None]) @ spectral) ** 2).sum() / count)
             for rows in (self.faces, self.faces * kinetic)
         )
         energy = max(moments.kinetic, math.sqrt(curvature / max(density, TINY)))
-        return density, math.sqrt(2 * energy / problem.mass)
+        return density, 2 * math.sqrt(energy * problem.stiffness) / problem.hbar

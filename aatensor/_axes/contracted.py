@@ -88,7 +88,10 @@ class ContractedBasis(AxisBasis):
         self.modes, self.chosen, self.problem = modes, chosen, modes.problem
         self.requires_grad = modes.requires_grad
         self.size, self.device = int(chosen.sum()), modes.problem.functions.device
-        self.energies, self.kinetic = modes.energies[chosen], modes.kinetic[chosen]
+        self.energies, self.kinetic = (
+            self.problem.sign * modes.energies[chosen],
+            modes.kinetic[chosen],
+        )
         self.faces = modes.mesh.at_ends(modes.series[..., chosen])
         self._series = from_numpy(modes.series[..., chosen], self.device)
         self._rates = from_numpy(-1j / self.problem.hbar * self.energies, self.device)
@@ -123,14 +126,27 @@ class ContractedBasis(AxisBasis):
         """``(panels, nodes, size)``: its functions at the nodes of the mesh's rule."""
         return self.modes.rule.evaluated(to_numpy(self._series))
 
+    @remembered
+    def _slopes(self) -> Array:
+        """Likewise their derivatives."""
+        return self.modes.slopes_at_nodes(to_numpy(self._series))
+
     def outer_rows(self) -> Tensor:
         def make() -> Tensor:
             weights, functions = self.modes.rule.weights, to_numpy(self.modes.functions)
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (SKETCH, weights.size))
             values = self._values.reshape(weights.size, -1) * np.sqrt(weights).reshape(-1, 1)
             outside = signs - (signs @ values) @ values.T
-            rows = outside * functions.reshape(weights.size, -1).T[:, None]
-            return from_numpy(rows @ values, self._series.device)
+            roots, bras, kets = np.sqrt(weights).reshape(-1, 1), [outside], [values]
+            if self.problem.orders.any():
+                # Only what lies in the modes has a slope.
+                flat, shaped = self.modes.flat, (outside.T / roots).reshape(*weights.shape, -1)
+                series = flat @ (flat.T @ self.modes.rule.projected(shaped).reshape(len(flat), -1))
+                slopes = self.modes.slopes_at_nodes(series.reshape(*self._series.shape[:2], -1))
+                bras.append((slopes.reshape(weights.size, -1) * roots).T)
+                kets.append(self._slopes.reshape(weights.size, -1) * roots)
+            pairs = zip(functions.reshape(weights.size, -1).T, self.problem.orders, strict=True)
+            return from_numpy([(bras[a] * g) @ kets[b] for g, (a, b) in pairs], self._series.device)
 
         return remember(self, "outer rows", make)
 
@@ -175,7 +191,8 @@ class ContractedBasis(AxisBasis):
             return Leak(standing, frozen, np.zeros(len(populations) - self.size), by_element)
         image = self._image(sketch, moments.mean)
         # A fast mode that only follows the others has no phase of its own to get wrong.
-        fast = self.kinetic > 2 * outlook.available + moments.kinetic
+        share = outlook.share * min(1.0, self.problem.nominal / float(modes.stiffness.max()))
+        fast = share * self.kinetic > 2 * outlook.available + moments.kinetic
         ringing = populations.copy()
         ringing[self.chosen] *= fast * image.free * (not outlook.stationary)
         populations[self.chosen] *= ~fast
@@ -188,7 +205,9 @@ class ContractedBasis(AxisBasis):
         # A wave climbs a ladder of modes far beyond its mean energy, from the modes that feed it.
         feeders = (weighted / plain.clip(min=TINY**0.5)).clip(max=self.kinetic.max())
         rates = np.append(plain, image.beyond)
-        responses, resonant = outlook.responses(np.append(kinetic - feeders, image.energies), hbar)
+        responses, resonant = outlook.responses(
+            np.append(share * kinetic - feeders, share * image.energies), hbar
+        )
         squares = (rates * responses) ** 2
         # What is left out lowers the energy in second order, and that turns the phase.
         turns = rates**2 * responses / 2 * outlook.patience / hbar
@@ -216,9 +235,11 @@ class ContractedBasis(AxisBasis):
         A strong coupling can cancel the mean field, as a slit does a wall. A slow wave may then be
         a sum of modes of which each is fast.
         """
-        slopes = self.modes.mesh.slopes() @ self.modes.series[..., ~self.chosen]
-        slopes = slopes.reshape(self.modes.mesh.size, -1)
-        return _Eigenpairs(*np.linalg.eigh(self.problem.stiffness * slopes.T @ slopes))
+        modes, series = self.modes, self.modes.series[..., ~self.chosen]
+        slopes, fluxes = (
+            (t @ series).reshape(modes.mesh.size, -1) for t in (modes.mesh.slopes(), modes.flux)
+        )
+        return _Eigenpairs(*np.linalg.eigh(slopes.T @ fluxes))
 
     def _image(self, sketch: AxisSketch, energy: float) -> _Image:
         """Apply the coupling to a wave whose mean `energy` on this axis is given."""
@@ -227,15 +248,26 @@ class ContractedBasis(AxisBasis):
         parts = np.concatenate([parts, parts * self.kinetic[:, None]], 2)
         parts = np.ascontiguousarray(parts).view(float)
         functions, width = to_numpy(modes.functions), parts.shape[2] // 2
-        values = self._values.reshape(-1, self.size)
-        images = np.zeros((len(values), parts.shape[2]))
-        for function, factor in zip(functions.reshape(len(values), -1).T, parts[1:], strict=True):
-            images += function[:, None] * (values @ factor)
-        images = images.reshape(*functions.shape[:2], -1)
-        series = rule.projected(images).reshape(-1, parts.shape[2])
-        wave, image = self._values @ parts[0, :, :width], images[..., :width]
-        forces = (modes.field - energy) * wave + image
-        squares, energies = (part.sum(1) for part in modes.unresolved(forces))
+        orders, sign = self.problem.orders, self.problem.sign
+        kets = [self._values, self._slopes] if orders.any() else [self._values]
+        # The second of these acts on the slope of the bra.
+        images = np.zeros((len(kets), rule.weights.size, parts.shape[2]))
+        for g, (a, b), factor in zip(
+            functions.reshape(rule.weights.size, -1).T, orders, parts[1:], strict=True
+        ):
+            images[a] += g[:, None] * (kets[b].reshape(-1, self.size) @ factor)
+        images = images.reshape(len(kets), *rule.weights.shape, -1)
+        series, fluxes = rule.projected(images[0]), None
+        wave, image = self._values @ parts[0, :, :width], images[0, ..., :width]
+        if orders.any():
+            series += modes.mesh.derivative().transpose(0, 2, 1) @ rule.projected(images[1])
+            own = sign * modes.stiffness * (self._slopes @ parts[0, :, :width])
+            fluxes = own + images[1, ..., :width]
+        series, forces = (
+            series.reshape(-1, parts.shape[2]),
+            (sign * modes.field - energy) * wave + image,
+        )
+        squares, energies = (part.sum(1) for part in modes.unresolved(forces, fluxes))
         kinetic = energies / squares.clip(min=TINY)
         pushed, density = (rule.squares(part).sum(1) for part in (image, wave))
         strength = math.sqrt(pushed @ (pushed / density.clip(min=TINY)) / max(pushed.sum(), TINY))

@@ -1,6 +1,7 @@
 """`FourierAxis`: plane waves in a band of wave numbers, on a window of an axis."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
@@ -143,6 +144,23 @@ class FourierAxis(FiniteBasis):
     def lifted(self, values: Tensor, dim: int) -> Tensor:
         ascending = torch.fft.fft(values, dim=dim, norm="ortho").roll(-self.lowest, dim)
         return cast(Tensor, torch.fft.ifft(ascending, 2 * self.size, dim, norm="ortho"))
+
+    def operators(self, functions: Polynomial, orders: Array) -> Callable[[Tensor, int], Tensor]:
+        if self.mirrored:
+            return super().operators(functions, orders)
+        tables, numbers = self.multipliers(functions), np.sort(self.numbers)
+        bras, kets = (
+            from_numpy((s * numbers) ** orders[:, [k]], self.device)
+            for k, s in enumerate((-1j, 1j))
+        )
+
+        def apply(values: Tensor, dim: int) -> Tensor:
+            waves = torch.fft.fft(values.movedim(dim, -1)).roll(-self.lowest, -1)[..., None, :]
+            images = torch.fft.fft(torch.fft.ifft(waves * kets, 2 * self.size) * tables)
+            images = torch.fft.ifft((images[..., : self.size] * bras).roll(self.lowest, -1))
+            return cast(Tensor, images.movedim(-2, 0).movedim(-1, dim + 1))
+
+        return apply
 
     def wave_numbers(self, values: Tensor, dim: int) -> Tensor:
         if self.mirrored:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._accuracy import Account
 from .._bases.polynomial import Polynomial
-from .._cache import remember
+from .._cache import remember, remembered
 from .._domains.intervals import Interval
 from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from .._inputs.limits import check_size
@@ -51,7 +51,7 @@ class GridBasis(AxisBasis):
         self.step, self.device = problem.length / size, problem.functions.device
         self._period = size * (2 if problem.boundary == "wall" else 1)
         self._numbers = 2 * np.pi * np.fft.fftfreq(self._period, self.step)
-        self.energies = self.kinetic = problem.stiffness * self._numbers**2
+        self.energies = self.kinetic = problem.nominal * self._numbers**2
         # Each face is read at its nearest point.
         self.faces = np.exp(-1j * self.step * np.outer([0, 1], self._numbers)) / math.sqrt(
             problem.length
@@ -83,7 +83,18 @@ class GridBasis(AxisBasis):
         return waves.polynomial(self._periodic(columns, 0) * math.sqrt(self.size / self._period))
 
     def matrices(self) -> Tensor:
-        return self.problem.functions(from_numpy(self._x, self.device))[:, 0].real.T
+        values = self.problem.functions(from_numpy(self._x, self.device))[:, 0].real.T
+        if not self.problem.orders.any():
+            return values
+        kets = torch.eye(self.size, dtype=values.dtype, device=self.device), self._derivative
+        pairs = zip(values, self.problem.orders, strict=True)
+        return torch.stack([kets[a].T @ (g[:, None] * kets[b]) for g, (a, b) in pairs])
+
+    @remembered
+    def _derivative(self) -> Tensor:
+        eye = torch.eye(self.size, dtype=COMPLEX, device=self.device)
+        with np.errstate(divide="ignore"):
+            return self._filtered(eye, 0, np.log(1j * self._numbers))[: self.size].real
 
     def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
         exponents = -1j * span / self.problem.hbar * self.energies
@@ -106,7 +117,7 @@ class GridBasis(AxisBasis):
         self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
     ) -> Leak:
         top = math.sqrt(moments.populations[abs(self._numbers) > _TOP * math.pi / self.step].sum())
-        responses, resonant = outlook.responses(self.energies, self.problem.hbar)
+        responses, resonant = outlook.responses(outlook.share * self.energies, self.problem.hbar)
         amplitudes = responses * (self._aliasing(sketch) if sketch else 0)
         fed, following = (float(np.linalg.norm(amplitudes[k])) for k in (resonant, ~resonant))
         too_fast = len(self.problem.edges) == 2 and top > WAVE_TO_BLAME * (fed + following)
@@ -119,6 +130,11 @@ class GridBasis(AxisBasis):
         """Return the residual at each wave number. Multiplying by the potential commutes with a
         shift of the grid, unless it aliases."""
         factors = from_numpy(sketch.factors.transpose(1, 0, 2), self.device)
+        if (orders := self.problem.orders).any():
+            # A derivative on the bra is left out, but for its size.
+            slopes = torch.tensordot(self._derivative + 0j, factors, 1)
+            factors = torch.where(from_numpy(orders[:, 1:] > 0, self.device), slopes, factors)
+            factors = factors * from_numpy((math.pi / self.step) ** orders[:, :1], self.device)
         here, there = (self._functions_at(shift)[:, None] for shift in (0.0, SHIFT))
         defect = self._shifted(here @ factors, SHIFT) - there @ self._shifted(factors, SHIFT)
         return np.asarray(np.linalg.norm(self.spectral(to_numpy(defect[:, 0])), axis=1))

@@ -1,6 +1,8 @@
 """`LevelBasis`: the axis of coupled levels, whose basis is complete."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,7 +10,7 @@ from torch import Tensor
 
 from .._accuracy import ROUNDING
 from .._bases.polynomial import Polynomial
-from .._functions.finite import FiniteBasis
+from .._functions.finite import FiniteBasis, each_along
 from .._functions.levels import cell_values, matrices, pixels
 from .._inputs.arrays import Array, from_numpy, to_numpy
 from .._networks.residual import AxisSketch
@@ -16,10 +18,9 @@ from .base import AxisBasis, EnergyMoments, Leak, Outlook
 from .problem import AxisProblem
 
 
-@dataclass(frozen=True)
-class Levels(FiniteBasis):
-    size: int
-    device: torch.device
+class _OnLevels(FiniteBasis):
+    def operators(self, functions: Polynomial, orders: Array) -> Callable[[Tensor, int], Tensor]:
+        return partial(each_along, matrices(functions, self.size).to(self.device))
 
     def coordinates(self, functions: Polynomial) -> Tensor:
         return cell_values(functions, self.size, self.size)
@@ -28,7 +29,13 @@ class Levels(FiniteBasis):
         return pixels(columns, self.size)
 
 
-class LevelBasis(AxisBasis):
+@dataclass(frozen=True)
+class Levels(_OnLevels):
+    size: int
+    device: torch.device
+
+
+class LevelBasis(_OnLevels, AxisBasis):
     """Its own Hamiltonian is the mean potential of each level, if the other axes hold theirs."""
 
     def __init__(self, problem: AxisProblem, holds_potential: bool) -> None:
@@ -37,12 +44,6 @@ class LevelBasis(AxisBasis):
         field = to_numpy(matrices(problem.mean_field, self.size)[0].real)
         self.energies, self.kinetic = field.diagonal() * holds_potential, np.zeros(self.size)
         self.faces = np.zeros((2, self.size))
-
-    def coordinates(self, functions: Polynomial) -> Tensor:
-        return cell_values(functions, self.size, self.size)
-
-    def polynomial(self, columns: Tensor) -> Polynomial:
-        return pixels(columns, self.size)
 
     def matrices(self) -> Tensor:
         return matrices(self.problem.functions, self.size).real

@@ -103,16 +103,22 @@ class ElementRule(NamedTuple):
         inside = _integration(values.shape[1]) @ values * self.weights.sum(1)[:, None, None]
         return np.asarray(inside + (before - before[self._starts[self.element]]))
 
-    def unresolved(self, forces: Array) -> tuple[Array, Array]:
+    def unresolved(
+        self, forces: Array, fluxes: Array | None, stiffness: Array
+    ) -> tuple[Array, Array]:
         """Return the squared norms of ``e`` and of ``e'`` on each element, ``(elements, m)``, where
-        ``e''`` is the part of real `forces` that no second derivative on the mesh can balance.
+        ``(stiffness e')'`` is the part of ``forces - fluxes'`` that the mesh cannot balance. The
+        second has the weight `stiffness`, and so is an energy. All are real.
 
         This is the element residual method: ``e`` is the error of Galerkin's solution, but for
         terms of higher order, and its slope gives that of the energy.
         """
         rest = forces - self.evaluated(self.projected(forces)[:, :-2])
         slope = self._antiderivative(rest)
-        return self.squares(self._antiderivative(slope)), self.squares(slope)
+        if fluxes is not None:
+            slope -= fluxes - self.evaluated(self.projected(fluxes)[:, :-1])
+        slope /= stiffness
+        return self.squares(self._antiderivative(slope)), self.squares(slope * np.sqrt(stiffness))
 
     def matrices(self, values: Tensor) -> Tensor:
         """``(m, elements, degree + 1, degree + 1)``: multiplication by real `values`."""
@@ -197,6 +203,10 @@ class Mesh:
         roots = _roots(self.degree)
         table = legendre.legder(np.diag(roots)) / roots[:-1, None]
         return np.asarray(table * (2 / self.widths)[:, None, None])
+
+    def derivative(self) -> Array:
+        """As `slopes`, but square."""
+        return np.pad(self.slopes(), ((0, 0), (0, 1), (0, 0)))
 
     def unknowns(self, boundary: Boundary) -> tuple[Array, int]:
         """The unknown of each shape function, and their count, which stands for "none"."""

@@ -88,10 +88,17 @@ class Modes:
         values = self.rule.values(problem.mean_field)
         self.field = to_numpy(values.real)
         """The mean field at the nodes of `rule`."""
+        self.stiffness = problem.stiffness_at(self.rule.x)[..., None]
         slopes, field = mesh.slopes(), to_numpy(self.rule.matrices(values)[0])
-        hamiltonian = problem.stiffness * slopes.transpose(0, 2, 1) @ slopes + field
-        self.energies, self.series = self._diagonalised(hamiltonian)
-        self.kinetic = problem.stiffness * ((slopes @ self.series) ** 2).sum((0, 1))
+        self.flux = problem.nominal * slopes
+        """From a series to that of its slope times the stiffness, on each element."""
+        if problem.mobility is not None:
+            table = self.rule.matrices(from_numpy(self.stiffness, values.device))[0]
+            self.flux = to_numpy(table)[:, :-1, :-1] @ slopes
+        self.energies, self.series = self._diagonalised(
+            slopes.transpose(0, 2, 1) @ self.flux + field
+        )
+        self.kinetic = ((slopes @ self.series) * (self.flux @ self.series)).sum((0, 1))
 
     def _diagonalised(self, hamiltonian: Array) -> tuple[Array, Array]:
         """It solves for ``1 / (E - shift)``, so that low energies keep all their digits however
@@ -119,11 +126,13 @@ class Modes:
         vectors = np.pad(vectors[:, sound] / np.sqrt(inverses[sound]), ((0, 1), (0, 0)))
         return low - depth + depth / inverses[sound], shapes @ vectors[index]
 
-    def unresolved(self, forces: Array) -> tuple[Array, Array]:
+    def unresolved(self, forces: Array, fluxes: Array | None = None) -> tuple[Array, Array]:
         """``(elements, m)``: the squared amplitudes of what `forces`, ``(V - E)`` times a wave, do
-        beyond the mesh, and the energies of that."""
-        squares, slopes = self.rule.unresolved(forces / self.problem.stiffness)
-        return squares, self.problem.stiffness * slopes
+        beyond the mesh, and the energies of that. `fluxes` act on the slope of the bra."""
+        return self.rule.unresolved(forces, fluxes, self.stiffness)
+
+    def slopes_at_nodes(self, series: Array) -> Array:
+        return self.rule.evaluated(self.mesh.slopes() @ series)
 
     def errors(self, populations: Array, patience: float) -> Array:
         """Return each element's share of the squared error of modes that move freely."""
@@ -132,7 +141,10 @@ class Modes:
         if known is None or known[0].shape[1] < count:
             values = self.rule.evaluated(self.series[..., :count])
             forces = (self.field - self.energies[:count]) * values
-            known = keep(self, "errors", self.unresolved(forces))
+            fluxes = None
+            if self.problem.mobility is not None:
+                fluxes = self.stiffness * self.slopes_at_nodes(self.series[..., :count])
+            known = keep(self, "errors", self.unresolved(forces, fluxes))
         (squares, energies), populations = (part[:, :count] for part in known), populations[:count]
         shifts = energies.sum(0).clip(min=TINY)
         # However wrong a mode or its phase is, its error is at most twice its amplitude.
@@ -154,7 +166,8 @@ class Modes:
             depths = depths * tapers[0].clip(max=1) * tapers[1].clip(max=1)
         deepest = np.full(len(mesh.widths), -np.inf)
         np.maximum.at(deepest, rule.element, depths.max(1))
-        cutoffs = problem.stiffness * (2 * mesh.degree / mesh.widths) ** 2
+        middles = (mesh.breaks[:-1] + mesh.breaks[1:]) / 2
+        cutoffs = problem.stiffness_at(middles) * (2 * mesh.degree / mesh.widths) ** 2
         rough = self.unresolved(depths[..., None])[1][:, 0] / mesh.widths > _SEEN**2 * cutoffs
         return np.asarray((deepest > 0) & (rough | (deepest > _HELD * cutoffs)))
 
@@ -199,7 +212,16 @@ class Modes:
     @remembered
     def multipliers(self) -> Tensor:
         """The potential's functions as matrices on each element."""
-        return self.rule.matrices(self.functions)
+        tables, orders = self.rule.matrices(self.functions), self.problem.orders.tolist()
+        if not self.problem.orders.any():
+            return tables
+        slope = from_numpy(self.mesh.derivative(), tables.device)
+        right = [
+            table @ slope if b else table for table, (_, b) in zip(tables, orders, strict=True)
+        ]
+        return torch.stack(
+            [slope.mT @ t if a else t for t, (a, _) in zip(right, orders, strict=True)]
+        )
 
     def settled(self, measure: Callable[["Modes"], Array], level: float) -> "Modes":
         """Refined until the errors that `measure` gives are within `level`, or stop falling."""
@@ -293,7 +315,7 @@ def plan_for(problem: AxisProblem, profile: Polynomial, level: float, coupled: b
     def wave_number(x: Array) -> Array:
         drop = high - to_numpy(problem.mean_field(from_numpy(x, profile.device))[:, 0, 0].real)
         squares = min(fastest, most_unknowns(1) * math.pi / problem.length * 4) ** 2
-        return np.sqrt((squares + drop / problem.stiffness).clip(min=0))
+        return np.sqrt((squares + drop / problem.stiffness_at(x)).clip(min=0))
 
     size, make = Mesh.following(problem.pins, wave_number)
     most = most_unknowns(problem.ndim)

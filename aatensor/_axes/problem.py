@@ -7,11 +7,13 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 import scipy.fft
+import torch
+from torch import Tensor
 
 from .._bases.polynomial import Polynomial
 from .._cache import remember, remembered
 from .._domains.intervals import Interval, breaks_within
-from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from .._inputs.arrays import EPSILON, TINY, Array, from_numpy, to_numpy
 from .._linalg.scaled import magnitude, norm
 from .._networks.sketches import mixer
 from .._operators.features import JUMP, KINK
@@ -39,6 +41,9 @@ _POINTS_PER_PANEL = 32
 _MOST_CUT = 1e-2
 """Data that are larger at an open face are still resolved as if they were only this."""
 
+_LOOKS = 33
+"""Points at which a mass that varies is read."""
+
 _SKIN = 20
 """Decay lengths into a wall that one element can follow, and after which little is left."""
 
@@ -56,6 +61,12 @@ class AxisProblem:
     the rest of the potential."""
     ndim: int
     ends: SteepEnds | None
+    orders: Array
+    """Those of the derivatives that go with each of `functions`."""
+    mobility: Polynomial | None
+    """If the mass is not the constant `mass`: the kinetic energy over the squared wave number."""
+    sign: int
+    """The axis's own Hamiltonian is this times that of `mobility` and `mean_field`."""
     requires_grad = False
     """Bases are chosen without gradients."""
 
@@ -64,9 +75,21 @@ class AxisProblem:
         return self.side[1] - self.side[0]
 
     @property
-    def stiffness(self) -> float:
-        """The kinetic energy is this times the squared wave number."""
+    def nominal(self) -> float:
+        """The kinetic energy of `mass` is this times the squared wave number."""
         return self.hbar**2 / (2 * self.mass)
+
+    def stiffness_at(self, x: Array) -> Array:
+        """Return the kinetic energy over the squared wave number."""
+        if self.mobility is None:
+            return np.full(x.shape, self.nominal)
+        values = self.mobility(from_numpy(x.ravel(), self.mobility.device))
+        return to_numpy(values.real).reshape(x.shape).clip(min=EPSILON * self.nominal)
+
+    @remembered
+    def stiffness(self) -> float:
+        """Its typical value."""
+        return float(np.median(self.stiffness_at(np.linspace(*self.side, _LOOKS))))
 
     @property
     def is_singular(self) -> bool:
@@ -85,6 +108,11 @@ class AxisProblem:
     def edges(self) -> Array:
         """The ends, and the points at which the potential jumps or has a kink."""
         varying, inner = self.varying, self.varying.breaks[1:-1]
+        if self.mobility is not None:
+            # A change of the mass counts as the energy of the potential, or of a slow wave.
+            energy = float(magnitude(varying.coefficients).max()) + self.nominal / self.length**2
+            mobility = self.mobility.coefficients * (energy / self.nominal)
+            varying = Polynomial(varying.breaks, torch.cat([varying.coefficients, mobility], 2))
         if not len(inner):
             return np.array(self.side)
         weights, reach = np.ones(len(inner)), np.full(len(inner), self.length)
@@ -169,10 +197,15 @@ class AxisProblem:
         return beyond, math.pi / self.length * (1 + (self.boundary == "periodic"))
 
 
-def density_rule(profile: Polynomial, other: Polynomial) -> tuple[Array, Array]:
-    """The weights of a rule for the density of `profile`, and `other` at its nodes."""
+def rule_for(profile: Polynomial, other: Polynomial) -> tuple[Tensor, Array]:
+    """Return the nodes and weights of a rule for the square of `profile` times `other`."""
     breaks = breaks_within(profile.support, np.append(profile.breaks, other.breaks))
     x, weights = composite_rule(breaks, profile.terms + other.terms // 2)
-    points = from_numpy(x.ravel(), profile.device)
+    return from_numpy(x.ravel(), profile.device), weights.ravel()
+
+
+def density_rule(profile: Polynomial, other: Polynomial) -> tuple[Array, Array]:
+    """The weights of a rule for the density of `profile`, and `other` at its nodes."""
+    points, weights = rule_for(profile, other)
     density = (abs(to_numpy(profile(points)[:, 0])) ** 2).sum(1)
-    return weights.ravel() * density, to_numpy(other(points)[:, 0].real)
+    return weights * density, to_numpy(other(points)[:, 0].real)

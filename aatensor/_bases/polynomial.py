@@ -194,6 +194,10 @@ class Polynomial(Basis):
         slopes = self.chopped().calculus(legendre.legder, -1)
         return self._with(slopes).on(self.breaks, self.terms)
 
+    def derivatives(self, count: int) -> list["Polynomial"]:
+        """Itself and its first `count` derivatives."""
+        return [self, *self.derivative().derivatives(count - 1)] if count else [self]
+
     def antiderivative(self) -> "Polynomial":
         """The integral from the lower end, on the support."""
         series = self.calculus(partial(legendre.legint, lbnd=-1), 1)

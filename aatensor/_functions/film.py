@@ -13,7 +13,7 @@ from .._bases.polynomial import Polynomial
 from .._cache import remember, remembered
 from .._domains.box import BoxDomain, sides
 from .._domains.intervals import Interval, overlap
-from .._inputs.arrays import from_numpy
+from .._inputs.arrays import Array, from_numpy
 from .._linalg.scaled import Scaled
 from .._linalg.train import block_sum, spread
 from .._networks.operators import Block
@@ -75,6 +75,18 @@ class Film:
         summed = block_sum([[core.flatten(1, 2) for core in train] for train in trains])
         cores = (core.unflatten(1, (math.isqrt(core.shape[1]), -1)) for core in summed)
         return partial(_applied, [Block(c if c.imag.any() else c.real.contiguous()) for c in cores])
+
+    def elements(
+        self, cores: Sequence[Tensor], functions: Sequence[Polynomial], orders: Sequence[Array]
+    ) -> Tensor:
+        """Return those of an operator, whose `cores` combine the `FiniteBasis.operators` of these
+        `functions` and `orders`."""
+        image = self.values[None]
+        for dim, (axis, core, own) in enumerate(zip(self.axes, cores, functions, strict=True)):
+            make = partial(axis.operators, own, orders[dim])
+            acted = remember(own, ("operators", dim), make, (axis,))(image, dim + 2)
+            image = torch.tensordot(core.to(image.device), acted, ([1, 0], [0, 1]))
+        return _inner(self.values, image[0])
 
     def within(self, box: Sequence[Interval]) -> Tensor:
         """Return the squared norm that lies in a `box` on the last axes."""

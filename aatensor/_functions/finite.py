@@ -1,7 +1,8 @@
 """`FiniteBasis`: orthonormal functions of one variable, in which a solver holds a wave."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from .._bases.polynomial import Polynomial
 from .._cache import once_each, remember
 from .._domains.intervals import breaks_within
-from .._inputs.arrays import COMPLEX, from_numpy
+from .._inputs.arrays import COMPLEX, Array, from_numpy
 from .._linalg.train import Train, identity_core
 from .._special import composite_rule
 from .term import Term
@@ -54,12 +55,27 @@ class FiniteBasis(ABC):
 
     def multipliers(self, functions: Polynomial) -> Tensor:
         """Return `functions` as matrices ``(m, n, n)``, or diagonals, on `lifted` coordinates."""
+        return self._matrices(functions, np.zeros((functions.size, 2), int))
+
+    def _matrices(self, functions: Polynomial, orders: Array) -> Tensor:
         own = self.members()
         breaks = breaks_within(own.support, np.append(own.breaks, functions.breaks))
         rule = composite_rule(breaks, own.terms + functions.terms // 2)
         x, weights = (from_numpy(part.ravel(), self.device) for part in rule)
-        values, factors = own(x)[:, 0], functions(x)[:, 0] * weights[:, None]
-        return torch.stack([values.mH @ (values * factor[:, None]) for factor in factors.T])
+        values = [part(x)[:, 0] for part in own.derivatives(orders.max())]
+        pairs = zip(
+            (functions(x.to(functions.device))[:, 0].to(self.device) * weights[:, None]).T,
+            orders,
+            strict=True,
+        )
+        return torch.stack([values[a].mH @ (values[b] * g[:, None]) for g, (a, b) in pairs])
+
+    def operators(self, functions: Polynomial, orders: Array) -> Callable[[Tensor, int], Tensor]:
+        """Return the map that applies ``m`` operators along a dimension, and stacks the images.
+
+        Each is one of `functions` between the derivatives of these `orders`, ``(m, 2)``.
+        """
+        return partial(each_along, self._matrices(functions, orders))
 
     def lifted(self, values: Tensor, dim: int) -> Tensor:
         """Return the coordinates along `dim` in the form on which `multipliers` act."""
@@ -81,6 +97,11 @@ class FiniteBasis(ABC):
 def along(matrices: Tensor, values: Tensor, dim: int) -> Tensor:
     """Apply a matrix along one dimension."""
     return torch.tensordot(matrices, values, ([1], [dim])).movedim(0, dim)
+
+
+def each_along(matrices: Tensor, values: Tensor, dim: int) -> Tensor:
+    """Apply each of some matrices along one dimension, and stack the images."""
+    return torch.tensordot(matrices, values, ([2], [dim])).movedim(1, dim + 1)
 
 
 def densities(values: Tensor, *dims: int) -> Tensor:

@@ -26,7 +26,8 @@ class Metadata:
     """One for all axes, or one for each."""
     hbar: float | None = None
     disputed: tuple[str, ...] = ()
-    """Those of "mass" and "hbar" on which its operands disagreed; the first one's is kept."""
+    """Those of "mass" and "hbar" on which its operands disagreed, of which the first one's is kept;
+    or which was not constant in its Hamiltonian."""
     rings: tuple[int, ...] = ()
     """The axes on which the two faces of its box are one point."""
 

@@ -8,10 +8,11 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
+from .._bases.polynomial import Polynomial
 from .._cache import keep, recall
 from .._domains.box import BoxDomain, sides
 from .._domains.intervals import Interval
-from .._inputs.arrays import from_numpy
+from .._inputs.arrays import Array, from_numpy
 from .._linalg.scaled import Scaled
 from .expansion import Expansion
 from .film import Film
@@ -84,6 +85,13 @@ class Snapshot:
         """Return the expectation of a `function` of the last axes, which `is_plain`."""
         measure = partial(Film.integrals, function=function)
         return self._read(("mean", function), measure) / self._square()
+
+    def expectation(
+        self, cores: Sequence[Tensor], functions: Sequence[Polynomial], orders: Sequence[Array]
+    ) -> Tensor:
+        """Return that of an operator, as `Film.elements` takes it."""
+        measure = partial(Film.elements, cores=cores, functions=functions, orders=orders)
+        return self._read(("operator", cores[0]), measure) / self._square()
 
     def probability(self, box: Sequence[Interval]) -> Tensor:
         """Return the share of the squared norm that lies in a `box` on the last axes."""

@@ -1,4 +1,4 @@
-"""The only imports that point up: what a method of `SeparatedFunction` needs from above it.
+"""The only imports that point up: what a method of a public class needs from above it.
 
 Each is made when it is called, so the layers still load from the bottom.
 """
@@ -18,6 +18,12 @@ def saver() -> Callable[..., None]:
     from .._storage.files import save
 
     return save
+
+
+def averager() -> Callable[..., Any]:
+    from .._observables.overlaps import expectation
+
+    return expectation
 
 
 def history_plotter() -> Callable[..., Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -20,8 +21,11 @@ from .._functions.sizes import has_nodes
 from .._functions.term import multiplied
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined
 from .._inputs.arrays import COMPLEX, from_numpy
+from .._operators.algebra.operator import Operator, as_operator
+from .._operators.matrix import MatrixPotential
 from .._solvers.evolution import at_each_time
 from .density import probability
+from .elements import mean_of
 from .state import check_bright, checked_state, intervals_of, norm_of, over_norms, quick_state
 
 _CUT_OFF, _WORTH_NOTING = 1e-6, 1e-8
@@ -31,10 +35,16 @@ probability outside the window gets a warning."""
 
 def expectation(
     u: WaveFunction | Sequence[WaveFunction],
-    V: SeparatedFunction,
+    V: SeparatedFunction | Operator | MatrixPotential,
     over: BoxDomain | None = None,
 ) -> Tensor:
-    """The mean of `V`, a complex number. Like all data, `V` is zero outside its box or window."""
+    """The mean of a function or an operator, a complex number.
+
+    Like all data, `V` is zero outside its box or window. An operator warns if `u` reaches there.
+    """
+    if isinstance(V, (Operator, MatrixPotential)):
+        alone = partial(mean_of, A=cast(Operator, as_operator(V)), over=over)
+        return at_each_time(u, alone).to(COMPLEX) if isinstance(u, Sequence) else alone(u)
     if isinstance(u, Sequence):
         check_function(V, "V")
 

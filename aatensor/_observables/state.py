@@ -122,7 +122,8 @@ def _undisputed(u: WaveFunction, name: str) -> Metadata:
     metadata = metadata_of(joined(u)).keeping_axes(range(first_axis(u), joined(u).ndim))
     if name in metadata.disputed:
         warn(
-            f"u is made of waves that differ in {name}, so the first one's is used; pass {name}=",
+            f"u is made of waves that differ in {name}, or comes from a Hamiltonian that has no "
+            f"constant one, so the value is a guess; pass {name}=",
             UserWarning,
         )
     return metadata

@@ -28,6 +28,7 @@ _FAINT = 1e-2
 
 
 class Features(NamedTuple):
+    is_continuous: bool
     is_smooth: bool
     """Whether there is no jump and no kink, beyond those that its own errors make."""
     mirrors: bool
@@ -55,6 +56,7 @@ class Features(NamedTuple):
             return bool(small.all())
 
         return cls(
+            len(widths) == 1 or are_small(values[1:-1], 0 * slopes[1:-1]),
             len(widths) == 1 or are_small(values[1:-1], slopes[1:-1]),
             are_small(0 * values[[0, -1]], slopes[[0, -1]]),
             are_small(values[:1] + values[-1:], slopes[:1] + slopes[-1:]),

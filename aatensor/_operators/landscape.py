@@ -8,8 +8,9 @@ import numpy as np
 from .._bases.polynomial import Polynomial
 from .._cache import once_each, remembered
 from .._functions.levels import matrices
-from .._inputs.arrays import Array, from_numpy, to_numpy
+from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .singular import SteepEnds
+from .train import symbols
 
 _LOOKS = 256
 """Equal cells on each axis. More points follow the panels of the potential."""
@@ -22,6 +23,34 @@ _SWEEPS = 3
 
 _STRIDE = 1 / 12
 """The share of an axis's points by which a search for a local well may move at once."""
+
+_FASTEST = 1e6
+"""A search of phase space goes up to so many times the typical wave number. One that ends beyond
+the root of this has run away."""
+
+
+class Momenta(NamedTuple):
+    """For each axis."""
+
+    stiffnesses: Array
+    """Of a kinetic energy that is added to the operator."""
+    typical: Array
+    """The wave number that the potential can give."""
+
+    def runaway(self, numbers: Array) -> int | None:
+        """Return the axis on which the wave `numbers` of a point have run away, if any."""
+        excess = abs(numbers) / self.typical.clip(min=TINY)
+        return int(excess.argmax()) if excess.max() > _FASTEST**0.5 else None
+
+
+class Summits(NamedTuple):
+    """Where the searches have ended."""
+
+    places: Array
+    """``(searches, n)``: indices into `Landscape.tables`."""
+    numbers: Array
+    """Likewise the wave numbers."""
+    values: Array
 
 
 class Table(NamedTuple):
@@ -48,11 +77,13 @@ class Landscape:
         self,
         cores: Sequence[Array],
         functions: Sequence[Polynomial],
+        orders: Sequence[Array],
         ends: Sequence[SteepEnds | None],
         levels: int,
     ) -> None:
         """The arguments are those of a `Potential`."""
         self.cores, self.functions, self.ends, self.levels = cores, functions, ends, levels
+        self.orders = orders
         self._matrices = to_numpy(matrices(functions[0], levels).real) if levels else None
 
     @remembered
@@ -70,11 +101,14 @@ class Landscape:
         weights: Array,
         mixture: Array | None = None,
         local: bool = False,
-    ) -> tuple[Array, Array]:
-        """Return maxima of ``score(V)``: their indices ``(k, n)`` into `tables`, and ``V`` there.
+        momenta: Momenta | None = None,
+    ) -> Summits:
+        """Return maxima of ``score(V)``.
 
         `weights` are those of the channels. With levels, ``V`` is the expectation in a `mixture`
-        of them, or else any entry. A `local` search stays on the hill where it starts.
+        of them, or else any entry. A `local` search stays on the hill where it starts. With
+        `momenta`, ``V`` is the classical energy, and each wave number is the one that lowers it
+        most.
         """
         cores = [np.tensordot(weights, self.cores[0], 1)[None], *self.cores[1:]]
         rng, values = np.random.default_rng(0), [table.values for table in self.tables]
@@ -82,35 +116,75 @@ class Landscape:
             values[0] = self.means_in(mixture)[None]
         places = np.stack([rng.integers(0, len(v), _STARTS) for v in values], 1)
         # A fitted potential may hold its true well only near the middle, and fall away elsewhere.
-        places[0] = [len(v) // 2 for v in values]
-        for _ in range(3 * _SWEEPS if local else _SWEEPS):
-            rights, before = [np.ones((_STARTS, 1))], places.copy()
+        places[0], numbers = [len(v) // 2 for v in values], np.zeros(places.shape)
+        if momenta is not None:
+            # Some start fast, to find out whether the momenta of two axes lower the energy
+            # together.
+            numbers[-_STARTS // 4 :] = rng.uniform(-_FASTEST, _FASTEST, (_STARTS // 4, len(cores)))
+            numbers *= momenta.typical * [orders.any() for orders in self.orders]
+
+        def here(j: int) -> Array:
+            return self.at_wave_numbers(j, values[j][places[:, j]], numbers[:, j])
+
+        for _ in range(3 * _SWEEPS if local or momenta else _SWEEPS):
+            rights, before = [np.ones((_STARTS, 1))], (places.copy(), numbers.copy())
             for j in range(len(cores) - 1, 0, -1):
-                step = values[j][places[:, j]] @ cores[j]
-                rights.append((step * rights[-1]).sum(2).T)
+                rights.append(((here(j) @ cores[j]) * rights[-1]).sum(2).T)
             left = np.ones((_STARTS, 1))
             for j, core in enumerate(cores):
                 fibres = np.tensordot(left, core, 1)
-                scores = score((fibres @ rights.pop()[..., None])[..., 0] @ values[j].T)
+                field = (fibres @ rights.pop()[..., None])[..., 0]
+                heights, best = self._along(j, field, values[j], momenta)
+                scores = score(heights)
                 if local:
                     steps = abs(np.arange(len(values[j])) - places[:, j, None])
                     scores = np.where(steps <= _STRIDE * len(values[j]), scores, -np.inf)
                 places[:, j] = scores.argmax(1)
-                left = (values[j][places[:, j], None] @ fibres)[:, 0]
-            if np.array_equal(places, before):
+                numbers[:, j] = 0 if best is None else best[np.arange(_STARTS), places[:, j]]
+                left = (here(j)[:, None] @ fibres)[:, 0]
+            if np.array_equal(places, before[0]) and np.array_equal(numbers, before[1]):
                 break
-        return places, left[:, 0]
+        kinetic = 0 if momenta is None else numbers**2 @ momenta.stiffnesses
+        return Summits(places, numbers, left[:, 0] + kinetic)
+
+    def at_wave_numbers(self, j: int, values: Array, numbers: Array) -> Array:
+        """Return `values` ``(..., m)`` of an axis's functions, with their derivatives of a wave."""
+        orders = self.orders[j]
+        return values * symbols(orders, numbers[..., None]) if orders.any() else values
+
+    def _along(
+        self, j: int, field: Array, values: Array, momenta: Momenta | None
+    ) -> tuple[Array, Array | None]:
+        """Return the heights of each `field` at the points of an axis, and the best wave
+        numbers."""
+        degrees = self.orders[j].sum(1)
+        if not degrees.any():
+            return field @ values.T, None
+        field = field * symbols(self.orders[j], 1.0)
+        still, linear, square = (
+            field[:, degrees == d] @ values[:, degrees == d].T for d in range(3)
+        )
+        if momenta is None:
+            return still, None
+        # A mass may become infinite right at a face, and that is no way to run away.
+        square[:, [0, -1]] = square[:, [1, -2]]
+        square, most = square.real + momenta.stiffnesses[j], _FASTEST * momenta.typical[j]
+        bounded = 2 * most * square > abs(linear.real)
+        best = np.where(bounded, -linear.real / np.where(bounded, 2 * square, 1), 0)
+        best = np.where(bounded, best, np.where(linear.real > 0, -most, most))
+        return still + (linear.real + square * best) * best, best
 
     def means_in(self, mixture: Array) -> Array:
         """Return the expectations of the level axis's functions in a unit vector of levels."""
         assert self._matrices is not None
         return np.asarray(self._matrices @ mixture @ mixture.conj())
 
-    def lowest_mixture(self, weights: Array, place: Array) -> tuple[float, Array]:
-        """Return the lowest eigenpair of the matrix of levels, at these indices into `tables`."""
+    def lowest_mixture(self, weights: Array, means: Sequence[Array]) -> tuple[float, Array]:
+        """Return the lowest eigenpair of the matrix of levels, where the functions of the other
+        axes have these `means`."""
         right = np.ones(1)
-        for j in range(len(self.cores) - 1, 0, -1):
-            right = (self.tables[j].values[place[j]] @ self.cores[j]) @ right
+        for mean, core in zip(means[::-1], self.cores[:0:-1], strict=True):
+            right = (mean @ core) @ right
         matrix = np.tensordot(weights @ (self.cores[0] @ right), cast(Array, self._matrices), 1)
         values, vectors = np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
         return float(values[0]), vectors[:, 0]
@@ -123,7 +197,9 @@ class Landscape:
         """Return each level, and equal mixtures of two that are coupled, which can be lower."""
         if self._matrices is None:
             return [None]
-        real = not any(core.imag.any() for core in self.cores)
+        real = not any(
+            c.imag.any() or o.any() for c, o in zip(self.cores, self.orders, strict=True)
+        )
         eye, phases = np.eye(self.levels), (1, -1) if real else (1, -1, 1j, -1j)
         pairs = np.argwhere(np.triu(self._matrices.any(0) | self._matrices.any(0).T, 1))
         return [*eye, *((eye[i] + phase * eye[j]) / 2**0.5 for i, j in pairs for phase in phases)]
@@ -132,4 +208,4 @@ class Landscape:
         self, part: Callable[[Array], Array], weights: Array, mixtures: Sequence[Array | None]
     ) -> float:
         """Return about the highest value of ``part(V)`` in any of the `mixtures`."""
-        return max(float(part(self.climbed(part, weights, v)[1]).max()) for v in mixtures)
+        return max(float(part(self.climbed(part, weights, v).values).max()) for v in mixtures)

@@ -75,12 +75,8 @@ def train_of_products(
     products = [_with_callables_only(*product) for product in products]
     products = [product for product in products if product[0]]
     shapes, index = _distinct_factors(products, box, breaks)
-    remainders = _Remainders(box.ndim)
-    starting: list[dict[int, complex]] = [defaultdict(complex) for _ in shapes]
-    for weight, factors in products:
-        named = [(axis, index[axis][id(factor)]) for axis, factor in factors] or [(0, 0)]
-        starting[named[0][0]][remainders.of(named)] += weight
-    cores = _cores(starting, remainders, [len(row) for row in shapes], alike)
+    named = [(weight, [(j, index[j][id(f)]) for j, f in factors]) for weight, factors in products]
+    cores = indexed_cores(named, [len(row) for row in shapes], alike)
     used = [np.flatnonzero(core.any((0, 2))).tolist() or [0] for core in cores]
     entries = [[row[k] for k in kept] for row, kept in zip(shapes, used, strict=True)]
     tables, bases = factor_bases(entries, box, breaks)
@@ -88,6 +84,19 @@ def train_of_products(
     if not any(basis.requires_grad for basis in bases):
         cores = _without_related_factors(cores, bases, box)
     return as_data(Term.of([from_numpy(core, CPU) for core in cores], bases), box)
+
+
+def indexed_cores(
+    products: Sequence[tuple[complex, Sequence[tuple[int, int]]]],
+    sizes: Sequence[int],
+    alike: bool = False,
+) -> list[Array]:
+    """Return the cores of `products` whose factors are indices below `sizes`. Index 0 is 1."""
+    remainders = _Remainders(len(sizes))
+    starting: list[dict[int, complex]] = [defaultdict(complex) for _ in sizes]
+    for weight, factors in products:
+        starting[factors[0][0] if factors else 0][remainders.of(factors or [(0, 0)])] += weight
+    return _cores(starting, remainders, sizes, alike)
 
 
 def _with_callables_only(weight: complex, factors: Sequence[tuple[int, Any]]) -> Product:

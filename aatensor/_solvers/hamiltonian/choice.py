@@ -11,9 +11,9 @@ from ..._axes.fourier import FourierAxis
 from ..._axes.grid import points_for
 from ..._functions.finite import densities
 from ..._functions.levels import cell_values
+from ..._functions.profiles import profiles
 from ..._inputs.arrays import to_numpy
 from ..._inputs.checks import per_axis
-from .data import profiles
 from .equation import Equation
 from .fourier.marginals import Outline, of_data
 from .fourier.steering import CALLS, Start
@@ -135,6 +135,8 @@ def _outline(planner: Planner, level: float) -> tuple[Outline, bool]:
 def grid_start(equation: Equation, settings: Settings, time: float) -> Start | None:
     """Return the start of a run on Fourier grids, or None if bases are the better route."""
     potential, planner = equation.potential, Planner(equation)
+    if potential.has_momenta:
+        return None
     level, ndim = max(_DATA_LEVEL * settings.tol, _ROUNDING), len(planner.sides)
     if settings.h is not None:
         given = _given_axes(equation, settings, planner)

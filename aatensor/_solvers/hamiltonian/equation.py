@@ -14,14 +14,15 @@ from ..._domains.box import BoxDomain
 from ..._functions.expansion import Expansion, PendingAccount
 from ..._functions.finite import FiniteBasis, term_of
 from ..._functions.metadata import Metadata
+from ..._functions.profiles import as_train, check_variables, outside, weighted_train
 from ..._functions.term import Term
 from ..._inputs.arrays import LARGEST_LOG, from_numpy
 from ..._linalg.train import Train
-from ..._operators.potential import Potential, TimeFactor
+from ..._operators.potential import Potential
+from ..._operators.train import TimeFactor
 from ..sources.snapshots import separate
 from ..sources.source import SourceLike
-from .data import as_train, check_variables, outside, weighted_train
-from .inputs import GivenPotential, time_factor
+from .inputs import Given, time_factor
 from .settings import CALLABLES, Settings
 from .twin import NUDGE, Twin
 
@@ -48,7 +49,7 @@ class SourceTerm(NamedTuple):
 class Equation:
     def __init__(
         self,
-        potential: GivenPotential,
+        potential: Given,
         settings: Settings,
         initial: Expansion | None,
         source: SourceLike | None,

@@ -1,5 +1,6 @@
 """What users give as a potential, as a sum of trains on a span of time or at one time."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeAlias
@@ -21,9 +22,10 @@ from ..._inputs.arrays import COMPLEX, CPU, from_numpy
 from ..._inputs.callables import Constant, Portable, UserFunction, as_time_function
 from ..._linalg.scaled import Scaled
 from ..._operators import matrix
+from ..._operators.algebra.operator import Operator, as_function
 from ..._operators.exact import ExactPotential
 from ..._operators.matrix import MatrixPotential
-from ..._operators.potential import PotentialTerms, TimeFactor
+from ..._operators.train import OperatorTerms, Part, TimeFactor
 from ..sources.snapshots import separate
 from ..sources.source import Pairs, Snapshots, Source, SourceLike, pairs_of, source_named
 from ..sources.time_factor import errors_in_time, in_time
@@ -31,7 +33,26 @@ from ..sources.time_factor import errors_in_time, in_time
 _Entries: TypeAlias = Mapping[tuple[int, int], Pairs]
 
 
-class GivenPotential:
+class Given(ABC):
+    """All of a Hamiltonian but its constant kinetic energy."""
+
+    levels: int
+
+    @abstractmethod
+    def over(self, span: Interval, tol: float) -> tuple[OperatorTerms, Account]:
+        """Return it on a `span` of time, and the relative error of separating a callable of
+        time."""
+
+    @abstractmethod
+    def at(self, t: float) -> OperatorTerms:
+        """Return it at one time, with constant factors."""
+
+    def terms_on(self, axis: int) -> str:
+        """Return, for a message, its terms that have the momentum of an axis."""
+        return ""
+
+
+class GivenPotential(Given):
     """One potential, or a matrix of them. Its functions then have the level as their first axis."""
 
     def __init__(self, given: object) -> None:
@@ -50,15 +71,13 @@ class GivenPotential:
     def _name(self, key: tuple[int, int]) -> str:
         return f"potential's {matrix.name_of(*key)}" if self.levels else "potential"
 
-    def over(self, span: Interval, tol: float) -> tuple[PotentialTerms, Account]:
-        """With the relative error of separating a callable of time."""
+    def over(self, span: Interval, tol: float) -> tuple[OperatorTerms, Account]:
         found = {key: separate(e, self._name(key), span, tol) for key, e in self._entries.items()}
         errors = largest(account for _, account in found.values())
         entries = {key: pairs for key, (pairs, _) in found.items()}
         return self._terms(self._joined(entries, span, errors.total + tol), span), errors
 
-    def at(self, t: float) -> PotentialTerms:
-        """With constant factors."""
+    def at(self, t: float) -> OperatorTerms:
         time, entries = from_numpy([t], CPU), {}
         for key, entry in self._entries.items():
             if isinstance(entry, Source):
@@ -68,7 +87,7 @@ class GivenPotential:
             entries[key] = [(as_time_function(v.to(f.device), "potential"), f) for v, f in pairs]
         return self._terms(self._joined(entries, (0.0, 1.0), 0.0), (t, t))
 
-    def _terms(self, pairs: Pairs, span: Interval) -> PotentialTerms:
+    def _terms(self, pairs: Pairs, span: Interval) -> OperatorTerms:
         box = domain_of(sides(pairs[0][1].domain))
         if any(sides(function.domain) != sides(box) for _, function in pairs):
             raise ValueError("the terms of potential must all have the same box")
@@ -82,10 +101,12 @@ class GivenPotential:
             else:
                 factors.append(time_factor(v, span, function.device))
                 channel = len(factors)
-            parts += [(channel, train) for term in terms for train in term.as_trains()]
+            parts += [
+                Part.multiplying(train, channel) for term in terms for train in term.as_trains()
+            ]
         errors = summed(function.errors for _, function in pairs)
         errors = errors.where(lambda entry: entry.cause != WINDOW)
-        return PotentialTerms(parts, factors, box, self.levels, errors)
+        return OperatorTerms(parts, factors, box, self.levels, errors)
 
     def _joined(self, entries: _Entries, span: Interval, errors: float) -> Pairs:
         if not self.levels:
@@ -123,7 +144,17 @@ def _with_time_axis(pairs: Pairs, span: Interval) -> list[Expansion]:
     return functions
 
 
+def holds_operators(given: object) -> bool:
+    """Whether it is an operator, or a list of pairs of which one ends in an operator."""
+    pairs = given if isinstance(given, (list, tuple)) else [(1, given)]
+    return any(
+        isinstance(pair, (list, tuple)) and len(pair) == 2 and isinstance(pair[1], Operator)
+        for pair in pairs
+    )
+
+
 def _as_potential(given: object, name: str) -> SourceLike:
+    given = as_function(given, name) if isinstance(given, Operator) else given
     if isinstance(given, SeparatedFunction):
         return Source([(1.0, given)])
     if isinstance(given, (list, tuple)):
@@ -133,13 +164,14 @@ def _as_potential(given: object, name: str) -> SourceLike:
                 f"{name} looks like a matrix of functions, but a list means pairs (v, F), with v "
                 "a number or a callable of time; coupled levels need a MatrixPotential"
             )
-        return source_named(given, name)
+        pairs = [(p[0], as_function(p[1], name)) if holds_operators([p]) else p for p in given]
+        return source_named(pairs, name)
     if isinstance(given, Source):
         return given
     if callable(given) and not isinstance(given, VectorFunction):
         return Portable(given)
     cure = "; that one is for SchrodingerSolver" * isinstance(given, ExactPotential)
     raise TypeError(
-        f"{name} must be a SeparatedFunction, a list of pairs (v, F), or a callable "
+        f"{name} must be a SeparatedFunction, an Operator, a list of pairs (v, F), or a callable "
         f"from t to a SeparatedFunction, got {given!r:.80}{cure}"
     )

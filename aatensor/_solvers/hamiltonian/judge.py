@@ -58,19 +58,29 @@ class Measurement(NamedTuple):
         """The largest energy that can set the wave in motion."""
         return max(self.residual.deviation, *(m.kinetic for m in self.moments), TINY)
 
+    @property
+    def swiftness(self) -> float:
+        """The spread of energies that moves the wave along an axis."""
+        own = max(m.spread for m in self.moments[self.space.potential.levels > 0 :])
+        if not self.space.potential.has_momenta:
+            return own
+        return max(own, self.residual.deviation / math.sqrt(len(self.moments)))
+
     def available_energy(self) -> float:
         """Return the most kinetic energy that the bulk of the wave can gain."""
         if self.space.coupling is None:
             return math.inf
         potential, hbar = self.space.potential, self.space.axes[0].problem.hbar
         mean = sum(m.mean for m in self.moments) + self.residual.mean
-        fall = max(mean - potential.bottom, sum(m.kinetic for m in self.moments))
+        fall = max(mean - potential.floor.energy, sum(m.kinetic for m in self.moments))
         return fall + _DEVIATIONS * self.spread + hbar * potential.frequency
 
     def judged(self, outlook: Outlook) -> "Judgement":
         axes, residual = self.space.axes, self.residual
         # The errors of the axes add in squares, but for their phases, which add in full.
         each = outlook._replace(patience=outlook.patience * math.sqrt(len(axes)))
+        if self.space.potential.has_momenta:
+            each = each._replace(share=self.space.potential.floor.share)
         sketches = (_centred(sketch, residual.mean) for sketch in residual.sketches)
         rows = zip(axes, residual.orbitals, self.moments, sketches, strict=True)
         leaks = [axis.leak(orbitals, m, sketch, each) for axis, orbitals, m, sketch in rows]
@@ -85,7 +95,8 @@ class Measurement(NamedTuple):
             min(axis.problem.length, math.sqrt(axis.problem.stiffness / max(m.kinetic, TINY)) / 2)
             for axis, _, m in rows
         ]
-        return densities * lengths, densities * speeds
+        drifts = self.space.potential.drifts / self.space.axes[0].problem.hbar
+        return densities * lengths, densities * (speeds + drifts)
 
 
 def _centred(sketch: AxisSketch | None, mean: float) -> AxisSketch | None:

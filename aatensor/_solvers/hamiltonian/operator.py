@@ -15,7 +15,7 @@ from ..._inputs.arrays import COMPLEX, from_numpy, to_numpy
 from ..._linalg.dependence import without_dependence
 from ..._linalg.train import block_sum
 from ..._networks.operators import Block
-from ..._operators.potential import sum_train
+from ..._operators.train import sum_train
 from .space import Space
 
 
@@ -59,4 +59,5 @@ def _operators(axis: AxisBasis) -> tuple[Tensor | None, Tensor]:
     kinetic = axis.hamiltonian()
     field = axis.coordinates(axis.problem.mean_field)[:, 0].real / math.sqrt(axis.step)
     frame = torch.linalg.eigh(kinetic + torch.diag(field)).eigenvectors
-    return frame, frame.T @ torch.cat([table[..., None] * frame, (kinetic @ frame)[None]])
+    images = table[..., None] * frame if table.ndim == 2 else table @ frame
+    return frame, frame.T @ torch.cat([images, (kinetic @ frame)[None]])

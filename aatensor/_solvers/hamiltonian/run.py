@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..._accuracy import Account, warn
 from ..._axes.base import AxisBasis, Outlook
+from ..._functions.profiles import profiles
 from ..._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ..._linalg.train import LOSSLESS
 from ..._networks.state import Rounding, State
 from ..._networks.train import TrainState
 from .budget import ErrorBudget
-from .data import profiles
 from .equation import Equation
 from .growth import MOST_GROWTHS, Growth, growth_for, trimmed
 from .integrators.choice import integrator_for
@@ -99,8 +99,7 @@ class Run:
 
     def longest_step(self) -> float:
         wave, budget = self.judgement.measurement, self.budget
-        spread = max(moments.spread for moments in wave.moments[self.settings.first :])
-        watch = _TURNS * self.settings.hbar / max(spread, TINY)
+        watch = _TURNS * self.settings.hbar / max(wave.swiftness, TINY)
         if self.ledger.has_warned:
             watch *= 2
         span = self.integrator.longest_step(watch, wave, budget.travelled)

@@ -51,6 +51,8 @@ class Settings:
     """If there are any, the level is axis 0 of all that the solver works on."""
     caution: float = 1.0
     """The share of the user's tolerance that the work aims at."""
+    true_mass: bool = True
+    """If not, `mass` is only of the right size, and the potential holds the difference."""
 
     @property
     def tol(self) -> float:
@@ -78,7 +80,9 @@ class Settings:
         """Return that of a result."""
         rings = tuple(j for j, end in enumerate(self.boundaries(ndim)) if end == "periodic")
         mass = self.each(self.mass, ndim, "mass") if self.mass[1:] else self.mass
-        return Metadata("wave", False, time, mass, self.hbar, (), rings)
+        return Metadata(
+            "wave", False, time, mass, self.hbar, () if self.true_mass else ("mass",), rings
+        )
 
     def check(self, own: Account, inherited: Account, what: str) -> None:
         """`Tolerance.check`, with the axes numbered as the user has them."""

@@ -1,6 +1,7 @@
-"""`SplitStepSolver`: Schrödinger's equation with any potential."""
+"""`HamiltonianSolver`: Schrödinger's equation with any Hamiltonian."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any, overload
 
@@ -11,6 +12,7 @@ from tqdm import tqdm
 from ..._accuracy import warn
 from ..._axes.problem import Boundary
 from ..._functions.expansion import Expansion
+from ..._functions.profiles import check_variables
 from ..._functions.separated import SeparatedFunction, expansion_of, from_snapshot, wrap
 from ..._functions.vector import VectorFunction, WaveFunction, check_vector, joined, on_levels
 from ..._inputs.arrays import from_numpy, may_underflow
@@ -20,19 +22,20 @@ from ..._inputs.checks import (
     as_parameter,
     as_positive,
     as_real,
+    lists_its_arguments,
 )
 from ..._inputs.types import Factor, PerAxis, Values
 from ..._linalg.threads import one_blas_thread
-from ..._operators.matrix import MatrixPotential
+from ..._operators.algebra.operator import Operator
 from ..._operators.potential import Potential
 from ..base import Solver
 from ..sources.source import SourceLike, check_source
-from .data import check_variables
 from .eigen.lowest import lowest_states
 from .energy import mean_energy
 from .equation import Equation
-from .inputs import GivenPotential
+from .inputs import Given
 from .integrators.schemes import SCHEMES
+from .operands import GivenOperators
 from .propagation import propagation
 from .settings import Settings, as_boundaries
 from .trajectory import Recorder, Trajectory
@@ -48,28 +51,27 @@ _MOST_DENSE = 2**25
 """The coordinates of all the states of `evolve`, up to which they are kept as they are: 512 MB."""
 
 
-class SplitStepSolver(Solver):
-    """Solves ``i hbar u_t + sum_j hbar^2 / (2 m_j) u_jj - V u = f`` on the box of ``V``.
+class HamiltonianSolver(Solver):
+    """Solves ``i hbar u_t - H u = f`` on the box of ``H``, and finds the eigenstates of ``H``.
 
-    Each axis gets a basis that is made for the potential and the data, and in which its own part
-    of the equation is solved exactly. The coupling between the axes acts in split steps, on a
-    tensor train unless the bases are small. A run that cannot meet `tol` gives an
-    `AccuracyWarning` as soon as that is known. A negative imaginary part of ``V`` absorbs; `tol` is
-    then relative to the initial norm, while ``error_estimate`` is relative to what is left.
+    Each axis gets a basis that is made for ``H`` and the data, and in which its own part of the
+    equation is solved exactly. The wave is a tensor train, unless the bases are small. A run that
+    cannot meet `tol` gives an `AccuracyWarning` as soon as that is known. A negative imaginary
+    potential absorbs; `tol` is then relative to the initial norm, while ``error_estimate`` is
+    relative to what is left.
 
     Parameters
     ----------
-    potential : SeparatedFunction, list of pairs (v, F), callable, or MatrixPotential
-        Pairs mean ``sum v(t) F(x)``. A callable maps a time to a `SeparatedFunction`. With a
-        `MatrixPotential`, each wave that goes in or comes out is a `VectorFunction`.
+    H : Operator, or list of pairs (v, A)
+        Pairs mean ``sum v(t) A``. A term may hold up to the second power of each momentum, and the
+        terms that hold momenta must be Hermitian together. With levels, each wave that goes in or
+        comes out is a `VectorFunction`.
+    tol : float, default 1e-6
+        The relative L2 error. It chooses the step, the bases and the ranks.
     dt : float, optional
         The time step; the last before each requested time may be shorter. With it given, the
         error of the splitting warns only if `tol` is given too.
     max_rank : int, optional
-    mass : number, or one for each axis
-    hbar : float
-    tol : float, default 1e-6
-        The relative L2 error. It chooses the step, the bases and the ranks.
     order : {2, 4}
     h : number, or one for each axis, optional
         Use a uniform grid with this step, reduced to the nearest that divides the box.
@@ -81,34 +83,52 @@ class SplitStepSolver(Solver):
 
     Examples
     --------
-    >>> box = aa.BoxDomain(-8, 8)
-    >>> solver = aa.SplitStepSolver(aa.CPFunction.product(lambda x: x**2, box))
-    >>> state, energy = solver.ground_state()
-    >>> round(energy, 8)
-    1.0
+    A ring that holds 0.3 quanta of flux:
+
+    >>> (p,) = aa.Operator.momentum(aa.BoxDomain(0, 2 * np.pi))
+    >>> _, energies = aa.HamiltonianSolver((p - 0.3) ** 2, boundary="periodic").eigenstates(3)
+    >>> energies.round(decimals=8).tolist()
+    [0.09, 0.49, 1.69]
     """
 
     _default_tol = 1e-6
+    _settings: Settings
 
+    @lists_its_arguments
     def __init__(
         self,
-        potential: SeparatedFunction
-        | Sequence[tuple[Factor, SeparatedFunction]]
-        | SourceLike
-        | MatrixPotential,
-        dt: float | None = None,
-        max_rank: int | None = None,
-        mass: PerAxis = 0.5,
-        hbar: float = 1.0,
+        H: Operator | Sequence[tuple[Factor, Operator | SeparatedFunction]],
         *,
         tol: float | None = None,
+        dt: float | None = None,
+        max_rank: int | None = None,
         order: int = 4,
         h: PerAxis | None = None,
         progress: bool = True,
         boundary: Boundary | Sequence[Boundary] = "open",
     ) -> None:
+        given = GivenOperators(H, "H", kinetic=True)
+        masses = [given.hbar**2 / (2 * stiffness) for stiffness in given.stiffnesses]
+        mass = masses[:1] if len(set(masses)) == 1 else masses
+        self._prepare(given, dt, max_rank, mass, given.hbar, tol, order, h, progress, boundary)
+        self._settings = replace(self._settings, true_mass=given.has_constant_mass)
+
+    def _prepare(
+        self,
+        potential: Given,
+        dt: float | None,
+        max_rank: int | None,
+        mass: PerAxis,
+        hbar: float,
+        tol: float | None,
+        order: int,
+        h: PerAxis | None,
+        progress: bool,
+        boundary: Boundary | Sequence[Boundary],
+    ) -> None:
+        """The Hamiltonian is `potential` plus the kinetic energy of `mass`."""
         super().__init__(tol)
-        self._potential = GivenPotential(potential)
+        self._potential = potential
         if as_integer(order, "order", None) not in SCHEMES:
             raise ValueError(f"order must be 2 or 4, got {order}")
         self._settings = Settings(
@@ -128,7 +148,9 @@ class SplitStepSolver(Solver):
 
     def __repr__(self) -> str:
         settings = self._settings
-        return f"SplitStepSolver(tol={settings.tol}, order={settings.order}, dt={settings.dt})"
+        return (
+            f"{type(self).__name__}(tol={settings.tol}, order={settings.order}, dt={settings.dt})"
+        )
 
     @property
     def trajectory(self) -> Trajectory | None:
@@ -181,7 +203,7 @@ class SplitStepSolver(Solver):
         return tqdm(disable=not self._settings.progress, delay=_PATIENCE, **style)
 
     def _frozen(self, t: float) -> Potential:
-        """The real part of the potential at time `t`."""
+        """The Hermitian part of the potential at time `t`."""
         with torch.no_grad():
             terms = self._potential.at(t)
             stiffnesses = self._settings.stiffnesses(terms.box.ndim)
@@ -194,7 +216,8 @@ class SplitStepSolver(Solver):
         if not (levels := self._potential.levels):
             if isinstance(u, VectorFunction):
                 raise TypeError(
-                    f"{name} has {len(u)} levels, so the potential must be a MatrixPotential"
+                    f"{name} has {len(u)} levels, so the potential must be a MatrixPotential, "
+                    "or the Hamiltonian have Operator.levels"
                 )
             return super()._check_input(u, name, source)
         if source is not None:
@@ -208,7 +231,7 @@ class SplitStepSolver(Solver):
         self, initial: WaveFunction | None, times: Tensor, source: SourceLike | None
     ) -> list[WaveFunction]:
         if times.requires_grad:
-            raise TypeError("SplitStepSolver has no gradient in time; pass t.detach()")
+            raise TypeError(f"{type(self).__name__} has no gradient in time; pass t.detach()")
         wanted = times.tolist()
         done: dict[float, WaveFunction] = {}
         self._kept, current = [], None
@@ -230,7 +253,7 @@ class SplitStepSolver(Solver):
         self,
         initial: WaveFunction,
         times: Values,
-        observe: Mapping[str, Callable[..., Values]] | None = None,
+        observe: Mapping[str, Callable[..., Values] | Operator | SeparatedFunction] | None = None,
         *,
         source: SourceLike | None = None,
         resume: bool = False,
@@ -246,7 +269,9 @@ class SplitStepSolver(Solver):
         initial : SeparatedFunction
         times : sequence of numbers
             They are visited in ascending order.
-        observe : dict from a name to a callable of the state, optional
+        observe : dict, optional
+            From a name to a callable of the state; or to an operator or a function, which is
+            recorded by its `expectation`.
         source : optional
             As for `solve`.
         resume : bool
@@ -283,7 +308,8 @@ class SplitStepSolver(Solver):
 
     @may_underflow
     def energy(self, u: WaveFunction, t: float | None = None) -> float:
-        """The mean energy of `u`, with the real part of the potential at `t` or ``u.time``."""
+        """The mean energy of `u`, with the Hermitian part of the Hamiltonian at `t` or
+        ``u.time``."""
         self._check_input(u, "u")
         potential = self._frozen(u.time if t is None else as_float(t, "t"))
         check_variables(function := expansion_of(joined(u)), potential.ndim, potential.levels, "u")
@@ -299,7 +325,7 @@ class SplitStepSolver(Solver):
 
     @may_underflow
     def ground_state(self, initial: WaveFunction | None = None) -> tuple[WaveFunction, float]:
-        """The normalised ground state of the real part of the potential at time 0, and its energy.
+        """The normalised ground state of the Hermitian part of ``H`` at time 0, and its energy.
 
         One axis is diagonalised. For more, DMRG starts from the wells that a search of the
         potential finds. `initial` is a hint of one more place to look, and sets the phase.
@@ -330,6 +356,13 @@ class SplitStepSolver(Solver):
         self, count: int, initial: WaveFunction | None
     ) -> tuple[list[WaveFunction], list[float]]:
         potential, hint = self._frozen(0.0), None
+        if potential.has_momenta and (axis := potential.floor.runaway) is not None:
+            axis -= self._settings.first
+            terms = self._potential.terms_on(axis)
+            raise ValueError(
+                f"the Hamiltonian has no lowest state: on axis {axis} "
+                + (f"faster waves do not cost more, by {terms}" if terms else "it has no momentum")
+            )
         if initial is not None:
             self._check_input(initial, "initial")
             hint = expansion_of(joined(initial))

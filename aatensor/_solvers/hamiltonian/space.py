@@ -65,9 +65,10 @@ class Space:
         return Block.of(core, self.axes[j].matrices())
 
     def is_dense(self, max_rank: int | None) -> bool:
-        """A dense wave on a grid is no matter for a space: it takes the Fourier route."""
+        """A dense wave on a grid takes the Fourier route instead, unless momenta couple."""
         sizes, ndim = [axis.size for axis in self.axes], self.axes[-1].problem.ndim
-        return self.axes[0].holds_potential and is_dense_size(sizes, ndim, max_rank, False)
+        may = self.axes[0].holds_potential or self.potential.has_momenta
+        return may and is_dense_size(sizes, ndim, max_rank, False)
 
     def projected(self, data: Term) -> Train:
         """The coordinates of a train from `as_train`."""
@@ -135,7 +136,7 @@ def space_for(
 
     It is made of modes, unless `h` is given.
     """
-    problems, cores = Problems(potential, settings).around(profiles)
+    problems, cores = Problems(potential, settings).around(profiles, horizon)
     level /= math.sqrt(potential.ndim)
     discrete, problems, profiles = (
         problems[: settings.first],
@@ -151,6 +152,7 @@ def space_for(
         steps = per_axis(settings.h, len(problems), "h")
         return made_of(once_each(GridBasis, problems, steps), potential.cores)
     coupled = potential.ndim > 1 or bool(potential.factors) or not potential.hermitian
+    coupled = coupled or potential.has_momenta
     levels = once_each(
         lambda problem, profile: max(level, BELOW_THE_EDGE * problem.cut(profile)),
         problems,

@@ -2,22 +2,27 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 
 import torch
 from torch import Tensor
 
 from ..._accuracy import warn
+from ..._functions import upward
+from ..._functions.separated import SeparatedFunction
 from ..._functions.vector import WaveFunction
 from ..._inputs.arrays import CPU, from_numpy
 from ..._inputs.checks import as_tensor, check_type
 from ..._inputs.paths import check_writable
 from ..._inputs.types import Values
+from ..._operators.algebra.operator import Operator
+from ..._operators.matrix import MatrixPotential
 
 
 @dataclass(frozen=True)
 class Trajectory:
-    """What `SplitStepSolver.run` recorded."""
+    """What `HamiltonianSolver.run` recorded."""
 
     times: Tensor
     """The times that were reached."""
@@ -29,22 +34,32 @@ class Trajectory:
     """Whether it ended before the last time."""
 
 
+def _as_observer(
+    given: Callable[..., Values] | Operator | SeparatedFunction,
+) -> Callable[..., Values]:
+    if isinstance(given, (Operator, SeparatedFunction, MatrixPotential)):
+        return partial(upward.averager(), V=given)
+    return given
+
+
 class Recorder:
     def __init__(
         self,
         goals: Sequence[float],
-        observe: Mapping[str, Callable[..., Values]],
+        observe: Mapping[str, Callable[..., Values] | Operator | SeparatedFunction],
         checkpoint: str | PathLike[str] | None,
     ) -> None:
         check_type(observe, Mapping, "observe", '{"norm": lambda u: u.norm()}')
-        for key, observer in observe.items():
+        observers = {key: _as_observer(given) for key, given in observe.items()}
+        for key, observer in observers.items():
             if not callable(observer):
                 raise TypeError(
-                    f"observe[{key!r}] must be a callable of the state, got {observer!r:.80}"
+                    f"observe[{key!r}] must be a callable of the state or an Operator, "
+                    f"got {observer!r:.80}"
                 )
         if checkpoint is not None:
             check_writable(checkpoint, "checkpoint")
-        self.goals, self.observe, self.checkpoint = goals, observe, checkpoint
+        self.goals, self.observe, self.checkpoint = goals, observers, checkpoint
         self.rows: list[list[Tensor]] = []
         self._saved = True
 

@@ -15,18 +15,19 @@ from torch import Tensor
 
 from ..._accuracy import warn
 from ..._bases.polynomial import Polynomial
+from ..._cache import once_each
 from ..._domains.box import BoxDomain, domain_of, sides
 from ..._domains.intervals import Interval
 from ..._functions.expansion import Expansion
 from ..._functions.integrals import l2_norm
 from ..._functions.levels import cell_values, matrices, pixels
+from ..._functions.profiles import as_train, profiles
 from ..._functions.term import Term, multiplied
 from ..._inputs.arrays import COMPLEX, from_numpy
-from ..._linalg.scaled import Scaled, magnitude
+from ..._linalg.scaled import Scaled, magnitude, norm
 from ..._linalg.tangents import tangents
 from ..._linalg.train import Train
-from ..._operators.potential import PotentialTerms, TimeFactor
-from .data import as_train
+from ..._operators.train import OperatorTerms, Part, TimeFactor
 
 NUDGE = 0.3
 """About the relative difference of the twin from the wave. The derivative is that many times less
@@ -99,6 +100,12 @@ def _log_norm(terms: Sequence[Term], box: Sequence[Interval]) -> float:
     return float(l2_norm(terms, box).log()) if terms else -math.inf
 
 
+def _wave_number(profile: Polynomial) -> float:
+    """Return the root mean square one, or that of the longest wave on the side."""
+    slope = float(norm(profile.derivative().coordinates()))
+    return max(slope, math.tau / (profile.support[1] - profile.support[0]))
+
+
 def _detached(term: Term, box: Sequence[Interval]) -> Term:
     series = (basis.polynomial(side) for basis, side in zip(term.bases, box, strict=True))
     bases = [Polynomial(p.breaks, p.coefficients.detach()) for p in series]
@@ -129,34 +136,46 @@ class Twin:
         return term.rebuilt(cores, [pixels(values, self.levels), *bases[1:]])
 
     def potential(
-        self, terms: PotentialTerms, wave: Term, span: float, hbar: float
-    ) -> PotentialTerms:
+        self, terms: OperatorTerms, wave: Term, span: float, hbar: float
+    ) -> OperatorTerms:
         """Nudge each term by what would turn the phase of `wave` by `NUDGE` in the time `span`."""
         box, factors = self._sides, list(terms.factors)
         log_volume = sum(math.log(high - low) for low, high in box)
 
-        def log_size(parts: Sequence[Term]) -> float:
+        numbers = once_each(_wave_number, profiles([wave]))
+
+        def log_size(parts: Sequence[Part]) -> float:
             with torch.no_grad():
-                here = _log_norm(multiplied(parts, [wave]), box) - _log_norm([wave], box)
-            far = math.log(_FAR) + _log_norm(parts, box) - log_volume / 2
+                values = [part.on_plane_wave(numbers) for part in parts]
+                here = _log_norm(multiplied(values, [wave]), box) - _log_norm([wave], box)
+            far = math.log(_FAR) + _log_norm(values, box) - log_volume / 2
             return max(here, far) if math.isfinite(here) else far
 
-        nudges: list[tuple[int, Term]] = []
+        nudges: list[Part] = []
 
-        def add(channel: int, parts: Sequence[Term], log_area: float) -> None:
+        def add(channel: int, parts: Sequence[Part], log_area: float) -> None:
             log = math.log(NUDGE * hbar) - log_area - log_size(parts)
-            nudges.extend((channel, term) for term in _scaled(parts, log))
+            nudges.extend(Part(t, p.orders, channel) for p in parts for t in _scaled([p.term], log))
 
         for channel, v in enumerate([None, *terms.factors]):
-            own = [term for k, term in terms.parts if k == channel]
-            slopes = [slope for term in own for slope in _derivative(term, box)]
+            own = [part for part in terms.parts if part.channel == channel]
+            # A derivative has each function twice: as it is, and differentiated.
+            slopes = [
+                Part(slope, tuple(2 * orders for orders in part.orders))
+                for part in own
+                for slope in _derivative(part.term, box)
+            ]
             add(channel, slopes, math.log(span) if v is None else _log_area(v))
             if v is not None and (change := _derivative_in_time(v)) is not None:
                 factors.append(change)
-                add(len(factors), [_detached(term, box) for term in own], _log_area(change))
-        parts = [(k, self._placed(term, (1, 1), True)) for k, term in terms.parts]
-        parts += [(k, self._placed(term, (0, 1), True)) for k, term in nudges]
-        return PotentialTerms(parts, factors, self.box, self.levels, terms.errors)
+                still = [part._replace(term=_detached(part.term, box)) for part in own]
+                add(len(factors), still, _log_area(change))
+        parts = [
+            Part(self._placed(term, shares, True), ((),) * (not self._had) + orders, channel)
+            for group, shares in [(terms.parts, (1, 1)), (nudges, (0, 1))]
+            for term, orders, channel in group
+        ]
+        return OperatorTerms(parts, factors, self.box, self.levels, terms.errors)
 
     def data(self, term: Term) -> Term:
         """Return the initial data, or the function of a source, for both."""

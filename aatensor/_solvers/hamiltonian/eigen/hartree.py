@@ -9,18 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._axes.contracted import ContractedBasis
-from ...._axes.modes import Modes, lowest_modes, most_modes
-from ...._axes.problem import AxisProblem
+from ...._axes.modes import lowest_modes, most_modes
 from ...._bases.gram import gram
 from ...._bases.polynomial import Polynomial
 from ...._cache import once_each
 from ...._domains.intervals import LINE
 from ...._functions.levels import cell_values, pixels
 from ...._inputs.arrays import Array, from_numpy
-from ...._linalg.scaled import magnitude
+from ...._linalg.scaled import magnitude, norm
 from ...._linalg.svd import svd
-from ..mean_field import Problems, mean_values
+from ..mean_field import Problems
+from .gauge import Boosted, boosted
 
 START_LEVEL = 1e-3
 """To which the one-axis problems are solved. The start only has to be in the right wells."""
@@ -51,7 +50,7 @@ class HartreeProduct(NamedTuple):
     """Its kinetic energy, or that of the longest wave in the box if that is more."""
     depth: float
     """The bottom of its well, below which no correlation can bring its energy."""
-    problems: list[AxisProblem]
+    problems: list[Boosted]
     """Those of its continuous axes."""
 
 
@@ -111,17 +110,22 @@ def _wells(problems: Problems, excited: bool) -> list[_Well]:
     and for `excited` states those of each level too."""
     potential, first, landscape = problems.potential, problems.first, problems.potential.landscape
     lasts = np.array([len(table.x) - 1 for table in landscape.tables])
+    momenta = potential.momenta if potential.has_momenta else None
     inner: list[_Well] = []
     outer: list[_Well] = []
     for vector, local in itertools.product(landscape.mixtures(), (False, True)):
-        places, values = landscape.climbed(lambda V: -V.real, potential.mean_weights, vector, local)
+        places, numbers, values = landscape.climbed(
+            lambda V: -V.real, potential.mean_weights, vector, local, momenta
+        )
         for k in np.unique(places, axis=0, return_index=True)[1]:
-            rows = list(zip(landscape.tables, places[k], strict=True))[first:]
-            points, means = [x[i] for (x, _), i in rows], [table[i] for (_, table), i in rows]
+            rows = list(enumerate(zip(landscape.tables, places[k], strict=True)))[first:]
+            points = [x[i] for _, ((x, _), i) in rows]
+            means = [landscape.at_wave_numbers(j, t[i], numbers[k, j]) for j, ((_, t), i) in rows]
             on_a_face = (((places[k] == 0) | (places[k] == lasts)) & problems.is_open).any()
             floors: list[tuple[float, Array | None]] = [(float(values[k].real), vector)]
             if vector is not None:
-                lowest = landscape.lowest_mixture(potential.mean_weights, places[k])
+                energy, turned = landscape.lowest_mixture(potential.mean_weights, means)
+                lowest = energy + numbers[k] ** 2 @ potential.stiffnesses, turned
                 floors = [lowest, *floors] if excited and vector.max() == 1 else [lowest]
             for depth, mixture in floors:
                 well = _Well(depth, [], points, means)
@@ -134,11 +138,6 @@ def _wells(problems: Problems, excited: bool) -> list[_Well]:
     return sorted(inner or outer, key=lambda well: well.depth)
 
 
-def _mode(modes: Modes, index: int) -> Polynomial:
-    basis = ContractedBasis(modes, np.arange(len(modes.energies)) == index)
-    return basis.polynomial(from_numpy([[1 + 0j]], modes.problem.functions.device))
-
-
 def _relaxed(
     problems: Problems,
     level: list[Polynomial],
@@ -148,19 +147,25 @@ def _relaxed(
 ) -> HartreeProduct:
     """Put each axis into the mean field of the others, until that settles or is one of `known`."""
     potential, means = problems.potential, list(means)
-    solved: dict[int, tuple[Polynomial, AxisProblem]] = {}
+    solved: dict[int, tuple[Polynomial, Boosted]] = {}
     for _ in range(_ROUNDS):
         (fields, groups), kinetic, scale = problems.groups(means, [None] * potential.ndim), 0.0, 0.0
         before = list(means)
         for group in groups[len(level) :]:
-            modes = lowest_modes(problems.problem(group[0], fields[group[0]]), START_LEVEL)
-            factor = _mode(modes, 0)
-            mean = mean_values(factor, potential.functions[group[0]])
-            kinetic += len(group) * float(modes.kinetic[0])
+            j = group[0]
+            axis = boosted(problems.problem(j, fields[j]), fields[j])
+            modes = lowest_modes(axis.problem, START_LEVEL)
+            factor = axis.mode(modes, 0)
+            mean = problems.mean_values(factor, potential.functions[j])
+            kinetic += (
+                len(group)
+                * axis.problem.nominal
+                * float(norm(factor.derivative().coordinates())) ** 2
+            )
             scale += len(group) * max(float(modes.kinetic[0]), modes.scale)
             for j in group:
-                solved[j], means[j] = (factor, modes.problem), mean
-        energy = kinetic + float(potential.mean_fields(means)[-1] @ means[-1].real)
+                solved[j], means[j] = (factor, axis), mean
+        energy = kinetic + float((potential.mean_fields(means)[-1] @ means[-1]).real)
         factors, axes = zip(*(solved[j] for j in sorted(solved)), strict=True)
         product = HartreeProduct([*level, *factors], energy, scale, min(depth, energy), list(axes))
         pairs = zip(before, means, strict=True)
@@ -178,7 +183,7 @@ def _excited(product: HartreeProduct, count: int) -> list[HartreeProduct]:
     depths = dict.fromkeys(product.problems, min(_FIRST_RUNGS, wanted))
     while True:
         modes = {
-            problem: lowest_modes(problem, START_LEVEL, depth) for problem, depth in depths.items()
+            axis: lowest_modes(axis.problem, START_LEVEL, depth) for axis, depth in depths.items()
         }
         steps = [modes[p].energies[: depths[p]] - modes[p].energies[0] for p in product.problems]
         found = _lowest_sums(steps, wanted)
@@ -187,12 +192,12 @@ def _excited(product: HartreeProduct, count: int) -> list[HartreeProduct]:
         if not (full := {p for p, top in rows if top + 1 == depths[p] < min(wanted, most)}):
             break
         depths.update({p: min(2 * depths[p], wanted, most) for p in full})
-    factor, level = cache(_mode), product.factors[: -len(product.problems)]
+    factor, level = cache(Boosted.mode), product.factors[: -len(product.problems)]
     return [
         product._replace(
             factors=[
                 *level,
-                *(factor(modes[p], k) for p, k in zip(product.problems, indices, strict=True)),
+                *(factor(p, modes[p], k) for p, k in zip(product.problems, indices, strict=True)),
             ],
             energy=product.energy + step,
         )

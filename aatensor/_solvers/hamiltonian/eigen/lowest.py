@@ -16,6 +16,7 @@ from ...._cache import once_each
 from ...._domains.box import sides
 from ...._functions.expansion import Expansion
 from ...._functions.finite import FiniteBasis, projected, term_of
+from ...._functions.profiles import as_train, weighted_train
 from ...._functions.term import Term
 from ...._inputs.arrays import TINY, from_numpy, to_numpy
 from ...._linalg.products import triangular
@@ -24,7 +25,6 @@ from ...._linalg.train import LOSSLESS, Train
 from ...._networks.dense import DenseState
 from ...._networks.train import overlap_of
 from ...._operators.potential import Potential
-from ..data import as_train, weighted_train
 from ..judge import Measurement, edge_account, rank_account
 from ..mean_field import Problems
 from ..settings import BASIS, DATA, RESULT, Settings
@@ -104,7 +104,7 @@ def _in_bases(
     hint: Term | None,
     tick: Callable[[], object],
 ) -> list[Eigenstate]:
-    if potential.ndim == 1 and settings.h is None:
+    if potential.ndim == 1 and settings.h is None and not (potential.orders[0].sum(1) == 1).any():
         found = _on_one_axis(potential, settings, count)
     else:
         found = by_dmrg(potential, settings, count, hint, tick)
@@ -131,6 +131,7 @@ def _falls_away(settings: Settings, wave: Measurement, edge: Account) -> bool:
     pairs = zip(space.axes, wave.residual.orbitals, strict=True)
     shapes = [a.polynomial(triangular(from_numpy(x, potential.device).mH).mH) for a, x in pairs]
     field = potential.mean_fields(Problems(potential, settings).means(shapes))[axis]
+    field = field.real * ~potential.orders[axis].any(1)
     ends = from_numpy(sides(potential.box)[axis], potential.device)
     face = int(norm(shapes[axis](ends)[:, 0], 1).argmax())
     points = torch.stack([ends[face], ends[face].lerp(ends[1 - face], _INWARD)])

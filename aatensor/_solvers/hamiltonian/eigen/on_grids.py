@@ -202,7 +202,7 @@ def _first_sizes(potential: Potential, settings: Settings, aim: Aim) -> tuple[Ar
     least = max((_POINTS_PER_STATE.get(n, 0) * aim.kept) ** (1 / n), _FIRST_POINTS)
     quicker = {1: aim.wanted >= _MANY_STATES, 2: least**2 <= _MOST_DIAGONALISED}.get(n, False)
     by_hand = settings.h is not None or (settings.max_rank is not None and n > 1)
-    if by_hand or settings.levels or not quicker or not potential.is_smooth:
+    if by_hand or settings.levels or potential.has_momenta or not (quicker and potential.is_smooth):
         return None
     needed = []
     for side, end, kappa, features in zip(

@@ -11,13 +11,13 @@ from ...._accuracy import Account
 from ...._axes.base import Outlook
 from ...._axes.modes import least_gap, resolvable
 from ...._functions.finite import FiniteBasis
+from ...._functions.profiles import profiles
 from ...._functions.term import Term
 from ...._inputs.arrays import COMPLEX, EPSILON, Array
 from ...._linalg.train import LOSSLESS, Train, block_sum, spread
 from ...._networks.dmrg import Ensemble, Goal, Relaxed, relaxed
 from ...._networks.state import Rounding
 from ...._operators.potential import Potential
-from ..data import profiles
 from ..growth import MOST_GROWTHS, growth_for
 from ..judge import Judgement, Measurement, rank_account
 from ..operator import Hamiltonian

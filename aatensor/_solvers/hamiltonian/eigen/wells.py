@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 from ...._domains.box import sides
 from ...._functions.integrals import inner
+from ...._functions.profiles import profiles
 from ...._functions.term import Term
 from ...._inputs.arrays import from_numpy
 from ...._linalg.scaled import Scaled
 from ...._linalg.train import LOSSLESS
 from ...._operators.potential import Potential
-from ..data import profiles
 from ..mean_field import Problems
 from ..settings import Settings
 from .hartree import SAME_STATE, HartreeProduct, rival_ladders
@@ -60,6 +60,10 @@ def by_dmrg(
     tick: Callable[[], object],
 ) -> list[Measured]:
     kept, box = with_guards(count), sides(potential.box)
+    if count == 1 and potential.has_momenta and any(core.imag.any() for core in potential.cores):
+        # A magnetic field can give the ground state any symmetry, so the next ones are followed
+        # too.
+        kept = with_guards(2)
     ladders = rival_ladders(Problems(potential, settings), profiles([hint]) if hint else None, kept)
     kinetic = ladders[0][0].scale / (potential.ndim - settings.first)
     starts, counts = _terms(ladders[0]), Counts(count, count, kept)

@@ -35,6 +35,7 @@ def integrator_for(equation: Equation, space: Space, state: State) -> Integrator
             if cheap and size <= _MOST_DIAGONALISED and equation.potential.hermitian:
                 return Diagonalised(equation, space)
             return series
-        if settings.levels and settings.order == 4 and not equation.gradients:
+        strong = settings.levels or equation.potential.has_momenta
+        if strong and settings.order == 4 and not equation.gradients:
             return WholeTDVP(equation, space)
     return Splitting(equation, space)

@@ -15,7 +15,7 @@ from .base import Integrator
 
 
 class WholeTDVP(Integrator):
-    """It serves coupled levels, which couple too strongly for splitting to pay."""
+    """It serves coupled levels and momenta, which couple too strongly for splitting to pay."""
 
     order = 2
     trusted_steps = 8

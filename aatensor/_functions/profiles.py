@@ -1,4 +1,4 @@
-"""Initial data and sources, as the bases of the axes need to see them."""
+"""A function on a box as one train of polynomials, and its profile along each axis."""
 
 import math
 from collections import Counter, defaultdict
@@ -9,27 +9,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._accuracy import Account
-from ..._bases.base import UnboundedError
-from ..._bases.polynomial import Polynomial, stack
-from ..._cache import once_each
-from ..._domains.box import BoxDomain, limits, sides
-from ..._domains.intervals import overlap
-from ..._functions.discretise import Discretisation
-from ..._functions.expansion import Expansion
-from ..._functions.integrals import l2_norm
-from ..._functions.term import Term
-from ..._inputs.arrays import COMPLEX, TINY, from_numpy
-from ..._linalg.products import triangular
-from ..._linalg.scaled import norm, normalise
-from ..._linalg.svd import svd
-from ..._linalg.train import LOSSLESS, Train
+from .._accuracy import Account
+from .._bases.base import UnboundedError
+from .._bases.polynomial import Polynomial, stack
+from .._cache import once_each
+from .._domains.box import BoxDomain, limits, sides
+from .._domains.intervals import overlap
+from .._inputs.arrays import COMPLEX, TINY, from_numpy
+from .._linalg.products import triangular
+from .._linalg.scaled import norm, normalise
+from .._linalg.svd import svd
+from .._linalg.train import LOSSLESS, Train
+from .discretise import Discretisation
+from .expansion import Expansion
+from .integrals import l2_norm
+from .term import Term
 
 _RESOLUTION = 1e-12
 """To which a wave that is given as data is resolved: below any tolerance."""
 
 _LEAST_OUTSIDE = 1e-11
 """A smaller share of the squared norm is lost in rounding, and is left to the watch on the edge."""
+
+_JUMP = 1e-4
+"""A function that jumps by this share of its size has no finite kinetic energy."""
+
+_OWN_JUMPS = 10
+"""Its errors make jumps too, up to so many times their size: a tail that is cut at the edge."""
+
+_REAL_JUMP = 0.1
+"""A jump of this share is real, whatever the errors."""
 
 
 def as_train(function: Expansion, box: BoxDomain) -> Term:
@@ -107,6 +116,23 @@ def outside(function: Expansion, box: BoxDomain) -> Account:
         missing = 1.0
     cause = "the data reach past the edge of the potential's box; enlarge it"
     return Account.of(math.sqrt(missing) if missing > _LEAST_OUTSIDE else 0.0, cause, local=False)
+
+
+@torch.no_grad()
+def jumps_of(function: Expansion, train: Term, rings: Sequence[int]) -> list[int]:
+    """Return the axes on which `function` jumps, as its `train` from `as_train` shows it.
+
+    Being cut off at a face is a jump too. On `rings` the two faces are one point.
+    """
+
+    def largest(profile: Polynomial, is_ring: bool) -> float:
+        jumps = profile.jumps()
+        jumps = torch.cat([jumps[:1] + jumps[-1:], jumps[1:-1]]) if is_ring else jumps
+        return float(norm(jumps, 1).max() / norm(profile.coefficients.flatten(1), 1).max())
+
+    sizes = once_each(largest, profiles([train]), (j in rings for j in range(function.ndim)))
+    own = _OWN_JUMPS * function.errors.where(lambda entry: entry.local).total
+    return [j for j, size in enumerate(sizes) if size > min(max(_JUMP, own), _REAL_JUMP)]
 
 
 def check_variables(function: Expansion, ndim: int, levels: int, name: str) -> None:

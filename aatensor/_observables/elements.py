@@ -1,0 +1,83 @@
+"""Expectations and matrix elements of operators."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from .._accuracy import warn
+from .._cache import remember
+from .._domains.box import BoxDomain, sides
+from .._functions.expansion import Expansion
+from .._functions.profiles import jumps_of
+from .._functions.separated import SeparatedFunction, expansion_of, wrap
+from .._functions.term import Term
+from .._functions.vector import WaveFunction, check_wave, joined, on_levels
+from .._inputs.checks import as_list
+from .._linalg.scaled import Scaled
+from .._operators.algebra.action import matrix_between, within_box
+from .._operators.algebra.operator import Operator, as_operator, levels_for, train_of
+from .._operators.matrix import MatrixPotential
+from .._operators.train import SeparatedOperator
+from .state import checked_state, norm_of, over_norms, quick_state
+
+
+def _as_wave(train: SeparatedOperator, state: Expansion) -> Term:
+    """It warns of a jump where the operator has more than one derivative."""
+    wave = within_box(train, state)[0]
+    axes = {j for j, orders in enumerate(train.orders) if orders.sum(1).max() > 1}
+    if axes and (rough := axes & set(jumps_of(state, wave, state.metadata.rings))):
+        warn(
+            f"u jumps on axis {min(rough) - (train.levels > 0)}, or is cut by the edge of the "
+            "box, so its squared momentum is infinite; the value leaves the jump out"
+        )
+    return wave
+
+
+def _on_box(A: Operator, box: BoxDomain) -> Operator:
+    return remember(A, "on a box", lambda: A * Operator.position(box)[0] ** 0, (sides(box),))
+
+
+def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
+    """Return the expectation of `A` in one state."""
+    levels = levels_for(A, u, "u")
+    snapshot = quick_state(u, over)
+    if snapshot is not None:
+        train = train_of(A if A.domain else _on_box(A, u.domain), levels)
+        if not train.requires_grad and train.box == snapshot.domain:
+            return snapshot.expectation(train.cores, train.functions, train.orders)
+    state = checked_state(u, over)
+    if A.domain is None:
+        part = on_levels(wrap(state)).normalize()
+        return part.inner(A @ part)
+    train, size = train_of(A, levels), norm_of(state)
+    value = matrix_between(train, [_as_wave(train, state)])
+    return over_norms(Scaled(*(part[0, 0] for part in value)), size, size)
+
+
+def matrix_elements(states: Sequence[WaveFunction], A: Operator | SeparatedFunction) -> Tensor:
+    """The matrix of ``<states[i]|A|states[j]>``. The states are taken as they are, with their
+    norms.
+
+    Examples
+    --------
+    >>> (x,), (p,) = aa.Operator.position(box := aa.BoxDomain(-8, 8)), aa.Operator.momentum(box)
+    >>> states, _ = aa.HamiltonianSolver((p**2 + x**2) / 2).eigenstates(3)
+    >>> (aa.matrix_elements(states, x).abs() ** 2).round(decimals=8).tolist()
+    [[0.0, 0.5, 0.0], [0.5, 0.0, 1.0], [0.0, 1.0, 0.0]]
+    """
+    if isinstance(states, WaveFunction):
+        raise TypeError("states must be a list of states; for one, use expectation")
+    waves = as_list(states, "states")
+    if not isinstance(A, (Operator, SeparatedFunction, MatrixPotential)):
+        raise TypeError(f"A must be an Operator or a SeparatedFunction, got {A!r:.80}")
+    operator = cast(Operator, as_operator(A))
+    for k, u in enumerate(waves):
+        check_wave(u, f"states[{k}]", waves[0])
+        levels = levels_for(operator, u, f"states[{k}]")
+    if operator.domain is None:
+        images = [operator @ u for u in waves]
+        return torch.stack([torch.stack([u.inner(image) for image in images]) for u in waves])
+    train = train_of(operator, levels)
+    return matrix_between(train, [_as_wave(train, expansion_of(joined(u))) for u in waves]).value()

@@ -1,0 +1,155 @@
+"""An operator's action on a function, and its matrix elements between functions."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._accuracy import Account, warn
+from ..._bases.base import Basis
+from ..._bases.composite import Stacked, product
+from ..._bases.polynomial import Polynomial
+from ..._cache import once_each
+from ..._domains.intervals import breaks_within
+from ..._functions import error_rules
+from ..._functions.expansion import Expansion, PendingAccount
+from ..._functions.levels import cell_values, matrices, pixels
+from ..._functions.profiles import as_train, outside, polynomials_of
+from ..._functions.term import Term
+from ..._inputs.arrays import Array, from_numpy
+from ..._inputs.limits import check_size
+from ..._linalg.scaled import Scaled, normalise
+from ..._special import composite_rule
+from ..train import SeparatedOperator
+
+_NOTICED = 1e-4
+"""A wave may have this share of its norm outside the box without a warning: 1e-8 of its square."""
+
+
+def within_box(operator: SeparatedOperator, function: Expansion) -> tuple[Term, Account]:
+    """Return the part of `function` that `operator` can act on, and the error of leaving the
+    rest."""
+    lost = outside(function, operator.box).total
+    if lost > max(_NOTICED, function.errors.total):
+        warn(
+            f"u has probability {lost**2:.1e} outside the operator's box, and that part is left "
+            "out; make the operator on a larger box"
+        )
+    cause = "a wave reached past the box of an operator"
+    return as_train(function, operator.box), Account.of(lost, cause, local=False)
+
+
+def applied(operator: SeparatedOperator, function: Expansion) -> Expansion:
+    """Return the image of `function` under an `operator` whose derivatives all act on the ket."""
+    wave, lost = within_box(operator, function)
+    own, first = polynomials_of(wave), int(operator.levels > 0)
+    pairs = list(zip(operator.cores, wave.coefficients.cores, strict=True))
+    check_size(
+        sum(a.numel() * b.numel() for a, b in pairs), "A @ u", "use expectation or matrix_elements"
+    )
+    orders = [tuple(row[:, 1].tolist()) for row in operator.orders]
+    bases = once_each(_images, operator.functions[first:], orders[first:], own[first:])
+    if count := operator.levels:
+        images = matrices(operator.functions[0], count) @ cell_values(own[0], count, count)
+        bases.insert(0, pixels(images.transpose(0, 1).flatten(1), count))
+    cores = [
+        torch.kron(a[:, np.argsort(order, kind="stable").tolist()].to(b.device), b.contiguous())
+        for (a, b), order in zip(pairs, orders, strict=True)
+    ]
+    result = Expansion((wave.rebuilt(cores, bases),), operator.box, metadata=function.metadata)
+    numbers = [basis.sharpness() for basis in own]
+    before = replace(function, account=PendingAccount(error_rules.plus, function, lost))
+    magnified = PendingAccount(_magnified, before, result, operator, numbers)
+    return replace(result, account=magnified)
+
+
+def _magnified(
+    before: Expansion, result: Expansion, operator: SeparatedOperator, numbers: Sequence[float]
+) -> Account:
+    """An error is spread over the box, and may hold the highest wave `numbers` of its bases."""
+    errors = error_rules.of_map(before, result, operator.log_size(numbers), result.ndim)
+    return errors + operator.relative_errors
+
+
+def _images(functions: Polynomial, orders: tuple[int, ...], basis: Polynomial) -> Basis:
+    """Return each function times that derivative of each member of `basis`, by ascending order."""
+    parts = []
+    for order, slopes in enumerate(basis.derivatives(max(orders))):
+        if chosen := [k for k, own in enumerate(orders) if own == order]:
+            factors = functions.coefficients[..., chosen].to(basis.device)
+            parts.append(product(Polynomial(functions.breaks, factors), slopes, (1, 1)))
+    return Stacked(*parts) if parts[1:] else parts[0]
+
+
+def _stacked(parts: Sequence[Tensor]) -> Tensor:
+    """Stack tensors of different shapes, filled out with zeros."""
+    shape = np.max([part.shape for part in parts], 0)
+    widths = ([n for gap in (shape - part.shape)[::-1] for n in (0, int(gap))] for part in parts)
+    return torch.stack(list(map(torch.nn.functional.pad, parts, widths)))
+
+
+class _AxisIntegrals:
+    """Those of an operator's functions on one axis, between the bases of some waves."""
+
+    def __init__(
+        self, functions: Polynomial, orders: Array, bases: Sequence[Polynomial], levels: int
+    ) -> None:
+        self.orders, device = orders.tolist(), bases[0].device
+        if levels:
+            self.matrices: Tensor | None = matrices(functions, levels).to(device)
+            self.values = [_stacked([cell_values(basis, levels, levels) for basis in bases])]
+            return
+        marks = np.concatenate([functions.breaks, *(basis.breaks for basis in bases)])
+        terms = max(basis.terms for basis in bases) + functions.terms // 2
+        rule = composite_rule(breaks_within(functions.support, marks), terms)
+        x, weights = (from_numpy(part.ravel(), device) for part in rule)
+        self.matrices = None
+        self.weights = (functions(x.to(functions.device))[:, 0].to(device) * weights[:, None]).T
+        rows = once_each(lambda b: [d(x)[:, 0] for d in b.derivatives(orders.max())], bases)
+        self.values = [_stacked(column) for column in zip(*rows, strict=True)]
+
+    def after(self, bra: int) -> Tensor:
+        """``(waves, m, size, size)``: between one wave's basis and that of each."""
+        if self.matrices is not None:
+            return self.values[0][bra].mH @ self.matrices @ self.values[0][:, None]
+        pairs = zip(self.weights, self.orders, strict=True)
+        return torch.stack(
+            [(self.values[a][bra].mH * g) @ self.values[b] for g, (a, b) in pairs], 1
+        )
+
+
+def matrix_between(operator: SeparatedOperator, waves: Sequence[Term]) -> Scaled:
+    """Return the matrix of an `operator` that does not change, between trains from `as_train`."""
+    columns = list(zip(*map(polynomials_of, waves), strict=True))
+    shared: dict[tuple[object, ...], _AxisIntegrals] = {}
+    axes = []
+    for j, (functions, bases) in enumerate(zip(operator.functions, columns, strict=True)):
+        if (key := (functions, bases)) not in shared:
+            levels = operator.levels if j == 0 else 0
+            shared[key] = _AxisIntegrals(functions, operator.orders[j], bases, levels)
+        axes.append(shared[key])
+    trains = zip(*(wave.coefficients.cores for wave in waves), strict=True)
+    cores, weights = list(map(_stacked, trains)), torch.cat([wave.weights for wave in waves])
+    exponents, rows = from_numpy([float(wave.exponent) for wave in waves], weights.device), []
+    for bra in range(len(waves)):
+        tables = once_each(lambda axis, bra=bra: axis.after(bra), axes)
+        left, exponent = (
+            (weights[bra].conj() * weights).view(-1, 1, 1, 1),
+            exponents[bra] + exponents,
+        )
+        for table, core, kets in zip(tables, operator.cores, cores, strict=True):
+            left, shift = normalise(
+                _extended(left, table, core.to(kets.device), kets, bra), (1, 2, 3)
+            )
+            exponent = exponent + shift.view(-1)
+        rows.append((left.view(-1), exponent))
+    return Scaled(*map(torch.stack, zip(*rows, strict=True)))
+
+
+def _extended(left: Tensor, table: Tensor, core: Tensor, waves: Tensor, bra: int) -> Tensor:
+    """Take environments ``(waves, r, a, r')`` past one core of the operator and of each wave."""
+    half = torch.einsum("kpar,krjs->kpajs", left, waves)
+    acted = torch.einsum("kpajs,kaijb->kpibs", half, torch.einsum("amb,kmij->kaijb", core, table))
+    return torch.einsum("piq,kpibs->kqbs", waves[bra].conj(), acted).contiguous()

@@ -1,0 +1,231 @@
+"""A weak form as a few trains: one of least ranks for all terms whose atoms each have one axis."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._accuracy import Account, summed
+from ..._bases.base import Basis
+from ..._bases.callables import CallableBasis
+from ..._bases.composite import product
+from ..._bases.polynomial import Polynomial
+from ..._domains.box import BoxDomain
+from ..._functions.construction.data import WINDOW
+from ..._functions.construction.factors import factor_bases
+from ..._functions.devices import moved
+from ..._functions.expansion import Expansion
+from ..._functions.levels import pixels
+from ..._functions.sizes import has_nodes
+from ..._functions.term import Term
+from ..._functions.truncation import truncate
+from ..._inputs.arrays import COMPLEX, CPU, from_numpy, to_numpy
+from ..._linalg.scaled import Scaled
+from ..._linalg.train import spread
+from ..products import indexed_cores
+from ..train import Part
+from .atoms import Atom, Composed, Given, Parameter, Position
+from .formula import Coefficient, Values
+from .mapping import Call
+from .weak import WeakForm, WeakTerm
+
+_Factors: TypeAlias = frozenset[tuple[Atom, int]]
+_Key: TypeAlias = tuple[_Factors, tuple[int, int]]
+"""The atoms of one axis in a term, and the orders of the derivatives there."""
+
+_ONE: _Key = frozenset(), (0, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class _AxisFactor:
+    """A product of atoms of one axis, as a callable."""
+
+    values: Values
+    axis: int
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.values({self.axis: x})
+
+
+def _is_separate(atom: Atom, ndim: int) -> bool:
+    """Whether an atom is multiplied in as a train, and not sampled with the others of its axis."""
+    return len(atom.axes) != 1 or (isinstance(atom, Given) and ndim == 1)
+
+
+def assembled(form: WeakForm, box: BoxDomain, levels: int) -> tuple[list[Part], Account]:
+    """Return trains whose sum is `form`, and the errors of their functions.
+
+    If there are `levels`, they are the first axis of each.
+    """
+    groups: dict[_Factors, dict[WeakTerm, Coefficient]] = defaultdict(dict)
+    for term, coefficient in form.items():
+        apart = frozenset(item for item in term.factors if _is_separate(item[0], box.ndim))
+        groups[apart][WeakTerm(term.orders, term.factors - apart)] = coefficient
+    parts, errors, builder = [], [], _Builder(box, levels)
+    for apart, terms in (groups or {frozenset(): {}}).items():
+        train, account = builder.train(terms)
+        functions, weight = _functions(apart, box)
+        found = [train._replace(term=train.term.times(Scaled(weight, weight.real.detach() * 0)))]
+        for axes, function in functions:
+            fields = builder.widened(function, axes)
+            found = [builder.times(part, field) for part in found for field in fields]
+            account += function.errors.where(lambda entry: entry.cause != WINDOW)
+        parts += found
+        errors.append(account)
+    return parts, summed(errors)
+
+
+def _functions(
+    factors: _Factors, box: BoxDomain
+) -> tuple[list[tuple[tuple[int, ...], Expansion]], Tensor]:
+    """Return the functions of a product, each with its axes, and the product of its parameters.
+
+    Formulas of the same axes are separated as one, since ranks would multiply.
+    """
+    weight, found = from_numpy(1 + 0j, CPU), []
+    formulas: dict[tuple[int, ...], list[tuple[Composed, int]]] = defaultdict(list)
+    for atom, power in sorted(factors, key=lambda item: item[0].name):
+        if isinstance(atom, Parameter):
+            weight = weight * atom.value.to(CPU) ** power
+        elif isinstance(atom, Composed):
+            formulas[atom.axes].append((atom, power))
+        elif isinstance(atom, Given):
+            function = atom.expansion
+            found += [
+                (
+                    atom.axes,
+                    truncate(function, None, None, box) if has_nodes(function) else function,
+                )
+            ] * power
+    for axes, group in formulas.items():
+        atom, power = group[0]
+        if group[1:] or power > 1:
+            name = "*".join(f"{a.name}**{n}" if n > 1 else a.name for a, n in group)
+            tracked = any(a.requires_grad for a, _ in group)
+            atom = Composed(axes, atom.sides, Values(((frozenset(group), 1),)), name, tracked)
+        found.append((axes, atom.expansion))
+    return found, weight
+
+
+class _Builder:
+    """Axes that have the same powers of their position share their functions."""
+
+    def __init__(self, box: BoxDomain, levels: int) -> None:
+        self.box, self.levels, self._first = box, levels, int(levels > 0)
+        self._callables: dict[object, _AxisFactor] = {}
+
+    def _callable(self, key: _Key, axis: int) -> _AxisFactor:
+        factors, orders = key
+        shape = frozenset((_without_axis(atom), power) for atom, power in factors), orders
+        return self._callables.setdefault(shape, _AxisFactor(Values(((factors, 1),)), axis))
+
+    def train(self, terms: WeakForm) -> tuple[Part, Account]:
+        """Return the train of `terms` whose atoms each have one axis, and its errors."""
+        keys = [{_ONE: 0} for _ in range(self.box.ndim)]
+        products = []
+        for term, coefficient in terms.items():
+            named = [
+                (axis + self._first, keys[axis].setdefault(key, len(keys[axis])))
+                for axis, key in _by_axis(term)
+            ]
+            if isinstance(coefficient, np.ndarray):
+                entries = enumerate(coefficient.ravel().tolist(), 1)
+                products += [(c, [(0, k), *named]) for k, c in entries if c]
+            else:
+                products.append((coefficient, named))
+        cores = indexed_cores(products, [1 + self.levels**2] * self._first + list(map(len, keys)))
+        found, bases, orders = [], [], []
+        if self.levels:
+            table = np.vstack([np.eye(self.levels).ravel(), np.eye(self.levels**2)]).T
+            found, orders = [table @ cores.pop(0)], [()]
+            bases = [pixels(torch.eye(self.levels**2, device=CPU), self.levels)]
+        used = [np.flatnonzero(core.any((0, 2))).tolist() or [0] for core in cores]
+        listed = [[list(row)[k] for k in kept] for row, kept in zip(keys, used, strict=True)]
+        callables = [[self._callable(key, j) for key in row] for j, row in enumerate(listed)]
+        given = {
+            atom for row in listed for key in row for atom, _ in key[0] if isinstance(atom, Given)
+        }
+        tables, sampled = factor_bases(callables, self.box, _breaks(given))
+        for table, core, kept, row in zip(map(to_numpy, tables), cores, used, listed, strict=True):
+            found.append(table @ core[:, kept])
+            pairs = tuple(row[k][1] for k in table.real.argmax(1))
+            orders.append(pairs if any(map(any, pairs)) else ())
+        own = (e._replace(axis=j) for j, b in enumerate(sampled) for e in b.errors.entries)
+        errors = Account(own) + summed(atom.expansion.errors for atom in given)
+        train = Term.of([from_numpy(core, CPU) for core in found], [*bases, *sampled])
+        return Part(train, tuple(orders)), errors
+
+    def widened(
+        self, function: Expansion, axes: Sequence[int]
+    ) -> list[list[tuple[Tensor, Basis | None]]]:
+        """Return the trains of a function of some `axes`, as a core and a basis for every axis. On
+        the others the basis is None, which stands for 1."""
+        found = []
+        for train in (train for term in function.terms for train in term.as_trains()):
+            first, *rest = spread(train.coefficients.cores, train.exponent)
+            own = zip([first * train.weights, *rest], train.bases, strict=True)
+            rows, rank = list[tuple[Tensor, Basis | None]](), 1
+            for axis in range(-self._first, self.box.ndim):
+                eye = torch.eye(rank, dtype=COMPLEX, device=function.device)[:, None]
+                rows.append(next(own) if axis in axes else (eye, None))
+                rank = rows[-1][0].shape[2]
+            found.append(rows)
+        return found
+
+    def times(self, part: Part, field: Sequence[tuple[Tensor, Basis | None]]) -> Part:
+        """Multiply by a train from `widened`. Where `part` has only a constant, its basis stays."""
+        device, cores, bases, orders = field[0][0].device, [], [], []
+        (term,) = (
+            moved((part.term,), device, {}) if device != part.term.weights.device else (part.term,)
+        )
+        rows = zip(term.coefficients.cores, term.bases, part.orders, field, strict=True)
+        for core, basis, pairs, (other, factor) in rows:
+            cores.append(torch.kron(core.contiguous(), other.contiguous()))
+            if factor is not None:
+                basis = factor if self._is_one(basis) else product(basis, factor, (1, 1))
+                pairs = tuple(pair for pair in pairs for _ in range(factor.size))
+            bases.append(basis)
+            orders.append(pairs)
+        return Part(term.rebuilt(cores, bases), tuple(orders))
+
+    @staticmethod
+    def _is_one(basis: Basis) -> bool:
+        if not isinstance(basis, CallableBasis) or basis.size > 1:
+            return False
+        factor = basis.functions[0].function
+        return isinstance(factor, _AxisFactor) and not factor.values.terms[0][0]
+
+
+def _without_axis(atom: Atom) -> object:
+    """Return what two atoms have in common if they are the same function of different axes."""
+    if isinstance(atom, Position):
+        return Position
+    if isinstance(atom, Composed) and isinstance(call := atom.formula, Call):
+        arguments = tuple(
+            tuple((frozenset((_without_axis(a), n) for a, n in f), c) for f, c in values.terms)
+            for values in call.arguments
+        )
+        return call.function, arguments, atom.sides
+    return atom
+
+
+def _by_axis(term: WeakTerm) -> list[tuple[int, _Key]]:
+    factors: dict[int, list[tuple[Atom, int]]] = {axis: [] for axis, _, _ in term.orders}
+    for item in term.factors:
+        factors.setdefault(item[0].axes[0], []).append(item)
+    orders = {axis: (a, b) for axis, a, b in term.orders}
+    return [(j, (frozenset(factors[j]), orders.get(j, (0, 0)))) for j in sorted(factors)]
+
+
+def _breaks(atoms: Iterable[Given]) -> dict[int, list[float]]:
+    """Return the points at which functions that are sampled again are known not to be smooth."""
+    found: dict[int, list[float]] = defaultdict(list)
+    for atom in atoms:
+        for basis in (term.bases[0] for term in atom.expansion.terms):
+            known = basis.breaks if isinstance(basis, Polynomial) else basis.named_breaks
+            found[atom.axes[0]] += list(known)
+    return {axis: points for axis, points in found.items() if points}

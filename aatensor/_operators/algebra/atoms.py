@@ -1,0 +1,218 @@
+"""Atoms: the functions and parameters that an operator multiplies by."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..._accuracy import Account
+from ..._cache import remember, remembered
+from ..._domains.box import domain_of, sides
+from ..._domains.intervals import Interval
+from ..._functions.cp import CPFunction
+from ..._functions.evaluate import total_at_points
+from ..._functions.expansion import Expansion
+from ..._functions.separated import expansion_of
+from ..._functions.tt import TTFunction
+from ..._inputs.arrays import CPU, from_numpy
+from ..features import Features
+
+Points: TypeAlias = Mapping[int, Tensor]
+"""The coordinates of some points, by axis."""
+
+_SEPARATION = 1e-12
+"""The tolerance to which a function of several axes is made a train. An error in a potential
+counts once for each radian of its phase, so this is far below any tolerance of a solver."""
+
+_PROBE = 0.4637
+"""The share of each side at which a formula is tried, clear of any centre of symmetry."""
+
+
+class Atom(ABC):
+    """Atoms commute with each other, and with the momenta of all axes but their own."""
+
+    axes: tuple[int, ...]
+    name: str
+    requires_grad = False
+
+    @abstractmethod
+    def values(self, points: Points) -> Tensor:
+        """They are real in type if the atom is real."""
+
+    @abstractmethod
+    def conj(self) -> "Atom": ...
+
+    def slope(self, axis: int) -> "Atom | None":
+        """Return its derivative along one of its axes, or None if that is 1."""
+        return None
+
+    def jumps(self, axis: int) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class Position(Atom):
+    axis: int
+
+    def __post_init__(self) -> None:
+        vars(self).update(axes=(self.axis,), name=f"x{self.axis}")
+
+    def values(self, points: Points) -> Tensor:
+        return points[self.axis]
+
+    def conj(self) -> Atom:
+        return self
+
+
+class Parameter(Atom):
+    """A coefficient that has a gradient."""
+
+    axes = ()
+    requires_grad = True
+
+    def __init__(self, value: Tensor) -> None:
+        # An optimiser changes its tensors in place.
+        self.value = value.clone()
+        self.name = f"{value.item():.6g}" if not value.is_complex() else f"({value.item():.6g})"
+
+    def values(self, points: Points) -> Tensor:
+        return self.value
+
+    def conj(self) -> Atom:
+        return Parameter(self.value.conj().resolve_conj()) if self.value.is_complex() else self
+
+
+class Function(Atom):
+    """A function of some axes, whose `sides` are known."""
+
+    sides: tuple[Interval, ...]
+
+    @property
+    @abstractmethod
+    def expansion(self) -> Expansion:
+        """Itself as a function of its axes alone."""
+
+    def slope(self, axis: int) -> Atom:
+        def make() -> Atom:
+            terms = (term.derivative(self.axes.index(axis)) for term in self.expansion.terms)
+            return Given(self.axes, self.expansion.with_terms(terms), f"d{axis}({self.name})")
+
+        return remember(self, ("slope", axis), make)
+
+    def jumps(self, axis: int) -> bool:
+        def look() -> list[bool]:
+            k, error = self.axes.index(axis), self.expansion.errors.beyond_rounding().total
+            series = (term.bases[k].polynomial(self.sides[k]) for term in self.expansion.terms)
+            with torch.no_grad():
+                return [not all(Features.of(part, error).is_continuous for part in series)]
+
+        return remember(self, ("jumps", axis), look)[0]
+
+
+class Given(Function):
+    """One that has been sampled, or separated."""
+
+    def __init__(self, axes: tuple[int, ...], expansion: Expansion, name: str) -> None:
+        self.axes, self._expansion, self.name = axes, expansion, name
+        self.sides = sides(expansion.domain)
+        self.requires_grad = any(term.requires_grad for term in expansion.terms)
+        self._conjugate: Given | None = None
+
+    @property
+    def expansion(self) -> Expansion:
+        return self._expansion
+
+    @remembered
+    def _is_real(self) -> bool:
+        for term in self.expansion.terms:
+            series = (b.polynomial(side) for b, side in zip(term.bases, self.sides, strict=True))
+            parts = term.weights, *term.coefficients.cores, *(s.coefficients for s in series)
+            if any(part.imag.any() for part in parts):
+                return False
+        return True
+
+    def values(self, points: Points) -> Tensor:
+        x = torch.stack([points[axis] for axis in self.axes], 1)
+        values = total_at_points(self.expansion.terms, x.to(self.expansion.device)).value()
+        return (values.real if self._is_real else values).to(x.device)
+
+    def conj(self) -> Atom:
+        if self._is_real:
+            return self
+        if self._conjugate is None:
+            terms = (term.conj() for term in self.expansion.terms)
+            other = Given(self.axes, self.expansion.with_terms(terms), f"conj({self.name})")
+            vars(other)["_conjugate"], self._conjugate = self, other
+        return self._conjugate
+
+
+@dataclass(frozen=True)
+class Composed(Function):
+    """A formula, which is sampled only once it is whole: a part of it may be singular.
+
+    Two with equal formulas are one atom.
+    """
+
+    axes: tuple[int, ...]
+    sides: tuple[Interval, ...]
+    formula: Callable[[Points], Tensor]
+    name: str
+    requires_grad: bool = False
+
+    def values(self, points: Points) -> Tensor:
+        return self.formula(points)
+
+    def conj(self) -> Atom:
+        if isinstance(self.formula, _Conjugate):
+            return self.formula.atom
+        probes = (from_numpy([low + _PROBE * (high - low)], CPU) for low, high in self.sides)
+        if not self.values(dict(zip(self.axes, probes, strict=True))).is_complex():
+            return self
+        return replace(self, formula=_Conjugate(self), name=f"conj({self.name})")
+
+    @remembered
+    def expansion(self) -> Expansion:
+        return separated(self.axes, self.sides, self.formula, self.name, self.requires_grad)
+
+
+@dataclass(frozen=True)
+class _Conjugate:
+    atom: Atom
+
+    def __call__(self, points: Points) -> Tensor:
+        return self.atom.values(points).conj().resolve_conj()
+
+
+def separated(
+    axes: tuple[int, ...],
+    box: tuple[Interval, ...],
+    formula: Callable[[Points], Tensor],
+    name: str,
+    tracked: bool,
+) -> Expansion:
+    """Return a `formula` as a function of its `axes`. It may be `tracked` by autograd."""
+    if tracked and len(axes) > 1:
+        raise TypeError(
+            f"{name} spans several axes, so it can have no gradient in a parameter; write it as a "
+            "sum of products of functions of one axis"
+        )
+    domain, values = domain_of(box), partial(_at_rows, formula, axes)
+    try:
+        if len(axes) == 1:
+            return expansion_of(CPFunction.product(values, domain))
+        found = expansion_of(TTFunction.cross(values, domain, _SEPARATION))
+    except Exception as error:
+        error.add_note(f"aatensor: in the operator {name}")
+        raise
+    # Nobody chose that tolerance, so a solver must count all of its error.
+    errors = Account(entry._replace(allowed=0.0) for entry in found.errors.entries)
+    return replace(found, account=errors)
+
+
+def _at_rows(formula: Callable[[Points], Tensor], axes: tuple[int, ...], x: object) -> Tensor:
+    rows = torch.as_tensor(x, dtype=torch.float64, device=getattr(x, "device", CPU))
+    return formula(dict(zip(axes, rows.reshape(-1, len(axes)).T, strict=True)))

@@ -1,0 +1,154 @@
+"""Functions of operators that only multiply."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.cluster.hierarchy import DisjointSet
+from torch import Tensor
+
+from ..._domains.intervals import Interval
+from ..._inputs.arrays import from_numpy, to_numpy
+from ..._inputs.callables import UserFunction
+from .atoms import Composed, Given, Parameter, Points, separated
+from .formula import Formula, Monomial, Values, collected, product, requires_grad, written
+
+_INFIX = {
+    np.power: "**",
+    np.true_divide: "/",
+    np.less: " < ",
+    np.less_equal: " <= ",
+    np.greater: " > ",
+    np.greater_equal: " >= ",
+}
+
+_IN_TORCH: dict[str, Callable[..., Tensor]] = {
+    "power": operator.pow,
+    "cbrt": lambda x: x ** (1 / 3),
+}
+"""Those of NumPy's functions that torch does not have by the same name."""
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function of the values of some formulas."""
+
+    function: Callable[..., Any]
+    """One of NumPy's or SciPy's, or a `UserFunction`."""
+    arguments: tuple[Values, ...]
+
+    def __call__(self, points: Points) -> Tensor:
+        values = [argument(points) for argument in self.arguments]
+        if isinstance(self.function, UserFunction):
+            return self._by_the_user(self.function, values[0])
+        if not any(part.requires_grad for part in values):
+            with np.errstate(all="ignore"):
+                return from_numpy(self.function(*map(to_numpy, values)) * 1.0, values[0].device)
+        name = self.function.__name__
+        found = _IN_TORCH.get(name) or getattr(torch, name, getattr(torch.special, name, None))
+        if found is None or not (result := found(*values)).requires_grad:
+            raise TypeError(f"{name} has no gradient in torch, and its argument has a parameter")
+        return result
+
+    @staticmethod
+    def _by_the_user(function: UserFunction, x: Tensor) -> Tensor:
+        # A user's function is called without the gradient of its argument, which would be lost.
+        result = (
+            function.function(x) if x.requires_grad else function.real_or_complex(x.reshape(-1))
+        )
+        return torch.as_tensor(result).reshape(x.shape)
+
+
+def _operand(formula: Formula) -> str:
+    text = written(formula, 4)
+    return f"({text})" if any(sign in text for sign in (" ", "*", "/")) or text[0] == "-" else text
+
+
+def _name(function: Callable[..., Any], arguments: Sequence[Formula]) -> str:
+    if function is np.positive:
+        return f"({written(arguments[0], 4)})"
+    if isinstance(function, np.ufunc) and function in _INFIX:
+        text = _INFIX[function].join(map(_operand, arguments))
+        return text if function is np.power else f"({text})"
+    name = getattr(function, "__name__", "f").replace("<lambda>", "f").replace("absolute", "abs")
+    return f"{name}({', '.join(written(argument, 4) for argument in arguments)})"
+
+
+def mapped(
+    function: Callable[..., Any], arguments: Sequence[Formula], box: Sequence[Interval]
+) -> Formula:
+    """Return `function` of some operators on a `box`."""
+    name = _name(function, arguments)
+    for argument in arguments:
+        for monomial, coefficient in argument.items():
+            term = written({monomial: coefficient})
+            if monomial.momenta:
+                raise TypeError(
+                    f"{name} is a function of an operator that holds a momentum, in the term "
+                    f"{term}; a momentum can only be raised to a whole power"
+                )
+            if np.ndim(coefficient) and np.any(coefficient - np.diag(np.diag(coefficient))):
+                raise TypeError(
+                    f"{name} is a function of an operator that couples levels, in the term {term}; "
+                    "take the function of each entry, and multiply by Operator.levels"
+                )
+    count = max((np.size(c) for argument in arguments for c in argument.values()), default=1)
+    if count > 1:
+        return _level_by_level(function, arguments, box, round(count**0.5))
+    if function is np.exp and len(groups := _independent_parts(arguments[0])) > 1:
+        result: Formula = {Monomial(): 1 + 0j}
+        for group in groups:
+            result = product(result, mapped(function, [group], box))
+        return result
+    return _as_one_atom(function, arguments, box, name)
+
+
+def _as_one_atom(
+    function: Callable[..., Any], arguments: Sequence[Formula], box: Sequence[Interval], name: str
+) -> Formula:
+    axes = tuple(sorted({j for argument in arguments for m in argument for j in m.axes}))
+    sides, tracked = tuple(box[j] for j in axes), any(map(requires_grad, arguments))
+    known = isinstance(function, np.ufunc)
+    values = tuple(map(Values.of, arguments))
+    call = Call(function if known else UserFunction(function, f"the function in {name}"), values)
+    if not axes:
+        if not (value := call({})).isfinite():
+            raise ValueError(f"{name} is NaN or infinite")
+        if value.requires_grad:
+            return {Monomial.of(Parameter(value)): 1 + 0j}
+        return collected([(Monomial(), complex(value))])
+    if known:
+        return {Monomial.of(Composed(axes, sides, call, name, tracked)): 1 + 0j}
+    # The user's function may read a variable that changes later, so it is sampled now.
+    middle = {j: from_numpy([box[j][0] * 0.6 + box[j][1] * 0.4], torch.device("cpu")) for j in axes}
+    expansion = separated(axes, sides, call, name, call(middle).requires_grad)
+    return {Monomial.of(Given(axes, expansion, name)): 1 + 0j}
+
+
+def _level_by_level(
+    function: Callable[..., Any], arguments: Sequence[Formula], box: Sequence[Interval], count: int
+) -> Formula:
+    terms = []
+    for k, unit in enumerate(np.eye(count, dtype=complex)):
+        entries = [
+            collected((m, c[k, k] if isinstance(c, np.ndarray) else c) for m, c in formula.items())
+            for formula in arguments
+        ]
+        terms += [(m, c * np.diag(unit)) for m, c in mapped(function, entries, box).items()]
+    return collected(terms)
+
+
+def _independent_parts(formula: Formula) -> list[Formula]:
+    """Return parts of a sum that share no axis. A constant stays in the first, lest it overflow."""
+    linked = DisjointSet(j for monomial in formula for j in monomial.axes)
+    for monomial in formula:
+        for j in monomial.axes:
+            linked.merge(j, min(monomial.axes))
+    parts: dict[int | None, dict[Monomial, Any]] = {}
+    for monomial, coefficient in formula.items():
+        axis = min(monomial.axes or linked, default=None)
+        parts.setdefault(axis if axis is None else linked[axis], {})[monomial] = coefficient
+    return list(parts.values())

@@ -1,0 +1,417 @@
+"""`Operator`: positions, momenta and matrices on levels, with their algebra."""
+
+import cmath
+import math
+import numbers
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple, TypeAlias, cast, overload
+
+import numpy as np
+from torch import Tensor
+
+from ..._cache import remember, remembered
+from ..._domains.box import BoxDomain, check_box, domain_of, sides
+from ..._functions.expansion import Expansion
+from ..._functions.levels import with_level_axis
+from ..._functions.metadata import Metadata
+from ..._functions.restriction import restrict
+from ..._functions.separated import SeparatedFunction, expansion_of, metadata_of, wrap
+from ..._functions.vector import VectorFunction, WaveFunction, check_wave, joined, on_levels
+from ..._inputs.arrays import to_numpy
+from ..._inputs.checks import as_finite, as_positive
+from ..._inputs.types import Values
+from ..matrix import MatrixPotential, entries_of, name_of
+from ..train import OperatorTerms, SeparatedOperator
+from . import formula as formulas
+from .action import applied
+from .assembly import assembled
+from .atoms import Given, Parameter, Position
+from .formula import Formula, Monomial, collected, written
+from .mapping import mapped
+from .weak import weak_form
+
+_Operand: TypeAlias = "Operator | SeparatedFunction | MatrixPotential | complex | Tensor"
+
+
+class Setting(NamedTuple):
+    """What an operator acts on. None, or 0, is whatever the other operand has."""
+
+    box: BoxDomain | None = None
+    hbar: float | None = None
+    levels: int = 0
+
+
+class Operator:
+    """A linear operator on waves, written as on paper. Immutable.
+
+    Start from `position`, `momentum` and `levels`. ``+``, ``-``, ``*``, ``/`` and ``**`` take
+    operators and numbers, and ``*`` composes, in order. A `SeparatedFunction` or a
+    `MatrixPotential` as an operand multiplies. So ``A * u`` is an *operator*, even if ``u`` is a
+    wave; ``A @ u`` is the wave that ``A`` makes of it.
+
+    An operator that only multiplies can be given to NumPy's functions and to `map`, and compared
+    with a number, as in ``abs(x) < 1``. A coefficient that is a tensor keeps its gradient.
+
+    Examples
+    --------
+    >>> box = aa.BoxDomain.cube(2, -7, 7)
+    >>> (x, y), (px, py) = aa.Operator.position(box), aa.Operator.momentum(box)
+    >>> (px**2 + (py - x) ** 2) / 2 + np.cos(y)
+    Operator(0.5*p0**2 + 0.5*p1**2 - x0*p1 + 0.5*x0**2 + cos(x1))
+    """
+
+    _setting: Setting
+    _summands: "tuple[Operator | Formula, ...]"
+    """A sum is collected only when it is used, so that a long one costs each term once."""
+
+    def __init__(self) -> None:
+        raise TypeError("make an Operator with Operator.position, momentum or levels")
+
+    @classmethod
+    def position(cls, box: BoxDomain) -> tuple["Operator", ...]:
+        """The coordinate of each axis of `box`. Like all functions, they end at its faces."""
+        check_box(box, "box")
+        setting = Setting(domain_of(sides(box)))
+        return tuple(made({Monomial.of(Position(j)): 1 + 0j}, setting) for j in range(box.ndim))
+
+    @classmethod
+    def momentum(cls, box: BoxDomain, hbar: float = 1.0) -> tuple["Operator", ...]:
+        """``-i hbar d/dx`` for each axis of `box`."""
+        check_box(box, "box")
+        setting = Setting(domain_of(sides(box)), as_positive(hbar, "hbar"))
+        return tuple(made({Monomial(((j, 1),)): 1 + 0j}, setting) for j in range(box.ndim))
+
+    @classmethod
+    def levels(cls, matrix: Values) -> "Operator":
+        """A constant square matrix on coupled levels, such as a Pauli matrix."""
+        values = as_finite(matrix, "matrix")
+        if values.ndim != 2 or not 0 < len(values) == values.shape[1]:
+            raise ValueError(f"matrix must be square, got shape {tuple(values.shape)}")
+        setting, count = Setting(levels=len(values)), len(values)
+        if not values.requires_grad:
+            return made(collected([(Monomial(), to_numpy(values) + 0j)]), setting)
+        units = np.eye(count**2, dtype=complex).reshape(-1, count, count)
+        pairs = zip(values.flatten(), units, strict=True)
+        return made(collected((Monomial.of(Parameter(c)), unit) for c, unit in pairs), setting)
+
+    @property
+    def domain(self) -> BoxDomain | None:
+        """Its box, or None if it acts on levels alone."""
+        return self._setting.box
+
+    @property
+    def ranks(self) -> list[int]:
+        """The ranks of its train, in which the level, if it has any, is the first index."""
+        if self.domain is None:
+            return [1, 1]
+        cores = train_of(self, self._setting.levels).cores
+        return [1, *(core.shape[2] for core in cores)]
+
+    def adjoint(self) -> "Operator":
+        """The Hermitian conjugate."""
+        return made(formulas.adjoint(self._formula), self._setting)
+
+    def map(self, f: Callable[..., Values]) -> "Operator":
+        """The function `f` of it, if it only multiplies. `f` is any callable that a factor may be.
+
+        A function of several axes is separated by `TTFunction.cross`, on those axes alone.
+        """
+        if not callable(f):
+            raise TypeError(f"f must be a callable of one variable, got {f!r:.80}")
+        return _function_of(f, self)
+
+    @remembered
+    def _formula(self) -> Formula:
+        terms: list[tuple[Monomial, formulas.Coefficient]] = []
+        waiting = list(self._summands[::-1])
+        while waiting:
+            if isinstance(item := waiting.pop(), Operator):
+                waiting += item._summands[::-1]
+            else:
+                terms += item.items()
+        # Later sums then start from the collected terms, and a long chain is let go.
+        self._summands = (found := collected(terms),)
+        return found
+
+    requires_grad = False
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"_setting": self._setting, "_summands": (self._formula,)}
+
+    def __add__(self, other: _Operand) -> "Operator":
+        if (operand := as_operator(other, self)) is None:
+            return NotImplemented
+        total = made({}, _common(self, operand))
+        total._summands = self, operand
+        return total
+
+    def __radd__(self, other: _Operand) -> "Operator":
+        return NotImplemented if (operand := as_operator(other, self)) is None else operand + self
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __pos__(self) -> "Operator":
+        return self
+
+    def __sub__(self, other: _Operand) -> "Operator":
+        return NotImplemented if (operand := as_operator(other, self)) is None else self + -operand
+
+    def __rsub__(self, other: _Operand) -> "Operator":
+        return (-self).__radd__(other)
+
+    def __mul__(self, other: _Operand) -> "Operator":
+        if (operand := as_operator(other, self)) is None:
+            return NotImplemented
+        setting = _common(self, operand)
+        return made(formulas.product(self._formula, operand._formula), setting)
+
+    def __rmul__(self, other: _Operand) -> "Operator":
+        return NotImplemented if (operand := as_operator(other, self)) is None else operand * self
+
+    def __truediv__(self, other: _Operand) -> "Operator":
+        if (operand := as_operator(other, self)) is None:
+            return NotImplemented
+        if not operand._formula:
+            raise ValueError(f"cannot divide {written(self._formula, 3)} by zero")
+        # Where the divisor vanishes, the quotient may still be finite, as sin(x) / x is.
+        if _multiplies(self) and set() < _axes(self) <= _axes(operand):
+            return _function_of(np.true_divide, self, operand)
+        return self * _function_of(np.true_divide, made({Monomial(): 1}, Setting()), operand)
+
+    def __rtruediv__(self, other: _Operand) -> "Operator":
+        return NotImplemented if (operand := as_operator(other, self)) is None else operand / self
+
+    def __pow__(self, exponent: _Operand) -> "Operator":
+        if (operand := as_operator(exponent, self)) is None:
+            return NotImplemented
+        power = operand._formula.get(Monomial(), 0j)
+        whole = set(operand._formula) <= {Monomial()} and not isinstance(power, np.ndarray)
+        if not (whole and complex(power) == max(round(complex(power).real), 0)):
+            return _function_of(np.power, self, operand)
+        base, count = self, round(complex(power).real)
+        if count > 1 and len(self._formula) > 1 and len(_axes(self)) == 1 and _multiplies(self):
+            # Multiplied out, the powers of x - a would cancel, and lose digits.
+            base = _function_of(np.positive, self)
+        return reduce(operator.mul, [base] * count, made({Monomial(): 1 + 0j}, self._setting))
+
+    def __rpow__(self, base: _Operand) -> "Operator":
+        return NotImplemented if (operand := as_operator(base, self)) is None else operand**self
+
+    def __abs__(self) -> "Operator":
+        return _function_of(np.absolute, self)
+
+    def __lt__(self, other: _Operand) -> "Operator":
+        return self._with(np.less, other)
+
+    def __le__(self, other: _Operand) -> "Operator":
+        return self._with(np.less_equal, other)
+
+    def __gt__(self, other: _Operand) -> "Operator":
+        return self._with(np.greater, other)
+
+    def __ge__(self, other: _Operand) -> "Operator":
+        return self._with(np.greater_equal, other)
+
+    def _with(self, function: np.ufunc, other: object) -> "Operator":
+        operand = as_operator(other, self)
+        return NotImplemented if operand is None else _function_of(function, self, operand)
+
+    def __bool__(self) -> bool:
+        raise TypeError(
+            "an Operator is neither true nor false; in place of a < x < b, or of np.where, "
+            "multiply, as in (x > a) * (x < b)"
+        )
+
+    def __array_ufunc__(
+        self, function: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> "Operator":
+        operands = [as_operator(value, self) for value in inputs]
+        if method != "__call__" or options or function.nout > 1 or any(A is None for A in operands):
+            return NotImplemented
+        found = cast(list[Operator], operands)
+        if function in _ALGEBRA:
+            return _ALGEBRA[function](*found)
+        if function is np.conjugate and _multiplies(self):
+            return self.adjoint()
+        return _function_of(function, *found)
+
+    @overload
+    def __matmul__(self, u: VectorFunction) -> VectorFunction: ...
+
+    @overload
+    def __matmul__(self, u: SeparatedFunction) -> SeparatedFunction: ...
+
+    def __matmul__(self, u: WaveFunction) -> WaveFunction:
+        """The wave that it makes of `u`, on its box. As in `diff`, a jump gives no delta
+        function."""
+        if isinstance(u, Operator):
+            raise TypeError("@ applies an operator to a wave; compose two operators with *")
+        if isinstance(u, list):
+            return type(u)(self @ state for state in u)
+        levels = levels_for(self, u, "u")
+        if self.domain is None:
+            return _mixed(self, cast(VectorFunction, u))
+        image = wrap(applied(train_of(self, levels, strong=True), expansion_of(joined(u))))
+        return on_levels(image) if levels else image
+
+    def __repr__(self) -> str:
+        return f"Operator({written(self._formula)})"
+
+
+_ALGEBRA: dict[np.ufunc, Callable[..., Operator]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.true_divide: operator.truediv,
+    np.power: operator.pow,
+    np.negative: operator.neg,
+    np.positive: operator.pos,
+    np.square: lambda a: a**2,
+    np.reciprocal: lambda a: 1 / a,
+}
+
+
+def made(formula: Formula, setting: Setting) -> Operator:
+    found = object.__new__(Operator)
+    found._summands, found._setting = (formula,), setting
+    return found
+
+
+def formula_of(A: Operator) -> Formula:
+    return A._formula
+
+
+def setting_of(A: Operator) -> Setting:
+    return A._setting
+
+
+def _axes(A: Operator) -> set[int]:
+    return {axis for monomial in A._formula for axis in monomial.axes}
+
+
+def _multiplies(A: Operator) -> bool:
+    """Whether it has neither a momentum nor a matrix."""
+    return not any(m.momenta or isinstance(c, np.ndarray) for m, c in A._formula.items())
+
+
+def _common(first: Operator, second: Operator) -> Setting:
+    pairs = list(zip(first._setting, second._setting, strict=True))
+    for (a, b), name in zip(pairs, ("boxes", "hbar", "numbers of levels"), strict=True):
+        if a and b and a is not b and a != b:
+            raise ValueError(
+                f"operators with different {name} cannot be combined: {written(first._formula, 3)} "
+                f"has {a!r}, and {written(second._formula, 3)} has {b!r}"
+            )
+    return Setting._make(a or b for a, b in pairs)
+
+
+def _function_of(function: Callable[..., Values], *arguments: Operator) -> Operator:
+    setting = reduce(lambda a, b: made(a._formula, _common(a, b)), arguments)._setting
+    box = sides(setting.box) if setting.box else ()
+    return made(mapped(function, [A._formula for A in arguments], box), setting)
+
+
+def as_operator(value: object, beside: Operator | None = None) -> Operator | None:
+    """Return None if `value` cannot be an operand. A function of all space takes the box of the
+    operator that it stands `beside`."""
+    if isinstance(value, Operator):
+        return value
+    if isinstance(value, SeparatedFunction):
+        function, box = expansion_of(value), domain_of(sides(value.domain))
+        if (
+            not value.domain.bounded
+            and beside is not None
+            and (own := beside.domain)
+            and own.ndim == box.ndim
+        ):
+            function, box = restrict(function, own), own
+        name = "wave(x)" if function.metadata.quantity == "wave" else "function(x)"
+        atom = Given(tuple(range(box.ndim)), function, name)
+        return made({Monomial.of(atom): 1 + 0j}, Setting(box))
+    if isinstance(value, MatrixPotential):
+        return _of_matrix(value, beside)
+    if isinstance(value, VectorFunction):
+        raise TypeError("a VectorFunction cannot multiply; to apply an operator to it, write A @ u")
+    if not isinstance(value, (numbers.Number, Tensor, np.ndarray, np.generic)):
+        return None
+    if type(value) in (int, float, complex) and cmath.isfinite(number := cast(complex, value)):
+        return made({Monomial(): complex(number)} if number else {}, Setting())
+    if (tensor := as_finite(value, "a coefficient of an operator")).numel() != 1:
+        raise TypeError(
+            f"an operator combines with one number, not shape {tuple(tensor.shape)}; for a matrix "
+            "on levels, use Operator.levels"
+        )
+    if tensor.requires_grad:
+        return made({Monomial.of(Parameter(tensor.reshape(()))): 1 + 0j}, Setting())
+    return as_operator(tensor.item())
+
+
+def _of_matrix(potential: MatrixPotential, beside: Operator | None) -> Operator:
+    total, eye = made({}, Setting(levels=len(potential))), np.eye(len(potential))
+    for (i, j), entry in entries_of(potential).items():
+        if (operand := as_operator(entry, beside)) is None:
+            raise TypeError(
+                f"{name_of(i, j)} of the MatrixPotential depends on time, so it cannot be in an "
+                "Operator; give the solver pairs (v, A)"
+            )
+        total = total + Operator.levels(np.outer(eye[i], eye[j])) * operand
+    return total
+
+
+def levels_for(A: Operator, u: object, name: str) -> int:
+    """Check that `A` can act on `u`, and return the number of levels that `u` has."""
+    check_wave(u, name)
+    wave, (box, _, levels) = cast(WaveFunction, u), A._setting
+    count = len(wave) if isinstance(wave, VectorFunction) else 0
+    if levels not in (0, count):
+        raise ValueError(f"{A!r:.120} acts on {levels} levels, but {name} has {count or 'none'}")
+    if box is not None and box.ndim != wave.ndim:
+        raise ValueError(f"{name} has {wave.ndim} variables, but {A!r:.120} has {box.ndim}")
+    if box is not None and metadata_of(joined(wave)).momentum:
+        raise ValueError(f"{name} is in momentum space; an operator acts on functions of position")
+    return count
+
+
+def _mixed(A: Operator, u: VectorFunction) -> VectorFunction:
+    """Apply an operator that has no box."""
+    parts = list(u)
+    rows: list[SeparatedFunction] = [0 * parts[0]] * len(parts)
+    for monomial, coefficient in A._formula.items():
+        weight = formulas.Values.of({monomial: 1})({})
+        matrix = coefficient if np.ndim(coefficient) else coefficient * np.eye(len(parts))
+        for i, j in np.argwhere(matrix):
+            rows[i] = rows[i] + parts[j] * (weight * complex(np.asarray(matrix)[i, j]))
+    return VectorFunction(rows)
+
+
+def terms_of(A: Operator, levels: int, strong: bool = False) -> OperatorTerms:
+    """Return an operator that has a box as a sum of trains, for waves on so many `levels`."""
+    box, hbar, _ = A._setting
+    assert box is not None
+    parts, errors = assembled(weak_form(A._formula, hbar or 1.0, strong), box, levels)
+    return OperatorTerms(parts, [], with_level_axis(box, levels) if levels else box, levels, errors)
+
+
+def as_function(A: Operator, name: str) -> SeparatedFunction:
+    """Return the function that `A` multiplies by."""
+    if A.domain is None or not _multiplies(A):
+        raise TypeError(f"{name} may only multiply by a function, but is {A!r:.120}")
+    terms = terms_of(A, 0)
+    parts = tuple(part.term for part in terms.parts)
+    return wrap(Expansion(parts, A.domain, terms.errors, Metadata("potential")))
+
+
+def train_of(A: Operator, levels: int, strong: bool = False) -> SeparatedOperator:
+    """Return it as one train of least ranks. One with a gradient is made anew for each use, since
+    a backward pass frees its graph."""
+
+    def make() -> SeparatedOperator:
+        terms = terms_of(A, levels, strong)
+        return SeparatedOperator(
+            terms, [0.0] * (levels > 0) + [math.inf] * (terms.box.ndim - (levels > 0))
+        )
+
+    return make() if formulas.requires_grad(A._formula) else remember(A, (levels, strong), make)

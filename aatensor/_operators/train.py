@@ -1,0 +1,282 @@
+"""`SeparatedOperator`: any operator as one train over real functions of each axis.
+
+A function ``g`` may come with *orders* ``(a, b)``. It then stands for the operator whose matrix
+elements are the integrals of ``conj(bra)^(a) g ket^(b)``, with so many derivatives on each.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._accuracy import Account
+from .._bases.base import Basis
+from .._bases.polynomial import Polynomial, stack
+from .._bases.sampling import SINGULAR
+from .._cache import once_each
+from .._domains.box import BoxDomain, sides
+from .._domains.intervals import Interval
+from .._functions.levels import matrices, pixels
+from .._functions.term import Term
+from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
+from .._linalg.dependence import without_dependence
+from .._linalg.scaled import Scaled
+from .._linalg.train import Train, block_sum, spread
+from .products import samples_of
+from .singular import SteepEnds, tamed
+
+Orders: TypeAlias = tuple[tuple[int, int], ...]
+"""Those of each function of a basis; or empty, if they all only multiply."""
+
+_WAVES = 4
+"""In a norm, a derivative counts as the wave number of so many waves in the box."""
+
+
+class TimeFactor(NamedTuple):
+    """A function of time, on the span of a run."""
+
+    values: Callable[[Tensor], Tensor]
+    series: Polynomial
+    errors: Account = Account()
+
+
+class Part(NamedTuple):
+    """One train of an operator."""
+
+    term: Term
+    orders: tuple[Orders, ...]
+    """For each axis."""
+    channel: int = 0
+    """0 if it is constant, or ``k + 1`` if it has factor ``k`` of time."""
+
+    @classmethod
+    def multiplying(cls, term: Term, channel: int = 0) -> "Part":
+        return cls(term, ((),) * len(term.bases), channel)
+
+    def on_plane_wave(self, numbers: Sequence[float]) -> Term:
+        """Return the function that it multiplies a plane wave by, which has these wave numbers."""
+        rows = zip(self.term.coefficients.cores, self.orders, numbers, strict=True)
+        cores = [
+            core * from_numpy(symbols(np.array(orders), k), core.device)[:, None]
+            if orders
+            else core
+            for core, orders, k in rows
+        ]
+        return self.term.rebuilt(cores, self.term.bases)
+
+
+def symbols(orders: Array, k: float | Array) -> Array:
+    """Return the factor that derivatives of these `orders` give between plane waves."""
+    return np.asarray((-1j * k) ** orders[:, 0] * (1j * k) ** orders[:, 1])
+
+
+class OperatorTerms(NamedTuple):
+    """An operator as a sum of trains, each of which is constant or has a factor of time."""
+
+    parts: Sequence[Part]
+    factors: Sequence[TimeFactor]
+    box: BoxDomain
+    levels: int
+    """If there are any, the functions of axis 0 stand for matrices."""
+    errors: Account
+    """Those of the functions that it was made from."""
+
+    @property
+    def requires_grad(self) -> bool:
+        tracked = [v.series.requires_grad for v in self.factors]
+        tracked += [part.term.requires_grad for part in self.parts]
+        return torch.is_grad_enabled() and any(tracked)
+
+    def hermitian_part(self) -> "OperatorTerms":
+        """Return the mean of a constant operator and its adjoint."""
+        half = Scaled(*from_numpy([1.0, -1.0], self.parts[0].term.weights.device))
+        both = (each for part in self.parts for each in (part, self._adjoint(part)))
+        return self._replace(parts=[part._replace(term=part.term.times(half)) for part in both])
+
+    def _adjoint(self, part: Part) -> Part:
+        term = part.term.conj()
+        if self.levels:
+            transposed = matrices(term.bases[0], self.levels).mT.flatten(1).T
+            term = replace(term, bases=(pixels(transposed, self.levels), *term.bases[1:]))
+        return Part(term, tuple(tuple((b, a) for a, b in row) for row in part.orders), part.channel)
+
+
+class _Table(NamedTuple):
+    """The real functions of one axis."""
+
+    functions: Polynomial
+    orders: Array
+    maps: Mapping[tuple[Basis, Orders], Tensor]
+    """Each basis of a part, in terms of them."""
+
+
+class SeparatedOperator:
+    """``sum_k weights(t)[k] A_k``, where channel 0 is all that does not change.
+
+    ``cores[j]``, ``(r, m, r')``, combine the ``m`` `functions` of axis ``j``, which have the
+    ``orders[j]``, ``(m, 2)``. The first function is 1, and each has a largest value near 1. The
+    first core has a row for each channel.
+    """
+
+    def __init__(self, terms: OperatorTerms, stiffnesses: Sequence[float]) -> None:
+        """The kinetic energy of each axis is its stiffness times the squared wave number."""
+        self.box, self.levels, self.factors = terms.box, terms.levels, terms.factors
+        self.ndim, self.device = self.box.ndim, terms.parts[0].term.weights.device
+        self.requires_grad, box = terms.requires_grad, sides(terms.box)
+        trains, self.ends = tamed([part.term for part in terms.parts], box, stiffnesses)
+        parts = [part._replace(term=term) for part, term in zip(terms.parts, trains, strict=True)]
+        named = (zip(part.term.bases, part.orders, strict=True) for part in parts)
+        columns = [tuple(dict.fromkeys(column)) for column in zip(*named, strict=True)]
+        discrete = [self.levels > 0, *[False] * (self.ndim - 1)]
+        tables = once_each(self._real_functions, columns, box, discrete)
+        self.functions, self.orders = [t.functions for t in tables], [t.orders for t in tables]
+        self.has_momenta = any(orders.any() for orders in self.orders)
+        self.metrics = self._metrics([typical_number(side) for side in box])
+        self.samples = list(map(_with_slopes, samples_of(self.functions, box), self.orders, box))
+        """The functions of each axis at some points of the box."""
+        read_again = any(ends is not None and any(ends.singular) for ends in self.ends)
+        self.relative_errors = terms.errors.where(lambda e: not read_again or e.cause != SINGULAR)
+        rows = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)
+        cores = [[rows[p.channel].view(1, -1, 1), *_in_functions(p, tables)] for p in parts]
+        tracked = [self.requires_grad and term.requires_grad for term in trains]
+        self._tracked = list(compress(cores, tracked))
+        """A gradient may point out of the span of the values, so these keep all their ranks."""
+        self._fixed = self._least([c for c, has in zip(cores, tracked, strict=True) if not has])
+        self.cores = self._with_tracked(self._fixed)
+
+    def _metrics(self, numbers: Sequence[float]) -> list[Array]:
+        """Return those in which a derivative counts as a factor of each axis's wave number."""
+        orders = dict(zip(self.functions, self.orders, strict=True))
+        return once_each(
+            lambda f, ends, k: _metric(f, orders[f], ends, k), self.functions, self.ends, numbers
+        )
+
+    @torch.no_grad()
+    def log_size(self, numbers: Sequence[float]) -> float:
+        """Return the logarithm of its root mean square over the box, at these wave `numbers`."""
+        metrics = [from_numpy(metric, self.device) for metric in self._metrics(numbers)]
+        size = float(Train([core.detach() for core in self.cores], metrics).norm().log())
+        return size + math.log(max(self.levels, 1)) / 2
+
+    def _real_functions(
+        self, named: Sequence[tuple[Basis, Orders]], side: Interval, discrete: bool
+    ) -> _Table:
+        """Return 1, and the real and imaginary parts of some bases."""
+        bases = [basis for basis, _ in named]
+        pairs = [(0, 0), *(pair for basis, row in named for pair in row or [(0, 0)] * basis.size)]
+        one = Polynomial(np.array(side), torch.ones(1, 1, 1, dtype=COMPLEX, device=self.device))
+        if discrete:
+            one = pixels(
+                torch.eye(self.levels, dtype=COMPLEX, device=self.device).view(-1, 1), self.levels
+            )
+        whole = stack([one, *(basis.polynomial(side).checked() for basis in bases)])
+        parts = torch.view_as_real(whole.coefficients).flatten(2)
+        peaks = parts.detach().square().sum(1).sqrt().amax(0)
+        # A part that is zero may still have a gradient.
+        tracked = np.repeat(
+            [False, *(b.requires_grad for b in bases)], [2, *(2 * b.size for b in bases)]
+        )
+        used = (peaks > 0) | from_numpy(tracked & self.requires_grad, self.device)
+        peaks = torch.where(peaks > 0, peaks, 1.0)
+        eye = torch.eye(whole.size, dtype=COMPLEX, device=self.device)
+        back = (torch.stack([eye, 1j * eye], 1).flatten(0, 1) * peaks[:, None])[used]
+        columns, orders = (parts / peaks)[..., used] + 0j, np.repeat(pairs, 2, 0)[to_numpy(used)]
+        if tracked.any() and self.requires_grad:
+            # What is taken out of the potential must leave its gradient behind, and uses a copy.
+            columns, back = torch.cat([columns, columns.detach()], 2), torch.cat([back, 0 * back])
+            orders = np.tile(orders, (2, 1))
+        else:
+            columns = columns.detach()
+        maps = back[:, 1:].split([basis.size for basis in bases], 1)
+        return _Table(
+            Polynomial(whole.breaks, columns), orders, dict(zip(named, maps, strict=True))
+        )
+
+    def minus(self, singles: Sequence[Array]) -> list[Tensor]:
+        """Return its cores less a sum of one-axis terms, which are given by coefficients.
+
+        It starts from the least ranks, since a term that nearly cancels hides their dependence.
+        """
+        pairs = zip(singles, self.functions, strict=True)
+        singles = [np.roll(c, len(c) // 2) if f.requires_grad else c for c, f in pairs]
+        own = sum_train([from_numpy(-c + 0j, self.device) for c in singles])
+        rows = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)
+        return self._with_tracked(self._least([*self._fixed, [rows[0].view(1, -1, 1), *own]]))
+
+    def _least(self, trains: Sequence[Sequence[Tensor]]) -> list[list[Tensor]]:
+        """Return the sum of `trains` as one of least ranks, or none. Each starts with a core for
+        the channel."""
+        if not trains:
+            return []
+        arrays = without_dependence(
+            list(map(to_numpy, _merged(trains))), self.metrics, self.samples
+        )
+        lead = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)[None]
+        return [[lead, *(from_numpy(array, self.device) for array in arrays)]]
+
+    def _with_tracked(self, trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        return _merged([*trains, *self._tracked])
+
+
+def _merged(trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """Return the cores of a sum, of which the first has a row for each channel."""
+    lead, first, *rest = block_sum(trains)
+    return [torch.tensordot(lead[0], first, 1), *rest]
+
+
+def sum_train(singles: Sequence[Tensor]) -> list[Tensor]:
+    """The cores of a sum of one-axis terms, in modes whose first member is 1."""
+    cores = []
+    for single in singles:
+        core = single.new_zeros(2, len(single), 2)
+        core[0, 0, 0] = core[1, 0, 1] = 1
+        core[0, :, 1] = single
+        cores.append(core)
+    cores[0] = cores[0][:1]
+    cores[-1] = cores[-1][..., 1:]
+    return cores
+
+
+def _in_functions(part: Part, tables: Sequence[_Table]) -> list[Tensor]:
+    term = part.term
+    rows = zip(tables, term.bases, part.orders, term.coefficients.cores, strict=True)
+    cores = [table.maps[basis, orders] @ core for table, basis, orders, core in rows]
+    return spread([cores[0] * term.weights, *cores[1:]], term.exponent)
+
+
+def typical_number(side: Interval) -> float:
+    return math.tau * _WAVES / (side[1] - side[0])
+
+
+def by_orders(orders: Array, k: float) -> Array:
+    """``(kinds, m)``: for each distinct pair of `orders`, ``k ** (a + b)`` for the functions that
+    have it, and 0 for the others."""
+    if not orders.any():
+        return np.ones((1, len(orders)))
+    return np.asarray((np.unique(orders, axis=0)[:, None] == orders).all(2) * k ** orders.sum(1))
+
+
+def _with_slopes(samples: Array, orders: Array, side: Interval) -> Array:
+    """Give each pair of orders random factors of its own, so that no two can cancel."""
+    if not orders.any():
+        return samples
+    kinds = by_orders(orders, typical_number(side))
+    return samples * (
+        np.random.default_rng(0).uniform(0.5, 1.5, (len(samples), len(kinds))) @ kinds
+    )
+
+
+def _metric(functions: Polynomial, orders: Array, ends: SteepEnds | None, k: float) -> Array:
+    """Upper triangular, for the mean square over the side; so row 0 is the mean."""
+    length = functions.support[1] - functions.support[0]
+    coordinates = to_numpy(functions.coordinates()[:, 0].real) / math.sqrt(length)
+    if ends is not None:
+        weights = ends.weight(functions.breaks)
+        coordinates *= np.minimum(weights[:-1], weights[1:]).repeat(functions.terms)[:, None]
+    kinds = [coordinates * row for row in by_orders(orders, k)]
+    return np.asarray(np.linalg.qr(np.concatenate(kinds), mode="r"))

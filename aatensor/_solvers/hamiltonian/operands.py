@@ -1,0 +1,148 @@
+"""What users give as operators, as a sum of trains on a span of time or at one time."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import cast
+
+import numpy as np
+import torch
+
+from ..._accuracy import Account, summed
+from ..._cache import remember
+from ..._domains.intervals import Interval
+from ..._functions.levels import with_level_axis
+from ..._inputs.arrays import CPU, Array, from_numpy, to_numpy
+from ..._inputs.callables import UserFunction, as_time_function
+from ..._linalg.scaled import Scaled
+from ..._operators.algebra import hamiltonian
+from ..._operators.algebra.assembly import assembled
+from ..._operators.algebra.formula import collected, requires_grad, scaled
+from ..._operators.algebra.operator import Operator, as_operator, formula_of, setting_of
+from ..._operators.algebra.weak import weak_form
+from ..._operators.train import OperatorTerms, Part, TimeFactor
+from ..._special import composite_rule
+from .inputs import Given, holds_operators, time_factor
+
+_INDEPENDENT = 1e-9
+"""Factors of time are independent down to this share of the largest."""
+
+
+def _as_pairs(given: object, name: str) -> list[tuple[object, Operator]]:
+    pairs = list(given) if isinstance(given, (list, tuple)) else [(1, given)]
+    if not holds_operators(given):
+        raise TypeError(
+            f"{name} must be an Operator, or a list of pairs (v, A), got {given!r:.80}; for a "
+            "potential and a mass, use SplitStepSolver"
+        )
+    model = next(cast(Operator, pair[1]) for pair in pairs if holds_operators([pair]))
+    found = []
+    for k, pair in enumerate(pairs):
+        is_pair = isinstance(pair, (list, tuple)) and len(pair) == 2
+        if (
+            not is_pair
+            or isinstance(pair[0], Operator)
+            or (A := as_operator(pair[1], model)) is None
+        ):
+            raise TypeError(
+                f"{name}[{k}] must be a pair (v, A) of a number or a callable of time and an "
+                f"Operator, got {pair!r:.80}"
+            )
+        found.append((pair[0], A))
+    return found
+
+
+class GivenOperators(Given):
+    """``sum v(t) A``. With `kinetic`, it is a whole Hamiltonian, and a constant kinetic energy is
+    taken out of it; without, it may only multiply."""
+
+    requires_grad = False
+
+    def __init__(self, given: object, name: str, kinetic: bool) -> None:
+        pairs = _as_pairs(given, name)
+        nothing = reduce(Operator.__add__, (0 * A for _, A in pairs))
+        box, hbar, self.levels = setting_of(nothing)
+        if box is None:
+            raise ValueError(f"{name} acts on levels alone, so there is no box; add a term on one")
+        self.box, self.hbar = box, hbar or 1.0
+        self._factors: list[UserFunction] = []
+        operators = [nothing]
+        for k, (v, A) in enumerate(pairs):
+            factor = as_time_function(v, f"the time factor of {name}[{k}]")
+            if callable(v):
+                self._factors.append(factor)
+                operators.append(A)
+            else:
+                operators[0] += A * factor(from_numpy([0.0], CPU))[0]
+        self._formulas = list(map(formula_of, operators))
+        for formula in self._formulas:
+            hamiltonian.check_powers(formula, self.hbar)
+        self._forms = [weak_form(formula, self.hbar) for formula in self._formulas]
+        self.stiffnesses = hamiltonian.stiffnesses_of(self._forms, box) if kinetic else []
+        plain = [(hamiltonian.squared_momentum(j), -k + 0j) for j, k in enumerate(self.stiffnesses)]
+        self._forms[0] = collected([*self._forms[0].items(), *plain])
+        orders = {pair for form in self._forms for term in form for pair in term.orders}
+        if orders and not kinetic:
+            raise ValueError(
+                f"{name} holds a momentum, in {self.terms_on(min(orders)[0])}; give the whole "
+                "Hamiltonian to HamiltonianSolver"
+            )
+        self.has_constant_mass = not any(a and b for _, a, b in orders)
+        if not self._factors:
+            self._check_hermitian(np.ones((1, 1)))
+
+    def terms_on(self, axis: int) -> str:
+        return hamiltonian.terms_on(axis, self._formulas)
+
+    def _check_hermitian(self, rows: Array) -> None:
+        """Check the sums that have each row of weights on the channels."""
+        for weights in rows.tolist():
+            pairs = zip(self._formulas, weights, strict=True)
+            total = collected(term for formula, weight in pairs for term in scaled(formula, weight))
+            hamiltonian.check_hermitian(total, self.hbar, self.box, self.levels)
+
+    def _terms(self, parts: Sequence[Part], factors: Sequence[TimeFactor]) -> OperatorTerms:
+        box = with_level_axis(self.box, self.levels) if self.levels else self.box
+        errors = summed(self._channel(k)[1] for k in range(len(self._forms)))
+        return OperatorTerms(parts, factors, box, self.levels, errors)
+
+    def _channel(self, k: int) -> tuple[list[Part], Account]:
+        def make() -> tuple[list[Part], Account]:
+            return assembled(self._forms[k], self.box, self.levels)
+
+        # A backward pass frees the graph of a train that has a gradient.
+        tracked = requires_grad(self._formulas[k]) and torch.is_grad_enabled()
+        return make() if tracked else remember(self, k, make)
+
+    def over(self, span: Interval, tol: float) -> tuple[OperatorTerms, Account]:
+        channels = [self._channel(k)[0] for k in range(len(self._forms))]
+        parts = [part._replace(channel=k) for k, own in enumerate(channels) for part in own]
+        factors = [time_factor(v, span, parts[0].term.weights.device) for v in self._factors]
+        if factors:
+            self._check_hermitian(_spanning_weights(factors))
+        return self._terms(parts, factors), Account()
+
+    def at(self, t: float) -> OperatorTerms:
+        time = from_numpy([t], CPU)
+        weights = torch.cat([time * 0 + 1 + 0j, *(v(time).detach() for v in self._factors)])
+        if self._factors:
+            self._check_hermitian(to_numpy(weights)[None])
+        parts = [
+            part._replace(term=part.term.times(Scaled(weight, weight.real * 0)))
+            for k, weight in enumerate(weights)
+            for part in self._channel(k)[0]
+        ]
+        return self._terms(parts, [])
+
+
+def _spanning_weights(factors: Sequence[TimeFactor]) -> Array:
+    """Return a few rows of weights on the channels, whose real combinations give those of any
+    time."""
+    breaks = np.unique(np.concatenate([v.series.breaks for v in factors]))
+    t = from_numpy(
+        composite_rule(breaks, factors[0].series.terms)[0].ravel(), factors[0].series.device
+    )
+    values = np.column_stack([np.ones(len(t)), *(to_numpy(v.series(t)).ravel() for v in factors)])
+    scales = np.where(values.any(0), abs(values).max(0), 1.0)
+    _, sizes, rows = np.linalg.svd((values / scales).astype(complex).view(float), False)
+    rows = np.where(abs(rows) > _INDEPENDENT, rows, 0.0)[sizes > _INDEPENDENT * sizes[0]]
+    return cast(Array, np.ascontiguousarray(rows).view(complex) * scales)
