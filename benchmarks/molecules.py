@@ -1,7 +1,7 @@
 """The field's benchmarks. ``AATENSOR_MOLECULES`` names the folder that holds their data.
 
-It needs ``pyrazine.json``, ``pyrazine4_mctdh_populations.csv`` and ``ch3cn.json``; see
-docs/performance.md.
+It needs ``pyrazine.json``, ``pyrazine4_mctdh_populations.csv``, ``ch3cn.json`` and
+``ethylene.json``; see docs/performance.md.
 """
 
 import json
@@ -74,16 +74,32 @@ def upper_level(name, times, **knobs):
     return solver.run(start, times, {"p": aa.populations}).records["p"][:, 1].numpy()
 
 
+def force_field(model):
+    """Yield each anharmonic coefficient, with its modes."""
+    for modes, force in model["terms"]:
+        yield force / math.prod(map(math.factorial, Counter(modes).values())), modes
+
+
 def acetonitrile():
     """Its potential, its frequencies and its reference levels."""
     model = json.loads((folder() / "ch3cn.json").read_text())
     omega = np.array(model["omega"])
     terms = [(w / 2, monomial([i, i])) for i, w in enumerate(omega)]
-    for modes, force in model["terms"]:
-        terms.append(
-            (force / math.prod(map(math.factorial, Counter(modes).values())), monomial(modes))
-        )
+    terms += [(c, monomial(modes)) for c, modes in force_field(model)]
     return aa.sum_of_products(aa.BoxDomain.cube(12, -7, 7), terms), omega, model["levels_avci"]
+
+
+def ethylene():
+    """Its Hamiltonian with the Coriolis terms."""
+    model = json.loads((folder() / "ethylene.json").read_text())
+    omega, box = model["omega"], aa.BoxDomain.cube(12, -6, 6)
+    q, p = aa.Operator.position(box), aa.Operator.momentum(box)
+    H = sum(w / 2 * (p[i] ** 2 + q[i] ** 2) for i, w in enumerate(omega))
+    H += sum(c * math.prod(q[i] for i in modes) for c, modes in force_field(model))
+    for constant, rows in zip(model["B"], model["zeta"], strict=True):
+        ratios = ((i, j, z, math.sqrt(omega[j] / omega[i])) for i, j, z in rows)
+        H += constant * sum(z * (r * q[i] * p[j] - q[j] * p[i] / r) for i, j, z, r in ratios) ** 2
+    return H
 
 
 def oscillators(n=64):
@@ -162,6 +178,50 @@ def acetonitrile_levels():
     )
 
 
+def _acetonitrile_levels(count, limit):
+    V, omega, levels = acetonitrile()
+    seconds, (_, found) = timed(partial(Solver(V, mass=1 / omega, tol=2e-2).eigenstates, count), 1)
+    error = abs(np.append(found[0], found[1:] - found[0]) - levels[:count]).max()
+    measured = f"{span(seconds)}, {peak_gb():.1f} GB, error {error:.3f} cm⁻¹"
+    met = seconds < limit and peak_gb() < 4 and error < 0.1
+    yield Row(
+        f"acetonitrile's lowest {count} levels, `tol=2e-2`", measured, f"{limit} s, 4 GB, 0.1", met
+    )
+
+
+@on_one_thread
+def acetonitrile_thirty():
+    yield from _acetonitrile_levels(30, 90)
+
+
+@on_one_thread
+def acetonitrile_seventy():
+    yield from _acetonitrile_levels(70, 600)
+
+
+@on_one_thread
+def ethylene_levels():
+    seconds, ranks = timed(lambda: ethylene().ranks, 1)
+    yield Row(
+        "ethylene: writing it, and its train",
+        f"{span(seconds)}, rank {max(ranks)}",
+        "5 s",
+        seconds < 5,
+    )
+    levels = np.array(json.loads((folder() / "ethylene.json").read_text())["levels"])
+    solver = aa.HamiltonianSolver(ethylene(), tol=1e-2, progress=False)
+    seconds, (_, energy) = timed(solver.ground_state, 1)
+    measured = f"{span(seconds)}, error {(error := abs(energy - levels[0])):.2f} cm⁻¹"
+    yield Row(
+        "its zero-point energy, `tol=1e-2`", measured, "30 s, 0.3", seconds < 30 and error < 0.3
+    )
+    solver = aa.HamiltonianSolver(ethylene(), tol=2e-2, progress=False)
+    seconds, (_, found) = timed(partial(solver.eigenstates, 4), 1)
+    error = abs((found[1:] - found[0]).numpy() - (levels[1:4] - levels[0])).max()
+    measured, met = f"{span(seconds)}, error {error:.2f} cm⁻¹", seconds < 180 and error < 0.5
+    yield Row("its first three excitations, `tol=2e-2`", measured, "3 min, 0.5", met)
+
+
 @on_one_thread
 def coupled_oscillators():
     def job():
@@ -181,5 +241,8 @@ CASES = [
     pyrazine_all_modes,
     pyrazine_confined,
     acetonitrile_levels,
+    acetonitrile_thirty,
+    acetonitrile_seventy,
+    ethylene_levels,
     coupled_oscillators,
 ]

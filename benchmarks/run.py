@@ -17,6 +17,7 @@ def main(names):
     import everyday
     import many_times
     import molecules
+    import operators
     import optics
     import plain_tdvp
     import potentials
@@ -30,6 +31,7 @@ def main(names):
             *cases.CASES,
             *optics.CASES,
             *potentials.CASES,
+            *operators.CASES,
             *everyday.CASES,
             *molecules.CASES,
             plain_tdvp.pyrazine_references,
@@ -44,7 +46,9 @@ def main(names):
         sys.exit(f"choose from: {', '.join(known)}")
     names = names or list(known)
     if "AATENSOR_MOLECULES" not in os.environ:
-        for name in [name for name in names if name.startswith(("pyrazine", "acetonitrile"))]:
+        for name in [
+            name for name in names if name.startswith(("pyrazine", "acetonitrile", "ethylene"))
+        ]:
             print(
                 f"{name} is skipped: set AATENSOR_MOLECULES to its data's folder", file=sys.stderr
             )

@@ -42,6 +42,9 @@ _FASTER = 1.3
 _SLOW = 0.25
 """In ranking modes, those below this quantile of the energies count as equally cheap."""
 
+_FAR_OFF = 0.1
+"""With this error, an eigenstate has yet to find its shape."""
+
 _WORTH_TRIMMING = 0.8
 """A basis is made smaller only if it comes down to this share of its size."""
 
@@ -220,6 +223,9 @@ class ContractedBasis(AxisBasis):
         if outlook.stationary:
             # A low mode, as in another well, may hold a lower state or mix in without limit.
             low = modes.energies < moments.mean + moments.kinetic + 2 * moments.spread
+            if self.problem.boundary == "periodic" and (self.problem.orders.sum(1) == 1).any():
+                # On a ring, any wave number that the energy allows may be conserved, and the best.
+                low |= share * modes.kinetic < outlook.available
             by_mode += low[~self.chosen]
             following += low[~self.chosen].any()
         barred = by_mode[modes.heights[~self.chosen] > outlook.ceiling].sum()
@@ -261,6 +267,7 @@ class ContractedBasis(AxisBasis):
         wave, image = self._values @ parts[0, :, :width], images[0, ..., :width]
         if orders.any():
             series += modes.mesh.derivative().transpose(0, 2, 1) @ rule.projected(images[1])
+            series -= self._through_the_faces(parts[1:])
             own = sign * modes.stiffness * (self._slopes @ parts[0, :, :width])
             fluxes = own + images[1, ..., :width]
         series, forces = (
@@ -277,6 +284,21 @@ class ContractedBasis(AxisBasis):
         return _Image(
             rows[~self.chosen], width, kinetic * np.sqrt(squares), kinetic, strength, free
         )
+
+    def _through_the_faces(self, factors: Array) -> Array:
+        """Return the part of an image's series that the weak form has at open faces.
+
+        On the whole line there is no such term. It is an error of the edge, which no mode cures.
+        """
+        problem, series = self.problem, np.zeros((*self._series.shape[:2], factors.shape[2]))
+        if problem.boundary == "open":
+            ends = to_numpy(problem.functions(from_numpy(problem.side, self.device))[:, 0].real)
+            first = (problem.orders == (1, 0)).all(1)
+            low, high = np.einsum("em,ei,mik->ek", ends * first, self.faces, factors, optimize=True)
+            shapes = self.modes.mesh.at_ends(np.eye(series.shape[1])[None])
+            series[0] -= np.outer(shapes[0], low)
+            series[-1] += np.outer(shapes[1], high)
+        return series
 
     def _frozen(self, orbitals: Array) -> float:
         """Return the potential energy where a singular potential was frozen, which is in doubt."""
@@ -295,6 +317,9 @@ class ContractedBasis(AxisBasis):
         # Nothing is gained by curing less than what must stay.
         level = max(level, 2 * math.sqrt(leak.by_mode[~allowed[outer]].sum()))
         if (finer := modes.finer(leak.by_element, level / 2)) is not None:
+            if outlook.stationary:
+                # The error of the old mesh lies in all the new modes, and is not worth holding.
+                level = max(level, min(4 * math.sqrt(leak.by_element.sum()), _FAR_OFF**2))
             return partial(self._on, finer, orbitals, level, outlook.ceiling)
         shares = leak.by_mode * allowed[outer]
         if shares.sum() <= max(level / 2, LOSSLESS) ** 2:
@@ -302,6 +327,9 @@ class ContractedBasis(AxisBasis):
         wanted = np.zeros_like(outer)
         wanted[outer] = _thrifty(shares, modes.kinetic[outer], level / 2, self.size)
         wanted |= _with_next(wanted, modes.kinetic, self.size) & allowed
+        if outlook.stationary and leak.total > _FAR_OFF and self.problem.ndim <= 2:
+            # Here a round of sweeps costs more than a few modes too many.
+            wanted[: self.size + self.size // 2] = True
         return partial(ContractedBasis, modes, self.chosen | wanted)
 
     def _on(self, mesh: Mesh, orbitals: Array, level: float, ceiling: float) -> "ContractedBasis":

@@ -201,6 +201,7 @@ class _Environment(NamedTuple):
             half = self.side.image.reshape(-1, len(core)) @ to_numpy(core).reshape(len(core), -1)
             leaving = outer.reshape(SKETCH, -1, block.channels).transpose(0, 2, 1)
             new = (leaving @ half.reshape(SKETCH, -1, rank)).reshape(SKETCH, -1)
+            new = new if rows.is_complex() else np.concatenate([new.real, new.imag])
             rows = torch.cat([rows, from_numpy(new / math.sqrt(SKETCH), core.device).to(rows)])
         beyond = _compressed(rows, count, place).reshape(-1, rank)
         return self.of([*parts, beyond], block.channels, self.seed)
@@ -214,6 +215,10 @@ def train_residual(
     A wave that is `coarse` is measured in single precision.
     """
     blocks = op.blocks
+    if not any(b.core.is_complex() for b in blocks) and not any(
+        x.imag.any() for x in (*cores, weights)
+    ):
+        cores, weights, coarse = [core.real.contiguous() for core in cores], weights.real, False
     if coarse and len(singles := [b.single for b in blocks if b.single]) == len(blocks):
         blocks, cores, weights = singles, [core.to(SINGLE) for core in cores], weights.to(SINGLE)
     outers = [_outer_rows(op, j) for j in range(len(cores))]

@@ -8,6 +8,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from .._cache import remembered
 from .._inputs.arrays import COMPLEX, TINY
@@ -124,14 +125,19 @@ class TrainState(State):
         while term > rounding.eps:
             terms += 1
             term *= _HORNER_TAIL * first / pieces / terms
-        for _ in range(pieces):
+
+        def piece(state: Self) -> Self:
             total = state
             for k in range(terms, 0, -1):
                 parts = [(rate / k, total.times(blocks, kick.weights)), (-rate * shift / k, total)]
                 total = state.plus(parts, rounding)
-            state = replace(
+            return replace(
                 total, cores=[total.cores[0] * cmath.exp(rate * shift), *total.cores[1:]]
             )
+
+        for _ in range(pieces):
+            # The products have many times the wave's ranks, so they are made again on the way back.
+            state = checkpoint(piece, state, use_reentrant=False, preserve_rng_state=False)
         return state
 
     def mapped(self, maps: Mapping[int, Callable[[Tensor], Tensor]]) -> Self:

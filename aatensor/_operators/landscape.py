@@ -21,6 +21,9 @@ _STARTS = 64
 _SWEEPS = 3
 """Over all axes. That is enough to come near an extreme value, if not to settle on it."""
 
+_IN_A_VALLEY = 300
+"""The most sweeps through phase space, where a magnetic field makes narrow, slanting valleys."""
+
 _STRIDE = 1 / 12
 """The share of an axis's points by which a search for a local well may move at once."""
 
@@ -36,6 +39,8 @@ class Momenta(NamedTuple):
     """Of a kinetic energy that is added to the operator."""
     typical: Array
     """The wave number that the potential can give."""
+    probing: bool = False
+    """Whether to look for a way to run away, and not for the very bottom of each well."""
 
     def runaway(self, numbers: Array) -> int | None:
         """Return the axis on which the wave `numbers` of a point have run away, if any."""
@@ -112,24 +117,29 @@ class Landscape:
         """
         cores = [np.tensordot(weights, self.cores[0], 1)[None], *self.cores[1:]]
         rng, values = np.random.default_rng(0), [table.values for table in self.tables]
+        cores = [core if core.imag.any() else np.ascontiguousarray(core.real) for core in cores]
         if mixture is not None:
             values[0] = self.means_in(mixture)[None]
         places = np.stack([rng.integers(0, len(v), _STARTS) for v in values], 1)
         # A fitted potential may hold its true well only near the middle, and fall away elsewhere.
         places[0], numbers = [len(v) // 2 for v in values], np.zeros(places.shape)
-        if momenta is not None:
+        if momenta is not None and momenta.probing:
             # Some start fast, to find out whether the momenta of two axes lower the energy
             # together.
             numbers[-_STARTS // 4 :] = rng.uniform(-_FASTEST, _FASTEST, (_STARTS // 4, len(cores)))
             numbers *= momenta.typical * [orders.any() for orders in self.orders]
 
+        slack = 0 if momenta is None else momenta.typical / _LOOKS**2
+
         def here(j: int) -> Array:
             return self.at_wave_numbers(j, values[j][places[:, j]], numbers[:, j])
 
-        for _ in range(3 * _SWEEPS if local or momenta else _SWEEPS):
+        sweeps = 3 * _SWEEPS if local or momenta else _SWEEPS
+        for sweep in range(_IN_A_VALLEY if momenta and not momenta.probing else sweeps):
             rights, before = [np.ones((_STARTS, 1))], (places.copy(), numbers.copy())
             for j in range(len(cores) - 1, 0, -1):
-                rights.append(((here(j) @ cores[j]) * rights[-1]).sum(2).T)
+                fibres = np.tensordot(rights[-1], cores[j], (1, 2))
+                rights.append((fibres @ here(j)[..., None])[..., 0])
             left = np.ones((_STARTS, 1))
             for j, core in enumerate(cores):
                 fibres = np.tensordot(left, core, 1)
@@ -142,7 +152,8 @@ class Landscape:
                 places[:, j] = scores.argmax(1)
                 numbers[:, j] = 0 if best is None else best[np.arange(_STARTS), places[:, j]]
                 left = (here(j)[:, None] @ fibres)[:, 0]
-            if np.array_equal(places, before[0]) and np.array_equal(numbers, before[1]):
+            settled = sweep + 1 >= sweeps or np.array_equal(places, before[0])
+            if settled and np.allclose(numbers, before[1], 0, slack):
                 break
         kinetic = 0 if momenta is None else numbers**2 @ momenta.stiffnesses
         return Summits(places, numbers, left[:, 0] + kinetic)
@@ -150,7 +161,9 @@ class Landscape:
     def at_wave_numbers(self, j: int, values: Array, numbers: Array) -> Array:
         """Return `values` ``(..., m)`` of an axis's functions, with their derivatives of a wave."""
         orders = self.orders[j]
-        return values * symbols(orders, numbers[..., None]) if orders.any() else values
+        if not numbers.any():
+            return np.asarray(values * ~orders.any(1))
+        return np.asarray(values * symbols(orders, numbers[..., None]))
 
     def _along(
         self, j: int, field: Array, values: Array, momenta: Momenta | None

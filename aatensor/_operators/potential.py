@@ -158,7 +158,9 @@ class Potential(SeparatedOperator):
 
     def _floor_with(self, share: float) -> Floor:
         """A factor of time may take the kinetic energy away, so its extremes are tried too."""
-        momenta = self.momenta._replace(stiffnesses=(1 - share) * self.momenta.stiffnesses)
+        momenta = self.momenta._replace(
+            stiffnesses=(1 - share) * self.momenta.stiffnesses, probing=True
+        )
         rows, least = [self.mean_weights], math.inf
         for k, v in enumerate(self.factors, 1):
             rows += [np.where(np.arange(len(rows[0])) == k, c, rows[0]) for c in _corners(v.series)]

@@ -35,6 +35,9 @@ Product: TypeAlias = tuple[complex, Sequence[tuple[int, Any]]]
 _DEPENDENT = 2e-14
 """A remainder needs no channel of its own if the others give it to within this share."""
 
+_MOST_NOISE = 1e-12
+"""No larger weight is taken for a rounding error."""
+
 _FEW_CALLABLES = 4
 """On an axis. More may be the same few functions written again for each term, and are compared."""
 
@@ -187,7 +190,11 @@ def _independent(matrix: Array, alike: bool) -> tuple[Array, Array]:
     upper, order = scipy.linalg.qr(rows / sizes, mode="r", pivoting=True, check_finite=False)
     rank = int((abs(upper.diagonal()) > _DEPENDENT * abs(upper[0, 0])).sum())
     weights = scipy.linalg.solve_triangular(upper[:rank, :rank], upper[:rank], check_finite=False)
-    weights[abs(weights) < _DEPENDENT / 10 * (not alike)] = 0
+    if not alike:
+        # A weight that is only rounding error would pass for a term of its own at the next axis.
+        inverse = scipy.linalg.solve_triangular(upper[:rank, :rank], np.eye(rank))
+        noise = _DEPENDENT / 10 * np.linalg.norm(inverse, axis=1) * abs(upper[0, 0])
+        weights[abs(weights) < noise.clip(max=_MOST_NOISE)[:, None]] = 0
     mix = np.zeros((rank, len(order)), complex)
     mix[:, order] = weights / sizes[order[:rank], None]
     return order[:rank], mix * sizes

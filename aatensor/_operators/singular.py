@@ -7,7 +7,7 @@ is then frozen at a constant, which keeps matrices finite; the judge counts the 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ import torch
 from .._bases.base import FULL_PRECISION, Basis
 from .._bases.polynomial import Polynomial
 from .._bases.resolve import resolve
+from .._cache import remember
 from .._domains.intervals import Interval, breaks_within
 from .._functions.term import Term
 from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
@@ -140,13 +141,19 @@ def _large_values(basis: Basis, side: Interval) -> Array:
 
 def _along(terms: Sequence[Term], axis: int, x: Array, box: Sequence[Interval]) -> Array:
     """``(terms, len(x))``: each term on a line, with the other factors at large values."""
-    rows, large = [], cache(_large_values)
+
+    def large(basis: Basis, side: Interval) -> Array:
+        return remember(basis, "large values", partial(_large_values, basis, side), (side,))
+
+    rows = []
     for term in terms:
-        left = to_numpy(term.weights)[None] * 2.0**term.exponent
-        for j, (basis, core) in enumerate(zip(term.bases, term.coefficients.cores, strict=True)):
-            values = _at(basis, x) if j == axis else large(basis, box[j])
-            left = (left[:, None] @ np.tensordot(values, to_numpy(core), (1, 1)))[:, 0]
-        rows.append(left[:, 0])
+        cores = list(map(to_numpy, term.coefficients.cores))
+        left, right = to_numpy(term.weights) * 2.0**term.exponent, np.ones(1)
+        for j in range(axis):
+            left = large(term.bases[j], box[j])[0] @ np.tensordot(left, cores[j], 1)
+        for j in range(len(cores) - 1, axis, -1):
+            right = (cores[j] @ right) @ large(term.bases[j], box[j])[0]
+        rows.append(_at(term.bases[axis], x) @ (left @ (cores[axis] @ right)))
     return np.array(rows)
 
 

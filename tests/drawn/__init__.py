@@ -1,4 +1,4 @@
-"""Random problems for `SplitStepSolver`, with dense references that owe it nothing.
+"""Random problems for the general solver, with dense references that owe it nothing.
 
 ``draw(seed, index)`` gives a problem, which prints as its formula. ``trial(seed, index)`` solves it
 and tells how far the answer is from the reference.

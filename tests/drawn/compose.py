@@ -14,6 +14,10 @@ DIMENSIONS = {1: 0.25, 2: 0.55, 3: 0.2}
 """The share of each number of axes. Two are the cheapest that have a coupling."""
 SHAPES = {"trap": 0.37, "ring": 0.23, "box": 0.15, "wells": 0.1, "radial": 0.08, "free": 0.07}
 """The share of each shape of an axis. Traps are what most users have."""
+MOMENTA = 0.25
+"""The share of problems with further terms in the momenta."""
+AS_OPERATORS = 0.15
+"""The share of the others that is written in operators all the same."""
 BEAMS = 0.2
 """The share of runs on one or two axes in which a fast packet meets a barrier."""
 DIGITS = {1: 6, 2: 6, 3: 5}
@@ -39,7 +43,9 @@ def compose(seed, index, attempt):
     levels = pick(fixed, (2, 2, 2, 3) if ndim < 3 else (2,)) if fixed.random() < 0.22 else 1
     rough = fixed.random() < 0.3
     draft = _Draft(np.random.default_rng([seed, index, attempt + 1]), task, ndim, levels, rough)
-    problem = draft.problem()
+    momenta = bool(fixed.random() < MOMENTA)
+    problem = draft.problem(momenta)
+    problem = replace(problem, operators=momenta or bool(fixed.random() < AS_OPERATORS))
     if task == "gradient" and (train or rough):
         problem = replace(problem, tol=max(problem.tol, COSTLY_GRADIENTS[ndim]))
     return replace(problem, train=train, words=draft.vocabulary_used(train))
@@ -56,7 +62,7 @@ class _Draft:
         self.start = pick(rng, ("constant", "symmetric", "eigenstate", "moving", "moving"))
         self.time = 0.0
 
-    def problem(self):
+    def problem(self, momenta):
         """Draw everything."""
         rng, observable = self.rng, None
         self._add_axes()
@@ -67,6 +73,8 @@ class _Draft:
         self._add_levels()
         if self.moves:
             self._add_motion()
+        for _ in range(rng.integers(1, 3) * momenta):
+            self._add_momenta()
         if self.task == "gradient":
             self._add_parameter()
             observable = Term(1, self._factors(1, SMOOTH))
@@ -165,6 +173,42 @@ class _Draft:
             entry = (int(rng.integers(level)), level)
             pulse = vocabulary.pulse(rng, self._duration()) if pulse else None
             self.potential.append(Term(strength, factors, entry, pulse))
+
+    def _add_momenta(self):
+        """A term that leaves the kinetic energy positive, unless it turns that of an axis round."""
+        rng = self.rng
+        j, *others = rng.permutation(self.ndim).tolist()
+        stiffness, one = 1 / (2 * self.axes[j].mass), Factor("constant", "1")
+        words = ["drift", "drift", "mass", *["gauge", "two momenta"] * bool(others)]
+        words += ["spin-orbit"] * 3 * (self.levels > 1) + ["negative"] * self.moves
+        self.words.add(word := pick(rng, words))
+        factors, pulse = {j: one} | self._factors(rng.integers(2)), None
+        if word == "mass":
+            term = Term(round(number(rng, -0.4, 1.5) * stiffness, 3), factors, momenta={j: 2})
+            if any(f.word in ("odd", "periodic") for f in factors.values()):
+                term = replace(term, coefficient=round(number(rng, -0.4, 0.4) * stiffness, 3))
+        elif word == "two momenta":
+            mean = (stiffness / (2 * self.axes[others[0]].mass)) ** 0.5
+            pair = {j: one, others[0]: one}
+            term = Term(
+                round(number(rng, -0.6, 0.6) * mean, 3), pair, momenta=dict.fromkeys(pair, 1)
+            )
+        elif word == "negative":
+            term = Term(-2 * stiffness, {j: one}, momenta={j: 2})
+            own = [
+                replace(t, coefficient=-2 * t.coefficient, factors={j: t.factors[0]})
+                for t in self.shapes[j]
+            ]
+            self.potential += own
+        else:
+            if word == "gauge" and self.axes[others[0]].boundary != "periodic":
+                factors = {j: one, others[0]: Factor("odd", "#")}
+            if self.moves and rng.random() < 0.3:
+                pulse = vocabulary.pulse(rng, self._duration())
+            strength = round(self._strength(0.2, 1.2 if word == "gauge" else 6) * stiffness, 3)
+            entry = pick(rng, ((0, 1), (1, 1))) if word == "spin-orbit" else None
+            term = Term(strength, factors, entry, pulse, momenta={j: 1})
+        self.potential.append(term)
 
     def _duration(self):
         """The length of the run, which is shorter if the wave is free to leave."""

@@ -53,7 +53,7 @@ def along(matrices, wave, ndim):
 def _is_single(term):
     """Whether the term is real, constant, on one axis and the same on all levels."""
     plain = term.entry is None and term.pulse is None and not term.coefficient.imag
-    return plain and len(term.factors) == 1
+    return plain and not term.momenta and len(term.factors) == 1
 
 
 class Dense:
@@ -80,10 +80,11 @@ class Dense:
     def parts(self, term):
         """The matrices of a term on its axes, for each place that it has among the levels."""
         matrices = {
-            j: self.bases[j].matrix(f(self.bases[j].points)) for j, f in term.factors.items()
+            j: self.bases[j].matrix(f(self.bases[j].points), term.momenta.get(j, 0))
+            for j, f in term.factors.items()
         }
         return [
-            (row, column, flip, {j: m.conj() for j, m in matrices.items()} if flip else matrices)
+            (row, column, flip, {j: m.conj().T for j, m in matrices.items()} if flip else matrices)
             for row, column, flip in term.places(self.problem.levels)
         ]
 
@@ -179,6 +180,7 @@ class Dense:
         vectors = eigh(self._block(chosen), subset_by_index=(0, count - 1))[1]
         new = np.zeros((count, diagonal.size), vectors.dtype)
         new[:, chosen] = vectors.T
+        new = new + 0j if any(term.momenta for term in self.problem.potential) else new
         if self.problem.ndim > 1:
             # Noise lets in any class of symmetry that the start lacks.
             noise = np.random.default_rng(0).normal(size=new.shape)

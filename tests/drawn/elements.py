@@ -41,7 +41,7 @@ class Basis:
         potential = (shapes.T * (self.weights * field(self.points))) @ shapes
         energies, vectors = eigh(kinetic + potential, (shapes.T * self.weights) @ shapes)
         self.energies, self.vectors = energies[:size], vectors[:, :size]
-        self.modes = shapes @ self.vectors
+        self.modes, self.slopes = shapes @ self.vectors, slopes @ self.vectors
 
     def _shapes(self, x, derivative=0):
         """Lagrange's polynomials on Lobatto's points, joined across the elements, at `x`."""
@@ -64,6 +64,8 @@ class Basis:
         """The projection of a function with these values at the points."""
         return (self.weights * values) @ self.modes
 
-    def matrix(self, values):
-        """The matrix of multiplication by a function with these values at the points."""
-        return (self.modes.T * (self.weights * values)) @ self.modes
+    def matrix(self, values, momenta=0):
+        """The matrix of a function with these values at the points, and of so many `momenta`."""
+        bras, kets = (self.slopes if momenta > k else self.modes for k in (1, 0))
+        plain = (bras.T * (self.weights * values)) @ kets
+        return -0.5j * (plain - plain.T) if momenta == 1 else plain

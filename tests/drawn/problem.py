@@ -47,6 +47,9 @@ class Term:
     In a potential, `entry` is the place in the matrix of levels, and None is the whole diagonal. An
     entry off the diagonal stands for its conjugate too. In data, `entry` holds the one level.
     A term that is `varied` has the parameter ``p`` of a gradient as its coefficient.
+
+    On an axis that has `momenta`, a factor ``f`` stands for ``(f p + p f) / 2`` if there is one,
+    and for ``p f p`` if there are two.
     """
 
     coefficient: complex
@@ -54,11 +57,17 @@ class Term:
     entry: tuple[int, ...] | None = None
     pulse: Factor | None = None
     varied: bool = False
+    momenta: dict[int, int] = field(default_factory=dict)
 
     def __repr__(self):
         parts = [f"(p := {self.coefficient})" if self.varied else str(self.coefficient)]
         parts += [self.pulse.written("t")] if self.pulse else []
-        parts += [factor.written(f"x{j}") for j, factor in sorted(self.factors.items())]
+        parts += [
+            ("{1}", "sym(p{0} * {1})", "p{0} * {1} * p{0}")[self.momenta.get(j, 0)].format(
+                j, factor.written(f"x{j}")
+            )
+            for j, factor in sorted(self.factors.items())
+        ]
         text = " * ".join(parts)
         if self.entry is None:
             return text
@@ -80,6 +89,7 @@ class Problem:
     The `task` is "run", "ground", "excited" or "gradient". A run takes `data` to `time`. Excited
     states are the lowest `count`. A gradient is that of the mean of `observable` after a run, in
     the coefficient of the one varied term. If `train` is set, the wave may not be held dense.
+    With `operators`, it is written as an `Operator`.
     """
 
     task: str
@@ -92,6 +102,7 @@ class Problem:
     count: int = 1
     observable: Term | None = None
     train: bool = False
+    operators: bool = False
     words: tuple[str, ...] = field(default=(), compare=False)
 
     @property
@@ -106,6 +117,7 @@ class Problem:
     def __repr__(self):
         goal = f"count={self.count}" if self.stationary else f"t={self.time}"
         route = ", as a train" if self.train else ""
+        route += ", in operators" if self.operators else ""
         lines = [f"{self.task}: {goal}, tol={self.tol:g}, levels={self.levels}{route}"]
         for j, axis in enumerate(self.axes):
             lines.append(f"x{j} in [{axis.lower}, {axis.upper}], {axis.boundary}, mass {axis.mass}")

@@ -11,6 +11,11 @@ import aatensor as aa
 
 def solver(problem, p=None):
     """The solver of `problem`. The tensor `p` is the coefficient of a varied term."""
+    if problem.operators:
+        boundary = [axis.boundary for axis in problem.axes]
+        return aa.HamiltonianSolver(
+            _pairs(problem, p), boundary=boundary, tol=problem.tol, progress=False
+        )
     levels = range(problem.levels)
     entries = [[[] for _ in levels] for _ in levels]
     for term in problem.potential:
@@ -28,6 +33,24 @@ def solver(problem, p=None):
         tol=problem.tol,
         progress=False,
     )
+
+
+def _pairs(problem, parameter):
+    """The Hamiltonian as pairs of a factor of time and an operator."""
+    x, p = aa.Operator.position(_box(problem)), aa.Operator.momentum(_box(problem))
+    eye = np.eye(problem.levels)
+    kinetic = sum(k**2 / (2 * axis.mass) for k, axis in zip(p, problem.axes, strict=True))
+    pairs = [(1, kinetic * aa.Operator.levels(eye) if problem.levels > 1 else kinetic)]
+    for term in problem.potential:
+        A = x[0] ** 0 * (parameter if term.varied else term.coefficient)
+        for j, factor in term.factors.items():
+            f, count = x[j].map(factor), term.momenta.get(j, 0)
+            A *= p[j] * f * p[j] if count == 2 else (f * p[j] + p[j] * f) / 2 if count else f
+        if term.entry is not None:
+            A *= aa.Operator.levels(np.outer(*eye[list(term.entry)]))
+            A += A.adjoint() if term.entry[0] != term.entry[1] else 0
+        pairs.append((term.pulse or 1, A))
+    return pairs
 
 
 def data(problem, p=None):

@@ -5,15 +5,16 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.special
 import torch
+from models import SX, SY, SZ
 from references import Bell
 
 import aatensor as aa
 
 B, P, O = aa.BoxDomain, aa.CPFunction.product, aa.Operator  # noqa: E741
 LINE, PLANE = B(-9, 9), B.cube(2, -7, 7)
-SX, SY, SZ = (O.levels(m) for m in ([[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]))
 POINTS = np.random.default_rng(0).uniform(-2, 2, (20, 2))
 
 
@@ -103,6 +104,19 @@ def test_the_ranks_are_the_least():
     assert np.cos(x[3] - x[5]).ranks[3:8] == [1, 2, 2, 1, 1]
     assert max((x[0] * p[0] * x[9] - p[0] * x[0] * x[9]).ranks) == 1
     assert (SZ * x[0] + SX * p[1]).ranks[:4] == [1, 2, 2, 1]
+
+
+def test_rounding_errors_in_the_coefficients_add_no_ranks():
+    """Three squares of sums have low ranks only as far as their products are exact."""
+    rng, x = np.random.default_rng(0), O.position(B.cube(10, -1, 1))
+    pairs = [(i, j) for j in range(10) for i in range(j)]
+    A = sum(10.0 ** rng.uniform(-3, 0) * x[i] * x[j] for i, j in pairs[::2]) ** 2
+    A += sum(10.0 ** rng.uniform(-3, 0) * x[i] * x[j] ** 2 for i, j in pairs[1::3]) ** 2
+    # The ranks of the values on a random grid of the two halves are the least that there are.
+    left, right = rng.uniform(-1, 1, (2, 150, 5))
+    points = np.concatenate(np.broadcast_arrays(left[:, None], right[None]), 2)
+    sizes = np.linalg.svd((A @ P(1, x[0].domain))(points).numpy(), compute_uv=False)
+    assert A.ranks[5] == (sizes > 1e-14 * sizes[0]).sum() < 100
 
 
 def test_a_long_sum_is_collected_once_and_can_be_pickled():

@@ -23,11 +23,19 @@ _LOW_RANK = 20
 _BESIDE_THE_RANKS = 0.7
 """Bases are what costs most. So once `tol` is lost, they may add this share of the loss."""
 
+_RUINED = 0.5
+"""Once the edge has cost this much, larger bases would only follow what it has reflected."""
+
 
 class ErrorBudget:
     """Each error is relative to the wave as it is now."""
 
-    def __init__(self, settings: Settings, ledger: Ledger, horizon: float) -> None:
+    def __init__(
+        self, settings: Settings, ledger: Ledger, horizon: float, drifts: bool = False
+    ) -> None:
+        """A wave that only `drifts` cannot turn back at a face, and turns into ever faster
+        modes."""
+        self._ruined = settings.tol if drifts else _RUINED
         self.settings, self.ledger, self.horizon = settings, ledger, horizon
         self.travelled = 0.0
         self._loosest = _LOOSEST * min(1.0, _LOW_RANK / (settings.max_rank or 1))
@@ -106,6 +114,8 @@ class ErrorBudget:
 
     @property
     def basis(self) -> float:
+        if max(self._now(self.ledger.edge().total), self._trial_edge) > self._ruined:
+            return math.inf
         lost = self._ranks() if self._ranks() > self.settings.tol else 0.0
         if self.ledger.has_warned:
             lost = max(lost, self.ledger.basis.total)

@@ -10,6 +10,10 @@ from .judge import Judgement, Measurement
 MOST_GROWTHS = 40
 """In a row. Each adds at least an eighth, so a basis of 2 can come to hundreds."""
 
+_TOO_EARLY = 1e-3
+"""An eigenstate changes on all axes with the basis of the worst. Those with less than this share of
+its error wait."""
+
 
 class Growth(NamedTuple):
     curable: float
@@ -29,8 +33,13 @@ def growth_for(judgement: Judgement, level: float) -> Growth:
         axis.enlarged(leak, orbitals, each, judgement.outlook) if leak.total > each else None
         for axis, leak, orbitals in rows
     ]
-    pairs = zip(judgement.leaks, makers, strict=True)
-    curable = math.hypot(*(leak.total for leak, make in pairs if make))
+    sizes = [
+        leak.total if make else 0.0 for leak, make in zip(judgement.leaks, makers, strict=True)
+    ]
+    curable = math.hypot(*sizes)
+    if judgement.outlook.stationary:
+        least = _TOO_EARLY * min(max(sizes), 1.0)
+        makers = [make if size > least else None for make, size in zip(makers, sizes, strict=True)]
     return Growth(
         curable, lambda: [m() if m else axis for m, axis in zip(makers, space.axes, strict=True)]
     )

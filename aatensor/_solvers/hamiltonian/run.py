@@ -58,7 +58,9 @@ class Run:
     def __init__(self, equation: Equation, settings: Settings, time: float) -> None:
         self.equation, self.settings, self.time, self.steps = equation, settings, time, 0
         self._begin()
-        self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0)
+        potential = equation.potential
+        drifts = bool(potential.drifts.any()) and potential.floor.runaway is not None
+        self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0, drifts)
         self._made_for, self._has_foreseen, self._available = settings.tol, False, math.inf
         self._transient = 0.0
         self._weights = equation.potential.weights([time])[0]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
+from models import SX, SY, SZ, dephasing, fock_darwin, fock_darwin_levels, variables
 from references import Bell
 from routes import forced
 from scipy.optimize import brentq
@@ -12,12 +13,7 @@ from scipy.special import mathieu_a, mathieu_b
 import aatensor as aa
 
 B, P, O = aa.BoxDomain, aa.CPFunction.product, aa.Operator  # noqa: E741
-SX, SY, SZ = (O.levels(m) for m in ([[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]))
 RING = B(-np.pi, np.pi)
-
-
-def variables(box, hbar=1):
-    return *O.position(box), *O.momentum(box, hbar)
 
 
 def levels(H, count, **knobs):
@@ -28,20 +24,11 @@ def distance(u, v):
     return float((u - v).norm() / v.norm())
 
 
-def fock_darwin(field, count):
-    n, m = np.mgrid[:count, :count]
-    omega = np.hypot(1, field / 2)
-    return np.sort(((n + 0.5) * (omega + field / 2) + (m + 0.5) * (omega - field / 2)).ravel())[
-        :count
-    ]
-
-
 @pytest.mark.parametrize("gauge", [0.5, 1], ids=["symmetric", "Landau"])
 @pytest.mark.parametrize(("field", "count"), [(1, 6), (4, 9)])
 def test_fock_darwin_levels_in_two_gauges(gauge, field, count):
-    x, y, px, py = variables(B.cube(2, -7, 7))
-    H = (px + (1 - gauge) * field * y) ** 2 + (py - gauge * field * x) ** 2 + x**2 + y**2
-    assert levels(H / 2, count, tol=1e-4) == pytest.approx(fock_darwin(field, count), abs=1e-6)
+    found = levels(fock_darwin(field, gauge), count, tol=1e-4)
+    assert found == pytest.approx(fock_darwin_levels(field, count), abs=1e-6)
 
 
 @pytest.mark.parametrize("flux", [0.3, -7.4, 40.1])
@@ -180,7 +167,7 @@ def test_a_rotating_trap_turns_the_wave(route):
 
 def test_a_negative_kinetic_energy_runs_backwards():
     x, p = variables(box := B(-10, 10))
-    V, g = x**2 + 3 * (abs(x) < 1), P(Bell(0.5, 1j, 1), box)
+    V, g = x**2 + 3 * abs(x - 0.5), P(Bell(0.5, 1j, 1), box)
     u = aa.HamiltonianSolver(-(p**2) - V, tol=1e-3).solve(g, 0.7)
     assert distance(u, aa.SplitStepSolver(V, tol=1e-4).solve(g, -0.7)) < 1e-3
 
@@ -196,24 +183,6 @@ def test_axes_without_a_kinetic_energy_of_one_sign():
     assert distance(aa.HamiltonianSolver(x**2).solve(g, 1), P(Bell(0.5 + 1j), box)) < 1e-6
     with pytest.warns(aa.AccuracyWarning, match="edge"):
         aa.HamiltonianSolver(p, tol=1e-3).solve(g, 28)
-
-
-def dephasing(count, time, temperature=1.0, **knobs):
-    """The coherence of a spin in an Ohmic bath by thermofield dynamics, and its closed form."""
-    omega = (np.arange(count) + 0.5) * 4 / count
-    c, n = np.sqrt(0.1 * omega * np.exp(-omega) * 4 / count), 1 / np.expm1(omega / temperature)
-    box = B.cube(2 * count, -7, 7)
-    q, p = O.position(box), O.momentum(box)
-    frequencies = np.column_stack([omega, -omega]).ravel()
-    couplings = np.column_stack([c * np.sqrt(n + 1), c * np.sqrt(n)]).ravel()
-    H = sum(
-        w / 2 * (p[j] ** 2 + q[j] ** 2) + k * SZ * q[j]
-        for j, (w, k) in enumerate(zip(frequencies, couplings, strict=True))
-    )
-    g = P(Bell(0.5), box)
-    u = aa.HamiltonianSolver(H, **knobs).solve(aa.VectorFunction([g, g]), time)
-    decay = (2 * c**2 / omega**2 * (1 - np.cos(omega * time)) * (2 * n + 1)).sum()
-    return complex(aa.expectation(u, SX)), np.exp(-decay)
 
 
 def test_pure_dephasing_by_forty_warm_modes():

@@ -112,6 +112,9 @@ class Relaxation:
         self._rounding = Rounding(LOSSLESS, self._max_rank and max(self._max_rank, len(starts)))
         self._states = Ensemble.of(Train.plain(block_sum(trains)), self._rounding)
         self._one, self._climbs = labels[0, :1], [0.0] * potential.ndim
+        self._spanned = math.inf
+        """The range of the energies that are followed, if momenta couple. A gauge can then make the
+        kinetic energy as large as it likes, which says nothing of the spacing."""
 
     def _judged(self, states: Ensemble, gap: float, tol: float) -> Judgement:
         """A residual in the mean kinetic energy's reach is divided by that, or by the `gap` if that
@@ -126,7 +129,8 @@ class Relaxation:
     def _spacing(self, wave: Measurement) -> float:
         pairs = list(zip(self.space.axes, wave.moments, strict=True))[self.settings.first :]
         floors = [axis.problem.stiffness / axis.problem.length**2 for axis, _ in pairs]
-        return spacing_of([moments.kinetic for _, moments in pairs], floors)
+        spacing = spacing_of([moments.kinetic for _, moments in pairs], floors)
+        return min(spacing, max(self._spanned, min(floors)))
 
     def _swept(self, goal: Goal, distance: float, tick: Callable[[], object]) -> Relaxed:
         operator = Hamiltonian(self.space)
@@ -135,6 +139,9 @@ class Relaxation:
         found = relaxed(operator.blocks, cores, goal, distance, self._climbs, tick)
         cores = operator.rotated([core.to(COMPLEX) for core in found.cores], back=True)
         self._states, self._climbs = Ensemble.sharing(cores), found.climbs
+        if self.space.potential.has_momenta and len(found.energies) > 2:
+            self._spanned = found.energies[-1] - found.energies[0]
+            self._kinetic = min(self._kinetic, max(self._spanned, _NEAR * goal.spacing))
         return found
 
     def _gap(self, found: Relaxed, width: float) -> float:
@@ -154,6 +161,7 @@ class Relaxation:
             now, width = max(aim, _WHILE_GROWING * distance), tol * spacing if wanted > 1 else 0.0
             goal = Goal(wanted, kept, RANKS * now, self._max_rank, spacing, width)
             found = self._swept(goal, max(distance, now), tick)
+            spacing = min(spacing, self._spacing(judgement.measurement))
             # Little is gained by bases that are far better than the ranks.
             tol = max(tol, RANKS * math.sqrt(found.lost)) if found.capped else tol
             gap, energies = self._gap(found, width), np.array(found.energies)
@@ -168,8 +176,9 @@ class Relaxation:
             judgement = self._judged(self._states, self._kinetic if hopeless else gap, tol)
             level = BASIS * tol / math.sqrt(wanted)
             growth = growth_for(judgement, level)
-            distance = growth.curable * math.sqrt(wanted)
-            if now <= 2 * aim and near <= wanted and growth.curable <= BASIS_AT_WORST * level:
+            distance = min(growth.curable * math.sqrt(wanted), 1.0)
+            settled = now <= 2 * aim and goal.spacing <= 2 * spacing
+            if settled and near <= wanted and growth.curable <= BASIS_AT_WORST * level:
                 break
         return self._eigenstates(found, judgement, gap, spacing)
 
