@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from . import vocabulary
-from .problem import Problem, Term
+from .problem import Factor, Problem, Term
 from .vocabulary import ROUGH, SMOOTH, number, pick, size
 
 TASKS = {"run": 0.4, "ground": 0.25, "excited": 0.17, "gradient": 0.18}
