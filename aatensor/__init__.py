@@ -26,6 +26,7 @@ from ._operators.algebra.operator import Operator
 from ._operators.builders import absorbing_layer, sum_of_products, sum_of_terms
 from ._operators.exact import ExactPotential, HarmonicPotential, UniformField, UniformPotential
 from ._operators.matrix import MatrixPotential
+from ._operators.nuclei import coulomb
 from ._plotting.animation import animate
 from ._plotting.charts import plot_convergence, plot_ranks, plot_spectrum
 from ._propagators.base import Propagator1D
@@ -37,6 +38,7 @@ from ._solvers.evolution import Evolution
 from ._solvers.exact.optics import fresnel
 from ._solvers.exact.solvers import ExactSolver, HeatSolver, SchrodingerSolver
 from ._solvers.fitting.extensions import Extension, HestenesExtension, NaturalExtension
+from ._solvers.hamiltonian.eigen.symmetry import Symmetry
 from ._solvers.hamiltonian.solver import HamiltonianSolver
 from ._solvers.hamiltonian.split_step import SplitStepSolver
 from ._solvers.hamiltonian.trajectory import Trajectory
@@ -83,6 +85,7 @@ __all__ = [
     "Source",
     "SourceLike",
     "SplitStepSolver",
+    "Symmetry",
     "TTFunction",
     "TanhSinhQuadrature",
     "Trajectory",
@@ -95,6 +98,7 @@ __all__ = [
     "absorbing_layer",
     "animate",
     "autocorrelation",
+    "coulomb",
     "entanglement_entropy",
     "expectation",
     "fresnel",

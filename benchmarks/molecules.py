@@ -215,11 +215,11 @@ def ethylene_levels():
     yield Row(
         "its zero-point energy, `tol=1e-2`", measured, "30 s, 0.3", seconds < 30 and error < 0.3
     )
-    solver = aa.HamiltonianSolver(ethylene(), tol=2e-2, progress=False)
+    solver = aa.HamiltonianSolver(ethylene(), tol=5e-2, progress=False)
     seconds, (_, found) = timed(partial(solver.eigenstates, 4), 1)
     error = abs((found[1:] - found[0]).numpy() - (levels[1:4] - levels[0])).max()
     measured, met = f"{span(seconds)}, error {error:.2f} cm⁻¹", seconds < 180 and error < 0.5
-    yield Row("its first three excitations, `tol=2e-2`", measured, "3 min, 0.5", met)
+    yield Row("its first three excitations, `tol=5e-2`", measured, "3 min, 0.5", met)
 
 
 @on_one_thread

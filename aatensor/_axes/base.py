@@ -79,6 +79,8 @@ class Leak(NamedTuple):
     undressed: float = 0.0
     """The norm of the modes outside that would follow the wave. Once they join the basis at zero,
     they ring by as much."""
+    directions: Array = np.zeros(0)
+    """For a basis that is not made of modes: the error itself, as series on its mesh."""
 
     @property
     def total(self) -> float:
@@ -109,6 +111,10 @@ class AxisBasis(FiniteBasis):
 
     def outer_rows(self) -> Tensor | None:
         """A sketch of what those functions lead out of the basis; see `OperatorTrain.outer`."""
+        return None
+
+    def filters(self) -> Array | None:
+        """Weights of its functions in the sketches of other axes; see `OperatorTrain.filters`."""
         return None
 
     @abstractmethod

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import torch
-from torch import Tensor
 
 from .._bases.polynomial import Polynomial
-from .._cache import keep, recall, remember, remembered
+from .._cache import keep, recall, remember
 from .._inputs.arrays import EPSILON, TINY, Array, from_numpy, to_numpy
 from .._linalg.train import LOSSLESS
+from .elements import Elements
 from .mesh import Mesh
 from .problem import AxisProblem, density_rule
 
@@ -42,9 +42,6 @@ _PROGRESS = 0.6
 _HOPELESS = 1200
 """Unknowns for data that jump. Their error falls only as the root of this."""
 
-_AT_ONCE = 1 / 100
-"""Elements within this share of the worst one's squared error are refined along with it."""
-
 _SEEN = 1e-3
 """An element sees a well if the potential ripples a wave by less than this."""
 
@@ -67,7 +64,7 @@ _ROOMY = 200
 """That is done only up to so many unknowns, where it is nearly free."""
 
 
-class Modes:
+class Modes(Elements):
     """All eigenfunctions of the Galerkin Hamiltonian on a mesh, lowest first.
 
     `series`, ``(elements, degree + 1, modes)``, are their orthonormal Legendre coordinates.
@@ -80,25 +77,10 @@ class Modes:
     ) -> None:
         """`scale` is a typical energy of the wave, above the bottom of the mean field. With a
         `count`, only so many modes are found."""
-        self.problem, self.mesh, self.scale, self._count = problem, mesh, scale, count
-        self.rule, self.requires_grad = (
-            mesh.rule(problem.functions),
-            problem.functions.requires_grad,
-        )
-        values = self.rule.values(problem.mean_field)
-        self.field = to_numpy(values.real)
-        """The mean field at the nodes of `rule`."""
-        self.stiffness = problem.stiffness_at(self.rule.x)[..., None]
-        slopes, field = mesh.slopes(), to_numpy(self.rule.matrices(values)[0])
-        self.flux = problem.nominal * slopes
-        """From a series to that of its slope times the stiffness, on each element."""
-        if problem.mobility is not None:
-            table = self.rule.matrices(from_numpy(self.stiffness, values.device))[0]
-            self.flux = to_numpy(table)[:, :-1, :-1] @ slopes
-        self.energies, self.series = self._diagonalised(
-            slopes.transpose(0, 2, 1) @ self.flux + field
-        )
-        self.kinetic = ((slopes @ self.series) * (self.flux @ self.series)).sum((0, 1))
+        super().__init__(problem, mesh)
+        self.scale, self._count = scale, count
+        self.energies, self.series = self._diagonalised(self.hamiltonian)
+        self.kinetic = ((mesh.slopes() @ self.series) * (self.flux @ self.series)).sum((0, 1))
 
     def _diagonalised(self, hamiltonian: Array) -> tuple[Array, Array]:
         """It solves for ``1 / (E - shift)``, so that low energies keep all their digits however
@@ -125,14 +107,6 @@ class Modes:
         sound = np.flatnonzero(inverses > _LEAST_DIGITS * inverses[-1])[::-1]
         vectors = np.pad(vectors[:, sound] / np.sqrt(inverses[sound]), ((0, 1), (0, 0)))
         return low - depth + depth / inverses[sound], shapes @ vectors[index]
-
-    def unresolved(self, forces: Array, fluxes: Array | None = None) -> tuple[Array, Array]:
-        """``(elements, m)``: the squared amplitudes of what `forces`, ``(V - E)`` times a wave, do
-        beyond the mesh, and the energies of that. `fluxes` act on the slope of the bra."""
-        return self.rule.unresolved(forces, fluxes, self.stiffness)
-
-    def slopes_at_nodes(self, series: Array) -> Array:
-        return self.rule.evaluated(self.mesh.slopes() @ series)
 
     def errors(self, populations: Array, patience: float) -> Array:
         """Return each element's share of the squared error of modes that move freely."""
@@ -173,12 +147,10 @@ class Modes:
 
     def finer(self, errors: Array, level: float) -> Mesh | None:
         """Return a refined mesh, if `errors` exceed `level` and there is room."""
-        total, mesh, ends = math.sqrt(errors.sum()), self.mesh, self.problem.ends
+        total, mesh = math.sqrt(errors.sum()), self.mesh
         if total <= max(level * (_TOLERATED if mesh.size > _DEAR else 1), 2 * self.floor, LOSSLESS):
             return None
-        excess = np.sqrt(errors * len(errors)) / level * (errors > _AT_ONCE * errors.max())
-        singular = (False, False) if ends is None else ends.singular
-        return mesh.refined(excess, most_unknowns(self.problem.ndim), singular)
+        return self.refined(errors, level, most_unknowns(self.problem.ndim))
 
     def on(self, mesh: Mesh) -> "Modes":
         # Axes that share these modes mostly ask for the same mesh.
@@ -203,25 +175,6 @@ class Modes:
     @property
     def flat(self) -> Array:
         return self.series.reshape(-1, len(self.energies))
-
-    @remembered
-    def functions(self) -> Tensor:
-        """``(panels, nodes, m)``: those of the potential, at the nodes of `rule`."""
-        return self.rule.values(self.problem.functions).real
-
-    @remembered
-    def multipliers(self) -> Tensor:
-        """The potential's functions as matrices on each element."""
-        tables, orders = self.rule.matrices(self.functions), self.problem.orders.tolist()
-        if not self.problem.orders.any():
-            return tables
-        slope = from_numpy(self.mesh.derivative(), tables.device)
-        right = [
-            table @ slope if b else table for table, (_, b) in zip(tables, orders, strict=True)
-        ]
-        return torch.stack(
-            [slope.mT @ t if a else t for t, (a, _) in zip(right, orders, strict=True)]
-        )
 
     def settled(self, measure: Callable[["Modes"], Array], level: float) -> "Modes":
         """Refined until the errors that `measure` gives are within `level`, or stop falling."""

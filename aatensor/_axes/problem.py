@@ -67,6 +67,10 @@ class AxisProblem:
     """If the mass is not the constant `mass`: the kinetic energy over the squared wave number."""
     sign: int
     """The axis's own Hamiltonian is this times that of `mobility` and `mean_field`."""
+    cusps: tuple[float, ...] = ()
+    """The coordinates of the potential's nuclei."""
+    binding: float = 0.0
+    """About the kinetic energy of a wave that is bound to them."""
     requires_grad = False
     """Bases are chosen without gradients."""
 

@@ -8,7 +8,7 @@ import tntorch
 import torch
 
 from .._accuracy import Account, Entry, warn
-from .._domains.box import BoxDomain, check_box
+from .._domains.box import BoxDomain, check_box, sides
 from .._inputs.arrays import COMPLEX
 from .._inputs.callables import UserFunction
 from .._inputs.checks import as_finite, as_integer, as_list, as_real, as_tolerance, check_type
@@ -17,6 +17,7 @@ from .._linalg.train import LOSSLESS, Train, decompose
 from .construction.cross import cross_approximation
 from .construction.data import as_data
 from .construction.factors import factor_bases
+from .construction.poles import pointer, pole_of
 from .construction.samples import Interpolation, from_grid, warn_if_rough
 from .separated import SeparatedFunction, wrap
 from .term import Term
@@ -112,7 +113,10 @@ class TTFunction(SeparatedFunction):
         if starts is not None and starts.numel() % box.ndim:
             raise ValueError(f"guess must hold points of {box.ndim} coordinates each")
         rng = np.random.default_rng(as_integer(seed, "seed", 0))
-        term, error, cause = cross_approximation(UserFunction(f, "f"), box, tol, cap, starts, rng)
+        function = UserFunction(f, "f")
+        if (pole := pole_of(function, sides(box))) is not None:
+            warn(pointer("f", pole))
+        term, error, cause = cross_approximation(function, box, tol, cap, starts, rng)
         entry = Entry(error, "the error that cross was allowed", None, False, tol)
         if error > tol:
             entry = Entry(error, f"in cross, {cause}", None, False)

@@ -8,6 +8,7 @@ found twice in place of its partner.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from .._linalg.scaled import norm
 from .davidson import Aim, Lowest, lowest_pairs
 from .expansion import Growth, count_kept, expanded, left_singular
 from .operators import Block, OperatorTrain
-from .residual import Residual, bond_sketches, train_residual
+from .residual import Residual, bond_sketches, dense_residual, train_residual
 from .sweeps import Expanded, Site, carried
 from .train import TrainState
 
@@ -68,6 +69,9 @@ class Ensemble(TrainState):
 
     def residual(self, operator: OperatorTrain | None, weights: Tensor) -> Residual:
         assert operator is not None
+        if any(kept is not None for kept in operator.filters):
+            values = reduce(lambda a, b: torch.tensordot(a, b, 1), self.shared())[0]
+            return dense_residual(values, operator, weights)
         return train_residual(self.shared(), operator, weights)
 
 
@@ -129,6 +133,14 @@ def _in_open_level(energies: Sequence[float], aim: Aim) -> Array:
     return np.asarray((gaps < aim.width) & (len(energies) > aim.wanted))
 
 
+def weighted(vectors: Tensor, wanted: int, eps: float) -> Tensor:
+    """Return states in columns, with the guards beyond the `wanted` ones made faint."""
+    guard = min(eps / _GUARD_LEVEL, _GUARD_WEIGHT)
+    return vectors.T * from_numpy(
+        np.where(np.arange(len(vectors)) < wanted, 1, guard), vectors.device
+    )
+
+
 def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: Growth) -> _Swept:
     """From the left. The count of the states comes in on the first bond, and leaves on the last."""
     left, centre = train.cores[0].new_ones(1, 1), train.cores[0].permute(1, 2, 0)[None]
@@ -143,11 +155,7 @@ def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: Growth) -
         wanted = vectors[: aim.wanted].T
         moved = to_numpy(norm(wanted - old @ (old.mH @ wanted), 0))
         moves.append(moved * ~_in_open_level(found[-1].energies, aim))
-        guard = min(growth.eps / _GUARD_LEVEL, _GUARD_WEIGHT)
-        weights = np.where(np.arange(len(vectors)) < aim.wanted, 1, guard)
-        matrix = (vectors.T * from_numpy(weights, vectors.device)).reshape(
-            len(centre) * block.rows, -1
-        )
+        matrix = weighted(vectors, aim.wanted, growth.eps).reshape(len(centre) * block.rows, -1)
         if j + 1 == len(blocks):
             cores.append(matrix.unflatten(0, centre.shape[:2]))
             break

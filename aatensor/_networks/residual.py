@@ -96,24 +96,30 @@ def _outer_rows(op: OperatorTrain, j: int) -> Array | None:
 
 
 def dense_residual(values: Tensor, op: OperatorTrain | None, weights: Tensor) -> Residual:
+    """A dimension of `values` beyond those of the operator counts the states of a mixture."""
     array = to_numpy(values / norm(values).clamp(min=TINY))
-    shape = array.shape
+    shape = array.shape if op is None else array.shape[: len(op.blocks)]
     centres = [array.reshape(math.prod(shape[:j]), size, -1) for j, size in enumerate(shape)]
     if op is None:
         return Residual(list(map(_orbitals, centres)), [None] * len(shape))
     rows = []
     for j, block in enumerate(op.blocks):
         mix, core, outer = phases(shape[j], j).T, to_numpy(block.core), _outer_rows(op, j)
+        if op.filters and (kept := op.filters[j]) is not None:
+            mix = mix * kept
         inner = np.tensordot(mix, core, (1, 1))
         rows.append((inner if outer is None else inner + outer, mix))
     ones = np.ones((SKETCH, 1))
     lefts, rights = [_Side(ones[..., None] * to_numpy(weights)[:, None], ones)], []
     for image, mix in rows[:-1]:
-        wider = np.einsum("pax,paib->pbxi", lefts[-1].image, image)
+        wider = lefts[-1].image.transpose(0, 2, 1) @ image.reshape(*image.shape[:2], -1)
+        wider = wider.reshape(SKETCH, -1, *image.shape[2:]).transpose(0, 3, 1, 2)
         lefts.append(_flat(wider, lefts[-1].wave[..., None] * mix[:, None]))
-    rights.append(_Side(ones[..., None], ones))
+    states = phases(array.shape[-1], len(shape)).T if array.ndim > len(shape) else ones
+    rights.append(_Side(states[:, None], states))
     for image, mix in rows[:0:-1]:
-        wider = np.einsum("paib,pbx->paix", image, rights[-1].image)
+        wider = image.reshape(SKETCH, -1, image.shape[3]) @ rights[-1].image
+        wider = wider.reshape(*image.shape[:3], -1)
         rights.append(_flat(wider, mix[..., None] * rights[-1].wave[:, None]))
     return _assembled(lefts, centres, rights[::-1], op)
 

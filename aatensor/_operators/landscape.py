@@ -9,6 +9,7 @@ from .._bases.polynomial import Polynomial
 from .._cache import once_each, remembered
 from .._functions.levels import matrices
 from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from .nuclei import Nuclei
 from .singular import SteepEnds
 from .train import symbols
 
@@ -85,10 +86,11 @@ class Landscape:
         orders: Sequence[Array],
         ends: Sequence[SteepEnds | None],
         levels: int,
+        nuclei: Nuclei,
     ) -> None:
         """The arguments are those of a `Potential`."""
         self.cores, self.functions, self.ends, self.levels = cores, functions, ends, levels
-        self.orders = orders
+        self.orders, self.nuclei = orders, nuclei
         self._matrices = to_numpy(matrices(functions[0], levels).real) if levels else None
 
     @remembered
@@ -149,6 +151,8 @@ class Landscape:
                 if local:
                     steps = abs(np.arange(len(values[j])) - places[:, j, None])
                     scores = np.where(steps <= _STRIDE * len(values[j]), scores, -np.inf)
+                if self.nuclei.centres:
+                    scores = np.where(self._near_a_nucleus(places, j), -np.inf, scores)
                 places[:, j] = scores.argmax(1)
                 numbers[:, j] = 0 if best is None else best[np.arange(_STARTS), places[:, j]]
                 left = (here(j)[:, None] @ fibres)[:, 0]
@@ -157,6 +161,20 @@ class Landscape:
                 break
         kinetic = 0 if momenta is None else numbers**2 @ momenta.stiffnesses
         return Summits(places, numbers, left[:, 0] + kinetic)
+
+    def _near_a_nucleus(self, places: Array, j: int) -> Array:
+        """``(searches, points)``: which points of an axis lie within half the reach of a nucleus.
+        No wave feels the values there in full."""
+        first, centres = int(self.levels > 0), np.array(self.nuclei.centres)
+        if j < first:
+            return np.zeros((len(places), 1), bool)
+        points = np.column_stack(
+            [t.x[k] for t, k in zip(self.tables, places.T, strict=True)][first:]
+        )
+        across = np.delete(points[:, None] - centres, j - first, 2)
+        room = np.square(self.nuclei.reaches) / 4 - np.square(across).sum(2)
+        along = np.square(self.tables[j].x[:, None] - centres[:, j - first])
+        return np.asarray((along < room[:, None]).any(2))
 
     def at_wave_numbers(self, j: int, values: Array, numbers: Array) -> Array:
         """Return `values` ``(..., m)`` of an axis's functions, with their derivatives of a wave."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._accuracy import ROUNDING, Account, summed
+from .._accuracy import ROUNDING, Account, Entry, summed
 from .._bases.callables import FLOAT32
 from .._bases.polynomial import Polynomial
 from .._cache import remembered
@@ -21,6 +21,7 @@ from .._networks.sketches import mixer
 from .._special import composite_rule
 from .features import Features
 from .landscape import Landscape, Momenta
+from .nuclei import QUADRATURE
 from .train import OperatorTerms, SeparatedOperator, symbols, typical_number
 
 _REAL = 1e-12
@@ -57,7 +58,9 @@ class Potential(SeparatedOperator):
         super().__init__(terms, stiffnesses)
         self.stiffnesses = stiffnesses
         arrays = [to_numpy(core) for core in self.cores]
-        self.landscape = Landscape(arrays, self.functions, self.orders, self.ends, self.levels)
+        self.landscape = Landscape(
+            arrays, self.functions, self.orders, self.ends, self.levels, self.nuclei
+        )
         self._read_factors()
 
     def _read_factors(self) -> None:
@@ -130,7 +133,9 @@ class Potential(SeparatedOperator):
         """Whether it has no jump, no kink and no singular end."""
         pairs = zip(self.ends, sides(self.box), strict=True)
         frozen = any(ends is not None and ends.inner != side for ends, side in pairs)
-        return not frozen and all(features.is_smooth for features in self.features)
+        return not (frozen or self.nuclei.centres) and all(
+            features.is_smooth for features in self.features
+        )
 
     @remembered
     def largest(self) -> float:
@@ -150,7 +155,9 @@ class Potential(SeparatedOperator):
         """About the best one that there is, for its mean over time."""
         landscape, weights = self.landscape, self.mean_weights
         if not self.has_momenta:
-            return Floor(-landscape.highest(lambda V: -V.real, weights, landscape.mixtures()), 1.0)
+            bottom = -landscape.highest(lambda V: -V.real, weights, landscape.mixtures())
+            # The search keeps clear of nuclei, where half the kinetic energy holds the wave up.
+            return Floor(bottom, 1 / 2 if self.nuclei.centres else 1.0)
         if (last := self._floor_with(_KINETIC_SHARES[-1])).runaway is not None:
             return last
         floors = map(self._floor_with, _KINETIC_SHARES[:-1])
@@ -222,10 +229,15 @@ class Potential(SeparatedOperator):
                 cause=f"in the potential, {e.cause}",
                 local=False,
                 allowed=0.0,
-                size=e.size * (typical if e.cause in (ROUNDING, FLOAT32) else largest),
+                size=e.size * (typical if e.cause in (ROUNDING, FLOAT32, QUADRATURE) else largest),
             )
             for e in self.relative_errors.entries
         ]
+        if self.nuclei.centres:
+            # A fast wave sees more of what the narrowest Gaussian leaves out than was foreseen.
+            stiffness, n = min(filter(None, self.stiffnesses)), len(self.nuclei.centres[0])
+            seen = (math.sqrt(typical / stiffness) / self.nuclei.sharpest) ** (1 + n / 2)
+            entries.append(Entry(typical * seen, f"in the potential, {QUADRATURE}", local=False))
         return Account(entries) + summed(v.errors for v in self.factors).scaled(typical)
 
 

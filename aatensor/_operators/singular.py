@@ -19,6 +19,7 @@ from .._cache import remember
 from .._domains.intervals import Interval, breaks_within
 from .._functions.term import Term
 from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from .nuclei import Gaussians
 
 _STEEP = 1e5
 """A factor is steep at an end if it is so many times its typical size there."""
@@ -83,6 +84,8 @@ def _from_ends(side: Interval, shares: Array) -> Array:
 
 def _singular_ends(basis: Basis, side: Interval) -> Array | None:
     """Return whether the basis is singular at each end, or None if it is steep at neither."""
+    if isinstance(basis, Gaussians):
+        return None
     near = _from_ends(side, 2.0 ** -np.array([_OCTAVES, _NEAR]))
     sizes = abs(_at(basis.polynomial(side), np.append(near, _from_ends(side, _CELLS)[0])))
     ends, inside = sizes[0:4:2], sizes[1:4:2]

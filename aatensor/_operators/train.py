@@ -27,6 +27,7 @@ from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from .._linalg.dependence import without_dependence
 from .._linalg.scaled import Scaled
 from .._linalg.train import Train, block_sum, spread
+from .nuclei import Nuclei
 from .products import samples_of
 from .singular import SteepEnds, tamed
 
@@ -85,6 +86,7 @@ class OperatorTerms(NamedTuple):
     """If there are any, the functions of axis 0 stand for matrices."""
     errors: Account
     """Those of the functions that it was made from."""
+    nuclei: Nuclei = Nuclei()
 
     @property
     def requires_grad(self) -> bool:
@@ -127,6 +129,7 @@ class SeparatedOperator:
         """The kinetic energy of each axis is its stiffness times the squared wave number."""
         self.box, self.levels, self.factors = terms.box, terms.levels, terms.factors
         self.ndim, self.device = self.box.ndim, terms.parts[0].term.weights.device
+        self.nuclei = terms.nuclei
         self.requires_grad, box = terms.requires_grad, sides(terms.box)
         trains, self.ends = tamed([part.term for part in terms.parts], box, stiffnesses)
         parts = [part._replace(term=term) for part, term in zip(terms.parts, trains, strict=True)]

@@ -19,15 +19,16 @@ from ..._functions.construction.data import WINDOW
 from ..._functions.construction.factors import factor_bases
 from ..._functions.devices import moved
 from ..._functions.expansion import Expansion
-from ..._functions.levels import pixels
+from ..._functions.levels import pixels, with_level_axis
 from ..._functions.sizes import has_nodes
 from ..._functions.term import Term
 from ..._functions.truncation import truncate
 from ..._inputs.arrays import COMPLEX, CPU, from_numpy, to_numpy
 from ..._linalg.scaled import Scaled
 from ..._linalg.train import spread
+from ..nuclei import Accuracy, Nuclei, coarsened
 from ..products import indexed_cores
-from ..train import Part
+from ..train import OperatorTerms, Part
 from .atoms import Atom, Composed, Given, Parameter, Position
 from .formula import Coefficient, Values
 from .mapping import Call
@@ -38,6 +39,7 @@ _Key: TypeAlias = tuple[_Factors, tuple[int, int]]
 """The atoms of one axis in a term, and the orders of the derivatives there."""
 
 _ONE: _Key = frozenset(), (0, 0)
+_FOR_INTEGRALS = Accuracy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +58,10 @@ def _is_separate(atom: Atom, ndim: int) -> bool:
     return len(atom.axes) != 1 or (isinstance(atom, Given) and ndim == 1)
 
 
-def assembled(form: WeakForm, box: BoxDomain, levels: int) -> tuple[list[Part], Account]:
-    """Return trains whose sum is `form`, and the errors of their functions.
+def assembled(
+    form: WeakForm, box: BoxDomain, levels: int, accuracy: Accuracy = _FOR_INTEGRALS
+) -> OperatorTerms:
+    """Return trains whose sum is `form`, with its Coulomb terms to some `accuracy`.
 
     If there are `levels`, they are the first axis of each.
     """
@@ -65,18 +69,21 @@ def assembled(form: WeakForm, box: BoxDomain, levels: int) -> tuple[list[Part], 
     for term, coefficient in form.items():
         apart = frozenset(item for item in term.factors if _is_separate(item[0], box.ndim))
         groups[apart][WeakTerm(term.orders, term.factors - apart)] = coefficient
-    parts, errors, builder = [], [], _Builder(box, levels)
+    parts, errors, builder, nuclei = [], [], _Builder(box, levels), Nuclei()
     for apart, terms in (groups or {frozenset(): {}}).items():
         train, account = builder.train(terms)
         functions, weight = _functions(apart, box)
         found = [train._replace(term=train.term.times(Scaled(weight, weight.real.detach() * 0)))]
-        for axes, function in functions:
+        for axes, given in functions:
+            function, own = coarsened(given, accuracy)
+            nuclei = nuclei.joined(own)
             fields = builder.widened(function, axes)
             found = [builder.times(part, field) for part in found for field in fields]
             account += function.errors.where(lambda entry: entry.cause != WINDOW)
         parts += found
         errors.append(account)
-    return parts, summed(errors)
+    whole = with_level_axis(box, levels) if levels else box
+    return OperatorTerms(parts, [], whole, levels, summed(errors), nuclei)
 
 
 def _functions(

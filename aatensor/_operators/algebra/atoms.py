@@ -13,12 +13,14 @@ from ..._accuracy import Account
 from ..._cache import remember, remembered
 from ..._domains.box import domain_of, sides
 from ..._domains.intervals import Interval
+from ..._functions.construction.poles import pointer, pole_of
 from ..._functions.cp import CPFunction
 from ..._functions.evaluate import total_at_points
 from ..._functions.expansion import Expansion
 from ..._functions.separated import expansion_of
 from ..._functions.tt import TTFunction
 from ..._inputs.arrays import CPU, from_numpy
+from ..._inputs.callables import UserFunction
 from ..features import Features
 
 Points: TypeAlias = Mapping[int, Tensor]
@@ -211,6 +213,12 @@ def separated(
     # Nobody chose that tolerance, so a solver must count all of its error.
     errors = Account(entry._replace(allowed=0.0) for entry in found.errors.entries)
     return replace(found, account=errors)
+
+
+def check_no_pole(atom: Composed) -> None:
+    values = UserFunction(partial(_at_rows, atom.formula, atom.axes), atom.name)
+    if (pole := pole_of(values, atom.sides)) is not None:
+        raise ValueError(pointer(atom.name, pole))
 
 
 def _at_rows(formula: Callable[[Points], Tensor], axes: tuple[int, ...], x: object) -> Tensor:

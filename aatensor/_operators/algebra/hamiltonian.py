@@ -65,7 +65,9 @@ def _left_over(form: WeakForm, box: BoxDomain, levels: int) -> WeakTerm | None:
     whole = sides(with_level_axis(box, levels) if levels else box)
 
     def log_norm(terms: WeakForm) -> float:
-        return float(l2_norm([part.term for part in assembled(terms, box, levels)[0]], whole).log())
+        return float(
+            l2_norm([part.term for part in assembled(terms, box, levels).parts], whole).log()
+        )
 
     groups: dict[object, dict[WeakTerm, Coefficient]] = defaultdict(dict)
     for term, coefficient in form.items():

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._domains.intervals import Interval
 from ..._inputs.arrays import from_numpy, to_numpy
 from ..._inputs.callables import UserFunction
-from .atoms import Composed, Given, Parameter, Points, separated
+from .atoms import Composed, Given, Parameter, Points, check_no_pole, separated
 from .formula import Formula, Monomial, Values, collected, product, requires_grad, written
 
 _INFIX = {
@@ -120,8 +120,11 @@ def _as_one_atom(
         if value.requires_grad:
             return {Monomial.of(Parameter(value)): 1 + 0j}
         return collected([(Monomial(), complex(value))])
+    atom = Composed(axes, sides, call, name, tracked)
+    if not known or function in (np.true_divide, np.power):
+        check_no_pole(atom)
     if known:
-        return {Monomial.of(Composed(axes, sides, call, name, tracked)): 1 + 0j}
+        return {Monomial.of(atom): 1 + 0j}
     # The user's function may read a variable that changes later, so it is sampled now.
     middle = {j: from_numpy([box[j][0] * 0.6 + box[j][1] * 0.4], torch.device("cpu")) for j in axes}
     expansion = separated(axes, sides, call, name, call(middle).requires_grad)

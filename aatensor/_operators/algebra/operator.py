@@ -14,7 +14,6 @@ from torch import Tensor
 from ..._cache import remember, remembered
 from ..._domains.box import BoxDomain, check_box, domain_of, sides
 from ..._functions.expansion import Expansion
-from ..._functions.levels import with_level_axis
 from ..._functions.metadata import Metadata
 from ..._functions.restriction import restrict
 from ..._functions.separated import SeparatedFunction, expansion_of, metadata_of, wrap
@@ -391,8 +390,7 @@ def terms_of(A: Operator, levels: int, strong: bool = False) -> OperatorTerms:
     """Return an operator that has a box as a sum of trains, for waves on so many `levels`."""
     box, hbar, _ = A._setting
     assert box is not None
-    parts, errors = assembled(weak_form(A._formula, hbar or 1.0, strong), box, levels)
-    return OperatorTerms(parts, [], with_level_axis(box, levels) if levels else box, levels, errors)
+    return assembled(weak_form(A._formula, hbar or 1.0, strong), box, levels)
 
 
 def as_function(A: Operator, name: str) -> SeparatedFunction:

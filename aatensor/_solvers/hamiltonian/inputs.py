@@ -25,6 +25,7 @@ from ..._operators import matrix
 from ..._operators.algebra.operator import Operator, as_function
 from ..._operators.exact import ExactPotential
 from ..._operators.matrix import MatrixPotential
+from ..._operators.nuclei import Accuracy, Nuclei, coarsened
 from ..._operators.train import OperatorTerms, Part, TimeFactor
 from ..sources.snapshots import separate
 from ..sources.source import Pairs, Snapshots, Source, SourceLike, pairs_of, source_named
@@ -39,12 +40,12 @@ class Given(ABC):
     levels: int
 
     @abstractmethod
-    def over(self, span: Interval, tol: float) -> tuple[OperatorTerms, Account]:
+    def over(self, span: Interval, tol: float, accuracy: Accuracy) -> tuple[OperatorTerms, Account]:
         """Return it on a `span` of time, and the relative error of separating a callable of
         time."""
 
     @abstractmethod
-    def at(self, t: float) -> OperatorTerms:
+    def at(self, t: float, accuracy: Accuracy) -> OperatorTerms:
         """Return it at one time, with constant factors."""
 
     def terms_on(self, axis: int) -> str:
@@ -71,13 +72,15 @@ class GivenPotential(Given):
     def _name(self, key: tuple[int, int]) -> str:
         return f"potential's {matrix.name_of(*key)}" if self.levels else "potential"
 
-    def over(self, span: Interval, tol: float) -> tuple[OperatorTerms, Account]:
+    def over(self, span: Interval, tol: float, accuracy: Accuracy) -> tuple[OperatorTerms, Account]:
         found = {key: separate(e, self._name(key), span, tol) for key, e in self._entries.items()}
         errors = largest(account for _, account in found.values())
         entries = {key: pairs for key, (pairs, _) in found.items()}
-        return self._terms(self._joined(entries, span, errors.total + tol), span), errors
+        entries, nuclei = _coarsened(entries, accuracy)
+        terms = self._terms(self._joined(entries, span, errors.total + tol), span)
+        return terms._replace(nuclei=nuclei), errors
 
-    def at(self, t: float) -> OperatorTerms:
+    def at(self, t: float, accuracy: Accuracy) -> OperatorTerms:
         time, entries = from_numpy([t], CPU), {}
         for key, entry in self._entries.items():
             if isinstance(entry, Source):
@@ -85,7 +88,8 @@ class GivenPotential(Given):
             else:
                 pairs = [(time[0] * 0 + 1, Snapshots(entry, self._name(key))(t))]
             entries[key] = [(as_time_function(v.to(f.device), "potential"), f) for v, f in pairs]
-        return self._terms(self._joined(entries, (0.0, 1.0), 0.0), (t, t))
+        entries, nuclei = _coarsened(entries, accuracy)
+        return self._terms(self._joined(entries, (0.0, 1.0), 0.0), (t, t))._replace(nuclei=nuclei)
 
     def _terms(self, pairs: Pairs, span: Interval) -> OperatorTerms:
         box = domain_of(sides(pairs[0][1].domain))
@@ -125,6 +129,18 @@ class GivenPotential(Given):
             unit = levels.pixels(eye[:, i * count + j, None], count)
             pairs += [(v, levels.times_levels(f, unit, eye[0, :1])) for v, f in entry]
         return pairs
+
+
+def _coarsened(
+    entries: _Entries, accuracy: Accuracy
+) -> tuple[dict[tuple[int, int], Pairs], Nuclei]:
+    found, nuclei = {key: Pairs() for key in entries}, Nuclei()
+    for key, pairs in entries.items():
+        for v, function in pairs:
+            coarse, own = coarsened(function, accuracy)
+            found[key].append((v, coarse))
+            nuclei = nuclei.joined(own)
+    return found, nuclei
 
 
 def time_factor(v: UserFunction, span: Interval, device: torch.device) -> TimeFactor:

@@ -79,7 +79,7 @@ class Measurement(NamedTuple):
         axes, residual = self.space.axes, self.residual
         # The errors of the axes add in squares, but for their phases, which add in full.
         each = outlook._replace(patience=outlook.patience * math.sqrt(len(axes)))
-        if self.space.potential.has_momenta:
+        if self.space.potential.has_momenta or self.space.potential.nuclei.centres:
             each = each._replace(share=self.space.potential.floor.share)
         sketches = (_centred(sketch, residual.mean) for sketch in residual.sketches)
         rows = zip(axes, residual.orbitals, self.moments, sketches, strict=True)

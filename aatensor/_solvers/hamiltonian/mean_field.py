@@ -112,6 +112,9 @@ class Problems:
             orders,
             mobility,
             sign or 1,
+            tuple({centre[j - self.first] for centre in self.potential.nuclei.centres}),
+            min(self.potential.stiffnesses[self.first :])
+            / min(self.potential.nuclei.reaches, default=math.inf) ** 2,
         )
 
     def _worth_its_modes(self, j: int, field: Array, profile: Polynomial, horizon: float) -> Array:

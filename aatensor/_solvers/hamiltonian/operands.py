@@ -10,7 +10,6 @@ import torch
 from ..._accuracy import Account, summed
 from ..._cache import remember
 from ..._domains.intervals import Interval
-from ..._functions.levels import with_level_axis
 from ..._inputs.arrays import CPU, Array, from_numpy, to_numpy
 from ..._inputs.callables import UserFunction, as_time_function
 from ..._linalg.scaled import Scaled
@@ -19,7 +18,8 @@ from ..._operators.algebra.assembly import assembled
 from ..._operators.algebra.formula import collected, requires_grad, scaled
 from ..._operators.algebra.operator import Operator, as_operator, formula_of, setting_of
 from ..._operators.algebra.weak import weak_form
-from ..._operators.train import OperatorTerms, Part, TimeFactor
+from ..._operators.nuclei import Accuracy, Nuclei
+from ..._operators.train import OperatorTerms, TimeFactor
 from ..._special import composite_rule
 from .inputs import Given, holds_operators, time_factor
 
@@ -100,38 +100,39 @@ class GivenOperators(Given):
             total = collected(term for formula, weight in pairs for term in scaled(formula, weight))
             hamiltonian.check_hermitian(total, self.hbar, self.box, self.levels)
 
-    def _terms(self, parts: Sequence[Part], factors: Sequence[TimeFactor]) -> OperatorTerms:
-        box = with_level_axis(self.box, self.levels) if self.levels else self.box
-        errors = summed(self._channel(k)[1] for k in range(len(self._forms)))
-        return OperatorTerms(parts, factors, box, self.levels, errors)
-
-    def _channel(self, k: int) -> tuple[list[Part], Account]:
-        def make() -> tuple[list[Part], Account]:
-            return assembled(self._forms[k], self.box, self.levels)
+    def _channels(self, accuracy: Accuracy) -> list[OperatorTerms]:
+        def make() -> list[OperatorTerms]:
+            return [assembled(form, self.box, self.levels, accuracy) for form in self._forms]
 
         # A backward pass frees the graph of a train that has a gradient.
-        tracked = requires_grad(self._formulas[k]) and torch.is_grad_enabled()
-        return make() if tracked else remember(self, k, make)
+        tracked = any(map(requires_grad, self._formulas))
+        return make() if tracked else remember(self, "channels", make, (accuracy,))
 
-    def over(self, span: Interval, tol: float) -> tuple[OperatorTerms, Account]:
-        channels = [self._channel(k)[0] for k in range(len(self._forms))]
-        parts = [part._replace(channel=k) for k, own in enumerate(channels) for part in own]
+    def over(self, span: Interval, tol: float, accuracy: Accuracy) -> tuple[OperatorTerms, Account]:
+        channels = self._channels(accuracy)
+        parts = [part._replace(channel=k) for k, own in enumerate(channels) for part in own.parts]
         factors = [time_factor(v, span, parts[0].term.weights.device) for v in self._factors]
         if factors:
             self._check_hermitian(_spanning_weights(factors))
-        return self._terms(parts, factors), Account()
+        return _joined(channels)._replace(parts=parts, factors=factors), Account()
 
-    def at(self, t: float) -> OperatorTerms:
-        time = from_numpy([t], CPU)
+    def at(self, t: float, accuracy: Accuracy) -> OperatorTerms:
+        time, channels = from_numpy([t], CPU), self._channels(accuracy)
         weights = torch.cat([time * 0 + 1 + 0j, *(v(time).detach() for v in self._factors)])
         if self._factors:
             self._check_hermitian(to_numpy(weights)[None])
         parts = [
             part._replace(term=part.term.times(Scaled(weight, weight.real * 0)))
-            for k, weight in enumerate(weights)
-            for part in self._channel(k)[0]
+            for own, weight in zip(channels, weights, strict=True)
+            for part in own.parts
         ]
-        return self._terms(parts, [])
+        return _joined(channels)._replace(parts=parts)
+
+
+def _joined(channels: Sequence[OperatorTerms]) -> OperatorTerms:
+    """Return the first, with the errors and the nuclei of all."""
+    nuclei = reduce(Nuclei.joined, (own.nuclei for own in channels))
+    return channels[0]._replace(errors=summed(own.errors for own in channels), nuclei=nuclei)
 
 
 def _spanning_weights(factors: Sequence[TimeFactor]) -> Array:

@@ -9,6 +9,7 @@ from ..._accuracy import Account, Tolerance
 from ..._axes.problem import Boundary
 from ..._functions.metadata import Metadata
 from ..._inputs.checks import per_axis
+from ..._operators.nuclei import Accuracy
 
 T = TypeVar("T")
 
@@ -32,6 +33,9 @@ BELOW_THE_EDGE = 0.5
 """A wave that is cut by an open edge is rough at that level. A basis aims only this far below."""
 CALLABLES = {"potential": 1e-5, "source": 1e-3}
 """For a callable of time. An error in the potential counts once for each radian of its phase."""
+_COULOMB = 1e-3
+"""Likewise for the sum that stands for a Coulomb term, which then lasts for hundreds of radians."""
+_FINEST_COULOMB = 1e-13
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,13 @@ class Settings:
         """Return each axis's kinetic energy over the squared wave number; levels have none."""
         masses = self.each(self.mass, ndim, "mass")[self.first :]
         return [0.0] * self.first + [self.hbar**2 / (2 * mass) for mass in masses]
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """That of Coulomb terms."""
+        return Accuracy(
+            max(_COULOMB * self.tol, _FINEST_COULOMB), self.hbar**2 / (2 * max(self.mass))
+        )
 
     def boundaries(self, ndim: int) -> tuple[Boundary, ...]:
         closed: tuple[Boundary, ...] = ("wall",) if self.levels else ()

@@ -31,6 +31,7 @@ from ..._operators.potential import Potential
 from ..base import Solver
 from ..sources.source import SourceLike, check_source
 from .eigen.lowest import lowest_states
+from .eigen.symmetry import Symmetry, sector_of
 from .energy import mean_energy
 from .equation import Equation
 from .inputs import Given
@@ -205,7 +206,7 @@ class HamiltonianSolver(Solver):
     def _frozen(self, t: float) -> Potential:
         """The Hermitian part of the potential at time `t`."""
         with torch.no_grad():
-            terms = self._potential.at(t)
+            terms = self._potential.at(t, self._settings.accuracy)
             stiffnesses = self._settings.stiffnesses(terms.box.ndim)
             potential = Potential(terms, stiffnesses)
             if potential.hermitian:
@@ -316,31 +317,41 @@ class HamiltonianSolver(Solver):
         return mean_energy(function, potential, self._settings)
 
     @overload
-    def ground_state(self, initial: VectorFunction) -> tuple[VectorFunction, float]: ...
+    def ground_state(
+        self, initial: VectorFunction, *, symmetry: Symmetry | None = None
+    ) -> tuple[VectorFunction, float]: ...
 
     @overload
     def ground_state(
-        self, initial: SeparatedFunction | None = None
+        self, initial: SeparatedFunction | None = None, *, symmetry: Symmetry | None = None
     ) -> tuple[SeparatedFunction, float]: ...
 
     @may_underflow
-    def ground_state(self, initial: WaveFunction | None = None) -> tuple[WaveFunction, float]:
+    def ground_state(
+        self, initial: WaveFunction | None = None, *, symmetry: Symmetry | None = None
+    ) -> tuple[WaveFunction, float]:
         """The normalised ground state of the Hermitian part of ``H`` at time 0, and its energy.
 
         One axis is diagonalised. For more, DMRG starts from the wells that a search of the
         potential finds. `initial` is a hint of one more place to look, and sets the phase.
         The error of the energy is of the order of ``tol ** 2`` times the kinetic energy.
+
+        With a `symmetry` it is the lowest state that has it: ``"even"`` or ``"odd"`` under
+        reflection through the centre of the box, or ``"bosons"`` or ``"fermions"`` under exchange
+        of the axes, of which there may be four.
         """
-        (state,), (energy,) = self._lowest(1, initial)
+        (state,), (energy,) = self._lowest(1, initial, symmetry)
         return state, energy
 
     @may_underflow
-    def eigenstates(self, count: int) -> tuple[list[WaveFunction], Tensor]:
+    def eigenstates(
+        self, count: int, *, symmetry: Symmetry | None = None
+    ) -> tuple[list[WaveFunction], Tensor]:
         """The lowest `count` states, orthonormal, and their energies in ascending order.
 
-        The potential is as for `ground_state`. Every member of a degenerate level is found. Levels
-        that differ by less than about ``tol`` times the spacing on an axis count as one, and their
-        states may come out mixed.
+        The Hamiltonian and `symmetry` are as for `ground_state`. Every member of a degenerate level
+        is found. Levels that differ by less than about ``tol`` times the spacing on an axis count
+        as one, and their states may come out mixed.
 
         Examples
         --------
@@ -349,11 +360,11 @@ class HamiltonianSolver(Solver):
         >>> energies.round(decimals=8).tolist()
         [2.0, 4.0, 4.0, 6.0]
         """
-        states, energies = self._lowest(as_integer(count, "count"), None)
+        states, energies = self._lowest(as_integer(count, "count"), None, symmetry)
         return states, from_numpy(energies, states[0].device)
 
     def _lowest(
-        self, count: int, initial: WaveFunction | None
+        self, count: int, initial: WaveFunction | None, symmetry: Symmetry | None
     ) -> tuple[list[WaveFunction], list[float]]:
         potential, hint = self._frozen(0.0), None
         if potential.has_momenta and (axis := potential.floor.runaway) is not None:
@@ -367,6 +378,9 @@ class HamiltonianSolver(Solver):
             self._check_input(initial, "initial")
             hint = expansion_of(joined(initial))
             check_variables(hint, potential.ndim, potential.levels, "initial")
+        sector = sector_of(symmetry, potential, self._settings)
         with self._bar(unit=" sweeps") as bar, one_blas_thread():
-            states, energies = lowest_states(potential, self._settings, count, hint, bar.update)
+            states, energies = lowest_states(
+                potential, self._settings, count, hint, bar.update, sector
+            )
         return [self._wrapped(state) for state in states], energies

@@ -13,6 +13,7 @@ from ..._axes.contracted import ContractedBasis
 from ..._axes.grid import GridBasis
 from ..._axes.levels import LevelBasis
 from ..._axes.modes import Plan, modes_for, plan_for
+from ..._axes.natural import natural_basis
 from ..._bases.polynomial import Polynomial
 from ..._cache import once_each
 from ..._functions.finite import term_of
@@ -57,7 +58,12 @@ class Space:
         """What the Hamiltonians of the axes leave of the potential."""
         if cores is not None:
             blocks = [self._block(j, core, earlier) for j, core in enumerate(cores)]
-            self.coupling = OperatorTrain(cores, blocks, [axis.outer_rows() for axis in axes])
+            self.coupling = OperatorTrain(
+                cores,
+                blocks,
+                [axis.outer_rows() for axis in axes],
+                [axis.filters() for axis in axes],
+            )
 
     def _block(self, j: int, core: Tensor, earlier: "Space | None") -> Block:
         if earlier and earlier.coupling and earlier.axes[j] is self.axes[j]:
@@ -67,6 +73,9 @@ class Space:
     def is_dense(self, max_rank: int | None) -> bool:
         """A dense wave on a grid takes the Fourier route instead, unless momenta couple."""
         sizes, ndim = [axis.size for axis in self.axes], self.axes[-1].problem.ndim
+        if self.potential.nuclei.centres and self.axes[0].holds_potential:
+            # Natural orbitals are few, and leave a train nothing to save.
+            return True
         may = self.axes[0].holds_potential or self.potential.has_momenta
         return may and is_dense_size(sizes, ndim, max_rank, False)
 
@@ -134,7 +143,7 @@ def space_for(
 ) -> Space:
     """Return one that holds data with these `profiles` to `level`, for the time `horizon`.
 
-    It is made of modes, unless `h` is given.
+    It is made of modes; or of natural orbitals if there are nuclei, or of a grid if `h` is given.
     """
     problems, cores = Problems(potential, settings).around(profiles, horizon)
     level /= math.sqrt(potential.ndim)
@@ -151,6 +160,11 @@ def space_for(
     if settings.h is not None:
         steps = per_axis(settings.h, len(problems), "h")
         return made_of(once_each(GridBasis, problems, steps), potential.cores)
+    if potential.nuclei.centres:
+        natural = partial(
+            natural_basis, level=level, tol=settings.tol, sharpest=potential.nuclei.sharpest
+        )
+        return made_of(once_each(natural, problems, profiles), cores)
     coupled = potential.ndim > 1 or bool(potential.factors) or not potential.hermitian
     coupled = coupled or potential.has_momenta
     levels = once_each(

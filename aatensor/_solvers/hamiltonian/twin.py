@@ -175,7 +175,7 @@ class Twin:
             for group, shares in [(terms.parts, (1, 1)), (nudges, (0, 1))]
             for term, orders, channel in group
         ]
-        return OperatorTerms(parts, factors, self.box, self.levels, terms.errors)
+        return OperatorTerms(parts, factors, self.box, self.levels, terms.errors, terms.nuclei)
 
     def data(self, term: Term) -> Term:
         """Return the initial data, or the function of a source, for both."""

@@ -31,6 +31,7 @@ from ..settings import BASIS, DATA, RESULT, Settings
 from ..space import Space
 from .on_grids import on_grids
 from .relaxation import TOO_CLOSE, Eigenstate, Measured, rounding_of
+from .symmetry import Sector
 from .wells import by_dmrg
 
 _ONE_AXIS_LEVEL = 1e-5
@@ -62,6 +63,7 @@ def lowest_states(
     count: int,
     hint: Expansion | None,
     tick: Callable[[], object],
+    sector: Sector | None,
 ) -> tuple[list[Expansion], list[float]]:
     """For a Hermitian potential that does not change."""
     start = None if hint is None else as_train(hint, potential.box)
@@ -72,8 +74,8 @@ def lowest_states(
         points = max((np.diff(sides(potential.box))[:, 0] / steps)[settings.first :])
         if points > _MOST_GRID.get(potential.ndim - settings.first, _MOST_GRID_IN_MANY):
             settings = replace(settings, h=None)
-    found = on_grids(potential, settings, count, tick) or _in_bases(
-        potential, settings, count, start, tick
+    found = on_grids(potential, settings, count, tick, sector) or _in_bases(
+        potential, settings, count, start, tick, sector
     )
     if len(found) < count:
         raise ValueError(
@@ -103,11 +105,13 @@ def _in_bases(
     count: int,
     hint: Term | None,
     tick: Callable[[], object],
+    sector: Sector | None,
 ) -> list[Eigenstate]:
-    if potential.ndim == 1 and settings.h is None and not (potential.orders[0].sum(1) == 1).any():
+    plain = settings.h is None and sector is None and not (potential.orders[0].sum(1) == 1).any()
+    if potential.ndim == 1 and plain:
         found = _on_one_axis(potential, settings, count)
     else:
-        found = by_dmrg(potential, settings, count, hint, tick)
+        found = by_dmrg(potential, settings, count, hint, tick, sector)
     # States that were measured as one mixture have the same errors.
     measured = {id(state.wave): state for state in found}
     errors = {key: _errors(settings, state) for key, state in measured.items()}

@@ -31,6 +31,7 @@ from ..fourier.grid import potential_at
 from ..judge import edge_account
 from ..settings import BASIS, DATA, Settings
 from .relaxation import Eigenstate, rounding_of, spacing_of
+from .symmetry import Exchange, Sector
 from .wells import with_guards
 
 _MANY_STATES = 30
@@ -118,12 +119,26 @@ class _Solved(NamedTuple):
         return states
 
 
-def _diagonalised(kinetics: Sequence[Tensor], values: Tensor, count: int) -> tuple[Tensor, Array]:
+def _outside(sector: Sector, states: Tensor) -> Tensor:
+    """Return the part of a stack of `states` that lacks the symmetry."""
+    (images,) = sector.on_grid(states)
+    return (states - sector.sign * images) / 2
+
+
+def _diagonalised(
+    kinetics: Sequence[Tensor], values: Tensor, count: int, sector: Sector | None
+) -> tuple[Tensor, Array]:
     matrix = reduce(
         lambda a, b: np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b),
         map(to_numpy, kinetics),
     )
     matrix[np.diag_indices(len(matrix))] += to_numpy(values).ravel()
+    if sector is not None:
+        # The matrix within the sector, and all else above its spectrum.
+        units = torch.eye(len(matrix), dtype=values.dtype, device=values.device).view(
+            -1, *values.shape
+        )
+        matrix += 2 * np.linalg.norm(matrix, 1) * to_numpy(_outside(sector, units).flatten(1))
     energies, vectors = scipy.linalg.eigh(
         matrix, subset_by_index=(0, count - 1), overwrite_a=True, check_finite=False
     )
@@ -131,10 +146,15 @@ def _diagonalised(kinetics: Sequence[Tensor], values: Tensor, count: int) -> tup
 
 
 def _by_davidson(
-    kinetics: Sequence[Tensor], values: Tensor, guesses: Tensor, aim: Aim
+    kinetics: Sequence[Tensor],
+    values: Tensor,
+    guesses: Tensor,
+    aim: Aim,
+    sector: Sector | None,
+    height: float,
 ) -> tuple[Tensor, Array, float]:
     """On two axes. It works in the eigenvectors of their mean fields, where the diagonal is a good
-    preconditioner."""
+    preconditioner. States outside a `sector` are raised by `height`."""
     density = guesses[: aim.wanted].square().sum(0) / aim.wanted
     fields = values @ density.sum(0), density.sum(1) @ values
     pairs = zip(kinetics, fields, strict=True)
@@ -143,7 +163,9 @@ def _by_davidson(
 
     def apply(rows: Tensor) -> Tensor:
         waves = rows.view(-1, *values.shape)
-        return (own * waves + left.T @ (coupling * (left @ waves @ right.T)) @ right).flatten(1)
+        on_grid = left @ waves @ right.T
+        images = coupling * on_grid + (0 if sector is None else height * _outside(sector, on_grid))
+        return (own * waves + left.T @ images @ right).flatten(1)
 
     diagonal = own + left.square().T @ coupling @ right.square()
     found = lowest_pairs(apply, diagonal.flatten(), (left.T @ guesses @ right).flatten(1), aim)
@@ -151,13 +173,22 @@ def _by_davidson(
     return states, np.array(found.energies), float(found.errors.max())
 
 
-def _solved(potential: Potential, axes: Sequence[_Axis], last: _Solved | None, aim: Aim) -> _Solved:
+def _solved(
+    potential: Potential,
+    axes: Sequence[_Axis],
+    last: _Solved | None,
+    aim: Aim,
+    sector: Sector | None,
+) -> _Solved:
     points = [axis.waves.points[: axis.size] for axis in axes]
     values = potential_at(potential, points, 1).diagonal[0, 0].real
     kinetics = [axis.kinetic() for axis in axes]
     if last is None or len(axes) == 1:
-        return _Solved(axes, values, *_diagonalised(kinetics, values, aim.kept), 0.0)
-    return _Solved(axes, values, *_by_davidson(kinetics, values, last.on(axes), aim))
+        return _Solved(axes, values, *_diagonalised(kinetics, values, aim.kept, sector), 0.0)
+    height = 2 * (last.energies[-1] - float(values.min()))
+    return _Solved(
+        axes, values, *_by_davidson(kinetics, values, last.on(axes), aim, sector, height)
+    )
 
 
 def _gap(fine: _Solved, coarse: _Solved, aim: Aim) -> float:
@@ -216,7 +247,11 @@ def _first_sizes(potential: Potential, settings: Settings, aim: Aim) -> tuple[Ar
 
 
 def on_grids(
-    potential: Potential, settings: Settings, count: int, tick: Callable[[], object]
+    potential: Potential,
+    settings: Settings,
+    count: int,
+    tick: Callable[[], object],
+    sector: Sector | None,
 ) -> list[Eigenstate] | None:
     """Return None if this is not the route for them, or leaves a doubt."""
     n, box, tol = potential.ndim, sides(potential.box), settings.tol
@@ -225,9 +260,12 @@ def on_grids(
         return None
     (sizes, needed), ends, stiffnesses = first, settings.boundaries(n), settings.stiffnesses(n)
     floors, last, change = stiffnesses / np.diff(box)[:, 0] ** 2, None, math.inf
+    sizes = sizes * (1 if sector is None else 2 ** (1 / n))
     while sizes.max() <= _MOST_POINTS[n] and sizes.prod() * aim.kept <= _MOST_ENTRIES:
         rows = zip(box, ends, stiffnesses, sizes, strict=True)
-        solved = _solved(potential, [_axis(*row, potential.device) for row in rows], last, aim)
+        solved = _solved(
+            potential, [_axis(*row, potential.device) for row in rows], last, aim, sector
+        )
         tick()
         kinetics, rims = _spectra(solved, count)
         spacing, typical = spacing_of(kinetics, floors), abs(solved.energies).max() + kinetics.sum()
@@ -255,7 +293,7 @@ def on_grids(
                 own = Account.of(error) + edge
                 return [_eigenstate(solved, k, own, inherited) for k in range(count)]
         sizes = np.maximum(sizes * np.where(rims < BASIS * level, *_FINER), needed)
-        last = solved
+        sizes, last = np.full(n, sizes.max()) if isinstance(sector, Exchange) else sizes, solved
     return None
 
 

@@ -14,7 +14,9 @@ from ...._functions.finite import FiniteBasis
 from ...._functions.profiles import profiles
 from ...._functions.term import Term
 from ...._inputs.arrays import COMPLEX, EPSILON, Array
+from ...._inputs.limits import check_size
 from ...._linalg.train import LOSSLESS, Train, block_sum, spread
+from ...._networks.dense_states import relaxed_dense
 from ...._networks.dmrg import Ensemble, Goal, Relaxed, relaxed
 from ...._networks.state import Rounding
 from ...._operators.potential import Potential
@@ -24,11 +26,18 @@ from ..operator import Hamiltonian
 from ..settings import BASIS, BASIS_AT_WORST, DATA, RANKS, Settings
 from ..space import space_for
 from .hartree import START_LEVEL
+from .penalty import Penalty
 
-TOO_CLOSE = "the two lowest levels are too close to tell apart"
-_UNSETTLED = (
-    "the eigensolver has not converged, or the two lowest levels are too close to tell apart"
+TOO_CLOSE = (
+    "the two lowest levels are too close to tell apart; if they are a tunnelling pair, pass "
+    'symmetry="even" or "odd"'
 )
+_UNSETTLED = f"the eigensolver has not converged, or {TOO_CLOSE}"
+_ASYMMETRIC = "the bases cannot hold the symmetry"
+
+_AT_A_CUSP = 0.1
+"""Beside nuclei the energy is held to `tol` times this share of the kinetic energy. A cusp has much
+of its energy where it has next to no norm, so the square of `tol` would cost far more."""
 
 _WHILE_GROWING = 3e-2
 """While the bases are too small, DMRG aims only at this share of their error."""
@@ -42,6 +51,9 @@ _MOST_TIGHTENING = 1e-2
 
 _SHARED_RANKS = 3
 """Several states together may have so many times `max_rank`, and in any case their number."""
+
+_VECTORS = 4
+"""A dense solve holds at least so many for each state."""
 
 _ENERGY_ULPS = 50
 """The rounding error of an eigenvalue."""
@@ -99,13 +111,16 @@ class Relaxation:
         starts: Sequence[Term],
         counts: Counts,
         kinetic: float,
+        penalty: Penalty | None = None,
     ) -> None:
         """`starts` are trains of polynomials, and `kinetic` is about their energy on one axis."""
         self.settings, self.counts, self._kinetic = settings, counts, kinetic
-        rank = settings.max_rank
+        rank, self._penalty = settings.max_rank, penalty
         self._max_rank = rank and max(min(counts.wanted, _SHARED_RANKS) * rank, counts.kept)
         level = max(DATA * settings.tol, START_LEVEL)
-        self.space = space_for(potential, profiles(starts), settings, level, 0.0)
+        shapes = profiles(starts) if penalty is None else penalty.profiles(starts)
+        self.space = space_for(potential, shapes, settings, level, 0.0)
+        self._dense = bool(potential.nuclei.centres) or (penalty is not None and penalty.is_dense)
         labels = torch.eye(len(starts), dtype=COMPLEX, device=potential.device)
         pairs = zip(starts, labels, strict=True)
         trains = [[*_unit(self.space.projected(t)), label.view(1, -1, 1)] for t, label in pairs]
@@ -121,6 +136,7 @@ class Relaxation:
         is more. An error in the energy mixes in the next state, by its ratio to the gap."""
         wave, hbar = Measurement.of(self.space, states, self._one), self.settings.hbar
         reach = max(gap, self._kinetic) if self.counts.kept == 1 else self._kinetic
+        tol = max(tol, _AT_A_CUSP) if self.space.potential.nuclei.centres else tol
         patience = hbar / resolvable(gap, self._kinetic, tol) / math.sqrt(self.counts.wanted)
         return wave.judged(
             Outlook(hbar / reach, patience, wave.available_energy(), stationary=True)
@@ -133,10 +149,22 @@ class Relaxation:
         return min(spacing, max(self._spanned, min(floors)))
 
     def _swept(self, goal: Goal, distance: float, tick: Callable[[], object]) -> Relaxed:
-        operator = Hamiltonian(self.space)
+        operator, penalty = Hamiltonian(self.space), self._penalty
         cores = operator.rotated(self._states.shared())
         cores = [core.real.contiguous() for core in cores] if operator.real else cores
-        found = relaxed(operator.blocks, cores, goal, distance, self._climbs, tick)
+        blocks, extra = (
+            (operator.blocks, None) if penalty is None else penalty.added(operator, self.space.axes)
+        )
+        if self._dense:
+            check_size(
+                _VECTORS * goal.kept * math.prod(b.rows for b in blocks),
+                "the states",
+                "use a larger tol, or ask for fewer",
+            )
+            found = relaxed_dense(blocks, cores, goal, extra)
+            tick()
+        else:
+            found = relaxed(blocks, cores, goal, distance, self._climbs, tick)
         cores = operator.rotated([core.to(COMPLEX) for core in found.cores], back=True)
         self._states, self._climbs = Ensemble.sharing(cores), found.climbs
         if self.space.potential.has_momenta and len(found.energies) > 2:
@@ -174,10 +202,15 @@ class Relaxation:
             if near > wanted:
                 self.counts = Counts(returned, near, max(kept, near + (returned > 1)))
             judgement = self._judged(self._states, self._kinetic if hopeless else gap, tol)
-            level = BASIS * tol / math.sqrt(wanted)
+            # What one side of a symmetry holds and the other lacks counts once more.
+            level = BASIS * tol / math.sqrt(wanted) / (1 if self._penalty is None else 2)
             growth = growth_for(judgement, level)
             distance = min(growth.curable * math.sqrt(wanted), 1.0)
             settled = now <= 2 * aim and goal.spacing <= 2 * spacing
+            if self._penalty is not None and self._penalty.raised(
+                self.space.axes, self._states, wanted
+            ):
+                settled, distance = False, 1.0
             if settled and near <= wanted and growth.curable <= BASIS_AT_WORST * level:
                 break
         return self._eigenstates(found, judgement, gap, spacing)
@@ -190,6 +223,9 @@ class Relaxation:
         errors += rank_account(math.sqrt(found.lost), found.capped)
         mixing = min(found.lost * spacing / gap, 1.0)
         errors += Account.of(found.remaining + mixing, _UNSETTLED, local=False)
+        if self._penalty is not None:
+            flaws = self._penalty.flaws(self.space.axes, self._states)[:returned]
+            errors += Account.of(flaws.max(), _ASYMMETRIC, local=False)
         wave = judgement.measurement
         if kept > returned:
             wave = Measurement.of(self.space, self._states.lowest(returned), self._one)

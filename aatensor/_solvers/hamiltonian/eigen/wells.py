@@ -9,9 +9,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...._domains.box import sides
+from ...._axes.modes import lowest_modes
+from ...._domains.box import domain_of, sides
+from ...._domains.intervals import Interval
+from ...._functions.expansion import Expansion
 from ...._functions.integrals import inner
-from ...._functions.profiles import profiles
+from ...._functions.profiles import as_train, profiles
 from ...._functions.term import Term
 from ...._inputs.arrays import from_numpy
 from ...._linalg.scaled import Scaled
@@ -19,8 +22,10 @@ from ...._linalg.train import LOSSLESS
 from ...._operators.potential import Potential
 from ..mean_field import Problems
 from ..settings import Settings
-from .hartree import SAME_STATE, HartreeProduct, rival_ladders
+from .hartree import SAME_STATE, START_LEVEL, HartreeProduct, rival_ladders
+from .penalty import Penalty
 from .relaxation import Counts, Measured, Relaxation
+from .symmetry import Parity, Sector
 
 _ROUGH = 3e-2
 """A well by itself is solved to this, which gives its energies to a thousandth of a quantum."""
@@ -30,6 +35,9 @@ _GUARDS = 2
 
 _GUARD_SHARE = 1 / 5
 """With many states, this share of their number is added to the guards."""
+
+_HIGHER = 2
+"""A penalty starts at so many times the range of energies that the products foretell."""
 
 
 class _Start(NamedTuple):
@@ -52,26 +60,63 @@ def _start(state: Measured) -> _Start:
     return _Start(state.energy, state.wave.space.term(train).times(Scaled(1 / size, -exponent)))
 
 
+def _with_parity(products: Sequence[Term], sector: Parity, box: Sequence[Interval]) -> list[Term]:
+    """Return the parts of `products` that have the parity, if those are not small."""
+    found, sign = [], Scaled(*from_numpy([float(sector.sign), 0.0], products[0].weights.device))
+    for term in products:
+        image = sector.mirror(term, box).times(sign)
+        if float(inner([term], [image], box).value().real) > -SAME_STATE:
+            found.append(as_train(Expansion((term, image), domain_of(box)), domain_of(box)))
+    return found
+
+
+def _penalty(sector: Sector, ladders: Sequence[Sequence[HartreeProduct]], kept: int) -> Penalty:
+    """Its height is a first guess at the range of energies, from the lowest of any symmetry."""
+    lowest = ladders[0][0]
+    height = ladders[0][-1].energy - lowest.energy + lowest.scale
+    if isinstance(sector, Parity):
+        return Penalty(sector, _HIGHER * height)
+    # Fermions fill as many modes as there are of them.
+    count, axis = len(lowest.problems), lowest.problems[0]
+    filled = count if sector.sign < 0 else 1
+    modes = lowest_modes(axis.problem, START_LEVEL, filled + kept)
+    height += float((modes.energies[:filled] - modes.energies[0]).sum())
+    return Penalty(sector, _HIGHER * height, [axis.mode(modes, k) for k in range(filled + kept)])
+
+
 def by_dmrg(
     potential: Potential,
     settings: Settings,
     count: int,
     hint: Term | None,
     tick: Callable[[], object],
+    sector: Sector | None,
 ) -> list[Measured]:
     kept, box = with_guards(count), sides(potential.box)
-    if count == 1 and potential.has_momenta and any(core.imag.any() for core in potential.cores):
-        # A magnetic field can give the ground state any symmetry, so the next ones are followed
+    magnetic = potential.has_momenta and any(core.imag.any() for core in potential.cores)
+    if count == 1 and (magnetic or (sector is not None and sector.sign < 0)):
+        # Such a state has nodes, and so may have any further symmetry. The next ones are followed
         # too.
         kept = with_guards(2)
-    ladders = rival_ladders(Problems(potential, settings), profiles([hint]) if hint else None, kept)
+    rungs = kept if sector is None else 2 * kept + 2
+    ladders = rival_ladders(
+        Problems(potential, settings), profiles([hint]) if hint else None, rungs
+    )
     kinetic = ladders[0][0].scale / (potential.ndim - settings.first)
-    starts, counts = _terms(ladders[0]), Counts(count, count, kept)
+    penalty = None if sector is None else _penalty(sector, ladders, kept)
+
+    def starts_in(ladder: Sequence[HartreeProduct]) -> list[Term]:
+        terms = _terms(ladder)
+        return _with_parity(terms, sector, box)[: 2 * kept] if isinstance(sector, Parity) else terms
+
+    starts, counts = starts_in(ladders[0]), Counts(count, count, kept)
     if ladders[1:]:
         rough = replace(settings, caution=max(_ROUGH / settings.tol, 1.0))
         found: list[_Start] = []
         for ladder in ladders:
-            alone = Relaxation(potential, rough, _terms(ladder), Counts(kept, count, kept), kinetic)
+            alone = Relaxation(
+                potential, rough, starts_in(ladder), Counts(kept, count, kept), kinetic, penalty
+            )
             found += map(_start, alone.solved(rough.tol, tick))
         distinct: list[_Start] = []
         for start in sorted(found, key=lambda start: start.energy):
@@ -83,4 +128,6 @@ def by_dmrg(
                 distinct.append(start)
         starts = [start.term for start in distinct]
         counts = Counts(count, count, max(kept, len(starts)) if count == 1 else kept)
-    return Relaxation(potential, settings, starts, counts, kinetic).solved(settings.tol, tick)
+    return Relaxation(potential, settings, starts, counts, kinetic, penalty).solved(
+        settings.tol, tick
+    )

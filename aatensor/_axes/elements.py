@@ -1,0 +1,112 @@
+"""`Elements`: the Hamiltonian of one axis on a mesh, and what that mesh cannot resolve."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from .._cache import remembered
+from .._inputs.arrays import Array, from_numpy, to_numpy
+from .mesh import Mesh
+from .problem import AxisProblem
+
+_AT_ONCE = 1 / 100
+"""Elements within this share of the worst one's squared error are refined along with it."""
+
+
+class Elements:
+    """A *series*, ``(elements, degree + 1, ...)``, has orthonormal Legendre coordinates."""
+
+    def __init__(self, problem: AxisProblem, mesh: Mesh) -> None:
+        self.problem, self.mesh = problem, mesh
+        self.rule, self.requires_grad = (
+            mesh.rule(problem.functions),
+            problem.functions.requires_grad,
+        )
+        values = self.rule.values(problem.mean_field)
+        self.field = to_numpy(values.real)
+        """The mean field at the nodes of `rule`."""
+        self.stiffness = problem.stiffness_at(self.rule.x)[..., None]
+        slopes, field = mesh.slopes(), to_numpy(self.rule.matrices(values)[0])
+        self.flux = problem.nominal * slopes
+        """From a series to that of its slope times the stiffness, on each element."""
+        if problem.mobility is not None:
+            table = self.rule.matrices(from_numpy(self.stiffness, values.device))[0]
+            self.flux = to_numpy(table)[:, :-1, :-1] @ slopes
+        self.hamiltonian = slopes.transpose(0, 2, 1) @ self.flux + field
+        """Its matrix on each element."""
+
+    def kinetic_matrix(self, series: Array) -> Array:
+        slopes, fluxes = (
+            (t @ series).reshape(self.mesh.size, -1) for t in (self.mesh.slopes(), self.flux)
+        )
+        return np.asarray(slopes.T @ fluxes)
+
+    @remembered
+    def joints(self) -> scipy.sparse.csr_array:
+        """The map from the unknowns of a continuous function to its flat series."""
+        index, count = self.mesh.unknowns(self.problem.boundary)
+        places = np.ones(index.size), (np.arange(index.size), index.ravel())
+        picks = scipy.sparse.csr_array(places, (index.size, count + 1))[:, :count]
+        return by_element(self.mesh.shapes()) @ picks
+
+    def solver(self, matrices: Array) -> Callable[[Array], Array]:
+        """Return the map from series ``f`` to the continuous ``u`` for which ``A u = f`` in
+        Galerkin's sense, where ``A`` is positive and has these `matrices` on the elements."""
+        joints = self.joints
+        factors = scipy.sparse.linalg.splu(
+            (joints.T @ by_element(matrices) @ joints).tocsc(), "NATURAL", 0
+        )
+        back = joints.T.tocsr()
+        return lambda f: (joints @ factors.solve(back @ f.reshape(joints.shape[0], -1))).reshape(
+            f.shape
+        )
+
+    @remembered
+    def continuous(self) -> Callable[[Array], Array]:
+        """The orthogonal projection of series on the continuous functions."""
+        size = self.mesh.degree + 1
+        return self.solver(np.broadcast_to(np.eye(size), (len(self.mesh.widths), size, size)))
+
+    def unresolved(self, forces: Array, fluxes: Array | None = None) -> tuple[Array, Array]:
+        """``(elements, m)``: the squared amplitudes of what `forces`, ``(V - E)`` times a wave, do
+        beyond the mesh, and the energies of that. `fluxes` act on the slope of the bra."""
+        return self.rule.unresolved(forces, fluxes, self.stiffness)
+
+    def slopes_at_nodes(self, series: Array) -> Array:
+        return self.rule.evaluated(self.mesh.slopes() @ series)
+
+    def refined(self, errors: Array, level: float, most: int) -> Mesh | None:
+        """Return a mesh of at `most` so many unknowns, in which the squared `errors` of the
+        elements should come to `level`."""
+        excess = np.sqrt(errors * len(errors)) / level * (errors > _AT_ONCE * errors.max())
+        ends = self.problem.ends
+        return self.mesh.refined(excess, most, (False, False) if ends is None else ends.singular)
+
+    @remembered
+    def functions(self) -> Tensor:
+        """``(panels, nodes, m)``: those of the potential, at the nodes of `rule`."""
+        return self.rule.values(self.problem.functions).real
+
+    @remembered
+    def multipliers(self) -> Tensor:
+        """The potential's functions as matrices on each element."""
+        tables, orders = self.rule.matrices(self.functions), self.problem.orders.tolist()
+        if not self.problem.orders.any():
+            return tables
+        slope = from_numpy(self.mesh.derivative(), tables.device)
+        right = [
+            table @ slope if b else table for table, (_, b) in zip(tables, orders, strict=True)
+        ]
+        return torch.stack(
+            [slope.mT @ t if a else t for t, (a, _) in zip(right, orders, strict=True)]
+        )
+
+
+def by_element(matrices: Array) -> scipy.sparse.csr_array:
+    """Return the block diagonal matrix of one matrix for each element."""
+    places = np.arange(len(matrices) + 1)
+    return scipy.sparse.bsr_array((np.ascontiguousarray(matrices), places[:-1], places)).tocsr()

@@ -1,0 +1,283 @@
+"""`NaturalBasis`: the wave's own orbitals on an axis, and the directions of its residual.
+
+Modes of a mean field converge slowly to the cusp that a wave has at a nucleus, and natural orbitals
+converge fast. Nothing is diagonalised on the whole mesh, so it can be graded towards many nuclei.
+
+At a cusp the residual is fast on all axes at once, and what is slow on one axis and fast on another
+has a far smaller effect than the first alone would say. So the columns of a sketch fall into
+groups, each of which sees the other axes only up to some kinetic energy.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+
+from .._accuracy import Account
+from .._bases.polynomial import Polynomial
+from .._cache import remember
+from .._domains.intervals import merge_breaks
+from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from .._linalg.train import LOSSLESS
+from .._networks.residual import AxisSketch
+from .._networks.sketches import SKETCH
+from .._operators.nuclei import graded
+from .base import AxisBasis, EnergyMoments, Leak, Outlook
+from .elements import Elements
+from .mesh import Mesh
+from .on_elements import UNRESOLVED, ElementBasis, Response
+from .problem import AxisProblem
+
+_MOST_UNKNOWNS = 100_000
+"""On an axis. The cost grows only as their number."""
+
+_MOST_FUNCTIONS = 400
+"""A wave that needs more is better held by a grid."""
+
+_SHIFT_RATIO = 12
+"""Of the shifts of successive resolvents. Together they follow any smooth function of the
+energy."""
+
+_HEADROOM = 8
+"""Directions are taken until the error is this far below its aim. Each costs a function, and each
+round of growth costs far more."""
+
+_LEAST_DEGREE = 6
+"""Below this, a long element far from the nuclei would need many halvings."""
+
+_MINOR = 1e-4
+"""Directions of a resolvent's image below this share of the largest do not change its norm."""
+
+_CUTOFFS = np.array([32, 2, 100, 1e4, 1e6, np.inf])
+"""Those of the groups, as multiples of the binding energy."""
+
+_SHARPNESS = np.array([2, 1, 1, 1, 1, 1])
+"""The powers by which their filters fall. An effect falls as the first power of the energy. Group 0
+is for resonances, which end more sharply."""
+
+_FAINT = 1e-6
+"""A direction with less than this share outside a span adds nothing to it."""
+
+
+def _leading(columns: Array, level: float) -> Array:
+    """Return the fewest orthonormal columns that leave out a norm of at most `level`."""
+    u, s, _ = np.linalg.svd(columns, full_matrices=False)
+    rest = np.sqrt((s[::-1] ** 2).cumsum()[::-1])
+    return np.asarray(u[:, rest > max(level, LOSSLESS * s.max(initial=0))])
+
+
+def _outside(columns: Array, basis: Array, elements: Elements) -> Array:
+    """Return orthonormal, continuous columns for what `columns` add to an orthonormal `basis`."""
+    columns = columns / np.linalg.norm(columns, axis=0).clip(min=TINY)
+    # The second pass mends what the first has lost in weak directions.
+    for least in _FAINT, 1 / 2:
+        columns = elements.continuous(columns)
+        columns = columns - basis @ (basis.T @ columns)
+        squares, vectors = np.linalg.eigh(columns.T @ columns)
+        sound = squares > least**2
+        columns = columns @ (vectors[:, sound] / np.sqrt(squares[sound]))
+    return columns
+
+
+def _real(columns: Array) -> Array:
+    """Return real columns with the same span and the same squares."""
+    return np.concatenate([columns.real, columns.imag], -1)
+
+
+def _directions(rows: Array, energies: Array, found: Response, stationary: bool) -> Array:
+    """Return the combinations of some functions that a residual asks for. The norm of each is about
+    the error that it would cure.
+
+    They are the singular vectors in the norm of the energy. In the plain norm, the fine structure
+    of a cusp would never show.
+    """
+    weights = 1 / np.sqrt(energies)
+    if not stationary:
+        weights = np.sqrt(found.by_function) / np.linalg.norm(rows, axis=1).clip(min=TINY)
+    u, s, _ = np.linalg.svd(rows * weights[:, None], full_matrices=False)
+    shares = s / max(float(np.linalg.norm(s)), TINY)
+    if not stationary:
+        return np.asarray(u * shares * math.sqrt(found.by_function.sum()))
+    vectors = u * weights[:, None]
+    plain = np.linalg.norm(vectors, axis=0)
+    sizes = found.following * shares * plain / max(float(np.linalg.norm(shares * plain)), TINY)
+    return np.asarray(vectors / plain * (sizes + found.fed * shares**2))
+
+
+class NaturalBasis(ElementBasis):
+    def __init__(self, elements: Elements, span: Array) -> None:
+        """`span` has orthonormal columns, which are flat series of continuous functions."""
+        series = span.reshape(len(elements.mesh.widths), -1, span.shape[1])
+        energies, vectors = np.linalg.eigh(
+            span.T @ (elements.hamiltonian @ series).reshape(span.shape)
+        )
+        self.span, series = span @ vectors, series @ vectors
+        super().__init__(elements, series, energies, elements.kinetic_matrix(series).diagonal())
+
+    @classmethod
+    @torch.no_grad()
+    def holding(cls, elements: Elements, profile: Polynomial, level: float) -> "NaturalBasis":
+        """Return one that holds `profile` to `level`, on a mesh that is refined as far as
+        needed."""
+        while True:
+            rule = elements.mesh.rule(profile)
+            values = _real(to_numpy(rule.values(profile)))
+            series = elements.continuous(rule.projected(values))
+            lost = rule.squares(values - rule.evaluated(series)).sum(1)
+            finer = lost.sum() > (level / 2) ** 2 and elements.refined(
+                lost, level / 2, _MOST_UNKNOWNS
+            )
+            if not finer:
+                return cls(elements, _leading(series.reshape(-1, series.shape[2]), level / 2))
+            elements = Elements(elements.problem, finer)
+
+    def filters(self) -> Array:
+        cutoffs = _CUTOFFS[:, None] * self.problem.binding
+        return np.repeat(
+            (1 + self.kinetic / cutoffs) ** -_SHARPNESS[:, None], SKETCH // len(cutoffs), 0
+        )
+
+    def _resolvent(self, shift: float) -> Callable[[Array], Array]:
+        """Return the inverse of the kinetic energy plus `shift`, on series."""
+        elements, mesh = self.elements, self.elements.mesh
+
+        def make() -> Callable[[Array], Array]:
+            kinetic = mesh.slopes().transpose(0, 2, 1) @ elements.flux
+            return elements.solver(kinetic + shift * np.eye(mesh.degree + 1))
+
+        return remember(elements, ("resolvent", shift), make)
+
+    def _random_functions(self) -> Array:
+        def make() -> Array:
+            rule, groups = self.elements.rule, np.split(white(), len(_CUTOFFS))
+            roots = np.sqrt(rule.weights)[..., None]
+            for k, cutoff in enumerate(_CUTOFFS[:-1] * self.problem.binding):
+                series = rule.projected(groups[k].T.reshape(*roots.shape[:2], -1) / roots)
+                for _ in range(_SHARPNESS[k]):
+                    series = cutoff * self._resolvent(cutoff)(series)
+                groups[k] = (rule.evaluated(series) * roots).reshape(roots.size, -1).T
+            return np.concatenate(groups)
+
+        white = super()._random_functions
+        return remember(self.elements, "random functions", make)
+
+    def _seen(self, rows: Array, kinetic: Array, outlook: Outlook) -> Array:
+        """Keep in each of the `rows` of an image the group of columns that bounds its effect best.
+
+        Beside an energy ``T`` on the other axes, that of a row of energy ``E`` falls by the factor
+        ``E / (E + T)``. A filter with a lower cutoff is below that by at most their ratio.
+        """
+        share, cutoffs = self._share(outlook), _CUTOFFS * self.problem.binding
+        reached = outlook.available / share
+        energies = np.maximum(kinetic, cutoffs[1] if outlook.stationary else reached)
+        factors = np.maximum(energies[:, None] / cutoffs, 1) * math.sqrt(len(cutoffs))
+        groups = rows.reshape(len(rows), 2, len(cutoffs), -1) * factors[:, None, :, None]
+        sizes = np.linalg.norm(groups[:, 0], axis=2)
+        resonant = outlook.responses(share * kinetic, self.problem.hbar)[1]
+        sizes[~resonant | outlook.stationary | (reached > cutoffs[0]), 0] = np.inf
+        best = sizes.argmin(1)[:, None] == np.arange(len(cutoffs))
+        return np.asarray((groups * best[:, None, :, None]).reshape(rows.shape))
+
+    def _slow_and_fast(self, residual: Array, least: float) -> tuple[Array, Array]:
+        """Return eigenvalues and eigenfunctions of the kinetic energy outside the basis, in a span
+        that holds any smooth function of it times `residual`, from the energy `least` up."""
+        elements = self.elements
+        most = _SHIFT_RATIO * max(self.kinetic.max(), least)
+        low, high = (math.log(energy, _SHIFT_RATIO) for energy in (least, most))
+        leading = []
+        for power in range(math.floor(low), math.ceil(high) + 1):
+            both = self._resolvent(_SHIFT_RATIO**power)(np.column_stack([self.span, residual]))
+            # The inverse outside the basis: forces within it keep each image orthogonal to it.
+            within, images = np.split(both, [self.size], 1)
+            images = images - within @ np.linalg.solve(self.span.T @ within, self.span.T @ images)
+            squares, vectors = np.linalg.eigh(images.T @ images)
+            leading.append(images @ vectors[:, squares > _MINOR**2 * squares[-1]])
+        outer = _outside(np.concatenate(leading, 1), self.span, elements)
+        energies, vectors = np.linalg.eigh(
+            elements.kinetic_matrix(outer.reshape(*self._series.shape[:2], -1))
+        )
+        return energies, outer @ vectors
+
+    def leak(
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+    ) -> Leak:
+        """Its own Hamiltonian leads out of it too, so that is a part of the image."""
+        assert sketch is not None
+        image, elements = self._image(sketch, moments.mean), self.elements
+        width = image.wave.shape[1]
+        waves = to_numpy(self._series) @ np.column_stack(
+            [image.wave, self.kinetic[:, None] * image.wave]
+        )
+        own = self.problem.sign * elements.hamiltonian @ waves
+        whole = elements.continuous(own + image.series.reshape(own.shape)).reshape(
+            image.series.shape
+        )
+        whole -= self.span @ (self.span.T @ whole)
+        slowest = self.problem.stiffness * (math.pi / self.problem.length) ** 2
+        least = max(self.problem.hbar / max(outlook.horizon, TINY**0.5), slowest)
+        kinetic, outer = self._slow_and_fast(
+            whole[:, :width], min(least, max(moments.kinetic, slowest))
+        )
+        rows = outer.T @ whole
+        # Its fast functions only shape the cusp, and no wave climbs on from them.
+        fastest = 0.0 if outlook.stationary else min(outlook.available, self.kinetic.max())
+        found = self._response(image, self._seen(rows, kinetic, outlook), kinetic, outlook, fastest)
+        directions = outer @ _directions(
+            rows[:, :width], kinetic + moments.kinetic, found, outlook.stationary
+        )
+        growing = Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, outlook)
+        standing = Account.of(found.following, UNRESOLVED)
+        return Leak(
+            standing, growing, found.by_function, found.by_element, found.following, directions
+        )
+
+    def enlarged(
+        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
+    ) -> Callable[[], AxisBasis] | None:
+        finer = None
+        if (
+            leak.by_element.sum()
+            > max(level / 2, LOSSLESS) ** 2 + leak.by_mode.sum() / _HEADROOM**2
+        ):
+            finer = self.elements.refined(leak.by_element, level / 2, _MOST_UNKNOWNS)
+        full = self.size >= _MOST_FUNCTIONS or leak.by_mode.sum() <= max(level / 2, LOSSLESS) ** 2
+        if full and finer is None:
+            return None
+        return partial(self._grown, leak.directions, orbitals, level, outlook, finer)
+
+    def _used(self, orbitals: Array, level: float, outlook: Outlook) -> Array:
+        """Return the natural orbitals of an eigenstate, less those whose norm and energy do not
+        count."""
+        u, s, _ = np.linalg.svd(_real(orbitals), full_matrices=False)
+        phases = s**2 * (self.kinetic @ u**2) * outlook.patience / self.problem.hbar
+        return np.asarray(self.span @ u[:, s + phases > level / _HEADROOM**3])
+
+    def _grown(
+        self, errors: Array, orbitals: Array, level: float, outlook: Outlook, finer: Mesh | None
+    ) -> AxisBasis:
+        kept = self._used(orbitals, level, outlook) if outlook.stationary else self.span
+        sizes = np.linalg.norm(errors, axis=0)
+        new = errors[:, sizes > max(level / _HEADROOM**2, sizes.max() / _HEADROOM**5)]
+        span = np.column_stack([kept, _outside(new, kept, self.elements)])
+        basis = NaturalBasis(self.elements, span)
+        if finer is None:
+            return basis
+        members = basis.polynomial(from_numpy(np.eye(basis.size) + 0j, self.device))
+        rule = finer.rule(members)
+        series = rule.projected(to_numpy(rule.values(members).real))
+        elements = Elements(self.problem, finer)
+        return NaturalBasis(
+            elements, np.linalg.qr(elements.continuous(series).reshape(-1, basis.size)).Q
+        )
+
+
+def natural_basis(
+    problem: AxisProblem, profile: Polynomial, level: float, tol: float, sharpest: float
+) -> NaturalBasis:
+    """Return one that holds `profile` to `level`, on a mesh that is graded towards the nuclei as
+    far as their `sharpest` Gaussians. Its degree should do for `tol`: each gains half a digit."""
+    breaks = merge_breaks([graded(problem.side, problem.cusps, 1 / sharpest), problem.pins])
+    mesh = Mesh(breaks, max(math.ceil(-2 * math.log10(tol)), _LEAST_DEGREE), breaks)
+    return NaturalBasis.holding(Elements(problem, mesh), profile, level)

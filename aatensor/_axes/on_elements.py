@@ -1,0 +1,227 @@
+"""`ElementBasis`: orthonormal functions on a mesh, and the residual of a wave that they hold."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._accuracy import Account
+from .._bases.polynomial import Polynomial
+from .._cache import remember, remembered
+from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from .._linalg.products import matmul
+from .._linalg.scaled import scale
+from .._linalg.train import LOSSLESS
+from .._networks.residual import AxisSketch
+from .._networks.sketches import SKETCH
+from .base import AxisBasis, Outlook
+from .elements import Elements
+
+UNRESOLVED = (
+    "the wave is too fast, or the data too rough, for the basis; "
+    "use smoother data or a smaller box, or set h"
+)
+_AT_THE_SINGULARITY = (
+    "the wave reaches a singular end of the potential; put a wall there, or soften the singularity"
+)
+
+
+class Image(NamedTuple):
+    """What a coupling makes of a wave."""
+
+    series: Array
+    """Its sketch, as flat series; and then that for the wave times its kinetic energy."""
+    wave: Array
+    """The same sketch of the wave's coordinates, which has half as many columns."""
+    beyond: Array
+    """Its norm beyond the polynomials of each element."""
+    energies: Array
+    """The kinetic energy of that part."""
+    strength: float
+    """The size of the coupling where the image is large."""
+
+
+class Response(NamedTuple):
+    """The errors that a residual causes in some functions outside a basis, and beyond the mesh."""
+
+    following: float
+    """The norm of what only follows the wave."""
+    fed: float
+    """What adds up over the horizon."""
+    by_function: Array
+    by_element: Array
+    """The squared errors that are due to each."""
+    rates: Array
+    """The size of the residual in each function."""
+
+
+class ElementBasis(AxisBasis):
+    """Its functions are the eigenfunctions of the axis's own Hamiltonian within their span."""
+
+    holds_potential = True
+
+    def __init__(self, elements: Elements, series: Array, energies: Array, kinetic: Array) -> None:
+        self.elements, self.problem = elements, elements.problem
+        self.size, self.device = len(energies), self.problem.functions.device
+        self.energies, self.kinetic = self.problem.sign * energies, kinetic
+        self.faces, self.requires_grad = elements.mesh.at_ends(series), elements.requires_grad
+        self._series = from_numpy(series, self.device)
+        self._rates = from_numpy(-1j / self.problem.hbar * self.energies, self.device)
+
+    def coordinates(self, functions: Polynomial) -> Tensor:
+        rule = self.elements.mesh.rule(functions)
+        series = rule.series(rule.values(functions))
+        return matmul(self._series.flatten(0, 1).T, series.flatten(0, 1))
+
+    def polynomial(self, columns: Tensor) -> Polynomial:
+        mesh = self.elements.mesh
+        series = matmul(self._series.flatten(0, 1), columns).unflatten(0, (len(mesh.widths), -1))
+        roots = from_numpy(mesh.widths**-0.5, columns.device)
+        return Polynomial(mesh.breaks, scale(series, roots[:, None, None]))
+
+    def matrices(self) -> Tensor:
+        def make() -> Tensor:
+            images = (self.elements.multipliers @ self._series).flatten(1, 2)
+            return self._series.flatten(0, 1).T @ images
+
+        return remember(self, "matrices", make)
+
+    @remembered
+    def _values(self) -> Array:
+        """``(panels, nodes, size)``: its functions at the nodes of the mesh's rule."""
+        return self.elements.rule.evaluated(to_numpy(self._series))
+
+    @remembered
+    def _slopes(self) -> Array:
+        """Likewise their derivatives."""
+        return self.elements.slopes_at_nodes(to_numpy(self._series))
+
+    def _random_functions(self) -> Array:
+        """``(SKETCH, nodes)``: white noise, times the roots of the weights of the mesh's rule."""
+        return np.random.default_rng(0).choice(
+            [-1.0, 1.0], (SKETCH, self.elements.rule.weights.size)
+        )
+
+    def outer_rows(self) -> Tensor:
+        def make() -> Tensor:
+            weights, functions = self.elements.rule.weights, to_numpy(self.elements.functions)
+            signs = self._random_functions()
+            values = self._values.reshape(weights.size, -1) * np.sqrt(weights).reshape(-1, 1)
+            outside = signs - (signs @ values) @ values.T
+            roots, bras, kets = np.sqrt(weights).reshape(-1, 1), [outside], [values]
+            if self.problem.orders.any():
+                # Only what is continuous has a slope.
+                shaped = (outside.T / roots).reshape(*weights.shape, -1)
+                series = self.elements.continuous(self.elements.rule.projected(shaped))
+                slopes = self.elements.slopes_at_nodes(series)
+                bras.append((slopes.reshape(weights.size, -1) * roots).T)
+                kets.append(self._slopes.reshape(weights.size, -1) * roots)
+            pairs = zip(functions.reshape(weights.size, -1).T, self.problem.orders, strict=True)
+            return from_numpy([(bras[a] * g) @ kets[b] for g, (a, b) in pairs], self._series.device)
+
+        return remember(self, "outer rows", make)
+
+    def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
+        phases = (self._rates * span).exp()
+        return values * phases.view(-1, *[1] * (values.ndim - 1 - dim))
+
+    def spectral(self, orbitals: Array) -> Array:
+        return orbitals
+
+    def unresolved(self) -> str:
+        return UNRESOLVED
+
+    def _image(self, sketch: AxisSketch, energy: float) -> Image:
+        """Apply the coupling to a wave whose mean `energy` on this axis is given."""
+        elements, rule = self.elements, self.elements.rule
+        parts = np.concatenate([sketch.wave[None], sketch.factors])
+        parts = _fewest_columns(parts) if self.filters() is None else parts
+        parts = np.concatenate([parts, parts * self.kinetic[:, None]], 2)
+        parts = np.ascontiguousarray(parts).view(float)
+        functions, width = to_numpy(elements.functions), parts.shape[2] // 2
+        orders, sign = self.problem.orders, self.problem.sign
+        kets = [self._values, self._slopes] if orders.any() else [self._values]
+        # The second of these acts on the slope of the bra.
+        images = np.zeros((len(kets), rule.weights.size, parts.shape[2]))
+        for g, (a, b), factor in zip(
+            functions.reshape(rule.weights.size, -1).T, orders, parts[1:], strict=True
+        ):
+            images[a] += g[:, None] * (kets[b].reshape(-1, self.size) @ factor)
+        images = images.reshape(len(kets), *rule.weights.shape, -1)
+        series, fluxes = rule.projected(images[0]), None
+        wave, image = self._values @ parts[0, :, :width], images[0, ..., :width]
+        if orders.any():
+            series += elements.mesh.derivative().transpose(0, 2, 1) @ rule.projected(images[1])
+            series -= self._through_the_faces(parts[1:])
+            own = sign * elements.stiffness * (self._slopes @ parts[0, :, :width])
+            fluxes = own + images[1, ..., :width]
+        series, forces = (
+            series.reshape(-1, parts.shape[2]),
+            (sign * elements.field - energy) * wave + image,
+        )
+        squares, energies = (part.sum(1) for part in elements.unresolved(forces, fluxes))
+        kinetic = energies / squares.clip(min=TINY)
+        pushed, density = (rule.squares(part).sum(1) for part in (image, wave))
+        strength = math.sqrt(pushed @ (pushed / density.clip(min=TINY)) / max(pushed.sum(), TINY))
+        return Image(series, parts[0, :, :width], kinetic * np.sqrt(squares), kinetic, strength)
+
+    def _through_the_faces(self, factors: Array) -> Array:
+        """Return the part of an image's series that the weak form has at open faces.
+
+        On the whole line there is no such term. It is an error of the edge, which no mode cures.
+        """
+        problem, series = self.problem, np.zeros((*self._series.shape[:2], factors.shape[2]))
+        if problem.boundary == "open":
+            ends = to_numpy(problem.functions(from_numpy(problem.side, self.device))[:, 0].real)
+            first = (problem.orders == (1, 0)).all(1)
+            low, high = np.einsum("em,ei,mik->ek", ends * first, self.faces, factors, optimize=True)
+            shapes = self.elements.mesh.at_ends(np.eye(series.shape[1])[None])
+            series[0] -= np.outer(shapes[0], low)
+            series[-1] += np.outer(shapes[1], high)
+        return series
+
+    def _frozen(self, orbitals: Array, outlook: Outlook) -> Account:
+        """The potential energy where a singular potential was frozen is in doubt."""
+        if (ends := self.problem.ends) is None:
+            return Account()
+        rule = self.elements.rule
+        there = (rule.x < ends.inner[0]) | (rule.x > ends.inner[1])
+        density = (abs(self._values[there] @ orbitals) ** 2).sum(1)
+        energy = float(density @ abs(rule.weights * self.elements.field[..., 0])[there])
+        return Account.of(energy * outlook.patience / self.problem.hbar, _AT_THE_SINGULARITY)
+
+    def _share(self, outlook: Outlook) -> float:
+        """Return the part of a function's kinetic energy that it surely costs."""
+        return outlook.share * min(1.0, self.problem.nominal / float(self.elements.stiffness.max()))
+
+    def _response(
+        self, image: Image, rows: Array, kinetic: Array, outlook: Outlook, fastest: float
+    ) -> Response:
+        """`rows` are the `image` in functions outside the basis, which have these `kinetic`
+        energies.
+        The functions that feed them count with an energy of at most `fastest`."""
+        hbar, share = self.problem.hbar, self._share(outlook)
+        plain, weighted = np.linalg.norm(rows.reshape(len(rows), 2, image.wave.shape[1]), axis=2).T
+        # A wave climbs a ladder of modes far beyond its mean energy, from the modes that feed it.
+        feeders = (weighted / plain.clip(min=TINY**0.5)).clip(max=fastest)
+        rates = np.append(plain, image.beyond)
+        responses, resonant = outlook.responses(
+            np.append(share * kinetic - feeders, share * image.energies), hbar
+        )
+        squares = (rates * responses) ** 2
+        # What is left out lowers the energy in second order, and that turns the phase.
+        turns = rates**2 * responses / 2 * outlook.patience / hbar
+        following = math.sqrt(squares[~resonant].sum())
+        fed = math.sqrt(squares[resonant].sum()) + turns.sum()
+        by_function, by_element = np.split(squares + turns * turns.sum(), [len(plain)])
+        return Response(following, fed, by_function, by_element, plain)
+
+
+def _fewest_columns(parts: Array) -> Array:
+    """Return combinations of the last index that keep every norm. Beside few levels, most go."""
+    if parts.shape[1] <= 2 * SKETCH:
+        return parts
+    rows = parts / abs(parts).max((1, 2), keepdims=True).clip(min=TINY)
+    _, values, mix = np.linalg.svd(np.linalg.qr(rows.reshape(-1, parts.shape[2]), mode="r"))
+    return np.asarray(parts @ mix[values >= LOSSLESS * values[0]].conj().T)

@@ -1,0 +1,52 @@
+"""The lowest states of an operator train as dense arrays, where ranks would save nothing."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from .._linalg.train import LOSSLESS, decompose, spread
+from .davidson import Aim, lowest_pairs
+from .dmrg import Goal, Relaxed, weighted
+from .krylov import Apply
+from .operators import Block, applied, as_right
+from .sweeps import Site, left_orthonormal
+
+
+def _product(blocks: Sequence[Block]) -> Apply:
+    """Return the operator's action on flat states in rows."""
+    one = blocks[0].core.new_ones(1)
+    if len(blocks) != 3:
+        return lambda rows: torch.stack([applied(blocks, one, row).reshape(-1) for row in rows])
+    # The outer cores are the environments of the middle one, which then acts term by term.
+    left, right = (b.core[0].transpose(1, 2).flatten(0, 1) for b in (blocks[0], blocks[2].mirrored))
+    return Site(left.contiguous(), blocks[1], as_right(right.contiguous())).on_rows
+
+
+def _joined(cores: Sequence[Tensor]) -> Tensor:
+    return reduce(lambda a, b: torch.tensordot(a, b, 1), cores)[0]
+
+
+def relaxed_dense(
+    blocks: Sequence[Block], start: Sequence[Tensor], goal: Goal, extra: Apply | None
+) -> Relaxed:
+    """As `dmrg.relaxed`, for the operator plus an `extra` term that acts on a stack of states."""
+    guesses, product = _joined(start).movedim(-1, 0), _product(blocks)
+    diagonals = [block.core.diagonal(dim1=1, dim2=2).transpose(1, 2) for block in blocks]
+    diagonal, shape = _joined(diagonals).real.reshape(-1), guesses.shape[1:]
+
+    def apply(rows: Tensor) -> Tensor:
+        images = product(rows)
+        return images if extra is None else images + extra(rows.view(-1, *shape)).flatten(1)
+
+    aim = Aim(goal.wanted, goal.kept, goal.eps / 4, goal.width)
+    found = lowest_pairs(apply, diagonal, guesses.flatten(1), aim)
+    train = decompose(weighted(found.vectors, goal.wanted, goal.eps).reshape(*shape, -1), LOSSLESS)[
+        0
+    ]
+    *cores, index = left_orthonormal(spread(train.cores, train.exponent))
+    cores[-1] = cores[-1] @ index[..., 0]
+    errors = math.hypot(*found.errors)
+    return Relaxed(cores, found.energies, found.gap, 0.0, errors, False, [0.0] * len(blocks))

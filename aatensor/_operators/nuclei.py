@@ -1,0 +1,276 @@
+"""`coulomb`: the potential of point charges, as sums of products of Gaussians.
+
+``1 / r`` is ``2 / sqrt(pi)`` times the integral of ``exp(-t^2 r^2)`` over ``t > 0``. The trapezoid
+rule in ``log t`` converges exponentially. A function keeps its charges, so that a solver can take
+the rule again with only the terms that its tolerance needs.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._accuracy import Account
+from .._bases.base import FULL_PRECISION, Basis
+from .._bases.polynomial import Polynomial
+from .._cache import remembered
+from .._domains.box import BoxDomain, check_box, domain_of, sides
+from .._domains.intervals import Interval, breaks_within
+from .._functions.expansion import Expansion
+from .._functions.metadata import Metadata
+from .._functions.separated import SeparatedFunction, wrap
+from .._functions.term import Term
+from .._inputs.arrays import COMPLEX, CPU, TINY, Array, from_numpy, to_numpy
+from .._inputs.checks import as_parameter, as_real
+from .._inputs.types import PerAxis, Values
+from .._special import composite_rule, legendre_analysis
+
+QUADRATURE = "the sum of Gaussians that stands for a Coulomb term"
+
+_DIGITS, _NEAREST = 1e-12, 1e-7
+"""The function itself has the first as its relative error, from the second times the box's diagonal
+away from each charge."""
+
+_DIED_OUT = 5.5
+"""A Gaussian is below rounding error at so many times its width."""
+
+_TERMS = 20
+"""On a panel that is as long as it is far from the centre, so many give any Gaussian to 1e-13."""
+
+_WIDE_ERROR = 0.02
+"""The widest Gaussians, taken as one, are off by this times the fifth power of ``t r``."""
+
+_CELLS = 8
+"""A wave beside a weak charge is taken to vary over this share of the box."""
+
+
+class Nuclei(NamedTuple):
+    """The point charges of a potential."""
+
+    centres: tuple[tuple[float, ...], ...] = ()
+    reaches: tuple[float, ...] = ()
+    """For each, the length over which it shapes a wave."""
+    sharpest: float = math.inf
+    """The rate of the narrowest Gaussians that stand for them."""
+
+    def joined(self, other: "Nuclei") -> "Nuclei":
+        centres, reaches = self.centres + other.centres, self.reaches + other.reaches
+        return Nuclei(centres, reaches, min(self.sharpest, other.sharpest))
+
+
+class Rule(NamedTuple):
+    """``1 / r`` as the sum of ``weights * exp(-(rates * r) ** 2)``."""
+
+    rates: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, error: float, furthest: float, sharpest: float, ndim: int) -> "Rule":
+        """Return one with this relative `error` up to the distance `furthest`, and with rates up to
+        `sharpest`. The last term takes the volume that sharper ones would have in `ndim` axes."""
+        step = math.pi**2 / 2 / math.log(2 * 2**0.5 / error)
+        first = (error / _WIDE_ERROR) ** 0.2 / furthest
+        rates = first * np.exp(
+            step * np.arange(max(math.ceil(math.log(sharpest / first) / step), 1) + 1)
+        )
+        weights = 2 / math.sqrt(math.pi) * step * rates
+        # All wider ones are geometric series, which one Gaussian matches in height and curvature.
+        height, curvature = (weights[0] * first ** (n - 1) / math.expm1(n * step) for n in (1, 3))
+        weights[-1] /= -math.expm1((1 - ndim) * step)
+        return cls(np.append(math.sqrt(curvature / height), rates), np.append(height, weights))
+
+
+def graded(side: Interval, centres: Iterable[float], thinnest: float) -> Array:
+    """Return breaks that halve their distance towards each of `centres`, down to `thinnest`."""
+    places = np.unique(list(centres))
+    reach = np.diff(np.concatenate([[-np.inf], places, [np.inf]])) / 2
+    length = max(abs(places - side[0]).max(), abs(places - side[1]).max())
+    steps = thinnest * 2.0 ** np.arange(max(math.ceil(math.log2(length / thinnest)), 0))
+    marks = [places, (places[:-1] + places[1:]) / 2]
+    for place, below, above in zip(places, reach[:-1], reach[1:], strict=True):
+        marks += [place - steps[1.2 * steps < below], place + steps[1.2 * steps < above]]
+    points = np.concatenate(marks)
+    return breaks_within(
+        side, points[np.minimum(points - side[0], side[1] - points) > thinnest / 2]
+    )
+
+
+class Gaussians(Basis):
+    """For each rate ``t``: the sum of ``weights * exp(-t^2 (x - centres)^2)``, on one side."""
+
+    def __init__(
+        self,
+        side: Interval,
+        rates: Array,
+        centres: Array,
+        weights: Array,
+        device: torch.device = CPU,
+    ) -> None:
+        self.rates, self.centres, self.weights = rates, centres, weights
+        self.support, self.size, self.device = side, len(rates), device
+
+    def __call__(self, x: Tensor) -> Tensor:
+        squares, total = from_numpy(self.rates**2, x.device), x.new_zeros(len(x), self.size)
+        for centre, weight in zip(self.centres.tolist(), self.weights.tolist(), strict=True):
+            # Denormal numbers are slow, and so is making them.
+            exponents = ((x[:, None] - centre).square() * squares).clamp(max=2 * _DIED_OUT**2)
+            total = total + weight * (-exponents).exp()
+        inside = (self.support[0] <= x) & (x <= self.support[1])
+        return (total * inside[:, None]).to(COMPLEX)[:, None]
+
+    @remembered
+    def _series(self) -> Polynomial:
+        breaks = self.landmarks(self.support)
+        values = self(from_numpy(composite_rule(breaks, _TERMS)[0].ravel(), self.device)).real
+        analysis = from_numpy(legendre_analysis(_TERMS), self.device)
+        return Polynomial(breaks, (analysis @ values.reshape(-1, _TERMS, self.size)).to(COMPLEX))
+
+    def landmarks(self, interval: Interval) -> Array:
+        return graded(self.support, self.centres, 1 / float(self.rates[-1]))
+
+    def polynomial(
+        self, interval: Interval, tol: float = FULL_PRECISION, importance: Tensor | None = None
+    ) -> Polynomial:
+        return self._series.polynomial(interval)
+
+    def conj(self) -> Basis:
+        return self
+
+    def derivative(self) -> Basis:
+        return self._series.derivative()
+
+
+def coulomb(box: BoxDomain, centers: Values, charges: PerAxis) -> SeparatedFunction:
+    """The potential ``sum_k charges[k] / |x - centers[k]|``, on two or three axes.
+
+    It is not softened: a solver meets its tolerance for the true singularity. That holds also in a
+    sum, in a `MatrixPotential`, and in any product of operators. The cost grows with the number
+    of charges that do not lie on one line along an axis.
+
+    Parameters
+    ----------
+    box : BoxDomain
+    centers : one point, or points ``(k, n)``
+    charges : number, or one for each center
+        Negative ones attract.
+
+    Examples
+    --------
+    >>> V = aa.coulomb(aa.BoxDomain.cube(3, -12, 12), [0, 0, 0], -1)
+    >>> round(aa.SplitStepSolver(V, mass=1, tol=1e-3).ground_state()[1], 4)
+    -0.5
+    """
+    check_box(box, "box")
+    if box.ndim not in (2, 3):
+        cure = "; on a radial axis, write 1 / r with a wall at 0" * (box.ndim == 1)
+        raise ValueError(f"coulomb needs a box of 2 or 3 axes, but this has {box.ndim}{cure}")
+    given = as_real(centers, "centers")
+    if given.requires_grad:
+        raise TypeError("centers is not differentiable here; pass centers.detach()")
+    if given.ndim not in (1, 2) or given.shape[-1] != box.ndim or not given.numel():
+        raise ValueError(
+            f"centers has shape {tuple(given.shape)}; give points of {box.ndim} coordinates each"
+        )
+    points, weights = (
+        to_numpy(given).reshape(-1, box.ndim),
+        np.array(as_parameter(charges, "charges")),
+    )
+    if len(weights) not in (1, len(points)):
+        raise ValueError(f"there are {len(points)} centers, but {len(weights)} charges")
+    weights, terms = np.broadcast_to(weights, len(points)), []
+    corners = np.array(sides(box)).T
+    diagonal = float(np.linalg.norm(corners[1] - corners[0]))
+    rule = Rule.of(
+        _DIGITS, _furthest(points, sides(box)), _DIED_OUT / _NEAREST / diagonal, box.ndim
+    )
+    eye = torch.eye(len(rule.rates), dtype=COMPLEX, device=CPU)
+    for axis, rows in _lines(points):
+        bases = [
+            Gaussians(
+                side,
+                rule.rates,
+                *(
+                    (points[rows, j], weights[rows])
+                    if j == axis
+                    else (points[rows[:1], j], np.ones(1))
+                ),
+            )
+            for j, side in enumerate(sides(box))
+        ]
+        terms.append(Term.of([*[eye] * (box.ndim - 1), eye * from_numpy(rule.weights, CPU)], bases))
+    errors = Account.of(_DIGITS, QUADRATURE, local=False)
+    return wrap(Expansion(tuple(terms), domain_of(sides(box)), errors, Metadata("potential")))
+
+
+def _furthest(points: Array, box: Iterable[Interval]) -> float:
+    return float(np.linalg.norm(abs(points[..., None] - np.array(list(box))).max(2), axis=1).max())
+
+
+def _lines(points: Array) -> list[tuple[int, list[int]]]:
+    """Return the fewest lines along one axis that hold all `points`. Each costs as much as one."""
+
+    def along(axis: int) -> list[tuple[int, list[int]]]:
+        groups: dict[tuple[float, ...], list[int]] = defaultdict(list)
+        for k, rest in enumerate(np.delete(points, axis, 1).tolist()):
+            groups[tuple(rest)].append(k)
+        return [(axis, rows) for rows in groups.values()]
+
+    return min(map(along, range(points.shape[1])), key=len)
+
+
+class Accuracy(NamedTuple):
+    """What a solver needs of a Coulomb term."""
+
+    error: float = 1e-10
+    stiffness: float = math.inf
+    """The least of any axis. The heavier a particle, the closer it comes to a charge."""
+
+
+def coarsened(function: Expansion, accuracy: Accuracy) -> tuple[Expansion, Nuclei]:
+    """Return `function` with each Coulomb term as a train of just that `accuracy`."""
+    pairs = [_coarse(t, accuracy) if _is_whole(t) else (t, Nuclei()) for t in function.terms]
+    nuclei = reduce(Nuclei.joined, (nuclei for _, nuclei in pairs))
+    if not nuclei.centres:
+        return function, nuclei
+    errors = function.errors + Account.of(accuracy.error, QUADRATURE, local=False)
+    return replace(function, terms=tuple(term for term, _ in pairs), account=errors), nuclei
+
+
+def _coarse(term: Term, accuracy: Accuracy) -> tuple[Term, Nuclei]:
+    bases, device = cast(tuple[Gaussians, ...], term.bases), term.weights.device
+    box, n = [basis.support for basis in bases], len(bases)
+    points = np.column_stack(np.broadcast_arrays(*(basis.centres for basis in bases)))
+    charges = abs(np.prod(np.broadcast_arrays(*(basis.weights for basis in bases)), 0))
+    charges = charges * abs(complex(term.weights.detach())) * 2.0**term.exponent
+    # Bohr's radius, or less if the box is small.
+    reaches = (2 * accuracy.stiffness / charges.clip(min=TINY)).clip(
+        max=np.diff(box).min() / _CELLS
+    )
+    # What is missing within a distance d changes the wave by (d / reach) ** (1 + n / 2).
+    sharpest = accuracy.error ** (-1 / (1 + n / 2)) / reaches.min()
+    rule = Rule.of(accuracy.error, _furthest(points, box), sharpest, n)
+    eye = from_numpy(np.eye(len(rule.rates)) + 0j, device)
+    cores = [
+        eye[None],
+        *[torch.diag_embed(eye)] * (n - 2),
+        (eye * from_numpy(rule.weights, device))[..., None],
+    ]
+    fewer = [Gaussians(b.support, rule.rates, b.centres, b.weights, device) for b in bases]
+    nuclei = Nuclei(tuple(map(tuple, points.tolist())), tuple(reaches.tolist()), sharpest)
+    return term.rebuilt(cores, fewer), nuclei
+
+
+def _is_whole(term: Term) -> bool:
+    """Whether a term is as `coulomb` made it, but for its weight.
+
+    A slice or an integral has fewer axes, and has put what it took away into the first core.
+    """
+    first = term.coefficients.cores[0]
+    plain = term.is_cp and all(isinstance(basis, Gaussians) for basis in term.bases)
+    return plain and len(term.bases) > 1 and torch.equal(first, torch.eye(len(first)).to(first))
