@@ -1,10 +1,12 @@
 """Hold the general solver to its promise on problems that are drawn at random.
 
-    python benchmarks/random_problems.py SEED [COUNT] [FIRST]
+    python benchmarks/random_problems.py SEED [COUNT] [FIRST] [--matter]
 
+With ``--matter`` they are atoms, identical particles and condensates.
 Each problem that misses or warns is printed, so that it can be looked into.
 """
 
+import importlib
 import sys
 from pathlib import Path
 
@@ -18,8 +20,8 @@ MOST_FALSE_ALARMS = 0.05
 """The share of problems that may warn although they met their tolerance."""
 
 
-def main(seed, count=1000, first=0):
-    import drawn
+def main(seed, count=1000, first=0, matter=False):
+    drawn = importlib.import_module("drawn.matter" if matter else "drawn")
 
     outcomes = []
     for index in range(first, first + count):
@@ -41,8 +43,9 @@ def main(seed, count=1000, first=0):
 
 
 if __name__ == "__main__":
-    if not 2 <= len(sys.argv) <= 4:
+    numbers = [word for word in sys.argv[1:] if word != "--matter"]
+    if not 1 <= len(numbers) <= 3:
         sys.exit(__doc__)
     torch.set_num_threads(1)
     with threadpool_limits(1):
-        sys.exit(main(*map(int, sys.argv[1:])))
+        sys.exit(main(*map(int, numbers), matter="--matter" in sys.argv))

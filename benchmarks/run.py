@@ -16,6 +16,7 @@ def main(names):
     import cases
     import everyday
     import many_times
+    import matter
     import molecules
     import operators
     import optics
@@ -32,6 +33,7 @@ def main(names):
             *optics.CASES,
             *potentials.CASES,
             *operators.CASES,
+            *matter.CASES,
             *everyday.CASES,
             *molecules.CASES,
             plain_tdvp.pyrazine_references,

@@ -113,8 +113,9 @@ class AxisBasis(FiniteBasis):
         """A sketch of what those functions lead out of the basis; see `OperatorTrain.outer`."""
         return None
 
-    def filters(self) -> Array | None:
-        """Weights of its functions in the sketches of other axes; see `OperatorTrain.filters`."""
+    def probes(self) -> Array | None:
+        """The coordinates of its own random functions, if it has any; see
+        `OperatorTrain.probes`."""
         return None
 
     @abstractmethod

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -81,6 +81,11 @@ class FourierAxis(FiniteBasis):
         """Where the points lie in the window, or their mirror images do."""
         x, (low, high) = self.step * (np.arange(self.size) + self.offset), self.window
         return np.asarray(high - abs(high - low - x) if self.mirrored else low + x)
+
+    def narrowed(self, share: float) -> "FourierAxis":
+        """Return it with about this share of its band, from the middle."""
+        size = 2 * scipy.fft.next_fast_len(math.ceil(share * self.size / 2), real=True)
+        return replace(self, size=size, lowest=self.lowest + (self.size - size) // 2)
 
     def _phases(self, counts: Array, steps: float | Array) -> Tensor:
         """Those of waves with these `counts`, over so many `steps`."""

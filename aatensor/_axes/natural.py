@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._accuracy import Account
 from .._bases.polynomial import Polynomial
@@ -53,9 +54,15 @@ _MINOR = 1e-4
 _CUTOFFS = np.array([32, 2, 100, 1e4, 1e6, np.inf])
 """Those of the groups, as multiples of the binding energy."""
 
-_SHARPNESS = np.array([2, 1, 1, 1, 1, 1])
+_SHARPNESS = np.array([2, 1, 1, 1, 1, 0])
 """The powers by which their filters fall. An effect falls as the first power of the energy. Group 0
 is for resonances, which end more sharply."""
+
+_LOWER = 1e-4
+"""Eigenvalues below this share of the largest have lost four digits."""
+
+_PROGRESS = 4
+"""A round of growth should cut the error by this factor at least."""
 
 _FAINT = 1e-6
 """A direction with less than this share outside a span adds nothing to it."""
@@ -79,6 +86,19 @@ def _outside(columns: Array, basis: Array, elements: Elements) -> Array:
         sound = squares > least**2
         columns = columns @ (vectors[:, sound] / np.sqrt(squares[sound]))
     return columns
+
+
+def _diagonalising(matrix_of: Callable[[Array], Array], span: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenfunctions of an operator in a `span`.
+
+    Rounding errors follow the largest eigenvalue, which at a cusp is huge. So the lower ones are
+    found again among themselves.
+    """
+    energies, vectors = np.linalg.eigh(matrix_of(span))
+    span = span @ vectors
+    if 0 < (low := int((energies < _LOWER * energies[-1]).sum())) < len(energies):
+        energies[:low], span[:, :low] = _diagonalising(matrix_of, span[:, :low])
+    return energies, span
 
 
 def _real(columns: Array) -> Array:
@@ -107,13 +127,18 @@ def _directions(rows: Array, energies: Array, found: Response, stationary: bool)
 
 
 class NaturalBasis(ElementBasis):
-    def __init__(self, elements: Elements, span: Array) -> None:
-        """`span` has orthonormal columns, which are flat series of continuous functions."""
-        series = span.reshape(len(elements.mesh.widths), -1, span.shape[1])
-        energies, vectors = np.linalg.eigh(
-            span.T @ (elements.hamiltonian @ series).reshape(span.shape)
+    def __init__(self, elements: Elements, span: Array, before: float = math.inf) -> None:
+        """`span` has orthonormal columns, which are flat series of continuous functions.
+
+        `before` is the error of the basis that it has grown from, or 0 once growth has stalled.
+        """
+        self._before = before
+        shape = len(elements.mesh.widths), elements.mesh.degree + 1, -1
+        energies, self.span = _diagonalising(
+            lambda part: part.T @ (elements.hamiltonian @ part.reshape(shape)).reshape(part.shape),
+            span,
         )
-        self.span, series = span @ vectors, series @ vectors
+        series = self.span.reshape(shape)
         super().__init__(elements, series, energies, elements.kinetic_matrix(series).diagonal())
 
     @classmethod
@@ -133,11 +158,13 @@ class NaturalBasis(ElementBasis):
                 return cls(elements, _leading(series.reshape(-1, series.shape[2]), level / 2))
             elements = Elements(elements.problem, finer)
 
-    def filters(self) -> Array:
-        cutoffs = _CUTOFFS[:, None] * self.problem.binding
-        return np.repeat(
-            (1 + self.kinetic / cutoffs) ** -_SHARPNESS[:, None], SKETCH // len(cutoffs), 0
-        )
+    def probes(self) -> Array:
+        weighted = self._values * np.sqrt(self.elements.rule.weights)[..., None]
+        real, imaginary = np.split(self._random_functions() @ weighted.reshape(-1, self.size), 2)
+        return np.asarray(real + 1j * imaginary)
+
+    def outer_rows(self) -> Tensor:
+        return torch.complex(*super().outer_rows().chunk(2, 1))
 
     def _resolvent(self, shift: float) -> Callable[[Array], Array]:
         """Return the inverse of the kinetic energy plus `shift`, on series."""
@@ -150,18 +177,24 @@ class NaturalBasis(ElementBasis):
         return remember(elements, ("resolvent", shift), make)
 
     def _random_functions(self) -> Array:
-        def make() -> Array:
-            rule, groups = self.elements.rule, np.split(white(), len(_CUTOFFS))
-            roots = np.sqrt(rule.weights)[..., None]
-            for k, cutoff in enumerate(_CUTOFFS[:-1] * self.problem.binding):
-                series = rule.projected(groups[k].T.reshape(*roots.shape[:2], -1) / roots)
-                for _ in range(_SHARPNESS[k]):
-                    series = cutoff * self._resolvent(cutoff)(series)
-                groups[k] = (rule.evaluated(series) * roots).reshape(roots.size, -1).T
-            return np.concatenate(groups)
+        """Return the real parts of filtered noise, and then its imaginary parts."""
 
-        white = super()._random_functions
-        return remember(self.elements, "random functions", make)
+        def make() -> Array:
+            rule, groups = self.elements.rule, []
+            roots = np.sqrt(rule.weights)[..., None]
+            # The factors of a product must be independent, so each basis has a seed of its own.
+            rng = np.random.default_rng(self.energies.view(np.uint64))
+            for cutoff, power in zip(_CUTOFFS * self.problem.binding, _SHARPNESS, strict=True):
+                noise = rng.choice([-1.0, 1.0], (*rule.weights.shape, 2 * SKETCH // len(_CUTOFFS)))
+                if power:
+                    series = rule.projected(noise / roots)
+                    for _ in range(power):
+                        series = cutoff * self._resolvent(cutoff)(series)
+                    noise = rule.evaluated(series) * roots
+                groups.append(noise.reshape(roots.size, 2, -1) / math.sqrt(2))
+            return np.concatenate(groups, 2).reshape(roots.size, -1).T
+
+        return remember(self, "random functions", make)
 
     def _seen(self, rows: Array, kinetic: Array, outlook: Outlook) -> Array:
         """Keep in each of the `rows` of an image the group of columns that bounds its effect best.
@@ -195,10 +228,8 @@ class NaturalBasis(ElementBasis):
             squares, vectors = np.linalg.eigh(images.T @ images)
             leading.append(images @ vectors[:, squares > _MINOR**2 * squares[-1]])
         outer = _outside(np.concatenate(leading, 1), self.span, elements)
-        energies, vectors = np.linalg.eigh(
-            elements.kinetic_matrix(outer.reshape(*self._series.shape[:2], -1))
-        )
-        return energies, outer @ vectors
+        shape = *self._series.shape[:2], -1
+        return _diagonalising(lambda part: elements.kinetic_matrix(part.reshape(shape)), outer)
 
     def leak(
         self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
@@ -223,15 +254,27 @@ class NaturalBasis(ElementBasis):
         rows = outer.T @ whole
         # Its fast functions only shape the cusp, and no wave climbs on from them.
         fastest = 0.0 if outlook.stationary else min(outlook.available, self.kinetic.max())
-        found = self._response(image, self._seen(rows, kinetic, outlook), kinetic, outlook, fastest)
+        seen = self._seen(rows, kinetic, outlook)
+        found = self._response(image, seen, kinetic, outlook, fastest)
         directions = outer @ _directions(
             rows[:, :width], kinetic + moments.kinetic, found, outlook.stationary
         )
         growing = Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, outlook)
         standing = Account.of(found.following, UNRESOLVED)
+        if outlook.stationary and self._has_stalled((standing + growing).total):
+            plain = outer @ _directions(seen[:, :width], kinetic, found, False)
+            directions = np.column_stack([directions, plain])
         return Leak(
             standing, growing, found.by_function, found.by_element, found.following, directions
         )
+
+    def _has_stalled(self, error: float) -> bool:
+        """Whether growth has ceased to pay, for an eigenstate.
+
+        Natural orbitals mix slow and fast parts, so a small error in energy can leave a larger one
+        in norm. The cure is to keep all functions, and to add the directions of that norm too.
+        """
+        return error > self._before / _PROGRESS
 
     def enlarged(
         self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
@@ -245,7 +288,7 @@ class NaturalBasis(ElementBasis):
         full = self.size >= _MOST_FUNCTIONS or leak.by_mode.sum() <= max(level / 2, LOSSLESS) ** 2
         if full and finer is None:
             return None
-        return partial(self._grown, leak.directions, orbitals, level, outlook, finer)
+        return partial(self._grown, leak, orbitals, level, outlook, finer)
 
     def _used(self, orbitals: Array, level: float, outlook: Outlook) -> Array:
         """Return the natural orbitals of an eigenstate, less those whose norm and energy do not
@@ -255,13 +298,14 @@ class NaturalBasis(ElementBasis):
         return np.asarray(self.span @ u[:, s + phases > level / _HEADROOM**3])
 
     def _grown(
-        self, errors: Array, orbitals: Array, level: float, outlook: Outlook, finer: Mesh | None
+        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook, finer: Mesh | None
     ) -> AxisBasis:
-        kept = self._used(orbitals, level, outlook) if outlook.stationary else self.span
+        errors, before = leak.directions, 0.0 if self._has_stalled(leak.total) else leak.total
+        kept = self._used(orbitals, level, outlook) if outlook.stationary and before else self.span
         sizes = np.linalg.norm(errors, axis=0)
         new = errors[:, sizes > max(level / _HEADROOM**2, sizes.max() / _HEADROOM**5)]
         span = np.column_stack([kept, _outside(new, kept, self.elements)])
-        basis = NaturalBasis(self.elements, span)
+        basis = NaturalBasis(self.elements, span, before)
         if finer is None:
             return basis
         members = basis.polynomial(from_numpy(np.eye(basis.size) + 0j, self.device))
@@ -269,7 +313,7 @@ class NaturalBasis(ElementBasis):
         series = rule.projected(to_numpy(rule.values(members).real))
         elements = Elements(self.problem, finer)
         return NaturalBasis(
-            elements, np.linalg.qr(elements.continuous(series).reshape(-1, basis.size)).Q
+            elements, np.linalg.qr(elements.continuous(series).reshape(-1, basis.size)).Q, before
         )
 
 

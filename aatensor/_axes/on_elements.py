@@ -136,7 +136,7 @@ class ElementBasis(AxisBasis):
         """Apply the coupling to a wave whose mean `energy` on this axis is given."""
         elements, rule = self.elements, self.elements.rule
         parts = np.concatenate([sketch.wave[None], sketch.factors])
-        parts = _fewest_columns(parts) if self.filters() is None else parts
+        parts = _fewest_columns(parts) if self.probes() is None else parts
         parts = np.concatenate([parts, parts * self.kinetic[:, None]], 2)
         parts = np.ascontiguousarray(parts).view(float)
         functions, width = to_numpy(elements.functions), parts.shape[2] // 2

@@ -14,6 +14,10 @@ from .krylov import Apply
 from .operators import Block, applied, as_right
 from .sweeps import Site, left_orthonormal
 
+_STIFF = 1e5
+"""A function is stiff from so many times the spacing of the levels. Scaling it changes its share of
+a state, which is tiny, by about the inverse of this."""
+
 
 def _product(blocks: Sequence[Block]) -> Apply:
     """Return the operator's action on flat states in rows."""
@@ -37,12 +41,22 @@ def relaxed_dense(
     diagonals = [block.core.diagonal(dim1=1, dim2=2).transpose(1, 2) for block in blocks]
     diagonal, shape = _joined(diagonals).real.reshape(-1), guesses.shape[1:]
 
+    # Rounding errors follow the largest entry, so stiff rows and columns are scaled down.
+    least = float(diagonal.min())
+    scales = ((diagonal - least) / (_STIFF * goal.spacing)).clamp(min=1).rsqrt()
+
     def apply(rows: Tensor) -> Tensor:
-        images = product(rows)
-        return images if extra is None else images + extra(rows.view(-1, *shape)).flatten(1)
+        rows = rows * scales
+        images = product(rows) - least * rows
+        if extra is not None:
+            images = images + extra(rows.view(-1, *shape)).flatten(1)
+        return images * scales
 
     aim = Aim(goal.wanted, goal.kept, goal.eps / 4, goal.width)
-    found = lowest_pairs(apply, diagonal, guesses.flatten(1), aim)
+    found = lowest_pairs(apply, (diagonal - least) * scales**2, guesses.flatten(1) / scales, aim)
+    found = found._replace(
+        vectors=found.vectors * scales, energies=[e + least for e in found.energies]
+    )
     train = decompose(weighted(found.vectors, goal.wanted, goal.eps).reshape(*shape, -1), LOSSLESS)[
         0
     ]

@@ -69,7 +69,7 @@ class Ensemble(TrainState):
 
     def residual(self, operator: OperatorTrain | None, weights: Tensor) -> Residual:
         assert operator is not None
-        if any(kept is not None for kept in operator.filters):
+        if any(own is not None for own in operator.probes):
             values = reduce(lambda a, b: torch.tensordot(a, b, 1), self.shared())[0]
             return dense_residual(values, operator, weights)
         return train_residual(self.shared(), operator, weights)

@@ -164,9 +164,9 @@ class OperatorTrain:
     blocks: Sequence[Block]
     outer: Sequence[Tensor | None]
     """``(m, SKETCH, size)``: sums, with random signs, of the rows that lead out of each basis."""
-    filters: Sequence[Array | None] = ()
-    """``(SKETCH, size)``: if given, the weight of each function of a basis in each random sum. Only
-    the residual of a dense state heeds them."""
+    probes: Sequence[Array | None] = ()
+    """``(SKETCH, size)``: if given, the coordinates of the random functions whose outer parts made
+    `outer`. Only the residual of a dense state heeds them."""
 
     @property
     def requires_grad(self) -> bool:

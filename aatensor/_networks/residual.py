@@ -105,8 +105,8 @@ def dense_residual(values: Tensor, op: OperatorTrain | None, weights: Tensor) ->
     rows = []
     for j, block in enumerate(op.blocks):
         mix, core, outer = phases(shape[j], j).T, to_numpy(block.core), _outer_rows(op, j)
-        if op.filters and (kept := op.filters[j]) is not None:
-            mix = mix * kept
+        if op.probes and (own := op.probes[j]) is not None:
+            mix = own
         inner = np.tensordot(mix, core, (1, 1))
         rows.append((inner if outer is None else inner + outer, mix))
     ones = np.ones((SKETCH, 1))

@@ -135,7 +135,8 @@ def _outline(planner: Planner, level: float) -> tuple[Outline, bool]:
 def grid_start(equation: Equation, settings: Settings, time: float) -> Start | None:
     """Return the start of a run on Fourier grids, or None if bases are the better route."""
     potential, planner = equation.potential, Planner(equation)
-    if potential.has_momenta:
+    nonlinear = settings.nonlinearity is not None
+    if potential.has_momenta and not nonlinear:
         return None
     level, ndim = max(_DATA_LEVEL * settings.tol, _ROUNDING), len(planner.sides)
     if settings.h is not None:
@@ -143,7 +144,10 @@ def grid_start(equation: Equation, settings: Settings, time: float) -> Start | N
         sizes = [axis.size // (2 if axis.mirrored else 1) for axis in given]
         sizes += [settings.levels] * settings.first
         dense = is_dense_size(sizes, ndim, settings.max_rank, on_a_grid=True)
-        return Start(planner, _outline(planner, level)[0], given) if dense else None
+        return Start(planner, _outline(planner, level)[0], given) if dense or nonlinear else None
+    if nonlinear:
+        data, smooth = _outline(planner, level)
+        return Start(planner, data, None, smooth=smooth and potential.is_smooth)
     by_hand = settings.dt is not None or (settings.max_rank is not None and potential.ndim > 1)
     if by_hand or ndim > _MOST_AXES or not equation.horizon or not potential.is_smooth:
         return None

@@ -16,14 +16,19 @@ from ..._functions.profiles import (
     weighted_train,
 )
 from ..._linalg.scaled import Scaled, norm
+from ..._linalg.train import LOSSLESS
 from ..._operators.algebra.action import matrix_between
 from ..._operators.potential import Potential
-from .settings import Settings
+from .condensate.energy import density_integral
+from .settings import DATA, Settings
 
 
 @torch.no_grad()
-def mean_energy(function: Expansion, potential: Potential, settings: Settings) -> float:
-    """For a Hermitian potential that does not change."""
+def mean_energy(
+    function: Expansion, potential: Potential, settings: Settings, chemical: bool = False
+) -> float:
+    """For a Hermitian potential that does not change. If `chemical`, the mean field of a
+    nonlinearity counts in full."""
     data = as_train(function, potential.box)
     train, n = weighted_train(data), potential.ndim
     if not train.norm().mantissa:
@@ -42,4 +47,9 @@ def mean_energy(function: Expansion, potential: Potential, settings: Settings) -
         )
     mean, size = matrix_between(potential, [data]), train.norm()
     rest = Scaled(mean.mantissa / size.mantissa**2, mean.exponent - 2 * size.exponent).value()
-    return float(np.dot(stiffnesses, slopes)) + float(rest.real)
+    energy = float(np.dot(stiffnesses, slopes)) + float(rest.real)
+    if (own := settings.nonlinearity) is None:
+        return energy
+    integrand = (lambda density: density * own(density)) if chemical else own.energy_density
+    level = max(DATA**2 * settings.tol, LOSSLESS)
+    return energy + density_integral(data, integrand, level) / float(size.value()) ** 2

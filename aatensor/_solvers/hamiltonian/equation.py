@@ -79,6 +79,13 @@ class Equation:
             *(v.series.requires_grad for v, _ in pairs),
         ]
         self.gradients = torch.is_grad_enabled() and (terms.requires_grad or any(tracked))
+        if settings.nonlinearity is not None and given:
+            raise TypeError("a source cannot be given with a nonlinearity")
+        if settings.nonlinearity is not None and self.gradients:
+            raise TypeError(
+                "a run with a nonlinearity has no gradient; detach its inputs, or use "
+                "torch.no_grad()"
+            )
         self._twin = Twin(terms.box, terms.levels) if self.gradients else None
         if self._twin is not None:
             terms = self._twin.potential(terms, data[0], span[1] - span[0], settings.hbar)

@@ -66,14 +66,19 @@ class Measurement(NamedTuple):
             return own
         return max(own, self.residual.deviation / math.sqrt(len(self.moments)))
 
+    @property
+    def fall(self) -> float:
+        """The mean energy above the floor of the potential, or the kinetic energy if that is
+        more."""
+        mean = sum(m.mean for m in self.moments) + self.residual.mean
+        return max(mean - self.space.potential.floor.energy, sum(m.kinetic for m in self.moments))
+
     def available_energy(self) -> float:
         """Return the most kinetic energy that the bulk of the wave can gain."""
         if self.space.coupling is None:
             return math.inf
         potential, hbar = self.space.potential, self.space.axes[0].problem.hbar
-        mean = sum(m.mean for m in self.moments) + self.residual.mean
-        fall = max(mean - potential.floor.energy, sum(m.kinetic for m in self.moments))
-        return fall + _DEVIATIONS * self.spread + hbar * potential.frequency
+        return self.fall + _DEVIATIONS * self.spread + hbar * potential.frequency
 
     def judged(self, outlook: Outlook) -> "Judgement":
         axes, residual = self.space.axes, self.residual

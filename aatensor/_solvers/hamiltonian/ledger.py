@@ -75,6 +75,11 @@ class Ledger:
             self.flux, self.contact = self.flux * shrink**2, self.contact * shrink**2
         self.peak = max(self.peak, size)
 
+    def magnify(self, factor: float, cause: str) -> None:
+        """Let the errors so far grow by a `factor`, for a `cause`."""
+        self.own += Account.of(self.own.total * (factor - 1), cause, local=False)
+        self.inherited = self.inherited.scaled(factor)
+
     def enter_step(self, splitting: float, ranks: Account, turns: float) -> None:
         """`turns` are the radians of the wave's phase."""
         errors = step_account(splitting, self.settings.dt is not None) + ranks

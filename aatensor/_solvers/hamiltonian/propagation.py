@@ -7,6 +7,7 @@ than it does the wave, since they need not lie where the wave does. So a second 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 import torch
 
@@ -18,6 +19,7 @@ from ..._functions.term import negated
 from ..._inputs.arrays import TINY
 from ..._linalg.threads import one_blas_thread
 from .choice import grid_start
+from .condensate.run import NonlinearRun
 from .controller import Controller
 from .equation import Equation
 from .fourier.run import FourierRun
@@ -33,6 +35,12 @@ _FINER = 1 / 30
 _FINEST = 1e-13
 """No run can aim below this."""
 
+_RESTART = 1 / 4
+"""A nonlinear run that starts again has at most this share of the last one's tolerance."""
+
+_MOST_CAUTION = 1e-5
+"""It never has less than this share of the user's, which takes some twenty times the steps."""
+
 
 class Propagation:
     """One run, from its start through a series of times."""
@@ -45,7 +53,9 @@ class Propagation:
         self.run: Route = (
             Controller(equation, settings, start)
             if grid is None
-            else FourierRun(equation, settings, start, grid)
+            else (FourierRun if settings.nonlinearity is None else NonlinearRun)(
+                equation, settings, start, grid
+            )
         )
 
     def towards(self, goal: float) -> Iterator[float]:
@@ -97,6 +107,49 @@ class _Amplified(Propagation):
         return self.run.ledger.share * math.exp(gap - _log_norm(fine)) if gap > -math.inf else 0.0
 
 
+class _Nonlinear(Propagation):
+    """It starts again, more finely, when the nonlinearity has magnified its errors too much."""
+
+    def __init__(self, equation: Equation, start: float) -> None:
+        super().__init__(equation, start)
+        self._caution, self._reached = 1.0, 0.0
+        """That of the present run, and how far the first one got."""
+
+    def _finer(self) -> float | None:
+        """Return the caution of the next run, or None if this is to go on."""
+        run = cast(NonlinearRun, self.run)
+        travelled, horizon = run.budget.travelled, run.budget.horizon
+        if self._caution <= _MOST_CAUTION or not run.needs_finer_start():
+            return None
+        # In chaos each further digit buys as much time as the last one did.
+        gained, wanted = travelled - self._reached, horizon - self._reached
+        if wanted * math.log(self._caution) < 2 * gained * math.log(_MOST_CAUTION):
+            return None
+        # Errors that grow in a straight line need this factor, and most do.
+        share = (travelled / horizon) ** 2 * _RESTART
+        return max(self._caution * max(share, _FINER), _MOST_CAUTION)
+
+    def towards(self, goal: float) -> Iterator[float]:
+        self._goals.append(goal)
+        goals, shown = [goal], self.run.budget.travelled
+        while goals:
+            for _ in self.run.towards(goals[0]):
+                if (caution := self._finer()) is not None:
+                    self._caution, self._reached = (
+                        caution,
+                        self._reached or self.run.budget.travelled,
+                    )
+                    with one_blas_thread():
+                        self.run = Propagation(self._equation, self._start, caution).run
+                    goals = list(self._goals)
+                    break
+                if (gained := self.run.budget.travelled - shown) > 0:
+                    shown += gained
+                    yield gained
+            else:
+                del goals[0]
+
+
 def _log_norm(function: Expansion) -> float:
     return float(l2_norm(function.terms, sides(function.domain)).log())
 
@@ -109,8 +162,9 @@ def _go(propagation: Propagation, goal: float) -> None:
 def propagation(equation: Equation, start: float) -> Propagation:
     """Return the propagation from `start`. Backwards in time, an absorber amplifies."""
     potential, (first, last) = equation.potential, equation.span
+    plain = Propagation if equation.settings.nonlinearity is None else _Nonlinear
     if potential.hermitian:
-        return Propagation(equation, start)
+        return plain(equation, start)
     growth = potential.gain(1) * (last - start) + potential.gain(-1) * (start - first)
-    kind = _Amplified if growth > _HARMLESS * equation.settings.hbar else Propagation
+    kind = _Amplified if growth > _HARMLESS * equation.settings.hbar else plain
     return kind(equation, start)

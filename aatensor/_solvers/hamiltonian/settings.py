@@ -10,6 +10,7 @@ from ..._axes.problem import Boundary
 from ..._functions.metadata import Metadata
 from ..._inputs.checks import per_axis
 from ..._operators.nuclei import Accuracy
+from .condensate.nonlinearity import MOST_AXES, Nonlinearity
 
 T = TypeVar("T")
 
@@ -57,6 +58,7 @@ class Settings:
     """The share of the user's tolerance that the work aims at."""
     true_mass: bool = True
     """If not, `mass` is only of the right size, and the potential holds the difference."""
+    nonlinearity: Nonlinearity | None = None
 
     @property
     def tol(self) -> float:
@@ -73,6 +75,10 @@ class Settings:
 
     def stiffnesses(self, ndim: int) -> list[float]:
         """Return each axis's kinetic energy over the squared wave number; levels have none."""
+        if self.nonlinearity is not None and ndim > MOST_AXES:
+            raise ValueError(
+                f"a nonlinearity needs a box of 1 to {MOST_AXES} axes, but this has {ndim}"
+            )
         masses = self.each(self.mass, ndim, "mass")[self.first :]
         return [0.0] * self.first + [self.hbar**2 / (2 * mass) for mass in masses]
 

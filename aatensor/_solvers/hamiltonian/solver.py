@@ -30,6 +30,7 @@ from ..._operators.algebra.operator import Operator
 from ..._operators.potential import Potential
 from ..base import Solver
 from ..sources.source import SourceLike, check_source
+from .condensate.nonlinearity import Nonlinearity, NonlinearityLike
 from .eigen.lowest import lowest_states
 from .eigen.symmetry import Symmetry, sector_of
 from .energy import mean_energy
@@ -81,6 +82,9 @@ class HamiltonianSolver(Solver):
         the wave is zero. A periodic axis is a ring.
     progress : bool
         Show a bar once a run has taken two seconds.
+    nonlinearity : number or callable, optional
+        A number ``g`` adds ``g |u|^2`` to the potential, and a callable adds its real value at the
+        density ``|u|^2``. It takes one to three axes, and no levels, sources or gradients.
 
     Examples
     --------
@@ -107,11 +111,14 @@ class HamiltonianSolver(Solver):
         h: PerAxis | None = None,
         progress: bool = True,
         boundary: Boundary | Sequence[Boundary] = "open",
+        nonlinearity: NonlinearityLike | None = None,
     ) -> None:
         given = GivenOperators(H, "H", kinetic=True)
         masses = [given.hbar**2 / (2 * stiffness) for stiffness in given.stiffnesses]
         mass = masses[:1] if len(set(masses)) == 1 else masses
-        self._prepare(given, dt, max_rank, mass, given.hbar, tol, order, h, progress, boundary)
+        self._prepare(
+            given, dt, max_rank, mass, given.hbar, tol, order, h, progress, boundary, nonlinearity
+        )
         self._settings = replace(self._settings, true_mass=given.has_constant_mass)
 
     def _prepare(
@@ -126,6 +133,7 @@ class HamiltonianSolver(Solver):
         h: PerAxis | None,
         progress: bool,
         boundary: Boundary | Sequence[Boundary],
+        nonlinearity: NonlinearityLike | None,
     ) -> None:
         """The Hamiltonian is `potential` plus the kinetic energy of `mass`."""
         super().__init__(tol)
@@ -142,7 +150,8 @@ class HamiltonianSolver(Solver):
             None if h is None else as_parameter(h, "the step h", positive=True),
             as_boundaries(boundary),
             progress,
-            self._potential.levels,
+            potential.levels,
+            nonlinearity=Nonlinearity.of(nonlinearity, potential.levels),
         )
         self._kept: list[WaveFunction] = []
         self._trajectory: Trajectory | None = None
@@ -310,11 +319,23 @@ class HamiltonianSolver(Solver):
     @may_underflow
     def energy(self, u: WaveFunction, t: float | None = None) -> float:
         """The mean energy of `u`, with the Hermitian part of the Hamiltonian at `t` or
-        ``u.time``."""
+        ``u.time``. With a nonlinearity it is the conserved energy, over the squared norm."""
+        return self._mean(u, t, chemical=False)
+
+    @may_underflow
+    def chemical_potential(self, u: WaveFunction, t: float | None = None) -> float:
+        """The mean of the Hamiltonian with the whole mean field of the nonlinearity.
+
+        A stationary state turns its phase at this rate, times ``1 / hbar``. Without a nonlinearity
+        it is the `energy`.
+        """
+        return self._mean(u, t, chemical=True)
+
+    def _mean(self, u: WaveFunction, t: float | None, chemical: bool) -> float:
         self._check_input(u, "u")
         potential = self._frozen(u.time if t is None else as_float(t, "t"))
         check_variables(function := expansion_of(joined(u)), potential.ndim, potential.levels, "u")
-        return mean_energy(function, potential, self._settings)
+        return mean_energy(function, potential, self._settings, chemical)
 
     @overload
     def ground_state(
@@ -339,6 +360,9 @@ class HamiltonianSolver(Solver):
         With a `symmetry` it is the lowest state that has it: ``"even"`` or ``"odd"`` under
         reflection through the centre of the box, or ``"bosons"`` or ``"fermions"`` under exchange
         of the axes, of which there may be four.
+
+        With a nonlinearity it has the least `energy` at norm 1. Where attraction or rotation make
+        several minima, it is the lowest that a dozen starts and `initial` lead to.
         """
         (state,), (energy,) = self._lowest(1, initial, symmetry)
         return state, energy
@@ -360,6 +384,11 @@ class HamiltonianSolver(Solver):
         >>> energies.round(decimals=8).tolist()
         [2.0, 4.0, 4.0, 6.0]
         """
+        if self._settings.nonlinearity is not None:
+            raise ValueError(
+                "a nonlinear equation has no orthonormal eigenstates; use ground_state, with "
+                'symmetry="odd" for the lowest odd one'
+            )
         states, energies = self._lowest(as_integer(count, "count"), None, symmetry)
         return states, from_numpy(energies, states[0].device)
 

@@ -62,7 +62,7 @@ class Space:
                 cores,
                 blocks,
                 [axis.outer_rows() for axis in axes],
-                [axis.filters() for axis in axes],
+                [axis.probes() for axis in axes],
             )
 
     def _block(self, j: int, core: Tensor, earlier: "Space | None") -> Block:
@@ -140,10 +140,12 @@ def space_for(
     settings: Settings,
     level: float,
     horizon: float,
+    coupled: bool = False,
 ) -> Space:
     """Return one that holds data with these `profiles` to `level`, for the time `horizon`.
 
     It is made of modes; or of natural orbitals if there are nuclei, or of a grid if `h` is given.
+    It has a coupling if it needs one, or is to be `coupled` in any case.
     """
     problems, cores = Problems(potential, settings).around(profiles, horizon)
     level /= math.sqrt(potential.ndim)
@@ -165,8 +167,8 @@ def space_for(
             natural_basis, level=level, tol=settings.tol, sharpest=potential.nuclei.sharpest
         )
         return made_of(once_each(natural, problems, profiles), cores)
-    coupled = potential.ndim > 1 or bool(potential.factors) or not potential.hermitian
-    coupled = coupled or potential.has_momenta
+    coupled = coupled or potential.ndim > 1 or bool(potential.factors)
+    coupled = coupled or not potential.hermitian or potential.has_momenta
     levels = once_each(
         lambda problem, profile: max(level, BELOW_THE_EDGE * problem.cut(profile)),
         problems,

@@ -8,6 +8,7 @@ from ..._inputs.types import Factor, PerAxis
 from ..._operators.algebra.operator import Operator
 from ..._operators.matrix import MatrixPotential
 from ..sources.source import SourceLike
+from .condensate.nonlinearity import NonlinearityLike
 from .inputs import Given, GivenPotential, holds_operators
 from .operands import GivenOperators
 from .solver import HamiltonianSolver
@@ -25,7 +26,7 @@ class SplitStepSolver(HamiltonianSolver):
         `SeparatedFunction`. With levels, each wave that goes in or comes out is a `VectorFunction`.
     mass : number, or one for each axis
     hbar : float
-    tol, dt, max_rank, order, h, boundary, progress
+    tol, dt, max_rank, order, h, boundary, progress, nonlinearity
         As for `HamiltonianSolver`. The default of `tol` is 1e-6.
 
     Examples
@@ -54,10 +55,13 @@ class SplitStepSolver(HamiltonianSolver):
         h: PerAxis | None = None,
         progress: bool = True,
         boundary: Boundary | Sequence[Boundary] = "open",
+        nonlinearity: NonlinearityLike | None = None,
     ) -> None:
         given: Given = (
             GivenOperators(potential, "potential", kinetic=False)
             if holds_operators(potential)
             else GivenPotential(potential)
         )
-        self._prepare(given, dt, max_rank, mass, hbar, tol, order, h, progress, boundary)
+        self._prepare(
+            given, dt, max_rank, mass, hbar, tol, order, h, progress, boundary, nonlinearity
+        )

@@ -2,9 +2,16 @@
 
 import drawn
 import pytest
+from drawn import matter
 
 
 @pytest.mark.parametrize("index", range(24))
 def test_a_drawn_problem_meets_its_tolerance(index):
     found = drawn.trial(0, index)
     assert found.error <= found.tol and not found.warned, drawn.draw(0, index)
+
+
+@pytest.mark.parametrize("index", range(12))
+def test_drawn_matter_meets_its_tolerance(index):
+    found = matter.trial(0, index)
+    assert found.error <= found.tol and not found.warned, matter.draw(0, index)

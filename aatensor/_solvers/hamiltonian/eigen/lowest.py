@@ -25,6 +25,7 @@ from ...._linalg.train import LOSSLESS, Train
 from ...._networks.dense import DenseState
 from ...._networks.train import overlap_of
 from ...._operators.potential import Potential
+from ..condensate.ground import lowest_condensate
 from ..judge import Measurement, edge_account, rank_account
 from ..mean_field import Problems
 from ..settings import BASIS, DATA, RESULT, Settings
@@ -74,9 +75,12 @@ def lowest_states(
         points = max((np.diff(sides(potential.box))[:, 0] / steps)[settings.first :])
         if points > _MOST_GRID.get(potential.ndim - settings.first, _MOST_GRID_IN_MANY):
             settings = replace(settings, h=None)
-    found = on_grids(potential, settings, count, tick, sector) or _in_bases(
-        potential, settings, count, start, tick, sector
-    )
+    if settings.nonlinearity is not None:
+        found = [lowest_condensate(potential, settings, start, tick, sector.sign if sector else 0)]
+    else:
+        found = on_grids(potential, settings, count, tick, sector) or _in_bases(
+            potential, settings, count, start, tick, sector
+        )
     if len(found) < count:
         raise ValueError(
             f"count={count} is more than the {len(found)} states that the basis can hold"

@@ -27,7 +27,7 @@ from ...._linalg.scaled import norm
 from ...._linalg.train import Train
 from ...._networks.davidson import Aim, lowest_pairs
 from ...._operators.potential import Potential
-from ..fourier.grid import potential_at
+from ..fourier.values import potential_at
 from ..judge import edge_account
 from ..settings import BASIS, DATA, Settings
 from .relaxation import Eigenstate, rounding_of, spacing_of

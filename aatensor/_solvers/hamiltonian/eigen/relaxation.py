@@ -21,7 +21,7 @@ from ...._networks.dmrg import Ensemble, Goal, Relaxed, relaxed
 from ...._networks.state import Rounding
 from ...._operators.potential import Potential
 from ..growth import MOST_GROWTHS, growth_for
-from ..judge import Judgement, Measurement, rank_account
+from ..judge import Judgement, Measurement, edge_account, rank_account
 from ..operator import Hamiltonian
 from ..settings import BASIS, BASIS_AT_WORST, DATA, RANKS, Settings
 from ..space import space_for
@@ -35,9 +35,12 @@ TOO_CLOSE = (
 _UNSETTLED = f"the eigensolver has not converged, or {TOO_CLOSE}"
 _ASYMMETRIC = "the bases cannot hold the symmetry"
 
-_AT_A_CUSP = 0.1
+_AT_A_CUSP = 0.3
 """Beside nuclei the energy is held to `tol` times this share of the kinetic energy. A cusp has much
 of its energy where it has next to no norm, so the square of `tol` would cost far more."""
+
+_IN_DOUBT = 4
+"""An error at the edge may be that of the bases if it is within this factor of it."""
 
 _WHILE_GROWING = 3e-2
 """While the bases are too small, DMRG aims only at this share of their error."""
@@ -119,7 +122,7 @@ class Relaxation:
         self._max_rank = rank and max(min(counts.wanted, _SHARED_RANKS) * rank, counts.kept)
         level = max(DATA * settings.tol, START_LEVEL)
         shapes = profiles(starts) if penalty is None else penalty.profiles(starts)
-        self.space = space_for(potential, shapes, settings, level, 0.0)
+        self.space = space_for(potential, shapes, settings, level, 0.0, coupled=True)
         self._dense = bool(potential.nuclei.centres) or (penalty is not None and penalty.is_dense)
         labels = torch.eye(len(starts), dtype=COMPLEX, device=potential.device)
         pairs = zip(starts, labels, strict=True)
@@ -136,11 +139,12 @@ class Relaxation:
         is more. An error in the energy mixes in the next state, by its ratio to the gap."""
         wave, hbar = Measurement.of(self.space, states, self._one), self.settings.hbar
         reach = max(gap, self._kinetic) if self.counts.kept == 1 else self._kinetic
-        tol = max(tol, _AT_A_CUSP) if self.space.potential.nuclei.centres else tol
+        available = wave.available_energy()
+        if self.space.potential.nuclei.centres:
+            # The parts of the energy spread without bound at a cusp, though their sum is sharp.
+            tol, available = _AT_A_CUSP, wave.fall + self.space.axes[-1].problem.binding
         patience = hbar / resolvable(gap, self._kinetic, tol) / math.sqrt(self.counts.wanted)
-        return wave.judged(
-            Outlook(hbar / reach, patience, wave.available_energy(), stationary=True)
-        )
+        return wave.judged(Outlook(hbar / reach, patience, available, stationary=True))
 
     def _spacing(self, wave: Measurement) -> float:
         pairs = list(zip(self.space.axes, wave.moments, strict=True))[self.settings.first :]
@@ -177,6 +181,17 @@ class Relaxation:
         gap = least_gap(found.energies, self.counts.returned, width)
         return min(gap, found.gap) if self.counts.returned == 1 else gap
 
+    def _edge_is_in_doubt(self, judgement: Judgement, tol: float) -> bool:
+        """Natural orbitals spread their own error to the edge. Finer ones must then tell whether
+        the wave itself gets there."""
+        if not self.space.potential.nuclei.centres:
+            return False
+        edge = edge_account(judgement.measurement.at_edge()[0]).total
+        return (
+            2 * BASIS * tol < edge * math.sqrt(self.counts.wanted)
+            and edge < _IN_DOUBT * judgement.total
+        )
+
     def solved(self, tol: float, tick: Callable[[], object]) -> list[Measured]:
         judgement = self._judged(self._states, self._kinetic, tol)
         growth, distance, aim = growth_for(judgement, BASIS * tol), 1.0, tol
@@ -204,6 +219,7 @@ class Relaxation:
             judgement = self._judged(self._states, self._kinetic if hopeless else gap, tol)
             # What one side of a symmetry holds and the other lacks counts once more.
             level = BASIS * tol / math.sqrt(wanted) / (1 if self._penalty is None else 2)
+            level /= _IN_DOUBT if self._edge_is_in_doubt(judgement, tol) else 1
             growth = growth_for(judgement, level)
             distance = min(growth.curable * math.sqrt(wanted), 1.0)
             settled = now <= 2 * aim and goal.spacing <= 2 * spacing

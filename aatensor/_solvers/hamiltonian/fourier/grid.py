@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -13,14 +13,14 @@ from ...._axes.fourier import FourierAxis
 from ...._axes.levels import Levels
 from ...._cache import remember, remembered
 from ...._functions.finite import FiniteBasis, projected
-from ...._functions.levels import matrices
 from ...._functions.term import Term
 from ...._inputs.arrays import EPSILON, Array, from_numpy
 from ...._networks.dense import DenseState
-from ...._operators.potential import Potential
 from ...._special import complex_exp
+from ..condensate.steps import density_unit, kicker, lawson_step, odd_at_walls, squares
 from ..equation import Equation
 from ..integrators.schemes import SCHEMES, SIMPSON, kick_times
+from .values import GridOperator, Values, potential_at
 
 _AT_ONCE = 2**15
 """Entries of the kicks that are worked out together, when the potential changes."""
@@ -33,47 +33,6 @@ _SMALL_SQUARE = 1e-5
 
 _MOST_KEPT = 2**23
 """Entries of the phases that are kept for steps of different lengths: 128 MB."""
-
-
-class Values(NamedTuple):
-    """A potential at some points, with the channel first."""
-
-    diagonal: Tensor
-    """``(channels, levels, ...)``"""
-    matrices: Tensor | None
-    """``(channels, copies, l, l, ...)``, if levels are coupled. A twin is a second copy."""
-
-    def times(self, weights: Tensor, wave: Tensor) -> Tensor:
-        """Multiply waves ``(times, levels, ...)`` by it, with these `weights` on its channels."""
-        if self.matrices is None:
-            return torch.tensordot(weights, self.diagonal, 1).to(wave.dtype) * wave
-        table = torch.tensordot(weights, self.matrices, 1).to(wave.dtype)
-        columns = wave.unflatten(1, (len(table), 1, -1))
-        return (table * columns).sum(3).flatten(1, 2)
-
-
-def potential_at(potential: Potential, points: Sequence[Array], copies: int) -> Values:
-    """Return its values on the product of `points`. The levels fall into uncoupled `copies`."""
-    first = int(potential.levels > 0)
-    rows = zip(potential.functions[first:], points, potential.cores[first:], strict=True)
-    cores = [f(from_numpy(x, potential.device))[:, 0] @ core for f, x, core in rows]
-    total = reduce(lambda a, b: torch.tensordot(b, a, 1), reversed(cores))[..., 0]
-    if not first:
-        return Values(total[:, None], None)
-    table = remember(
-        potential, "levels", partial(matrices, potential.functions[0], potential.levels)
-    )
-    entries = torch.einsum("amb,mij->aijb", potential.cores[0], table)
-    diagonal = entries.diagonal(dim1=1, dim2=2).movedim(-1, 1)
-    blocks = entries.unflatten(2, (copies, -1)).unflatten(1, (copies, -1))
-    blocks = blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1)
-    # A coupling of strength zero may still have a gradient.
-    coupled = blocks.shape[2] > 1 and (
-        blocks.requires_grad or blocks.count_nonzero() > diagonal.count_nonzero()
-    )
-    return Values(
-        torch.tensordot(diagonal, total, 1), torch.tensordot(blocks, total, 1) if coupled else None
-    )
 
 
 def _cos_and_sinc(square: Tensor) -> tuple[Tensor, Tensor]:
@@ -134,7 +93,14 @@ class Grid:
         return (Levels(levels, device), *self.axes) if levels else self.axes
 
     @remembered
+    def operator(self) -> GridOperator:
+        """The potential as a nonlinear run takes it, since that has no other route."""
+        return GridOperator(self.equation.potential, self.axes)
+
+    @remembered
     def potential(self) -> Values:
+        if self.equation.settings.nonlinearity is not None:
+            return Values(self.operator.values[:, None], None)
         points = [axis.points for axis in self.axes]
         return potential_at(self.equation.potential, points, 2 if self.equation.gradients else 1)
 
@@ -228,6 +194,37 @@ class Grid:
         rates = -1j * lengths.reshape(-1, 1) / self.equation.settings.hbar
         return torch.stack(columns, 1) * from_numpy(rates, clock.device)
 
+    def image(self, weights: Tensor, spectra: Tensor, unit: float) -> Tensor:
+        """Return the spectra of all but the kinetic energy times waves ``(times, levels, ...)``.
+
+        `weights` are those of the channels, and `unit` is the density of a coordinate of 1.
+        """
+        waves, nonlinearity = self.ifft(spectra), self.equation.settings.nonlinearity
+        images = self.potential.times(weights, waves)
+        if nonlinearity is None:
+            return self.fft(images)
+        images = self.fft(images + nonlinearity(unit * squares(waves)) * waves)
+        return images + self.operator.times(weights, waves, spectra)
+
+    def _lawson_steps(self, wave: Tensor, nodes: Array, unit: float) -> Iterator[Tensor]:
+        equation, spectrum = self.equation, self.fft(wave)
+        ends = kick_times(SCHEMES[2], nodes, equation.marks)
+        times = np.column_stack([ends[:, 0], ends.mean(1), ends[:, 1]])
+        rows = equation.potential.weights(times.ravel()).unflatten(0, times.shape)
+
+        def slope(weights: Tensor, stage: int, spectra: Tensor) -> Tensor:
+            return self.image(weights[stage], spectra, unit) / (1j * equation.settings.hbar)
+
+        for span, weights in zip(np.diff(nodes).tolist(), rows, strict=True):
+            half = remember(
+                self,
+                "half drift",
+                partial(self._drift, span / 2, wave.dtype),
+                (float(f"{span:.{_SAME_SPAN}e}"),),
+            )
+            spectrum = lawson_step(spectrum, half, partial(slope, weights), span)
+            yield odd_at_walls(self.axes, self.ifft(spectrum))
+
     def steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
         """Yield the wave, which stands for ``2 ** exponent`` times itself, after a step between
         each two `nodes`."""
@@ -235,6 +232,13 @@ class Grid:
         times = kick_times(self._scheme, nodes, equation.marks)
         lengths, share = np.outer(spans, self._scheme.kicks), 0.5 if equation.sources else 1.0
         fft, ifft, kick, changing = self.fft, self.ifft, self._kicker(), None
+        if (nonlinearity := equation.settings.nonlinearity) is not None:
+            unit = density_unit(self.axes, exponent)
+            if equation.potential.has_momenta:
+                yield from self._lawson_steps(wave, nodes, unit)
+                return
+            rates = iter((lengths.ravel() / equation.settings.hbar).tolist())
+            kick = kicker(nonlinearity, unit, rates, not equation.potential.hermitian)
         if equation.potential.factors:
             changing = self._changing_kicks(times, share * lengths, dtype)
         if equation.sources:
@@ -246,7 +250,8 @@ class Grid:
             kicks = changing or iter(constant)
             for drift in drifts:
                 wave = ifft(drift * fft(kick(next(kicks), wave)))
-            yield (wave := kick(next(kicks), wave))
+            wave = kick(next(kicks), wave)
+            yield (wave := wave if nonlinearity is None else odd_at_walls(self.axes, wave))
 
 
 def _driven(

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...._inputs.arrays import COMPLEX, TINY, Array
 from ...._linalg.scaled import norm
 from ...._networks.dense import DenseState
+from ..condensate.steps import density_unit
 from .grid import Grid
 from .leg import ROUNDING, Samples, Schedule, gaps, passage
 from .marginals import Marginals
@@ -30,6 +31,9 @@ _MOST_CHANGE = 20
 
 _RESOLVED = 6
 """Up to so many radians in a step, the two runs differ by about the error of a resonance."""
+
+_NUDGE = 1e-8
+"""The size of a probe: small enough to stay linear through a leg, and far above rounding."""
 
 _FIRST_TO_ARRIVE = 1.5
 """What reaches a face is taken to be so many times faster than the bulk of the wave."""
@@ -98,6 +102,8 @@ class LegErrors(NamedTuple):
     axis: int
     """That whose band is fullest."""
     seen: list[Marginals]
+    probe: Tensor | None
+    """What has become of the probe, on the grid of the check."""
 
     def lasting(self, counted: Array) -> float:
         """Return the sum of those that add up over the legs, with the faces that are `counted`."""
@@ -140,18 +146,29 @@ def _looks(leg: Leg, watch: float) -> list[int]:
 def _at_faces(leg: Leg, densities: Array, seen: Sequence[Marginals]) -> tuple[Array, Array]:
     """Return `LegErrors.faces` and `contact`, from the integrals of the `densities` there."""
     numbers = np.sqrt([m.number.mean(m.number.places**2) for m in seen])
-    speeds = 2 * numbers * leg.fine.stiffnesses / leg.fine.equation.settings.hbar
+    equation = leg.fine.equation
+    speeds = (
+        2 * numbers * leg.fine.stiffnesses + equation.potential.drifts[equation.settings.first :]
+    )
+    speeds = speeds / equation.settings.hbar
     lengths = np.minimum(1 / numbers.clip(min=TINY), [axis.period for axis in leg.fine.axes])
     return np.sqrt(2 * densities * _FIRST_TO_ARRIVE * speeds), densities / leg.span * lengths
 
 
 def judged(
-    leg: Leg, start: DenseState, error: Tensor, cut: float, available: float, watch: float
+    leg: Leg,
+    start: DenseState,
+    error: Tensor,
+    cut: float,
+    available: float,
+    watch: float,
+    probe: Tensor | None,
 ) -> LegErrors:
     """Take a leg from a `start` on its fine grid, which has an `error` on the grid of the check.
 
     `watch` is the time in which the wave moves by about its width, and `available` the most kinetic
-    energy that it can gain.
+    energy that it can gain. A `probe` is a small change of the start, on the grid of the check,
+    whose fate shows how a nonlinearity magnifies errors.
     """
     fine, kept, wave, looks = leg.fine, leg.kept, start.values, _looks(leg, watch)
     watched = np.flatnonzero(leg.inner | leg.edges).tolist()
@@ -161,7 +178,11 @@ def judged(
     checked = leg.coarse.places(leg.compared)
     with torch.no_grad():
         first = (fine.carried(wave, leg.check) + leg.gain * error).to(leg.dtype)
+        if probe is not None:
+            first = torch.cat([first, first + _NUDGE * probe])
         check = passage(leg.check, first, start.exponent, leg.coarse.nodes, set(checked), [])
+        if probe is not None:
+            probe = check.waves[checked[-1]].diff(dim=0) / _NUDGE
     end = float(norm(run.waves[kept.steps]))
     size = max(before := float(norm(wave)), end, TINY**0.5)
     if before and not (fine.equation.sources or fine.equation.potential.hermitian):
@@ -169,7 +190,7 @@ def judged(
         if change > _MOST_CHANGE and leg.kept.steps > 1:
             raise TooLong(leg)
     pairs = zip(compared, checked, strict=True)
-    found = [gaps(fine, leg.check, run.waves[a], check.waves[b]) for a, b in pairs]
+    found = [gaps(fine, leg.check, run.waves[a], check.waves[b][: len(wave)]) for a, b in pairs]
     in_core, at_rim = np.max([(float(norm(a)), b) for a, b in found], 0) / leg.gain / size
     samples = Samples(
         fine, [(run.waves[k].detach() / size).nan_to_num(0.0, 0.0, 0.0) for k in looks], watched
@@ -182,6 +203,7 @@ def judged(
     weights, hbar = _strongest(leg), fine.equation.settings.hbar
     resolved = _RESOLVED * hbar / abs(np.diff(kept.nodes)).max()
     band = float(np.linalg.norm(tops))
+    unit = 0.0 if probe is None else density_unit(fine.axes, start.exponent) * size**2
     return LegErrors(
         [DenseState(start.exponent, 0.0, run.waves[k].to(COMPLEX)) for k in (*wanted, kept.steps)],
         found[-1][0].to(COMPLEX) / leg.gain,
@@ -189,10 +211,11 @@ def judged(
         math.hypot(in_core, max(at_rim - band, 0.0)),
         cut,
         band,
-        *_aliasing(leg, *samples.aliasing(weights, available), available),
+        *_aliasing(leg, *samples.aliasing(weights, available, unit), available),
         samples.recoil(weights, resolved) * leg.span / hbar,
         *_at_faces(leg, run.at_faces / size**2, seen),
         ROUNDING[leg.dtype] * kept.steps,
         int(tops.argmax()),
         seen,
+        probe,
     )

@@ -70,6 +70,8 @@ class Outline(NamedTuple):
     levels: Array
     """The share of each level."""
     axes: Sequence[Marginals]
+    peak: float = 0.0
+    """If there is a nonlinearity: the largest density that the wave has, at its true norm."""
 
 
 def of_waves(axes: Sequence[FourierAxis], waves: Tensor, spectra: Tensor) -> list[Marginals]:

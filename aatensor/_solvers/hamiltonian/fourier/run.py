@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from torch import Tensor
 
 from ...._accuracy import Account, largest
 from ...._axes.grid import ALIASED, OUTRUNS, WAVE_TO_BLAME
@@ -91,7 +92,7 @@ class FourierRun(Route):
             with one_blas_thread():
                 self.check()
                 try:
-                    if dt is None:
+                    if dt is None or not self._given:
                         self._chosen_leg(times)
                     else:
                         self._given_leg(times, dt)
@@ -133,38 +134,49 @@ class FourierRun(Route):
             leg = steering.chosen_leg(wave, outlook, should, self.time, stop, goals)
             errors = self._taken(leg, outlook)
             noise = _NOISE * errors.rounding + FINEST
-            added = math.sqrt(max(errors.steps * errors.steps - (so_far + noise) ** 2, 0))
+            added = self._added(leg, outlook, errors, so_far + noise, should)
             # No step cures what a given grid has cost, which shows in the gap too.
-            spoilt = self._given * _NOISE * (errors.band + errors.dressing + errors.aliasing)
+            limited = self._given or steering.is_capped
+            spoilt = limited * _NOISE * (errors.band + errors.dressing + errors.aliasing)
             excess = added / max(should.steps, spoilt)
             held = errors.band + errors.dressing <= may.standing
             held = held and errors.lasting(leg.inner) <= may.lasting + noise
             short = added <= max(may.steps, spoilt) and errors.recoil <= may.lasting
             self._check_records(leg, errors)
-            if (held or self._given) and (short or steering.is_at_least_step):
+            if (held or limited) and (short or steering.is_at_least_step or self.settings.dt):
                 break
             steering.failed(leg, errors, should, excess)
         else:
-            if not self._given:
+            if not self._given and self.settings.nonlinearity is None:
                 raise Outgrown
         steering.passed(leg, errors, should, excess, wave)
         self._accept(leg, errors, outlook)
+
+    def _added(
+        self, leg: Leg, outlook: Outlook, errors: LegErrors, before: float, should: Allowance
+    ) -> float:
+        """Return the root of what a leg has added to the square of the error `before` it."""
+        return math.sqrt(max(errors.steps * errors.steps - before**2, 0))
 
     def _check_records(self, leg: Leg, errors: LegErrors) -> None:
         edge = float(np.linalg.norm(errors.faces * leg.edges * ~leg.inner))
         if len(leg.records) and self.spoils_records(edge):
             raise TooLong(leg)
 
-    def _taken(self, leg: Leg, outlook: Outlook) -> LegErrors:
+    def _start(self, leg: Leg) -> tuple[DenseState, Tensor]:
+        """Return the wave on the grid of a leg, and its error on that of the check."""
         steering, exponent = self._steering, common_exponent([self.state, *leg.fine.pushes])
         wave = steering.grid.carried(self.state.values, leg.fine)
         error = steering.check.carried(self._error.values, leg.check)
         if not self.state.is_zero():
             wave = wave * 2.0 ** (self.state.exponent - exponent)
             error = error * 2.0 ** (self._error.exponent - exponent)
+        return DenseState(exponent, 0.0, wave), error
+
+    def _taken(self, leg: Leg, outlook: Outlook, probe: Tensor | None = None) -> LegErrors:
         cut = [m.loss(axis) for m, axis in zip(self._wave.axes, leg.fine.axes, strict=True)]
-        start, watch = DenseState(exponent, 0.0, wave), steering.watch(self._wave)
-        return judged(leg, start, error, math.hypot(*cut), outlook.available, watch)
+        watch = self._steering.watch(self._wave)
+        return judged(leg, *self._start(leg), math.hypot(*cut), outlook.available, watch, probe)
 
     def _accounts(self, leg: Leg, errors: LegErrors) -> tuple[Account, Account]:
         """Return the errors of a leg that add to those of the others, and those that do not."""

@@ -46,6 +46,9 @@ _MOST_IN_ALL = 2e5
 _MOST_POINTS = 2**23
 """On a grid of our choice: 128 MB for each of a few dozen arrays."""
 
+_MOST_IF_ROUGH = {1: 2**11, 2: 2**16, 3: 2**18}
+"""Likewise at a jump, by the number of axes. More would gain little, and need far more steps."""
+
 _RATIO = 1.5
 """The run that is kept has so many times the steps of its check."""
 
@@ -92,6 +95,8 @@ class Start(NamedTuple):
     """The axes, if the user has chosen them."""
     most_work: float = math.inf
     """Steps times points, after which another route would have been quicker."""
+    smooth: bool = True
+    """Whether the data and the potential are. If not, steps converge only in first order."""
 
 
 class Allowance(NamedTuple):
@@ -112,7 +117,9 @@ class Steering:
         self.equation, self.start, self.planner, self._tol = equation, start, start.planner, tol
         level = max(_TAIL * tol / _LEGS**2, FINEST)
         windows = [Window.holding(marginals, Tails(level, level)) for marginals in start.data.axes]
-        self.grid = self.check = Grid(equation, start.given or self.planner.axes(windows)[0])
+        self.most_points: float = _MOST_POINTS if start.smooth else _MOST_IF_ROUGH[len(windows)]
+        axes = start.given or self._within(*self.planner.axes(windows))[0]
+        self.grid = self.check = Grid(equation, axes)
         """Those of the last leg."""
         self._size = self.grid.size
         """That of the next grid, as far as is known."""
@@ -130,6 +137,14 @@ class Steering:
         """What the next try must hold, after a failure."""
         self._unaliased: list[Window] = []
         """Bands that the potential has asked for, beyond those of the wave."""
+
+    def _within(self, *grids: Sequence[FourierAxis]) -> list[list[FourierAxis]]:
+        """Narrow the bands alike, until the first grid has the most points that it may."""
+        share = (self.most_points / math.prod(axis.size for axis in grids[0])) ** (
+            1 / len(grids[0])
+        )
+        self.is_capped = share < 1
+        return [[axis.narrowed(share) if share < 1 else axis for axis in axes] for axes in grids]
 
     def watch(self, wave: Outline) -> float:
         """Return the time in which a wave moves by about its width."""
@@ -150,6 +165,8 @@ class Steering:
 
     def stop(self, wave: Outline, now: float, goals: Array) -> float:
         """Return the end of the next leg. It is one of the `goals` if any is near."""
+        if (dt := self.equation.settings.dt) is not None:
+            return self.given_leg(now, goals, dt).stop
         # Each record costs a step of the run that is kept.
         goals = goals[: 4 * self._most_steps]
         horizon, sign = self.equation.horizon, math.copysign(1, goals[0] - now)
@@ -187,8 +204,8 @@ class Steering:
             others = [windows[j]._replace(number=band) for band in bands] + self._floors[j : j + 1]
             for other in others:
                 windows[j] = windows[j].joined(other)
-        fine, coarse = self.planner.axes(windows)
-        if math.prod(axis.size for axis in fine) > _MOST_POINTS:
+        fine, coarse = self._within(*self.planner.axes(windows))
+        if self.is_capped and self.equation.settings.nonlinearity is None:
             raise Outgrown
         if (tuple(fine), tuple(coarse)) == (self.grid.axes, self.check.axes):
             return self.grid, self.check
@@ -221,6 +238,9 @@ class Steering:
         goals: Array,
     ) -> Leg:
         """Return a leg to `stop`, which passes through the `goals` before that."""
+        if (dt := self.equation.settings.dt) is not None:
+            grids = self._grids(wave, outlook, allowance.tails().number)
+            return self.given_leg(now, goals, dt, grids)
 
         def through(*groups: Array) -> Array:
             return np.array([now, *_between(np.unique(np.concatenate(groups)), now, stop), stop])
@@ -235,9 +255,12 @@ class Steering:
         kept = Schedule.through(every, longest)
         ratio = min(_RATIO * (longest / kept.spans().clip(min=TINY)).min(), _MOST_RATIO)
         gain = max(1.0, (ratio**self.equation.settings.order - 1) / 2)
+        nonlinear = self.equation.settings.nonlinearity is not None
+        if nonlinear and not self.start.smooth:
+            gain = _RATIO - 1
         grids = self._grids(wave, outlook, allowance.tails().number)
         harmless = ROUNDING[SINGLE] * kept.steps < _SINGLE_SHARE * allowance.lasting
-        single = harmless and grids[0].size > CALLS and not self.equation.gradients
+        single = harmless and grids[0].size > CALLS and not (self.equation.gradients or nonlinear)
         self._work += (grids[0].size + CALLS) * kept.steps
         nearly_done = abs(now - self.equation.times[-1]) <= self.equation.horizon / 4
         if self._work > self.start.most_work and not nearly_done:
@@ -245,7 +268,9 @@ class Steering:
         compared, dtype = np.append(picks, stop), SINGLE if single else COMPLEX
         return self._leg(grids, kept, coarse, records, compared, gain, dtype)
 
-    def given_leg(self, now: float, goals: Array, dt: float) -> Leg:
+    def given_leg(
+        self, now: float, goals: Array, dt: float, grids: tuple[Grid, Grid] | None = None
+    ) -> Leg:
         """Return one with steps of `dt` from each goal to the next, which its check halves."""
         nodes, most = [now], max(int(min(self._most_steps, self._most_span / dt)), 1)
         for goal in goals.tolist():
@@ -258,7 +283,9 @@ class Steering:
         halves = halved(times, self.equation.marks)
         kept, finer = (Schedule(x, np.array([0, len(x) - 1])) for x in (times, halves))
         records, gain = _between(goals, now, times[-1]), 1 - 2.0**-self.equation.settings.order
-        return self._leg(self._given_grids(), kept, finer, records, times[-1:], gain, COMPLEX)
+        return self._leg(
+            grids or self._given_grids(), kept, finer, records, times[-1:], gain, COMPLEX
+        )
 
     def _change(self, excess: float) -> float:
         """Return the factor for a step whose error is so many times what it should be."""

@@ -18,8 +18,8 @@ from ...._domains.box import sides
 from ...._domains.intervals import Interval, hull, overlap
 from ...._inputs.arrays import TINY, Array, to_numpy
 from ..equation import Equation
-from .grid import potential_at
 from .marginals import Marginals, Outline
+from .values import potential_at
 
 FINER = 1.15
 """The run that is kept has a band that is wider by this factor than that of its check."""
@@ -97,10 +97,12 @@ class Planner:
     ) -> list[Interval]:
         """Return where waves from `windows` get, with wave numbers in these `bands`."""
         found = []
-        for window, band, kappa, side in zip(
-            windows, bands, self.stiffnesses, self.sides, strict=True
+        drifts = self.equation.potential.drifts[self.equation.settings.first :]
+        for window, band, kappa, drift, side in zip(
+            windows, bands, self.stiffnesses, drifts, self.sides, strict=True
         ):
-            ways = [0.0, *(2 * kappa * k * span / self.equation.settings.hbar for k in band)]
+            speeds = 2 * kappa * band[0] - drift, 2 * kappa * band[1] + drift
+            ways = [0.0, *(speed * span / self.equation.settings.hbar for speed in speeds)]
             found.append(
                 overlap((window.position[0] + min(ways), window.position[1] + max(ways)), side)
             )
@@ -146,6 +148,8 @@ class Planner:
         steady = np.tensordot(means, values, 1)
         pulsed = values[1:] * impulses[1:].reshape(-1, *[1] * (n + 1))
         mean, bulk, top = self._energies(wave, now, steady, points)
+        pull, pressure = self.interaction(wave)
+        bulk, top = bulk + pull + pressure, top + pull + pressure
         bottom = float(steady.min())
         inside, reached = (steady <= max(energy, bottom) for energy in (bulk, top))
         windows, frequency = [], 0.0
@@ -160,13 +164,31 @@ class Planner:
                 min(high + pushes.max(initial=0), fastest),
             )
             band = min(reach[0], low) - kick, max(reach[1], high) + kick
+            if pull:
+                # Ripples up to this wave number grow by themselves, from next to nothing.
+                centre, ripples = (
+                    wave.axes[j].number.mean(wave.axes[j].number.places),
+                    math.sqrt(2 * pull / kappa),
+                )
+                band = hull(band, (centre - ripples, centre + ripples))
             places = x[reached.any(tuple(k for k in range(n + 1) if k != j + 1))]
             allowed = places[0] - step, places[-1] + step
-            windows.append(Window(allowed if self.equation.static else region[j], band))
+            windows.append(
+                Window(
+                    allowed if self.equation.static and not potential.has_momenta else region[j],
+                    band,
+                )
+            )
             depth = max(float(np.ptp(steady[inside])), kappa / (x[-1] - x[0]) ** 2)
             frequency = max(frequency, abs(slopes).max() * math.sqrt(kappa / depth) / hbar)
         available = max(bulk - bottom, 0) + hbar * potential.frequency
-        return Outlook(windows, available, frequency + potential.frequency, mean)
+        frequency += potential.frequency + (pull + pressure) / hbar
+        return Outlook(windows, available, frequency, mean)
+
+    def interaction(self, wave: Outline) -> tuple[float, float]:
+        """Return the energies of the attraction and of the repulsion that a wave makes itself."""
+        nonlinearity = self.equation.settings.nonlinearity
+        return nonlinearity.extremes(wave.peak) if nonlinearity and wave.peak else (0.0, 0.0)
 
     def _energies(
         self, wave: Outline, now: Sequence[Window], values: Array, points: Sequence[Array]
@@ -201,7 +223,9 @@ class Planner:
         One of area ``A`` reflects an amplitude of about ``A / (2 stiffness k)``.
         """
         area = self.equation.settings.tol * self.stiffnesses[j] * max(map(abs, number))
-        return math.tau / self.equation.potential.features[j].spacing(position, area)
+        features = self.equation.potential.features[j]
+        # A rough potential is cut to the band, which misses nothing.
+        return math.tau / features.spacing(position, area) if features.is_smooth else 0.0
 
     def axes(self, windows: Sequence[Window]) -> tuple[list[FourierAxis], list[FourierAxis]]:
         """Return those of the run that is kept, and those of its check."""

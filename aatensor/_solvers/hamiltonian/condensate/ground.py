@@ -1,0 +1,269 @@
+"""The ground state of a condensate, from ever finer Fourier grids, of which each judges the
+last."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import reduce
+
+import numpy as np
+import scipy.fft
+import torch
+from torch import Tensor
+
+from ...._accuracy import Account
+from ...._axes.fourier import FourierAxis
+from ...._axes.grid import points_for
+from ...._domains.box import sides
+from ...._functions.finite import densities, projected
+from ...._functions.term import Term
+from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
+from ...._linalg.train import LOSSLESS, decompose
+from ...._networks.dense import DenseState
+from ...._operators.potential import Potential
+from ..eigen.relaxation import Eigenstate
+from ..judge import edge_account
+from ..settings import BASIS, Settings
+from .descent import Functional, Minimum, distance
+from .nonlinearity import TOO_FINE
+from .steps import squares
+
+_FIRST_POINTS = 24
+"""On each axis."""
+
+_MOST_POINTS = {1: 2**14, 2: 2**19, 3: 2**21}
+"""Of a grid, by the number of axes."""
+
+_FINER = 1.2, 1.5
+"""The factors by which an axis grows: if the state already fits in its band, and if it does not."""
+
+_RIM = 0.8
+"""It fits if it has next to nothing beyond this share of the band."""
+
+_ROUGHLY = 3e-3
+"""A grid with less than this at its rim tells the minima apart."""
+
+_SEARCH = 1e-4
+"""The residual to which each start is followed, relative to the kinetic energy."""
+
+_SETTLED = 2e-3
+"""The last residual, as a share of `tol`. It leaves room for soft modes."""
+
+_STARTS = 6
+"""Further starts of each kind, where there may be several minima."""
+
+_COLLAPSES = 4
+"""A state collapses if it has shrunk to the step of so many grids in turn."""
+
+_SLOWEST = 0.8
+"""If the gaps between grids fall slowly, their series is summed, with a ratio of at most this."""
+
+_UNSETTLED = "the descent has not converged; many states have nearly the lowest energy"
+
+
+class _Search:
+    def __init__(
+        self, potential: Potential, settings: Settings, hint: Term | None, parity: int
+    ) -> None:
+        assert settings.nonlinearity is not None
+        self.potential, self.settings, self.hint, self.parity = potential, settings, hint, parity
+        self.nonlinearity, self.box = settings.nonlinearity, sides(potential.box)
+        self.ends = settings.boundaries(potential.ndim)
+
+    def functional(self, sizes: Array) -> Functional:
+        axes = []
+        for side, end, size in zip(self.box, self.ends, sizes, strict=True):
+            count = math.ceil(size)
+            if self.settings.h is None:
+                count = 2 * scipy.fft.next_fast_len(math.ceil(size / 2), real=True)
+            count *= 2 if end == "wall" else 1
+            axes.append(
+                FourierAxis(side, count, -(count // 2), end == "wall", self.potential.device)
+            )
+        return Functional(self.potential, self.nonlinearity, axes, self.parity)
+
+    def may_grow(self, sizes: Array) -> bool:
+        return self.settings.h is None and bool(sizes.prod() <= _MOST_POINTS[len(sizes)])
+
+    def least_sizes(self) -> Array:
+        """Return those of a grid that cannot miss a narrow feature of a smooth potential."""
+        n, found = self.potential.ndim, []
+        if self.settings.h is not None:
+            steps = self.settings.each(self.settings.h, n, "h")
+            return np.array(
+                [points_for(side, h, n) for side, h in zip(self.box, steps, strict=True)]
+            )
+        for side, kappa, features in zip(
+            self.box, self.potential.stiffnesses, self.potential.features, strict=True
+        ):
+            length = side[1] - side[0]
+            step = features.spacing(side, self.settings.tol * kappa / length)
+            found.append(
+                length / step if features.is_smooth and not self.potential.nuclei.centres else 0
+            )
+        return np.clip(found, _FIRST_POINTS, _MOST_POINTS[n] ** (1 / n))
+
+    def plain_start(self, grid: Functional) -> Tensor:
+        """Return one that is positive, and lies in every well; or else is odd."""
+        heights = grid.values - grid.values.min()
+        wave = (1 + heights / (heights.median() / _FIRST_POINTS + grid.slowest)) ** -2 + 0j
+        if self.parity < 0:
+            wave = wave * sum(
+                _along(grid, j, np.sin(math.tau * _shares(a))) for j, a in enumerate(grid.axes)
+            )
+        for j, axis in enumerate(grid.axes):
+            if axis.mirrored:
+                wave = wave * _along(
+                    grid, j, np.sin(math.tau * (np.arange(axis.size) + 1 / 2) / axis.size)
+                )
+        return wave
+
+    def starts(self, grid: Functional, plain: Tensor) -> Iterator[Tensor]:
+        """Yield the hint, the minimum without attraction, and others if that need not be lowest.
+
+        With repulsion alone the energy is convex in the density. Attraction can favour any one
+        well, and momenta or a node can favour vortices.
+        """
+        rng, density = np.random.default_rng(0), squares(plain)
+        if self.hint is not None:
+            hint = DenseState.of(projected(grid.axes, self.hint)).values
+            if grid.allowed(hint).norm() > _ROUGHLY * hint.norm():
+                yield hint
+        yield plain
+        weights = [to_numpy(densities(plain, j)) for j in range(len(grid.axes))]
+        means = [w @ a.points for w, a in zip(weights, grid.axes, strict=True)]
+        widths = [
+            math.sqrt(w @ (a.points - m) ** 2)
+            for w, a, m in zip(weights, grid.axes, means, strict=True)
+        ]
+        if self.nonlinearity.extremes(grid.unit * float(density.max()))[0]:
+            left = density.clone()
+            for _ in range(_STARTS):
+                peak = np.unravel_index(int(left.argmax()), left.shape)
+                offsets = (
+                    (a.points - a.points[k]) / w
+                    for a, k, w in zip(grid.axes, peak, widths, strict=True)
+                )
+                bump = reduce(
+                    torch.mul, [_along(grid, j, np.exp(-4 * x**2)) for j, x in enumerate(offsets)]
+                )
+                left = left * (1 - bump**0.25)
+                yield plain * bump
+        if self.potential.has_momenta or self.parity < 0:
+            for k in range(_STARTS):
+                noise = from_numpy(rng.standard_normal((*plain.shape, 2)) @ [1, 1j], plain.device)
+                smooth = (-grid.kinetics / (2**k * (grid.kinetic(plain) + grid.slowest))).exp()
+                noise = torch.fft.ifftn(smooth * torch.fft.fftn(noise))
+                yield plain.abs() * noise
+
+    def has_collapsed(self, grid: Functional, found: Minimum) -> bool:
+        """Whether attraction has beaten the kinetic energy, and shrunk the state to the grid."""
+        beaten = self.nonlinearity.beats(
+            found.kinetic, grid.unit * squares(found.wave), len(grid.axes)
+        )
+        return beaten and _rims(grid, found.wave).max() > _ROUGHLY
+
+    def rough(self, tick: Callable[[], object]) -> tuple[Functional, Minimum]:
+        """Return the lowest minimum on the first grid that tells them apart."""
+        sizes, collapses, last = self.least_sizes(), 0, None
+        while True:
+            grid = self.functional(sizes)
+            start = self.plain_start(grid) if last is None else _carried(*last, grid)
+            found = plain = grid.minimum(start, _SEARCH, attracts=False)
+            last, rims = (grid, plain.wave), _rims(grid, plain.wave)
+            if rims.max() <= _ROUGHLY or not self.may_grow(_grown(grid, rims, _ROUGHLY)):
+                minima = [grid.minimum(start, _SEARCH) for start in self.starts(grid, plain.wave)]
+                sound = [m for m in minima if not self.has_collapsed(grid, m)]
+                # The hint comes first, and wins a tie.
+                found = min(
+                    sound or minima,
+                    key=lambda m: m.energy - (m is minima[0]) * _SEARCH**1.5 * m.kinetic,
+                )
+                collapses, rims = 0 if sound else collapses + 1, _rims(grid, found.wave)
+            tick()
+            sizes = _grown(grid, rims, _ROUGHLY)
+            if collapses >= _COLLAPSES or (collapses and not self.may_grow(sizes)):
+                raise ValueError(
+                    "there is no ground state: the attraction is so strong that the condensate "
+                    "collapses to a point; weaken the nonlinearity, or let it saturate"
+                )
+            if rims.max() <= _ROUGHLY or not self.may_grow(sizes):
+                return grid, found
+
+
+def _shares(axis: FourierAxis) -> Array:
+    """Return where its points lie, from -1/4 to 1/4 across the window."""
+    return np.asarray(((axis.points - axis.window[0]) / np.ptp(axis.window) - 1 / 2) / 2)
+
+
+def _along(grid: Functional, j: int, factor: Array) -> Tensor:
+    return from_numpy(factor, grid.values.device).view(-1, *[1] * (len(grid.axes) - 1 - j))
+
+
+def _carried(grid: Functional, wave: Tensor, target: Functional) -> Tensor:
+    for dim, (axis, other) in enumerate(zip(grid.axes, target.axes, strict=True)):
+        wave = axis.carried(wave, dim, other)
+    return wave
+
+
+def _rims(grid: Functional, wave: Tensor) -> Array:
+    """Return for each axis the norm at the rim of its band."""
+    spectrum, found = torch.fft.fftn(wave, norm="ortho"), []
+    for j, axis in enumerate(grid.axes):
+        k = abs(axis.numbers)
+        found.append(math.sqrt(to_numpy(densities(spectrum, j))[k > _RIM * k.max()].sum()))
+    return np.array(found)
+
+
+def _grown(grid: Functional, rims: Array, level: float) -> Array:
+    sizes = np.array([axis.size / (2 if axis.mirrored else 1) for axis in grid.axes])
+    return np.asarray(sizes * np.where(rims < level, *_FINER))
+
+
+def _at_edge(search: _Search, grid: Functional, found: Minimum) -> Account:
+    """Return the error of what lies within a wavelength of the open faces."""
+    squared = np.zeros(len(grid.axes))
+    for j, (axis, end, kappa) in enumerate(
+        zip(grid.axes, search.ends, search.potential.stiffnesses, strict=True)
+    ):
+        length = min(math.sqrt(kappa / max(found.kinetic, TINY)), axis.period)
+        faces = float(densities(found.wave, j)[[0, -1]].sum())
+        squared[j] = (end == "open") * faces * length / axis.step
+    return edge_account(squared)
+
+
+def lowest_condensate(
+    potential: Potential,
+    settings: Settings,
+    hint: Term | None,
+    tick: Callable[[], object],
+    parity: int,
+) -> Eigenstate:
+    """Return the state of norm 1 with the least energy, among those of a `parity` if that is not
+    0."""
+    search, tol = _Search(potential, settings, hint, parity), settings.tol
+    grid, found = search.rough(tick)
+    found, change = grid.minimum(found.wave, _SETTLED * tol), math.inf
+    while True:
+        sizes = _grown(grid, _rims(grid, found.wave), BASIS * tol)
+        finer = search.functional(sizes)
+        start = _carried(grid, found.wave, finer)
+        better = finer.minimum(start, _SETTLED * tol)
+        tick()
+        before, change = change, distance(better.wave, start)
+        ratio, rim = min(change / max(before, TINY), _SLOWEST), _rims(finer, better.wave)
+        error = change * max(1.0, ratio / (1 - ratio)) + float(np.linalg.norm(rim))
+        if settings.h is not None:
+            error += change
+            break
+        grid, found = finer, better
+        spoilt = _at_edge(search, grid, found).total + found.unsettled
+        if error <= max(2 * BASIS * tol, spoilt / 4) or not search.may_grow(
+            _grown(grid, rim, BASIS * tol)
+        ):
+            break
+    own = Account.of(error, TOO_FINE, int(rim.argmax())) + _at_edge(search, grid, found)
+    own += Account.of(found.unsettled, _UNSETTLED, local=False)
+    stiff = found.kinetic + grid.slowest
+    inherited = potential.errors(abs(found.energy) + stiff).scaled(1 / stiff)
+    train = decompose(found.wave.to(COMPLEX), LOSSLESS)[0]
+    return Eigenstate(grid.axes, train, found.energy, own, inherited)

@@ -1,0 +1,96 @@
+"""`Nonlinearity`: the potential that a wave makes for itself, as a function of its density."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._inputs.arrays import TINY, from_numpy
+from ...._inputs.callables import UserFunction
+from ...._inputs.checks import as_scalar
+from ...._inputs.types import Scalar, Values
+from ...._special import gauss_rule
+
+NonlinearityLike: TypeAlias = Scalar | Callable[..., Values]
+"""The factor of the density, or a function of it."""
+
+MOST_AXES = 3
+"""The density has no low rank, so the wave is held on a whole grid."""
+
+TOO_FINE = (
+    "the wave has finer detail than a grid can hold, as at a jump of the potential or of the data; "
+    "smooth those, or use a larger tol or a smaller box"
+)
+COLLAPSE = "the condensate collapses, as its attraction beats its kinetic energy; stop earlier"
+
+_NODES = 24
+"""Of the rule that integrates a callable from density 0."""
+
+_GRADING = 4
+"""Those nodes crowd towards 0 by this power, for roots and logarithms of the density."""
+
+_CRITICAL = 1.9
+"""An attraction beats the kinetic energy at every scale once its power of the density, times the
+number of axes, reaches 2. This leaves room for a power that is read from two values."""
+
+
+class Nonlinearity:
+    def __init__(self, given: float | UserFunction) -> None:
+        self._given = given
+
+    @classmethod
+    def of(cls, given: NonlinearityLike | None, levels: int) -> "Nonlinearity | None":
+        """Check what the user gave. Return None if the equation is linear."""
+        if given is None:
+            return None
+        if callable(given):
+            found: float | UserFunction = UserFunction(given, "nonlinearity")
+        elif (strength := as_scalar(given, "nonlinearity")).requires_grad:
+            raise TypeError("nonlinearity has no gradient; pass nonlinearity.detach()")
+        elif not (found := float(strength)):
+            return None
+        if levels:
+            raise ValueError("a nonlinearity cannot be given with coupled levels")
+        return cls(found)
+
+    def __call__(self, density: Tensor) -> Tensor:
+        if isinstance(self._given, float):
+            return self._given * density
+        # A trial step may overflow, and a logarithm has no value at 0.
+        values = self._given.real_or_complex(density.nan_to_num(0, 0).clamp(min=TINY).flatten())
+        if values.is_complex() and values.imag.any():
+            raise ValueError("nonlinearity must be real; put a loss into the potential")
+        return values.real.detach().view(density.shape)
+
+    def energy_density(self, density: Tensor) -> Tensor:
+        """Return its integral from 0 to each density."""
+        if isinstance(self._given, float):
+            return self._given / 2 * density.square()
+        nodes, weights = gauss_rule(_NODES)
+        s, total = (1 + nodes) / 2, torch.zeros_like(density)
+        for share, weight in zip(
+            s**_GRADING, _GRADING / 2 * weights * s ** (_GRADING - 1), strict=True
+        ):
+            total += weight * self(share * density)
+        return total * density
+
+    def _up_to(self, peak: float) -> Tensor:
+        return self(from_numpy(peak * np.linspace(1 / _NODES, 1, _NODES), torch.device("cpu")))
+
+    def extremes(self, peak: float) -> tuple[float, float]:
+        """Return by how much it falls as the density rises to `peak`, and by how much it rises."""
+        values = self._up_to(peak)
+        changes = values.diff()
+        return -float(changes.clamp(max=0).sum()), float(changes.clamp(min=0).sum())
+
+    def beats(self, kinetic: float, density: Tensor, ndim: int) -> bool:
+        """Whether it pulls a wave inwards more than its mean `kinetic` energy pushes outwards, by
+        the virial theorem, and would go on doing so as the wave shrinks."""
+        half, whole = self._up_to(float(density.max()))[[_NODES // 2 - 1, -1]].tolist()
+        if not (whole < half < 0 and math.log2(whole / half) * ndim > _CRITICAL):
+            return False
+        pressure = density * self(density) - self.energy_density(density)
+        return -ndim / 2 * float(pressure.sum() / density.sum()) > kinetic

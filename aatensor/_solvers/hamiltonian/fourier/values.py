@@ -1,0 +1,151 @@
+"""A potential at the points of a grid."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._axes.fourier import FourierAxis, shaped
+from ...._cache import remember
+from ...._functions.levels import matrices
+from ...._inputs.arrays import Array, from_numpy
+from ...._operators.potential import Potential
+
+_CANCELLED = 1e-13
+"""A term with momenta is a rounding error if it is below this share of the largest energy."""
+
+
+class Values(NamedTuple):
+    """A potential at some points, with the channel first."""
+
+    diagonal: Tensor
+    """``(channels, levels, ...)``"""
+    matrices: Tensor | None
+    """``(channels, copies, l, l, ...)``, if levels are coupled. A twin is a second copy."""
+
+    def times(self, weights: Tensor, wave: Tensor) -> Tensor:
+        """Multiply waves ``(times, levels, ...)`` by it, with these `weights` on its channels."""
+        if self.matrices is None:
+            return torch.tensordot(weights, self.diagonal, 1).to(wave.dtype) * wave
+        table = torch.tensordot(weights, self.matrices, 1).to(wave.dtype)
+        columns = wave.unflatten(1, (len(table), 1, -1))
+        return (table * columns).sum(3).flatten(1, 2)
+
+
+def _tables(potential: Potential, points: Sequence[Array]) -> list[Tensor]:
+    pairs = zip(potential.functions[potential.levels > 0 :], points, strict=True)
+    return [f(from_numpy(x, potential.device))[:, 0] for f, x in pairs]
+
+
+def _term(
+    potential: Potential, tables: Sequence[Tensor], orders: Sequence[Sequence[int]]
+) -> Tensor:
+    """Return the factor of the derivatives of these `orders`, from `tables` of the functions of the
+    continuous axes."""
+    first, cores = int(potential.levels > 0), []
+    for table, own, pair, core in zip(
+        tables, potential.orders[first:], orders, potential.cores[first:], strict=True
+    ):
+        if potential.has_momenta:
+            table = table * from_numpy((own == pair).all(1), table.device)
+        cores.append(table @ core)
+    return reduce(lambda a, b: torch.tensordot(b, a, 1), reversed(cores))[..., 0]
+
+
+def potential_at(potential: Potential, points: Sequence[Array], copies: int) -> Values:
+    """Return its values on the product of `points`. The levels fall into uncoupled `copies`."""
+    total = _term(potential, _tables(potential, points), [(0, 0)] * len(points))
+    if not potential.levels:
+        return Values(total[:, None], None)
+    table = remember(
+        potential, "levels", partial(matrices, potential.functions[0], potential.levels)
+    )
+    entries = torch.einsum("amb,mij->aijb", potential.cores[0], table)
+    diagonal = entries.diagonal(dim1=1, dim2=2).movedim(-1, 1)
+    blocks = entries.unflatten(2, (copies, -1)).unflatten(1, (copies, -1))
+    blocks = blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1)
+    # A coupling of strength zero may still have a gradient.
+    coupled = blocks.shape[2] > 1 and (
+        blocks.requires_grad or blocks.count_nonzero() > diagonal.count_nonzero()
+    )
+    return Values(
+        torch.tensordot(diagonal, total, 1), torch.tensordot(blocks, total, 1) if coupled else None
+    )
+
+
+def _band_limited(potential: Potential, j: int, axis: FourierAxis) -> Tensor:
+    """Return the functions of axis `j` at its points, less the harmonics that those cannot hold."""
+    centred = replace(axis, lowest=-(axis.size // 2))
+    spectrum = torch.fft.fft(centred.multipliers(potential.functions[j]), norm="forward")
+    kept = spectrum[:, from_numpy(centred.counts, axis.device)]
+    return torch.fft.ifft(kept, norm="forward").real.T + 0j
+
+
+class Derivative(NamedTuple):
+    """A term with momenta: `values`, between factors on the spectra of the bra and the ket."""
+
+    bra: Tensor | None
+    values: Tensor
+    ket: Tensor | None
+
+
+class GridOperator:
+    """All of a Hamiltonian without levels, but its constant kinetic energy, on Fourier axes.
+
+    A potential that is not smooth is cut to the band of the grid. Its jumps then lie where they
+    should, and not at the nearest point.
+    """
+
+    def __init__(self, potential: Potential, axes: Sequence[FourierAxis]) -> None:
+        self._dims = tuple(range(-len(axes), 0))
+        plain, tables = [(0, 0)] * len(axes), _tables(potential, [a.points for a in axes])
+        self.sampled = self.values = _term(potential, tables, plain)
+        """``(channels, ...)``: the plain terms at the points, as they are and as they are used."""
+        rough = [not f.is_smooth or bool(potential.nuclei.centres) for f in potential.features]
+        if any(rough):
+            tables = [
+                _band_limited(potential, j, axes[j]) if rough[j] else t
+                for j, t in enumerate(tables)
+            ]
+            self.values = _term(potential, tables, plain)
+        self.derivatives: list[Derivative] = []
+        kinds = [sorted(set(map(tuple, orders.tolist()))) for orders in potential.orders]
+        fastest = [max(map(abs, axis.band)) for axis in axes]
+        largest = potential.largest + float(np.dot(potential.stiffnesses, np.square(fastest)))
+        for orders in list(itertools.product(*kinds))[1:]:
+            values = _term(potential, tables, orders)
+            size = float(values.abs().max()) * math.prod(np.power(fastest, np.sum(orders, 1)))
+            if size > _CANCELLED * largest:
+                self.derivatives.append(_derivative(axes, values, orders))
+
+    def times(self, weights: Tensor, wave: Tensor, spectrum: Tensor) -> Tensor:
+        """Return the spectrum of the terms with momenta times a `wave`, which has this `spectrum`;
+        with these `weights` on the channels."""
+        total = torch.zeros_like(spectrum)
+        for bra, values, ket in self.derivatives:
+            image = wave if ket is None else torch.fft.ifftn(ket * spectrum, dim=self._dims)
+            image = torch.fft.fftn(torch.tensordot(weights, values, 1) * image, dim=self._dims)
+            total += image if bra is None else bra * image
+        return total
+
+
+def _derivative(
+    axes: Sequence[FourierAxis], values: Tensor, orders: Sequence[Sequence[int]]
+) -> Derivative:
+    sides: list[list[Tensor]] = [[], []]
+    for dim, (axis, pair) in enumerate(zip(axes, orders, strict=True), 1):
+        for side, order, sign in zip(sides, pair, (-1j, 1j), strict=True):
+            if order:
+                side.append(shaped(from_numpy(sign * axis.numbers, axis.device), values, dim))
+        if axis.mirrored and sum(pair) == 1:
+            # In the mirror image a drift runs the other way.
+            signs = np.sign(axis.size / 2 - np.arange(axis.size) - axis.offset)
+            values = values * shaped(from_numpy(signs, axis.device), values, dim)
+    bra, ket = (reduce(torch.mul, side) if side else None for side in sides)
+    return Derivative(bra, values, ket)
