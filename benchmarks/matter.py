@@ -120,7 +120,7 @@ def _ours(stirred):
     return solver.solve(aa.CPFunction.product(_cloud, box), 4)
 
 
-TUNED = {False: (300, 40, 4), True: (96, 40, 4)}
+TUNED = {False: (360, 115, 4), True: (96, 40, 4)}
 """The cheapest points, steps and order that were found for the script to reach 1e-3."""
 
 

@@ -59,7 +59,7 @@ class Condensate:
 
     @property
     def half(self):
-        return 12 if self.boundary == "open" else 2 * np.pi
+        return 12 + 8 * (self.ndim == 1) if self.boundary == "open" else 2 * np.pi
 
     def potential(self, x):
         """For arrays, or for operators."""
@@ -104,7 +104,10 @@ class Condensate:
         """The points, their volume, and the wave numbers of sines between walls or else of
         waves."""
         size, length = (
-            {1: 512, 2: 192 if self.boundary == "open" else 128}[self.ndim],
+            {
+                1: 640 if self.boundary == "open" else 384,
+                2: 192 if self.boundary == "open" else 128,
+            }[self.ndim],
             2 * self.half,
         )
         line = (np.arange(size) + 0.5) * length / size - self.half

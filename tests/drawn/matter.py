@@ -124,9 +124,8 @@ def trial(seed, index):
         warnings.simplefilter("always")
         found = problem.ours()
     seconds = time.perf_counter() - start
+    texts = tuple(f"{w.category.__name__}: {w.message}" for w in caught)
+    errors = problem.error(found), found.error_estimate
     return Outcome(
-        error=problem.error(found),
-        tol=problem.tol,
-        warnings=[str(w.message) for w in caught],
-        seconds=seconds,
+        index, type(problem).__name__, found.ndim, problem.tol, *errors, texts, seconds, ()
     )

@@ -24,7 +24,7 @@ from ..._functions.expansion import Expansion
 from ..._functions.integrals import l2_norm
 from ..._functions.term import negated
 from ..._inputs.arrays import CPU, from_numpy, to_numpy
-from ..._inputs.callables import UserFunction
+from ..._inputs.callables import Trusted
 from ..._linalg.products import matmul
 from ..._linalg.scaled import Scaled, add_up, magnitude, normalise
 from ..._special import composite_rule, legendre_analysis
@@ -129,14 +129,26 @@ def separate(
         rows = (found.coefficients * (tails > tol * _TAIL_SHARE)) @ q.conj()
         series = torch.linalg.solve_triangular(r.T, rows, upper=False, left=False).nan_to_num()
     factors = Polynomial(found.breaks, series)
-    pairs = [
-        (UserFunction(partial(_value, Polynomial(found.breaks, column)), name), function)
-        for column, function in zip(series.split(1, 2), functions, strict=True)
-    ]
+    together = _Together(factors)
+    pairs: Pairs = [(Trusted(partial(together.value, k), name), f) for k, f in enumerate(functions)]
     checks = span[0] + (span[1] - span[0]) * _CHECKS
     error = max(_misfit(source(t), factors, t, functions) for t in checks.tolist())
     error = max(error, 0 if found.converged else found.error)
     return pairs, Account.of(error, f"the {name} is not smooth in time", TIME)
+
+
+class _Together:
+    """Factors of time, which are asked for at the same times one after the other."""
+
+    def __init__(self, factors: Polynomial) -> None:
+        self._factors, self._last = factors, (torch.zeros(0), torch.zeros(0))
+
+    def value(self, k: int, t: Tensor) -> Tensor:
+        times, values = self._last
+        if not (times.shape == t.shape and len(t) and torch.equal(times, t.cpu())):
+            values = _value(self._factors, t.detach()).view(len(t), self._factors.size)
+            self._last = t.detach().cpu().clone(), values
+        return values[:, k].to(t.device, copy=True)
 
 
 def _value(factor: Polynomial, t: Tensor) -> Tensor:

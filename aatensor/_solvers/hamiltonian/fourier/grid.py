@@ -16,7 +16,7 @@ from ...._functions.finite import FiniteBasis, projected
 from ...._functions.term import Term
 from ...._inputs.arrays import EPSILON, Array, from_numpy
 from ...._networks.dense import DenseState
-from ...._special import complex_exp
+from ...._special import complex_exp, turn
 from ..condensate.steps import density_unit, kicker, lawson_step, odd_at_walls, squares
 from ..equation import Equation
 from ..integrators.schemes import SCHEMES, SIMPSON, kick_times
@@ -104,6 +104,12 @@ class Grid:
         points = [axis.points for axis in self.axes]
         return potential_at(self.equation.potential, points, 2 if self.equation.gradients else 1)
 
+    @remembered
+    def _real_values(self) -> Tensor | None:
+        """The diagonal of the potential, if it is real. Kicks then cost half as much."""
+        values = self.potential.diagonal
+        return None if self.requires_grad or values.imag.any() else values.real.contiguous()
+
     def projected(self, data: Term) -> DenseState:
         """Return the coordinates of a train from `as_train`."""
         state = DenseState.of(projected(self.bases, data))
@@ -134,6 +140,9 @@ class Grid:
         """Return ``exp(-i W / hbar)`` for each row of `weights` on the potential's channels."""
         diagonal, table = self.potential
         weights = weights / self.equation.settings.hbar
+        if table is None and self._real_values is not None and not weights.imag.any():
+            angles = torch.tensordot(-weights.real, self._real_values, 1)
+            return [(row,) for row in turn(angles).to(dtype).unbind()]
         if table is None:
             phases = complex_exp(torch.tensordot(-1j * weights, diagonal, 1)).to(dtype)
             return [(row,) for row in phases.unbind()]

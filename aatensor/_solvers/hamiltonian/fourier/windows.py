@@ -144,9 +144,8 @@ class Planner:
         if potential.factors:
             weights = to_numpy(potential.weights(np.linspace(start, stop, _PULSE_LOOKS)).real)
         means = weights.mean(0)
-        impulses = abs((weights - means).cumsum(0)).max(0) * abs(stop - start) / len(weights)
+        impulses = (weights - means).cumsum(0) * abs(stop - start) / len(weights)
         steady = np.tensordot(means, values, 1)
-        pulsed = values[1:] * impulses[1:].reshape(-1, *[1] * (n + 1))
         mean, bulk, top = self._energies(wave, now, steady, points)
         pull, pressure = self.interaction(wave)
         bulk, top = bulk + pull + pressure, top + pull + pressure
@@ -157,7 +156,7 @@ class Planner:
             step, (low, high) = x[1] - x[0], window.number
             slopes = np.gradient(steady, step, axis=j + 1)[inside]
             pushes = -slopes * (stop - start) / hbar
-            kick = abs(np.gradient(pulsed, step, axis=j + 2)).sum(0)[inside].max() / hbar
+            kick = abs(impulses @ np.gradient(values, step, axis=j + 2)[:, inside]).max() / hbar
             fastest = math.sqrt(max(top - bottom, 0) / kappa)
             reach = (
                 max(low + pushes.min(initial=0), -fastest),
