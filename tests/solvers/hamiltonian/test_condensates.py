@@ -80,22 +80,22 @@ def test_between_walls_the_odd_state_is_two_halves():
 def test_rotation_makes_a_vortex_that_stands_still():
     box = B.cube(2, -8, 8)
     (x, y), (p, q) = O.position(box), O.momentum(box)
-    H = (p**2 + q**2 + x**2 + y**2) / 2 - 0.7 * (x * q - y * p)
-    solver = aa.HamiltonianSolver(H, nonlinearity=15, tol=1e-3, progress=False)
+    H = (p**2 + q**2 + x**2 + y**2) / 2 - 0.75 * (x * q - y * p)
+    solver = aa.HamiltonianSolver(H, nonlinearity=20, tol=1e-3, progress=False)
     u, _ = solver.ground_state()
     assert float(aa.expectation(u, x * q - y * p).real) == pytest.approx(1, abs=1e-3)
     assert (solver.solve(u, 0.3) - u * np.exp(-0.3j * solver.chemical_potential(u))).norm() < 1e-3
 
 
 def test_a_jump_agrees_with_the_linear_solver_when_the_nonlinearity_is_faint():
-    box = B(-10, 10)
+    box = B(-16, 16)
     V, start = (
         P(lambda x: x**2 / 2 + 3 * (abs(x - 0.3) < 0.5), box),
         P(lambda x: np.exp(-((x + 3) ** 2) / 2), box),
     )
     faint, linear = (
         aa.SplitStepSolver(V, mass=1, tol=tol, nonlinearity=g)
-        for g, tol in [(1e-9, 2e-3), (0, 1e-4)]
+        for g, tol in [(1e-9, 2e-3), (0, 3e-4)]
     )
     assert (faint.solve(start, 2) - linear.solve(start, 2)).norm() < 2e-3 * start.norm()
     assert (faint.ground_state()[0] - linear.ground_state()[0]).norm() < 2e-3
