@@ -12,7 +12,7 @@ FOLDER = Path(__file__).resolve().parents[1] / "tutorials"
 # A backend that is set from outside would keep the pictures out of the notebooks.
 os.environ.pop("MPLBACKEND", None)
 
-names = [word for word in sys.argv[1:] if word != "--write"] or [""]
+names = [f"{word}_" for word in sys.argv[1:] if word != "--write"] or [""]
 for path in sorted(path for name in names for path in FOLDER.glob(f"{name}*.ipynb")):
     start = time.perf_counter()
     notebook = nbformat.read(path, as_version=4)

@@ -12,6 +12,7 @@ from ._inputs.types import Breaks, Factor, PerAxis, Scalar, Values
 from ._observables.density import marginal, populations, probability, sample
 from ._observables.elements import matrix_elements
 from ._observables.entanglement import entanglement_entropy
+from ._observables.flux import flux
 from ._observables.moments import (
     kinetic_energy,
     momentum_mean,
@@ -22,13 +23,14 @@ from ._observables.moments import (
 from ._observables.momentum import momentum_space
 from ._observables.overlaps import autocorrelation, expectation
 from ._observables.spectrum import spectrum
+from ._observables.wigner import wigner
 from ._operators.algebra.operator import Operator
 from ._operators.builders import absorbing_layer, sum_of_products, sum_of_terms
 from ._operators.exact import ExactPotential, HarmonicPotential, UniformField, UniformPotential
 from ._operators.matrix import MatrixPotential
 from ._operators.nuclei import coulomb
 from ._plotting.animation import animate
-from ._plotting.charts import plot_convergence, plot_ranks, plot_spectrum
+from ._plotting.charts import plot_convergence, plot_ranks, plot_spectrum, plot_wigner
 from ._propagators.base import Propagator1D
 from ._propagators.flow import Flow
 from ._propagators.heat import HeatPropagator
@@ -46,7 +48,7 @@ from ._solvers.sources.contour import ContourQuadrature
 from ._solvers.sources.quadrature import Quadrature
 from ._solvers.sources.source import Source, SourceLike
 from ._solvers.sources.tanh_sinh import TanhSinhQuadrature
-from ._storage.files import load
+from ._storage.files import load, save
 
 __version__ = "0.1.0"
 
@@ -101,6 +103,7 @@ __all__ = [
     "coulomb",
     "entanglement_entropy",
     "expectation",
+    "flux",
     "fresnel",
     "kinetic_energy",
     "load",
@@ -112,12 +115,15 @@ __all__ = [
     "plot_convergence",
     "plot_ranks",
     "plot_spectrum",
+    "plot_wigner",
     "populations",
     "position_mean",
     "position_variance",
     "probability",
     "sample",
+    "save",
     "spectrum",
     "sum_of_products",
     "sum_of_terms",
+    "wigner",
 ]

@@ -194,11 +194,16 @@ class Tolerance(NamedTuple):
             return Account(entry._replace(allowed=0.0) for entry in own.entries), self.value
         return own, self.value + own.where(lambda entry: entry.chosen).total
 
+    @property
+    def cause(self) -> str:
+        """That of the errors which have met it."""
+        return f"the error that tol={self.value:g} allowed"
+
     def carried(self, own: Account, inherited: Account) -> Account:
         """The account of a result. Own errors within the tolerance will not warn later."""
         own, limit = self._binding(own)
         if own.unchosen().total <= limit:
-            own = own.accepted(self.value, f"the error that tol={self.value:g} allowed")
+            own = own.accepted(self.value, self.cause)
         return own + inherited
 
     def excess(self, own: Account, inherited: Account) -> float:

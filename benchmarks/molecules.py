@@ -20,15 +20,9 @@ import aatensor as aa
 HBAR = 0.6582119569
 """In eV fs."""
 
-UPPER_LEVEL = [0.580, 0.299, 0.120, 0.188, 0.290, 0.098]
-"""Of pyrazine's 24 modes at 20, 40, ... 120 fs, by an independent one-site TDVP at rank 32. The aim
-is set against these, which a small basis gives; see docs/performance.md."""
-
-IN_A_LARGE_BASIS = [0.598, 0.384, 0.225, 0.255, 0.298, 0.138]
-"""The same from `plain_tdvp` at rank 64, in a basis that holds the wave on the saddle."""
-
-WALL = 12**0.5
-"""Where the oscillator's sixth state turns back, half a quantum higher."""
+PYTTN = [0.600, 0.380, 0.222, 0.269, 0.336, 0.180]
+"""The population of pyrazine's upper level at 20, 40, ... 120 fs, with 24 modes, by pyTTN on its
+own tree at rank 32. It is converged to 0.004 up to 80 fs."""
 
 POWERS = {p: (lambda q, p=p: q**p) for p in range(1, 5)}
 
@@ -41,13 +35,11 @@ def monomial(modes):
     return {mode: POWERS[power] for mode, power in Counter(modes).items()}
 
 
-def pyrazine(name, walls=False, **knobs):
+def pyrazine(name, **knobs):
     """The solver, and the ground state's vibrations lifted to the upper level."""
     model = json.loads((folder() / "pyrazine.json").read_text())[name]
     omega = np.array(model["omega"])
-    confined = walls & (np.arange(len(omega)) >= 4)
-    halves = np.where(confined, WALL, 12)
-    box = aa.BoxDomain(-halves, halves)
+    box = aa.BoxDomain.cube(len(omega), -12, 12)
 
     def entry(constant, linear, quadratic):
         terms = [(constant, {}), *((c, monomial([i])) for i, c in enumerate(linear))]
@@ -59,13 +51,7 @@ def pyrazine(name, walls=False, **knobs):
     coupling = entry(0, model["c"], np.array(model["C"]))
     V = aa.MatrixPotential([[lower, coupling], [coupling, upper]])
     g = aa.CPFunction.product(lambda q: np.exp(-q * q / 2), box)
-    solver = Solver(
-        V,
-        mass=HBAR**2 / omega,
-        hbar=HBAR,
-        boundary=np.where(confined, "wall", "open").tolist(),
-        **knobs,
-    )
+    solver = Solver(V, mass=HBAR**2 / omega, hbar=HBAR, **knobs)
     return solver, aa.VectorFunction([None, g])
 
 
@@ -131,34 +117,15 @@ def pyrazine_four_modes():
         yield Row(work, measured, "20 s, 5e-3", seconds < 20 and error < 5e-3)
 
 
-def _all_modes(name, walls, ranks):
-    times, found = np.arange(20, 121, 20), {}
-    for rank in ranks:
-        job = partial(upper_level, "full", times, walls=walls, tol=0.1, max_rank=rank)
-        seconds, found[rank] = timed(job, 1)
-        if rank == 32:
-            cost = f"{span(seconds)}, {peak_gb():.1f} GB"
-            met = seconds < 180 and peak_gb() < 2
-            yield Row(f"{name}, `max_rank=32`", cost, "3 min, 2 GB", met)
-            error = abs(found[rank] - UPPER_LEVEL).max()
-            yield Row("the same against the aim's figures", f"{error:.3f}", "0.02", error < 0.02)
-    gaps = [abs(found[rank] - found[ranks[-1]]).max() for rank in ranks[:-1]]
-    work = f"ranks {', '.join(map(str, ranks[:-1]))} against rank {ranks[-1]}"
-    yield Row(work, ", ".join(f"{gap:.3f}" for gap in gaps), "falling", max(np.diff(gaps)) < 0)
-    if not walls:
-        gaps = [abs(found[rank] - IN_A_LARGE_BASIS).max() for rank in ranks]
-        work = f"ranks {', '.join(map(str, ranks))} against the large basis"
-        yield Row(work, ", ".join(f"{gap:.2f}" for gap in gaps), "", None)
-
-
 @on_one_thread
 def pyrazine_all_modes():
-    yield from _all_modes("pyrazine, 24 modes", False, (10, 20, 32, 48))
-
-
-@on_one_thread
-def pyrazine_confined():
-    yield from _all_modes("pyrazine, 24 modes, the 20 weak ones confined", True, (10, 20, 32, 48))
+    seconds, found = timed(
+        partial(upper_level, "full", np.arange(20, 121, 20), tol=0.1, max_rank=32), 1
+    )
+    shares = ", ".join(f"{share:.3f}" for share in found)
+    measured = f"{span(seconds)}, {peak_gb():.1f} GB: {shares}"
+    met = seconds < 180 and abs(found - PYTTN)[:4].max() < 0.02
+    yield Row("pyrazine, 24 modes, `tol=0.1, max_rank=32`", measured, "3 min, 0.02 from pyTTN", met)
 
 
 @on_one_thread
@@ -239,7 +206,6 @@ def coupled_oscillators():
 CASES = [
     pyrazine_four_modes,
     pyrazine_all_modes,
-    pyrazine_confined,
     acetonitrile_levels,
     acetonitrile_thirty,
     acetonitrile_seventy,

@@ -116,6 +116,21 @@ def henon_heiles():
 
 
 @on_one_thread
+def larger_trains():
+    def ten():
+        V = _henon_heiles(10)
+        solver = Solver(V + aa.absorbing_layer(V.domain, 3, 50), mass=1, tol=1e-2, max_rank=18)
+        return solver.solve(P(Bell(0.5, 0, 2), V.domain), 5)
+
+    for work, job in [
+        ("a chain of 500, `tol=1e-4`", partial(_run_chain, 500, tol=1e-4)),
+        ("Hénon–Heiles, n = 10, `max_rank=18`", ten),
+    ]:
+        seconds, u = timed(job, 1)
+        yield Row(work, f"{span(seconds)}, estimate {u.error_estimate:.0e}", "", None)
+
+
+@on_one_thread
 def steady_steps():
     V = _henon_heiles(10)
     solver = Solver(V + aa.absorbing_layer(V.domain, 3, 50), mass=1, tol=1e-2, max_rank=18)
@@ -200,6 +215,7 @@ CASES = [
     oscillator_chain,
     chain_ground_state,
     henon_heiles,
+    larger_trains,
     steady_steps,
     one_axis,
     two_slits,

@@ -14,6 +14,7 @@ from .._domains.box import BoxDomain, check_box, limits
 from .._domains.intervals import Interval
 from .._inputs.arrays import COMPLEX
 from .._inputs.checks import (
+    ZeroState,
     as_axes,
     as_axis,
     as_integer,
@@ -225,7 +226,7 @@ class SeparatedFunction:
         """Itself with norm 1 on `over`, whatever its scale."""
         size, exponent = integrals.l2_norm(self._terms, self._over(over))
         if size == 0:
-            raise ValueError("the function is zero there, so it cannot be normalised")
+            raise ZeroState("the function is zero there, so it cannot be normalised")
         return wrap(algebra.times_number(self._expansion, Scaled(1 / size, -exponent)))
 
     def inner(self, v: "SeparatedFunction", over: BoxDomain | None = None) -> Tensor:
@@ -318,7 +319,7 @@ class SeparatedFunction:
 
     def save(self, path: str | PathLike[str] | BinaryIO) -> None:
         """Write it to one ``.npz`` file at exactly `path`, or to an open binary file."""
-        upward.saver()(self, path)
+        upward.saver()(path, self)
 
     def plot(
         self,

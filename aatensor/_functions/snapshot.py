@@ -13,6 +13,7 @@ from .._cache import keep, recall
 from .._domains.box import BoxDomain, sides
 from .._domains.intervals import Interval
 from .._inputs.arrays import Array, from_numpy
+from .._inputs.checks import ZeroState
 from .._linalg.scaled import Scaled
 from .expansion import Expansion
 from .film import Film
@@ -55,7 +56,7 @@ class Snapshot:
 
     def _square(self) -> float:
         if not (square := self.film.squares[self.index]):
-            raise ValueError("u is zero there, so it has no observables")
+            raise ZeroState("u is zero there, so it has no observables")
         return square
 
     def norm(self) -> Scaled:

@@ -36,3 +36,15 @@ def plotter() -> Callable[..., Any]:
     from .._plotting.functions import plot
 
     return plot
+
+
+def matrix_plotter() -> Callable[..., Any]:
+    from .._plotting.surfaces import plot_surfaces
+
+    return plot_surfaces
+
+
+def checkpoints() -> Any:
+    from .._storage import checkpoints
+
+    return checkpoints

@@ -1,6 +1,6 @@
 """`VectorFunction`: a wave on coupled levels."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, BinaryIO, Literal, TypeAlias, cast
 
@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._domains.box import BoxDomain, check_box, domain_of, sides
-from .._inputs.checks import as_integer, as_list, check_type
+from .._inputs.checks import as_axis, as_integer, as_list, check_type
 from .._inputs.points import as_grid
-from .._inputs.types import Values
+from .._inputs.types import Scalar, Values
 from . import levels, upward
 from .separated import SeparatedFunction, check_function, expansion_of, wrap
 
@@ -124,6 +124,39 @@ class VectorFunction:
         """The complex conjugate."""
         return on_levels(self._joined.conj())
 
+    def log_norm(self, over: BoxDomain | None = None) -> Tensor:
+        """The logarithm of `norm`, which survives underflow."""
+        return self._joined.log_norm(over_levels(self, over))
+
+    def abs2(self) -> SeparatedFunction:
+        """The density: the sum of ``|u[k]|^2`` over the levels."""
+        return cast(SeparatedFunction, self._joined.abs2().integrate(axes=[0]))
+
+    def diff(self, axis: int) -> "VectorFunction":
+        """The derivative of each component along `axis`."""
+        return on_levels(self._joined.diff(as_axis(axis, self.ndim) + 1))
+
+    def laplacian(self) -> "VectorFunction":
+        """The Laplacian of each component."""
+        return on_levels(self._joined.laplacian())
+
+    def restrict(self, box: BoxDomain) -> "VectorFunction":
+        """Itself inside `box`, and zero outside."""
+        check_box(box, "box", self.ndim)
+        return on_levels(self._joined.restrict(levels.with_level_axis(box, len(self))))
+
+    def slice(self, fixed: Mapping[int, Scalar]) -> "VectorFunction | Tensor":
+        """Fix axes: a wave of the rest, or the value on each level if none is left."""
+        check_type(fixed, Mapping, "fixed", "{axis: value}")
+        pairs = [(as_axis(key, self.ndim), key) for key in fixed]
+        if len(fixed) == self.ndim:
+            return torch.stack([cast(Tensor, u.slice(fixed)) for u in self])
+        return on_levels(
+            cast(
+                SeparatedFunction, self._joined.slice({axis + 1: fixed[key] for axis, key in pairs})
+            )
+        )
+
     def to(self, device: torch.device | str | int) -> "VectorFunction":
         """The same function with its tensors on `device`."""
         return on_levels(self._joined.to(device))
@@ -157,7 +190,7 @@ class VectorFunction:
 
     def save(self, path: str | PathLike[str] | BinaryIO) -> None:
         """Write it to one ``.npz`` file at exactly `path`, or to an open binary file."""
-        upward.saver()(self, path)
+        upward.saver()(path, self)
 
     def plot(
         self,

@@ -17,6 +17,7 @@ from torch import Tensor
 from .._cache import keep, recall
 from .arrays import COMPLEX, REAL, all_finite, to_numpy
 from .checks import as_finite, as_tensor
+from .precision import DoublePrecision
 from .reductions import reducing_code
 
 _STYLES = ("tensor", "array", "floats", "tensors")
@@ -139,11 +140,12 @@ class UserFunction(Portable):
     def _call(self, x: Tensor, style: str) -> Tensor:
         # Copies, because a function may write to its argument.
         if style == "tensor":
-            raw = self.function(x.clone())
+            raw = self._on_tensor(x.clone())
         elif style == "array":
             raw = self.function(to_numpy(x).copy())
         elif style == "tensors":
-            raw = [self.function(point) for point in x.clone()]
+            with DoublePrecision():
+                raw = [self.function(point) for point in x.clone()]
         else:
             points = x.tolist() if x.ndim == 1 else to_numpy(x).copy()
             raw = [self.function(point) for point in points]
@@ -162,6 +164,15 @@ class UserFunction(Portable):
             f"{self.label} returned shape {tuple(values.shape)} for {len(x)} points; "
             "return one number for each point"
         )
+
+    def _on_tensor(self, x: Tensor) -> Any:
+        """Watching each operation takes time, so it stops if a whole batch had no need of it."""
+        if recall(self, "stays double"):
+            return self.function(x)
+        with DoublePrecision() as mode:
+            raw = self.function(x)
+        keep(self, "stays double", len(x) > 1 and not mode.was_needed)
+        return raw
 
     def _is_checked(self, style: str) -> bool:
         return isinstance(self.function, Constant) or recall(self, "checked") == style

@@ -17,6 +17,10 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 
+class ZeroState(ValueError):
+    """A function is zero, so it cannot be normalised. A run records NaN in such a case."""
+
+
 def _holds_tensor(value: Any) -> bool:
     if isinstance(value, (list, tuple)):
         return any(_holds_tensor(item) for item in value if not isinstance(item, float))

@@ -6,17 +6,16 @@ turns between them on small matrices then runs up to three times slower than on 
 
 import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 import threadpoolctl
 import torch
 
-_lock = threading.Lock()
-_users = 0
-_restore: Callable[[], object] | None = None
+_holder = threading.Lock()
+"""Held by the thread that has set the limit."""
 
 
 @cache
@@ -32,16 +31,18 @@ def _pools() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is for the whole process, so the last thread to leave puts the old one back."""
-    global _users, _restore
-    with _lock:
-        if not _users:
-            _restore = _pools().limit(limits=1).restore_original_limits
-        _users += 1
-    try:
+    """The limit is for the whole process, and threadpoolctl lets only the thread that set it lift
+    it. So the first thread to come sets it, and lifts it when it leaves; others leave it alone."""
+    if not _holder.acquire(blocking=False):
         yield
+        return
+    try:
+        with ExitStack() as limit:
+            if any(pool.num_threads > 1 for pool in _pools().lib_controllers):
+                limit.enter_context(_pools().limit(limits=1))
+                if any(pool.num_threads > 1 for pool in _pools().lib_controllers):
+                    # Another thread has a limit of its own, which must not be put back later.
+                    limit.close()
+            yield
     finally:
-        with _lock:
-            _users -= 1
-            if not _users and _restore is not None:
-                _restore()
+        _holder.release()

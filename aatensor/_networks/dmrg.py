@@ -178,12 +178,13 @@ def relaxed(
     goal: Goal,
     distance: float,
     climbs: Sequence[float],
-    tick: Callable[[], object],
+    tick: Callable[[Sequence[Tensor], float, float], object],
 ) -> Relaxed:
     """Sweep until the lowest states of a Hamiltonian have settled.
 
     `start` is about a `distance` from them, and has the form of `Relaxed.cores`. `climbs` are
-    those of an earlier call, or zeros. `tick` is called after each sweep.
+    those of an earlier call, or zeros. After each sweep `tick` gets the cores, the lowest energy,
+    and how far the states have moved.
     """
     n, wanted, spacing = len(blocks), goal.wanted, goal.spacing
     cores = [*start[:-1], start[-1] * (math.sqrt(wanted) / norm(start[-1]))]
@@ -204,7 +205,7 @@ def relaxed(
         fallen = abs(now - energies) / spacing if len(energies) == len(now) else change**2
         moved = math.hypot(moved, np.max(fallen * _in_open_level(found[-1].energies, aim)) ** 0.5)
         energies = now
-        tick()
+        tick(cores, float(now[0]), moved)
         before, change, earlier, lost = change, moved, lost, (wide.lost + cut) / sharing
         ratio = min(change / max(before, TINY), _SLOWEST)
         remaining = change * ratio / (1 - ratio)

@@ -25,16 +25,18 @@ from .._functions.separated import SeparatedFunction, wrap
 from .._functions.series import Series
 from .._functions.series_integrals import series_norm
 from .._functions.term import Term
-from .._functions.vector import VectorFunction, WaveFunction, over_levels
+from .._functions.vector import VectorFunction, WaveFunction, check_vector, over_levels
 from .._inputs.checks import as_axes, as_integer, check_type
 from .._inputs.limits import check_size
 from .._linalg.products import matmul
 from .._linalg.scaled import normalise
 from .._linalg.svd import svd
 from .._linalg.train import LOSSLESS, Train
+from .._operators.matrix import MatrixPotential
 from .._propagators.flow import Flow, are_equal
 from .._propagators.waves.wave import Wave, waves_in
 from .._solvers.evolution import Evolution, at_each_time
+from . import adiabatic
 from .state import (
     check_bright,
     checked_state,
@@ -80,9 +82,19 @@ def probability(
 
 
 def populations(
-    u: VectorFunction | Sequence[VectorFunction], over: BoxDomain | None = None
+    u: VectorFunction | Sequence[VectorFunction],
+    over: BoxDomain | None = None,
+    *,
+    adiabatic: MatrixPotential | None = None,
 ) -> Tensor:
-    """The share of each level in the squared norm, ``(levels,)``. They add up to 1."""
+    """The share of each level in the squared norm, ``(levels,)``. They add up to 1.
+
+    With a potential as `adiabatic`, they are the shares on its eigenvectors at ``u.time``, from the
+    lowest surface up. Those are as accurate as `u`, down to 1e-5, or else warn.
+    """
+    if adiabatic is not None:
+        shares = _adiabatic(u if isinstance(u, Sequence) else [u], adiabatic, over)
+        return shares if isinstance(u, Sequence) else shares[0]
     if isinstance(u, Sequence):
         return at_each_time(u, partial(populations, over=over))
     check_type(u, VectorFunction, "u", "VectorFunction([u0, u1])")
@@ -92,6 +104,20 @@ def populations(
     density, sizes = next(train.densities())
     values = cell_values(cast(Basis, discrete.spaces[0].basis), len(u), len(u)) / sizes
     return ((values @ density) * values.conj()).sum(1).real
+
+
+def _adiabatic(
+    states: Sequence[VectorFunction], V: MatrixPotential, over: BoxDomain | None
+) -> Tensor:
+    check_type(V, MatrixPotential, "adiabatic", "the potential of the run")
+    for u in states:
+        check_vector(u, "u", len(V), V.domain.ndim)
+    if not states or not Evolution(states).norm(over).all():
+        return populations(states, over)
+    if states[0].ndim in adiabatic.FIRST_POINTS:
+        return adiabatic.on_grids(states, V, over)
+    draw = partial(sample, count=adiabatic.SAMPLES, seed=0, over=over)
+    return torch.stack([adiabatic.at_samples(u, V, draw(u)) for u in states])
 
 
 @overload

@@ -19,7 +19,7 @@ from .._functions.series_integrals import series_norm
 from .._functions.snapshot import Snapshot
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined, over_levels
 from .._inputs.arrays import EPSILON
-from .._inputs.checks import as_parameter, as_positive, per_axis
+from .._inputs.checks import ZeroState, as_parameter, as_positive, per_axis
 from .._inputs.types import PerAxis
 from .._linalg.scaled import Scaled
 from .._linalg.train import Train
@@ -91,7 +91,7 @@ def discretised(u: Expansion) -> Discretisation:
 def one_train(discrete: Discretisation) -> tuple[Discretisation, Train]:
     train = discrete.train()[0]
     if not train.norm().mantissa:
-        raise ValueError("u is zero there, so it has no observables")
+        raise ZeroState("u is zero there, so it has no observables")
     if any(space.basis is None for space in discrete.spaces):
         discrete = Discretisation([discrete.term(train)], discrete.intervals)
         train = discrete.train()[0]
@@ -101,7 +101,7 @@ def one_train(discrete: Discretisation) -> tuple[Discretisation, Train]:
 def over_norms(value: Scaled, *norms: Scaled) -> Tensor:
     for size in norms:
         if not size.mantissa.all():
-            raise ValueError("u is zero there, so it has no observables")
+            raise ZeroState("u is zero there, so it has no observables")
         value = Scaled(value.mantissa / size.mantissa, value.exponent - size.exponent)
     return value.value()
 

@@ -1,25 +1,32 @@
 """`MatrixPotential`: the potential of coupled levels."""
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from numbers import Number
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast, overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._domains.box import domain_of, sides
+from .._domains.box import BoxDomain, domain_of, sides
+from .._functions import upward
 from .._functions.algebra import constant
 from .._functions.expansion import Expansion
 from .._functions.integrals import l2_norm
-from .._functions.separated import SeparatedFunction, expansion_of
+from .._functions.separated import SeparatedFunction, check_function, expansion_of, wrap
 from .._functions.term import negated
 from .._functions.vector import VectorFunction
-from .._inputs.callables import Portable
-from .._inputs.checks import as_finite, as_list
-from .._inputs.types import Factor
+from .._inputs.arrays import COMPLEX, CPU, from_numpy
+from .._inputs.callables import Portable, as_time_function
+from .._inputs.checks import as_finite, as_float, as_integer, as_list
+from .._inputs.types import Factor, Values
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _Entry: TypeAlias = (
     SeparatedFunction
@@ -30,6 +37,8 @@ _Entry: TypeAlias = (
     | None
 )
 
+_NUMBERS = Number, Tensor, np.ndarray, np.generic
+
 _CONJUGATE, _ERROR_MARGIN, _SAME_SIZE = 1e-11, 10, 1e-3
 """Two entries are each other's conjugates to within the first, or the second times their own
 errors, up to the third."""
@@ -37,6 +46,8 @@ errors, up to the third."""
 
 class MatrixPotential:
     """The potential of coupled levels, for `SplitStepSolver`: a square matrix of potentials.
+
+    It takes ``+`` and ``-`` with another, a function or a number, and ``*`` with a number.
 
     Parameters
     ----------
@@ -85,6 +96,99 @@ class MatrixPotential:
     def __len__(self) -> int:
         return self._levels
 
+    @overload
+    def __getitem__(self, index: int) -> list[_Entry]: ...
+
+    @overload
+    def __getitem__(self, index: tuple[int, int]) -> _Entry: ...
+
+    def __getitem__(self, index: int | tuple[int, int]) -> list[_Entry] | _Entry:
+        """``V[i, j]`` or ``V[i][j]``. An entry that does not change with time is a function."""
+        places = [
+            as_integer(k, "a level", None) for k in (index if isinstance(index, tuple) else [index])
+        ]
+        if len(places) not in (1, 2) or not all(-len(self) <= k < len(self) for k in places):
+            raise IndexError(f"{index!r} is out of range; use one or two of 0 to {len(self) - 1}")
+        if len(places) == 1:
+            return [self[places[0], j] for j in range(len(self))]
+        entry = self._entries.get(
+            (places[0] % len(self), places[1] % len(self)), from_numpy(0j, CPU)
+        )
+        if isinstance(entry, Tensor):
+            return wrap(constant_on(self._model(), entry))
+        return cast(_Entry, entry.function if isinstance(entry, Portable) else entry)
+
+    def _model(self) -> Expansion:
+        """Return a function on its box."""
+        entry = next(e for e in self._entries.values() if not isinstance(e, Tensor))
+        return expansion_of(_at_time(entry, 0.0)[0][1])
+
+    @property
+    def domain(self) -> BoxDomain:
+        """The box of its entries."""
+        return domain_of(sides(self._model().domain))
+
+    # NumPy must leave `number * matrix` to us.
+    __array_ufunc__ = None
+
+    def _rebuilt(self, entry: Callable[[int, int], Any]) -> "MatrixPotential":
+        return MatrixPotential([[entry(i, j) for j in range(len(self))] for i in range(len(self))])
+
+    def __add__(
+        self, other: "MatrixPotential | SeparatedFunction | complex | Tensor"
+    ) -> "MatrixPotential":
+        """A function or a number is added on every level."""
+        if isinstance(other, MatrixPotential):
+            if len(other) != len(self):
+                raise ValueError(
+                    f"the potentials have {len(self)} and {len(other)} levels; the numbers must "
+                    "agree"
+                )
+            more = other._entries
+        elif isinstance(other, (SeparatedFunction, *_NUMBERS)):
+            more = {(k, k): _as_entry(other, "the other operand") for k in range(len(self))}
+        else:
+            return NotImplemented
+        return self._rebuilt(
+            lambda *key: _sum(self._entries.get(key), more.get(key), self._model())
+        )
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: complex | Tensor) -> "MatrixPotential":
+        if not isinstance(factor, _NUMBERS):
+            return NotImplemented
+        return self._rebuilt(
+            lambda *key: _scaled(self._entries.get(key), _as_entry(factor, "the factor"))
+        )
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "MatrixPotential":
+        return self * -1
+
+    def __sub__(
+        self, other: "MatrixPotential | SeparatedFunction | complex | Tensor"
+    ) -> "MatrixPotential":
+        return self + -other
+
+    def __rsub__(self, other: SeparatedFunction | complex | Tensor) -> "MatrixPotential":
+        return -self + other
+
+    def adiabatic(self, points: Values, t: float = 0.0) -> Tensor:
+        """The adiabatic surfaces ``(..., levels)`` at `points`, ``(..., n)``, in ascending order.
+
+        They are the eigenvalues of the matrix at time `t`, without any absorber.
+        """
+        matrices = hermitian_values(self, lambda f: f(points), as_float(t, "t"))
+        return cast(Tensor, torch.linalg.eigvalsh(matrices))
+
+    def plot(
+        self, *, axis: int = 0, at: Values = 0.0, t: float = 0.0, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw its entries and its adiabatic surfaces along one `axis`, through the point `at`."""
+        return cast("Axes", upward.matrix_plotter()(self, axis, at, t, ax))
+
     def __repr__(self) -> str:
         return f"MatrixPotential({len(self)} levels)"
 
@@ -94,16 +198,77 @@ def entries_of(potential: MatrixPotential) -> Mapping[tuple[int, int], object]:
     return potential._entries
 
 
+def _at_time(entry: Any, t: float) -> list[tuple[Tensor | complex, SeparatedFunction]]:
+    """Return an entry that is not a number as a sum of weighted functions."""
+    pairs: list[tuple[Tensor | complex, SeparatedFunction]]
+    if isinstance(entry, list):
+        now = from_numpy([t], CPU)
+        pairs = [(as_time_function(v, "a factor of time")(now)[0], f) for v, f in entry]
+    else:
+        pairs = [(1, entry(t) if isinstance(entry, Portable) else entry)]
+    for _, function in pairs:
+        check_function(function, "each entry, at a given time,")
+    return pairs
+
+
+def _whole(entry: Any, t: float) -> SeparatedFunction:
+    return reduce(operator.add, (f * weight for weight, f in _at_time(entry, t)))
+
+
+def _sum(first: Any, second: Any, model: Expansion) -> Any:
+    """Return that of two entries, which lie on the box of `model`."""
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return first + second
+    both = [wrap(constant_on(model, e)) if isinstance(e, Tensor) else e for e in (first, second)]
+    if all(isinstance(e, SeparatedFunction) for e in both):
+        common = sides(both[0].domain) == sides(both[1].domain)
+        if not common:
+            raise ValueError(
+                f"the potentials are on {both[0].domain!r} and {both[1].domain!r}; give them the "
+                "same box"
+            )
+        return both[0] + both[1]
+    if any(isinstance(e, Portable) for e in both):
+        return lambda t: _whole(both[0], t) + _whole(both[1], t)
+    return [pair for e in both for pair in (e if isinstance(e, list) else [(1, e)])]
+
+
+def _scaled(entry: Any, factor: Any) -> Any:
+    if isinstance(entry, Portable):
+        return lambda t: entry(t) * factor
+    if isinstance(entry, list):
+        return [(v, f * factor) for v, f in entry]
+    return None if entry is None else entry * factor
+
+
+def hermitian_values(
+    potential: MatrixPotential, read: Callable[[SeparatedFunction], Tensor], t: float
+) -> Tensor:
+    """Return ``(..., levels, levels)``: its Hermitian part at time `t`, where `read` gives
+    values."""
+    count, values = len(potential), {}
+    for key, entry in entries_of(potential).items():
+        parts = [] if isinstance(entry, Tensor) else _at_time(entry, t)
+        values[key] = sum(weight * read(f) for weight, f in parts) if parts else entry
+    model = max(cast(list[Tensor], list(values.values())), key=lambda value: value.ndim)
+    total = model.new_zeros(*model.shape, count, count, dtype=COMPLEX)
+    for (i, j), value in values.items():
+        total[..., i, j] = cast(Tensor, value)
+    return (total + total.mH) / 2
+
+
 def name_of(i: int, j: int) -> str:
     return f"entries[{i}][{j}]"
 
 
 def _as_entry(entry: Any, name: str) -> object:
-    if isinstance(entry, (Number, Tensor, np.ndarray, np.generic)):
+    if isinstance(entry, _NUMBERS):
         if (number := as_finite(entry, name)).numel() != 1:
             raise TypeError(f"{name} is an array; make a function of it with from_samples")
         return number.reshape(())
-    if callable(entry) and not isinstance(entry, (SeparatedFunction, VectorFunction)):
+    if callable(entry) and not isinstance(entry, (SeparatedFunction, VectorFunction, Portable)):
         return Portable(entry)
     if isinstance(entry, (list, tuple)) and all(isinstance(p, (list, tuple)) and p for p in entry):
         return [(Portable(v) if callable(v) else v, *rest) for v, *rest in entry]

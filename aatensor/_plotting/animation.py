@@ -12,7 +12,7 @@ from .._inputs.checks import as_axes, as_positive
 from .._inputs.paths import check_writable
 from .._inputs.types import Values
 from .._solvers.evolution import batch_of
-from .functions import canvas_for, paint, pictures_of, region_of
+from .functions import canvas_for, highest, layers_of, paint_layers, region_of
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -57,20 +57,20 @@ def animate(
         else _LINES_AT_ONCE
     )
     pictures = [
-        picture
+        layers
         for start in range(0, len(frames), step)
-        for picture in pictures_of(frames[start : start + step], part, axes, at, region)
+        for layers in layers_of(frames[start : start + step], part, axes, at, region)
     ]
-    top = max(float(abs(picture.values).max()) for picture in pictures) or 1.0
+    top = highest(pictures) or 1.0
     canvas = canvas_for(ax)
-    paint(canvas, pictures[0], top)
+    paint_layers(canvas, pictures[0], top)
 
     def show(k: int) -> list[Any]:
         canvas.clear()
-        paint(canvas, pictures[k], top, colorbar=False)
-        if pictures[k].values.ndim == 1:
+        paint_layers(canvas, pictures[k], top, colorbar=False)
+        if pictures[k][0].values.ndim == 1:
             canvas.set_ylim(
-                -_HEADROOM * top * (pictures[k].part in ("real", "imag")), _HEADROOM * top
+                -_HEADROOM * top * (pictures[k][0].part in ("real", "imag")), _HEADROOM * top
             )
         canvas.set_title(f"t = {frames[k].time:.4g}")
         return []

@@ -1,4 +1,4 @@
-"""Charts of ranks, of convergence and of spectra."""
+"""Charts of ranks, convergence, spectra and phase space."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,14 +6,24 @@ import numpy as np
 
 from .._functions.vector import WaveFunction, check_wave
 from .._inputs.arrays import to_numpy
-from .._inputs.checks import as_positive, as_real
+from .._inputs.checks import as_axis, as_positive, as_real
 from .._inputs.types import Values
+from .._observables.moments import (
+    momentum_mean,
+    momentum_variance,
+    position_mean,
+    position_variance,
+)
+from .._observables.wigner import wigner
 from .functions import canvas_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 _MOST_MARKERS = 60
 """More would run into each other."""
+
+_DEVIATIONS, _PIXELS = 4, 201
+"""By default phase space is drawn to so many standard deviations, at so many points on an axis."""
 
 _SLOPE_REACH = 30
 """The guide line ends this far below the least error, so that it does not set the scale."""
@@ -78,4 +88,37 @@ def plot_spectrum(
     ax.margins(x=0)
     if "label" in style:
         ax.legend()
+    return ax
+
+
+def plot_wigner(
+    u: WaveFunction,
+    axis: int = 0,
+    x: Values | None = None,
+    p: Values | None = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the `wigner` function of one axis, red where it is positive and blue where negative.
+
+    By default `x` and `p` reach four standard deviations from their means.
+    """
+    check_wave(u, "u")
+    axis, grids = as_axis(axis, u.ndim), []
+    for name, given, mean, variance in [
+        ("x", x, position_mean, position_variance),
+        ("p", p, momentum_mean, momentum_variance),
+    ]:
+        if given is None:
+            if not np.isfinite(spread := float(variance(u)[axis].detach()) ** 0.5):
+                raise ValueError(f"u has no finite spread in {name}; pass {name}=")
+            given = float(mean(u)[axis].detach()) + _DEVIATIONS * spread * np.linspace(
+                -1, 1, _PIXELS
+            )
+        grids.append(to_numpy(as_real(given, name)).ravel())
+    values, ax = to_numpy(wigner(u, axis, grids[0], grids[1])), canvas_for(ax)
+    top = abs(values).max() or 1.0
+    image = ax.pcolormesh(grids[0], grids[1], values.T, cmap="RdBu_r", vmin=-top, vmax=top)
+    ax.figure.colorbar(image, ax=ax, label="Wigner function")
+    ax.set(xlabel=f"$x_{{{axis}}}$", ylabel=f"$p_{{{axis}}}$")
     return ax

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import torch
@@ -39,7 +39,7 @@ _PARTS: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
 _VISIBLE, _MARGIN = 0.03, 0.1
 """A wave is drawn where it is above this share of its peak, and a share of that range beyond."""
 
-_POINTS = {1: 1001, 2: 301}
+POINTS = {1: 1001, 2: 301}
 """On each axis of a line and of an image: about the pixels of a default figure."""
 
 _MOST_POINTS, _REFINEMENT = {1: 2**16, 2: 2**12}, 3
@@ -69,6 +69,10 @@ class _Picture(NamedTuple):
     part: str
     """The part that is drawn, once the default has been filled in."""
     variable: str
+
+
+Layers: TypeAlias = list[_Picture]
+"""One picture, or a line for each level."""
 
 
 def canvas_for(ax: "Axes | None") -> "Axes":
@@ -124,7 +128,7 @@ def pictures_of(
     shown = list(range(min(u.ndim, 2))) if axes is None else as_axes(axes, u.ndim)
     if len(shown) not in (1, 2):
         raise ValueError(f"axes must name one or two axes, got {axes!r}")
-    grids = {axis: np.linspace(*region[axis], _POINTS[len(shown)]) for axis in shown}
+    grids = {axis: np.linspace(*region[axis], POINTS[len(shown)]) for axis in shown}
     label, box = metadata.quantity if itself else _LABELS[part], domain_of(region)
     if len(shown) < u.ndim and at is None and part == "density":
         densities, label = (
@@ -250,35 +254,48 @@ def plot(
     ax: "Axes | None",
 ) -> "Axes":
     region = region_of([u], over)
+    (layers,) = layers_of([u], part, axes, at, region)
+    ax = canvas_for(ax)
+    paint_layers(ax, layers, highest([layers]))
+    return ax
+
+
+def highest(frames: Sequence[Layers]) -> float:
+    return max(float(abs(picture.values).max()) for layers in frames for picture in layers)
+
+
+def paint_layers(ax: "Axes", layers: Layers, top: float, colorbar: bool = True) -> None:
+    for level, picture in enumerate(layers):
+        paint(ax, picture, top, colorbar)
+        if len(layers) > 1:
+            ax.lines[-1].set_label(f"level {level}")
+    if len(layers) > 1:
+        ax.legend(loc="upper right")
+
+
+def layers_of(
+    states: Sequence[WaveFunction], part: str | None, axes: Any, at: Any, region: Sequence[Interval]
+) -> list[Layers]:
+    """Return those of each state. Marginal densities of levels add up to that of the whole."""
+    u = states[0]
     line = (u.ndim if axes is None else len(as_axes(axes, u.ndim))) == 1
-    if isinstance(u, VectorFunction) and line and part != "phase":
-        return _each_level(u, part, axes, at, region, ax)
-    (picture,) = pictures_of([u], part, axes, at, region)
-    ax = canvas_for(ax)
-    paint(ax, picture, float(abs(picture.values).max()))
-    return ax
-
-
-def _each_level(
-    u: VectorFunction,
-    part: str | None,
-    axes: Any,
-    at: Any,
-    region: Sequence[Interval],
-    ax: "Axes | None",
-) -> "Axes":
-    """One line for each. Marginal densities add up to that of the whole."""
-    marginals = u.ndim > 1 and at is None and part in (None, "density")
-    at = _near_peak(u, domain_of(region)) if u.ndim > 1 and at is None and not marginals else at
-    shares = populations(u).tolist() if marginals else [1.0] * len(u)
-    pictures = {
-        k: pictures_of([u[k]], part or "density", axes, at, region)[0]
-        for k in range(len(u))
-        if shares[k] > 0
-    }
-    ax = canvas_for(ax)
-    for k, picture in pictures.items():
-        paint(ax, picture._replace(values=shares[k] * picture.values), 1.0)
-        ax.lines[-1].set_label(f"level {k}")
-    ax.legend()
-    return ax
+    if not (isinstance(u, VectorFunction) and line and part != "phase"):
+        return [[picture] for picture in pictures_of(states, part, axes, at, region)]
+    vectors, part = cast(Sequence[VectorFunction], states), part or "density"
+    if u.ndim == 1 or at is not None:
+        columns = (
+            pictures_of([v[k] for v in vectors], part, axes, at, region) for k in range(len(u))
+        )
+        return [list(layers) for layers in zip(*columns, strict=True)]
+    if part != "density":
+        return [
+            layers_of([v], part, axes, _near_peak(v, domain_of(region)), region)[0] for v in vectors
+        ]
+    frames = []
+    for v in vectors:
+        shares = populations(v).tolist()
+        # An empty level has no marginal of its own, and is drawn as zero times another.
+        parts = [v[k if share > 0 else int(np.argmax(shares))] for k, share in enumerate(shares)]
+        pairs = zip(pictures_of(parts, part, axes, at, region), shares, strict=True)
+        frames.append([picture._replace(values=share * picture.values) for picture, share in pairs])
+    return frames

@@ -5,24 +5,24 @@ import json
 import lzma
 import math
 import os
-import secrets
 import tokenize
 import zipfile
 import zlib
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 
 from .._functions.vector import VectorFunction, WaveFunction
 from .._inputs.arrays import Array
-from .._inputs.paths import as_path, check_writable, is_stream, naming
-from .reader import read_function
+from .._inputs.paths import as_path, check_writable, is_stream
+from .drafts import write_whole
+from .reader import read_function, read_objects
 from .records import Record
-from .validation import PastLimit, validated
-from .writer import write_function
+from .validation import PastLimit, check_contents
+from .values import Packer, Unpacker
 
 _FORMAT = "aatensor"
-_VERSION = 2
+_VERSION = 3
 """The newest. A file gets the oldest that can hold it, so that more releases open it."""
 
 _MOST_INFLATION, _ANY_MEMBER = 100, 2**22
@@ -36,54 +36,90 @@ _DAMAGE = (
 """What the libraries raise for bytes that are not what they should be."""
 
 
-def save(u: WaveFunction, path: str | os.PathLike[str] | BinaryIO) -> None:
-    contents, numbers = write_function(u)
+def save(path: str | os.PathLike[str] | BinaryIO, value: object) -> None:
+    """Write a value to one ``.npz`` file at exactly `path`, or to an open binary file.
+
+    It may be a function, an `Evolution`, a `Trajectory`, a `MatrixPotential`, an `Operator`, a
+    domain, an array, a tensor, a number or a string; or lists, tuples and dicts of those. What
+    functions share is stored once. `load` returns the same, without gradients.
+
+    Examples
+    --------
+    >>> import io
+    >>> V = aa.sum_of_terms(aa.BoxDomain(-8, 8), lambda x: x**2)
+    >>> aa.save(file := io.BytesIO(), {"V": V, "levels": aa.SplitStepSolver(V).eigenstates(2)})
+    >>> states, energies = aa.load(io.BytesIO(file.getvalue()))["levels"]
+    >>> energies.round(decimals=8).tolist()
+    [1.0, 3.0]
+    """
+    if not isinstance(path, (str, os.PathLike)) and not hasattr(path, "write"):
+        raise TypeError(
+            f"path must be a str, a Path or a binary file, and comes first; got {path!r:.80}"
+        )
+    write(path, value)
+
+
+def write(path: str | os.PathLike[str] | BinaryIO, value: object, records: object = None) -> None:
+    """As `save`. `records` are those of a checkpoint, which `load` passes over."""
+    packer = Packer()
+    tree = [packer.node(value), packer.node(records)]
+    contents: Record = {"objects": packer.writer.records}
+    old = all(record["kind"] != "gaussians" for record in packer.writer.records)
+    members = {"numbers": packer.writer.numbers().astype("<f8", copy=False)}
+    if isinstance(value, WaveFunction) and records is None and old:
+        version = 2 if isinstance(value, VectorFunction) else 1
+        contents.update(packer.functions[0])
+    else:
+        version, members["arrays"] = 3, np.frombuffer(packer.arrays, np.uint8)
+        contents.update(functions=packer.functions, value=tree[0], records=tree[1])
     text = json.dumps(contents)
     try:
-        validated(json.loads(text), numbers)
+        _check(json.loads(text), version, members["numbers"])
     except ValueError as error:
         raise ValueError(f"this function could not be loaded again: {error}") from None
+    members.update(
+        format=np.array(_FORMAT),
+        version=np.array(version),
+        contents=np.frombuffer(text.encode(), np.uint8),
+    )
 
-    def write(file: BinaryIO) -> None:
-        np.savez(
-            file,
-            format=np.array(_FORMAT),
-            version=np.array(2 if isinstance(u, VectorFunction) else 1),
-            contents=np.frombuffer(text.encode(), np.uint8),
-            numbers=numbers.astype("<f8", copy=False),
-        )
+    def into(file: BinaryIO) -> None:
+        np.savez(file, **cast(Any, members))
 
     if hasattr(path, "write"):
-        return write(_binary(path))
-    target = check_writable(path, "function")
+        return into(_binary(path))
+    target = check_writable(path, "function" if version < 3 else "value")
     if is_stream(target):
         with open(target, "wb") as file:
-            return write(file)
-    # The new file takes the old one's place only once it is whole and on the disk.
-    draft = target.with_name(f".aatensor-{secrets.token_hex(8)}.tmp")
-    with naming(target):
-        try:
-            with open(draft, "xb") as file:
-                write(file)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                draft.chmod(target.stat().st_mode)
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
+            return into(file)
+    write_whole(target, into)
 
 
-def load(path: str | os.PathLike[str] | BinaryIO) -> WaveFunction:
-    """Read a function that ``u.save`` wrote, in this version or any earlier one.
+def load(path: str | os.PathLike[str] | BinaryIO) -> Any:
+    """Read what `save` or ``u.save`` wrote, in this version or any earlier one.
 
-    `path` may be an open binary file. One that is cut off, damaged, foreign, newer or past a limit
-    of the format raises a `ValueError` that says which.
+    Of a run's checkpoint it returns the state. `path` may be an open binary file. One that is cut
+    off, damaged, foreign, newer or past a limit of the format raises a `ValueError` that says
+    which.
     """
+    return read(path)[0]
+
+
+def read(path: str | os.PathLike[str] | BinaryIO) -> tuple[Any, Any]:
+    """Return the value and the records that `write` was given."""
     if hasattr(path, "read"):
         return _load(_binary(path), str(getattr(path, "name", "the file")))
     with open(as_path(path), "rb") as file:
         return _load(file, str(as_path(path)))
+
+
+def _check(contents: Any, version: int, numbers: Array) -> list[Record]:
+    """Return the records of the functions, once they are seen to be whole."""
+    functions = (
+        contents.get("functions") if version > 2 and isinstance(contents, dict) else [contents]
+    )
+    check_contents(contents, functions, numbers)
+    return cast(list[Record], functions)
 
 
 def _binary(file: object) -> BinaryIO:
@@ -92,7 +128,7 @@ def _binary(file: object) -> BinaryIO:
     return cast(BinaryIO, file)
 
 
-def _load(file: BinaryIO, name: str) -> WaveFunction:
+def _load(file: BinaryIO, name: str) -> tuple[Any, Any]:
     file = file if file.seekable() else io.BytesIO(file.read())
     if file.read(2) not in (b"PK", b"P", b""):
         raise ValueError(f"{name} is not an aatensor file")
@@ -104,7 +140,9 @@ def _load(file: BinaryIO, name: str) -> WaveFunction:
         raise ValueError(f"{name} is cut off or damaged ({error}); save it again") from error
     if parts is not None:
         try:
-            return read_function(*parts)
+            return _built(version, *parts)
+        except (ValueError, TypeError, LookupError) as error:
+            raise ValueError(f"{name} is cut off or damaged ({error}); save it again") from error
         except RuntimeError as error:
             if "allocate" in str(error):
                 raise MemoryError(f"there is not enough memory to load {name}") from error
@@ -117,7 +155,18 @@ def _load(file: BinaryIO, name: str) -> WaveFunction:
     )
 
 
-def _unpacked(file: BinaryIO) -> tuple[int, tuple[Record, Array] | None]:
+def _built(
+    version: int, contents: Record, functions: list[Record], numbers: Array, arrays: Array
+) -> tuple[Any, Any]:
+    made = read_objects(contents["objects"], numbers)
+    found = [read_function(function, made) for function in functions]
+    if version < 3:
+        return found[0], None
+    unpacker = Unpacker(found, arrays)
+    return unpacker.value(contents["value"]), unpacker.value(contents["records"])
+
+
+def _unpacked(file: BinaryIO) -> tuple[int, tuple[Record, list[Record], Array, Array] | None]:
     """The version, which is 0 for a foreign archive, and the checked parts if it is known."""
     most = max(_MOST_INFLATION * file.seek(0, os.SEEK_END), _ANY_MEMBER)
     with zipfile.ZipFile(file) as archive:
@@ -131,12 +180,15 @@ def _unpacked(file: BinaryIO) -> tuple[int, tuple[Record, Array] | None]:
             return version, None
         contents = json.loads(_member(archive, "contents", most).tobytes())
         numbers = _member(archive, "numbers", most)
+        arrays = (
+            _member(archive, "arrays", most).view(np.uint8).ravel() if version > 2 else np.zeros(0)
+        )
     if numbers.ndim != 1 or numbers.dtype.kind != "f":
         raise ValueError("its numbers are not a list of floats")
     numbers = numbers.astype(float, copy=False)
     if version < 2 and isinstance(contents, dict) and contents.get("class") == "VectorFunction":
         raise ValueError("version 1 has no levels")
-    return version, (validated(contents, numbers), numbers)
+    return version, (contents, _check(contents, version, numbers), numbers, arrays)
 
 
 def _member(archive: zipfile.ZipFile, name: str, most: int) -> Array:

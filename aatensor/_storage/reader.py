@@ -1,4 +1,4 @@
-"""A function from the records of a file, once they are `validated`."""
+"""A function from the records of a file, once they have been checked."""
 
 import math
 from typing import Any
@@ -15,11 +15,12 @@ from .._functions.separated import wrap
 from .._functions.term import Term
 from .._functions.vector import WaveFunction, on_levels
 from .._inputs.arrays import CPU, TINY, Array, from_numpy
+from .._operators.nuclei import Gaussians
 from .._propagators.flow import Flow
 from .._propagators.waves.bundle import Bundle
 from .._propagators.waves.lattice import Lattice
 from .._propagators.waves.wave import Wave
-from .records import WRAPPERS, Record
+from .records import GAUSSIANS, WRAPPERS, Record
 
 
 def _build(record: Record, made: list[Any], numbers: Array) -> Any:
@@ -51,6 +52,9 @@ def _build(record: Record, made: list[Any], numbers: Array) -> Any:
 
 def _build_basis(record: Record, made: list[Any]) -> Basis:
     kind = record["kind"]
+    if kind == "gaussians":
+        rates, centres, weights = (made[record[key]].numpy() for key in GAUSSIANS)
+        return Gaussians(tuple(record["interval"]), rates, centres, weights)
     if kind == "cardinal":
         return Cardinal(tuple(record["interval"]), record["count"], CPU)
     if kind == "polynomial":
@@ -71,10 +75,15 @@ def _build_basis(record: Record, made: list[Any]) -> Basis:
     return WRAPPERS[kind](*parts)
 
 
-def read_function(contents: Record, numbers: Array) -> WaveFunction:
+def read_objects(records: list[Record], numbers: Array) -> list[Any]:
     made: list[Any] = []
-    for record in contents["objects"]:
+    for record in records:
         made.append(_build(record, made, numbers))
+    return made
+
+
+def read_function(contents: Record, made: list[Any]) -> WaveFunction:
+    """`made` are the objects that it refers to."""
     terms = []
     for term in contents["terms"]:
         cores, bases = ([made[index] for index in term[key]] for key in ("cores", "bases"))
@@ -93,7 +102,7 @@ def _account(contents: Record) -> Account:
     local, overall = contents["error"]
     blamed = Account(
         Entry(record["inherited"] if record["kind"] == "wave" else record["error"], record["cause"])
-        for record in contents["objects"]
+        for record in contents.get("objects", [])
         if record["kind"] in ("wave", "polynomial", "cardinal") and record["cause"]
     ).beyond_rounding()
     blamed = blamed.scaled(min(1.0, local / max(blamed.total, TINY)))

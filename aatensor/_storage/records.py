@@ -10,5 +10,7 @@ WRAPPERS: dict[str, type] = {
     "stacked": composite.Stacked,
 }
 
+GAUSSIANS = "rates", "centres", "weights"
+"""The arrays of a basis of Gaussians."""
 
 Record = dict[str, Any]

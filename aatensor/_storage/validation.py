@@ -11,7 +11,7 @@ from .._functions.metadata import Quantity
 from .._inputs.arrays import Array
 from .._inputs.limits import MAX_ENTRIES
 from .._propagators.flow import FIELDS
-from .records import Record
+from .records import GAUSSIANS, Record
 
 MOST_DEPTH = 256
 """Of bases within bases. Python's stack cannot evaluate many more."""
@@ -22,9 +22,13 @@ MOST_REPEATS = 2**16
 _MOST_TERMS = 256
 """Of a Legendre series or an atom. Tables of their square are made, and we write a few dozen."""
 
+_SHARPEST = 1e150
+"""The square of a rate must be a number."""
+
 _BASES = [
     "polynomial",
     "cardinal",
+    "gaussians",
     "wave",
     "conjugate",
     "derivative",
@@ -50,6 +54,8 @@ class _Shape(NamedTuple):
     values: Array | None = None
     depth: int = 0
     repeats: int = 1
+    reach: tuple[float, float] | None = None
+    """For a basis made of polynomials: the ends of their breaks."""
 
 
 def _need(condition: object, fault: str) -> None:
@@ -162,9 +168,17 @@ class _Objects:
         _number(record["error"], "an error", 0, finite=False)
         for joint in _list(record["joints"], "joints", empty=True):
             _number(joint, "a joint")
-        leaves = {"polynomial": self._polynomial, "cardinal": self._cardinal, "wave": self._wave}
+        leaves = {
+            "polynomial": self._polynomial,
+            "cardinal": self._cardinal,
+            "wave": self._wave,
+            "gaussians": self._gaussians,
+        }
         kind = record["kind"]
         shape = _Shape(kind, leaves[kind](record)) if kind in leaves else self._composite(record)
+        if kind == "polynomial":
+            breaks = np.asarray(self.shapes[record["breaks"]].values)
+            shape = shape._replace(reach=(breaks[0], breaks[-1]))
         if shape.depth > MOST_DEPTH:
             raise PastLimit(f"its bases are nested more than {MOST_DEPTH} deep; truncate it")
         if shape.repeats > MOST_REPEATS + self.count or math.prod(shape.dims) > MAX_ENTRIES:
@@ -179,6 +193,18 @@ class _Objects:
         _interval(breaks[[0, -1]].tolist(), "the support of a polynomial")
         _need(terms <= _MOST_TERMS and not columns % nodes, "a polynomial has the wrong shape")
         return nodes, columns // nodes
+
+    def _gaussians(self, record: Record) -> tuple[int, int]:
+        _interval(record["interval"], "an interval")
+        rates, centres, weights = (
+            np.asarray(self.get(record[key], "real", ndim=1).values) for key in GAUSSIANS
+        )
+        _need(len(centres) == len(weights), "the centres and weights of Gaussians differ in number")
+        _need(
+            rates[0] >= 0 < rates[-1] < _SHARPEST and (np.diff(rates) > 0).all(),
+            "the rates of Gaussians are out of order",
+        )
+        return 1, len(rates)
 
     def _cardinal(self, record: Record) -> tuple[int, int]:
         _interval(record["interval"], "an interval")
@@ -218,7 +244,9 @@ class _Objects:
             counts = [math.prod(given) if max(counts) > 1 else 1]
         _need(set(counts) <= {1, max(counts)}, "the parts of a basis differ in their nodes")
         depth, repeats = max(part.depth for part in parts), sum(part.repeats for part in parts)
-        return _Shape(kind, (max(counts), size), None, depth + 1, repeats + 1)
+        ends = [end for part in parts for end in part.reach or ()]
+        reach = (min(ends), max(ends)) if ends else None
+        return _Shape(kind, (max(counts), size), None, depth + 1, repeats + 1, reach)
 
     def check_term(self, term: Record, ndim: int) -> None:
         _typed(term)
@@ -251,8 +279,9 @@ def _check_notes(contents: Record, ndim: int) -> None:
             _integer(entry["axis"], "the axis of an error", TIME)
     _number(contents["time"], "time")
     _positive(contents["hbar"], "hbar")
-    for mass in _list(contents["mass"], "mass"):
+    for mass in (masses := _list(contents["mass"], "mass")):
         _positive(mass, "mass")
+    _need(len(masses) in (1, ndim), f"it has {len(masses)} masses for {ndim} axes")
     if (meaning := contents.get("meaning")) is not None:
         _typed(meaning, momentum=bool)
         _need(meaning["quantity"] in get_args(Quantity), "its quantity is unknown")
@@ -263,29 +292,39 @@ def _check_notes(contents: Record, ndim: int) -> None:
             _integer(axis, "a periodic axis", 0, ndim - 1)
 
 
-def validated(contents: Any, numbers: Array) -> Record:
-    """`contents`, if a whole function can be built of them; else a `ValueError` says why not."""
+def _check_function(function: Any, objects: _Objects) -> None:
+    _typed(function, bounded=bool)
+    _need(
+        function["class"] in ("CPFunction", "TTFunction", "VectorFunction"), "its class is unknown"
+    )
+    for interval in (intervals := _list(function["intervals"], "intervals")):
+        _interval(interval, "a side of its box")
+    for term in _list(function["terms"], "terms"):
+        objects.check_term(term, len(intervals))
+    _check_notes(function, len(intervals))
+    if function["class"] == "VectorFunction":
+        (low, levels), *others = intervals
+        whole = not low and levels == int(levels) and levels <= MOST_REPEATS
+        _need(whole and others, "its first axis is not one of levels")
+        for term in function["terms"]:
+            reach = objects.shapes[term["bases"][0]].reach
+            _need(
+                reach == (0, levels), f"it counts {levels:g} levels, but its terms have other ones"
+            )
+
+
+def check_contents(contents: Any, functions: Any, numbers: Array) -> None:
+    """Raise a `ValueError` unless the objects of `contents`, and the `functions` that use them, are
+    whole."""
     try:
-        _typed(contents, bounded=bool)
-        _need(
-            contents["class"] in ("CPFunction", "TTFunction", "VectorFunction"),
-            "its class is unknown",
-        )
+        _typed(contents)
         _need(np.isfinite(numbers).all(), "it holds NaN or infinity")
-        intervals, records = (_list(contents[key], key) for key in ("intervals", "objects"))
-        for interval in intervals:
-            _interval(interval, "a side of its box")
+        records = _list(contents["objects"], "objects", empty=True)
         objects = _Objects(numbers, len(records))
         for record in records:
             objects.add(record)
-        for term in _list(contents["terms"], "terms"):
-            objects.check_term(term, len(intervals))
+        for function in _list(functions, "functions", empty=True):
+            _check_function(function, objects)
         _need(not objects.unused, "it has objects that nothing uses")
-        _check_notes(contents, len(intervals))
-        if contents["class"] == "VectorFunction":
-            (low, levels), *others = intervals
-            whole = not low and levels == int(levels) and levels <= MOST_REPEATS
-            _need(whole and others, "its first axis is not one of levels")
     except KeyError as error:
         raise ValueError(f"{error} is missing or unknown") from None
-    return dict(contents)

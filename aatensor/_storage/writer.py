@@ -18,14 +18,15 @@ from .._functions.separated import expansion_of
 from .._functions.tt import TTFunction
 from .._functions.vector import VectorFunction, WaveFunction, joined
 from .._inputs.arrays import TINY, Array, to_numpy
+from .._operators.nuclei import Gaussians
 from .._propagators.flow import Flow, fields_of
 from .._propagators.waves.bundle import Bundle
 from .._propagators.waves.lattice import Lattice
 from .._propagators.waves.wave import Wave
-from .records import WRAPPERS, Record
+from .records import GAUSSIANS, WRAPPERS, Record
 
 
-class _Writer:
+class Writer:
     """Lists objects once each, after those that they refer to."""
 
     def __init__(self) -> None:
@@ -33,13 +34,19 @@ class _Writer:
         self.indices: dict[int, int] = {}
         self.chunks: list[Array] = []
         self.length = 0
+        self._alive: list[object] = []
+        """An object that is let go could leave its id to another."""
 
     def add(self, item: Any) -> int:
         if id(item) not in self.indices:
             record = self._record(item)
             self.indices[id(item)] = len(self.records)
             self.records.append(record)
+            self._alive.append(item)
         return self.indices[id(item)]
+
+    def numbers(self) -> Array:
+        return np.concatenate([np.zeros(0), *self.chunks])
 
     def _record(self, item: Any) -> Record:
         if isinstance(item, (Tensor, np.ndarray)):
@@ -69,6 +76,9 @@ class _Writer:
     def _basis(self, basis: Basis) -> Record:
         if isinstance(basis, CallableBasis):
             return self._basis(basis.snapshot)
+        if isinstance(basis, Gaussians):
+            arrays = {key: self.add(np.array(getattr(basis, key), float)) for key in GAUSSIANS}
+            return {"kind": "gaussians", "interval": basis.support, **arrays}
         if isinstance(basis, Cardinal):
             return {"kind": "cardinal", "interval": basis.support, "count": basis.size}
         if isinstance(basis, Polynomial):
@@ -96,9 +106,9 @@ class _Writer:
         return {"kind": {kind: name for name, kind in WRAPPERS.items()}[type(basis)], **parts}
 
 
-def write_function(u: WaveFunction) -> tuple[Record, Array]:
-    """The contents of a file, and its numbers."""
-    function, writer = expansion_of(joined(u)), _Writer()
+def write_function(u: WaveFunction, writer: Writer) -> Record:
+    """Return its record, which refers to the objects of `writer`."""
+    function = expansion_of(joined(u))
     terms = [
         {
             "cores": [writer.add(core) for core in term.coefficients.cores],
@@ -114,7 +124,7 @@ def write_function(u: WaveFunction) -> tuple[Record, Array]:
         for entry in function.errors.entries
     ]
     metadata = function.metadata
-    contents = {
+    return {
         "class": next(
             (k.__name__ for k in (VectorFunction, TTFunction) if isinstance(u, k)), "CPFunction"
         ),
@@ -132,7 +142,5 @@ def write_function(u: WaveFunction) -> tuple[Record, Array]:
             "disputed": metadata.disputed,
             "rings": metadata.rings,
         },
-        "objects": writer.records,
         "terms": terms,
     }
-    return contents, np.concatenate(writer.chunks)

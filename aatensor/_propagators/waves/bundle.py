@@ -16,7 +16,7 @@ from ..._linalg.scaled import magnitude, norm
 from .. import flow as flows
 from ..flow import Flow, at_times, numbers_of
 from . import compiled, routes
-from .lattice import ALL, Lattice
+from .lattice import ALL, Lattice, wave_numbers
 from .table import SHARP_EDGE, Table, tabulate
 
 TABLE_BLOCK = 2**16
@@ -49,6 +49,9 @@ _SCAN_TIMES, _SCAN_DAMPED = 12, 4
 _SCAN_MARGIN, _SCAN_DENSITY, _SCAN_POINTS = 0.2, 1.5, (64, 2**15)
 """It looks this share beyond the reach of the atoms, at so many points for each detail, and
 between a least and a greatest number of them."""
+
+_NEAR_THE_GRID = 3.0
+"""Samples whose phase turns by so many radians in a step do not tell how fast the data are."""
 
 _DEAR_SCAN, _LEAST_BULK = 1000, 1e-4
 """The atoms of a lattice of so many nodes fly far, though little of the wave may. A scan for levels
@@ -254,17 +257,31 @@ class Bundle:
     def _bulk(self, level: float) -> Interval:
         """Outside it the wave is below a share `level` of its peak. It may be the whole line."""
         numbers = numbers_of(self.flow)
-        if len(numbers.B) > 1 or not (numbers.free[0] and self.unitary):
+        if len(numbers.B) > 1 or not self.unitary:
             return LINE
         flight = float(numbers.B[0].imag)
-        return hull(*(lattice.reached(flight, level) for lattice in self.lattices))
+        if numbers.free[0]:
+            return hull(*(lattice.reached(flight, level) for lattice in self.lattices))
+        # The lattices are read together, since their jumps at each other's faces cancel.
+        longest = max(self.lattices, key=lambda lattice: lattice.count * lattice.step)
+        count = min(int(np.ptp(self.data) / longest.step) + 2, _SCAN_POINTS[1])
+        x = np.linspace(*self.data, count)
+        with torch.no_grad():
+            data = at_rest(self.lattices).values(from_numpy(x, self.flow.B.device), ALL)[:, 0]
+        k = wave_numbers(data[:, :: len(longest.atoms)], x[1] - x[0], level)
+        if abs(k).max() * (x[1] - x[0]) > _NEAR_THE_GRID:
+            return LINE
+        A = float(numbers.A[0].real)
+        places = float(numbers.shift[0].real) + np.add.outer(A * x[[0, -1]], flight / 2 * k)
+        fringe = longest.reach * math.sqrt(abs(A * flight))
+        return float(places.min()) - fringe, float(places.max()) + fringe
 
     def scan(self, level: float = 0.0) -> tuple[Array, Tensor]:
         """Sorted points that cover the wave in all its detail, and values at some of the times.
 
         They may leave out where it is below a share `level` of its peak.
         """
-        dear = max(lattice.count for lattice in self.lattices) > _DEAR_SCAN
+        dear = sum(lattice.count for lattice in self.lattices) > _DEAR_SCAN
         low, high = self._bulk(level) if dear and level > _LEAST_BULK else LINE
 
         @torch.no_grad()

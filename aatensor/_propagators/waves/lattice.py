@@ -106,13 +106,7 @@ class Lattice:
 
     def reached(self, flight: float, level: float) -> Interval:
         """Where all but a share `level` of each column is after the free flow ``B = i flight``."""
-        data = normalise(self.coefficients[self.inner].detach(), (0,)).mantissa
-        power = np.fft.fftshift(abs(np.fft.fft(to_numpy(data), 2 * len(data), axis=0)) ** 2, 0)
-        shares = power.cumsum(0) / power.sum(0).clip(min=TINY)
-        beyond = (_BULK_MARGIN * level) ** 2
-        held = np.flatnonzero(((shares > beyond) & (shares < 1 - beyond)).any(1))
-        ends = np.array([held[0] - 1, held[-1] + 1] if len(held) else [0, len(power)])
-        moves = flight / 2 * np.pi / self.step * (ends / len(data) - 1)
+        moves = flight / 2 * wave_numbers(self.coefficients[self.inner], self.step, level)
         fringe = self.reach * math.sqrt(abs(flight))
         return self.support[0] + moves.min() - fringe, self.support[1] + moves.max() + fringe
 
@@ -309,3 +303,14 @@ class Lattice:
             kernel = kernels.at_rest(self.atoms, xi * (self.step / self.width))
             parts.append(self._summed(kernel, start, columns)[:, 0])
         return torch.cat(parts)
+
+
+def wave_numbers(samples: Tensor, step: float, level: float) -> Array:
+    """Return the two between which all but a share `level` of each column of `samples` lies."""
+    data = normalise(samples.detach(), (0,)).mantissa
+    power = np.fft.fftshift(abs(np.fft.fft(to_numpy(data), 2 * len(data), axis=0)) ** 2, 0)
+    shares = power.cumsum(0) / power.sum(0).clip(min=TINY)
+    beyond = (_BULK_MARGIN * level) ** 2
+    held = np.flatnonzero(((shares > beyond) & (shares < 1 - beyond)).any(1))
+    ends = np.array([held[0] - 1, held[-1] + 1] if len(held) else [0, len(power)])
+    return np.asarray(np.pi / step * (ends / len(data) - 1))

@@ -59,8 +59,14 @@ class Table:
             waves = (self._wave(part, centre, x, columns) for part, centre in self.parts)
             return reduce(Tensor.add_, waves).transpose(1, 2)[:, :, None]
         total = np.zeros((*columns.shape, x.shape[1], 2))
+        points, picks = x.contiguous().numpy(), columns.contiguous().numpy()
         for arrays in self._arrays:
-            loops.add_part(total, x.contiguous().numpy(), columns.contiguous().numpy(), *arrays)
+            try:
+                loops.add_part(total, points, picks, *arrays)
+            except Exception:
+                # It is compiled, or read from the disk, at its first call.
+                compiled.give_up()
+                return self(x, columns)
         return torch.view_as_complex(torch.from_numpy(total)).transpose(1, 2)[:, :, None]
 
     @remembered

@@ -15,11 +15,12 @@ from ..._functions.profiles import (
     profiles,
     weighted_train,
 )
+from ..._inputs.checks import ZeroState
 from ..._linalg.scaled import Scaled, norm
 from ..._linalg.train import LOSSLESS
 from ..._operators.algebra.action import matrix_between
 from ..._operators.potential import Potential
-from .condensate.energy import density_integral
+from .interaction import density_integral
 from .settings import DATA, Settings
 
 
@@ -32,7 +33,7 @@ def mean_energy(
     data = as_train(function, potential.box)
     train, n = weighted_train(data), potential.ndim
     if not train.norm().mantissa:
-        raise ValueError("u is zero in the box of the potential, so it has no energy")
+        raise ZeroState("u is zero in the box of the potential, so it has no energy")
     shapes, stiffnesses = profiles([data]), potential.stiffnesses
     if len(set(stiffnesses[settings.first :])) > 1:
         # A profile may be a mean over several axes, which unequal masses would weigh wrongly.

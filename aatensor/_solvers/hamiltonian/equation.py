@@ -35,6 +35,9 @@ _LEAST_SPAN = 1e-9
 _MOST_ONWARD = 4096
 """A step passes at most so many of the times."""
 
+_LEAST_CAUTION = 0.01
+"""A resumed run aims at half of what is left of the tolerance, and at least at this share of it."""
+
 _SOURCE_LOOKS = 5
 """Times in a step at which the size of a source is read."""
 
@@ -171,6 +174,21 @@ class Equation:
             account.keeping_axes(kept),
             metadata,
         )
+
+
+def resumed(state: Expansion, settings: Settings) -> tuple[Expansion, Settings]:
+    """Move the error that the tolerance has allowed so far from the `state` to the run's own
+    account.
+
+    After absorption it may be above the tolerance, which is relative to the first norm. It then
+    stays.
+    """
+    cause, tol = settings.tolerance.cause, settings.tolerance.value
+    if not 0 < (spent := state.errors.where(lambda entry: entry.cause == cause).total) <= tol:
+        return state, settings
+    rest = state.errors.where(lambda entry: entry.cause != cause)
+    caution = max((1 - spent / tol) / 2, _LEAST_CAUTION)
+    return replace(state, account=rest), replace(settings, spent=spent, caution=caution)
 
 
 def _errors(function: Expansion, box: BoxDomain) -> Account:

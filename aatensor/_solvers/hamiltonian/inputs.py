@@ -39,6 +39,9 @@ class Given(ABC):
 
     levels: int
 
+    is_steady: bool
+    """Whether it is known not to change with time."""
+
     @abstractmethod
     def over(self, span: Interval, tol: float, accuracy: Accuracy) -> tuple[OperatorTerms, Account]:
         """Return it on a `span` of time, and the relative error of separating a callable of
@@ -58,6 +61,10 @@ class GivenPotential(Given):
 
     def __init__(self, given: object) -> None:
         self.levels = len(given) if isinstance(given, MatrixPotential) else 0
+        entries = (
+            matrix.entries_of(given).values() if isinstance(given, MatrixPotential) else [given]
+        )
+        self.is_steady = all(isinstance(entry, (SeparatedFunction, Tensor)) for entry in entries)
         self._entries: dict[tuple[int, int], SourceLike] = {}
         self._numbers: dict[tuple[int, int], Tensor] = {}
         if not isinstance(given, MatrixPotential):

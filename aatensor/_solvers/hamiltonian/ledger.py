@@ -16,6 +16,7 @@ from .settings import Settings
 
 _STEP = "the time step is too large"
 _GAIN = "the potential amplifies, and with the wave its errors; use a shorter time or less gain"
+_EARLIER = "the earlier parts of this run have used up the tolerance; give all times to the first"
 
 _PHASE_ULPS = 20
 """The rounding error of an eigenvalue."""
@@ -117,6 +118,7 @@ class Ledger:
 
     def _own(self) -> Account:
         edge = self.edge().scaled(self.magnification)
+        edge += Account.of(self.settings.spent, _EARLIER, local=False)
         return self.own + self.basis + edge + Account.of(self.magnified, _GAIN, local=False)
 
     def _inherited(self) -> Account:

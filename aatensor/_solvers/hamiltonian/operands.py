@@ -58,6 +58,7 @@ class GivenOperators(Given):
     requires_grad = False
 
     def __init__(self, given: object, name: str, kinetic: bool) -> None:
+        self.is_steady = isinstance(given, Operator)
         pairs = _as_pairs(given, name)
         nothing = reduce(Operator.__add__, (0 * A for _, A in pairs))
         box, hbar, self.levels = setting_of(nothing)

@@ -19,9 +19,9 @@ from ..._functions.term import negated
 from ..._inputs.arrays import TINY
 from ..._linalg.threads import one_blas_thread
 from .choice import grid_start
-from .condensate.run import NonlinearRun
 from .controller import Controller
 from .equation import Equation
+from .fourier.nonlinear_run import NonlinearRun
 from .fourier.run import FourierRun
 from .fourier.steering import Outgrown
 from .route import Route

@@ -9,8 +9,8 @@ from ..._accuracy import Account, Tolerance
 from ..._axes.problem import Boundary
 from ..._functions.metadata import Metadata
 from ..._inputs.checks import per_axis
+from ..._operators.nonlinearity import MOST_AXES, Nonlinearity
 from ..._operators.nuclei import Accuracy
-from .condensate.nonlinearity import MOST_AXES, Nonlinearity
 
 T = TypeVar("T")
 
@@ -59,6 +59,8 @@ class Settings:
     true_mass: bool = True
     """If not, `mass` is only of the right size, and the potential holds the difference."""
     nonlinearity: Nonlinearity | None = None
+    spent: float = 0.0
+    """The error of the earlier parts of a run that is resumed."""
 
     @property
     def tol(self) -> float:

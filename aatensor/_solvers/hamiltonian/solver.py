@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache, partial
 from os import PathLike
-from typing import Any, overload
+from typing import Any, cast, overload
 
 import torch
 from torch import Tensor
@@ -11,36 +12,40 @@ from tqdm import tqdm
 
 from ..._accuracy import warn
 from ..._axes.problem import Boundary
+from ..._functions import upward
 from ..._functions.expansion import Expansion
-from ..._functions.profiles import check_variables
+from ..._functions.profiles import as_train, check_variables, weighted_train
 from ..._functions.separated import SeparatedFunction, expansion_of, from_snapshot, wrap
+from ..._functions.term import Term
 from ..._functions.vector import VectorFunction, WaveFunction, check_vector, joined, on_levels
-from ..._inputs.arrays import from_numpy, may_underflow
+from ..._inputs.arrays import CPU, from_numpy, may_underflow
 from ..._inputs.checks import (
     as_float,
     as_integer,
     as_parameter,
     as_positive,
     as_real,
+    check_type,
     lists_its_arguments,
 )
 from ..._inputs.types import Factor, PerAxis, Values
 from ..._linalg.threads import one_blas_thread
 from ..._operators.algebra.operator import Operator
+from ..._operators.nonlinearity import Nonlinearity, NonlinearityLike
 from ..._operators.potential import Potential
 from ..base import Solver
 from ..sources.source import SourceLike, check_source
-from .condensate.nonlinearity import Nonlinearity, NonlinearityLike
 from .eigen.lowest import lowest_states
 from .eigen.symmetry import Symmetry, sector_of
+from .eigen.watch import Starts, Watch
 from .energy import mean_energy
-from .equation import Equation
+from .equation import Equation, resumed
 from .inputs import Given
 from .integrators.schemes import SCHEMES
 from .operands import GivenOperators
 from .propagation import propagation
 from .settings import Settings, as_boundaries
-from .trajectory import Recorder, Trajectory
+from .trajectory import Keeper, Recorder, Trajectory
 
 _PATIENCE = 2
 """Seconds before a progress bar appears."""
@@ -169,7 +174,8 @@ class HamiltonianSolver(Solver):
 
     @property
     def interrupted(self) -> list[WaveFunction]:
-        """After an interrupt of `solve` or `evolve`: the states so far, the furthest last."""
+        """After an interrupt, the states so far: of `solve` or `evolve`, the furthest last; of
+        `eigenstates` or `ground_state`, the lowest first."""
         return list(self._kept)
 
     def _states(
@@ -185,8 +191,11 @@ class HamiltonianSolver(Solver):
         `kept` says that all the states will be held at once.
         """
         data = None if initial is None else expansion_of(joined(initial))
+        settings = self._settings
+        if start and data is not None:
+            data, settings = resumed(data, settings)
         with one_blas_thread():
-            equation = Equation(self._potential, self._settings, data, source, start, times)
+            equation = Equation(self._potential, settings, data, source, start, times)
             way = propagation(equation, start)
 
         def current() -> WaveFunction:
@@ -281,21 +290,29 @@ class HamiltonianSolver(Solver):
             They are visited in ascending order.
         observe : dict, optional
             From a name to a callable of the state; or to an operator or a function, which is
-            recorded by its `expectation`.
+            recorded by its `expectation`. An observable of a state that is zero is recorded as NaN.
         source : optional
             As for `solve`.
         resume : bool
-            Start the clock at ``initial.time``, and skip the times up to it.
+            Start the clock at ``initial.time``, and skip the times up to it. The error that this
+            tolerance allowed so far counts against it still.
         checkpoint : path, optional
-            Save the state there at each of `times`, and on an interrupt.
+            Save the state and the records there at each of `times`, and on an interrupt. `load`
+            gives the state. A resumed run adds to the records, and `Trajectory.load` gives them
+            all.
         """
         check_source(source)
         self._check_input(initial, "initial", None if initial is None else source)
-        start = initial.time if resume else 0.0
-        goals = sorted(as_real(times, "times").reshape(-1).tolist())
-        goals = [t for t in goals if t > start] if resume else goals
-        recorder = Recorder(goals, {} if observe is None else observe, checkpoint)
-        state, current, self._trajectory = initial, None, None
+        start, wanted = (
+            initial.time if resume else 0.0,
+            sorted(as_real(times, "times").reshape(-1).tolist()),
+        )
+        recorder = Recorder(
+            wanted, {} if observe is None else observe, checkpoint, start if resume else None
+        )
+        goals, state, current, self._trajectory = recorder.goals, initial, None, None
+        if recorder.lacks_start:
+            recorder.observe_start(initial)
         try:
             try:
                 for k, current in enumerate(
@@ -311,19 +328,41 @@ class HamiltonianSolver(Solver):
                 )
                 return recorder.trajectory(state, interrupted=True)
         except BaseException as error:
-            self._trajectory = recorder.trajectory(state, interrupted=True)
+            # A run that could not start leaves an old checkpoint alone.
+            self._trajectory = recorder.trajectory(
+                state, interrupted=True, keep=current is not None
+            )
             error.add_note("aatensor: solver.trajectory holds the records and the state so far")
             raise
         return recorder.trajectory(state, interrupted=False)
 
-    @may_underflow
-    def energy(self, u: WaveFunction, t: float | None = None) -> float:
-        """The mean energy of `u`, with the Hermitian part of the Hamiltonian at `t` or
-        ``u.time``. With a nonlinearity it is the conserved energy, over the squared norm."""
-        return self._mean(u, t, chemical=False)
+    @overload
+    def energy(self, u: WaveFunction, t: float | None = None) -> float: ...
+
+    @overload
+    def energy(self, u: Sequence[WaveFunction], t: float | None = None) -> Tensor: ...
 
     @may_underflow
-    def chemical_potential(self, u: WaveFunction, t: float | None = None) -> float:
+    def energy(
+        self, u: WaveFunction | Sequence[WaveFunction], t: float | None = None
+    ) -> float | Tensor:
+        """The mean energy of `u`, with the Hermitian part of the Hamiltonian at `t` or
+        ``u.time``. With a nonlinearity it is the conserved energy, over the squared norm.
+
+        A list of states gives a tensor.
+        """
+        return self._mean(u, t, chemical=False)
+
+    @overload
+    def chemical_potential(self, u: WaveFunction, t: float | None = None) -> float: ...
+
+    @overload
+    def chemical_potential(self, u: Sequence[WaveFunction], t: float | None = None) -> Tensor: ...
+
+    @may_underflow
+    def chemical_potential(
+        self, u: WaveFunction | Sequence[WaveFunction], t: float | None = None
+    ) -> float | Tensor:
         """The mean of the Hamiltonian with the whole mean field of the nonlinearity.
 
         A stationary state turns its phase at this rate, times ``1 / hbar``. Without a nonlinearity
@@ -331,11 +370,26 @@ class HamiltonianSolver(Solver):
         """
         return self._mean(u, t, chemical=True)
 
-    def _mean(self, u: WaveFunction, t: float | None, chemical: bool) -> float:
-        self._check_input(u, "u")
-        potential = self._frozen(u.time if t is None else as_float(t, "t"))
-        check_variables(function := expansion_of(joined(u)), potential.ndim, potential.levels, "u")
-        return mean_energy(function, potential, self._settings, chemical)
+    def _mean(
+        self, u: WaveFunction | Sequence[WaveFunction], t: float | None, chemical: bool
+    ) -> float | Tensor:
+        frozen = lru_cache(maxsize=1)(self._frozen)
+
+        def of(state: WaveFunction) -> float:
+            self._check_input(state, "u")
+            time = state.time if t is None else as_float(t, "t")
+            potential, function = (
+                frozen(0.0 if self._potential.is_steady else time),
+                expansion_of(joined(state)),
+            )
+            check_variables(function, potential.ndim, potential.levels, "u")
+            return mean_energy(function, potential, self._settings, chemical)
+
+        return (
+            from_numpy([of(state) for state in u], u[0].device if u else CPU)
+            if isinstance(u, (list, tuple))
+            else of(cast(WaveFunction, u))
+        )
 
     @overload
     def ground_state(
@@ -364,18 +418,26 @@ class HamiltonianSolver(Solver):
         With a nonlinearity it has the least `energy` at norm 1. Where attraction or rotation make
         several minima, it is the lowest that a dozen starts and `initial` lead to.
         """
-        (state,), (energy,) = self._lowest(1, initial, symmetry)
+        (state,), (energy,) = self._lowest(1, initial, symmetry, [], None)
         return state, energy
 
     @may_underflow
     def eigenstates(
-        self, count: int, *, symmetry: Symmetry | None = None
+        self,
+        count: int,
+        *,
+        symmetry: Symmetry | None = None,
+        initial: Sequence[WaveFunction] = (),
+        checkpoint: str | PathLike[str] | None = None,
     ) -> tuple[list[WaveFunction], Tensor]:
         """The lowest `count` states, orthonormal, and their energies in ascending order.
 
         The Hamiltonian and `symmetry` are as for `ground_state`. Every member of a degenerate level
         is found. Levels that differ by less than about ``tol`` times the spacing on an axis count
         as one, and their states may come out mixed.
+
+        `initial` are states to start from, of any number and accuracy. The list of the states so
+        far is saved at `checkpoint` after each sweep, and is in `interrupted` after an interrupt.
 
         Examples
         --------
@@ -389,13 +451,22 @@ class HamiltonianSolver(Solver):
                 "a nonlinear equation has no orthonormal eigenstates; use ground_state, with "
                 'symmetry="odd" for the lowest odd one'
             )
-        states, energies = self._lowest(as_integer(count, "count"), None, symmetry)
+        earlier = [initial] if isinstance(initial, WaveFunction) else initial
+        check_type(earlier, Sequence, "initial", "the states of an earlier call")
+        states, energies = self._lowest(
+            as_integer(count, "count"), None, symmetry, earlier, checkpoint
+        )
         return states, from_numpy(energies, states[0].device)
 
     def _lowest(
-        self, count: int, initial: WaveFunction | None, symmetry: Symmetry | None
+        self,
+        count: int,
+        initial: WaveFunction | None,
+        symmetry: Symmetry | None,
+        earlier: Sequence[WaveFunction],
+        checkpoint: str | PathLike[str] | None,
     ) -> tuple[list[WaveFunction], list[float]]:
-        potential, hint = self._frozen(0.0), None
+        potential, keeper = self._frozen(0.0), Keeper(checkpoint)
         if potential.has_momenta and (axis := potential.floor.runaway) is not None:
             axis -= self._settings.first
             terms = self._potential.terms_on(axis)
@@ -403,13 +474,37 @@ class HamiltonianSolver(Solver):
                 f"the Hamiltonian has no lowest state: on axis {axis} "
                 + (f"faster waves do not cost more, by {terms}" if terms else "it has no momentum")
             )
-        if initial is not None:
-            self._check_input(initial, "initial")
-            hint = expansion_of(joined(initial))
-            check_variables(hint, potential.ndim, potential.levels, "initial")
-        sector = sector_of(symmetry, potential, self._settings)
-        with self._bar(unit=" sweeps") as bar, one_blas_thread():
-            states, energies = lowest_states(
-                potential, self._settings, count, hint, bar.update, sector
+
+        def start_of(u: WaveFunction) -> Term:
+            self._check_input(u, "initial")
+            check_variables(
+                function := expansion_of(joined(u)), potential.ndim, potential.levels, "initial"
             )
-        return [self._wrapped(state) for state in states], energies
+            if not weighted_train(start := as_train(function, potential.box)).norm().mantissa:
+                raise ValueError("initial is zero in the box of the potential; give another start")
+            return start
+
+        def keep(states: Sequence[Expansion]) -> list[WaveFunction]:
+            functions = list(map(self._wrapped, states))
+            if checkpoint is not None:
+                keeper.attempt(partial(upward.saver(), checkpoint, functions))
+            return functions
+
+        with torch.no_grad():
+            starts = Starts(
+                None if initial is None else start_of(initial), list(map(start_of, earlier))
+            )
+        sector, self._kept = sector_of(symmetry, potential, self._settings), []
+        with self._bar(unit=" sweeps") as bar, one_blas_thread():
+            watch = Watch(bar, potential.box, self._settings, None if checkpoint is None else keep)
+            try:
+                states, energies = lowest_states(
+                    potential, self._settings, count, starts, watch, sector
+                )
+            except KeyboardInterrupt as interrupt:
+                self._kept = list(map(self._wrapped, watch.states())) or list(earlier)
+                interrupt.add_note(
+                    "aatensor: solver.interrupted holds the states so far; pass them as initial"
+                )
+                raise
+        return keep(states), energies

@@ -7,8 +7,8 @@ from ..._functions.separated import SeparatedFunction
 from ..._inputs.types import Factor, PerAxis
 from ..._operators.algebra.operator import Operator
 from ..._operators.matrix import MatrixPotential
+from ..._operators.nonlinearity import NonlinearityLike
 from ..sources.source import SourceLike
-from .condensate.nonlinearity import NonlinearityLike
 from .inputs import Given, GivenPotential, holds_operators
 from .operands import GivenOperators
 from .solver import HamiltonianSolver

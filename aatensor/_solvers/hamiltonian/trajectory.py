@@ -1,9 +1,11 @@
 """`Trajectory`: what a long run has recorded, and the recorder that loses none of it."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from ..._functions import upward
 from ..._functions.separated import SeparatedFunction
 from ..._functions.vector import WaveFunction
 from ..._inputs.arrays import CPU, from_numpy
-from ..._inputs.checks import as_tensor, check_type
+from ..._inputs.checks import ZeroState, as_tensor, check_type
 from ..._inputs.paths import check_writable
 from ..._inputs.types import Values
 from ..._operators.algebra.operator import Operator
@@ -33,6 +35,47 @@ class Trajectory:
     interrupted: bool
     """Whether it ended before the last time."""
 
+    @classmethod
+    def load(cls, checkpoint: str | PathLike[str]) -> "Trajectory":
+        """All that a `checkpoint` has recorded, over every run that was resumed from it.
+
+        An observable that one of those runs lacked is NaN at its times.
+        """
+        return cast(Trajectory, upward.checkpoints().history(checkpoint))
+
+
+class Row(NamedTuple):
+    """The records of one time. One that has no value there is left out."""
+
+    time: float
+    values: Mapping[str, Tensor]
+
+
+def rows_of(trajectory: Trajectory) -> list[Row]:
+    records = trajectory.records
+    return [
+        Row(t, {key: records[key][k] for key in records})
+        for k, t in enumerate(trajectory.times.tolist())
+    ]
+
+
+def stacked(
+    rows: Sequence[Row], state: WaveFunction, interrupted: bool, keys: Iterable[str] = ()
+) -> Trajectory:
+    """Return the records of `rows`, and of further `keys`, with NaN where they have no value."""
+    records = {}
+    for key in dict.fromkeys([*keys, *(key for row in rows for key in row.values)]):
+        column = [row.values.get(key) for row in rows]
+        model = max(
+            (v for v in column if v is not None), key=lambda v: v.ndim, default=from_numpy(0.0, CPU)
+        )
+        blank = model.detach() * math.nan
+        filled = [
+            blank if v is None or v.shape != model.shape else v.to(model.device) for v in column
+        ]
+        records[key] = torch.stack(filled) if rows else from_numpy([], CPU)
+    return Trajectory(from_numpy([row.time for row in rows], CPU), records, state, interrupted)
+
 
 def _as_observer(
     given: Callable[..., Values] | Operator | SeparatedFunction,
@@ -42,13 +85,38 @@ def _as_observer(
     return given
 
 
+class Keeper:
+    """Writes a checkpoint. A full disk is no reason to stop computing: it warns once, until a write
+    works again."""
+
+    def __init__(self, checkpoint: str | PathLike[str] | None) -> None:
+        if checkpoint is not None:
+            check_writable(checkpoint, "checkpoint")
+        self._saved = True
+
+    def attempt(self, write: Callable[[], object], when: str = "") -> None:
+        try:
+            write()
+        except OSError as error:
+            first, self._saved = self._saved, False
+            if first:
+                warn(
+                    f"the checkpoint{when} could not be written ({error}); the run goes on",
+                    UserWarning,
+                )
+        else:
+            self._saved = True
+
+
 class Recorder:
     def __init__(
         self,
         goals: Sequence[float],
         observe: Mapping[str, Callable[..., Values] | Operator | SeparatedFunction],
         checkpoint: str | PathLike[str] | None,
+        resumed: float | None,
     ) -> None:
+        """`resumed` is the time from which it goes on, if it does. Earlier `goals` are skipped."""
         check_type(observe, Mapping, "observe", '{"norm": lambda u: u.norm()}')
         observers = {key: _as_observer(given) for key, given in observe.items()}
         for key, observer in observers.items():
@@ -57,49 +125,57 @@ class Recorder:
                     f"observe[{key!r}] must be a callable of the state or an Operator, "
                     f"got {observer!r:.80}"
                 )
-        if checkpoint is not None:
-            check_writable(checkpoint, "checkpoint")
-        self.goals, self.observe, self.checkpoint = goals, observers, checkpoint
-        self.rows: list[list[Tensor]] = []
-        self._saved = True
+        self.observe, self._keeper = observers, Keeper(checkpoint)
+        self._file = None if checkpoint is None else upward.checkpoints().Checkpoint(checkpoint)
+        self._rows: list[Row] = []
+        if checkpoint is not None and resumed is not None:
+            self._rows = upward.checkpoints().earlier_rows(checkpoint, resumed)
+        self._shapes = {
+            key: v.shape
+            for row in self._rows
+            for key, v in row.values.items()
+            if not v.isnan().all()
+        }
+        self.goals = [t for t in goals if resumed is None or t > resumed]
+        self.lacks_start = bool(self._rows) and resumed in goals and self._rows[-1].time != resumed
+        """Whether the last run ended between reaching a time and recording it."""
+        self._earlier = len(self._rows)
+
+    def observe_start(self, u: WaveFunction) -> None:
+        self._rows.append(self._row(u))
+        self._earlier += 1
+
+    def _row(self, u: WaveFunction) -> Row:
+        values = {}
+        for key, observer in self.observe.items():
+            try:
+                values[key] = new = as_tensor(observer(u), f"observe[{key!r}]")
+            except ZeroState:
+                continue
+            if new.shape != (old := self._shapes.setdefault(key, new.shape)):
+                raise ValueError(
+                    f"observe[{key!r}] has changed its shape, from {tuple(old)} to "
+                    f"{tuple(new.shape)}"
+                )
+        return Row(u.time, values)
 
     def record(self, u: WaveFunction) -> None:
-        """Save `u`, and observe it if it is at the next time."""
-        self._save(u)
-        if len(self.rows) < len(self.goals) and self.goals[len(self.rows)] == u.time:
-            row = [as_tensor(f(u), f"observe[{key!r}]") for key, f in self.observe.items()]
-            for key, new, old in zip(
-                self.observe, row, self.rows[0] if self.rows else row, strict=True
-            ):
-                if new.shape != old.shape:
-                    raise ValueError(
-                        f"observe[{key!r}] has changed its shape, "
-                        f"from {tuple(old.shape)} to {tuple(new.shape)}"
-                    )
-            self.rows.append(row)
+        """Observe `u` if it is at the next time, and save it."""
+        done = len(self._rows) - self._earlier
+        if done < len(self.goals) and self.goals[done] == u.time:
+            self._rows.append(self._row(u))
+        if self._file is not None:
+            self._keeper.attempt(partial(self._file.keep, u, self._rows), f" at t = {u.time:g}")
 
-    def _save(self, u: WaveFunction) -> None:
-        """A full disk is no reason to stop computing. It warns once, until a write works again."""
-        if self.checkpoint is None:
-            return
-        try:
-            u.save(self.checkpoint)
-        except OSError as error:
-            first, self._saved = self._saved, False
-            if first:
-                warn(
-                    f"the checkpoint at t = {u.time:g} could not be written ({error}); "
-                    "the run goes on",
-                    UserWarning,
-                )
-        else:
-            self._saved = True
-
-    def trajectory(self, state: WaveFunction, interrupted: bool) -> Trajectory:
-        records = {
-            key: torch.stack([row[k] for row in self.rows]) if self.rows else from_numpy([], CPU)
-            for k, key in enumerate(self.observe)
-        }
-        return Trajectory(
-            from_numpy(self.goals[: len(self.rows)], CPU), records, state, interrupted
+    def trajectory(
+        self, state: WaveFunction | None, interrupted: bool, keep: bool = True
+    ) -> Trajectory:
+        """End the run, and `keep` it in the checkpoint. What it returns has only its own
+        records."""
+        if self._file is not None and state is not None and keep:
+            self._keeper.attempt(
+                partial(self._file.close, state, self._rows, interrupted), f" at t = {state.time:g}"
+            )
+        return stacked(
+            self._rows[self._earlier :], cast(WaveFunction, state), interrupted, self.observe
         )

@@ -1,6 +1,6 @@
 """The lowest states as functions, with their errors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -16,7 +16,7 @@ from ...._cache import once_each
 from ...._domains.box import sides
 from ...._functions.expansion import Expansion
 from ...._functions.finite import FiniteBasis, projected, term_of
-from ...._functions.profiles import as_train, weighted_train
+from ...._functions.profiles import weighted_train
 from ...._functions.term import Term
 from ...._inputs.arrays import TINY, from_numpy, to_numpy
 from ...._linalg.products import triangular
@@ -25,14 +25,15 @@ from ...._linalg.train import LOSSLESS, Train
 from ...._networks.dense import DenseState
 from ...._networks.train import overlap_of
 from ...._operators.potential import Potential
-from ..condensate.ground import lowest_condensate
 from ..judge import Measurement, edge_account, rank_account
 from ..mean_field import Problems
 from ..settings import BASIS, DATA, RESULT, Settings
 from ..space import Space
+from .condensate import lowest_condensate
 from .on_grids import on_grids
 from .relaxation import TOO_CLOSE, Eigenstate, Measured, rounding_of
 from .symmetry import Sector
+from .watch import Starts, Watch
 from .wells import by_dmrg
 
 _ONE_AXIS_LEVEL = 1e-5
@@ -62,24 +63,22 @@ def lowest_states(
     potential: Potential,
     settings: Settings,
     count: int,
-    hint: Expansion | None,
-    tick: Callable[[], object],
+    starts: Starts,
+    watch: Watch,
     sector: Sector | None,
 ) -> tuple[list[Expansion], list[float]]:
     """For a Hermitian potential that does not change."""
-    start = None if hint is None else as_train(hint, potential.box)
-    if start is not None and not weighted_train(start).norm().mantissa:
-        raise ValueError("initial is zero in the box of the potential; give another start")
+    start = starts.hint
     if settings.h is not None:
         steps = settings.each(settings.h, potential.ndim, "h")
         points = max((np.diff(sides(potential.box))[:, 0] / steps)[settings.first :])
         if points > _MOST_GRID.get(potential.ndim - settings.first, _MOST_GRID_IN_MANY):
             settings = replace(settings, h=None)
     if settings.nonlinearity is not None:
-        found = [lowest_condensate(potential, settings, start, tick, sector.sign if sector else 0)]
+        found = [lowest_condensate(potential, settings, start, watch, sector.sign if sector else 0)]
     else:
-        found = on_grids(potential, settings, count, tick, sector) or _in_bases(
-            potential, settings, count, start, tick, sector
+        found = on_grids(potential, settings, count, watch, sector) or _in_bases(
+            potential, settings, count, starts, watch, sector
         )
     if len(found) < count:
         raise ValueError(
@@ -107,15 +106,15 @@ def _in_bases(
     potential: Potential,
     settings: Settings,
     count: int,
-    hint: Term | None,
-    tick: Callable[[], object],
+    starts: Starts,
+    watch: Watch,
     sector: Sector | None,
 ) -> list[Eigenstate]:
     plain = settings.h is None and sector is None and not (potential.orders[0].sum(1) == 1).any()
     if potential.ndim == 1 and plain:
         found = _on_one_axis(potential, settings, count)
     else:
-        found = by_dmrg(potential, settings, count, hint, tick, sector)
+        found = by_dmrg(potential, settings, count, starts, watch, sector)
     # States that were measured as one mixture have the same errors.
     measured = {id(state.wave): state for state in found}
     errors = {key: _errors(settings, state) for key, state in measured.items()}

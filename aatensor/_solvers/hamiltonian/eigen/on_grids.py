@@ -5,9 +5,9 @@ is in doubt, such as a state at the edge or a well that no state has reached, is
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,8 @@ from ...._axes.modes import least_gap, resolvable
 from ...._axes.problem import Boundary
 from ...._domains.box import sides
 from ...._domains.intervals import Interval
-from ...._functions.finite import densities
+from ...._functions.finite import densities, term_of
+from ...._functions.term import Term
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
 from ...._linalg.train import Train
@@ -32,6 +33,7 @@ from ..judge import edge_account
 from ..settings import BASIS, DATA, Settings
 from .relaxation import Eigenstate, rounding_of, spacing_of
 from .symmetry import Exchange, Sector
+from .watch import Watch
 from .wells import with_guards
 
 _MANY_STATES = 30
@@ -250,7 +252,7 @@ def on_grids(
     potential: Potential,
     settings: Settings,
     count: int,
-    tick: Callable[[], object],
+    watch: Watch,
     sector: Sector | None,
 ) -> list[Eigenstate] | None:
     """Return None if this is not the route for them, or leaves a doubt."""
@@ -266,8 +268,10 @@ def on_grids(
         solved = _solved(
             potential, [_axis(*row, potential.device) for row in rows], last, aim, sector
         )
-        tick()
         kinetics, rims = _spectra(solved, count)
+        watch.reached(
+            solved.energies[0], max(float(rims.max()), change), partial(_terms, solved, count)
+        )
         spacing, typical = spacing_of(kinetics, floors), abs(solved.energies).max() + kinetics.sum()
         aim = aim._replace(width=tol * spacing if count > 1 else 0.0)
         gap = least_gap(solved.energies, count, aim.width)
@@ -304,6 +308,11 @@ def _axis(
     mirrored = end == "wall"
     points = 2 * math.ceil(size) if mirrored else math.ceil(size) | 1
     return _Axis(FourierAxis(side, points, -(points // 2), mirrored, device), stiffness)
+
+
+def _terms(solved: _Solved, count: int) -> list[Term]:
+    states = (_eigenstate(solved, k, Account(), Account()) for k in range(count))
+    return [term_of(state.axes, state.train) for state in states]
 
 
 def _eigenstate(solved: _Solved, k: int, own: Account, inherited: Account) -> Eigenstate:

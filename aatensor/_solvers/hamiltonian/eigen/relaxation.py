@@ -1,11 +1,13 @@
 """Rounds of DMRG, with bases that grow by the residual until they hold the lowest states."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...._accuracy import Account
 from ...._axes.base import Outlook
@@ -24,9 +26,10 @@ from ..growth import MOST_GROWTHS, growth_for
 from ..judge import Judgement, Measurement, edge_account, rank_account
 from ..operator import Hamiltonian
 from ..settings import BASIS, BASIS_AT_WORST, DATA, RANKS, Settings
-from ..space import space_for
+from ..space import Space, space_for
 from .hartree import START_LEVEL
 from .penalty import Penalty
+from .watch import Watch
 
 TOO_CLOSE = (
     "the two lowest levels are too close to tell apart; if they are a tunnelling pair, pass "
@@ -115,12 +118,16 @@ class Relaxation:
         counts: Counts,
         kinetic: float,
         penalty: Penalty | None = None,
+        earlier: Sequence[Term] = (),
     ) -> None:
-        """`starts` are trains of polynomials, and `kinetic` is about their energy on one axis."""
+        """`starts` are trains of polynomials, and `kinetic` is about their energy on one axis.
+
+        `earlier` are further starts, which may be nearly right and are held as well as the result.
+        """
         self.settings, self.counts, self._kinetic = settings, counts, kinetic
         rank, self._penalty = settings.max_rank, penalty
         self._max_rank = rank and max(min(counts.wanted, _SHARED_RANKS) * rank, counts.kept)
-        level = max(DATA * settings.tol, START_LEVEL)
+        level, starts = max(DATA * settings.tol, 0 if earlier else START_LEVEL), [*earlier, *starts]
         shapes = profiles(starts) if penalty is None else penalty.profiles(starts)
         self.space = space_for(potential, shapes, settings, level, 0.0, coupled=True)
         self._dense = bool(potential.nuclei.centres) or (penalty is not None and penalty.is_dense)
@@ -128,6 +135,10 @@ class Relaxation:
         pairs = zip(starts, labels, strict=True)
         trains = [[*_unit(self.space.projected(t)), label.view(1, -1, 1)] for t, label in pairs]
         self._rounding = Rounding(LOSSLESS, self._max_rank and max(self._max_rank, len(starts)))
+        for _ in earlier[1:]:
+            # States of one spectrum share most of their cores, so their ranks need not add up.
+            both = Train.plain(block_sum(trains[:2])).round(level)[0]
+            trains[:2] = [spread(both.cores, both.exponent)]
         self._states = Ensemble.of(Train.plain(block_sum(trains)), self._rounding)
         self._one, self._climbs = labels[0, :1], [0.0] * potential.ndim
         self._spanned = math.inf
@@ -152,8 +163,13 @@ class Relaxation:
         spacing = spacing_of([moments.kinetic for _, moments in pairs], floors)
         return min(spacing, max(self._spanned, min(floors)))
 
-    def _swept(self, goal: Goal, distance: float, tick: Callable[[], object]) -> Relaxed:
+    def _swept(self, goal: Goal, distance: float, watch: Watch, whole: bool) -> Relaxed:
         operator, penalty = Hamiltonian(self.space), self._penalty
+        terms = partial(_terms, self.space, operator, self.counts.returned)
+
+        def tick(cores: Sequence[Tensor], energy: float, moved: float) -> None:
+            watch.reached(energy, max(moved, distance), partial(terms, cores) if whole else None)
+
         cores = operator.rotated(self._states.shared())
         cores = [core.real.contiguous() for core in cores] if operator.real else cores
         blocks, extra = (
@@ -166,7 +182,7 @@ class Relaxation:
                 "use a larger tol, or ask for fewer",
             )
             found = relaxed_dense(blocks, cores, goal, extra)
-            tick()
+            tick(found.cores, found.energies[0], found.remaining)
         else:
             found = relaxed(blocks, cores, goal, distance, self._climbs, tick)
         cores = operator.rotated([core.to(COMPLEX) for core in found.cores], back=True)
@@ -192,7 +208,8 @@ class Relaxation:
             and edge < _IN_DOUBT * judgement.total
         )
 
-    def solved(self, tol: float, tick: Callable[[], object]) -> list[Measured]:
+    def solved(self, tol: float, watch: Watch, whole: bool = True) -> list[Measured]:
+        """Only the states of the `whole` problem are worth keeping, and not those of one well."""
         judgement = self._judged(self._states, self._kinetic, tol)
         growth, distance, aim = growth_for(judgement, BASIS * tol), 1.0, tol
         for _ in range(MOST_GROWTHS):
@@ -203,7 +220,7 @@ class Relaxation:
             spacing, (returned, wanted, kept) = self._spacing(judgement.measurement), self.counts
             now, width = max(aim, _WHILE_GROWING * distance), tol * spacing if wanted > 1 else 0.0
             goal = Goal(wanted, kept, RANKS * now, self._max_rank, spacing, width)
-            found = self._swept(goal, max(distance, now), tick)
+            found = self._swept(goal, max(distance, now), watch, whole)
             spacing = min(spacing, self._spacing(judgement.measurement))
             # Little is gained by bases that are far better than the ranks.
             tol = max(tol, RANKS * math.sqrt(found.lost)) if found.capped else tol
@@ -253,7 +270,14 @@ class Relaxation:
         ]
 
 
-def _unit(train: Train) -> list[torch.Tensor]:
+def _terms(space: Space, operator: Hamiltonian, count: int, cores: Sequence[Tensor]) -> list[Term]:
+    """Return the lowest states of a sweep's `cores`, at norm 1."""
+    *shared, last = operator.rotated([core.to(COMPLEX) for core in cores], back=True)
+    trains = (Train.plain([*shared, core]) for core in last[..., :count].split(1, 2))
+    return [space.term(Train.plain(_unit(train))) for train in trains]
+
+
+def _unit(train: Train) -> list[Tensor]:
     """Return the cores of the normalised train."""
     size, exponent = train.norm()
     *cores, last = spread(train.cores, train.exponent - float(exponent))

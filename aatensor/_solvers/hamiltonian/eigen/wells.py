@@ -5,7 +5,7 @@ far above the lowest state of its well, so products cannot rank the wells. Each 
 roughly by itself, and the states that come out lowest are then solved together.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,6 +26,7 @@ from .hartree import SAME_STATE, START_LEVEL, HartreeProduct, rival_ladders
 from .penalty import Penalty
 from .relaxation import Counts, Measured, Relaxation
 from .symmetry import Parity, Sector
+from .watch import Starts, Watch
 
 _ROUGH = 3e-2
 """A well by itself is solved to this, which gives its energies to a thousandth of a quantum."""
@@ -88,8 +89,8 @@ def by_dmrg(
     potential: Potential,
     settings: Settings,
     count: int,
-    hint: Term | None,
-    tick: Callable[[], object],
+    given: Starts,
+    watch: Watch,
     sector: Sector | None,
 ) -> list[Measured]:
     kept, box = with_guards(count), sides(potential.box)
@@ -100,7 +101,7 @@ def by_dmrg(
         kept = with_guards(2)
     rungs = kept if sector is None else 2 * kept + 2
     ladders = rival_ladders(
-        Problems(potential, settings), profiles([hint]) if hint else None, rungs
+        Problems(potential, settings), profiles([given.hint]) if given.hint else None, rungs
     )
     kinetic = ladders[0][0].scale / (potential.ndim - settings.first)
     penalty = None if sector is None else _penalty(sector, ladders, kept)
@@ -117,7 +118,7 @@ def by_dmrg(
             alone = Relaxation(
                 potential, rough, starts_in(ladder), Counts(kept, count, kept), kinetic, penalty
             )
-            found += map(_start, alone.solved(rough.tol, tick))
+            found += map(_start, alone.solved(rough.tol, watch, whole=False))
         distinct: list[_Start] = []
         for start in sorted(found, key=lambda start: start.energy):
             if len(distinct) >= kept and start.energy > distinct[kept - 1].energy + kinetic:
@@ -128,6 +129,5 @@ def by_dmrg(
                 distinct.append(start)
         starts = [start.term for start in distinct]
         counts = Counts(count, count, max(kept, len(starts)) if count == 1 else kept)
-    return Relaxation(potential, settings, starts, counts, kinetic, penalty).solved(
-        settings.tol, tick
-    )
+    relaxation = Relaxation(potential, settings, starts, counts, kinetic, penalty, given.earlier)
+    return relaxation.solved(settings.tol, watch)

@@ -17,9 +17,9 @@ from ...._functions.term import Term
 from ...._inputs.arrays import EPSILON, Array, from_numpy
 from ...._networks.dense import DenseState
 from ...._special import complex_exp, turn
-from ..condensate.steps import density_unit, kicker, lawson_step, odd_at_walls, squares
 from ..equation import Equation
 from ..integrators.schemes import SCHEMES, SIMPSON, kick_times
+from .nonlinear import density_unit, kicker, lawson_step, odd_at_walls, squares
 from .values import GridOperator, Values, potential_at
 
 _AT_ONCE = 2**15

@@ -11,10 +11,10 @@ from torch import Tensor
 from ...._inputs.arrays import COMPLEX, TINY, Array
 from ...._linalg.scaled import norm
 from ...._networks.dense import DenseState
-from ..condensate.steps import density_unit
 from .grid import Grid
 from .leg import ROUNDING, Samples, Schedule, gaps, passage
 from .marginals import Marginals
+from .nonlinear import density_unit
 from .windows import FINER, widened
 
 _MOST_SAMPLES = 16

@@ -14,9 +14,9 @@ from ...._axes.grid import SHIFT
 from ...._functions.finite import densities
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
-from ..condensate.steps import squares
 from .grid import Grid
 from .marginals import Marginals, of_waves
+from .nonlinear import squares
 
 _RIM = 0.06
 """The share of a window, or of a band, at each end over which a wave is faded out."""

@@ -2,8 +2,8 @@
 last."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import reduce
+from collections.abc import Iterator
+from functools import partial, reduce
 
 import numpy as np
 import scipy.fft
@@ -14,18 +14,19 @@ from ...._accuracy import Account
 from ...._axes.fourier import FourierAxis
 from ...._axes.grid import points_for
 from ...._domains.box import sides
-from ...._functions.finite import densities, projected
+from ...._functions.finite import densities, projected, term_of
 from ...._functions.term import Term
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from ...._linalg.train import LOSSLESS, decompose
 from ...._networks.dense import DenseState
+from ...._operators.nonlinearity import TOO_FINE
 from ...._operators.potential import Potential
-from ..eigen.relaxation import Eigenstate
+from ..fourier.nonlinear import squares
 from ..judge import edge_account
 from ..settings import BASIS, Settings
 from .descent import Functional, Minimum, distance
-from .nonlinearity import TOO_FINE
-from .steps import squares
+from .relaxation import Eigenstate
+from .watch import Watch
 
 _FIRST_POINTS = 24
 """On each axis."""
@@ -162,7 +163,7 @@ class _Search:
         )
         return beaten and _rims(grid, found.wave).max() > _ROUGHLY
 
-    def rough(self, tick: Callable[[], object]) -> tuple[Functional, Minimum]:
+    def rough(self, watch: Watch) -> tuple[Functional, Minimum]:
         """Return the lowest minimum on the first grid that tells them apart."""
         sizes, collapses, last = self.least_sizes(), 0, None
         while True:
@@ -179,7 +180,7 @@ class _Search:
                     key=lambda m: m.energy - (m is minima[0]) * _SEARCH**1.5 * m.kinetic,
                 )
                 collapses, rims = 0 if sound else collapses + 1, _rims(grid, found.wave)
-            tick()
+            watch.reached(found.energy, float(rims.max()))
             sizes = _grown(grid, rims, _ROUGHLY)
             if collapses >= _COLLAPSES or (collapses and not self.may_grow(sizes)):
                 raise ValueError(
@@ -231,27 +232,31 @@ def _at_edge(search: _Search, grid: Functional, found: Minimum) -> Account:
     return edge_account(squared)
 
 
+def _terms(grid: Functional, found: Minimum) -> list[Term]:
+    return [term_of(grid.axes, decompose(found.wave, LOSSLESS)[0])]
+
+
 def lowest_condensate(
     potential: Potential,
     settings: Settings,
     hint: Term | None,
-    tick: Callable[[], object],
+    watch: Watch,
     parity: int,
 ) -> Eigenstate:
     """Return the state of norm 1 with the least energy, among those of a `parity` if that is not
     0."""
     search, tol = _Search(potential, settings, hint, parity), settings.tol
-    grid, found = search.rough(tick)
+    grid, found = search.rough(watch)
     found, change = grid.minimum(found.wave, _SETTLED * tol), math.inf
     while True:
         sizes = _grown(grid, _rims(grid, found.wave), BASIS * tol)
         finer = search.functional(sizes)
         start = _carried(grid, found.wave, finer)
         better = finer.minimum(start, _SETTLED * tol)
-        tick()
         before, change = change, distance(better.wave, start)
         ratio, rim = min(change / max(before, TINY), _SLOWEST), _rims(finer, better.wave)
         error = change * max(1.0, ratio / (1 - ratio)) + float(np.linalg.norm(rim))
+        watch.reached(better.energy, error, partial(_terms, finer, better))
         if settings.h is not None:
             error += change
             break

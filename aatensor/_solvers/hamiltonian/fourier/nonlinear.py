@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...._axes.fourier import FourierAxis
+from ...._operators.nonlinearity import Nonlinearity
 from ...._special import turn
-from .nonlinearity import Nonlinearity
 
 _GAUSS = 1 / 2 - 3**0.5 / 6, 1 / 2 + 3**0.5 / 6
 """The shares of a kick at which a density that decays is read."""

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._accuracy import warn
-from ...._functions.profiles import orbitals, polynomials_of, weighted_train
-from ...._functions.term import Term
-from ...._inputs.arrays import EPSILON, TINY, from_numpy, to_numpy
-from ...._linalg.scaled import norm
-from ...._linalg.train import spread
-from ...._special import composite_rule
+from ..._accuracy import warn
+from ..._functions.profiles import orbitals, polynomials_of, weighted_train
+from ..._functions.term import Term
+from ..._inputs.arrays import EPSILON, TINY, from_numpy, to_numpy
+from ..._linalg.scaled import norm
+from ..._linalg.train import spread
+from ..._special import composite_rule
 
 _COUNTS = 6, 9, 14, 21, 32, 48, 96, 192
 """Nodes on each panel, in rules that are tried until two agree."""

@@ -16,17 +16,17 @@ from ...._accuracy import TIME, Account
 from ...._axes.grid import ALIASED, OUTRUNS
 from ...._inputs.arrays import TINY, Array, from_numpy
 from ...._linalg.scaled import norm
+from ...._operators.nonlinearity import COLLAPSE, TOO_FINE
 from ..equation import Equation
-from ..fourier.grid import Grid
-from ..fourier.judge import Leg, LegErrors, TooLong
-from ..fourier.leg import gaps, passage
-from ..fourier.marginals import Outline
-from ..fourier.run import FourierRun
-from ..fourier.steering import Allowance, Start
-from ..fourier.windows import Outlook
 from ..settings import BANDS, GRID_STEPS, WINDOWS, Settings
-from .nonlinearity import COLLAPSE, TOO_FINE
-from .steps import density_unit, squares
+from .grid import Grid
+from .judge import Leg, LegErrors, TooLong
+from .leg import gaps, passage
+from .marginals import Outline
+from .nonlinear import density_unit, squares
+from .run import FourierRun
+from .steering import Allowance, Start
+from .windows import Outlook
 
 _UNSTABLE = "the nonlinearity magnifies small errors; use a shorter time"
 

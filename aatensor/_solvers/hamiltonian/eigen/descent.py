@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ...._axes.fourier import FourierAxis
 from ...._inputs.arrays import EPSILON, TINY, from_numpy
+from ...._operators.nonlinearity import Nonlinearity
 from ...._operators.potential import Potential
+from ..fourier.nonlinear import density_unit, odd_at_walls, squares
 from ..fourier.values import GridOperator
-from .nonlinearity import Nonlinearity
-from .steps import density_unit, odd_at_walls, squares
 
 _MOST_STEPS = 4000
 """A lattice of vortices takes about a thousand."""

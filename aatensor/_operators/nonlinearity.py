@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._inputs.arrays import TINY, from_numpy
-from ...._inputs.callables import UserFunction
-from ...._inputs.checks import as_scalar
-from ...._inputs.types import Scalar, Values
-from ...._special import gauss_rule
+from .._inputs.arrays import TINY, from_numpy
+from .._inputs.callables import UserFunction
+from .._inputs.checks import as_scalar
+from .._inputs.types import Scalar, Values
+from .._special import gauss_rule
 
 NonlinearityLike: TypeAlias = Scalar | Callable[..., Values]
 """The factor of the density, or a function of it."""

@@ -1,0 +1,52 @@
+"""Keep a user's torch code from falling into float32 where they never chose it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .arrays import COMPLEX, REAL
+
+_SINGLE = torch.float32, torch.complex64
+
+_CONVERSIONS = {"float", "cfloat", "to", "type", "tensor", "as_tensor", "asarray"}
+"""Calls by which a user asks for a type."""
+
+
+class DoublePrecision(TorchFunctionMode):
+    """torch gives ``1.7 * (x > 0)`` its default dtype. In this mode it is float64.
+
+    A mode acts on its own thread alone, as a change of the default would not.
+    """
+
+    was_needed = False
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: object,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Any:
+        result, name = func(*args, **(kwargs := kwargs or {})), getattr(func, "__name__", "")
+        if not (isinstance(result, Tensor) and result.dtype in _SINGLE):
+            return result
+        tensors = [a for a in (*args, *kwargs.values()) if isinstance(a, Tensor)]
+        chosen = (
+            name in _CONVERSIONS or "dtype" in kwargs or any(a.dtype in _SINGLE for a in tensors)
+        )
+        if chosen or not tensors:
+            return result
+        self.was_needed = True
+        if name != "where":
+            return func(*map(_double, args), **{key: _double(a) for key, a in kwargs.items()})
+        dtype, device = COMPLEX if result.is_complex() else REAL, result.device
+        values = [torch.as_tensor(a, dtype=dtype, device=device) for a in args[1:]]
+        return func(args[0], *values, **kwargs)
+
+
+def _double(value: Any) -> Any:
+    exact = isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex())
+    return value.to(REAL) if exact else value

@@ -1,0 +1,57 @@
+"""What the eigensolvers start from, and how they tell of their progress."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from tqdm import tqdm
+
+from ...._accuracy import Account
+from ...._domains.box import BoxDomain
+from ...._functions.expansion import Expansion
+from ...._functions.term import Term
+from ..settings import Settings
+
+_UNFINISHED = "the eigensolver had not finished"
+
+
+class Starts(NamedTuple):
+    """Trains of polynomials that the user has given."""
+
+    hint: Term | None
+    """One more place in which to look for a well."""
+    earlier: Sequence[Term]
+    """States that may be nearly right."""
+
+
+class Watch:
+    """It moves a progress bar, and holds the states so far."""
+
+    def __init__(
+        self,
+        bar: tqdm,
+        box: BoxDomain,
+        settings: Settings,
+        keep: Callable[[list[Expansion]], object] | None,
+    ) -> None:
+        """`keep` is given the states whenever there are new ones."""
+        self._bar, self._box, self._settings, self._keep = bar, box, settings, keep
+        self._latest: tuple[Callable[[], Sequence[Term]], float] = list, 1.0
+
+    def reached(
+        self, energy: float, error: float, terms: Callable[[], Sequence[Term]] | None = None
+    ) -> None:
+        """Count a sweep, with its lowest `energy`. `terms` makes its states, if they are worth
+        keeping."""
+        if terms is not None:
+            self._latest = terms, min(error, 1.0)
+            if self._keep is not None:
+                self._keep(self.states())
+        self._bar.set_postfix_str(
+            f"lowest energy {energy:.10g}, error {min(error, 1):.0e}", refresh=False
+        )
+        self._bar.update()
+
+    def states(self) -> list[Expansion]:
+        (terms, error), metadata = self._latest, self._settings.metadata(self._box.ndim, 0.0)
+        account = Account.of(error, _UNFINISHED, local=False)
+        return [Expansion((term,), self._box, account, metadata) for term in terms()]

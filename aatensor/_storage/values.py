@@ -1,0 +1,174 @@
+"""Any value as a tree of JSON nodes, whose leaves refer to functions and to raw arrays."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._domains.box import BoxDomain, domain_of, sides
+from .._functions.separated import SeparatedFunction
+from .._functions.vector import VectorFunction, WaveFunction
+from .._inputs.arrays import Array
+from .._inputs.callables import Portable
+from .._operators.algebra.operator import Operator
+from .._operators.matrix import MatrixPotential, entries_of, name_of
+from .._solvers.evolution import Evolution
+from .._solvers.hamiltonian.trajectory import Trajectory
+from .operators import operator_from, parts_of
+from .records import Record
+from .writer import Writer, write_function
+
+_MOST_DEPTH = 64
+"""Of lists within lists. A list that holds itself gets there too."""
+
+_NUMERIC = "biufc"
+"""The kinds of NumPy's types that are stored."""
+
+
+class Packer:
+    def __init__(self) -> None:
+        self.writer, self.arrays = Writer(), bytearray()
+        self.functions: list[Record] = []
+        self._places: dict[int, tuple[int, WaveFunction]] = {}
+
+    def node(self, value: Any, name: str = "value", depth: int = 0) -> Any:
+        """Return ``[kind, content]``. `name` says where the value stands, for errors."""
+        if depth > _MOST_DEPTH:
+            raise ValueError(f"the value is nested more than {_MOST_DEPTH} deep, or holds itself")
+
+        def nodes(items: Sequence[Any]) -> list[Any]:
+            return [self.node(item, f"{name}[{k}]", depth + 1) for k, item in enumerate(items)]
+
+        match value:
+            case Tensor():
+                return [
+                    "tensor",
+                    self._array(value.detach().cpu().resolve_conj().resolve_neg().numpy(), name),
+                ]
+            case np.ndarray() | np.number() | np.bool_():
+                return [
+                    "array" if isinstance(value, np.ndarray) else "scalar",
+                    self._array(np.asarray(value), name),
+                ]
+            case None | bool() | int() | str():
+                return ["plain", value]
+            case float() | complex():
+                # JSON has no NaN, and no complex numbers.
+                return ["float" if isinstance(value, float) else "complex", repr(value)]
+            case SeparatedFunction() | VectorFunction():
+                if id(value) not in self._places:
+                    self._places[id(value)] = len(self.functions), value
+                    self.functions.append(write_function(value, self.writer))
+                return ["function", self._places[id(value)][0]]
+            case Evolution() | list() | tuple():
+                kind = "evolution" if isinstance(value, Evolution) else "list"
+                return ["tuple" if isinstance(value, tuple) else kind, nodes(value)]
+            case Mapping():
+                pairs = ((key, item, f"{name}[{key!r}]") for key, item in value.items())
+                return [
+                    "dict",
+                    [[self.node(x, at, depth + 1) for x in pair] for *pair, at in pairs],
+                ]
+            case BoxDomain():
+                return [
+                    "box" if value.bounded else "space",
+                    nodes([list(map(float, side)) for side in sides(value)]),
+                ]
+            case Trajectory():
+                return [
+                    "trajectory",
+                    nodes([value.times, value.records, value.state, value.interrupted]),
+                ]
+            case MatrixPotential():
+                return ["matrix", nodes(_rows(value))]
+            case Operator():
+                return ["operator", nodes(parts_of(value))]
+        raise TypeError(f"{name} is {value!r:.80}, which cannot be saved")
+
+    def _array(self, array: Array, name: str) -> Record:
+        if array.dtype.kind not in _NUMERIC or isinstance(array, np.ma.MaskedArray):
+            raise TypeError(f"{name} is not a plain array of numbers, so it cannot be saved")
+        array = array.astype(array.dtype.newbyteorder("<"), copy=False)
+        record = {"dtype": array.dtype.str, "shape": array.shape, "start": len(self.arrays)}
+        self.arrays += array.tobytes()
+        return record
+
+
+def _rows(potential: MatrixPotential) -> list[list[object]]:
+    entries = entries_of(potential)
+    for key, entry in entries.items():
+        factors = [pair[0] for pair in entry] if isinstance(entry, list) else [entry]
+        if any(isinstance(factor, Portable) for factor in factors):
+            raise TypeError(
+                f"{name_of(*key)} of the MatrixPotential is a callable of time, and a file holds "
+                "no "
+                "code; save its functions, and make it again from those"
+            )
+    return [[entries.get((i, j)) for j in range(len(potential))] for i in range(len(potential))]
+
+
+def _trajectory(times: Any, records: Any, state: Any, interrupted: Any) -> Trajectory:
+    fits = all(
+        isinstance(x, Tensor) and x.shape[:1] == times.shape
+        for x in (times, *dict(records).values())
+    )
+    if not (fits and isinstance(state, WaveFunction) and isinstance(interrupted, bool)):
+        raise ValueError("the parts of a trajectory do not fit")
+    return Trajectory(times, records, state, interrupted)
+
+
+def _box(rows: list[Any]) -> BoxDomain:
+    lows, highs = zip(*rows, strict=True)
+    return BoxDomain(lows, highs)
+
+
+_MAKERS: dict[str, Callable[[list[Any]], Any]] = {
+    "list": list,
+    "tuple": tuple,
+    "evolution": Evolution,
+    "box": _box,
+    "space": lambda rows: domain_of(sides(_box(rows)), False),
+    "trajectory": lambda parts: _trajectory(*parts),
+    "matrix": MatrixPotential,
+    "operator": lambda parts: operator_from(*parts),
+}
+
+
+class Unpacker:
+    """A fault in a tree raises a `ValueError`, a `TypeError` or a `LookupError`."""
+
+    def __init__(self, functions: Sequence[WaveFunction], arrays: Array) -> None:
+        self._functions, self._arrays, self._read = functions, arrays, 0
+
+    def value(self, node: Any, depth: int = 0) -> Any:
+        kind, content = node
+        if depth > _MOST_DEPTH + 2:
+            raise ValueError("it is nested too deep")
+        match kind, content:
+            case "plain", None | bool() | int() | str():
+                return content
+            case "float" | "complex", str():
+                return float(content) if kind == "float" else complex(content)
+            case "function", int() if content >= 0:
+                return self._functions[content]
+            case "tensor", dict():
+                return torch.from_numpy(self._array(content))
+            case "array" | "scalar", dict():
+                return self._array(content) if kind == "array" else self._array(content)[()]
+            case "dict", list():
+                return {self.value(k, depth + 1): self.value(v, depth + 1) for k, v in content}
+            case str(), list() if kind in _MAKERS:
+                return _MAKERS[kind]([self.value(item, depth + 1) for item in content])
+        raise ValueError(f"{node!r:.40} is of no known kind")
+
+    def _array(self, record: Record) -> Array:
+        dtype, shape = np.dtype(str(record["dtype"])), record["shape"]
+        sound = all(type(k) is int and k >= 0 for k in shape) and dtype.kind in _NUMERIC
+        if not (sound and record["start"] == self._read):
+            raise ValueError("an array has a wrong type, shape or place")
+        start, self._read = self._read, self._read + math.prod(shape) * dtype.itemsize
+        flat = np.frombuffer(self._arrays[start : self._read].tobytes(), dtype)
+        return flat.reshape(shape).astype(dtype.newbyteorder("="))
