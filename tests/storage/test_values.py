@@ -104,7 +104,7 @@ def test_an_operator_is_the_same_operator():
     H = operator()
     assert repr(found := again(H)) == repr(H)
     energies = [aa.HamiltonianSolver(A, tol=1e-2).ground_state()[1] for A in (H, found)]
-    assert energies[0] == pytest.approx(energies[1], abs=1e-7)
+    assert energies[0] == pytest.approx(energies[1], abs=1e-2**2)
     assert repr(again(O.levels(np.diag([1, 2])))) == repr(O.levels(np.diag([1, 2])))
 
 

@@ -1,5 +1,6 @@
 """No work is lost, of a run or of an eigensolver."""
 
+import re
 import shutil
 
 import numpy as np
@@ -103,7 +104,8 @@ def test_an_interrupted_eigensolver_goes_on_from_its_states(tmp_path, monkeypatc
     monkeypatch.setattr(watch.tqdm, "set_postfix_str", shown)
     with pytest.raises(KeyboardInterrupt, match="solver.interrupted"):
         solver.eigenstates(3, checkpoint=path)
-    assert f"lowest energy {w.sum():.3f}"[:-1] in bars[-1] and "error" in bars[-1]
+    shown_energy = re.fullmatch(r"lowest energy (.*), error .*", bars[-1])[1]
+    assert float(shown_energy) == pytest.approx(w.sum(), abs=1e-2)
     exact = [w.sum(), w.sum() + 2 * w[0], w.sum() + 2 * w[1]]
     for states in solver.interrupted, aa.load(path):
         assert solver.energy(states).tolist() == pytest.approx(exact, abs=1e-2)
