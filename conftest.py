@@ -1,6 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import matplotlib
+import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -22,4 +23,4 @@ settings.load_profile("quick")
 
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
-    doctest_namespace.update(aa=aatensor, torch=torch)
+    doctest_namespace.update(aa=aatensor, np=np, torch=torch)

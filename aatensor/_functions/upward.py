@@ -48,3 +48,10 @@ def checkpoints() -> Any:
     from .._storage import checkpoints
 
     return checkpoints
+
+
+def plain_function(given: object, name: str) -> Any:
+    """Return `given`, or the function that it multiplies by if it is an `Operator`."""
+    from .._operators.algebra.operator import Operator, as_function
+
+    return as_function(given, name) if isinstance(given, Operator) else given

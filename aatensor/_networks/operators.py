@@ -90,7 +90,8 @@ class Block:
         count, _, rank = values.shape
         if self.diagonal:
             parts = values.reshape(count, -1, self.rows, rank).transpose(1, 2)
-            return (self._complex @ parts).reshape(count, -1, rank)
+            matrix = self._complex if values.is_complex() else self._matrix
+            return (matrix @ parts).reshape(count, -1, rank)
         matrix = self._matrix
         if values.dtype == matrix.dtype:
             if rank == 1:

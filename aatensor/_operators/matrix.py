@@ -164,6 +164,9 @@ class MatrixPotential:
 
     __rmul__ = __mul__
 
+    def __truediv__(self, divisor: complex | Tensor) -> "MatrixPotential":
+        return self * (1 / divisor)
+
     def __neg__(self) -> "MatrixPotential":
         return self * -1
 
@@ -178,7 +181,8 @@ class MatrixPotential:
     def adiabatic(self, points: Values, t: float = 0.0) -> Tensor:
         """The adiabatic surfaces ``(..., levels)`` at `points`, ``(..., n)``, in ascending order.
 
-        They are the eigenvalues of the matrix at time `t`, without any absorber.
+        They are the eigenvalues of the matrix at time `t`, without any absorber. Like any function,
+        its entries are zero outside their box.
         """
         matrices = hermitian_values(self, lambda f: f(points), as_float(t, "t"))
         return cast(Tensor, torch.linalg.eigvalsh(matrices))
@@ -206,6 +210,7 @@ def _at_time(entry: Any, t: float) -> list[tuple[Tensor | complex, SeparatedFunc
         pairs = [(as_time_function(v, "a factor of time")(now)[0], f) for v, f in entry]
     else:
         pairs = [(1, entry(t) if isinstance(entry, Portable) else entry)]
+    pairs = [(weight, upward.plain_function(f, "an entry")) for weight, f in pairs]
     for _, function in pairs:
         check_function(function, "each entry, at a given time,")
     return pairs

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._functions.separated import SeparatedFunction
 from .._inputs.arrays import TINY, from_numpy
 from .._inputs.callables import UserFunction
 from .._inputs.checks import as_scalar
@@ -26,11 +28,14 @@ TOO_FINE = (
 )
 COLLAPSE = "the condensate collapses, as its attraction beats its kinetic energy; stop earlier"
 
-_NODES = 24
-"""Of the rule that integrates a callable from density 0."""
+_LOOKS = 24
+"""Densities at which it is read, to see whether it attracts."""
+
+_PANELS, _NODES = 2**13, 4
+"""Of the rule that integrates a callable from density 0. A kink then costs about 1e-9."""
 
 _GRADING = 4
-"""Those nodes crowd towards 0 by this power, for roots and logarithms of the density."""
+"""The panels crowd towards 0 by this power, for roots and logarithms of the density."""
 
 _CRITICAL = 1.9
 """An attraction beats the kinetic energy at every scale once its power of the density, times the
@@ -46,6 +51,11 @@ class Nonlinearity:
         """Check what the user gave. Return None if the equation is linear."""
         if given is None:
             return None
+        if isinstance(given, SeparatedFunction):
+            raise TypeError(
+                "nonlinearity must be a number or a callable of the density, and cannot depend on "
+                "the position"
+            )
         if callable(given):
             found: float | UserFunction = UserFunction(given, "nonlinearity")
         elif (strength := as_scalar(given, "nonlinearity")).requires_grad:
@@ -70,15 +80,20 @@ class Nonlinearity:
         if isinstance(self._given, float):
             return self._given / 2 * density.square()
         nodes, weights = gauss_rule(_NODES)
-        s, total = (1 + nodes) / 2, torch.zeros_like(density)
-        for share, weight in zip(
-            s**_GRADING, _GRADING / 2 * weights * s ** (_GRADING - 1), strict=True
-        ):
-            total += weight * self(share * density)
-        return total * density
+
+        def between(low: Tensor, high: Tensor) -> Tensor:
+            values = (
+                w * self(low.lerp(high, (1 + x) / 2)) for x, w in zip(nodes, weights, strict=True)
+            )
+            return (high - low) / 2 * reduce(torch.add, values)
+
+        breaks = density.max() * from_numpy(np.linspace(0, 1, _PANELS) ** _GRADING, density.device)
+        sums = between(torch.cat([breaks[:1], breaks[:-1]]), breaks).cumsum(0)
+        panels = torch.searchsorted(breaks, density.contiguous(), right=True) - 1
+        return sums[panels] + between(breaks[panels], density)
 
     def _up_to(self, peak: float) -> Tensor:
-        return self(from_numpy(peak * np.linspace(1 / _NODES, 1, _NODES), torch.device("cpu")))
+        return self(from_numpy(peak * np.linspace(1 / _LOOKS, 1, _LOOKS), torch.device("cpu")))
 
     def extremes(self, peak: float) -> tuple[float, float]:
         """Return by how much it falls as the density rises to `peak`, and by how much it rises."""
@@ -89,7 +104,7 @@ class Nonlinearity:
     def beats(self, kinetic: float, density: Tensor, ndim: int) -> bool:
         """Whether it pulls a wave inwards more than its mean `kinetic` energy pushes outwards, by
         the virial theorem, and would go on doing so as the wave shrinks."""
-        half, whole = self._up_to(float(density.max()))[[_NODES // 2 - 1, -1]].tolist()
+        half, whole = self._up_to(float(density.max()))[[_LOOKS // 2 - 1, -1]].tolist()
         if not (whole < half < 0 and math.log2(whole / half) * ndim > _CRITICAL):
             return False
         pressure = density * self(density) - self.energy_density(density)

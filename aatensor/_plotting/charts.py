@@ -14,6 +14,7 @@ from .._observables.moments import (
     position_mean,
     position_variance,
 )
+from .._observables.state import hbar_of
 from .._observables.wigner import wigner
 from .functions import canvas_for
 
@@ -104,13 +105,20 @@ def plot_wigner(
     By default `x` and `p` reach four standard deviations from their means.
     """
     check_wave(u, "u")
-    axis, grids = as_axis(axis, u.ndim), []
-    for name, given, mean, variance in [
-        ("x", x, position_mean, position_variance),
-        ("p", p, momentum_mean, momentum_variance),
+    axis = as_axis(axis, u.ndim)
+    # On a ring the momentum can be sharp, but the picture is still as wide as Heisenberg says.
+    least = (
+        hbar_of(u, None) / 2 / float(position_variance(u)[axis].detach()) ** 0.5
+        if p is None
+        else 0.0
+    )
+    grids = []
+    for name, given, mean, variance, floor in [
+        ("x", x, position_mean, position_variance, 0.0),
+        ("p", p, momentum_mean, momentum_variance, least),
     ]:
         if given is None:
-            if not np.isfinite(spread := float(variance(u)[axis].detach()) ** 0.5):
+            if not np.isfinite(spread := max(float(variance(u)[axis].detach()), floor**2) ** 0.5):
                 raise ValueError(f"u has no finite spread in {name}; pass {name}=")
             given = float(mean(u)[axis].detach()) + _DEVIATIONS * spread * np.linspace(
                 -1, 1, _PIXELS

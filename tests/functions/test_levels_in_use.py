@@ -57,3 +57,9 @@ def test_a_film_has_a_line_for_each_level(ndim, tmp_path):
     first, second = (line.get_ydata().max() for line in ax.lines)
     assert second == pytest.approx(4 * first)
     plt.close("all")
+
+
+def test_a_matrix_of_formulas_has_surfaces():
+    x, y = aa.Operator.position(BOX)
+    V = aa.MatrixPotential([[x, y], [y, -x]])
+    assert ((V + 1) / 2).adiabatic([3, 4]).tolist() == pytest.approx([-2, 3])

@@ -101,3 +101,13 @@ def test_adiabatic_shares_of_three_levels_follow_the_time():
     above = (1 + erf(1)) / 2
     assert aa.populations(u, adiabatic=V).tolist() == pytest.approx([1 - above, 0, above], abs=1e-4)
     assert V.adiabatic([[1.0]], t=3).flatten().tolist() == pytest.approx([-4, 0, 1])
+
+
+def test_a_plane_wave_on_a_ring_can_be_drawn():
+    ring = B(0, 2 * np.pi)
+    u = aa.SplitStepSolver(P(0, ring), boundary="periodic").solve(
+        P(lambda x: np.exp(3j * x), ring), 1
+    )
+    low, high = aa.plot_wigner(u).get_ylim()
+    assert low < 2.5 < 3.5 < high
+    plt.close("all")

@@ -427,7 +427,7 @@ class HamiltonianSolver(Solver):
         count: int,
         *,
         symmetry: Symmetry | None = None,
-        initial: Sequence[WaveFunction] = (),
+        initial: Sequence[WaveFunction] | None = None,
         checkpoint: str | PathLike[str] | None = None,
     ) -> tuple[list[WaveFunction], Tensor]:
         """The lowest `count` states, orthonormal, and their energies in ascending order.
@@ -451,7 +451,9 @@ class HamiltonianSolver(Solver):
                 "a nonlinear equation has no orthonormal eigenstates; use ground_state, with "
                 'symmetry="odd" for the lowest odd one'
             )
-        earlier = [initial] if isinstance(initial, WaveFunction) else initial
+        earlier = (
+            [initial] if isinstance(initial, WaveFunction) else () if initial is None else initial
+        )
         check_type(earlier, Sequence, "initial", "the states of an earlier call")
         states, energies = self._lowest(
             as_integer(count, "count"), None, symmetry, earlier, checkpoint

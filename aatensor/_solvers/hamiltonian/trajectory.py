@@ -21,6 +21,9 @@ from ..._inputs.types import Values
 from ..._operators.algebra.operator import Operator
 from ..._operators.matrix import MatrixPotential
 
+_SAME_TIME = 1e-14
+"""Two lists of times may round one time differently, by this share."""
+
 
 @dataclass(frozen=True)
 class Trajectory:
@@ -128,7 +131,7 @@ class Recorder:
         self.observe, self._keeper = observers, Keeper(checkpoint)
         self._file = None if checkpoint is None else upward.checkpoints().Checkpoint(checkpoint)
         self._rows: list[Row] = []
-        if checkpoint is not None and resumed is not None:
+        if checkpoint is not None and resumed:
             self._rows = upward.checkpoints().earlier_rows(checkpoint, resumed)
         self._shapes = {
             key: v.shape
@@ -136,9 +139,15 @@ class Recorder:
             for key, v in row.values.items()
             if not v.isnan().all()
         }
-        self.goals = [t for t in goals if resumed is None or t > resumed]
-        self.lacks_start = bool(self._rows) and resumed in goals and self._rows[-1].time != resumed
-        """Whether the last run ended between reaching a time and recording it."""
+        reached = (
+            []
+            if resumed is None
+            else [t for t in goals if math.isclose(t, resumed, rel_tol=_SAME_TIME)]
+        )
+        self.goals = [t for t in goals if resumed is None or (t > resumed and t not in reached)]
+        recorded = bool(self._rows) and self._rows[-1].time == resumed
+        self.lacks_start = checkpoint is not None and bool(reached) and not recorded
+        """Whether the checkpoint should have a record at the start, and has none."""
         self._earlier = len(self._rows)
 
     def observe_start(self, u: WaveFunction) -> None:

@@ -117,3 +117,12 @@ def test_an_interrupted_eigensolver_goes_on_from_its_states(tmp_path, monkeypatc
     )
     more = solver.eigenstates(4, initial=states[:0:-1])[1]
     assert more.tolist() == pytest.approx([*exact, w.sum() + 2 * w[2]], abs=1e-7)
+
+
+def test_a_script_that_always_resumes_records_each_time_once(tmp_path):
+    path, observe = tmp_path / "run.npz", {"x": aa.position_mean}
+    driven().run(START, [0, 0.1], {"x": lambda u: -aa.position_mean(u)}, checkpoint=path)
+    driven().run(START, np.linspace(0, 0.3, 4), observe, resume=True, checkpoint=path)
+    driven().run(aa.load(path), np.linspace(0, 1, 11), observe, resume=True, checkpoint=path)
+    found = aa.Trajectory.load(path)
+    assert len(found.times) == 11 and float(found.records["x"][0]) == pytest.approx(1, abs=1e-4)

@@ -150,3 +150,24 @@ def test_what_it_cannot_do_is_refused():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+def test_a_coarse_grid_warns():
+    solver, V = trapped(1, 12, 30, h=0.5, tol=1e-4)
+    with pytest.warns(aa.AccuracyWarning, match="smaller h"):
+        solver.solve(P(lambda x: np.exp(-x * x), V.domain), 0.5)
+
+
+def test_the_energy_of_a_nonlinearity_with_a_kink():
+    ring = B(0, 2)
+    solver = free(ring, lambda density: np.minimum(density, 0.2), boundary="periodic")
+    assert solver.energy(P(0.7, ring)) == pytest.approx((0.2 * 0.49 - 0.02) / 0.49, abs=1e-9)
+    with pytest.raises(TypeError, match="position"):
+        free(ring, P(np.cos, ring))
+
+
+def test_the_faintest_repulsion_fills_both_wells_whatever_the_hint():
+    (x,) = O.position(box := B(-8, 8))
+    solver = aa.SplitStepSolver((x**2 - 16) ** 2 / 8, mass=1, nonlinearity=1e-6, tol=1e-3)
+    u, _ = solver.ground_state(P(lambda x: np.exp(-((x - 4) ** 2)), box))
+    assert abs(aa.position_mean(u)) < 1e-3

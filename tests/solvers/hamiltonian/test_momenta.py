@@ -166,7 +166,7 @@ def test_a_rotating_trap_turns_the_wave(route):
 
 
 def test_a_negative_kinetic_energy_runs_backwards():
-    x, p = variables(box := B(-16, 16))
+    x, p = variables(box := B(-22, 22))
     V, g = x**2 + 3 * abs(x - 0.5), P(Bell(0.5, 1j, 1), box)
     u = aa.HamiltonianSolver(-(p**2) - V, tol=1e-3).solve(g, 0.7)
     assert distance(u, aa.SplitStepSolver(V, tol=1e-4).solve(g, -0.7)) < 1e-3

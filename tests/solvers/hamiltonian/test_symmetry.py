@@ -69,3 +69,9 @@ def test_a_symmetry_that_is_lacking_is_an_error(n, tilt, mass, symmetry, message
         aa.SplitStepSolver(sum(a**2 for a in x) + tilt * x[0], mass=mass).ground_state(
             symmetry=symmetry
         )
+
+
+def test_a_degenerate_odd_level_gives_one_of_its_members():
+    x = O.position(B.cube(3, -7, 7))
+    solver = aa.SplitStepSolver(sum(a**2 for a in x), tol=1e-3)
+    assert solver.ground_state(symmetry="odd")[1] == pytest.approx(5, abs=1e-6)

@@ -49,6 +49,9 @@ _SEARCH = 1e-4
 _SETTLED = 2e-3
 """The last residual, as a share of `tol`. It leaves room for soft modes."""
 
+_TUNNELLING = 1e-9
+"""With one minimum it is at most this: a weak repulsion shares atoms among far wells so softly."""
+
 _STARTS = 6
 """Further starts of each kind, where there may be several minima."""
 
@@ -118,13 +121,21 @@ class _Search:
                 )
         return wave
 
+    def is_convex(self, grid: Functional, wave: Tensor) -> bool:
+        """Whether there is one minimum only. With repulsion alone the energy is convex in the
+        density."""
+        pull = self.nonlinearity.extremes(grid.unit * float(squares(wave).max()))[0]
+        return not (pull or self.potential.has_momenta or self.parity < 0)
+
     def starts(self, grid: Functional, plain: Tensor) -> Iterator[Tensor]:
         """Yield the hint, the minimum without attraction, and others if that need not be lowest.
 
-        With repulsion alone the energy is convex in the density. Attraction can favour any one
-        well, and momenta or a node can favour vortices.
+        Attraction can favour any one well, and momenta or a node can favour vortices.
         """
         rng, density = np.random.default_rng(0), squares(plain)
+        if self.is_convex(grid, plain):
+            yield plain
+            return
         if self.hint is not None:
             hint = DenseState.of(projected(grid.axes, self.hint)).values
             if grid.allowed(hint).norm() > _ROUGHLY * hint.norm():
@@ -177,7 +188,7 @@ class _Search:
                 # The hint comes first, and wins a tie.
                 found = min(
                     sound or minima,
-                    key=lambda m: m.energy - (m is minima[0]) * _SEARCH**1.5 * m.kinetic,
+                    key=lambda m: m.energy - (m is minima[0]) * _SEARCH**2 * m.kinetic,
                 )
                 collapses, rims = 0 if sound else collapses + 1, _rims(grid, found.wave)
             watch.reached(found.energy, float(rims.max()))
@@ -247,12 +258,13 @@ def lowest_condensate(
     0."""
     search, tol = _Search(potential, settings, hint, parity), settings.tol
     grid, found = search.rough(watch)
-    found, change = grid.minimum(found.wave, _SETTLED * tol), math.inf
+    level = min(_SETTLED * tol, _TUNNELLING if search.is_convex(grid, found.wave) else 1.0)
+    found, change = grid.minimum(found.wave, level), math.inf
     while True:
         sizes = _grown(grid, _rims(grid, found.wave), BASIS * tol)
         finer = search.functional(sizes)
         start = _carried(grid, found.wave, finer)
-        better = finer.minimum(start, _SETTLED * tol)
+        better = finer.minimum(start, level)
         before, change = change, distance(better.wave, start)
         ratio, rim = min(change / max(before, TINY), _SLOWEST), _rims(finer, better.wave)
         error = change * max(1.0, ratio / (1 - ratio)) + float(np.linalg.norm(rim))

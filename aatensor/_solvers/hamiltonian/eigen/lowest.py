@@ -77,9 +77,12 @@ def lowest_states(
     if settings.nonlinearity is not None:
         found = [lowest_condensate(potential, settings, start, watch, sector.sign if sector else 0)]
     else:
-        found = on_grids(potential, settings, count, watch, sector) or _in_bases(
-            potential, settings, count, starts, watch, sector
+        # The lowest state with a node is often degenerate, as that of a p shell is.
+        wanted = max(count, 2 if sector is not None and sector.sign < 0 else 1)
+        found = on_grids(potential, settings, wanted, watch, sector) or _in_bases(
+            potential, settings, wanted, starts, watch, sector
         )
+        found = found[:count]
     if len(found) < count:
         raise ValueError(
             f"count={count} is more than the {len(found)} states that the basis can hold"

@@ -79,7 +79,7 @@ class Sector(ABC):
         for image in self.images(x, slopes, box):
             gaps = abs(_symbols(potential, *image)[0] - values)
             if gaps[worst := int((gaps / allowed.clip(min=TINY)).argmax())] > allowed[worst]:
-                here, there = (np.round(p[worst], 3).tolist() for p in (x, image[0]))
+                here, there = ([float(f"{c:.4g}") for c in p[worst]] for p in (x, image[0]))
                 return f"it differs by {gaps[worst]:.2g} between {here!r:.60} and {there!r:.60}"
         return None
 

@@ -118,6 +118,8 @@ class Steering:
         level = max(_TAIL * tol / _LEGS**2, FINEST)
         windows = [Window.holding(marginals, Tails(level, level)) for marginals in start.data.axes]
         self.most_points: float = _MOST_POINTS if start.smooth else _MOST_IF_ROUGH[len(windows)]
+        self.is_capped = False
+        """Whether the last bands have been cut to that many points."""
         axes = start.given or self._within(*self.planner.axes(windows))[0]
         self.grid = self.check = Grid(equation, axes)
         """Those of the last leg."""
