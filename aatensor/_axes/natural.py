@@ -61,6 +61,9 @@ is for resonances, which end more sharply."""
 _LOWER = 1e-4
 """Eigenvalues below this share of the largest have lost four digits."""
 
+_BROAD = 0.3
+"""An element is wide from this share of the length over which a bound wave decays."""
+
 _PROGRESS = 4
 """A round of growth should cut the error by this factor at least."""
 
@@ -297,6 +300,20 @@ class NaturalBasis(ElementBasis):
         phases = s**2 * (self.kinetic @ u**2) * outlook.patience / self.problem.hbar
         return np.asarray(self.span @ u[:, s + phases > level / _HEADROOM**3])
 
+    def _broad_functions(self) -> Array:
+        """Return the shape functions of the widest elements.
+
+        An orbital that shapes a cusp brings a faint, broad ripple with it, which the residual
+        hardly shows. In a plane the cusp is sharp enough for that to count, and these can cancel
+        it.
+        """
+        joints, widths = self.elements.joints.toarray(), self.elements.mesh.widths
+        used = joints.reshape(len(widths), -1, joints.shape[1]).any(1)
+        narrowest = np.where(used, widths[:, None], np.inf).min(0)
+        widest = np.argsort(-narrowest, kind="stable")[: _MOST_FUNCTIONS // 2]
+        length = math.sqrt(self.problem.stiffness / self.problem.binding)
+        return np.asarray(joints[:, widest[narrowest[widest] > _BROAD * length]])
+
     def _grown(
         self, leak: Leak, orbitals: Array, level: float, outlook: Outlook, finer: Mesh | None
     ) -> AxisBasis:
@@ -304,6 +321,8 @@ class NaturalBasis(ElementBasis):
         kept = self._used(orbitals, level, outlook) if outlook.stationary and before else self.span
         sizes = np.linalg.norm(errors, axis=0)
         new = errors[:, sizes > max(level / _HEADROOM**2, sizes.max() / _HEADROOM**5)]
+        if self.problem.ndim == 2 and outlook.stationary:
+            kept = np.column_stack([kept, _outside(self._broad_functions(), kept, self.elements)])
         span = np.column_stack([kept, _outside(new, kept, self.elements)])
         basis = NaturalBasis(self.elements, span, before)
         if finer is None:

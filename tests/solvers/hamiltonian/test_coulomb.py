@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from drawn import matter
 from models import B, O
 
 import aatensor as aa
@@ -78,3 +79,8 @@ def test_a_pole_that_is_written_out_points_to_coulomb():
 def test_bad_nuclei_are_named(ndim, centers, charges, message):
     with pytest.raises(ValueError, match=message):
         aa.coulomb(B.cube(ndim, -5, 5), centers, charges)
+
+
+def test_a_cusp_in_a_plane_leaves_no_ripple_far_from_it():
+    found = matter.trial(1221, 87)
+    assert found.error <= found.estimate <= found.tol
