@@ -43,6 +43,9 @@ _GRAM_MARGIN = 30
 _LEADING = 12
 """A random sketch finds the leading quarter of many candidate directions, and at least so many."""
 
+_MIXTURES = 4
+"""So many columns for each function of a bond find the half more that it may gain."""
+
 _OVERSAMPLING = 4
 """Such a sketch has so many more columns than it is to find."""
 
@@ -104,10 +107,7 @@ def _directions(
         if basis.shape[1] == full:
             break
         if spread.ndim == 3:
-            bond = (basis.mH @ matrix).unflatten(1, (spread.shape[2], -1))
-            pushed = images[0].flatten(1) @ torch.einsum("kar,brs->abks", spread, bond).flatten(
-                2
-            ).flatten(0, 1)
+            pushed = images[0].flatten(1) @ _reaching(spread, basis.mH @ matrix)
         else:
             pushed = product((images[-1] * weights).mT.flatten(0, 1), spread.T).view(rows, -1)
         rate, room = growth.rate / power, most - basis.shape[1]
@@ -137,6 +137,23 @@ def _directions(
             break
         weights, size = s.new_tensor(sizes[:count]), sizes[0]
     return basis, torch.cat(images, 2).flatten(1), lost
+
+
+def _reaching(sketch: Tensor, bond: Tensor) -> Tensor:
+    """``(channels rank, columns)``: a `sketch` ``(k, channels, r)`` times a `bond` ``(rank, r
+    states)``.
+
+    Of many states, each row of the sketch sees a few random mixtures of its own.
+    """
+    bond = bond.unflatten(1, (sketch.shape[2], -1))
+    if (states := bond.shape[2]) <= 2 * _MIXTURES:
+        return torch.einsum("kar,brs->abks", sketch, bond).flatten(2).flatten(0, 1)
+    mixed = bond @ bond.new_tensor(gaussian(states, len(sketch) * _MIXTURES) / math.sqrt(_MIXTURES))
+    return (
+        torch.einsum("kar,brks->abks", sketch, mixed.unflatten(2, (-1, _MIXTURES)))
+        .flatten(2)
+        .flatten(0, 1)
+    )
 
 
 def _outside(basis: Tensor, columns: Tensor) -> Tensor:
