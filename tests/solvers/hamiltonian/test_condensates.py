@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from drawn import matter
 from models import B, O
 
 import aatensor as aa
@@ -171,3 +172,8 @@ def test_the_faintest_repulsion_fills_both_wells_whatever_the_hint():
     solver = aa.SplitStepSolver((x**2 - 16) ** 2 / 8, mass=1, nonlinearity=1e-6, tol=1e-3)
     u, _ = solver.ground_state(P(lambda x: np.exp(-((x - 4) ** 2)), box))
     assert abs(aa.position_mean(u)) < 1e-3
+
+
+def test_steps_with_a_rotation_stay_stable_at_a_loose_tolerance():
+    found = matter.trial(2120, 8)
+    assert found.error <= found.tol and not found.warned

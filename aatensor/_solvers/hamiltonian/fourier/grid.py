@@ -14,7 +14,7 @@ from ...._axes.levels import Levels
 from ...._cache import remember, remembered
 from ...._functions.finite import FiniteBasis, projected
 from ...._functions.term import Term
-from ...._inputs.arrays import EPSILON, Array, from_numpy
+from ...._inputs.arrays import EPSILON, TINY, Array, from_numpy
 from ...._networks.dense import DenseState
 from ...._special import complex_exp, turn
 from ..equation import Equation
@@ -24,6 +24,9 @@ from .values import GridOperator, Values, potential_at
 
 _AT_ONCE = 2**15
 """Entries of the kicks that are worked out together, when the potential changes."""
+
+_STABLE = 2.8
+"""Radians in a step up to which the fourth order of Runge and Kutta is stable."""
 
 _SAME_SPAN = 11
 """Steps that agree to so many digits share their phases."""
@@ -214,6 +217,14 @@ class Grid:
             return self.fft(images)
         images = self.fft(images + nonlinearity(unit * squares(waves)) * waves)
         return images + self.operator.times(weights, waves, spectra)
+
+    def stable_step(self) -> float:
+        """Return the longest one. Kicks and drifts have no such limit, but Lawson's steps do."""
+        potential = self.equation.potential
+        if not potential.has_momenta:
+            return math.inf
+        bound = self.operator.bound(abs(potential.mean_weights) + potential.swings)
+        return _STABLE * self.equation.settings.hbar / max(bound, TINY)
 
     def _lawson_steps(self, wave: Tensor, nodes: Array, unit: float) -> Iterator[Tensor]:
         equation, spectrum = self.equation, self.fft(wave)

@@ -252,7 +252,8 @@ class Steering:
         count = min(len(records), int(abs(stop - now) / self.step / _LEAST_STEPS), _LEAST_STEPS)
         picks = records[((np.arange(count) + 1) * len(records)) // (count + 1)]
         stops, every = through(picks, self.equation.marks), through(records, self.equation.marks)
-        coarse = Schedule.through(stops, self.step)
+        grids = self._grids(wave, outlook, allowance.tails().number)
+        coarse = Schedule.through(stops, min(self.step, grids[1].stable_step()))
         longest = np.repeat(coarse.spans(), np.diff(np.flatnonzero(np.isin(every, stops)))) / _RATIO
         kept = Schedule.through(every, longest)
         ratio = min(_RATIO * (longest / kept.spans().clip(min=TINY)).min(), _MOST_RATIO)
@@ -260,7 +261,6 @@ class Steering:
         nonlinear = self.equation.settings.nonlinearity is not None
         if nonlinear and not self.start.smooth:
             gain = _RATIO - 1
-        grids = self._grids(wave, outlook, allowance.tails().number)
         harmless = ROUNDING[SINGLE] * kept.steps < _SINGLE_SHARE * allowance.lasting
         single = harmless and grids[0].size > CALLS and not (self.equation.gradients or nonlinear)
         self._work += (grids[0].size + CALLS) * kept.steps

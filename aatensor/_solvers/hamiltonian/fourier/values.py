@@ -14,7 +14,7 @@ from torch import Tensor
 from ...._axes.fourier import FourierAxis, shaped
 from ...._cache import remember
 from ...._functions.levels import matrices
-from ...._inputs.arrays import Array, from_numpy
+from ...._inputs.arrays import Array, from_numpy, to_numpy
 from ...._operators.potential import Potential
 
 _CANCELLED = 1e-13
@@ -123,6 +123,14 @@ class GridOperator:
             size = float(values.abs().max()) * math.prod(np.power(fastest, np.sum(orders, 1)))
             if size > _CANCELLED * largest:
                 self.derivatives.append(_derivative(axes, values, orders))
+
+    def bound(self, sizes: Array) -> float:
+        """Return one on its norm, if the weights of its channels have at most these `sizes`."""
+        total = 0.0
+        for bra, values, ket in [Derivative(None, self.values, None), *self.derivatives]:
+            sides = math.prod(float(side.abs().max()) for side in (bra, ket) if side is not None)
+            total += sides * float(sizes @ to_numpy(values.abs().flatten(1).amax(1)))
+        return total
 
     def times(self, weights: Tensor, wave: Tensor, spectrum: Tensor) -> Tensor:
         """Return the spectrum of the terms with momenta times a `wave`, which has this `spectrum`;
