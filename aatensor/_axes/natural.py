@@ -61,6 +61,10 @@ is for resonances, which end more sharply."""
 _LOWER = 1e-4
 """Eigenvalues below this share of the largest have lost four digits."""
 
+_RIPPLE = 2
+"""In space `_broad_functions` would cost too much. The ripple that is left inside the basis has
+been seen to be about as large as the error outside it."""
+
 _BROAD = 0.3
 """An element is wide from this share of the length over which a bound wave decays."""
 
@@ -263,7 +267,8 @@ class NaturalBasis(ElementBasis):
             rows[:, :width], kinetic + moments.kinetic, found, outlook.stationary
         )
         growing = Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, outlook)
-        standing = Account.of(found.following, UNRESOLVED)
+        ripples = outlook.stationary and self.problem.ndim > 2
+        standing = Account.of(found.following * (_RIPPLE if ripples else 1), UNRESOLVED)
         if outlook.stationary and self._has_stalled((standing + growing).total):
             plain = outer @ _directions(seen[:, :width], kinetic, found, False)
             directions = np.column_stack([directions, plain])
