@@ -12,6 +12,7 @@ from .._bases.polynomial import Polynomial
 from .._cache import once_each, remember
 from .._domains.intervals import breaks_within
 from .._inputs.arrays import COMPLEX, Array, from_numpy
+from .._linalg.scaled import squares
 from .._linalg.train import Train, identity_core
 from .._special import composite_rule
 from .term import Term
@@ -106,9 +107,8 @@ def each_along(matrices: Tensor, values: Tensor, dim: int) -> Tensor:
 
 def densities(values: Tensor, *dims: int) -> Tensor:
     """Return the squared moduli, summed over all dimensions but some."""
-    squares = values.real.square() + values.imag.square()
     others = [k for k in range(values.ndim) if k not in dims]
-    return squares.sum(others) if others else squares
+    return squares(values).sum(others) if others else squares(values)
 
 
 def quadratic_forms(operators: Tensor, values: Tensor, dim: int) -> Tensor:

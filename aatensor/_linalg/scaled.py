@@ -81,6 +81,11 @@ def magnitude(values: Tensor) -> Tensor:
     return values.abs()
 
 
+def squares(values: Tensor) -> Tensor:
+    """Return the squared moduli of complex `values`, without the root that ``abs`` takes."""
+    return torch.addcmul(values.real.square(), values.imag, values.imag)
+
+
 def normalise(values: Tensor, dims: tuple[int, ...] | None = None) -> Scaled:
     """Scale so that the largest entry over `dims` (default: all) is near 1.
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._cache import remembered
-from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from .._linalg.products import SMALL, product
 from .krylov import Apply
 from .sketches import mixer
@@ -42,7 +42,7 @@ class Block:
     """One core of an operator, ``(a, rows, columns, b)``, or ``(a, size, b)`` if it is diagonal."""
 
     def __init__(self, core: Tensor, terms: Callable[[], Terms] | None = None) -> None:
-        """`terms` makes the same operator as `Terms`, if it is real and its matrices are known."""
+        """`terms` makes the same operator as `Terms`, if its matrices are known."""
         self.core, self.diagonal, self._make_terms = core, core.ndim == 3, terms
         self.rows, self.channels = core.shape[1], core.shape[-1]
         self.inner, self.requires_grad = core.shape[0] * core.shape[-2], core.requires_grad
@@ -61,7 +61,7 @@ class Block:
             coefficients = coefficients.real
         core = torch.tensordot(coefficients, operators.to(coefficients.dtype), ([1], [0]))
         square = operators.shape[1:] == (operators.shape[1],) * 2
-        plain = square and not (core.is_complex() or core.requires_grad)
+        plain = square and not core.requires_grad
         return cls(
             core.movedim(1, -1),
             cache(partial(Terms.of, coefficients, operators)) if plain else None,
@@ -80,6 +80,9 @@ class Block:
         return Block(
             self.core.to(SINGLE if self.core.is_complex() else torch.float32), self._make_terms
         )
+
+    def as_complex(self) -> "Block":
+        return Block(self.core.to(COMPLEX), self._make_terms)
 
     @remembered
     def _complex(self) -> Tensor:
@@ -115,7 +118,9 @@ class Block:
         terms = self._make_terms()
         by_bond, by_matrix = (4, 2) if left.is_complex() else (1, 1)
         whole = by_bond * (len(self.core) * rank + both_sides * self.channels * next_rank)
-        whole += by_matrix * _SLOWER * self.core.numel() // size
+        whole += (
+            (by_bond if self.core.is_complex() else by_matrix) * _SLOWER * self.core.numel() // size
+        )
         each = by_bond * rank + (by_bond * next_rank if both_sides else by_matrix * self.channels)
         work = each * len(terms.into) + by_matrix * len(terms.matrices) * size
         return terms if len(terms.into) and work < whole else None

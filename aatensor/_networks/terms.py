@@ -26,10 +26,12 @@ _IDENTITY_ULPS = 50
 
 
 class Terms(NamedTuple):
-    """``sum_t out_of[t, a] M_t into[t, b]``, with the terms in groups that share their ``M``."""
+    """``sum_t phases[t] out_of[t, a] M_t into[t, b]``, with the terms in groups that share their
+    ``M``. All is real but the phases, which are 1 or ``i``; or None if all are 1."""
 
     out_of: Tensor
     into: Tensor
+    phases: Tensor | None
     matrices: Tensor
     """Of each group but the first, whose matrix is the identity."""
     counts: list[int]
@@ -39,19 +41,29 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, coefficients: Tensor, operators: Tensor) -> "Terms":
-        """From a real core ``(a, m, b)`` over ``m`` real square matrices."""
+        """From a core ``(a, m, b)`` over ``m`` real square matrices."""
         matrices, weights = _independent(to_numpy(operators))
         tables = torch.einsum("km,amb->kab", coefficients.new_tensor(weights), coefficients)
         rows = tables.abs().amax((0, 2)).clamp(min=TINY)[:, None]
         columns = (tables / rows).abs().amax((0, 1)).clamp(min=TINY)
-        u, _, vh = svd(coefficients[:, -1] / rows / columns)
-        out_of, into = zip(
-            *(_factors(t, u[:, :1], vh[:1]) for t in tables / rows / columns), strict=True
+        u, _, vh = svd(coefficients[:, -1].real / rows / columns)
+        units = (1, 1j) if tables.is_complex() else (1,)
+        groups = [
+            [(*_factors((table / unit).real, u[:, :1], vh[:1], table), unit) for unit in units]
+            for table in tables / rows / columns
+        ]
+        parts = [part for group in groups for part in group]
+        firsts = torch.cat([out_of for out_of, _, _ in parts])
+        seconds = torch.cat([into for _, into, _ in parts])
+        phases = tables.new_tensor([unit for out_of, _, unit in parts for _ in out_of])
+        return cls(
+            firsts * rows.T,
+            seconds * columns,
+            phases if tables.is_complex() else None,
+            operators.new_tensor(matrices),
+            [sum(len(out_of) for out_of, _, _ in group) for group in groups],
+            (_parallel(firsts, u[:, 0]), _parallel(seconds, vh[0])),
         )
-        firsts, seconds = torch.cat(out_of), torch.cat(into)
-        bare = _parallel(firsts, u[:, 0]), _parallel(seconds, vh[0])
-        counts = [len(part) for part in into]
-        return cls(firsts * rows.T, seconds * columns, operators.new_tensor(matrices), counts, bare)
 
     def mirrored(self) -> "Terms":
         return self._replace(out_of=self.into, into=self.out_of, bare=(self.bare[1], self.bare[0]))
@@ -105,7 +117,8 @@ class Terms(NamedTuple):
 
     def _lefts(self, left: Tensor) -> Tensor:
         """``(r', t, r)``: the left environment of each term."""
-        return self.out_of.to(left.dtype) @ left.reshape(-1, self.out_of.shape[1], left.shape[1])
+        weights = self.out_of if self.phases is None else self.phases[:, None] * self.out_of
+        return weights.to(left.dtype) @ left.reshape(-1, weights.shape[1], left.shape[1])
 
     def _acted(self, core: Tensor, rank: int) -> Iterator[Tensor]:
         """The matrix of each group times the `core`."""
@@ -115,12 +128,13 @@ class Terms(NamedTuple):
             yield torch.bmm(matrix.expand(rank, -1, -1), parts).view(core.dtype)
 
 
-def _factors(table: Tensor, column: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
+def _factors(table: Tensor, column: Tensor, row: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
     """The fewest rows ``(t, a)`` and ``(t, b)`` whose outer products sum to `table`.
 
-    The unit `column` and the unit `row` are among them, where that adds none.
+    The unit `column` and the unit `row` are among them, where that adds none. Rounding errors are
+    judged by the `whole` table, of which this is the real or the imaginary part.
     """
-    noise, pairs = _DEPENDENT * float(torch.linalg.matrix_norm(table, 2)), []
+    noise, pairs = _DEPENDENT * float(torch.linalg.matrix_norm(whole, 2)), []
 
     def rank(matrix: Tensor) -> int:
         return int((torch.linalg.svdvals(matrix) > noise).sum())

@@ -10,10 +10,10 @@ from torch import Tensor
 from .._accuracy import warn
 from .._domains.box import BoxDomain, domain_of, limits, sides
 from .._domains.intervals import overlap
-from .._functions.separated import SeparatedFunction
 from .._functions.vector import VectorFunction
 from .._inputs.arrays import TINY, Array
-from .._operators.matrix import MatrixPotential, entries_of, hermitian_values
+from .._linalg.scaled import squares
+from .._operators.matrix import MatrixPotential, hermitian_values, is_steady
 from .._solvers.evolution import Evolution
 
 FIRST_POINTS = {1: 512, 2: 64, 3: 24}
@@ -45,10 +45,9 @@ def _vectors(matrices: Tensor) -> Tensor:
     return torch.stack(rows, -1).unflatten(-1, (2, 2))
 
 
-def _squares(values: Tensor, vectors: Tensor) -> Tensor:
+def _weights(values: Tensor, vectors: Tensor) -> Tensor:
     """Return ``(points, levels)``: the squared parts of `values` on the columns of `vectors`."""
-    parts = (vectors.conj() * values[..., None]).sum(-2).flatten(0, -2)
-    return parts.real.square() + parts.imag.square()
+    return squares((vectors.conj() * values[..., None]).sum(-2).flatten(0, -2))
 
 
 def _aim(u: VectorFunction) -> float:
@@ -59,8 +58,8 @@ def at_samples(u: VectorFunction, V: MatrixPotential, points: Tensor) -> Tensor:
     """Return the shares as means over `points`, which are drawn from the density of `u`."""
     logs = torch.stack([part.log(points) for part in u], -1)
     values = (logs - logs.real.amax(1, keepdim=True)).exp().nan_to_num()
-    squares = _squares(values, _vectors(hermitian_values(V, lambda f: f(points), u.time)))
-    shares = squares / squares.sum(1, keepdim=True).clamp(min=TINY)
+    weights = _weights(values, _vectors(hermitian_values(V, lambda f: f(points), u.time)))
+    shares = weights / weights.sum(1, keepdim=True).clamp(min=TINY)
     if (error := float(shares.std(0).max()) / math.sqrt(len(points))) > _aim(u):
         warn(
             f"on more than three axes adiabatic shares are sampled, and have an error of about "
@@ -71,12 +70,11 @@ def at_samples(u: VectorFunction, V: MatrixPotential, points: Tensor) -> Tensor:
 
 def _on_grid(states: Sequence[VectorFunction], V: MatrixPotential, grid: Sequence[Array]) -> Tensor:
     """Return the sums of the squares on each eigenvector, ``(states, levels)``."""
-    steady = all(isinstance(e, (SeparatedFunction, Tensor)) for e in entries_of(V).values())
     vectors, rows = None, []
     for u in states:
-        if vectors is None or not steady:
+        if vectors is None or not is_steady(V):
             vectors = _vectors(hermitian_values(V, lambda f: f.on_grid(grid), u.time))
-        rows.append(_squares(Evolution([u]).on_grid(grid)[0], vectors).sum(0))
+        rows.append(_weights(Evolution([u]).on_grid(grid)[0], vectors).sum(0))
     return torch.stack(rows)
 
 

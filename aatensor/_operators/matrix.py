@@ -202,6 +202,12 @@ def entries_of(potential: MatrixPotential) -> Mapping[tuple[int, int], object]:
     return potential._entries
 
 
+def is_steady(potential: object) -> bool:
+    """Whether a potential, or each entry of a matrix of them, is known not to change with time."""
+    entries = potential._entries.values() if isinstance(potential, MatrixPotential) else [potential]
+    return all(isinstance(entry, (SeparatedFunction, Tensor)) for entry in entries)
+
+
 def _at_time(entry: Any, t: float) -> list[tuple[Tensor | complex, SeparatedFunction]]:
     """Return an entry that is not a number as a sum of weighted functions."""
     pairs: list[tuple[Tensor | complex, SeparatedFunction]]

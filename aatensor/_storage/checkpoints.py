@@ -13,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from .._accuracy import warn
 from .._functions.vector import WaveFunction
 from .._inputs.paths import as_path, is_stream, naming
 from .._solvers.hamiltonian.trajectory import Row, Trajectory, rows_of, stacked
@@ -21,14 +22,22 @@ from .files import read, write
 _LENGTH = 8
 """Bytes that give the length of an entry of a journal."""
 
+_TOKEN = 4
+"""Random bytes in the name of a journal."""
+
 
 def _journal(path: Path, token: str) -> Path:
     return path.with_name(f"{path.name}.{token}.records")
 
 
+def _journals(path: Path) -> list[Path]:
+    pattern = _journal(Path(glob.escape(path.name)), "[0-9a-f]" * 2 * _TOKEN)
+    return list(path.parent.glob(pattern.name))
+
+
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._path, self._token = as_path(path).resolve(), secrets.token_hex(4)
+        self._path, self._token = as_path(path).resolve(), secrets.token_hex(_TOKEN)
         self._rows = self._length = 0
         """What the journal holds."""
         self._is_alone = False
@@ -58,8 +67,7 @@ class Checkpoint:
             self._clear_journals(but=None)
 
     def _clear_journals(self, but: str | None) -> None:
-        pattern = _journal(Path(glob.escape(self._path.name)), "[0-9a-f]" * len(self._token))
-        for journal in self._path.parent.glob(pattern.name):
+        for journal in _journals(self._path):
             if but is None or journal != _journal(self._path, but):
                 with suppress(OSError):
                     journal.unlink()
@@ -86,7 +94,10 @@ def _journal_rows(path: Path, token: Any, length: Any) -> list[Row]:
 
 def history(path: str | os.PathLike[str]) -> Trajectory:
     """Return what a checkpoint holds. One from before format 3 has no records."""
-    value, notes = read(path)
+    return _history(path, *read(path))
+
+
+def _history(path: str | os.PathLike[str], value: object, notes: object) -> Trajectory:
     if isinstance(value, Trajectory):
         return value
     if not isinstance(value, WaveFunction):
@@ -99,15 +110,25 @@ def history(path: str | os.PathLike[str]) -> Trajectory:
 
 
 def earlier_rows(path: str | os.PathLike[str], time: float) -> list[Row]:
-    """Return the records up to `time`, if the run that left the checkpoint has passed that."""
-    if not as_path(path).is_file():
+    """Return the records up to `time`, if the run that left the checkpoint has passed that.
+
+    A file that cannot be read is moved aside with its journals, since the run will write there.
+    """
+    if not ((file := as_path(path).resolve()).is_file() and file.stat().st_size):
         return []
     try:
         value, notes = read(path)
-    except ValueError:
+    except ValueError as error:
+        aside = file.with_name(f"{file.name}.{secrets.token_hex(_TOKEN)}.unread")
+        for journal in _journals(file):
+            journal.rename(aside.with_name(aside.name + journal.name.removeprefix(file.name)))
+        file.rename(aside)
+        warn(
+            f"{error}. The run goes on without its records, and has kept it as {aside}", UserWarning
+        )
         return []
     if notes is None:
         return []
-    rows = rows_of(history(path))
+    rows = rows_of(_history(path, value, notes))
     passed = value.time == time or any(row.time == time for row in rows)
     return [row for row in rows if row.time <= time] if passed else []

@@ -104,8 +104,7 @@ def _rows(potential: MatrixPotential) -> list[list[object]]:
         if any(isinstance(factor, Portable) for factor in factors):
             raise TypeError(
                 f"{name_of(*key)} of the MatrixPotential is a callable of time, and a file holds "
-                "no "
-                "code; save its functions, and make it again from those"
+                "no code; save its functions, and make it again from those"
             )
     return [[entries.get((i, j)) for j in range(len(potential))] for i in range(len(potential))]
 

@@ -93,6 +93,24 @@ def test_terms_skip_an_identity_and_nothing_that_is_only_near_one(dtype, off, mi
     assert abs(found.numpy() - expected).max() < 1e-13 * abs(expected).max()
 
 
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_terms_take_complex_coefficients(mirrored):
+    rng, (a, size, rank), dtype = np.random.default_rng(2), (4, 5, 3), torch.complex128
+    operators = torch.cat([torch.eye(size).double()[None], normal(rng, 2, size, size)])
+    tables = normal(rng, a, 3, a, dtype=dtype)
+    tables[:, 1].imag.zero_()
+    left, right = normal(rng, 2, a, rank, rank, dtype=dtype)
+    terms, core = Terms.of(tables, operators), normal(rng, rank, size, rank, dtype=dtype)
+    if mirrored:
+        terms, tables = terms.mirrored(), tables.transpose(0, 2)
+    parts = (part.numpy() for part in (left, tables, operators, core))
+    after = np.einsum("apr,amb,mik,rks->pibs", *parts, optimize=True)
+    left, between = left.transpose(0, 1).flatten(0, 1), np.tensordot(after, right.numpy(), 2)
+    assert np.allclose(terms.after(left, core), after.reshape(rank * size, -1), 0, 1e-12)
+    found = terms.between(left, right.flatten(0, 1))(core.flatten())
+    assert np.allclose(found, between.ravel(), 0, 1e-12)
+
+
 @pytest.mark.parametrize("size", [5, 70, 300])
 @pytest.mark.parametrize("turns", [0.5, 8, 100])
 def test_the_short_recurrence_meets_its_tolerance_when_orthogonality_is_lost(size, turns):

@@ -42,8 +42,7 @@ def check_powers(formula: Formula, hbar: float) -> None:
         if most > 2:
             raise ValueError(
                 f"the term {written({monomial: coefficient})} has a momentum to the power {most}; "
-                "a "
-                "solver takes up to the second power of each"
+                "a solver takes up to the second power of each"
             )
         terms = weak_terms(monomial, hbar) if most == 2 and monomial.factors else []
         if any(max(a, b) > 1 for term, _ in terms for _, a, b in term.orders):

@@ -61,10 +61,7 @@ class GivenPotential(Given):
 
     def __init__(self, given: object) -> None:
         self.levels = len(given) if isinstance(given, MatrixPotential) else 0
-        entries = (
-            matrix.entries_of(given).values() if isinstance(given, MatrixPotential) else [given]
-        )
-        self.is_steady = all(isinstance(entry, (SeparatedFunction, Tensor)) for entry in entries)
+        self.is_steady = matrix.is_steady(given)
         self._entries: dict[tuple[int, int], SourceLike] = {}
         self._numbers: dict[tuple[int, int], Tensor] = {}
         if not isinstance(given, MatrixPotential):

@@ -12,7 +12,7 @@ from ..._accuracy import warn
 from ..._functions.profiles import orbitals, polynomials_of, weighted_train
 from ..._functions.term import Term
 from ..._inputs.arrays import EPSILON, TINY, from_numpy, to_numpy
-from ..._linalg.scaled import norm
+from ..._linalg.scaled import norm, squares
 from ..._linalg.train import spread
 from ..._special import composite_rule
 
@@ -48,8 +48,7 @@ def _integral(data: Term, integrand: Callable[[Tensor], Tensor], count: int) -> 
     for first, w in zip(
         (cores[0][0] * data.weights).split(rows), weights[0].split(rows), strict=True
     ):
-        values = first @ rest
-        total += float(w @ integrand(values.real.square() + values.imag.square()) @ others)
+        total += float(w @ integrand(squares(first @ rest)) @ others)
     return total, len(weights[0]) * len(others)
 
 

@@ -57,7 +57,7 @@ class Hamiltonian:
 
     def _blocks(self, pairs: Sequence[tuple[Tensor, Tensor]]) -> list[Block]:
         blocks = [Block.of(core, table) for core, table in pairs]
-        return blocks if self.real else [Block(block.core.to(COMPLEX)) for block in blocks]
+        return blocks if self.real else [block.as_complex() for block in blocks]
 
     def rotated(self, cores: Sequence[Tensor], back: bool = False) -> list[Tensor]:
         pairs = zip(self.frames, cores, strict=True)

@@ -14,7 +14,7 @@ from ..._accuracy import warn
 from ..._axes.problem import Boundary
 from ..._functions import upward
 from ..._functions.expansion import Expansion
-from ..._functions.profiles import as_train, check_variables, weighted_train
+from ..._functions.profiles import check_variables
 from ..._functions.separated import SeparatedFunction, expansion_of, from_snapshot, wrap
 from ..._functions.term import Term
 from ..._functions.vector import VectorFunction, WaveFunction, check_vector, joined, on_levels
@@ -35,9 +35,9 @@ from ..._operators.nonlinearity import Nonlinearity, NonlinearityLike
 from ..._operators.potential import Potential
 from ..base import Solver
 from ..sources.source import SourceLike, check_source
-from .eigen.lowest import lowest_states
+from .eigen.lowest import check_bounded, lowest_states
 from .eigen.symmetry import Symmetry, sector_of
-from .eigen.watch import Starts, Watch
+from .eigen.watch import Starts, Watch, as_start
 from .energy import mean_energy
 from .equation import Equation, resumed
 from .inputs import Given
@@ -469,22 +469,11 @@ class HamiltonianSolver(Solver):
         checkpoint: str | PathLike[str] | None,
     ) -> tuple[list[WaveFunction], list[float]]:
         potential, keeper = self._frozen(0.0), Keeper(checkpoint)
-        if potential.has_momenta and (axis := potential.floor.runaway) is not None:
-            axis -= self._settings.first
-            terms = self._potential.terms_on(axis)
-            raise ValueError(
-                f"the Hamiltonian has no lowest state: on axis {axis} "
-                + (f"faster waves do not cost more, by {terms}" if terms else "it has no momentum")
-            )
+        check_bounded(potential, self._potential)
 
         def start_of(u: WaveFunction) -> Term:
             self._check_input(u, "initial")
-            check_variables(
-                function := expansion_of(joined(u)), potential.ndim, potential.levels, "initial"
-            )
-            if not weighted_train(start := as_train(function, potential.box)).norm().mantissa:
-                raise ValueError("initial is zero in the box of the potential; give another start")
-            return start
+            return as_start(expansion_of(joined(u)), potential)
 
         def keep(states: Sequence[Expansion]) -> list[WaveFunction]:
             functions = list(map(self._wrapped, states))
@@ -492,10 +481,9 @@ class HamiltonianSolver(Solver):
                 keeper.attempt(partial(upward.saver(), checkpoint, functions))
             return functions
 
-        with torch.no_grad():
-            starts = Starts(
-                None if initial is None else start_of(initial), list(map(start_of, earlier))
-            )
+        starts = Starts(
+            None if initial is None else start_of(initial), list(map(start_of, earlier))
+        )
         sector, self._kept = sector_of(symmetry, potential, self._settings), []
         with self._bar(unit=" sweeps") as bar, one_blas_thread():
             watch = Watch(bar, potential.box, self._settings, None if checkpoint is None else keep)
@@ -506,7 +494,8 @@ class HamiltonianSolver(Solver):
             except KeyboardInterrupt as interrupt:
                 self._kept = list(map(self._wrapped, watch.states())) or list(earlier)
                 interrupt.add_note(
-                    "aatensor: solver.interrupted holds the states so far; pass them as initial"
+                    "aatensor: solver.interrupted holds the states so far; eigenstates takes them "
+                    "as initial, and ground_state takes the first"
                 )
                 raise
         return keep(states), energies

@@ -126,3 +126,13 @@ def test_a_script_that_always_resumes_records_each_time_once(tmp_path):
     driven().run(aa.load(path), np.linspace(0, 1, 11), observe, resume=True, checkpoint=path)
     found = aa.Trajectory.load(path)
     assert len(found.times) == 11 and float(found.records["x"][0]) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_resumed_run_does_not_overwrite_a_checkpoint_that_it_cannot_read(tmp_path):
+    state = driven().run(START, TIMES[:3], {"x": aa.position_mean}, checkpoint=tmp_path / "a").state
+    (tmp_path / "a").write_bytes(damaged := (tmp_path / "a").read_bytes()[:-40])
+    (tmp_path / "a.0123abcd.records").write_bytes(b"its journal")
+    with pytest.warns(UserWarning, match="has kept it as"):
+        driven().run(state, TIMES, resume=True, checkpoint=tmp_path / "a")
+    assert sorted(path.read_bytes() for path in tmp_path.glob("a.*")) == [damaged, b"its journal"]
+    assert aa.load(tmp_path / "a").time == TIMES[-1]

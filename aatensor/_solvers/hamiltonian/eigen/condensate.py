@@ -17,11 +17,11 @@ from ...._domains.box import sides
 from ...._functions.finite import densities, projected, term_of
 from ...._functions.term import Term
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
+from ...._linalg.scaled import squares
 from ...._linalg.train import LOSSLESS, decompose
 from ...._networks.dense import DenseState
 from ...._operators.nonlinearity import TOO_FINE
 from ...._operators.potential import Potential
-from ..fourier.nonlinear import squares
 from ..judge import edge_account
 from ..settings import BASIS, Settings
 from .descent import Functional, Minimum, distance

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ...._axes.fourier import FourierAxis
 from ...._inputs.arrays import EPSILON, TINY, from_numpy
+from ...._linalg.scaled import squares
 from ...._operators.nonlinearity import Nonlinearity
 from ...._operators.potential import Potential
-from ..fourier.nonlinear import density_unit, odd_at_walls, squares
+from ..fourier.nonlinear import density_unit, odd_at_walls
 from ..fourier.values import GridOperator
 
 _MOST_STEPS = 4000

@@ -4,7 +4,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from ...._axes.modes import lowest_modes, most_modes
 from ...._bases.gram import gram
 from ...._bases.polynomial import Polynomial
-from ...._cache import once_each
+from ...._cache import once_each, remember
 from ...._domains.intervals import LINE
 from ...._functions.levels import cell_values, pixels
 from ...._inputs.arrays import Array, from_numpy
@@ -229,7 +229,11 @@ def _holds(product: HartreeProduct, well: _Well) -> bool:
     same_level = (
         not first or gram(product.factors[0], well.level[0], LINE).value().abs() > SAME_STATE
     )
-    return bool(same_level) and all(once_each(is_large, product.factors[first:], well.points))
+    # Wells share most of their coordinates.
+    pairs = zip(product.factors[first:], well.points, strict=True)
+    return bool(same_level) and all(
+        remember(factor, ("is large at", x), partial(is_large, factor, x)) for factor, x in pairs
+    )
 
 
 def _is_among(product: HartreeProduct, known: Sequence[HartreeProduct]) -> bool:

@@ -25,6 +25,7 @@ from ...._linalg.train import LOSSLESS, Train
 from ...._networks.dense import DenseState
 from ...._networks.train import overlap_of
 from ...._operators.potential import Potential
+from ..inputs import Given
 from ..judge import Measurement, edge_account, rank_account
 from ..mean_field import Problems
 from ..settings import BASIS, DATA, RESULT, Settings
@@ -56,6 +57,17 @@ _INWARD = 0.03
 
 _SAYS_THE_SIGN = 1e-3
 """A start with at least this overlap sets the phase of the result."""
+
+
+def check_bounded(potential: Potential, given: Given) -> None:
+    """Check that there is a lowest state. `given` is the potential as the user wrote it."""
+    if potential.has_momenta and (axis := potential.floor.runaway) is not None:
+        axis -= potential.levels > 0
+        terms = given.terms_on(axis)
+        raise ValueError(
+            f"the Hamiltonian has no lowest state: on axis {axis} "
+            + (f"faster waves do not cost more, by {terms}" if terms else "it has no momentum")
+        )
 
 
 @torch.no_grad()

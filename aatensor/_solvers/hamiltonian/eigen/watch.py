@@ -3,12 +3,15 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import torch
 from tqdm import tqdm
 
 from ...._accuracy import Account
 from ...._domains.box import BoxDomain
 from ...._functions.expansion import Expansion
+from ...._functions.profiles import as_train, check_variables, weighted_train
 from ...._functions.term import Term
+from ...._operators.potential import Potential
 from ..settings import Settings
 
 _UNFINISHED = "the eigensolver had not finished"
@@ -21,6 +24,15 @@ class Starts(NamedTuple):
     """One more place in which to look for a well."""
     earlier: Sequence[Term]
     """States that may be nearly right."""
+
+
+@torch.no_grad()
+def as_start(function: Expansion, potential: Potential) -> Term:
+    """Return what the user gave as ``initial``, as a train on the box of the potential."""
+    check_variables(function, potential.ndim, potential.levels, "initial")
+    if not weighted_train(start := as_train(function, potential.box)).norm().mantissa:
+        raise ValueError("initial is zero in the box of the potential; give another start")
+    return start
 
 
 class Watch:

@@ -15,11 +15,12 @@ from ...._cache import remember, remembered
 from ...._functions.finite import FiniteBasis, projected
 from ...._functions.term import Term
 from ...._inputs.arrays import EPSILON, TINY, Array, from_numpy
+from ...._linalg.scaled import squares
 from ...._networks.dense import DenseState
 from ...._special import complex_exp, turn
 from ..equation import Equation
 from ..integrators.schemes import SCHEMES, SIMPSON, kick_times
-from .nonlinear import density_unit, kicker, lawson_step, odd_at_walls, squares
+from .nonlinear import density_unit, kicker, lawson_step, odd_at_walls
 from .values import GridOperator, Values, potential_at
 
 _AT_ONCE = 2**15

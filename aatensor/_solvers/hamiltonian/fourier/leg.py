@@ -13,10 +13,9 @@ from torch import Tensor
 from ...._axes.grid import SHIFT
 from ...._functions.finite import densities
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
-from ...._linalg.scaled import norm
+from ...._linalg.scaled import norm, squares
 from .grid import Grid
 from .marginals import Marginals, of_waves
-from .nonlinear import squares
 
 _RIM = 0.06
 """The share of a window, or of a band, at each end over which a wave is faded out."""
@@ -90,9 +89,9 @@ def passage(
         faces += [torch.linalg.vector_norm(found.detach().select(j + 1, 0)) for j in watched]
     at_faces = np.zeros(len(grid.axes))
     if watched:
-        squares = to_numpy(torch.stack(faces).double().square()).reshape(-1, len(watched))
-        squares = squares.clip(max=1 / TINY**0.5)
-        at_faces[watched] = abs(np.diff(nodes)) @ squares / [grid.axes[j].step for j in watched]
+        there = to_numpy(torch.stack(faces).double().square()).reshape(-1, len(watched))
+        there = there.clip(max=1 / TINY**0.5)
+        at_faces[watched] = abs(np.diff(nodes)) @ there / [grid.axes[j].step for j in watched]
     return Passage(waves, at_faces)
 
 

@@ -4,19 +4,15 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ...._axes.fourier import FourierAxis
+from ...._linalg.scaled import squares
 from ...._operators.nonlinearity import Nonlinearity
 from ...._special import turn
 
 _GAUSS = 1 / 2 - 3**0.5 / 6, 1 / 2 + 3**0.5 / 6
 """The shares of a kick at which a density that decays is read."""
-
-
-def squares(wave: Tensor) -> Tensor:
-    return torch.addcmul(wave.real.square(), wave.imag, wave.imag)
 
 
 def density_unit(axes: Sequence[FourierAxis], exponent: float = 0.0) -> float:

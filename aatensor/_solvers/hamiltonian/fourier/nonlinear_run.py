@@ -15,7 +15,7 @@ from torch import Tensor
 from ...._accuracy import TIME, Account
 from ...._axes.grid import ALIASED, OUTRUNS
 from ...._inputs.arrays import TINY, Array, from_numpy
-from ...._linalg.scaled import norm
+from ...._linalg.scaled import norm, squares
 from ...._operators.nonlinearity import COLLAPSE, TOO_FINE
 from ..equation import Equation
 from ..settings import BANDS, GRID_STEPS, WINDOWS, Settings
@@ -23,7 +23,7 @@ from .grid import Grid
 from .judge import Leg, LegErrors, TooLong
 from .leg import gaps, passage
 from .marginals import Outline
-from .nonlinear import density_unit, squares
+from .nonlinear import density_unit
 from .run import FourierRun
 from .steering import Allowance, Start
 from .windows import Outlook

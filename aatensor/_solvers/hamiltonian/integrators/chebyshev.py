@@ -33,7 +33,7 @@ _WORTH_SINGLE = 2000
 """Below so many coordinates, the calls cost more than the arithmetic."""
 
 _MOST_WORK = 1e11
-"""Multiplications over the horizon: about half a minute. A high wall can ask for far more, by
+"""Multiplications over the horizon: about ten seconds. A high wall can ask for far more, by
 modes that only follow the wave."""
 
 _CALLS = 2e5
@@ -42,8 +42,9 @@ _CALLS = 2e5
 _STIFF = 60
 """Past that work, the bases take no mode with more than this times the wave's energy."""
 
-_WORTH_SAYING = 4
-"""A run that a high potential makes so many times longer than that warns before it starts."""
+_WORTH_SAYING = 8
+"""A run that a high potential makes so many times longer than that takes over a minute, and warns
+before it starts."""
 
 _LOW_WALL = 10
 """It recommends a wall of this times the wave's energy, which reflects nearly as well."""
@@ -109,7 +110,7 @@ class ChebyshevSeries(Integrator):
         if width <= max(_WORTH_SAYING * affordable, _STIFF * available):
             return None
         return (
-            f"will take over {width / affordable / 2:.0f} minutes: the potential spans "
+            f"will take over {width / affordable / _WORTH_SAYING:.0f} min: the potential spans "
             f"{width:.1e}, where the wave has energies up to {available:.1e}. What can be had "
             f"quickly is a wall of height {_LOW_WALL * available:.0e}, which reflects "
             "nearly as well"
