@@ -32,7 +32,12 @@ def complex_exp(z: Tensor) -> Tensor:
     """``exp(z)`` by real functions, which torch vectorises; its complex one is a scalar loop."""
     if z.numel() < _FEW_EXPONENTIALS:
         return z.exp()
-    size, phase = z.real.clamp(min=LEAST_EXPONENT).exp(), z.imag.contiguous()
+    return polar_exp(z.real, z.imag)
+
+
+def polar_exp(log_size: Tensor, phase: Tensor) -> Tensor:
+    """``exp(log_size + i phase)``"""
+    size, phase = log_size.clamp(min=LEAST_EXPONENT).exp(), phase.contiguous()
     size = torch.nn.functional.threshold(size, TINY, 0.0)
     return torch.complex(size * phase.cos(), size * phase.sin())
 

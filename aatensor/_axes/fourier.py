@@ -22,8 +22,18 @@ from .mesh import Mesh
 _TERMS = 24
 """Of a Legendre series. It follows a wave through `_PANEL_WAVES` wavelengths to 1e-12."""
 
+_FEW_POINTS = 64
+"""Up to so many, the next multiple of 4 would waste more than it gains."""
+
 _PANEL_WAVES = 2
 """The most wavelengths on a panel."""
+
+
+def fast_size(least: float) -> int:
+    """Return an even number of points for which an FFT is quick. Past a few dozen, twice an odd
+    number is up to half slower than its neighbours."""
+    unit = 4 if least > _FEW_POINTS else 2
+    return unit * int(scipy.fft.next_fast_len(math.ceil(least / unit), real=True))
 
 
 def shaped(factors: Tensor, values: Tensor, dim: int) -> Tensor:
@@ -84,7 +94,7 @@ class FourierAxis(FiniteBasis):
 
     def narrowed(self, share: float) -> "FourierAxis":
         """Return it with about this share of its band, from the middle."""
-        size = 2 * scipy.fft.next_fast_len(math.ceil(share * self.size / 2), real=True)
+        size = fast_size(share * self.size)
         return replace(self, size=size, lowest=self.lowest + (self.size - size) // 2)
 
     def _phases(self, counts: Array, steps: float | Array) -> Tensor:

@@ -66,6 +66,12 @@ class Nonlinearity:
             raise ValueError("a nonlinearity cannot be given with coupled levels")
         return cls(found)
 
+    def added_to(self, potential: Tensor, squares: Tensor, unit: float) -> Tensor:
+        """Return `potential` plus its value at the density ``unit * squares``."""
+        if isinstance(self._given, float):
+            return torch.add(potential, squares, alpha=self._given * unit)
+        return potential + self(unit * squares)
+
     def __call__(self, density: Tensor) -> Tensor:
         if isinstance(self._given, float):
             return self._given * density

@@ -22,7 +22,7 @@ from ..._domains.box import sides
 from ..._domains.intervals import LINE, Interval, merge_breaks
 from ..._functions.expansion import Expansion
 from ..._functions.integrals import l2_norm
-from ..._functions.term import negated
+from ..._functions.levels import pixels, times_levels
 from ..._inputs.arrays import CPU, from_numpy, to_numpy
 from ..._inputs.callables import Trusted
 from ..._linalg.products import matmul
@@ -132,7 +132,8 @@ def separate(
     together = _Together(factors)
     pairs: Pairs = [(Trusted(partial(together.value, k), name), f) for k, f in enumerate(functions)]
     checks = span[0] + (span[1] - span[0]) * _CHECKS
-    error = max(_misfit(source(t), factors, t, functions) for t in checks.tolist())
+    exact = [source(t) for t in checks.tolist()]
+    error = _misfit(exact, _value(factors, from_numpy(checks, CPU)), functions)
     error = max(error, 0 if found.converged else found.error)
     return pairs, Account.of(error, f"the {name} is not smooth in time", TIME)
 
@@ -156,16 +157,14 @@ def _value(factor: Polynomial, t: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _misfit(
-    exact: Expansion, factors: Polynomial, t: float, functions: Sequence[Expansion]
-) -> float:
-    values = _value(factors, from_numpy([t], CPU))
-    fitted = [
-        term.times(Scaled(v.to(f.device), v.real * 0))
-        for v, f in zip(values, functions, strict=True)
-        for term in f.terms
-    ]
-    everywhere = [LINE] * exact.ndim
-    gap = l2_norm([*fitted, *negated(exact.terms)], everywhere).log()
-    size = max(l2_norm(f.terms, everywhere).log() for f in (exact, functions[0]))
-    return float((gap - size).exp().nan_to_num())
+def _misfit(exact: Sequence[Expansion], values: Tensor, functions: Sequence[Expansion]) -> float:
+    """Return the root of the summed squares of the relative errors with which some snapshots are
+    combinations of `functions`, by these `values`. One norm gives it, with an axis for the time."""
+    count, device, everywhere = len(exact), exact[0].device, [LINE] * exact[0].ndim
+    logs = torch.stack([l2_norm(f.terms, everywhere).log() for f in (functions[0], *exact)])
+    logs = torch.maximum(logs[1:], logs[0]).nan_to_num(neginf=0.0)
+    cells = pixels(torch.diag((logs.min() - logs).exp()), count)
+    weights = torch.cat([values.view(count, -1).T, -torch.eye(count, device=CPU)]).to(device)
+    pairs = zip([*functions, *exact], weights, strict=True)
+    terms = [term for f, row in pairs for term in times_levels(f, cells, row).terms]
+    return float((l2_norm(terms, [LINE, *everywhere]).log() - logs.min()).exp().nan_to_num())

@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from functools import partial, reduce
 
 import numpy as np
-import scipy.fft
 import torch
 from torch import Tensor
 
 from ...._accuracy import Account
-from ...._axes.fourier import FourierAxis
+from ...._axes.fourier import FourierAxis, fast_size
 from ...._axes.grid import points_for
 from ...._domains.box import sides
 from ...._functions.finite import densities, projected, term_of
@@ -78,7 +77,7 @@ class _Search:
         for side, end, size in zip(self.box, self.ends, sizes, strict=True):
             count = math.ceil(size)
             if self.settings.h is None:
-                count = 2 * scipy.fft.next_fast_len(math.ceil(size / 2), real=True)
+                count = fast_size(size)
             count *= 2 if end == "wall" else 1
             axes.append(
                 FourierAxis(side, count, -(count // 2), end == "wall", self.potential.device)

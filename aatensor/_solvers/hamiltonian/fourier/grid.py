@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from typing import TypeAlias
+from typing import Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 import torch
@@ -11,23 +11,20 @@ from torch import Tensor
 
 from ...._axes.fourier import FourierAxis
 from ...._axes.levels import Levels
-from ...._cache import remember, remembered
+from ...._cache import remembered
 from ...._functions.finite import FiniteBasis, projected
 from ...._functions.term import Term
-from ...._inputs.arrays import EPSILON, TINY, Array, from_numpy
-from ...._linalg.scaled import squares
+from ...._inputs.arrays import EPSILON, Array, from_numpy
 from ...._networks.dense import DenseState
-from ...._special import complex_exp, turn
+from ...._special import complex_exp, polar_exp, turn
 from ..equation import Equation
 from ..integrators.schemes import SCHEMES, SIMPSON, kick_times
-from .nonlinear import density_unit, kicker, lawson_step, odd_at_walls
-from .values import GridOperator, Values, potential_at
+from .values import Values, potential_at
 
-_AT_ONCE = 2**15
+T = TypeVar("T")
+
+AT_ONCE = 2**17
 """Entries of the kicks that are worked out together, when the potential changes."""
-
-_STABLE = 2.8
-"""Radians in a step up to which the fourth order of Runge and Kutta is stable."""
 
 _SAME_SPAN = 11
 """Steps that agree to so many digits share their phases."""
@@ -81,7 +78,7 @@ class Grid:
         self.size = max(settings.levels, 1) * math.prod(axis.size for axis in axes)
         self.requires_grad = equation.gradients
         self._scheme = SCHEMES[settings.order]
-        self._phases: dict[tuple[str, torch.dtype], tuple[list[Tensor], list[_Kick]]] = {}
+        self._phases: dict[tuple[str, str, torch.dtype], object] = {}
         one, dims = len(axes) == 1, tuple(range(-len(axes), 0))
         self.fft: Callable[[Tensor], Tensor] = (
             torch.fft.fft if one else partial(torch.fft.fftn, dim=dims)
@@ -96,23 +93,30 @@ class Grid:
         levels, device = self.equation.settings.levels, self.equation.potential.device
         return (Levels(levels, device), *self.axes) if levels else self.axes
 
-    @remembered
-    def operator(self) -> GridOperator:
-        """The potential as a nonlinear run takes it, since that has no other route."""
-        return GridOperator(self.equation.potential, self.axes)
+    def on(self, axes: Sequence[FourierAxis]) -> Self:
+        """Return the same equation on other axes."""
+        return type(self)(self.equation, axes)
 
     @remembered
     def potential(self) -> Values:
-        if self.equation.settings.nonlinearity is not None:
-            return Values(self.operator.values[:, None], None)
         points = [axis.points for axis in self.axes]
         return potential_at(self.equation.potential, points, 2 if self.equation.gradients else 1)
 
     @remembered
-    def _real_values(self) -> Tensor | None:
-        """The diagonal of the potential, if it is real. Kicks then cost half as much."""
+    def _parts(self) -> tuple[Tensor, Tensor | None]:
+        """The real part of the potential's diagonal, and its imaginary part if it has one."""
         values = self.potential.diagonal
-        return None if self.requires_grad or values.imag.any() else values.real.contiguous()
+        return values.real.contiguous(), values.imag.contiguous() if values.imag.any() else None
+
+    def _diagonals(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return those parts for each row of `weights`, with no gradient. Real arithmetic is
+        several times as fast."""
+        if weights.imag.any():
+            values = torch.tensordot(weights, self.potential.diagonal, 1)
+            return values.real, values.imag
+        real, imaginary = self._parts
+        combined = partial(torch.tensordot, weights.real, dims=1)
+        return combined(real), None if imaginary is None else combined(imaginary)
 
     def projected(self, data: Term) -> DenseState:
         """Return the coordinates of a train from `as_train`."""
@@ -144,12 +148,13 @@ class Grid:
         """Return ``exp(-i W / hbar)`` for each row of `weights` on the potential's channels."""
         diagonal, table = self.potential
         weights = weights / self.equation.settings.hbar
-        if table is None and self._real_values is not None and not weights.imag.any():
-            angles = torch.tensordot(-weights.real, self._real_values, 1)
-            return [(row,) for row in turn(angles).to(dtype).unbind()]
+        if table is None and self.requires_grad:
+            phases = complex_exp(torch.tensordot(-1j * weights, diagonal, 1))
+            return [(row,) for row in phases.to(dtype).unbind()]
         if table is None:
-            phases = complex_exp(torch.tensordot(-1j * weights, diagonal, 1)).to(dtype)
-            return [(row,) for row in phases.unbind()]
+            angles, losses = self._diagonals(-weights)
+            phases = turn(angles) if losses is None else polar_exp(-losses, angles)
+            return [(row,) for row in phases.to(dtype).unbind()]
         turns, count = _exponentials(torch.tensordot(weights, table, 1)).to(dtype), table.shape[2]
         rows = np.arange(count)
         parts = [turns[:, :, rows, (rows + k) % count].flatten(1, 2) for k in range(count)]
@@ -171,32 +176,37 @@ class Grid:
 
         return kicked
 
-    def _phases_of(
-        self, span: float, share: float, dtype: torch.dtype
-    ) -> tuple[list[Tensor], list[_Kick]]:
-        """Return the drifts of a step; and that `share` of its kicks, if they never change."""
-        key = f"{span:.{_SAME_SPAN}e}", dtype
+    def _for_span(self, name: str, span: float, dtype: torch.dtype, make: Callable[[], T]) -> T:
+        """Return phases that all steps of length `span` share."""
+        key = name, f"{span:.{_SAME_SPAN}e}", dtype
         if key not in self._phases:
-            if len(self._phases) * len(self._scheme.kicks) * self.size > _MOST_KEPT:
+            if len(self._phases) * len(self._scheme.kicks) * self.size > 2 * _MOST_KEPT:
                 self._phases.clear()
+            self._phases[key] = make()
+        return cast(T, self._phases[key])
+
+    def _drifts(self, span: float, dtype: torch.dtype) -> list[Tensor]:
+        def make() -> list[Tensor]:
             drifts = {d: self._drift(d * span, dtype) for d in set(self._scheme.drifts)}
-            kicks = []
-            if not self.equation.potential.factors:
-                lengths = sorted(set(self._scheme.kicks))
-                weights = from_numpy(
-                    share * span * np.array(lengths)[:, None] + 0j, self.axes[0].device
-                )
-                found = self._kicks(weights, dtype)
-                kicks = [found[lengths.index(length)] for length in self._scheme.kicks]
-            self._phases[key] = [drifts[d] for d in self._scheme.drifts], kicks
-        return self._phases[key]
+            return [drifts[d] for d in self._scheme.drifts]
+
+        return self._for_span("drifts", span, dtype, make)
+
+    def _constant_kicks(self, span: float, dtype: torch.dtype) -> list[_Kick]:
+        def make() -> list[_Kick]:
+            lengths = sorted(set(self._scheme.kicks))
+            weights = from_numpy(span * np.array(lengths)[:, None] + 0j, self.axes[0].device)
+            found = self._kicks(weights, dtype)
+            return [found[lengths.index(length)] for length in self._scheme.kicks]
+
+        return self._for_span("kicks", span, dtype, make)
 
     def _changing_kicks(self, times: Array, lengths: Array, dtype: torch.dtype) -> Iterator[_Kick]:
         potential = self.equation.potential
         weights = potential.weights(times.ravel()) * from_numpy(
             lengths.reshape(-1, 1), potential.device
         )
-        for rows in weights.split(max(1, _AT_ONCE // self.size)):
+        for rows in weights.split(max(1, AT_ONCE // self.size)):
             yield from self._kicks(rows, dtype)
 
     def _source_weights(self, times: Array, lengths: Array, exponent: float) -> Tensor:
@@ -207,44 +217,18 @@ class Grid:
         rates = -1j * lengths.reshape(-1, 1) / self.equation.settings.hbar
         return torch.stack(columns, 1) * from_numpy(rates, clock.device)
 
-    def image(self, weights: Tensor, spectra: Tensor, unit: float) -> Tensor:
-        """Return the spectra of all but the kinetic energy times waves ``(times, levels, ...)``.
+    def image(self, weights: Tensor, spectra: Tensor, exponent: float) -> Tensor:
+        """Return the spectra of all but the kinetic energy times waves ``(times, levels, ...)``,
+        which stand for ``2 ** exponent`` times themselves. `weights` are those of the channels."""
+        return self.fft(self.potential.times(weights, self.ifft(spectra)))
 
-        `weights` are those of the channels, and `unit` is the density of a coordinate of 1.
-        """
-        waves, nonlinearity = self.ifft(spectra), self.equation.settings.nonlinearity
-        images = self.potential.times(weights, waves)
-        if nonlinearity is None:
-            return self.fft(images)
-        images = self.fft(images + nonlinearity(unit * squares(waves)) * waves)
-        return images + self.operator.times(weights, waves, spectra)
+    def unheld(self, weights: Tensor, waves: Tensor) -> float:
+        """Return the mean square, over `waves`, of what its values leave out of the potential."""
+        return 0.0
 
     def stable_step(self) -> float:
-        """Return the longest one. Kicks and drifts have no such limit, but Lawson's steps do."""
-        potential = self.equation.potential
-        if not potential.has_momenta:
-            return math.inf
-        bound = self.operator.bound(abs(potential.mean_weights) + potential.swings)
-        return _STABLE * self.equation.settings.hbar / max(bound, TINY)
-
-    def _lawson_steps(self, wave: Tensor, nodes: Array, unit: float) -> Iterator[Tensor]:
-        equation, spectrum = self.equation, self.fft(wave)
-        ends = kick_times(SCHEMES[2], nodes, equation.marks)
-        times = np.column_stack([ends[:, 0], ends.mean(1), ends[:, 1]])
-        rows = equation.potential.weights(times.ravel()).unflatten(0, times.shape)
-
-        def slope(weights: Tensor, stage: int, spectra: Tensor) -> Tensor:
-            return self.image(weights[stage], spectra, unit) / (1j * equation.settings.hbar)
-
-        for span, weights in zip(np.diff(nodes).tolist(), rows, strict=True):
-            half = remember(
-                self,
-                "half drift",
-                partial(self._drift, span / 2, wave.dtype),
-                (float(f"{span:.{_SAME_SPAN}e}"),),
-            )
-            spectrum = lawson_step(spectrum, half, partial(slope, weights), span)
-            yield odd_at_walls(self.axes, self.ifft(spectrum))
+        """Return the longest one. Kicks and drifts have no such limit."""
+        return math.inf
 
     def steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
         """Yield the wave, which stands for ``2 ** exponent`` times itself, after a step between
@@ -253,13 +237,6 @@ class Grid:
         times = kick_times(self._scheme, nodes, equation.marks)
         lengths, share = np.outer(spans, self._scheme.kicks), 0.5 if equation.sources else 1.0
         fft, ifft, kick, changing = self.fft, self.ifft, self._kicker(), None
-        if (nonlinearity := equation.settings.nonlinearity) is not None:
-            unit = density_unit(self.axes, exponent)
-            if equation.potential.has_momenta:
-                yield from self._lawson_steps(wave, nodes, unit)
-                return
-            rates = iter((lengths.ravel() / equation.settings.hbar).tolist())
-            kick = kicker(nonlinearity, unit, rates, not equation.potential.hermitian)
         if equation.potential.factors:
             changing = self._changing_kicks(times, share * lengths, dtype)
         if equation.sources:
@@ -267,12 +244,10 @@ class Grid:
             weights = self._source_weights(times, lengths, exponent).to(dtype)
             kick = partial(_driven, kick, (torch.tensordot(row, pushes, 1) for row in weights))
         for span in spans.tolist():
-            drifts, constant = self._phases_of(span, share, dtype)
-            kicks = changing or iter(constant)
-            for drift in drifts:
+            kicks = changing or iter(self._constant_kicks(share * span, dtype))
+            for drift in self._drifts(span, dtype):
                 wave = ifft(drift * fft(kick(next(kicks), wave)))
-            wave = kick(next(kicks), wave)
-            yield (wave := wave if nonlinearity is None else odd_at_walls(self.axes, wave))
+            yield (wave := kick(next(kicks), wave))
 
 
 def _driven(

@@ -14,7 +14,6 @@ from ...._networks.dense import DenseState
 from .grid import Grid
 from .leg import ROUNDING, Samples, Schedule, gaps, passage
 from .marginals import Marginals
-from .nonlinear import density_unit
 from .windows import FINER, widened
 
 _MOST_SAMPLES = 16
@@ -203,7 +202,7 @@ def judged(
     weights, hbar = _strongest(leg), fine.equation.settings.hbar
     resolved = _RESOLVED * hbar / abs(np.diff(kept.nodes)).max()
     band = float(np.linalg.norm(tops))
-    unit = 0.0 if probe is None else density_unit(fine.axes, start.exponent) * size**2
+    exponent = start.exponent + math.log2(size)
     return LegErrors(
         [DenseState(start.exponent, 0.0, run.waves[k].to(COMPLEX)) for k in (*wanted, kept.steps)],
         found[-1][0].to(COMPLEX) / leg.gain,
@@ -211,7 +210,7 @@ def judged(
         math.hypot(in_core, max(at_rim - band, 0.0)),
         cut,
         band,
-        *_aliasing(leg, *samples.aliasing(weights, available, unit), available),
+        *_aliasing(leg, *samples.aliasing(weights, available, exponent), available),
         samples.recoil(weights, resolved) * leg.span / hbar,
         *_at_faces(leg, run.at_faces / size**2, seen),
         ROUNDING[leg.dtype] * kept.steps,

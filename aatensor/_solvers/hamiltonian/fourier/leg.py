@@ -13,7 +13,7 @@ from torch import Tensor
 from ...._axes.grid import SHIFT
 from ...._functions.finite import densities
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
-from ...._linalg.scaled import norm, squares
+from ...._linalg.scaled import norm
 from .grid import Grid
 from .marginals import Marginals, of_waves
 
@@ -134,31 +134,27 @@ class Samples:
         self._inside = grid.outer(windows, self.waves.dtype)
 
     @torch.no_grad()
-    def aliasing(self, weights: Tensor, available: float, unit: float) -> tuple[float, float]:
+    def aliasing(self, weights: Tensor, available: float, exponent: float) -> tuple[float, float]:
         """Return the norm of what the potential leads out of the band, as an energy; and that of
         the part which comes in again at kinetic energies that are `available`.
 
         Multiplying by it commutes with a shift of the grid, unless it does that. What lies at the
-        rim of a band or a window is counted elsewhere, and is faded out. `unit` is as for
+        rim of a band or a window is counted elsewhere, and is faded out. `exponent` is as for
         `Grid.image`.
         """
         grid, dtype = self.grid, self.waves.dtype
-        moved = Grid(grid.equation, [replace(a, offset=a.offset + SHIFT) for a in grid.axes])
+        moved = grid.on([replace(a, offset=a.offset + SHIFT) for a in grid.axes])
         bands = grid.outer([_faded(a.size)[a.counts - a.lowest] for a in grid.axes], dtype)
         shift = grid.outer([np.exp(1j * SHIFT * a.step * a.numbers) for a in grid.axes], dtype)
-        spectra = grid.fft(self.waves * self._inside) * bands
-        defect = grid.image(weights, spectra, unit) * shift - moved.image(
-            weights, spectra * shift, unit
+        inside = self.waves * self._inside
+        spectra = grid.fft(inside) * bands
+        defect = grid.image(weights, spectra, exponent) * shift - moved.image(
+            weights, spectra * shift, exponent
         )
         powers = to_numpy(densities(defect, *range(2, defect.ndim))) / shift.numel() / len(defect)
         pairs = zip(grid.stiffnesses, grid.axes, strict=True)
         kinetic = reduce(np.add.outer, [kappa * axis.numbers**2 for kappa, axis in pairs])
-        beyond = float(powers.sum())
-        if grid.equation.settings.nonlinearity is not None:
-            density = squares(self.waves * self._inside).mean((0, 1))
-            for cut in (each.operator for each in (grid, moved)):
-                missing = torch.tensordot(weights, cut.sampled - cut.values, 1)
-                beyond += float((squares(missing) * density).sum()) / 2
+        beyond = powers.sum() + (grid.unheld(weights, inside) + moved.unheld(weights, inside)) / 2
         return math.sqrt(beyond), math.sqrt(powers[kinetic <= available].sum())
 
     @torch.no_grad()

@@ -15,7 +15,7 @@ from ...._bases.polynomial import Polynomial
 from ...._domains.intervals import Interval, overlap
 from ...._functions.finite import densities
 from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
-from ...._linalg.scaled import norm
+from ...._linalg.scaled import norm, squares
 from ...._networks.sketches import mixer
 
 _POINTS = 256, 2**16
@@ -77,12 +77,10 @@ class Outline(NamedTuple):
 def of_waves(axes: Sequence[FourierAxis], waves: Tensor, spectra: Tensor) -> list[Marginals]:
     """Return the mean marginals of `waves`, ``(times, levels, ...)``, with their plain FFTs."""
     found, points = [], math.prod(axis.size for axis in axes)
-    squares = [
-        torch.view_as_real(part).square().mean(0).sum((0, -1)).double() for part in (waves, spectra)
-    ]
+    powers = [squares(part).sum((0, 1)).double() / len(part) for part in (waves, spectra)]
     for dim, axis in enumerate(axes):
         others = [k for k in range(len(axes)) if k != dim]
-        here, there = (to_numpy(part.sum(others) if others else part) for part in squares)
+        here, there = (to_numpy(part.sum(others) if others else part) for part in powers)
         x, order = axis.points, np.argsort(axis.counts)
         if axis.mirrored:
             x, here = x[: axis.size // 2], 2 * here[: axis.size // 2]

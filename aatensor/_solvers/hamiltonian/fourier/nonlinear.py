@@ -1,18 +1,33 @@
-"""Steps of a wave that feels its own density, on a Fourier grid."""
+"""`NonlinearGrid`: the steps of a wave that feels its own density."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import repeat
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...._axes.fourier import FourierAxis
+from ...._cache import remembered
+from ...._inputs.arrays import EPSILON, TINY, Array
 from ...._linalg.scaled import squares
 from ...._operators.nonlinearity import Nonlinearity
-from ...._special import turn
+from ...._special import polar_exp, turn
+from ..equation import Equation
+from ..integrators.schemes import SCHEMES, kick_times
+from .grid import AT_ONCE, Grid
+from .values import GridOperator, Values
 
 _GAUSS = 1 / 2 - 3**0.5 / 6, 1 / 2 + 3**0.5 / 6
 """The shares of a kick at which a density that decays is read."""
+
+_STABLE = 2.8
+"""Radians in a step up to which the fourth order of Runge and Kutta is stable."""
+
+_SAME_KICK = 1e-12
+"""Two kicks whose lengths differ by this share differ by rounding errors alone."""
 
 
 def density_unit(axes: Sequence[FourierAxis], exponent: float = 0.0) -> float:
@@ -28,27 +43,105 @@ def odd_at_walls(axes: Sequence[FourierAxis], wave: Tensor) -> Tensor:
     return wave
 
 
-def kicker(
-    nonlinearity: Nonlinearity, unit: float, rates: Iterator[float], absorbs: bool
-) -> Callable[[Sequence[Tensor], Tensor], Tensor]:
-    """Return the function that applies a kick of the potential, and that of the nonlinearity.
+class NonlinearGrid(Grid):
+    """A rough potential is cut to its band, and momenta may couple, as no other route is open."""
 
-    `rates` are the lengths of the kicks over hbar. A kick leaves the density as it is, and so is
-    exact, unless the potential `absorbs`.
-    """
+    def __init__(self, equation: Equation, axes: Sequence[FourierAxis]) -> None:
+        super().__init__(equation, axes)
+        assert equation.settings.nonlinearity is not None
+        self._nonlinearity: Nonlinearity = equation.settings.nonlinearity
 
-    def kicked(kick: Sequence[Tensor], wave: Tensor) -> Tensor:
-        density, rate = squares(wave).mul_(unit), -next(rates)
-        if not absorbs:
-            return turn(nonlinearity(density).mul_(rate)).mul_(kick[0]).mul_(wave)
-        decay = squares(kick[0]).clamp(min=np.finfo(float).tiny).log()
-        early, late = (nonlinearity(density * (share * decay).exp()) for share in _GAUSS)
-        return turn((early + late).mul_(rate / 2)).mul_(kick[0]).mul_(wave)
+    @remembered
+    def _operator(self) -> GridOperator:
+        return GridOperator(self.equation.potential, self.axes)
 
-    return kicked
+    @remembered
+    def potential(self) -> Values:
+        return Values(self._operator.values[:, None], None)
+
+    def image(self, weights: Tensor, spectra: Tensor, exponent: float) -> Tensor:
+        waves = self.ifft(spectra)
+        field = self._nonlinearity(density_unit(self.axes, exponent) * squares(waves))
+        images = self.fft(self.potential.times(weights, waves) + field * waves)
+        return images + self._operator.times(weights, waves, spectra)
+
+    def unheld(self, weights: Tensor, waves: Tensor) -> float:
+        if self._operator.sampled is self._operator.values:
+            return 0.0
+        missing = torch.tensordot(weights, self._operator.sampled - self._operator.values, 1)
+        return float((squares(missing) * squares(waves).mean((0, 1))).sum())
+
+    def stable_step(self) -> float:
+        """Lawson's steps have a limit."""
+        potential = self.equation.potential
+        if not potential.has_momenta:
+            return math.inf
+        bound = self._operator.bound(abs(potential.mean_weights) + potential.swings)
+        return _STABLE * self.equation.settings.hbar / max(bound, TINY)
+
+    def steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
+        take = self._lawson_steps if self.equation.potential.has_momenta else self._split_steps
+        return take(wave, nodes, exponent)
+
+    def _potentials(self, times: Array) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Yield the real and the imaginary part of the potential at each of `times`."""
+        potential = self.equation.potential
+        if not potential.factors:
+            real, imaginary = self._parts
+            yield from repeat((real[0], None if imaginary is None else imaginary[0]), times.size)
+            return
+        for rows in potential.weights(times.ravel()).split(max(1, AT_ONCE // self.size)):
+            real, imaginary = self._diagonals(rows)
+            yield from zip(real, repeat(None) if imaginary is None else imaginary, strict=False)
+
+    def _kick(
+        self, wave: Tensor, real: Tensor, imaginary: Tensor | None, rate: float, unit: float
+    ) -> Tensor:
+        """Return the factor of a kick whose length is `rate` times hbar.
+
+        It leaves the density as it is, and so is exact, unless the potential has an `imaginary`
+        part.
+        """
+        field = partial(self._nonlinearity.added_to, real, unit=unit)
+        if imaginary is None:
+            return turn(field(squares(wave)).mul_(-rate))
+        density, gain = squares(wave), rate * imaginary
+        early, late = (field(density * (2 * share * gain).exp()) for share in _GAUSS)
+        return polar_exp(gain, (early + late).mul_(-rate / 2))
+
+    def _split_steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
+        equation, spans, unit = self.equation, np.diff(nodes), density_unit(self.axes, exponent)
+        times = kick_times(self._scheme, nodes, equation.marks)
+        rates = np.outer(spans / equation.settings.hbar, self._scheme.kicks).tolist()
+        # A step's first kick is the last one's last, if nothing has changed in between.
+        same = np.isclose(spans[1:], spans[:-1], _SAME_KICK, 0) & equation.potential.hermitian
+        same &= abs(times[1:, 0] - times[:-1, -1]) <= EPSILON * abs(nodes[1:-1])
+        potentials, factor = self._potentials(times), wave
+        for span, (first, *later), again in zip(spans.tolist(), rates, [False, *same], strict=True):
+            parts = next(potentials)
+            wave = wave * (factor if again else self._kick(wave, *parts, first, unit))
+            for drift, rate in zip(self._drifts(span, wave.dtype), later, strict=True):
+                wave = self.ifft(self.fft(wave).mul_(drift))
+                wave = wave.mul_(factor := self._kick(wave, *next(potentials), rate, unit))
+            yield (wave := odd_at_walls(self.axes, wave))
+
+    def _lawson_steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
+        equation, spectrum = self.equation, self.fft(wave)
+        ends = kick_times(SCHEMES[2], nodes, equation.marks)
+        times = np.column_stack([ends[:, 0], ends.mean(1), ends[:, 1]])
+        rows = equation.potential.weights(times.ravel()).unflatten(0, times.shape)
+
+        def slope(weights: Tensor, stage: int, spectra: Tensor) -> Tensor:
+            return self.image(weights[stage], spectra, exponent) / (1j * equation.settings.hbar)
+
+        for span, weights in zip(np.diff(nodes).tolist(), rows, strict=True):
+            make = partial(self._drift, span / 2, wave.dtype)
+            half = self._for_span("half drift", span, wave.dtype, make)
+            spectrum = _lawson_step(spectrum, half, partial(slope, weights), span)
+            yield odd_at_walls(self.axes, self.ifft(spectrum))
 
 
-def lawson_step(
+def _lawson_step(
     wave: Tensor,
     half_drift: Tensor,
     slope: Callable[[int, Tensor], Tensor],

@@ -133,12 +133,10 @@ class NonlinearRun(FourierRun):
             raise TooLong(leg)
         return errors
 
-    def _added(
-        self, leg: Leg, outlook: Outlook, errors: LegErrors, before: float, should: Allowance
-    ) -> float:
+    def _added(self, leg: Leg, errors: LegErrors, before: float, should: Allowance) -> float:
         """Shorter steps cannot cure the growth of an earlier error, so in doubt the check is taken
         again without that."""
-        added = super()._added(leg, outlook, errors, before, should) * (self.settings.dt is None)
+        added = super()._added(leg, errors, before, should) * (self.settings.dt is None)
         if added <= should.steps or before * _MOST_GROWTH < added:
             return self._curable(leg, added)
         start, last = self._start(leg)[0], leg.coarse.steps

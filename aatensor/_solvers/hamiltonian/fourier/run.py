@@ -134,7 +134,7 @@ class FourierRun(Route):
             leg = steering.chosen_leg(wave, outlook, should, self.time, stop, goals)
             errors = self._taken(leg, outlook)
             noise = _NOISE * errors.rounding + FINEST
-            added = self._added(leg, outlook, errors, so_far + noise, should)
+            added = self._added(leg, errors, so_far + noise, should)
             # No step cures what a given grid has cost, which shows in the gap too.
             limited = self._given or steering.is_capped
             spoilt = limited * _NOISE * (errors.band + errors.dressing + errors.aliasing)
@@ -152,9 +152,7 @@ class FourierRun(Route):
         steering.passed(leg, errors, should, excess, wave)
         self._accept(leg, errors, outlook)
 
-    def _added(
-        self, leg: Leg, outlook: Outlook, errors: LegErrors, before: float, should: Allowance
-    ) -> float:
+    def _added(self, leg: Leg, errors: LegErrors, before: float, should: Allowance) -> float:
         """Return the root of what a leg has added to the square of the error `before` it."""
         return math.sqrt(max(errors.steps * errors.steps - before**2, 0))
 

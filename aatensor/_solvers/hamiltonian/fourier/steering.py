@@ -17,6 +17,7 @@ from .grid import Grid
 from .judge import Leg, LegErrors
 from .leg import ROUNDING, Schedule, halved, step_counts
 from .marginals import Outline
+from .nonlinear import NonlinearGrid
 from .windows import Outlook, Planner, Tails, Window, widened
 
 CALLS = 2000
@@ -121,7 +122,8 @@ class Steering:
         self.is_capped = False
         """Whether the last bands have been cut to that many points."""
         axes = start.given or self._within(*self.planner.axes(windows))[0]
-        self.grid = self.check = Grid(equation, axes)
+        kind = Grid if equation.settings.nonlinearity is None else NonlinearGrid
+        self.grid = self.check = kind(equation, axes)
         """Those of the last leg."""
         self._size = self.grid.size
         """That of the next grid, as far as is known."""
@@ -168,7 +170,7 @@ class Steering:
     def stop(self, wave: Outline, now: float, goals: Array) -> float:
         """Return the end of the next leg. It is one of the `goals` if any is near."""
         if (dt := self.equation.settings.dt) is not None:
-            return self.given_leg(now, goals, dt).stop
+            return float(self._given_nodes(now, goals, dt)[-1])
         # Each record costs a step of the run that is kept.
         goals = goals[: 4 * self._most_steps]
         horizon, sign = self.equation.horizon, math.copysign(1, goals[0] - now)
@@ -193,7 +195,7 @@ class Steering:
         if self.check is not self.grid:
             return self.grid, self.check
         shifted = [replace(axis, offset=axis.offset + SHIFT) for axis in self.grid.axes]
-        return self.grid, Grid(self.equation, shifted)
+        return self.grid, self.grid.on(shifted)
 
     def _grids(self, wave: Outline, outlook: Outlook, level: float) -> tuple[Grid, Grid]:
         """Return the grid of the run that is kept, and that of its check."""
@@ -211,7 +213,7 @@ class Steering:
             raise Outgrown
         if (tuple(fine), tuple(coarse)) == (self.grid.axes, self.check.axes):
             return self.grid, self.check
-        return Grid(self.equation, fine), Grid(self.equation, coarse)
+        return self.grid.on(fine), self.grid.on(coarse)
 
     def _leg(
         self,
@@ -270,10 +272,8 @@ class Steering:
         compared, dtype = np.append(picks, stop), SINGLE if single else COMPLEX
         return self._leg(grids, kept, coarse, records, compared, gain, dtype)
 
-    def given_leg(
-        self, now: float, goals: Array, dt: float, grids: tuple[Grid, Grid] | None = None
-    ) -> Leg:
-        """Return one with steps of `dt` from each goal to the next, which its check halves."""
+    def _given_nodes(self, now: float, goals: Array, dt: float) -> Array:
+        """Return the times of a leg with steps of `dt` from each goal to the next."""
         nodes, most = [now], max(int(min(self._most_steps, self._most_span / dt)), 1)
         for goal in goals.tolist():
             count = int(step_counts(goal - nodes[-1], dt))
@@ -281,7 +281,13 @@ class Steering:
             nodes += [*(nodes[-1] + steps).tolist(), goal]
             if len(nodes) > most:
                 break
-        times = np.array(nodes[: most + 1])
+        return np.array(nodes[: most + 1])
+
+    def given_leg(
+        self, now: float, goals: Array, dt: float, grids: tuple[Grid, Grid] | None = None
+    ) -> Leg:
+        """Return one with steps of `dt`, which its check halves."""
+        times = self._given_nodes(now, goals, dt)
         halves = halved(times, self.equation.marks)
         kept, finer = (Schedule(x, np.array([0, len(x) - 1])) for x in (times, halves))
         records, gain = _between(goals, now, times[-1]), 1 - 2.0**-self.equation.settings.order

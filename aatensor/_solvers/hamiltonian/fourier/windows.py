@@ -9,10 +9,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 import torch
 
-from ...._axes.fourier import FourierAxis
+from ...._axes.fourier import FourierAxis, fast_size
 from ...._axes.problem import Boundary
 from ...._domains.box import sides
 from ...._domains.intervals import Interval, hull, overlap
@@ -247,7 +246,7 @@ class Planner:
                 _LEAST_POINTS,
             )
             for found in coarse, fine:
-                size = 2 * scipy.fft.next_fast_len(math.ceil(size / 2), real=True)
+                size = fast_size(size)
                 found.append(
                     FourierAxis(
                         position, size, round((low + high) / 2 / unit) - size // 2, mirrored, device
