@@ -14,6 +14,7 @@ from .._bases.polynomial import Polynomial, aligned
 from .._functions.finite import FiniteBasis
 from .._inputs.arrays import TINY, Array
 from .._linalg.scaled import norm
+from .._networks.operators import Probes
 from .._networks.residual import AxisSketch
 from .problem import AxisProblem
 
@@ -113,9 +114,8 @@ class AxisBasis(FiniteBasis):
         """A sketch of what those functions lead out of the basis; see `OperatorTrain.outer`."""
         return None
 
-    def probes(self) -> Array | None:
-        """The coordinates of its own random functions, if it has any; see
-        `OperatorTrain.probes`."""
+    def probes(self) -> Probes | None:
+        """Its own random functions, if it has any."""
         return None
 
     @abstractmethod

@@ -36,8 +36,15 @@ class Elements:
         if problem.mobility is not None:
             table = self.rule.matrices(from_numpy(self.stiffness, values.device))[0]
             self.flux = to_numpy(table)[:, :-1, :-1] @ slopes
+        self._field = field
         self.hamiltonian = slopes.transpose(0, 2, 1) @ self.flux + field
         """Its matrix on each element."""
+
+    def applied(self, series: Array) -> Array:
+        """Return `hamiltonian` times a series. It takes the slopes first: on a tiny element, the
+        rounding errors of that matrix would act as a force."""
+        kinetic = self.mesh.slopes().transpose(0, 2, 1) @ (self.flux @ series)
+        return np.asarray(kinetic + self._field @ series)
 
     def kinetic_matrix(self, series: Array) -> Array:
         slopes, fluxes = (

@@ -22,13 +22,14 @@ from .._cache import remember
 from .._domains.intervals import merge_breaks
 from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .._linalg.train import LOSSLESS
+from .._networks.operators import Probes
 from .._networks.residual import AxisSketch
 from .._networks.sketches import SKETCH
 from .._operators.nuclei import graded
 from .base import AxisBasis, EnergyMoments, Leak, Outlook
 from .elements import Elements
 from .mesh import Mesh
-from .on_elements import UNRESOLVED, ElementBasis, Response
+from .on_elements import UNRESOLVED, ElementBasis, Image, Response
 from .problem import AxisProblem
 
 _MOST_UNKNOWNS = 100_000
@@ -61,12 +62,8 @@ is for resonances, which end more sharply."""
 _LOWER = 1e-4
 """Eigenvalues below this share of the largest have lost four digits."""
 
-_RIPPLE = 2
-"""In space `_broad_functions` would cost too much. The ripple that is left inside the basis has
-been seen to be about as large as the error outside it."""
-
-_BROAD = 0.3
-"""An element is wide from this share of the length over which a bound wave decays."""
+_RIPPLES = 1e4
+"""A ripple has at most so many times the binding energy. Faster errors lie outside the basis."""
 
 _PROGRESS = 4
 """A round of growth should cut the error by this factor at least."""
@@ -113,21 +110,21 @@ def _real(columns: Array) -> Array:
     return np.concatenate([columns.real, columns.imag], -1)
 
 
-def _directions(rows: Array, energies: Array, found: Response, stationary: bool) -> Array:
-    """Return the combinations of some functions that a residual asks for. The norm of each is about
-    the error that it would cure.
-
-    They are the singular vectors in the norm of the energy. In the plain norm, the fine structure
-    of a cusp would never show.
-    """
-    weights = 1 / np.sqrt(energies)
-    if not stationary:
-        weights = np.sqrt(found.by_function) / np.linalg.norm(rows, axis=1).clip(min=TINY)
+def _for_norm(rows: Array, found: Response) -> Array:
+    """Return the combinations of some functions that cure most of the error, from the `rows` of a
+    residual in them. The norm of each is about the error that it would cure."""
+    weights = np.sqrt(found.by_function) / np.linalg.norm(rows, axis=1).clip(min=TINY)
     u, s, _ = np.linalg.svd(rows * weights[:, None], full_matrices=False)
     shares = s / max(float(np.linalg.norm(s)), TINY)
-    if not stationary:
-        return np.asarray(u * shares * math.sqrt(found.by_function.sum()))
-    vectors = u * weights[:, None]
+    return np.asarray(u * shares * math.sqrt(found.by_function.sum()))
+
+
+def _for_energy(rows: Array, energies: Array, found: Response) -> Array:
+    """As `_for_norm`, by the singular vectors in the norm of the energy. In the plain norm, the
+    fine structure of a cusp would never show."""
+    weights = 1 / np.sqrt(energies)
+    u, s, _ = np.linalg.svd(rows * weights[:, None], full_matrices=False)
+    shares, vectors = s / max(float(np.linalg.norm(s)), TINY), u * weights[:, None]
     plain = np.linalg.norm(vectors, axis=0)
     sizes = found.following * shares * plain / max(float(np.linalg.norm(shares * plain)), TINY)
     return np.asarray(vectors / plain * (sizes + found.fed * shares**2))
@@ -142,7 +139,7 @@ class NaturalBasis(ElementBasis):
         self._before = before
         shape = len(elements.mesh.widths), elements.mesh.degree + 1, -1
         energies, self.span = _diagonalising(
-            lambda part: part.T @ (elements.hamiltonian @ part.reshape(shape)).reshape(part.shape),
+            lambda part: part.T @ elements.applied(part.reshape(shape)).reshape(part.shape),
             span,
         )
         series = self.span.reshape(shape)
@@ -165,10 +162,15 @@ class NaturalBasis(ElementBasis):
                 return cls(elements, _leading(series.reshape(-1, series.shape[2]), level / 2))
             elements = Elements(elements.problem, finer)
 
-    def probes(self) -> Array:
-        weighted = self._values * np.sqrt(self.elements.rule.weights)[..., None]
-        real, imaginary = np.split(self._random_functions() @ weighted.reshape(-1, self.size), 2)
-        return np.asarray(real + 1j * imaginary)
+    def probes(self) -> Probes:
+        elements, shape = self.elements, self._series.shape
+        images = elements.continuous(elements.applied(self.span.reshape(shape)))
+        values = elements.rule.evaluated(
+            np.concatenate([self.span.reshape(shape), self.problem.sign * images], 2)
+        )
+        weighted = (values * np.sqrt(elements.rule.weights)[..., None]).reshape(-1, 2 * self.size)
+        real, imaginary = np.split(self._random_functions() @ weighted, 2)
+        return Probes(*np.split(real + 1j * imaginary, 2, 1))
 
     def outer_rows(self) -> Tensor:
         return torch.complex(*super().outer_rows().chunk(2, 1))
@@ -220,60 +222,88 @@ class NaturalBasis(ElementBasis):
         best = sizes.argmin(1)[:, None] == np.arange(len(cutoffs))
         return np.asarray((groups * best[:, None, :, None]).reshape(rows.shape))
 
-    def _slow_and_fast(self, residual: Array, least: float) -> tuple[Array, Array]:
-        """Return eigenvalues and eigenfunctions of the kinetic energy outside the basis, in a span
-        that holds any smooth function of it times `residual`, from the energy `least` up."""
+    def _slow_and_fast(
+        self, residual: Array, least: float, most: float, barred: Array
+    ) -> tuple[Array, Array]:
+        """Return eigenvalues and eigenfunctions of the kinetic energy outside a `barred` span. They
+        hold any smooth function of it times `residual`, between the energies `least` and `most`."""
         elements = self.elements
-        most = _SHIFT_RATIO * max(self.kinetic.max(), least)
         low, high = (math.log(energy, _SHIFT_RATIO) for energy in (least, most))
         leading = []
         for power in range(math.floor(low), math.ceil(high) + 1):
-            both = self._resolvent(_SHIFT_RATIO**power)(np.column_stack([self.span, residual]))
-            # The inverse outside the basis: forces within it keep each image orthogonal to it.
-            within, images = np.split(both, [self.size], 1)
-            images = images - within @ np.linalg.solve(self.span.T @ within, self.span.T @ images)
+            both = self._resolvent(_SHIFT_RATIO**power)(np.column_stack([barred, residual]))
+            # Forces within what is barred keep each image orthogonal to it.
+            within, images = np.split(both, [barred.shape[1]], 1)
+            images = images - within @ np.linalg.solve(barred.T @ within, barred.T @ images)
             squares, vectors = np.linalg.eigh(images.T @ images)
             leading.append(images @ vectors[:, squares > _MINOR**2 * squares[-1]])
-        outer = _outside(np.concatenate(leading, 1), self.span, elements)
+        span = _outside(np.concatenate(leading, 1), barred, elements)
         shape = *self._series.shape[:2], -1
-        return _diagonalising(lambda part: elements.kinetic_matrix(part.reshape(shape)), outer)
+        return _diagonalising(lambda part: elements.kinetic_matrix(part.reshape(shape)), span)
+
+    def _with_own(self, image: Image) -> Array:
+        """Return the continuous part of an image's series, with that of its own Hamiltonian."""
+        waves = np.column_stack([image.wave, self.kinetic[:, None] * image.wave])
+        own = self.problem.sign * self.elements.applied(to_numpy(self._series) @ waves)
+        whole = self.elements.continuous(own + image.series.reshape(own.shape))
+        return whole.reshape(image.series.shape)
+
+    def _ripple(self, residual: Array, least: float, outlook: Outlook) -> tuple[float, Array]:
+        """Return this axis's share of the slow error of an eigenstate, and directions that cure it.
+
+        An orbital that shapes a cusp brings a faint, broad ripple with it, which is an error inside
+        the basis. It shows if the whole `residual` is divided by the kinetic energy on the whole
+        axis. Each axis then sees the ripples of all.
+        """
+        most, width = _RIPPLES * self.problem.binding, residual.shape[1] // 2
+        kinetic, span = self._slow_and_fast(residual[:, :width], least, most, self.span[:, :0])
+        kinetic, span = kinetic[kinetic < most], span[:, kinetic < most]
+        rows = self._seen(span.T @ residual, kinetic, outlook)[:, :width]
+        # The horizon of an eigenstate is the inverse of its gap.
+        climbs = self._share(outlook) * kinetic + self.problem.hbar / outlook.horizon
+        errors = rows / climbs[:, None] / math.sqrt(self.problem.ndim)
+        u, s, _ = np.linalg.svd(errors, full_matrices=False)
+        return float(np.linalg.norm(s)), span @ (u * s)
 
     def leak(
         self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
     ) -> Leak:
         """Its own Hamiltonian leads out of it too, so that is a part of the image."""
         assert sketch is not None
-        image, elements = self._image(sketch, moments.mean), self.elements
-        width = image.wave.shape[1]
-        waves = to_numpy(self._series) @ np.column_stack(
-            [image.wave, self.kinetic[:, None] * image.wave]
-        )
-        own = self.problem.sign * elements.hamiltonian @ waves
-        whole = elements.continuous(own + image.series.reshape(own.shape)).reshape(
-            image.series.shape
-        )
-        whole -= self.span @ (self.span.T @ whole)
+        image, stationary = self._image(sketch, moments.mean), outlook.stationary
+        whole, width = self._with_own(image), image.wave.shape[1]
+        leaving = whole - self.span @ (self.span.T @ whole)
         slowest = self.problem.stiffness * (math.pi / self.problem.length) ** 2
         least = max(self.problem.hbar / max(outlook.horizon, TINY**0.5), slowest)
-        kinetic, outer = self._slow_and_fast(
-            whole[:, :width], min(least, max(moments.kinetic, slowest))
-        )
-        rows = outer.T @ whole
+        least = min(least, max(moments.kinetic, slowest))
+        most = _SHIFT_RATIO * max(self.kinetic.max(), least)
+        kinetic, outer = self._slow_and_fast(leaving[:, :width], least, most, self.span)
+        rows = outer.T @ leaving
         # Its fast functions only shape the cusp, and no wave climbs on from them.
-        fastest = 0.0 if outlook.stationary else min(outlook.available, self.kinetic.max())
+        fastest = 0.0 if stationary else min(outlook.available, self.kinetic.max())
         seen = self._seen(rows, kinetic, outlook)
         found = self._response(image, seen, kinetic, outlook, fastest)
-        directions = outer @ _directions(
-            rows[:, :width], kinetic + moments.kinetic, found, outlook.stationary
-        )
-        growing = Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, outlook)
-        ripples = outlook.stationary and self.problem.ndim > 2
-        standing = Account.of(found.following * (_RIPPLE if ripples else 1), UNRESOLVED)
-        if outlook.stationary and self._has_stalled((standing + growing).total):
-            plain = outer @ _directions(seen[:, :width], kinetic, found, False)
-            directions = np.column_stack([directions, plain])
+        standing, by_function = found.following, found.by_function
+        rows, seen = rows[:, :width], seen[:, :width]
+        if sketch.rest is None:
+            directions = [outer @ _for_norm(rows, found)]
+        else:
+            whole[:, :width] += self.span @ np.ascontiguousarray(sketch.rest).view(float)
+            ripple, cures = self._ripple(whole, least, outlook)
+            directions = [outer @ _for_energy(rows, kinetic + moments.kinetic, found)]
+            if ripple > standing + found.fed:
+                # The directions of the energy cure much of it too.
+                directions.append(cures / _HEADROOM)
+            standing, by_function = max(standing, ripple), np.append(by_function, ripple**2)
+            if self._has_stalled(standing + found.fed):
+                directions.append(outer @ _for_norm(seen, found))
         return Leak(
-            standing, growing, found.by_function, found.by_element, found.following, directions
+            Account.of(standing, UNRESOLVED),
+            Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, outlook),
+            by_function,
+            found.by_element,
+            found.following,
+            np.column_stack(directions),
         )
 
     def _has_stalled(self, error: float) -> bool:
@@ -305,20 +335,6 @@ class NaturalBasis(ElementBasis):
         phases = s**2 * (self.kinetic @ u**2) * outlook.patience / self.problem.hbar
         return np.asarray(self.span @ u[:, s + phases > level / _HEADROOM**3])
 
-    def _broad_functions(self) -> Array:
-        """Return the shape functions of the widest elements.
-
-        An orbital that shapes a cusp brings a faint, broad ripple with it, which the residual
-        hardly shows. In a plane the cusp is sharp enough for that to count, and these can cancel
-        it.
-        """
-        joints, widths = self.elements.joints.toarray(), self.elements.mesh.widths
-        used = joints.reshape(len(widths), -1, joints.shape[1]).any(1)
-        narrowest = np.where(used, widths[:, None], np.inf).min(0)
-        widest = np.argsort(-narrowest, kind="stable")[: _MOST_FUNCTIONS // 2]
-        length = math.sqrt(self.problem.stiffness / self.problem.binding)
-        return np.asarray(joints[:, widest[narrowest[widest] > _BROAD * length]])
-
     def _grown(
         self, leak: Leak, orbitals: Array, level: float, outlook: Outlook, finer: Mesh | None
     ) -> AxisBasis:
@@ -326,8 +342,6 @@ class NaturalBasis(ElementBasis):
         kept = self._used(orbitals, level, outlook) if outlook.stationary and before else self.span
         sizes = np.linalg.norm(errors, axis=0)
         new = errors[:, sizes > max(level / _HEADROOM**2, sizes.max() / _HEADROOM**5)]
-        if self.problem.ndim == 2 and outlook.stationary:
-            kept = np.column_stack([kept, _outside(self._broad_functions(), kept, self.elements)])
         span = np.column_stack([kept, _outside(new, kept, self.elements)])
         basis = NaturalBasis(self.elements, span, before)
         if finer is None:

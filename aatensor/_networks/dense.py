@@ -14,12 +14,15 @@ from .._inputs.arrays import COMPLEX
 from .._linalg.scaled import MOST_BITS, norm, normalise
 from .._linalg.train import Train, decompose, spread
 from .krylov import Apply, exponential
-from .operators import SINGLE, OperatorTrain, applied
+from .operators import SINGLE, Block, OperatorTrain, applied, as_right
 from .residual import Residual, dense_residual
 from .state import SERIES, AxisFlow, Kick, Rounding, State, common_exponent
 
 _ONE_MATRIX = 200
 """Up to so many coordinates, the calls for the cores of an operator cost more than its matrix."""
+
+_MANY_CHANNELS = 12
+"""From so many, the pairs of channels in a core cost more than setting up its terms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +88,26 @@ def dense_product(operator: OperatorTrain, weights: Tensor) -> Apply:
         block.single or block if weights.dtype == SINGLE else block for block in operator.blocks
     ]
     if operator.requires_grad or math.prod(block.rows for block in blocks) > _ONE_MATRIX:
-        return lambda vector: applied(blocks, weights, vector).reshape(-1)
+        return by_cores(blocks, weights)
     table = dense_matrices(operator)
     return partial(torch.mv, (weights @ table.flatten(1)).view(table.shape[1:]))
+
+
+def by_cores(blocks: Sequence[Block], weights: Tensor) -> Apply:
+    """Return the product of an operator, with `weights` on its channels, and flat values."""
+
+    def in_turn(vector: Tensor) -> Tensor:
+        return applied(blocks, weights, vector).reshape(-1)
+
+    tracked = weights.requires_grad or any(block.requires_grad for block in blocks)
+    if tracked or len(blocks) != 3 or blocks[1].channels < _MANY_CHANNELS or blocks[1].diagonal:
+        return in_turn
+    # The outer cores are the environments of the middle one, which then acts term by term.
+    first = torch.tensordot(weights, blocks[0].core.to(weights.dtype), 1)
+    outer = first, blocks[2].mirrored.core[0].to(weights.dtype)
+    left, right = (core.transpose(1, 2).flatten(0, 1).contiguous() for core in outer)
+    by_terms = blocks[1].between(left, as_right(right))
+    return lambda vector: (in_turn if vector.requires_grad else by_terms)(vector)
 
 
 def dense_matrices(operator: OperatorTrain) -> Tensor:

@@ -9,24 +9,15 @@ from torch import Tensor
 
 from .._linalg.train import LOSSLESS, decompose, spread
 from .davidson import Aim, lowest_pairs
+from .dense import by_cores
 from .dmrg import Goal, Relaxed, weighted
 from .krylov import Apply
-from .operators import Block, applied, as_right
-from .sweeps import Site, left_orthonormal
+from .operators import Block
+from .sweeps import left_orthonormal
 
 _STIFF = 1e5
 """A function is stiff from so many times the spacing of the levels. Scaling it changes its share of
 a state, which is tiny, by about the inverse of this."""
-
-
-def _product(blocks: Sequence[Block]) -> Apply:
-    """Return the operator's action on flat states in rows."""
-    one = blocks[0].core.new_ones(1)
-    if len(blocks) != 3:
-        return lambda rows: torch.stack([applied(blocks, one, row).reshape(-1) for row in rows])
-    # The outer cores are the environments of the middle one, which then acts term by term.
-    left, right = (b.core[0].transpose(1, 2).flatten(0, 1) for b in (blocks[0], blocks[2].mirrored))
-    return Site(left.contiguous(), blocks[1], as_right(right.contiguous())).on_rows
 
 
 def _joined(cores: Sequence[Tensor]) -> Tensor:
@@ -37,7 +28,7 @@ def relaxed_dense(
     blocks: Sequence[Block], start: Sequence[Tensor], goal: Goal, extra: Apply | None
 ) -> Relaxed:
     """As `dmrg.relaxed`, for the operator plus an `extra` term that acts on a stack of states."""
-    guesses, product = _joined(start).movedim(-1, 0), _product(blocks)
+    guesses, product = _joined(start).movedim(-1, 0), by_cores(blocks, blocks[0].core.new_ones(1))
     diagonals = [block.core.diagonal(dim1=1, dim2=2).transpose(1, 2) for block in blocks]
     diagonal, shape = _joined(diagonals).real.reshape(-1), guesses.shape[1:]
 
@@ -47,7 +38,7 @@ def relaxed_dense(
 
     def apply(rows: Tensor) -> Tensor:
         rows = rows * scales
-        images = product(rows) - least * rows
+        images = torch.stack(list(map(product, rows))) - least * rows
         if extra is not None:
             images = images + extra(rows.view(-1, *shape)).flatten(1)
         return images * scales

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -54,7 +54,7 @@ class Ensemble(TrainState):
     """Several states as one train, whose last core counts them. The bases see their mixture."""
 
     @classmethod
-    def sharing(cls, cores: Sequence[Tensor]) -> "Ensemble":
+    def sharing(cls, cores: Sequence[Tensor]) -> Self:
         """From cores whose last bond counts the states."""
         eye = torch.eye(cores[-1].shape[2], dtype=COMPLEX, device=cores[0].device)
         return cls(0.0, 0.0, [*cores, eye[..., None]])
@@ -63,16 +63,19 @@ class Ensemble(TrainState):
         *cores, last, index = self.cores
         return [*cores, last @ index[..., 0]]
 
-    def lowest(self, count: int) -> "Ensemble":
+    def lowest(self, count: int) -> Self:
         *cores, last = self.shared()
-        return Ensemble.sharing([*cores, last[..., :count]])
+        return self.sharing([*cores, last[..., :count]])
 
     def residual(self, operator: OperatorTrain | None, weights: Tensor) -> Residual:
         assert operator is not None
         if any(own is not None for own in operator.probes):
             values = reduce(lambda a, b: torch.tensordot(a, b, 1), self.shared())[0]
-            return dense_residual(values, operator, weights)
+            return self._dense_residual(values, operator, weights)
         return train_residual(self.shared(), operator, weights)
+
+    def _dense_residual(self, values: Tensor, operator: OperatorTrain, weights: Tensor) -> Residual:
+        return dense_residual(values, operator, weights)
 
 
 class Goal(NamedTuple):

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -161,6 +162,14 @@ class Block:
         return product(basis.mH, self.after(left, basis)).view(-1, basis.shape[1])
 
 
+class Probes(NamedTuple):
+    """Random functions of an axis, in rows ``(SKETCH, size)``."""
+
+    coordinates: Array
+    own: Array
+    """The elements of the axis's own Hamiltonian between them and the basis."""
+
+
 @dataclass(frozen=True, eq=False)
 class OperatorTrain:
     """An operator that combines a few functions of each axis, in finite bases of those axes."""
@@ -170,9 +179,11 @@ class OperatorTrain:
     blocks: Sequence[Block]
     outer: Sequence[Tensor | None]
     """``(m, SKETCH, size)``: sums, with random signs, of the rows that lead out of each basis."""
-    probes: Sequence[Array | None] = ()
-    """``(SKETCH, size)``: if given, the coordinates of the random functions whose outer parts made
-    `outer`. Only the residual of a dense state heeds them."""
+    probes: Sequence[Probes | None] = ()
+    """Those whose outer parts made `outer`, if given. Only the residual of a dense state heeds
+    them."""
+    energies: Sequence[Array] = ()
+    """Those of each axis's own Hamiltonian, which is no part of the operator."""
 
     @property
     def requires_grad(self) -> bool:

@@ -31,6 +31,9 @@ class AxisSketch(NamedTuple):
     """``(size, SKETCH)``"""
     factors: Array
     """``(m, size, SKETCH)``: the image is the sum of each function times its factor."""
+    rest: Array | None = None
+    """``(size, SKETCH)``: for eigenstates, the image under the own Hamiltonians of all other axes
+    less the energy. With it the sketch holds all of ``(H - E) u``."""
 
 
 class Residual(NamedTuple):
@@ -106,7 +109,7 @@ def dense_residual(values: Tensor, op: OperatorTrain | None, weights: Tensor) ->
     for j, block in enumerate(op.blocks):
         mix, core, outer = phases(shape[j], j).T, to_numpy(block.core), _outer_rows(op, j)
         if op.probes and (own := op.probes[j]) is not None:
-            mix = own
+            mix = own.coordinates
         inner = np.tensordot(mix, core, (1, 1))
         rows.append((inner if outer is None else inner + outer, mix))
     ones = np.ones((SKETCH, 1))

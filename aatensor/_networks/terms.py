@@ -14,7 +14,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import TINY, Array, to_numpy
+from .._inputs.arrays import COMPLEX, TINY, Array, to_numpy
 from .._linalg.svd import svd
 from .krylov import Apply
 
@@ -42,6 +42,25 @@ class Terms(NamedTuple):
     @classmethod
     def of(cls, coefficients: Tensor, operators: Tensor) -> "Terms":
         """From a core ``(a, m, b)`` over ``m`` real square matrices."""
+        grouped, parts = cls._by_matrix(coefficients, operators), _real_parts(coefficients)
+        # A pair costs a matrix as well as its two environments.
+        if 2 * int(parts.any(2).sum()) < len(grouped.into):
+            return cls._by_channels(parts, operators)
+        return grouped
+
+    @classmethod
+    def _by_channels(cls, parts: Tensor, operators: Tensor) -> "Terms":
+        """A term for each pair of channels, in the real and the imaginary part of a core. A sum of
+        many products has few of those, though its matrices may be nearly dependent."""
+        part, a, b = parts.any(2).nonzero().T
+        out_of, into = (torch.eye(size).to(parts) for size in parts.shape[1::2])
+        matrices = torch.tensordot(parts[part, a, :, b], operators, 1)
+        phases = torch.where(part > 0, 1j, 1).to(COMPLEX) if len(parts) > 1 else None
+        never = [False] * len(a)
+        return cls(out_of[a], into[b], phases, matrices, [0] + [1] * len(a), (never, never))
+
+    @classmethod
+    def _by_matrix(cls, coefficients: Tensor, operators: Tensor) -> "Terms":
         matrices, weights = _independent(to_numpy(operators))
         tables = torch.einsum("km,amb->kab", coefficients.new_tensor(weights), coefficients)
         rows = tables.abs().amax((0, 2)).clamp(min=TINY)[:, None]
@@ -126,6 +145,11 @@ class Terms(NamedTuple):
         yield parts.view(core.dtype)
         for matrix in self.matrices.to(parts.dtype):
             yield torch.bmm(matrix.expand(rank, -1, -1), parts).view(core.dtype)
+
+
+def _real_parts(values: Tensor) -> Tensor:
+    """Return the real part, and the imaginary one if there is any, along a new first dimension."""
+    return torch.stack([values.real, values.imag]) if values.is_complex() else values[None]
 
 
 def _factors(table: Tensor, column: Tensor, row: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:

@@ -216,11 +216,16 @@ class SeparatedOperator:
         the channel."""
         if not trains:
             return []
-        arrays = without_dependence(
-            list(map(to_numpy, _merged(trains))), self.metrics, self.samples
-        )
+        arrays = self.reduced(list(map(to_numpy, _merged(trains))), self.metrics, self.samples)
         lead = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)[None]
         return [[lead, *(from_numpy(array, self.device) for array in arrays)]]
+
+    def reduced(
+        self, cores: list[Array], metrics: Sequence[Array], samples: Sequence[Array]
+    ) -> list[Array]:
+        """`without_dependence`, unless there are nuclei. Their Gaussians are nearly dependent, but
+        far quicker to apply as the sum of products that they are."""
+        return cores if self.nuclei.centres else without_dependence(cores, metrics, samples)
 
     def _with_tracked(self, trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         return _merged([*trains, *self._tracked])

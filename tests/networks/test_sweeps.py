@@ -111,6 +111,25 @@ def test_terms_take_complex_coefficients(mirrored):
     assert np.allclose(found, between.ravel(), 0, 1e-12)
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_sum_of_products_of_dependent_matrices_keeps_its_few_terms(dtype):
+    rng, (count, size, rank) = np.random.default_rng(3), (20, 3, 2)
+    operators, tables = (
+        normal(rng, count, size, size),
+        torch.zeros(count, count, count, dtype=dtype),
+    )
+    tables[(range(count),) * 3] = normal(rng, count, dtype=dtype)
+    left, right = normal(rng, 2, count, rank, rank, dtype=dtype)
+    terms, core = Terms.of(tables, operators), normal(rng, rank, size, rank, dtype=dtype)
+    assert len(terms.into) == count * (1 + dtype.is_complex)
+    parts = (part.numpy() for part in (left, tables, operators, core, right))
+    expected = np.einsum("apr,amb,mik,rks,bst->pit", *parts, optimize=True).ravel()
+    left = left.transpose(0, 1).flatten(0, 1)
+    assert np.allclose(terms.between(left, right.flatten(0, 1))(core.flatten()), expected, 0, 1e-12)
+    after = terms.after(left, core) @ right.flatten(0, 1)
+    assert np.allclose(after.flatten(), expected, 0, 1e-12)
+
+
 @pytest.mark.parametrize("size", [5, 70, 300])
 @pytest.mark.parametrize("turns", [0.5, 8, 100])
 def test_the_short_recurrence_meets_its_tolerance_when_orthogonality_is_lost(size, turns):

@@ -110,7 +110,8 @@ def _centred(sketch: AxisSketch | None, mean: float) -> AxisSketch | None:
         return None
     factors = sketch.factors.copy()
     factors[0] -= mean * sketch.wave
-    return AxisSketch(sketch.wave, factors)
+    rest = None if sketch.rest is None else sketch.rest + mean * sketch.wave
+    return AxisSketch(sketch.wave, factors, rest)
 
 
 class Judgement(NamedTuple):

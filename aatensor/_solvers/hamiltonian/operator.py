@@ -13,7 +13,6 @@ from ..._axes.base import AxisBasis
 from ..._axes.grid import GridBasis
 from ..._cache import once_each, remember
 from ..._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
-from ..._linalg.dependence import without_dependence
 from ..._linalg.train import block_sum
 from ..._networks.operators import Block
 from ..._operators.train import sum_train
@@ -78,7 +77,7 @@ def _whole(space: Space) -> list[Array]:
     samples = [
         np.column_stack([s, np.cos(np.arange(len(s)) + j)]) for j, s in enumerate(potential.samples)
     ]
-    return without_dependence(cores, metrics, samples)
+    return potential.reduced(cores, metrics, samples)
 
 
 def _operators(axis: AxisBasis) -> tuple[Tensor | None, Tensor]:

@@ -63,6 +63,7 @@ class Space:
                 blocks,
                 [axis.outer_rows() for axis in axes],
                 [axis.probes() for axis in axes],
+                [axis.energies for axis in axes],
             )
 
     def _block(self, j: int, core: Tensor, earlier: "Space | None") -> Block:

@@ -84,3 +84,16 @@ def test_bad_nuclei_are_named(ndim, centers, charges, message):
 def test_a_cusp_in_a_plane_leaves_no_ripple_far_from_it():
     found = matter.trial(1221, 87)
     assert found.error <= found.estimate <= found.tol
+
+
+@pytest.mark.parametrize("tol", [1e-2, 3e-4])
+def test_the_estimate_covers_the_ripple_in_space(tol):
+    centre = np.array([0.3, -0.2, 0.6])
+    u, _ = solver(aa.coulomb(B.cube(3, -16, 16), centre, -1), tol).ground_state()
+    r = np.geomspace(1e-2, 15, 80)
+    directions = np.random.default_rng(0).normal(size=(len(r), 200, 3))
+    points = r[:, None, None] * directions / np.linalg.norm(directions, axis=2, keepdims=True)
+    values = u((centre + points).reshape(-1, 3)).numpy().reshape(len(r), -1)
+    squares = (abs(values - np.exp(-r)[:, None] / np.sqrt(np.pi)) ** 2).mean(1)
+    error = np.sqrt(4 * np.pi * squares @ r**3 * np.log(r[1] / r[0]))
+    assert error < u.error_estimate < tol

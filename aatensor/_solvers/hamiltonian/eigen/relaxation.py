@@ -19,8 +19,9 @@ from ...._inputs.arrays import COMPLEX, EPSILON, Array
 from ...._inputs.limits import check_size
 from ...._linalg.train import LOSSLESS, Train, block_sum, spread
 from ...._networks.dense_states import relaxed_dense
-from ...._networks.dmrg import Ensemble, Goal, Relaxed, relaxed
+from ...._networks.dmrg import Goal, Relaxed, relaxed
 from ...._networks.state import Rounding
+from ...._networks.stationary import StationaryEnsemble
 from ...._operators.potential import Potential
 from ..growth import MOST_GROWTHS, growth_for
 from ..judge import Judgement, Measurement, edge_account, rank_account
@@ -139,13 +140,13 @@ class Relaxation:
             # States of one spectrum share most of their cores, so their ranks need not add up.
             both = Train.plain(block_sum(trains[:2])).round(level)[0]
             trains[:2] = [spread(both.cores, both.exponent)]
-        self._states = Ensemble.of(Train.plain(block_sum(trains)), self._rounding)
+        self._states = StationaryEnsemble.of(Train.plain(block_sum(trains)), self._rounding)
         self._one, self._climbs = labels[0, :1], [0.0] * potential.ndim
         self._spanned = math.inf
         """The range of the energies that are followed, if momenta couple. A gauge can then make the
         kinetic energy as large as it likes, which says nothing of the spacing."""
 
-    def _judged(self, states: Ensemble, gap: float, tol: float) -> Judgement:
+    def _judged(self, states: StationaryEnsemble, gap: float, tol: float) -> Judgement:
         """A residual in the mean kinetic energy's reach is divided by that, or by the `gap` if that
         is more. An error in the energy mixes in the next state, by its ratio to the gap."""
         wave, hbar = Measurement.of(self.space, states, self._one), self.settings.hbar
@@ -186,7 +187,7 @@ class Relaxation:
         else:
             found = relaxed(blocks, cores, goal, distance, self._climbs, tick)
         cores = operator.rotated([core.to(COMPLEX) for core in found.cores], back=True)
-        self._states, self._climbs = Ensemble.sharing(cores), found.climbs
+        self._states, self._climbs = StationaryEnsemble.sharing(cores), found.climbs
         if self.space.potential.has_momenta and len(found.energies) > 2:
             self._spanned = found.energies[-1] - found.energies[0]
             self._kinetic = min(self._kinetic, max(self._spanned, _NEAR * goal.spacing))
@@ -216,7 +217,7 @@ class Relaxation:
             if growth.curable:
                 orbitals = judgement.measurement.residual.orbitals
                 moved = self.space.moved(self._states, orbitals, growth.axes(), self._rounding)
-                self.space, self._states = moved[0], cast(Ensemble, moved[1])
+                self.space, self._states = moved[0], cast(StationaryEnsemble, moved[1])
             spacing, (returned, wanted, kept) = self._spacing(judgement.measurement), self.counts
             now, width = max(aim, _WHILE_GROWING * distance), tol * spacing if wanted > 1 else 0.0
             goal = Goal(wanted, kept, RANKS * now, self._max_rank, spacing, width)
