@@ -99,6 +99,13 @@ class Elements:
         return self.rule.values(self.problem.functions).real
 
     @remembered
+    def at_faces(self) -> tuple[Array, Array]:
+        """The values at the two ends of the potential's functions, and of the terms of a series."""
+        functions = self.problem.functions
+        ends = functions(from_numpy(self.problem.side, functions.device))[:, 0].real
+        return to_numpy(ends), self.mesh.at_ends(np.eye(self.mesh.degree + 1)[None])
+
+    @remembered
     def multipliers(self) -> Tensor:
         """The potential's functions as matrices on each element."""
         tables, orders = self.rule.matrices(self.functions), self.problem.orders.tolist()

@@ -172,11 +172,9 @@ class ElementBasis(AxisBasis):
         On the whole line there is no such term. It is an error of the edge, which no mode cures.
         """
         problem, series = self.problem, np.zeros((*self._series.shape[:2], factors.shape[2]))
-        if problem.boundary == "open":
-            ends = to_numpy(problem.functions(from_numpy(problem.side, self.device))[:, 0].real)
-            first = (problem.orders == (1, 0)).all(1)
-            low, high = np.einsum("em,ei,mik->ek", ends * first, self.faces, factors, optimize=True)
-            shapes = self.elements.mesh.at_ends(np.eye(series.shape[1])[None])
+        if problem.boundary == "open" and (first := (problem.orders == (1, 0)).all(1)).any():
+            ends, shapes = self.elements.at_faces
+            low, high = np.einsum("em,mek->ek", ends[:, first], self.faces @ factors[first])
             series[0] -= np.outer(shapes[0], low)
             series[-1] += np.outer(shapes[1], high)
         return series

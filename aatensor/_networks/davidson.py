@@ -22,14 +22,15 @@ _MOST_ROUNDS = 300
 _GAP_ACCURACY = 0.2
 """The pairs above those that are wanted only have to give the gap, to this share."""
 
-_NOISE = 50 * EPSILON
-"""Of a residual, relative to the operator."""
+_NOISE = {torch.float64: 50 * EPSILON, torch.float32: 1e-6}
+"""Of a residual, relative to the operator, by the precision."""
 
 _STIR = 0.1
 """A further guess has this much of a random one, which has every symmetry."""
 
-_NEW = 1e-7
-"""A correction with less than this share outside the subspace adds nothing."""
+_NEW = {torch.float64: 1e-7, torch.float32: 2e-3}
+"""A correction with less than this share outside the subspace adds nothing. Its square is the
+rounding error of a Gram matrix."""
 
 
 class Lowest(NamedTuple):
@@ -52,6 +53,12 @@ class Aim(NamedTuple):
     """Energies closer than this need not be told apart."""
 
 
+def single_noise(diagonal: Tensor) -> float:
+    """Return about the least residual that single precision can reach, for an operator with this
+    `diagonal`."""
+    return _NOISE[torch.float32] * float(diagonal.abs().max())
+
+
 def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> Lowest:
     """From the rows of `guesses`. `apply` acts on rows, and its real `diagonal` preconditions."""
     size = len(diagonal)
@@ -61,17 +68,17 @@ def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> L
         basis = torch.eye(size, dtype=guesses.dtype, device=guesses.device)
     else:
         basis = _orthonormal(guesses, guesses[:0])
-        stirs = _stirs(diagonal, guesses[0], max(followed - len(basis), 1))
+        stirs = _stirs(diagonal.double(), guesses[0], max(followed - len(basis), 1))
         basis = torch.cat([basis, _orthonormal(stirs.to(guesses.dtype), basis)])
     images = apply(basis)
     small = basis.conj() @ images.T
     for _ in range(_MOST_ROUNDS):
         values, mix = torch.linalg.eigh(small)
-        pairs, energies = mix[:, :followed].T, to_numpy(values[:followed])
+        pairs, energies = mix[:, :followed].T, to_numpy(values[:followed].double())
         vectors = pairs @ basis
         residuals = pairs @ images - values[:followed, None] * vectors
-        sizes = to_numpy(torch.linalg.vector_norm(residuals, dim=1))
-        noise = _NOISE * float(values.abs().max())
+        sizes = to_numpy(torch.linalg.vector_norm(residuals, dim=1).double())
+        noise = _NOISE[diagonal.dtype] * float(values.abs().max())
         gaps = np.maximum(energies[-1] - energies[:wanted], max(aim.width, noise, TINY))
         if len(basis) >= size:
             gaps, sizes = gaps if size > wanted else gaps + np.inf, 0 * sizes
@@ -89,6 +96,7 @@ def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> L
         # Kept away from zero, so that a correction points downhill however poor the diagonal is.
         least = np.maximum(np.append(gaps, [gaps[0]] * (len(sizes) - wanted)), sizes)[rough, None]
         rows, floors = (from_numpy(a, diagonal.device) for a in (rough, least))
+        floors = floors.to(diagonal.dtype)
         new = _orthonormal(
             residuals[rows] / (diagonal - values[rows, None]).clamp(min=floors), basis
         )
@@ -107,13 +115,21 @@ def _stirs(diagonal: Tensor, guess: Tensor, count: int) -> Tensor:
     shape = count, len(diagonal)
     stirs = from_numpy(np.random.default_rng(0).standard_normal(shape), diagonal.device)
     lowest = diagonal.topk(2, largest=False)
-    width = float(lowest.values[1] - lowest.values[0]) + _NOISE * float(diagonal.abs().max()) + TINY
+    width = (
+        float(lowest.values[1] - lowest.values[0])
+        + _NOISE[torch.float64] * float(diagonal.abs().max())
+        + TINY
+    )
     stirs *= (
         _STIR
         / math.sqrt(shape[1])
-        / (1 + ((diagonal - lowest.values[0]) / width).square() / shape[1]).clamp(max=1 / _NEW**0.5)
+        / (1 + ((diagonal - lowest.values[0]) / width).square() / shape[1]).clamp(
+            max=1 / _NEW[torch.float64] ** 0.5
+        )
     )
-    stirs[0].index_add_(0, lowest.indices, 1 / (1 + guess[lowest.indices].abs() / _STIR**2))
+    stirs[0].index_add_(
+        0, lowest.indices, 1 / (1 + guess[lowest.indices].abs().double() / _STIR**2)
+    )
     return stirs
 
 
@@ -121,7 +137,7 @@ def _orthonormal(rows: Tensor, basis: Tensor) -> Tensor:
     """Rows that span what `rows` add to `basis`."""
     rows = rows / torch.linalg.vector_norm(rows, dim=1, keepdim=True).clamp(min=TINY)
     # The second pass mends what the first has lost in weak directions.
-    for least in _NEW, 1 / 2:
+    for least in _NEW[rows.dtype.to_real()], 1 / 2:
         rows = rows - (rows @ basis.mH) @ basis
         squares, vectors = torch.linalg.eigh(rows @ rows.mH)
         sound = squares > least**2

@@ -17,9 +17,9 @@ from torch import Tensor
 
 from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from .._linalg.scaled import norm
-from .davidson import Aim, Lowest, lowest_pairs
+from .davidson import Aim, Lowest, lowest_pairs, single_noise
 from .expansion import Growth, count_kept, expanded, left_singular
-from .operators import Block, OperatorTrain
+from .operators import SINGLE, Block, OperatorTrain
 from .residual import Residual, bond_sketches, dense_residual, train_residual
 from .sweeps import Expanded, Site, carried
 from .train import TrainState
@@ -44,6 +44,9 @@ _GUARD_WEIGHT = 0.1
 
 _WEAKEST = 4
 """The last one in so many functions on a bond stand for those that it lacks."""
+
+_WORTH_SINGLE = 2**14
+"""Below so many entries in the states of a core, the calls cost more than the arithmetic."""
 
 _UNEVEN = 3
 """The worst state is taken to have so many times its share of what the ranks lose."""
@@ -144,13 +147,31 @@ def weighted(vectors: Tensor, wanted: int, eps: float) -> Tensor:
     )
 
 
+def _solved(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: float) -> Lowest:
+    """Solve for one core; in single precision, which is twice as fast, if that meets the `aim`.
+
+    `gap` is about that of the result, or 0 for a core whose states must be orthonormal in full.
+    """
+    block = site.block.single if guesses.numel() > _WORTH_SINGLE else None
+    if block is not None and single_noise(diagonal) < aim.eps * gap:
+        dtype = SINGLE if guesses.is_complex() else torch.float32
+        coarse = Site(site.left.to(dtype), block, site.right.to(dtype))
+        found = lowest_pairs(coarse.on_rows, diagonal.float(), guesses.to(dtype), aim)
+        guesses = found.vectors.to(guesses.dtype)
+        if found.errors.max() <= aim.eps:
+            return found._replace(vectors=guesses)
+    return lowest_pairs(site.on_rows, diagonal, guesses, aim)
+
+
 def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: Growth) -> _Swept:
     """From the left. The count of the states comes in on the first bond, and leaves on the last."""
     left, centre = train.cores[0].new_ones(1, 1), train.cores[0].permute(1, 2, 0)[None]
-    cores, found, moves, lost, climbs = [], [], [], 0.0, [0.0]
+    cores, moves, lost, climbs = [], [], 0.0, [0.0]
+    found: list[Lowest] = []
     for j, (block, right) in enumerate(zip(blocks, train.rights, strict=True)):
         site, guesses = Site(left, block, right), centre.flatten(0, 2).T
-        found.append(lowest_pairs(site.on_rows, diagonal := _diagonal(site), guesses, aim))
+        diagonal, gap = _diagonal(site), found[-1].gap if 0 < j < len(blocks) - 1 else 0.0
+        found.append(_solved(site, diagonal, guesses, aim, gap))
         least = diagonal.view(-1, centre.shape[2]).amin(0)
         weakest = float(least[-(len(least) // _WEAKEST + 1) :].median())
         climbs.append(weakest - found[-1].energies[: aim.wanted][-1])

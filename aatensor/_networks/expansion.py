@@ -11,9 +11,12 @@ from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
+from .._inputs.arrays import from_numpy, to_numpy
 from .._inputs.limits import MAX_ENTRIES
 from .._linalg.products import product
 from .._linalg.svd import svd
@@ -36,6 +39,12 @@ _NOISE = 45
 
 _WORTH_A_GRAM = 100
 """From so many rows, a Gram matrix is much quicker than an SVD."""
+
+_TALL = 4
+"""A matrix with so many times more rows than columns is quicker by an SVD again."""
+
+_BELOW_THE_CUT = 1 / 3
+"""What is left of a Gram matrix below this share of a cut is not taken apart."""
 
 _GRAM_MARGIN = 30
 """A cut must be so far above the noise of a Gram matrix to be made with one."""
@@ -161,13 +170,25 @@ def _outside(basis: Tensor, columns: Tensor) -> Tensor:
 
 
 def left_singular(matrix: Tensor, eps: float) -> tuple[Tensor, Tensor]:
-    """Its left singular vectors and values, for a norm near 1 and a cut at `eps`."""
+    """Its left singular vectors and values, for a norm near 1 and a cut at `eps`.
+
+    A last value, without a vector, may bound the norm of all that lies well below the cut.
+    """
     rows, columns = matrix.shape
     noise = _GRAM_NOISE * torch.finfo(matrix.dtype).eps ** 0.5
-    if eps < _GRAM_MARGIN * noise or rows < _WORTH_A_GRAM or rows > 2 * columns:
+    if eps < _GRAM_MARGIN * noise or rows < _WORTH_A_GRAM or rows > _TALL * columns:
         return svd(matrix)[:2]
-    squares, vectors = torch.linalg.eigh(matrix @ matrix.mH)
-    return vectors.flip(1)[:, :columns], squares.flip(0)[:columns].clamp(min=0).sqrt()
+    gram = to_numpy(matrix @ matrix.mH)
+    total = gram.trace().real
+    # Cholesky's method with pivots stops at the numerical rank, and spares most of the
+    # eigenproblem.
+    (pivoted,) = scipy.linalg.get_lapack_funcs(("pstrf",), (gram,))
+    factor, order, rank, _ = pivoted(gram, tol=(_BELOW_THE_CUT * eps) ** 2 / rows, lower=True)
+    factor = np.tril(factor[:, : max(rank, 1)])[order.argsort()]
+    basis, upper = torch.linalg.qr(from_numpy(factor, matrix.device).to(matrix.dtype))
+    squares, vectors = torch.linalg.eigh(upper @ upper.mH)
+    squares = torch.cat([squares.flip(0), total - squares.sum(0, keepdim=True)])
+    return basis @ vectors.flip(1), squares.clamp(min=0).sqrt()
 
 
 def _leading(matrix: Tensor, wanted: int) -> tuple[Tensor, list[float]]:

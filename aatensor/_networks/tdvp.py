@@ -43,7 +43,7 @@ def one_sweep(
 ) -> tuple[list[Tensor], float]:
     """For a potential, whose terms commute. The bonds grow by the spreads that `growth` has."""
     wide = expanded(cores, blocks, growth)
-    return _sweep(wide, blocks, kick, growth).cores, wide.lost
+    return _sweep(wide, blocks, kick, growth.eps).cores, wide.lost
 
 
 def there_and_back(
@@ -52,13 +52,15 @@ def there_and_back(
     """For a constant Hamiltonian, with order 2. The bonds grow by their own residuals."""
     growth = growth._replace(spreads=bond_sketches(cores, blocks, kick.weights))
     wide, half = expanded(cores, blocks, growth), kick._replace(rate=kick.rate / 2)
-    there = _sweep(wide, blocks, half, growth).turned()
-    back = _sweep(there, [block.mirrored for block in reversed(blocks)], half, growth)
+    # Long steps cut off long series, whose errors are alike on all cores and so add in full.
+    eps = growth.eps / math.sqrt(len(cores))
+    there = _sweep(wide, blocks, half, eps).turned()
+    back = _sweep(there, [block.mirrored for block in reversed(blocks)], half, eps)
     return left_orthonormal(mirrored(back.cores)), wide.lost
 
 
-def _sweep(train: Expanded, blocks: Sequence[Block], kick: Kick, growth: Growth) -> Swept:
-    eps = max(SERIES * growth.eps, torch.finfo(kick.weights.dtype).eps / 2)
+def _sweep(train: Expanded, blocks: Sequence[Block], kick: Kick, eps: float) -> Swept:
+    eps = max(SERIES * eps, torch.finfo(kick.weights.dtype).eps / 2)
     flow = partial(exponential, eps=eps, hermitian=kick.hermitian)
     forward, backward = partial(flow, rate=kick.rate), partial(flow, rate=-kick.rate)
     return swept(train, blocks, kick.weights, forward, backward)
