@@ -268,10 +268,11 @@ class Bundle:
         x = np.linspace(*self.data, count)
         with torch.no_grad():
             data = at_rest(self.lattices).values(from_numpy(x, self.flow.B.device), ALL)[:, 0]
-        k = wave_numbers(data[:, :: len(longest.atoms)], x[1] - x[0], level)
+        # Where A is 0 the wave is the spectrum itself.
+        A = float(numbers.A[0].real)
+        k = wave_numbers(data[:, :: len(longest.atoms)], x[1] - x[0], level, pointwise=not A)
         if abs(k).max() * (x[1] - x[0]) > _NEAR_THE_GRID:
             return LINE
-        A = float(numbers.A[0].real)
         places = float(numbers.shift[0].real) + np.add.outer(A * x[[0, -1]], flight / 2 * k)
         fringe = longest.reach * math.sqrt(abs(A * flight))
         return float(places.min()) - fringe, float(places.max()) + fringe
