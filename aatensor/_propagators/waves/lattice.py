@@ -313,6 +313,8 @@ def wave_numbers(samples: Tensor, step: float, level: float, pointwise: bool = F
     shares = power.cumsum(0) / power.sum(0).clip(min=TINY)
     beyond = (_BULK_MARGIN * level) ** 2
     large = power > (level / 2) ** 2 * power.max(0)
-    held = np.flatnonzero((large if pointwise else (shares > beyond) & (shares < 1 - beyond)).any(1))
+    held = np.flatnonzero(
+        (large if pointwise else (shares > beyond) & (shares < 1 - beyond)).any(1)
+    )
     ends = np.array([held[0] - 1, held[-1] + 1] if len(held) else [0, len(power)])
     return np.asarray(np.pi / step * (ends / len(data) - 1))

@@ -15,7 +15,7 @@ from ...._axes.grid import points_for
 from ...._domains.box import sides
 from ...._functions.finite import densities, projected, term_of
 from ...._functions.term import Term
-from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
+from ...._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from ...._linalg.scaled import squares
 from ...._linalg.train import LOSSLESS, decompose
 from ...._networks.dense import DenseState
@@ -24,6 +24,7 @@ from ...._operators.potential import Potential
 from ..judge import edge_account
 from ..settings import BASIS, Settings
 from .descent import Functional, Minimum, distance
+from .refinement import at_rim, gaps_to_come, near_faces, spectrum
 from .relaxation import Eigenstate
 from .watch import Watch
 
@@ -35,9 +36,6 @@ _MOST_POINTS = {1: 2**14, 2: 2**19, 3: 2**21}
 
 _FINER = 1.2, 1.5
 """The factors by which an axis grows: if the state already fits in its band, and if it does not."""
-
-_RIM = 0.8
-"""It fits if it has next to nothing beyond this share of the band."""
 
 _ROUGHLY = 3e-3
 """A grid with less than this at its rim tells the minima apart."""
@@ -56,9 +54,6 @@ _STARTS = 6
 
 _COLLAPSES = 4
 """A state collapses if it has shrunk to the step of so many grids in turn."""
-
-_SLOWEST = 0.8
-"""If the gaps between grids fall slowly, their series is summed, with a ratio of at most this."""
 
 _UNSETTLED = "the descent has not converged; many states have nearly the lowest energy"
 
@@ -218,11 +213,7 @@ def _carried(grid: Functional, wave: Tensor, target: Functional) -> Tensor:
 
 def _rims(grid: Functional, wave: Tensor) -> Array:
     """Return for each axis the norm at the rim of its band."""
-    spectrum, found = torch.fft.fftn(wave, norm="ortho"), []
-    for j, axis in enumerate(grid.axes):
-        k = abs(axis.numbers)
-        found.append(math.sqrt(to_numpy(densities(spectrum, j))[k > _RIM * k.max()].sum()))
-    return np.array(found)
+    return np.array([at_rim(axis, spectrum(wave, j)) for j, axis in enumerate(grid.axes)])
 
 
 def _grown(grid: Functional, rims: Array, level: float) -> Array:
@@ -236,9 +227,8 @@ def _at_edge(search: _Search, grid: Functional, found: Minimum) -> Account:
     for j, (axis, end, kappa) in enumerate(
         zip(grid.axes, search.ends, search.potential.stiffnesses, strict=True)
     ):
-        length = min(math.sqrt(kappa / max(found.kinetic, TINY)), axis.period)
         faces = float(densities(found.wave, j)[[0, -1]].sum())
-        squared[j] = (end == "open") * faces * length / axis.step
+        squared[j] = (end == "open") * near_faces(axis, faces, math.sqrt(found.kinetic / kappa))
     return edge_account(squared)
 
 
@@ -265,8 +255,8 @@ def lowest_condensate(
         start = _carried(grid, found.wave, finer)
         better = finer.minimum(start, level)
         before, change = change, distance(better.wave, start)
-        ratio, rim = min(change / max(before, TINY), _SLOWEST), _rims(finer, better.wave)
-        error = change * max(1.0, ratio / (1 - ratio)) + float(np.linalg.norm(rim))
+        rim = _rims(finer, better.wave)
+        error = gaps_to_come(change, before, 1.0) + float(np.linalg.norm(rim))
         watch.reached(better.energy, error, partial(_terms, finer, better))
         if settings.h is not None:
             error += change

@@ -21,9 +21,9 @@ from ...._axes.modes import least_gap, resolvable
 from ...._axes.problem import Boundary
 from ...._domains.box import sides
 from ...._domains.intervals import Interval
-from ...._functions.finite import densities, term_of
+from ...._functions.finite import term_of
 from ...._functions.term import Term
-from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
+from ...._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
 from ...._linalg.train import Train
 from ...._networks.davidson import Aim, lowest_pairs
@@ -31,6 +31,7 @@ from ...._operators.potential import Potential
 from ..fourier.values import potential_at
 from ..judge import edge_account
 from ..settings import BASIS, DATA, Settings
+from .refinement import at_rim, gaps_to_come, near_faces, spectrum
 from .relaxation import Eigenstate, rounding_of, spacing_of
 from .symmetry import Exchange, Sector
 from .watch import Watch
@@ -57,14 +58,8 @@ _MOST_DIAGONALISED = 1200
 _FINER = 1.15, 1.5
 """The factors by which a grid grows: if the states already fit in its band, and if they do not."""
 
-_RIM = 0.85
-"""They fit if they have next to nothing beyond this share of the band."""
-
 _TAIL = 2
 """The error of a grid is taken to be at least so many times its gap from the last."""
-
-_SLOWEST = 0.9
-"""If the gaps fall slowly, their series is summed, with a ratio of at most this."""
 
 _UNREACHED = 1e-6
 """A place has not been reached if the states have less than this share of their peak density."""
@@ -97,12 +92,6 @@ class _Axis(NamedTuple):
         if self.waves.mirrored:
             matrix -= column[i[:, None] + i + 1]
         return from_numpy(matrix, self.waves.device)
-
-    def spectrum(self, states: Tensor, dim: int) -> Array:
-        """Return the weight of each wave number, summed over the `states`."""
-        return to_numpy(
-            densities(torch.fft.fft(self.whole(states, dim), dim=dim, norm="ortho"), dim)
-        )
 
 
 class _Solved(NamedTuple):
@@ -212,8 +201,8 @@ def _at_edge(solved: _Solved, is_open: Sequence[bool], kinetics: Array, count: i
     found = np.zeros(len(is_open))
     for j, axis in enumerate(solved.axes):
         ends = solved.states[:count].movedim(j + 1, 1)[:, [0, -1]].flatten(1)
-        length = min(math.sqrt(axis.stiffness / max(kinetics[j], TINY)) / 2, axis.waves.period)
-        found[j] = is_open[j] * float(ends.square().sum(1).max()) * length / axis.waves.step
+        number = 2 * math.sqrt(kinetics[j] / axis.stiffness)
+        found[j] = is_open[j] * near_faces(axis.waves, float(ends.square().sum(1).max()), number)
     return found
 
 
@@ -222,9 +211,9 @@ def _spectra(solved: _Solved, count: int) -> tuple[Array, Array]:
     of its band."""
     kinetics, rims = [], []
     for dim, axis in enumerate(solved.axes, 1):
-        weights, k = axis.spectrum(solved.states[:count], dim) / count, abs(axis.waves.numbers)
-        kinetics.append(axis.stiffness * weights @ k**2)
-        rims.append(math.sqrt(weights[k > _RIM * k.max()].sum()))
+        weights = spectrum(axis.whole(solved.states[:count], dim), dim) / count
+        kinetics.append(axis.stiffness * weights @ axis.waves.numbers**2)
+        rims.append(at_rim(axis.waves, weights))
     return np.array(kinetics), np.array(rims)
 
 
@@ -282,8 +271,7 @@ def on_grids(
         level = max(tol, DATA * inherited.total if rims.max() < inherited.total else 0.0)
         if last is not None and (np.array([axis.size for axis in last.axes]) >= needed).all():
             before, change = change, _gap(solved, last, aim)
-            ratio = min(change / max(before, TINY), _SLOWEST)
-            error = change * max(_TAIL, ratio / (1 - ratio)) + solved.unsettled
+            error = gaps_to_come(change, before, _TAIL) + solved.unsettled
             edge = edge_account(_at_edge(solved, [end == "open" for end in ends], kinetics, count))
             moved = abs(solved.energies - last.energies)[:count].max() - rounding_of(typical)
             settled = error <= 2 * BASIS * level
