@@ -70,7 +70,11 @@ def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> L
         basis = _orthonormal(guesses, guesses[:0])
         stirs = _stirs(diagonal.double(), guesses[0], max(followed - len(basis), 1))
         basis = torch.cat([basis, _orthonormal(stirs.to(guesses.dtype), basis)])
-    images = apply(basis)
+    # Both grow in place, since copies of them would double the memory.
+    room, count = max(_ROOM + 4 * followed, len(basis)), len(basis)
+    store = basis.new_empty(2, room, size)
+    store[0, :count], store[1, :count] = basis, apply(basis)
+    basis, images = store[:, :count]
     small = basis.conj() @ images.T
     for _ in range(_MOST_ROUNDS):
         values, mix = torch.linalg.eigh(small)
@@ -86,13 +90,11 @@ def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> L
         allowed = np.append(aim.eps * gaps, [_GAP_ACCURACY * gaps[-1]] * (len(sizes) - wanted))
         if not len(rough := np.flatnonzero(sizes > np.maximum(allowed, noise))):
             break
-        if len(basis) + len(rough) > _ROOM + 4 * followed:
-            kept = mix[:, : _KEPT + 2 * followed].T
-            basis, images, small = (
-                kept @ basis,
-                kept @ images,
-                torch.diag(values[: len(kept)]).to(small.dtype),
-            )
+        if count + len(rough) > room:
+            kept = mix[:, : (count := _KEPT + 2 * followed)].T
+            for part, old in zip(store, (basis, images), strict=True):
+                part[:count] = kept @ old
+            (basis, images), small = store[:, :count], torch.diag(values[:count]).to(small.dtype)
         # Kept away from zero, so that a correction points downhill however poor the diagonal is.
         least = np.maximum(np.append(gaps, [gaps[0]] * (len(sizes) - wanted)), sizes)[rough, None]
         rows, floors = (from_numpy(a, diagonal.device) for a in (rough, least))
@@ -102,8 +104,9 @@ def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> L
         )
         if not len(new):
             break
-        more = apply(new)
-        basis, images = torch.cat([basis, new]), torch.cat([images, more])
+        added, count = slice(count, count + len(new)), count + len(new)
+        store[0, added], store[1, added] = new, apply(new)
+        (basis, images), more = store[:, :count], store[1, added]
         border = basis.conj() @ more.T
         small = torch.cat([torch.cat([small, border[: len(small)].mH]), border], 1)
     errors = np.minimum(np.maximum(sizes[:wanted], noise) / gaps, 1.0)
