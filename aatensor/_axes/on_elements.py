@@ -23,7 +23,8 @@ UNRESOLVED = (
     "use smoother data or a smaller box, or set h"
 )
 _AT_THE_SINGULARITY = (
-    "the wave reaches a singular end of the potential; put a wall there, or soften the singularity"
+    "the wave reaches a singular end of the potential; put a wall there if there is none, or "
+    "soften the singularity"
 )
 
 

@@ -204,3 +204,14 @@ def test_bad_operands_are_refused_by_their_term():
     ]:
         with pytest.raises(kind, match=message):
             make()
+
+
+def test_momenta_with_another_hbar_than_the_wave_warn():
+    (x,) = O.position(box := B(-8, 8))
+    g = aa.CPFunction.product(lambda x: np.exp(2j * x - x**2), box)
+    u = aa.SplitStepSolver(0 * x, hbar=0.5).solve(g, 0.1)
+    assert aa.expectation(u, O.momentum(box, 0.5)[0]) == pytest.approx(1, abs=1e-6)
+    (p,) = O.momentum(box)
+    for call in lambda: aa.expectation(u, p), lambda: p @ u, lambda: aa.matrix_elements([u], p):
+        with pytest.warns(UserWarning, match="made with hbar=0.5"):
+            call()

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias, cast, overload
 import numpy as np
 from torch import Tensor
 
+from ..._accuracy import warn
 from ..._cache import remember, remembered
 from ..._domains.box import BoxDomain, check_box, domain_of, sides
 from ..._functions.expansion import Expansion
@@ -363,7 +364,7 @@ def _of_matrix(potential: MatrixPotential, beside: Operator | None) -> Operator:
 def levels_for(A: Operator, u: object, name: str) -> int:
     """Check that `A` can act on `u`, and return the number of levels that `u` has."""
     check_wave(u, name)
-    wave, (box, _, levels) = cast(WaveFunction, u), A._setting
+    wave, (box, hbar, levels) = cast(WaveFunction, u), A._setting
     count = len(wave) if isinstance(wave, VectorFunction) else 0
     if levels not in (0, count):
         raise ValueError(f"{A!r:.120} acts on {levels} levels, but {name} has {count or 'none'}")
@@ -371,6 +372,12 @@ def levels_for(A: Operator, u: object, name: str) -> int:
         raise ValueError(f"{name} has {wave.ndim} variables, but {A!r:.120} has {box.ndim}")
     if box is not None and metadata_of(joined(wave)).momentum:
         raise ValueError(f"{name} is in momentum space; an operator acts on functions of position")
+    if hbar and (own := metadata_of(joined(wave)).hbar) and not math.isclose(hbar, own):
+        warn(
+            f"{name} was made with hbar={own:g}, but the momenta of {A!r:.120} have hbar={hbar:g}; "
+            "give Operator.momentum the same, and divide by it for wave numbers",
+            UserWarning,
+        )
     return count
 
 

@@ -109,8 +109,8 @@ def weak_terms(
     except _Jump:
         raise ValueError(
             f"the term {written({monomial: 1})} has functions that jump on both sides of a "
-            "momentum, "
-            "so its value is not defined; put one function between the momenta, as in p * f * p"
+            "momentum, so its value is not defined; put one function between the momenta, as in "
+            "p * f * p"
         ) from None
     return [
         (WeakTerm(orders, frozenset((atom, power) for (atom, _), power in factors)), weight)

@@ -84,6 +84,11 @@ class Equation:
         self.gradients = torch.is_grad_enabled() and (terms.requires_grad or any(tracked))
         if settings.nonlinearity is not None and given:
             raise TypeError("a source cannot be given with a nonlinearity")
+        if settings.nonlinearity is not None and settings.max_rank and terms.box.ndim > 1:
+            raise ValueError(
+                "a run with a nonlinearity holds the wave on a whole grid, and takes no max_rank; "
+                "leave it out, and truncate the result"
+            )
         if settings.nonlinearity is not None and self.gradients:
             raise TypeError(
                 "a run with a nonlinearity has no gradient; detach its inputs, or use "

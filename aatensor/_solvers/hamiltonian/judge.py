@@ -19,7 +19,10 @@ from ..._networks.state import State
 from .space import Space, across_axes
 
 RANKS_CAPPED = "the wave needs more than max_rank; raise it"
-_EDGE = "the wave reaches the edge of the box; enlarge it, or add an absorbing_layer"
+_EDGE = (
+    "the wave reaches the edge of the box; enlarge it, or add an absorbing_layer, or make that "
+    "stronger"
+)
 
 _REFLECTION = 2**0.5
 """What should have left the box is missing outside, and is still inside."""

@@ -136,6 +136,7 @@ def test_a_collapse_warns_before_it_happens_and_has_no_ground_state():
 def test_what_it_cannot_do_is_refused():
     solver, V = trapped(2, 7, 1)
     u = P(lambda x: np.exp(-x * x), V.domain)
+    plane = aa.CPFunction.product(np.cos, B.cube(2, -1, 1))
     for call, message in [
         (lambda: solver.eigenstates(2), "no orthonormal eigenstates"),
         (lambda: solver.ground_state(symmetry="bosons"), "for particles"),
@@ -145,6 +146,10 @@ def test_what_it_cannot_do_is_refused():
         (
             lambda: aa.SplitStepSolver(aa.MatrixPotential([[u, 0], [0, u]]), nonlinearity=1),
             "levels",
+        ),
+        (
+            lambda: aa.SplitStepSolver(plane, nonlinearity=1, max_rank=1).solve(plane, 1),
+            "takes no max_rank",
         ),
         (lambda: trapped(1, 7, 1j), "real"),
         (lambda: trapped(1, 7, lambda n: 1j * n)[0].ground_state(), "real"),

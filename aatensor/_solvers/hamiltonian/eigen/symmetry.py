@@ -159,8 +159,7 @@ def sector_of(symmetry: object, potential: Potential, settings: Settings) -> Sec
     if isinstance(sector, Exchange) and not 2 <= count <= _MOST_PARTICLES:
         raise ValueError(
             f"symmetry={symmetry!r} exchanges 2 to {_MOST_PARTICLES} axes, one for each particle "
-            "on a "
-            f"line, but there are {count}"
+            f"on a line, but there are {count}"
         )
     if (flaw := sector.flaw(potential, settings)) is not None:
         operation = (
