@@ -255,7 +255,7 @@ class NaturalBasis(ElementBasis):
         the basis. It shows if the whole `residual` is divided by the kinetic energy on the whole
         axis. Each axis then sees the ripples of all.
         """
-        most, width = _RIPPLES * self.problem.binding, residual.shape[1] // 2
+        most, width = _RIPPLES * max(self.problem.binding, least), residual.shape[1] // 2
         kinetic, span = self._slow_and_fast(residual[:, :width], least, most, self.span[:, :0])
         kinetic, span = kinetic[kinetic < most], span[:, kinetic < most]
         rows = self._seen(span.T @ residual, kinetic, outlook)[:, :width]

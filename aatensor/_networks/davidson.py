@@ -118,18 +118,10 @@ def _stirs(diagonal: Tensor, guess: Tensor, count: int) -> Tensor:
     shape = count, len(diagonal)
     stirs = from_numpy(np.random.default_rng(0).standard_normal(shape), diagonal.device)
     lowest = diagonal.topk(2, largest=False)
-    width = (
-        float(lowest.values[1] - lowest.values[0])
-        + _NOISE[torch.float64] * float(diagonal.abs().max())
-        + TINY
-    )
-    stirs *= (
-        _STIR
-        / math.sqrt(shape[1])
-        / (1 + ((diagonal - lowest.values[0]) / width).square() / shape[1]).clamp(
-            max=1 / _NEW[torch.float64] ** 0.5
-        )
-    )
+    noise = _NOISE[diagonal.dtype] * float(diagonal.abs().max())
+    width = float(lowest.values[1] - lowest.values[0]) + noise + TINY
+    damping = 1 + ((diagonal - lowest.values[0]) / width).square() / shape[1]
+    stirs *= _STIR / math.sqrt(shape[1]) / damping.clamp(max=_NEW[diagonal.dtype] ** -0.5)
     stirs[0].index_add_(
         0, lowest.indices, 1 / (1 + guess[lowest.indices].abs().double() / _STIR**2)
     )

@@ -100,7 +100,8 @@ def by_cores(blocks: Sequence[Block], weights: Tensor) -> Apply:
         return applied(blocks, weights, vector).reshape(-1)
 
     tracked = weights.requires_grad or any(block.requires_grad for block in blocks)
-    if tracked or len(blocks) != 3 or blocks[1].channels < _MANY_CHANNELS or blocks[1].diagonal:
+    wide = len(blocks) == 3 and blocks[1].channels >= _MANY_CHANNELS
+    if tracked or not wide or any(block.diagonal for block in blocks):
         return in_turn
     # The outer cores are the environments of the middle one, which then acts term by term.
     first = torch.tensordot(weights, blocks[0].core.to(weights.dtype), 1)

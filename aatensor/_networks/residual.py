@@ -32,8 +32,8 @@ class AxisSketch(NamedTuple):
     factors: Array
     """``(m, size, SKETCH)``: the image is the sum of each function times its factor."""
     rest: Array | None = None
-    """``(size, SKETCH)``: for eigenstates, the image under the own Hamiltonians of all other axes
-    less the energy. With it the sketch holds all of ``(H - E) u``."""
+    """``(size, SKETCH)``: for eigenstates, the image under the own Hamiltonians of all other axes,
+    less all that the bases hold of ``H u``. With it the sketch has the whole residual."""
 
 
 class Residual(NamedTuple):

@@ -1,4 +1,4 @@
-"""`StationaryEnsemble`: states whose residual is ``(H - E) u``, inside the bases and outside."""
+"""`StationaryEnsemble`: states for which each axis sees what leaves the bases of all axes."""
 
 from functools import reduce
 
@@ -30,29 +30,28 @@ def _with_rest(values: Tensor, op: OperatorTrain, weights: Tensor) -> Residual:
         for j, (size, own, energies) in enumerate(zip(shape, op.probes, op.energies, strict=True))
     ]
     states = phases(count, len(shape)).T
-    shift = Probes(states, -states * _energies(values, op, weights))
-    array, sketches = to_numpy(values), []
+    probes.append(Probes(states, 0 * states))
+    array, held, sketches = to_numpy(values), _within(values, op, weights), []
     for j, sketch in enumerate(found.sketches):
-        others = [*probes[:j], *probes[j + 1 :], shift]
-        sketches.append(sketch and sketch._replace(rest=_summed(np.moveaxis(array, j, -1), others)))
+        others = [*probes[:j], *probes[j + 1 :]]
+        rest = _sketched(array, j, others)[1] - _sketched(held, j, others)[0]
+        sketches.append(sketch and sketch._replace(rest=rest))
     return found._replace(sketches=sketches)
 
 
-def _energies(values: Tensor, op: OperatorTrain, weights: Tensor) -> Array:
-    """Return the mean energy of each state."""
+def _within(values: Tensor, op: OperatorTrain, weights: Tensor) -> Array:
+    """Return the part of the whole Hamiltonian's image that the bases hold."""
     rows, coupling = values.flatten(0, -2).T.contiguous(), dense_product(op, weights)
-    images = to_numpy(torch.stack([coupling(row) for row in rows]))
-    states = to_numpy(rows)
-    images = images + reduce(np.add.outer, op.energies).ravel() * states
-    means, squares = ((states.conj() * part).real.sum(1) for part in (images, states))
-    return np.asarray(means / squares.clip(min=TINY))
+    images = to_numpy(torch.stack([coupling(row) for row in rows], 1).view(values.shape))
+    return np.asarray(images + reduce(np.add.outer, op.energies)[..., None] * to_numpy(values))
 
 
-def _summed(array: Array, probes: list[Probes]) -> Array:
-    """Return ``(size, SKETCH)``: the sketch of a sum of one-axis operators times `array`, over all
-    its dimensions but the last."""
+def _sketched(array: Array, j: int, probes: list[Probes]) -> tuple[Array, Array]:
+    """Return the sketches ``(size, SKETCH)``, over all dimensions but `j`, of an `array` and of the
+    sum of those dimensions' own Hamiltonians times it."""
+    array = np.moveaxis(array, j, -1)
     wave, image = (rows @ array.reshape(len(array), -1) for rows in probes[0])
     for plain, own in probes[1:]:
         wave, image = (part.reshape(SKETCH, plain.shape[1], -1) for part in (wave, image))
         wave, image = plain[:, None] @ wave, plain[:, None] @ image + own[:, None] @ wave
-    return np.asarray(image.reshape(SKETCH, -1).T / SKETCH**0.5)
+    return wave.reshape(SKETCH, -1).T / SKETCH**0.5, image.reshape(SKETCH, -1).T / SKETCH**0.5

@@ -158,10 +158,16 @@ class Potential(SeparatedOperator):
             bottom = -landscape.highest(lambda V: -V.real, weights, landscape.mixtures())
             # The search keeps clear of nuclei, where half the kinetic energy holds the wave up.
             return Floor(bottom, 1 / 2 if self.nuclei.centres else 1.0)
-        if (last := self._floor_with(_KINETIC_SHARES[-1])).runaway is not None:
-            return last
+        if self.bottom.runaway is not None:
+            return self.bottom
         floors = map(self._floor_with, _KINETIC_SHARES[:-1])
-        return next((floor for floor in floors if floor.runaway is None), last)
+        return next((floor for floor in floors if floor.runaway is None), self.bottom)
+
+    @remembered
+    def bottom(self) -> Floor:
+        """The floor that keeps none of the kinetic energy back. In a magnetic field the others lie
+        far lower, by the square of the vector potential in the corners of the box."""
+        return self._floor_with(_KINETIC_SHARES[-1]) if self.has_momenta else self.floor
 
     def _floor_with(self, share: float) -> Floor:
         """A factor of time may take the kinetic energy away, so its extremes are tried too."""

@@ -16,6 +16,7 @@ from ..._axes.base import EnergyMoments, Leak, Outlook
 from ..._inputs.arrays import TINY, Array
 from ..._networks.residual import AxisSketch, Residual
 from ..._networks.state import State
+from ..._operators.potential import Floor
 from .space import Space, across_axes
 
 RANKS_CAPPED = "the wave needs more than max_rank; raise it"
@@ -69,19 +70,17 @@ class Measurement(NamedTuple):
             return own
         return max(own, self.residual.deviation / math.sqrt(len(self.moments)))
 
-    @property
-    def fall(self) -> float:
-        """The mean energy above the floor of the potential, or the kinetic energy if that is
-        more."""
+    def fall(self, floor: Floor) -> float:
+        """Return the mean energy above a `floor`, or the kinetic energy if that is more."""
         mean = sum(m.mean for m in self.moments) + self.residual.mean
-        return max(mean - self.space.potential.floor.energy, sum(m.kinetic for m in self.moments))
+        return max(mean - floor.energy, sum(m.kinetic for m in self.moments))
 
     def available_energy(self) -> float:
         """Return the most kinetic energy that the bulk of the wave can gain."""
         if self.space.coupling is None:
             return math.inf
         potential, hbar = self.space.potential, self.space.axes[0].problem.hbar
-        return self.fall + _DEVIATIONS * self.spread + hbar * potential.frequency
+        return self.fall(potential.floor) + _DEVIATIONS * self.spread + hbar * potential.frequency
 
     def judged(self, outlook: Outlook) -> "Judgement":
         axes, residual = self.space.axes, self.residual

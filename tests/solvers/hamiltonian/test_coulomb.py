@@ -97,3 +97,12 @@ def test_the_estimate_covers_the_ripple_in_space(tol):
     squares = (abs(values - np.exp(-r)[:, None] / np.sqrt(np.pi)) ** 2).mean(1)
     error = np.sqrt(4 * np.pi * squares @ r**3 * np.log(r[1] / r[0]))
     assert error < u.error_estimate < tol
+
+
+def test_hydrogen_in_a_strong_magnetic_field():
+    """Against the published energy for a field of one atomic unit."""
+    V = hydrogen(3, 12)
+    (x, y, _), (px, py, pz) = O.position(V.domain), O.momentum(V.domain)
+    H = ((px - y / 2) ** 2 + (py + x / 2) ** 2 + pz**2) / 2 + V
+    energy = aa.HamiltonianSolver(H, tol=3e-2, progress=False).ground_state()[1]
+    assert energy == pytest.approx(-0.331169, abs=1e-4)

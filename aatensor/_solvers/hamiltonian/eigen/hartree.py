@@ -64,11 +64,12 @@ class _Well(NamedTuple):
 
 
 def rival_ladders(
-    problems: Problems, hint: Sequence[Polynomial] | None, count: int
+    problems: Problems, hint: Sequence[Polynomial] | None, count: int, only_lowest: bool
 ) -> list[list[HartreeProduct]]:
     """Return the lowest products of each well that could hold one of the lowest `count` states.
 
-    The densities of a `hint` are one more place to look. The lowest well comes first.
+    The densities of a `hint` are one more place to look. The lowest well comes first. With
+    `only_lowest`, a well counts only if its bottom lies below the lowest product.
     """
     wells, first = _wells(problems, count > 1), problems.first
     found = []
@@ -81,6 +82,8 @@ def rival_ladders(
 
     def ceiling() -> float:
         rungs = sorted((p for ladder in ladders for p in ladder), key=lambda p: p.energy)
+        if only_lowest and rungs:
+            return rungs[0].energy
         return rungs[count - 1].energy + rungs[0].scale if len(rungs) >= count else math.inf
 
     tries = 0
@@ -96,7 +99,7 @@ def rival_ladders(
                 found.append(product)
                 ladders.append(_excited(product, count))
     top = ceiling()
-    rivals = [ladder for ladder in ladders if ladder[0].depth < top]
+    rivals = [ladder for ladder in ladders if ladder[0].depth <= top]
     return sorted(rivals, key=lambda ladder: ladder[0].energy)
 
 

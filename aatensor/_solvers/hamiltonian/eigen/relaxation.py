@@ -154,7 +154,9 @@ class Relaxation:
         available = wave.available_energy()
         if self.space.potential.nuclei.centres:
             # The parts of the energy spread without bound at a cusp, though their sum is sharp.
-            tol, available = _AT_A_CUSP, wave.fall + self.space.axes[-1].problem.binding
+            # The residual lies at the nuclei, and cannot use a floor that is low far from them.
+            fall = wave.fall(self.space.potential.bottom)
+            tol, available = _AT_A_CUSP, fall + self.space.axes[-1].problem.binding
         patience = hbar / resolvable(gap, self._kinetic, tol) / math.sqrt(self.counts.wanted)
         return wave.judged(Outlook(hbar / reach, patience, available, stationary=True))
 

@@ -100,9 +100,10 @@ def by_dmrg(
         # too.
         kept = with_guards(2)
     rungs = kept if sector is None else 2 * kept + 2
-    ladders = rival_ladders(
-        Problems(potential, settings), profiles([given.hint]) if given.hint else None, rungs
-    )
+    # In a magnetic field the far tail of a nucleus is so flat that a search stops anywhere on it.
+    only_lowest = count == 1 and sector is None and magnetic and bool(potential.nuclei.centres)
+    hint = profiles([given.hint]) if given.hint else None
+    ladders = rival_ladders(Problems(potential, settings), hint, rungs, only_lowest)
     kinetic = ladders[0][0].scale / (potential.ndim - settings.first)
     penalty = None if sector is None else _penalty(sector, ladders, kept)
 
