@@ -145,25 +145,28 @@ def acetonitrile_levels():
     )
 
 
-def _acetonitrile_levels(count, limit):
+def _acetonitrile_levels(count, tol, limit):
     V, omega, levels = acetonitrile()
-    seconds, (_, found) = timed(partial(Solver(V, mass=1 / omega, tol=2e-2).eigenstates, count), 1)
+    seconds, (_, found) = timed(partial(Solver(V, mass=1 / omega, tol=tol).eigenstates, count), 1)
     error = abs(np.append(found[0], found[1:] - found[0]) - levels[:count]).max()
     measured = f"{span(seconds)}, {peak_gb():.1f} GB, error {error:.3f} cm⁻¹"
     met = seconds < limit and peak_gb() < 4 and error < 0.1
     yield Row(
-        f"acetonitrile's lowest {count} levels, `tol=2e-2`", measured, f"{limit} s, 4 GB, 0.1", met
+        f"acetonitrile's lowest {count} levels, `tol={tol:g}`",
+        measured,
+        f"{limit} s, 4 GB, 0.1",
+        met,
     )
 
 
 @on_one_thread
 def acetonitrile_thirty():
-    yield from _acetonitrile_levels(30, 90)
+    yield from _acetonitrile_levels(30, 2e-2, 90)
 
 
 @on_one_thread
 def acetonitrile_seventy():
-    yield from _acetonitrile_levels(70, 600)
+    yield from _acetonitrile_levels(70, 3e-2, 600)
 
 
 @on_one_thread

@@ -18,7 +18,7 @@ from ...._functions.expansion import Expansion
 from ...._functions.finite import FiniteBasis, projected, term_of
 from ...._functions.profiles import weighted_train
 from ...._functions.term import Term
-from ...._inputs.arrays import TINY, from_numpy, to_numpy
+from ...._inputs.arrays import COMPLEX, TINY, from_numpy, to_numpy
 from ...._linalg.products import triangular
 from ...._linalg.scaled import Scaled, norm
 from ...._linalg.train import LOSSLESS, Train
@@ -107,7 +107,7 @@ def lowest_states(
     )
     states, accounts = [], []
     for state in found:
-        train, lost = state.train.round(eps, settings.max_rank)
+        train, lost = _rounded(state.train, eps, settings.max_rank)
         accounts.append((state.own + rank_account(lost, lost > eps), state.inherited))
         term = term_of(state.axes, train).times(_phase(train, references))
         states.append(Expansion((term,), potential.box, tolerance.carried(*accounts[-1]), metadata))
@@ -115,6 +115,15 @@ def lowest_states(
     name = "a state" if found[0].own is found[-1].own else f"state {worst}"
     settings.check(*accounts[worst], "the ground state" if count == 1 else name)
     return states, [state.energy for state in found]
+
+
+def _rounded(train: Train, eps: float, max_rank: int | None) -> tuple[Train, float]:
+    """`Train.round`, in real arithmetic if that will do. It takes a third of the time."""
+    if any(core.imag.any() for core in train.cores):
+        return train.round(eps, max_rank)
+    real = replace(train, cores=[core.real.contiguous() for core in train.cores])
+    real, lost = real.round(eps, max_rank)
+    return replace(real, cores=[core.to(COMPLEX) for core in real.cores]), lost
 
 
 def _in_bases(
