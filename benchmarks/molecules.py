@@ -166,7 +166,7 @@ def acetonitrile_thirty():
 
 @on_one_thread
 def acetonitrile_seventy():
-    yield from _acetonitrile_levels(70, 3e-2, 600)
+    yield from _acetonitrile_levels(70, 2e-2, 600)
 
 
 @on_one_thread
