@@ -11,6 +11,7 @@ from .._bases.polynomial import Polynomial
 from .._cache import once_each
 from .._inputs.arrays import from_numpy
 from .._linalg.products import matmul
+from .._linalg.qr import qr
 from .._linalg.scaled import normalise
 from .._linalg.train import Train
 from .._special import legendre_values
@@ -82,7 +83,7 @@ def _draw_axis(
     """The density is a mixture: pick a component, then a panel, then a cell."""
     each = torch.arange(len(fibres), device=fibres.device)
     coordinates, mixture = basis.coordinates()[:, 0], fibres @ right
-    factor = torch.linalg.qr(coordinates, mode="r").R
+    factor = qr(coordinates, mode="r").R
     chosen = mixture[each, :, _pick(factor @ mixture, 1, uniform[:, 0])]
     series = (chosen @ coordinates.T).unflatten(1, (-1, basis.terms))
     panel = _pick(series, 2, uniform[:, 1])

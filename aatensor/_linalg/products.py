@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import EPSILON, has_derivative, may_underflow, to_numpy
+from .qr import qr
 from .scaled import norm
 
 _COPY_COSTS_MORE = 2048
@@ -112,7 +113,7 @@ def triangular(matrix: Tensor) -> Tensor:
         found = _by_cholesky(matrix)
         if found is not None:
             return found
-    return torch.linalg.qr(matrix, mode="r").R
+    return qr(matrix, mode="r").R
 
 
 def _by_cholesky(matrix: Tensor) -> Tensor | None:

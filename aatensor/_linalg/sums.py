@@ -61,7 +61,8 @@ class Mode:
     def metric(self) -> Tensor | None:
         if not self.keep:
             return None
-        if self.matrix.requires_grad:
+        # Under no_grad too, so that a train and its check have the same coordinates.
+        if self.requires_grad:
             return self.matrix
         real = not bool(self.matrix.imag.any())
         return triangular(self.matrix.real if real else self.matrix)

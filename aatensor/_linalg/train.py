@@ -15,6 +15,7 @@ from torch import Tensor
 from .._cache import once_each, remembered
 from .._inputs.arrays import EPSILON, TINY
 from .products import multiplier, tangent, triangular
+from .qr import qr
 from .scaled import MOST_BITS, Scaled, norm, normalise
 from .svd import svd
 
@@ -95,7 +96,7 @@ class Train:
         factors = [self.cores[0].new_ones(1, 1)]
         for core in reversed(self.weighted):
             rows = (core @ factors[-1]).flatten(1)
-            factors.append(normalise(rows @ torch.linalg.qr(rows.detach().mH).Q).mantissa)
+            factors.append(normalise(rows @ qr(rows.detach().mH).Q).mantissa)
         return factors[::-1]
 
     def norm(self) -> Scaled:
@@ -111,6 +112,8 @@ class Train:
         New cores are old ones with matrices applied to their rank indices. No metric is ever
         inverted, so a basis may be as ill-conditioned as it likes.
         """
+        if len(self.cores) == 1:
+            return self, 0.0
         factors = self._tracked_factors() if self._differentiable else self.right[0]
         carry = self.cores[0].new_ones(1, 1)
         cores, exponent, spent = [], self.exponent, 0.0

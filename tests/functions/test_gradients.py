@@ -155,3 +155,16 @@ def test_a_long_sum_of_low_rank_keeps_its_gradient(reduce):
     (slope,) = torch.autograd.grad(reduce(total), a)
     half = np.sin(2) / 2
     assert float(slope) == pytest.approx(np.sqrt((1 + half) * np.sinh(2) + 2 * (1 - half)), 1e-9)
+
+
+def test_the_norm_of_a_long_sum_whose_factors_have_gradients():
+    """It is sketched with gradients, and checked by a second sketch without them."""
+    box, centres = aa.BoxDomain.cube(2, -8, 8), np.linspace(-1, 1, 60)
+    rate = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    bells = [lambda x, c=c: torch.exp(-rate * (x - c) ** 2) for c in centres]
+    size = sum(aa.CPFunction.product(bell, box).to_tt() for bell in bells).norm()
+    gaps = torch.from_numpy(centres[:, None] - centres)
+    exact = (np.pi / (2 * rate) * torch.exp(-rate * gaps**2)).sum().sqrt()
+    assert size.item() == pytest.approx(exact.item(), rel=1e-11)
+    found, expected = (torch.autograd.grad(value, rate)[0] for value in (size, exact))
+    assert float(found) == pytest.approx(float(expected), rel=1e-9)

@@ -25,6 +25,7 @@ from ..._domains.intervals import merge_breaks
 from ..._inputs.arrays import COMPLEX, CPU, EPSILON, TINY, from_numpy, to_numpy
 from ..._inputs.callables import UserFunction
 from ..._linalg.products import triangular
+from ..._linalg.qr import qr
 from ..._linalg.scaled import norm, normalise
 from ..._linalg.svd import svd
 from ..._linalg.train import LOSSLESS, Train, choose_rank
@@ -146,7 +147,7 @@ class _Cross:
             else:
                 block = self._span(block, ahead.matrix)
             core = block.reshape(len(behind.points), -1, block.shape[1])
-            span = torch.linalg.qr(core.transpose(0, 1).flatten(1)).Q
+            span = qr(core.transpose(0, 1).flatten(1)).Q
             basis = fibres.from_coordinates(span)
             core = span.mH @ core
             if not last:
@@ -169,7 +170,7 @@ class _Cross:
         if news.shape[1]:
             u, s, _ = svd(news)
             kept = torch.cat([kept, u[:, s > max(eps * _NEWS_SHARE, LOSSLESS)]], 1)[:, : self.cap]
-        return torch.linalg.qr(kept).Q
+        return qr(kept).Q
 
     def _pivots(self, axis: int, behind: _Bond, core: Tensor, basis: Polynomial) -> _Bond:
         x = from_numpy(composite_rule(basis.breaks, DEGREE)[0].ravel(), CPU)

@@ -1,0 +1,16 @@
+import pytest
+import torch
+
+from aatensor._linalg.qr import qr
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("rows", [3, 8])
+def test_a_column_may_end_in_subnormal_numbers(dtype, rows):
+    limits = torch.finfo(dtype)
+    matrix = torch.eye(rows, 3, dtype=dtype) + 0.1j
+    matrix[2:] = limits.tiny * limits.eps * (2 + 3j)
+    matrix[2:, :2] = 0
+    q, r = qr(matrix)
+    assert torch.dist(q @ r, matrix) < 10 * limits.eps
+    assert torch.dist(q.mH @ q, torch.eye(3, dtype=dtype)) < 10 * limits.eps
