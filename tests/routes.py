@@ -6,6 +6,7 @@ from unittest import mock
 
 from aatensor._solvers.hamiltonian import choice, propagation
 from aatensor._solvers.hamiltonian.eigen import lowest
+from aatensor._solvers.hamiltonian.integrators.magnus import Magnus
 from aatensor._solvers.hamiltonian.space import Space
 
 _NO_GRIDS = [(propagation, "grid_start", None), (lowest, "on_grids", None)]
@@ -14,6 +15,7 @@ ANSWERS = {
     "chosen": [],
     "grids": [(choice, "_seconds_in_bases", math.inf)],
     "bases": _NO_GRIDS,
+    "magnus": [*_NO_GRIDS, (Magnus, "cost", 1e-9)],
     "trains": [*_NO_GRIDS, (Space, "is_dense", False)],
 }
 """For each route, the functions that are replaced, and what they then return."""

@@ -22,22 +22,22 @@ from .mesh import Mesh
 _TERMS = 24
 """Of a Legendre series. It follows a wave through `_PANEL_WAVES` wavelengths to 1e-12."""
 
-_FEW_POINTS = 64
-"""Up to so many, the next multiple of 4 would waste more than it gains."""
+_SIZES_IN_OCTAVE = 8
+"""So a size is a power of 2 times at most 15. Those between cost more than the next one up."""
 
 _PANEL_WAVES = 2
 """The most wavelengths on a panel."""
 
 
 def fast_size(least: float) -> int:
-    """Return an even number of points for which an FFT is quick. Past a few dozen, twice an odd
-    number is up to half slower than its neighbours."""
-    unit = 4 if least > _FEW_POINTS else 2
-    return unit * int(scipy.fft.next_fast_len(math.ceil(least / unit), real=True))
+    """Round a number of points up to an even one for which an FFT is quick."""
+    unit = max(int(2 ** math.floor(math.log2(least)) / _SIZES_IN_OCTAVE), 2)
+    return unit * math.ceil(least / unit)
 
 
 def shaped(factors: Tensor, values: Tensor, dim: int) -> Tensor:
-    """Return a vector in the shape that multiplies `values` along `dim`."""
+    """Return a vector in the shape, and the precision, that multiplies `values` along `dim`."""
+    factors = factors.to(values.dtype) if values.is_complex() else factors
     return factors.view(-1, *[1] * (values.ndim - 1 - dim))
 
 
@@ -227,7 +227,7 @@ def _chirp_z(amplitudes: Tensor, k: Array, x: Array) -> Tensor:
     dk, dx = ((part[-1] - part[0]) / (len(part) - 1) for part in (k, x))
     m, n, gaps = np.arange(len(k)), np.arange(len(x)), np.arange(1 - len(k), len(x))
     before, kernel, after = (
-        from_numpy(np.exp(1j * phase), amplitudes.device)
+        from_numpy(np.exp(1j * phase), amplitudes.device).to(amplitudes.dtype)
         for phase in (
             m * dk * (x[0] + m * dx / 2),
             -dk * dx / 2 * gaps**2,

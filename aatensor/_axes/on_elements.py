@@ -213,8 +213,14 @@ class ElementBasis(AxisBasis):
         turns = rates**2 * responses / 2 * outlook.patience / hbar
         following = math.sqrt(squares[~resonant].sum())
         fed = math.sqrt(squares[resonant].sum()) + turns.sum()
-        by_function, by_element = np.split(squares + turns * turns.sum(), [len(plain)])
+        by_function, by_element = np.split(squares + _parts_of_the_square(turns), [len(plain)])
         return Response(following, fed, by_function, by_element, plain)
+
+
+def _parts_of_the_square(errors: Array) -> Array:
+    """Share out the square of their sum, so that the smallest of them hold the square of theirs."""
+    order = errors.argsort()
+    return np.asarray(np.diff(errors[order].cumsum() ** 2, prepend=0)[order.argsort()])
 
 
 def _fewest_columns(parts: Array) -> Array:

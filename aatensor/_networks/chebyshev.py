@@ -33,6 +33,12 @@ class Bounds(NamedTuple):
     radius: float
     depth: float
 
+    def joined(self, other: "Bounds") -> "Bounds":
+        ends = [b.centre + sign * b.radius for b in (self, other) for sign in (-1, 1)]
+        low, high = min(ends), max(ends)
+        radius = max((high - low) / 2, self.radius)
+        return Bounds((low + high) / 2, radius, max(self.depth, other.depth))
+
 
 @torch.no_grad()
 def bounds_of(apply: Apply, size: int, device: torch.device) -> Bounds:

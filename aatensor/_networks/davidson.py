@@ -28,6 +28,10 @@ _NOISE = {torch.float64: 50 * EPSILON, torch.float32: 1e-6}
 _STIR = 0.1
 """A further guess has this much of a random one, which has every symmetry."""
 
+_SCOUTED = 1e-3
+"""A search from a random vector ends when the states below those that are known can have only this
+amplitude in it. They began with as much as any other state, and descent favours them."""
+
 _NEW = {torch.float64: 1e-7, torch.float32: 2e-3}
 """A correction with less than this share outside the subspace adds nothing. Its square is the
 rounding error of a Gram matrix."""
@@ -51,6 +55,8 @@ class Aim(NamedTuple):
     eps: float
     width: float
     """Energies closer than this need not be told apart."""
+    search: bool = False
+    """Whether to seek states that the guesses do not lead to, as a symmetry can bring about."""
 
 
 def single_noise(diagonal: Tensor) -> float:
@@ -63,13 +69,45 @@ def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> L
     """From the rows of `guesses`. `apply` acts on rows, and its real `diagonal` preconditions."""
     size = len(diagonal)
     followed = min(max(aim.kept, aim.wanted + 1), size)
-    wanted = min(aim.wanted, size)
     if size <= 2 * followed:
-        basis = torch.eye(size, dtype=guesses.dtype, device=guesses.device)
-    else:
+        whole = torch.eye(size, dtype=guesses.dtype, device=guesses.device)
+        return _iterated(apply, diagonal, whole, aim, followed)
+    rng = np.random.default_rng(0)
+    while True:
         basis = _orthonormal(guesses, guesses[:0])
         stirs = _stirs(diagonal.double(), guesses[0], max(followed - len(basis), 1))
         basis = torch.cat([basis, _orthonormal(stirs.to(guesses.dtype), basis)])
+        found = _iterated(apply, diagonal, basis, aim, followed)
+        if not aim.search or (lower := _skipped(apply, diagonal, found, aim, rng)) is None:
+            return found
+        guesses = torch.cat([found.vectors, lower])
+
+
+def _skipped(
+    apply: Apply, diagonal: Tensor, found: Lowest, aim: Aim, rng: np.random.Generator
+) -> Tensor | None:
+    """Return a row that is clearly lower than the highest that was `found`, and is not among them.
+
+    It descends from a random vector alone. Any better guess might be an eigenvector, and stop it.
+    """
+    known, (bottom, *_, top) = found.vectors, found.energies
+    gap = max(found.gap, (top - bottom) / len(known), aim.width)
+    height = 2 * (top - bottom + gap)
+
+    def raised(rows: Tensor) -> Tensor:
+        return apply(rows) + height * (rows @ known.mH) @ known
+
+    start = from_numpy(rng.standard_normal((1, len(diagonal))), known.device).to(known.dtype)
+    start = _orthonormal(start / (diagonal - bottom).clamp(min=height), known)
+    diagonal = diagonal + height * torch.linalg.vector_norm(known, dim=0).square()
+    scout = _iterated(raised, diagonal, start, Aim(1, 1, _SCOUTED, gap), 1)
+    return scout.vectors if scout.energies[0] < top - _GAP_ACCURACY * gap else None
+
+
+def _iterated(apply: Apply, diagonal: Tensor, basis: Tensor, aim: Aim, followed: int) -> Lowest:
+    """Improve the lowest `followed` pairs in the span of the orthonormal rows of `basis`."""
+    size = len(diagonal)
+    wanted = min(aim.wanted, size)
     # Both grow in place, since copies of them would double the memory.
     room, count = max(_ROOM + 4 * followed, len(basis)), len(basis)
     store = basis.new_empty(2, room, size)

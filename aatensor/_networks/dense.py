@@ -15,6 +15,7 @@ from .._linalg.scaled import MOST_BITS, norm, normalise
 from .._linalg.train import Train, decompose, spread
 from .krylov import Apply, exponential
 from .operators import SINGLE, Block, OperatorTrain, applied, as_right
+from .redone import is_worth_redoing, redone_with
 from .residual import Residual, dense_residual
 from .state import SERIES, AxisFlow, Kick, Rounding, State, common_exponent
 
@@ -43,8 +44,14 @@ class DenseState(State):
         return replace(train, exponent=train.exponent + self.exponent), error
 
     @property
-    def requires_grad(self) -> bool:
-        return self.values.requires_grad
+    def arrays(self) -> list[Tensor]:
+        return [self.values]
+
+    def with_arrays(self, arrays: Sequence[Tensor]) -> Self:
+        return replace(self, values=arrays[0])
+
+    def following(self, other: Self) -> list[Tensor]:
+        return [other.values * 2.0 ** (other.exponent - self.exponent)]
 
     def log_norm(self) -> float:
         return float(norm(self.values).log()) + self.exponent * math.log(2)
@@ -56,7 +63,7 @@ class DenseState(State):
         return replace(self, values=values)
 
     def kicked(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
-        flat, tracked = self.values.reshape(-1), self.is_tracked(operator, kick)
+        flat, tracked = self.values.reshape(-1), kick.for_gradients and torch.is_grad_enabled()
         apply = dense_product(operator, kick.weights)
         flat = exponential(apply, flat, kick.rate, SERIES * rounding.eps, tracked, kick.hermitian)
         return self.holding(flat.view(self.values.shape))
@@ -84,6 +91,8 @@ class DenseState(State):
 
 def dense_product(operator: OperatorTrain, weights: Tensor) -> Apply:
     """Return the map that multiplies flat values by `operator`, in the precision of `weights`."""
+    if operator.requires_grad and torch.is_grad_enabled():
+        return partial(_tracked_product, operator, weights)
     blocks = [
         block.single or block if weights.dtype == SINGLE else block for block in operator.blocks
     ]
@@ -91,6 +100,17 @@ def dense_product(operator: OperatorTrain, weights: Tensor) -> Apply:
         return by_cores(blocks, weights)
     table = dense_matrices(operator)
     return partial(torch.mv, (weights @ table.flatten(1)).view(table.shape[1:]))
+
+
+def _tracked_product(operator: OperatorTrain, weights: Tensor, vector: Tensor) -> Tensor:
+    """A graph would hold a large `vector` once for each channel of each core."""
+
+    def work(operator: OperatorTrain, weights: Tensor, vector: Tensor) -> Tensor:
+        return applied(operator.blocks, weights, vector).reshape(-1)
+
+    if is_worth_redoing(vector):
+        return redone_with(operator, work, weights, vector)
+    return work(operator, weights, vector)
 
 
 def by_cores(blocks: Sequence[Block], weights: Tensor) -> Apply:

@@ -43,7 +43,7 @@ def relaxed_dense(
             images = images + extra(rows.view(-1, *shape)).flatten(1)
         return images * scales
 
-    aim = Aim(goal.wanted, goal.kept, goal.eps / 4, goal.width)
+    aim = Aim(goal.wanted, goal.kept, goal.eps / 4, goal.width, goal.search)
     found = lowest_pairs(apply, (diagonal - least) * scales**2, guesses.flatten(1) / scales, aim)
     found = found._replace(
         vectors=found.vectors * scales, energies=[e + least for e in found.energies]

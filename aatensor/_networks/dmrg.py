@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
+from .._linalg.qr import qr
 from .._linalg.scaled import norm
 from .davidson import Aim, Lowest, lowest_pairs, single_noise
 from .expansion import Growth, count_kept, expanded, left_singular
@@ -41,6 +42,9 @@ _GUARD_LEVEL = 1e-3
 
 _GUARD_WEIGHT = 0.1
 """A guard has at most this weight, lest it take ranks from the wanted states."""
+
+_REPLACED = 0.5
+"""A sweep that moves a state so far has put another in its place, which may lead to still more."""
 
 _WEAKEST = 4
 """The last one in so many functions on a bond stand for those that it lacks."""
@@ -92,6 +96,8 @@ class Goal(NamedTuple):
     """About the least energy that it takes to leave the ranks of a state."""
     width: float
     """Energies closer than this need not be told apart."""
+    search: bool
+    """Whether to seek states that the start does not lead to."""
 
 
 class Relaxed(NamedTuple):
@@ -147,12 +153,43 @@ def weighted(vectors: Tensor, wanted: int, eps: float) -> Tensor:
     )
 
 
+def _frames(site: Site, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+    """Return for each bond of a site the eigenvectors of the Hamiltonian's mean field on it, where
+    the other two indices are those of the lowest entry of the `diagonal`."""
+    rank, next_rank = site.left.shape[1], site.right.shape[1]
+    left, right = site.left.view(rank, -1, rank), site.right.reshape(-1, next_rank, next_rank)
+    i, j, k = np.unravel_index(int(diagonal.argmin()), (rank, site.block.rows, next_rank))
+    middle = site.block.core[:, j, j].to(left.dtype)
+    fields = (middle @ right[:, k, k]) @ left, torch.tensordot(left[i, :, i] @ middle, right, 1)
+    first, second = (torch.linalg.eigh(field).eigenvectors.contiguous() for field in fields)
+    return first, second
+
+
+def _turned(rows: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """Multiply flat cores by a matrix on each side."""
+    cores = (rows.reshape(-1, len(after)) @ after).view(len(rows), len(before), -1)
+    return (before @ cores).flatten(1)
+
+
 def _solved(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: float) -> Lowest:
+    """Solve for one core. A large one is first turned into the `_frames`, in which the diagonal is
+    a far better preconditioner. The arguments are those of `_in_precision`."""
+    if guesses.numel() <= _WORTH_SINGLE:
+        return lowest_pairs(site.on_rows, diagonal, guesses, aim)
+    u, v = _frames(site, diagonal)
+    left = ((u.mH @ site.left.view(len(u), -1)).view(-1, len(u)) @ u).contiguous()
+    right = (v.mH @ site.right.reshape(-1, len(v), len(v)) @ v).flatten(0, 1)
+    site = Site(left, site.block, right)
+    found = _in_precision(site, _diagonal(site), _turned(guesses, u.mH, v), aim, gap)
+    return found._replace(vectors=_turned(found.vectors, u, v.mH))
+
+
+def _in_precision(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: float) -> Lowest:
     """Solve for one core; in single precision, which is twice as fast, if that meets the `aim`.
 
     `gap` is about that of the result, or 0 for a core whose states must be orthonormal in full.
     """
-    block = site.block.single if guesses.numel() > _WORTH_SINGLE else None
+    block = site.block.single
     if block is not None and single_noise(diagonal) < aim.eps * gap:
         dtype = SINGLE if guesses.is_complex() else torch.float32
         coarse = Site(site.left.to(dtype), block, site.right.to(dtype))
@@ -175,7 +212,7 @@ def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: Growth) -
         least = diagonal.view(-1, centre.shape[2]).amin(0)
         weakest = float(least[-(len(least) // _WEAKEST + 1) :].median())
         climbs.append(weakest - found[-1].energies[: aim.wanted][-1])
-        vectors, old = found[-1].vectors, torch.linalg.qr(guesses.T).Q
+        vectors, old = found[-1].vectors, qr(guesses.T).Q
         wanted = vectors[: aim.wanted].T
         moved = to_numpy(norm(wanted - old @ (old.mH @ wanted), 0))
         moves.append(moved * ~_in_open_level(found[-1].energies, aim))
@@ -184,7 +221,7 @@ def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: Growth) -
             cores.append(matrix.unflatten(0, centre.shape[:2]))
             break
         if len(vectors) == 1:
-            basis, bond = torch.linalg.qr(matrix)
+            basis, bond = qr(matrix)
         else:
             u, s = left_singular(matrix, growth.eps / 2)
             keep, cut = count_kept(s.tolist(), growth.eps / 2, growth.max_rank or len(s))
@@ -223,7 +260,8 @@ def relaxed(
             for x, climb in zip(sketches, climbs, strict=False)
         ]
         growth = Growth(pushes, 1.0, 2 * each * math.sqrt(sharing), goal.max_rank, gradual=True)
-        wide, aim = expanded(cores, blocks, growth), Aim(wanted, goal.kept, eps, goal.width)
+        search = goal.search and (not len(energies) or change > _REPLACED)
+        wide, aim = expanded(cores, blocks, growth), Aim(wanted, goal.kept, eps, goal.width, search)
         cores, found, moved, cut, climbs = _sweep(wide, blocks, aim, growth)
         now = np.array(found[-1].energies[:wanted])
         fallen = abs(now - energies) / spacing if len(energies) == len(now) else change**2

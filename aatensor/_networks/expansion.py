@@ -19,6 +19,7 @@ from torch import Tensor
 from .._inputs.arrays import from_numpy, to_numpy
 from .._inputs.limits import MAX_ENTRIES
 from .._linalg.products import product
+from .._linalg.qr import qr
 from .._linalg.svd import svd
 from .krylov import Apply, squared
 from .operators import Block, as_right, mirrored
@@ -136,10 +137,10 @@ def _directions(
         if not count:
             break
         added = columns[:, :count]
-        added = torch.linalg.qr(_outside(basis, added)).Q
+        added = qr(_outside(basis, added)).Q
         if squared((basis.mH @ added).view(-1)) > (_NOISE * precision) ** 2 * count:
             # A weak direction was mostly rounding error, which lies within the basis too.
-            added = torch.linalg.qr(torch.cat([basis, added], 1)).Q[:, -count:].contiguous()
+            added = qr(torch.cat([basis, added], 1)).Q[:, -count:].contiguous()
         basis = torch.cat([basis, added], 1)
         images.append(act(added).view(rows, -1, count))
         if sizes[0] * rate * math.sqrt(squared(pushed.view(-1))) / size <= growth.eps:
@@ -185,7 +186,7 @@ def left_singular(matrix: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     (pivoted,) = scipy.linalg.get_lapack_funcs(("pstrf",), (gram,))
     factor, order, rank, _ = pivoted(gram, tol=(_BELOW_THE_CUT * eps) ** 2 / rows, lower=True)
     factor = np.tril(factor[:, : max(rank, 1)])[order.argsort()]
-    basis, upper = torch.linalg.qr(from_numpy(factor, matrix.device).to(matrix.dtype))
+    basis, upper = qr(from_numpy(factor, matrix.device).to(matrix.dtype))
     squares, vectors = torch.linalg.eigh(upper @ upper.mH)
     squares = torch.cat([squares.flip(0), total - squares.sum(0, keepdim=True)])
     return basis @ vectors.flip(1), squares.clamp(min=0).sqrt()
@@ -196,7 +197,7 @@ def _leading(matrix: Tensor, wanted: int) -> tuple[Tensor, list[float]]:
     width = min(wanted, max(_LEADING, matrix.shape[1] // 4)) + _OVERSAMPLING
     if matrix.shape[1] > 2 * width:
         seen = matrix @ matrix.new_tensor(gaussian(matrix.shape[1], width))
-        matrix = matrix @ torch.linalg.qr(matrix.mH @ seen).Q
+        matrix = matrix @ qr(matrix.mH @ seen).Q
     squares, vectors = torch.linalg.eigh(product(matrix.mH, matrix))
     return product(matrix, vectors.flip(1)), squares.tolist()[::-1]
 

@@ -6,7 +6,7 @@ result, the operator's bond, and the wave's bond in the argument. A right one is
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cache import remembered
+from .._cache import remember, remembered
 from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
-from .._linalg.products import SMALL, product
+from .._linalg.products import SMALL, matmul, product
 from .krylov import Apply
 from .sketches import mixer
 from .terms import Terms
@@ -34,6 +34,13 @@ SINGLE_RANGE = 1e6
 _WORTH_TERMS = 2000
 """From so many entries in a wave's core, `Terms` repay their set-up and their further calls."""
 
+_WORTH_ACTING = 2e6
+"""Likewise from so many multiplications, when the block acts alone."""
+
+_PASSES = 25
+"""The passes of a term over the wave then cost as much as so many multiplications for each
+entry."""
+
 _SLOWER = 2
 """A multiplication by the block takes so many times as long as one by an environment, as the wave
 is copied on its way in and out."""
@@ -42,9 +49,16 @@ is copied on its way in and out."""
 class Block:
     """One core of an operator, ``(a, rows, columns, b)``, or ``(a, size, b)`` if it is diagonal."""
 
-    def __init__(self, core: Tensor, terms: Callable[[], Terms] | None = None) -> None:
-        """`terms` makes the same operator as `Terms`, if its matrices are known."""
+    def __init__(
+        self,
+        core: Tensor,
+        terms: Callable[[], Terms] | None = None,
+        untracked: "Block | None" = None,
+    ) -> None:
+        """`terms` makes the same operator as `Terms`, if its matrices are known. If `core` has a
+        gradient, `untracked` is the same without it, which acts more quickly."""
         self.core, self.diagonal, self._make_terms = core, core.ndim == 3, terms
+        self.untracked = untracked
         self.rows, self.channels = core.shape[1], core.shape[-1]
         self.inner, self.requires_grad = core.shape[0] * core.shape[-2], core.requires_grad
         self._matrix = (
@@ -61,12 +75,17 @@ class Block:
         if not coefficients.requires_grad and not coefficients.imag.any():
             coefficients = coefficients.real
         core = torch.tensordot(coefficients, operators.to(coefficients.dtype), ([1], [0]))
+        if core.requires_grad:
+            return cls(core.movedim(1, -1), None, cls.of(coefficients.detach(), operators.detach()))
         square = operators.shape[1:] == (operators.shape[1],) * 2
-        plain = square and not core.requires_grad
         return cls(
             core.movedim(1, -1),
-            cache(partial(Terms.of, coefficients, operators)) if plain else None,
+            cache(partial(Terms.of, coefficients, operators)) if square else None,
         )
+
+    def tracking(self, core: Tensor) -> "Block":
+        """Itself with the gradient of `core`, which has the values of its own."""
+        return Block(core, None, self.untracked)
 
     @remembered
     def mirrored(self) -> "Block":
@@ -97,6 +116,11 @@ class Block:
             matrix = self._complex if values.is_complex() else self._matrix
             return (matrix @ parts).reshape(count, -1, rank)
         matrix = self._matrix
+        large = values.numel() * len(matrix) > _WORTH_ACTING and values.is_complex()
+        if large and (
+            by_terms := remember(self, values.dtype, partial(self._acting, values.dtype))[0]
+        ):
+            return by_terms(values)
         if values.dtype == matrix.dtype:
             if rank == 1:
                 return (values[..., 0] @ matrix.T)[..., None]
@@ -110,6 +134,26 @@ class Block:
             )
         image = torch.bmm(matrix.expand(count, -1, -1), parts.reshape(count, self.inner, -1))
         return torch.view_as_complex(image.view(count, -1, rank, 2))
+
+    def times(self, core: Tensor) -> Tensor:
+        """Its product with a wave's `core`, ``(r, size, r')``, as ``(a r, rows, b r')``."""
+        if self.diagonal:
+            return (self.core[:, None, :, :, None] * core[:, :, None]).flatten(3).flatten(0, 1)
+        rank, size, next_rank = core.shape
+        image = matmul(self._matrix.reshape(-1, size), core.transpose(0, 1).flatten(1))
+        image = image.view(self.rows, self.channels, -1, rank, next_rank)
+        return image.permute(2, 3, 0, 1, 4).flatten(3).flatten(0, 1)
+
+    def _acting(self, dtype: torch.dtype) -> tuple[Callable[[Tensor], Tensor] | None]:
+        """Its action on complex values term by term, if that is the quicker way."""
+        if self._make_terms is None or len(self.core) * self.channels == 1:
+            return (None,)
+        terms, whole = self._make_terms(), self.core.numel() * (1 + self.core.is_complex())
+        each = _PASSES + _SLOWER * (len(self.core) + self.channels)
+        work = sum(terms.counts[1:]) * self.rows + len(terms.into) * each
+        return (
+            terms.acting(dtype) if sum(terms.counts[1:]) > 0 and work < whole / self.rows else None,
+        )
 
     def _by_terms(self, left: Tensor, next_rank: int, both_sides: bool) -> Terms | None:
         """Its terms, if they are the quicker way. Work is counted for each entry of the core."""
@@ -188,6 +232,15 @@ class OperatorTrain:
     @property
     def requires_grad(self) -> bool:
         return any(block.core.requires_grad for block in self.blocks)
+
+    @remembered
+    def _without_gradients(self) -> "OperatorTrain":
+        return replace(self, blocks=[block.untracked or block for block in self.blocks])
+
+    @property
+    def untracked(self) -> "OperatorTrain":
+        """Itself for work that keeps no gradient."""
+        return self._without_gradients if self.requires_grad else self
 
 
 def as_right(left: Tensor) -> Tensor:

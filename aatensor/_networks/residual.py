@@ -8,6 +8,7 @@ functions, from which the basis works out the image at any resolution.
 
 import math
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .._linalg.products import matmul, product
+from .._linalg.qr import qr
 from .._linalg.scaled import norm
 from .operators import SINGLE, Block, OperatorTrain, mirrored
 from .sketches import SKETCH, gaussian, phases
@@ -98,6 +100,12 @@ def _outer_rows(op: OperatorTrain, j: int) -> Array | None:
     return np.tensordot(to_numpy(op.coefficients[j]), to_numpy(outer), (1, 0)).transpose(2, 0, 3, 1)
 
 
+def dense_mixes(op: OperatorTrain, shape: Sequence[int]) -> list[Array]:
+    """``(SKETCH, size)``: the random rows with which each dimension of dense values is sketched."""
+    pairs = enumerate(zip_longest(shape, op.probes))
+    return [phases(size, j).T if own is None else own.coordinates for j, (size, own) in pairs]
+
+
 def dense_residual(values: Tensor, op: OperatorTrain | None, weights: Tensor) -> Residual:
     """A dimension of `values` beyond those of the operator counts the states of a mixture."""
     array = to_numpy(values / norm(values).clamp(min=TINY))
@@ -105,12 +113,9 @@ def dense_residual(values: Tensor, op: OperatorTrain | None, weights: Tensor) ->
     centres = [array.reshape(math.prod(shape[:j]), size, -1) for j, size in enumerate(shape)]
     if op is None:
         return Residual(list(map(_orbitals, centres)), [None] * len(shape))
-    rows = []
-    for j, block in enumerate(op.blocks):
-        mix, core, outer = phases(shape[j], j).T, to_numpy(block.core), _outer_rows(op, j)
-        if op.probes and (own := op.probes[j]) is not None:
-            mix = own.coordinates
-        inner = np.tensordot(mix, core, (1, 1))
+    rows, mixes = [], dense_mixes(op, array.shape)
+    for j, (block, mix) in enumerate(zip(op.blocks, mixes, strict=False)):
+        inner, outer = np.tensordot(mix, to_numpy(block.core), (1, 1)), _outer_rows(op, j)
         rows.append((inner if outer is None else inner + outer, mix))
     ones = np.ones((SKETCH, 1))
     lefts, rights = [_Side(ones[..., None] * to_numpy(weights)[:, None], ones)], []
@@ -118,7 +123,7 @@ def dense_residual(values: Tensor, op: OperatorTrain | None, weights: Tensor) ->
         wider = lefts[-1].image.transpose(0, 2, 1) @ image.reshape(*image.shape[:2], -1)
         wider = wider.reshape(SKETCH, -1, *image.shape[2:]).transpose(0, 3, 1, 2)
         lefts.append(_flat(wider, lefts[-1].wave[..., None] * mix[:, None]))
-    states = phases(array.shape[-1], len(shape)).T if array.ndim > len(shape) else ones
+    states = mixes[-1] if array.ndim > len(shape) else ones
     rights.append(_Side(states[:, None], states))
     for image, mix in rows[:0:-1]:
         wider = image.reshape(SKETCH, -1, image.shape[3]) @ rights[-1].image
@@ -136,7 +141,7 @@ def _compressed(rows: Tensor, count: int, place: int) -> Tensor:
     otherwise on average. Each `place` in a train draws its own random numbers, since the same ones
     would repeat their error at every core."""
     if rows.shape[1] <= count or len(rows) <= count:
-        return torch.linalg.qr(rows, mode="r").R if len(rows) > rows.shape[1] else rows
+        return qr(rows, mode="r").R if len(rows) > rows.shape[1] else rows
     drawn = gaussian(len(rows) + _PLACES, count)[place % _PLACES :][: len(rows)]
     mix = rows.real.new_tensor(drawn.T / math.sqrt(count))
     return matmul(mix, rows) if rows.is_complex() else mix @ rows
@@ -241,7 +246,7 @@ def train_residual(
     centres, squares = [to_numpy(centre)], 0.0
     for j in range(len(cores) - 1, 0, -1):
         (turned,), outer = mirrored([centre]), outers[j]
-        basis, bond = torch.linalg.qr(turned.flatten(0, 1))
+        basis, bond = qr(turned.flatten(0, 1))
         outer = None if outer is None else outer.transpose(0, 3, 2, 1)
         basis = basis.reshape(*turned.shape[:2], -1)
         rights.append(rights[-1].past(blocks[j].mirrored, outer, basis, count, j))

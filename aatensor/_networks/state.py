@@ -27,6 +27,8 @@ class Kick(NamedTuple):
     weights: Tensor
     rate: complex
     hermitian: bool
+    for_gradients: bool = False
+    """Whether it must be taken in a way that can give gradients, now or when it is redone."""
 
 
 class Rounding(NamedTuple):
@@ -53,7 +55,19 @@ class State(ABC):
 
     @property
     @abstractmethod
-    def requires_grad(self) -> bool: ...
+    def arrays(self) -> Sequence[Tensor]:
+        """Those that hold its values."""
+
+    @abstractmethod
+    def with_arrays(self, arrays: Sequence[Tensor]) -> Self: ...
+
+    @abstractmethod
+    def following(self, other: Self) -> Sequence[Tensor]:
+        """Its `arrays`, with the gradients of a state that is about the same wave."""
+
+    @property
+    def requires_grad(self) -> bool:
+        return any(array.requires_grad for array in self.arrays)
 
     @abstractmethod
     def log_norm(self) -> float: ...
@@ -85,11 +99,6 @@ class State(ABC):
     def is_capped(self, max_rank: int | None) -> bool:
         """Whether a bond has reached `max_rank`."""
         return False
-
-    def is_tracked(self, operator: OperatorTrain, kick: Kick) -> bool:
-        """Whether a kick must keep gradients."""
-        tracked = self.requires_grad or operator.requires_grad or kick.weights.requires_grad
-        return tracked and torch.is_grad_enabled()
 
     def distance(self, other: Self) -> float:
         """``|self - other| / |self|``."""

@@ -11,8 +11,8 @@ from .._linalg.scaled import norm
 from .dense import dense_product
 from .dmrg import Ensemble
 from .operators import OperatorTrain, Probes
-from .residual import Residual, dense_residual
-from .sketches import SKETCH, phases
+from .residual import Residual, dense_mixes, dense_residual
+from .sketches import SKETCH
 
 
 class StationaryEnsemble(Ensemble):
@@ -23,13 +23,10 @@ class StationaryEnsemble(Ensemble):
 def _with_rest(values: Tensor, op: OperatorTrain, weights: Tensor) -> Residual:
     """As `dense_residual`, with `AxisSketch.rest`. The last dimension counts the states."""
     found, values = dense_residual(values, op, weights), values / norm(values).clamp(min=TINY)
-    *shape, count = values.shape
-    # An axis without probes counts levels, and has the same random numbers as in the sketch.
-    probes = [
-        own or Probes(mix := phases(size, j).T, mix * energies)
-        for j, (size, own, energies) in enumerate(zip(shape, op.probes, op.energies, strict=True))
-    ]
-    states = phases(count, len(shape)).T
+    *mixes, states = dense_mixes(op, values.shape)
+    # An axis without probes counts levels.
+    rows = zip(mixes, op.probes, op.energies, strict=True)
+    probes = [own or Probes(mix, mix * energies) for mix, own, energies in rows]
     probes.append(Probes(states, 0 * states))
     array, held, sketches = to_numpy(values), _within(values, op, weights), []
     for j, sketch in enumerate(found.sketches):

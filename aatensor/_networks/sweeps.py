@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._cache import remembered
 from .._linalg.products import product
+from .._linalg.qr import qr
 from .krylov import Apply
 from .operators import Block, as_right, mirrored
 
@@ -65,7 +66,7 @@ class Swept(NamedTuple):
 def left_orthonormal(cores: Sequence[Tensor]) -> list[Tensor]:
     done, centre = [], cores[0]
     for following in cores[1:]:
-        basis, bond = torch.linalg.qr(centre.flatten(0, 1))
+        basis, bond = qr(centre.flatten(0, 1))
         done.append(basis.reshape(*centre.shape[:2], -1))
         centre = carried(bond, following)
     return [*done, centre]
@@ -85,7 +86,7 @@ def swept(
         centre = on_core(Site(left, block, right), centre.reshape(-1)).view(centre.shape)
         if j + 1 == len(blocks):
             break
-        basis, bond = torch.linalg.qr(centre.flatten(0, 1))
+        basis, bond = qr(centre.flatten(0, 1))
         done.append(basis.reshape(*centre.shape[:2], -1))
         left, following = block.extended(left, basis), train.cores[j + 1]
         lefts.append(left)

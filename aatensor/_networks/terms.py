@@ -5,7 +5,7 @@ identity or of a few others, so a large core of the wave is far cheaper to act o
 Many terms also act on one side only, where the other environment is the identity.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import COMPLEX, TINY, Array, to_numpy
+from .._linalg.products import matmul
 from .._linalg.svd import svd
 from .krylov import Apply
 
@@ -86,6 +87,25 @@ class Terms(NamedTuple):
 
     def mirrored(self) -> "Terms":
         return self._replace(out_of=self.into, into=self.out_of, bare=(self.bare[1], self.bare[0]))
+
+    def acting(self, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        """Return the map of `Block.__call__`, for values of this type. It keeps their gradient."""
+        real, free, size = dtype.to_real(), self.counts[0], self.matrices.shape[1]
+        weights = self.out_of if self.phases is None else self.phases[:, None] * self.out_of
+        counts = torch.tensor(self.counts[1:], device=self.into.device)
+        matrices = self.matrices.to(real).repeat_interleave(counts, 0)
+        into, weights = self.into.to(real), weights.to(real if self.phases is None else dtype)
+
+        def apply(values: Tensor) -> Tensor:
+            count, _, rank = values.shape
+            rows = values.reshape(count, -1, rank).transpose(0, 1).reshape(weights.shape[1], -1)
+            parts = torch.view_as_real(matmul(weights, rows)).flatten(1)
+            images = torch.bmm(matrices, parts[free:].view(len(matrices), size, -1)).flatten(1)
+            total = torch.addmm(into[:free].T @ parts[:free], into[free:].T, images)
+            image = torch.view_as_complex(total.view(-1, size, count, rank, 2))
+            return image.permute(2, 1, 0, 3).reshape(count, -1, rank)
+
+        return apply
 
     def after(self, left: Tensor, core: Tensor) -> Tensor:
         """As `Block.after`."""

@@ -4,18 +4,19 @@ import cmath
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from .._cache import remembered
-from .._inputs.arrays import COMPLEX, TINY
+from .._inputs.arrays import EPSILON, TINY
 from .._linalg.scaled import MOST_BITS, norm, normalise
 from .._linalg.train import Train, block_sum
-from . import tdvp
+from . import tangent_space, tdvp
 from .operators import Block, OperatorTrain
+from .redone import as_if_made_by
 from .residual import Residual, train_residual
 from .state import AxisFlow, Kick, Rounding, State, common_exponent
 from .sweeps import left_orthonormal
@@ -59,8 +60,15 @@ class TrainState(State):
         return self.whole.round(eps)
 
     @property
-    def requires_grad(self) -> bool:
-        return any(core.requires_grad for core in self.cores)
+    def arrays(self) -> Sequence[Tensor]:
+        return self.cores
+
+    def with_arrays(self, arrays: Sequence[Tensor]) -> Self:
+        return replace(self, cores=arrays)
+
+    def following(self, other: Self) -> list[Tensor]:
+        last = other.cores[-1] * 2.0 ** min(other.exponent - self.exponent, MOST_BITS)
+        return tangent_space.following(self.cores, [*other.cores[:-1], last])
 
     def is_zero(self) -> bool:
         return not all(core.any() for core in self.cores)
@@ -76,8 +84,8 @@ class TrainState(State):
         return replace(self, cores=[flow(core, 1, span) for flow, core in pairs])
 
     def kicked(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
-        if self.is_tracked(operator, kick):
-            return self._by_horner(operator.blocks, kick, rounding)
+        if kick.for_gradients:
+            return self._by_horner(operator, kick, rounding)
         return self.evolved(tdvp.one_sweep, operator.blocks, kick, rounding)
 
     @torch.inference_mode()
@@ -99,46 +107,57 @@ class TrainState(State):
 
     def times(self, blocks: Sequence[Block], weights: Tensor) -> Self:
         """An operator times the wave, with the product of their ranks."""
-        cores = []
-        for block, core in zip(blocks, self.cores, strict=True):
-            pattern = "aib,lir->alibr" if block.diagonal else "aikb,lkr->alibr"
-            cores.append(
-                torch.einsum(pattern, block.core.to(COMPLEX), core).flatten(3).flatten(0, 1)
-            )
-        return replace(self, cores=[torch.tensordot(weights[None], cores[0], 1), *cores[1:]])
+        cores = [block.times(core) for block, core in zip(blocks, self.cores, strict=True)]
+        first = torch.tensordot(weights[None], cores[0], 1)
+        return replace(self, cores=[first, *cores[1:]])
 
-    def _by_horner(self, blocks: Sequence[Block], kick: Kick, rounding: Rounding) -> Self:
-        """A route whose rounding has a gradient, which the factorisations of a sweep lack."""
-        with torch.no_grad():
-            image = self.times(blocks, kick.weights)
-            shift = (
-                overlap_of(self.whole, image.whole) * math.exp(image.log_norm() - self.log_norm())
-                if self.log_norm() > -math.inf
-                else 0j
-            )
-            first = abs(kick.rate) * math.exp(
-                image.plus([(-shift, self)], None).log_norm() - self.log_norm()
-            )
-        first = first if math.isfinite(first) else 0.0
-        pieces = max(1, math.ceil(first / _HORNER_PIECE))
+    def _by_horner(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
+        """A Taylor series, whose terms have gradients, which the factorisations of a sweep lack."""
+        shift, spread = self._moments(operator.untracked, kick.weights)
+        pieces = max(1, math.ceil(abs(kick.rate) * spread / _HORNER_PIECE))
         rate, term, terms, state = kick.rate / pieces, 1.0, 0, self
         while term > rounding.eps:
             terms += 1
-            term *= _HORNER_TAIL * first / pieces / terms
-
-        def piece(state: Self) -> Self:
+            term *= _HORNER_TAIL * abs(rate) * spread / terms
+        for _ in range(pieces):
             total = state
             for k in range(terms, 0, -1):
-                parts = [(rate / k, total.times(blocks, kick.weights)), (-rate * shift / k, total)]
-                total = state.plus(parts, rounding)
-            return replace(
-                total, cores=[total.cores[0] * cmath.exp(rate * shift), *total.cores[1:]]
+                work = partial(self._horner_sum, rate / k, shift)
+                with torch.no_grad():
+                    exact = work(operator.untracked, [state, total], kick.weights)
+                    rounded = exact.holding(exact.whole, rounding)
+                total = as_if_made_by(rounded, work, operator, [state, total], kick.weights)
+            state = total.with_arrays(
+                [*total.cores[:-1], total.cores[-1] * cmath.exp(rate * shift)]
             )
-
-        for _ in range(pieces):
-            # The products have many times the wave's ranks, so they are made again on the way back.
-            state = checkpoint(piece, state, use_reentrant=False, preserve_rng_state=False)
         return state
+
+    @classmethod
+    def _horner_sum(
+        cls,
+        rate: complex,
+        shift: complex,
+        operator: OperatorTrain,
+        states: Sequence[Self],
+        weights: Tensor,
+    ) -> Self:
+        """Return the first state plus ``rate (operator - shift)`` times the second, unrounded."""
+        start, inner = states
+        image = inner.times(operator.blocks, weights)
+        return start.plus([(rate, image), (-rate * shift, inner)], None)
+
+    @torch.no_grad()
+    def _moments(self, operator: OperatorTrain, weights: Tensor) -> tuple[complex, float]:
+        """Return the mean of an operator in the wave, and a bound on its spread about that."""
+        own, image = self.cores, self.times(operator.blocks, weights).cores
+        (square, log), (mean, log_mean) = _inner(own, own), _inner(own, image)
+        if not square:
+            return 0j, 0.0
+        mean *= math.exp(log_mean - log) / square.real
+        size, log_size = _inner(image, image)
+        size = math.sqrt(abs(size / square)) * math.exp((log_size - log) / 2)
+        share = abs(mean) / size if size else 0.0
+        return mean, size * math.sqrt(abs(1 - share**2) + EPSILON)
 
     def mapped(self, maps: Mapping[int, Callable[[Tensor], Tensor]]) -> Self:
         cores = list(self.cores)
@@ -166,11 +185,18 @@ class TrainState(State):
         return train_residual(cores, operator, weights, self.coarse)
 
 
-def overlap_of(first: Train, second: Train) -> complex:
-    """The inner product of two trains with orthonormal modes, after each is normalised."""
-    gram, log = first.cores[0].new_ones(1, 1), (first.exponent + second.exponent) * math.log(2)
-    for a, b in zip(first.cores, second.cores, strict=True):
+def _inner(first: Sequence[Tensor], second: Sequence[Tensor]) -> tuple[complex, float]:
+    """Return ``(z, log)``: the inner product of two trains is ``z exp(log)``."""
+    gram, log = first[0].new_ones(1, 1), 0.0
+    for a, b in zip(first, second, strict=True):
         gram, shift = normalise(a.flatten(0, 1).mH @ torch.tensordot(gram, b, 1).flatten(0, 1))
         log += float(shift) * math.log(2)
+    return complex(gram.detach()), log
+
+
+def overlap_of(first: Train, second: Train) -> complex:
+    """The inner product of two trains with orthonormal modes, after each is normalised."""
+    inner, log = _inner(first.cores, second.cores)
+    log += (first.exponent + second.exponent) * math.log(2)
     log -= float((first.norm().log() + second.norm().log()).detach())
-    return complex(gram.detach()) * math.exp(log) if math.isfinite(log) else 0j
+    return inner * math.exp(log) if math.isfinite(log) else 0j

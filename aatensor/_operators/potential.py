@@ -15,7 +15,6 @@ from .._bases.polynomial import Polynomial
 from .._cache import remembered
 from .._domains.box import sides
 from .._inputs.arrays import Array, from_numpy, to_numpy
-from .._linalg.scaled import norm
 from .._linalg.train import Train
 from .._networks.sketches import mixer
 from .._special import composite_rule
@@ -23,16 +22,13 @@ from .features import Features
 from .landscape import Landscape, Momenta
 from .nuclei import QUADRATURE
 from .train import OperatorTerms, SeparatedOperator, symbols, typical_number
+from .variation import Variation
 
 _REAL = 1e-12
 """An imaginary part below this share of the value is a rounding error."""
 
 _CANCELLED = 4e-15
 """So is one below this share of the largest value, where terms cancel."""
-
-_HARMONICS = 3
-"""A time factor holds frequencies up to about this many times its root mean square one."""
-
 
 _PEAK_TO_MEAN = 3**0.5
 """The largest value of a linear function, over its root mean square."""
@@ -49,6 +45,8 @@ class Floor(NamedTuple):
     share: float
     runaway: int | None = None
     """If there is no floor: an axis on which ever faster waves cost no more energy."""
+    sign: int = 1
+    """If it is -1, all this is said of minus the Hamiltonian."""
 
 
 class Potential(SeparatedOperator):
@@ -65,18 +63,11 @@ class Potential(SeparatedOperator):
 
     def _read_factors(self) -> None:
         """The mean of each channel's weight, how far it strays from that, and how fast."""
-        means, swings, self.frequency = [1.0 + 0j], [0.0], 0.0
-        for v in self.factors:
-            series, (low, high) = v.series, v.series.support
-            means.append(complex(series.integral((low, high)).detach()) / (high - low))
-            values = to_numpy(series.coefficients[..., 0])
-            values = np.column_stack([values[:, 0] - means[-1], values[:, 1:]])
-            swings.append(float(abs(values).sum(1).max()))
-            slopes = to_numpy(norm(series.derivative().coefficients[..., 0], 1))
-            slopes = slopes[~series.slivers()]
-            if swings[-1] > _REAL * abs(means[-1]):
-                self.frequency = max(self.frequency, _HARMONICS * slopes.max() / swings[-1])
-        self.mean_weights, self.swings = np.array(means), np.array(swings)
+        found = [Variation.of(v.series) for v in self.factors]
+        self.mean_weights = np.concatenate([[1 + 0j], *(own.means for own in found)])
+        self.swings = np.concatenate([[0.0], *(own.swings for own in found)])
+        pairs = zip(self.factors, found, strict=True)
+        self.frequency = max((min(v.fastest, own.frequency) for v, own in pairs), default=0.0)
 
     def weights(self, times: Sequence[float] | Array) -> Tensor:
         """``(len(times), channels)``"""
@@ -158,10 +149,21 @@ class Potential(SeparatedOperator):
             bottom = -landscape.highest(lambda V: -V.real, weights, landscape.mixtures())
             # The search keeps clear of nuclei, where half the kinetic energy holds the wave up.
             return Floor(bottom, 1 / 2 if self.nuclei.centres else 1.0)
-        if self.bottom.runaway is not None:
-            return self.bottom
-        floors = map(self._floor_with, _KINETIC_SHARES[:-1])
-        return next((floor for floor in floors if floor.runaway is None), self.bottom)
+        return self._best_floor(self.bottom)
+
+    @remembered
+    def barrier(self) -> Floor:
+        """What bounds the kinetic energy in a run: its `floor`, or else that of its negative, which
+        it has if all masses are negative."""
+        if self.floor.runaway is None:
+            return self.floor
+        return self._best_floor(self._floor_with(_KINETIC_SHARES[-1], -1))
+
+    def _best_floor(self, bottom: Floor) -> Floor:
+        if bottom.runaway is not None:
+            return bottom
+        floors = (self._floor_with(share, bottom.sign) for share in _KINETIC_SHARES[:-1])
+        return next((floor for floor in floors if floor.runaway is None), bottom)
 
     @remembered
     def bottom(self) -> Floor:
@@ -169,21 +171,23 @@ class Potential(SeparatedOperator):
         far lower, by the square of the vector potential in the corners of the box."""
         return self._floor_with(_KINETIC_SHARES[-1]) if self.has_momenta else self.floor
 
-    def _floor_with(self, share: float) -> Floor:
+    def _floor_with(self, share: float, sign: int = 1) -> Floor:
         """A factor of time may take the kinetic energy away, so its extremes are tried too."""
         momenta = self.momenta._replace(
-            stiffnesses=(1 - share) * self.momenta.stiffnesses, probing=True
+            stiffnesses=(sign - share) * self.momenta.stiffnesses, probing=True
         )
         rows, least = [self.mean_weights], math.inf
         for k, v in enumerate(self.factors, 1):
             rows += [np.where(np.arange(len(rows[0])) == k, c, rows[0]) for c in _corners(v.series)]
         for weights, mixture in itertools.product(rows, self.landscape.mixtures()):
-            found = self.landscape.climbed(lambda V: -V.real, weights, mixture, momenta=momenta)
+            found = self.landscape.climbed(
+                lambda V: -V.real, sign * weights, mixture, momenta=momenta
+            )
             best = int(found.values.real.argmin())
             if (axis := momenta.runaway(found.numbers[best])) is not None:
-                return Floor(-math.inf, share, axis)
+                return Floor(-math.inf, share, axis, sign)
             least = min(least, float(found.values[best].real)) if weights is rows[0] else least
-        return Floor(least, share)
+        return Floor(least, share, None, sign)
 
     @remembered
     def drifts(self) -> Array:
@@ -205,6 +209,8 @@ class Potential(SeparatedOperator):
         positive. Only the diagonal counts: other entries are known to be each other's conjugates.
         """
         real, total = not any(core.imag.any() for core in self.cores), 0.0
+        if real and not any(v.series.coefficients.imag.any() for v in self.factors):
+            return 0.0
         extremes = [[1 + 0j], *(_corners(v.series) for v in self.factors)]
         for unit, corners in zip(np.eye(len(extremes)), extremes, strict=True):
             peaks = [

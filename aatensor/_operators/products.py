@@ -28,6 +28,7 @@ from .._inputs.checks import as_finite
 from .._linalg.dependence import without_dependence
 from .._linalg.products import triangular
 from .._linalg.scaled import norm
+from .._special import composite_rule
 
 Product: TypeAlias = tuple[complex, Sequence[tuple[int, Any]]]
 """A coefficient, and factors by ascending axis."""
@@ -46,6 +47,9 @@ _SAME = 1e-14
 
 _SAMPLES = 48
 """Points at which a train of least ranks is compared with the one that it stands for."""
+
+_PEAKS = 16
+"""So many further points lie on the peaks of the narrowest factors."""
 
 _INDEPENDENT = 1e-10
 """Factors whose scaled coordinates have no smaller singular value offer no further saving."""
@@ -214,10 +218,15 @@ def _pruned(cores: Sequence[Array]) -> list[Array]:
 
 
 def samples_of(bases: Sequence[Basis], box: Sequence[Interval]) -> list[Array]:
-    """Return the values of each axis's functions at some points that are spread over the box."""
+    """Return the values of each axis's functions at some points of its side, in random order."""
 
     def table(basis: Basis, side: Interval) -> Array:
         x = side[0] + (side[1] - side[0]) * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        part = basis.polynomial(side)
+        nodes, weights = (a.ravel() for a in composite_rule(part.breaks, part.terms))
+        sizes = abs(to_numpy(part(from_numpy(nodes, part.device))[:, 0]))
+        widths = weights @ (sizes / sizes.max(0).clip(min=TINY)) ** 2
+        x = np.append(x, np.resize(nodes[sizes.argmax(0)[np.argsort(widths)]], _PEAKS))
         return to_numpy(basis(from_numpy(x, basis.device))[:, 0])
 
     rng = np.random.default_rng(0)

@@ -44,6 +44,8 @@ class TimeFactor(NamedTuple):
     values: Callable[[Tensor], Tensor]
     series: Polynomial
     errors: Account = Account()
+    fastest: float = math.inf
+    """Its frequencies beyond this are known to cancel against those of other factors."""
 
 
 class Part(NamedTuple):

@@ -8,9 +8,12 @@ import torch
 
 import aatensor as aa
 from aatensor._linalg.train import Train
+from aatensor._networks import dmrg
+from aatensor._networks.davidson import Aim
 from aatensor._networks.krylov import exponential
 from aatensor._networks.operators import Block, OperatorTrain
 from aatensor._networks.state import Kick, Rounding
+from aatensor._networks.sweeps import Site
 from aatensor._networks.tdvp import there_and_back
 from aatensor._networks.terms import Terms
 from aatensor._networks.train import TrainState
@@ -109,6 +112,50 @@ def test_terms_take_complex_coefficients(mirrored):
     assert np.allclose(terms.after(left, core), after.reshape(rank * size, -1), 0, 1e-12)
     found = terms.between(left, right.flatten(0, 1))(core.flatten())
     assert np.allclose(found, between.ravel(), 0, 1e-12)
+
+
+@pytest.mark.parametrize("kind", [torch.float64, torch.complex128])
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.complex128, 1e-13), (torch.complex64, 1e-5)])
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_terms_act_alone_as_their_block_does_and_keep_the_gradient(kind, dtype, tol, mirrored):
+    rng, (a, b, size) = np.random.default_rng(4), (3, 4, 5)
+    operators = torch.cat([torch.eye(size).double()[None], normal(rng, 2, size, size)])
+    tables = normal(rng, a, 3, b, dtype=kind)
+    terms = Terms.of(tables, operators)
+    if mirrored:
+        terms, tables = terms.mirrored(), tables.transpose(0, 2)
+    values = normal(rng, 2, len(tables), size, 6, dtype=dtype).requires_grad_()
+    expected = torch.einsum("amb,mik,pakr->pibr", tables + 0j, operators + 0j, values).flatten(1, 2)
+    found = terms.acting(dtype)(values.flatten(1, 2).to(dtype))
+    assert found.dtype == dtype and (found - expected).norm() < tol * expected.norm()
+    bra = normal(rng, *found.shape, dtype=dtype)
+    ours, right = (torch.autograd.grad((bra * x).real.sum(), values)[0] for x in (found, expected))
+    assert (ours - right).norm() < tol * right.norm()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_core_that_is_solved_in_turned_frames_is_the_lowest_state(dtype, monkeypatch):
+    monkeypatch.setattr(dmrg, "_WORTH_SINGLE", 0)
+    rng, (a, size, rank, next_rank) = np.random.default_rng(5), (3, 4, 5, 6)
+    left, right = (normal(rng, a, n, n, dtype=dtype) for n in (rank, next_rank))
+    left, right, operators = (x + x.mH for x in (left, right, normal(rng, a, size, size)))
+    tables = normal(rng, a, a, a).to(dtype)
+    if dtype.is_complex:
+        # An antisymmetric matrix with an imaginary coefficient, as a momentum has.
+        operators[0], tables[:, 0] = operators[0].triu() - operators[0].tril(), 1j * tables[:, 0]
+    H = (
+        torch.einsum("apr,amb,mik,bst->pitrks", left, tables, operators.to(dtype), right)
+        .flatten(0, 2)
+        .flatten(1)
+    )
+    site = Site(
+        left.transpose(0, 1).flatten(0, 1), Block.of(tables + 0j, operators), right.flatten(0, 1)
+    )
+    guesses, aim = normal(rng, 2, len(H), dtype=dtype), Aim(1, 2, 1e-9, 0.0)
+    found = dmrg._solved(site, dmrg._diagonal(site), guesses, aim, 0.0)
+    energies, vectors = torch.linalg.eigh(H)
+    assert found.energies[0] == pytest.approx(float(energies[0]), abs=1e-9)
+    assert abs(torch.vdot(vectors[:, 0], found.vectors[0])) == pytest.approx(1, abs=1e-10)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

@@ -310,11 +310,11 @@ def wave_numbers(samples: Tensor, step: float, level: float, pointwise: bool = F
     if `pointwise`, beyond which its spectrum is below that share of its peak."""
     data = normalise(samples.detach(), (0,)).mantissa
     power = np.fft.fftshift(abs(np.fft.fft(to_numpy(data), 2 * len(data), axis=0)) ** 2, 0)
-    shares = power.cumsum(0) / power.sum(0).clip(min=TINY)
-    beyond = (_BULK_MARGIN * level) ** 2
-    large = power > (level / 2) ** 2 * power.max(0)
-    held = np.flatnonzero(
-        (large if pointwise else (shares > beyond) & (shares < 1 - beyond)).any(1)
-    )
+    if pointwise:
+        large = power > (level / 2) ** 2 * power.max(0)
+    else:
+        shares, beyond = power.cumsum(0) / power.sum(0).clip(min=TINY), (_BULK_MARGIN * level) ** 2
+        large = (shares > beyond) & (shares < 1 - beyond)
+    held = np.flatnonzero(large.any(1))
     ends = np.array([held[0] - 1, held[-1] + 1] if len(held) else [0, len(power)])
     return np.asarray(np.pi / step * (ends / len(data) - 1))

@@ -37,6 +37,10 @@ _STRETCH = 1.1
 """A step may be so much longer than planned if it then reaches the goal, which saves a second one.
 It is checked like any other. This is below ``1 / _SAFETY``, so a failed one is not repeated."""
 
+_GRUDGE = 8
+"""A rival is tried with twice its last step once the run has spent the cost of so many such
+tries."""
+
 _DRAWN = 0.1
 """Each step may draw this share of what is left of the integrator's `start_share`."""
 
@@ -75,6 +79,8 @@ class Controller(Route):
         self._marks = run.equation.marks
         self._span = self.budget.horizon
         """The step that the last check would allow."""
+        self._rival_span = self._span
+        """That which the integrator's rival is believed to allow."""
         self._trust, self._unchecked, self._retries = _Trust(), _CHECK_EVERY, 0
         self._undrawn = 1.0
         self._reach = math.inf
@@ -99,6 +105,7 @@ class Controller(Route):
         run, dt, self._goals = self.run, self.settings.dt, goals
         origin, count = run.time, 1
         while not self.passed and (before := run.time) != goals[0]:
+            self._take_the_cheaper(goals[-1])
             goal = self._aim(goals)
             with one_blas_thread():
                 if run.space.coupling is not None or run.equation.sources:
@@ -114,6 +121,19 @@ class Controller(Route):
             if run.time != before:
                 count += 1
                 yield abs(run.time - before)
+
+    def _take_the_cheaper(self, goal: float) -> None:
+        """Swap the integrator for its rival if that promises less work on the way to `goal`."""
+        run = self.run
+        if run.rival is None:
+            return
+        reach = min(run.longest_step(), abs((self._marks_until(goal) or [goal])[0] - run.time))
+        own, other = min(self._span, reach), min(self._rival_span, reach)
+        if (ratio := run.integrator.cost(own) / run.rival.cost(other)) > 1:
+            run.swap()
+            self._span, self._rival_span, self._trust = self._rival_span, self._span, _Trust()
+        elif other < reach:
+            self._rival_span *= 2 ** min(ratio * own / other / _GRUDGE, 1)
 
     def _marks_until(self, stop: float) -> list[float]:
         """Return the marks that lie between now and `stop`, nearest first."""

@@ -64,7 +64,7 @@ class Equation:
         horizon = sum(abs(b - a) for a, b in pairwise([start, *times]))
         span = span[0], max(span[1], span[0] + max(_NO_SPAN, _LEAST_SPAN * abs(span[0])))
         terms, self._rough = potential.over(
-            span, settings.tol * CALLABLES["potential"], settings.accuracy
+            span, settings.tol * CALLABLES["potential"], settings.accuracy, initial
         )
         given, coarse = separate(source, "source", span, settings.tol * CALLABLES["source"])
         self.span, self.horizon, self._given, self.box = span, horizon, settings, terms.box

@@ -1,5 +1,6 @@
 """What users give as a potential, as a sum of trains on a span of time or at one time."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
@@ -27,7 +28,7 @@ from ..._operators.exact import ExactPotential
 from ..._operators.matrix import MatrixPotential
 from ..._operators.nuclei import Accuracy, Nuclei, coarsened
 from ..._operators.train import OperatorTerms, Part, TimeFactor
-from ..sources.snapshots import separate
+from ..sources.snapshots import Weight, separate_potential
 from ..sources.source import Pairs, Snapshots, Source, SourceLike, pairs_of, source_named
 from ..sources.time_factor import errors_in_time, in_time
 
@@ -43,9 +44,11 @@ class Given(ABC):
     """Whether it is known not to change with time."""
 
     @abstractmethod
-    def over(self, span: Interval, tol: float, accuracy: Accuracy) -> tuple[OperatorTerms, Account]:
+    def over(
+        self, span: Interval, tol: float, accuracy: Accuracy, wave: Expansion | None
+    ) -> tuple[OperatorTerms, Account]:
         """Return it on a `span` of time, and the relative error of separating a callable of
-        time."""
+        time, which is also measured where a `wave` lies."""
 
     @abstractmethod
     def at(self, t: float, accuracy: Accuracy) -> OperatorTerms:
@@ -76,8 +79,13 @@ class GivenPotential(Given):
     def _name(self, key: tuple[int, int]) -> str:
         return f"potential's {matrix.name_of(*key)}" if self.levels else "potential"
 
-    def over(self, span: Interval, tol: float, accuracy: Accuracy) -> tuple[OperatorTerms, Account]:
-        found = {key: separate(e, self._name(key), span, tol) for key, e in self._entries.items()}
+    def over(
+        self, span: Interval, tol: float, accuracy: Accuracy, wave: Expansion | None
+    ) -> tuple[OperatorTerms, Account]:
+        found = {
+            key: separate_potential(e, self._name(key), span, tol, wave)
+            for key, e in self._entries.items()
+        }
         errors = largest(account for _, account in found.values())
         entries = {key: pairs for key, (pairs, _) in found.items()}
         entries, nuclei = _coarsened(entries, accuracy)
@@ -149,7 +157,8 @@ def _coarsened(
 
 def time_factor(v: UserFunction, span: Interval, device: torch.device) -> TimeFactor:
     sampled = in_time(v, span, device)
-    return TimeFactor(v, sampled.snapshot, errors_in_time(sampled))
+    fastest = v.function.fastest if isinstance(v.function, Weight) else math.inf
+    return TimeFactor(v, sampled.snapshot, errors_in_time(sampled), fastest)
 
 
 def _with_time_axis(pairs: Pairs, span: Interval) -> list[Expansion]:

@@ -73,21 +73,21 @@ class Measurement(NamedTuple):
     def fall(self, floor: Floor) -> float:
         """Return the mean energy above a `floor`, or the kinetic energy if that is more."""
         mean = sum(m.mean for m in self.moments) + self.residual.mean
-        return max(mean - floor.energy, sum(m.kinetic for m in self.moments))
+        return max(floor.sign * mean - floor.energy, sum(m.kinetic for m in self.moments))
 
     def available_energy(self) -> float:
         """Return the most kinetic energy that the bulk of the wave can gain."""
         if self.space.coupling is None:
             return math.inf
         potential, hbar = self.space.potential, self.space.axes[0].problem.hbar
-        return self.fall(potential.floor) + _DEVIATIONS * self.spread + hbar * potential.frequency
+        return self.fall(potential.barrier) + _DEVIATIONS * self.spread + hbar * potential.frequency
 
     def judged(self, outlook: Outlook) -> "Judgement":
         axes, residual = self.space.axes, self.residual
         # The errors of the axes add in squares, but for their phases, which add in full.
         each = outlook._replace(patience=outlook.patience * math.sqrt(len(axes)))
         if self.space.potential.has_momenta or self.space.potential.nuclei.centres:
-            each = each._replace(share=self.space.potential.floor.share)
+            each = each._replace(share=self.space.potential.barrier.share)
         sketches = (_centred(sketch, residual.mean) for sketch in residual.sketches)
         rows = zip(axes, residual.orbitals, self.moments, sketches, strict=True)
         leaks = [axis.leak(orbitals, m, sketch, each) for axis, orbitals, m, sketch in rows]

@@ -10,6 +10,7 @@ import torch
 from ..._accuracy import Account, summed
 from ..._cache import remember
 from ..._domains.intervals import Interval
+from ..._functions.expansion import Expansion
 from ..._inputs.arrays import CPU, Array, from_numpy, to_numpy
 from ..._inputs.callables import UserFunction, as_time_function
 from ..._linalg.scaled import Scaled
@@ -109,7 +110,9 @@ class GivenOperators(Given):
         tracked = any(map(requires_grad, self._formulas))
         return make() if tracked else remember(self, "channels", make, (accuracy,))
 
-    def over(self, span: Interval, tol: float, accuracy: Accuracy) -> tuple[OperatorTerms, Account]:
+    def over(
+        self, span: Interval, tol: float, accuracy: Accuracy, wave: Expansion | None
+    ) -> tuple[OperatorTerms, Account]:
         channels = self._channels(accuracy)
         parts = [part._replace(channel=k) for k, own in enumerate(channels) for part in own.parts]
         factors = [time_factor(v, span, parts[0].term.weights.device) for v in self._factors]

@@ -18,7 +18,7 @@ from ..._networks.train import TrainState
 from .budget import ErrorBudget
 from .equation import Equation
 from .growth import MOST_GROWTHS, Growth, growth_for, trimmed
-from .integrators.choice import integrator_for
+from .integrators.choice import integrator_for, rival_for
 from .judge import Judgement, Measurement, edge_account, rank_account
 from .ledger import Ledger
 from .settings import DATA, RESULT, Settings
@@ -59,7 +59,7 @@ class Run:
         self.equation, self.settings, self.time, self.steps = equation, settings, time, 0
         self._begin()
         potential = equation.potential
-        drifts = bool(potential.drifts.any()) and potential.floor.runaway is not None
+        drifts = bool(potential.drifts.any()) and potential.barrier.runaway is not None
         self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0, drifts)
         self._made_for, self._has_foreseen, self._available = settings.tol, False, math.inf
         self._transient = 0.0
@@ -97,7 +97,16 @@ class Run:
             self.ledger.own = self._projection + rank_account(math.sqrt(state.lost), capped)
             self.ledger.inherited = equation.inherited
         self.state = replace(state, lost=0.0)
-        self.integrator = integrator_for(equation, self.space, self.state)
+        self._make_integrators()
+
+    def _make_integrators(self) -> None:
+        self.integrator = integrator_for(self.equation, self.space, self.state)
+        self.rival = rival_for(self.equation, self.space, self.state)
+
+    def swap(self) -> None:
+        """Let the rival take the steps."""
+        assert self.rival is not None
+        self.integrator, self.rival = self.rival, self.integrator
 
     def longest_step(self) -> float:
         wave, budget = self.judgement.measurement, self.budget
@@ -165,7 +174,10 @@ class Run:
         space, state, errors = self.space.moved(self.state, orbitals, axes, rounding)
         self.space, self.state = space, replace(state, lost=0.0)
         self.ledger.own += errors.scaled(self.ledger.share)
-        self.integrator = integrator_for(self.equation, self.space, self.state)
+        kind = type(self.integrator)
+        self._make_integrators()
+        if type(self.rival) is kind:
+            self.swap()
         self.judgement = self._judged(Measurement.of(self.space, self.state, self._weights))
 
     def rank_error(self, trial: TrialStep, judgement: Judgement) -> Account:

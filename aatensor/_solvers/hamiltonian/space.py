@@ -66,6 +66,16 @@ class Space:
                 [axis.energies for axis in axes],
             )
 
+    @property
+    def size(self) -> int:
+        """The number of coordinates of a dense wave."""
+        return math.prod(axis.size for axis in self.axes)
+
+    @property
+    def width(self) -> float:
+        """The range of the summed energies of its axes."""
+        return sum(float(np.ptp(axis.energies)) for axis in self.axes)
+
     def _block(self, j: int, core: Tensor, earlier: "Space | None") -> Block:
         if earlier and earlier.coupling and earlier.axes[j] is self.axes[j]:
             return earlier.coupling.blocks[j]

@@ -3,10 +3,13 @@
 Each snapshot ``F(t)`` gets a sketch: its integrals against fixed random product functions. The
 sketches are resolved in time; the ``t_k`` are the times whose sketches span the others, and
 ``v(t)`` expands a sketch in theirs. The result is checked in the true L2 norm.
+
+That norm says little of a potential in many dimensions, where a bump is nothing beside a trap. So
+each term of a potential has a sketch of its own, and values at some points are checked too.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
@@ -14,24 +17,23 @@ import torch
 from torch import Tensor
 
 from ..._accuracy import TIME, Account
-from ..._bases.base import Basis
 from ..._bases.polynomial import Polynomial
 from ..._bases.resolve import DEGREE, resolve
-from ..._cache import once_each
-from ..._domains.box import sides
-from ..._domains.intervals import LINE, Interval, merge_breaks
+from ..._domains.intervals import LINE, Interval
+from ..._functions.evaluate import total_at_points
 from ..._functions.expansion import Expansion
 from ..._functions.integrals import l2_norm
 from ..._functions.levels import pixels, times_levels
-from ..._inputs.arrays import CPU, from_numpy, to_numpy
-from ..._inputs.callables import Trusted
-from ..._linalg.products import matmul
-from ..._linalg.scaled import Scaled, add_up, magnitude, normalise
+from ..._functions.sizes import HOME, probes, probes_of
+from ..._functions.term import Term
+from ..._inputs.arrays import CPU, TINY, from_numpy, to_numpy
+from ..._inputs.callables import Trusted, as_time_function
+from ..._linalg.qr import qr
+from ..._linalg.scaled import magnitude
+from ..._operators.variation import Variation
 from ..._special import composite_rule, legendre_analysis
+from .sketches import Sketches
 from .source import Pairs, Snapshots, Source, SourceLike, pairs_of
-
-_SKETCH_SIZE = 128
-"""It bounds the rank in time that can be found."""
 
 _MOST_PANELS = 96
 """In time. Each costs 34 calls of the user's callable."""
@@ -39,63 +41,18 @@ _MOST_PANELS = 96
 _FINEST = 1e-13
 """Sketches are sums over many axes, and are no more accurate."""
 
-_WAVE_SPACING, _RULE = 1 / 1.5, (8, 48)
-"""The wave numbers of the cosines, in half periods on the box: dense enough that their span has
-no gap. The least number of panels, and the nodes on each, that integrate the fastest."""
-
 _TAIL_SHARE = 1 / 10
 """Of the tolerance: the last terms of a series in time that are below it are noise."""
 
 _CHECKS = np.array([0.213, 0.678, 0.991])
 """Times, as shares of the span, that no panel has as a node."""
 
+_PROBED_TERMS = 3
+"""So many terms of a snapshot lend the points at which they are large. All terms are read at each
+point, so that more would cost as the square of their number."""
 
-class _Sketches:
-    def __init__(self, source: Snapshots) -> None:
-        self.source = source
-        self.functions: dict[float, Expansion] = {}
-        self.sketches: dict[float, Scaled] = {}
-        self.top: Tensor | None = None
-        self.mixer = np.random.default_rng(0).standard_normal((_SKETCH_SIZE, _SKETCH_SIZE))
-
-    def __call__(self, times: Tensor) -> Tensor:
-        """``(len(times), sketches)``, each entry at its scale in the first call."""
-        for t in times.tolist():
-            if t not in self.sketches:
-                self.functions[t] = self.source(t)
-                self.sketches[t] = self._of(self.functions[t])
-        rows = [self.sketches[t] for t in times.tolist()]
-        sketches = Scaled(*(torch.stack(part) for part in zip(*rows, strict=True)))
-        self.top = sketches.aligned().exponent if self.top is None else self.top
-        return Scaled(sketches.mantissa, sketches.exponent - self.top).value().cpu()
-
-    def _of(self, function: Expansion) -> Scaled:
-        box = sides(next(iter(self.functions.values())).domain)
-        parts = []
-        for term in function.terms:
-            moments = once_each(self._moments, term.bases, box)
-            rows = term.weights[:, None, None].expand(_SKETCH_SIZE, -1, term.trains, 1)
-            exponent = rows.real.detach() * 0 + term.exponent
-            for axis, (values, core) in enumerate(zip(moments, term.cores, strict=True)):
-                step = torch.einsum("kqi,paib->kqpab", values.roll(axis, 0), core.detach())
-                rows, shift = normalise((rows.detach()[..., None] * step).sum(3), (3,))
-                exponent = exponent + shift
-            parts.append(Scaled(rows.flatten(1), exponent.flatten(1)).sum(1))
-        return add_up(parts)
-
-    @torch.no_grad()
-    def _moments(self, basis: Basis, side: Interval) -> Tensor:
-        """The integrals ``(sketches, Q, m)`` against random sums of cosines."""
-        part = basis.polynomial(basis.window(LINE))
-        breaks = merge_breaks([part.breaks, np.linspace(*part.support, _RULE[0] + 1)])
-        x, weights = (a.ravel() for a in composite_rule(breaks, _RULE[1]))
-        place = from_numpy(np.pi * (x - side[0]) / (side[1] - side[0]), part.device)
-        waves = (
-            from_numpy(np.arange(_SKETCH_SIZE) * _WAVE_SPACING, part.device)[:, None] * place
-        ).cos()
-        values = part(from_numpy(x, part.device)).flatten(1)
-        moments = matmul(waves * from_numpy(weights, part.device), values)
-        return matmul(from_numpy(self.mixer, part.device), moments).unflatten(1, (part.nodes, -1))
+_HIDDEN = 100
+"""An error at a point that is so many times that in the L2 norm is of a part which that misses."""
 
 
 def separate(
@@ -107,35 +64,99 @@ def separate(
     """
     if given is None or isinstance(given, Source):
         return pairs_of(given) if given else [], Account()
-    source = Snapshots(given, name)
-    sketches, tol = _Sketches(source), max(tol, _FINEST)
-    found = resolve(sketches, np.linspace(*span, 3), CPU, tol, most_panels=_MOST_PANELS)
-    times = composite_rule(found.breaks, DEGREE)[0].ravel()
-    known = np.array(list(sketches.functions))
-    times = known[np.abs(known - times[:, None]).argmin(1)]
-    functions = [sketches.functions[t] for t in times.tolist()]
-    if any(term.requires_grad for function in functions for term in function.terms):
-        # A gradient may point out of the span of the values, so every time is kept.
-        cardinals = np.kron(np.eye(len(times) // DEGREE), legendre_analysis(DEGREE)) + 0j
-        series = from_numpy(cardinals, CPU).unflatten(0, (-1, DEGREE))
-    else:
-        matrix = sketches(from_numpy(times, CPU)).T
-        triangle, order = scipy.linalg.qr(to_numpy(matrix), mode="r", pivoting=True)
-        sizes = np.abs(np.diagonal(triangle))
-        chosen = order[: max(1, int((sizes > tol * sizes[0]).sum()))].tolist()
-        functions = [functions[k] for k in chosen]
-        tails = magnitude(found.coefficients).amax(2, True).flip(1).cummax(1).values.flip(1)
-        q, r = torch.linalg.qr(matrix[:, chosen])
-        rows = (found.coefficients * (tails > tol * _TAIL_SHARE)) @ q.conj()
-        series = torch.linalg.solve_triangular(r.T, rows, upper=False, left=False).nan_to_num()
-    factors = Polynomial(found.breaks, series)
-    together = _Together(factors)
-    pairs: Pairs = [(Trusted(partial(together.value, k), name), f) for k, f in enumerate(functions)]
-    checks = span[0] + (span[1] - span[0]) * _CHECKS
-    exact = [source(t) for t in checks.tolist()]
-    error = _misfit(exact, _value(factors, from_numpy(checks, CPU)), functions)
-    error = max(error, 0 if found.converged else found.error)
-    return pairs, Account.of(error, f"the {name} is not smooth in time", TIME)
+    found = _Separation(Snapshots(given, name), span, tol, by_term=False)
+    return found.pairs, Account.of(found.error, f"the {name} is not smooth in time", TIME)
+
+
+def separate_potential(
+    given: SourceLike, name: str, span: Interval, tol: float, wave: Expansion | None
+) -> tuple[Pairs, Account]:
+    """As `separate`, for a potential, whose values are also checked where a `wave` lies."""
+    if isinstance(given, Source):
+        return pairs_of(given), Account()
+    found = _Separation(Snapshots(given, name), span, tol, by_term=True)
+    error, cause = found.misfit_at_points(wave), f"the {name} is not smooth in time"
+    if error > _HIDDEN * found.error:
+        cause = (
+            f"a part of the {name} that changes is lost beside the rest; add it as a function of "
+            "its own, or give pairs (v, F)"
+        )
+    return found.pairs, Account.of(max(error, found.error), cause, TIME)
+
+
+class _Separation:
+    """If it goes `by_term`, the terms that all snapshots share are a constant pair of their own."""
+
+    def __init__(self, source: Snapshots, span: Interval, tol: float, by_term: bool) -> None:
+        sketches, tol = Sketches(source, by_term), max(tol, _FINEST)
+        found = resolve(sketches, np.linspace(*span, 3), CPU, tol, most_panels=_MOST_PANELS)
+        times = composite_rule(found.breaks, DEGREE)[0].ravel()
+        known = np.array(list(sketches.functions))
+        times = known[np.abs(known - times[:, None]).argmin(1)]
+        functions = [sketches.functions[t] for t in times.tolist()]
+        self._checks = from_numpy(span[0] + (span[1] - span[0]) * _CHECKS, CPU)
+        self._exact = [source(t) for t in self._checks.tolist()]
+        steady = _shared_terms([*sketches.functions.values(), *self._exact]) if by_term else []
+        functions, exact = ([_without(f, steady) for f in fs] for fs in (functions, self._exact))
+        if any(term.requires_grad for function in functions for term in function.terms):
+            # A gradient may point out of the span of the values, so every time is kept.
+            cardinals = np.kron(np.eye(len(times) // DEGREE), legendre_analysis(DEGREE)) + 0j
+            series = from_numpy(cardinals, CPU).unflatten(0, (-1, DEGREE))
+        else:
+            chosen, series = _skeleton(sketches(from_numpy(times, CPU)), found.coefficients, tol)
+            functions = [functions[k] for k in chosen]
+        factors = Polynomial(found.breaks, series)
+        together = _Together(factors)
+        fastest = Variation.of(Polynomial(found.breaks, found.coefficients)).frequency
+        self.pairs: Pairs = [
+            (Trusted(Weight(together, k, fastest), source.name), f) for k, f in enumerate(functions)
+        ]
+        if steady:
+            # Their errors stay in the accounts of the snapshots.
+            constant = Expansion(tuple(steady), functions[0].domain)
+            self.pairs.append((as_time_function(1.0, source.name), constant))
+        misfit = _misfit(exact, _value(factors, self._checks), functions)
+        self.error = max(misfit, 0 if found.converged else found.error)
+        """Relative, in the L2 norm."""
+
+    @torch.no_grad()
+    def misfit_at_points(self, wave: Expansion | None) -> float:
+        """Return the largest error over the largest value, where a term or the `wave` is large."""
+        ndim = self._exact[0].ndim
+        places = [probes(term)[:HOME] for f in self._exact for term in f.terms[-_PROBED_TERMS:]]
+        if wave is not None and wave.ndim >= ndim:
+            places.append(probes_of(wave)[:HOME, -ndim:].to(places[0].device))
+        points = torch.cat(places)
+        exact = torch.stack([total_at_points(f.terms, points).value().cpu() for f in self._exact])
+        found = sum(
+            v(self._checks)[:, None] * total_at_points(f.terms, points).value().cpu()
+            for v, f in self.pairs
+        )
+        return float((found - exact).abs().max() / exact.abs().max().clamp(min=TINY))
+
+
+def _shared_terms(functions: Sequence[Expansion]) -> list[Term]:
+    """Return the terms that each function has just once, short of all the terms of any."""
+    shared = [t for t in functions[0].terms if all(f.terms.count(t) == 1 for f in functions)]
+    return shared[: min(len(f.terms) for f in functions) - 1]
+
+
+def _without(function: Expansion, terms: Sequence[Term]) -> Expansion:
+    return function.with_terms(term for term in function.terms if term not in terms)
+
+
+def _skeleton(sketches: Tensor, series: Tensor, tol: float) -> tuple[list[int], Tensor]:
+    """Return the rows of `sketches` that span the others to `tol`, and the `series` in time of the
+    sketches as that of their combination."""
+    units = magnitude(sketches).amax(0).clamp(min=TINY)
+    matrix, series = (sketches / units).T, series / units
+    triangle, order = scipy.linalg.qr(to_numpy(matrix), mode="r", pivoting=True)
+    sizes = np.abs(np.diagonal(triangle))
+    chosen = order[: max(1, int((sizes > tol * sizes[0]).sum()))].tolist()
+    tails = magnitude(series).amax(2, True).flip(1).cummax(1).values.flip(1)
+    q, r = qr(matrix[:, chosen])
+    rows = (series * (tails > tol * _TAIL_SHARE)) @ q.conj()
+    return chosen, torch.linalg.solve_triangular(r.T, rows, upper=False, left=False).nan_to_num()
 
 
 class _Together:
@@ -150,6 +171,19 @@ class _Together:
             values = _value(self._factors, t.detach()).view(len(t), self._factors.size)
             self._last = t.detach().cpu().clone(), values
         return values[:, k].to(t.device, copy=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Weight:
+    """That of one snapshot, as a function of time."""
+
+    together: _Together
+    column: int
+    fastest: float
+    """About the highest frequency of the callable itself. A weight has far higher ones."""
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self.together.value(self.column, t)
 
 
 def _value(factor: Polynomial, t: Tensor) -> Tensor:

@@ -15,3 +15,9 @@ def test_a_drawn_problem_meets_its_tolerance(index):
 def test_drawn_matter_meets_its_tolerance(index):
     found = matter.trial(0, index)
     assert found.error <= found.tol and not found.warned, matter.draw(0, index)
+
+
+def test_the_far_tail_of_a_pulse_on_a_train():
+    """It fills a level with subnormal numbers."""
+    found = drawn.trial(1225, 167)
+    assert found.error <= found.tol and not found.warned

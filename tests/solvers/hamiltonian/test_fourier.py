@@ -185,6 +185,19 @@ def test_the_gradient_of_a_transmission():
     assert float(height.grad) == pytest.approx((mean(8.001) - mean(7.999)) / 0.002, rel=1e-4)
 
 
+def test_the_result_of_a_run_without_gradients_can_enter_one():
+    box, g = B(-20, 20), Bell(0.5, 3j, -5)
+    solver = aa.SplitStepSolver(8 * P(Bell(1), box), tol=1e-5)
+    for u in solver.solve(P(g, box), 1.2), solver.evolve(P(g, box), [0.6, 1.2])[0]:
+        weight = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+        (weight * u).norm().backward()
+        assert float(weight.grad) == pytest.approx(np.pi**0.25, rel=1e-5)
+        x = torch.tensor([-1.0], dtype=torch.float64, requires_grad=True)
+        u(x).real.backward()
+        slope = float(u([-1.0001, -0.9999]).real.diff()) / 2e-4
+        assert float(x.grad) == pytest.approx(slope, abs=1e-5)
+
+
 def test_a_run_whose_grids_cost_too_much_goes_on_in_bases(monkeypatch, sizes):
     monkeypatch.setattr(choice, "_PATIENCE", 0.0)
     monkeypatch.setattr(choice, "_seconds_in_bases", lambda *_: 1e9)

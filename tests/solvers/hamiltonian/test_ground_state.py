@@ -128,3 +128,17 @@ def test_what_cannot_be_met_warns_at_the_users_line(V, knobs, cause):
     with pytest.warns(aa.AccuracyWarning, match=cause) as caught:
         u, _ = aa.SplitStepSolver(V(), **knobs).ground_state()
     assert caught[0].filename == __file__ and u.error_estimate > 1e-6
+
+
+@pytest.mark.parametrize("one_train", [False, True])
+def test_a_bump_counts_however_little_of_the_box_it_fills(one_train):
+    """Its norm is 1e-22 of the trap's. It is weak, so the first order gives the energy."""
+    n, shift = 40, 1e-3
+    box, bump, square = B.cube(n, -10, 10), Bell(0.5), lambda x: x**2 / 2
+    height = shift * 1.5 ** (n / 2)
+    V = aa.sum_of_terms(box, square) + height * P(bump, box)
+    if one_train:
+        trap = ((1, {j: square}) for j in range(n))
+        V = aa.sum_of_products(box, [*trap, (height, dict.fromkeys(range(n), bump))])
+    energy = aa.SplitStepSolver(V, mass=1, tol=1e-2).ground_state()[1]
+    assert float(energy) - n / 2 == pytest.approx(shift, rel=1e-2)

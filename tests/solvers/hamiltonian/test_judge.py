@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 from references import Bell, fourier_hamiltonian
+from routes import forced
 from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import aatensor as aa
+from aatensor._solvers.hamiltonian.run import Run
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 TORUS = B.cube(2, 0, 2 * np.pi)
@@ -169,3 +171,20 @@ def test_a_drive_that_starts_at_zero_is_felt_in_the_first_step():
 
     even = solve_ivp(slope, (0, 0.05), Bell(0.5)(x) + 0j, rtol=1e-9, atol=1e-11).y[:, -1]
     assert np.linalg.norm(u(x).sum(1).numpy() - even) < 1e-4 * np.linalg.norm(even)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 3e-3])
+def test_bases_that_start_far_off_grow_to_their_aim_and_not_far_beyond(tol, monkeypatch):
+    """At a jump each further digit takes modes of several times the energy, and as many steps."""
+    grow, shares = Run.grow, []
+
+    def watched(run, growth):
+        grow(run, growth)
+        shares.append(run.judgement.total / run.budget.basis)
+
+    monkeypatch.setattr(Run, "grow", watched)
+    V = P([lambda x: 3.0 * (abs(x - np.pi) < 0.4), np.cos], TORUS)
+    with forced("bases"):
+        solver = aa.SplitStepSolver(V, mass=1, boundary="periodic", tol=tol)
+        solver.solve(P(np.ones_like, TORUS), 1)
+    assert 0.1 < shares[0] < 1

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import mathieu_a, mathieu_b
 
 import aatensor as aa
+from aatensor._solvers.hamiltonian.space import Space
 
 B, P, O = aa.BoxDomain, aa.CPFunction.product, aa.Operator  # noqa: E741
 RING = B(-np.pi, np.pi)
@@ -25,10 +26,36 @@ def distance(u, v):
 
 
 @pytest.mark.parametrize("gauge", [0.5, 1], ids=["symmetric", "Landau"])
-@pytest.mark.parametrize(("field", "count"), [(1, 6), (4, 9)])
+@pytest.mark.parametrize(("field", "count"), [(1, 6), (2, 9), (4, 9), (5.5, 6)])
 def test_fock_darwin_levels_in_two_gauges(gauge, field, count):
     found = levels(fock_darwin(field, gauge), count, tol=1e-4)
     assert found == pytest.approx(fock_darwin_levels(field, count), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_soft_mode_is_followed_to_more_quanta_than_the_start_has(seed):
+    """Oscillators that only swap quanta. The products of up to so many quanta span eigenstates
+    exactly, so no residual leads to the lower ones that have more."""
+    rng, n, count = np.random.default_rng(seed), 2 + seed // 6, 10
+    frequencies = np.append(rng.uniform(0.1, 0.2), rng.uniform(1.5, 2, n - 1))
+    phases = np.exp(2j * np.pi * rng.random((n, 1)) * (seed % 2))
+    modes = phases * scipy.linalg.dft(n, "sqrtn")
+    matrix, box = modes * frequencies @ modes.conj().T, B.cube(n, -8, 8)
+    x, p = O.position(box), O.momentum(box)
+    H = sum(
+        entry.real / 2 * (x[i] * x[j] + p[i] * p[j]) + (entry.imag * x[i] * p[j] if i != j else 0)
+        for (i, j), entry in np.ndenumerate(matrix)
+    )
+    sums = frequencies @ np.indices([count] * n).reshape(n, -1) + frequencies.sum() / 2
+    assert levels(H, count, tol=1e-3) == pytest.approx(np.sort(sums)[:count], abs=1e-5)
+
+
+def test_the_jaynes_cummings_ladder_at_strong_coupling():
+    x, p = variables(B(-12, 12))
+    coupling, quanta = 3.5, np.arange(1, 40)
+    H = (x**2 + p**2 + SZ) / 2 + coupling / np.sqrt(2) * (SX * x - SY * p)
+    expected = np.sort(np.append(0, quanta - coupling * np.sqrt(quanta)))[:6]
+    assert levels(H, 6, tol=1e-3) == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("flux", [0.3, -7.4, 40.1])
@@ -170,6 +197,25 @@ def test_a_negative_kinetic_energy_runs_backwards():
     V, g = x**2 + 3 * abs(x - 0.5), P(Bell(0.5, 1j, 1), box)
     u = aa.HamiltonianSolver(-(p**2) - V, tol=1e-3).solve(g, 0.7)
     assert distance(u, aa.SplitStepSolver(V, tol=1e-4).solve(g, -0.7)) < 1e-3
+
+
+def test_negative_masses_beside_a_jump_need_no_larger_bases_than_positive_ones(monkeypatch):
+    x, y, px, py = variables(box := B.cube(2, -4, 4))
+    step = P([lambda x: 1.0 * (x > 0.5), Bell(0.2)], box)
+    H, g = px**2 + py**2 + x**2 + y**2 + 3 * step, P(Bell(1, 0, -0.5), box)
+    sizes, build = [], Space.__init__
+
+    def watched(space, *arguments):
+        build(space, *arguments)
+        sizes[-1] = max(sizes[-1], space.size)
+
+    def solved(sign):
+        sizes.append(0)
+        return aa.HamiltonianSolver(sign * H, boundary="wall", tol=1e-2).solve(g, sign * 0.7)
+
+    monkeypatch.setattr(Space, "__init__", watched)
+    assert distance(solved(1), solved(-1)) < 1e-2
+    assert sizes[1] < 1.5 * sizes[0]
 
 
 def test_axes_without_a_kinetic_energy_of_one_sign():

@@ -73,7 +73,7 @@ class Functional:
         self.slowest = sum(
             k / a.period**2 for k, a in zip(potential.stiffnesses, axes, strict=True)
         )
-        self._one = self._operator.values.new_ones(1)
+        self._one = self.values.new_ones(1) + 0j
 
     def allowed(self, wave: Tensor) -> Tensor:
         """Return the part of a wave that has the symmetries."""

@@ -118,7 +118,7 @@ def lowest_states(
 
 
 def _rounded(train: Train, eps: float, max_rank: int | None) -> tuple[Train, float]:
-    """`Train.round`, in real arithmetic if that will do. It takes a third of the time."""
+    """`Train.round`, in real arithmetic if that will do, which is quicker."""
     if any(core.imag.any() for core in train.cores):
         return train.round(eps, max_rank)
     real = replace(train, cores=[core.real.contiguous() for core in train.cores])

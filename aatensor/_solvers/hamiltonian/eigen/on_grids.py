@@ -305,10 +305,11 @@ def _terms(solved: _Solved, count: int) -> list[Term]:
 
 def _eigenstate(solved: _Solved, k: int, own: Account, inherited: Account) -> Eigenstate:
     state = solved.states[k]
-    eye = torch.eye(len(state), dtype=state.dtype, device=state.device)
-    train = Train.plain(
-        [state[None, :, None]] if state.ndim == 1 else [eye[None], state[..., None]]
-    )
+    if state.ndim == 1:
+        train = Train.plain([state[None, :, None]])
+    else:
+        eye = torch.eye(len(state), dtype=state.dtype, device=state.device)
+        train = Train.plain([eye[None], state[..., None]])
     cores = [axis.whole(core, 1) for axis, core in zip(solved.axes, train.cores, strict=True)]
     axes = tuple(axis.waves for axis in solved.axes)
     return Eigenstate(axes, replace(train, cores=cores), float(solved.energies[k]), own, inherited)

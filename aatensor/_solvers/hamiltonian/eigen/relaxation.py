@@ -56,6 +56,13 @@ error would otherwise mix into that state, or hide that it is the lower."""
 _MOST_TIGHTENING = 1e-2
 """To tell close levels apart, DMRG aims below `tol` by at most this factor."""
 
+_FOR_SWEEPS = 3 / 4
+"""Cutting the ranks stirs a state, so that sweeps cannot settle it further. If the two errors have
+more than this share of `tol`, DMRG goes on with an aim that is lower by the same factor."""
+
+_LEAST_CARE = 1 / 2
+"""If aims down to this share of `tol` have not helped, the ranks are not to blame."""
+
 _SHARED_RANKS = 3
 """Several states together may have so many times `max_rank`, and in any case their number."""
 
@@ -214,7 +221,7 @@ class Relaxation:
     def solved(self, tol: float, watch: Watch, whole: bool = True) -> list[Measured]:
         """Only the states of the `whole` problem are worth keeping, and not those of one well."""
         judgement = self._judged(self._states, self._kinetic, tol)
-        growth, distance, aim = growth_for(judgement, BASIS * tol), 1.0, tol
+        growth, distance, aim, care = growth_for(judgement, BASIS * tol), 1.0, tol, 1.0
         for _ in range(MOST_GROWTHS):
             if growth.curable:
                 orbitals = judgement.measurement.residual.orbitals
@@ -222,7 +229,9 @@ class Relaxation:
                 self.space, self._states = moved[0], cast(StationaryEnsemble, moved[1])
             spacing, (returned, wanted, kept) = self._spacing(judgement.measurement), self.counts
             now, width = max(aim, _WHILE_GROWING * distance), tol * spacing if wanted > 1 else 0.0
-            goal = Goal(wanted, kept, RANKS * now, self._max_rank, spacing, width)
+            may_be_last = now <= 2 * aim
+            search = may_be_last and kept > 1
+            goal = Goal(wanted, kept, RANKS * now * care, self._max_rank, spacing, width, search)
             found = self._swept(goal, max(distance, now), watch, whole)
             spacing = min(spacing, self._spacing(judgement.measurement))
             # Little is gained by bases that are far better than the ranks.
@@ -242,13 +251,16 @@ class Relaxation:
             level /= _IN_DOUBT if self._edge_is_in_doubt(judgement, tol) else 1
             growth = growth_for(judgement, level)
             distance = min(growth.curable * math.sqrt(wanted), 1.0)
-            settled = now <= 2 * aim and goal.spacing <= 2 * spacing
+            settled = may_be_last and now <= 2 * aim and goal.spacing <= 2 * spacing
             if self._penalty is not None and self._penalty.raised(
                 self.space.axes, self._states, wanted
             ):
                 settled, distance = False, 1.0
             if settled and near <= wanted and growth.curable <= BASIS_AT_WORST * level:
-                break
+                stirred = found.remaining + math.sqrt(found.lost) > _FOR_SWEEPS * tol
+                if not stirred or found.capped or hopeless or self._dense or care < _LEAST_CARE:
+                    break
+                care *= _FOR_SWEEPS
         return self._eigenstates(found, judgement, gap, spacing)
 
     def _eigenstates(

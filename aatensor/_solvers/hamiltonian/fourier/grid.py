@@ -1,8 +1,9 @@
 """`Grid`: an equation at the points of a product of Fourier axes, and its split steps there."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
+from itertools import chain, repeat
 from typing import Self, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -16,14 +17,16 @@ from ...._functions.finite import FiniteBasis, projected
 from ...._functions.term import Term
 from ...._inputs.arrays import EPSILON, Array, from_numpy
 from ...._networks.dense import DenseState
+from ...._networks.operators import SINGLE
+from ...._networks.redone import is_worth_redoing, redone
 from ...._special import complex_exp, polar_exp, turn
 from ..equation import Equation
 from ..integrators.schemes import SCHEMES, SIMPSON, kick_times
-from .values import Values, potential_at
+from .values import Values, potential_at, weighted
 
 T = TypeVar("T")
 
-AT_ONCE = 2**17
+_AT_ONCE = 2**17
 """Entries of the kicks that are worked out together, when the potential changes."""
 
 _SAME_SPAN = 11
@@ -65,6 +68,14 @@ def _exponentials(turns: Tensor) -> Tensor:
     return torch.linalg.matrix_exp(moved).movedim((-2, -1), (2, 3)).contiguous()
 
 
+def _phases(angles: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return ``exp(i angles)`` in this precision, however many whole turns they hold."""
+    real = angles.real
+    if dtype == SINGLE:
+        real = real.sub((real / math.tau).round_(), alpha=math.tau).float()
+    return polar_exp(-angles.imag.to(real.dtype), real) if angles.is_complex() else turn(real)
+
+
 _Kick: TypeAlias = Sequence[Tensor]
 """A matrix of levels at each point, by its cyclic diagonals ``(levels, ...)``."""
 
@@ -80,12 +91,12 @@ class Grid:
         self._scheme = SCHEMES[settings.order]
         self._phases: dict[tuple[str, str, torch.dtype], object] = {}
         one, dims = len(axes) == 1, tuple(range(-len(axes), 0))
-        self.fft: Callable[[Tensor], Tensor] = (
-            torch.fft.fft if one else partial(torch.fft.fftn, dim=dims)
-        )
-        self.ifft: Callable[[Tensor], Tensor] = (
-            torch.fft.ifft if one else partial(torch.fft.ifftn, dim=dims)
-        )
+        fft, ifft = (torch.fft.fft, torch.fft.ifft) if one else (torch.fft.fftn, torch.fft.ifftn)
+        along = {} if one else {"dim": dims}
+        self.fft: Callable[[Tensor], Tensor] = partial(fft, **along)
+        self.ifft: Callable[[Tensor], Tensor] = partial(ifft, **along)
+        self._summed: Callable[[Tensor], Tensor] = partial(ifft, norm="forward", **along)
+        """The inverse FFT without its division, a pass over the wave that `_drifts` saves."""
 
     @remembered
     def bases(self) -> tuple[FiniteBasis, ...]:
@@ -101,22 +112,6 @@ class Grid:
     def potential(self) -> Values:
         points = [axis.points for axis in self.axes]
         return potential_at(self.equation.potential, points, 2 if self.equation.gradients else 1)
-
-    @remembered
-    def _parts(self) -> tuple[Tensor, Tensor | None]:
-        """The real part of the potential's diagonal, and its imaginary part if it has one."""
-        values = self.potential.diagonal
-        return values.real.contiguous(), values.imag.contiguous() if values.imag.any() else None
-
-    def _diagonals(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return those parts for each row of `weights`, with no gradient. Real arithmetic is
-        several times as fast."""
-        if weights.imag.any():
-            values = torch.tensordot(weights, self.potential.diagonal, 1)
-            return values.real, values.imag
-        real, imaginary = self._parts
-        combined = partial(torch.tensordot, weights.real, dims=1)
-        return combined(real), None if imaginary is None else combined(imaginary)
 
     def projected(self, data: Term) -> DenseState:
         """Return the coordinates of a train from `as_train`."""
@@ -139,23 +134,19 @@ class Grid:
         parts = [from_numpy(factor, self.axes[0].device).to(dtype) for factor in factors]
         return reduce(lambda a, b: a[..., None] * b, parts)
 
-    def _drift(self, span: float, dtype: torch.dtype) -> Tensor:
+    def _drift(self, span: float, dtype: torch.dtype, factor: float = 1.0) -> Tensor:
         rate = -1j * span / self.equation.settings.hbar
         pairs = zip(self.stiffnesses, self.axes, strict=True)
-        return self.outer([np.exp(rate * kappa * axis.numbers**2) for kappa, axis in pairs], dtype)
+        first, *rest = (np.exp(rate * kappa * axis.numbers**2) for kappa, axis in pairs)
+        return self.outer([factor * first, *rest], dtype)
 
-    def _kicks(self, weights: Tensor, dtype: torch.dtype) -> list[_Kick]:
+    def _kicks(self, weights: Tensor, potential: Values, dtype: torch.dtype) -> list[_Kick]:
         """Return ``exp(-i W / hbar)`` for each row of `weights` on the potential's channels."""
-        diagonal, table = self.potential
+        diagonal, table = potential
         weights = weights / self.equation.settings.hbar
-        if table is None and self.requires_grad:
-            phases = complex_exp(torch.tensordot(-1j * weights, diagonal, 1))
-            return [(row,) for row in phases.to(dtype).unbind()]
         if table is None:
-            angles, losses = self._diagonals(-weights)
-            phases = turn(angles) if losses is None else polar_exp(-losses, angles)
-            return [(row,) for row in phases.to(dtype).unbind()]
-        turns, count = _exponentials(torch.tensordot(weights, table, 1)).to(dtype), table.shape[2]
+            return [(row,) for row in _phases(weighted(-weights, diagonal), dtype).unbind()]
+        turns, count = _exponentials(weighted(weights, table)).to(dtype), table.shape[2]
         rows = np.arange(count)
         parts = [turns[:, :, rows, (rows + k) % count].flatten(1, 2) for k in range(count)]
         return list(zip(*(part.contiguous().unbind() for part in parts), strict=True))
@@ -186,8 +177,11 @@ class Grid:
         return cast(T, self._phases[key])
 
     def _drifts(self, span: float, dtype: torch.dtype) -> list[Tensor]:
+        """Return those of a step, divided by the number of points."""
+
         def make() -> list[Tensor]:
-            drifts = {d: self._drift(d * span, dtype) for d in set(self._scheme.drifts)}
+            share = 1 / math.prod(axis.size for axis in self.axes)
+            drifts = {d: self._drift(d * span, dtype, share) for d in set(self._scheme.drifts)}
             return [drifts[d] for d in self._scheme.drifts]
 
         return self._for_span("drifts", span, dtype, make)
@@ -196,18 +190,21 @@ class Grid:
         def make() -> list[_Kick]:
             lengths = sorted(set(self._scheme.kicks))
             weights = from_numpy(span * np.array(lengths)[:, None] + 0j, self.axes[0].device)
-            found = self._kicks(weights, dtype)
+            found = self._kicks(weights, self.potential, dtype)
             return [found[lengths.index(length)] for length in self._scheme.kicks]
 
         return self._for_span("kicks", span, dtype, make)
 
-    def _changing_kicks(self, times: Array, lengths: Array, dtype: torch.dtype) -> Iterator[_Kick]:
-        potential = self.equation.potential
-        weights = potential.weights(times.ravel()) * from_numpy(
-            lengths.reshape(-1, 1), potential.device
-        )
-        for rows in weights.split(max(1, AT_ONCE // self.size)):
-            yield from self._kicks(rows, dtype)
+    def _in_batches(self, weights: Tensor) -> Sequence[Tensor]:
+        """Split rows of weights into as many as are worked out together."""
+        # Each batch reads all channels of the potential, so it has at least as many rows.
+        return weights.split(max(weights.shape[1] - 1, _AT_ONCE // self.size))
+
+    def _changing_kicks(
+        self, weights: Tensor, potential: Values, dtype: torch.dtype
+    ) -> Iterator[_Kick]:
+        for rows in self._in_batches(weights):
+            yield from self._kicks(rows, potential, dtype)
 
     def _source_weights(self, times: Array, lengths: Array, exponent: float) -> Tensor:
         """``(kicks, sources)``: what each adds of each push, to a wave with this `exponent`."""
@@ -236,18 +233,71 @@ class Grid:
         equation, dtype, spans = self.equation, wave.dtype, np.diff(nodes)
         times = kick_times(self._scheme, nodes, equation.marks)
         lengths, share = np.outer(spans, self._scheme.kicks), 0.5 if equation.sources else 1.0
-        fft, ifft, kick, changing = self.fft, self.ifft, self._kicker(), None
+        kick, weights = self._kicker(), None
         if equation.potential.factors:
-            changing = self._changing_kicks(times, share * lengths, dtype)
+            weights = equation.potential.weights(times.ravel()).unflatten(0, times.shape)
+            weights = weights * from_numpy(share * lengths[..., None], weights.device)
+            changing = self._changing_kicks(weights.flatten(0, 1), self.potential, dtype)
+        sources: Iterator[tuple[Tensor, ...]] = repeat(())
         if equation.sources:
             pushes = torch.stack([push.values for push in self.pushes]).to(dtype)
-            weights = self._source_weights(times, lengths, exponent).to(dtype)
-            kick = partial(_driven, kick, (torch.tensordot(row, pushes, 1) for row in weights))
-        for span in spans.tolist():
-            kicks = changing or iter(self._constant_kicks(share * span, dtype))
-            for drift in self._drifts(span, dtype):
-                wave = ifft(drift * fft(kick(next(kicks), wave)))
-            yield (wave := kick(next(kicks), wave))
+            added = self._source_weights(times, lengths, exponent).to(dtype)
+            sources = ((rows, pushes) for rows in added.unflatten(0, times.shape))
+        redo = self.requires_grad and is_worth_redoing(wave)
+        for k, span in enumerate(spans.tolist()):
+            step, source = partial(self._step, kick, self._drifts(span, dtype)), next(sources)
+            if weights is None:
+                kicks = self._constant_kicks(share * span, dtype)
+                wave = (
+                    _redone_constant(step, kicks, wave, source)
+                    if redo
+                    else step(kicks, wave, *source)
+                )
+            elif redo:
+                wave = self._redone_changing(step, weights[k], wave, source)
+            else:
+                wave = step(changing, wave, *source)
+            yield wave
+
+    def _step(
+        self,
+        kick: Callable[[_Kick, Tensor], Tensor],
+        drifts: Sequence[Tensor],
+        kicks: Iterable[_Kick],
+        wave: Tensor,
+        *source: Tensor,
+    ) -> Tensor:
+        """A `source` is given by the weights of its functions in each kick, and those."""
+        fft, summed, kicks = self.fft, self._summed, iter(kicks)
+        if source:
+            kick = partial(_driven, kick, (torch.tensordot(row, source[1], 1) for row in source[0]))
+        for drift in drifts:
+            wave = summed(drift * fft(kick(next(kicks), wave)))
+        return kick(next(kicks), wave)
+
+    def _redone_changing(
+        self, step: Callable[..., Tensor], weights: Tensor, wave: Tensor, source: Sequence[Tensor]
+    ) -> Tensor:
+        """Take a `step` that is `redone`, along with its kicks, which have these `weights`."""
+        diagonal, table = self.potential
+
+        def work(values: Tensor, weights: Tensor, wave: Tensor, *source: Tensor) -> Tensor:
+            potential = Values(values, None) if table is None else Values(diagonal, values)
+            return step(self._changing_kicks(weights, potential, wave.dtype), wave, *source)
+
+        return redone(work, diagonal if table is None else table, weights, wave, *source)
+
+
+def _redone_constant(
+    step: Callable[..., Tensor], kicks: Sequence[_Kick], wave: Tensor, source: Sequence[Tensor]
+) -> Tensor:
+    """Take a `step` that is `redone`, with `kicks` that other steps share."""
+    each, count = len(kicks[0]), len(kicks) * len(kicks[0])
+
+    def work(*inputs: Tensor) -> Tensor:
+        return step([inputs[k : k + each] for k in range(0, count, each)], *inputs[count:])
+
+    return redone(work, *chain.from_iterable(kicks), wave, *source)
 
 
 def _driven(

@@ -14,7 +14,7 @@ from ...._networks.dense import DenseState
 from .grid import Grid
 from .leg import ROUNDING, Samples, Schedule, gaps, passage
 from .marginals import Marginals
-from .windows import FINER, widened
+from .windows import planned_band
 
 _MOST_SAMPLES = 16
 """Times in a leg at which the wave is looked at as a whole."""
@@ -173,10 +173,10 @@ def judged(
     watched = np.flatnonzero(leg.inner | leg.edges).tolist()
     wanted, compared = kept.places(leg.records), kept.places(leg.compared)
     places = {*looks, *wanted, *compared}
-    run = passage(fine, wave.to(leg.dtype), start.exponent, kept.nodes, places, watched)
+    run = passage(fine, wave, start.exponent, kept.nodes, places, watched)
     checked = leg.coarse.places(leg.compared)
     with torch.no_grad():
-        first = (fine.carried(wave, leg.check) + leg.gain * error).to(leg.dtype)
+        first = fine.carried(wave, leg.check) + leg.gain * error
         if probe is not None:
             first = torch.cat([first, first + _NUDGE * probe])
         check = passage(leg.check, first, start.exponent, leg.coarse.nodes, set(checked), [])
@@ -194,8 +194,7 @@ def judged(
     samples = Samples(
         fine, [(run.waves[k].detach() / size).nan_to_num(0.0, 0.0, 0.0) for k in looks], watched
     )
-    seen, trim = samples.marginals, (1 / FINER - 1) / 2
-    bands = (widened(axis.band, trim, trim) for axis in fine.axes)
+    seen, bands = samples.marginals, map(planned_band, fine.axes)
     tops = np.linalg.norm(
         [m.number.beyond(band) for m, band in zip(seen, bands, strict=True)], axis=1
     )
@@ -213,7 +212,7 @@ def judged(
         *_aliasing(leg, *samples.aliasing(weights, available, exponent), available),
         samples.recoil(weights, resolved) * leg.span / hbar,
         *_at_faces(leg, run.at_faces / size**2, seen),
-        ROUNDING[leg.dtype] * kept.steps,
+        ROUNDING[leg.dtype] * (kept.steps + 1),
         int(tops.argmax()),
         seen,
         probe,

@@ -16,6 +16,7 @@ from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
 from .grid import Grid
 from .marginals import Marginals, of_waves
+from .values import weighted
 
 _RIM = 0.06
 """The share of a window, or of a band, at each end over which a wave is faded out."""
@@ -166,7 +167,7 @@ class Samples:
         steps that are too long all miss the resonance alike.
         """
         grid, (diagonal, table) = self.grid, self.grid.potential
-        heights = torch.tensordot(weights, diagonal, 1).real
+        heights = weighted(weights, diagonal).real
         if table is None or not (apart := heights.amax(0) - heights.amin(0) > resolved / 2).any():
             return 0.0
         changes = []
@@ -175,7 +176,7 @@ class Samples:
             changes.append(kappa * q * (2 * max(map(abs, axis.band)) + q))
         fast = from_numpy(_rising(reduce(np.add.outer, changes) / resolved - 1), table.device)
         rows, columns = np.triu_indices(table.shape[2], 1)
-        couplings = torch.tensordot(weights, table, 1)[:, rows, columns].flatten(0, 1)
+        couplings = weighted(weights, table)[:, rows, columns].flatten(0, 1)
         sizes = densities(
             grid.ifft(grid.fft(couplings * self._inside) * fast), *range(1, couplings.ndim)
         )

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import repeat
+from itertools import chain, repeat
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ...._axes.fourier import FourierAxis
@@ -17,8 +16,8 @@ from ...._operators.nonlinearity import Nonlinearity
 from ...._special import polar_exp, turn
 from ..equation import Equation
 from ..integrators.schemes import SCHEMES, kick_times
-from .grid import AT_ONCE, Grid
-from .values import GridOperator, Values
+from .grid import Grid
+from .values import GridOperator, Values, weighted
 
 _GAUSS = 1 / 2 - 3**0.5 / 6, 1 / 2 + 3**0.5 / 6
 """The shares of a kick at which a density that decays is read."""
@@ -50,6 +49,7 @@ class NonlinearGrid(Grid):
         super().__init__(equation, axes)
         assert equation.settings.nonlinearity is not None
         self._nonlinearity: Nonlinearity = equation.settings.nonlinearity
+        self._conserves = equation.potential.hermitian
 
     @remembered
     def _operator(self) -> GridOperator:
@@ -68,8 +68,8 @@ class NonlinearGrid(Grid):
     def unheld(self, weights: Tensor, waves: Tensor) -> float:
         if self._operator.sampled is self._operator.values:
             return 0.0
-        missing = torch.tensordot(weights, self._operator.sampled - self._operator.values, 1)
-        return float((squares(missing) * squares(waves).mean((0, 1))).sum())
+        missing = weighted(weights, self._operator.sampled - self._operator.values)
+        return float((missing.abs().square() * squares(waves).mean((0, 1))).sum())
 
     def stable_step(self) -> float:
         """Lawson's steps have a limit."""
@@ -83,30 +83,24 @@ class NonlinearGrid(Grid):
         take = self._lawson_steps if self.equation.potential.has_momenta else self._split_steps
         return take(wave, nodes, exponent)
 
-    def _potentials(self, times: Array) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """Yield the real and the imaginary part of the potential at each of `times`."""
-        potential = self.equation.potential
+    def _potentials(self, times: Array) -> Iterator[Tensor]:
+        """Yield the potential at each of `times`."""
+        potential, values = self.equation.potential, self.potential.diagonal
         if not potential.factors:
-            real, imaginary = self._parts
-            yield from repeat((real[0], None if imaginary is None else imaginary[0]), times.size)
-            return
-        for rows in potential.weights(times.ravel()).split(max(1, AT_ONCE // self.size)):
-            real, imaginary = self._diagonals(rows)
-            yield from zip(real, repeat(None) if imaginary is None else imaginary, strict=False)
+            return repeat(values[0])
+        batches = self._in_batches(potential.weights(times.ravel()))
+        return chain.from_iterable(weighted(rows, values) for rows in batches)
 
-    def _kick(
-        self, wave: Tensor, real: Tensor, imaginary: Tensor | None, rate: float, unit: float
-    ) -> Tensor:
+    def _kick(self, wave: Tensor, potential: Tensor, rate: float, unit: float) -> Tensor:
         """Return the factor of a kick whose length is `rate` times hbar.
 
-        It leaves the density as it is, and so is exact, unless the potential has an `imaginary`
-        part.
+        It leaves the density as it is, and so is exact, unless the potential absorbs or amplifies.
         """
-        field = partial(self._nonlinearity.added_to, real, unit=unit)
-        if imaginary is None:
-            return turn(field(squares(wave)).mul_(-rate))
-        density, gain = squares(wave), rate * imaginary
-        early, late = (field(density * (2 * share * gain).exp()) for share in _GAUSS)
+        field, density = self._nonlinearity.added_to, squares(wave)
+        if self._conserves:
+            return turn(field(potential.real, density, unit).mul_(-rate))
+        real, gain = potential.real, rate * potential.to(wave.dtype).imag
+        early, late = (field(real, density * (2 * share * gain).exp(), unit) for share in _GAUSS)
         return polar_exp(gain, (early + late).mul_(-rate / 2))
 
     def _split_steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
@@ -114,15 +108,15 @@ class NonlinearGrid(Grid):
         times = kick_times(self._scheme, nodes, equation.marks)
         rates = np.outer(spans / equation.settings.hbar, self._scheme.kicks).tolist()
         # A step's first kick is the last one's last, if nothing has changed in between.
-        same = np.isclose(spans[1:], spans[:-1], _SAME_KICK, 0) & equation.potential.hermitian
+        same = np.isclose(spans[1:], spans[:-1], _SAME_KICK, 0) & self._conserves
         same &= abs(times[1:, 0] - times[:-1, -1]) <= EPSILON * abs(nodes[1:-1])
         potentials, factor = self._potentials(times), wave
         for span, (first, *later), again in zip(spans.tolist(), rates, [False, *same], strict=True):
-            parts = next(potentials)
-            wave = wave * (factor if again else self._kick(wave, *parts, first, unit))
+            potential = next(potentials)
+            wave = wave * (factor if again else self._kick(wave, potential, first, unit))
             for drift, rate in zip(self._drifts(span, wave.dtype), later, strict=True):
-                wave = self.ifft(self.fft(wave).mul_(drift))
-                wave = wave.mul_(factor := self._kick(wave, *next(potentials), rate, unit))
+                wave = self._summed(self.fft(wave).mul_(drift))
+                wave = wave.mul_(factor := self._kick(wave, next(potentials), rate, unit))
             yield (wave := odd_at_walls(self.axes, wave))
 
     def _lawson_steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:

@@ -6,9 +6,11 @@ with whatever has cancelled, and whatever the equation has magnified.
 
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...._accuracy import Account, largest
@@ -78,6 +80,7 @@ class FourierRun(Route):
 
     def _moment(self, time: float, state: DenseState, grid: Grid) -> Moment:
         values = state.values if self.settings.levels else state.values[0]
+        values = values.clone() if values.is_inference() else values
         return Moment(time, DenseState(state.exponent, 0.0, values), grid.bases)
 
     @property
@@ -164,8 +167,8 @@ class FourierRun(Route):
     def _start(self, leg: Leg) -> tuple[DenseState, Tensor]:
         """Return the wave on the grid of a leg, and its error on that of the check."""
         steering, exponent = self._steering, common_exponent([self.state, *leg.fine.pushes])
-        wave = steering.grid.carried(self.state.values, leg.fine)
-        error = steering.check.carried(self._error.values, leg.check)
+        wave = steering.grid.carried(self.state.values.to(leg.dtype), leg.fine)
+        error = steering.check.carried(self._error.values.to(leg.dtype), leg.check)
         if not self.state.is_zero():
             wave = wave * 2.0 ** (self.state.exponent - exponent)
             error = error * 2.0 ** (self._error.exponent - exponent)
@@ -174,7 +177,10 @@ class FourierRun(Route):
     def _taken(self, leg: Leg, outlook: Outlook, probe: Tensor | None = None) -> LegErrors:
         cut = [m.loss(axis) for m, axis in zip(self._wave.axes, leg.fine.axes, strict=True)]
         watch = self._steering.watch(self._wave)
-        return judged(leg, *self._start(leg), math.hypot(*cut), outlook.available, watch, probe)
+        # On small grids, torch's books for autograd take a sixth of the time, even under no_grad.
+        with nullcontext() if self.equation.gradients else torch.inference_mode():
+            start = self._start(leg)
+            return judged(leg, *start, math.hypot(*cut), outlook.available, watch, probe)
 
     def _accounts(self, leg: Leg, errors: LegErrors) -> tuple[Account, Account]:
         """Return the errors of a leg that add to those of the others, and those that do not."""

@@ -10,6 +10,7 @@ import torch
 
 from ...._axes.fourier import FourierAxis
 from ...._axes.grid import SHIFT
+from ...._domains.intervals import Interval
 from ...._inputs.arrays import COMPLEX, EPSILON, TINY, Array
 from ...._networks.operators import SINGLE
 from ..equation import Equation
@@ -18,7 +19,7 @@ from .judge import Leg, LegErrors
 from .leg import ROUNDING, Schedule, halved, step_counts
 from .marginals import Outline
 from .nonlinear import NonlinearGrid
-from .windows import Outlook, Planner, Tails, Window, widened
+from .windows import Outlook, Planner, Tails, Window, planned_band, widened
 
 CALLS = 2000
 """The calls of a step cost as much as so many points."""
@@ -139,7 +140,7 @@ class Steering:
         """How far the last leg has gone beyond the wave numbers with which it began."""
         self._floors: list[Window] = []
         """What the next try must hold, after a failure."""
-        self._unaliased: list[Window] = []
+        self._unaliased: list[Interval] = []
         """Bands that the potential has asked for, beyond those of the wave."""
 
     def _within(self, *grids: Sequence[FourierAxis]) -> list[list[FourierAxis]]:
@@ -204,7 +205,7 @@ class Steering:
         windows = list(outlook.windows)
         for j, (marginals, (below, above)) in enumerate(zip(wave.axes, self._gains, strict=True)):
             low, high = marginals.number.support(level)
-            bands = [(low - below, high + above), *(w.number for w in self._unaliased[j : j + 1])]
+            bands = [(low - below, high + above), *self._unaliased[j : j + 1]]
             others = [windows[j]._replace(number=band) for band in bands] + self._floors[j : j + 1]
             for other in others:
                 windows[j] = windows[j].joined(other)
@@ -264,6 +265,7 @@ class Steering:
         if nonlinear and not self.start.smooth:
             gain = _RATIO - 1
         harmless = ROUNDING[SINGLE] * kept.steps < _SINGLE_SHARE * allowance.lasting
+        # A nonlinearity would turn a drift of the norm into one of the phase.
         single = harmless and grids[0].size > CALLS and not (self.equation.gradients or nonlinear)
         self._work += (grids[0].size + CALLS) * kept.steps
         nearly_done = abs(now - self.equation.times[-1]) <= self.equation.horizon / 4
@@ -306,11 +308,13 @@ class Steering:
             errors.aliasing > allowance.lasting / 2 or errors.dressing > allowance.standing / 2
         )
         crowded = errors.band > allowance.standing / 2 or errors.cut > allowance.lasting / 2
-        count, pairs = len(errors.seen), zip(leg.check.axes, errors.seen, strict=True)
-        outer = np.array([seen.number.beyond(axis.band) for axis, seen in pairs])
+        count, bands = len(errors.seen), [planned_band(axis) for axis in leg.fine.axes]
+        pairs = zip(bands, errors.seen, strict=True)
+        outer = np.array([seen.number.beyond(band) for band, seen in pairs])
         floors, blamed = [], aliased
         # Tails fall off exponentially, so each further digit takes about as much more.
-        digits = math.log10(1 + (errors.band + errors.dressing) / allowance.standing)
+        lacking = (errors.band + errors.dressing) / allowance.standing
+        digits = math.log10(1 + max(lacking, errors.aliasing / allowance.lasting))
         wider = _WIDER * np.clip(digits, *_DIGITS)
         for j, axis in enumerate(leg.check.axes):
             full = crowded & (outer[j] >= outer.max() / 3)
@@ -319,13 +323,14 @@ class Steering:
             # The planner adds its margins and rounds up again, so what is sound is passed smaller.
             position = widened(axis.window, *[2 * _WIDER * (1 if leaves else -1)] * 2)
             floors.append(
-                Window(position, widened(axis.band, *np.where(full | aliased, wider, -_WIDER / 2)))
+                Window(position, widened(bands[j], *np.where(full | aliased, wider, -_WIDER / 2)))
             )
             blamed |= leaves or bool(full.any())
         if errors.recoil > allowance.lasting / 2:
             self._longest = leg.coarse.spans().max() * _CHANGE[0] ** 0.5
         if blamed := blamed and self.start.given is None:
-            self._floors, self._unaliased = floors, floors if aliased else self._unaliased
+            self._floors = floors
+            self._unaliased = [floor.number for floor in floors] if aliased else self._unaliased
         # A band that is far too narrow spoils the comparison of the steps.
         plain = errors.steps > errors.band + errors.dressing or excess > 1 / _TAIL**2
         if not blamed or (excess > 1 and plain):
@@ -343,15 +348,17 @@ class Steering:
         self._wanted, self._floors = wanted * max(change, 1), []
         if not errors.recoil:
             self._longest *= 1 + _WIDER
-        if errors.aliasing < _TAIL**2 * allowance.lasting and errors.dressing < _TAIL * level:
-            self._unaliased = []
+        used = max(errors.aliasing / allowance.lasting, errors.dressing / allowance.standing, TINY)
+        less = np.clip(_WIDER / 2 * math.log10(2 * used), -1 / 2, 0)
+        self._unaliased = [widened(band, less, less) for band in self._unaliased]
         before, after = (
             np.array([m.number.support(level) for m in part]) for part in (wave.axes, errors.seen)
         )
         self._gains = ((after - before) * [-1, 1]).clip(0, _WIDER / 2 * np.diff(after))
 
     def shorten(self, leg: Leg) -> None:
-        """Let the next leg be half as long as this one."""
+        """Let the next leg be half as long as this one, and have no narrower bands."""
+        self._unaliased = [planned_band(axis) for axis in leg.fine.axes]
         self._most_span = leg.span / 2
 
     def moved(self, leg: Leg) -> None:

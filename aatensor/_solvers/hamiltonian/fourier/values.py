@@ -14,26 +14,39 @@ from torch import Tensor
 from ...._axes.fourier import FourierAxis, shaped
 from ...._cache import remember
 from ...._functions.levels import matrices
-from ...._inputs.arrays import Array, from_numpy, to_numpy
+from ...._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from ...._operators.potential import Potential
 
 _CANCELLED = 1e-13
 """A term with momenta is a rounding error if it is below this share of the largest energy."""
 
 
+def weighted(weights: Tensor, table: Tensor) -> Tensor:
+    """Return the sum over the channels of a `table`, for each row of complex `weights`.
+
+    It is real if both are, and real arithmetic is several times as fast.
+    """
+    if weights.requires_grad or weights.imag.any():
+        return torch.tensordot(weights, table.to(weights.dtype), 1)
+    if not table.is_complex():
+        return torch.tensordot(weights.real, table, 1)
+    parts = torch.view_as_real(table.resolve_conj())
+    return torch.view_as_complex(torch.tensordot(weights.real, parts, 1))
+
+
 class Values(NamedTuple):
     """A potential at some points, with the channel first."""
 
     diagonal: Tensor
-    """``(channels, levels, ...)``"""
+    """``(channels, levels, ...)``, which may be real."""
     matrices: Tensor | None
     """``(channels, copies, l, l, ...)``, if levels are coupled. A twin is a second copy."""
 
     def times(self, weights: Tensor, wave: Tensor) -> Tensor:
         """Multiply waves ``(times, levels, ...)`` by it, with these `weights` on its channels."""
         if self.matrices is None:
-            return torch.tensordot(weights, self.diagonal, 1).to(wave.dtype) * wave
-        table = torch.tensordot(weights, self.matrices, 1).to(wave.dtype)
+            return weighted(weights, self.diagonal).to(wave.dtype) * wave
+        table = weighted(weights, self.matrices).to(wave.dtype)
         columns = wave.unflatten(1, (len(table), 1, -1))
         return (table * columns).sum(3).flatten(1, 2)
 
@@ -47,7 +60,7 @@ def _term(
     potential: Potential, tables: Sequence[Tensor], orders: Sequence[Sequence[int]]
 ) -> Tensor:
     """Return the factor of the derivatives of these `orders`, from `tables` of the functions of the
-    continuous axes."""
+    continuous axes. It is real if it can be."""
     first, cores = int(potential.levels > 0), []
     for table, own, pair, core in zip(
         tables, potential.orders[first:], orders, potential.cores[first:], strict=True
@@ -55,6 +68,8 @@ def _term(
         if potential.has_momenta:
             table = table * from_numpy((own == pair).all(1), table.device)
         cores.append(table @ core)
+    if not any(core.requires_grad or core.imag.any() for core in cores):
+        cores = [core.real for core in cores]
     return reduce(lambda a, b: torch.tensordot(b, a, 1), reversed(cores))[..., 0]
 
 
@@ -63,6 +78,7 @@ def potential_at(potential: Potential, points: Sequence[Array], copies: int) -> 
     total = _term(potential, _tables(potential, points), [(0, 0)] * len(points))
     if not potential.levels:
         return Values(total[:, None], None)
+    total = total.to(COMPLEX)
     table = remember(
         potential, "levels", partial(matrices, potential.functions[0], potential.levels)
     )
@@ -115,6 +131,8 @@ class GridOperator:
             ]
             self.values = _term(potential, tables, plain)
         self.derivatives: list[Derivative] = []
+        if not potential.has_momenta:
+            return
         kinds = [sorted(set(map(tuple, orders.tolist()))) for orders in potential.orders]
         fastest = [max(map(abs, axis.band)) for axis in axes]
         largest = potential.largest + float(np.dot(potential.stiffnesses, np.square(fastest)))
@@ -138,7 +156,7 @@ class GridOperator:
         total = torch.zeros_like(spectrum)
         for bra, values, ket in self.derivatives:
             image = wave if ket is None else torch.fft.ifftn(ket * spectrum, dim=self._dims)
-            image = torch.fft.fftn(torch.tensordot(weights, values, 1) * image, dim=self._dims)
+            image = torch.fft.fftn(weighted(weights, values) * image, dim=self._dims)
             total += image if bra is None else bra * image
         return total
 

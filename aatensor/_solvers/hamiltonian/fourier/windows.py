@@ -21,7 +21,10 @@ from .marginals import Marginals, Outline
 from .values import potential_at
 
 FINER = 1.15
-"""The run that is kept has a band that is wider by this factor than that of its check."""
+"""The run that is kept has a band that is wider by this factor than the wave is thought to need."""
+
+_LEAST_FINER = 1.1
+"""It is at least so much wider than that of its check, whose size is rounded up."""
 
 _LEAST_POINTS = 10
 """On an axis of the check."""
@@ -29,7 +32,7 @@ _LEAST_POINTS = 10
 _MARGIN = 0.06
 """A window is wider on each side by this share, which the wave should leave empty."""
 
-_PROBES = {1: 192, 2: 40}
+_PROBES = {1: 192, 2: 96}
 _PROBES_IN_MANY = 14
 """Points on an axis at which the potential's forces are read, by the number of axes."""
 
@@ -70,6 +73,12 @@ def widened(interval: Interval, below: float, above: float) -> Interval:
     """Return it with these shares of its width added at its ends."""
     low, high = interval
     return low - below * (high - low), high + above * (high - low)
+
+
+def planned_band(axis: FourierAxis) -> Interval:
+    """Return the part of the band of a run that is kept which the wave is meant to stay in."""
+    trim = (1 / FINER - 1) / 2
+    return widened(axis.band, trim, trim)
 
 
 class Outlook(NamedTuple):
@@ -245,12 +254,8 @@ class Planner:
                 max(high - low, self._least_band(j, position, (low, high))) / unit + 1,
                 _LEAST_POINTS,
             )
-            for found in coarse, fine:
-                size = fast_size(size)
-                found.append(
-                    FourierAxis(
-                        position, size, round((low + high) / 2 / unit) - size // 2, mirrored, device
-                    )
-                )
-                size *= FINER
+            checked, middle = fast_size(size), round((low + high) / 2 / unit)
+            kept = fast_size(max(FINER * size, _LEAST_FINER * checked))
+            for found, count in (coarse, checked), (fine, kept):
+                found.append(FourierAxis(position, count, middle - count // 2, mirrored, device))
         return fine, coarse

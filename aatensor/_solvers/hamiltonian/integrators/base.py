@@ -5,10 +5,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import pairwise
 
+import numpy as np
+
 from ...._networks.state import Rounding, State
 from ..equation import Equation
 from ..judge import Measurement
 from ..space import Space
+
+_RESOLVED = 16
+"""Halving gains what the order says only if the basis's energies part by at most so many radians
+in a step. Half of that is about what the kicks of one step can integrate."""
+
+_PRODUCTS = 90
+"""Of the coupling with the wave, in a step and its two halves, however short they are."""
 
 
 class Integrator(ABC):
@@ -47,6 +56,16 @@ class Integrator(ABC):
     def gain(self, span: float) -> float:
         """Return the factor by which halving a step of length `span` is sure to cut its error."""
         return 2.0
+
+    def trusted_gain(self, span: float, most: float) -> float:
+        """Return `gain` for a method that has the `most` in steps which follow all its modes."""
+        widest = max(float(np.ptp(axis.energies)) for axis in self.space.axes) / self.hbar
+        turns = span * (widest + self.equation.potential.frequency)
+        return max(2.0, most * min(1.0, _RESOLVED / turns if turns else 1.0))
+
+    def cost(self, span: float) -> float:
+        """Return about the products with the coupling in unit time, in checked steps of `span`."""
+        return _PRODUCTS / span
 
     def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
         """Return its longest step, if the wave can move by its own width in the time `watch`."""

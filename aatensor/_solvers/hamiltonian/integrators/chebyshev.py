@@ -1,13 +1,14 @@
 """`ChebyshevSeries`: a constant Hamiltonian on a dense state, with no error of the step."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...._cache import remember, remembered
 from ...._inputs.arrays import COMPLEX, TINY, from_numpy
@@ -15,8 +16,10 @@ from ...._networks.chebyshev import Bounds, bounds_of, chebyshev_flow
 from ...._networks.dense import DenseState, dense_product
 from ...._networks.krylov import Apply
 from ...._networks.operators import SINGLE, OperatorTrain
+from ...._networks.redone import is_worth_redoing, redone_with
 from ...._networks.state import Rounding, State
 from ..judge import Measurement
+from ..space import Space
 from .base import Integrator
 
 _SHARE = 1e-4
@@ -50,22 +53,34 @@ _LOW_WALL = 10
 """It recommends a wall of this times the wave's energy, which reflects nearly as well."""
 
 
+def whole_product(space: Space, weights: Tensor, coupling: OperatorTrain | None = None) -> Apply:
+    """Return the product of flat values with the Hamiltonian that has these `weights` on its
+    channels, in their precision. A `coupling` stands in for that of the space."""
+    energies = reduce(np.add.outer, [axis.energies for axis in space.axes])
+    own = from_numpy(energies.ravel(), weights.device).to(weights.dtype)
+    coupled = dense_product(coupling or cast(OperatorTrain, space.coupling), weights)
+    return lambda vector: torch.addcmul(coupled(vector), own, vector)
+
+
+def redone_flow(
+    flow: Callable[[Apply, Tensor], Tensor], space: Space, weights: Tensor, flat: Tensor
+) -> Tensor:
+    """Return the `flow` of flat values under a `whole_product`, which is redone for a gradient."""
+
+    def work(coupling: OperatorTrain, weights: Tensor, flat: Tensor) -> Tensor:
+        return flow(whole_product(space, weights, coupling), flat)
+
+    return redone_with(cast(OperatorTrain, space.coupling), work, weights, flat)
+
+
 class ChebyshevSeries(Integrator):
     def _product(self, dtype: torch.dtype) -> Apply:
-        """Return the Hamiltonian's product with flat values."""
-
-        def make() -> Apply:
-            energies = reduce(np.add.outer, [axis.energies for axis in self.space.axes])
-            own = from_numpy(energies.ravel(), self.space.potential.device).to(dtype)
-            coupled = dense_product(cast(OperatorTrain, self.space.coupling), own.new_ones(1))
-            return lambda vector: torch.addcmul(coupled(vector), own, vector)
-
-        return remember(self, dtype, make)
+        one = torch.ones(1, dtype=dtype, device=self.space.potential.device)
+        return remember(self, dtype, partial(whole_product, self.space, one))
 
     @remembered
     def _bounds(self) -> Bounds:
-        size = math.prod(axis.size for axis in self.space.axes)
-        return bounds_of(self._product(COMPLEX), size, self.space.potential.device)
+        return bounds_of(self._product(COMPLEX), self.space.size, self.space.potential.device)
 
     def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
         return self.passing(state, [nodes[0], nodes[-1]], rounding)[0]
@@ -80,9 +95,13 @@ class ChebyshevSeries(Integrator):
         if quicker and noise < rounding.eps and all(block.single for block in blocks):
             eps, dtype = noise, SINGLE
         flat = state.values.reshape(-1).to(dtype)
-        rows = chebyshev_flow(
-            self._product(dtype), flat, turns, self._bounds, _SHARE * rounding.eps
+        flow = partial(
+            chebyshev_flow, turns=turns, spectrum=self._bounds, eps=_SHARE * rounding.eps
         )
+        if self.equation.gradients and is_worth_redoing(flat):
+            rows = redone_flow(flow, self.space, flat.new_ones(1), flat)
+        else:
+            rows = flow(self._product(dtype), flat)
         later = replace(state, lost=state.lost + eps**2)
         return [later.holding(row.view(shape)) for row in rows.to(COMPLEX)]
 
@@ -93,8 +112,7 @@ class ChebyshevSeries(Integrator):
 
     def work(self) -> float:
         """Return about the multiplications that the series takes over the horizon."""
-        width = sum(float(np.ptp(axis.energies)) for axis in self.space.axes)
-        return _MOST_WORK * width / self._affordable(_CALLS)
+        return _MOST_WORK * self.space.width / self._affordable(_CALLS)
 
     def _affordable(self, calls: float = 0.0) -> float:
         """Return the range of energies for which the series takes the most work."""

@@ -8,6 +8,7 @@ from .base import Integrator
 from .chebyshev import ChebyshevSeries
 from .diagonalised import Diagonalised
 from .exact import ExactFlow
+from .magnus import Magnus
 from .splitting import Splitting
 from .tdvp import WholeTDVP
 
@@ -39,3 +40,11 @@ def integrator_for(equation: Equation, space: Space, state: State) -> Integrator
         if strong and settings.order == 4 and not equation.gradients:
             return WholeTDVP(equation, space)
     return Splitting(equation, space)
+
+
+def rival_for(equation: Equation, space: Space, state: State) -> Integrator | None:
+    """Return a way of stepping that may turn out cheaper than `integrator_for`, if there is one."""
+    settings = equation.settings
+    free = settings.dt is None and settings.order == 4 and space.axes[0].holds_potential
+    changes = bool(equation.potential.factors) and not equation.sources
+    return Magnus(equation, space) if free and changes and isinstance(state, DenseState) else None

@@ -2,24 +2,23 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
-import numpy as np
+import torch
 from torch import Tensor
 
 from ...._cache import remember, remembered
 from ...._inputs.arrays import from_numpy
 from ...._linalg.train import LOSSLESS
-from ...._networks.operators import spreads
+from ...._networks.dense import DenseState
+from ...._networks.operators import OperatorTrain, spreads
+from ...._networks.redone import as_if_made_by, is_worth_redoing
 from ...._networks.state import Kick, Rounding, State
 from ..equation import Equation
 from ..judge import Measurement
 from ..space import Space
 from .base import Integrator
-from .schemes import SCHEMES, SIMPSON, WEAK_COUPLING, stages
-
-_RESOLVED = 16
-"""Halving gains what the order says only if the basis's energies part by at most so many radians
-in a step. Half of that is about what the kicks of one step can integrate."""
+from .schemes import SCHEMES, SIMPSON, WEAK_COUPLING, Stage, stages
 
 
 class Splitting(Integrator):
@@ -32,9 +31,7 @@ class Splitting(Integrator):
         self._scheme = WEAK_COUPLING if weak else SCHEMES[settings.order]
 
     def gain(self, span: float) -> float:
-        widest = max(float(np.ptp(axis.energies)) for axis in self.space.axes) / self.hbar
-        turns = span * (widest + self.equation.potential.frequency)
-        return max(2.0, self._scheme.gain * min(1.0, _RESOLVED / turns if turns else 1.0))
+        return self.trusted_gain(span, self._scheme.gain)
 
     def rounding(self, rounding: Rounding, wave: Measurement) -> Rounding:
         coupling, potential = self.space.coupling, self.equation.potential
@@ -55,31 +52,60 @@ class Splitting(Integrator):
         return [space.state(space.projected(source.function), fine) for source in sources]
 
     def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
-        potential, flows = self.equation.potential, [axis.drift for axis in self.space.axes]
-        plan = stages(self._scheme, nodes, self.equation.marks)
+        equation, coupling = self.equation, self.space.coupling
+        plan = stages(self._scheme, nodes, equation.marks)
         times = [stage.time for stage in plan]
-        weights, clock = potential.weights(times), from_numpy(times, potential.device)
-        amplitudes = [source.factor.values(clock) for source in self.equation.sources]
+        weights = equation.potential.weights(times)
+        clock = from_numpy(times, equation.potential.device)
+        amplitudes = [source.factor.values(clock) for source in equation.sources]
         rounding = rounding._replace(eps=rounding.eps / math.sqrt(len(plan)))
+        tracked = equation.gradients and torch.is_grad_enabled()
+        work, states = partial(self._taken, plan, rounding, tracked), [state, *self._pushes]
+        small = isinstance(state, DenseState) and not is_worth_redoing(state.values)
+        if not equation.gradients or coupling is None or small:
+            return work(coupling, states, weights, *amplitudes)
+        with torch.no_grad():
+            end = work(coupling.untracked, states, weights, *amplitudes)
+        return as_if_made_by(end, work, coupling, states, weights, *amplitudes)
+
+    def _taken(
+        self,
+        plan: Sequence[Stage],
+        rounding: Rounding,
+        for_gradients: bool,
+        coupling: OperatorTrain | None,
+        states: Sequence[State],
+        weights: Tensor,
+        *amplitudes: Tensor,
+    ) -> State:
+        """The `states` are the wave, and the push of each source. At each stage the coupling has
+        a row of `weights`, and each push an amplitude."""
+        (state, *pushes), equation = states, self.equation
+        flows = [axis.drift for axis in self.space.axes]
         for k, stage in enumerate(plan):
             if stage.drift:
                 state = state.drifted(flows, stage.drift)
             if stage.kick:
                 rate = -1j * stage.kick / self.hbar
-                added = [(rate * v[k], f) for v, f in zip(amplitudes, self._pushes, strict=True)]
-                kick = Kick(weights[k], rate, potential.hermitian)
-                state = self._kicked(state, kick, added, rounding)
+                added = [(rate * v[k], f) for v, f in zip(amplitudes, pushes, strict=True)]
+                kick = Kick(weights[k], rate, equation.potential.hermitian, for_gradients)
+                state = _kicked(state, coupling, kick, added, rounding)
         return state
 
-    def _kicked(
-        self, state: State, kick: Kick, added: Sequence[tuple[Tensor, State]], rounding: Rounding
-    ) -> State:
-        if (coupling := self.space.coupling) is None:
-            return state.plus(added, rounding)
-        if not added:
-            return state.kicked(coupling, kick, rounding)
-        for k, share in enumerate(SIMPSON):
-            if k:
-                state = state.kicked(coupling, kick._replace(rate=kick.rate / 2), rounding)
-            state = state.plus([(share * weight, push) for weight, push in added], rounding)
-        return state
+
+def _kicked(
+    state: State,
+    coupling: OperatorTrain | None,
+    kick: Kick,
+    added: Sequence[tuple[Tensor, State]],
+    rounding: Rounding,
+) -> State:
+    if coupling is None:
+        return state.plus(added, rounding)
+    if not added:
+        return state.kicked(coupling, kick, rounding)
+    for k, share in enumerate(SIMPSON):
+        if k:
+            state = state.kicked(coupling, kick._replace(rate=kick.rate / 2), rounding)
+        state = state.plus([(share * weight, push) for weight, push in added], rounding)
+    return state
