@@ -22,16 +22,20 @@ class _Store(dict[Hashable, Any]):
         return _Store, ()
 
 
-def _slot(holder: object, name: Hashable) -> tuple[_Store, Hashable]:
-    """A tensor made without autograd must not answer a call that wants gradients.
+def _slots(holder: object, name: Hashable) -> tuple[_Store, list[Hashable]]:
+    """Return the places whose values will do now. A new value goes to the first.
 
-    So a holder keeps two sets of values, unless its ``requires_grad`` says that it has no need.
+    A tensor made without autograd must not answer a call that wants gradients. So a holder keeps
+    two sets of values, unless its ``requires_grad`` says that it has no need. One made in inference
+    mode serves only there, but any other without a gradient serves there too.
     """
     store = vars(holder).get(_ATTRIBUTE)
     if store is None:
         store = vars(holder).setdefault(_ATTRIBUTE, _Store())
     tracked = torch.is_grad_enabled() and getattr(holder, "requires_grad", True)
-    return store, (name, tracked, torch.is_inference_mode_enabled())
+    if torch.is_inference_mode_enabled():
+        return store, [(name, "inference"), (name, False)]
+    return store, [(name, tracked)]
 
 
 def _same(first: tuple[object, ...], second: tuple[object, ...]) -> bool:
@@ -44,15 +48,17 @@ def recall(holder: object, name: Hashable, key: tuple[object, ...] = ()) -> Any:
 
     Numbers and tuples in a key are compared by value, and anything else by identity.
     """
-    store, slot = _slot(holder, name)
-    entry = store.get(slot)
-    return entry[1] if entry is not None and _same(entry[0], key) else None
+    store, slots = _slots(holder, name)
+    for slot in slots:
+        if (entry := store.get(slot)) is not None and _same(entry[0], key):
+            return entry[1]
+    return None
 
 
 def keep(holder: object, name: Hashable, value: T, key: tuple[object, ...] = ()) -> T:
     """Store `value` in place of any other under `name`, so that memory stays bounded."""
-    store, slot = _slot(holder, name)
-    store[slot] = key, value
+    store, slots = _slots(holder, name)
+    store[slots[0]] = key, value
     return value
 
 

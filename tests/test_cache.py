@@ -104,3 +104,18 @@ def test_a_value_remembered_without_autograd_never_answers_a_call_with_it():
     with torch.no_grad():
         assert holder.square == 9
     assert torch.autograd.grad(holder.square, holder.parameter) == (6,)
+
+
+def test_a_value_serves_in_inference_mode_but_not_the_other_way_round():
+    class Holder:
+        requires_grad = False
+
+        @remembered
+        def value(self):
+            return torch.ones(1)
+
+    early, late = Holder(), Holder()
+    plain = early.value
+    with torch.inference_mode():
+        assert early.value is plain and late.value.is_inference()
+    assert not late.value.is_inference()

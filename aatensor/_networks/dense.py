@@ -93,10 +93,11 @@ def dense_product(operator: OperatorTrain, weights: Tensor) -> Apply:
     """Return the map that multiplies flat values by `operator`, in the precision of `weights`."""
     if operator.requires_grad and torch.is_grad_enabled():
         return partial(_tracked_product, operator, weights)
+    operator = operator.untracked
     blocks = [
         block.single or block if weights.dtype == SINGLE else block for block in operator.blocks
     ]
-    if operator.requires_grad or math.prod(block.rows for block in blocks) > _ONE_MATRIX:
+    if math.prod(block.rows for block in blocks) > _ONE_MATRIX:
         return by_cores(blocks, weights)
     table = dense_matrices(operator)
     return partial(torch.mv, (weights @ table.flatten(1)).view(table.shape[1:]))

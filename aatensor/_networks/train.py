@@ -156,7 +156,9 @@ class TrainState(State):
         mean *= math.exp(log_mean - log) / square.real
         size, log_size = _inner(image, image)
         size = math.sqrt(abs(size / square)) * math.exp((log_size - log) / 2)
-        share = abs(mean) / size if size else 0.0
+        if not 0 < size < math.inf:
+            return 0j, 0.0
+        share = abs(mean) / size
         return mean, size * math.sqrt(abs(1 - share**2) + EPSILON)
 
     def mapped(self, maps: Mapping[int, Callable[[Tensor], Tensor]]) -> Self:

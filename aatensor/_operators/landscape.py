@@ -189,7 +189,7 @@ class Landscape:
         """Return the heights of each `field` at the points of an axis, and the best wave
         numbers."""
         degrees = self.orders[j].sum(1)
-        if not degrees.any():
+        if not degrees.any() and (momenta is None or momenta.stiffnesses[j] >= 0):
             return field @ values.T, None
         field = field * symbols(self.orders[j], 1.0)
         still, linear, square = (

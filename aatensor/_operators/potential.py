@@ -12,7 +12,7 @@ from torch import Tensor
 from .._accuracy import ROUNDING, Account, Entry, summed
 from .._bases.callables import FLOAT32
 from .._bases.polynomial import Polynomial
-from .._cache import remembered
+from .._cache import remember, remembered
 from .._domains.box import sides
 from .._inputs.arrays import Array, from_numpy, to_numpy
 from .._linalg.train import Train
@@ -157,12 +157,21 @@ class Potential(SeparatedOperator):
         it has if all masses are negative."""
         if self.floor.runaway is None:
             return self.floor
-        return self._best_floor(self._floor_with(_KINETIC_SHARES[-1], -1))
+        return self.barrier_against((), -1)
 
-    def _best_floor(self, bottom: Floor) -> Floor:
+    def barrier_against(self, turned: tuple[int, ...], sign: int) -> Floor:
+        """Return a floor of `sign` times the Hamiltonian, plus twice the constant kinetic energy of
+        the axes `turned`. That makes a negative mass there positive."""
+
+        def find() -> Floor:
+            return self._best_floor(self._floor_with(_KINETIC_SHARES[-1], sign, turned), turned)
+
+        return remember(self, ("barrier", sign), find, (turned,))
+
+    def _best_floor(self, bottom: Floor, turned: tuple[int, ...] = ()) -> Floor:
         if bottom.runaway is not None:
             return bottom
-        floors = (self._floor_with(share, bottom.sign) for share in _KINETIC_SHARES[:-1])
+        floors = (self._floor_with(share, bottom.sign, turned) for share in _KINETIC_SHARES[:-1])
         return next((floor for floor in floors if floor.runaway is None), bottom)
 
     @remembered
@@ -171,11 +180,10 @@ class Potential(SeparatedOperator):
         far lower, by the square of the vector potential in the corners of the box."""
         return self._floor_with(_KINETIC_SHARES[-1]) if self.has_momenta else self.floor
 
-    def _floor_with(self, share: float, sign: int = 1) -> Floor:
+    def _floor_with(self, share: float, sign: int = 1, turned: tuple[int, ...] = ()) -> Floor:
         """A factor of time may take the kinetic energy away, so its extremes are tried too."""
-        momenta = self.momenta._replace(
-            stiffnesses=(sign - share) * self.momenta.stiffnesses, probing=True
-        )
+        factors = sign - share + 2 * np.isin(np.arange(len(self.stiffnesses)), turned)
+        momenta = self.momenta._replace(stiffnesses=factors * self.stiffnesses, probing=True)
         rows, least = [self.mean_weights], math.inf
         for k, v in enumerate(self.factors, 1):
             rows += [np.where(np.arange(len(rows[0])) == k, c, rows[0]) for c in _corners(v.series)]

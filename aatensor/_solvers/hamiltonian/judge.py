@@ -75,23 +75,46 @@ class Measurement(NamedTuple):
         mean = sum(m.mean for m in self.moments) + self.residual.mean
         return max(floor.sign * mean - floor.energy, sum(m.kinetic for m in self.moments))
 
-    def available_energy(self) -> float:
-        """Return the most kinetic energy that the bulk of the wave can gain."""
+    def available_energy(self, barrier: Floor | None = None) -> float:
+        """Return the most kinetic energy that the bulk of the wave can gain above a `barrier`,
+        which by default is the potential's."""
         if self.space.coupling is None:
             return math.inf
         potential, hbar = self.space.potential, self.space.axes[0].problem.hbar
-        return self.fall(potential.barrier) + _DEVIATIONS * self.spread + hbar * potential.frequency
+        fall = self.fall(barrier or potential.barrier)
+        return fall + _DEVIATIONS * self.spread + hbar * potential.frequency
 
     def judged(self, outlook: Outlook) -> "Judgement":
-        axes, residual = self.space.axes, self.residual
+        axes, potential, residual = self.space.axes, self.space.potential, self.residual
         # The errors of the axes add in squares, but for their phases, which add in full.
         each = outlook._replace(patience=outlook.patience * math.sqrt(len(axes)))
-        if self.space.potential.has_momenta or self.space.potential.nuclei.centres:
-            each = each._replace(share=self.space.potential.barrier.share)
+        if potential.has_momenta or potential.nuclei.centres:
+            each = each._replace(share=potential.barrier.share)
         sketches = (_centred(sketch, residual.mean) for sketch in residual.sketches)
-        rows = zip(axes, residual.orbitals, self.moments, sketches, strict=True)
-        leaks = [axis.leak(orbitals, m, sketch, each) for axis, orbitals, m, sketch in rows]
+        rows = list(zip(residual.orbitals, self.moments, sketches, strict=True))
+        leaks = [axis.leak(*row, each) for axis, row in zip(axes, rows, strict=True)]
+        for j, bounded in self._beside_opposite_masses(leaks, each).items():
+            leaks[j] = axes[j].leak(*rows[j], bounded)
         return Judgement(self, outlook, leaks)
+
+    def _beside_opposite_masses(self, leaks: list[Leak], outlook: Outlook) -> dict[int, Outlook]:
+        """Return the axes whose energy has a bound although the masses differ in sign.
+
+        An axis can then gain whatever one of the other sign takes up, so the `leaks` count every
+        mode as resonant. Those of one sign already cover all that leaves their bases. The axes of
+        the other sign, which we take to be the leakier, gain only what those bases can hold.
+        """
+        axes = self.space.axes
+        signs = [axis.problem.sign * bool(axis.problem.stiffness) for axis in axes]
+        sides = {sign: tuple(j for j, own in enumerate(signs) if own == sign) for sign in (-1, 1)}
+        if math.isfinite(outlook.available) or not all(sides.values()):
+            return {}
+        sign = max(sides, key=lambda sign: math.hypot(*(leaks[j].total for j in sides[sign])))
+        barrier = self.space.potential.barrier_against(sides[-sign], sign)
+        held = sum(float(axes[j].kinetic.max()) for j in sides[-sign])
+        available = self.available_energy(barrier) + 2 * held
+        bounded = outlook._replace(available=available, share=barrier.share)
+        return dict.fromkeys(sides[sign], bounded)
 
     def at_edge(self, span: float = 0.0) -> tuple[Array, Array]:
         """Return for each axis the squared norm that lies within a wavelength of its open faces,

@@ -199,23 +199,54 @@ def test_a_negative_kinetic_energy_runs_backwards():
     assert distance(u, aa.SplitStepSolver(V, tol=1e-4).solve(g, -0.7)) < 1e-3
 
 
-def test_negative_masses_beside_a_jump_need_no_larger_bases_than_positive_ones(monkeypatch):
-    x, y, px, py = variables(box := B.cube(2, -4, 4))
-    step = P([lambda x: 1.0 * (x > 0.5), Bell(0.2)], box)
-    H, g = px**2 + py**2 + x**2 + y**2 + 3 * step, P(Bell(1, 0, -0.5), box)
+@pytest.fixture
+def largest_spaces(monkeypatch):
+    """A list whose last entry follows the most coordinates that a run has had."""
     sizes, build = [], Space.__init__
 
     def watched(space, *arguments):
         build(space, *arguments)
         sizes[-1] = max(sizes[-1], space.size)
 
+    monkeypatch.setattr(Space, "__init__", watched)
+    return sizes
+
+
+def test_negative_masses_beside_a_jump_need_no_larger_bases_than_positive_ones(largest_spaces):
+    x, y, px, py = variables(box := B.cube(2, -4, 4))
+    step = P([lambda x: 1.0 * (x > 0.5), Bell(0.2)], box)
+    H, g = px**2 + py**2 + x**2 + y**2 + 3 * step, P(Bell(1, 0, -0.5), box)
+
     def solved(sign):
-        sizes.append(0)
+        largest_spaces.append(0)
         return aa.HamiltonianSolver(sign * H, boundary="wall", tol=1e-2).solve(g, sign * 0.7)
 
-    monkeypatch.setattr(Space, "__init__", watched)
     assert distance(solved(1), solved(-1)) < 1e-2
-    assert sizes[1] < 1.5 * sizes[0]
+    assert largest_spaces[1] < 1.5 * largest_spaces[0]
+
+
+def test_a_jump_beside_a_smooth_axis_of_negative_mass_needs_no_larger_basis(largest_spaces):
+    x, y, px, py = variables(box := B.cube(2, -4, 4))
+    step = P([lambda x: 1.0 * (x > 0.5), Bell(0.2)], box)
+    g = P(Bell(1, 0, -0.5), box)
+    for sign in (1, -1):
+        largest_spaces.append(0)
+        H = px**2 + x**2 + sign * (py**2 + y**2) + 3 * step
+        aa.HamiltonianSolver(H, boundary="wall", tol=1e-2).solve(g, 0.7)
+    assert largest_spaces[1] < 2 * largest_spaces[0]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("mass", [1, 4])
+def test_opposite_masses_share_out_any_energy(mass, sign):
+    """The four waves of the potential have the energy of the constant, however fast they are."""
+    _, _, px, py = variables(box := B.cube(2, -np.pi, np.pi))
+    k, q, g = 20, 20 * int(mass**0.5), P(np.ones_like, box)
+    V = 0.01 * P([lambda x: np.cos(k * x), lambda y: np.cos(q * y)], box)
+    H = sign * (px**2 - py**2 / mass) + V
+    u = aa.HamiltonianSolver(H, boundary="periodic", tol=1e-3).solve(g, 2)
+    # The second order comes to 1e-4.
+    assert distance(u, g - 2j * V) < 1e-3
 
 
 def test_axes_without_a_kinetic_energy_of_one_sign():

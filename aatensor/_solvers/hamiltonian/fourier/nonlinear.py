@@ -15,12 +15,9 @@ from ...._linalg.scaled import squares
 from ...._operators.nonlinearity import Nonlinearity
 from ...._special import polar_exp, turn
 from ..equation import Equation
-from ..integrators.schemes import SCHEMES, kick_times
+from ..integrators.schemes import GAUSS, SCHEMES, kick_times
 from .grid import Grid
 from .values import GridOperator, Values, weighted
-
-_GAUSS = 1 / 2 - 3**0.5 / 6, 1 / 2 + 3**0.5 / 6
-"""The shares of a kick at which a density that decays is read."""
 
 _STABLE = 2.8
 """Radians in a step up to which the fourth order of Runge and Kutta is stable."""
@@ -100,7 +97,7 @@ class NonlinearGrid(Grid):
         if self._conserves:
             return turn(field(potential.real, density, unit).mul_(-rate))
         real, gain = potential.real, rate * potential.to(wave.dtype).imag
-        early, late = (field(real, density * (2 * share * gain).exp(), unit) for share in _GAUSS)
+        early, late = (field(real, density * (2 * share * gain).exp(), unit) for share in GAUSS)
         return polar_exp(gain, (early + late).mul_(-rate / 2))
 
     def _split_steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:

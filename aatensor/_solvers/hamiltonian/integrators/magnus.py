@@ -14,13 +14,11 @@ from ...._networks.state import SERIES, Rounding, State
 from ..judge import Measurement
 from .base import Integrator
 from .chebyshev import redone_flow, whole_product
-
-_GAUSS = 1 / 2 + np.array([-1, 1]) * 3**0.5 / 6
-"""The shares of a step at which the Hamiltonian is read."""
+from .schemes import GAUSS
 
 _MIXTURES = 1 / 2 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3
-"""Of those two, for each half of the step: the commutator-free method of order 4 (Blanes and Moan,
-2006)."""
+"""Of the Hamiltonians at the two Gauss nodes, for each half of the step: the commutator-free method
+of order 4 (Blanes and Moan, 2006)."""
 
 _DEARER = 2
 """Its bounds, and its long steps that fail, cost about as much again as the steps that count."""
@@ -48,7 +46,7 @@ class Magnus(Integrator):
     def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
         assert isinstance(state, DenseState)
         spans, potential = np.diff(nodes), self.equation.potential
-        times = np.array(nodes[:-1])[:, None] + np.outer(spans, _GAUSS)
+        times = np.array(nodes[:-1])[:, None] + np.outer(spans, GAUSS)
         read = potential.weights(times.ravel()).unflatten(0, times.shape)
         rows = (from_numpy(_MIXTURES + 0j, potential.device) @ read).flatten(0, 1)
         flat, eps = state.values.reshape(-1), SERIES * rounding.eps / len(rows)

@@ -12,6 +12,8 @@ from ...._inputs.arrays import Array
 _INSETS = 64
 """A jump in time is located to within so many insets."""
 
+GAUSS = 1 / 2 - 3**0.5 / 6, 1 / 2 + 3**0.5 / 6
+"""The nodes of Gauss's rule of order 4, as shares of an interval."""
 
 SIMPSON = 1 / 6, 4 / 6, 1 / 6
 """The shares of a source that enter before, amid and after a kick."""
