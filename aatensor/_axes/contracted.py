@@ -50,6 +50,10 @@ _TOO_HIGH = (
     "the potential rises so far above the wave's energy that following it would take too long, so "
     "this error is what can be had; lower or smooth its walls, or set h and dt"
 )
+_RESONANT = (
+    "masses of opposite sign can resonate at any energy, and the potential is too rough on both "
+    "sides to rule that out in good time; smooth it, or set h and dt"
+)
 
 
 class _Eigenpairs(NamedTuple):
@@ -134,7 +138,8 @@ class ContractedBasis(ElementBasis):
             by_mode += low[~self.chosen]
             following += low[~self.chosen].any()
         barred = by_mode[modes.heights[~self.chosen] > outlook.ceiling].sum()
-        cause = _TOO_HIGH if barred > by_mode.sum() / 4 else UNRESOLVED
+        too_dear = _TOO_HIGH if math.isfinite(outlook.available) else _RESONANT
+        cause = too_dear if barred > by_mode.sum() / 4 else UNRESOLVED
         growing = Account.of(fed, cause) + frozen
         return Leak(Account.of(following, cause), growing, by_mode, by_element + beyond, undressed)
 

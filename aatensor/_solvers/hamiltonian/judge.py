@@ -104,10 +104,8 @@ class Measurement(NamedTuple):
         mode as resonant. Those of one sign already cover all that leaves their bases. The axes of
         the other sign, which we take to be the leakier, gain only what those bases can hold.
         """
-        axes = self.space.axes
-        signs = [axis.problem.sign * bool(axis.problem.stiffness) for axis in axes]
-        sides = {sign: tuple(j for j, own in enumerate(signs) if own == sign) for sign in (-1, 1)}
-        if math.isfinite(outlook.available) or not all(sides.values()):
+        axes, sides = self.space.axes, self.space.opposite_masses
+        if not sides:
             return {}
         sign = max(sides, key=lambda sign: math.hypot(*(leaks[j].total for j in sides[sign])))
         barrier = self.space.potential.barrier_against(sides[-sign], sign)

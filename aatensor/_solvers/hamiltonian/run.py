@@ -19,6 +19,7 @@ from .budget import ErrorBudget
 from .equation import Equation
 from .growth import MOST_GROWTHS, Growth, growth_for, trimmed
 from .integrators.choice import integrator_for, rival_for
+from .integrators.work import highest_mode
 from .judge import Judgement, Measurement, edge_account, rank_account
 from .ledger import Ledger
 from .settings import DATA, RESULT, Settings
@@ -131,6 +132,9 @@ class Run:
         available = min(wave.available_energy(), self._available)
         horizon = min(self.equation.horizon, self.budget.memory(available))
         ceiling = self.integrator.ceiling(available)
+        if self.space.opposite_masses:
+            # No energy is out of reach, so a jump would ask for every mode that there is.
+            ceiling = highest_mode(self.equation, self.space, wave.energy_scale)
         return wave.judged(Outlook(horizon, horizon, available, ceiling, transient=self._transient))
 
     def _extreme_weights(self, stop: float) -> list[Tensor]:

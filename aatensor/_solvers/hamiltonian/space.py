@@ -15,7 +15,7 @@ from ..._axes.levels import LevelBasis
 from ..._axes.modes import Plan, modes_for, plan_for
 from ..._axes.natural import natural_basis
 from ..._bases.polynomial import Polynomial
-from ..._cache import once_each
+from ..._cache import once_each, remembered
 from ..._functions.finite import term_of
 from ..._functions.term import Term
 from ..._inputs.arrays import Array, from_numpy
@@ -75,6 +75,13 @@ class Space:
     def width(self) -> float:
         """The range of the summed energies of its axes."""
         return sum(float(np.ptp(axis.energies)) for axis in self.axes)
+
+    @remembered
+    def opposite_masses(self) -> dict[int, tuple[int, ...]]:
+        """The axes of each sign of the mass, if there are both and they may be coupled."""
+        signs = [axis.problem.sign * bool(axis.problem.stiffness) for axis in self.axes]
+        sides = {sign: tuple(j for j, own in enumerate(signs) if own == sign) for sign in (-1, 1)}
+        return sides if self.coupling and all(sides.values()) else {}
 
     def _block(self, j: int, core: Tensor, earlier: "Space | None") -> Block:
         if earlier and earlier.coupling and earlier.axes[j] is self.axes[j]:

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import mathieu_a, mathieu_b
 
 import aatensor as aa
+from aatensor._solvers.hamiltonian.integrators import work
 from aatensor._solvers.hamiltonian.space import Space
 
 B, P, O = aa.BoxDomain, aa.CPFunction.product, aa.Operator  # noqa: E741
@@ -247,6 +248,15 @@ def test_opposite_masses_share_out_any_energy(mass, sign):
     u = aa.HamiltonianSolver(H, boundary="periodic", tol=1e-3).solve(g, 2)
     # The second order comes to 1e-4.
     assert distance(u, g - 2j * V) < 1e-3
+
+
+def test_jumps_on_axes_of_both_signs_warn_once_their_bases_are_too_dear(monkeypatch):
+    monkeypatch.setattr(work, "MOST_WORK", 1e7)
+    _, _, px, py = variables(box := B.cube(2, -np.pi, np.pi))
+    H = px**2 - py**2 + 2 * P(lambda x: 1.0 * (abs(x) < 0.6), box)
+    with pytest.warns(aa.AccuracyWarning, match="opposite sign"):
+        u = aa.HamiltonianSolver(H, boundary="periodic", tol=1e-3).solve(P(np.ones_like, box), 0.3)
+    assert u.error_estimate > 1e-3
 
 
 def test_axes_without_a_kinetic_energy_of_one_sign():

@@ -1,6 +1,5 @@
 """`ChebyshevSeries`: a constant Hamiltonian on a dense state, with no error of the step."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...._cache import remember, remembered
-from ...._inputs.arrays import COMPLEX, TINY, from_numpy
+from ...._inputs.arrays import COMPLEX, from_numpy
 from ...._networks.chebyshev import Bounds, bounds_of, chebyshev_flow
 from ...._networks.dense import DenseState, dense_product
 from ...._networks.krylov import Apply
@@ -21,6 +20,7 @@ from ...._networks.state import Rounding, State
 from ..judge import Measurement
 from ..space import Space
 from .base import Integrator
+from .work import MOST_WORK, STIFF, affordable, highest_mode
 
 _SHARE = 1e-4
 """The series is cut off at this share of what a step may lose. Its digits are nearly free."""
@@ -35,19 +35,12 @@ _LEAST_TERMS = 10
 _WORTH_SINGLE = 2000
 """Below so many coordinates, the calls cost more than the arithmetic."""
 
-_MOST_WORK = 1e11
-"""Multiplications over the horizon: about ten seconds. A high wall can ask for far more, by
-modes that only follow the wave."""
-
 _CALLS = 2e5
 """The calls of one term cost as much as so many multiplications."""
 
-_STIFF = 60
-"""Past that work, the bases take no mode with more than this times the wave's energy."""
-
 _WORTH_SAYING = 8
-"""A run that a high potential makes so many times longer than that takes over a minute, and warns
-before it starts."""
+"""A run that a high potential makes so many times longer than `MOST_WORK` takes over a minute, and
+warns before it starts."""
 
 _LOW_WALL = 10
 """It recommends a wall of this times the wave's energy, which reflects nearly as well."""
@@ -112,23 +105,17 @@ class ChebyshevSeries(Integrator):
 
     def work(self) -> float:
         """Return about the multiplications that the series takes over the horizon."""
-        return _MOST_WORK * self.space.width / self._affordable(_CALLS)
-
-    def _affordable(self, calls: float = 0.0) -> float:
-        """Return the range of energies for which the series takes the most work."""
-        blocks = cast(OperatorTrain, self.space.coupling).blocks
-        work = calls + math.prod(b.rows for b in blocks) * sum(b.inner * b.channels for b in blocks)
-        return 2 * _MOST_WORK / work * self.hbar / max(self.equation.horizon, TINY**0.5)
+        return MOST_WORK * self.space.width / affordable(self.equation, self.space, _CALLS)
 
     def ceiling(self, available: float) -> float:
-        return max(self._affordable() / len(self.space.axes), _STIFF * available)
+        return highest_mode(self.equation, self.space, available)
 
     def foresight(self, available: float) -> str | None:
-        width, affordable = 2 * self._bounds.radius, self._affordable()
-        if width <= max(_WORTH_SAYING * affordable, _STIFF * available):
+        width, most = 2 * self._bounds.radius, affordable(self.equation, self.space)
+        if width <= max(_WORTH_SAYING * most, STIFF * available):
             return None
         return (
-            f"will take over {width / affordable / _WORTH_SAYING:.0f} min: the potential spans "
+            f"will take over {width / most / _WORTH_SAYING:.0f} min: the potential spans "
             f"{width:.1e}, where the wave has energies up to {available:.1e}. What can be had "
             f"quickly is a wall of height {_LOW_WALL * available:.0e}, which reflects "
             "nearly as well"
