@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from ._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from ._inputs.arrays import TINY, Array, from_numpy, has_derivative, to_numpy
 
 _POLE, _TERMS, _FEWER_TERMS, _LOW_ORDERS = 5.5, 56, 48, 7
 """The series of `erfc_integrals` reach 1e-15 with this pole and so many terms; the first few
@@ -75,8 +75,9 @@ def _legendre_rows(x: Array, count: int) -> Array:
 def legendre_values(x: Tensor, count: int) -> Tensor:
     """``sqrt(2k + 1) P_k(x)`` for ``k < count``, shape ``(len(x), count)``: mean square 1."""
     roots = np.sqrt(2 * np.arange(count) + 1)
-    if x.is_cpu and len(x) < _FEW_POINTS and not x.requires_grad:
-        return torch.from_numpy(_legendre_rows(to_numpy(x), count).T * roots)
+    if x.is_cpu and not has_derivative(x):
+        table = _legendre_rows(to_numpy(x), count)
+        return torch.from_numpy(np.multiply(table, roots[:, None], out=table).T)
     rows = [torch.ones_like(x), x]
     for k in range(1, count - 1):
         rows.append(torch.addcmul(rows[-2] * (-k / (k + 1)), x, rows[-1], value=2 - 1 / (k + 1)))

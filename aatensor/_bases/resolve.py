@@ -228,7 +228,9 @@ def _scan_errors(lows: Array, highs: Array, series: Tensor, x: Array, values: Te
     panel = panel[inside]
     local = 2 * (x[inside] - lows[panel]) / (highs - lows)[panel] - 1
     index, rows = from_numpy(panel, series.device), from_numpy(local, series.device)
-    fitted = grouped_matmul(index, legendre_values(rows, DEGREE), series)
+    # A function that seems to be zero has the longest scan.
+    terms = DEGREE if series.any() else 1
+    fitted = grouped_matmul(index, legendre_values(rows, terms), series[:, :terms])
     errors = magnitude(fitted - values[from_numpy(inside, series.device)])
     worst = errors.new_zeros(len(lows), errors.shape[1])
     return worst.scatter_reduce(0, index[:, None].expand_as(errors), errors, "amax")

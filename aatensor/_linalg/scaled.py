@@ -111,13 +111,13 @@ def normalise(values: Tensor, dims: tuple[int, ...] | None = None) -> Scaled:
 def norm(values: Tensor, dim: int | None = None) -> Tensor:
     """The Euclidean norm, detached, at any scale."""
     values = values.detach()
-    if 0 < values.numel() <= _CALLS_COST and values.ndim:
+    few = values.numel() <= _CALLS_COST
+    if values.numel() and values.ndim and (few or dim is None):
         parts = (
             torch.view_as_real(values.resolve_conj()) if values.is_complex() else values[..., None]
         )
-        plain = torch.linalg.vector_norm(
-            parts, dim=None if dim is None else (dim % values.ndim, -1)
-        )
+        dims = None if dim is None else (dim % values.ndim, -1)
+        plain = torch.linalg.vector_norm(parts, dim=dims) if few else parts.square().sum().sqrt()
         # Then no square has overflowed, and none that has underflowed could have counted.
         low, high = (plain, plain) if dim is None else torch.aminmax(plain)
         if (safe := torch.finfo(plain.dtype).tiny ** 0.25) < low.item() and high.item() < 1 / safe:
