@@ -17,6 +17,7 @@ from .._linalg.scaled import norm
 from .._networks.operators import Probes
 from .._networks.residual import AxisSketch
 from .problem import AxisProblem
+from .tail import Tail
 
 _SAMPLES_PER_TURN = 4
 """The edge is watched so many times for each radian that the spread of energies turns."""
@@ -54,16 +55,21 @@ class Outlook(NamedTuple):
     """The norm of what earlier growth of the bases has set ringing. It has been counted."""
     share: float = 1.0
     """The part of the nominal kinetic energy that no coupling of momenta can cancel."""
+    tail: Tail = Tail()
+    """The part of the wave that can gain more than is `available`, by how much more."""
 
     def responses(self, kinetic: Array, hbar: float) -> tuple[Array, Array]:
         """Return the amplitude that a unit residual causes in modes of these energies, and which
         of them may be in resonance.
 
         Such a mode is fed for the whole horizon. One that the wave cannot reach by a gap only
-        follows it, with an amplitude of at most twice the residual over that gap.
+        follows it, with an amplitude of at most twice the residual over that gap; unless the
+        `tail` bridges the gap, and feeds it more than that. Half of the gap will do, since a mesh
+        overrates the energy of a mode that it barely resolves.
         """
         halves, least = (kinetic - self.available) / 2, hbar / max(self.horizon, TINY**0.5)
-        return 1 / np.maximum(halves, least), halves <= least
+        following, fed = 1 / np.maximum(halves, least), self.tail.beyond(halves) / least
+        return np.maximum(following, fed), (halves <= least) | (fed > following)
 
 
 class Leak(NamedTuple):

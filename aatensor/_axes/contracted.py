@@ -50,6 +50,10 @@ _TOO_HIGH = (
     "the potential rises so far above the wave's energy that following it would take too long, so "
     "this error is what can be had; lower or smooth its walls, or set h and dt"
 )
+_AT_A_WALL = (
+    "a momentum at a wall or a jump feeds modes so fast that following them would take too long, "
+    "so this error is what can be had; move the wall, or smooth the jump"
+)
 _RESONANT = (
     "masses of opposite sign can resonate at any energy, and the potential is too rough on both "
     "sides to rule that out in good time; smooth it, or set h and dt"
@@ -138,10 +142,15 @@ class ContractedBasis(ElementBasis):
             by_mode += low[~self.chosen]
             following += low[~self.chosen].any()
         barred = by_mode[modes.heights[~self.chosen] > outlook.ceiling].sum()
-        too_dear = _TOO_HIGH if math.isfinite(outlook.available) else _RESONANT
-        cause = too_dear if barred > by_mode.sum() / 4 else UNRESOLVED
+        cause = self._too_dear(outlook) if barred > by_mode.sum() / 4 else UNRESOLVED
         growing = Account.of(fed, cause) + frozen
         return Leak(Account.of(following, cause), growing, by_mode, by_element + beyond, undressed)
+
+    def _too_dear(self, outlook: Outlook) -> str:
+        """Return the reason why a wave asks for modes above the ceiling."""
+        if math.isinf(outlook.available):
+            return _RESONANT
+        return _AT_A_WALL if self.problem.orders.any() else _TOO_HIGH
 
     @remembered
     def _by_kinetic_energy(self) -> _Eigenpairs:

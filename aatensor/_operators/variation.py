@@ -1,11 +1,12 @@
 """How far, and how fast, functions of time stray from their means."""
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._bases.polynomial import Polynomial
-from .._inputs.arrays import Array, to_numpy
+from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .._linalg.scaled import norm
 
 _STEADY = 1e-12
@@ -13,6 +14,9 @@ _STEADY = 1e-12
 
 _HARMONICS = 3
 """A function holds frequencies up to about this many times its root mean square one."""
+
+_SAMPLES = 64, 2**16
+"""Of a function whose spectrum is wanted: for the width of its narrowest panel, and at most."""
 
 
 class Variation(NamedTuple):
@@ -31,3 +35,15 @@ class Variation(NamedTuple):
         moving = swings > _STEADY * abs(means)
         rates = slopes[:, moving] / swings[moving]
         return cls(means, swings, _HARMONICS * float(rates.max(initial=0)))
+
+
+def spectrum(series: Polynomial) -> tuple[Array, Array]:
+    """Return angular frequencies, and the mean of one function times a harmonic of each, as a share
+    of its largest value."""
+    (low, high), widths = series.support, np.diff(series.breaks)[~series.slivers()]
+    count = min(_SAMPLES[0] * math.ceil((high - low) / widths.min(initial=high - low)), _SAMPLES[1])
+    times = low + (np.arange(count) + 1 / 2) * (high - low) / count
+    values = to_numpy(series(from_numpy(times, series.device))).ravel()
+    # Twice the points catch a line that lies between two harmonics of the span.
+    lines = abs(np.fft.fft(values / max(abs(values).max(), TINY), 2 * count)) / count
+    return math.tau * abs(np.fft.fftfreq(2 * count, (high - low) / count)), lines

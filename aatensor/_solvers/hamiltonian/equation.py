@@ -10,6 +10,8 @@ import numpy as np
 import torch
 
 from ..._accuracy import Account
+from ..._axes.tail import Tail
+from ..._cache import remembered
 from ..._domains.box import BoxDomain
 from ..._functions.expansion import Expansion, PendingAccount
 from ..._functions.finite import FiniteBasis, term_of
@@ -20,6 +22,7 @@ from ..._inputs.arrays import LARGEST_LOG, from_numpy
 from ..._linalg.train import Train
 from ..._operators.potential import Potential
 from ..._operators.train import TimeFactor
+from ..._operators.variation import spectrum
 from ..sources.snapshots import separate
 from ..sources.source import SourceLike
 from .inputs import Given, time_factor
@@ -50,6 +53,9 @@ class SourceTerm(NamedTuple):
 
 
 class Equation:
+    requires_grad = False
+    """For what it remembers."""
+
     def __init__(
         self,
         potential: Given,
@@ -122,6 +128,24 @@ class Equation:
         """The initial data, if any, and the functions of the sources."""
         pushes = [source.function for source in self.sources]
         return pushes if self.initial is None else [self.initial, *pushes]
+
+    @remembered
+    def _quanta(self) -> tuple[Tail, Tail]:
+        """The energies that the factors of the potential can give, and those of the sources."""
+
+        def lines(v: TimeFactor) -> Tail:
+            known = np.array([v.fastest]), np.ones(1)
+            frequencies, shares = known if math.isfinite(v.fastest) else spectrum(v.series)
+            return Tail.of_lines(self.settings.hbar * frequencies, shares)
+
+        pushes = (source.factor for source in self.sources)
+        return Tail.largest(map(lines, self.potential.factors)), Tail.largest(map(lines, pushes))
+
+    def drive(self, energy: float) -> Tail:
+        """Return what the factors of time can give to a wave of this mean `energy`, beyond the
+        quantum of the potential's bulk frequency. A source sets the energy of what it makes."""
+        (pulses, pushes), quantum = self._quanta, self.settings.hbar * self.potential.frequency
+        return Tail.largest([pulses.shifted(-quantum), pushes.shifted(-energy)])
 
     def onward(self, index: int, now: float) -> list[float]:
         """Return the distinct times from `index` on, for as long as they lead away from `now`."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._accuracy import Account, summed
 from ..._axes.base import EnergyMoments, Leak, Outlook
+from ..._axes.tail import Tail
 from ..._inputs.arrays import TINY, Array
 from ..._networks.residual import AxisSketch, Residual
 from ..._networks.state import State
@@ -70,10 +71,26 @@ class Measurement(NamedTuple):
             return own
         return max(own, self.residual.deviation / math.sqrt(len(self.moments)))
 
+    @property
+    def mean_energy(self) -> float:
+        return sum(m.mean for m in self.moments) + self.residual.mean
+
+    def tail(self, negligible: float) -> Tail:
+        """Return the parts of the wave whose energy on some axis is far from the mean.
+
+        A level may have couplings of its own. So it counts in full, unless it is `negligible`.
+        """
+        pairs = list(zip(self.space.axes, self.moments, strict=True))
+        excess = np.concatenate([abs(axis.energies - m.mean) for axis, m in pairs])
+        populations = np.concatenate([m.populations for _, m in pairs])
+        levels = self.space.potential.levels
+        populations[:levels] = populations[:levels] > negligible**2
+        return Tail.of_populations(excess, populations)
+
     def fall(self, floor: Floor) -> float:
         """Return the mean energy above a `floor`, or the kinetic energy if that is more."""
-        mean = sum(m.mean for m in self.moments) + self.residual.mean
-        return max(floor.sign * mean - floor.energy, sum(m.kinetic for m in self.moments))
+        kinetic = sum(m.kinetic for m in self.moments)
+        return max(floor.sign * self.mean_energy - floor.energy, kinetic)
 
     def available_energy(self, barrier: Floor | None = None) -> float:
         """Return the most kinetic energy that the bulk of the wave can gain above a `barrier`,

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._accuracy import Account, warn
 from ..._axes.base import AxisBasis, Outlook
+from ..._axes.tail import Tail
 from ..._functions.profiles import profiles
 from ..._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ..._linalg.train import LOSSLESS
@@ -19,10 +20,9 @@ from .budget import ErrorBudget
 from .equation import Equation
 from .growth import MOST_GROWTHS, Growth, growth_for, trimmed
 from .integrators.choice import integrator_for, rival_for
-from .integrators.work import highest_mode
 from .judge import Judgement, Measurement, edge_account, rank_account
 from .ledger import Ledger
-from .settings import DATA, RESULT, Settings
+from .settings import DATA, RESULT, UNNOTICED, Settings
 from .space import space_for
 
 SAME_TIME = 1e-9
@@ -131,11 +131,15 @@ class Run:
     def _judged(self, wave: Measurement) -> Judgement:
         available = min(wave.available_energy(), self._available)
         horizon = min(self.equation.horizon, self.budget.memory(available))
-        ceiling = self.integrator.ceiling(available)
-        if self.space.opposite_masses:
-            # No energy is out of reach, so a jump would ask for every mode that there is.
-            ceiling = highest_mode(self.equation, self.space, wave.energy_scale)
-        return wave.judged(Outlook(horizon, horizon, available, ceiling, transient=self._transient))
+        # Beside opposite masses no energy is out of reach.
+        typical = wave.energy_scale if self.space.opposite_masses else available
+        ceiling = self.integrator.ceiling(typical)
+        drive = self.equation.drive(self.space.potential.barrier.sign * wave.mean_energy)
+        tail = Tail.largest([wave.tail(UNNOTICED * self.budget.tol), drive])
+        outlook = Outlook(
+            horizon, horizon, available, ceiling, transient=self._transient, tail=tail
+        )
+        return wave.judged(outlook)
 
     def _extreme_weights(self, stop: float) -> list[Tensor]:
         """Return the weights of the channels at which the residual may be largest until `stop`.

@@ -28,6 +28,8 @@ DATA = 0.1
 """For projecting the data, and for the first bases."""
 RESULT = 0.03
 """For rounding a state when it is returned."""
+UNNOTICED = 0.05
+"""A level that holds so little cannot spoil the result, whatever becomes of it."""
 BASIS_AT_WORST = 1.5
 """A step after which the bases are so far beyond their share is taken again in larger ones."""
 BELOW_THE_EDGE = 0.5

@@ -14,7 +14,7 @@ from ...._networks.dense import DenseState
 from .grid import Grid
 from .leg import ROUNDING, Samples, Schedule, gaps, passage
 from .marginals import Marginals
-from .windows import planned_band
+from .windows import Outlook, planned_band
 
 _MOST_SAMPLES = 16
 """Times in a leg at which the wave is looked at as a whole."""
@@ -117,21 +117,21 @@ def _strongest(leg: Leg) -> Tensor:
     return weights.gather(0, weights.abs().argmax(0, keepdim=True))[0]
 
 
-def _aliasing(leg: Leg, rate: float, folded: float, available: float) -> tuple[float, float]:
+def _aliasing(leg: Leg, rate: float, folded: float, outlook: Outlook) -> tuple[float, float]:
     """Return the dressing and the lasting error from a residual of norm `rate` beyond the bands.
 
     If the bands hold all that the wave can afford, the residual only dresses it and turns its
-    phase. If not, it may be in resonance, as a reflection is. The part that is `folded` back to
-    the wave's own energies shows in the gap of the two runs; but on a given grid that is put down
-    to the steps, unless it is counted here.
+    phase. If not, it may be in resonance, as a reflection is, and so may the share that a tail of
+    the wave feeds. The part that is `folded` back to the wave's own energies shows in the gap of
+    the two runs; but on a given grid that is put down to the steps, unless it is counted here.
     """
     grid, turns = leg.fine, leg.span / leg.fine.equation.settings.hbar
     pairs = zip(grid.stiffnesses, grid.axes, strict=True)
     beyond = min(kappa * max(min(-axis.band[0], axis.band[1]), 0) ** 2 for kappa, axis in pairs)
-    if (beyond - available) * turns <= 2:
+    if (gap := beyond - outlook.available) * turns <= 2:
         return 0.0, rate * turns
-    dressing = 2 * rate / (beyond - available)
-    return dressing, (dressing * rate / 2 + folded * (leg.check.size == grid.size)) * turns
+    dressing, fed = 2 * rate / gap, rate * float(outlook.tail.beyond(gap))
+    return dressing, (dressing * rate / 2 + fed + folded * (leg.check.size == grid.size)) * turns
 
 
 def _looks(leg: Leg, watch: float) -> list[int]:
@@ -159,15 +159,14 @@ def judged(
     start: DenseState,
     error: Tensor,
     cut: float,
-    available: float,
+    outlook: Outlook,
     watch: float,
     probe: Tensor | None,
 ) -> LegErrors:
     """Take a leg from a `start` on its fine grid, which has an `error` on the grid of the check.
 
-    `watch` is the time in which the wave moves by about its width, and `available` the most kinetic
-    energy that it can gain. A `probe` is a small change of the start, on the grid of the check,
-    whose fate shows how a nonlinearity magnifies errors.
+    `watch` is the time in which the wave moves by about its width. A `probe` is a small change of
+    the start, on the grid of the check, whose fate shows how a nonlinearity magnifies errors.
     """
     fine, kept, wave, looks = leg.fine, leg.kept, start.values, _looks(leg, watch)
     watched = np.flatnonzero(leg.inner | leg.edges).tolist()
@@ -209,7 +208,7 @@ def judged(
         math.hypot(in_core, max(at_rim - band, 0.0)),
         cut,
         band,
-        *_aliasing(leg, *samples.aliasing(weights, available, exponent), available),
+        *_aliasing(leg, *samples.aliasing(weights, outlook.available, exponent), outlook),
         samples.recoil(weights, resolved) * leg.span / hbar,
         *_at_faces(leg, run.at_faces / size**2, seen),
         ROUNDING[leg.dtype] * (kept.steps + 1),

@@ -180,7 +180,7 @@ class FourierRun(Route):
         # On small grids, torch's books for autograd take a sixth of the time, even under no_grad.
         with nullcontext() if self.equation.gradients else torch.inference_mode():
             start = self._start(leg)
-            return judged(leg, *start, math.hypot(*cut), outlook.available, watch, probe)
+            return judged(leg, *start, math.hypot(*cut), outlook, watch, probe)
 
     def _accounts(self, leg: Leg, errors: LegErrors) -> tuple[Account, Account]:
         """Return the errors of a leg that add to those of the others, and those that do not."""

@@ -13,10 +13,12 @@ import torch
 
 from ...._axes.fourier import FourierAxis, fast_size
 from ...._axes.problem import Boundary
+from ...._axes.tail import Tail
 from ...._domains.box import sides
 from ...._domains.intervals import Interval, hull, overlap
 from ...._inputs.arrays import TINY, Array, to_numpy
 from ..equation import Equation
+from ..settings import UNNOTICED
 from .marginals import Marginals, Outline
 from .values import potential_at
 
@@ -89,6 +91,8 @@ class Outlook(NamedTuple):
     """About that at which the wave swings in the potential, or meets its features."""
     mean: float
     """That of the potential."""
+    tail: Tail
+    """The part of the wave that can gain more than is `available`, by how much more."""
 
 
 class Planner:
@@ -190,7 +194,12 @@ class Planner:
             frequency = max(frequency, abs(slopes).max() * math.sqrt(kappa / depth) / hbar)
         available = max(bulk - bottom, 0) + hbar * potential.frequency
         frequency += potential.frequency + (pull + pressure) / hbar
-        return Outlook(windows, available, frequency, mean)
+        # A level may have couplings of its own, so it counts in full however little it holds.
+        held = wave.levels > (UNNOTICED * self.equation.settings.tol) ** 2
+        heights = np.append(steady.reshape(len(held), -1).min(1), top) - bulk
+        weak = Tail.of_lines(heights, np.append(held, _BULK))
+        tail = Tail.largest([weak, self.equation.drive(bulk)])
+        return Outlook(windows, available, frequency, mean, tail)
 
     def interaction(self, wave: Outline) -> tuple[float, float]:
         """Return the energies of the attraction and of the repulsion that a wave makes itself."""

@@ -11,6 +11,7 @@ from ...._networks.state import Rounding, State
 from ..equation import Equation
 from ..judge import Measurement
 from ..space import Space
+from .work import highest_mode
 
 _RESOLVED = 16
 """Halving gains what the order says only if the basis's energies part by at most so many radians
@@ -75,9 +76,11 @@ class Integrator(ABC):
         """Return `rounding` with what a train needs to know for this way of stepping."""
         return rounding
 
-    def ceiling(self, available: float) -> float:
-        """Return the most energy that a basis function may have, for the sake of speed."""
-        return math.inf
+    def ceiling(self, energy: float) -> float:
+        """Return the most energy that a basis function may have, for the sake of speed, beside a
+        wave of this `energy`. At a wall or a jump, a momentum feeds modes without end."""
+        coupled = self.equation.potential.has_momenta and self.space.coupling
+        return highest_mode(self.equation, self.space, energy) if coupled else math.inf
 
     def foresight(self, available: float) -> str | None:
         """Return a warning, if it is plain that the run will take very long."""

@@ -107,8 +107,8 @@ class ChebyshevSeries(Integrator):
         """Return about the multiplications that the series takes over the horizon."""
         return MOST_WORK * self.space.width / affordable(self.equation, self.space, _CALLS)
 
-    def ceiling(self, available: float) -> float:
-        return highest_mode(self.equation, self.space, available)
+    def ceiling(self, energy: float) -> float:
+        return highest_mode(self.equation, self.space, energy)
 
     def foresight(self, available: float) -> str | None:
         width, most = 2 * self._bounds.radius, affordable(self.equation, self.space)

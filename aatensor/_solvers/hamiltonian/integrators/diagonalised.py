@@ -82,3 +82,7 @@ class Diagonalised(Integrator):
     def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
         """Steps start short, since the coupling may be about to set in motion a wave at rest."""
         return self.witnesses * min(watch, self.hbar / wave.stir + travelled) / 2
+
+    def ceiling(self, energy: float) -> float:
+        """Its work does not depend on the spectrum."""
+        return math.inf

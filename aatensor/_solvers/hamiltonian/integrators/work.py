@@ -15,6 +15,10 @@ for far more, by modes that only follow the wave."""
 STIFF = 60
 """Past that work, the bases take no mode with more than this times the wave's energy."""
 
+_ON_A_TRAIN = 3e7
+"""However small a train is, a product with it, and the rounding of that, cost as much as so many
+multiplications."""
+
 
 def affordable(equation: Equation, space: Space, calls: float = 0.0) -> float:
     """Return the range of energies for which a series on a dense wave takes the most work, if the
@@ -28,4 +32,5 @@ def affordable(equation: Equation, space: Space, calls: float = 0.0) -> float:
 
 def highest_mode(equation: Equation, space: Space, energy: float) -> float:
     """Return the most energy that a basis function may have, beside a wave of this `energy`."""
-    return max(affordable(equation, space) / len(space.axes), STIFF * energy)
+    calls = 0.0 if space.is_dense(equation.settings.max_rank) else _ON_A_TRAIN
+    return max(affordable(equation, space, calls) / len(space.axes), STIFF * energy)

@@ -1,0 +1,42 @@
+"""`Tail`: the weak parts of a wave, or of what drives it, that have more energy than the bulk."""
+
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._inputs.arrays import Array
+
+
+class Tail(NamedTuple):
+    """For each energy, the share of an amplitude that has at least so much.
+
+    A fast mode only follows the bulk of a wave. With such a part it may be in resonance, and then
+    it is fed for as long as the run lasts.
+    """
+
+    energies: Array = np.zeros(0)
+    """In ascending order."""
+    shares: Array = np.zeros(0)
+
+    @classmethod
+    def of_populations(cls, energies: Array, populations: Array) -> Self:
+        """Return that of orthogonal parts, which add in squares."""
+        order = energies.argsort()
+        return cls(energies[order], np.sqrt(populations[order][::-1].cumsum()[::-1]).clip(max=1))
+
+    @classmethod
+    def of_lines(cls, energies: Array, amplitudes: Array) -> Self:
+        """Return that of a spectrum, whose lines each act by themselves."""
+        order = energies.argsort()
+        return cls(energies[order], np.maximum.accumulate(amplitudes[order][::-1])[::-1])
+
+    @classmethod
+    def largest(cls, tails: Iterable["Tail"]) -> Self:
+        return cls.of_lines(*map(np.concatenate, zip(cls(), *tails, strict=True)))
+
+    def shifted(self, energy: float) -> Self:
+        return self._replace(energies=self.energies + energy)
+
+    def beyond(self, energies: Array | float) -> Array:
+        return np.asarray(np.append(self.shares, 0.0)[np.searchsorted(self.energies, energies)])
