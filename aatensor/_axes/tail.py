@@ -7,6 +7,10 @@ import numpy as np
 
 from .._inputs.arrays import Array
 
+_APART = 1 / 2
+"""A packet holds this share of all that has half of its lowest energy or more. At a jump in the
+potential, the share is below a fifth."""
+
 
 class Tail(NamedTuple):
     """For each energy, the share of an amplitude that has at least so much.
@@ -40,3 +44,20 @@ class Tail(NamedTuple):
 
     def beyond(self, energies: Array | float) -> Array:
         return np.asarray(np.append(self.shares, 0.0)[np.searchsorted(self.energies, energies)])
+
+
+def packet_spread(energies: Array, populations: Array, lowest: float, negligible: float) -> float:
+    """Return the largest spread of energies in a weak packet, or 0 if there is none.
+
+    A packet is all of a wave above some energy beyond `lowest`, if it stands apart from the rest
+    and its norm is not `negligible`. The tail that a jump gives a wave does not stand apart.
+    """
+    if energies.max() <= lowest:
+        return 0.0
+    energies, populations = (part[energies.argsort()] for part in (energies, populations))
+    moments = populations * energies ** np.arange(3)[:, None]
+    held, first, second = moments[:, ::-1].cumsum(1)[:, ::-1]
+    apart = held > _APART * held[np.searchsorted(energies, energies / 2)]
+    found = apart & (energies > lowest) & (held > negligible**2)
+    variances = second[found] / held[found] - (first[found] / held[found]) ** 2
+    return float(np.sqrt(variances.max(initial=0)))

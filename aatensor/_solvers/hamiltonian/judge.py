@@ -63,10 +63,13 @@ class Measurement(NamedTuple):
         """The largest energy that can set the wave in motion."""
         return max(self.residual.deviation, *(m.kinetic for m in self.moments), TINY)
 
-    @property
-    def swiftness(self) -> float:
-        """The spread of energies that moves the wave along an axis."""
-        own = max(m.spread for m in self.moments[self.space.potential.levels > 0 :])
+    def swiftness(self, available: float, negligible: float) -> float:
+        """Return the spread of energies that moves the wave along an axis, or that moves a packet
+        which has more than is `available` to the bulk and whose norm is not `negligible`."""
+        pairs = list(zip(self.space.axes, self.moments, strict=True))[
+            self.space.potential.levels > 0 :
+        ]
+        own = max(axis.swiftness(m, available, negligible) for axis, m in pairs)
         if not self.space.potential.has_momenta:
             return own
         return max(own, self.residual.deviation / math.sqrt(len(self.moments)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from ..._accuracy import Account, warn
 from ..._axes.base import AxisBasis, Outlook
 from ..._axes.tail import Tail
+from ..._cache import remember
 from ..._functions.profiles import profiles
 from ..._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ..._linalg.train import LOSSLESS
@@ -22,7 +24,7 @@ from .growth import MOST_GROWTHS, Growth, growth_for, trimmed
 from .integrators.choice import integrator_for, rival_for
 from .judge import Judgement, Measurement, edge_account, rank_account
 from .ledger import Ledger
-from .settings import DATA, RESULT, UNNOTICED, Settings
+from .settings import BASIS, DATA, RESULT, UNNOTICED, Settings
 from .space import space_for
 
 SAME_TIME = 1e-9
@@ -109,9 +111,14 @@ class Run:
         assert self.rival is not None
         self.integrator, self.rival = self.rival, self.integrator
 
+    def _swiftness(self) -> float:
+        wave, outlook, _ = self.judgement
+        measure = partial(wave.swiftness, outlook.available, BASIS * self.budget.tol)
+        return remember(self, "swiftness", measure, (wave.residual.orbitals,))
+
     def longest_step(self) -> float:
         wave, budget = self.judgement.measurement, self.budget
-        watch = _TURNS * self.settings.hbar / max(wave.swiftness, TINY)
+        watch = _TURNS * self.settings.hbar / max(self._swiftness(), TINY)
         if self.ledger.has_warned:
             watch *= 2
         span = self.integrator.longest_step(watch, wave, budget.travelled)

@@ -35,7 +35,7 @@ _NUDGE = 1e-8
 """The size of a probe: small enough to stay linear through a leg, and far above rounding."""
 
 _FIRST_TO_ARRIVE = 1.5
-"""What reaches a face is taken to be so many times faster than the bulk of the wave."""
+"""What reaches a face is taken to be at least so many times faster than the bulk of the wave."""
 
 
 class Leg(NamedTuple):
@@ -142,16 +142,27 @@ def _looks(leg: Leg, watch: float) -> list[int]:
     return sorted({math.ceil(k * steps / count) for k in range(1, count + 1)})
 
 
-def _at_faces(leg: Leg, densities: Array, seen: Sequence[Marginals]) -> tuple[Array, Array]:
-    """Return `LegErrors.faces` and `contact`, from the integrals of the `densities` there."""
+def _at_faces(
+    leg: Leg, integrals: Array, seen: Sequence[Marginals], counted: float
+) -> tuple[Array, Array]:
+    """Return `LegErrors.faces` and `contact`, from the `integrals` of `Passage.at_faces`.
+
+    A weak packet crosses at its own speed, which its slope gives. So does the error of the steps,
+    which fills the window and is `counted` already.
+    """
+    (densities, slopes), equation = integrals, leg.fine.equation
+    periods = np.array([axis.period for axis in leg.fine.axes])
+    drifts = equation.potential.drifts[equation.settings.first :]
+
+    def speeds(numbers: Array) -> Array:
+        return np.asarray(2 * numbers * leg.fine.stiffnesses + drifts) / equation.settings.hbar
+
     numbers = np.sqrt([m.number.mean(m.number.places**2) for m in seen])
-    equation = leg.fine.equation
-    speeds = (
-        2 * numbers * leg.fine.stiffnesses + equation.potential.drifts[equation.settings.first :]
-    )
-    speeds = speeds / equation.settings.hbar
-    lengths = np.minimum(1 / numbers.clip(min=TINY), [axis.period for axis in leg.fine.axes])
-    return np.sqrt(2 * densities * _FIRST_TO_ARRIVE * speeds), densities / leg.span * lengths
+    bulk = densities * _FIRST_TO_ARRIVE * speeds(numbers)
+    there = np.sqrt(slopes) / np.sqrt(densities + TINY)
+    packets = (densities - counted * counted * leg.span / periods) * speeds(there)
+    lengths = np.minimum(1 / numbers.clip(min=TINY), periods)
+    return np.sqrt(2 * np.fmax(bulk, packets)), densities / leg.span * lengths
 
 
 def judged(
@@ -200,17 +211,18 @@ def judged(
     weights, hbar = _strongest(leg), fine.equation.settings.hbar
     resolved = _RESOLVED * hbar / abs(np.diff(kept.nodes)).max()
     band = float(np.linalg.norm(tops))
+    steps = math.hypot(in_core, max(at_rim - band, 0.0))
     exponent = start.exponent + math.log2(size)
     return LegErrors(
         [DenseState(start.exponent, 0.0, run.waves[k].to(COMPLEX)) for k in (*wanted, kept.steps)],
         found[-1][0].to(COMPLEX) / leg.gain,
         size / end if end else 1.0,
-        math.hypot(in_core, max(at_rim - band, 0.0)),
+        steps,
         cut,
         band,
         *_aliasing(leg, *samples.aliasing(weights, outlook.available, exponent), outlook),
         samples.recoil(weights, resolved) * leg.span / hbar,
-        *_at_faces(leg, run.at_faces / size**2, seen),
+        *_at_faces(leg, run.at_faces / size**2, seen, steps),
         ROUNDING[leg.dtype] * (kept.steps + 1),
         int(tops.argmax()),
         seen,

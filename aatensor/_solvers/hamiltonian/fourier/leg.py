@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._axes.fourier import FourierAxis
 from ...._axes.grid import SHIFT
 from ...._functions.finite import densities
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
@@ -71,7 +72,8 @@ class Passage(NamedTuple):
     waves: dict[int, Tensor]
     """By the index of their time."""
     at_faces: Array
-    """``(axes,)``: the integral over time of the density at the faces of each window."""
+    """``(2, axes)``: the integrals over time of the squares of the wave, and of its slope, at the
+    faces of each window."""
 
 
 def passage(
@@ -84,16 +86,22 @@ def passage(
 ) -> Passage:
     """Run through `nodes`. Keep the `wanted` waves, and watch the faces of some axes."""
     waves, faces = {}, []
+    readers = {j: _to_the_face(grid.axes[j]).to(wave.dtype) for j in watched}
     for k, found in enumerate(grid.steps(wave, nodes, exponent), 1):
         if k in wanted:
             waves[k] = found
-        faces += [torch.linalg.vector_norm(found.detach().select(j + 1, 0)) for j in watched]
-    at_faces = np.zeros(len(grid.axes))
-    if watched:
-        there = to_numpy(torch.stack(faces).double().square()).reshape(-1, len(watched))
-        there = there.clip(max=1 / TINY**0.5)
-        at_faces[watched] = abs(np.diff(nodes)) @ there / [grid.axes[j].step for j in watched]
+        faces += [found.detach().movedim(j + 1, -1) @ columns for j, columns in readers.items()]
+    at_faces = np.zeros((2, len(grid.axes)))
+    for k, j in enumerate(watched):
+        there = to_numpy(torch.stack(faces[k :: len(watched)]).to(COMPLEX).abs().square())
+        there = there.reshape(len(nodes) - 1, -1, 2).sum(1).clip(max=1 / TINY**0.5)
+        at_faces[:, j] = abs(np.diff(nodes)) @ there / grid.axes[j].step
     return Passage(waves, at_faces)
+
+
+def _to_the_face(axis: FourierAxis) -> Tensor:
+    """``(size, 2)``: the weights that give the value and the slope of a wave at its first point."""
+    return from_numpy(np.fft.fft((1j * axis.numbers) ** [[0], [1]]).T / axis.size, axis.device)
 
 
 def gaps(fine: Grid, coarse: Grid, kept: Tensor, check: Tensor) -> tuple[Tensor, float]:

@@ -22,6 +22,12 @@ from .values import GridOperator, Values, weighted
 _STABLE = 2.8
 """Radians in a step up to which the fourth order of Runge and Kutta is stable."""
 
+_RESONANT = 3 * math.pi
+"""Radians in a step. The kicks of order 4 nearly cancel at one whole turn, but not at two."""
+
+_MOST_FOR_RESONANCE = 5000
+"""A run takes no more steps than these for the sake of that alone."""
+
 _SAME_KICK = 1e-12
 """Two kicks whose lengths differ by this share differ by rounding errors alone."""
 
@@ -69,12 +75,20 @@ class NonlinearGrid(Grid):
         return float((missing.abs().square() * squares(waves).mean((0, 1))).sum())
 
     def stable_step(self) -> float:
-        """Lawson's steps have a limit."""
+        """Lawson's steps have a limit, and so have kicks by a rough potential."""
         potential = self.equation.potential
         if not potential.has_momenta:
-            return math.inf
+            return math.inf if potential.is_smooth else self._below_resonance()
         bound = self._operator.bound(abs(potential.mean_weights) + potential.swings)
         return _STABLE * self.equation.settings.hbar / max(bound, TINY)
+
+    def _below_resonance(self) -> float:
+        """A rough potential kicks every wave of the band. One whose phase turns fully from kick to
+        kick grows, as if the band were too narrow; and a wider band would only hold more such."""
+        pairs = zip(self.stiffnesses, self.axes, strict=True)
+        fastest = max(kappa * max(map(abs, axis.band)) ** 2 for kappa, axis in pairs)
+        longest = _RESONANT * self.equation.settings.hbar / fastest
+        return max(longest, self.equation.horizon / _MOST_FOR_RESONANCE)
 
     def steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
         take = self._lawson_steps if self.equation.potential.has_momenta else self._split_steps
