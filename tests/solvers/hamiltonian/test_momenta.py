@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.linalg
 import torch
 from models import SX, SY, SZ, dephasing, fock_darwin, fock_darwin_levels, variables
@@ -257,6 +258,32 @@ def test_jumps_on_axes_of_both_signs_warn_once_their_bases_are_too_dear(monkeypa
     with pytest.warns(aa.AccuracyWarning, match="opposite sign"):
         u = aa.HamiltonianSolver(H, boundary="periodic", tol=1e-3).solve(P(np.ones_like, box), 0.3)
     assert u.error_estimate > 1e-3
+
+
+def billiard_in_a_pure_gauge(tol):
+    """Its error at t = 0.3. The gauge is undone by a phase, and then sines solve it."""
+    x, y, px, py = variables(box := B.cube(2, -2, 2))
+    H, g = (px - 0.7 * y) ** 2 + (py - 0.7 * x) ** 2, P(lambda x: np.cos(np.pi * x / 4), box)
+    u = aa.HamiltonianSolver(H, boundary="wall", tol=tol).solve(g, 0.3)
+    points, k = np.linspace(-2, 2, 513)[1:-1], np.pi / 4 * np.arange(1, 512)
+    phase, turns = np.exp(0.7j * np.outer(points, points)), np.exp(-0.3j * k**2)
+    sines = scipy.fft.dstn(g.on_grid([points] * 2).numpy() / phase, type=1)
+    exact = phase * scipy.fft.idstn(sines * np.outer(turns, turns), type=1)
+    return np.linalg.norm(u.on_grid([points] * 2).numpy() - exact) / np.linalg.norm(exact)
+
+
+def test_a_vector_potential_at_a_wall():
+    assert billiard_in_a_pure_gauge(1e-3) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("route", "text"), [("chosen", "will take over"), ("trains", "this error is what can be had")]
+)
+def test_a_momentum_at_a_wall_is_named_when_its_modes_are_too_dear(route, text, monkeypatch):
+    monkeypatch.setattr(work, "MOST_WORK", 1e5)
+    with forced(route), pytest.raises(aa.AccuracyWarning, match="momentum at a wall") as caught:
+        billiard_in_a_pure_gauge(1e-5)
+    assert text in str(caught.value)
 
 
 def test_axes_without_a_kinetic_energy_of_one_sign():

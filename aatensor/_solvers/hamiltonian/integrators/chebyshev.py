@@ -39,7 +39,7 @@ _CALLS = 2e5
 """The calls of one term cost as much as so many multiplications."""
 
 _WORTH_SAYING = 8
-"""A run that a high potential makes so many times longer than `MOST_WORK` takes over a minute, and
+"""A run that fast modes make so many times longer than `MOST_WORK` takes over a minute, and
 warns before it starts."""
 
 _LOW_WALL = 10
@@ -114,9 +114,14 @@ class ChebyshevSeries(Integrator):
         width, most = 2 * self._bounds.radius, affordable(self.equation, self.space)
         if width <= max(_WORTH_SAYING * most, STIFF * available):
             return None
+        news = f"will take over {width / most / _WORTH_SAYING:.0f} min"
+        span = f"{width:.1e}, where the wave has energies up to {available:.1e}"
+        if self.space.potential.has_momenta:
+            return (
+                f"{news}: the bases span {span}. A high potential does that, and so does a "
+                "momentum at a wall or a jump; a looser tol needs fewer fast modes"
+            )
         return (
-            f"will take over {width / most / _WORTH_SAYING:.0f} min: the potential spans "
-            f"{width:.1e}, where the wave has energies up to {available:.1e}. What can be had "
-            f"quickly is a wall of height {_LOW_WALL * available:.0e}, which reflects "
-            "nearly as well"
+            f"{news}: the potential spans {span}. What can be had quickly is a wall of height "
+            f"{_LOW_WALL * available:.0e}, which reflects nearly as well"
         )
