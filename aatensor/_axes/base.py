@@ -17,7 +17,7 @@ from .._linalg.scaled import norm
 from .._networks.operators import Probes
 from .._networks.residual import AxisSketch
 from .problem import AxisProblem
-from .tail import Tail, packet_spread
+from .tail import Packets, Tail
 
 _SAMPLES_PER_TURN = 4
 """The edge is watched so many times for each radian that the spread of energies turns."""
@@ -169,11 +169,11 @@ class AxisBasis(FiniteBasis):
         spread = math.sqrt(populations @ (self.energies - mean) ** 2)
         return EnergyMoments(populations, mean, spread, float(populations @ self.kinetic))
 
-    def swiftness(self, moments: EnergyMoments, excess: float, negligible: float) -> float:
-        """Return the spread of energies that moves a wave, or a weak packet in it. That has some
-        `excess` over the mean energy, and a norm that is not `negligible`."""
+    def packets(self, moments: EnergyMoments, excess: float, negligible: float) -> Packets:
+        """Return those with some `excess` over the mean energy, and a norm that is not
+        `negligible`. Their energies count from that mean."""
         energies = abs(self.energies - moments.mean)
-        return max(moments.spread, packet_spread(energies, moments.populations, excess, negligible))
+        return Packets.of(energies, moments.populations, excess, negligible)
 
     def at_edge(self, orbitals: Array, moments: EnergyMoments, span: float) -> tuple[float, float]:
         """The density at open faces, as a mean over the last `span` of this basis's own flow, and
@@ -184,7 +184,7 @@ class AxisBasis(FiniteBasis):
         turns, spectral = span / problem.hbar, self.spectral(orbitals)
         count = 1
         if span:
-            spread = self.swiftness(moments, moments.spread, 0.0)
+            spread = max(moments.spread, self.packets(moments, moments.spread, 0.0).spread)
             count = int(np.clip(_SAMPLES_PER_TURN * spread * abs(turns), *_SAMPLES))
             count = min(count, max(1, _MOST_PHASES // len(spectral)))
         # The golden ratio keeps the times from locking to a period of the wave.

@@ -7,6 +7,9 @@ import numpy as np
 
 from .._inputs.arrays import Array
 
+DEVIATIONS = 3
+"""The bulk of a wave reaches so many standard deviations above its mean energy."""
+
 _APART = 1 / 2
 """A packet holds this share of all that has half of its lowest energy or more. At a jump in the
 potential, the share is below a fifth."""
@@ -46,18 +49,29 @@ class Tail(NamedTuple):
         return np.asarray(np.append(self.shares, 0.0)[np.searchsorted(self.energies, energies)])
 
 
-def packet_spread(energies: Array, populations: Array, lowest: float, negligible: float) -> float:
-    """Return the largest spread of energies in a weak packet, or 0 if there is none.
+class Packets(NamedTuple):
+    """The weak packets of a wave on one axis; zeros if it has none.
 
-    A packet is all of a wave above some energy beyond `lowest`, if it stands apart from the rest
-    and its norm is not `negligible`. The tail that a jump gives a wave does not stand apart.
+    A packet is all of a wave above some energy, if it stands apart from the rest. It may be
+    somewhere else than the bulk, and meet couplings of its own. The tail that a jump gives a wave
+    does not stand apart.
     """
-    if energies.max() <= lowest:
-        return 0.0
-    energies, populations = (part[energies.argsort()] for part in (energies, populations))
-    moments = populations * energies ** np.arange(3)[:, None]
-    held, first, second = moments[:, ::-1].cumsum(1)[:, ::-1]
-    apart = held > _APART * held[np.searchsorted(energies, energies / 2)]
-    found = apart & (energies > lowest) & (held > negligible**2)
-    variances = second[found] / held[found] - (first[found] / held[found]) ** 2
-    return float(np.sqrt(variances.max(initial=0)))
+
+    spread: float = 0.0
+    """The largest standard deviation of the energy in any of them."""
+    top: float = 0.0
+    """The highest energy of the bulk of any of them."""
+
+    @classmethod
+    def of(cls, energies: Array, populations: Array, lowest: float, negligible: float) -> Self:
+        """Find those above the energy `lowest` whose norm is not `negligible`."""
+        if energies.max() <= lowest:
+            return cls()
+        energies, populations = (part[energies.argsort()] for part in (energies, populations))
+        moments = populations * energies ** np.arange(3)[:, None]
+        held, first, second = moments[:, ::-1].cumsum(1)[:, ::-1]
+        apart = held > _APART * held[np.searchsorted(energies, energies / 2)]
+        found = apart & (energies > lowest) & (held > negligible**2)
+        means = first[found] / held[found]
+        spreads = np.sqrt((second[found] / held[found] - means**2).clip(min=0))
+        return cls(*(float(x.max(initial=0)) for x in (spreads, means + DEVIATIONS * spreads)))

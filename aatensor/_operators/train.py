@@ -45,7 +45,8 @@ class TimeFactor(NamedTuple):
     series: Polynomial
     errors: Account = Account()
     fastest: float = math.inf
-    """Its frequencies beyond this are known to cancel against those of other factors."""
+    """Its frequencies beyond this are known to cancel against those of other factors, but for weak
+    ones."""
 
 
 class Part(NamedTuple):

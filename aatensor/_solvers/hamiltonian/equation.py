@@ -134,8 +134,7 @@ class Equation:
         """The energies that the factors of the potential can give, and those of the sources."""
 
         def lines(v: TimeFactor) -> Tail:
-            known = np.array([v.fastest]), np.ones(1)
-            frequencies, shares = known if math.isfinite(v.fastest) else spectrum(v.series)
+            frequencies, shares = spectrum(v.series)
             return Tail.of_lines(self.settings.hbar * frequencies, shares)
 
         pushes = (source.factor for source in self.sources)

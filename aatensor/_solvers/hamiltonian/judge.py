@@ -13,11 +13,12 @@ from torch import Tensor
 
 from ..._accuracy import Account, summed
 from ..._axes.base import EnergyMoments, Leak, Outlook
-from ..._axes.tail import Tail
+from ..._axes.tail import DEVIATIONS, Packets, Tail
 from ..._inputs.arrays import TINY, Array
 from ..._networks.residual import AxisSketch, Residual
 from ..._networks.state import State
 from ..._operators.potential import Floor
+from .settings import BASIS, UNNOTICED
 from .space import Space, across_axes
 
 RANKS_CAPPED = "the wave needs more than max_rank; raise it"
@@ -28,9 +29,6 @@ _EDGE = (
 
 _REFLECTION = 2**0.5
 """What should have left the box is missing outside, and is still inside."""
-
-_DEVIATIONS = 3
-"""The bulk of a wave reaches so many standard deviations above its mean energy."""
 
 
 class Measurement(NamedTuple):
@@ -63,13 +61,19 @@ class Measurement(NamedTuple):
         """The largest energy that can set the wave in motion."""
         return max(self.residual.deviation, *(m.kinetic for m in self.moments), TINY)
 
-    def swiftness(self, available: float, negligible: float) -> float:
+    def packets(self, excess: float, tol: float) -> list[Packets]:
+        """Return for each continuous axis those that matter at `tol`, and have some `excess` over
+        the mean energy."""
+        pairs = list(zip(self.space.axes, self.moments, strict=True))
+        first = self.space.potential.levels > 0
+        return [axis.packets(m, excess, BASIS * tol) for axis, m in pairs[first:]]
+
+    def swiftness(self, available: float, tol: float) -> float:
         """Return the spread of energies that moves the wave along an axis, or that moves a packet
-        which has more than is `available` to the bulk and whose norm is not `negligible`."""
-        pairs = list(zip(self.space.axes, self.moments, strict=True))[
-            self.space.potential.levels > 0 :
-        ]
-        own = max(axis.swiftness(m, available, negligible) for axis, m in pairs)
+        which has more than is `available` to the bulk."""
+        first = self.space.potential.levels > 0
+        pairs = zip(self.moments[first:], self.packets(available, tol), strict=True)
+        own = max(max(bulk.spread, packets.spread) for bulk, packets in pairs)
         if not self.space.potential.has_momenta:
             return own
         return max(own, self.residual.deviation / math.sqrt(len(self.moments)))
@@ -78,17 +82,19 @@ class Measurement(NamedTuple):
     def mean_energy(self) -> float:
         return sum(m.mean for m in self.moments) + self.residual.mean
 
-    def tail(self, negligible: float) -> Tail:
+    def tail(self, tol: float) -> Tail:
         """Return the parts of the wave whose energy on some axis is far from the mean.
 
-        A level may have couplings of its own. So it counts in full, unless it is `negligible`.
+        A level or a packet may have couplings of its own. So it counts in full, if it matters at
+        `tol`. The packets of all axes may be one and the same.
         """
         pairs = list(zip(self.space.axes, self.moments, strict=True))
         excess = np.concatenate([abs(axis.energies - m.mean) for axis, m in pairs])
         populations = np.concatenate([m.populations for _, m in pairs])
         levels = self.space.potential.levels
-        populations[:levels] = populations[:levels] > negligible**2
-        return Tail.of_populations(excess, populations)
+        populations[:levels] = populations[:levels] > (UNNOTICED * tol) ** 2
+        top = sum(own.top for own in self.packets(DEVIATIONS * self.spread, tol))
+        return Tail.of_populations(np.append(excess, top), np.append(populations, top > 0))
 
     def fall(self, floor: Floor) -> float:
         """Return the mean energy above a `floor`, or the kinetic energy if that is more."""
@@ -102,7 +108,7 @@ class Measurement(NamedTuple):
             return math.inf
         potential, hbar = self.space.potential, self.space.axes[0].problem.hbar
         fall = self.fall(barrier or potential.barrier)
-        return fall + _DEVIATIONS * self.spread + hbar * potential.frequency
+        return fall + DEVIATIONS * self.spread + hbar * potential.frequency
 
     def judged(self, outlook: Outlook) -> "Judgement":
         axes, potential, residual = self.space.axes, self.space.potential, self.residual

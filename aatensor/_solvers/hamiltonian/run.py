@@ -24,7 +24,7 @@ from .growth import MOST_GROWTHS, Growth, growth_for, trimmed
 from .integrators.choice import integrator_for, rival_for
 from .judge import Judgement, Measurement, edge_account, rank_account
 from .ledger import Ledger
-from .settings import BASIS, DATA, RESULT, UNNOTICED, Settings
+from .settings import DATA, RESULT, Settings
 from .space import space_for
 
 SAME_TIME = 1e-9
@@ -113,7 +113,7 @@ class Run:
 
     def _swiftness(self) -> float:
         wave, outlook, _ = self.judgement
-        measure = partial(wave.swiftness, outlook.available, BASIS * self.budget.tol)
+        measure = partial(wave.swiftness, outlook.available, self.budget.tol)
         return remember(self, "swiftness", measure, (wave.residual.orbitals,))
 
     def longest_step(self) -> float:
@@ -142,7 +142,7 @@ class Run:
         typical = wave.energy_scale if self.space.opposite_masses else available
         ceiling = self.integrator.ceiling(typical)
         drive = self.equation.drive(self.space.potential.barrier.sign * wave.mean_energy)
-        tail = Tail.largest([wave.tail(UNNOTICED * self.budget.tol), drive])
+        tail = Tail.largest([wave.tail(self.budget.tol), drive])
         outlook = Outlook(
             horizon, horizon, available, ceiling, transient=self._transient, tail=tail
         )

@@ -62,8 +62,10 @@ def test_a_source_gives_the_wave_the_energy_of_its_frequency():
     assert distance(u, slow * one + 2 * fast * shape) < 1e-3
 
 
-@pytest.mark.parametrize("route", ["bases", "grids"])
-def test_a_weak_fast_colour_of_a_pulse_counts(route):
+@pytest.mark.parametrize(
+    ("route", "form"), [("bases", "pair"), ("grids", "pair"), ("bases", "callable")]
+)
+def test_a_weak_fast_colour_of_a_pulse_counts(route, form):
     k, t, one = 14, 6, wave(0, 0)
     shape, omega = P(lambda x: np.cos(k * x), TORUS), 2 * k**2
 
@@ -74,6 +76,7 @@ def test_a_weak_fast_colour_of_a_pulse_counts(route):
         return -0.5j * pulse(t) * np.exp(1j * omega * t * np.array([-1, 1])) * y[::-1]
 
     slow, fast = solve_ivp(slope, (0, t), [1 + 0j, 0], "DOP853", rtol=1e-8, atol=1e-10).y[:, -1]
+    V = [(pulse, shape)] if form == "pair" else lambda t: pulse(t) * shape
     with forced(route):
-        u = solver([(pulse, shape)], 2e-4).solve(one, t)
+        u = solver(V, 2e-4).solve(one, t)
     assert distance(u, slow * one + 2 * fast * np.exp(-1j * omega * t) * shape) < 2e-4

@@ -13,12 +13,12 @@ import torch
 
 from ...._axes.fourier import FourierAxis, fast_size
 from ...._axes.problem import Boundary
-from ...._axes.tail import Tail
+from ...._axes.tail import Packets, Tail
 from ...._domains.box import sides
 from ...._domains.intervals import Interval, hull, overlap
 from ...._inputs.arrays import TINY, Array, to_numpy
 from ..equation import Equation
-from ..settings import UNNOTICED
+from ..settings import BASIS, UNNOTICED
 from .marginals import Marginals, Outline
 from .values import potential_at
 
@@ -194,12 +194,24 @@ class Planner:
             frequency = max(frequency, abs(slopes).max() * math.sqrt(kappa / depth) / hbar)
         available = max(bulk - bottom, 0) + hbar * potential.frequency
         frequency += potential.frequency + (pull + pressure) / hbar
-        # A level may have couplings of its own, so it counts in full however little it holds.
-        held = wave.levels > (UNNOTICED * self.equation.settings.tol) ** 2
-        heights = np.append(steady.reshape(len(held), -1).min(1), top) - bulk
-        weak = Tail.of_lines(heights, np.append(held, _BULK))
+        heights = np.append(steady.reshape(len(wave.levels), -1).min(1), top) - bulk
+        weak = Tail.of_lines(heights, self._weak_shares(wave, bulk - mean))
         tail = Tail.largest([weak, self.equation.drive(bulk)])
         return Outlook(windows, available, frequency, mean, tail)
+
+    def _weak_shares(self, wave: Outline, kinetic: float) -> Array:
+        """Return the share with which each level counts in a `Tail`, and then that of the wave
+        beyond the `kinetic` energy of its bulk.
+
+        A level or a packet may have couplings of its own, so it counts in full if it matters.
+        """
+        tol = self.equation.settings.tol
+        packets = (
+            Packets.of(kappa * m.number.places**2, m.number.weights, kinetic, BASIS * tol)
+            for kappa, m in zip(self.stiffnesses, wave.axes, strict=True)
+        )
+        apart = any(own.top for own in packets)
+        return np.append(wave.levels > (UNNOTICED * tol) ** 2, 1.0 if apart else _BULK)
 
     def interaction(self, wave: Outline) -> tuple[float, float]:
         """Return the energies of the attraction and of the repulsion that a wave makes itself."""
