@@ -31,6 +31,11 @@ _MOST_CHANGE = 20
 _RESOLVED = 6
 """Up to so many radians in a step, the two runs differ by about the error of a resonance."""
 
+_STROBED = {2: 10, 4: 44}
+"""Up to so many radians in the longer of their steps, by the order, the two runs share no false
+resonance. The first can come a little later, at two whole turns; or at eight, since the large kicks
+of order 4 lie near the quarters of a step."""
+
 _NUDGE = 1e-8
 """The size of a probe: small enough to stay linear through a leg, and far above rounding."""
 
@@ -92,7 +97,7 @@ class LegErrors(NamedTuple):
     aliasing: float
     """What it would have led out of them for good."""
     recoil: float
-    """What a resonance between levels could do that is too fast for the steps of both runs."""
+    """What a resonance, true or false, could do that is too fast for the steps of both runs."""
     faces: Array
     """For each axis, what has crossed the faces of its window, and come in again opposite."""
     contact: Array
@@ -132,6 +137,15 @@ def _aliasing(leg: Leg, rate: float, folded: float, outlook: Outlook) -> tuple[f
         return 0.0, rate * turns
     dressing, fed = 2 * rate / gap, rate * float(outlook.tail.beyond(gap))
     return dressing, (dressing * rate / 2 + fed + folded * (leg.check.size == grid.size)) * turns
+
+
+def _recoil(leg: Leg, samples: Samples) -> float:
+    """Return `LegErrors.recoil`."""
+    settings, smooth = leg.fine.equation.settings, leg.fine.equation.potential.is_smooth
+    kept, check = (abs(np.diff(run.nodes)).max() / settings.hbar for run in (leg.kept, leg.coarse))
+    # A jump also makes many false resonances in which the two runs differ.
+    false = samples.strobed(_STROBED[settings.order] / max(kept, check)) if smooth else 0.0
+    return (samples.recoil(_RESOLVED / kept) + false) * leg.span / settings.hbar
 
 
 def _looks(leg: Leg, watch: float) -> list[int]:
@@ -201,18 +215,14 @@ def judged(
     pairs = zip(compared, checked, strict=True)
     found = [gaps(fine, leg.check, run.waves[a], check.waves[b][: len(wave)]) for a, b in pairs]
     in_core, at_rim = np.max([(float(norm(a)), b) for a, b in found], 0) / leg.gain / size
-    samples = Samples(
-        fine, [(run.waves[k].detach() / size).nan_to_num(0.0, 0.0, 0.0) for k in looks], watched
-    )
+    waves = [(run.waves[k].detach() / size).nan_to_num(0.0, 0.0, 0.0) for k in looks]
+    samples = Samples(fine, waves, watched, _strongest(leg), start.exponent + math.log2(size))
     seen, bands = samples.marginals, map(planned_band, fine.axes)
     tops = np.linalg.norm(
         [m.number.beyond(band) for m, band in zip(seen, bands, strict=True)], axis=1
     )
-    weights, hbar = _strongest(leg), fine.equation.settings.hbar
-    resolved = _RESOLVED * hbar / abs(np.diff(kept.nodes)).max()
     band = float(np.linalg.norm(tops))
     steps = math.hypot(in_core, max(at_rim - band, 0.0))
-    exponent = start.exponent + math.log2(size)
     return LegErrors(
         [DenseState(start.exponent, 0.0, run.waves[k].to(COMPLEX)) for k in (*wanted, kept.steps)],
         found[-1][0].to(COMPLEX) / leg.gain,
@@ -220,8 +230,8 @@ def judged(
         steps,
         cut,
         band,
-        *_aliasing(leg, *samples.aliasing(weights, outlook.available, exponent), outlook),
-        samples.recoil(weights, resolved) * leg.span / hbar,
+        *_aliasing(leg, *samples.aliasing(outlook.available), outlook),
+        _recoil(leg, samples),
         *_at_faces(leg, run.at_faces / size**2, seen, steps),
         ROUNDING[leg.dtype] * (kept.steps + 1),
         int(tops.argmax()),

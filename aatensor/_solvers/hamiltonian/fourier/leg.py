@@ -14,7 +14,7 @@ from ...._axes.fourier import FourierAxis
 from ...._axes.grid import SHIFT
 from ...._functions.finite import densities
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
-from ...._linalg.scaled import norm
+from ...._linalg.scaled import norm, squares
 from .grid import Grid
 from .marginals import Marginals, of_waves
 from .values import weighted
@@ -131,50 +131,82 @@ def _faded(size: int) -> Array:
 
 
 class Samples:
-    """The wave at a few times of a leg."""
+    """The wave at a few times of a leg, and what the potential makes of it."""
 
-    def __init__(self, grid: Grid, waves: Sequence[Tensor], watched: Sequence[int]) -> None:
-        """The faces of the `watched` axes are not joined in truth, as they are on the grid."""
+    @torch.no_grad()
+    def __init__(
+        self,
+        grid: Grid,
+        waves: Sequence[Tensor],
+        watched: Sequence[int],
+        weights: Tensor,
+        exponent: float,
+    ) -> None:
+        """The faces of the `watched` axes are not joined in truth, as they are on the grid. The
+        last two arguments are as for `Grid.image`."""
         self.grid, self.waves = grid, torch.stack([wave.detach() for wave in waves])
+        self._weights, self._exponent, dtype = weights, exponent, self.waves.dtype
         self.marginals: list[Marginals] = of_waves(grid.axes, self.waves, grid.fft(self.waves))
         windows = [
             _faded(a.size) if j in watched else np.ones(a.size) for j, a in enumerate(grid.axes)
         ]
-        self._inside = grid.outer(windows, self.waves.dtype)
+        # What lies at the rim of a band or a window is counted elsewhere, and is faded out.
+        self._inside = grid.outer(windows, dtype)
+        bands = grid.outer([_faded(a.size)[a.counts - a.lowest] for a in grid.axes], dtype)
+        self._spectra = grid.fft(self.waves * self._inside) * bands
+        self._image = grid.image(weights, self._spectra, exponent)
+        pairs = zip(grid.stiffnesses, grid.axes, strict=True)
+        self._kinetic = reduce(np.add.outer, [kappa * axis.numbers**2 for kappa, axis in pairs])
+
+    def _powers(self, spectra: Tensor) -> Array:
+        """Return the mean squared norm in each plane wave."""
+        total = to_numpy(densities(spectra, *range(2, spectra.ndim)))
+        return np.asarray(total / total.size / len(spectra))
 
     @torch.no_grad()
-    def aliasing(self, weights: Tensor, available: float, exponent: float) -> tuple[float, float]:
+    def aliasing(self, available: float) -> tuple[float, float]:
         """Return the norm of what the potential leads out of the band, as an energy; and that of
         the part which comes in again at kinetic energies that are `available`.
 
-        Multiplying by it commutes with a shift of the grid, unless it does that. What lies at the
-        rim of a band or a window is counted elsewhere, and is faded out. `exponent` is as for
-        `Grid.image`.
+        Multiplying by it commutes with a shift of the grid, unless it does that.
         """
-        grid, dtype = self.grid, self.waves.dtype
+        grid, weights, inside = self.grid, self._weights, self.waves * self._inside
         moved = grid.on([replace(a, offset=a.offset + SHIFT) for a in grid.axes])
-        bands = grid.outer([_faded(a.size)[a.counts - a.lowest] for a in grid.axes], dtype)
-        shift = grid.outer([np.exp(1j * SHIFT * a.step * a.numbers) for a in grid.axes], dtype)
-        inside = self.waves * self._inside
-        spectra = grid.fft(inside) * bands
-        defect = grid.image(weights, spectra, exponent) * shift - moved.image(
-            weights, spectra * shift, exponent
-        )
-        powers = to_numpy(densities(defect, *range(2, defect.ndim))) / shift.numel() / len(defect)
-        pairs = zip(grid.stiffnesses, grid.axes, strict=True)
-        kinetic = reduce(np.add.outer, [kappa * axis.numbers**2 for kappa, axis in pairs])
+        phases = [np.exp(1j * SHIFT * a.step * a.numbers) for a in grid.axes]
+        shift = grid.outer(phases, self.waves.dtype)
+        there = moved.image(weights, self._spectra * shift, self._exponent)
+        powers = self._powers(self._image * shift - there)
         beyond = powers.sum() + (grid.unheld(weights, inside) + moved.unheld(weights, inside)) / 2
-        return math.sqrt(beyond), math.sqrt(powers[kinetic <= available].sum())
+        return math.sqrt(beyond), math.sqrt(powers[self._kinetic <= available].sum())
 
     @torch.no_grad()
-    def recoil(self, weights: Tensor, resolved: float) -> float:
+    def strobed(self, change: float) -> float:
+        """Return the norm, as an energy, of what the potential leads to kinetic energies that
+        differ from the mean by more than `change`.
+
+        Where such a phase turns fully from kick to kick, steps make a false resonance. If it does
+        so in both runs, their gap need not show it.
+        """
+        pairs = zip(self.grid.stiffnesses, self.marginals, strict=True)
+        mean = sum(kappa * m.number.mean(m.number.places**2) for kappa, m in pairs)
+        if not (far := abs(self._kinetic - mean) > change).any():
+            return 0.0
+        dims, spectra = tuple(range(2, self.waves.ndim)), self._spectra
+        sizes = squares(spectra).sum(dims, keepdim=True)
+        heights = (spectra.conj() * self._image).sum(dims, keepdim=True) / sizes
+        return math.sqrt(
+            self._powers(self._image - heights.nan_to_num(0, 0, 0) * spectra)[far].sum()
+        )
+
+    @torch.no_grad()
+    def recoil(self, resolved: float) -> float:
         """Return the norm, as an energy, of the couplings between levels that change the kinetic
         energy by more than `resolved`, where the levels lie about as far apart.
 
         A kick sees only the gap between the levels. If the kinetic energy makes up for that gap,
         steps that are too long all miss the resonance alike.
         """
-        grid, (diagonal, table) = self.grid, self.grid.potential
+        grid, weights, (diagonal, table) = self.grid, self._weights, self.grid.potential
         heights = weighted(weights, diagonal).real
         if table is None or not (apart := heights.amax(0) - heights.amin(0) > resolved / 2).any():
             return 0.0

@@ -25,7 +25,7 @@ from ..budget import ErrorBudget
 from ..equation import Equation
 from ..ledger import Ledger, step_account
 from ..route import Moment, Route
-from ..settings import BANDS, GRID_STEPS, WINDOWS, Settings
+from ..settings import BANDS, DATA, GRID_STEPS, WINDOWS, Settings
 from ..space import across_axes
 from .grid import Grid
 from .judge import Leg, LegErrors, TooLong, judged
@@ -113,11 +113,15 @@ class FourierRun(Route):
 
     def _allowances(self, span: float, so_far: float) -> tuple[Allowance, Allowance]:
         """Return what a leg should cost and what it may, after steps with the error `so_far`."""
-        budget, tol = self.budget, self.budget.tol
+        budget, ledger, tol = self.budget, self.ledger, self.budget.tol
         part = span / max(budget.horizon - budget.travelled, span)
         least = _LEAST_SHARE * span / budget.horizon
-        wholes = np.array([(GRID_STEPS * tol) ** 2, WINDOWS * tol])
-        unspent = wholes - [so_far**2, self.ledger.own.total / max(self.ledger.share, TINY)]
+        own, edge = (a.total / max(ledger.share, TINY) for a in (ledger.own, ledger.edge()))
+        # The edge has no share of its own. While `tol` can be met, it may have half of the steps'.
+        room = tol if budget.is_lost else (1 - DATA) * tol - own - edge
+        steps = np.clip(room, GRID_STEPS * tol / 2, GRID_STEPS * tol)
+        wholes = np.array([steps**2, WINDOWS * tol])
+        unspent = wholes - [so_far**2, own]
         should = np.maximum(part * unspent, wholes * [least**2, least])
         may = np.maximum(
             should, np.minimum(should * [_OVERDRAFT**2, _OVERDRAFT], (should + unspent) / 2)
