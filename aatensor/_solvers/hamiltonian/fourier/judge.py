@@ -11,6 +11,7 @@ from torch import Tensor
 from ...._inputs.arrays import COMPLEX, TINY, Array
 from ...._linalg.scaled import norm
 from ...._networks.dense import DenseState
+from ..integrators.schemes import SCHEMES
 from .grid import Grid
 from .leg import ROUNDING, Samples, Schedule, gaps, passage
 from .marginals import Marginals
@@ -35,6 +36,9 @@ _STROBED = {2: 10, 4: 44}
 """Up to so many radians in the longer of their steps, by the order, the two runs share no false
 resonance. The first can come a little later, at two whole turns; or at eight, since the large kicks
 of order 4 lie near the quarters of a step."""
+
+_RADIANS = 512
+"""Points up to there at which the error of a step is tabulated."""
 
 _NUDGE = 1e-8
 """The size of a probe: small enough to stay linear through a leg, and far above rounding."""
@@ -87,7 +91,7 @@ class LegErrors(NamedTuple):
     decay: float
     """The larger norm, over the one at the end."""
     steps: float
-    """The largest norm that `error` has had."""
+    """The largest norm that `error` has had, or what the gap of this leg may hide."""
     cut: float
     """What the grid could not hold of the wave at the start."""
     band: float
@@ -97,7 +101,7 @@ class LegErrors(NamedTuple):
     aliasing: float
     """What it would have led out of them for good."""
     recoil: float
-    """What a resonance, true or false, could do that is too fast for the steps of both runs."""
+    """What a resonance between levels could do that is too fast for the steps of both runs."""
     faces: Array
     """For each axis, what has crossed the faces of its window, and come in again opposite."""
     contact: Array
@@ -122,13 +126,14 @@ def _strongest(leg: Leg) -> Tensor:
     return weights.gather(0, weights.abs().argmax(0, keepdim=True))[0]
 
 
-def _aliasing(leg: Leg, rate: float, folded: float, outlook: Outlook) -> tuple[float, float]:
+def _aliasing(leg: Leg, rate: float, folded: Array, outlook: Outlook) -> tuple[float, float]:
     """Return the dressing and the lasting error from a residual of norm `rate` beyond the bands.
 
     If the bands hold all that the wave can afford, the residual only dresses it and turns its
     phase. If not, it may be in resonance, as a reflection is, and so may the share that a tail of
     the wave feeds. The part that is `folded` back to the wave's own energies shows in the gap of
-    the two runs; but on a given grid that is put down to the steps, unless it is counted here.
+    the two runs. But both grids may fold a sharp line alike, as from a lattice, so it counts here
+    by the share of its strongest line. On a given grid it all does: that gap is put down to steps.
     """
     grid, turns = leg.fine, leg.span / leg.fine.equation.settings.hbar
     pairs = zip(grid.stiffnesses, grid.axes, strict=True)
@@ -136,16 +141,28 @@ def _aliasing(leg: Leg, rate: float, folded: float, outlook: Outlook) -> tuple[f
     if (gap := beyond - outlook.available) * turns <= 2:
         return 0.0, rate * turns
     dressing, fed = 2 * rate / gap, rate * float(outlook.tail.beyond(gap))
-    return dressing, (dressing * rate / 2 + fed + folded * (leg.check.size == grid.size)) * turns
+    lines = (np.moveaxis(folded, j, 0).reshape(n, -1).sum(1) for j, n in enumerate(folded.shape))
+    total = folded.sum() + TINY
+    sharp = 1.0 if leg.check.size == grid.size else max(map(np.max, lines)) / total
+    return dressing, (dressing * rate / 2 + fed + sharp * math.sqrt(total)) * turns
 
 
-def _recoil(leg: Leg, samples: Samples) -> float:
-    """Return `LegErrors.recoil`."""
-    settings, smooth = leg.fine.equation.settings, leg.fine.equation.potential.is_smooth
+def _unresolved(leg: Leg, samples: Samples) -> float:
+    """Return the error of the steps in changes of the kinetic energy that they do not resolve.
+
+    A lattice leads a wave to a few sharp energies, where the two runs may agree by chance. So this
+    is worked out to first order in the potential. Where a phase may turn fully from kick to kick in
+    both runs, it counts as a resonance. A jump leads to too many energies for either.
+    """
+    if not leg.fine.equation.potential.is_smooth:
+        return 0.0
+    settings, count = leg.fine.equation.settings, leg.kept.steps
     kept, check = (abs(np.diff(run.nodes)).max() / settings.hbar for run in (leg.kept, leg.coarse))
-    # A jump also makes many false resonances in which the two runs differ.
-    false = samples.strobed(_STROBED[settings.order] / max(kept, check)) if smooth else 0.0
-    return (samples.recoil(_RESOLVED / kept) + false) * leg.span / settings.hbar
+    strobed = _STROBED[settings.order] / max(kept, check)
+    changes, powers = samples.scattered(_RESOLVED / kept)
+    radians = np.linspace(0, strobed * kept, _RADIANS)
+    each = SCHEMES[settings.order].defect(radians) / abs(np.sin(radians / 2)).clip(min=1 / count)
+    return kept * math.sqrt(powers @ np.interp(changes * kept, radians, each, right=count) ** 2)
 
 
 def _looks(leg: Leg, watch: float) -> list[int]:
@@ -221,8 +238,9 @@ def judged(
     tops = np.linalg.norm(
         [m.number.beyond(band) for m, band in zip(seen, bands, strict=True)], axis=1
     )
-    band = float(np.linalg.norm(tops))
-    steps = math.hypot(in_core, max(at_rim - band, 0.0))
+    band, hbar = float(np.linalg.norm(tops)), fine.equation.settings.hbar
+    resolved = _RESOLVED * hbar / abs(np.diff(kept.nodes)).max()
+    steps = max(math.hypot(in_core, max(at_rim - band, 0.0)), _unresolved(leg, samples))
     return LegErrors(
         [DenseState(start.exponent, 0.0, run.waves[k].to(COMPLEX)) for k in (*wanted, kept.steps)],
         found[-1][0].to(COMPLEX) / leg.gain,
@@ -231,7 +249,7 @@ def judged(
         cut,
         band,
         *_aliasing(leg, *samples.aliasing(outlook.available), outlook),
-        _recoil(leg, samples),
+        samples.recoil(resolved) * leg.span / hbar,
         *_at_faces(leg, run.at_faces / size**2, seen, steps),
         ROUNDING[leg.dtype] * (kept.steps + 1),
         int(tops.argmax()),

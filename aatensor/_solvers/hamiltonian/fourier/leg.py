@@ -14,7 +14,7 @@ from ...._axes.fourier import FourierAxis
 from ...._axes.grid import SHIFT
 from ...._functions.finite import densities
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
-from ...._linalg.scaled import norm, squares
+from ...._linalg.scaled import norm
 from .grid import Grid
 from .marginals import Marginals, of_waves
 from .values import weighted
@@ -164,9 +164,9 @@ class Samples:
         return np.asarray(total / total.size / len(spectra))
 
     @torch.no_grad()
-    def aliasing(self, available: float) -> tuple[float, float]:
-        """Return the norm of what the potential leads out of the band, as an energy; and that of
-        the part which comes in again at kinetic energies that are `available`.
+    def aliasing(self, available: float) -> tuple[float, Array]:
+        """Return the norm of what the potential leads out of the band, as an energy; and the
+        squares with which that comes in again, in the plane waves whose energy is `available`.
 
         Multiplying by it commutes with a shift of the grid, unless it does that.
         """
@@ -177,26 +177,22 @@ class Samples:
         there = moved.image(weights, self._spectra * shift, self._exponent)
         powers = self._powers(self._image * shift - there)
         beyond = powers.sum() + (grid.unheld(weights, inside) + moved.unheld(weights, inside)) / 2
-        return math.sqrt(beyond), math.sqrt(powers[self._kinetic <= available].sum())
+        return math.sqrt(beyond), powers * (self._kinetic <= available)
 
     @torch.no_grad()
-    def strobed(self, change: float) -> float:
-        """Return the norm, as an energy, of what the potential leads to kinetic energies that
-        differ from the mean by more than `change`.
+    def scattered(self, least: float) -> tuple[Array, Array]:
+        """Return the differences from the mean kinetic energy, beyond the `least`, to which the
+        potential leads the wave; and the squared norm that it leads to each in unit time.
 
-        Where such a phase turns fully from kick to kick, steps make a false resonance. If it does
-        so in both runs, their gap need not show it.
+        A potential that changed no wave number would make an image too. That much is left out.
         """
         pairs = zip(self.grid.stiffnesses, self.marginals, strict=True)
         mean = sum(kappa * m.number.mean(m.number.places**2) for kappa, m in pairs)
-        if not (far := abs(self._kinetic - mean) > change).any():
-            return 0.0
-        dims, spectra = tuple(range(2, self.waves.ndim)), self._spectra
-        sizes = squares(spectra).sum(dims, keepdim=True)
-        heights = (spectra.conj() * self._image).sum(dims, keepdim=True) / sizes
-        return math.sqrt(
-            self._powers(self._image - heights.nan_to_num(0, 0, 0) * spectra)[far].sum()
-        )
+        if not (far := (changes := abs(self._kinetic - mean)) > least).any():
+            return np.zeros(0), np.zeros(0)
+        middle, reach = self.grid.potential.disc(self._weights)
+        image, own = self._powers(self._image - middle * self._spectra), self._powers(self._spectra)
+        return changes[far], (image[far] - (2 * reach) ** 2 * own[far]).clip(min=0)
 
     @torch.no_grad()
     def recoil(self, resolved: float) -> float:

@@ -129,12 +129,14 @@ class Steering:
         self._size = self.grid.size
         """That of the next grid, as far as is known."""
         self._longest = equation.horizon
-        """The longest step that can follow the recoil from the potential."""
+        """The longest step that can follow the recoil between levels."""
         self._most_span = math.inf
         self.step = math.inf
         """That of the check."""
         self._wanted = math.inf
         """The step that the last leg but one would allow."""
+        self._excess = math.inf
+        """That of the last try, if it failed and its step was then shortened."""
         self._most_steps, self._work = _FIRST_STEPS, 0.0
         self._gains = np.zeros((len(windows), 2))
         """How far the last leg has gone beyond the wave numbers with which it began."""
@@ -307,6 +309,9 @@ class Steering:
         aliased = (
             errors.aliasing > allowance.lasting / 2 or errors.dressing > allowance.standing / 2
         )
+        # A gap that shorter steps do not close comes from what the check's grid has folded.
+        stubborn = self.start.smooth and excess > max(self._excess / 2, 1)
+        aliased, self._excess = aliased or stubborn, math.inf
         crowded = errors.band > allowance.standing / 2 or errors.cut > allowance.lasting / 2
         count, bands = len(errors.seen), [planned_band(axis) for axis in leg.fine.axes]
         pairs = zip(bands, errors.seen, strict=True)
@@ -335,6 +340,7 @@ class Steering:
         plain = errors.steps > errors.band + errors.dressing or excess > 1 / _TAIL**2
         if not blamed or (excess > 1 and plain):
             self.step = leg.coarse.spans().max() * min(self._change(excess), _RATIO**-0.5)
+            self._excess = excess if plain else math.inf
 
     def passed(
         self, leg: Leg, errors: LegErrors, allowance: Allowance, excess: float, wave: Outline
@@ -345,7 +351,7 @@ class Steering:
         wanted = max(leg.coarse.spans().max() * change, self.step if change > 1 else 0.0)
         # A wave that swings meets the same trouble again, so a long leg also heeds the last one.
         self.step = min(wanted, self._wanted) if leg.coarse.steps > 2 * _FIRST_STEPS else wanted
-        self._wanted, self._floors = wanted * max(change, 1), []
+        self._wanted, self._floors, self._excess = wanted * max(change, 1), [], math.inf
         if not errors.recoil:
             self._longest *= 1 + _WIDER
         used = max(errors.aliasing / allowance.lasting, errors.dressing / allowance.standing, TINY)

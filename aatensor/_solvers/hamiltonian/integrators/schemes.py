@@ -1,5 +1,6 @@
 """Splitting schemes: the order and the lengths of kicks and drifts."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -27,6 +28,12 @@ class Scheme(NamedTuple):
     gain: float
     """The factor by which halving a step is trusted to cut its error: half of what the order
     gives, or all of it if the leading terms fall faster still."""
+
+    def defect(self, radians: Array) -> Array:
+        """Return the error of the kicks as a rule for the mean of a phase that turns so far."""
+        times = np.cumsum([-1 / 2, *self.drifts])
+        found = np.exp(1j * np.outer(radians, times)) @ self.kicks
+        return np.asarray(abs(found - np.sinc(radians / math.tau)))
 
 
 def _palindrome(kicks: list[float], drifts: list[float]) -> Scheme:
