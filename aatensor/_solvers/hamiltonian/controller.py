@@ -231,7 +231,8 @@ class Controller(Route):
         # Under no_grad a train would take another route, with other rounding errors.
         with torch.no_grad() if isinstance(run.state, DenseState) else nullcontext():
             whole = run.stepped([run.time, stop])
-        fine = run.stepped([run.time, (run.time + stop) / 2, stop])
+        middle = run.time + run.integrator.first_half * (stop - run.time)
+        fine = run.stepped([run.time, middle, stop])
         return TrialStep(stop, fine, _gap(fine, whole) / run.integrator.gain(abs(stop - run.time)))
 
     def _trust_after(self, rate: float, span: float, room: float, order: int) -> _Trust:

@@ -129,7 +129,7 @@ class Steering:
         self._size = self.grid.size
         """That of the next grid, as far as is known."""
         self._longest = equation.horizon
-        """The longest step that can follow the recoil between levels."""
+        """The longest step that failures have left, by its error or by recoil. It recovers slowly."""
         self._most_span = math.inf
         self.step = math.inf
         """That of the check."""
@@ -340,6 +340,7 @@ class Steering:
         plain = errors.steps > errors.band + errors.dressing or excess > 1 / _TAIL**2
         if not blamed or (excess > 1 and plain):
             self.step = leg.coarse.spans().max() * min(self._change(excess), _RATIO**-0.5)
+            self._longest = min(self._longest, leg.coarse.spans().max() * _RATIO**-0.5)
             self._excess = excess if plain else math.inf
 
     def passed(

@@ -34,6 +34,8 @@ class Integrator(ABC):
     """The number of times in a step that its `witness` stands for."""
     start_share = 0.0
     """The share of `tol` that the first steps may use beyond their own."""
+    first_half = 0.5
+    """The share of a step at which it is cut in two for its check."""
 
     def __init__(self, equation: Equation, space: Space) -> None:
         self.equation, self.space, self.hbar = equation, space, equation.settings.hbar

@@ -27,12 +27,18 @@ _MOST_TURNS = 600
 """Radians of the spectrum in a step. A longer one costs hardly less for its length, and more if it
 fails."""
 
+_LEAST_STEPS = 8
+"""In a run. A fast mode gets an error of any phase, so one check alone can pass by chance."""
+
 
 class Magnus(Integrator):
     """Its error comes from the factors of time alone. So it takes far longer steps than splitting
     where the coupling feeds fast modes, as it does at a jump, at a wall, or through a momentum."""
 
     order, follows_axes = 4, True
+    first_half = 0.42
+    """It makes a staircase of a pulse, whose harmonics excite fast modes. Those of two equal halves
+    would all be harmonics of the whole step too, of the same size, and so not show in the check."""
 
     @remembered
     def _bounds(self) -> Bounds:
@@ -62,7 +68,8 @@ class Magnus(Integrator):
         return self.trusted_gain(span, 2**self.order / 2)
 
     def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
-        return min(watch, _MOST_TURNS * self.hbar / max(self.space.width, TINY**0.5))
+        radian = self.hbar / max(self.space.width, TINY**0.5)
+        return min(watch, _MOST_TURNS * radian, self.equation.horizon / _LEAST_STEPS)
 
     def cost(self, span: float) -> float:
         """The step and its halves each take a product for two radians of the spectrum's width."""
