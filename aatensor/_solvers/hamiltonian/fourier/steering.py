@@ -129,7 +129,7 @@ class Steering:
         self._size = self.grid.size
         """That of the next grid, as far as is known."""
         self._longest = equation.horizon
-        """The longest step that failures have left, by its error or by recoil. It recovers slowly."""
+        """The longest step that failures have left. It recovers slowly."""
         self._most_span = math.inf
         self.step = math.inf
         """That of the check."""
