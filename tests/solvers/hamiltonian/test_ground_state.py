@@ -3,6 +3,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 from references import Bell, error, fourier_hamiltonian, gauss
+from routes import forced
 
 import aatensor as aa
 
@@ -96,6 +97,41 @@ def test_rival_wells_in_a_plane_against_a_dense_matrix(second):
     u, energy = aa.SplitStepSolver(V, tol=1e-3).ground_state()
     assert energy == pytest.approx(energies[0], abs=1e-5)
     assert error(u.on_grid([x, x]), abs(modes).reshape(48, 48) * 48 / 15) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "pockets",
+    [
+        pytest.param([(a, b) for a in (-6, -3, 0) for b in (-6, -3, 0)], id="many"),
+        pytest.param([(4, -3), (-3, 4)], id="in line with it"),
+    ],
+)
+def test_deep_pockets_do_not_hide_a_wide_well(pockets):
+    box, depths = B.cube(2, -8, 8), [8, *(17 + k / 20 for k in range(len(pockets)))]
+    shapes = [[Bell(0.7, 0, 4)] * 2, *([Bell(8, 0, a) for a in place] for place in pockets)]
+    V = aa.CPFunction(shapes, box, -np.array(depths))
+    # The pockets lie in the far tail of the state.
+    x, T = fourier_hamiltonian(np.zeros_like, 0, 8, 32)
+    H = np.kron(T, np.eye(32)) + np.kron(np.eye(32), T) + np.diag(V.on_grid([x, x]).real.ravel())
+    with forced("bases"):
+        energy = aa.SplitStepSolver(V, boundary="wall", tol=1e-2).ground_state()[1]
+    assert energy == pytest.approx(scipy.linalg.eigvalsh(H)[0], abs=1e-3)
+
+
+def test_corners_that_fall_away_on_every_level_do_not_hide_the_middle():
+    box, one = B.cube(2, -7.7, 7.7), np.ones_like
+    trap = 0.5 * (P([np.square, one], box) + P([one, np.square], box))
+    V, c = trap + 0.14 * P([np.square, np.positive], box), (0.3 + 0.4j) * P(np.tanh, box)
+    rows = [
+        [V, c, 0.4 * c],
+        [c.conj(), V + 3 * P(one, box), 0],
+        [0.4 * c.conj(), 0, V + 4 * P(one, box)],
+    ]
+    with forced("trains"):
+        solver = aa.SplitStepSolver(aa.MatrixPotential(rows), mass=1, boundary="wall", tol=1e-3)
+        energy = solver.ground_state()[1]
+    # The Gaussian of the trap has the energy 1, and the other terms are small there.
+    assert 0.98 < energy < 1
 
 
 def test_a_far_well_in_many_dimensions_is_found_without_a_start():

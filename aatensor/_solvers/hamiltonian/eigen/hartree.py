@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -28,7 +28,16 @@ _ROUNDS = 3
 """Of putting each axis into the mean field of the others."""
 
 _MOST_WELLS = 8
-"""That are tried, lowest first."""
+"""So many are tried, deepest first, and each may be a rival. A further one must look better."""
+
+_MOST_AXES = 256
+"""Further wells are tried until their axes come to so many. In few dimensions that is all."""
+
+_ALONG_A_CUT = 1, 4, 16
+"""The modes of a cut are searched in these stages for the first that lies in a given well."""
+
+_ROUGHLY = 3e-2
+"""They are solved to this."""
 
 _FOR_EACH_STATE = 2
 """Correlation reorders the products, so this many are taken for each state that is sought."""
@@ -59,6 +68,7 @@ class _Well(NamedTuple):
     level: list[Polynomial]
     """The mixture of levels on which it lies, if there are levels."""
     points: list[float]
+    """Empty if it stands for no particular place."""
     means: list[Array]
     """The values of the potential's functions there."""
 
@@ -75,29 +85,36 @@ def rival_ladders(
     found = []
     if hint:
         level = [_largest_level(hint[0], problems.potential.levels)] if first else []
-        found.append(
-            _relaxed(problems, level, problems.means([*level, *hint[first:]]), -math.inf, [])
-        )
+        means = problems.means([*level, *hint[first:]])
+        found.append(_relaxed(problems, _Well(-math.inf, level, [], means), []))
     ladders = [_excited(product, count) for product in found]
 
-    def ceiling() -> float:
+    def ceiling(strict: bool = False) -> float:
         rungs = sorted((p for ladder in ladders for p in ladder), key=lambda p: p.energy)
         if only_lowest and rungs:
             return rungs[0].energy
-        return rungs[count - 1].energy + rungs[0].scale if len(rungs) >= count else math.inf
+        if len(rungs) < count:
+            return math.inf
+        return rungs[count - 1].energy + (0 if strict else rungs[0].scale)
 
-    tries = 0
+    tried: list[_Well] = []
     for well in wells:
-        if tries >= _MOST_WELLS + count - 1 or well.depth > ceiling():
+        # Narrow pockets may be far deeper than the wide well that holds the lowest state.
+        further = len(tried) >= _MOST_WELLS + count - 1
+        if well.depth > ceiling(further) or (
+            further and len(tried) * len(well.points) > _MOST_AXES
+        ):
             break
-        if not any(_holds(product, well) for product in found):
-            product, tries = (
-                _relaxed(problems, well.level, well.means, well.depth, found),
-                tries + 1,
-            )
-            if not _is_among(product, found):
-                found.append(product)
-                ladders.append(_excited(product, count))
+        again = any(w.points == well.points and _same_level(w.level, well.level) for w in tried)
+        if again or any(_holds(product, well) for product in found):
+            continue
+        tried.append(well)
+        # A place that is too high to hold a state by itself need not be kept to.
+        start = well if well.depth < ceiling(True) else well._replace(points=[])
+        product = _relaxed(problems, start, found)
+        if not (_is_among(product, found) or (further and product.energy > ceiling(True))):
+            found.append(product)
+            ladders.append(_excited(product, count))
     top = ceiling()
     rivals = [ladder for ladder in ladders if ladder[0].depth <= top]
     return sorted(rivals, key=lambda ladder: ladder[0].energy)
@@ -141,17 +158,16 @@ def _wells(problems: Problems, excited: bool) -> list[_Well]:
     return sorted(inner or outer, key=lambda well: well.depth)
 
 
-def _relaxed(
-    problems: Problems,
-    level: list[Polynomial],
-    means: Sequence[Array],
-    depth: float,
-    known: Sequence[HartreeProduct],
-) -> HartreeProduct:
-    """Put each axis into the mean field of the others, until that settles or is one of `known`."""
-    potential, means = problems.potential, list(means)
+def _relaxed(problems: Problems, well: _Well, known: Sequence[HartreeProduct]) -> HartreeProduct:
+    """Put each axis into the mean field of the others, until that settles or is one of `known`.
+
+    The first fields are cuts through the well. Another well may be deeper along a cut and yet too
+    narrow across it, so the first factors are the lowest modes that lie in this one.
+    """
+    potential, (depth, level, points, means) = problems.potential, well
+    means = list(means)
     solved: dict[int, tuple[Polynomial, Boosted]] = {}
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
         (fields, groups), kinetic, scale = problems.groups(means, [None] * potential.ndim), 0.0, 0.0
         before = list(means)
         for group in groups[len(level) :]:
@@ -159,6 +175,8 @@ def _relaxed(
             axis = boosted(problems.problem(j, fields[j]), fields[j])
             modes = lowest_modes(axis.problem, START_LEVEL)
             factor = axis.mode(modes, 0)
+            if points and not turn and not _is_large(factor, x := points[j - len(level)]):
+                factor = next((mode for mode in _higher(axis) if _is_large(mode, x)), factor)
             mean = problems.mean_values(factor, potential.functions[j])
             kinetic += (
                 len(group)
@@ -176,6 +194,13 @@ def _relaxed(
         if settled or _is_among(product, known):
             break
     return product
+
+
+def _higher(axis: Boosted) -> Iterator[Polynomial]:
+    """Yield some of its excited modes, lowest first."""
+    for start, stop in itertools.pairwise(_ALONG_A_CUT):
+        modes = lowest_modes(axis.problem, _ROUGHLY, stop)
+        yield from (axis.mode(modes, k) for k in range(start, stop))
 
 
 def _excited(product: HartreeProduct, count: int) -> list[HartreeProduct]:
@@ -223,19 +248,23 @@ def _lowest_sums(steps: Sequence[Array], count: int) -> list[tuple[float, tuple[
     return found
 
 
-def _holds(product: HartreeProduct, well: _Well) -> bool:
-    def is_large(factor: Polynomial, x: float) -> bool:
-        peak = magnitude(factor.coefficients).square().sum(1).max()
-        return bool(factor(from_numpy([x], factor.device)).abs() ** 2 > _SAME_WELL * peak)
+def _same_level(first: Sequence[Polynomial], second: Sequence[Polynomial]) -> bool:
+    """Each holds a mixture of levels, or nothing if there are no levels."""
+    pairs = zip(first, second, strict=True)
+    return all(gram(a, b, LINE).value().abs() > SAME_STATE for a, b in pairs)
 
+
+def _is_large(factor: Polynomial, x: float) -> bool:
+    peak = magnitude(factor.coefficients).square().sum(1).max()
+    return bool(factor(from_numpy([x], factor.device)).abs() ** 2 > _SAME_WELL * peak)
+
+
+def _holds(product: HartreeProduct, well: _Well) -> bool:
     first = len(well.level)
-    same_level = (
-        not first or gram(product.factors[0], well.level[0], LINE).value().abs() > SAME_STATE
-    )
     # Wells share most of their coordinates.
     pairs = zip(product.factors[first:], well.points, strict=True)
-    return bool(same_level) and all(
-        remember(factor, ("is large at", x), partial(is_large, factor, x)) for factor, x in pairs
+    return _same_level(product.factors[:first], well.level) and all(
+        remember(factor, ("is large at", x), partial(_is_large, factor, x)) for factor, x in pairs
     )
 
 

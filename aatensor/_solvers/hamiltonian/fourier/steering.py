@@ -70,6 +70,9 @@ _AIM = 0.7
 _CHANGE = 0.2, 1.5
 """The range of the factor by which the step differs from that of the last try."""
 
+_WARY = 0.9, 1.0
+"""Shares of a step that has failed, within which two more legs stay: the trouble often lasts."""
+
 _TAIL = 0.2
 """The share of an error that may lie beyond each side of a window."""
 
@@ -129,12 +132,14 @@ class Steering:
         self._size = self.grid.size
         """That of the next grid, as far as is known."""
         self._longest = equation.horizon
-        """The longest step that failures have left. It recovers slowly."""
+        """The longest step that can follow the recoil between levels."""
         self._most_span = math.inf
         self.step = math.inf
         """That of the check."""
         self._wanted = math.inf
         """The step that the last leg but one would allow."""
+        self._wary: list[float] = []
+        """The longest steps of the next legs, after a step has failed."""
         self._excess = math.inf
         """That of the last try, if it failed and its step was then shortened."""
         self._most_steps, self._work = _FIRST_STEPS, 0.0
@@ -340,7 +345,7 @@ class Steering:
         plain = errors.steps > errors.band + errors.dressing or excess > 1 / _TAIL**2
         if not blamed or (excess > 1 and plain):
             self.step = leg.coarse.spans().max() * min(self._change(excess), _RATIO**-0.5)
-            self._longest = min(self._longest, leg.coarse.spans().max() * _RATIO**-0.5)
+            self._wary = list(leg.coarse.spans().max() * np.array(_WARY))
             self._excess = excess if plain else math.inf
 
     def passed(
@@ -352,6 +357,7 @@ class Steering:
         wanted = max(leg.coarse.spans().max() * change, self.step if change > 1 else 0.0)
         # A wave that swings meets the same trouble again, so a long leg also heeds the last one.
         self.step = min(wanted, self._wanted) if leg.coarse.steps > 2 * _FIRST_STEPS else wanted
+        self.step = min(self.step, self._wary.pop(0)) if self._wary else self.step
         self._wanted, self._floors, self._excess = wanted * max(change, 1), [], math.inf
         if not errors.recoil:
             self._longest *= 1 + _WIDER
