@@ -10,9 +10,9 @@ from .._inputs.arrays import Array
 DEVIATIONS = 3
 """The bulk of a wave reaches so many standard deviations above its mean energy."""
 
-_APART = 1 / 2
+_APART = 0.85
 """A packet holds this share of all that has half of its lowest energy or more. At a jump in the
-potential, the share is below a fifth."""
+potential the share is about a fifth, but it can pass a half near the top of a basis."""
 
 
 class Tail(NamedTuple):

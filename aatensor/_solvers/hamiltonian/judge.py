@@ -18,7 +18,7 @@ from ..._inputs.arrays import TINY, Array
 from ..._networks.residual import AxisSketch, Residual
 from ..._networks.state import State
 from ..._operators.potential import Floor
-from .settings import BASIS, UNNOTICED
+from .settings import LEAST_PACKET, UNNOTICED
 from .space import Space, across_axes
 
 RANKS_CAPPED = "the wave needs more than max_rank; raise it"
@@ -66,7 +66,7 @@ class Measurement(NamedTuple):
         the mean energy."""
         pairs = list(zip(self.space.axes, self.moments, strict=True))
         first = self.space.potential.levels > 0
-        return [axis.packets(m, excess, BASIS * tol) for axis, m in pairs[first:]]
+        return [axis.packets(m, excess, LEAST_PACKET * tol) for axis, m in pairs[first:]]
 
     def swiftness(self, available: float, tol: float) -> float:
         """Return the spread of energies that moves the wave along an axis, or that moves a packet
@@ -82,18 +82,19 @@ class Measurement(NamedTuple):
     def mean_energy(self) -> float:
         return sum(m.mean for m in self.moments) + self.residual.mean
 
-    def tail(self, tol: float) -> Tail:
+    def tail(self, available: float, tol: float) -> Tail:
         """Return the parts of the wave whose energy on some axis is far from the mean.
 
-        A level or a packet may have couplings of its own. So it counts in full, if it matters at
-        `tol`. The packets of all axes may be one and the same.
+        A level may have couplings of its own, and so may a packet with more energy than is
+        `available` to the bulk. So each counts in full, if it matters at `tol`. The packets of all
+        axes may be one and the same.
         """
         pairs = list(zip(self.space.axes, self.moments, strict=True))
         excess = np.concatenate([abs(axis.energies - m.mean) for axis, m in pairs])
         populations = np.concatenate([m.populations for _, m in pairs])
         levels = self.space.potential.levels
         populations[:levels] = populations[:levels] > (UNNOTICED * tol) ** 2
-        top = sum(own.top for own in self.packets(DEVIATIONS * self.spread, tol))
+        top = sum(own.top for own in self.packets(available, tol))
         return Tail.of_populations(np.append(excess, top), np.append(populations, top > 0))
 
     def fall(self, floor: Floor) -> float:

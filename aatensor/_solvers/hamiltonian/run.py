@@ -142,7 +142,7 @@ class Run:
         typical = wave.energy_scale if self.space.opposite_masses else available
         ceiling = self.integrator.ceiling(typical)
         drive = self.equation.drive(self.space.potential.barrier.sign * wave.mean_energy)
-        tail = Tail.largest([wave.tail(self.budget.tol), drive])
+        tail = Tail.largest([wave.tail(available, self.budget.tol), drive])
         outlook = Outlook(
             horizon, horizon, available, ceiling, transient=self._transient, tail=tail
         )

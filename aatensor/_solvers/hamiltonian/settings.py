@@ -30,6 +30,8 @@ RESULT = 0.03
 """For rounding a state when it is returned."""
 UNNOTICED = 0.05
 """A level that holds so little cannot spoil the result, whatever becomes of it."""
+LEAST_PACKET = 0.5
+"""A smaller packet may be no more than the error of the steps, which gathers at some energies."""
 BASIS_AT_WORST = 1.5
 """A step after which the bases are so far beyond their share is taken again in larger ones."""
 BELOW_THE_EDGE = 0.5

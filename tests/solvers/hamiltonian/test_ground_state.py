@@ -4,6 +4,8 @@ import scipy.linalg
 import scipy.optimize
 from references import Bell, error, fourier_hamiltonian, gauss
 from routes import forced
+from scipy import fft
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 import aatensor as aa
 
@@ -99,23 +101,27 @@ def test_rival_wells_in_a_plane_against_a_dense_matrix(second):
     assert error(u.on_grid([x, x]), abs(modes).reshape(48, 48) * 48 / 15) < 1e-3
 
 
-@pytest.mark.parametrize(
-    "pockets",
-    [
-        pytest.param([(a, b) for a in (-6, -3, 0) for b in (-6, -3, 0)], id="many"),
-        pytest.param([(4, -3), (-3, 4)], id="in line with it"),
-    ],
-)
-def test_deep_pockets_do_not_hide_a_wide_well(pockets):
-    box, depths = B.cube(2, -8, 8), [8, *(17 + k / 20 for k in range(len(pockets)))]
-    shapes = [[Bell(0.7, 0, 4)] * 2, *([Bell(8, 0, a) for a in place] for place in pockets)]
-    V = aa.CPFunction(shapes, box, -np.array(depths))
-    # The pockets lie in the far tail of the state.
-    x, T = fourier_hamiltonian(np.zeros_like, 0, 8, 32)
-    H = np.kron(T, np.eye(32)) + np.kron(np.eye(32), T) + np.diag(V.on_grid([x, x]).real.ravel())
+@pytest.mark.parametrize("seed", [2, 38])
+def test_deep_pockets_in_line_with_a_wide_well_do_not_hide_it(seed):
+    rng, sites = np.random.default_rng(seed), np.mgrid[-6:7:3, -6:7:3].reshape(2, -1).T
+    count = int(rng.integers(9, 18))
+    places = sites[rng.permutation(25)[: count + 1]]
+    depths = np.append(rng.uniform(14, 18, count), rng.uniform(7, 9))
+    widths = np.append(rng.uniform(0.3, 0.4, count), 1.2)
+    shapes = [[Bell(w**-2, 0, a) for a in place] for place, w in zip(places, widths, strict=True)]
+    V = aa.CPFunction(shapes, B.cube(2, -8, 8), -depths)
+    x, k = np.linspace(-8, 8, 129)[1:-1], (np.arange(1, 128) * np.pi / 16) ** 2
+    values, kinetic = V.on_grid([x, x]).real.numpy(), np.add.outer(k, k)
+
+    def product(u):
+        u = u.reshape(127, 127)
+        return (fft.idstn(kinetic * fft.dstn(u, 1), 1) + values * u).ravel()
+
+    H = LinearOperator((127**2,) * 2, product, dtype=float)
+    (exact,), _ = eigsh(H, 1, which="SA", tol=1e-6, v0=np.ones(127**2))
     with forced("bases"):
         energy = aa.SplitStepSolver(V, boundary="wall", tol=1e-2).ground_state()[1]
-    assert energy == pytest.approx(scipy.linalg.eigvalsh(H)[0], abs=1e-3)
+    assert energy == pytest.approx(exact, abs=1e-4)
 
 
 def test_corners_that_fall_away_on_every_level_do_not_hide_the_middle():

@@ -18,7 +18,7 @@ from ...._domains.box import sides
 from ...._domains.intervals import Interval, hull, overlap
 from ...._inputs.arrays import TINY, Array, to_numpy
 from ..equation import Equation
-from ..settings import BASIS, UNNOTICED
+from ..settings import LEAST_PACKET, UNNOTICED
 from .marginals import Marginals, Outline
 from .values import potential_at
 
@@ -207,7 +207,7 @@ class Planner:
         """
         tol = self.equation.settings.tol
         packets = (
-            Packets.of(kappa * m.number.places**2, m.number.weights, kinetic, BASIS * tol)
+            Packets.of(kappa * m.number.places**2, m.number.weights, kinetic, LEAST_PACKET * tol)
             for kappa, m in zip(self.stiffnesses, wave.axes, strict=True)
         )
         apart = any(own.top for own in packets)
