@@ -16,6 +16,9 @@ LEAST_SIZE = 12
 """A short axis gets as many functions as this at first, to hold the harmonics of a lattice."""
 REFINEMENT = 1.4
 """The ratio of resolutions. Even with a jump, the finer then has under half the error."""
+ON_A_RING = 10
+"""There a resolution adds at least so many functions: one more order of diffraction on each side,
+by the finest lattice of the vocabulary. With fewer, two resolutions can lack the same order."""
 MOST_UNKNOWNS = {1: 1000, 2: 30_000, 3: 90_000}
 """The largest reference, by the number of axes, which takes about a second."""
 BEST_GAIN = 100
@@ -86,9 +89,11 @@ def reference(problem):
     first = [max(LEAST_SIZE, wavenumber * (a.upper - a.lower) / np.pi) for a in problem.axes]
     room = MOST_UNKNOWNS[problem.ndim] / (problem.levels * math.prod(first))
     last = math.floor(math.log(room, REFINEMENT) / problem.ndim)
+    more = ON_A_RING * np.array([axis.boundary == "periodic" for axis in problem.axes])
     coarse = bases = None
     for rung in range(last + 1):
-        sizes = [math.ceil(size * REFINEMENT**rung) for size in first]
+        finer = np.maximum(np.multiply(first, REFINEMENT**rung), first + more * rung)
+        sizes = [math.ceil(size) for size in finer]
         dense = Dense(problem, sizes, rung)
         fine, at_edge = _eigenstates(dense) if problem.stationary else _run(dense)
         if coarse:

@@ -12,7 +12,7 @@ from .reference import Reference, reference
 
 MOST_ATTEMPTS = 60
 """Most candidates are fit, so this many failures mean that the grammar is at fault."""
-VERSION = 1
+VERSION = 2
 """A part of each key in a cache. Raise it when a change to the references makes old ones stale."""
 _TABLES = ("points", "weights", "modes")
 

@@ -21,3 +21,8 @@ def test_the_far_tail_of_a_pulse_on_a_train():
     """It fills a level with subnormal numbers."""
     found = drawn.trial(1225, 167)
     assert found.error <= found.tol and not found.warned
+
+
+def test_the_reference_holds_the_second_order_of_a_lattice():
+    found = drawn.trial(1234, 955)
+    assert found.error <= found.tol and not found.warned
