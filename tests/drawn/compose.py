@@ -20,6 +20,11 @@ AS_OPERATORS = 0.15
 """The share of the others that is written in operators all the same."""
 BEAMS = 0.2
 """The share of runs on one or two axes in which a fast packet meets a barrier."""
+WEAK = {"weak lattice": 0.1, "weak packet": 0.12, None: 0.78}
+"""The share of problems on one or two axes with a part that is fast, and not far above `tol`. Only
+a wave that moves can have such a packet."""
+FASTEST = {1: 32, 2: 14}
+"""The largest wave number of such a part, by the number of axes, which the reference can afford."""
 DIGITS = {1: 6, 2: 6, 3: 5}
 """The most digits that are asked for, by the number of axes, so that a trial stays cheap."""
 ROUGH_DIGITS = {1: 5, 2: 3, 3: 2}
@@ -44,11 +49,11 @@ def compose(seed, index, attempt):
     rough = fixed.random() < 0.3
     draft = _Draft(np.random.default_rng([seed, index, attempt + 1]), task, ndim, levels, rough)
     momenta = bool(fixed.random() < MOMENTA)
-    problem = draft.problem(momenta)
-    problem = replace(problem, operators=momenta or bool(fixed.random() < AS_OPERATORS))
-    if task == "gradient" and (train or rough):
-        problem = replace(problem, tol=max(problem.tol, COSTLY_GRADIENTS[ndim]))
-    return replace(problem, train=train, words=draft.vocabulary_used(train))
+    operators = momenta or bool(fixed.random() < AS_OPERATORS)
+    weak = _weighted(fixed, WEAK) if ndim in FASTEST else None
+    least = COSTLY_GRADIENTS[ndim] if task == "gradient" and (train or rough) else 0.0
+    problem = draft.problem(momenta, weak, least)
+    return replace(problem, train=train, operators=operators, words=draft.vocabulary_used(train))
 
 
 class _Draft:
@@ -62,10 +67,11 @@ class _Draft:
         self.start = pick(rng, ("constant", "symmetric", "eigenstate", "moving", "moving"))
         self.time = 0.0
 
-    def problem(self, momenta):
-        """Draw everything."""
+    def problem(self, momenta, weak, least):
+        """Draw everything, with a tolerance of at `least` so much."""
         rng, observable = self.rng, None
         self._add_axes()
+        fast = self._fast_packet() if weak == "weak packet" and self.moves else None
         if not (self.moves and self.start == "eigenstate"):
             self._add_singles()
         for _ in range(0 if self.ndim == 1 else rng.integers(self.ndim - 1, self.ndim + 1)):
@@ -86,9 +92,14 @@ class _Draft:
         digits = DIGITS[self.ndim]
         if rough:
             digits = ROUGH_DIGITS[self.ndim] + (0 if self.moves else STATIONARY_DIGITS)
+        tol = max(float(f"1e-{rng.integers(2, digits + 1)}"), least)
+        if fast:
+            self._add_weak_packet(*fast, tol)
+        if weak == "weak lattice":
+            self._add_weak_lattice(tol)
         return Problem(
             task=self.task,
-            tol=float(f"1e-{rng.integers(2, digits + 1)}"),
+            tol=tol,
             axes=tuple(self.axes),
             potential=tuple(self.potential),
             levels=self.levels,
@@ -242,6 +253,53 @@ class _Draft:
             j = int(rng.integers(self.ndim))
             ramp = vocabulary.absorber(rng, self.axes[j])
             self.potential.append(Term(complex(0, -size(rng, 2, 30)), {j: ramp}))
+
+    def _fast_number(self):
+        return int(self.rng.integers(6, FASTEST[self.ndim] + 1))
+
+    def _fast_packet(self):
+        """The axis and the wave number of one. The run ends before it can reach an open face."""
+        j = int(self.rng.integers(self.ndim))
+        axis, k = self.axes[j], pick(self.rng, (-1, 1, 1)) * self._fast_number()
+        if axis.boundary == "open" or self.rng.random() < 0.5:
+            way = number(self.rng, 0.3, 0.5) * (axis.upper - axis.lower) / 2
+            self.time = round(way * axis.mass / abs(k), 3)
+        return j, k
+
+    def _add_weak_packet(self, j, k, tol):
+        """With it often comes a scatterer, strong enough to turn its phase by a few radians."""
+        rng, waves = self.rng, self._waves("symmetric")
+        waves[j] = vocabulary.boosted(waves[j], k, "weak packet")
+        level = (int(rng.integers(self.levels)),)
+        self.data.append(Term(size(rng, 2 * tol, min(100 * tol, 0.1)), waves, level))
+        if rng.random() < 0.7:
+            factors = self._factors(self.ndim, SMOOTH)
+            factors[j] = vocabulary.scatterer(rng, self.axes[j], k)
+            height = self._strength(0.3, 2) * abs(k) / self.axes[j].mass
+            self.potential.append(Term(round(height, 2), factors))
+
+    def _add_weak_lattice(self, tol):
+        """The data are often given half of its wave number, so that it reflects them."""
+        rng, chosen = self.rng, self.rng.permutation(self.ndim)[: self.rng.integers(1, 3)].tolist()
+        numbers = {j: self._fast_number() for j in chosen}
+        factors = self._factors(rng.integers(self.ndim + 1), SMOOTH)
+        factors |= {j: vocabulary.lattice(rng, k) for j, k in numbers.items()}
+        recoil = sum(k**2 / (2 * self.axes[j].mass) for j, k in numbers.items())
+        closed = all(self.axes[j].boundary != "open" for j in chosen)
+        # Out of resonance, the wave changes by the depth over the energy of the recoil.
+        depth, pulse = tol * size(rng, 0.3, 30) * recoil, None
+        if self.moves and closed and rng.random() < 0.6:
+            self.words.add("Bragg")
+            bulk, depth = self.data[0], tol * size(rng, 3, 300) / self.time
+            moved = {
+                j: vocabulary.boosted(bulk.factors[j], k // 2, "reflected")
+                for j, k in numbers.items()
+            }
+            self.data[0] = replace(bulk, factors=bulk.factors | moved)
+        if self.moves and rng.random() < 0.3:
+            pulse = vocabulary.pulse(rng, self.time)
+        entry = pick(rng, (None, (0, 1), (1, 1))) if self.levels > 1 else None
+        self.potential.append(Term(float(f"{min(depth, recoil / 20):.2g}"), factors, entry, pulse))
 
     def _add_parameter(self):
         rng, where = self.rng, pick(self.rng, ("potential", "pulse", "data"))

@@ -13,12 +13,14 @@ class Factor:
     """A function of one variable, given by a NumPy expression in which ``#`` is that variable.
 
     The expression that is printed is the one that is evaluated. `breaks` are its jumps and kinks,
-    which only the reference is told of.
+    and `carrier` is its wave number if that is far above the rest. Only the reference is told of
+    those two.
     """
 
     word: str
     formula: str
     breaks: tuple[float, ...] = ()
+    carrier: float = 0.0
 
     def __call__(self, x):
         x = np.asarray(x, dtype=float)

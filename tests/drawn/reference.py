@@ -18,7 +18,7 @@ REFINEMENT = 1.4
 """The ratio of resolutions. Even with a jump, the finer then has under half the error."""
 ON_A_RING = 10
 """There a resolution adds at least so many functions: one more order of diffraction on each side,
-by the finest lattice of the vocabulary. With fewer, two resolutions can lack the same order."""
+by the finest ordinary lattice. With fewer, two resolutions can lack the same order."""
 MOST_UNKNOWNS = {1: 1000, 2: 30_000, 3: 90_000}
 """The largest reference, by the number of axes, which takes about a second."""
 BEST_GAIN = 100
@@ -83,17 +83,30 @@ class Reference:
         return abs(self.energies - self.energies[k]) <= width
 
 
+def _sizes(problem, rung):
+    """Those of the bases. Each holds the fastest data, and one more order of its fine lattice than
+    it does on the last `rung`."""
+    sizes = []
+    for j, axis in enumerate(problem.axes):
+        data, lattice = (
+            max((term.factors[j].carrier for term in terms if j in term.factors), default=0)
+            for terms in (problem.data, problem.potential)
+        )
+        per_wavenumber = (axis.upper - axis.lower) / np.pi
+        first = max(LEAST_SIZE, FIRST_WAVENUMBER[problem.ndim] * per_wavenumber)
+        more = ON_A_RING * rung * (axis.boundary == "periodic")
+        fast = (data + (rung + 1) * lattice) * per_wavenumber
+        sizes.append(max(first * REFINEMENT**rung, first + more) + fast)
+    return sizes
+
+
 def reference(problem):
     """Refine until two resolutions agree, and return the finer. This may raise `Unfit`."""
-    wavenumber = FIRST_WAVENUMBER[problem.ndim]
-    first = [max(LEAST_SIZE, wavenumber * (a.upper - a.lower) / np.pi) for a in problem.axes]
-    room = MOST_UNKNOWNS[problem.ndim] / (problem.levels * math.prod(first))
+    room = MOST_UNKNOWNS[problem.ndim] / (problem.levels * math.prod(_sizes(problem, 0)))
     last = math.floor(math.log(room, REFINEMENT) / problem.ndim)
-    more = ON_A_RING * np.array([axis.boundary == "periodic" for axis in problem.axes])
     coarse = bases = None
     for rung in range(last + 1):
-        finer = np.maximum(np.multiply(first, REFINEMENT**rung), first + more * rung)
-        sizes = [math.ceil(size) for size in finer]
+        sizes = [math.ceil(size) for size in _sizes(problem, rung)]
         dense = Dense(problem, sizes, rung)
         fine, at_edge = _eigenstates(dense) if problem.stationary else _run(dense)
         if coarse:

@@ -102,6 +102,33 @@ def power(rng):
     return pick(rng, (Factor("odd", "#"), Factor("even", "#**2")))
 
 
+def lattice(rng, k):
+    """A lattice with the wave number `k`."""
+    return Factor("fine lattice", f"cos({k}*# + {pick(rng, (0, number(rng, 0, 3)))})", carrier=k)
+
+
+def scatterer(rng, axis, k):
+    """A narrow bump or grating in the way of a packet that starts beside the bulk and has the wave
+    number `k`."""
+    place = round(_centre(axis) + math.copysign(min(3.5, 0.7 * axis.upper), k), 2)
+    width = number(rng, 0.3, 0.6)
+    bump = f"exp(-((# - {place})/{width})**2)"
+    if axis.boundary == "periodic":
+        bump = f"exp((cos(# - {place}) - 1)*2/{width}**2)"
+    if rng.random() < 0.6:
+        return Factor("scatterer", bump)
+    return Factor("scatterer", f"{bump}*cos({abs(k)}*#)", carrier=abs(k))
+
+
+def boosted(data, k, word):
+    """The factor `data`, with `k` added to its wave number."""
+    return Factor(word, f"{data.formula}*exp({k}j*#)", carrier=abs(k))
+
+
+def _centre(axis):
+    return 1.5 if axis.lower == 0 else 0
+
+
 def absorber(rng, axis):
     """A ramp from zero, at some way from the centre, to 1 at the upper face."""
     start = round(axis.upper * number(rng, 0.2, 0.6), 2)
