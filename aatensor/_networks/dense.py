@@ -63,7 +63,7 @@ class DenseState(State):
         return replace(self, values=values)
 
     def kicked(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
-        flat, tracked = self.values.reshape(-1), kick.for_gradients and torch.is_grad_enabled()
+        flat, tracked = self.values.reshape(-1), self._is_tracked(operator, kick)
         apply = dense_product(operator, kick.weights)
         flat = exponential(apply, flat, kick.rate, SERIES * rounding.eps, tracked, kick.hermitian)
         return self.holding(flat.view(self.values.shape))

@@ -27,8 +27,6 @@ class Kick(NamedTuple):
     weights: Tensor
     rate: complex
     hermitian: bool
-    for_gradients: bool = False
-    """Whether it must be taken in a way that can give gradients, now or when it is redone."""
 
 
 class Rounding(NamedTuple):
@@ -68,6 +66,11 @@ class State(ABC):
     @property
     def requires_grad(self) -> bool:
         return any(array.requires_grad for array in self.arrays)
+
+    def _is_tracked(self, operator: OperatorTrain, kick: Kick) -> bool:
+        """Whether this kick is to have a gradient."""
+        parts = self, operator, kick.weights
+        return torch.is_grad_enabled() and any(part.requires_grad for part in parts)
 
     @abstractmethod
     def log_norm(self) -> float: ...

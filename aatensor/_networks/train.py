@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._cache import remembered
-from .._inputs.arrays import EPSILON, TINY
+from .._inputs.arrays import TINY
 from .._linalg.scaled import MOST_BITS, norm, normalise
 from .._linalg.train import Train, block_sum
 from . import tangent_space, tdvp
@@ -21,16 +21,13 @@ from .residual import Residual, train_residual
 from .state import AxisFlow, Kick, Rounding, State, common_exponent
 from .sweeps import left_orthonormal
 
-_HORNER_PIECE = 0.5
-"""With gradients a kick is a Taylor series, in pieces whose first term is at most this."""
-
-_HORNER_TAIL = 3
-"""The further terms are taken to fall as if the first were so many times larger."""
+_LARGEST_TERM = 2
+"""A kick whose Taylor series has a larger term is split, since that would magnify the rounding."""
 
 
 @dataclass(frozen=True, eq=False)
 class TrainState(State):
-    """Unless it has a gradient, its cores are orthonormal from the left, but for the last."""
+    """Its cores are orthonormal from the left, but for the last."""
 
     cores: Sequence[Tensor]
     coarse: bool = False
@@ -45,7 +42,7 @@ class TrainState(State):
             return replace(self, cores=train.cores, exponent=train.exponent)
         train, error = train.round(rounding.eps, rounding.max_rank)
         cores, exponent = list(train.cores), train.exponent
-        if not any(core.requires_grad for core in cores):
+        if cores[-1].any():
             cores = left_orthonormal(cores)
         cores[-1], shift = normalise(cores[-1])
         return replace(
@@ -84,9 +81,9 @@ class TrainState(State):
         return replace(self, cores=[flow(core, 1, span) for flow, core in pairs])
 
     def kicked(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
-        if kick.for_gradients:
+        if self._is_tracked(operator, kick):
             return self._by_horner(operator, kick, rounding)
-        return self.evolved(tdvp.one_sweep, operator.blocks, kick, rounding)
+        return self.evolved(tdvp.one_sweep, operator.untracked.blocks, kick, rounding)
 
     @torch.inference_mode()
     def evolved(
@@ -112,25 +109,47 @@ class TrainState(State):
         return replace(self, cores=[first, *cores[1:]])
 
     def _by_horner(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
-        """A Taylor series, whose terms have gradients, which the factorisations of a sweep lack."""
-        shift, spread = self._moments(operator.untracked, kick.weights)
-        pieces = max(1, math.ceil(abs(kick.rate) * spread / _HORNER_PIECE))
-        rate, term, terms, state = kick.rate / pieces, 1.0, 0, self
-        while term > rounding.eps:
-            terms += 1
-            term *= _HORNER_TAIL * abs(rate) * spread / terms
-        for _ in range(pieces):
-            total = state
-            for k in range(terms, 0, -1):
-                work = partial(self._horner_sum, rate / k, shift)
-                with torch.no_grad():
-                    exact = work(operator.untracked, [state, total], kick.weights)
-                    rounded = exact.holding(exact.whole, rounding)
-                total = as_if_made_by(rounded, work, operator, [state, total], kick.weights)
-            state = total.with_arrays(
-                [*total.cores[:-1], total.cores[-1] * cmath.exp(rate * shift)]
-            )
-        return state
+        """Return a kick as a Taylor series, which has gradients, as a sweep has not.
+
+        The series is nested by Horner's rule. Each partial sum then holds the wave itself, so that
+        its tangent space has room for the derivative. Its value is a cheap sum of the terms.
+        """
+        shift, terms = self._taylor_terms(operator.untracked, kick, rounding)
+        if not terms:
+            half = kick._replace(rate=kick.rate / 2)
+            return self._by_horner(operator, half, rounding)._by_horner(operator, half, rounding)
+        total = self
+        for k in reversed(range(len(terms))):
+            with torch.no_grad():
+                parts = enumerate(terms[: len(terms) - k], 1)
+                value = self.plus([(1 / math.comb(k + j, j), term) for j, term in parts], rounding)
+            work = partial(self._horner_sum, kick.rate / (k + 1), shift)
+            total = as_if_made_by(value, work, operator, [self, total], kick.weights)
+        return total.with_arrays(
+            [*total.cores[:-1], total.cores[-1] * cmath.exp(kick.rate * shift)]
+        )
+
+    @torch.no_grad()
+    def _taylor_terms(
+        self, operator: OperatorTrain, kick: Kick, rounding: Rounding
+    ) -> tuple[complex, list[Self]]:
+        """Return the mean of the operator, and the terms of a kick less that mean, from the first
+        power to one that is negligible. There are none if the kick is too strong."""
+        if self.is_zero():
+            return 0j, [self]
+        image, log_norm = self.times(operator.blocks, kick.weights), self.log_norm()
+        (square, log), (mean, log_mean) = (_inner(self.cores, s.cores) for s in (self, image))
+        shift, terms, size = mean * math.exp(log_mean - log) / square.real, [self], 1.0
+        while size > rounding.eps or len(terms) == 1:
+            rate, last = kick.rate / len(terms), terms[-1]
+            image = last.times(operator.blocks, kick.weights) if terms[1:] else image
+            whole = image.plus([(-shift, last)], None).whole
+            size = abs(rate) * math.exp(float(whole.norm().log()) - log_norm)
+            if size > _LARGEST_TERM:
+                return shift, []
+            term = self.holding(whole, rounding._replace(eps=rounding.eps / max(size, rounding.eps)))
+            terms.append(term.with_arrays([*term.cores[:-1], rate * term.cores[-1]]))
+        return shift, terms[1:]
 
     @classmethod
     def _horner_sum(
@@ -145,21 +164,6 @@ class TrainState(State):
         start, inner = states
         image = inner.times(operator.blocks, weights)
         return start.plus([(rate, image), (-rate * shift, inner)], None)
-
-    @torch.no_grad()
-    def _moments(self, operator: OperatorTrain, weights: Tensor) -> tuple[complex, float]:
-        """Return the mean of an operator in the wave, and a bound on its spread about that."""
-        own, image = self.cores, self.times(operator.blocks, weights).cores
-        (square, log), (mean, log_mean) = _inner(own, own), _inner(own, image)
-        if not square:
-            return 0j, 0.0
-        mean *= math.exp(log_mean - log) / square.real
-        size, log_size = _inner(image, image)
-        size = math.sqrt(abs(size / square)) * math.exp((log_size - log) / 2)
-        if not 0 < size < math.inf:
-            return 0j, 0.0
-        share = abs(mean) / size
-        return mean, size * math.sqrt(abs(1 - share**2) + EPSILON)
 
     def mapped(self, maps: Mapping[int, Callable[[Tensor], Tensor]]) -> Self:
         cores = list(self.cores)
@@ -183,8 +187,7 @@ class TrainState(State):
     @torch.no_grad()
     def residual(self, operator: OperatorTrain | None, weights: Tensor) -> Residual:
         assert operator is not None
-        cores = left_orthonormal(self.cores) if self.requires_grad else self.cores
-        return train_residual(cores, operator, weights, self.coarse)
+        return train_residual(self.cores, operator, weights, self.coarse)
 
 
 def _inner(first: Sequence[Tensor], second: Sequence[Tensor]) -> tuple[complex, float]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from functools import partial
 from itertools import takewhile
 from typing import NamedTuple
@@ -12,7 +11,6 @@ import torch
 
 from ..._inputs.arrays import TINY
 from ..._linalg.threads import one_blas_thread
-from ..._networks.dense import DenseState
 from ..._networks.state import State
 from .equation import Equation
 from .growth import MOST_GROWTHS, growth_for
@@ -228,8 +226,7 @@ class Controller(Route):
 
     def _halved(self, stop: float) -> TrialStep:
         run = self.run
-        # Under no_grad a train would take another route, with other rounding errors.
-        with torch.no_grad() if isinstance(run.state, DenseState) else nullcontext():
+        with torch.no_grad():
             whole = run.stepped([run.time, stop])
         middle = run.time + run.integrator.first_half * (stop - run.time)
         fine = run.stepped([run.time, middle, stop])

@@ -201,7 +201,7 @@ class Run:
         The residual of TDVP is the rate of that loss. It rises during each sweep, from next to
         nothing after the bonds have been expanded, so the end has twice the mean.
         """
-        swept = isinstance(trial.state, TrainState) and not self.equation.gradients
+        swept = isinstance(trial.state, TrainState)
         rate = judgement.measurement.residual.beyond_ranks if swept else 0.0
         missed = rate / 2 * abs(trial.stop - self.time) / self.settings.hbar
         capped = trial.state.is_capped(self.settings.max_rank)

@@ -59,20 +59,19 @@ class Splitting(Integrator):
         clock = from_numpy(times, equation.potential.device)
         amplitudes = [source.factor.values(clock) for source in equation.sources]
         rounding = rounding._replace(eps=rounding.eps / math.sqrt(len(plan)))
-        tracked = equation.gradients and torch.is_grad_enabled()
-        work, states = partial(self._taken, plan, rounding, tracked), [state, *self._pushes]
+        work, states = partial(self._taken, plan, rounding), [state, *self._pushes]
         small = isinstance(state, DenseState) and not is_worth_redoing(state.values)
         if not equation.gradients or coupling is None or small:
             return work(coupling, states, weights, *amplitudes)
         with torch.no_grad():
-            end = work(coupling.untracked, states, weights, *amplitudes)
+            # Rounding frees a train of its spare directions, in which no gradient can be held.
+            end = work(coupling.untracked, states, weights, *amplitudes).plus([], rounding)
         return as_if_made_by(end, work, coupling, states, weights, *amplitudes)
 
     def _taken(
         self,
         plan: Sequence[Stage],
         rounding: Rounding,
-        for_gradients: bool,
         coupling: OperatorTrain | None,
         states: Sequence[State],
         weights: Tensor,
@@ -88,7 +87,7 @@ class Splitting(Integrator):
             if stage.kick:
                 rate = -1j * stage.kick / self.hbar
                 added = [(rate * v[k], f) for v, f in zip(amplitudes, pushes, strict=True)]
-                kick = Kick(weights[k], rate, equation.potential.hermitian, for_gradients)
+                kick = Kick(weights[k], rate, equation.potential.hermitian)
                 state = _kicked(state, coupling, kick, added, rounding)
         return state
 
