@@ -12,7 +12,7 @@ from torch import Tensor
 from .._accuracy import Account
 from .._bases.polynomial import Polynomial, aligned
 from .._functions.finite import FiniteBasis
-from .._inputs.arrays import TINY, Array
+from .._inputs.arrays import TINY, Array, from_numpy
 from .._linalg.scaled import norm
 from .._networks.operators import Probes
 from .._networks.residual import AxisSketch
@@ -124,13 +124,16 @@ class AxisBasis(FiniteBasis):
         """Its own random functions, if it has any."""
         return None
 
-    @abstractmethod
-    def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
-        """The flow of its Hamiltonian, along `dim`."""
+    def drift(self, values: Tensor, dim: int, span: float | Array) -> Tensor:
+        """The flow of its Hamiltonian, as an `AxisFlow`. This holds for a basis of eigenfunctions."""
+        phases = np.exp(np.multiply.outer(-1j * span / self.problem.hbar, self.energies))
+        shape = [1] * values.ndim
+        shape[0], shape[dim] = np.size(span), len(self.energies)
+        return values * from_numpy(phases.reshape(shape), values.device)
 
-    @abstractmethod
     def spectral(self, orbitals: Array) -> Array:
         """Coordinates in the eigenfunctions of its Hamiltonian."""
+        return orbitals
 
     @abstractmethod
     def leak(

@@ -61,16 +61,18 @@ class GridBasis(AxisBasis):
     def _periodic(self, values: Tensor, dim: int) -> Tensor:
         return torch.cat([values, -values.flip(dim)], dim) if self._period > self.size else values
 
-    def _filtered(self, values: Tensor, dim: int, exponents: Array) -> Tensor:
-        """Over the whole period, with each wave number multiplied by ``exp(exponents)``."""
-        factors = from_numpy(np.exp(exponents), self.device).view(
-            -1, *[1] * (values.ndim - 1 - dim)
-        )
-        spectrum = torch.fft.fft(self._periodic(values, dim), dim=dim)
-        return cast(Tensor, torch.fft.ifft(spectrum * factors, dim=dim))
+    def _filtered(self, columns: Tensor, factors: Array) -> Tensor:
+        """Return `columns` with each wave number multiplied by its factor."""
+        spectrum = torch.fft.fft(self._periodic(columns, 0), dim=0)
+        spectrum = spectrum * from_numpy(factors, self.device).view(-1, *[1] * (columns.ndim - 1))
+        return cast(Tensor, torch.fft.ifft(spectrum, dim=0)[: self.size])
 
     def _shifted(self, values: Tensor, steps: float) -> Tensor:
-        return self._filtered(values, 0, 1j * steps * self.step * self._numbers)[: self.size]
+        return self._filtered(values, np.exp(1j * steps * self.step * self._numbers))
+
+    def _as_matrix(self, factors: Array) -> Tensor:
+        """Return the real matrix that multiplies each wave number by its factor."""
+        return self._filtered(torch.eye(self.size, dtype=COMPLEX, device=self.device), factors).real
 
     def coordinates(self, functions: Polynomial) -> Tensor:
         return functions(from_numpy(self._x, self.device))[:, 0] * math.sqrt(self.step)
@@ -92,19 +94,15 @@ class GridBasis(AxisBasis):
 
     @remembered
     def _derivative(self) -> Tensor:
-        eye = torch.eye(self.size, dtype=COMPLEX, device=self.device)
-        with np.errstate(divide="ignore"):
-            return self._filtered(eye, 0, np.log(1j * self._numbers))[: self.size].real
+        return self._as_matrix(1j * self._numbers)
 
-    def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
-        exponents = -1j * span / self.problem.hbar * self.energies
-        return self._filtered(values, dim, exponents).narrow(dim, 0, self.size)
+    def drift(self, values: Tensor, dim: int, span: float | Array) -> Tensor:
+        spectrum = super().drift(torch.fft.fft(self._periodic(values, dim), dim=dim), dim, span)
+        return cast(Tensor, torch.fft.ifft(spectrum, dim=dim).narrow(dim, 0, self.size))
 
     def hamiltonian(self) -> Tensor:
         """The kinetic energy as a real matrix."""
-        eye = torch.eye(self.size, dtype=COMPLEX, device=self.device)
-        with np.errstate(divide="ignore"):
-            return self._filtered(eye, 0, np.log(self.energies) + 0j)[: self.size].real
+        return self._as_matrix(self.energies)
 
     def spectral(self, orbitals: Array) -> Array:
         values = self._periodic(torch.from_numpy(orbitals), 0)

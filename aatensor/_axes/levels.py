@@ -12,7 +12,7 @@ from .._accuracy import ROUNDING
 from .._bases.polynomial import Polynomial
 from .._functions.finite import FiniteBasis, each_along
 from .._functions.levels import cell_values, matrices, pixels
-from .._inputs.arrays import Array, from_numpy, to_numpy
+from .._inputs.arrays import Array, to_numpy
 from .._networks.residual import AxisSketch
 from .base import AxisBasis, EnergyMoments, Leak, Outlook
 from .problem import AxisProblem
@@ -47,13 +47,6 @@ class LevelBasis(_OnLevels, AxisBasis):
 
     def matrices(self) -> Tensor:
         return matrices(self.problem.functions, self.size).real
-
-    def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
-        phases = from_numpy(np.exp(-1j * span / self.problem.hbar * self.energies), values.device)
-        return values * phases.view(-1, *[1] * (values.ndim - 1 - dim))
-
-    def spectral(self, orbitals: Array) -> Array:
-        return orbitals
 
     def leak(
         self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook

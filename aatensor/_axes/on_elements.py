@@ -68,7 +68,6 @@ class ElementBasis(AxisBasis):
         self.energies, self.kinetic = self.problem.sign * energies, kinetic
         self.faces, self.requires_grad = elements.mesh.at_ends(series), elements.requires_grad
         self._series = from_numpy(series, self.device)
-        self._rates = from_numpy(-1j / self.problem.hbar * self.energies, self.device)
 
     def coordinates(self, functions: Polynomial) -> Tensor:
         rule = self.elements.mesh.rule(functions)
@@ -122,13 +121,6 @@ class ElementBasis(AxisBasis):
             return from_numpy([(bras[a] * g) @ kets[b] for g, (a, b) in pairs], self._series.device)
 
         return remember(self, "outer rows", make)
-
-    def drift(self, values: Tensor, dim: int, span: float) -> Tensor:
-        phases = (self._rates * span).exp()
-        return values * phases.view(-1, *[1] * (values.ndim - 1 - dim))
-
-    def spectral(self, orbitals: Array) -> Array:
-        return orbitals
 
     def unresolved(self) -> str:
         return UNRESOLVED

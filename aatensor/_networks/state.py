@@ -9,7 +9,7 @@ from typing import NamedTuple, Self, TypeAlias
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import LARGEST_LOG
+from .._inputs.arrays import LARGEST_LOG, Array
 from .._linalg.train import Train
 from .operators import OperatorTrain
 from .residual import Residual
@@ -17,8 +17,9 @@ from .residual import Residual
 SERIES = 0.2
 """The share of what a kick may lose that goes to cutting off the series of its exponential."""
 
-AxisFlow: TypeAlias = Callable[[Tensor, int, float], Tensor]
-"""``flow(values, dim, span)`` is unitary, and acts along one dimension."""
+AxisFlow: TypeAlias = Callable[[Tensor, int, float | Array], Tensor]
+"""``flow(values, dim, span)`` is unitary, and acts along one dimension. An array of spans has one
+for each index of the first."""
 
 
 class Kick(NamedTuple):

@@ -147,7 +147,9 @@ class TrainState(State):
             size = abs(rate) * math.exp(float(whole.norm().log()) - log_norm)
             if size > _LARGEST_TERM:
                 return shift, []
-            term = self.holding(whole, rounding._replace(eps=rounding.eps / max(size, rounding.eps)))
+            term = self.holding(
+                whole, rounding._replace(eps=rounding.eps / max(size, rounding.eps))
+            )
             terms.append(term.with_arrays([*term.cores[:-1], rate * term.cores[-1]]))
         return shift, terms[1:]
 

@@ -1,7 +1,7 @@
 """`Controller`: choose the steps of a run, and check each against two of half its length."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import takewhile
 from typing import NamedTuple
@@ -11,9 +11,10 @@ import torch
 
 from ..._inputs.arrays import TINY
 from ..._linalg.threads import one_blas_thread
-from ..._networks.state import State
+from ..._networks.state import Rounding, State
 from .equation import Equation
 from .growth import MOST_GROWTHS, growth_for
+from .integrators.base import Integrator
 from .judge import Judgement, edge_account
 from .route import Moment, Route
 from .run import SAME_TIME, Run, TrialStep
@@ -109,7 +110,7 @@ class Controller(Route):
                 if run.space.coupling is not None or run.equation.sources:
                     self.check()
                 if run.integrator.order is None:
-                    self._try_single(self._stop(goal, run.longest_step()), 0.0)
+                    self._accepts(self._trial([before, self._stop(goal, run.longest_step())], 0.0))
                 elif dt is None:
                     self._try_chosen((self._marks_until(goal) or [goal])[0], run.integrator.order)
                 elif (count + SAME_TIME) * dt >= abs(goal - origin):
@@ -155,15 +156,15 @@ class Controller(Route):
             return False
         if self._outruns_the_ranks(trial, judgement) and self._retries < _MOST_SHORTENINGS:
             self._retries += 1
-            self._span, self._trust = _CHANGE[0] * abs(trial.stop - self.run.time), _Trust()
+            self._span, self._trust = _CHANGE[0] * trial.span, _Trust()
             return False
-        if (span := abs(trial.stop - self.run.time)) > abs(self._goals[0] - self.run.time):
+        if trial.span > abs(self._goals[0] - self.run.time):
             contact, flux = self.run.at_edge(trial, judgement)
-            if self.spoils_records(edge_account(contact + flux * span).total):
-                self._reach = span / 2
+            if self.spoils_records(edge_account(contact + flux * trial.span).total):
+                self._reach = trial.span / 2
                 return False
         self._reach *= _CHANGE[1]
-        self._retries, self.passed = 0, self._passed(trial.stop)
+        self._retries, self.passed = 0, self._passed(trial)
         self.run.accept(trial, judgement)
         return True
 
@@ -173,24 +174,28 @@ class Controller(Route):
             return False
         return self.run.rank_error(trial, judgement).total > RANKS * self.budget.tol
 
-    def _passed(self, stop: float) -> list[Moment]:
+    def _passed(self, trial: TrialStep) -> list[Moment]:
         """Return the wave at the goals before the end of a step, the last one first."""
         run = self.run
-        goals = list(takewhile(lambda t: abs(t - run.time) < abs(stop - run.time), self._goals))
+        goals = list(takewhile(lambda t: abs(t - run.time) < trial.span, self._goals))
         if not goals:
             return []
         # No step may be longer than the halves that were checked.
-        halves = [(run.time + stop) / 2] if run.integrator.order else []
-        halves = [t for t in halves if abs(t - run.time) < abs(goals[-1] - run.time)]
-        nodes = sorted({*goals, *halves}, reverse=stop < run.time)
-        rounding = run.rounding(abs(stop - run.time) / len(nodes))
+        cuts = [t for t in trial.nodes[1:] if abs(t - run.time) < abs(goals[-1] - run.time)]
+        nodes = sorted({*goals, *cuts}, reverse=trial.stop < run.time)
+        rounding = run.rounding(trial.span / len(nodes))
         states = dict(
             zip(nodes, run.integrator.passing(run.state, [run.time, *nodes], rounding), strict=True)
         )
         return [Moment(time, states[time], run.space.axes) for time in reversed(goals)]
 
-    def _try_single(self, stop: float, error: float) -> bool:
-        return self._accepts(TrialStep(stop, self.run.stepped([self.run.time, stop]), error))
+    def _trial(self, nodes: list[float], error: float) -> TrialStep:
+        """Take the steps between `nodes`, whose error is known to be at least so much."""
+        run = self.run
+        state = run.stepped(nodes)
+        return TrialStep(
+            nodes, state, max(error, run.integrator.unresolved(run.state, state, nodes))
+        )
 
     def _try_chosen(self, goal: float, order: int) -> None:
         """Try a step towards `goal`: on trust if it is short enough, or else with a check."""
@@ -203,8 +208,11 @@ class Controller(Route):
             span = abs(stop - run.time)
             trusted = span <= trust.until - self.budget.travelled
             if trusted and (stop == goal or run.integrator.trusted_steps):
-                self._try_single(stop, trust.rate * span * (span / trust.span) ** order)
-                return
+                error = trust.rate * span * (span / trust.span) ** order
+                trial = self._trial([run.time, stop], error)
+                if trial.error <= max(error, self.budget.per_step(STEPS, span)):
+                    self._accepts(trial)
+                    return
         stop = goal if way <= min(_STRETCH * self._span, longest) else self._stop(goal, natural)
         span, trial = abs(stop - run.time), self._halved(stop)
         spare = _DRAWN * self._undrawn * run.integrator.start_share * self.budget.tol
@@ -229,8 +237,9 @@ class Controller(Route):
         with torch.no_grad():
             whole = run.stepped([run.time, stop])
         middle = run.time + run.integrator.first_half * (stop - run.time)
-        fine = run.stepped([run.time, middle, stop])
-        return TrialStep(stop, fine, _gap(fine, whole) / run.integrator.gain(abs(stop - run.time)))
+        trial = self._trial([run.time, middle, stop], 0.0)
+        error = _gap(trial.state, whole) / run.integrator.gain(trial.span)
+        return trial._replace(error=max(error, trial.error))
 
     def _trust_after(self, rate: float, span: float, room: float, order: int) -> _Trust:
         """Return the trust that is due to steps of `span`, which had this `rate` of error and could
@@ -249,14 +258,15 @@ class Controller(Route):
         # The reference stops at each mark, and so sees a pulse or a switch that the step missed.
         nodes = np.array([run.time, *self._marks_until(stop), stop])
         halves = np.interp(np.arange(2 * len(nodes) - 1) / 2, np.arange(len(nodes)), nodes).tolist()
-        whole = run.stepped([run.time, stop])
-        reference = partial(run.integrator.step, run.state, halves, run.rounding(span))
-        rate = partial(_error_per_time, reference, whole, self.settings.order, span)
+        trial = TrialStep([run.time, stop], run.stepped([run.time, stop]), 0.0)
+        rate = partial(
+            _error_per_time, run.integrator, run.state, trial, halves, run.rounding(span)
+        )
         # Marks crowd where the potential changes fast, and there a sample will not do.
         near = abs(self._marks - run.time) < _CHECK_EVERY * span / 2
         if self.settings.tolerance.asked or near.any():
-            self._accepts(TrialStep(stop, whole, rate() * span))
-        elif self._accepts(TrialStep(stop, whole, 0.0)):
+            self._accepts(trial._replace(error=rate() * span))
+        elif self._accepts(trial):
             # A step that was cut short to land on a time says little about a longer one.
             if self._unchecked >= _CHECK_EVERY or span > _STRETCH * self._trust.span:
                 run.ledger.sample_step(rate)
@@ -273,6 +283,12 @@ def _gap(fine: State, whole: State) -> float:
 
 
 @torch.no_grad()
-def _error_per_time(reference: Callable[[], State], whole: State, order: int, span: float) -> float:
+def _error_per_time(
+    integrator: Integrator, start: State, trial: TrialStep, halves: list[float], rounding: Rounding
+) -> float:
+    """Return that of a given step, which is compared with steps between the times `halves`."""
+    assert integrator.order is not None
     with one_blas_thread():
-        return _gap(reference(), whole) / (1 - 2.0**-order) / span
+        gap = _gap(integrator.step(start, halves, rounding), trial.state)
+        unresolved = integrator.unresolved(start, trial.state, trial.nodes)
+    return max(gap / (1 - 2.0**-integrator.order), unresolved) / trial.span

@@ -51,10 +51,19 @@ _LOOSER = 2
 
 
 class TrialStep(NamedTuple):
-    stop: float
+    nodes: Sequence[float]
+    """Its start, the time at which it was cut in two if it was, and its end."""
     state: State
     error: float
     """That of the step itself, apart from the bases and the ranks."""
+
+    @property
+    def stop(self) -> float:
+        return self.nodes[-1]
+
+    @property
+    def span(self) -> float:
+        return abs(self.nodes[-1] - self.nodes[0])
 
 
 class Run:
@@ -166,7 +175,7 @@ class Run:
         """Measure the outcome of a step."""
         capped = trial.state.is_capped(self.settings.max_rank)
         loss = math.sqrt(trial.state.lost) if capped else 0.0
-        span, extremes = abs(trial.stop - self.time), self._extreme_weights(trial.stop)
+        span, extremes = trial.span, self._extreme_weights(trial.stop)
         witness = self.integrator.witness(self.state, trial.state, trial.stop - self.time)
         waves = [Measurement.of(self.space, witness, weights) for weights in extremes]
         contact, flux = waves[0].at_edge()
@@ -203,7 +212,7 @@ class Run:
         """
         swept = isinstance(trial.state, TrainState)
         rate = judgement.measurement.residual.beyond_ranks if swept else 0.0
-        missed = rate / 2 * abs(trial.stop - self.time) / self.settings.hbar
+        missed = rate / 2 * trial.span / self.settings.hbar
         capped = trial.state.is_capped(self.settings.max_rank)
         return rank_account(max(math.sqrt(trial.state.lost), missed), capped)
 
@@ -217,7 +226,7 @@ class Run:
 
     def accept(self, trial: TrialStep, judgement: Judgement) -> None:
         """Enter a step and its `judgement` in the ledger, and make ready for the next."""
-        span, ledger, budget = abs(trial.stop - self.time), self.ledger, self.budget
+        span, ledger, budget = trial.span, self.ledger, self.budget
         ledger.follow(trial.state)
         turns = self._energy * span / self.settings.hbar
         ledger.enter_step(trial.error, self.rank_error(trial, judgement), turns)

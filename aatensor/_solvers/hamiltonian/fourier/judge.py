@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...._inputs.arrays import COMPLEX, TINY, Array
+from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy
 from ...._linalg.scaled import norm
 from ...._networks.dense import DenseState
 from ..integrators.schemes import SCHEMES
@@ -157,12 +158,42 @@ def _unresolved(leg: Leg, samples: Samples) -> float:
     if not leg.fine.equation.potential.is_smooth:
         return 0.0
     settings, count = leg.fine.equation.settings, leg.kept.steps
-    kept, check = (abs(np.diff(run.nodes)).max() / settings.hbar for run in (leg.kept, leg.coarse))
-    strobed = _STROBED[settings.order] / max(kept, check)
+    kept, check = (run.longest / settings.hbar for run in (leg.kept, leg.coarse))
     changes, powers = samples.scattered(_RESOLVED / kept)
-    radians = np.linspace(0, strobed * kept, _RADIANS)
-    each = SCHEMES[settings.order].defect(radians) / abs(np.sin(radians / 2)).clip(min=1 / count)
-    return kept * math.sqrt(powers @ np.interp(changes * kept, radians, each, right=count) ** 2)
+    radians, defects = _defects(settings.order)
+    each = defects / abs(np.sin(radians / 2)).clip(min=1 / count)
+    strobed = changes * max(kept, check) > radians[-1]
+    return kept * math.sqrt(
+        powers @ np.where(strobed, count, np.interp(changes * kept, radians, each)) ** 2
+    )
+
+
+def _unresolved_sources(leg: Leg, samples: Samples) -> float:
+    """Return the error of the steps in adding the fast parts of the sources.
+
+    Where those meet a false resonance depends on the potential, so the strongest is taken to meet
+    one. The errors of the others add in squares from step to step.
+    """
+    equation, count, total = leg.fine.equation, leg.kept.steps, 0.0
+    step, (radians, defects) = (
+        leg.kept.longest / equation.settings.hbar,
+        _defects(equation.settings.order),
+    )
+    clock = from_numpy(np.union1d(leg.kept.nodes, leg.coarse.nodes), leg.fine.axes[0].device)
+    for source, push in zip(equation.sources, leg.fine.pushes, strict=True):
+        energies, powers = samples.spectrum(push)
+        worst = np.interp(energies * step, radians, np.maximum.accumulate(defects))
+        squares = powers * worst**2 * (energies * step > _RESOLVED)
+        height = float(source.factor.values(clock).detach().abs().max())
+        total += height * step * math.sqrt(count * squares.sum() + count**2 * squares.max())
+    return total
+
+
+@cache
+def _defects(order: int) -> tuple[Array, Array]:
+    """Return a table of `Scheme.defect`, for radians up to the first false resonance."""
+    radians = np.linspace(0, _STROBED[order], _RADIANS)
+    return radians, SCHEMES[order].defect(radians)
 
 
 def _looks(leg: Leg, watch: float) -> list[int]:
@@ -239,8 +270,9 @@ def judged(
         [m.number.beyond(band) for m, band in zip(seen, bands, strict=True)], axis=1
     )
     band, hbar = float(np.linalg.norm(tops)), fine.equation.settings.hbar
-    resolved = _RESOLVED * hbar / abs(np.diff(kept.nodes)).max()
-    steps = max(math.hypot(in_core, max(at_rim - band, 0.0)), _unresolved(leg, samples))
+    resolved = _RESOLVED * hbar / kept.longest
+    unresolved = _unresolved(leg, samples) + _unresolved_sources(leg, samples)
+    steps = max(math.hypot(in_core, max(at_rim - band, 0.0)), unresolved)
     return LegErrors(
         [DenseState(start.exponent, 0.0, run.waves[k].to(COMPLEX)) for k in (*wanted, kept.steps)],
         found[-1][0].to(COMPLEX) / leg.gain,

@@ -15,6 +15,7 @@ from ...._axes.grid import SHIFT
 from ...._functions.finite import densities
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
+from ...._networks.dense import DenseState
 from .grid import Grid
 from .marginals import Marginals, of_waves
 from .values import weighted
@@ -55,6 +56,11 @@ class Schedule(NamedTuple):
     @property
     def steps(self) -> int:
         return len(self.nodes) - 1
+
+    @property
+    def longest(self) -> float:
+        """The length of its longest step."""
+        return float(abs(np.diff(self.nodes)).max())
 
     def spans(self) -> Array:
         """Return the length of the steps between each two stops."""
@@ -153,7 +159,8 @@ class Samples:
         # What lies at the rim of a band or a window is counted elsewhere, and is faded out.
         self._inside = grid.outer(windows, dtype)
         bands = grid.outer([_faded(a.size)[a.counts - a.lowest] for a in grid.axes], dtype)
-        self._spectra = grid.fft(self.waves * self._inside) * bands
+        self._faded = self.waves * self._inside
+        self._spectra = grid.fft(self._faded) * bands
         self._image = grid.image(weights, self._spectra, exponent)
         pairs = zip(grid.stiffnesses, grid.axes, strict=True)
         self._kinetic = reduce(np.add.outer, [kappa * axis.numbers**2 for kappa, axis in pairs])
@@ -164,13 +171,22 @@ class Samples:
         return np.asarray(total / total.size / len(spectra))
 
     @torch.no_grad()
+    def spectrum(self, push: DenseState) -> tuple[Array, Array]:
+        """Return the kinetic energy of each plane wave, and the squared norm that the function of
+        a source has in it, in the units of the waves."""
+        spectra = self.grid.fft(
+            push.values * self._inside * 2.0 ** (push.exponent - self._exponent)
+        )
+        return self._kinetic.ravel(), self._powers(spectra[None]).ravel()
+
+    @torch.no_grad()
     def aliasing(self, available: float) -> tuple[float, Array]:
         """Return the norm of what the potential leads out of the band, as an energy; and the
         squares with which that comes in again, in the plane waves whose energy is `available`.
 
         Multiplying by it commutes with a shift of the grid, unless it does that.
         """
-        grid, weights, inside = self.grid, self._weights, self.waves * self._inside
+        grid, weights, inside = self.grid, self._weights, self._faded
         moved = grid.on([replace(a, offset=a.offset + SHIFT) for a in grid.axes])
         phases = [np.exp(1j * SHIFT * a.step * a.numbers) for a in grid.axes]
         shift = grid.outer(phases, self.waves.dtype)

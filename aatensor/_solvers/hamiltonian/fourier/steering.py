@@ -337,15 +337,15 @@ class Steering:
             )
             blamed |= leaves or bool(full.any())
         if errors.recoil > allowance.lasting / 2:
-            self._longest = leg.coarse.spans().max() * _CHANGE[0] ** 0.5
+            self._longest = leg.coarse.longest * _CHANGE[0] ** 0.5
         if blamed := blamed and self.start.given is None:
             self._floors = floors
             self._unaliased = [floor.number for floor in floors] if aliased else self._unaliased
         # A band that is far too narrow spoils the comparison of the steps.
         plain = errors.steps > errors.band + errors.dressing or excess > 1 / _TAIL**2
         if not blamed or (excess > 1 and plain):
-            self.step = leg.coarse.spans().max() * min(self._change(excess), _RATIO**-0.5)
-            self._wary = list(leg.coarse.spans().max() * np.array(_WARY))
+            self.step = leg.coarse.longest * min(self._change(excess), _RATIO**-0.5)
+            self._wary = list(leg.coarse.longest * np.array(_WARY))
             self._excess = excess if plain else math.inf
 
     def passed(
@@ -354,7 +354,7 @@ class Steering:
         """Learn from a leg that is accepted, and that began with this `wave`."""
         change, level = self._change(excess), allowance.tails().number
         # A step that was cut short says little about longer ones.
-        wanted = max(leg.coarse.spans().max() * change, self.step if change > 1 else 0.0)
+        wanted = max(leg.coarse.longest * change, self.step if change > 1 else 0.0)
         # A wave that swings meets the same trouble again, so a long leg also heeds the last one.
         self.step = min(wanted, self._wanted) if leg.coarse.steps > 2 * _FIRST_STEPS else wanted
         self.step = min(self.step, self._wary.pop(0)) if self._wary else self.step

@@ -13,7 +13,7 @@ from ..judge import Measurement
 from ..space import Space
 from .work import highest_mode
 
-_RESOLVED = 16
+RESOLVED = 16
 """Halving gains what the order says only if the basis's energies part by at most so many radians
 in a step. Half of that is about what the kicks of one step can integrate."""
 
@@ -34,8 +34,9 @@ class Integrator(ABC):
     """The number of times in a step that its `witness` stands for."""
     start_share = 0.0
     """The share of `tol` that the first steps may use beyond their own."""
-    first_half = 0.5
-    """The share of a step at which it is cut in two for its check."""
+    first_half = 0.47
+    """The share of a step at which it is cut in two for its check. With equal halves, both would
+    err in a fast mode with the same phase, and agree far more often by chance."""
 
     def __init__(self, equation: Equation, space: Space) -> None:
         self.equation, self.space, self.hbar = equation, space, equation.settings.hbar
@@ -60,11 +61,15 @@ class Integrator(ABC):
         """Return the factor by which halving a step of length `span` is sure to cut its error."""
         return 2.0
 
+    def unresolved(self, before: State, after: State, nodes: Sequence[float]) -> float:
+        """Return an error of the steps between `nodes` that halving them may fail to show."""
+        return 0.0
+
     def trusted_gain(self, span: float, most: float) -> float:
         """Return `gain` for a method that has the `most` in steps which follow all its modes."""
         widest = max(float(np.ptp(axis.energies)) for axis in self.space.axes) / self.hbar
         turns = span * (widest + self.equation.potential.frequency)
-        return max(2.0, most * min(1.0, _RESOLVED / turns if turns else 1.0))
+        return max(2.0, most * min(1.0, RESOLVED / turns if turns else 1.0))
 
     def cost(self, span: float) -> float:
         """Return about the products with the coupling in unit time, in checked steps of `span`."""

@@ -4,21 +4,34 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...._cache import remember, remembered
-from ...._inputs.arrays import from_numpy
+from ...._inputs.arrays import LARGEST_LOG, from_numpy
 from ...._linalg.train import LOSSLESS
 from ...._networks.dense import DenseState
-from ...._networks.operators import OperatorTrain, spreads
+from ...._networks.first_order import norm_of_sum
+from ...._networks.operators import Block, OperatorTrain, spreads
 from ...._networks.redone import as_if_made_by, is_worth_redoing
 from ...._networks.state import Kick, Rounding, State
+from ...._special import composite_rule
 from ..equation import Equation
 from ..judge import Measurement
 from ..space import Space
-from .base import Integrator
+from .base import RESOLVED, Integrator
 from .schemes import SCHEMES, SIMPSON, WEAK_COUPLING, Stage, stages
+
+_COUPLED = 3
+"""A term is taken to change the energies of at most so many axes by much."""
+
+_SPARE_NODES = 14
+"""Gauss's rule takes a node for each four radians, and so many for a factor of time, which is one
+polynomial in a step."""
+
+_MOST_NODES = 96
+"""With so many, its error is well below that of the kicks even where it cannot follow the phase."""
 
 
 class Splitting(Integrator):
@@ -32,6 +45,41 @@ class Splitting(Integrator):
 
     def gain(self, span: float) -> float:
         return self.trusted_gain(span, self._scheme.gain)
+
+    @torch.no_grad()
+    def unresolved(self, before: State, after: State, nodes: Sequence[float]) -> float:
+        """Return their error to first order in the coupling, and that in adding the sources.
+
+        The kicks stand for an integral over time. Where its phase turns further than they can
+        follow, a step and its halves may err alike. So they are compared with Gauss's rule.
+        """
+        equation, space, span = self.equation, self.space, abs(nodes[-1] - nodes[0])
+        widths = sorted(float(np.ptp(axis.energies)) for axis in space.axes)
+        turns = span * sum(widths[-_COUPLED:]) / self.hbar
+        if (turns <= RESOLVED and equation.static) or after.is_zero():
+            return 0.0
+        kicks = [stage for stage in stages(self._scheme, nodes, equation.marks) if stage.kick]
+        count = min(int(turns / 4) + _SPARE_NODES, _MOST_NODES)
+        (points,), (lengths,) = composite_rule(np.array([nodes[0], nodes[-1]]), count)
+        times = np.append([stage.time for stage in kicks], points)
+        clock = from_numpy(times, equation.potential.device)
+        rule = from_numpy(np.append([stage.kick for stage in kicks], -lengths), clock.device)
+        flows, size = [axis.drift for axis in space.axes], after.log_norm()
+
+        def error(state: State, blocks: Sequence[Block] | None, weights: Tensor) -> float:
+            cores, weights = state.train(LOSSLESS)[0].cores, weights * rule[:, None] / self.hbar
+            found = norm_of_sum(cores, blocks, flows, times - nodes[0], weights)
+            return found * math.exp(min(state.log_norm() - size, LARGEST_LOG))
+
+        pairs = zip(equation.sources, self._pushes, strict=True)
+        total = sum(
+            error(push, None, source.factor.values(clock)[:, None]) for source, push in pairs
+        )
+        if space.coupling is not None:
+            total += error(
+                before, space.coupling.untracked.blocks, equation.potential.weights(times)
+            )
+        return total
 
     def rounding(self, rounding: Rounding, wave: Measurement) -> Rounding:
         coupling, potential = self.space.coupling, self.equation.potential
