@@ -20,9 +20,11 @@ AS_OPERATORS = 0.15
 """The share of the others that is written in operators all the same."""
 BEAMS = 0.2
 """The share of runs on one or two axes in which a fast packet meets a barrier."""
-WEAK = {"weak lattice": 0.1, "weak packet": 0.12, None: 0.78}
-"""The share of problems on one or two axes with a part that is fast, and not far above `tol`. Only
-a wave that moves can have such a packet."""
+SOURCES = 0.12
+"""The share of problems with a source, among those that can have one."""
+WEAK = {"lattice": 0.1, "packet": 0.12, "source": 0.08, "colour": 0.06, None: 0.64}
+"""The share of problems on one or two axes with a part that is fast, and not far above `tol`. All
+but the lattice need a wave that moves."""
 FASTEST = {1: 32, 2: 14}
 """The largest wave number of such a part, by the number of axes, which the reference can afford."""
 DIGITS = {1: 6, 2: 6, 3: 5}
@@ -52,7 +54,7 @@ def compose(seed, index, attempt):
     operators = momenta or bool(fixed.random() < AS_OPERATORS)
     weak = _weighted(fixed, WEAK) if ndim in FASTEST else None
     least = COSTLY_GRADIENTS[ndim] if task == "gradient" and (train or rough) else 0.0
-    problem = draft.problem(momenta, weak, least)
+    problem = draft.problem(momenta, fixed.random() < SOURCES, weak, least)
     return replace(problem, train=train, operators=operators, words=draft.vocabulary_used(train))
 
 
@@ -65,13 +67,15 @@ class _Draft:
         self.moves = task in ("run", "gradient")
         self.axes, self.shapes, self.potential, self.data, self.words = [], [], [], [], set()
         self.start = pick(rng, ("constant", "symmetric", "eigenstate", "moving", "moving"))
-        self.time = 0.0
+        self.sources, self.time = [], 0.0
 
-    def problem(self, momenta, weak, least):
+    def problem(self, momenta, source, weak, least):
         """Draw everything, with a tolerance of at `least` so much."""
         rng, observable = self.rng, None
         self._add_axes()
-        fast = self._fast_packet() if weak == "weak packet" and self.moves else None
+        may_be_fed = self.moves and self.levels == 1
+        travels = (weak == "packet" and self.moves) or (weak == "source" and may_be_fed)
+        fast = self._fast_packet() if travels else None
         if not (self.moves and self.start == "eigenstate"):
             self._add_singles()
         for _ in range(0 if self.ndim == 1 else rng.integers(self.ndim - 1, self.ndim + 1)):
@@ -93,10 +97,14 @@ class _Draft:
         if rough:
             digits = ROUGH_DIGITS[self.ndim] + (0 if self.moves else STATIONARY_DIGITS)
         tol = max(float(f"1e-{rng.integers(2, digits + 1)}"), least)
+        if source and may_be_fed:
+            self._add_source(self._waves("moving"), self._strength(0.2, 3))
         if fast:
-            self._add_weak_packet(*fast, tol)
-        if weak == "weak lattice":
+            self._add_weak_packet(*fast, tol, weak)
+        elif weak == "lattice":
             self._add_weak_lattice(tol)
+        elif weak == "colour" and self.moves:
+            self._add_weak_colour(tol, may_be_fed and rng.random() < 0.5)
         return Problem(
             task=self.task,
             tol=tol,
@@ -104,6 +112,7 @@ class _Draft:
             potential=tuple(self.potential),
             levels=self.levels,
             data=tuple(self.data),
+            sources=tuple(self.sources),
             time=self.time,
             count=int(rng.integers(2, 6)) if self.task == "excited" else 1,
             observable=observable,
@@ -113,7 +122,7 @@ class _Draft:
         """The words of the finished problem, in alphabetical order."""
         words = self.words | {axis.boundary + " axis" for axis in self.axes}
         words |= {f.word for term in self.potential for f in term.factors.values()}
-        words |= {term.pulse.word for term in self.potential if term.pulse}
+        words |= {term.pulse.word for term in self.potential + self.sources if term.pulse}
         words |= {f.word + " data" for term in self.data for f in term.factors.values()}
         return tuple(sorted(words | ({"train"} if train else set())))
 
@@ -266,12 +275,33 @@ class _Draft:
             self.time = round(way * axis.mass / abs(k), 3)
         return j, k
 
-    def _add_weak_packet(self, j, k, tol):
-        """With it often comes a scatterer, strong enough to turn its phase by a few radians."""
-        rng, waves = self.rng, self._waves("symmetric")
+    def _add_source(self, waves, strength, pulse=None):
+        self.words.add("source")
+        pulse = pulse or pick(
+            self.rng, (vocabulary.pulse(self.rng, self.time), vocabulary.colour(self.rng, 0.3, 5))
+        )
+        self.sources.append(Term(float(f"{strength:.2g}"), waves, pulse=pulse))
+
+    def _add_weak_colour(self, tol, in_source):
+        self.words.add("weak colour")
+        pulse = vocabulary.colour(self.rng, 30, 400)
+        strength = float(f"{tol * size(self.rng, 3, 300) / self.time:.2g}")
+        if in_source:
+            self._add_source(self._waves(self.start), strength, pulse)
+        else:
+            self.potential.append(Term(strength, self._factors(1, SMOOTH), pulse=pulse))
+
+    def _add_weak_packet(self, j, k, tol, kind):
+        """It is in the data, or its `kind` is a source. With it often comes a scatterer, strong
+        enough to turn its phase by a few radians."""
+        rng, waves = self.rng, self._waves(pick(self.rng, ("symmetric", "constant")))
         waves[j] = vocabulary.boosted(waves[j], k, "weak packet")
-        level = (int(rng.integers(self.levels)),)
-        self.data.append(Term(size(rng, 2 * tol, min(100 * tol, 0.1)), waves, level))
+        share = size(rng, 2 * tol, min(100 * tol, 0.1))
+        if kind == "source":
+            self.words.add("weak source")
+            self._add_source(waves, share / self.time)
+        else:
+            self.data.append(Term(share, waves, (int(rng.integers(self.levels)),)))
         if rng.random() < 0.7:
             factors = self._factors(self.ndim, SMOOTH)
             factors[j] = vocabulary.scatterer(rng, self.axes[j], k)

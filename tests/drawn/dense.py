@@ -112,12 +112,16 @@ class Dense:
         ndim = self.problem.ndim
         return lambda wave: math.hypot(*(np.linalg.norm(along(m, wave, ndim)) for m in matrices))
 
+    def product(self, term):
+        """The coordinates of the product of the factors of `term`, one on each axis."""
+        vectors = [b.coordinates(term.factors[j](b.points)) for j, b in enumerate(self.bases)]
+        return reduce(np.multiply.outer, vectors)
+
     def data(self):
         """A stack of the data and, for a gradient, their derivative in the parameter."""
         waves = np.zeros((1 + (self.problem.task == "gradient"), *self.shape), complex)
         for term in self.problem.data:
-            vectors = [b.coordinates(term.factors[j](b.points)) for j, b in enumerate(self.bases)]
-            product = reduce(np.multiply.outer, vectors)
+            product = self.product(term)
             waves[0, term.entry[0]] += term.coefficient * product
             if term.varied:
                 waves[1, term.entry[0]] += product
@@ -130,7 +134,8 @@ class Dense:
         """
         problem, waves = self.problem, self.data()
         varied = [(term, self.parts(term)) for term in problem.potential if term.varied]
-        pulses = [term.pulse for term in problem.potential if term.pulse]
+        sources = [(term.pulse, term.coefficient * self.product(term)) for term in problem.sources]
+        pulses = [term.pulse for term in problem.potential + problem.sources if term.pulse]
         work = 0
 
         def turn(t):
@@ -146,6 +151,8 @@ class Dense:
             total = self.coupled(now, t)
             for term, parts in varied:
                 self.add(total[1:], term.pulse(t) if term.pulse else 1, parts, now[:1])
+            for pulse, function in sources:
+                total[0] += pulse(t) * function
             return (total * (-1j * phases.conj())).ravel()
 
         times = sorted({0.0, problem.time, *(b for pulse in pulses for b in pulse.breaks)})

@@ -22,8 +22,8 @@ ROUTES = "chosen", "grids", "chosen", "bases"
 class Outcome:
     """What came of a trial.
 
-    `error` is comparable with `tol`, and so with an absorber it is relative to the norm of the
-    data. `estimate` is the largest ``error_estimate`` of the waves, on the same scale. Each of
+    `error` is comparable with `tol`, and so with an absorber it is relative to the largest
+    norm. `estimate` is the largest ``error_estimate`` of the waves, on the same scale. Each of
     `warnings` starts with its category. `seconds` leaves out the reference and the comparison.
     """
 
@@ -94,10 +94,10 @@ def _solve(problem):
     if problem.task == "excited":
         return translate.solver(problem).eigenstates(problem.count)[0], None
     if problem.task == "run":
-        return [translate.solver(problem).solve(translate.data(problem), problem.time)], None
+        return [translate.run(problem)], None
     (value,) = (term.coefficient for term in problem.potential + problem.data if term.varied)
     p = torch.tensor(value, dtype=torch.float64, requires_grad=True)
-    u = translate.solver(problem, p).solve(translate.data(problem, p), problem.time)
+    u = translate.run(problem, p)
     observable = problem.observable.coefficient * translate.product(problem, problem.observable)
     mean = aa.expectation(u, observable).real
     if mean.requires_grad:

@@ -88,10 +88,11 @@ class Term:
 class Problem:
     """A question about ``H = -sum_j d_j^2 / (2 m_j) + V``.
 
-    The `task` is "run", "ground", "excited" or "gradient". A run takes `data` to `time`. Excited
-    states are the lowest `count`. A gradient is that of the mean of `observable` after a run, in
-    the coefficient of the one varied term. If `train` is set, the wave may not be held dense.
-    With `operators`, it is written as an `Operator`.
+    The `task` is "run", "ground", "excited" or "gradient". A run takes `data` to `time`, under
+    ``i u_t - H u = f`` if there are `sources`. Excited states are the lowest `count`. A gradient is
+    that of the mean of `observable` after a run, in the coefficient of the one varied term. If
+    `train` is set, the wave may not be held dense. With `operators`, it is written as an
+    `Operator`.
     """
 
     task: str
@@ -100,6 +101,7 @@ class Problem:
     potential: tuple[Term, ...]
     levels: int = 1
     data: tuple[Term, ...] = ()
+    sources: tuple[Term, ...] = ()
     time: float = 0.0
     count: int = 1
     observable: Term | None = None
@@ -123,7 +125,7 @@ class Problem:
         lines = [f"{self.task}: {goal}, tol={self.tol:g}, levels={self.levels}{route}"]
         for j, axis in enumerate(self.axes):
             lines.append(f"x{j} in [{axis.lower}, {axis.upper}], {axis.boundary}, mass {axis.mass}")
-        for name, terms in (("V", self.potential), ("g", self.data)):
+        for name, terms in (("V", self.potential), ("g", self.data), ("f", self.sources)):
             lines += [f"{name} {'+=' if k else ' ='} {term}" for k, term in enumerate(terms)]
         if self.observable:
             lines.append(f"d/dp of the mean of {self.observable}")

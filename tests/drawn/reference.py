@@ -42,7 +42,8 @@ class Reference:
     """The answer in the bases of its axes, which are given as `modes` at quadrature `points`.
 
     `waves` is a stack of the final state, or of the eigenstates with `energies`. Errors are
-    relative to `scale`, which is the norm of the data or the natural size of the `derivative`.
+    relative to `scale`: the norm of the wave, or with an absorber the largest that it has had, or
+    the natural size of the `derivative`.
     """
 
     points: list
@@ -90,7 +91,7 @@ def _sizes(problem, rung):
     for j, axis in enumerate(problem.axes):
         data, lattice = (
             max((term.factors[j].carrier for term in terms if j in term.factors), default=0)
-            for terms in (problem.data, problem.potential)
+            for terms in (problem.data + problem.sources, problem.potential)
         )
         per_wavenumber = (axis.upper - axis.lower) / np.pi
         first = max(LEAST_SIZE, FIRST_WAVENUMBER[problem.ndim] * per_wavenumber)
@@ -152,10 +153,12 @@ def _eigenstates(dense):
 def _run(dense):
     """The reference at one resolution, and the largest relative norm at the edge at any time."""
     problem, edge, at_edge = dense.problem, dense.edge(STRIP), 0.0
+    peak = 0.0
     for waves in dense.run():
         at_edge = np.maximum(at_edge, [edge(wave) for wave in waves])
+        peak = max(peak, np.linalg.norm(waves[0]))
     if problem.task == "run":
-        scale = np.linalg.norm(dense.data())
+        scale = peak if "absorber" in problem.words else np.linalg.norm(waves)
         return _in_bases(dense, waves, scale=scale), at_edge[0] / scale
     (u, du), norms = waves, [np.linalg.norm(wave) for wave in waves]
     parts = dense.parts(problem.observable)

@@ -35,6 +35,13 @@ def solver(problem, p=None):
     )
 
 
+def run(problem, p=None):
+    """The wave at the end of the run of `problem`."""
+    pairs = [(term.pulse, term.coefficient * product(problem, term)) for term in problem.sources]
+    source = aa.Source(pairs) if pairs else None
+    return solver(problem, p).solve(data(problem, p), problem.time, source=source)
+
+
 def _pairs(problem, parameter):
     """The Hamiltonian as pairs of a factor of time and an operator."""
     x, p = aa.Operator.position(_box(problem)), aa.Operator.momentum(_box(problem))

@@ -149,6 +149,11 @@ def pulse(rng, time):
     return pick(rng, options)
 
 
+def colour(rng, low, high):
+    """A harmonic function of time, with a frequency in this range."""
+    return Factor("colour", f"cos({size(rng, low, high)}*# + {number(rng, 0, 3)})")
+
+
 def wave(rng, axis, terms, word):
     """Data of that kind on an axis with the `terms` of its shape, or else symmetric data.
 
