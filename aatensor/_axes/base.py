@@ -125,7 +125,7 @@ class AxisBasis(FiniteBasis):
         return None
 
     def drift(self, values: Tensor, dim: int, span: float | Array) -> Tensor:
-        """The flow of its Hamiltonian, as an `AxisFlow`. This holds for a basis of eigenfunctions."""
+        """The flow of its Hamiltonian, as an `AxisFlow`. This is for its own eigenfunctions."""
         phases = np.exp(np.multiply.outer(-1j * span / self.problem.hbar, self.energies))
         shape = [1] * values.ndim
         shape[0], shape[dim] = np.size(span), len(self.energies)
@@ -187,6 +187,7 @@ class AxisBasis(FiniteBasis):
         turns, spectral = span / problem.hbar, self.spectral(orbitals)
         count = 1
         if span:
+            # The flux adds up, so here a packet counts however weak it is.
             spread = max(moments.spread, self.packets(moments, moments.spread, 0.0).spread)
             count = int(np.clip(_SAMPLES_PER_TURN * spread * abs(turns), *_SAMPLES))
             count = min(count, max(1, _MOST_PHASES // len(spectral)))

@@ -117,7 +117,7 @@ class TrainState(State):
         shift, terms = self._taylor_terms(operator.untracked, kick, rounding)
         if not terms:
             half = kick._replace(rate=kick.rate / 2)
-            return self._by_horner(operator, half, rounding)._by_horner(operator, half, rounding)
+            return self.kicked(operator, half, rounding).kicked(operator, half, rounding)
         total = self
         for k in reversed(range(len(terms))):
             with torch.no_grad():

@@ -27,7 +27,7 @@ from ..sources.snapshots import separate
 from ..sources.source import SourceLike
 from .inputs import Given, time_factor
 from .settings import CALLABLES, Settings
-from .twin import NUDGE, Twin
+from .twin import Twin
 
 _NO_SPAN = 1e-100
 """To be sampled, an empty span of time is widened to this."""
@@ -88,31 +88,24 @@ class Equation:
             *(v.series.requires_grad for v, _ in pairs),
         ]
         self.gradients = torch.is_grad_enabled() and (terms.requires_grad or any(tracked))
-        if settings.nonlinearity is not None and given:
-            raise TypeError("a source cannot be given with a nonlinearity")
-        if settings.nonlinearity is not None and settings.max_rank and terms.box.ndim > 1:
-            raise ValueError(
-                "a run with a nonlinearity holds the wave on a whole grid, and takes no max_rank; "
-                "leave it out, and truncate the result"
-            )
-        if settings.nonlinearity is not None and self.gradients:
-            raise TypeError(
-                "a run with a nonlinearity has no gradient; detach its inputs, or use "
-                "torch.no_grad()"
-            )
+        if settings.nonlinearity is not None:
+            self._check_nonlinear(bool(given))
         self._twin = Twin(terms.box, terms.levels) if self.gradients else None
-        if self._twin is not None:
-            terms = self._twin.potential(terms, data[0], span[1] - span[0], settings.hbar)
+        if self._twin is None:
+            self.settings = settings
+            self.potential = Potential(terms, settings.stiffnesses(terms.box.ndim))
+        else:
+            self.potential, nudge = self._twin.potential(
+                terms, data[0], span[1] - span[0], settings
+            )
             self.initial = self.initial and self._twin.data(self.initial)
             pairs = self._twin.sources(pairs)
-            settings = replace(
+            self.settings = replace(
                 settings,
                 levels=self._twin.levels,
                 max_rank=settings.max_rank and 2 * settings.max_rank,
-                caution=NUDGE,
+                caution=settings.caution * nudge,
             )
-        self.settings = settings
-        self.potential = Potential(terms, settings.stiffnesses(terms.box.ndim))
         errors += [Account()] * (len(pairs) - len(errors))
         self.sources = [
             SourceTerm(v, f, float(weighted_train(f).norm().log().detach()), e + v.errors)
@@ -122,6 +115,20 @@ class Equation:
         self.marks = np.unique(np.concatenate([[], *(v.series.breaks[1:-1] for v in factors)]))
         """Times that no step may straddle, lest it miss a short pulse or a switch."""
         self.static = not factors
+
+    def _check_nonlinear(self, has_source: bool) -> None:
+        if has_source:
+            raise TypeError("a source cannot be given with a nonlinearity")
+        if self._given.max_rank and self.box.ndim > 1:
+            raise ValueError(
+                "a run with a nonlinearity holds the wave on a whole grid, and takes no max_rank; "
+                "leave it out, and truncate the result"
+            )
+        if self.gradients:
+            raise TypeError(
+                "a run with a nonlinearity has no gradient; detach its inputs, or use "
+                "torch.no_grad()"
+            )
 
     @property
     def data(self) -> list[Term]:

@@ -68,12 +68,11 @@ class Measurement(NamedTuple):
         first = self.space.potential.levels > 0
         return [axis.packets(m, excess, LEAST_PACKET * tol) for axis, m in pairs[first:]]
 
-    def swiftness(self, available: float, tol: float) -> float:
-        """Return the spread of energies that moves the wave along an axis, or that moves a packet
-        which has more than is `available` to the bulk."""
+    def swiftness(self, packets: Sequence[Packets]) -> float:
+        """Return the spread of energies that moves the wave along an axis, or one of its weak
+        `packets`."""
         first = self.space.potential.levels > 0
-        pairs = zip(self.moments[first:], self.packets(available, tol), strict=True)
-        own = max(max(bulk.spread, packets.spread) for bulk, packets in pairs)
+        own = max([m.spread for m in self.moments[first:]] + [packet.spread for packet in packets])
         if not self.space.potential.has_momenta:
             return own
         return max(own, self.residual.deviation / math.sqrt(len(self.moments)))
@@ -82,19 +81,18 @@ class Measurement(NamedTuple):
     def mean_energy(self) -> float:
         return sum(m.mean for m in self.moments) + self.residual.mean
 
-    def tail(self, available: float, tol: float) -> Tail:
+    def tail(self, packets: Sequence[Packets], tol: float) -> Tail:
         """Return the parts of the wave whose energy on some axis is far from the mean.
 
-        A level may have couplings of its own, and so may a packet with more energy than is
-        `available` to the bulk. So each counts in full, if it matters at `tol`. The packets of all
-        axes may be one and the same.
+        A level may have couplings of its own, and so may one of the weak `packets`. So each counts
+        in full, if it matters at `tol`. The packets of all axes may be one and the same.
         """
         pairs = list(zip(self.space.axes, self.moments, strict=True))
         excess = np.concatenate([abs(axis.energies - m.mean) for axis, m in pairs])
         populations = np.concatenate([m.populations for _, m in pairs])
         levels = self.space.potential.levels
         populations[:levels] = populations[:levels] > (UNNOTICED * tol) ** 2
-        top = sum(own.top for own in self.packets(available, tol))
+        top = sum(own.top for own in packets)
         return Tail.of_populations(np.append(excess, top), np.append(populations, top > 0))
 
     def fall(self, floor: Floor) -> float:
@@ -170,6 +168,8 @@ class Judgement(NamedTuple):
     measurement: Measurement
     outlook: Outlook
     leaks: list[Leak]
+    swiftness: float = 0.0
+    """In a run: `Measurement.swiftness`, which says how soon the next judgement is due."""
 
     @property
     def total(self) -> float:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ from torch import Tensor
 from ..._accuracy import Account, warn
 from ..._axes.base import AxisBasis, Outlook
 from ..._axes.tail import Tail
-from ..._cache import remember
 from ..._functions.profiles import profiles
 from ..._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ..._linalg.train import LOSSLESS
@@ -120,14 +118,9 @@ class Run:
         assert self.rival is not None
         self.integrator, self.rival = self.rival, self.integrator
 
-    def _swiftness(self) -> float:
-        wave, outlook, _ = self.judgement
-        measure = partial(wave.swiftness, outlook.available, self.budget.tol)
-        return remember(self, "swiftness", measure, (wave.residual.orbitals,))
-
     def longest_step(self) -> float:
         wave, budget = self.judgement.measurement, self.budget
-        watch = _TURNS * self.settings.hbar / max(self._swiftness(), TINY)
+        watch = _TURNS * self.settings.hbar / max(self.judgement.swiftness, TINY)
         if self.ledger.has_warned:
             watch *= 2
         span = self.integrator.longest_step(watch, wave, budget.travelled)
@@ -151,11 +144,12 @@ class Run:
         typical = wave.energy_scale if self.space.opposite_masses else available
         ceiling = self.integrator.ceiling(typical)
         drive = self.equation.drive(self.space.potential.barrier.sign * wave.mean_energy)
-        tail = Tail.largest([wave.tail(available, self.budget.tol), drive])
+        packets = wave.packets(available, self.budget.tol)
+        tail = Tail.largest([wave.tail(packets, self.budget.tol), drive])
         outlook = Outlook(
             horizon, horizon, available, ceiling, transient=self._transient, tail=tail
         )
-        return wave.judged(outlook)
+        return wave.judged(outlook)._replace(swiftness=wave.swiftness(packets))
 
     def _extreme_weights(self, stop: float) -> list[Tensor]:
         """Return the weights of the channels at which the residual may be largest until `stop`.

@@ -9,6 +9,7 @@ whatever holds both to the tolerance holds that too. No gradient flows through t
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -27,11 +28,20 @@ from ..._inputs.arrays import COMPLEX, from_numpy
 from ..._linalg.scaled import Scaled, magnitude, norm
 from ..._linalg.tangents import tangents
 from ..._linalg.train import Train
+from ..._operators.potential import Potential
 from ..._operators.train import OperatorTerms, Part, TimeFactor
+from .settings import Settings
 
 NUDGE = 0.3
 """About the relative difference of the twin from the wave. The derivative is that many times less
 accurate than the two, so the tolerance is tightened by as much."""
+
+_KINETIC = 1 / 8
+"""The twin keeps this share of the kinetic energy, if the wave does. With less it needs far more
+modes, and with none its equation is singular."""
+
+_LEAST_NUDGE = 1e-6
+"""It is made no smaller for the sake of that, since the tolerance must fall with it."""
 
 _FAR = 0.1
 """A term counts with this share of its mean size in the box, if the data lie where it is smaller.
@@ -136,9 +146,27 @@ class Twin:
         return term.rebuilt(cores, [pixels(values, self.levels), *bases[1:]])
 
     def potential(
-        self, terms: OperatorTerms, wave: Term, span: float, hbar: float
+        self, terms: OperatorTerms, wave: Term, span: float, settings: Settings
+    ) -> tuple[Potential, float]:
+        """Return the potential of both, and the radians by which its nudges would turn the phase
+        of `wave` in the time `span`.
+
+        Those are `NUDGE`, unless a nudge of a mass would then cancel the kinetic energy.
+        """
+        stiffnesses, nudge = settings.stiffnesses(terms.box.ndim), NUDGE
+        own = cache(lambda: Potential(terms, stiffnesses).barrier.share)
+        while True:
+            nudged = self._nudged(terms, wave, span, nudge * settings.hbar)
+            both = Potential(nudged, [0.0] * (not self._had) + stiffnesses)
+            share = both.barrier.share if both.has_momenta else 1.0
+            if share >= _KINETIC or share >= own() or nudge < _LEAST_NUDGE:
+                return both, nudge
+            nudge /= 2
+
+    def _nudged(
+        self, terms: OperatorTerms, wave: Term, span: float, action: float
     ) -> OperatorTerms:
-        """Nudge each term by what would turn the phase of `wave` by `NUDGE` in the time `span`."""
+        """Nudge each term by an energy whose integral over the time `span` is about `action`."""
         box, factors = self._sides, list(terms.factors)
         log_volume = sum(math.log(high - low) for low, high in box)
 
@@ -154,7 +182,7 @@ class Twin:
         nudges: list[Part] = []
 
         def add(channel: int, parts: Sequence[Part], log_area: float) -> None:
-            log = math.log(NUDGE * hbar) - log_area - log_size(parts)
+            log = math.log(action) - log_area - log_size(parts)
             nudges.extend(Part(t, p.orders, channel) for p in parts for t in _scaled([p.term], log))
 
         for channel, v in enumerate([None, *terms.factors]):

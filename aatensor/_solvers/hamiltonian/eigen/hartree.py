@@ -73,6 +73,48 @@ class _Well(NamedTuple):
     """The values of the potential's functions there."""
 
 
+class _Search:
+    """The wells that have been solved, each with the ladder of its lowest products."""
+
+    def __init__(self, problems: Problems, count: int, only_lowest: bool) -> None:
+        self._problems, self._count, self._only_lowest = problems, count, only_lowest
+        self._tried: list[_Well] = []
+        self._bottoms: list[HartreeProduct] = []
+        self.ladders: list[list[HartreeProduct]] = []
+        self.to_beat = math.inf
+        """The energy of the last product that is wanted."""
+        self.ceiling = math.inf
+        """A well whose bottom lies above this holds no rival of those products."""
+
+    def is_new(self, well: _Well) -> bool:
+        again = any(
+            w.points == well.points and _same_level(w.level, well.level) for w in self._tried
+        )
+        return not (again or any(_holds(product, well) for product in self._bottoms))
+
+    @property
+    def tries(self) -> int:
+        return len(self._tried)
+
+    def solved(self, well: _Well) -> HartreeProduct:
+        self._tried.append(well)
+        # A place that is too high to hold a state by itself need not be kept to.
+        start = well if well.depth < self.to_beat else well._replace(points=[])
+        return _relaxed(self._problems, start, self._bottoms)
+
+    def add(self, product: HartreeProduct) -> None:
+        if _is_among(product, self._bottoms):
+            return
+        self._bottoms.append(product)
+        self.ladders.append(_excited(product, self._count))
+        rungs = sorted(itertools.chain(*self.ladders), key=lambda rung: rung.energy)
+        if self._only_lowest:
+            self.to_beat = self.ceiling = rungs[0].energy
+        elif len(rungs) >= self._count:
+            self.to_beat = rungs[self._count - 1].energy
+            self.ceiling = self.to_beat + rungs[0].scale
+
+
 def rival_ladders(
     problems: Problems, hint: Sequence[Polynomial] | None, count: int, only_lowest: bool
 ) -> list[list[HartreeProduct]]:
@@ -81,42 +123,22 @@ def rival_ladders(
     The densities of a `hint` are one more place to look. The lowest well comes first. With
     `only_lowest`, a well counts only if its bottom lies below the lowest product.
     """
-    wells, first = _wells(problems, count > 1), problems.first
-    found = []
+    search, first = _Search(problems, count, only_lowest), problems.first
     if hint:
         level = [_largest_level(hint[0], problems.potential.levels)] if first else []
         means = problems.means([*level, *hint[first:]])
-        found.append(_relaxed(problems, _Well(-math.inf, level, [], means), []))
-    ladders = [_excited(product, count) for product in found]
-
-    def ceiling(strict: bool = False) -> float:
-        rungs = sorted((p for ladder in ladders for p in ladder), key=lambda p: p.energy)
-        if only_lowest and rungs:
-            return rungs[0].energy
-        if len(rungs) < count:
-            return math.inf
-        return rungs[count - 1].energy + (0 if strict else rungs[0].scale)
-
-    tried: list[_Well] = []
+        search.add(_relaxed(problems, _Well(-math.inf, level, [], means), []))
+    deep = itertools.takewhile(lambda w: w.depth <= search.ceiling, _wells(problems, count > 1))
+    wells = filter(search.is_new, deep)
+    for well in itertools.islice(wells, _MOST_WELLS + count - 1):
+        search.add(search.solved(well))
+    # Narrow pockets may be far deeper than the wide well that holds the lowest state.
     for well in wells:
-        # Narrow pockets may be far deeper than the wide well that holds the lowest state.
-        further = len(tried) >= _MOST_WELLS + count - 1
-        if well.depth > ceiling(further) or (
-            further and len(tried) * len(well.points) > _MOST_AXES
-        ):
+        if well.depth > search.to_beat or search.tries * len(well.points) > _MOST_AXES:
             break
-        again = any(w.points == well.points and _same_level(w.level, well.level) for w in tried)
-        if again or any(_holds(product, well) for product in found):
-            continue
-        tried.append(well)
-        # A place that is too high to hold a state by itself need not be kept to.
-        start = well if well.depth < ceiling(True) else well._replace(points=[])
-        product = _relaxed(problems, start, found)
-        if not (_is_among(product, found) or (further and product.energy > ceiling(True))):
-            found.append(product)
-            ladders.append(_excited(product, count))
-    top = ceiling()
-    rivals = [ladder for ladder in ladders if ladder[0].depth <= top]
+        if (product := search.solved(well)).energy <= search.to_beat:
+            search.add(product)
+    rivals = [ladder for ladder in search.ladders if ladder[0].depth <= search.ceiling]
     return sorted(rivals, key=lambda ladder: ladder[0].energy)
 
 

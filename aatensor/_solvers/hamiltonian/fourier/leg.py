@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...._axes.fourier import FourierAxis
 from ...._axes.grid import SHIFT
+from ...._cache import remembered
 from ...._functions.finite import densities
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
@@ -165,6 +166,16 @@ class Samples:
         pairs = zip(grid.stiffnesses, grid.axes, strict=True)
         self._kinetic = reduce(np.add.outer, [kappa * axis.numbers**2 for kappa, axis in pairs])
 
+    @remembered
+    def _potential(self) -> tuple[Tensor, Tensor | None]:
+        """The height of each level, and the coupling of each two if there is any."""
+        diagonal, table = self.grid.potential
+        heights = weighted(self._weights, diagonal)
+        if table is None:
+            return heights, None
+        rows, columns = np.triu_indices(table.shape[2], 1)
+        return heights, weighted(self._weights, table)[:, rows, columns].flatten(0, 1)
+
     def _powers(self, spectra: Tensor) -> Array:
         """Return the mean squared norm in each plane wave."""
         total = to_numpy(densities(spectra, *range(2, spectra.ndim)))
@@ -206,7 +217,10 @@ class Samples:
         mean = sum(kappa * m.number.mean(m.number.places**2) for kappa, m in pairs)
         if not (far := (changes := abs(self._kinetic - mean)) > least).any():
             return np.zeros(0), np.zeros(0)
-        middle, reach = self.grid.potential.disc(self._weights)
+        heights, couplings = self._potential
+        middle = float(sum(torch.aminmax(heights.real))) / 2
+        reach = float((heights - middle).abs().max())
+        reach += 0.0 if couplings is None else float(couplings.abs().max())
         image, own = self._powers(self._image - middle * self._spectra), self._powers(self._spectra)
         return changes[far], (image[far] - (2 * reach) ** 2 * own[far]).clip(min=0)
 
@@ -218,17 +232,16 @@ class Samples:
         A kick sees only the gap between the levels. If the kinetic energy makes up for that gap,
         steps that are too long all miss the resonance alike.
         """
-        grid, weights, (diagonal, table) = self.grid, self._weights, self.grid.potential
-        heights = weighted(weights, diagonal).real
-        if table is None or not (apart := heights.amax(0) - heights.amin(0) > resolved / 2).any():
+        grid, (heights, couplings) = self.grid, self._potential
+        if couplings is None:
+            return 0.0
+        if not (apart := heights.real.amax(0) - heights.real.amin(0) > resolved / 2).any():
             return 0.0
         changes = []
         for kappa, axis in zip(grid.stiffnesses, grid.axes, strict=True):
             q = math.tau * abs(np.fft.fftfreq(axis.size, axis.step))
             changes.append(kappa * q * (2 * max(map(abs, axis.band)) + q))
-        fast = from_numpy(_rising(reduce(np.add.outer, changes) / resolved - 1), table.device)
-        rows, columns = np.triu_indices(table.shape[2], 1)
-        couplings = weighted(weights, table)[:, rows, columns].flatten(0, 1)
+        fast = from_numpy(_rising(reduce(np.add.outer, changes) / resolved - 1), heights.device)
         sizes = densities(
             grid.ifft(grid.fft(couplings * self._inside) * fast), *range(1, couplings.ndim)
         )

@@ -50,18 +50,6 @@ class Values(NamedTuple):
         columns = wave.unflatten(1, (len(table), 1, -1))
         return (table * columns).sum(3).flatten(1, 2)
 
-    def disc(self, weights: Tensor) -> tuple[float, float]:
-        """Return the middle of its heights, with these `weights` on its channels, and about how far
-        it strays from that."""
-        heights = weighted(weights, self.diagonal)
-        middle = float(sum(torch.aminmax(heights.real))) / 2
-        reach = float((heights - middle).abs().max())
-        if self.matrices is not None:
-            reach += float(
-                weighted(weights, self.matrices).movedim((1, 2), (-2, -1)).triu(1).abs().max()
-            )
-        return middle, reach
-
 
 def _tables(potential: Potential, points: Sequence[Array]) -> list[Tensor]:
     pairs = zip(potential.functions[potential.levels > 0 :], points, strict=True)
