@@ -25,6 +25,9 @@ _DEPENDENT = 1e-13
 _IDENTITY_ULPS = 50
 """An environment that is within so many roundings of a multiple of the identity is one."""
 
+_NARROW = 32
+"""With fewer real columns, a batch of products is far slower than one product and two copies."""
+
 
 class Terms(NamedTuple):
     """``sum_t phases[t] out_of[t, a] M_t into[t, b]``, with the terms in groups that share their
@@ -163,8 +166,14 @@ class Terms(NamedTuple):
         """The matrix of each group times the `core`."""
         parts = _real(core).view(rank, self.matrices.shape[1], -1)
         yield parts.view(core.dtype)
-        for matrix in self.matrices.to(parts.dtype):
-            yield torch.bmm(matrix.expand(rank, -1, -1), parts).view(core.dtype)
+        matrices = self.matrices.to(parts.dtype)
+        if parts.shape[2] >= _NARROW:
+            for matrix in matrices:
+                yield torch.bmm(matrix.expand(rank, -1, -1), parts).view(core.dtype)
+            return
+        images = matrices.flatten(0, 1) @ parts.transpose(0, 1).flatten(1)
+        images = images.view(*matrices.shape[:2], rank, parts.shape[2]).transpose(1, 2)
+        yield from images.clone(memory_format=torch.contiguous_format).view(core.dtype)
 
 
 def _real_parts(values: Tensor) -> Tensor:
