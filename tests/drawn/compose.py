@@ -73,7 +73,9 @@ class _Draft:
         """Draw everything, with a tolerance of at `least` so much."""
         rng, observable = self.rng, None
         self._add_axes()
-        may_be_fed = self.moves and self.levels == 1
+        # Only splitting takes a source, so a gradient in a stiff problem would take many minutes.
+        stiff = self.task == "gradient" and (least or momenta)
+        may_be_fed = self.moves and self.levels == 1 and not stiff
         travels = (weak == "packet" and self.moves) or (weak == "source" and may_be_fed)
         fast = self._fast_packet() if travels else None
         if not (self.moves and self.start == "eigenstate"):

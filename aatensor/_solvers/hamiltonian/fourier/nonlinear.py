@@ -84,7 +84,10 @@ class NonlinearGrid(Grid):
 
     def _below_resonance(self) -> float:
         """A rough potential kicks every wave of the band. One whose phase turns fully from kick to
-        kick grows, as if the band were too narrow; and a wider band would only hold more such."""
+        kick grows, as if the band were too narrow; and a wider band would only hold more such.
+
+        The judge sees that error, but the steering would blame the band for it.
+        """
         pairs = zip(self.stiffnesses, self.axes, strict=True)
         fastest = max(kappa * max(map(abs, axis.band)) ** 2 for kappa, axis in pairs)
         longest = _RESONANT * self.equation.settings.hbar / fastest

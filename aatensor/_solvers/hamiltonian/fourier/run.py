@@ -138,7 +138,7 @@ class FourierRun(Route):
             stop = steering.stop(wave, self.time, goals)
             should, may = self._allowances(abs(stop - self.time), so_far)
             outlook = steering.outlook(wave, should.tails(), self.time, stop)
-            leg = steering.chosen_leg(wave, outlook, should, self.time, stop, goals)
+            leg = steering.chosen_leg(outlook, should, self.time, stop, goals)
             errors = self._taken(leg, outlook)
             noise = _NOISE * errors.rounding + FINEST
             added = self._added(leg, errors, so_far + noise, should)
@@ -156,7 +156,7 @@ class FourierRun(Route):
         else:
             if not self._given and self.settings.nonlinearity is None:
                 raise Outgrown
-        steering.passed(leg, errors, should, excess, wave)
+        steering.passed(leg, errors, should, excess)
         self._accept(leg, errors, outlook)
 
     def _added(self, leg: Leg, errors: LegErrors, before: float, should: Allowance) -> float:

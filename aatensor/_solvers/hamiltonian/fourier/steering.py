@@ -70,8 +70,12 @@ _AIM = 0.7
 _CHANGE = 0.2, 1.5
 """The range of the factor by which the step differs from that of the last try."""
 
-_WARY = 0.9, 1.0
-"""Shares of a step that has failed, within which two more legs stay: the trouble often lasts."""
+_WARY = 0.9
+"""The leg after one that has failed stays within this share of the step that did."""
+
+_AT_A_RECOIL = 0.45
+"""A step that cannot follow the recoil between levels falls to this share. The gap of the two runs
+does not say how far it is off."""
 
 _TAIL = 0.2
 """The share of an error that may lie beyond each side of a window."""
@@ -131,20 +135,14 @@ class Steering:
         """Those of the last leg."""
         self._size = self.grid.size
         """That of the next grid, as far as is known."""
-        self._longest = equation.horizon
-        """The longest step that can follow the recoil between levels."""
         self._most_span = math.inf
         self.step = math.inf
         """That of the check."""
-        self._wanted = math.inf
-        """The step that the last leg but one would allow."""
-        self._wary: list[float] = []
-        """The longest steps of the next legs, after a step has failed."""
+        self._limit = math.inf
+        """The longest step of the leg after this one. Trouble often lasts, or comes back."""
         self._excess = math.inf
         """That of the last try, if it failed and its step was then shortened."""
         self._most_steps, self._work = _FIRST_STEPS, 0.0
-        self._gains = np.zeros((len(windows), 2))
-        """How far the last leg has gone beyond the wave numbers with which it began."""
         self._floors: list[Window] = []
         """What the next try must hold, after a failure."""
         self._unaliased: list[Interval] = []
@@ -187,9 +185,7 @@ class Steering:
             self._size = math.prod(axis.size for axis in self.planner.axes(outlook.windows)[0])
             turns = _FIRST_TURNS * self._tol ** (1 / self.equation.settings.order)
             self.step = min(turns / max(outlook.frequency, TINY**0.5), horizon / _LEGS)
-        self.step = max(
-            min(self.step, _RATIO * self.watch(wave), self._longest), horizon / _MOST_IN_ALL
-        )
+        self.step = max(min(self.step, _RATIO * self.watch(wave)), horizon / _MOST_IN_ALL)
         least = _LEAST_STEPS + _SET_UP / (self._size + CALLS)
         span = min(max(horizon / _LEGS, least * self.step), self._most_steps * self.step)
         span, ways = min(span, self._most_span), abs(goals - now)
@@ -205,17 +201,15 @@ class Steering:
         shifted = [replace(axis, offset=axis.offset + SHIFT) for axis in self.grid.axes]
         return self.grid, self.grid.on(shifted)
 
-    def _grids(self, wave: Outline, outlook: Outlook, level: float) -> tuple[Grid, Grid]:
+    def _grids(self, outlook: Outlook) -> tuple[Grid, Grid]:
         """Return the grid of the run that is kept, and that of its check."""
         if self.start.given is not None:
             return self._given_grids()
         windows = list(outlook.windows)
-        for j, (marginals, (below, above)) in enumerate(zip(wave.axes, self._gains, strict=True)):
-            low, high = marginals.number.support(level)
-            bands = [(low - below, high + above), *self._unaliased[j : j + 1]]
-            others = [windows[j]._replace(number=band) for band in bands] + self._floors[j : j + 1]
-            for other in others:
-                windows[j] = windows[j].joined(other)
+        for j, band in enumerate(self._unaliased):
+            windows[j] = windows[j].joined(windows[j]._replace(number=band))
+        for j, floor in enumerate(self._floors):
+            windows[j] = windows[j].joined(floor)
         fine, coarse = self._within(*self.planner.axes(windows))
         if self.is_capped and self.equation.settings.nonlinearity is None:
             raise Outgrown
@@ -241,17 +235,11 @@ class Steering:
         )
 
     def chosen_leg(
-        self,
-        wave: Outline,
-        outlook: Outlook,
-        allowance: Allowance,
-        now: float,
-        stop: float,
-        goals: Array,
+        self, outlook: Outlook, allowance: Allowance, now: float, stop: float, goals: Array
     ) -> Leg:
         """Return a leg to `stop`, which passes through the `goals` before that."""
+        grids = self._grids(outlook)
         if (dt := self.equation.settings.dt) is not None:
-            grids = self._grids(wave, outlook, allowance.tails().number)
             return self.given_leg(now, goals, dt, grids)
 
         def through(*groups: Array) -> Array:
@@ -262,7 +250,6 @@ class Steering:
         count = min(len(records), int(abs(stop - now) / self.step / _LEAST_STEPS), _LEAST_STEPS)
         picks = records[((np.arange(count) + 1) * len(records)) // (count + 1)]
         stops, every = through(picks, self.equation.marks), through(records, self.equation.marks)
-        grids = self._grids(wave, outlook, allowance.tails().number)
         coarse = Schedule.through(stops, min(self.step, grids[1].stable_step()))
         longest = np.repeat(coarse.spans(), np.diff(np.flatnonzero(np.isin(every, stops)))) / _RATIO
         kept = Schedule.through(every, longest)
@@ -336,8 +323,6 @@ class Steering:
                 Window(position, widened(bands[j], *np.where(full | aliased, wider, -_WIDER / 2)))
             )
             blamed |= leaves or bool(full.any())
-        if errors.recoil > allowance.lasting / 2:
-            self._longest = leg.coarse.longest * _CHANGE[0] ** 0.5
         if blamed := blamed and self.start.given is None:
             self._floors = floors
             self._unaliased = [floor.number for floor in floors] if aliased else self._unaliased
@@ -345,29 +330,21 @@ class Steering:
         plain = errors.steps > errors.band + errors.dressing or excess > 1 / _TAIL**2
         if not blamed or (excess > 1 and plain):
             self.step = leg.coarse.longest * min(self._change(excess), _RATIO**-0.5)
-            self._wary = list(leg.coarse.longest * np.array(_WARY))
+            self._limit = min(self._limit, _WARY * leg.coarse.longest)
             self._excess = excess if plain else math.inf
+        if errors.recoil > allowance.lasting / 2:
+            self.step = self._limit = min(self.step, _AT_A_RECOIL * leg.coarse.longest)
 
-    def passed(
-        self, leg: Leg, errors: LegErrors, allowance: Allowance, excess: float, wave: Outline
-    ) -> None:
-        """Learn from a leg that is accepted, and that began with this `wave`."""
-        change, level = self._change(excess), allowance.tails().number
+    def passed(self, leg: Leg, errors: LegErrors, allowance: Allowance, excess: float) -> None:
+        """Learn from a leg that is accepted."""
+        change = self._change(excess)
         # A step that was cut short says little about longer ones.
         wanted = max(leg.coarse.longest * change, self.step if change > 1 else 0.0)
-        # A wave that swings meets the same trouble again, so a long leg also heeds the last one.
-        self.step = min(wanted, self._wanted) if leg.coarse.steps > 2 * _FIRST_STEPS else wanted
-        self.step = min(self.step, self._wary.pop(0)) if self._wary else self.step
-        self._wanted, self._floors, self._excess = wanted * max(change, 1), [], math.inf
-        if not errors.recoil:
-            self._longest *= 1 + _WIDER
+        self.step, self._limit = min(wanted, self._limit), wanted * max(change, 1)
+        self._floors, self._excess = [], math.inf
         used = max(errors.aliasing / allowance.lasting, errors.dressing / allowance.standing, TINY)
         less = np.clip(_WIDER / 2 * math.log10(2 * used), -1 / 2, 0)
         self._unaliased = [widened(band, less, less) for band in self._unaliased]
-        before, after = (
-            np.array([m.number.support(level) for m in part]) for part in (wave.axes, errors.seen)
-        )
-        self._gains = ((after - before) * [-1, 1]).clip(0, _WIDER / 2 * np.diff(after))
 
     def shorten(self, leg: Leg) -> None:
         """Let the next leg be half as long as this one, and have no narrower bands."""
