@@ -27,10 +27,12 @@ from ..._operators.algebra.operator import Operator, as_function
 from ..._operators.exact import ExactPotential
 from ..._operators.matrix import MatrixPotential
 from ..._operators.nuclei import Accuracy, Nuclei, coarsened
+from ..._operators.potential import Potential
 from ..._operators.train import OperatorTerms, Part, TimeFactor
 from ..sources.snapshots import Weight, separate_potential
 from ..sources.source import Pairs, Snapshots, Source, SourceLike, pairs_of, source_named
 from ..sources.time_factor import errors_in_time, in_time
+from .settings import Settings
 
 _Entries: TypeAlias = Mapping[tuple[int, int], Pairs]
 
@@ -53,6 +55,14 @@ class Given(ABC):
     @abstractmethod
     def at(self, t: float, accuracy: Accuracy) -> OperatorTerms:
         """Return it at one time, with constant factors."""
+
+    @torch.no_grad()
+    def frozen(self, t: float, settings: Settings) -> Potential:
+        """Return its Hermitian part at time `t`."""
+        terms = self.at(t, settings.accuracy)
+        stiffnesses = settings.stiffnesses(terms.box.ndim)
+        potential = Potential(terms, stiffnesses)
+        return potential if potential.hermitian else Potential(terms.hermitian_part(), stiffnesses)
 
     def terms_on(self, axis: int) -> str:
         """Return, for a message, its terms that have the momentum of an axis."""

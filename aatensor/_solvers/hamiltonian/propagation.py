@@ -43,58 +43,75 @@ _MOST_CAUTION = 1e-5
 
 
 class Propagation:
-    """One run, from its start through a series of times."""
+    """One run, from its start through a series of times. It may start again on the way."""
 
     def __init__(self, equation: Equation, start: float, caution: float = 1.0) -> None:
+        self._equation, self._start, self._goals = equation, start, list[float]()
+        self._begin(caution)
+
+    def _begin(self, caution: float, in_bases: bool = False) -> None:
+        """Start a run that aims at this share of the tolerance, with all goals still ahead."""
+        equation, start = self._equation, self._start
         settings = replace(equation.settings, caution=equation.settings.caution * caution)
-        self._equation, self._settings, self._start = equation, settings, start
-        self._goals: list[float] = []
-        grid = grid_start(equation, settings, start)
-        self.run: Route = (
-            Controller(equation, settings, start)
-            if grid is None
-            else (FourierRun if settings.nonlinearity is None else NonlinearRun)(
-                equation, settings, start, grid
+        kind = FourierRun if settings.nonlinearity is None else NonlinearRun
+        with one_blas_thread():
+            grid = None if in_bases else grid_start(equation, settings, start)
+            self.run: Route = (
+                Controller(equation, settings, start)
+                if grid is None
+                else kind(equation, settings, start, grid)
             )
-        )
+        self._caution, self._ahead = caution, list(self._goals)
+
+    def take_over(self, run: Route, caution: float) -> None:
+        """Go on with another `run`, which has reached the same goal."""
+        self.run, self._caution = run, caution
+
+    def _finer(self) -> float | None:
+        """Return the caution with which to start again, or None if the run is to go on."""
+        return None
 
     def towards(self, goal: float) -> Iterator[float]:
         """Step to `goal`, the next of the equation's times, and yield each length gained."""
         self._goals.append(goal)
-        try:
-            yield from self.run.towards(goal)
-        except Outgrown:
-            with one_blas_thread():
-                self.run = Controller(self._equation, self._settings, self._start)
-            for earlier in self._goals:
-                yield from self.run.towards(earlier)
+        self._ahead.append(goal)
+        return self._catching_up()
+
+    def _catching_up(self) -> Iterator[float]:
+        shown = self.run.budget.travelled
+        while self._ahead:
+            try:
+                for _ in self.run.towards(self._ahead[0]):
+                    if (caution := self._finer()) is not None:
+                        self._begin(caution)
+                        break
+                    if (gained := self.run.budget.travelled - shown) > 0:
+                        shown += gained
+                        yield gained
+                else:
+                    del self._ahead[0]
+            except Outgrown:
+                self._begin(self._caution, in_bases=True)
 
 
 class _Amplified(Propagation):
-    """It starts again, more finely, for as long as that brings two runs closer."""
+    """It starts again, more finely, for as long as that brings it closer to a coarser run."""
 
     def __init__(self, equation: Equation, start: float) -> None:
-        self._equation, self._start, self._goals = equation, start, list[float]()
-        self._caution = _FINER
         with silently():
             self._coarse = Propagation(equation, start)
-        self._fine = Propagation(equation, start, self._caution)
-        self.run = self._fine.run
+        super().__init__(equation, start, _FINER)
 
     def towards(self, goal: float) -> Iterator[float]:
-        self._goals.append(goal)
         with silently():
-            _go(self._coarse, goal)
-        yield from self._fine.towards(goal)
-        self.run = self._fine.run
+            _exhaust(self._coarse.towards(goal))
+        yield from super().towards(goal)
         before, aim = math.inf, self._equation.settings.tol / 2
         while aim < (gap := self._gap()) < before / 2 and self.run.settings.tol * _FINER > _FINEST:
-            before, self._coarse, self._caution = gap, self._fine, self._caution * _FINER
-            with one_blas_thread():
-                fine = Propagation(self._equation, self._start, self._caution)
-            for earlier in self._goals:
-                _go(fine, earlier)
-            self._fine, self.run = fine, fine.run
+            before = gap
+            self._coarse.take_over(self.run, self._caution)
+            self._begin(self._caution * _FINER)
+            _exhaust(self._catching_up())
         ledger = self.run.ledger
         ledger.magnified = gap
         ledger.magnification = max(1.0, gap / max(self._coarse.run.ledger.numerical(), TINY))
@@ -110,13 +127,10 @@ class _Amplified(Propagation):
 class _Nonlinear(Propagation):
     """It starts again, more finely, when the nonlinearity has magnified its errors too much."""
 
-    def __init__(self, equation: Equation, start: float) -> None:
-        super().__init__(equation, start)
-        self._caution, self._reached = 1.0, 0.0
-        """That of the present run, and how far the first one got."""
+    _reached = 0.0
+    """How far the first run got."""
 
     def _finer(self) -> float | None:
-        """Return the caution of the next run, or None if this is to go on."""
         run = cast(NonlinearRun, self.run)
         travelled, horizon = run.budget.travelled, run.budget.horizon
         if self._caution <= _MOST_CAUTION or not run.needs_finer_start():
@@ -125,37 +139,18 @@ class _Nonlinear(Propagation):
         gained, wanted = travelled - self._reached, horizon - self._reached
         if wanted * math.log(self._caution) < 2 * gained * math.log(_MOST_CAUTION):
             return None
+        self._reached = self._reached or travelled
         # Errors that grow in a straight line need this factor, and most do.
         share = (travelled / horizon) ** 2 * _RESTART
         return max(self._caution * max(share, _FINER), _MOST_CAUTION)
-
-    def towards(self, goal: float) -> Iterator[float]:
-        self._goals.append(goal)
-        goals, shown = [goal], self.run.budget.travelled
-        while goals:
-            for _ in self.run.towards(goals[0]):
-                if (caution := self._finer()) is not None:
-                    self._caution, self._reached = (
-                        caution,
-                        self._reached or self.run.budget.travelled,
-                    )
-                    with one_blas_thread():
-                        self.run = Propagation(self._equation, self._start, caution).run
-                    goals = list(self._goals)
-                    break
-                if (gained := self.run.budget.travelled - shown) > 0:
-                    shown += gained
-                    yield gained
-            else:
-                del goals[0]
 
 
 def _log_norm(function: Expansion) -> float:
     return float(l2_norm(function.terms, sides(function.domain)).log())
 
 
-def _go(propagation: Propagation, goal: float) -> None:
-    for _ in propagation.towards(goal):
+def _exhaust(steps: Iterator[float]) -> None:
+    for _ in steps:
         pass
 
 

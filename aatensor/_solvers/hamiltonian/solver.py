@@ -1,23 +1,21 @@
 """`HamiltonianSolver`: Schrödinger's equation with any Hamiltonian."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from os import PathLike
-from typing import Any, cast, overload
+from typing import cast, overload
 
-import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from ..._accuracy import warn
 from ..._axes.problem import Boundary
 from ..._functions import upward
 from ..._functions.expansion import Expansion
 from ..._functions.profiles import check_variables
-from ..._functions.separated import SeparatedFunction, expansion_of, from_snapshot, wrap
+from ..._functions.separated import SeparatedFunction, expansion_of
 from ..._functions.term import Term
-from ..._functions.vector import VectorFunction, WaveFunction, check_vector, joined, on_levels
+from ..._functions.vector import VectorFunction, WaveFunction, check_vector, joined
 from ..._inputs.arrays import CPU, from_numpy, may_underflow
 from ..._inputs.checks import (
     as_float,
@@ -32,30 +30,18 @@ from ..._inputs.types import Factor, PerAxis, Values
 from ..._linalg.threads import one_blas_thread
 from ..._operators.algebra.operator import Operator
 from ..._operators.nonlinearity import Nonlinearity, NonlinearityLike
-from ..._operators.potential import Potential
 from ..base import Solver
 from ..sources.source import SourceLike, check_source
 from .eigen.lowest import check_bounded, lowest_states
 from .eigen.symmetry import Symmetry, sector_of
 from .eigen.watch import Starts, Watch, as_start
 from .energy import mean_energy
-from .equation import Equation, resumed
 from .inputs import Given
 from .integrators.schemes import SCHEMES
 from .operands import GivenOperators
-from .propagation import propagation
 from .settings import Settings, as_boundaries
+from .states import as_wave, progress_bar, states_at
 from .trajectory import Keeper, Recorder, Trajectory
-
-_PATIENCE = 2
-"""Seconds before a progress bar appears."""
-
-_MANY_TIMES = 8
-"""From so many times, a state becomes a function only when that is needed. Observables are read
-from its coordinates, with tables that all the times share."""
-
-_MOST_DENSE = 2**25
-"""The coordinates of all the states of `evolve`, up to which they are kept as they are: 512 MB."""
 
 
 class HamiltonianSolver(Solver):
@@ -178,59 +164,6 @@ class HamiltonianSolver(Solver):
         `eigenstates` or `ground_state`, the lowest first."""
         return list(self._kept)
 
-    def _states(
-        self,
-        initial: WaveFunction | None,
-        source: SourceLike | None,
-        start: float,
-        times: Sequence[float],
-        kept: bool,
-    ) -> Iterator[Callable[[], WaveFunction]]:
-        """Yield a maker of the current state: at once, and then at each of `times` in turn.
-
-        `kept` says that all the states will be held at once.
-        """
-        data = None if initial is None else expansion_of(joined(initial))
-        settings = self._settings
-        if start and data is not None:
-            data, settings = resumed(data, settings)
-        with one_blas_thread():
-            equation = Equation(self._potential, settings, data, source, start, times)
-            way = propagation(equation, start)
-
-        def current() -> WaveFunction:
-            snapshot = way.run.snapshot() if len(times) >= _MANY_TIMES else None
-            if snapshot is None or (
-                kept and len(times) * snapshot.film.values[0].numel() > _MOST_DENSE
-            ):
-                return self._wrapped(way.run.result())
-            return (
-                on_levels(from_snapshot(snapshot))
-                if self._potential.levels
-                else from_snapshot(snapshot)
-            )
-
-        yield current
-        with self._bar(total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
-            for k, goal in enumerate(times, 1):
-                for length in way.towards(goal):
-                    bar.update(min(length / equation.horizon, 1 - bar.n))
-                yield current
-                way.run.check(returned=True, last=k == len(times))
-
-    def _bar(self, **style: Any) -> tqdm:
-        return tqdm(disable=not self._settings.progress, delay=_PATIENCE, **style)
-
-    def _frozen(self, t: float) -> Potential:
-        """The Hermitian part of the potential at time `t`."""
-        with torch.no_grad():
-            terms = self._potential.at(t, self._settings.accuracy)
-            stiffnesses = self._settings.stiffnesses(terms.box.ndim)
-            potential = Potential(terms, stiffnesses)
-            if potential.hermitian:
-                return potential
-            return Potential(terms.hermitian_part(), stiffnesses)
-
     def _check_input(self, u: object, name: str, source: SourceLike | None = None) -> None:
         if not (levels := self._potential.levels):
             if isinstance(u, VectorFunction):
@@ -243,9 +176,6 @@ class HamiltonianSolver(Solver):
             raise TypeError("a source cannot be given with coupled levels")
         check_vector(u, name, levels)
 
-    def _wrapped(self, state: Expansion) -> WaveFunction:
-        return on_levels(wrap(state)) if self._potential.levels else wrap(state)
-
     def _evolve(
         self, initial: WaveFunction | None, times: Tensor, source: SourceLike | None
     ) -> list[WaveFunction]:
@@ -257,7 +187,7 @@ class HamiltonianSolver(Solver):
         try:
             for backward in False, True:
                 goals = sorted({t for t in wanted if (t < 0) == backward}, reverse=backward)
-                steps = self._states(initial, source, 0.0, goals, kept=True) if goals else ()
+                steps = states_at(self._potential, self._settings, initial, source, 0.0, goals)
                 for k, current in enumerate(steps):
                     if k:
                         done[goals[k - 1]] = current()
@@ -311,13 +241,14 @@ class HamiltonianSolver(Solver):
             wanted, {} if observe is None else observe, checkpoint, start if resume else None
         )
         goals, state, current, self._trajectory = recorder.goals, initial, None, None
+        steps = states_at(
+            self._potential, self._settings, initial, source, start, goals, kept=False
+        )
         if recorder.lacks_start:
             recorder.observe_start(initial)
         try:
             try:
-                for k, current in enumerate(
-                    self._states(initial, source, start, goals, kept=False) if goals else ()
-                ):
+                for k, current in enumerate(steps):
                     if k:
                         recorder.record(state := current())
             except KeyboardInterrupt:
@@ -373,7 +304,7 @@ class HamiltonianSolver(Solver):
     def _mean(
         self, u: WaveFunction | Sequence[WaveFunction], t: float | None, chemical: bool
     ) -> float | Tensor:
-        frozen = lru_cache(maxsize=1)(self._frozen)
+        frozen = lru_cache(maxsize=1)(partial(self._potential.frozen, settings=self._settings))
 
         def of(state: WaveFunction) -> float:
             self._check_input(state, "u")
@@ -468,15 +399,16 @@ class HamiltonianSolver(Solver):
         earlier: Sequence[WaveFunction],
         checkpoint: str | PathLike[str] | None,
     ) -> tuple[list[WaveFunction], list[float]]:
-        potential, keeper = self._frozen(0.0), Keeper(checkpoint)
+        potential, keeper = self._potential.frozen(0.0, self._settings), Keeper(checkpoint)
         check_bounded(potential, self._potential)
+        wrapped = partial(as_wave, levels=potential.levels)
 
         def start_of(u: WaveFunction) -> Term:
             self._check_input(u, "initial")
             return as_start(expansion_of(joined(u)), potential)
 
         def keep(states: Sequence[Expansion]) -> list[WaveFunction]:
-            functions = list(map(self._wrapped, states))
+            functions = list(map(wrapped, states))
             if checkpoint is not None:
                 keeper.attempt(partial(upward.saver(), checkpoint, functions))
             return functions
@@ -485,14 +417,14 @@ class HamiltonianSolver(Solver):
             None if initial is None else start_of(initial), list(map(start_of, earlier))
         )
         sector, self._kept = sector_of(symmetry, potential, self._settings), []
-        with self._bar(unit=" sweeps") as bar, one_blas_thread():
+        with progress_bar(self._settings, unit=" sweeps") as bar, one_blas_thread():
             watch = Watch(bar, potential.box, self._settings, None if checkpoint is None else keep)
             try:
                 states, energies = lowest_states(
                     potential, self._settings, count, starts, watch, sector
                 )
             except KeyboardInterrupt as interrupt:
-                self._kept = list(map(self._wrapped, watch.states())) or list(earlier)
+                self._kept = list(map(wrapped, watch.states())) or list(earlier)
                 interrupt.add_note(
                     "aatensor: solver.interrupted holds the states so far; eigenstates takes them "
                     "as initial, and ground_state takes the first"
