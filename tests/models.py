@@ -13,6 +13,12 @@ def variables(box, hbar=1):
     return *O.position(box), *O.momentum(box, hbar)
 
 
+def plane_wave(*numbers):
+    """On a ring or a torus of side 2 pi."""
+    box = B.cube(len(numbers), -np.pi, np.pi)
+    return P([lambda x, k=k: np.exp(1j * k * x) for k in numbers], box)
+
+
 def fock_darwin(field, gauge=0.5):
     """An oscillator in a magnetic field. The gauge is symmetric at 0.5, and Landau's at 1."""
     x, y, px, py = variables(B.cube(2, -7, 7))

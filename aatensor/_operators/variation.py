@@ -15,6 +15,12 @@ _STEADY = 1e-12
 _HARMONICS = 3
 """A function holds frequencies up to about this many times its root mean square one."""
 
+_WAVY = 7
+"""A polynomial needs this degree to follow more than two periods."""
+
+_PERIODS = 4.5
+"""A panel's polynomial holds no more periods than these, of a colour above a millionth."""
+
 _SAMPLES = 64, 2**16
 """Of a function whose spectrum is wanted: for the width of its narrowest panel, and at most."""
 
@@ -35,6 +41,15 @@ class Variation(NamedTuple):
         moving = swings > _STEADY * abs(means)
         rates = slopes[:, moving] / swings[moving]
         return cls(means, swings, _HARMONICS * float(rates.max(initial=0)))
+
+
+def unaliased_steps(series: Polynomial, times: Array) -> Array:
+    """Return for each of `times` a step that is shorter than the period of any colour of one
+    function, however weak. A panel of low degree has no colours, and sets no limit."""
+    sizes = abs(to_numpy(series.coefficients))
+    wavy = sizes[:, _WAVY:].max((1, 2), initial=0) > _STEADY * sizes.max()
+    spans = np.where(wavy & ~series.slivers(), np.diff(series.breaks) / _PERIODS, np.inf)
+    return np.asarray(spans[np.searchsorted(series.breaks[1:-1], times)])
 
 
 def spectrum(series: Polynomial) -> tuple[Array, Array]:

@@ -18,11 +18,11 @@ from ..._functions.finite import FiniteBasis, term_of
 from ..._functions.metadata import Metadata
 from ..._functions.profiles import as_train, check_variables, outside, weighted_train
 from ..._functions.term import Term
-from ..._inputs.arrays import LARGEST_LOG, from_numpy
+from ..._inputs.arrays import LARGEST_LOG, Array, from_numpy
 from ..._linalg.train import Train
 from ..._operators.potential import Potential
 from ..._operators.train import TimeFactor
-from ..._operators.variation import spectrum
+from ..._operators.variation import spectrum, unaliased_steps
 from ..sources.snapshots import separate
 from ..sources.source import SourceLike
 from .inputs import Given, time_factor
@@ -114,7 +114,7 @@ class Equation:
         factors = *self.potential.factors, *(v for v, _ in pairs)
         self.marks = np.unique(np.concatenate([[], *(v.series.breaks[1:-1] for v in factors)]))
         """Times that no step may straddle, lest it miss a short pulse or a switch."""
-        self.static = not factors
+        self.static, self._factors = not factors, factors
 
     def _check_nonlinear(self, has_source: bool) -> None:
         if has_source:
@@ -152,6 +152,11 @@ class Equation:
         quantum of the potential's bulk frequency. A source sets the energy of what it makes."""
         (pulses, pushes), quantum = self._quanta, self.settings.hbar * self.potential.frequency
         return Tail.largest([pulses.shifted(-quantum), pushes.shifted(-energy)])
+
+    def unaliased_steps(self, times: Array) -> Array:
+        """Return the shortest `unaliased_steps` of its factors of time."""
+        spans = [unaliased_steps(v.series, times) for v in self._factors]
+        return np.asarray(np.min([np.full(len(times), np.inf), *spans], 0))
 
     def onward(self, index: int, now: float) -> list[float]:
         """Return the distinct times from `index` on, for as long as they lead away from `now`."""

@@ -6,6 +6,7 @@ coupling is far below `tol`, and what the resonance moves is several times `tol`
 
 import numpy as np
 import pytest
+from models import plane_wave
 from routes import forced
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -13,12 +14,7 @@ from scipy.linalg import expm
 import aatensor as aa
 
 P = aa.CPFunction.product
-RING, TORUS = aa.BoxDomain(-np.pi, np.pi), aa.BoxDomain.cube(2, -np.pi, np.pi)
-
-
-def wave(*numbers):
-    box = RING if len(numbers) == 1 else TORUS
-    return P([lambda x, k=k: np.exp(1j * k * x) for k in numbers], box)
+TORUS = aa.BoxDomain.cube(2, -np.pi, np.pi)
 
 
 def solver(V, tol):
@@ -32,26 +28,26 @@ def distance(u, v):
 @pytest.mark.parametrize("route", ["bases", "grids"])
 @pytest.mark.parametrize("share", [1e-2, 1e-3])
 def test_a_weak_high_level_decays_into_a_fast_wave(route, share):
-    k, c, t, tol, one = 40, 0.05, 3, share / 30, wave(0)
-    V = aa.MatrixPotential([[0, c * wave(k), 0], [c * wave(-k), k**2, 0], [0, 0, 0]])
+    k, c, t, tol, one = 40, 0.05, 3, share / 30, plane_wave(0)
+    V = aa.MatrixPotential([[0, c * plane_wave(k), 0], [c * plane_wave(-k), k**2, 0], [0, 0, 0]])
     with forced(route):
         u = solver(V, tol).solve(aa.VectorFunction([None, share * one, one]), t)
     high = share * np.exp(-1j * k**2 * t)
-    levels = [-1j * high * np.sin(c * t) * wave(k), high * np.cos(c * t) * one, one]
+    levels = [-1j * high * np.sin(c * t) * plane_wave(k), high * np.cos(c * t) * one, one]
     assert distance(u, aa.VectorFunction(levels)) < tol
 
 
 def test_a_weak_fast_part_passes_its_energy_to_another_axis():
     k, c, t, share = 40, 0.03, 5, 0.01
-    V = c * (wave(-k, k) + wave(k, -k))
+    V = c * (plane_wave(-k, k) + plane_wave(k, -k))
     with forced("bases"):
-        u = solver(V, 3e-4).solve(wave(0, 0) + share * wave(k, 0), t)
-    fast = np.cos(c * t) * wave(k, 0) - 1j * np.sin(c * t) * wave(0, k)
-    assert distance(u, wave(0, 0) + share * np.exp(-1j * k**2 * t) * fast) < 3e-4
+        u = solver(V, 3e-4).solve(plane_wave(0, 0) + share * plane_wave(k, 0), t)
+    fast = np.cos(c * t) * plane_wave(k, 0) - 1j * np.sin(c * t) * plane_wave(0, k)
+    assert distance(u, plane_wave(0, 0) + share * np.exp(-1j * k**2 * t) * fast) < 3e-4
 
 
 def test_a_source_gives_the_wave_the_energy_of_its_frequency():
-    k, c, t, one = 10, 0.004, 1.5, wave(0, 0)
+    k, c, t, one = 10, 0.004, 1.5, plane_wave(0, 0)
     shape, omega = P(lambda x: np.cos(k * x), TORUS), 2 * k**2
     source = aa.Source([(lambda t: np.exp(-1j * omega * t), one)])
     # The third component turns as the source does.
@@ -66,7 +62,7 @@ def test_a_source_gives_the_wave_the_energy_of_its_frequency():
     ("route", "form"), [("bases", "pair"), ("grids", "pair"), ("bases", "callable")]
 )
 def test_a_weak_fast_colour_of_a_pulse_counts(route, form):
-    k, t, one = 14, 6, wave(0, 0)
+    k, t, one = 14, 6, plane_wave(0, 0)
     shape, omega = P(lambda x: np.cos(k * x), TORUS), 2 * k**2
 
     def pulse(t):

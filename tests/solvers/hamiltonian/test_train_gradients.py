@@ -58,6 +58,19 @@ def test_gradients_in_a_spring_and_a_force(n, finish, options):
     assert slopes(n, finish, **options) == pytest.approx(exact, rel=1e-3)
 
 
+def test_a_kick_of_many_radians_keeps_its_gradient():
+    """The mass is so large that only the phase turns, by the spring times ``x y t``."""
+    box, spring = B.cube(2, -6, 6), torch.tensor(3.0, dtype=torch.float64, requires_grad=True)
+    g = P(Bell(0.5), box)
+    with forced("trains"):
+        solver = aa.SplitStepSolver(
+            spring * P(np.positive, box), mass=1e9, tol=1e-4, dt=1, h=0.1, order=2
+        )
+        overlap = aa.autocorrelation(g, solver.solve(g, 1)).real
+    (slope,) = torch.autograd.grad(overlap, spring)
+    assert float(slope) == pytest.approx(-3 / 4 * (1 + 9 / 4) ** -1.5, rel=1e-4)
+
+
 def test_the_gradient_of_a_source():
     """The wave is linear in its source, so the squared norm goes as the square of the amplitude."""
     box, amplitude = B.cube(2, -7, 7), torch.tensor(0.7, dtype=torch.float64, requires_grad=True)

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 import torch
+from models import variables
 from references import Bell, gauss
+from scipy.linalg import expm_frechet
 
 import aatensor as aa
 
@@ -76,3 +78,23 @@ def test_data_whose_derivative_is_far_from_them():
         return aa.SplitStepSolver(P(np.square, box)).solve(g, np.pi / 2)(-5.3).imag
 
     assert slope(value, 0) == pytest.approx(-far(5.3).real, abs=1e-6)
+
+
+@pytest.mark.parametrize("t", [0.003, 0.1])
+def test_a_mass_over_a_time_too_short_for_its_nudge(t):
+    """A nudge that turns the phase so soon would make the kinetic energy change its sign."""
+    x, p = variables(box := B(-np.pi, np.pi))
+    k = np.arange(-30, 31)
+    cosine = (np.eye(len(k), k=1) + np.eye(len(k), k=-1)) / 2
+    start, change = (k == 1) + (k == 2) + 0j, k[:, None] * cosine * k
+
+    def mean(a):
+        solver = aa.HamiltonianSolver(p**2 + a * p * np.cos(x) * p, boundary="periodic", tol=1e-4)
+        g = P(lambda x: np.exp(1j * x) + np.exp(2j * x), box)
+        return aa.expectation(solver.solve(g, t), np.sin(x)).real
+
+    u, du = (
+        np.array(expm_frechet(-1j * t * (np.diag(k**2) + 0.1 * change), -1j * t * change)) @ start
+    )
+    sine = (np.eye(len(k), k=-1) - np.eye(len(k), k=1)) / 2j
+    assert slope(mean, 0.1) == pytest.approx(np.vdot(u, sine @ du).real, rel=1e-4)

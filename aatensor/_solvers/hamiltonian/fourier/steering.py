@@ -250,7 +250,9 @@ class Steering:
         count = min(len(records), int(abs(stop - now) / self.step / _LEAST_STEPS), _LEAST_STEPS)
         picks = records[((np.arange(count) + 1) * len(records)) // (count + 1)]
         stops, every = through(picks, self.equation.marks), through(records, self.equation.marks)
-        coarse = Schedule.through(stops, min(self.step, grids[1].stable_step()))
+        # A step of one period would turn a colour into a steady push, which the gap understates.
+        followed = _RATIO * self.equation.unaliased_steps((stops[:-1] + stops[1:]) / 2)
+        coarse = Schedule.through(stops, followed.clip(max=min(self.step, grids[1].stable_step())))
         longest = np.repeat(coarse.spans(), np.diff(np.flatnonzero(np.isin(every, stops)))) / _RATIO
         kept = Schedule.through(every, longest)
         ratio = min(_RATIO * (longest / kept.spans().clip(min=TINY)).min(), _MOST_RATIO)
