@@ -19,8 +19,8 @@ from .operators import Block
 from .sketches import phases
 from .state import AxisFlow
 
-_PROBES = 8
-"""So many give a norm to about a third."""
+_PROBES = 16
+"""So many give a norm to about a quarter."""
 
 _AT_ONCE = 2**22
 """Entries of the largest array for the times that are worked out together."""

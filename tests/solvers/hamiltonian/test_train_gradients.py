@@ -1,5 +1,7 @@
 """Gradients on trains, against Ehrenfest's equations, which are exact for a chain of springs."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,6 +10,11 @@ from references import Bell
 from routes import forced
 
 import aatensor as aa
+from aatensor._linalg.train import Train
+from aatensor._networks.dense import DenseState
+from aatensor._networks.operators import Block, OperatorTrain
+from aatensor._networks.state import Kick, Rounding
+from aatensor._networks.train import TrainState
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 
@@ -58,17 +65,22 @@ def test_gradients_in_a_spring_and_a_force(n, finish, options):
     assert slopes(n, finish, **options) == pytest.approx(exact, rel=1e-3)
 
 
-def test_a_kick_of_many_radians_keeps_its_gradient():
-    """The mass is so large that only the phase turns, by the spring times ``x y t``."""
-    box, spring = B.cube(2, -6, 6), torch.tensor(3.0, dtype=torch.float64, requires_grad=True)
-    g = P(Bell(0.5), box)
-    with forced("trains"):
-        solver = aa.SplitStepSolver(
-            spring * P(np.positive, box), mass=1e9, tol=1e-4, dt=1, h=0.1, order=2
-        )
-        overlap = aa.autocorrelation(g, solver.solve(g, 1)).real
-    (slope,) = torch.autograd.grad(overlap, spring)
-    assert float(slope) == pytest.approx(-3 / 4 * (1 + 9 / 4) ** -1.5, rel=1e-4)
+@pytest.mark.parametrize("radians", [0.1, 12])
+def test_a_kick_has_the_value_and_the_gradient_of_its_exponential(radians):
+    x, weight = np.linspace(-1, 1, 9), torch.tensor([1.0 + 0j], dtype=torch.complex128)
+    weight.requires_grad_()
+    ones = torch.ones(1, 1, 1, dtype=weight.dtype)
+    operator = OperatorTrain([ones] * 3, [Block(torch.tensor(x)[None, :, None])] * 3, [None] * 3)
+    wave, rounding = np.exp(x) + 0j, Rounding(1e-10, None)
+    state = TrainState.of(Train.plain([torch.tensor(wave)[None, :, None]] * 3), rounding)
+    kicked = state.kicked(operator, Kick(weight, -1j * radians, True), rounding)
+    total = DenseState.of(kicked.whole)
+    total = total.values.sum() * 2.0**total.exponent
+    (slope,) = torch.autograd.grad(total.real, weight)
+    W, u = (reduce(np.multiply.outer, [factor] * 3) for factor in (x, wave))
+    exact = np.exp(-1j * radians * W) * u
+    assert total.item() == pytest.approx(exact.sum(), rel=1e-8)
+    assert slope.conj().item() == pytest.approx((-1j * radians * W * exact).sum(), rel=1e-6)
 
 
 def test_the_gradient_of_a_source():
