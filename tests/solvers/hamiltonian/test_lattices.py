@@ -107,7 +107,7 @@ def test_a_weak_source_of_fast_waves(route, q, strength, omega, t, tol):
 
 
 def test_a_given_step_that_meets_a_false_resonance_with_a_source_warns():
-    one, q, strength, omega, t = plane_wave(0), 21, 0.005947, 2.70988, 0.626592
+    one, q, strength, omega, t = plane_wave(0), 18, 0.005947, 2.70988, 0.626592
     source = aa.Source([(lambda t: strength * np.exp(-1j * omega * t), plane_wave(q))])
     solver = aa.SplitStepSolver(0 * one, boundary="periodic", tol=1e-4, dt=t / 2)
     with pytest.warns(aa.AccuracyWarning, match="time step"):
