@@ -49,9 +49,19 @@ class ErrorBudget:
         return self.tol > self._now(self.settings.tol)
 
     @property
+    def _leeway(self) -> float:
+        """Once `tol` is lost, a step that narrowly misses an aim is not worth taking again."""
+        return 2.0 if self.is_lost else 1.0
+
+    @property
     def basis_at_worst(self) -> float:
         """A step after which the bases are worse than this is taken again in larger ones."""
-        return BASIS_AT_WORST * self.basis * (2 if self.is_lost else 1)
+        return BASIS_AT_WORST * self.basis * self._leeway
+
+    @property
+    def ranks_at_worst(self) -> float:
+        """A step whose ranks cost more than this is taken again in shorter ones."""
+        return RANKS * self.tol * self._leeway
 
     def memory(self, energies: float) -> float:
         """Return the time by which a residual is multiplied to give its error.

@@ -18,7 +18,7 @@ from .integrators.base import Integrator
 from .judge import Judgement, edge_account
 from .route import Moment, Route
 from .run import SAME_TIME, Run, TrialStep
-from .settings import RANKS, STEPS, Settings
+from .settings import STEPS, Settings
 
 _MOST_STEPS = 20_000
 """After so many steps, none is shorter than the horizon over this. Its error is then counted."""
@@ -172,7 +172,7 @@ class Controller(Route):
         """Whether a step was too long for its ranks to grow, as it can be after a switch."""
         if self.settings.dt is not None or trial.state.is_capped(self.settings.max_rank):
             return False
-        return self.run.rank_error(trial, judgement).total > RANKS * self.budget.tol
+        return self.run.rank_error(trial, judgement).total > self.budget.ranks_at_worst
 
     def _passed(self, trial: TrialStep) -> list[Moment]:
         """Return the wave at the goals before the end of a step, the last one first."""
