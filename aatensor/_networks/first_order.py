@@ -60,10 +60,8 @@ def _readings(
     wave = weights.new_ones(_PROBES, 1)
     left = weights[:, None, :, None].expand(-1, _PROBES, -1, 1)
     for j, (core, flow) in enumerate(zip(cores, flows, strict=True)):
-        probes, tall = (
-            from_numpy(phases(core.shape[1], j).T[:_PROBES], core.device),
-            core.flatten(0, 1),
-        )
+        probes = from_numpy(phases(core.shape[1], j).T[:_PROBES], core.device)
+        tall = core.flatten(0, 1)
         # The flows are symmetric, so they act on rows as they do on columns.
         rows = flow(probes.expand(len(times), -1, -1), 2, -times)
         rows = (

@@ -175,10 +175,8 @@ def _unresolved_sources(leg: Leg, samples: Samples) -> float:
     one. The errors of the others add in squares from step to step.
     """
     equation, count, total = leg.fine.equation, leg.kept.steps, 0.0
-    step, (radians, defects) = (
-        leg.kept.longest / equation.settings.hbar,
-        _defects(equation.settings.order),
-    )
+    step = leg.kept.longest / equation.settings.hbar
+    radians, defects = _defects(equation.settings.order)
     clock = from_numpy(np.union1d(leg.kept.nodes, leg.coarse.nodes), leg.fine.axes[0].device)
     for source, push in zip(equation.sources, leg.fine.pushes, strict=True):
         energies, powers = samples.spectrum(push)
