@@ -119,6 +119,8 @@ def _swept(pairs: Sequence[_Pair], metrics: Sequence[Array]) -> list[_Pair]:
         rank = int((abs(upper.diagonal()) > _DEPENDENT).sum())
         mix = np.zeros((max(rank, 1), len(order)), core.dtype)
         if rank:
+            # A weak pivot would magnify rounding errors into weights, which every later bond keeps.
+            upper[abs(upper) < _DEPENDENT / 10] = 0
             weights = np.linalg.solve(upper[:rank, :rank], upper[:rank])
             weights[abs(weights) < _DEPENDENT / 10] = 0
             mix[:, order] = weights
