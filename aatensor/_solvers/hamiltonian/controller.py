@@ -89,13 +89,13 @@ class Controller(Route):
     def furthest(self) -> Moment:
         return Moment(self.run.time, self.run.state, self.run.space.axes)
 
-    def _aim(self, goals: list[float]) -> float:
-        """Return the last of `goals` that one step can reach, or else the first."""
-        run = self.run
+    def _aim(self, span: float) -> float:
+        """Return the last goal that a step of at most `span` can reach, or else the first."""
+        run, goals = self.run, self._goals
         # What a source has yet to add does not excuse the errors of an earlier state.
         if run.equation.sources or (self.settings.dt is not None and run.integrator.order):
             return goals[0]
-        reach = min(self._span, run.longest_step(), self._reach)
+        reach = min(span, run.longest_step(), self._reach)
         most = max(1, _MOST_KEPT // math.prod(axis.size for axis in run.space.axes[:3]))
         ways = abs(np.array(goals[:most]) - run.time)
         return goals[max(int(np.searchsorted(ways, reach, "right")), 1) - 1]
@@ -105,7 +105,7 @@ class Controller(Route):
         origin, count = run.time, 1
         while not self.passed and (before := run.time) != goals[0]:
             self._take_the_cheaper(goals[-1])
-            goal = self._aim(goals)
+            goal = self._aim(self._span)
             with one_blas_thread():
                 if run.space.coupling is not None or run.equation.sources:
                     self.check()
@@ -204,7 +204,8 @@ class Controller(Route):
         longest, way = run.longest_step(), abs(goal - run.time)
         natural = max(min(self._span, longest), least)
         if short := min(natural / 2, trust.span):
-            stop = self._stop(goal, short)
+            # A goal within a step costs a step of its own, so trusted ones end on the goals.
+            stop = self._stop(self._aim(short) if run.integrator.trusted_steps else goal, short)
             span = abs(stop - run.time)
             trusted = span <= trust.until - self.budget.travelled
             if trusted and (stop == goal or run.integrator.trusted_steps):

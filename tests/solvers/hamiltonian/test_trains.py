@@ -1,5 +1,7 @@
 """The route of trains, which a `max_rank` that does not bind chooses for few axes too."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,6 +10,7 @@ import torch
 from references import Bell, coupled_gaussian, error, gauss
 
 import aatensor as aa
+from aatensor._solvers.hamiltonian.run import Run
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 
@@ -40,6 +43,37 @@ def test_the_estimate_of_a_given_step(order, dt):
 def test_the_tolerance_is_met_both_ways_in_time(tol, h):
     states = aa.SplitStepSolver(CHAIN, max_rank=30, tol=tol, h=h).evolve(START, [1, -0.3])
     assert max(error(u(X), exact(u.time)) for u in states) < tol
+
+
+def test_a_step_of_tdvp_that_passes_a_time_ends_on_one(monkeypatch):
+    """Each time within a step costs a sweep of its own. Two equal levels turn into each other."""
+    accept, stops, times = Run.accept, [0.0], np.linspace(0, 1, 15)[1:]
+
+    def watched(run, trial, judgement):
+        stops.append(trial.stop)
+        accept(run, trial, judgement)
+
+    monkeypatch.setattr(Run, "accept", watched)
+    solver = aa.SplitStepSolver(
+        aa.MatrixPotential([[CHAIN, 0.7], [0.7, CHAIN]]), None, 30, tol=3e-2
+    )
+    for u in solver.evolve(aa.VectorFunction([START, None]), times):
+        shares = [np.cos(0.7 * u.time), -1j * np.sin(0.7 * u.time)]
+        assert error(u(X), np.outer(exact(u.time), shares)) < 3e-2
+    passing = [b for a, b in pairwise(stops) if ((a < times) & (times < b)).any()]
+    assert passing and set(passing) <= set(times)
+
+
+def test_the_coupling_of_a_long_chain_keeps_rank_3(monkeypatch):
+    """A rounding error in one bond's channels must not double from each bond to the next."""
+
+    def stop(run, nodes):
+        raise InterruptedError(max(block.channels for block in run.space.coupling.blocks))
+
+    monkeypatch.setattr(Run, "stepped", stop)
+    V = aa.sum_of_terms(B.cube(300, -6.5, 6.5), np.square, 0.2)
+    with pytest.raises(InterruptedError, match="^3$"):
+        aa.SplitStepSolver(V, tol=1e-4).solve(P(Bell(0.5, 0, 1), V.domain), 1)
 
 
 def test_a_source():
