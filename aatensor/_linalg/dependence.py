@@ -125,8 +125,10 @@ def _swept(pairs: Sequence[_Pair], metrics: Sequence[Array]) -> list[_Pair]:
             weights[abs(weights) < _DEPENDENT / 10] = 0
             mix[:, order] = weights
         kept, mix = order[: len(mix)], mix * sizes
-        # A weight that is not exact has a rounding error as if it were of size 1.
-        bound = np.where(mix == 0, 0, np.maximum(abs(mix), sizes))
+        # Weights that are not exact have rounding errors as if they had norm 1 together. A larger
+        # bound would multiply from bond to bond.
+        each = sizes / np.sqrt(np.count_nonzero(mix, axis=0).clip(min=1))
+        bound = np.where(mix == 0, 0, np.maximum(abs(mix), each))
         done.append((core[..., kept], gross[..., kept]))
         core, gross = np.tensordot(mix, following[0], 1), np.tensordot(bound, following[1], 1)
     return [*done, (core, gross)]

@@ -64,15 +64,18 @@ def test_a_step_of_tdvp_that_passes_a_time_ends_on_one(monkeypatch):
     assert passing and set(passing) <= set(times)
 
 
-def test_the_coupling_of_a_long_chain_keeps_rank_3(monkeypatch):
-    """A rounding error in one bond's channels must not double from each bond to the next."""
+@pytest.mark.parametrize(
+    ("pairs", "rank"), [(0.2, 3), ({(0, j): 0.05 * np.cos(j) for j in range(1, 300)}, 2)]
+)
+def test_the_coupling_of_many_axes_keeps_its_least_rank(pairs, rank, monkeypatch):
+    """Less its mean fields, a star is ``(x_0 - 1) sum c_j (x_j - 1)``."""
 
     def stop(run, nodes):
         raise InterruptedError(max(block.channels for block in run.space.coupling.blocks))
 
     monkeypatch.setattr(Run, "stepped", stop)
-    V = aa.sum_of_terms(B.cube(300, -6.5, 6.5), np.square, 0.2)
-    with pytest.raises(InterruptedError, match="^3$"):
+    V = aa.sum_of_terms(B.cube(300, -6.5, 6.5), np.square, pairs)
+    with pytest.raises(InterruptedError, match=f"^{rank}$"):
         aa.SplitStepSolver(V, tol=1e-4).solve(P(Bell(0.5, 0, 1), V.domain), 1)
 
 
