@@ -241,4 +241,6 @@ class Run:
                 self.grow(growth)
         if self.budget.tol > _LOOSER * self._made_for and self.ledger.has_warned:
             self._made_for = self.budget.tol
-            self._move(trimmed(self.judgement.measurement, self.budget.basis / 2))
+            axes = trimmed(self.judgement.measurement, self.budget.basis / 2)
+            if axes != list(self.space.axes):
+                self._move(axes)
