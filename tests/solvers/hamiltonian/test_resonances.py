@@ -7,6 +7,7 @@ coupling is far below `tol`, and what the resonance moves is several times `tol`
 import numpy as np
 import pytest
 from models import plane_wave
+from references import error
 from routes import forced
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -76,3 +77,24 @@ def test_a_weak_fast_colour_of_a_pulse_counts(route, form):
     with forced(route):
         u = solver(V, 2e-4).solve(one, t)
     assert distance(u, slow * one + 2 * fast * np.exp(-1j * omega * t) * shape) < 2e-4
+
+
+def test_a_driven_rotor_climbs_on_from_its_fastest_modes():
+    """Judged from the mean energy alone, the next rung is out of reach, and the error is missed."""
+    ring, k, t = aa.BoxDomain.cube(1, -np.pi, np.pi), np.arange(-40, 41), 16.46
+
+    def drive(t):
+        return 3.8 * np.cos(5.64 * t)
+
+    def slope(t, c):
+        return -1j * (k**2 / 2 * c + drive(t) * np.convolve(c, [0.5, 0, 0.5], "same"))
+
+    start = (k == 0) + 0.3 * (k == 1) + 0j
+    end = solve_ivp(slope, (0, t), start, "DOP853", rtol=1e-9, atol=1e-11).y[:, -1]
+    with forced("bases"):
+        rotor = aa.SplitStepSolver(
+            [(drive, P(np.cos, ring))], mass=1, boundary="periodic", tol=1e-4
+        )
+        u = rotor.solve(P(lambda x: 1 + 0.3 * np.exp(1j * x), ring), t)
+    x = np.linspace(-np.pi, np.pi, 100, endpoint=False)
+    assert error(u(x[:, None]), np.exp(1j * np.outer(x, k)) @ end) < u.error_estimate < 1e-4
