@@ -1,8 +1,9 @@
 """Hold the general solver to its promise on problems that are drawn at random.
 
-    python benchmarks/random_problems.py SEED [COUNT] [FIRST] [--matter]
+    python benchmarks/random_problems.py SEED [COUNT] [FIRST] [--matter | --many]
 
-With ``--matter`` they are atoms, identical particles and condensates.
+With ``--matter`` they are atoms, identical particles and condensates. With ``--many`` they are the
+lowest levels of 5 to 30 oscillators with strong links.
 Each problem that misses or warns is printed, so that it can be looked into.
 """
 
@@ -16,12 +17,14 @@ from threadpoolctl import threadpool_limits
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
+FAMILIES = {"--matter": "drawn.matter", "--many": "drawn.many"}
+
 MOST_FALSE_ALARMS = 0.05
 """The share of problems that may warn although they met their tolerance."""
 
 
-def main(seed, count=1000, first=0, matter=False):
-    drawn = importlib.import_module("drawn.matter" if matter else "drawn")
+def main(seed, count=1000, first=0, family="drawn"):
+    drawn = importlib.import_module(family)
 
     outcomes = []
     for index in range(first, first + count):
@@ -43,9 +46,10 @@ def main(seed, count=1000, first=0, matter=False):
 
 
 if __name__ == "__main__":
-    numbers = [word for word in sys.argv[1:] if word != "--matter"]
+    numbers = [word for word in sys.argv[1:] if word not in FAMILIES]
+    family = next((FAMILIES[word] for word in sys.argv if word in FAMILIES), "drawn")
     if not 1 <= len(numbers) <= 3:
         sys.exit(__doc__)
     torch.set_num_threads(1)
     with threadpool_limits(1):
-        sys.exit(main(*map(int, numbers), matter="--matter" in sys.argv))
+        sys.exit(main(*map(int, numbers), family=family))

@@ -155,6 +155,11 @@ class AxisBasis(FiniteBasis):
         """Without the functions that hold no more than `level` of a wave, if that pays."""
         return self
 
+    def with_excitations(self, orbitals: Array) -> "AxisBasis":
+        """Return a basis that also has room for one or two more quanta than a wave has. A basis
+        that is complete returns itself."""
+        return self
+
     def transferred(self, columns: Tensor, target: "AxisBasis") -> tuple[Tensor, bool]:
         """Coordinates in another basis, and whether that surely holds all of this one."""
         return target.coordinates(self.polynomial(columns)), False

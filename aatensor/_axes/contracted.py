@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from .._accuracy import Account
+from .._bases.polynomial import Polynomial
 from .._cache import remembered
-from .._inputs.arrays import TINY, Array, from_numpy
+from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .._linalg.products import triangular
 from .._linalg.train import LOSSLESS
 from .._networks.residual import AxisSketch
@@ -33,6 +34,9 @@ mode, and only the first rung shows in the residual."""
 
 _MOST_AHEAD = 4
 """More rungs than these are seldom climbed before the next measurement."""
+
+_EXCITED = 1e-4
+"""An excitation of a wave needs each mode that holds this share of it."""
 
 _FASTER = 1.3
 """A mode that is not needed yet may have at most this times the energy of those that are."""
@@ -89,6 +93,25 @@ class ContractedBasis(ElementBasis):
             if chosen.sum() <= _WORTH_TRIMMING * self.size
             else self
         )
+
+    def with_excitations(self, orbitals: Array) -> AxisBasis:
+        """It adds the modes in which ``x`` and ``x^2`` times the wave mostly lie."""
+        rule, raised = self.elements.rule, self._profile(orbitals)
+        weights = rule.weights * (abs(to_numpy(rule.values(raised))) ** 2).sum(2)
+        centre, shares = float(np.average(rule.x, weights=weights)), np.zeros(len(self.chosen))
+        for _ in range(2):
+            raised = raised.times_x(centre)
+            populations = self.modes.projected(raised)[0]
+            shares += populations / max(populations.sum(), TINY)
+        wanted = np.argsort(-shares * ~self.chosen)[:_MOST_AHEAD]
+        chosen = self.chosen.copy()
+        chosen[wanted[shares[wanted] > _EXCITED]] = True
+        return ContractedBasis(self.modes, chosen) if chosen.sum() > self.size else self
+
+    @torch.no_grad()
+    def _profile(self, orbitals: Array) -> Polynomial:
+        """Return a few functions whose squares sum to the density of the `orbitals`."""
+        return self.polynomial(triangular(from_numpy(orbitals, self._series.device).mH).mH)
 
     def transferred(self, columns: Tensor, target: AxisBasis) -> tuple[Tensor, bool]:
         same = isinstance(target, ContractedBasis) and target.modes is self.modes
@@ -189,9 +212,7 @@ class ContractedBasis(ElementBasis):
     def _on(self, mesh: Mesh, orbitals: Array, level: float, ceiling: float) -> "ContractedBasis":
         """Return the modes of a finer mesh that hold the wave."""
         modes = self.modes.on(mesh)
-        with torch.no_grad():
-            columns = triangular(from_numpy(orbitals, self._series.device).mH).mH
-            populations = modes.projected(self.polynomial(columns))[0]
+        populations = modes.projected(self._profile(orbitals))[0]
         allowed = modes.heights <= max(ceiling, self.modes.heights[self.chosen].max())
         return self.holding(modes, populations * allowed, level / 2, ahead=True)
 

@@ -28,7 +28,7 @@ _NOISE = {torch.float64: 50 * EPSILON, torch.float32: 1e-6}
 _STIR = 0.1
 """A further guess has this much of a random one, which has every symmetry."""
 
-_SCOUTED = 1e-3
+SEARCHED = 1e-3
 """A search from a random vector ends when the states below those that are known can have only this
 amplitude in it. They began with as much as any other state, and descent favours them."""
 
@@ -57,6 +57,9 @@ class Aim(NamedTuple):
     """Energies closer than this need not be told apart."""
     search: bool = False
     """Whether to seek states that the guesses do not lead to, as a symmetry can bring about."""
+    local: bool = False
+    """Whether to seek only the one state that the guesses lead down to, though there may be lower
+    ones elsewhere. No gap is then measured, and `width` stands for it."""
 
 
 def single_noise(diagonal: Tensor) -> float:
@@ -67,45 +70,64 @@ def single_noise(diagonal: Tensor) -> float:
 
 def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> Lowest:
     """From the rows of `guesses`. `apply` acts on rows, and its real `diagonal` preconditions."""
+    if aim.local:
+        return _iterated(apply, diagonal, _orthonormal(guesses, guesses[:0]), aim, 1)
     size = len(diagonal)
     followed = min(max(aim.kept, aim.wanted + 1), size)
     if size <= 2 * followed:
         whole = torch.eye(size, dtype=guesses.dtype, device=guesses.device)
         return _iterated(apply, diagonal, whole, aim, followed)
-    rng = np.random.default_rng(0)
     while True:
         basis = _orthonormal(guesses, guesses[:0])
         stirs = _stirs(diagonal.double(), guesses[0], max(followed - len(basis), 1))
         basis = torch.cat([basis, _orthonormal(stirs.to(guesses.dtype), basis)])
         found = _iterated(apply, diagonal, basis, aim, followed)
-        if not aim.search or (lower := _skipped(apply, diagonal, found, aim, rng)) is None:
+        if not aim.search or (lower := _skipped(apply, diagonal, found, aim)) is None:
             return found
         guesses = torch.cat([found.vectors, lower])
 
 
-def _skipped(
-    apply: Apply, diagonal: Tensor, found: Lowest, aim: Aim, rng: np.random.Generator
-) -> Tensor | None:
-    """Return a row that is clearly lower than the highest that was `found`, and is not among them.
-
-    It descends from a random vector alone. Any better guess might be an eigenvector, and stop it.
-    """
+def _skipped(apply: Apply, diagonal: Tensor, found: Lowest, aim: Aim) -> Tensor | None:
+    """Return a row that is clearly lower than the highest that was `found`, and is not among
+    them."""
     known, (bottom, *_, top) = found.vectors, found.energies
     gap = max(found.gap, (top - bottom) / len(known), aim.width)
-    height = 2 * (top - bottom + gap)
 
-    def raised(rows: Tensor) -> Tensor:
-        return apply(rows) + height * (rows @ known.mH) @ known
+    def beside(rows: Tensor) -> Tensor:
+        return rows - (rows @ known.mH) @ known
 
-    start = from_numpy(rng.standard_normal((1, len(diagonal))), known.device).to(known.dtype)
-    start = _orthonormal(start / (diagonal - bottom).clamp(min=height), known)
-    diagonal = diagonal + height * torch.linalg.vector_norm(known, dim=0).square()
-    scout = _iterated(raised, diagonal, start, Aim(1, 1, _SCOUTED, gap), 1)
-    return scout.vectors if scout.energies[0] < top - _GAP_ACCURACY * gap else None
+    lowest = lowest_from_noise(lambda x: beside(apply(x)), diagonal, beside, known.dtype, top, gap)
+    return lowest.vectors if lowest.energies[0] < top - _GAP_ACCURACY * gap else None
 
 
-def _iterated(apply: Apply, diagonal: Tensor, basis: Tensor, aim: Aim, followed: int) -> Lowest:
-    """Improve the lowest `followed` pairs in the span of the orthonormal rows of `basis`."""
+def lowest_from_noise(
+    apply: Apply, diagonal: Tensor, allowed: Apply, dtype: torch.dtype, last: float, gap: float
+) -> Lowest:
+    """Return the lowest pair within a subspace, on which `allowed` projects rows.
+
+    `apply` is the operator within that subspace. The question is whether it has a state below the
+    energy `last`, and its lowest state is expected about a `gap` above that. The descent starts
+    from a random vector alone, since any better guess might be an eigenvector and stop it.
+    """
+    noise = from_numpy(
+        np.random.default_rng(0).standard_normal((1, len(diagonal))), diagonal.device
+    )
+    height = 2 * (max(last - float(diagonal.min()), 0.0) + gap)
+    start = allowed((noise / (diagonal - last).clamp(min=height)).to(dtype))
+    start = start / torch.linalg.vector_norm(start)
+    return _iterated(apply, diagonal, start, Aim(1, 1, SEARCHED, gap), 1, allowed)
+
+
+def _iterated(
+    apply: Apply,
+    diagonal: Tensor,
+    basis: Tensor,
+    aim: Aim,
+    followed: int,
+    allowed: Apply = lambda rows: rows,
+) -> Lowest:
+    """Improve the lowest `followed` pairs in the span of the orthonormal rows of `basis`. Each
+    correction is projected by `allowed`."""
     size = len(diagonal)
     wanted = min(aim.wanted, size)
     # Both grow in place, since copies of them would double the memory.
@@ -125,8 +147,8 @@ def _iterated(apply: Apply, diagonal: Tensor, basis: Tensor, aim: Aim, followed:
         if len(basis) >= size:
             gaps, sizes = gaps if size > wanted else gaps + np.inf, 0 * sizes
             break
-        allowed = np.append(aim.eps * gaps, [_GAP_ACCURACY * gaps[-1]] * (len(sizes) - wanted))
-        if not len(rough := np.flatnonzero(sizes > np.maximum(allowed, noise))):
+        limits = np.append(aim.eps * gaps, [_GAP_ACCURACY * gaps[-1]] * (len(sizes) - wanted))
+        if not len(rough := np.flatnonzero(sizes > np.maximum(limits, noise))):
             break
         if count + len(rough) > room:
             kept = mix[:, : (count := _KEPT + 2 * followed)].T
@@ -137,9 +159,8 @@ def _iterated(apply: Apply, diagonal: Tensor, basis: Tensor, aim: Aim, followed:
         least = np.maximum(np.append(gaps, [gaps[0]] * (len(sizes) - wanted)), sizes)[rough, None]
         rows, floors = (from_numpy(a, diagonal.device) for a in (rough, least))
         floors = floors.to(diagonal.dtype)
-        new = _orthonormal(
-            residuals[rows] / (diagonal - values[rows, None]).clamp(min=floors), basis
-        )
+        corrections = residuals[rows] / (diagonal - values[rows, None]).clamp(min=floors)
+        new = _orthonormal(allowed(corrections), basis)
         if not len(new):
             break
         added, count = slice(count, count + len(new)), count + len(new)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.train import LOSSLESS, decompose, spread
-from .davidson import Aim, lowest_pairs
+from .davidson import lowest_pairs
 from .dense import by_cores
 from .dmrg import Goal, Relaxed, weighted
 from .krylov import Apply
@@ -25,9 +25,12 @@ def _joined(cores: Sequence[Tensor]) -> Tensor:
 
 
 def relaxed_dense(
-    blocks: Sequence[Block], start: Sequence[Tensor], goal: Goal, extra: Apply | None
+    blocks: Sequence[Block], start: Sequence[Tensor], goal: Goal, extra: Apply | None, search: bool
 ) -> Relaxed:
-    """As `dmrg.relaxed`, for the operator plus an `extra` term that acts on a stack of states."""
+    """As `dmrg.relaxed`, for the operator plus an `extra` term that acts on a stack of states.
+
+    With `search`, a descent from a random vector also looks for states that have been skipped.
+    """
     guesses, product = _joined(start).movedim(-1, 0), by_cores(blocks, blocks[0].core.new_ones(1))
     diagonals = [block.core.diagonal(dim1=1, dim2=2).transpose(1, 2) for block in blocks]
     diagonal, shape = _joined(diagonals).real.reshape(-1), guesses.shape[1:]
@@ -43,7 +46,7 @@ def relaxed_dense(
             images = images + extra(rows.view(-1, *shape)).flatten(1)
         return images * scales
 
-    aim = Aim(goal.wanted, goal.kept, goal.eps / 4, goal.width, goal.search)
+    aim = goal.aim(goal.eps / 4, search)
     found = lowest_pairs(apply, (diagonal - least) * scales**2, guesses.flatten(1) / scales, aim)
     found = found._replace(
         vectors=found.vectors * scales, energies=[e + least for e in found.energies]

@@ -43,9 +43,6 @@ _GUARD_LEVEL = 1e-3
 _GUARD_WEIGHT = 0.1
 """A guard has at most this weight, lest it take ranks from the wanted states."""
 
-_REPLACED = 0.5
-"""A sweep that moves a state so far has put another in its place, which may lead to still more."""
-
 _WEAKEST = 4
 """The last one in so many functions on a bond stand for those that it lacks."""
 
@@ -96,8 +93,13 @@ class Goal(NamedTuple):
     """About the least energy that it takes to leave the ranks of a state."""
     width: float
     """Energies closer than this need not be told apart."""
-    search: bool
-    """Whether to seek states that the start does not lead to."""
+    local: bool
+    """Whether one state is to stay in the well where it starts, even if another well is lower."""
+
+    def aim(self, eps: float, search: bool = False) -> Aim:
+        """Return the aim of one linear eigenproblem, whose vectors may have the error `eps`."""
+        width = self.spacing if self.local else self.width
+        return Aim(self.wanted, self.kept, eps, width, search, self.local)
 
 
 class Relaxed(NamedTuple):
@@ -115,15 +117,6 @@ class Relaxed(NamedTuple):
     """Whether a bond has reached `max_rank`."""
     climbs: list[float]
     """Those of the last sweep, for the next."""
-
-
-def _diagonal(site: Site) -> Tensor:
-    left = site.left.view(site.left.shape[1], -1, site.left.shape[1]).diagonal(dim1=0, dim2=2)
-    right = site.right.reshape(-1, site.right.shape[1], site.right.shape[1]).diagonal(
-        dim1=1, dim2=2
-    )
-    middle = site.block.core.diagonal(dim1=1, dim2=2).transpose(1, 2)
-    return ((left.T @ middle.flatten(1)).view(-1, len(right)) @ right).real.reshape(-1)
 
 
 class _Swept(NamedTuple):
@@ -180,7 +173,7 @@ def _solved(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: float)
     left = ((u.mH @ site.left.view(len(u), -1)).view(-1, len(u)) @ u).contiguous()
     right = (v.mH @ site.right.reshape(-1, len(v), len(v)) @ v).flatten(0, 1)
     site = Site(left, site.block, right)
-    found = _in_precision(site, _diagonal(site), _turned(guesses, u.mH, v), aim, gap)
+    found = _in_precision(site, site.diagonal(), _turned(guesses, u.mH, v), aim, gap)
     return found._replace(vectors=_turned(found.vectors, u, v.mH))
 
 
@@ -207,7 +200,7 @@ def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: Growth) -
     found: list[Lowest] = []
     for j, (block, right) in enumerate(zip(blocks, train.rights, strict=True)):
         site, guesses = Site(left, block, right), centre.flatten(0, 2).T
-        diagonal, gap = _diagonal(site), found[-1].gap if 0 < j < len(blocks) - 1 else 0.0
+        diagonal, gap = site.diagonal(), found[-1].gap if 0 < j < len(blocks) - 1 else 0.0
         found.append(_solved(site, diagonal, guesses, aim, gap))
         least = diagonal.view(-1, centre.shape[2]).amin(0)
         weakest = float(least[-(len(least) // _WEAKEST + 1) :].median())
@@ -260,8 +253,7 @@ def relaxed(
             for x, climb in zip(sketches, climbs, strict=False)
         ]
         growth = Growth(pushes, 1.0, 2 * each * math.sqrt(sharing), goal.max_rank, gradual=True)
-        search = goal.search and (not len(energies) or change > _REPLACED)
-        wide, aim = expanded(cores, blocks, growth), Aim(wanted, goal.kept, eps, goal.width, search)
+        wide, aim = expanded(cores, blocks, growth), goal.aim(eps)
         cores, found, moved, cut, climbs = _sweep(wide, blocks, aim, growth)
         now = np.array(found[-1].energies[:wanted])
         fallen = abs(now - energies) / spacing if len(energies) == len(now) else change**2

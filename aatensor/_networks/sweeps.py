@@ -50,6 +50,14 @@ class Site:
     def on_rows(self, cores: Tensor) -> Tensor:
         return torch.stack([self._apply(core) for core in cores])
 
+    def diagonal(self) -> Tensor:
+        """Return the real diagonal of the operator, for a flat core."""
+        rank, next_rank = self.left.shape[1], self.right.shape[1]
+        left = self.left.view(rank, -1, rank).diagonal(dim1=0, dim2=2)
+        right = self.right.reshape(-1, next_rank, next_rank).diagonal(dim1=1, dim2=2)
+        middle = self.block.core.diagonal(dim1=1, dim2=2).transpose(1, 2)
+        return ((left.T @ middle.flatten(1)).view(-1, len(right)) @ right).real.reshape(-1)
+
 
 class Swept(NamedTuple):
     """A train whose cores are orthonormal from the left, but for the last."""

@@ -109,16 +109,17 @@ class Landscape:
         mixture: Array | None = None,
         local: bool = False,
         momenta: Momenta | None = None,
+        seed: int = 0,
     ) -> Summits:
         """Return maxima of ``score(V)``.
 
         `weights` are those of the channels. With levels, ``V`` is the expectation in a `mixture`
         of them, or else any entry. A `local` search stays on the hill where it starts. With
         `momenta`, ``V`` is the classical energy, and each wave number is the one that lowers it
-        most.
+        most. Each `seed` gives other starting points.
         """
         cores = [np.tensordot(weights, self.cores[0], 1)[None], *self.cores[1:]]
-        rng, values = np.random.default_rng(0), [table.values for table in self.tables]
+        rng, values = np.random.default_rng(seed), [table.values for table in self.tables]
         cores = [core if core.imag.any() else np.ascontiguousarray(core.real) for core in cores]
         if mixture is not None:
             values[0] = self.means_in(mixture)[None]
@@ -210,15 +211,15 @@ class Landscape:
         assert self._matrices is not None
         return np.asarray(self._matrices @ mixture @ mixture.conj())
 
-    def lowest_mixture(self, weights: Array, means: Sequence[Array]) -> tuple[float, Array]:
-        """Return the lowest eigenpair of the matrix of levels, where the functions of the other
-        axes have these `means`."""
+    def surfaces(self, weights: Array, means: Sequence[Array]) -> tuple[Array, Array]:
+        """Return the ascending eigenvalues of the matrix of levels, and its eigenvectors in
+        columns, where the functions of the other axes have these `means`."""
         right = np.ones(1)
         for mean, core in zip(means[::-1], self.cores[:0:-1], strict=True):
             right = (mean @ core) @ right
         matrix = np.tensordot(weights @ (self.cores[0] @ right), cast(Array, self._matrices), 1)
         values, vectors = np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
-        return float(values[0]), vectors[:, 0]
+        return values, vectors
 
     def pure_levels(self) -> list[Array | None]:
         """Return each level as a vector, or None alone if there are no levels."""

@@ -238,26 +238,30 @@ class Potential(SeparatedOperator):
         """False if it absorbs, or amplifies."""
         return not (self.gain(-1) or self.gain(1))
 
-    def errors(self, typical: float) -> Account:
+    def errors(self, typical: float, kinetic: float = math.inf) -> Account:
         """Return the error of its values, as an energy. They are `typical` where the wave is.
 
-        Rounding errors follow the values. Any other is relative to the largest of them.
+        Rounding errors follow the values. The error of a Coulomb term follows that term alone,
+        which by the virial theorem is about twice the wave's `kinetic` energy, whatever constant
+        has been added. Any other error is relative to the largest value.
         """
         largest = max(self.largest, typical) if self.has_momenta else self.largest
+        coulomb = min(typical, 2 * kinetic)
+        scales = {ROUNDING: typical, FLOAT32: typical, QUADRATURE: coulomb}
         entries = [
             e._replace(
                 cause=f"in the potential, {e.cause}",
                 local=False,
                 allowed=0.0,
-                size=e.size * (typical if e.cause in (ROUNDING, FLOAT32, QUADRATURE) else largest),
+                size=e.size * scales.get(e.cause, largest),
             )
             for e in self.relative_errors.entries
         ]
         if self.nuclei.centres:
             # A fast wave sees more of what the narrowest Gaussian leaves out than was foreseen.
             stiffness, n = min(filter(None, self.stiffnesses)), len(self.nuclei.centres[0])
-            seen = (math.sqrt(typical / stiffness) / self.nuclei.sharpest) ** (1 + n / 2)
-            entries.append(Entry(typical * seen, f"in the potential, {QUADRATURE}", local=False))
+            seen = (math.sqrt(coulomb / stiffness) / self.nuclei.sharpest) ** (1 + n / 2)
+            entries.append(Entry(coulomb * seen, f"in the potential, {QUADRATURE}", local=False))
         return Account(entries) + summed(v.errors for v in self.factors).scaled(typical)
 
 

@@ -15,6 +15,7 @@ from .assembly import assembled
 from .formula import (
     Coefficient,
     Formula,
+    Monomial,
     Values,
     adjoint,
     collected,
@@ -111,6 +112,15 @@ def terms_on(axis: int, formulas: Sequence[Formula]) -> str:
     terms = [(dict(m.momenta).get(axis, 0), m, c) for f in formulas for m, c in f.items()]
     top = max(count for count, _, _ in terms) if terms else 0
     return written({m: c for count, m, c in terms if count == top}, 4) if top else ""
+
+
+def imaginary_terms(formulas: Sequence[Formula]) -> str:
+    """Return the terms without momenta that the adjoint lacks, or "" if there are none."""
+    found: dict[Monomial, Coefficient] = {}
+    for formula in map(without_parameters, formulas):
+        skew = collected([*formula.items(), *scaled(adjoint(formula), -1)], _SAME)
+        found |= {m: c for m, c in formula.items() if m in skew and not m.momenta}
+    return written(found, 4) if found else ""
 
 
 def squared_momentum(axis: int) -> WeakTerm:

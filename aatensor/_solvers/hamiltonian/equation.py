@@ -169,9 +169,10 @@ class Equation:
         """Return that of the user's wave."""
         return replace(self._metadata, time=time)
 
-    def potential_errors(self, typical: float) -> Account:
-        """Return the errors that the potential causes in unit time, at this `typical` energy."""
-        errors = self.potential.errors(typical)
+    def potential_errors(self, typical: float, kinetic: float = math.inf) -> Account:
+        """Return the errors that the potential causes in unit time, in a wave of this `typical`
+        energy that can reach about this `kinetic` energy."""
+        errors = self.potential.errors(typical, kinetic)
         if self._rough.total:
             errors += self._rough.scaled(self.potential.largest)
         return errors.scaled(1 / self.settings.hbar)

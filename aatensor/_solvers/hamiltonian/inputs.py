@@ -68,6 +68,10 @@ class Given(ABC):
         """Return, for a message, its terms that have the momentum of an axis."""
         return ""
 
+    def imaginary_terms(self) -> str:
+        """Return, for a message, a name for its part that is not Hermitian."""
+        return "the imaginary part of the potential"
+
 
 class GivenPotential(Given):
     """One potential, or a matrix of them. Its functions then have the level as their first axis."""

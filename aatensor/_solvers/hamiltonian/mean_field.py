@@ -57,11 +57,8 @@ class Problems:
             # What links the levels stays in the coupling.
             entries = to_numpy(matrices(self.potential.functions[0], self.potential.levels))
             fields[0] = fields[0] * entries.diagonal(axis1=1, axis2=2).any(1)
-        for j, (field, metric) in enumerate(zip(fields, self.potential.metrics, strict=True)):
-            shape = (metric @ field)[1:]
-            size = 10.0 ** math.ceil(math.log10(max(abs(shape).max(initial=0), TINY)) + 1e-3)
-            key = size, (np.round(shape / size, _SAME_FIELD) + 0.0).tobytes()
-            groups[self._kinds[j], tags[j], key].append(j)
+        for j, field in enumerate(fields):
+            groups[self.key(j, field), tags[j]].append(j)
         mean = (fields[-1] @ means[-1]).real
         for first, *others in groups.values():
             # Each mean field holds the mean of the whole potential, and is left its share of that.
@@ -71,6 +68,12 @@ class Problems:
             for j in others:
                 fields[j] = fields[first]
         return fields, list(groups.values())
+
+    def key(self, j: int, field: Array) -> Hashable:
+        """Return a value that two axes share if these mean fields give them the same modes."""
+        shape = (self.potential.metrics[j] @ field)[1:]
+        size = 10.0 ** math.ceil(math.log10(max(abs(shape).max(initial=0), TINY)) + 1e-3)
+        return self._kinds[j], size, (np.round(shape / size, _SAME_FIELD) + 0.0).tobytes()
 
     def own(self, j: int, field: Array) -> Array:
         """Return the part of a mean `field` that is real and symmetric: all but its first order."""
@@ -146,6 +149,18 @@ class Problems:
         waves = np.array([to_numpy(part(x)[:, 0]) for part in profile.derivatives(1)])
         densities = np.einsum("axk,bxk->abx", waves.conj(), waves)[orders[:, 0], orders[:, 1]]
         return np.asarray((densities * values.T) @ rule / max(weights.sum(), TINY))
+
+    def image_products(self, factor: Polynomial, functions: Polynomial) -> Array:
+        """Return the inner products of the images of one `factor` under the `functions` of an axis,
+        with their derivatives. The delta function of a jump is left out."""
+        bra, ket = self._orders[functions].T
+        x, rule = rule_for(factor, functions)
+        waves = np.array([to_numpy(d(x)).ravel() for d in factor.derivatives(max(bra + ket))])
+        values = [to_numpy(d(x)[:, 0].real).T for d in functions.derivatives(max(bra))]
+        images = values[0] * waves[bra + ket]
+        # By parts, a derivative on the bra is minus the derivative of all that follows it.
+        images = np.where(bra[:, None], -images - values[-1] * waves[ket], images)
+        return np.asarray((images.conj() * rule) @ images.T)
 
     def means(self, profiles: Sequence[Polynomial]) -> list[Array]:
         """Those of the potential's functions on each axis."""

@@ -95,6 +95,10 @@ class GivenOperators(Given):
     def terms_on(self, axis: int) -> str:
         return hamiltonian.terms_on(axis, self._formulas)
 
+    def imaginary_terms(self) -> str:
+        terms = hamiltonian.imaginary_terms(self._formulas)
+        return f"the term {terms}" if terms else super().imaginary_terms()
+
     def _check_hermitian(self, rows: Array) -> None:
         """Check the sums that have each row of weights on the channels."""
         for weights in rows.tolist():

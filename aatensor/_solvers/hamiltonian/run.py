@@ -84,8 +84,9 @@ class Run:
                 break
             self.grow(growth)
         self.ledger.enter_bases(self.judgement, self.judgement, 0.0)
-        self._energy = self.judgement.measurement.energy_scale
-        self.drain = equation.potential_errors(self._energy)
+        wave = self.judgement.measurement
+        self._energy, kinetic = wave.energy_scale, wave.fall(potential.barrier) + wave.spread
+        self.drain = equation.potential_errors(self._energy, kinetic / 2)
 
     def _begin(self) -> None:
         """Put the data into a first space."""

@@ -32,7 +32,7 @@ from ..._operators.algebra.operator import Operator
 from ..._operators.nonlinearity import Nonlinearity, NonlinearityLike
 from ..base import Solver
 from ..sources.source import SourceLike, check_source
-from .eigen.lowest import check_bounded, lowest_states
+from .eigen.lowest import lowest_states
 from .eigen.symmetry import Symmetry, sector_of
 from .eigen.watch import Starts, Watch, as_start
 from .energy import mean_energy
@@ -336,18 +336,23 @@ class HamiltonianSolver(Solver):
     def ground_state(
         self, initial: WaveFunction | None = None, *, symmetry: Symmetry | None = None
     ) -> tuple[WaveFunction, float]:
-        """The normalised ground state of the Hermitian part of ``H`` at time 0, and its energy.
+        """The normalised ground state of ``H`` at time 0, and its energy.
 
         One axis is diagonalised. For more, DMRG starts from the wells that a search of the
-        potential finds. `initial` is a hint of one more place to look, and sets the phase.
-        The error of the energy is of the order of ``tol ** 2`` times the kinetic energy.
+        potential finds, and warns if there are too many to try. `initial` is a hint of one more
+        place to look, and sets the phase. The error of the energy is of the order of ``tol ** 2``
+        times the kinetic energy.
+
+        ``H`` must be Hermitian. An imaginary potential is left out if it changes the state by less
+        than ``tol``, as a distant absorber does, and is refused otherwise.
 
         With a `symmetry` it is the lowest state that has it: ``"even"`` or ``"odd"`` under
         reflection through the centre of the box, or ``"bosons"`` or ``"fermions"`` under exchange
         of the axes, of which there may be four.
 
         With a nonlinearity it has the least `energy` at norm 1. Where attraction or rotation make
-        several minima, it is the lowest that a dozen starts and `initial` lead to.
+        several minima, it starts from the lowest linear states, from `initial` and from random
+        waves, and warns if those keep finding lower ones.
         """
         (state,), (energy,) = self._lowest(1, initial, symmetry, [], None)
         return state, energy
@@ -400,7 +405,6 @@ class HamiltonianSolver(Solver):
         checkpoint: str | PathLike[str] | None,
     ) -> tuple[list[WaveFunction], list[float]]:
         potential, keeper = self._potential.frozen(0.0, self._settings), Keeper(checkpoint)
-        check_bounded(potential, self._potential)
         wrapped = partial(as_wave, levels=potential.levels)
 
         def start_of(u: WaveFunction) -> Term:
@@ -421,7 +425,7 @@ class HamiltonianSolver(Solver):
             watch = Watch(bar, potential.box, self._settings, None if checkpoint is None else keep)
             try:
                 states, energies = lowest_states(
-                    potential, self._settings, count, starts, watch, sector
+                    self._potential, potential, self._settings, count, starts, watch, sector
                 )
             except KeyboardInterrupt as interrupt:
                 self._kept = list(map(wrapped, watch.states())) or list(earlier)

@@ -106,3 +106,12 @@ def test_hydrogen_in_a_strong_magnetic_field():
     H = ((px - y / 2) ** 2 + (py + x / 2) ** 2 + pz**2) / 2 + V
     energy = aa.HamiltonianSolver(H, tol=3e-2, progress=False).ground_state()[1]
     assert energy == pytest.approx(-0.331169, abs=1e-4)
+
+
+@pytest.mark.parametrize("constant", [100, -1e4])
+def test_a_constant_raises_no_alarm(constant):
+    V = aa.coulomb(aa.BoxDomain.cube(2, -8, 8), [0, 0], -1) + constant
+    solver = aa.SplitStepSolver(V, mass=1, tol=1e-2)
+    u, energy = solver.ground_state()
+    assert energy == pytest.approx(constant - 2, abs=1e-3)
+    assert complex(u.inner(solver.solve(u, 0.2))) == pytest.approx(np.exp(-0.2j * energy), abs=1e-2)

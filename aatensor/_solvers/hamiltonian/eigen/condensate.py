@@ -2,14 +2,14 @@
 last."""
 
 import math
-from collections.abc import Iterator
-from functools import partial, reduce
+from collections.abc import Callable, Iterator
+from functools import cache, partial, reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...._accuracy import Account
+from ...._accuracy import Account, warn
 from ...._axes.fourier import FourierAxis, fast_size
 from ...._axes.grid import points_for
 from ...._domains.box import sides
@@ -52,16 +52,36 @@ _TUNNELLING = 1e-9
 _STARTS = 6
 """Further starts of each kind, where there may be several minima."""
 
+_MOST_RANDOM = 30
+"""Random starts go on up to this number, until two of them have led to the lowest minimum."""
+
+_SAME_MINIMUM = 1e-5
+"""Two minima are one if their energies differ by less than this share of the kinetic energy."""
+
+_HELD = 0.9
+"""A grid must hold this share of the norm of each linear state that serves as a start."""
+
 _COLLAPSES = 4
 """A state collapses if it has shrunk to the step of so many grids in turn."""
 
+_MANY_MINIMA = (
+    "the condensate has so many minima, as a lattice of vortices has, that the search gave up "
+    "while it was still finding lower ones. The result is a minimum, but may not be the lowest; "
+    "pass a start that has the pattern which you expect"
+)
 _UNSETTLED = "the descent has not converged; many states have nearly the lowest energy"
 
 
 class _Search:
     def __init__(
-        self, potential: Potential, settings: Settings, hint: Term | None, parity: int
+        self,
+        potential: Potential,
+        settings: Settings,
+        hint: Term | None,
+        linear: Callable[[], list[Term]],
+        parity: int,
     ) -> None:
+        self._linear = cache(linear)
         assert settings.nonlinearity is not None
         self.potential, self.settings, self.hint, self.parity = potential, settings, hint, parity
         self.nonlinearity, self.box = settings.nonlinearity, sides(potential.box)
@@ -121,12 +141,19 @@ class _Search:
         pull = self.nonlinearity.extremes(grid.unit * float(squares(wave).max()))[0]
         return not (pull or self.potential.has_momenta or self.parity < 0)
 
+    def linear_starts(self, grid: Functional, plain: Tensor) -> list[Tensor]:
+        """Return the lowest states without interaction, if there may be several minima. On a ring
+        they have the best winding number, which no descent can change."""
+        terms = [] if self.is_convex(grid, plain) else self._linear()
+        states = (DenseState.of(projected(grid.axes, term)) for term in terms)
+        return [state.values * 2.0**state.exponent for state in states]
+
     def starts(self, grid: Functional, plain: Tensor) -> Iterator[Tensor]:
         """Yield the hint, the minimum without attraction, and others if that need not be lowest.
 
-        Attraction can favour any one well, and momenta or a node can favour vortices.
+        Attraction can favour any one well, so it gets a start in each of the fullest.
         """
-        rng, density = np.random.default_rng(0), squares(plain)
+        density = squares(plain)
         if self.is_convex(grid, plain):
             yield plain
             return
@@ -135,6 +162,7 @@ class _Search:
             if grid.allowed(hint).norm() > _ROUGHLY * hint.norm():
                 yield hint
         yield plain
+        yield from (wave for wave in self.linear_starts(grid, plain) if grid.allowed(wave).any())
         weights = [to_numpy(densities(plain, j)) for j in range(len(grid.axes))]
         means = [w @ a.points for w, a in zip(weights, grid.axes, strict=True)]
         widths = [
@@ -154,12 +182,29 @@ class _Search:
                 )
                 left = left * (1 - bump**0.25)
                 yield plain * bump
-        if self.potential.has_momenta or self.parity < 0:
-            for k in range(_STARTS):
-                noise = from_numpy(rng.standard_normal((*plain.shape, 2)) @ [1, 1j], plain.device)
-                smooth = (-grid.kinetics / (2**k * (grid.kinetic(plain) + grid.slowest))).exp()
-                noise = torch.fft.ifftn(smooth * torch.fft.fftn(noise))
-                yield plain.abs() * noise
+
+    def random_start(self, grid: Functional, plain: Tensor, seed: int) -> Tensor:
+        """Return the density of `plain` with random vortices. Momenta or a node favour those."""
+        numbers = np.random.default_rng(seed).standard_normal((*plain.shape, 2)) @ [1, 1j]
+        energy = 2 ** (seed % _STARTS) * (grid.kinetic(plain) + grid.slowest)
+        spectrum = torch.fft.fftn(from_numpy(numbers, plain.device))
+        return plain.abs() * torch.fft.ifftn((-grid.kinetics / energy).exp() * spectrum)
+
+    def lowest(self, grid: Functional, plain: Tensor) -> tuple[Minimum, bool]:
+        """Return the lowest minimum that the starts lead to, and whether it is likely the lowest of
+        all. It is not while just one random start has reached it: others may find lower ones."""
+        minima = [grid.minimum(start, _SEARCH) for start in self.starts(grid, plain)]
+        planned, drawn = len(minima), self.potential.has_momenta or self.parity < 0
+        for seed in range(_MOST_RANDOM):
+            if drawn:
+                minima.append(grid.minimum(self.random_start(grid, plain, seed), _SEARCH))
+            sound = [m for m in minima if not self.has_collapsed(grid, m)] or minima
+            # The hint comes first, and wins a tie.
+            best = min(sound, key=lambda m: m.energy - (m is minima[0]) * _SEARCH**2 * m.kinetic)
+            same = [abs(m.energy - best.energy) <= _SAME_MINIMUM * best.kinetic for m in minima]
+            if not drawn or (seed + 1 >= _STARTS and (any(same[:planned]) or sum(same) > 1)):
+                return best, True
+        return best, False
 
     def has_collapsed(self, grid: Functional, found: Minimum) -> bool:
         """Whether attraction has beaten the kinetic energy, and shrunk the state to the grid."""
@@ -176,15 +221,12 @@ class _Search:
             start = self.plain_start(grid) if last is None else _carried(*last, grid)
             found = plain = grid.minimum(start, _SEARCH, attracts=False)
             last, rims = (grid, plain.wave), _rims(grid, plain.wave)
+            if any(wave.norm() < _HELD for wave in self.linear_starts(grid, plain.wave)):
+                rims = np.ones_like(rims)
             if rims.max() <= _ROUGHLY or not self.may_grow(_grown(grid, rims, _ROUGHLY)):
-                minima = [grid.minimum(start, _SEARCH) for start in self.starts(grid, plain.wave)]
-                sound = [m for m in minima if not self.has_collapsed(grid, m)]
-                # The hint comes first, and wins a tie.
-                found = min(
-                    sound or minima,
-                    key=lambda m: m.energy - (m is minima[0]) * _SEARCH**2 * m.kinetic,
-                )
-                collapses, rims = 0 if sound else collapses + 1, _rims(grid, found.wave)
+                found, is_sure = self.lowest(grid, plain.wave)
+                collapses = collapses + 1 if self.has_collapsed(grid, found) else 0
+                rims = _rims(grid, found.wave)
             watch.reached(found.energy, float(rims.max()))
             sizes = _grown(grid, rims, _ROUGHLY)
             if collapses >= _COLLAPSES or (collapses and not self.may_grow(sizes)):
@@ -193,6 +235,8 @@ class _Search:
                     "collapses to a point; weaken the nonlinearity, or let it saturate"
                 )
             if rims.max() <= _ROUGHLY or not self.may_grow(sizes):
+                if not is_sure:
+                    warn(_MANY_MINIMA)
                 return grid, found
 
 
@@ -240,12 +284,13 @@ def lowest_condensate(
     potential: Potential,
     settings: Settings,
     hint: Term | None,
+    linear: Callable[[], list[Term]],
     watch: Watch,
     parity: int,
 ) -> Eigenstate:
     """Return the state of norm 1 with the least energy, among those of a `parity` if that is not
-    0."""
-    search, tol = _Search(potential, settings, hint, parity), settings.tol
+    0. `linear` makes the lowest states of the same problem without the interaction."""
+    search, tol = _Search(potential, settings, hint, linear, parity), settings.tol
     grid, found = search.rough(watch)
     level = min(_SETTLED * tol, _TUNNELLING if search.is_convex(grid, found.wave) else 1.0)
     found, change = grid.minimum(found.wave, level), math.inf
@@ -270,6 +315,6 @@ def lowest_condensate(
     own = Account.of(error, TOO_FINE, int(rim.argmax())) + _at_edge(search, grid, found)
     own += Account.of(found.unsettled, _UNSETTLED, local=False)
     stiff = found.kinetic + grid.slowest
-    inherited = potential.errors(abs(found.energy) + stiff).scaled(1 / stiff)
+    inherited = potential.errors(abs(found.energy) + stiff, stiff).scaled(1 / stiff)
     train = decompose(found.wave.to(COMPLEX), LOSSLESS)[0]
-    return Eigenstate(grid.axes, train, found.energy, own, inherited)
+    return Eigenstate(grid.axes, train, found.energy, stiff, own, inherited)

@@ -1,262 +1,275 @@
-"""A start for the eigensolver: products of one-axis states, from each rival well."""
+"""Hartree products: each axis in an eigenstate of its mean field, within one well of the potential.
+
+They are the starts of the eigensolver. Correlation between the axes lowers the energy of a well
+below that of its product, and by a different amount in each well. So each product also comes with
+an estimate of how far its well could fall, from the variance of the Hamiltonian in it.
+"""
 
 import heapq
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.signal
 
-from ...._axes.modes import lowest_modes, most_modes
+from ...._axes.modes import Modes, lowest_modes, most_modes
 from ...._bases.gram import gram
 from ...._bases.polynomial import Polynomial
-from ...._cache import once_each, remember
 from ...._domains.intervals import LINE
-from ...._functions.levels import cell_values, pixels
-from ...._inputs.arrays import Array, from_numpy
+from ...._functions.levels import cell_values, matrices
+from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ...._linalg.scaled import magnitude, norm
-from ...._linalg.svd import svd
+from ...._linalg.train import LOSSLESS
 from ..mean_field import Problems
 from .gauge import Boosted, boosted
 
 START_LEVEL = 1e-3
-"""To which the one-axis problems are solved. The start only has to be in the right wells."""
+"""The accuracy of the one-axis problems. The start only has to be in the right wells."""
+
+SAME_STATE = 0.9
+"""Two states with this overlap have found the same well."""
 
 _ROUNDS = 3
-"""Of putting each axis into the mean field of the others."""
-
-_MOST_WELLS = 8
-"""So many are tried, deepest first, and each may be a rival. A further one must look better."""
-
-_MOST_AXES = 256
-"""Further wells are tried until their axes come to so many. In few dimensions that is all."""
-
-_ALONG_A_CUT = 1, 4, 16
-"""The modes of a cut are searched in these stages for the first that lies in a given well."""
-
-_ROUGHLY = 3e-2
-"""They are solved to this."""
+"""The number of times that each axis is put into the mean field of the others."""
 
 _FOR_EACH_STATE = 2
 """Correlation reorders the products, so this many are taken for each state that is sought."""
 
 _FIRST_RUNGS = 6
-"""An axis is first solved for so many modes, and for twice as many whenever the last is used."""
+"""An axis is first solved for this many modes, and for twice as many whenever the last is used."""
 
-_SAME_WELL = 0.05
-"""A point lies in a product's well if, on every axis, the density is this share of its peak."""
+_LARGE = 0.05
+"""A mode is large wherever its density exceeds this share of its peak."""
 
-SAME_STATE = 0.9
-"""Two products with this overlap have found the same well."""
+_AT_HOME = 0.2
+"""A mode that has this share of its probability in a basin of its mean field belongs to it."""
+
+_LEAST_BARRIER = 0.25
+"""A barrier parts two basins only if its height is this share of the axis's kinetic energy."""
+
+
+class Well(NamedTuple):
+    """A place from which a product is started."""
+
+    depth: float
+    """The least value of the potential there, or minus infinity if that is not known."""
+    level: list[Polynomial]
+    """The mixture of levels on which it lies. The list is empty if there are no levels."""
+    places: list[int]
+    """For each continuous axis, an index into the points of the landscape's table."""
+    means: list[Array]
+    """For each axis, the values there of the functions that the potential is made of."""
+
+
+class AxisState:
+    """One mode of an axis, with what a product needs to know of it."""
+
+    def __init__(self, axis: "MeanField", index: int) -> None:
+        self.axis, self.index = axis, index
+        self.factor = axis.problem.mode(axis.modes(index + 1), index)
+        self.density = (
+            to_numpy(self.factor(from_numpy(axis.x, self.factor.device)).abs()).ravel() ** 2
+        )
+        peak = float(magnitude(self.factor.coefficients).square().sum(1).max())
+        self.is_large = self.density > _LARGE * peak
+        """Whether it is large at each point of the landscape's table."""
+
+    def belongs_to(self, basin: range) -> bool:
+        weights = self.density * np.gradient(self.axis.x)
+        return bool(self.is_large[self.axis.bottom(basin)] or weights[basin].sum() > _AT_HOME)
+
+
+class MeanField:
+    """The problem of one axis in one mean field. Its modes are found as they are asked for."""
+
+    def __init__(self, problem: Boosted, x: Array) -> None:
+        """`x` are the points of the landscape's table."""
+        self.problem, self.x = problem, x
+        self._modes, self._count = lowest_modes(problem.problem, START_LEVEL), 1
+        self.scale = max(float(self._modes.kinetic[0]), self._modes.scale)
+        """The kinetic energy of the lowest mode, or of the longest wave if that is more."""
+        field = problem.problem.mean_field
+        self.values = to_numpy(field(from_numpy(x, field.device)).real).ravel()
+        tops = scipy.signal.find_peaks(self.values, prominence=_LEAST_BARRIER * self.scale)[0]
+        self.basins = list(map(range, [0, *tops], [*tops, len(x)]))
+        """The stretches of points between the barriers of the mean field."""
+        self.state = cache(partial(AxisState, self))
+
+    def modes(self, count: int) -> Modes:
+        """Return modes of which at least the lowest `count` are right."""
+        if count > self._count:
+            self._count = min(max(count, 4 * self._count), most_modes(self.problem.problem.ndim))
+            self._modes = lowest_modes(self.problem.problem, START_LEVEL, self._count)
+        return self._modes
+
+    def bottom(self, basin: range) -> int:
+        return basin[int(self.values[basin].argmin())]
+
+    def lowest_at(self, place: int) -> AxisState:
+        """Return the lowest mode that belongs to the basin of a `place`."""
+        basin = next(basin for basin in self.basins if place in basin)
+        states = map(self.state, range(most_modes(self.problem.problem.ndim)))
+        return next((state for state in states if state.belongs_to(basin)), self.state(0))
 
 
 class HartreeProduct(NamedTuple):
-    factors: list[Polynomial]
-    energy: float
-    scale: float
-    """Its kinetic energy, or that of the longest wave in the box if that is more."""
-    depth: float
-    """The bottom of its well, below which no correlation can bring its energy."""
-    problems: list[Boosted]
-    """Those of its continuous axes."""
-
-
-class _Well(NamedTuple):
-    depth: float
     level: list[Polynomial]
-    """The mixture of levels on which it lies, if there are levels."""
-    points: list[float]
-    """Empty if it stands for no particular place."""
+    """As for `Well`."""
+    states: list[AxisState]
+    """One for each continuous axis."""
     means: list[Array]
-    """The values of the potential's functions there."""
-
-
-class _Search:
-    """The wells that have been solved, each with the ladder of its lowest products."""
-
-    def __init__(self, problems: Problems, count: int, only_lowest: bool) -> None:
-        self._problems, self._count, self._only_lowest = problems, count, only_lowest
-        self._tried: list[_Well] = []
-        self._bottoms: list[HartreeProduct] = []
-        self.ladders: list[list[HartreeProduct]] = []
-        self.to_beat = math.inf
-        """The energy of the last product that is wanted."""
-        self.ceiling = math.inf
-        """A well whose bottom lies above this holds no rival of those products."""
-
-    def is_new(self, well: _Well) -> bool:
-        again = any(
-            w.points == well.points and _same_level(w.level, well.level) for w in self._tried
-        )
-        return not (again or any(_holds(product, well) for product in self._bottoms))
+    """For each axis, the expectations of the functions that the potential is made of."""
+    energy: float
+    floor: float
+    """An energy below which correlation is not expected to bring its well."""
 
     @property
-    def tries(self) -> int:
-        return len(self._tried)
+    def factors(self) -> list[Polynomial]:
+        return [*self.level, *(state.factor for state in self.states)]
 
-    def solved(self, well: _Well) -> HartreeProduct:
-        self._tried.append(well)
-        # A place that is too high to hold a state by itself need not be kept to.
-        start = well if well.depth < self.to_beat else well._replace(points=[])
-        return _relaxed(self._problems, start, self._bottoms)
-
-    def add(self, product: HartreeProduct) -> None:
-        if _is_among(product, self._bottoms):
-            return
-        self._bottoms.append(product)
-        self.ladders.append(_excited(product, self._count))
-        rungs = sorted(itertools.chain(*self.ladders), key=lambda rung: rung.energy)
-        if self._only_lowest:
-            self.to_beat = self.ceiling = rungs[0].energy
-        elif len(rungs) >= self._count:
-            self.to_beat = rungs[self._count - 1].energy
-            self.ceiling = self.to_beat + rungs[0].scale
+    @property
+    def scale(self) -> float:
+        """About its kinetic energy."""
+        return sum(state.axis.scale for state in self.states)
 
 
-def rival_ladders(
-    problems: Problems, hint: Sequence[Polynomial] | None, count: int, only_lowest: bool
-) -> list[list[HartreeProduct]]:
-    """Return the lowest products of each well that could hold one of the lowest `count` states.
+class _Moments(NamedTuple):
+    """Integrals of one factor, for the operators ``O_a`` that make up the potential on its axis."""
 
-    The densities of a `hint` are one more place to look. The lowest well comes first. With
-    `only_lowest`, a well counts only if its bottom lies below the lowest product.
-    """
-    search, first = _Search(problems, count, only_lowest), problems.first
-    if hint:
-        level = [_largest_level(hint[0], problems.potential.levels)] if first else []
-        means = problems.means([*level, *hint[first:]])
-        search.add(_relaxed(problems, _Well(-math.inf, level, [], means), []))
-    deep = itertools.takewhile(lambda w: w.depth <= search.ceiling, _wells(problems, count > 1))
-    wells = filter(search.is_new, deep)
-    for well in itertools.islice(wells, _MOST_WELLS + count - 1):
-        search.add(search.solved(well))
-    # Narrow pockets may be far deeper than the wide well that holds the lowest state.
-    for well in wells:
-        if well.depth > search.to_beat or search.tries * len(well.points) > _MOST_AXES:
-            break
-        if (product := search.solved(well)).energy <= search.to_beat:
-            search.add(product)
-    rivals = [ladder for ladder in search.ladders if ladder[0].depth <= search.ceiling]
-    return sorted(rivals, key=lambda ladder: ladder[0].energy)
+    means: Array
+    squares: Array
+    """The inner products of the images ``O_a factor``."""
+    kinetic: float
+
+    def variance(self, field: Array) -> float:
+        return float((field.conj() @ self.squares @ field).real - abs(field @ self.means) ** 2)
 
 
-def _largest_level(profile: Polynomial, levels: int) -> Polynomial:
-    return pixels(svd(cell_values(profile, levels, levels))[0][:, :1], levels)
+class Hartree:
+    """It makes products, and solves each distinct problem of an axis only once."""
 
+    def __init__(self, problems: Problems) -> None:
+        self.problems, self.potential = problems, problems.potential
+        self._fields: dict[Hashable, MeanField] = {}
+        self._moments = cache(self._moments_of)
+        self._overlap = cache(lambda a, b: float(gram(a, b, LINE).value().abs()))
 
-def _wells(problems: Problems, excited: bool) -> list[_Well]:
-    """The minima, lowest first. One on an open face is where a fitted potential falls away, and
-    counts only if there is no other. With levels they are those of the lowest adiabatic surface,
-    and for `excited` states those of each level too."""
-    potential, first, landscape = problems.potential, problems.first, problems.potential.landscape
-    lasts = np.array([len(table.x) - 1 for table in landscape.tables])
-    momenta = potential.momenta if potential.has_momenta else None
-    inner: list[_Well] = []
-    outer: list[_Well] = []
-    for vector, local in itertools.product(landscape.mixtures(), (False, True)):
-        places, numbers, values = landscape.climbed(
-            lambda V: -V.real, potential.mean_weights, vector, local, momenta
+    @property
+    def solved(self) -> int:
+        """The number of problems of one axis that it has solved."""
+        return len(self._fields)
+
+    def _mean_field(self, j: int, field: Array) -> MeanField:
+        if (key := self.problems.key(j, field)) not in self._fields:
+            problem = boosted(self.problems.problem(j, field), field)
+            self._fields[key] = MeanField(problem, self.potential.landscape.tables[j].x)
+        return self._fields[key]
+
+    def _moments_of(self, state: AxisState) -> _Moments:
+        problem, factor = state.axis.problem.problem, state.factor
+        return _Moments(
+            self.problems.mean_values(factor, problem.functions),
+            self.problems.image_products(factor, problem.functions),
+            problem.nominal * float(norm(factor.derivative().coordinates())) ** 2,
         )
-        for k in np.unique(places, axis=0, return_index=True)[1]:
-            rows = list(enumerate(zip(landscape.tables, places[k], strict=True)))[first:]
-            points = [x[i] for _, ((x, _), i) in rows]
-            means = [landscape.at_wave_numbers(j, t[i], numbers[k, j]) for j, ((_, t), i) in rows]
-            on_a_face = (((places[k] == 0) | (places[k] == lasts)) & problems.is_open).any()
-            floors: list[tuple[float, Array | None]] = [(float(values[k].real), vector)]
-            if vector is not None:
-                energy, turned = landscape.lowest_mixture(potential.mean_weights, means)
-                lowest = energy + numbers[k] ** 2 @ potential.stiffnesses, turned
-                floors = [lowest, *floors] if excited and vector.max() == 1 else [lowest]
-            for depth, mixture in floors:
-                well = _Well(depth, [], points, means)
-                if mixture is not None:
-                    level = pixels(
-                        from_numpy(mixture[:, None] + 0j, potential.device), len(mixture)
-                    )
-                    well = _Well(depth, [level], points, [landscape.means_in(mixture), *means])
-                (outer if on_a_face else inner).append(well)
-    return sorted(inner or outer, key=lambda well: well.depth)
+
+    def _level_moments(self, level: Polynomial, means: Array) -> _Moments:
+        count = self.potential.levels
+        images = matrices(self.potential.functions[0], count) @ cell_values(level, count, count)
+        return _Moments(means, to_numpy(images[..., 0].conj() @ images[..., 0].T), 0.0)
+
+    def rounds(self, well: Well, stays: bool) -> Iterator[HartreeProduct]:
+        """Yield ever better products, until the mean fields have settled.
+
+        The first fields are cuts through the `well`. If the product `stays`, each axis takes the
+        lowest mode that lies in that well. Otherwise it takes the lowest of all.
+        """
+        first, means = self.problems.first, well.means
+        on_levels = [self._level_moments(level, means[0]) for level in well.level]
+        for _ in range(_ROUNDS):
+            fields, before = self.problems.groups(means, [None] * len(means))[0], means
+            axes = [self._mean_field(j, fields[j]) for j in range(first, len(fields))]
+            pairs = zip(axes, well.places, strict=True)
+            states = [axis.lowest_at(place) if stays else axis.state(0) for axis, place in pairs]
+            moments = [*on_levels, *map(self._moments, states)]
+            means = [own.means for own in moments]
+            now = self.potential.mean_fields(means)
+            energy = sum(own.kinetic for own in moments) + float((now[-1] @ means[-1]).real)
+            # Correlation gains at most the deviation in a pair of states, and about the variance
+            # over a quantum where many weak couplings add up. A quantum is four kinetic energies.
+            variance = self._variance(moments, fields, now)
+            gain = math.sqrt(variance) + variance / max(4 * min(axis.scale for axis in axes), TINY)
+            floor = min(max(well.depth, energy - gain), energy)
+            yield HartreeProduct(well.level, states, means, energy, floor)
+            close = partial(np.allclose, rtol=START_LEVEL, atol=START_LEVEL**2)
+            if all(map(close, before, means)):
+                return
+
+    def _variance(
+        self, moments: Sequence[_Moments], used: Sequence[Array], now: Sequence[Array]
+    ) -> float:
+        """Return the variance of the Hamiltonian in a product of eigenstates of the fields `used`.
+
+        Each axis's kinetic energy plus its field is sharp, so this is the variance of the potential
+        less those fields. The product's own mean fields are `now`.
+        """
+        environment = np.ones((1, 1))
+        for core, own in zip(self.potential.arrays, moments, strict=True):
+            images = own.squares @ np.tensordot(environment, core, 1)
+            environment = np.tensordot(core.conj(), images, ([0, 1], [0, 1]))
+        square = float(environment[0, 0].real)
+        rows = list(zip(moments, used, now, strict=True))[self.problems.first :]
+        singles = sum(own.variance(new - old) - own.variance(new) for own, old, new in rows)
+        variance = square - abs(now[-1] @ moments[-1].means) ** 2 + singles
+        return max(float(variance), 0.0) + LOSSLESS * abs(square)
+
+    def are_alike(self, first: Sequence[Polynomial], second: Sequence[Polynomial]) -> bool:
+        """Whether two products of these factors are about the same state."""
+        overlap = 1.0
+        return all(
+            (overlap := overlap * self._overlap(a, b)) > SAME_STATE
+            for a, b in zip(first, second, strict=True)
+        )
 
 
-def _relaxed(problems: Problems, well: _Well, known: Sequence[HartreeProduct]) -> HartreeProduct:
-    """Put each axis into the mean field of the others, until that settles or is one of `known`.
+class Rung(NamedTuple):
+    """A product of modes, which may be excited."""
 
-    The first fields are cuts through the well. Another well may be deeper along a cut and yet too
-    narrow across it, so the first factors are the lowest modes that lie in this one.
-    """
-    potential, (depth, level, points, means) = problems.potential, well
-    means = list(means)
-    solved: dict[int, tuple[Polynomial, Boosted]] = {}
-    for turn in range(_ROUNDS):
-        (fields, groups), kinetic, scale = problems.groups(means, [None] * potential.ndim), 0.0, 0.0
-        before = list(means)
-        for group in groups[len(level) :]:
-            j = group[0]
-            axis = boosted(problems.problem(j, fields[j]), fields[j])
-            modes = lowest_modes(axis.problem, START_LEVEL)
-            factor = axis.mode(modes, 0)
-            if points and not turn and not _is_large(factor, x := points[j - len(level)]):
-                factor = next((mode for mode in _higher(axis) if _is_large(mode, x)), factor)
-            mean = problems.mean_values(factor, potential.functions[j])
-            kinetic += (
-                len(group)
-                * axis.problem.nominal
-                * float(norm(factor.derivative().coordinates())) ** 2
-            )
-            scale += len(group) * max(float(modes.kinetic[0]), modes.scale)
-            for j in group:
-                solved[j], means[j] = (factor, axis), mean
-        energy = kinetic + float((potential.mean_fields(means)[-1] @ means[-1]).real)
-        factors, axes = zip(*(solved[j] for j in sorted(solved)), strict=True)
-        product = HartreeProduct([*level, *factors], energy, scale, min(depth, energy), list(axes))
-        pairs = zip(before, means, strict=True)
-        settled = all(np.allclose(a, b, START_LEVEL, START_LEVEL**2) for a, b in pairs)
-        if settled or _is_among(product, known):
-            break
-    return product
+    energy: float
+    factors: Callable[[], list[Polynomial]]
 
 
-def _higher(axis: Boosted) -> Iterator[Polynomial]:
-    """Yield some of its excited modes, lowest first."""
-    for start, stop in itertools.pairwise(_ALONG_A_CUT):
-        modes = lowest_modes(axis.problem, _ROUGHLY, stop)
-        yield from (axis.mode(modes, k) for k in range(start, stop))
-
-
-def _excited(product: HartreeProduct, count: int) -> list[HartreeProduct]:
-    """It, and the lowest products of the excited states of its mean fields."""
+def ladder(product: HartreeProduct, count: int) -> list[Rung]:
+    """Return the lowest excitations of a `product` in its mean fields, itself first. They suffice
+    as starts for `count` states."""
     if count == 1:
-        return [product]
-    wanted, most = _FOR_EACH_STATE * count, most_modes(len(product.problems))
-    depths = dict.fromkeys(product.problems, min(_FIRST_RUNGS, wanted))
+        return [Rung(product.energy, lambda: product.factors)]
+    wanted, most = _FOR_EACH_STATE * count, most_modes(len(product.states))
+    depths = dict.fromkeys(product.states, min(_FIRST_RUNGS, wanted))
+
+    def steps(state: AxisState) -> Array:
+        stop = min(state.index + depths[state], most)
+        energies = state.axis.modes(stop).energies[state.index : stop]
+        return np.asarray(energies - energies[0])
+
     while True:
-        modes = {
-            axis: lowest_modes(axis.problem, START_LEVEL, depth) for axis, depth in depths.items()
-        }
-        steps = [modes[p].energies[: depths[p]] - modes[p].energies[0] for p in product.problems]
-        found = _lowest_sums(steps, wanted)
-        tops = np.max([indices for _, indices in found], 0)
-        rows = zip(product.problems, tops, strict=True)
-        if not (full := {p for p, top in rows if top + 1 == depths[p] < min(wanted, most)}):
+        found = _lowest_sums(list(map(steps, product.states)), wanted)
+        rows = zip(product.states, np.max([indices for _, indices in found], 0), strict=True)
+        if not (full := {state for state, top in rows if top + 1 == depths[state] < wanted}):
             break
-        depths.update({p: min(2 * depths[p], wanted, most) for p in full})
-    factor, level = cache(Boosted.mode), product.factors[: -len(product.problems)]
-    return [
-        product._replace(
-            factors=[
-                *level,
-                *(factor(p, modes[p], k) for p, k in zip(product.problems, indices, strict=True)),
-            ],
-            energy=product.energy + step,
-        )
-        for step, indices in found
-    ]
+        depths.update({state: min(2 * depths[state], wanted) for state in full})
+
+    def factors(indices: Sequence[int]) -> list[Polynomial]:
+        pairs = zip(product.states, indices, strict=True)
+        return [*product.level, *(state.axis.state(state.index + k).factor for state, k in pairs)]
+
+    return [Rung(product.energy + step, partial(factors, indices)) for step, indices in found]
 
 
 def _lowest_sums(steps: Sequence[Array], count: int) -> list[tuple[float, tuple[int, ...]]]:
-    """The least sums of one of the ascending `steps` of each axis, with their indices."""
+    """Return the least sums of one of the ascending `steps` of each axis, with their indices."""
     found: list[tuple[float, tuple[int, ...]]] = []
     waiting = [(0.0, (0,) * len(steps), 0)]
     while waiting and len(found) < count:
@@ -268,34 +281,3 @@ def _lowest_sums(steps: Sequence[Array], count: int) -> list[tuple[float, tuple[
                 higher = total + float(steps[j][k] - steps[j][k - 1])
                 heapq.heappush(waiting, (higher, (*indices[:j], k, *indices[j + 1 :]), j))
     return found
-
-
-def _same_level(first: Sequence[Polynomial], second: Sequence[Polynomial]) -> bool:
-    """Each holds a mixture of levels, or nothing if there are no levels."""
-    pairs = zip(first, second, strict=True)
-    return all(gram(a, b, LINE).value().abs() > SAME_STATE for a, b in pairs)
-
-
-def _is_large(factor: Polynomial, x: float) -> bool:
-    peak = magnitude(factor.coefficients).square().sum(1).max()
-    return bool(factor(from_numpy([x], factor.device)).abs() ** 2 > _SAME_WELL * peak)
-
-
-def _holds(product: HartreeProduct, well: _Well) -> bool:
-    first = len(well.level)
-    # Wells share most of their coordinates.
-    pairs = zip(product.factors[first:], well.points, strict=True)
-    return _same_level(product.factors[:first], well.level) and all(
-        remember(factor, ("is large at", x), partial(_is_large, factor, x)) for factor, x in pairs
-    )
-
-
-def _is_among(product: HartreeProduct, known: Sequence[HartreeProduct]) -> bool:
-    return any(_overlap(product, other) > SAME_STATE for other in known)
-
-
-def _overlap(first: HartreeProduct, second: HartreeProduct) -> float:
-    sizes = once_each(
-        lambda a, b: float(gram(a, b, LINE).value().abs()), first.factors, second.factors
-    )
-    return math.prod(sizes)

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
 import torch
 
-from ...._accuracy import Account
+from ...._accuracy import Account, silently
 from ...._axes.base import Outlook
 from ...._axes.contracted import ContractedBasis
 from ...._axes.modes import least_gap, lowest_modes, most_modes, resolvable
@@ -30,12 +31,13 @@ from ..judge import Measurement, edge_account, rank_account
 from ..mean_field import Problems
 from ..settings import BASIS, DATA, RESULT, Settings
 from ..space import Space
+from .absorption import change_by, imaginary_part
+from .by_dmrg import by_dmrg
 from .condensate import lowest_condensate
 from .on_grids import on_grids
 from .relaxation import TOO_CLOSE, Eigenstate, Measured, rounding_of
 from .symmetry import Sector
 from .watch import Starts, Watch
-from .wells import by_dmrg
 
 _ONE_AXIS_LEVEL = 1e-5
 """One axis is solved at least this well, if that takes milliseconds."""
@@ -48,6 +50,14 @@ _MOST_GRID_IN_MANY = 256
 """Points on an axis up to which a given grid is diagonalised. A finer one is as good as its limit,
 which the elements give."""
 
+_MOST_STATES = 4096
+"""The eigensolver's subspace has four vectors for each state, each as long as their number. Beyond
+this count it would not fit in the memory."""
+
+_LINEAR_STARTS, _ROUGH_START = 3, 3e-2
+"""The number of linear eigenstates from which a condensate may start, and their accuracy."""
+
+_NOT_HERMITIAN = "the imaginary part of the potential, which is left out, reaches the state"
 _FALLS = (
     "the potential falls away at the edge of the box, as a fitted polynomial can, and a state sits "
     "there; shrink the box to the well that is meant"
@@ -59,7 +69,7 @@ _SAYS_THE_SIGN = 1e-3
 """A start with at least this overlap sets the phase of the result."""
 
 
-def check_bounded(potential: Potential, given: Given) -> None:
+def _check_bounded(potential: Potential, given: Given) -> None:
     """Check that there is a lowest state. `given` is the potential as the user wrote it."""
     if potential.has_momenta and (axis := potential.floor.runaway) is not None:
         axis -= potential.levels > 0
@@ -70,8 +80,18 @@ def check_bounded(potential: Potential, given: Given) -> None:
         )
 
 
+def _check_count(count: int, potential: Potential) -> None:
+    """Refuse a `count` that no basis could hold, or no memory."""
+    axes = potential.ndim - (potential.levels > 0)
+    most = min(max(potential.levels, 1) * most_modes(axes) ** min(axes, 2), _MOST_STATES)
+    if count > most:
+        place = "one axis" if axes == 1 else "several axes"
+        raise ValueError(f"count={count} is more than the {most} states that {place} can have")
+
+
 @torch.no_grad()
 def lowest_states(
+    given: Given,
     potential: Potential,
     settings: Settings,
     count: int,
@@ -79,22 +99,20 @@ def lowest_states(
     watch: Watch,
     sector: Sector | None,
 ) -> tuple[list[Expansion], list[float]]:
-    """For a Hermitian potential that does not change."""
-    start = starts.hint
+    """Return the lowest states of `potential`, the Hermitian part at time 0 of what was `given`."""
+    _check_count(count, potential)
+    _check_bounded(potential, given)
     if settings.h is not None:
         steps = settings.each(settings.h, potential.ndim, "h")
         points = max((np.diff(sides(potential.box))[:, 0] / steps)[settings.first :])
         if points > _MOST_GRID.get(potential.ndim - settings.first, _MOST_GRID_IN_MANY):
             settings = replace(settings, h=None)
     if settings.nonlinearity is not None:
-        found = [lowest_condensate(potential, settings, start, watch, sector.sign if sector else 0)]
+        linear = partial(_without_interaction, potential, settings, watch.aside(), sector)
+        parity = sector.sign if sector else 0
+        found = [lowest_condensate(potential, settings, starts.hint, linear, watch, parity)]
     else:
-        # The lowest state with a node is often degenerate, as that of a p shell is.
-        wanted = max(count, 2 if sector is not None and sector.sign < 0 else 1)
-        found = on_grids(potential, settings, wanted, watch, sector) or _in_bases(
-            potential, settings, wanted, starts, watch, sector
-        )
-        found = found[:count]
+        found = _linear(potential, settings, count, starts, watch, sector)
     if len(found) < count:
         raise ValueError(
             f"count={count} is more than the {len(found)} states that the basis can hold"
@@ -102,19 +120,69 @@ def lowest_states(
     # Rounding each of several states would cost them their orthogonality.
     eps, tolerance = RESULT * settings.tol if count == 1 else LOSSLESS, settings.tolerance
     references, metadata = (
-        _phase_references(found[0].axes, potential, start),
+        _phase_references(found[0].axes, potential, starts.hint),
         settings.metadata(potential.ndim, 0.0),
     )
+    energies = [state.energy for state in found]
+    imaginary = imaginary_part(given.at(0.0, settings.accuracy), potential.stiffnesses)
     states, accounts = [], []
-    for state in found:
+    for k, state in enumerate(found):
         train, lost = _rounded(state.train, eps, settings.max_rank)
-        accounts.append((state.own + rank_account(lost, lost > eps), state.inherited))
+        own = state.own + rank_account(lost, lost > eps)
         term = term_of(state.axes, train).times(_phase(train, references))
+        if imaginary:
+            others = np.sort(abs(np.array(energies) - state.energy))
+            gap = float(others[others > settings.tol * state.gap].min(initial=state.gap))
+            change = change_by(imaginary, term, gap, max(own.total, DATA * settings.tol))
+            name = f"state {k}" if count > 1 else "the ground state"
+            own += _left_out(change, own.total, settings.tol, given, name)
+        accounts.append((own, state.inherited))
         states.append(Expansion((term,), potential.box, tolerance.carried(*accounts[-1]), metadata))
     worst = max(range(count), key=lambda k: tolerance.excess(*accounts[k]))
     name = "a state" if found[0].own is found[-1].own else f"state {worst}"
     settings.check(*accounts[worst], "the ground state" if count == 1 else name)
-    return states, [state.energy for state in found]
+    return states, energies
+
+
+def _left_out(change: float, error: float, tol: float, given: Given, name: str) -> Account:
+    """Return the error of leaving out the part that is not Hermitian, or refuse to leave it out.
+
+    The state's own `error` may lie in that part too, and then shows as a `change`.
+    """
+    if change > max(tol, error):
+        raise ValueError(
+            f"eigenstates need a Hermitian Hamiltonian, but {given.imaginary_terms()} would change "
+            f"{name} by about {min(change, 1):.0e}, which is more than tol={tol:g}. For the states "
+            "of the Hermitian part, give the solver that part alone; or move the absorber further "
+            "out"
+        )
+    return Account.of(max(change - error, 0.0), _NOT_HERMITIAN, local=False)
+
+
+def _linear(
+    potential: Potential,
+    settings: Settings,
+    count: int,
+    starts: Starts,
+    watch: Watch,
+    sector: Sector | None,
+) -> list[Eigenstate]:
+    # The lowest state with a node is often degenerate, as that of a p shell is.
+    wanted = max(count, 2 if sector is not None and sector.sign < 0 else 1)
+    found = on_grids(potential, settings, wanted, watch, sector) or _in_bases(
+        potential, settings, wanted, starts, watch, sector
+    )
+    return found[:count]
+
+
+def _without_interaction(
+    potential: Potential, settings: Settings, watch: Watch, sector: Sector | None
+) -> list[Term]:
+    """Return rough copies of the lowest linear states, as starts for a condensate."""
+    rough = replace(settings, nonlinearity=None, h=None, caution=_ROUGH_START / settings.tol)
+    with silently():
+        found = _linear(potential, rough, _LINEAR_STARTS, Starts(None, []), watch, sector)
+    return [term_of(state.axes, state.train).times(_phase(state.train, [])) for state in found]
 
 
 def _rounded(train: Train, eps: float, max_rank: int | None) -> tuple[Train, float]:
@@ -142,7 +210,9 @@ def _in_bases(
     # States that were measured as one mixture have the same errors.
     measured = {id(state.wave): state for state in found}
     errors = {key: _errors(settings, state) for key, state in measured.items()}
-    return [Eigenstate(s.wave.space.axes, s.train, s.energy, *errors[id(s.wave)]) for s in found]
+    return [
+        Eigenstate(s.wave.space.axes, s.train, s.energy, s.gap, *errors[id(s.wave)]) for s in found
+    ]
 
 
 def _errors(settings: Settings, state: Measured) -> tuple[Account, Account]:
@@ -150,9 +220,10 @@ def _errors(settings: Settings, state: Measured) -> tuple[Account, Account]:
     wave, edge = state.wave, edge_account(state.weight * state.wave.at_edge()[0])
     if edge.total > BASIS * settings.tol and _falls_away(settings, wave, edge):
         edge = Account(entry._replace(cause=_FALLS) for entry in edge.entries)
-    typical = abs(state.energy) + sum(moments.kinetic for moments in wave.moments)
+    kinetic = sum(moments.kinetic for moments in wave.moments)
+    typical = abs(state.energy) + kinetic
     rounding = Account.of(min(rounding_of(typical) / state.gap, 1.0), TOO_CLOSE, local=False)
-    inherited = wave.space.potential.errors(typical).scaled(1 / state.gap)
+    inherited = wave.space.potential.errors(typical, kinetic).scaled(1 / state.gap)
     return state.errors + edge + rounding, inherited
 
 
@@ -171,8 +242,6 @@ def _falls_away(settings: Settings, wave: Measurement, edge: Account) -> bool:
 
 
 def _on_one_axis(potential: Potential, settings: Settings, count: int) -> list[Measured]:
-    if count > (most := most_modes(1)):
-        raise ValueError(f"count={count} is more than the {most} states that one axis can have")
     problem = Problems(potential, settings).problem(0, potential.arrays[0][0, :, 0].real)
     modes = lowest_modes(problem, DATA * settings.tol, count)
     if modes.mesh.size <= _NEARLY_FREE and DATA * settings.tol > _ONE_AXIS_LEVEL:

@@ -31,11 +31,11 @@ from ...._operators.potential import Potential
 from ..fourier.values import potential_at
 from ..judge import edge_account
 from ..settings import BASIS, DATA, Settings
+from .by_dmrg import with_guards
 from .refinement import at_rim, gaps_to_come, near_faces, spectrum
 from .relaxation import Eigenstate, rounding_of, spacing_of
 from .symmetry import Exchange, Sector
 from .watch import Watch
-from .wells import with_guards
 
 _MANY_STATES = 30
 """On one axis, spectral elements are quicker for fewer."""
@@ -266,7 +266,8 @@ def on_grids(
         gap = least_gap(solved.energies, count, aim.width)
         if rounding_of(typical) > DATA * tol * gap and rims.max() < tol:
             return None
-        inherited = potential.errors(typical).scaled(1 / (gap if count == 1 else spacing))
+        gap = gap if count == 1 else spacing
+        inherited = potential.errors(typical).scaled(1 / gap)
         # Little is gained by states that are far better than the potential.
         level = max(tol, DATA * inherited.total if rims.max() < inherited.total else 0.0)
         if last is not None and (np.array([axis.size for axis in last.axes]) >= needed).all():
@@ -283,7 +284,10 @@ def on_grids(
                 return None
             if settled:
                 own = Account.of(error) + edge
-                return [_eigenstate(solved, k, own, inherited) for k in range(count)]
+                return [
+                    Eigenstate(*_state(solved, k), float(solved.energies[k]), gap, own, inherited)
+                    for k in range(count)
+                ]
         sizes = np.maximum(sizes * np.where(rims < BASIS * level, *_FINER), needed)
         sizes, last = np.full(n, sizes.max()) if isinstance(sector, Exchange) else sizes, solved
     return None
@@ -299,11 +303,11 @@ def _axis(
 
 
 def _terms(solved: _Solved, count: int) -> list[Term]:
-    states = (_eigenstate(solved, k, Account(), Account()) for k in range(count))
-    return [term_of(state.axes, state.train) for state in states]
+    return [term_of(*_state(solved, k)) for k in range(count)]
 
 
-def _eigenstate(solved: _Solved, k: int, own: Account, inherited: Account) -> Eigenstate:
+def _state(solved: _Solved, k: int) -> tuple[tuple[FourierAxis, ...], Train]:
+    """Return the axes of one state, and its coordinates on them."""
     state = solved.states[k]
     if state.ndim == 1:
         train = Train.plain([state[None, :, None]])
@@ -311,5 +315,4 @@ def _eigenstate(solved: _Solved, k: int, own: Account, inherited: Account) -> Ei
         eye = torch.eye(len(state), dtype=state.dtype, device=state.device)
         train = Train.plain([eye[None], state[..., None]])
     cores = [axis.whole(core, 1) for axis, core in zip(solved.axes, train.cores, strict=True)]
-    axes = tuple(axis.waves for axis in solved.axes)
-    return Eigenstate(axes, replace(train, cores=cores), float(solved.energies[k]), own, inherited)
+    return tuple(axis.waves for axis in solved.axes), replace(train, cores=cores)

@@ -1,6 +1,7 @@
 """`Penalty`: the energy that keeps the states of a relaxation in their sector."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -36,6 +37,10 @@ class Penalty:
         room."""
         self.sector, self.height, self._rungs = sector, height, rungs
         self.is_dense = isinstance(sector, Exchange)
+
+    def opposite(self) -> "Penalty":
+        """Return the penalty that favours the states of the other sign."""
+        return Penalty(replace(self.sector, sign=-self.sector.sign), self.height)
 
     def profiles(self, starts: Sequence[Term]) -> list[Polynomial]:
         """Return those that the first bases must hold. All particles get the same."""

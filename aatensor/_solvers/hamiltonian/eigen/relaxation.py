@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._accuracy import Account
+from ...._accuracy import Account, warn
 from ...._axes.base import Outlook
 from ...._axes.modes import least_gap, resolvable
 from ...._functions.finite import FiniteBasis
@@ -20,8 +20,10 @@ from ...._inputs.limits import check_size
 from ...._linalg.train import LOSSLESS, Train, block_sum, spread
 from ...._networks.dense_states import relaxed_dense
 from ...._networks.dmrg import Goal, Relaxed, relaxed
+from ...._networks.excitations import joined
 from ...._networks.state import Rounding
 from ...._networks.stationary import StationaryEnsemble
+from ...._networks.sweeps import left_orthonormal
 from ...._operators.potential import Potential
 from ..growth import MOST_GROWTHS, growth_for
 from ..judge import Judgement, Measurement, edge_account, rank_account
@@ -30,6 +32,7 @@ from ..settings import BASIS, BASIS_AT_WORST, DATA, RANKS, Settings
 from ..space import Space, space_for
 from .hartree import START_LEVEL
 from .penalty import Penalty
+from .skipped import searched
 from .watch import Watch
 
 TOO_CLOSE = (
@@ -37,6 +40,10 @@ TOO_CLOSE = (
     'symmetry="even" or "odd"'
 )
 _UNSETTLED = f"the eigensolver has not converged, or {TOO_CLOSE}"
+_MAY_SKIP = (
+    "the search for lower states did not come to an end, so a level may have been skipped; ask for "
+    "more states, and compare"
+)
 _ASYMMETRIC = "the bases cannot hold the symmetry"
 
 _AT_A_CUSP = 0.3
@@ -87,6 +94,8 @@ class Eigenstate(NamedTuple):
     axes: tuple[FiniteBasis, ...]
     train: Train
     energy: float
+    gap: float
+    """The energy by which an error of the Hamiltonian is to be divided."""
     own: Account
     inherited: Account
     """The errors that are due to those of the potential."""
@@ -127,10 +136,13 @@ class Relaxation:
         kinetic: float,
         penalty: Penalty | None = None,
         earlier: Sequence[Term] = (),
+        one_well: bool = False,
     ) -> None:
         """`starts` are trains of polynomials, and `kinetic` is about their energy on one axis.
 
         `earlier` are further starts, which may be nearly right and are held as well as the result.
+        The relaxation of `one_well` only ranks that well among others. Its states are not kept for
+        the user, no search for lower ones is made, and a single state stays where it starts.
         """
         self.settings, self.counts, self._kinetic = settings, counts, kinetic
         rank, self._penalty = settings.max_rank, penalty
@@ -149,6 +161,10 @@ class Relaxation:
             trains[:2] = [spread(both.cores, both.exponent)]
         self._states = StationaryEnsemble.of(Train.plain(block_sum(trains)), self._rounding)
         self._one, self._climbs = labels[0, :1], [0.0] * potential.ndim
+        self._one_well, self._is_complete = one_well, one_well or self._dense
+        """The second says that no level is known or feared to have been skipped."""
+        self._searched = np.full(counts.returned, math.inf)
+        """The energies at the last search for skipped levels."""
         self._spanned = math.inf
         """The range of the energies that are followed, if momenta couple. A gauge can then make the
         kinetic energy as large as it likes, which says nothing of the spacing."""
@@ -173,15 +189,16 @@ class Relaxation:
         spacing = spacing_of([moments.kinetic for _, moments in pairs], floors)
         return min(spacing, max(self._spanned, min(floors)))
 
-    def _swept(self, goal: Goal, distance: float, watch: Watch, whole: bool) -> Relaxed:
+    def _swept(self, goal: Goal, distance: float, watch: Watch, last: bool) -> Relaxed:
+        """Relax the states in the present bases. This may be the `last` round."""
         operator, penalty = Hamiltonian(self.space), self._penalty
         terms = partial(_terms, self.space, operator, self.counts.returned)
 
         def tick(cores: Sequence[Tensor], energy: float, moved: float) -> None:
-            watch.reached(energy, max(moved, distance), partial(terms, cores) if whole else None)
+            states = None if self._one_well else partial(terms, cores)
+            watch.reached(energy, max(moved, distance), states)
 
-        cores = operator.rotated(self._states.shared())
-        cores = [core.real.contiguous() for core in cores] if operator.real else cores
+        cores = _cores_for(operator, self._states)
         blocks, extra = (
             (operator.blocks, None) if penalty is None else penalty.added(operator, self.space.axes)
         )
@@ -191,16 +208,38 @@ class Relaxation:
                 "the states",
                 "use a larger tol, or ask for fewer",
             )
-            found = relaxed_dense(blocks, cores, goal, extra)
+            found = relaxed_dense(blocks, cores, goal, extra, search=last and goal.kept > 1)
             tick(found.cores, found.energies[0], found.remaining)
         else:
             found = relaxed(blocks, cores, goal, distance, self._climbs, tick)
-        cores = operator.rotated([core.to(COMPLEX) for core in found.cores], back=True)
-        self._states, self._climbs = StationaryEnsemble.sharing(cores), found.climbs
+        self._states, self._climbs = _states_of(operator, found.cores), found.climbs
         if self.space.potential.has_momenta and len(found.energies) > 2:
             self._spanned = found.energies[-1] - found.energies[0]
             self._kinetic = min(self._kinetic, max(self._spanned, _NEAR * goal.spacing))
         return found
+
+    def _finds_skipped(self, found: Relaxed, wave: Measurement, goal: Goal, tol: float) -> bool:
+        """Search for levels that have been skipped, unless the energies are those of the last
+        search. If any state is worth following, add it and return True.
+
+        A dense eigensolver sees the whole space, and has made its own search.
+        """
+        energies = np.array(found.energies[: self.counts.returned])
+        if self._dense or self._one_well or (energies > self._searched - tol * goal.spacing).all():
+            return False
+        orbitals, penalty = wave.residual.orbitals, self._penalty
+        axes = [a.with_excitations(x) for a, x in zip(self.space.axes, orbitals, strict=True)]
+        space, states, _ = self.space.moved(self._states, orbitals, axes, self._rounding)
+        operator = Hamiltonian(space)
+        cores = _cores_for(operator, cast(StationaryEnsemble, states))
+        blocks = penalty.added(operator, axes)[0] if penalty else operator.blocks
+        opposite = penalty.opposite().added(operator, axes)[0] if penalty else None
+        search = searched(blocks, opposite, cores, energies.tolist(), found.gap, goal.spacing)
+        self._searched, self._is_complete = energies, search.is_complete
+        if search.trains:
+            self.space, self.counts = space, self.counts._replace(kept=self.counts.kept + 1)
+            self._states = _states_of(operator, left_orthonormal(joined([cores, *search.trains])))
+        return bool(search.trains)
 
     def _gap(self, found: Relaxed, width: float) -> float:
         """Return the least gap next to a state that is returned."""
@@ -218,21 +257,22 @@ class Relaxation:
             and edge < _IN_DOUBT * judgement.total
         )
 
-    def solved(self, tol: float, watch: Watch, whole: bool = True) -> list[Measured]:
-        """Only the states of the `whole` problem are worth keeping, and not those of one well."""
+    def solved(self, tol: float, watch: Watch) -> list[Measured]:
+        """Return the lowest states. It warns if it cannot show that none has been skipped."""
         judgement = self._judged(self._states, self._kinetic, tol)
         growth, distance, aim, care = growth_for(judgement, BASIS * tol), 1.0, tol, 1.0
-        for _ in range(MOST_GROWTHS):
-            if growth.curable:
+        local, has_new_states = self._one_well and self.counts.kept == 1, False
+        for rounds_left in reversed(range(MOST_GROWTHS)):
+            if growth.curable and not has_new_states:
                 orbitals = judgement.measurement.residual.orbitals
                 moved = self.space.moved(self._states, orbitals, growth.axes(), self._rounding)
                 self.space, self._states = moved[0], cast(StationaryEnsemble, moved[1])
             spacing, (returned, wanted, kept) = self._spacing(judgement.measurement), self.counts
             now, width = max(aim, _WHILE_GROWING * distance), tol * spacing if wanted > 1 else 0.0
             may_be_last = now <= 2 * aim
-            search = may_be_last and kept > 1
-            goal = Goal(wanted, kept, RANKS * now * care, self._max_rank, spacing, width, search)
-            found = self._swept(goal, max(distance, now), watch, whole)
+            goal = Goal(wanted, kept, RANKS * now * care, self._max_rank, spacing, width, local)
+            away = 1.0 if has_new_states else max(distance, now)
+            found, has_new_states = self._swept(goal, away, watch, may_be_last), False
             spacing = min(spacing, self._spacing(judgement.measurement))
             # Little is gained by bases that are far better than the ranks.
             tol = max(tol, RANKS * math.sqrt(found.lost)) if found.capped else tol
@@ -259,8 +299,14 @@ class Relaxation:
             if settled and near <= wanted and growth.curable <= BASIS_AT_WORST * level:
                 stirred = found.remaining + math.sqrt(found.lost) > _FOR_SWEEPS * tol
                 if not stirred or found.capped or hopeless or self._dense or care < _LEAST_CARE:
-                    break
-                care *= _FOR_SWEEPS
+                    wave = judgement.measurement
+                    has_new_states = rounds_left > 0 and self._finds_skipped(found, wave, goal, tol)
+                    if not has_new_states:
+                        break
+                else:
+                    care *= _FOR_SWEEPS
+        if not (self._is_complete or found.capped):
+            warn(_MAY_SKIP)
         return self._eigenstates(found, judgement, gap, spacing)
 
     def _eigenstates(
@@ -285,9 +331,21 @@ class Relaxation:
         ]
 
 
+def _cores_for(operator: Hamiltonian, states: StationaryEnsemble) -> list[Tensor]:
+    """Return the `states` in the bases of the `operator`, and in its type of number."""
+    cores = operator.rotated(states.shared())
+    return [core.real.contiguous() for core in cores] if operator.real else cores
+
+
+def _states_of(operator: Hamiltonian, cores: Sequence[Tensor]) -> StationaryEnsemble:
+    """The inverse of `_cores_for`."""
+    cores = operator.rotated([core.to(COMPLEX) for core in cores], back=True)
+    return StationaryEnsemble.sharing(cores)
+
+
 def _terms(space: Space, operator: Hamiltonian, count: int, cores: Sequence[Tensor]) -> list[Term]:
     """Return the lowest states of a sweep's `cores`, at norm 1."""
-    *shared, last = operator.rotated([core.to(COMPLEX) for core in cores], back=True)
+    *shared, last = _states_of(operator, cores).shared()
     trains = (Train.plain([*shared, core]) for core in last[..., :count].split(1, 2))
     return [space.term(Train.plain(_unit(train))) for train in trains]
 

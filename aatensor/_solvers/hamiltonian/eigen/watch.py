@@ -63,6 +63,10 @@ class Watch:
         )
         self._bar.update()
 
+    def aside(self) -> "Watch":
+        """Return one that moves the same bar, for work whose states are not the user's."""
+        return Watch(self._bar, self._box, self._settings, None)
+
     def states(self) -> list[Expansion]:
         (terms, error), metadata = self._latest, self._settings.metadata(self._box.ndim, 0.0)
         account = Account.of(error, _UNFINISHED, local=False)

@@ -1,134 +1,213 @@
-"""The lowest states of several axes, sought in every well that could hold one.
+"""The search for every well of the potential that could hold one of the lowest states.
 
-No residual shows a well that the states do not reach. And a product of one-axis states can lie
-far above the lowest state of its well, so products cannot rank the wells. Each is therefore solved
-roughly by itself, and the states that come out lowest are then solved together.
+No residual shows a well that the states do not reach, so the wells have to be looked for. They come
+from descents of the potential that start at random points, from the other minima of the mean fields
+in each good well, and from the user's hint. A well is a *rival* unless its Hartree product lies so
+high that no correlation could bring it among the lowest states.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ...._axes.modes import lowest_modes
-from ...._domains.box import domain_of, sides
-from ...._domains.intervals import Interval
-from ...._functions.expansion import Expansion
-from ...._functions.integrals import inner
-from ...._functions.profiles import as_train, profiles
-from ...._functions.term import Term
-from ...._inputs.arrays import from_numpy
-from ...._linalg.scaled import Scaled
-from ...._linalg.train import LOSSLESS
-from ...._operators.potential import Potential
+import numpy as np
+
+from ...._accuracy import warn
+from ...._bases.polynomial import Polynomial
+from ...._functions.levels import cell_values, pixels
+from ...._inputs.arrays import Array, from_numpy, to_numpy
+from ...._linalg.svd import svd
 from ..mean_field import Problems
-from ..settings import Settings
-from .hartree import SAME_STATE, START_LEVEL, HartreeProduct, rival_ladders
-from .penalty import Penalty
-from .relaxation import Counts, Measured, Relaxation
-from .symmetry import Parity, Sector
-from .watch import Starts, Watch
+from .hartree import Hartree, HartreeProduct, Rung, Well, ladder
 
-_ROUGH = 3e-2
-"""A well by itself is solved to this, which gives its energies to a thousandth of a quantum."""
+_MOST_WELLS = 400
+"""The search gives up after it has made the products of this many wells."""
 
-_GUARDS = 2
-"""So many states are followed beyond several that are wanted."""
+_MOST_PROBLEMS, _PROBLEMS_FOR_AN_AXIS = 1500, 24
+"""It also gives up once it has solved the first number of one-axis problems, and the second number
+more for each axis. That takes some ten seconds."""
 
-_GUARD_SHARE = 1 / 5
-"""With many states, this share of their number is added to the guards."""
-
-_HIGHER = 2
-"""A penalty starts at so many times the range of energies that the products foretell."""
+_HIGH_WELLS = 8
+"""A descent may stop short of the bottom of its well. So this many wells are tried although they
+seem to lie a little too high to hold a state."""
 
 
-class _Start(NamedTuple):
-    energy: float
-    term: Term
+class Rival(NamedTuple):
+    product: HartreeProduct
+    ladder: list[Rung]
 
 
-def with_guards(count: int) -> int:
-    return count + _GUARDS + int(_GUARD_SHARE * count) if count > 1 else 1
+class _GaveUp(Exception):
+    """The search has spent its work, and wells are left that could hold a state."""
 
 
-def _terms(products: Sequence[HartreeProduct]) -> list[Term]:
-    one = from_numpy([[[1 + 0j]]], products[0].factors[0].device)
-    return [Term.of([one] * len(product.factors), product.factors) for product in products]
+class _Search:
+    def __init__(self, problems: Problems, count: int, only_lowest: bool) -> None:
+        self._problems, self._hartree = problems, Hartree(problems)
+        self._count, self._only_lowest = count, only_lowest
+        self._tried: dict[tuple[int, ...], list[list[Polynomial]]] = {}
+        """The mixtures of levels that have been tried at each place."""
+        self.tries, self.rivals = 0, list[Rival]()
+        self.to_beat = math.inf
+        """The energy of the last product that is wanted."""
+        self.ceiling = math.inf
+        """A well whose descent has ended above this is not looked at."""
+
+    def holder(self, well: Well) -> Rival | None:
+        """Return the rival whose product is large in the `well`, if there is one."""
+        for rival in self.rivals:
+            pairs = zip(rival.product.states, well.places, strict=True)
+            there = all(state.is_large[place] for state, place in pairs)
+            if there and self._hartree.are_alike(rival.product.level, well.level):
+                return rival
+        return None
+
+    def explore(self, start: Well, always: bool = False) -> None:
+        """Try a well, and the neighbours of each rival that this leads to. With `always`, it is a
+        rival however high it lies."""
+        waiting = [start]
+        while waiting:
+            well = waiting.pop()
+            if self._is_new(well) and (product := self._product(well, always)) is not None:
+                self._add(product)
+                waiting += self._neighbours(product, well)
+            always = False
+
+    def _is_new(self, well: Well) -> bool:
+        levels = self._tried.get(tuple(well.places), [])
+        tried = any(self._hartree.are_alike(level, well.level) for level in levels)
+        return not tried and self.holder(well) is None
+
+    def _product(self, well: Well, always: bool) -> HartreeProduct | None:
+        """Return its product, or None as soon as that is seen to be known already, or no rival."""
+        stays = well.depth < self.to_beat
+        most = _MOST_PROBLEMS + _PROBLEMS_FOR_AN_AXIS * len(well.places)
+        if self.tries >= _MOST_WELLS or self._hartree.solved > most:
+            raise _GaveUp
+        self._tried.setdefault(tuple(well.places), []).append(well.level)
+        self.tries += 1
+        # A place that is too high to hold a state by itself may still lead to one that does.
+        for product in self._hartree.rounds(
+            well if stays else well._replace(depth=-math.inf), stays
+        ):
+            others = (rival.product.factors for rival in self.rivals)
+            known = any(self._hartree.are_alike(product.factors, other) for other in others)
+            if known or (product.floor > self.to_beat and not always):
+                return None
+        return product._replace(floor=-math.inf) if always else product
+
+    def _add(self, product: HartreeProduct) -> None:
+        self.rivals.append(Rival(product, ladder(product, self._count)))
+        energies = sorted(rung.energy for rival in self.rivals for rung in rival.ladder)
+        if self._only_lowest:
+            self.to_beat = self.ceiling = energies[0]
+        elif len(energies) >= self._count:
+            self.to_beat = energies[self._count - 1]
+            self.ceiling = self.to_beat + product.scale
+
+    def _neighbours(self, product: HartreeProduct, well: Well) -> Iterator[Well]:
+        """Yield the places that differ from a `product` on one axis, where its mean field has
+        another minimum. The potential need have none there: a valley that widens will do."""
+        first, landscape = self._problems.first, self._problems.potential.landscape
+        peaks = [int(state.density.argmax()) for state in product.states]
+        for k, state in enumerate(product.states):
+            axis, j = state.axis, k + first
+            rest = product.energy - axis.modes(state.index + 1).energies[state.index]
+            for basin in axis.basins:
+                place = axis.bottom(basin)
+                falls_away = self._problems.is_open[j] and place in (0, len(axis.x) - 1)
+                too_high = rest + axis.values[place] > self.ceiling
+                if not (falls_away or too_high or state.belongs_to(basin)):
+                    means = list(product.means)
+                    means[j] = landscape.at_wave_numbers(
+                        j, landscape.tables[j].values[place], np.zeros(())
+                    )
+                    places = [*peaks[:k], place, *peaks[k + 1 :]]
+                    yield Well(-math.inf, well.level, places, means)
 
 
-def _start(state: Measured) -> _Start:
-    train = state.train.round(LOSSLESS)[0]
-    size, exponent = train.norm()
-    return _Start(state.energy, state.wave.space.term(train).times(Scaled(1 / size, -exponent)))
+def rival_wells(
+    problems: Problems, hint: Sequence[Polynomial] | None, count: int, only_lowest: bool
+) -> list[Rival]:
+    """Return each well that could hold one of the lowest `count` states, the lowest product first.
 
-
-def _with_parity(products: Sequence[Term], sector: Parity, box: Sequence[Interval]) -> list[Term]:
-    """Return the parts of `products` that have the parity, if those are not small."""
-    found, sign = [], Scaled(*from_numpy([float(sector.sign), 0.0], products[0].weights.device))
-    for term in products:
-        image = sector.mirror(term, box).times(sign)
-        if float(inner([term], [image], box).value().real) > -SAME_STATE:
-            found.append(as_train(Expansion((term, image), domain_of(box)), domain_of(box)))
-    return found
-
-
-def _penalty(sector: Sector, ladders: Sequence[Sequence[HartreeProduct]], kept: int) -> Penalty:
-    """Its height is a first guess at the range of energies, from the lowest of any symmetry."""
-    lowest = ladders[0][0]
-    height = ladders[0][-1].energy - lowest.energy + lowest.scale
-    if isinstance(sector, Parity):
-        return Penalty(sector, _HIGHER * height)
-    # Fermions fill as many modes as there are of them.
-    count, axis = len(lowest.problems), lowest.problems[0]
-    filled = count if sector.sign < 0 else 1
-    modes = lowest_modes(axis.problem, START_LEVEL, filled + kept)
-    height += float((modes.energies[:filled] - modes.energies[0]).sum())
-    return Penalty(sector, _HIGHER * height, [axis.mode(modes, k) for k in range(filled + kept)])
-
-
-def by_dmrg(
-    potential: Potential,
-    settings: Settings,
-    count: int,
-    given: Starts,
-    watch: Watch,
-    sector: Sector | None,
-) -> list[Measured]:
-    kept, box = with_guards(count), sides(potential.box)
-    magnetic = potential.has_momenta and any(core.imag.any() for core in potential.cores)
-    if count == 1 and (magnetic or (sector is not None and sector.sign < 0)):
-        # Such a state has nodes, and so may have any further symmetry. The next ones are followed
-        # too.
-        kept = with_guards(2)
-    rungs = kept if sector is None else 2 * kept + 2
-    # In a magnetic field the far tail of a nucleus is so flat that a search stops anywhere on it.
-    only_lowest = count == 1 and sector is None and magnetic and bool(potential.nuclei.centres)
-    hint = profiles([given.hint]) if given.hint else None
-    ladders = rival_ladders(Problems(potential, settings), hint, rungs, only_lowest)
-    kinetic = ladders[0][0].scale / (potential.ndim - settings.first)
-    penalty = None if sector is None else _penalty(sector, ladders, kept)
-
-    def starts_in(ladder: Sequence[HartreeProduct]) -> list[Term]:
-        terms = _terms(ladder)
-        return _with_parity(terms, sector, box)[: 2 * kept] if isinstance(sector, Parity) else terms
-
-    starts, counts = starts_in(ladders[0]), Counts(count, count, kept)
-    if ladders[1:]:
-        rough = replace(settings, caution=max(_ROUGH / settings.tol, 1.0))
-        found: list[_Start] = []
-        for ladder in ladders:
-            alone = Relaxation(
-                potential, rough, starts_in(ladder), Counts(kept, count, kept), kinetic, penalty
+    The densities of a `hint` are one more place to look. With `only_lowest`, a well counts only if
+    its bottom lies below the lowest product. A search that has to give up warns.
+    """
+    search = _Search(problems, count, only_lowest)
+    try:
+        if hint:
+            search.explore(_hinted(problems, hint), always=True)
+        for seed in itertools.count():
+            known, wells = len(search.rivals), _descents(problems, seed)
+            for well in wells:
+                if well.depth > (search.ceiling if search.tries < _HIGH_WELLS else search.to_beat):
+                    break
+                search.explore(well)
+            # A rival that just one descent has reached is a sign of others that none has.
+            holders = [id(search.holder(well)) for well in wells]
+            new = (
+                rival for rival in search.rivals[known:] if rival.product.floor <= search.to_beat
             )
-            found += map(_start, alone.solved(rough.tol, watch, whole=False))
-        distinct: list[_Start] = []
-        for start in sorted(found, key=lambda start: start.energy):
-            if len(distinct) >= kept and start.energy > distinct[kept - 1].energy + kinetic:
+            if not any(holders.count(id(rival)) == 1 for rival in new):
                 break
-            close = (other for other in distinct if start.energy - other.energy < kinetic)
-            overlaps = (abs(inner([other.term], [start.term], box).value()) for other in close)
-            if sum(float(overlap) ** 2 for overlap in overlaps) < SAME_STATE:
-                distinct.append(start)
-        starts = [start.term for start in distinct]
-        counts = Counts(count, count, max(kept, len(starts)) if count == 1 else kept)
-    relaxation = Relaxation(potential, settings, starts, counts, kinetic, penalty, given.earlier)
-    return relaxation.solved(settings.tol, watch)
+    except _GaveUp:
+        warn(
+            f"the potential has too many wells to try them all: the search gave up after "
+            f"{search.tries}, so a lower state may lie in another. Shrink the box to the wells "
+            "that are meant, or give ground_state a function that lies in the right one"
+        )
+    rivals = [rival for rival in search.rivals if rival.product.floor <= search.to_beat]
+    return sorted(rivals, key=lambda rival: rival.product.energy)
+
+
+def _hinted(problems: Problems, hint: Sequence[Polynomial]) -> Well:
+    """Return the place at which the densities of the user's `hint` are largest."""
+    potential, first = problems.potential, problems.first
+    count, tables = potential.levels, potential.landscape.tables
+    level = [pixels(svd(cell_values(hint[0], count, count))[0][:, :1], count)] if first else []
+    places = [
+        int(np.linalg.norm(to_numpy(f(from_numpy(table.x, f.device))[:, 0]), axis=1).argmax())
+        for f, table in zip(hint[first:], tables[first:], strict=True)
+    ]
+    return Well(-math.inf, level, places, problems.means([*level, *hint[first:]]))
+
+
+def _descents(problems: Problems, seed: int) -> list[Well]:
+    """Return the places at which descents from random points have ended, lowest first.
+
+    A place on an open face is where a fitted potential falls away, and counts only if there is no
+    other. With levels, each place counts on each adiabatic surface, and on the level on which it
+    was found.
+    """
+    potential, first, landscape = problems.potential, problems.first, problems.potential.landscape
+    lasts = np.array([len(table.x) - 1 for table in landscape.tables])
+    momenta = potential.momenta if potential.has_momenta else None
+    inner: list[Well] = []
+    outer: list[Well] = []
+    for vector, local in itertools.product(landscape.mixtures(), (False, True)):
+        places, numbers, values = landscape.climbed(
+            lambda V: -V.real, potential.mean_weights, vector, local, momenta, seed
+        )
+        _, firsts, repeats = np.unique(places, axis=0, return_index=True, return_counts=True)
+        for k, visits in zip(firsts, repeats, strict=True):
+            rows = list(enumerate(zip(landscape.tables, places[k], strict=True)))[first:]
+            means = [landscape.at_wave_numbers(j, t[i], numbers[k, j]) for j, ((_, t), i) in rows]
+            on_a_face = (((places[k] == 0) | (places[k] == lasts)) & problems.is_open).any()
+            floors: list[tuple[float, Array | None]] = [(float(values[k].real), vector)]
+            if vector is not None:
+                energies, vectors = landscape.surfaces(potential.mean_weights, means)
+                energies = energies + numbers[k] ** 2 @ potential.stiffnesses
+                pure = floors if vector.max() == 1 else []
+                floors = [*zip(energies, vectors.T, strict=True), *pure]
+            for depth, mixture in floors:
+                well = Well(depth, [], places[k, first:].tolist(), means)
+                if mixture is not None:
+                    column = from_numpy(mixture[:, None] + 0j, potential.device)
+                    well = well._replace(
+                        level=[pixels(column, len(mixture))],
+                        means=[landscape.means_in(mixture), *means],
+                    )
+                (outer if on_a_face else inner).extend([well] * min(visits, 2))
+    return sorted(inner or outer, key=lambda well: well.depth)
