@@ -49,6 +49,9 @@ from ._solvers.sources.quadrature import Quadrature
 from ._solvers.sources.source import Source, SourceLike
 from ._solvers.sources.tanh_sinh import TanhSinhQuadrature
 from ._storage.files import load, save
+from ._storage.processes import send_by_value as _send_by_value
+
+_send_by_value(__name__)
 
 __version__ = "0.1.0"
 

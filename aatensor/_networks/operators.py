@@ -66,8 +66,7 @@ class Block:
             if self.diagonal
             else core.permute(1, 3, 0, 2).reshape(-1, self.inner)
         )
-        plain = core.is_cpu and not (self.diagonal or core.requires_grad)
-        self._array = to_numpy(self._matrix) if plain else None
+        self._suits_numpy = core.is_cpu and not (self.diagonal or core.requires_grad)
 
     @classmethod
     def of(cls, coefficients: Tensor, operators: Tensor) -> "Block":
@@ -177,9 +176,9 @@ class Block:
         if not (left.requires_grad or core.requires_grad):
             if terms:
                 return terms.after(left, core)
-            if self._array is not None and core.numel() <= SMALL:
+            if self._suits_numpy and core.numel() <= SMALL:
                 return torch.from_numpy(
-                    self._small_after(self._array, to_numpy(left), to_numpy(core))
+                    self._small_after(to_numpy(self._matrix), to_numpy(left), to_numpy(core))
                 )
         return self((left @ core).view(count, self.inner, -1)).reshape(count * self.rows, -1)
 
@@ -193,9 +192,8 @@ class Block:
         """Its action on a flat core of the wave, between these environments. It has no gradient."""
         if terms := self._by_terms(left, right.shape[1], True):
             return terms.between(left, right)
-        matrix, entries = self._array, left.shape[1] * self.rows * right.shape[1]
-        if matrix is not None and entries <= SMALL:
-            before, behind = to_numpy(left), to_numpy(right)
+        if self._suits_numpy and left.shape[1] * self.rows * right.shape[1] <= SMALL:
+            matrix, before, behind = to_numpy(self._matrix), to_numpy(left), to_numpy(right)
             return lambda core: torch.from_numpy(
                 (self._small_after(matrix, before, core.numpy()) @ behind).ravel()
             )

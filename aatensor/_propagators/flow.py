@@ -108,7 +108,9 @@ def fields_of(flow: Flow) -> dict[str, Tensor]:
 
 def numbers_of(flow: Flow) -> FlowNumbers:
     def convert() -> FlowNumbers:
-        return FlowNumbers(*(to_numpy(getattr(flow, name)) for name in FlowNumbers._fields))
+        # These are copies. The fields are public, and torch frees the memory under a NumPy view
+        # when its tensor is sent to another process.
+        return FlowNumbers(*(to_numpy(getattr(flow, name)).copy() for name in FlowNumbers._fields))
 
     return remember(flow, "numbers", convert)
 

@@ -60,9 +60,10 @@ class Table:
             return reduce(Tensor.add_, waves).transpose(1, 2)[:, :, None]
         total = np.zeros((*columns.shape, x.shape[1], 2))
         points, picks = x.contiguous().numpy(), columns.contiguous().numpy()
-        for arrays in self._arrays:
+        for (part, _), turns in zip(self.parts, self._turns, strict=True):
+            arrays = part.series.numpy(), part.edges.numpy(), part.segments.numpy()
             try:
-                loops.add_part(total, points, picks, *arrays)
+                loops.add_part(total, points, picks, *arrays, turns)
             except Exception:
                 # It is compiled, or read from the disk, at its first call.
                 compiled.give_up()
@@ -70,16 +71,8 @@ class Table:
         return torch.view_as_complex(torch.from_numpy(total)).transpose(1, 2)[:, :, None]
 
     @remembered
-    def _arrays(self) -> list[tuple[Array, ...]]:
-        return [
-            (
-                part.series.numpy(),
-                part.edges.numpy(),
-                part.segments.numpy(),
-                _in_turns(self.flow, c),
-            )
-            for part, c in self.parts
-        ]
+    def _turns(self) -> list[Array]:
+        return [_in_turns(self.flow, centre) for _, centre in self.parts]
 
     def _wave(self, part: CellSeries, centre: float | None, x: Tensor, columns: Tensor) -> Tensor:
         values = part(x, columns)
