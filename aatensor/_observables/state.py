@@ -123,7 +123,8 @@ def _undisputed(u: WaveFunction, name: str) -> Metadata:
     if name in metadata.disputed:
         warn(
             f"u is made of waves that differ in {name}, or comes from a Hamiltonian that has no "
-            f"constant one, so the value is a guess; pass {name}=",
+            f"constant one, or from a file that does not state it, so the value is a guess; pass "
+            f"{name}=",
             UserWarning,
         )
     return metadata

@@ -1,6 +1,7 @@
 """A function from the records of a file, once they have been checked."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from .._accuracy import ROUNDING, Account, Entry
@@ -112,6 +113,18 @@ def _account(contents: Record) -> Account:
 
 
 def _metadata(contents: Record) -> Metadata:
+    metadata, masses = _metadata_as_written(contents), contents["mass"]
+    if len(masses) in (1, len(contents["intervals"])):
+        return metadata
+    # This is a marginal of the first release, which does not say which of the masses are its own.
+    if "meaning" not in contents:
+        metadata = metadata.standing_for("density")
+    if len(set(masses)) == 1:
+        return replace(metadata, mass=(masses[0],))
+    return replace(metadata, mass=None, disputed=tuple(sorted({*metadata.disputed, "mass"})))
+
+
+def _metadata_as_written(contents: Record) -> Metadata:
     time, mass, hbar = contents["time"], tuple(contents["mass"]), contents["hbar"]
     if (meaning := contents.get("meaning")) is None:
         # Data and heat were saved with the defaults, which therefore state nothing.

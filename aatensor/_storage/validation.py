@@ -281,7 +281,9 @@ def _check_notes(contents: Record, ndim: int) -> None:
     _positive(contents["hbar"], "hbar")
     for mass in (masses := _list(contents["mass"], "mass")):
         _positive(mass, "mass")
-    _need(len(masses) in (1, ndim), f"it has {len(masses)} masses for {ndim} axes")
+    # The first release saved a marginal with the masses of all the original axes. It had no levels.
+    fits = len(masses) in (1, ndim) or contents["class"] != "VectorFunction"
+    _need(fits, f"it has {len(masses)} masses for {ndim} axes")
     if (meaning := contents.get("meaning")) is not None:
         _typed(meaning, momentum=bool)
         _need(meaning["quantity"] in get_args(Quantity), "its quantity is unknown")
