@@ -48,9 +48,10 @@ def _written(target: Path, write: Callable[[BinaryIO], None]) -> bool:
             write(file)
             file.flush()
             os.fsync(file.fileno())
+        # There may be no old file, and some file systems refuse to change a mode.
+        with suppress(OSError):
+            draft.chmod(target.stat().st_mode)
         try:
-            if target.exists():
-                draft.chmod(target.stat().st_mode)
             os.replace(draft, target)
         except FileNotFoundError:
             return False

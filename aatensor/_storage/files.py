@@ -5,10 +5,11 @@ import json
 import lzma
 import math
 import os
+import shutil
 import tokenize
 import zipfile
 import zlib
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 
@@ -36,12 +37,21 @@ _DAMAGE = (
 """What the libraries raise for bytes that are not what they should be."""
 
 
+class Stored(NamedTuple):
+    """All that a file holds. Only a checkpoint has more than the `value`, which `load` returns."""
+
+    value: Any
+    records: Any = None
+    origin: Any = None
+    """The problem that the checkpoint belongs to."""
+
+
 def save(path: str | os.PathLike[str] | BinaryIO, value: object) -> None:
     """Write a value to one ``.npz`` file at exactly `path`, or to an open binary file.
 
     It may be a function, an `Evolution`, a `Trajectory`, a `MatrixPotential`, an `Operator`, a
-    domain, an array, a tensor, a number or a string; or lists, tuples and dicts of those. What
-    functions share is stored once. `load` returns the same, without gradients.
+    domain, an array (with its mask), a tensor, a number or a string; or lists, tuples and dicts of
+    those. What functions share is stored once. `load` returns the same, without gradients.
 
     Examples
     --------
@@ -59,10 +69,17 @@ def save(path: str | os.PathLike[str] | BinaryIO, value: object) -> None:
     write(path, value)
 
 
-def write(path: str | os.PathLike[str] | BinaryIO, value: object, records: object = None) -> None:
-    """As `save`. `records` are those of a checkpoint, which `load` passes over."""
+def write(
+    path: str | os.PathLike[str] | BinaryIO,
+    value: object,
+    records: object = None,
+    origin: object = None,
+) -> None:
+    """Write as `save` does, with the `records` and the `origin` of a checkpoint."""
     packer = Packer()
-    tree = [packer.node(value), packer.node(records)]
+    tree = {"value": packer.node(value), "records": packer.node(records)}
+    if origin is not None:
+        tree["origin"] = packer.node(origin)
     contents: Record = {"objects": packer.writer.records}
     old = all(record["kind"] != "gaussians" for record in packer.writer.records)
     members = {"numbers": packer.writer.numbers().astype("<f8", copy=False)}
@@ -71,7 +88,7 @@ def write(path: str | os.PathLike[str] | BinaryIO, value: object, records: objec
         contents.update(packer.functions[0])
     else:
         version, members["arrays"] = 3, np.frombuffer(packer.arrays, np.uint8)
-        contents.update(functions=packer.functions, value=tree[0], records=tree[1])
+        contents.update(functions=packer.functions, **tree)
     text = json.dumps(contents)
     try:
         _check(json.loads(text), version, members["numbers"])
@@ -86,12 +103,20 @@ def write(path: str | os.PathLike[str] | BinaryIO, value: object, records: objec
     def into(file: BinaryIO) -> None:
         np.savez(file, **cast(Any, members))
 
+    def through(file: BinaryIO) -> None:
+        # A zip archive goes back to fill in its headers. Many files claim that they can seek, but
+        # then append, compress or discard. So the archive is finished in memory.
+        into(archive := io.BytesIO())
+        archive.seek(0)
+        shutil.copyfileobj(archive, file)
+        file.flush()
+
     if hasattr(path, "write"):
-        return into(_binary(path))
+        return through(_binary(path))
     target = check_writable(path, "function" if version < 3 else "value")
     if is_stream(target):
         with open(target, "wb") as file:
-            return into(file)
+            return through(file)
     write_whole(target, into)
 
 
@@ -102,11 +127,11 @@ def load(path: str | os.PathLike[str] | BinaryIO) -> Any:
     off, damaged, foreign, newer or past a limit of the format raises a `ValueError` that says
     which.
     """
-    return read(path)[0]
+    return read(path).value
 
 
-def read(path: str | os.PathLike[str] | BinaryIO) -> tuple[Any, Any]:
-    """Return the value and the records that `write` was given."""
+def read(path: str | os.PathLike[str] | BinaryIO) -> Stored:
+    """Return all that `write` was given."""
     if hasattr(path, "read"):
         return _load(_binary(path), str(getattr(path, "name", "the file")))
     with open(as_path(path), "rb") as file:
@@ -128,12 +153,14 @@ def _binary(file: object) -> BinaryIO:
     return cast(BinaryIO, file)
 
 
-def _load(file: BinaryIO, name: str) -> tuple[Any, Any]:
+def _load(file: BinaryIO, name: str) -> Stored:
     file = file if file.seekable() else io.BytesIO(file.read())
-    if file.read(2) not in (b"PK", b"P", b""):
-        raise ValueError(f"{name} is not an aatensor file")
     try:
-        version, parts = _unpacked(file)
+        # An archive that was appended to other data is found from its end.
+        zipped = file.read(2) in (b"PK", b"P", b"") or zipfile.is_zipfile(file)
+        version, parts = _unpacked(file) if zipped else (0, None)
+    except io.UnsupportedOperation:
+        raise
     except PastLimit as error:
         raise ValueError(f"{name} is past a limit of the format: {error}") from None
     except _DAMAGE as error:
@@ -157,13 +184,14 @@ def _load(file: BinaryIO, name: str) -> tuple[Any, Any]:
 
 def _built(
     version: int, contents: Record, functions: list[Record], numbers: Array, arrays: Array
-) -> tuple[Any, Any]:
+) -> Stored:
     made = read_objects(contents["objects"], numbers)
     found = [read_function(function, made) for function in functions]
     if version < 3:
-        return found[0], None
+        return Stored(found[0])
     unpacker = Unpacker(found, arrays)
-    return unpacker.value(contents["value"]), unpacker.value(contents["records"])
+    nodes = contents["value"], contents["records"], contents.get("origin", ["plain", None])
+    return Stored(*map(unpacker.value, nodes))
 
 
 def _unpacked(file: BinaryIO) -> tuple[int, tuple[Record, list[Record], Array, Array] | None]:

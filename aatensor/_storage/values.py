@@ -48,6 +48,10 @@ class Packer:
                     "tensor",
                     self._array(value.detach().cpu().resolve_conj().resolve_neg().numpy(), name),
                 ]
+            case np.ma.MaskedArray():
+                # NumPy's constant `masked` has no fill value.
+                fill = None if value is np.ma.masked else value.fill_value
+                return ["masked", nodes([np.asarray(value), np.ma.getmaskarray(value), fill])]
             case np.ndarray() | np.number() | np.bool_():
                 return [
                     "array" if isinstance(value, np.ndarray) else "scalar",
@@ -89,8 +93,8 @@ class Packer:
         raise TypeError(f"{name} is {value!r:.80}, which cannot be saved")
 
     def _array(self, array: Array, name: str) -> Record:
-        if array.dtype.kind not in _NUMERIC or isinstance(array, np.ma.MaskedArray):
-            raise TypeError(f"{name} is not a plain array of numbers, so it cannot be saved")
+        if array.dtype.kind not in _NUMERIC:
+            raise TypeError(f"{name} is not an array of numbers, so it cannot be saved")
         array = array.astype(array.dtype.newbyteorder("<"), copy=False)
         record = {"dtype": array.dtype.str, "shape": array.shape, "start": len(self.arrays)}
         self.arrays += array.tobytes()
@@ -119,6 +123,13 @@ def _trajectory(times: Any, records: Any, state: Any, interrupted: Any) -> Traje
     return Trajectory(times, records, state, interrupted)
 
 
+def _masked(data: Any, mask: Any, fill: Any) -> Array:
+    arrays = isinstance(data, np.ndarray) and isinstance(mask, np.ndarray)
+    if not (arrays and mask.dtype == bool and mask.shape == data.shape):
+        raise ValueError("the mask of an array does not fit")
+    return np.ma.MaskedArray(data, mask, fill_value=fill)
+
+
 def _box(rows: list[Any]) -> BoxDomain:
     lows, highs = zip(*rows, strict=True)
     return BoxDomain(lows, highs)
@@ -128,6 +139,7 @@ _MAKERS: dict[str, Callable[[list[Any]], Any]] = {
     "list": list,
     "tuple": tuple,
     "evolution": Evolution,
+    "masked": lambda parts: _masked(*parts),
     "box": _box,
     "space": lambda rows: domain_of(sides(_box(rows)), False),
     "trajectory": lambda parts: _trajectory(*parts),
