@@ -10,14 +10,15 @@ import os
 import secrets
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from .._accuracy import warn
 from .._functions.vector import WaveFunction
 from .._inputs.paths import as_path, is_stream, naming
-from .._solvers.hamiltonian.trajectory import Row, Trajectory, rows_of, stacked
-from .files import read, write
+from .._solvers.hamiltonian.trajectory import Row, Trajectory, stacked
+from .files import Stored, read, write
 
 _LENGTH = 8
 """Bytes that give the length of an entry of a journal."""
@@ -36,16 +37,54 @@ def _journals(path: Path) -> list[Path]:
 
 
 class Checkpoint:
+    """The file at a checkpoint's path: what a call finds there, and what it writes."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._path, self._token = as_path(path).resolve(), secrets.token_hex(_TOKEN)
+        given = as_path(path)
+        self._path = given if is_stream(given) else given.resolve()
+        self._token = secrets.token_hex(_TOKEN)
         self._rows = self._length = 0
         """What the journal holds."""
         self._is_alone = False
+        self._keeps_old, self._news = False, ""
+        self.origin: tuple[Any, ...] | None = None
+        """The problem that it belongs to, which is stored at each write."""
+
+    def found(self) -> Stored | None:
+        """Return what is at the path. A file that cannot be read is kept under another name."""
+        if not (self._path.is_file() and self._path.stat().st_size):
+            return None
+        try:
+            return read(self._path)
+        except ValueError as error:
+            self.keep_old(f"{error}. The call goes on without that file")
+            return None
+
+    def keep_old(self, news: str = "") -> None:
+        """Have the first write rename the file that is there, and warn with any `news`."""
+        self._keeps_old, self._news = True, news
+
+    def _make_room(self) -> None:
+        if self._keeps_old and (path := self._path).exists():
+            names = (path.with_name(f"{path.name}.old{k}") for k in count(1))
+            aside = next(name for name in names if not name.exists())
+            for journal in _journals(path):
+                journal.rename(aside.with_name(aside.name + journal.name.removeprefix(path.name)))
+            path.rename(aside)
+            if self._news:
+                warn(f"{self._news}, and has kept it as {aside}", UserWarning)
+        self._keeps_old = False
+
+    def store(self, value: object, records: object = None) -> None:
+        """Replace the file by one that holds `value`."""
+        self._make_room()
+        write(self._path, value, records, self.origin)
 
     def keep(self, state: WaveFunction, rows: Sequence[Row]) -> None:
         """Store a `state`, and those of `rows` that are new."""
         if is_stream(self._path):
             return write(self._path, state)
+        self._make_room()
         if new := rows[self._rows :]:
             write(entry := io.BytesIO(), [tuple(row) for row in new])
             with naming(self._path), open(_journal(self._path, self._token), "ab") as file:
@@ -55,7 +94,7 @@ class Checkpoint:
                 file.flush()
                 os.fsync(file.fileno())
             self._rows, self._length = len(rows), self._length + _LENGTH + entry.tell()
-        write(self._path, state, (self._token, self._length))
+        self.store(state, (self._token, self._length))
         if not self._is_alone:
             self._clear_journals(but=self._token)
             self._is_alone = True
@@ -63,7 +102,7 @@ class Checkpoint:
     def close(self, state: WaveFunction, rows: Sequence[Row], interrupted: bool) -> None:
         """Put all into the one file."""
         if not is_stream(self._path):
-            write(self._path, state, stacked(rows, state, interrupted))
+            self.store(state, stacked(rows, state, interrupted))
             self._clear_journals(but=None)
 
     def _clear_journals(self, but: str | None) -> None:
@@ -83,7 +122,7 @@ def _journal_rows(path: Path, token: Any, length: Any) -> list[Row]:
         with open(journal := _journal(path, token), "rb") as file:
             while file.tell() < length:
                 size = min(int.from_bytes(file.read(_LENGTH), "little"), journal.stat().st_size)
-                rows += (Row(*row) for row in read(io.BytesIO(file.read(size)))[0])
+                rows += (Row(*row) for row in read(io.BytesIO(file.read(size))).value)
     except (FileNotFoundError, TypeError, ValueError) as error:
         raise ValueError(
             f"the records of {path} are in {journal.name}, which is missing or damaged ({error}); "
@@ -94,10 +133,12 @@ def _journal_rows(path: Path, token: Any, length: Any) -> list[Row]:
 
 def history(path: str | os.PathLike[str]) -> Trajectory:
     """Return what a checkpoint holds. One from before format 3 has no records."""
-    return _history(path, *read(path))
+    return trajectory_in(path, read(path))
 
 
-def _history(path: str | os.PathLike[str], value: object, notes: object) -> Trajectory:
+def trajectory_in(path: str | os.PathLike[str], stored: Stored) -> Trajectory:
+    """Return the state and the records of a checkpoint that has been read from `path`."""
+    value, notes = stored.value, stored.records
     if isinstance(value, Trajectory):
         return value
     if not isinstance(value, WaveFunction):
@@ -107,28 +148,3 @@ def _history(path: str | os.PathLike[str], value: object, notes: object) -> Traj
     if notes is not None and not (isinstance(notes, tuple) and len(notes) == 2):
         raise ValueError(f"{path} is damaged: its records are of no known kind")
     return stacked(_journal_rows(as_path(path).resolve(), *notes) if notes else [], value, True)
-
-
-def earlier_rows(path: str | os.PathLike[str], time: float) -> list[Row]:
-    """Return the records up to `time`, if the run that left the checkpoint has passed that.
-
-    A file that cannot be read is moved aside with its journals, since the run will write there.
-    """
-    if not ((file := as_path(path).resolve()).is_file() and file.stat().st_size):
-        return []
-    try:
-        value, notes = read(path)
-    except ValueError as error:
-        aside = file.with_name(f"{file.name}.{secrets.token_hex(_TOKEN)}.unread")
-        for journal in _journals(file):
-            journal.rename(aside.with_name(aside.name + journal.name.removeprefix(file.name)))
-        file.rename(aside)
-        warn(
-            f"{error}. The run goes on without its records, and has kept it as {aside}", UserWarning
-        )
-        return []
-    if notes is None:
-        return []
-    rows = rows_of(_history(path, value, notes))
-    passed = value.time == time or any(row.time == time for row in rows)
-    return [row for row in rows if row.time <= time] if passed else []

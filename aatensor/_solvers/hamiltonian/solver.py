@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..._accuracy import warn
 from ..._axes.problem import Boundary
-from ..._functions import upward
 from ..._functions.expansion import Expansion
 from ..._functions.profiles import check_variables
 from ..._functions.separated import SeparatedFunction, expansion_of
@@ -39,9 +38,11 @@ from .energy import mean_energy
 from .inputs import Given
 from .integrators.schemes import SCHEMES
 from .operands import GivenOperators
+from .origin import Signature
+from .restart import plan_run, state_saver
 from .settings import Settings, as_boundaries
 from .states import as_wave, progress_bar, states_at
-from .trajectory import Keeper, Recorder, Trajectory
+from .trajectory import Recorder, Trajectory, as_observers
 
 
 class HamiltonianSolver(Solver):
@@ -225,43 +226,43 @@ class HamiltonianSolver(Solver):
             As for `solve`.
         resume : bool
             Start the clock at ``initial.time``, and skip the times up to it. The error that this
-            tolerance allowed so far counts against it still.
+            tolerance allowed so far counts against it still. If `checkpoint` holds a run that began
+            with `initial`, go on from its state instead, and return its records at `times` with
+            the new ones. The same call then serves for a start and a restart.
         checkpoint : path, optional
             Save the state and the records there at each of `times`, and on an interrupt. `load`
             gives the state. A resumed run adds to the records, and `Trajectory.load` gives them
-            all.
+            all. Any other run keeps an old checkpoint, under a name that ends in ``.old1``.
         """
         check_source(source)
         self._check_input(initial, "initial", None if initial is None else source)
-        start, wanted = (
-            initial.time if resume else 0.0,
-            sorted(as_real(times, "times").reshape(-1).tolist()),
-        )
-        recorder = Recorder(
-            wanted, {} if observe is None else observe, checkpoint, start if resume else None
-        )
-        goals, state, current, self._trajectory = recorder.goals, initial, None, None
+        wanted = sorted(as_real(times, "times").reshape(-1).tolist())
+        observers, self._trajectory = as_observers({} if observe is None else observe), None
+        signature = partial(Signature, self._potential, self._settings, source)
+        plan = plan_run(signature, initial, wanted, resume, checkpoint)
+        recorder, state, current = Recorder(plan, observers), plan.state, None
         steps = states_at(
-            self._potential, self._settings, initial, source, start, goals, kept=False
+            self._potential, self._settings, state, source, plan.start, plan.goals, kept=False
         )
-        if recorder.lacks_start:
-            recorder.observe_start(initial)
         try:
             try:
+                if plan.lacks_start:
+                    recorder.observe_start(state)
                 for k, current in enumerate(steps):
                     if k:
                         recorder.record(state := current())
             except KeyboardInterrupt:
-                recorder.record(state := current() if current else initial)
+                if current is not None:
+                    recorder.record(state := current())
                 warn(
                     f"the run was interrupted at t = {state.time:g}; resume=True goes on",
                     UserWarning,
                 )
-                return recorder.trajectory(state, interrupted=True)
+                return recorder.trajectory(state, interrupted=True, keep=current is not None)
         except BaseException as error:
-            # A run that could not start leaves an old checkpoint alone.
+            # A run that has computed no state leaves an old checkpoint alone.
             self._trajectory = recorder.trajectory(
-                state, interrupted=True, keep=current is not None
+                state, interrupted=True, keep=state is not plan.state
             )
             error.add_note("aatensor: solver.trajectory holds the records and the state so far")
             raise
@@ -399,7 +400,8 @@ class HamiltonianSolver(Solver):
         earlier: Sequence[WaveFunction],
         checkpoint: str | PathLike[str] | None,
     ) -> tuple[list[WaveFunction], list[float]]:
-        potential, keeper = self._potential.frozen(0.0, self._settings), Keeper(checkpoint)
+        potential = self._potential.frozen(0.0, self._settings)
+        save = state_saver(self._potential, self._settings, symmetry, bool(earlier), checkpoint)
         check_bounded(potential, self._potential)
         wrapped = partial(as_wave, levels=potential.levels)
 
@@ -408,9 +410,7 @@ class HamiltonianSolver(Solver):
             return as_start(expansion_of(joined(u)), potential)
 
         def keep(states: Sequence[Expansion]) -> list[WaveFunction]:
-            functions = list(map(wrapped, states))
-            if checkpoint is not None:
-                keeper.attempt(partial(upward.saver(), checkpoint, functions))
+            save(functions := list(map(wrapped, states)))
             return functions
 
         starts = Starts(

@@ -1,5 +1,6 @@
 """The states of a run as the user gets them, one time after another."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -28,7 +29,11 @@ _MOST_DENSE = 2**25
 
 
 def progress_bar(settings: Settings, **style: Any) -> tqdm:
-    return tqdm(disable=not settings.progress, delay=_PATIENCE, **style)
+    """Return a bar, which is hidden where it cannot be drawn, as in a windowed program."""
+    # tqdm writes to stderr, and flushes stdout as well.
+    closed = any(getattr(stream, "closed", False) for stream in (sys.stderr, sys.stdout))
+    shown = settings.progress and sys.stderr is not None and not closed
+    return tqdm(disable=not shown, delay=_PATIENCE, **style)
 
 
 def as_wave(state: Expansion | Snapshot, levels: int) -> WaveFunction:

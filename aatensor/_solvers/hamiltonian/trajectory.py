@@ -1,12 +1,14 @@
 """`Trajectory`: what a long run has recorded, and the recorder that loses none of it."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,12 +18,11 @@ from ..._functions.separated import SeparatedFunction
 from ..._functions.vector import WaveFunction
 from ..._inputs.arrays import CPU, from_numpy
 from ..._inputs.checks import ZeroState, as_tensor, check_type
-from ..._inputs.paths import check_writable
 from ..._inputs.types import Values
 from ..._operators.algebra.operator import Operator
 from ..._operators.matrix import MatrixPotential
 
-_SAME_TIME = 1e-14
+SAME_TIME = 1e-14
 """Two lists of times may round one time differently, by this share."""
 
 
@@ -62,6 +63,30 @@ def rows_of(trajectory: Trajectory) -> list[Row]:
     ]
 
 
+def row_at(rows: Sequence[Row], time: float) -> Row | None:
+    """Return the one of the ascending `rows` that is at `time`, to within rounding."""
+    k = bisect_left(rows, time - SAME_TIME * abs(time), key=lambda row: row.time)
+    found = k < len(rows) and math.isclose(rows[k].time, time, rel_tol=SAME_TIME)
+    return rows[k] if found else None
+
+
+class Plan(NamedTuple):
+    """Where a run begins, and what it takes over from its checkpoint."""
+
+    state: WaveFunction
+    start: float
+    goals: Sequence[float]
+    """The times that are still to be computed."""
+    rows: Sequence[Row] = ()
+    """The earlier records, which stay in the checkpoint."""
+    lacks_start: bool = False
+    """Whether the checkpoint should have a record at `start`, and has none."""
+    past: Sequence[float] = ()
+    """The times before the `goals` whose records the run returns too."""
+    file: Any = None
+    """The `Checkpoint` to write to, if there is anything to write."""
+
+
 def stacked(
     rows: Sequence[Row], state: WaveFunction, interrupted: bool, keys: Iterable[str] = ()
 ) -> Trajectory:
@@ -80,21 +105,38 @@ def stacked(
     return Trajectory(from_numpy([row.time for row in rows], CPU), records, state, interrupted)
 
 
-def _as_observer(
-    given: Callable[..., Values] | Operator | SeparatedFunction,
-) -> Callable[..., Values]:
-    if isinstance(given, (Operator, SeparatedFunction, MatrixPotential)):
-        return partial(upward.averager(), V=given)
-    return given
+def as_observers(
+    observe: Mapping[str, Callable[..., Values] | Operator | SeparatedFunction],
+) -> dict[str, Callable[..., Values]]:
+    """Check what the user wants to record, and return each as a callable of the state."""
+    check_type(observe, Mapping, "observe", '{"norm": lambda u: u.norm()}')
+    observers: dict[str, Callable[..., Values]] = {}
+    for key, given in observe.items():
+        if isinstance(given, (Operator, SeparatedFunction, MatrixPotential)):
+            observers[key] = partial(upward.averager(), V=given)
+        elif callable(given):
+            observers[key] = given
+        else:
+            raise TypeError(
+                f"observe[{key!r}] must be a callable of the state or an Operator, "
+                f"got {given!r:.80}"
+            )
+    return observers
+
+
+def _as_record(value: Any, name: str) -> Tensor:
+    """Return a copy, since an observer may reuse its tensor. Masked entries become NaN."""
+    record = as_tensor(value, name).clone()
+    if isinstance(value, np.ma.MaskedArray):
+        record[from_numpy(np.ma.getmaskarray(value), CPU)] = math.nan
+    return record
 
 
 class Keeper:
     """Writes a checkpoint. A full disk is no reason to stop computing: it warns once, until a write
     works again."""
 
-    def __init__(self, checkpoint: str | PathLike[str] | None) -> None:
-        if checkpoint is not None:
-            check_writable(checkpoint, "checkpoint")
+    def __init__(self) -> None:
         self._saved = True
 
     def attempt(self, write: Callable[[], object], when: str = "") -> None:
@@ -112,42 +154,17 @@ class Keeper:
 
 
 class Recorder:
-    def __init__(
-        self,
-        goals: Sequence[float],
-        observe: Mapping[str, Callable[..., Values] | Operator | SeparatedFunction],
-        checkpoint: str | PathLike[str] | None,
-        resumed: float | None,
-    ) -> None:
-        """`resumed` is the time from which it goes on, if it does. Earlier `goals` are skipped."""
-        check_type(observe, Mapping, "observe", '{"norm": lambda u: u.norm()}')
-        observers = {key: _as_observer(given) for key, given in observe.items()}
-        for key, observer in observers.items():
-            if not callable(observer):
-                raise TypeError(
-                    f"observe[{key!r}] must be a callable of the state or an Operator, "
-                    f"got {observer!r:.80}"
-                )
-        self.observe, self._keeper = observers, Keeper(checkpoint)
-        self._file = None if checkpoint is None else upward.checkpoints().Checkpoint(checkpoint)
-        self._rows: list[Row] = []
-        if checkpoint is not None and resumed:
-            self._rows = upward.checkpoints().earlier_rows(checkpoint, resumed)
+    """Observes the states of a run, and keeps its checkpoint up to date."""
+
+    def __init__(self, plan: Plan, observers: Mapping[str, Callable[..., Values]]) -> None:
+        self._plan, self._observers, self._keeper = plan, observers, Keeper()
+        self._file, self._rows = plan.file, list(plan.rows)
         self._shapes = {
             key: v.shape
             for row in self._rows
             for key, v in row.values.items()
             if not v.isnan().all()
         }
-        reached = (
-            []
-            if resumed is None
-            else [t for t in goals if math.isclose(t, resumed, rel_tol=_SAME_TIME)]
-        )
-        self.goals = [t for t in goals if resumed is None or (t > resumed and t not in reached)]
-        recorded = bool(self._rows) and self._rows[-1].time == resumed
-        self.lacks_start = checkpoint is not None and bool(reached) and not recorded
-        """Whether the checkpoint should have a record at the start, and has none."""
         self._earlier = len(self._rows)
 
     def observe_start(self, u: WaveFunction) -> None:
@@ -156,9 +173,9 @@ class Recorder:
 
     def _row(self, u: WaveFunction) -> Row:
         values = {}
-        for key, observer in self.observe.items():
+        for key, observer in self._observers.items():
             try:
-                values[key] = new = as_tensor(observer(u), f"observe[{key!r}]")
+                values[key] = new = _as_record(observer(u), f"observe[{key!r}]")
             except ZeroState:
                 continue
             if new.shape != (old := self._shapes.setdefault(key, new.shape)):
@@ -170,21 +187,20 @@ class Recorder:
 
     def record(self, u: WaveFunction) -> None:
         """Observe `u` if it is at the next time, and save it."""
-        done = len(self._rows) - self._earlier
-        if done < len(self.goals) and self.goals[done] == u.time:
+        done, goals = len(self._rows) - self._earlier, self._plan.goals
+        if done < len(goals) and goals[done] == u.time:
             self._rows.append(self._row(u))
         if self._file is not None:
             self._keeper.attempt(partial(self._file.keep, u, self._rows), f" at t = {u.time:g}")
 
-    def trajectory(
-        self, state: WaveFunction | None, interrupted: bool, keep: bool = True
-    ) -> Trajectory:
-        """End the run, and `keep` it in the checkpoint. What it returns has only its own
-        records."""
-        if self._file is not None and state is not None and keep:
+    def trajectory(self, state: WaveFunction, interrupted: bool, keep: bool = True) -> Trajectory:
+        """End the run, and `keep` it in the checkpoint. Return the records that it asked for."""
+        if self._file is not None and keep:
             self._keeper.attempt(
                 partial(self._file.close, state, self._rows, interrupted), f" at t = {state.time:g}"
             )
-        return stacked(
-            self._rows[self._earlier :], cast(WaveFunction, state), interrupted, self.observe
-        )
+        earlier, rows = self._rows[: self._earlier], []
+        for t in self._plan.past:
+            found = (row_at(earlier, t) or Row(t, {})).values
+            rows.append(Row(t, {key: found[key] for key in self._observers if key in found}))
+        return stacked([*rows, *self._rows[self._earlier :]], state, interrupted, self._observers)

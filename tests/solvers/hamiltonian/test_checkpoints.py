@@ -121,7 +121,7 @@ def test_an_interrupted_eigensolver_goes_on_from_its_states(tmp_path, monkeypatc
 
 def test_a_script_that_always_resumes_records_each_time_once(tmp_path):
     path, observe = tmp_path / "run.npz", {"x": aa.position_mean}
-    driven().run(START, [0, 0.1], {"x": lambda u: -aa.position_mean(u)}, checkpoint=path)
+    driven().run(START, [0, 0.1], observe, checkpoint=path)
     driven().run(START, np.linspace(0, 0.3, 4), observe, resume=True, checkpoint=path)
     driven().run(aa.load(path), np.linspace(0, 1, 11), observe, resume=True, checkpoint=path)
     found = aa.Trajectory.load(path)

@@ -1,6 +1,7 @@
 """States at many times are read from their coordinates, and agree with their functions."""
 
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -101,3 +102,35 @@ def test_early_states_do_not_share_the_errors_of_later_ones(route):
     assert "known by t = 0." in str(caught[0].message)
     assert states[2].error_estimate < 1e-6 and states[-1].error_estimate > 0.1
     assert absorbed[1].error_estimate < 1e-6 / np.exp(-3)
+
+
+@pytest.mark.parametrize("buffer", [np.zeros(2), torch.zeros(2, dtype=torch.float64)])
+def test_an_observer_may_reuse_its_buffer(buffer, tmp_path):
+    def observer(u):
+        buffer[0] = u.time
+        return buffer
+
+    box, observe = B(-8, 8), {"whole": observer, "view": lambda u: observer(u)[0]}
+    solver, path = aa.SplitStepSolver(P(np.square, box)), tmp_path / "run.npz"
+    done = solver.run(P(Bell(0.5), box), TIMES, observe, checkpoint=path)
+    for records in done.records, aa.Trajectory.load(path).records:
+        assert records["whole"][:, 0].tolist() == records["view"].tolist() == TIMES.tolist()
+
+
+def test_a_masked_value_is_recorded_as_nan():
+    box, observe = B(-8, 8), {"t": lambda u: np.ma.masked_less([u.time, 1], 0.15)}
+    done = aa.SplitStepSolver(P(np.square, box)).run(P(Bell(0.5), box), [0.1, 0.2], observe)
+    np.testing.assert_array_equal(done.records["t"], [[np.nan, 1], [0.2, 1]])
+
+
+@pytest.mark.parametrize("stream", ["stderr", "stdout"])
+@pytest.mark.parametrize("closed", [False, True])
+def test_a_solver_needs_no_stream_for_its_progress_bar(stream, closed, monkeypatch, tmp_path):
+    with open(tmp_path / "log", "w") as log:
+        monkeypatch.setattr("aatensor._solvers.hamiltonian.states._PATIENCE", 0)
+    monkeypatch.setattr(sys, stream, log if closed else None)
+    box = B.cube(2, -7, 7)
+    solver, g = aa.SplitStepSolver(aa.sum_of_terms(box, np.square)), P(Bell(0.5), box)
+    for u in solver.solve(g, 1), solver.run(g, [1]).state:
+        assert complex(u([0, 0])) == pytest.approx(np.exp(-2j), abs=1e-6)
+    assert solver.eigenstates(2)[1].tolist() == pytest.approx([2, 4])
