@@ -49,14 +49,16 @@ class OscillatorPropagator(Propagator1D):
     def flow(self, t: Tensor) -> Flow:
         m, hbar, force, turn = self.mass, self.hbar, self.force, self.omega * t
         sine = snapped(t * _sine_tail(turn, 1), t)
+        # Where the sine was snapped to zero, the determinant must stay 1.
+        cosine = turn.cos() / torch.where(sine == 0, turn.detach().cos().abs(), 1)
         position = force / m * t**2 * _sine_tail(turn / 2, 1) ** 2 / 2
         momentum = force * sine
         action = momentum * position / 2 + force * (force / m) * t**3 * _sine_tail(turn, 3) / 2
         return Flow(
-            A=turn.cos(),
+            A=cosine,
             B=2j * hbar / m * sine,
             C=0.5j * m / hbar * self.omega**2 * sine,
-            D=turn.cos(),
+            D=cosine,
             shift=position,
             kick=1j / hbar * momentum,
             phase=1j / hbar * (action - self.offset * t),

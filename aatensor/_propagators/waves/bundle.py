@@ -34,6 +34,9 @@ NOISE_ULPS, _NODES_PER_WIDTH = 48, 8
 """The rounding errors of a kernel; they add up over the nodes that a point feels, of which
 about so many share the weight of one coefficient."""
 
+_ROUNDINGS_OF_ACTION = 2
+"""The constant phase of a flow is a product of several rounded numbers."""
+
 _DETAILS_PER_PANEL, _MOST_LANDMARKS = 32, 1024
 """A Gauss rule sees one detail for each of its nodes. Halving finds what lies beyond the cap."""
 
@@ -186,14 +189,43 @@ class Bundle:
         flow = numbers_of(self.flow)
         return float(flow.shift[abs(flow.B).argmin()].real)
 
+    def curvatures(self) -> Array:
+        """``(columns,)``: the norm of the second derivative of the data, over their own norm.
+
+        It is read on the longest lattice, since finer ones only surround a singular point.
+        """
+
+        def make() -> Array:
+            lattice = max(self.lattices, key=lambda lattice: lattice.count * lattice.step)
+            values = lattice.coefficients[lattice.inner].detach()
+            ratios = norm(values.diff(2, dim=0), 0) / norm(values, 0).clamp(min=TINY)
+            return to_numpy(ratios) / lattice.step**2
+
+        return remember(self.lattices[0], "curvatures", make)
+
+    def carried(self, k: Array, x: Array) -> tuple[Array, Array]:
+        """Return bounds on the wave numbers and places to which one unitary flow takes `k`, `x`.
+
+        They are measured from the flow's own kick and shift.
+        """
+        A, B, C, D, *_ = (abs(value[0]) for value in numbers_of(self.flow))
+        return 2 * C * x + D * k, A * x + B * k / 2
+
     @remembered
     def phase_roundings(self) -> list[float]:
+        """For each column, the error from rounding the phases with which the flow is evaluated.
+
+        Each phase pairs a wave number with a place on the same side of the flow. The two sides may
+        have different units, as they do for the Fourier transform.
+        """
         k, x = self.moments().T
-        phase = k * (x + abs(self.displacement()))
-        if self.unitary:
-            _, B, C, _, _, kick, constant = (abs(value[0]) for value in numbers_of(self.flow))
-            # The phases of the free flow are computed in twice the precision.
-            phase += 2 * C * x * x + kick * x + constant + B * k * k / 4 * (not self.free)
+        if not self.unitary:
+            return list((EPSILON * k * (x + abs(self.displacement()))).tolist())
+        A, B, C, D, shift, kick, constant = (abs(value[0]) for value in numbers_of(self.flow))
+        numbers, places = self.carried(k, x)
+        phase = k * x + numbers * shift + kick * places + _ROUNDINGS_OF_ACTION * constant
+        # The phases of the free flow are computed in twice the precision.
+        phase += 2 * A * C * x * x + B * D * k * k / 4 * (not self.free)
         return list((EPSILON * phase).tolist())
 
     @remembered

@@ -282,6 +282,14 @@ class Wave(ImplicitBasis):
         """That of its data, roughly."""
         return float(np.mean(self.bundle.moments()[self.columns, 0] ** 2) ** 0.5)
 
+    def phase_space_radii(self) -> tuple[float, float]:
+        """Return about how far from 0 its wave numbers and places lie, under one unitary flow."""
+        bundle, flow = self.bundle, numbers_of(self.bundle.flow)
+        k, x = bundle.moments()[self.columns].T
+        # A weak, fast part of the data shows in the curvature, and hardly in the mean square.
+        k, x = bundle.carried(np.maximum(k, np.sqrt(bundle.curvatures()[self.columns])), x)
+        return float(k.max() + abs(flow.kick[0])), float(x.max() + abs(flow.shift[0]))
+
     def phase_rounding(self) -> float:
         """The error that comes from rounding positions and phases, which can reach millions."""
         return max(self.bundle.phase_roundings[self.columns])

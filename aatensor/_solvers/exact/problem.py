@@ -31,11 +31,15 @@ from ..sources.quadrature import Rule, make_rule
 from ..sources.snapshots import separate
 from ..sources.source import SourceLike
 from ..sources.time_factor import TimeFactor, errors_in_time, in_time, modulated, time_factor
+from .clock import LARGE_PHASE, Clock
 from .settings import Equation, Settings
 from .solutions import Passage, Solutions
 
 _NO_SPAN = 1e-100
 """Stands in for a span of length zero, so that a source can still be sampled."""
+
+_ROUNDINGS_OF_PHASE = 2
+"""The phase of a uniform potential is a difference of two values of a series, times a constant."""
 
 _NATURAL_WIDTH, _REACH_SLACK = 1 / 8, 1.01
 """Under `NaturalExtension` a source is read beyond its span, as far as a basis function reaches.
@@ -79,6 +83,7 @@ class Problem:
         self.dynamics = equation.dynamics(sides(self.domain))
         for propagator in set(self.dynamics.propagators):
             checked_flow(propagator, times.detach().to(COMPLEX))
+        self.span, self.clock = span, Clock(self.dynamics, float(times.detach().abs().max()))
         self.knobs = settings.space_knobs(self.ndim)
         self.fits: dict[tuple[Expansion, float, bool], FittedData] = {}
         self.uniform = [in_time(v, span, self.device) for v in equation.uniform]
@@ -131,7 +136,7 @@ class Problem:
 
     def _member(self, start: FittedData, terms: list[Term], t: float) -> Expansion:
         def account() -> Account:
-            own, inherited = start.errors(terms)
+            own, inherited = self._errors(start, terms, t)
             return self.tolerance.carried(own, inherited + self._phase_errors(abs(t)))
 
         return self._result(terms, PendingAccount(account), t)
@@ -181,13 +186,18 @@ class Problem:
         if self.initial is not None:
             start = self._fitted(self.initial, tol * shares.INITIAL)
             terms = self._passage(t[None]).of_one_time(start.terms)
-            attempt = _Attempt(terms, *start.errors(terms))
+            attempt = _Attempt(terms, *self._errors(start, terms, float(t.detach())))
         return self._with_source(t, tol, attempt, self._phase_errors(abs(float(t.detach()))))
 
     def _moved(self, start: FittedData, t: Tensor) -> _Attempt:
         terms = self._passage(t[None]).of_one_time(start.terms)
-        own, inherited = start.errors(terms)
+        own, inherited = self._errors(start, terms, float(t.detach()))
         return _Attempt(terms, own, inherited + self._phase_errors(abs(float(t.detach()))), start)
+
+    def _errors(self, start: FittedData, terms: list[Term], t: float) -> tuple[Account, Account]:
+        """Return the errors of `start` at time `t`: those that a finer fit mends, and the rest."""
+        own, inherited = start.errors(terms)
+        return own, inherited + self.clock.errors(start.terms, terms, t).scaled(start.cancellation)
 
     def _exponent(self, t: Tensor) -> Tensor:
         """``-i / hbar`` times the integral from 0 to `t` of the uniform potential."""
@@ -197,13 +207,18 @@ class Problem:
             total = total + (values[1:] - values[0]) * self.equation.source_factor
         return total
 
-    def _phase_errors(self, span: float) -> Account:
-        """A relative error in a uniform potential counts once for each radian of its phase."""
-        total, rounding = Account(), Account.of(EPSILON / 2, ROUNDING, TIME)
-        for v in self.uniform:
+    def _phase_errors(self, elapsed: float) -> Account:
+        """A relative error in a uniform potential counts once for each radian of its phase.
+
+        The phase at any time is read from one series, and has the rounding error of the whole span.
+        """
+        total, span = Account(), self.span[1] - self.span[0]
+        for v in self.uniform if elapsed else ():
             size = float(v.snapshot.coefficients.detach().abs().sum(1).max())
-            errors = errors_in_time(v) if v.errors.beyond_rounding().total else rounding
-            total += errors.scaled(size * span * abs(self.equation.source_factor))
+            errors = Account.of(_ROUNDINGS_OF_PHASE * EPSILON * span, LARGE_PHASE, TIME)
+            if v.errors.beyond_rounding().total:
+                errors += errors_in_time(v).scaled(elapsed)
+            total += errors.scaled(size * abs(self.equation.source_factor))
         return total
 
     def _with_source(self, t: Tensor, tol: float, start: _Attempt, slip: Account) -> _Attempt:
