@@ -1,14 +1,22 @@
 """The absorption spectrum of an autocorrelation."""
 
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, overload
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._accuracy import warn
+from .._functions.vector import WaveFunction
 from .._inputs.arrays import COMPLEX, Array, to_numpy
 from .._inputs.checks import as_finite, as_positive, as_real
 from .._inputs.types import Values
+from .._solvers.evolution import Evolution
 from .._special import turn
+from .overlaps import autocorrelation
+from .state import hbar_of
 
 _BLOCK = 2**20
 """Energies times times that are held at once."""
@@ -20,14 +28,33 @@ _MOST_TURN = 0.5
 """Radians in a step that the trapezoidal rule follows to about a percent, if the steps differ."""
 
 
+@overload
+def spectrum(
+    film: Sequence[WaveFunction],
+    energies: Values,
+    damping: float | None = None,
+    hbar: float | None = None,
+) -> Tensor: ...
+
+
+@overload
 def spectrum(
     times: Values,
     correlation: Values,
     energies: Values,
     damping: float | None = None,
     hbar: float = 1,
-) -> Tensor:
-    """``Re integral from 0 to T of C(t) w(t) exp(i E t / hbar) dt / (pi hbar)`` at each ``E``.
+) -> Tensor: ...
+
+
+def spectrum(*args: Any, **kwargs: Any) -> Tensor:
+    """The spectrum of an evolution: the Fourier transform of its autocorrelation ``C(t)``.
+
+    Call it as ``spectrum(film, energies)`` with the result of ``evolve``, which brings its own
+    times and ``hbar``. If a run kept only the autocorrelation, call it as
+    ``spectrum(times, correlation, energies, hbar=hbar)``. At each energy ``E`` it returns::
+
+        Re integral from 0 to T of C(t) w(t) exp(i E t / hbar) dt / (pi hbar)
 
     A state of energy ``E`` gives a line at ``E``, whose area is its share of ``C(0)``. Multiply by
     the photon's energy for a cross section.
@@ -38,24 +65,70 @@ def spectrum(
 
     Parameters
     ----------
-    times : sequence of numbers
-        From 0 to ``T``, best in equal steps. With a step ``dt``, energies that differ by
-        ``2 pi hbar / dt`` cannot be told apart.
-    correlation : sequence of complex numbers
-        ``C(t)`` at those times, as from `autocorrelation`.
+    film : Evolution, or a list of states
+        The states may come in any order, and may have levels. ``C(t)`` is their `autocorrelation`
+        with the earliest one, and ``t`` counts from the time of that state. Equal steps are best.
+        With a step ``dt``, energies that differ by ``2 pi hbar / dt`` cannot be told apart.
+    times, correlation : sequences of numbers
+        In place of `film`: times from 0 to ``T``, and ``C(t)`` at those times.
     energies : array
         The result has its shape.
     damping : float, optional
         The time in which the correlation is made to fall by ``e``.
-    hbar : float
-        That of the solver.
+    hbar : float, optional
+        A `film` knows it. Plain numbers do not, so with `times` pass the solver's, or 1 is used.
 
     Examples
     --------
-    >>> t, energies = np.linspace(0, 50, 501), np.linspace(0, 5, 501)
-    >>> float(energies[aa.spectrum(t, np.exp(-2j * t), energies).argmax()])
-    2.0
+    The ground state of a trap has one line, at ``hbar omega / 2``:
+
+    >>> g = aa.CPFunction.product(lambda x: np.exp(-2 * x**2), aa.WholeSpace(1, (-5, 5)))
+    >>> solver = aa.SchrodingerSolver(mass=1, hbar=0.5, potential=aa.HarmonicPotential(2))
+    >>> film, energies = solver.evolve(g, np.linspace(0, 20, 201)), np.linspace(0, 2, 201)
+    >>> float(energies[aa.spectrum(film, energies).argmax()])
+    0.5
     """
+    first = args[0] if args else None
+    holds_states = isinstance(first, (list, tuple)) and any(
+        isinstance(item, WaveFunction) for item in first
+    )
+    is_film = holds_states or isinstance(first, Evolution) or "film" in kwargs
+    form: Callable[..., Tensor] = _of_film if is_film else _of_correlation
+    try:
+        inspect.signature(form).bind(*args, **kwargs)
+    except TypeError as error:
+        raise TypeError(
+            "call spectrum(film, energies, damping) with the result of evolve, or "
+            f"spectrum(times, correlation, energies, damping, hbar) with numbers: {error}"
+        ) from None
+    return form(*args, **kwargs)
+
+
+def _of_film(
+    film: Sequence[WaveFunction],
+    energies: Values,
+    damping: float | None = None,
+    hbar: float | None = None,
+) -> Tensor:
+    states = Evolution(film)
+    times = states.times
+    if len(times) < 2 or len(times.detach().unique()) < len(times):
+        raise ValueError(
+            f"film must hold at least two states, each at a time of its own, but its times are "
+            f"{times.tolist()!r:.80}"
+        )
+    first = int(times.argmin())
+    correlation, hbar = autocorrelation(states[first], states), hbar_of(states[first], hbar)
+    return _of_correlation(times - times[first], correlation, energies, damping, hbar)
+
+
+def _of_correlation(
+    times: Values,
+    correlation: Values,
+    energies: Values,
+    damping: float | None = None,
+    hbar: float = 1,
+) -> Tensor:
     values = as_finite(correlation, "correlation").to(COMPLEX)
     t, levels = (
         as_real(v, name, values.device) for v, name in ((times, "times"), (energies, "energies"))
