@@ -335,8 +335,9 @@ class SeparatedFunction:
         Parameters
         ----------
         part : {"density", "real", "imag", "abs", "phase"}, optional
-            The default is the density ``|u|^2``; for a function that is itself a density or a
-            built potential, its values. ``"phase"`` shows the phase as colour.
+            By default a solver's wave and complex data are drawn by their density ``|u|^2``. Real
+            data, a density and a potential are drawn by their values, with any absorbing part
+            dashed. ``"phase"`` shows the phase as colour.
         axes : int or pair of ints, optional
             The axes to draw; the first two by default.
         at : point, optional

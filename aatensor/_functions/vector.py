@@ -203,7 +203,8 @@ class VectorFunction:
     ) -> "Axes":
         """Draw a line for each level, or an image of the density of all.
 
-        The arguments are those of `SeparatedFunction.plot`.
+        The default is the density, even if the wave is real. The arguments are those of
+        `SeparatedFunction.plot`.
         """
         return cast("Axes", upward.plotter()(self, part, axes, at, over, ax))
 

@@ -12,7 +12,9 @@ from .._inputs.checks import as_axes, as_positive
 from .._inputs.paths import check_writable
 from .._inputs.types import Values
 from .._solvers.evolution import batch_of
-from .functions import canvas_for, highest, layers_of, paint_layers, region_of
+from .functions import layers_of, region_of
+from .paint import canvas_for, paint_layers, scale_of, top_of
+from .views import view_of
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -50,7 +52,7 @@ def animate(
         raise ValueError("states must be a list of functions, such as the result of evolve")
     batch_of(frames)
     region, rate = region_of(frames, over), as_positive(fps, "fps")
-    ndim = frames[0].ndim
+    ndim, view = frames[0].ndim, view_of(frames, part, region)
     step = (
         _IMAGES_AT_ONCE
         if ndim > 1 and (axes is None or len(as_axes(axes, ndim)) > 1)
@@ -59,19 +61,18 @@ def animate(
     pictures = [
         layers
         for start in range(0, len(frames), step)
-        for layers in layers_of(frames[start : start + step], part, axes, at, region)
+        for layers in layers_of(frames[start : start + step], view, axes, at, region)
     ]
-    top = highest(pictures) or 1.0
+    scale = scale_of(pictures)
+    top = top_of(scale)
     canvas = canvas_for(ax)
-    paint_layers(canvas, pictures[0], top)
+    paint_layers(canvas, pictures[0], scale)
 
     def show(k: int) -> list[Any]:
         canvas.clear()
-        paint_layers(canvas, pictures[k], top, colorbar=False)
+        paint_layers(canvas, pictures[k], scale, colorbar=False)
         if pictures[k][0].values.ndim == 1:
-            canvas.set_ylim(
-                -_HEADROOM * top * (pictures[k][0].part in ("real", "imag")), _HEADROOM * top
-            )
+            canvas.set_ylim(-_HEADROOM * top * view.signed, _HEADROOM * top)
         canvas.set_title(f"t = {frames[k].time:.4g}")
         return []
 

@@ -16,7 +16,7 @@ from .._observables.moments import (
 )
 from .._observables.state import hbar_of
 from .._observables.wigner import wigner
-from .functions import canvas_for
+from .paint import canvas_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,8 +1,7 @@
 """A function as a line or an image."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -12,30 +11,20 @@ from .._bases.base import UnboundedError
 from .._cache import once_each
 from .._domains.box import BoxDomain, check_box, domain_of, sides
 from .._domains.intervals import Interval, hull
-from .._functions.separated import SeparatedFunction, expansion_of
+from .._functions.construction.peaks import find_peaks
+from .._functions.separated import SeparatedFunction, expansion_of, metadata_of
 from .._functions.vector import VectorFunction, WaveFunction, joined
-from .._inputs.arrays import Array, may_underflow, to_numpy
-from .._inputs.checks import as_axes, as_real
+from .._inputs.arrays import CPU, Array, from_numpy, may_underflow, to_numpy
+from .._inputs.callables import UserFunction
+from .._inputs.checks import ZeroState, as_axes, as_real
 from .._observables.density import marginal, populations, sample
 from .._solvers.evolution import Evolution, batch_of
+from .paint import Layers, Picture, canvas_for, paint_layers, scale_of
+from .views import PARTS, View, view_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LABELS = {
-    "density": "$|u|^2$",
-    "real": "Re $u$",
-    "imag": "Im $u$",
-    "abs": "$|u|$",
-    "phase": "$|u|$",
-}
-_PARTS: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
-    "density": lambda values: values.abs() ** 2,
-    "real": torch.real,
-    "imag": torch.imag,
-    "abs": torch.abs,
-    "phase": torch.positive,
-}
 _VISIBLE, _MARGIN = 0.03, 0.1
 """A wave is drawn where it is above this share of its peak, and a share of that range beyond."""
 
@@ -59,26 +48,20 @@ _STATES_LOOKED_AT = 48
 _PEAK_SAMPLES = 64
 """Among which the place of a slice is chosen."""
 
+_SEARCHED_AXES = 6
+"""A potential of more axes is sliced through the middle, with no search for a peak."""
 
-class _Picture(NamedTuple):
-    axes: list[int]
-    grids: list[Array]
-    values: Array
-    """Complex for the part "phase", else real."""
-    label: str
-    part: str
-    """The part that is drawn, once the default has been filled in."""
-    variable: str
+_BESIDE_A_POLE = 1e-9
+"""A function such as ``1 / r`` is read this share of the side away from its pole."""
+
+_NEAR_A_FACE = 0.2
+"""A potential whose largest value is within this share of a side from a face grows towards it."""
 
 
-Layers: TypeAlias = list[_Picture]
-"""One picture, or a line for each level."""
-
-
-def canvas_for(ax: "Axes | None") -> "Axes":
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
+def clear_of_poles(side: Interval) -> Interval:
+    """Return `side` a little shortened, so that a grid on it misses its ends and round numbers."""
+    gap = _BESIDE_A_POLE * (side[1] - side[0])
+    return side[0] + gap, side[1] - _BETWEEN * gap
 
 
 def region_of(states: Sequence[WaveFunction], over: BoxDomain | None) -> list[Interval]:
@@ -107,20 +90,11 @@ def region_of(states: Sequence[WaveFunction], over: BoxDomain | None) -> list[In
 @torch.no_grad()
 @may_underflow
 def pictures_of(
-    states: Sequence[WaveFunction],
-    part: str | None,
-    axes: Any,
-    at: Any,
-    region: Sequence[Interval],
-) -> list[_Picture]:
+    states: Sequence[WaveFunction], view: View, axes: Any, at: Any, region: Sequence[Interval]
+) -> list[Picture]:
     """One for each state, all on the same grid."""
-    u = states[0]
+    u, part = states[0], view.part
     metadata = expansion_of(joined(u)).metadata
-    # A density or a potential is drawn as it is, and a wave by its density.
-    itself = part is None and metadata.quantity in ("density", "potential")
-    part = part or ("real" if itself else "density")
-    if part not in _LABELS:
-        raise ValueError(f"part must be one of {list(_LABELS)}, got {part!r}")
     if isinstance(u, VectorFunction) and part != "density":
         raise ValueError(
             f"only the density of all levels makes one picture; for {part!r} draw u[k]"
@@ -128,8 +102,9 @@ def pictures_of(
     shown = list(range(min(u.ndim, 2))) if axes is None else as_axes(axes, u.ndim)
     if len(shown) not in (1, 2):
         raise ValueError(f"axes must name one or two axes, got {axes!r}")
+    region = list(map(clear_of_poles, region)) if view.may_be_singular else region
     grids = {axis: np.linspace(*region[axis], POINTS[len(shown)]) for axis in shown}
-    label, box = metadata.quantity if itself else _LABELS[part], domain_of(region)
+    label, box = view.label, domain_of(region)
     if len(shown) < u.ndim and at is None and part == "density":
         densities, label = (
             Evolution(_marginal(state, shown, box) for state in states),
@@ -155,18 +130,16 @@ def pictures_of(
                 some.on_grid([grids.get(axis, x) for axis, x in enumerate(point)])
                 for some, point in slices
             ]
-            drawn = _PARTS[part](torch.cat(values))
+            drawn = PARTS[part](torch.cat(values))
             return to_numpy(drawn.sum(-1) if isinstance(u, VectorFunction) else drawn)
 
     grids, arrays = _resolved(draw, grids)
-    drawn = "density" if itself and metadata.quantity == "density" else part
     return [
-        _Picture(
+        Picture(
             shown,
             [grids[a] for a in shown],
             array if shown != sorted(shown) else array.T,
-            label,
-            drawn,
+            view._replace(label=label),
             "p" if metadata.momentum else "x",
         )
         for array in arrays
@@ -206,43 +179,26 @@ def _resolved(
 
 
 def _near_peak(u: WaveFunction, box: BoxDomain) -> torch.Tensor:
-    """The best of some samples, or their median, which is better for a single peak."""
-    points = sample(u, _PEAK_SAMPLES, seed=0, over=box)
+    """Return the point through which `u` is sliced.
+
+    For a wave it is the best of some samples, or their median, which is better for a single peak.
+    A potential that grows towards the faces, as a trap does, is sliced through the middle instead.
+    """
+    low, high = from_numpy(np.array(sides(box)).T, CPU)
+    if isinstance(u, SeparatedFunction) and metadata_of(u).quantity == "potential":
+        if u.ndim > _SEARCHED_AXES:
+            return (low + high) / 2
+        values = UserFunction(lambda points: u(points).to(CPU), "the potential")
+        peak = find_peaks(values, box, None, np.random.default_rng(0))[0]
+        outer = torch.minimum(peak - low, high - peak) < _NEAR_A_FACE * (high - low)
+        return torch.where(outer, (low + high) / 2, peak)
+    try:
+        points = sample(u, _PEAK_SAMPLES, seed=0, over=box)
+    except ZeroState:
+        return (low + high) / 2
     points = torch.cat([points, points.median(0).values[None]])
     parts = list(u) if isinstance(u, VectorFunction) else [u]
     return points[torch.stack([part.log(points).real for part in parts]).amax(0).argmax()]
-
-
-def paint(ax: "Axes", picture: _Picture, top: float, colorbar: bool = True) -> None:
-    from matplotlib import cm, colors
-
-    values, x, part = picture.values, picture.grids[0], picture.part
-    signed, top = part in ("real", "imag"), top or 1.0
-    key = None
-    if part == "phase":
-        key = cm.ScalarMappable(colors.Normalize(-math.pi, math.pi), "hsv")
-        hues = key.to_rgba(np.angle(values))
-    if values.ndim == 1:
-        ax.plot(x, abs(values) if key else values, color="black" if key else None)
-        if key:
-            ax.vlines(x, 0, abs(values), colors=hues.tolist(), linewidth=1, zorder=1)
-        ax.set_ylabel(picture.label)
-    else:
-        y = picture.grids[1]
-        layout: dict[str, Any] = {"origin": "lower", "extent": (x[0], x[-1], y[0], y[-1])}
-        layout["aspect"] = "equal" if 0.5 < np.ptp(x) / np.ptp(y) < 2 else "auto"
-        if key:
-            ax.imshow(hues[..., :3] * (abs(values) / top).clip(0, 1)[..., None], **layout)
-        else:
-            colours = "RdBu_r" if signed else "magma"
-            key = ax.imshow(values, cmap=colours, vmin=-top * signed, vmax=top, **layout)
-        ax.set_ylabel(f"${picture.variable}_{{{picture.axes[1]}}}$")
-    ax.set_xlabel(f"${picture.variable}_{{{picture.axes[0]}}}$")
-    if key is not None and colorbar:
-        shading = f" (brightness: {picture.label})" * (values.ndim == 2)
-        ax.figure.colorbar(
-            key, ax=ax, label=f"phase{shading}" if part == "phase" else picture.label
-        )
 
 
 def plot(
@@ -254,48 +210,35 @@ def plot(
     ax: "Axes | None",
 ) -> "Axes":
     region = region_of([u], over)
-    (layers,) = layers_of([u], part, axes, at, region)
+    (layers,) = layers_of([u], view_of([u], part, region), axes, at, region)
     ax = canvas_for(ax)
-    paint_layers(ax, layers, highest([layers]))
+    paint_layers(ax, layers, scale_of([layers]))
     return ax
 
 
-def highest(frames: Sequence[Layers]) -> float:
-    return max(float(abs(picture.values).max()) for layers in frames for picture in layers)
-
-
-def paint_layers(ax: "Axes", layers: Layers, top: float, colorbar: bool = True) -> None:
-    for level, picture in enumerate(layers):
-        paint(ax, picture, top, colorbar)
-        if len(layers) > 1:
-            ax.lines[-1].set_label(f"level {level}")
-    if len(layers) > 1:
-        ax.legend(loc="upper right")
-
-
 def layers_of(
-    states: Sequence[WaveFunction], part: str | None, axes: Any, at: Any, region: Sequence[Interval]
+    states: Sequence[WaveFunction], view: View, axes: Any, at: Any, region: Sequence[Interval]
 ) -> list[Layers]:
     """Return those of each state. Marginal densities of levels add up to that of the whole."""
     u = states[0]
     line = (u.ndim if axes is None else len(as_axes(axes, u.ndim))) == 1
-    if not (isinstance(u, VectorFunction) and line and part != "phase"):
-        return [[picture] for picture in pictures_of(states, part, axes, at, region)]
-    vectors, part = cast(Sequence[VectorFunction], states), part or "density"
+    if not (isinstance(u, VectorFunction) and line and view.part != "phase"):
+        return [[picture] for picture in pictures_of(states, view, axes, at, region)]
+    vectors = cast(Sequence[VectorFunction], states)
     if u.ndim == 1 or at is not None:
         columns = (
-            pictures_of([v[k] for v in vectors], part, axes, at, region) for k in range(len(u))
+            pictures_of([v[k] for v in vectors], view, axes, at, region) for k in range(len(u))
         )
         return [list(layers) for layers in zip(*columns, strict=True)]
-    if part != "density":
+    if view.part != "density":
         return [
-            layers_of([v], part, axes, _near_peak(v, domain_of(region)), region)[0] for v in vectors
+            layers_of([v], view, axes, _near_peak(v, domain_of(region)), region)[0] for v in vectors
         ]
     frames = []
     for v in vectors:
         shares = populations(v).tolist()
         # An empty level has no marginal of its own, and is drawn as zero times another.
         parts = [v[k if share > 0 else int(np.argmax(shares))] for k, share in enumerate(shares)]
-        pairs = zip(pictures_of(parts, part, axes, at, region), shares, strict=True)
+        pairs = zip(pictures_of(parts, view, axes, at, region), shares, strict=True)
         frames.append([picture._replace(values=share * picture.values) for picture, share in pairs])
     return frames

@@ -8,7 +8,9 @@ from .._domains.box import BoxDomain
 from .._inputs.arrays import to_numpy
 from .._inputs.checks import as_axis
 from .._solvers.evolution import Evolution
-from .functions import canvas_for, paint, pictures_of, region_of
+from .functions import pictures_of, region_of
+from .paint import canvas_for, paint, scale_of
+from .views import view_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,10 +35,11 @@ def plot_history(
         np.searchsorted((times[1:] + times[:-1]) / 2, rows), return_inverse=True
     )
     chosen, shown = [states[k] for k in first[used]], as_axis(axis, states[0].ndim)
-    lines = pictures_of(chosen, part, shown, at, region_of(chosen, over))
+    region = region_of(chosen, over)
+    lines = pictures_of(chosen, view_of(chosen, part, region), shown, at, region)
     values = np.stack([line.values for line in lines])[index]
     image = lines[0]._replace(axes=[shown, shown], grids=[lines[0].grids[0], rows], values=values)
     ax = canvas_for(ax)
-    paint(ax, image, float(abs(values).max()))
+    paint(ax, image, scale_of([[image]]))
     ax.set(ylabel="$t$", aspect="auto")
     return ax

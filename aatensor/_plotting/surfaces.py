@@ -10,7 +10,8 @@ from .._inputs.arrays import to_numpy
 from .._inputs.checks import as_axis, as_float, as_parameter, per_axis
 from .._inputs.types import Values
 from .._operators.matrix import MatrixPotential, hermitian_values
-from .functions import POINTS, canvas_for
+from .functions import POINTS, clear_of_poles
+from .paint import canvas_for, curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,16 +24,17 @@ def plot_surfaces(
     box = sides(potential.domain)
     axis, point = as_axis(axis, len(box)), per_axis(as_parameter(at, "at"), len(box), "at")
     points = np.tile(point, (POINTS[1], 1))
-    points[:, axis] = x = np.linspace(*box[axis], POINTS[1])
+    points[:, axis] = x = np.linspace(*clear_of_poles(box[axis]), POINTS[1])
     values = to_numpy(hermitian_values(potential, lambda f: f(points), as_float(t, "t")))
     ax = canvas_for(ax)
     for k in range(len(potential)):
-        ax.plot(x, values[:, k, k].real, label=f"level {k}")
+        curve(ax, x, values[:, k, k].real, label=f"level {k}")
     for i, j in np.transpose(np.triu_indices(len(potential), 1)):
         if (coupling := values[:, i, j]).any():
             drawn = abs(coupling) if coupling.imag.any() else coupling.real
-            ax.plot(x, drawn, "--", label=f"coupling {i}, {j}")
-    ax.plot(x, np.linalg.eigvalsh(values), "k:")[0].set_label("adiabatic")
+            curve(ax, x, drawn, linestyle="--", label=f"coupling {i}, {j}")
+    for k, surface in enumerate(np.linalg.eigvalsh(values).T):
+        curve(ax, x, surface, color="black", linestyle=":", label=None if k else "adiabatic")
     ax.set(xlabel=f"$x_{{{axis}}}$", ylabel="potential")
     ax.legend()
     return ax
