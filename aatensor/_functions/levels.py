@@ -17,10 +17,14 @@ from .._bases.base import Basis
 from .._bases.polynomial import Polynomial
 from .._domains.box import BoxDomain, domain_of, sides
 from .._inputs.arrays import COMPLEX, from_numpy
+from .._inputs.limits import check_size
 from .algebra import add
 from .expansion import Expansion, PendingAccount
 from .restriction import fix_axes
 from .term import Term
+
+_COPIES = 8
+"""The real and imaginary parts of an operator's matrices are held in about this many arrays."""
 
 
 def pixels(values: Tensor, levels: int) -> Polynomial:
@@ -37,6 +41,15 @@ def cell_values(functions: Basis, levels: int, cells: int) -> Tensor:
 def matrices(functions: Basis, levels: int) -> Tensor:
     """``(m, levels, levels)``: functions of the level axis as the operators that they stand for."""
     return cell_values(functions, levels, levels**2).T.unflatten(1, (levels, levels))
+
+
+def check_matrices(count: int, levels: int) -> None:
+    """Refuse an operator on `levels` that has too many distinct matrices, before they are made."""
+    check_size(
+        _COPIES * count * max(levels**2, count),
+        f"an operator with {count} distinct matrices on {levels} levels",
+        "write it as a few terms Operator.levels(matrix) * function, or use fewer levels",
+    )
 
 
 def count_of(function: Expansion) -> int:

@@ -16,7 +16,7 @@ from .._functions.term import Term
 from .._functions.vector import WaveFunction, check_wave, joined, on_levels
 from .._inputs.checks import as_list
 from .._linalg.scaled import Scaled
-from .._operators.algebra.action import matrix_between, within_box
+from .._operators.algebra.action import matrix_between, warn_if_rough, within_box
 from .._operators.algebra.operator import Operator, as_operator, levels_for, train_of
 from .._operators.matrix import MatrixPotential
 from .._operators.train import SeparatedOperator
@@ -46,12 +46,14 @@ def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
     if snapshot is not None:
         train = train_of(A if A.domain else _on_box(A, u.domain), levels)
         if not train.requires_grad and train.box == snapshot.domain:
+            warn_if_rough(train)
             return snapshot.expectation(train.cores, train.functions, train.orders)
     state = checked_state(u, over)
     if A.domain is None:
         part = on_levels(wrap(state)).normalize()
         return part.inner(A @ part)
     train, size = train_of(A, levels), norm_of(state)
+    warn_if_rough(train)
     value = matrix_between(train, [_as_wave(train, state)])
     return over_norms(Scaled(*(part[0, 0] for part in value)), size, size)
 
@@ -80,4 +82,5 @@ def matrix_elements(states: Sequence[WaveFunction], A: Operator | SeparatedFunct
         images = [operator @ u for u in waves]
         return torch.stack([torch.stack([u.inner(image) for image in images]) for u in waves])
     train = train_of(operator, levels)
+    warn_if_rough(train)
     return matrix_between(train, [_as_wave(train, expansion_of(joined(u))) for u in waves]).value()

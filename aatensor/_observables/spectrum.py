@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, overload
+from typing import TypeAlias, overload
 
 import numpy as np
 import torch
@@ -17,6 +17,8 @@ from .._solvers.evolution import Evolution
 from .._special import turn
 from .overlaps import autocorrelation
 from .state import hbar_of
+
+_Argument: TypeAlias = Sequence[WaveFunction] | Values | None
 
 _BLOCK = 2**20
 """Energies times times that are held at once."""
@@ -47,7 +49,7 @@ def spectrum(
 ) -> Tensor: ...
 
 
-def spectrum(*args: Any, **kwargs: Any) -> Tensor:
+def spectrum(*args: _Argument, **kwargs: _Argument) -> Tensor:
     """The spectrum of an evolution: the Fourier transform of its autocorrelation ``C(t)``.
 
     Call it as ``spectrum(film, energies)`` with the result of ``evolve``, which brings its own

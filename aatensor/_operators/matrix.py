@@ -17,10 +17,11 @@ from .._functions import upward
 from .._functions.algebra import constant
 from .._functions.expansion import Expansion
 from .._functions.integrals import l2_norm
+from .._functions.levels import check_matrices
 from .._functions.separated import SeparatedFunction, check_function, expansion_of, wrap
 from .._functions.term import negated
 from .._functions.vector import VectorFunction
-from .._inputs.arrays import COMPLEX, CPU, from_numpy
+from .._inputs.arrays import COMPLEX, CPU, Array, from_numpy
 from .._inputs.callables import Portable, as_time_function
 from .._inputs.checks import as_finite, as_float, as_integer, as_list
 from .._inputs.types import Factor, Values
@@ -36,6 +37,9 @@ _Entry: TypeAlias = (
     | Callable[[float], SeparatedFunction]
     | None
 )
+
+Weights: TypeAlias = dict[tuple[int, int], complex]
+"""The entries of a constant matrix that are not zero."""
 
 _NUMBERS = Number, Tensor, np.ndarray, np.generic
 
@@ -87,8 +91,8 @@ class MatrixPotential:
         if not steady:
             return
         box = common_box(steady.items())
-        numbers = ((k, e) for k, e in self._entries.items() if isinstance(e, Tensor))
-        steady.update((key, constant_on(box, number)) for key, number in numbers)
+        numbers = {k: e for k, e in self._entries.items() if isinstance(e, Tensor)}
+        steady.update((key, constant_on(box, numbers[key])) for key in unmatched(numbers))
         for i, j in steady:
             if i != j and ((j, i) in steady or (j, i) not in self._entries):
                 check_conjugate(i, j, [steady[i, j]], [steady[j, i]] if (j, i) in steady else [])
@@ -202,6 +206,32 @@ def entries_of(potential: MatrixPotential) -> Mapping[tuple[int, int], object]:
     return potential._entries
 
 
+def shared_entries(potential: MatrixPotential) -> list[tuple[object, Weights]]:
+    """Return it as a sum of distinct entries, each times a constant matrix.
+
+    All the numbers that have no gradient make one matrix, whose entry is 1.
+    """
+    groups: dict[int | None, tuple[object, Weights]] = {}
+    for key, entry in potential._entries.items():
+        if not _is_plain(entry):
+            groups.setdefault(id(entry), (entry, {}))[1][key] = 1
+        elif number := complex(cast(Tensor, entry)):
+            groups.setdefault(None, (1, {}))[1][key] = number
+    check_matrices(len(groups), len(potential))
+    return list(groups.values())
+
+
+def matrix_of(weights: Weights, levels: int) -> Array:
+    matrix = np.zeros((levels, levels), complex)
+    for key, weight in weights.items():
+        matrix[key] = weight
+    return matrix
+
+
+def _is_plain(entry: object) -> bool:
+    return isinstance(entry, Tensor) and not entry.requires_grad
+
+
 def is_steady(potential: object) -> bool:
     """Whether a potential, or each entry of a matrix of them, is known not to change with time."""
     entries = potential._entries.values() if isinstance(potential, MatrixPotential) else [potential]
@@ -296,6 +326,15 @@ def common_box(functions: Iterable[tuple[tuple[int, int], Expansion]]) -> Expans
                 f"{model.domain!r}; all entries must have the same box"
             )
     return model
+
+
+def unmatched(numbers: Mapping[tuple[int, int], Tensor]) -> list[tuple[int, int]]:
+    """Return the places of the `numbers` whose mirror entry is not their exact conjugate.
+
+    Only those need `check_conjugate`, which is too slow for every entry of a large matrix.
+    """
+    values = {key: complex(number.detach()) for key, number in numbers.items()}
+    return [(i, j) for (i, j), c in values.items() if values.get((j, i)) != c.conjugate()]
 
 
 def constant_on(model: Expansion, number: Tensor) -> Expansion:

@@ -25,7 +25,7 @@ from .._functions.levels import matrices, pixels
 from .._functions.term import Term
 from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from .._linalg.dependence import without_dependence
-from .._linalg.scaled import Scaled
+from .._linalg.scaled import Scaled, norm
 from .._linalg.train import Train, block_sum, spread
 from .nuclei import Nuclei
 from .products import samples_of
@@ -182,7 +182,7 @@ class SeparatedOperator:
             )
         whole = stack([one, *(basis.polynomial(side).checked() for basis in bases)])
         parts = torch.view_as_real(whole.coefficients).flatten(2)
-        peaks = parts.detach().square().sum(1).sqrt().amax(0)
+        peaks = norm(parts.detach(), 1).amax(0)
         # A part that is zero may still have a gradient.
         tracked = np.repeat(
             [False, *(b.requires_grad for b in bases)], [2, *(2 * b.size for b in bases)]

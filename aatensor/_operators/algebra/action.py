@@ -15,17 +15,26 @@ from ..._cache import once_each
 from ..._domains.intervals import breaks_within
 from ..._functions import error_rules
 from ..._functions.expansion import Expansion, PendingAccount
-from ..._functions.levels import cell_values, matrices, pixels
+from ..._functions.levels import cell_values, count_of, matrices, pixels
 from ..._functions.profiles import as_train, outside, polynomials_of
 from ..._functions.term import Term
-from ..._inputs.arrays import Array, from_numpy
+from ..._functions.truncation import truncate
+from ..._inputs.arrays import COMPLEX, Array, from_numpy
 from ..._inputs.limits import check_size
 from ..._linalg.scaled import Scaled, normalise
 from ..._special import composite_rule
 from ..train import SeparatedOperator
+from .atoms import SEPARATING
+from .formula import Formula, Values
 
 _NOTICED = 1e-4
 """A wave may have this share of its norm outside the box without a warning: 1e-8 of its square."""
+
+_FEW_TERMS = 16
+"""A wave of more terms is made one train once its levels have been mixed."""
+
+_ROUGH = 1e-8
+"""The error that a separated function may have without a warning: the exact solvers' default."""
 
 
 def within_box(operator: SeparatedOperator, function: Expansion) -> tuple[Term, Account]:
@@ -63,6 +72,45 @@ def applied(operator: SeparatedOperator, function: Expansion) -> Expansion:
     before = replace(function, account=PendingAccount(error_rules.plus, function, lost))
     magnified = PendingAccount(_magnified, before, result, operator, numbers)
     return replace(result, account=magnified)
+
+
+def on_levels_alone(formula: Formula, function: Expansion) -> Expansion:
+    """Return the image of a `function` on levels under a `formula` that has no axis."""
+    count, device = count_of(function), function.device
+    matrix = torch.zeros(count, count, dtype=COMPLEX, device=device)
+    for monomial, c in formula.items():
+        entries = from_numpy(
+            c + 0j if isinstance(c, np.ndarray) else c * np.eye(count) + 0j, device
+        )
+        matrix = matrix + Values.of({monomial: 1})({}).to(device) * entries
+    bases = once_each(
+        lambda basis: pixels(matrix @ cell_values(basis, count, count), count),
+        [term.bases[0] for term in function.terms],
+    )
+    pairs = zip(function.terms, bases, strict=True)
+    terms = tuple(replace(term, bases=(basis, *term.bases[1:])) for term, basis in pairs)
+    result = Expansion(terms, function.domain, metadata=function.metadata)
+    size = float(torch.linalg.matrix_norm(matrix.detach(), 2).log())
+    errors = PendingAccount(error_rules.of_map, function, result, size, result.ndim)
+    result = replace(result, account=errors)
+    # Each term now reaches every level, so reading the levels would cost the square of their count.
+    plain = all(not t.requires_grad and all(b.bounded for b in t.bases) for t in terms)
+    return truncate(result, 0.0, None, None) if plain and len(terms) > _FEW_TERMS else result
+
+
+def separation_errors(operator: SeparatedOperator) -> Account:
+    """Return the relative errors from making trains of its functions of several axes."""
+    return operator.relative_errors.where(lambda entry: entry.cause.startswith(SEPARATING))
+
+
+def warn_if_rough(operator: SeparatedOperator) -> None:
+    """Warn of a function in `operator` that could not be separated well.
+
+    This is for uses that have no tolerance. A solver judges that error by its own.
+    """
+    errors = separation_errors(operator)
+    if errors.total > _ROUGH:
+        warn(f"the operator has a relative error of about {errors.total:.0e}, from {errors.cause}")
 
 
 def _magnified(

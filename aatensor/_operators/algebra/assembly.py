@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -14,16 +15,16 @@ from ..._bases.base import Basis
 from ..._bases.callables import CallableBasis
 from ..._bases.composite import product
 from ..._bases.polynomial import Polynomial
-from ..._domains.box import BoxDomain
+from ..._domains.box import BoxDomain, sides
 from ..._functions.construction.data import WINDOW
 from ..._functions.construction.factors import factor_bases
 from ..._functions.devices import moved
 from ..._functions.expansion import Expansion
-from ..._functions.levels import pixels, with_level_axis
+from ..._functions.levels import check_matrices, pixels, with_level_axis
 from ..._functions.sizes import has_nodes
 from ..._functions.term import Term
 from ..._functions.truncation import truncate
-from ..._inputs.arrays import COMPLEX, CPU, from_numpy, to_numpy
+from ..._inputs.arrays import COMPLEX, CPU, Array, from_numpy, to_numpy
 from ..._linalg.scaled import Scaled
 from ..._linalg.train import spread
 from ..nuclei import Accuracy, Nuclei, coarsened
@@ -40,6 +41,10 @@ _Key: TypeAlias = tuple[_Factors, tuple[int, int]]
 
 _ONE: _Key = frozenset(), (0, 0)
 _FOR_INTEGRALS = Accuracy()
+
+_STEEP_POWER, _STEEP_PANELS = 14, 16
+"""From this power on, a function is held on this many panels. On one, the rounding error of its
+values at the faces would swamp its values in the middle, where a wave lies."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,29 +139,30 @@ class _Builder:
         """Return the train of `terms` whose atoms each have one axis, and its errors."""
         keys = [{_ONE: 0} for _ in range(self.box.ndim)]
         products = []
-        for term, coefficient in terms.items():
+        matrices, mixtures = _spanning(list(terms.values()), self.levels)
+        for term, mixture in zip(terms, mixtures, strict=True):
             named = [
                 (axis + self._first, keys[axis].setdefault(key, len(keys[axis])))
                 for axis, key in _by_axis(term)
             ]
-            if isinstance(coefficient, np.ndarray):
-                entries = enumerate(coefficient.ravel().tolist(), 1)
-                products += [(c, [(0, k), *named]) for k, c in entries if c]
-            else:
-                products.append((coefficient, named))
-        cores = indexed_cores(products, [1 + self.levels**2] * self._first + list(map(len, keys)))
+            products += [(c, [(0, k), *named] if k else named) for k, c in mixture]
+        cores = indexed_cores(products, [len(matrices)] * self._first + list(map(len, keys)))
         found, bases, orders = [], [], []
         if self.levels:
-            table = np.vstack([np.eye(self.levels).ravel(), np.eye(self.levels**2)]).T
-            found, orders = [table @ cores.pop(0)], [()]
-            bases = [pixels(torch.eye(self.levels**2, device=CPU), self.levels)]
+            found, orders = [cores.pop(0)], [()]
+            bases = [pixels(from_numpy(matrices.T.copy(), CPU), self.levels)]
         used = [np.flatnonzero(core.any((0, 2))).tolist() or [0] for core in cores]
         listed = [[list(row)[k] for k in kept] for row, kept in zip(keys, used, strict=True)]
         callables = [[self._callable(key, j) for key in row] for j, row in enumerate(listed)]
         given = {
             atom for row in listed for key in row for atom, _ in key[0] if isinstance(atom, Given)
         }
-        tables, sampled = factor_bases(callables, self.box, _breaks(given))
+        breaks = _breaks(given)
+        for j, row in enumerate(listed):
+            if any(power >= _STEEP_POWER for factors, _ in row for _, power in factors):
+                marks = np.linspace(*sides(self.box)[j], _STEEP_PANELS + 1)[1:-1]
+                breaks[j] = [*breaks.get(j, []), *marks]
+        tables, sampled = factor_bases(callables, self.box, breaks)
         for table, core, kept, row in zip(map(to_numpy, tables), cores, used, listed, strict=True):
             found.append(table @ core[:, kept])
             pairs = tuple(row[k][1] for k in table.real.argmax(1))
@@ -205,6 +211,37 @@ class _Builder:
             return False
         factor = basis.functions[0].function
         return isinstance(factor, _AxisFactor) and not factor.values.terms[0][0]
+
+
+def _spanning(
+    coefficients: Sequence[Coefficient], levels: int
+) -> tuple[Array, list[list[tuple[int, complex]]]]:
+    """Return flattened matrices, and each coefficient as pairs of an index into them and a weight.
+
+    The first is the identity. The others are the distinct matrices among the coefficients, or
+    matrices with one entry each, whichever are fewer. Each is diagonal or has no diagonal at all,
+    because a solver's mean field takes in whole matrices and must leave the links out.
+    """
+    given = {k: c.ravel() + 0j for k, c in enumerate(coefficients) if isinstance(c, np.ndarray)}
+    mixtures = [[] if k in given else [(0, complex(c))] for k, c in enumerate(coefficients)]
+    cells = np.flatnonzero(reduce(np.logical_or, given.values(), np.zeros(levels**2, bool)))
+    diagonal, index = cells % (levels + 1) == 0, dict[bytes, int]()
+    for k, c in given.items():
+        for part in filter(np.any, (c[cells] * diagonal, c[cells] * ~diagonal)):
+            size = part[abs(part).argmax()]
+            row = index.setdefault((part / size + 0).tobytes(), len(index) + 1)
+            mixtures[k].append((row, size))
+    count = min(len(cells), len(index))
+    check_matrices(1 + count, levels)
+    matrices = np.zeros((1 + count, levels**2), complex)
+    matrices[0] = np.eye(levels).ravel()
+    if count < len(cells):
+        matrices[1:, cells] = [np.frombuffer(entries, complex) for entries in index]
+        return matrices, mixtures
+    matrices[1 + np.arange(count), cells] = 1
+    for k, c in given.items():
+        mixtures[k] = [(row, entry) for row, entry in enumerate(c[cells].tolist(), 1) if entry]
+    return matrices, mixtures
 
 
 def _without_axis(atom: Atom) -> object:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,12 +14,13 @@ from ..._accuracy import Account
 from ..._cache import remember, remembered
 from ..._domains.box import domain_of, sides
 from ..._domains.intervals import Interval
+from ..._functions.construction.cross import cross_approximation
+from ..._functions.construction.data import as_data
 from ..._functions.construction.poles import pointer, pole_of
 from ..._functions.cp import CPFunction
 from ..._functions.evaluate import total_at_points
 from ..._functions.expansion import Expansion
 from ..._functions.separated import expansion_of
-from ..._functions.tt import TTFunction
 from ..._inputs.arrays import CPU, from_numpy
 from ..._inputs.callables import UserFunction
 from ..features import Features
@@ -29,6 +31,9 @@ Points: TypeAlias = Mapping[int, Tensor]
 _SEPARATION = 1e-12
 """The tolerance to which a function of several axes is made a train. An error in a potential
 counts once for each radian of its phase, so this is far below any tolerance of a solver."""
+
+SEPARATING = "separating"
+"""The first word of the cause under which the error of that train is counted."""
 
 _PROBE = 0.4637
 """The share of each side at which a formula is tried, clear of any centre of symmetry."""
@@ -206,13 +211,17 @@ def separated(
     try:
         if len(axes) == 1:
             return expansion_of(CPFunction.product(values, domain))
-        found = expansion_of(TTFunction.cross(values, domain, _SEPARATION))
-    except Exception as error:
-        error.add_note(f"aatensor: in the operator {name}")
+        function, rng = UserFunction(values, "f"), np.random.default_rng(0)
+        term, error, why = cross_approximation(function, domain, _SEPARATION, None, None, rng)
+    except Exception as failure:
+        failure.add_note(f"aatensor: in the operator {name}")
         raise
-    # Nobody chose that tolerance, so a solver must count all of its error.
-    errors = Account(entry._replace(allowed=0.0) for entry in found.errors.entries)
-    return replace(found, account=errors)
+    cause = f"{SEPARATING} f = {name} into products of functions of one axis"
+    if error > _SEPARATION:
+        pole = pole_of(function, box)
+        cause += f" ({why if pole is None else pointer('f', pole)})"
+    # Nobody chose that tolerance, so whatever uses the function must count all of its error.
+    return as_data(term, domain, Account.of(error, cause, local=False))
 
 
 def check_no_pole(atom: Composed) -> None:

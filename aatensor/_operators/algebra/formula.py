@@ -26,6 +26,9 @@ K = TypeVar("K", bound=Hashable)
 _CANCELLED = 2e-15
 """A sum that is below this share of its terms is their rounding error, and is zero."""
 
+_WRITTEN_LEVELS = 8
+"""A larger matrix is not written out."""
+
 
 class Monomial(NamedTuple):
     momenta: Counts = ()
@@ -112,10 +115,14 @@ def _total(group: list[Coefficient], noise: float) -> Coefficient:
     matrix = next((c for c in group if isinstance(c, np.ndarray)), None)
     if matrix is None:
         total = sum(group)
-        return total if len(group) == 1 or size_of(total) > noise * max(map(size_of, group)) else 0j
+        return 0j if size_of(total) < noise * max(map(size_of, group)) else total
     eye = np.eye(len(matrix))
-    stacked = np.array([c if isinstance(c, np.ndarray) else c * eye for c in group])
-    floors, summed = noise * abs(stacked).max(0), stacked.sum(0)
+    floors, summed = np.zeros(matrix.shape), np.zeros(matrix.shape, complex)
+    for c in group:
+        term = c if isinstance(c, np.ndarray) else c * eye
+        floors, summed = np.maximum(floors, noise * abs(term)), summed + term
+    if not np.isfinite(summed).all():
+        return summed
     summed = np.where(abs(summed) > floors, summed, 0j)
     return summed if (abs(summed - summed[0, 0] * eye) > floors).any() else complex(summed[0, 0])
 
@@ -136,6 +143,15 @@ def adjoint(formula: Formula) -> Formula:
         (monomial.adjoint(), c.conj().T if isinstance(c, np.ndarray) else c.conjugate())
         for monomial, c in formula.items()
     )
+
+
+def axes_of(formula: Formula) -> set[int]:
+    return {axis for monomial in formula for axis in monomial.axes}
+
+
+def multiplies(formula: Formula) -> bool:
+    """Whether it has neither a momentum nor a matrix."""
+    return not any(m.momenta or isinstance(c, np.ndarray) for m, c in formula.items())
 
 
 def requires_grad(formula: Formula) -> bool:
@@ -174,8 +190,10 @@ class Values:
     def __call__(self, points: Points) -> Tensor:
         x = next(iter(points.values()), torch.zeros((), dtype=torch.float64))
         total = torch.zeros_like(x)
+        atoms = {atom for factors, _ in self.terms for atom, _ in factors}
+        values = {atom: atom.values(points) for atom in atoms}
         for factors, c in self.terms:
-            powers = [atom.values(points) ** power for atom, power in factors]
+            powers = [values[atom] ** power for atom, power in factors]
             total = total + reduce(torch.mul, powers or [x * 0 + 1]) * (c if c.imag else c.real)
         return total
 
@@ -193,6 +211,8 @@ def written(formula: Formula, most: int = 12) -> str:
 
 
 def _number(c: Coefficient) -> str:
+    if isinstance(c, np.ndarray) and len(c) > _WRITTEN_LEVELS:
+        return f"[{len(c)} by {len(c)} matrix]"
     if isinstance(c, np.ndarray):
         return "[" + ", ".join(f"[{', '.join(map(_number, row))}]" for row in c.tolist()) + "]"
     if c.real and c.imag:

@@ -4,9 +4,9 @@ import cmath
 import math
 import numbers
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import NamedTuple, TypeAlias, cast, overload
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, cast, overload
 
 import numpy as np
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._accuracy import warn
 from ..._cache import remember, remembered
 from ..._domains.box import BoxDomain, check_box, domain_of, sides
+from ..._domains.intervals import Interval
 from ..._functions.expansion import Expansion
 from ..._functions.metadata import Metadata
 from ..._functions.restriction import restrict
@@ -21,16 +22,21 @@ from ..._functions.separated import SeparatedFunction, expansion_of, metadata_of
 from ..._functions.vector import VectorFunction, WaveFunction, check_wave, joined, on_levels
 from ..._inputs.arrays import to_numpy
 from ..._inputs.checks import as_finite, as_positive
+from ..._inputs.limits import check_size
 from ..._inputs.types import Values
-from ..matrix import MatrixPotential, entries_of, name_of
+from ..matrix import MatrixPotential, matrix_of, name_of, shared_entries
 from ..train import OperatorTerms, SeparatedOperator
 from . import formula as formulas
-from .action import applied
+from .action import applied, on_levels_alone, warn_if_rough
 from .assembly import assembled
 from .atoms import Given, Parameter, Position
-from .formula import Formula, Monomial, collected, written
+from .formula import Formula, Monomial, axes_of, collected, multiplies, written
 from .mapping import mapped
+from .powers import multiplied, raised
 from .weak import weak_form
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _Operand: TypeAlias = "Operator | SeparatedFunction | MatrixPotential | complex | Tensor"
 
@@ -41,6 +47,10 @@ class Setting(NamedTuple):
     box: BoxDomain | None = None
     hbar: float | None = None
     levels: int = 0
+
+    @property
+    def sides(self) -> Sequence[Interval]:
+        return sides(self.box) if self.box else ()
 
 
 class Operator:
@@ -92,6 +102,8 @@ class Operator:
         setting, count = Setting(levels=len(values)), len(values)
         if not values.requires_grad:
             return made(collected([(Monomial(), to_numpy(values) + 0j)]), setting)
+        cure = "pass matrix.detach(), times a number that has the gradient"
+        check_size(count**4, f"the gradient in each entry of a {count} by {count} matrix", cure)
         units = np.eye(count**2, dtype=complex).reshape(-1, count, count)
         pairs = zip(values.flatten(), units, strict=True)
         return made(collected((Monomial.of(Parameter(c)), unit) for c, unit in pairs), setting)
@@ -121,6 +133,19 @@ class Operator:
         if not callable(f):
             raise TypeError(f"f must be a callable of one variable, got {f!r:.80}")
         return _function_of(f, self)
+
+    def plot(
+        self,
+        part: Literal["density", "real", "imag", "abs", "phase"] | None = None,
+        *,
+        axes: int | Sequence[int] | None = None,
+        at: Values | None = None,
+        over: BoxDomain | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw its values, if it only multiplies. See `SeparatedFunction.plot`."""
+        function = as_function(self, "an operator that is drawn")
+        return function.plot(part, axes=axes, at=at, over=over, ax=ax)
 
     @remembered
     def _formula(self) -> Formula:
@@ -166,7 +191,7 @@ class Operator:
         if (operand := as_operator(other, self)) is None:
             return NotImplemented
         setting = _common(self, operand)
-        return made(formulas.product(self._formula, operand._formula), setting)
+        return made(multiplied(self._formula, operand._formula, setting.sides), setting)
 
     def __rmul__(self, other: _Operand) -> "Operator":
         return NotImplemented if (operand := as_operator(other, self)) is None else operand * self
@@ -177,7 +202,9 @@ class Operator:
         if not operand._formula:
             raise ValueError(f"cannot divide {written(self._formula, 3)} by zero")
         # Where the divisor vanishes, the quotient may still be finite, as sin(x) / x is.
-        if _multiplies(self) and set() < _axes(self) <= _axes(operand):
+        if multiplies(self._formula) and set() < axes_of(self._formula) <= axes_of(
+            operand._formula
+        ):
             return _function_of(np.true_divide, self, operand)
         return self * _function_of(np.true_divide, made({Monomial(): 1}, Setting()), operand)
 
@@ -191,11 +218,8 @@ class Operator:
         whole = set(operand._formula) <= {Monomial()} and not isinstance(power, np.ndarray)
         if not (whole and complex(power) == max(round(complex(power).real), 0)):
             return _function_of(np.power, self, operand)
-        base, count = self, round(complex(power).real)
-        if count > 1 and len(self._formula) > 1 and len(_axes(self)) == 1 and _multiplies(self):
-            # Multiplied out, the powers of x - a would cancel, and lose digits.
-            base = _function_of(np.positive, self)
-        return reduce(operator.mul, [base] * count, made({Monomial(): 1 + 0j}, self._setting))
+        count = round(complex(power).real)
+        return made(raised(self._formula, count, self._setting.sides), self._setting)
 
     def __rpow__(self, base: _Operand) -> "Operator":
         return NotImplemented if (operand := as_operator(base, self)) is None else operand**self
@@ -234,7 +258,7 @@ class Operator:
         found = cast(list[Operator], operands)
         if function in _ALGEBRA:
             return _ALGEBRA[function](*found)
-        if function is np.conjugate and _multiplies(self):
+        if function is np.conjugate and multiplies(self._formula):
             return self.adjoint()
         return _function_of(function, *found)
 
@@ -252,10 +276,12 @@ class Operator:
         if isinstance(u, list):
             return type(u)(self @ state for state in u)
         levels = levels_for(self, u, "u")
+        wave = expansion_of(joined(u))
         if self.domain is None:
-            return _mixed(self, cast(VectorFunction, u))
-        image = wrap(applied(train_of(self, levels, strong=True), expansion_of(joined(u))))
-        return on_levels(image) if levels else image
+            return on_levels(wrap(on_levels_alone(self._formula, wave)))
+        train = train_of(self, levels, strong=True)
+        warn_if_rough(train)
+        return on_levels(wrap(applied(train, wave))) if levels else wrap(applied(train, wave))
 
     def __repr__(self) -> str:
         return f"Operator({written(self._formula)})"
@@ -288,15 +314,6 @@ def setting_of(A: Operator) -> Setting:
     return A._setting
 
 
-def _axes(A: Operator) -> set[int]:
-    return {axis for monomial in A._formula for axis in monomial.axes}
-
-
-def _multiplies(A: Operator) -> bool:
-    """Whether it has neither a momentum nor a matrix."""
-    return not any(m.momenta or isinstance(c, np.ndarray) for m, c in A._formula.items())
-
-
 def _common(first: Operator, second: Operator) -> Setting:
     pairs = list(zip(first._setting, second._setting, strict=True))
     for (a, b), name in zip(pairs, ("boxes", "hbar", "numbers of levels"), strict=True):
@@ -310,8 +327,7 @@ def _common(first: Operator, second: Operator) -> Setting:
 
 def _function_of(function: Callable[..., Values], *arguments: Operator) -> Operator:
     setting = reduce(lambda a, b: made(a._formula, _common(a, b)), arguments)._setting
-    box = sides(setting.box) if setting.box else ()
-    return made(mapped(function, [A._formula for A in arguments], box), setting)
+    return made(mapped(function, [A._formula for A in arguments], setting.sides), setting)
 
 
 def as_operator(value: object, beside: Operator | None = None) -> Operator | None:
@@ -350,14 +366,14 @@ def as_operator(value: object, beside: Operator | None = None) -> Operator | Non
 
 
 def _of_matrix(potential: MatrixPotential, beside: Operator | None) -> Operator:
-    total, eye = made({}, Setting(levels=len(potential))), np.eye(len(potential))
-    for (i, j), entry in entries_of(potential).items():
+    total = made({}, Setting(levels=len(potential)))
+    for entry, weights in shared_entries(potential):
         if (operand := as_operator(entry, beside)) is None:
             raise TypeError(
-                f"{name_of(i, j)} of the MatrixPotential depends on time, so it cannot be in an "
-                "Operator; give the solver pairs (v, A)"
+                f"{name_of(*min(weights))} of the MatrixPotential depends on time, so it cannot be "
+                "in an Operator; give the solver pairs (v, A)"
             )
-        total = total + Operator.levels(np.outer(eye[i], eye[j])) * operand
+        total = total + Operator.levels(matrix_of(weights, len(potential))) * operand
     return total
 
 
@@ -381,18 +397,6 @@ def levels_for(A: Operator, u: object, name: str) -> int:
     return count
 
 
-def _mixed(A: Operator, u: VectorFunction) -> VectorFunction:
-    """Apply an operator that has no box."""
-    parts = list(u)
-    rows: list[SeparatedFunction] = [0 * parts[0]] * len(parts)
-    for monomial, coefficient in A._formula.items():
-        weight = formulas.Values.of({monomial: 1})({})
-        matrix = coefficient if np.ndim(coefficient) else coefficient * np.eye(len(parts))
-        for i, j in np.argwhere(matrix):
-            rows[i] = rows[i] + parts[j] * (weight * complex(np.asarray(matrix)[i, j]))
-    return VectorFunction(rows)
-
-
 def terms_of(A: Operator, levels: int, strong: bool = False) -> OperatorTerms:
     """Return an operator that has a box as a sum of trains, for waves on so many `levels`."""
     box, hbar, _ = A._setting
@@ -402,8 +406,9 @@ def terms_of(A: Operator, levels: int, strong: bool = False) -> OperatorTerms:
 
 def as_function(A: Operator, name: str) -> SeparatedFunction:
     """Return the function that `A` multiplies by."""
-    if A.domain is None or not _multiplies(A):
-        raise TypeError(f"{name} may only multiply by a function, but is {A!r:.120}")
+    if A.domain is None or not multiplies(A._formula):
+        cause = "has a momentum" if any(m.momenta for m in A._formula) else "acts on levels"
+        raise TypeError(f"{name} may only multiply by a function, but {A!r:.120} {cause}")
     terms = terms_of(A, 0)
     parts = tuple(part.term for part in terms.parts)
     return wrap(Expansion(parts, A.domain, terms.errors, Metadata("potential")))

@@ -18,7 +18,7 @@ from ..._functions.profiles import (
 from ..._inputs.checks import ZeroState
 from ..._linalg.scaled import Scaled, norm
 from ..._linalg.train import LOSSLESS
-from ..._operators.algebra.action import matrix_between
+from ..._operators.algebra.action import matrix_between, separation_errors
 from ..._operators.potential import Potential
 from .interaction import density_integral
 from .settings import DATA, Settings
@@ -39,7 +39,8 @@ def mean_energy(
         # A profile may be a mean over several axes, which unequal masses would weigh wrongly.
         shapes = list(map(orbitals, polynomials_of(data), train.centres()))
     slopes = once_each(lambda shape: float(norm(shape.derivative().coordinates())) ** 2, shapes)
-    settings.check(Account(), outside(function, potential.box), "the energy")
+    inherited = outside(function, potential.box) + separation_errors(potential)
+    settings.check(Account(), inherited, "the energy")
     rings = settings.metadata(n, 0.0).rings
     if jumps := [j for j in jumps_of(function, data, rings) if j >= settings.first]:
         warn(

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeAlias
@@ -19,7 +20,7 @@ from ..._functions.separated import SeparatedFunction
 from ..._functions.sizes import has_nodes
 from ..._functions.truncation import truncate
 from ..._functions.vector import VectorFunction
-from ..._inputs.arrays import COMPLEX, CPU, from_numpy
+from ..._inputs.arrays import CPU, from_numpy
 from ..._inputs.callables import Constant, Portable, UserFunction, as_time_function
 from ..._linalg.scaled import Scaled
 from ..._operators import matrix
@@ -139,17 +140,33 @@ class GivenPotential(Given):
             return entries[0, 0]
         model = matrix.common_box((key, f) for key, pairs in entries.items() for _, f in pairs)
         one, count = as_time_function(1.0, "potential"), self.levels
-        numbers = {k: [(one, matrix.constant_on(model, v))] for k, v in self._numbers.items()}
-        entries = {**entries, **numbers}
-        for i, j in entries:
-            if i < j or (i > j and (j, i) not in entries):
-                both = (_with_time_axis(entries.get(key, []), span) for key in ((i, j), (j, i)))
+        numbers = {
+            key: [(one, matrix.constant_on(model, self._numbers[key]))]
+            for key in matrix.unmatched(self._numbers)
+        }
+        checked = {**entries, **numbers}
+        for i, j in checked:
+            if i < j or (i > j and (j, i) not in checked):
+                both = (_with_time_axis(checked.get(key, []), span) for key in ((i, j), (j, i)))
                 given, mirrored = both
                 matrix.check_conjugate(i, j, given, mirrored, errors)
-        eye, pairs = torch.eye(count**2, dtype=COMPLEX, device=model.device), []
-        for (i, j), entry in entries.items():
-            unit = levels.pixels(eye[:, i * count + j, None], count)
-            pairs += [(v, levels.times_levels(f, unit, eye[0, :1])) for v, f in entry]
+        # Entries that are constant multiples of one function share a matrix. The diagonal has its
+        # own, because a mean field takes in whole matrices and must leave the links out.
+        groups: dict[tuple[int, int, bool], tuple[UserFunction, Expansion, matrix.Weights]] = {}
+        unit = matrix.constant_on(model, from_numpy(1.0, CPU))
+        rows = [(key, v, f) for key, pairs in entries.items() for v, f in pairs]
+        rows += [(key, as_time_function(c, "potential"), unit) for key, c in self._numbers.items()]
+        for key, v, f in rows:
+            weight = 1 + 0j
+            if isinstance(v.function, Constant) and not v.function.value.requires_grad:
+                weight, v = complex(v.function.value), one
+            kind = id(v), id(f), key[0] == key[1]
+            groups.setdefault(kind, (v, f, defaultdict(complex)))[2][key] += weight
+        levels.check_matrices(len(groups), count)
+        first, pairs = from_numpy([1 + 0j], model.device), []
+        for v, f, weights in groups.values():
+            cells = from_numpy(matrix.matrix_of(weights, count).reshape(-1, 1), model.device)
+            pairs.append((v, levels.times_levels(f, levels.pixels(cells, count), first)))
         return pairs
 
 
