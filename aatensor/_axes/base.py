@@ -187,7 +187,7 @@ class AxisBasis(FiniteBasis):
         """The density at open faces, as a mean over the last `span` of this basis's own flow, and
         the speed there. What arrives first is often far faster than the bulk."""
         problem = self.problem
-        if problem.boundary != "open":
+        if not problem.is_open.any():
             return 0.0, 0.0
         turns, spectral = span / problem.hbar, self.spectral(orbitals)
         count = 1
@@ -203,7 +203,7 @@ class AxisBasis(FiniteBasis):
         kinetic = self.energies - field
         density, curvature = (
             float((abs((phases * rows[:, None]) @ spectral) ** 2).sum() / count)
-            for rows in (self.faces, self.faces * kinetic)
+            for rows in (self.faces[problem.is_open], (self.faces * kinetic)[problem.is_open])
         )
         energy = max(moments.kinetic, math.sqrt(curvature / max(density, TINY)))
         return density, 2 * math.sqrt(energy * problem.stiffness) / problem.hbar

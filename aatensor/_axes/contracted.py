@@ -127,7 +127,7 @@ class ContractedBasis(ElementBasis):
         modes = self.modes
         populations = np.zeros(len(self.chosen))
         populations[self.chosen] = moments.populations
-        frozen = self._frozen(orbitals, outlook)
+        frozen = self._frozen(orbitals, sketch, outlook)
         if sketch is None:
             by_element = modes.errors(populations, outlook.patience)
             standing = Account.of(math.sqrt(by_element.sum()), UNRESOLVED)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._cache import remembered
 from .._inputs.arrays import Array, from_numpy, to_numpy
+from .._operators.poles import taper
 from .mesh import Mesh
 from .problem import AxisProblem
 
@@ -40,6 +41,13 @@ class Elements:
         self.hamiltonian = slopes.transpose(0, 2, 1) @ self.flux + field
         """Its matrix on each element."""
 
+    @remembered
+    def nominal_share(self) -> float:
+        """The least ratio of the nominal kinetic energy, tapered at poles, to the axis's own."""
+        problem = self.problem
+        nominal = problem.nominal * taper(self.rule.x, problem.side, problem.poles)
+        return min(1.0, float((nominal / self.stiffness[..., 0]).min()))
+
     def applied(self, series: Array) -> Array:
         """Return `hamiltonian` times a series. It takes the slopes first: on a tiny element, the
         rounding errors of that matrix would act as a force."""
@@ -55,7 +63,7 @@ class Elements:
     @remembered
     def joints(self) -> scipy.sparse.csr_array:
         """The map from the unknowns of a continuous function to its flat series."""
-        index, count = self.mesh.unknowns(self.problem.boundary)
+        index, count = self.mesh.unknowns(self.problem.faces)
         places = np.ones(index.size), (np.arange(index.size), index.ravel())
         picks = scipy.sparse.csr_array(places, (index.size, count + 1))[:, :count]
         return by_element(self.mesh.shapes()) @ picks
@@ -90,8 +98,7 @@ class Elements:
         """Return a mesh of at `most` so many unknowns, in which the squared `errors` of the
         elements should come to `level`."""
         excess = np.sqrt(errors * len(errors)) / level * (errors > _AT_ONCE * errors.max())
-        ends = self.problem.ends
-        return self.mesh.refined(excess, most, (False, False) if ends is None else ends.singular)
+        return self.mesh.refined(excess, most, self.problem.singular)
 
     @remembered
     def functions(self) -> Tensor:

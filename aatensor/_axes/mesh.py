@@ -17,7 +17,7 @@ from .._domains.intervals import breaks_within
 from .._inputs.arrays import Array, from_numpy
 from .._linalg.products import matmul
 from .._special import composite_rule, gauss_rule, legendre_analysis
-from .problem import Boundary
+from .problem import GRADING, Face
 
 _DEGREE = 24
 """A high degree needs the fewest unknowns for a wavelength."""
@@ -46,9 +46,6 @@ _GENTLE = 1.35
 
 _FAR_OFF = 1e4
 """An element whose error is so many times too large is split in four."""
-
-_GRADING = 1 / 8
-"""At a singular end an element is cut at this share, which its larger part can still resolve."""
 
 _THINNEST = 1e-9
 """Of an element, as a share of the side. Its stiffness would cost the eigenvalues their digits."""
@@ -178,7 +175,7 @@ class Mesh:
         1; or None if that would have more than `most` unknowns."""
         wanted = (excess > 1) & (self.widths > _THINNEST * self.widths.sum())
         graded = wanted[[0, -1]] & singular
-        cuts = (self.breaks[[0, -1]] + _GRADING * self.widths[[0, -1]] * [1, -1])[graded]
+        cuts = (self.breaks[[0, -1]] + self.widths[[0, -1]] / GRADING * [1, -1])[graded]
         wanted[[0, -1]] &= ~graded
         counts = np.where(wanted, np.where(excess > _FAR_OFF, 4, 2), 1)
         if counts.sum() * self.degree > min(most, max(_CHEAP, _GENTLE * self.size)):
@@ -208,12 +205,14 @@ class Mesh:
         """As `slopes`, but square."""
         return np.pad(self.slopes(), ((0, 0), (0, 1), (0, 0)))
 
-    def unknowns(self, boundary: Boundary) -> tuple[Array, int]:
+    def unknowns(self, faces: tuple[Face, Face]) -> tuple[Array, int]:
         """The unknown of each shape function, and their count, which stands for "none"."""
         index = np.arange(len(self.widths))[:, None] * self.degree + np.arange(self.degree + 1)
-        if boundary == "wall":
-            return (index - 1) % self.size, self.size - 1
-        return (index % self.size, self.size) if boundary == "periodic" else (index, self.size + 1)
+        if faces[0] == "periodic":
+            return index % self.size, self.size
+        low, high = (face == "wall" for face in faces)
+        count = self.size + 1 - low - high
+        return (index - low) % (count + 1), count
 
     def at_ends(self, series: Array) -> Array:
         """``(2, m)``: the values at the two ends of `series`, ``(elements, degree + 1, m)``."""

@@ -86,7 +86,7 @@ class Modes(Elements):
         """It solves for ``1 / (E - shift)``, so that low energies keep all their digits however
         stiff a thin element is. The shift is lowered until it lies below them all: the least value
         of a singular potential would be far too low."""
-        shapes, (index, count) = self.mesh.shapes(), self.mesh.unknowns(self.problem.boundary)
+        shapes, (index, count) = self.mesh.shapes(), self.mesh.unknowns(self.problem.faces)
         matrices = np.zeros((2, count + 1, count + 1))
         for matrix, local in zip(matrices, (shapes, hamiltonian @ shapes), strict=True):
             places = index[:, :, None], index[:, None]
@@ -133,11 +133,10 @@ class Modes(Elements):
         """
         problem, rule, mesh = self.problem, self.rule, self.mesh
         depths = self.energies[count] - self.field[..., 0]
-        if problem.boundary == "wall":
-            # A wave feels the potential less and less towards a wall.
-            low, high = problem.side
-            tapers = (rule.x - low) / mesh.widths[0], (high - rule.x) / mesh.widths[-1]
-            depths = depths * tapers[0].clip(max=1) * tapers[1].clip(max=1)
+        for face, end, width in zip(problem.faces, problem.side, mesh.widths[[0, -1]], strict=True):
+            if face == "wall":
+                # A wave feels the potential less and less towards a wall.
+                depths = depths * (abs(rule.x - end) / width).clip(max=1)
         deepest = np.full(len(mesh.widths), -np.inf)
         np.maximum.at(deepest, rule.element, depths.max(1))
         middles = (mesh.breaks[:-1] + mesh.breaks[1:]) / 2
@@ -249,7 +248,7 @@ class Plan(NamedTuple):
 @torch.no_grad()
 def plan_for(problem: AxisProblem, profile: Polynomial, level: float, coupled: bool) -> Plan:
     """The fastest part of the data, from the highest ground on which they lie, sets the energy."""
-    if problem.is_singular:
+    if any(problem.singular):
         # A cusp that suits the singularity has a long spectrum, but sets nothing fast in motion.
         level = max(level, _BESIDE_A_CUSP)
     fastest = problem.wave_number(profile, level)

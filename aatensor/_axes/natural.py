@@ -299,7 +299,7 @@ class NaturalBasis(ElementBasis):
                 directions.append(outer @ _for_norm(seen, found))
         return Leak(
             Account.of(standing, UNRESOLVED),
-            Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, outlook),
+            Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, sketch, outlook),
             by_function,
             found.by_element,
             found.following,

@@ -15,6 +15,7 @@ from .._linalg.scaled import scale
 from .._linalg.train import LOSSLESS
 from .._networks.residual import AxisSketch
 from .._networks.sketches import SKETCH
+from .._operators.centres import SHAPE_ERROR
 from .base import AxisBasis, Outlook
 from .elements import Elements
 
@@ -23,9 +24,13 @@ UNRESOLVED = (
     "use smoother data or a smaller box, or set h"
 )
 _AT_THE_SINGULARITY = (
-    "the wave reaches a singular end of the potential; put a wall there if there is none, or "
-    "soften the singularity"
+    "the wave reaches a singular end of the potential. It needs a wall there, and an attraction no "
+    "stronger than -hbar^2 / (8 m r^2); see 'Radial and angular equations' in the manual"
 )
+
+
+_LEAST_STRENGTH = 0.1
+"""Two channels are taken to differ by at least this in the ``c`` of their ``c / r^2``."""
 
 
 class Image(NamedTuple):
@@ -172,19 +177,36 @@ class ElementBasis(AxisBasis):
             series[-1] += np.outer(shapes[1], high)
         return series
 
-    def _frozen(self, orbitals: Array, outlook: Outlook) -> Account:
-        """The potential energy where a singular potential was frozen is in doubt."""
+    def _frozen(self, orbitals: Array, sketch: AxisSketch | None, outlook: Outlook) -> Account:
+        """Return the error that comes from the region where a singular potential was frozen.
+
+        The potential energy there is in doubt, but for that of a square well. The coupling acts on
+        some channels only, such as those with angular momentum, and its sketch cannot tell their
+        share of the wave. So its energy is taken as its squared force over a centrifugal potential.
+        """
         if (ends := self.problem.ends) is None:
             return Account()
-        rule = self.elements.rule
-        there = (rule.x < ends.inner[0]) | (rule.x > ends.inner[1])
-        density = (abs(self._values[there] @ orbitals) ** 2).sum(1)
-        energy = float(density @ abs(rule.weights * self.elements.field[..., 0])[there])
-        return Account.of(energy * outlook.patience / self.problem.hbar, _AT_THE_SINGULARITY)
+        elements, problem, energy, inside = self.elements, self.problem, 0.0, 0.0
+        for end, well in enumerate(ends.wells):
+            there = (1 - 2 * end) * (elements.rule.x - ends.inner[end]) < 0
+            values, weights = self._values[there], elements.rule.weights[there]
+            density = weights * (abs(values @ orbitals) ** 2).sum(1)
+            field = problem.sign * elements.field[there][:, 0]
+            energy += float(
+                density @ (abs(field - well.depth) + well.doubt if well else abs(field))
+            )
+            inside += float(density.sum()) if well else 0.0
+            if sketch is not None and there.any():
+                functions = to_numpy(elements.functions)[there] * ~problem.orders.any(1)
+                force = np.einsum("xm,mxk->xk", functions, values @ sketch.factors)
+                unit = elements.stiffness[there].max() / (ends.inner[end] - problem.side[end]) ** 2
+                energy += float(weights @ (abs(force) ** 2).sum(1)) / (_LEAST_STRENGTH * unit)
+        error = energy * outlook.patience / problem.hbar + SHAPE_ERROR * math.sqrt(inside)
+        return Account.of(error, _AT_THE_SINGULARITY)
 
     def _share(self, outlook: Outlook) -> float:
         """Return the part of a function's kinetic energy that it surely costs."""
-        return outlook.share * min(1.0, self.problem.nominal / float(self.elements.stiffness.max()))
+        return outlook.share * self.elements.nominal_share
 
     def _response(
         self, image: Image, rows: Array, kinetic: Array, outlook: Outlook, fastest: float

@@ -1,9 +1,9 @@
 """`AxisProblem`: what the basis of one axis is made from."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 import scipy.fft
@@ -16,12 +16,27 @@ from .._domains.intervals import Interval, breaks_within
 from .._inputs.arrays import EPSILON, TINY, Array, from_numpy, to_numpy
 from .._linalg.scaled import magnitude, norm
 from .._networks.sketches import mixer
+from .._operators.centres import SquareWell
 from .._operators.features import JUMP, KINK
 from .._operators.singular import SteepEnds
 from .._special import composite_rule
 
 Boundary: TypeAlias = Literal["open", "wall", "periodic"]
-"""What happens at the two faces of an axis."""
+"""What happens at the two faces of an axis, as the user gives it."""
+
+Face: TypeAlias = Boundary | Literal["pole"]
+"""What happens at one face. At a pole the wave is free, as at an open face, but cannot leave."""
+
+GRADING = 8.0
+"""Towards a singular end, each element is shorter than the last by this factor. The polynomials of
+an element can still follow a power of the distance over such a range."""
+
+_AT_A_POLE = 2.0**-27
+"""The thinnest element at a centrifugal pole, as a share of the side. A wave goes as the root of
+the distance there, which costs a thousandth of that share in the energy."""
+
+_REACHES = 1e-6
+"""A wave reaches a centre if this share of its norm lies within an eighth of its mean distance."""
 
 _MOST_JUMPS = 128
 """Only the largest so many jumps of the potential get the end of an element."""
@@ -71,6 +86,13 @@ class AxisProblem:
     """The coordinates of the potential's nuclei."""
     binding: float = 0.0
     """About the kinetic energy of a wave that is bound to them."""
+    poles: tuple[bool, bool] = False, False
+    """Whether the kinetic energy vanishes at each end."""
+    centrifugal: tuple[bool, bool] = False, False
+    """Whether each end is singular with a strength that depends on other axes or on the level. The
+    mean field then has the least of those strengths."""
+    raised: Polynomial | None = None
+    """If so: the mean field of `next_channel`."""
     requires_grad = False
     """Bases are chosen without gradients."""
 
@@ -96,8 +118,30 @@ class AxisProblem:
         return float(np.median(self.stiffness_at(np.linspace(*self.side, _LOOKS))))
 
     @property
-    def is_singular(self) -> bool:
-        return self.ends is not None and any(self.ends.singular)
+    def singular(self) -> tuple[bool, bool]:
+        """Whether the potential is singular at each end."""
+        return (False, False) if self.ends is None else self.ends.singular
+
+    @property
+    def wells(self) -> tuple[SquareWell | None, SquareWell | None]:
+        """At each end, the square well that stands for the centre of a radial equation."""
+        return (None, None) if self.ends is None else self.ends.wells
+
+    @remembered
+    def faces(self) -> tuple[Face, Face]:
+        """The `boundary` at each end, unless the Hamiltonian itself closes the axis there."""
+        if self.boundary == "periodic":
+            return self.boundary, self.boundary
+        low, high = (
+            cast(Face, "wall" if well else "pole" if pole else self.boundary)
+            for well, pole in zip(self.wells, self.poles, strict=True)
+        )
+        return low, high
+
+    @property
+    def is_open(self) -> Array:
+        """Whether a wave can leave through each face."""
+        return np.array(self.faces) == "open"
 
     @remembered
     def mean_field(self) -> Polynomial:
@@ -135,16 +179,21 @@ class AxisProblem:
 
     @remembered
     def pins(self) -> Array:
-        """The `edges`, and where a wave dies out inside each high wall."""
+        """The `edges`, where a wave dies out inside each high wall, and steps that lead down to
+        each square well and centrifugal pole."""
         edges, field = self.edges, self.mean_field
         near = _CLUSTER * self.length * np.array([[-1], [1]])
         sides = from_numpy((edges[1:-1] + near).ravel(), field.device)
         below, above = to_numpy(field(sides).real).reshape(2, -1)
         depths = _SKIN * np.sqrt(self.stiffness / abs(above - below).clip(min=TINY))
         room = np.where(above > below, np.diff(edges)[1:], np.diff(edges)[:-1])
-        return np.sort(
-            [*edges, *(edges[1:-1] + np.sign(above - below) * depths)[depths < room / 3]]
-        )
+        pins = [*edges, *(edges[1:-1] + np.sign(above - below) * depths)[depths < room / 3]]
+        for end, well in enumerate(self.wells):
+            at_pole = self.centrifugal[end] and self.poles[end]
+            if least := well.radius if well else at_pole * _AT_A_POLE * self.length:
+                steps = np.arange(math.floor(math.log(self.length / 2 / least, GRADING)) + 1)
+                pins += list(self.side[end] + (1 - 2 * end) * least * GRADING**steps)
+        return np.unique(pins)
 
     def _clustered(self, x: Array, sizes: Array, least: float, taken: Array) -> Array:
         """The points whose size counts, largest first, that are apart and not yet `taken`."""
@@ -156,11 +205,27 @@ class AxisProblem:
                     break
         return np.array(chosen[len(taken) :])
 
+    @remembered
+    def next_channel(self) -> "AxisProblem":
+        """The problem whose modes go as one more power of the distance at each centrifugal end."""
+        assert self.raised is not None
+        return replace(self, varying=self.raised)
+
+    def reaches_centre(self, profile: Polynomial) -> bool:
+        """Whether a wave with this `profile` comes close to a centrifugal end."""
+        if not any(self.centrifugal):
+            return False
+        x, weights = rule_for(profile, self.mean_field)
+        weights = weights * (abs(to_numpy(profile(x)[:, 0])) ** 2).sum(1)
+        distances = abs(to_numpy(x)[:, None] - np.array(self.side)[list(self.centrifugal)]).min(1)
+        near = distances < np.average(distances, weights=weights) / 8
+        return bool(weights[near].sum() > _REACHES**2 * weights.sum())
+
     def cut(self, profile: Polynomial) -> float:
         """About the norm that `profile` has within a width of its own from an open face."""
-        if self.boundary != "open":
+        if not self.is_open.any():
             return 0.0
-        ends = float(norm(profile(from_numpy(self.side, profile.device))))
+        ends = float(norm(profile(from_numpy(np.array(self.side)[self.is_open], profile.device))))
         peak = float(norm(profile.coefficients.flatten(1), 1).max())
         return min(ends / max(peak, TINY), _MOST_CUT)
 
@@ -172,7 +237,7 @@ class AxisProblem:
         while True:
             beyond, unit = remember(
                 profile,
-                (self.boundary, count),
+                (self.faces, count),
                 partial(self._spectrum, profile, count),
                 (self.side,),
             )
@@ -195,7 +260,7 @@ class AxisProblem:
             power = (abs(scipy.fft.fft(values, axis=0)) ** 2).sum(1)
             power = np.append(power[0], (power[1:] + power[:0:-1])[: count // 2])
         else:
-            transform = scipy.fft.dst if self.boundary == "wall" else scipy.fft.dct
+            transform = scipy.fft.dst if self.faces == ("wall", "wall") else scipy.fft.dct
             power = (abs(transform(values, axis=0)) ** 2).sum(1)
         beyond = np.sqrt(power[::-1].cumsum()[::-1] / max(power.sum(), TINY))
         return beyond, math.pi / self.length * (1 + (self.boundary == "periodic"))

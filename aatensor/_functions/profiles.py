@@ -119,18 +119,26 @@ def outside(function: Expansion, box: BoxDomain) -> Account:
 
 
 @torch.no_grad()
-def jumps_of(function: Expansion, train: Term, rings: Sequence[int]) -> list[int]:
+def jumps_of(
+    function: Expansion, train: Term, rings: Sequence[int], poles: Sequence[tuple[bool, bool]]
+) -> list[int]:
     """Return the axes on which `function` jumps, as its `train` from `as_train` shows it.
 
-    Being cut off at a face is a jump too. On `rings` the two faces are one point.
+    Being cut off at a face is a jump too, unless that end is one of the `poles` of the kinetic
+    energy. On `rings` the two faces are one point.
     """
 
-    def largest(profile: Polynomial, is_ring: bool) -> float:
+    def largest(profile: Polynomial, is_ring: bool, at_poles: tuple[bool, bool]) -> float:
         jumps = profile.jumps()
-        jumps = torch.cat([jumps[:1] + jumps[-1:], jumps[1:-1]]) if is_ring else jumps
-        return float(norm(jumps, 1).max() / norm(profile.coefficients.flatten(1), 1).max())
+        ends = (
+            [jumps[:1] + jumps[-1:]]
+            if is_ring
+            else [jumps[:1] * (not at_poles[0]), jumps[-1:] * (not at_poles[1])]
+        )
+        largest = norm(torch.cat([*ends, jumps[1:-1]]), 1).max()
+        return float(largest / norm(profile.coefficients.flatten(1), 1).max())
 
-    sizes = once_each(largest, profiles([train]), (j in rings for j in range(function.ndim)))
+    sizes = once_each(largest, profiles([train]), (j in rings for j in range(function.ndim)), poles)
     own = _OWN_JUMPS * function.errors.where(lambda entry: entry.local).total
     return [j for j, size in enumerate(sizes) if size > min(max(_JUMP, own), _REAL_JUMP)]
 

@@ -19,6 +19,7 @@ from .._linalg.scaled import Scaled
 from .._operators.algebra.action import matrix_between, warn_if_rough, within_box
 from .._operators.algebra.operator import Operator, as_operator, levels_for, train_of
 from .._operators.matrix import MatrixPotential
+from .._operators.poles import poles_of
 from .._operators.train import SeparatedOperator
 from .state import checked_state, norm_of, over_norms, quick_state
 
@@ -27,7 +28,8 @@ def _as_wave(train: SeparatedOperator, state: Expansion) -> Term:
     """It warns of a jump where the operator has more than one derivative."""
     wave = within_box(train, state)[0]
     axes = {j for j, orders in enumerate(train.orders) if orders.sum(1).max() > 1}
-    if axes and (rough := axes & set(jumps_of(state, wave, state.metadata.rings))):
+    poles = poles_of(train, [0.0] * train.ndim) if axes else []
+    if axes and (rough := axes & set(jumps_of(state, wave, state.metadata.rings, poles))):
         warn(
             f"u jumps on axis {min(rough) - (train.levels > 0)}, or is cut by the edge of the "
             "box, so its squared momentum is infinite; the value leaves the jump out"

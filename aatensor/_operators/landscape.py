@@ -42,6 +42,8 @@ class Momenta(NamedTuple):
     """The wave number that the potential can give."""
     probing: bool = False
     """Whether to look for a way to run away, and not for the very bottom of each well."""
+    withheld: Sequence[Array] = ()
+    """If given: a stiffness at each point of each axis's table, which is taken away again."""
 
     def runaway(self, numbers: Array) -> int | None:
         """Return the axis on which the wave `numbers` of a point have run away, if any."""
@@ -161,6 +163,8 @@ class Landscape:
             if settled and np.allclose(numbers, before[1], 0, slack):
                 break
         kinetic = 0 if momenta is None else numbers**2 @ momenta.stiffnesses
+        for j, withheld in enumerate(momenta.withheld if momenta else ()):
+            kinetic = kinetic - numbers[:, j] ** 2 * withheld[places[:, j]]
         return Summits(places, numbers, left[:, 0] + kinetic)
 
     def _near_a_nucleus(self, places: Array, j: int) -> Array:
@@ -198,6 +202,7 @@ class Landscape:
         )
         if momenta is None:
             return still, None
+        square = square - (momenta.withheld[j] if momenta.withheld else 0.0)
         # A mass may become infinite right at a face, and that is no way to run away.
         square[:, [0, -1]] = square[:, [1, -2]]
         square, most = square.real + momenta.stiffnesses[j], _FASTEST * momenta.typical[j]

@@ -21,6 +21,7 @@ from .._special import composite_rule
 from .features import Features
 from .landscape import Landscape, Momenta
 from .nuclei import QUADRATURE
+from .poles import centrifugal_terms, next_strength, poles_of, taper
 from .train import OperatorTerms, SeparatedOperator, symbols, typical_number
 from .variation import Variation
 
@@ -29,6 +30,9 @@ _REAL = 1e-12
 
 _CANCELLED = 4e-15
 """So is one below this share of the largest value, where terms cancel."""
+
+_BEYOND_FROZEN = 64
+"""The strength of a singular end is read at this multiple of the distance where it is frozen."""
 
 _PEAK_TO_MEAN = 3**0.5
 """The largest value of a linear function, over its root mean square."""
@@ -39,7 +43,10 @@ a Hamiltonian that has a lowest state from one that has none."""
 
 
 class Floor(NamedTuple):
-    """The Hamiltonian is at least `energy`, plus a `share` of the constant kinetic energy."""
+    """The Hamiltonian is at least `energy`, plus a `share` of the constant kinetic energy.
+
+    On an axis with a pole, that kinetic energy is tapered to zero there.
+    """
 
     energy: float
     share: float
@@ -119,6 +126,42 @@ class Potential(SeparatedOperator):
             ]
             return [Features.of(functions, error) for functions in mixed]
 
+    @remembered
+    def poles(self) -> list[tuple[bool, bool]]:
+        """For each axis, whether its two ends are poles."""
+        return poles_of(self, self.stiffnesses)
+
+    @remembered
+    def centrifugal(self) -> list[list[Array | None]]:
+        """Its `centrifugal_terms`."""
+        return centrifugal_terms(self)
+
+    def in_least_channel(self, j: int, field: Array) -> Array:
+        """Return a mean `field` of an axis, with each centrifugal term at its least strength."""
+        for end, combination in enumerate(self.centrifugal[j]):
+            if combination is not None and (ends := self.ends[j]) is not None:
+                x = from_numpy([sides(self.box)[j][end]], self.device)
+                values = to_numpy(self.functions[j](x)[0, 0].real) * ~self.orders[j].any(1)
+                field = field + (ends.least[end] - (field @ values).real) * combination
+        return field
+
+    def in_next_channel(self, j: int, least: Array) -> Array:
+        """From a mean field `in_least_channel`, return the one whose modes go as one more power of
+        the distance from each centrifugal end, as they do for one more unit of angular momentum."""
+        field, side, ends = least, sides(self.box)[j], self.ends[j]
+        for end, combination in enumerate(self.centrifugal[j]):
+            if combination is not None and ends is not None:
+                distance = _BEYOND_FROZEN * abs(ends.inner[end] - side[end])
+                x = from_numpy([side[end] + (1 - 2 * end) * distance], self.device)
+                values, orders = to_numpy(self.functions[j](x)[0, 0].real), self.orders[j]
+                unit = (self.stiffnesses[j] + (values * orders.all(1) @ least).real) / distance**2
+                values = values * ~orders.any(1)
+                wanted = unit * next_strength((values @ least).real / unit, self.poles[j][end])
+                field = (
+                    field + (wanted - (values @ field).real) / (values @ combination) * combination
+                )
+        return field
+
     @property
     def is_smooth(self) -> bool:
         """Whether it has no jump, no kink and no singular end."""
@@ -182,8 +225,12 @@ class Potential(SeparatedOperator):
 
     def _floor_with(self, share: float, sign: int = 1, turned: tuple[int, ...] = ()) -> Floor:
         """A factor of time may take the kinetic energy away, so its extremes are tried too."""
-        factors = sign - share + 2 * np.isin(np.arange(len(self.stiffnesses)), turned)
-        momenta = self.momenta._replace(stiffnesses=factors * self.stiffnesses, probing=True)
+        factors = sign + 2 * np.isin(np.arange(len(self.stiffnesses)), turned)
+        axes = zip(
+            self.stiffnesses, self.landscape.tables, sides(self.box), self.poles, strict=True
+        )
+        withheld = [share * k * taper(table.x, side, poles) for k, table, side, poles in axes]
+        momenta = Momenta(factors * self.stiffnesses, self.momenta.typical, True, withheld)
         rows, least = [self.mean_weights], math.inf
         for k, v in enumerate(self.factors, 1):
             rows += [np.where(np.arange(len(rows[0])) == k, c, rows[0]) for c in _corners(v.series)]

@@ -3,11 +3,13 @@
 A factor such as ``1 / r^12`` is resolved relative to its norm, which says nothing of its values
 where the wave lives. Here it is read again, to the same digits at every size. Close to the end it
 is then frozen at a constant, which keeps matrices finite; the judge counts the wave that is there.
+For an attraction that goes as ``1 / r^2``, that constant is the square well of `centres`.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,8 +19,10 @@ from .._bases.polynomial import Polynomial
 from .._bases.resolve import resolve
 from .._cache import remember
 from .._domains.intervals import Interval, breaks_within
+from .._functions.levels import cell_values
 from .._functions.term import Term
 from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from .centres import SquareWell, square_well
 from .nuclei import Gaussians
 
 _STEEP = 1e5
@@ -64,6 +68,10 @@ class SteepEnds:
     weights: Array
     """At the points `x`: at most 1, and such that the potential is of one size everywhere. They
     belong in any norm of its factors, which the ends would otherwise have to themselves."""
+    wells: tuple[SquareWell | None, SquareWell | None] = None, None
+    """At each end, the square well that stands for a centre, if there is one."""
+    least: tuple[float, float] = 0.0, 0.0
+    """The frozen potential at each end, on the lowest level and with no angular momentum."""
 
     def weight(self, x: Array) -> Array:
         return np.asarray(np.exp(np.interp(x, self.x, np.log(self.weights))))
@@ -121,11 +129,14 @@ def _read_again(basis: Basis, side: Interval, singular: Array) -> Polynomial | N
     return Polynomial(found.breaks, found.coefficients) if found.converged else None
 
 
-def _frozen(functions: Polynomial, side: Interval, inner: Interval) -> Polynomial:
-    """Return them on `inner`, continued to the ends of `side` by their last values."""
+def _frozen(functions: Polynomial, side: Interval, inner: Interval, factors: Array) -> Polynomial:
+    """Return them on `inner`, continued to the ends of `side` by their last values. Those that are
+    singular at an end are multiplied there by its entry of `factors`."""
     part = functions.polynomial(inner)
-    jumps = part.jumps()
-    ends = torch.stack([jumps[0], -jumps[-1]])[:, None]
+    jumps, inside = part.jumps(), abs(_at(part, _from_ends(side, 2.0 ** -np.array([_NEAR]))[:, 0]))
+    ends = torch.stack([jumps[0], -jumps[-1]])
+    factors = np.where(abs(to_numpy(ends)) > 2 * inside, factors[:, None], 1.0)
+    ends = (ends * from_numpy(factors, part.device))[:, None]
     ends = torch.nn.functional.pad(ends, (0, 0, 0, part.terms - 1))
     breaks = np.concatenate([side[:1], part.breaks, side[1:]])
     wide = from_numpy(np.diff(breaks) > 0, part.device)
@@ -142,8 +153,13 @@ def _large_values(basis: Basis, side: Interval) -> Array:
     return np.take_along_axis(values, chosen[None], 0)
 
 
-def _along(terms: Sequence[Term], axis: int, x: Array, box: Sequence[Interval]) -> Array:
-    """``(terms, len(x))``: each term on a line, with the other factors at large values."""
+def _along(
+    terms: Sequence[Term], axis: int, x: Array, box: Sequence[Interval], levels: int = 0
+) -> Array:
+    """``(terms, len(x))``: each term on a line, with the other factors at large values.
+
+    With `levels` there is a further dimension before the last, for the entries of their matrix.
+    """
 
     def large(basis: Basis, side: Interval) -> Array:
         return remember(basis, "large values", partial(_large_values, basis, side), (side,))
@@ -152,12 +168,59 @@ def _along(terms: Sequence[Term], axis: int, x: Array, box: Sequence[Interval]) 
     for term in terms:
         cores = list(map(to_numpy, term.coefficients.cores))
         left, right = to_numpy(term.weights) * 2.0**term.exponent, np.ones(1)
-        for j in range(axis):
-            left = large(term.bases[j], box[j])[0] @ np.tensordot(left, cores[j], 1)
+        if levels:
+            left = to_numpy(cell_values(term.bases[0], levels, levels**2)) @ cores[0][0] * left
+        for j in range(levels > 0, axis):
+            left = left @ (large(term.bases[j], box[j])[0] @ cores[j])
         for j in range(len(cores) - 1, axis, -1):
             right = (cores[j] @ right) @ large(term.bases[j], box[j])[0]
-        rows.append(_at(term.bases[axis], x) @ (left @ (cores[axis] @ right)))
+        rows.append(left @ (cores[axis] @ right) @ _at(term.bases[axis], x).T)
     return np.array(rows)
+
+
+class _Cut(NamedTuple):
+    """The constant part of an operator along one axis, for a wave at rest on the others. Of several
+    levels it takes the lowest surface."""
+
+    on_plane_wave: Callable[[Sequence[float]], Sequence[Term]]
+    axis: int
+    box: Sequence[Interval]
+    levels: int
+    nominal: float
+    """The stiffness of a kinetic energy that is no part of the operator."""
+
+    def potential(self, x: Array, number: float = 0.0) -> Array:
+        terms = self.on_plane_wave(number * np.eye(len(self.box))[self.axis])
+        values = _along(terms, self.axis, x, self.box, self.levels).sum(0) + np.zeros(len(x))
+        if self.levels:
+            return np.asarray(np.linalg.eigvalsh(values.T.reshape(len(x), -1, self.levels))[:, 0])
+        return np.asarray(values.real)
+
+    def stiffness(self, x: Array) -> Array:
+        """Return the kinetic energy over the squared wave number."""
+        number = 2.0**_OCTAVES / (self.box[self.axis][1] - self.box[self.axis][0])
+        moving = (self.potential(x, number) + self.potential(x, -number)) / 2
+        return np.asarray(self.nominal + (moving - self.potential(x)) / number**2)
+
+
+def _with_wells(ends: SteepEnds, cut: _Cut) -> tuple[SteepEnds, Array]:
+    """Return the `ends` with any square wells, and the factor by which each deepens the frozen
+    potential."""
+    side, inner, factors = cut.box[cut.axis], np.array(ends.inner), np.ones(2)
+    low, high = (
+        square_well(cut.potential, cut.stiffness, side, end) if ends.singular[end] else None
+        for end in range(2)
+    )
+    for end, well in enumerate([low, high]):
+        if well is not None:
+            inner[end] = side[end] + (1 - 2 * end) * well.radius
+    least = cut.potential(inner)
+    for end, well in enumerate([low, high]):
+        if well is not None:
+            factors[end], least[end] = well.depth / least[end], well.depth
+    kept = (inner[0] <= ends.x) & (ends.x <= inner[1])
+    moved = replace(ends, inner=tuple(inner), x=ends.x[kept], weights=ends.weights[kept])
+    return replace(moved, wells=(low, high), least=tuple(least)), factors
 
 
 def _steep_ends(
@@ -181,11 +244,17 @@ def _steep_ends(
 
 
 def tamed(
-    terms: Sequence[Term], box: Sequence[Interval], stiffnesses: Sequence[float]
+    terms: Sequence[Term],
+    on_plane_wave: Callable[[Sequence[float]], Sequence[Term]],
+    box: Sequence[Interval],
+    levels: int,
+    stiffnesses: Sequence[float],
 ) -> tuple[list[Term], list[SteepEnds | None]]:
     """Return the trains `terms` with each steep factor resolved and frozen, and each axis's ends.
 
-    The kinetic energy of an axis is its stiffness times the squared wave number; levels have none.
+    `on_plane_wave` gives the functions by which the constant terms multiply a wave of some wave
+    numbers. The kinetic energy of an axis is its stiffness times the squared wave number. Levels
+    have none, and an operator that is no Hamiltonian has an infinite one.
     """
     terms, found, known = list(terms), [], dict[tuple[Basis, Interval], Array | None]()
     for axis, (side, stiffness) in enumerate(zip(box, stiffnesses, strict=True)):
@@ -196,10 +265,14 @@ def tamed(
             ends = known[basis, side]
             if ends is not None and (again := _read_again(basis, side, ends)) is not None:
                 steep[basis], singular = again, singular | ends
-        found.append(_steep_ends(terms, axis, box, singular, stiffness) if steep else None)
-        if (ends_found := found[-1]) is not None:
-            frozen = {basis: _frozen(p, side, ends_found.inner) for basis, p in steep.items()}
-            terms = [_with_basis(t, axis, frozen.get(t.bases[axis])) for t in terms]
+        if not steep:
+            found.append(None)
+            continue
+        cut = _Cut(on_plane_wave, axis, box, levels, stiffness if np.isfinite(stiffness) else 0.0)
+        own, factors = _with_wells(_steep_ends(terms, axis, box, singular, stiffness), cut)
+        frozen = {basis: _frozen(p, side, own.inner, factors) for basis, p in steep.items()}
+        terms = [_with_basis(t, axis, frozen.get(t.bases[axis])) for t in terms]
+        found.append(own)
     return terms, found
 
 

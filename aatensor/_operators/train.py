@@ -97,6 +97,10 @@ class OperatorTerms(NamedTuple):
         tracked += [part.term.requires_grad for part in self.parts]
         return torch.is_grad_enabled() and any(tracked)
 
+    def on_plane_wave(self, numbers: Sequence[float]) -> list[Term]:
+        """Return `Part.on_plane_wave` of each part that does not change with time."""
+        return [part.on_plane_wave(numbers) for part in self.parts if not part.channel]
+
     def hermitian_part(self) -> "OperatorTerms":
         """Return the mean of a constant operator and its adjoint."""
         half = Scaled(*from_numpy([1.0, -1.0], self.parts[0].term.weights.device))
@@ -134,7 +138,9 @@ class SeparatedOperator:
         self.ndim, self.device = self.box.ndim, terms.parts[0].term.weights.device
         self.nuclei = terms.nuclei
         self.requires_grad, box = terms.requires_grad, sides(terms.box)
-        trains, self.ends = tamed([part.term for part in terms.parts], box, stiffnesses)
+        trains, self.ends = tamed(
+            [part.term for part in terms.parts], terms.on_plane_wave, box, self.levels, stiffnesses
+        )
         parts = [part._replace(term=term) for part, term in zip(terms.parts, trains, strict=True)]
         named = (zip(part.term.bases, part.orders, strict=True) for part in parts)
         columns = [tuple(dict.fromkeys(column)) for column in zip(*named, strict=True)]

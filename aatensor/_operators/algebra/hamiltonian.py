@@ -88,8 +88,10 @@ def check_hermitian(formula: Formula, hbar: float, box: BoxDomain, levels: int) 
     if found is not None and _left_over(_skew(formula, hbar), box, levels) is not None:
         raise ValueError(
             f"the kinetic part of the Hamiltonian is not Hermitian, as in the term "
-            f"{_origin(found, moving, hbar)}; write a symmetric form, such as p * f * p for "
-            "f * p**2, or (A + A.adjoint()) / 2"
+            f"{_origin(found, moving, hbar)}. For a mass that varies, write p * f * p in place of "
+            "f * p**2. A kinetic energy with a volume element, such as (1 / r) * p * r * p, needs "
+            "another variable or a scaled wave, since its Hermitian part is a different problem; "
+            "see 'Radial and angular equations' in the manual's page on operators"
         )
     matrices = ((m, c) for m, c in formula.items() if isinstance(c, np.ndarray))
     links = collected((monomial, c - np.diag(np.diag(c))) for monomial, c in matrices)

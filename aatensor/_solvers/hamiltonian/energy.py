@@ -42,7 +42,9 @@ def mean_energy(
     inherited = outside(function, potential.box) + separation_errors(potential)
     settings.check(Account(), inherited, "the energy")
     rings = settings.metadata(n, 0.0).rings
-    if jumps := [j for j in jumps_of(function, data, rings) if j >= settings.first]:
+    if jumps := [
+        j for j in jumps_of(function, data, rings, potential.poles) if j >= settings.first
+    ]:
         warn(
             f"u jumps on axis {jumps[0] - settings.first}, or is cut by the edge of the box, so "
             "its kinetic energy is infinite; the value leaves the jump out"

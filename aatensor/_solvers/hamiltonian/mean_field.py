@@ -40,11 +40,21 @@ class Problems:
         self.potential, self.hbar, n = potential, settings.hbar, potential.ndim
         masses, ends = settings.each(settings.mass, n, "mass"), settings.boundaries(n)
         self.first = settings.first
-        self.is_open = np.array([end == "open" for end in ends])
+        pairs = zip(ends, potential.poles, strict=True)
+        self.is_open = np.array(
+            [[end == "open" and not pole for pole in own] for end, own in pairs]
+        )
+        """``(axes, 2)``: whether a wave can leave through each face."""
         self._orders = dict(zip(potential.functions, potential.orders, strict=True))
         self._kinds = list(
             zip(
-                sides(potential.box), ends, masses, potential.functions, potential.ends, strict=True
+                sides(potential.box),
+                ends,
+                masses,
+                potential.functions,
+                potential.ends,
+                potential.poles,
+                strict=True,
             )
         )
 
@@ -53,13 +63,14 @@ class Problems:
     ) -> tuple[list[Array], list[list[int]]]:
         """The mean field of each axis, and the axes that have the same problem and the same tag."""
         fields, groups = self.potential.mean_fields(means), defaultdict(list)
+        mean = (fields[-1] @ means[-1]).real
+        fields = [self.potential.in_least_channel(j, field) for j, field in enumerate(fields)]
         if self.first:
             # What links the levels stays in the coupling.
             entries = to_numpy(matrices(self.potential.functions[0], self.potential.levels))
             fields[0] = fields[0] * entries.diagonal(axis1=1, axis2=2).any(1)
         for j, field in enumerate(fields):
             groups[self.key(j, field), tags[j]].append(j)
-        mean = (fields[-1] @ means[-1]).real
         for first, *others in groups.values():
             # Each mean field holds the mean of the whole potential, and is left its share of that.
             fields[first][0] += (
@@ -98,8 +109,12 @@ class Problems:
 
     def problem(self, j: int, field: Array, rest: Array | None = None) -> AxisProblem:
         """The squares of the columns of `rest` sum to the mean square of what the field leaves."""
-        side, boundary, mass, functions, ends = self._kinds[j]
+        side, boundary, mass, functions, ends, poles = self._kinds[j]
         orders, (sign, mobility) = self.potential.orders[j], self._mobility(j, field)
+        (low, high), raised = (
+            self.potential.centrifugal[j],
+            self.potential.in_next_channel(j, field),
+        )
         columns = [sign * field.real * ~orders.any(1)]
         if rest is not None:
             columns += [row[:, None] * rest for row in by_orders(orders, typical_number(side))]
@@ -118,6 +133,11 @@ class Problems:
             tuple({centre[j - self.first] for centre in self.potential.nuclei.centres}),
             min(self.potential.stiffnesses[self.first :])
             / min(self.potential.nuclei.reaches, default=math.inf) ** 2,
+            poles,
+            (low is not None, high is not None),
+            None
+            if raised is field
+            else _combined(functions, sign * (raised.real * ~orders.any(1))[:, None]),
         )
 
     def _worth_its_modes(self, j: int, field: Array, profile: Polynomial, horizon: float) -> Array:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._accuracy import Account
 from ..._axes.base import AxisBasis
+from ..._axes.centrifugal import CentrifugalBasis
 from ..._axes.contracted import ContractedBasis
 from ..._axes.grid import GridBasis
 from ..._axes.levels import LevelBasis
@@ -194,8 +195,10 @@ def space_for(
     )
     plans = once_each(partial(plan_for, coupled=coupled), problems, profiles, levels)
 
-    def basis(plan: Plan, profile: Polynomial, level: float) -> ContractedBasis:
-        modes, populations = modes_for(plan.modes(), profile, level / 2, horizon)
+    def basis(plan: Plan, profile: Polynomial, level: float) -> AxisBasis:
+        if (first := plan.modes()).problem.reaches_centre(profile):
+            return CentrifugalBasis.holding(first, profile, level)
+        modes, populations = modes_for(first, profile, level / 2, horizon)
         share = 1.0 if coupled else _UNCOUPLED_SHARE
         return ContractedBasis.holding(modes, populations, share * level, coupled)
 

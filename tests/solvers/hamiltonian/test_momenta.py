@@ -337,7 +337,8 @@ def test_an_absorber_and_a_source_beside_momenta():
         np.exp(1j * np.outer(points, m)) @ amplitudes, abs=2e-6
     )
     assert solver.energy(g) == pytest.approx(0.49)
-    assert solver.ground_state()[1] == pytest.approx(0.09)
+    with pytest.raises(ValueError, match=r"Hermitian.*0.5j\*cos"):
+        solver.ground_state()
 
 
 def test_a_plain_hamiltonian_keeps_its_route_however_it_is_written():

@@ -190,6 +190,8 @@ class Hartree:
         on_levels = [self._level_moments(level, means[0]) for level in well.level]
         for _ in range(_ROUNDS):
             fields, before = self.problems.groups(means, [None] * len(means))[0], means
+            # The modes of the least channel would have a huge energy in any other.
+            fields = [self.potential.in_next_channel(j, field) for j, field in enumerate(fields)]
             axes = [self._mean_field(j, fields[j]) for j in range(first, len(fields))]
             pairs = zip(axes, well.places, strict=True)
             states = [axis.lowest_at(place) if stays else axis.state(0) for axis, place in pairs]

@@ -35,7 +35,7 @@ from .absorption import change_by, imaginary_part
 from .by_dmrg import by_dmrg
 from .condensate import lowest_condensate
 from .on_grids import on_grids
-from .relaxation import TOO_CLOSE, Eigenstate, Measured, rounding_of
+from .relaxation import TOO_CLOSE, Eigenstate, Measured, energy_share, rounding_of
 from .symmetry import Sector
 from .watch import Starts, Watch
 
@@ -249,7 +249,7 @@ def _on_one_axis(potential: Potential, settings: Settings, count: int) -> list[M
     space = Space(potential, None, [ContractedBasis(modes, np.arange(len(modes.energies)) < count)])
     kinetic = max(float(modes.kinetic[0]), modes.scale)
     gap = least_gap(modes.energies, count, settings.tol * kinetic)
-    patience = settings.hbar / resolvable(gap, kinetic, settings.tol)
+    patience = settings.hbar / resolvable(gap, kinetic, energy_share(potential, settings.tol))
     units, found = from_numpy(np.eye(count, dtype=complex), potential.device), []
     for energy, unit in zip(modes.energies.tolist(), units, strict=False):
         train = Train.plain([unit[None, :, None]])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...._accuracy import Account, warn
 from ...._axes.base import Outlook
+from ...._axes.centrifugal import CentrifugalBasis
 from ...._axes.modes import least_gap, resolvable
 from ...._functions.finite import FiniteBasis
 from ...._functions.profiles import profiles
@@ -50,11 +51,20 @@ _AT_A_CUSP = 0.3
 """Beside nuclei the energy is held to `tol` times this share of the kinetic energy. A cusp has much
 of its energy where it has next to no norm, so the square of `tol` would cost far more."""
 
+_AT_A_POLE = 3e-8
+"""A wave that goes as the root of the distance from a pole has this share of its kinetic energy
+closer to it than a mesh can follow. No energy is held more finely than that, unless `tol` is."""
+
 _IN_DOUBT = 4
 """An error at the edge may be that of the bases if it is within this factor of it."""
 
 _WHILE_GROWING = 3e-2
 """While the bases are too small, DMRG aims only at this share of their error."""
+
+_BESIDE_A_CENTRE = 3e-3
+"""At a centrifugal end, any part of one channel that strays into another has a huge residual, which
+would be blamed on the basis. So DMRG aims there at this share of its usual error from the start,
+and the rough guards are not measured."""
 
 _NEAR = 3e-2
 """A guard within this share of the spacing of the last wanted state is converged like one. Its
@@ -82,6 +92,16 @@ _ENERGY_ULPS = 50
 
 def rounding_of(energy: float) -> float:
     return _ENERGY_ULPS * EPSILON * energy
+
+
+def energy_share(potential: Potential, tol: float) -> float:
+    """Return the share of the kinetic energy that, times `tol`, is the error of an energy."""
+    if potential.nuclei.centres:
+        return _AT_A_CUSP
+    pairs = zip(potential.ends, potential.poles, strict=True)
+    if any(ends is not None and np.logical_and(ends.singular, own).any() for ends, own in pairs):
+        return max(tol, min(_AT_A_POLE / tol, _AT_A_CUSP))
+    return tol
 
 
 def spacing_of(kinetics: Sequence[float] | Array, floors: Sequence[float] | Array) -> float:
@@ -178,8 +198,8 @@ class Relaxation:
         if self.space.potential.nuclei.centres:
             # The parts of the energy spread without bound at a cusp, though their sum is sharp.
             # The residual lies at the nuclei, and cannot use a floor that is low far from them.
-            fall = wave.fall(self.space.potential.bottom)
-            tol, available = _AT_A_CUSP, fall + self.space.axes[-1].problem.binding
+            available = wave.fall(self.space.potential.bottom) + self.space.axes[-1].problem.binding
+        tol = energy_share(self.space.potential, tol)
         patience = hbar / resolvable(gap, self._kinetic, tol) / math.sqrt(self.counts.wanted)
         return wave.judged(Outlook(hbar / reach, patience, available, stationary=True))
 
@@ -262,6 +282,7 @@ class Relaxation:
         judgement = self._judged(self._states, self._kinetic, tol)
         growth, distance, aim, care = growth_for(judgement, BASIS * tol), 1.0, tol, 1.0
         local, has_new_states = self._one_well and self.counts.kept == 1, False
+        centrifugal = any(isinstance(axis, CentrifugalBasis) for axis in self.space.axes)
         for rounds_left in reversed(range(MOST_GROWTHS)):
             if growth.curable and not has_new_states:
                 orbitals = judgement.measurement.residual.orbitals
@@ -270,7 +291,8 @@ class Relaxation:
             spacing, (returned, wanted, kept) = self._spacing(judgement.measurement), self.counts
             now, width = max(aim, _WHILE_GROWING * distance), tol * spacing if wanted > 1 else 0.0
             may_be_last = now <= 2 * aim
-            goal = Goal(wanted, kept, RANKS * now * care, self._max_rank, spacing, width, local)
+            eps = RANKS * care * (_BESIDE_A_CENTRE * aim if centrifugal else now)
+            goal = Goal(wanted, kept, eps, self._max_rank, spacing, width, local)
             away = 1.0 if has_new_states else max(distance, now)
             found, has_new_states = self._swept(goal, away, watch, may_be_last), False
             spacing = min(spacing, self._spacing(judgement.measurement))
@@ -285,7 +307,8 @@ class Relaxation:
             near = int(np.flatnonzero((near < _NEAR * spacing) & (near > width)).max(initial=0)) + 1
             if near > wanted:
                 self.counts = Counts(returned, near, max(kept, near + (returned > 1)))
-            judgement = self._judged(self._states, self._kinetic if hopeless else gap, tol)
+            states = self._states.lowest(self.counts.wanted) if centrifugal else self._states
+            judgement = self._judged(states, self._kinetic if hopeless else gap, tol)
             # What one side of a symmetry holds and the other lacks counts once more.
             level = BASIS * tol / math.sqrt(wanted) / (1 if self._penalty is None else 2)
             level /= _IN_DOUBT if self._edge_is_in_doubt(judgement, tol) else 1

@@ -116,7 +116,7 @@ class _Search:
             rest = product.energy - axis.modes(state.index + 1).energies[state.index]
             for basin in axis.basins:
                 place = axis.bottom(basin)
-                falls_away = self._problems.is_open[j] and place in (0, len(axis.x) - 1)
+                falls_away = place in np.array([0, len(axis.x) - 1])[self._problems.is_open[j]]
                 too_high = rest + axis.values[place] > self.ceiling
                 if not (falls_away or too_high or state.belongs_to(basin)):
                     means = list(product.means)
@@ -182,7 +182,7 @@ def _descents(problems: Problems, seed: int) -> list[Well]:
     was found.
     """
     potential, first, landscape = problems.potential, problems.first, problems.potential.landscape
-    lasts = np.array([len(table.x) - 1 for table in landscape.tables])
+    faces = np.array([[0, len(table.x) - 1] for table in landscape.tables])
     momenta = potential.momenta if potential.has_momenta else None
     inner: list[Well] = []
     outer: list[Well] = []
@@ -194,7 +194,7 @@ def _descents(problems: Problems, seed: int) -> list[Well]:
         for k, visits in zip(firsts, repeats, strict=True):
             rows = list(enumerate(zip(landscape.tables, places[k], strict=True)))[first:]
             means = [landscape.at_wave_numbers(j, t[i], numbers[k, j]) for j, ((_, t), i) in rows]
-            on_a_face = (((places[k] == 0) | (places[k] == lasts)) & problems.is_open).any()
+            on_a_face = ((places[k, :, None] == faces) & problems.is_open).any()
             floors: list[tuple[float, Array | None]] = [(float(values[k].real), vector)]
             if vector is not None:
                 energies, vectors = landscape.surfaces(potential.mean_weights, means)

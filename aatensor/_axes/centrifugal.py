@@ -1,0 +1,111 @@
+"""`CentrifugalBasis`: for an axis whose singular end differs in strength from channel to channel.
+
+Under ``p_phi^2 / r^2``, each angular momentum goes as another power of the distance from the
+centre, and the modes of no single mean field can hold them all. But those powers differ by whole
+numbers. So the basis has the lowest modes of the least repulsive channel, which give every second
+power, and those of the next channel, which give the others. On a sphere these are the functions of
+m = 0 and m = 1, which hold all the spherical harmonics. Other powers converge fast too, since the
+basis resolves the centre as polynomials of twice its degree do.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+import torch
+
+from .._accuracy import Account
+from .._bases.polynomial import Polynomial
+from .._cache import remember, remembered
+from .._inputs.arrays import Array
+from .._linalg.train import LOSSLESS
+from .._networks.residual import AxisSketch
+from .base import AxisBasis, EnergyMoments, Leak, Outlook
+from .modes import Modes
+from .on_elements import UNRESOLVED, ElementBasis
+
+_FIRST_COUNT, _GROWTH = 4, 1.5
+"""The number of modes in a first basis, and the factor by which it grows."""
+
+_DEPENDENT = 1e-8
+"""A mode of the next channel adds nothing to the basis if less than this share of it is
+new, in the norm of the energy."""
+
+
+class CentrifugalBasis(ElementBasis):
+    def __init__(self, modes: Modes, count: int) -> None:
+        """It takes the lowest `count` of the `modes`, which are those of the least channel."""
+        self.modes, self.count = modes, min(count, len(modes.energies))
+        following = remember(
+            modes,
+            "next channel",
+            partial(Modes, modes.problem.next_channel, modes.mesh, modes.scale),
+        )
+        count, heights = self.count, modes.energies - modes.energies[0] + modes.scale
+        # The fastest modes are orthogonal to all digits only in the inner product of the energy.
+        raised, roots = following.series[..., :count], np.sqrt(heights[count:, None])
+        images = modes.applied(raised) + (modes.scale - modes.energies[0]) * raised
+        outside = modes.flat[:, count:].T @ images.reshape(len(modes.flat), -1) / roots
+        u, sizes, _ = np.linalg.svd(outside / np.sqrt(heights[:count]), full_matrices=False)
+        rank = int((sizes > _DEPENDENT).sum())
+        new, self._rest = np.split(np.linalg.qr(u[:, :rank] / roots, "complete").Q, [rank], 1)
+        energies, vectors = np.linalg.eigh(new.T * modes.energies[count:] @ new)
+        self._mix = scipy.linalg.block_diag(np.eye(count), new @ vectors)
+        """Its functions, in the modes."""
+        series, energies = modes.series @ self._mix, np.append(modes.energies[:count], energies)
+        super().__init__(modes, series, energies, modes.kinetic_matrix(series).diagonal())
+
+    @classmethod
+    @torch.no_grad()
+    def holding(cls, modes: Modes, profile: Polynomial, level: float) -> "CentrifugalBasis":
+        """Return one that holds `profile` to `level`, on a mesh that is refined as far as needed."""
+        modes = modes.settled(lambda modes: modes.projected(profile)[1], level / 2)
+        basis = cls(modes, _FIRST_COUNT)
+        level = max(level, 2 * math.sqrt(modes.projected(profile)[1].sum()), LOSSLESS)
+        while basis.loss(profile) > level and basis.size < len(modes.energies):
+            basis = cls(modes, math.ceil(_GROWTH * basis.count))
+        return basis
+
+    @remembered
+    def _outer(self) -> tuple[Array, Array]:
+        """The energies of the functions outside the basis above its lowest, and those functions as
+        combinations of the modes. They diagonalise the axis's own Hamiltonian among themselves."""
+        heights = self.modes.energies[self.count :] - self.modes.energies[0]
+        # The inverse keeps the digits of the low energies, beside those of the thinnest elements.
+        _, vectors = np.linalg.eigh(self._rest.T / heights @ self._rest)
+        outer = self._rest @ vectors
+        return heights @ outer**2, np.pad(outer, ((self.count, 0), (0, 0)))
+
+    def leak(
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+    ) -> Leak:
+        """Its own Hamiltonian leads out of it too, so that is a part of the residual."""
+        assert sketch is not None
+        image, (heights, outer) = self._image(sketch, moments.mean), self._outer
+        waves = self._mix @ np.column_stack([image.wave, self.kinetic[:, None] * image.wave])
+        own = self.problem.sign * self.modes.energies[:, None] * waves
+        rows = outer.T @ (self.modes.flat.T @ image.series + own)
+        fastest = min(outlook.available, self.kinetic.max())
+        found = self._response(image, rows, heights, outlook, fastest)
+        growing = Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, sketch, outlook)
+        standing = Account.of(found.following, UNRESOLVED)
+        return Leak(standing, growing, found.by_function, found.by_element, found.following)
+
+    def enlarged(
+        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
+    ) -> Callable[[], AxisBasis] | None:
+        """A wave that its basis cannot follow at the centre has a large residual on the thinnest
+        elements too. So the basis grows first, and the mesh only once it is the worse of the two."""
+        in_modes, count = leak.by_mode.sum(), math.ceil(_GROWTH * self.count)
+        lacks_modes = in_modes > max(level / 2, LOSSLESS) ** 2
+        if not lacks_modes or leak.by_element.sum() > in_modes:
+            if (finer := self.modes.finer(leak.by_element, level / 2)) is not None:
+                return lambda: CentrifugalBasis(
+                    self.modes.on(finer), count if lacks_modes else self.count
+                )
+        return partial(CentrifugalBasis, self.modes, count) if lacks_modes else None
+
+    def with_excitations(self, orbitals: Array) -> AxisBasis:
+        return CentrifugalBasis(self.modes, self.count + 2)
