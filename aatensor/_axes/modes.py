@@ -248,8 +248,9 @@ class Plan(NamedTuple):
 @torch.no_grad()
 def plan_for(problem: AxisProblem, profile: Polynomial, level: float, coupled: bool) -> Plan:
     """The fastest part of the data, from the highest ground on which they lie, sets the energy."""
-    if any(problem.singular):
+    if any(problem.singular) or any(problem.poles):
         # A cusp that suits the singularity has a long spectrum, but sets nothing fast in motion.
+        # So has a slope at a pole.
         level = max(level, _BESIDE_A_CUSP)
     fastest = problem.wave_number(profile, level)
     relaxed = problem.wave_number(profile, _TOLERATED * level)

@@ -35,6 +35,10 @@ _AT_A_POLE = 2.0**-27
 """The thinnest element at a centrifugal pole, as a share of the side. A wave goes as the root of
 the distance there, which costs a thousandth of that share in the energy."""
 
+_AT_A_CENTRE = 2.0**-13
+"""The thinnest element at any other centrifugal end. On a longer one, the rounding errors of the
+singular matrix elements would count."""
+
 _REACHES = 1e-6
 """A wave reaches a centre if this share of its norm lies within an eighth of its mean distance."""
 
@@ -180,7 +184,7 @@ class AxisProblem:
     @remembered
     def pins(self) -> Array:
         """The `edges`, where a wave dies out inside each high wall, and steps that lead down to
-        each square well and centrifugal pole."""
+        each square well and centrifugal end."""
         edges, field = self.edges, self.mean_field
         near = _CLUSTER * self.length * np.array([[-1], [1]])
         sides = from_numpy((edges[1:-1] + near).ravel(), field.device)
@@ -189,8 +193,8 @@ class AxisProblem:
         room = np.where(above > below, np.diff(edges)[1:], np.diff(edges)[:-1])
         pins = [*edges, *(edges[1:-1] + np.sign(above - below) * depths)[depths < room / 3]]
         for end, well in enumerate(self.wells):
-            at_pole = self.centrifugal[end] and self.poles[end]
-            if least := well.radius if well else at_pole * _AT_A_POLE * self.length:
+            share = (_AT_A_POLE if self.poles[end] else _AT_A_CENTRE) * self.centrifugal[end]
+            if least := well.radius if well else share * self.length:
                 steps = np.arange(math.floor(math.log(self.length / 2 / least, GRADING)) + 1)
                 pins += list(self.side[end] + (1 - 2 * end) * least * GRADING**steps)
         return np.unique(pins)

@@ -15,9 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
+import torch
 
+from .._bases.polynomial import Polynomial
 from .._domains.intervals import Interval
-from .._inputs.arrays import EPSILON, Array
+from .._inputs.arrays import EPSILON, Array, from_numpy
+from .._special import gauss_rule, legendre_analysis
 
 _RADIUS = 2.0**-30
 """The radius of the square well, as a share of the side."""
@@ -36,6 +39,9 @@ _CRITICAL_ULPS = 100
 """A ``c`` that is within this many rounding errors of -1/4 is taken to be -1/4. The power ``s``
 would otherwise have the square root of those errors."""
 
+_SINE_TERMS = 14
+"""A Legendre series of this length holds a quarter period of a sine to all digits."""
+
 SHAPE_ERROR = 0.2
 """Inside the well, a sine differs from ``r^s`` by at most this share of its norm."""
 
@@ -48,6 +54,27 @@ class SquareWell(NamedTuple):
     """The value of the potential inside it, which is negative."""
     doubt: float
     """The error of that value, which is due to the extrapolation."""
+    phase: float
+    """The phase that the sine inside it has at its rim."""
+
+    def continued(self, functions: Polynomial, end: int) -> Polynomial:
+        """Return `functions` with their part inside the well, at this `end`, replaced by the sine.
+
+        The kinetic and the potential energy of ``r^s`` may each be infinite. With the sine their sum
+        has its true value.
+        """
+        centre = functions.support[end]
+        rim = centre + (1 - 2 * end) * self.radius
+        outside = functions.polynomial(
+            (functions.support[0], rim) if end else (rim, functions.support[1])
+        )
+        outside = outside.on(outside.breaks, max(outside.terms, _SINE_TERMS))
+        shares = (1 + (1 - 2 * end) * gauss_rule(outside.terms)[0]) / 2
+        sine = legendre_analysis(outside.terms) @ np.sin(self.phase * shares) / math.sin(self.phase)
+        at_rim = -outside.jumps()[-1] if end else outside.jumps()[0]
+        inside = (from_numpy(sine, functions.device)[:, None] * at_rim)[None]
+        parts = [outside.coefficients, inside] if end else [inside, outside.coefficients]
+        return Polynomial(np.union1d(outside.breaks, [centre]), torch.cat(parts))
 
 
 def square_well(
@@ -69,7 +96,7 @@ def square_well(
     if not kinetic.min() > kinetic.max() / 2:
         return None
     noise = _CRITICAL_ULPS * EPSILON * (1 + abs(centre) / r[0])
-    depths = []
+    phases = []
     for points in slice(0, 3), slice(1, 4):
         # The potential is c / r^2 + b / r + ..., and the wave is r^s (1 + b r / 2 s + ...).
         _, b, c = np.polyfit(r[points] / radius, (r**2 * potential(x) / kinetic)[points], 2)
@@ -78,9 +105,11 @@ def square_well(
         s = 1 / 2 + (math.sqrt(c + 1 / 4) if c + 1 / 4 > noise else 0.0)
         if not 0 < (slope := s + b / (2 * s)) < 1:
             return None
-        phase = scipy.optimize.brentq(_slope_of_sine, EPSILON, math.pi / 2, (slope,), xtol=EPSILON)
-        depths.append(-kinetic[0] * (phase / radius) ** 2)
-    return SquareWell(radius, depths[0], abs(depths[1] - depths[0]))
+        phases.append(
+            scipy.optimize.brentq(_slope_of_sine, EPSILON, math.pi / 2, (slope,), xtol=EPSILON)
+        )
+    near, far = -kinetic[0] * (np.array(phases) / radius) ** 2
+    return SquareWell(radius, near, abs(far - near), phases[0])
 
 
 def _slope_of_sine(phase: float, wanted: float) -> float:

@@ -41,6 +41,9 @@ _CEILING = 1e13
 """A repulsive potential is frozen at this times the kinetic energy of the longest wave. A wave
 has long died out there, and the eigenvalues of the mesh still have their digits."""
 
+_MOST_CENTRIFUGAL = 1e4
+"""The largest ``c`` of a wall ``c / r^2`` that counts as centrifugal: that of l = 100."""
+
 _ORDINARY = 1e4
 """Up to this times that energy, a potential has its full weight in a norm."""
 
@@ -223,16 +226,18 @@ def _with_wells(ends: SteepEnds, cut: _Cut) -> tuple[SteepEnds, Array]:
     return replace(moved, wells=(low, high), least=tuple(least)), factors
 
 
-def _steep_ends(
-    terms: Sequence[Term], axis: int, box: Sequence[Interval], singular: Array, stiffness: float
-) -> SteepEnds:
+def _steep_ends(terms: Sequence[Term], cut: _Cut, singular: Array, stiffness: float) -> SteepEnds:
+    axis, box = cut.axis, cut.box
     side, points = box[axis], _from_ends(box[axis], _DEPTHS)
     ceiling = _CEILING * stiffness / (side[1] - side[0]) ** 2
     # The last points lie a little inside what has been resolved.
     parts = _along(terms, axis, points[:, :-1].ravel(), box).reshape(len(terms), 2, -1)
     inner = np.where(singular, points[:, -1], side)
     for end, values in enumerate(parts.real.sum(0)):
-        first = np.flatnonzero(values <= ceiling).max(initial=-1) + 1
+        # A centrifugal wall does not keep out the channel that has none.
+        centrifugal = values <= _MOST_CENTRIFUGAL * stiffness / (points[end, :-1] - side[end]) ** 2
+        reached = (values <= ceiling) | (centrifugal & (cut.potential(points[end, :-1]) <= ceiling))
+        first = np.flatnonzero(reached).max(initial=-1) + 1
         if 0 < first < len(values) and values[-1] > 2 * values[first]:
             inner[end] = points[end, first]
     x, sizes = points[:, :-1].ravel(), abs(parts).sum(0).ravel()
@@ -269,7 +274,7 @@ def tamed(
             found.append(None)
             continue
         cut = _Cut(on_plane_wave, axis, box, levels, stiffness if np.isfinite(stiffness) else 0.0)
-        own, factors = _with_wells(_steep_ends(terms, axis, box, singular, stiffness), cut)
+        own, factors = _with_wells(_steep_ends(terms, cut, singular, stiffness), cut)
         frozen = {basis: _frozen(p, side, own.inner, factors) for basis, p in steep.items()}
         terms = [_with_basis(t, axis, frozen.get(t.bases[axis])) for t in terms]
         found.append(own)

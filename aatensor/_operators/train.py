@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import torch
@@ -160,6 +160,14 @@ class SeparatedOperator:
         """A gradient may point out of the span of the values, so these keep all their ranks."""
         self._fixed = self._least([c for c, has in zip(cores, tracked, strict=True) if not has])
         self.cores = self._with_tracked(self._fixed)
+
+    def regular(self, wave: Term) -> Term:
+        """Return a train of polynomials on its box, continued into each of its square wells."""
+        bases = list(cast(Sequence[Polynomial], wave.bases))
+        for j, ends in enumerate(self.ends):
+            for end, well in enumerate(ends.wells if ends else ()):
+                bases[j] = well.continued(bases[j], end) if well else bases[j]
+        return wave.rebuilt(wave.coefficients.cores, bases)
 
     def _metrics(self, numbers: Sequence[float]) -> list[Array]:
         """Return those in which a derivative counts as a factor of each axis's wave number."""

@@ -47,7 +47,7 @@ def within_box(operator: SeparatedOperator, function: Expansion) -> tuple[Term, 
             "out; make the operator on a larger box"
         )
     cause = "a wave reached past the box of an operator"
-    return as_train(function, operator.box), Account.of(lost, cause, local=False)
+    return operator.regular(as_train(function, operator.box)), Account.of(lost, cause, local=False)
 
 
 def applied(operator: SeparatedOperator, function: Expansion) -> Expansion:

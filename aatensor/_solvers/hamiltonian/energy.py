@@ -30,7 +30,7 @@ def mean_energy(
 ) -> float:
     """For a Hermitian potential that does not change. If `chemical`, the mean field of a
     nonlinearity counts in full."""
-    data = as_train(function, potential.box)
+    data = potential.regular(as_train(function, potential.box))
     train, n = weighted_train(data), potential.ndim
     if not train.norm().mantissa:
         raise ZeroState("u is zero in the box of the potential, so it has no energy")

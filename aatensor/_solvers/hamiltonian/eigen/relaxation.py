@@ -61,10 +61,13 @@ _IN_DOUBT = 4
 _WHILE_GROWING = 3e-2
 """While the bases are too small, DMRG aims only at this share of their error."""
 
-_BESIDE_A_CENTRE = 3e-3
+_BESIDE_A_CENTRE = 1e-4
 """At a centrifugal end, any part of one channel that strays into another has a huge residual, which
 would be blamed on the basis. So DMRG aims there at this share of its usual error from the start,
 and the rough guards are not measured."""
+
+_FINEST_AIM = 3e-9
+"""Rounding errors keep DMRG from following that rule below this."""
 
 _NEAR = 3e-2
 """A guard within this share of the spacing of the last wanted state is converged like one. Its
@@ -291,7 +294,8 @@ class Relaxation:
             spacing, (returned, wanted, kept) = self._spacing(judgement.measurement), self.counts
             now, width = max(aim, _WHILE_GROWING * distance), tol * spacing if wanted > 1 else 0.0
             may_be_last = now <= 2 * aim
-            eps = RANKS * care * (_BESIDE_A_CENTRE * aim if centrifugal else now)
+            strict = max(_BESIDE_A_CENTRE * aim, min(aim, _FINEST_AIM))
+            eps = RANKS * care * (strict if centrifugal else now)
             goal = Goal(wanted, kept, eps, self._max_rank, spacing, width, local)
             away = 1.0 if has_new_states else max(distance, now)
             found, has_new_states = self._swept(goal, away, watch, may_be_last), False

@@ -1,5 +1,6 @@
 """Which way of stepping serves an equation in a space."""
 
+from ...._axes.centrifugal import CentrifugalBasis
 from ...._networks.dense import DenseState
 from ...._networks.state import State
 from ..equation import Equation
@@ -39,12 +40,24 @@ def integrator_for(equation: Equation, space: Space, state: State) -> Integrator
         strong = settings.levels or equation.potential.has_momenta
         if strong and settings.order == 4 and not equation.gradients:
             return WholeTDVP(equation, space)
+    if _is_centrifugal(space) and _allows_magnus(equation, space, state):
+        return Magnus(equation, space)
     return Splitting(equation, space)
 
 
 def rival_for(equation: Equation, space: Space, state: State) -> Integrator | None:
     """Return a way of stepping that may turn out cheaper than `integrator_for`, if there is one."""
+    allowed = _allows_magnus(equation, space, state) and not _is_centrifugal(space)
+    return Magnus(equation, space) if allowed else None
+
+
+def _allows_magnus(equation: Equation, space: Space, state: State) -> bool:
     settings = equation.settings
     free = settings.dt is None and settings.order == 4 and space.axes[0].holds_potential
     changes = bool(equation.potential.factors) and not equation.sources
-    return Magnus(equation, space) if free and changes and isinstance(state, DenseState) else None
+    return free and changes and isinstance(state, DenseState)
+
+
+def _is_centrifugal(space: Space) -> bool:
+    """Whether the coupling is singular where the wave is, so that no kick by it is ever small."""
+    return any(isinstance(axis, CentrifugalBasis) for axis in space.axes)
