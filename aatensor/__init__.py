@@ -12,15 +12,14 @@ from ._inputs.types import Breaks, Factor, PerAxis, Scalar, Values
 from ._observables.density import marginal, populations, probability, sample
 from ._observables.elements import matrix_elements
 from ._observables.entanglement import entanglement_entropy
-from ._observables.flux import flux
 from ._observables.moments import (
-    kinetic_energy,
     momentum_mean,
     momentum_variance,
     position_mean,
     position_variance,
 )
 from ._observables.momentum import momentum_space
+from ._observables.motion import flux, kinetic_energy
 from ._observables.overlaps import autocorrelation, expectation
 from ._observables.spectrum import spectrum
 from ._observables.wigner import wigner

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from models import B
 
 import aatensor as aa
 from aatensor._linalg import threads
+from aatensor._linalg.products import has_single_precision
 from aatensor._propagators.waves import compiled, loops
 
 
@@ -24,11 +27,11 @@ def test_two_threads_leave_blas_as_it_was_and_under_the_users_control():
         inside, first_left = threading.Event(), threading.Event()
 
         def second():
-            with threads.one_blas_thread():
+            with threads.threads_for():
                 inside.set()
                 first_left.wait()
 
-        with threads.one_blas_thread():
+        with threads.threads_for():
             (thread := threading.Thread(target=second)).start()
             inside.wait()
             during = counts()
@@ -91,3 +94,51 @@ def test_a_mask_times_a_number_has_all_digits(step):
     V = aa.CPFunction.product(step, B(-1, 1))
     assert abs(V([0.5]) - 1.7) < 1e-14 and V.error_estimate < 1e-7
     assert "float32" not in repr(aa._functions.separated.expansion_of(V).errors)
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def chain(axes):
+    box = aa.BoxDomain.cube(axes, -8, 8)
+    g = aa.CPFunction.product(lambda x: np.exp(-((x - 1) ** 2) / 2), box)
+    return aa.sum_of_terms(box, lambda x: x**2, pairs=0.4), g
+
+
+def test_only_large_products_get_the_threads_of_torch(two_threads):
+    with threads.threads_for():
+        small = torch.get_num_threads()
+        with threads.threads_for(1e9):
+            large = torch.get_num_threads()
+        assert (small, large, torch.get_num_threads()) == (1, 2, 1)
+    assert torch.get_num_threads() == 2
+
+
+def test_runs_in_several_threads_leave_the_count_of_torch_as_it_was(two_threads):
+    V, g = chain(2)
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(partial(aa.SplitStepSolver(V, tol=1e-3).solve, g), [0.1, 0.3, 0.2, 0.1]))
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(torch.get_num_threads).result() == torch.get_num_threads() == 2
+
+
+def test_single_precision_is_seen_to_be_missing_under_autocast():
+    assert has_single_precision(torch.device("cpu"))
+    with torch.autocast("cpu", torch.bfloat16):
+        assert not has_single_precision(torch.device("cpu"))
+
+
+@pytest.mark.parametrize("axes", [3, 6])
+def test_autocast_does_not_change_a_run(axes):
+    V, g = chain(axes)
+    with torch.autocast("cpu", torch.bfloat16):
+        u = aa.SplitStepSolver(V, tol=1e-4, max_rank=99).solve(g, 0.5)
+    links = np.eye(axes, k=1) + np.eye(axes, k=-1)
+    squares, modes = np.linalg.eigh(4 * np.eye(axes) + 0.8 * links)
+    exact = modes @ (np.cos(0.5 * np.sqrt(squares)) * modes.sum(0))
+    np.testing.assert_allclose(aa.position_mean(u), exact, atol=1e-4)

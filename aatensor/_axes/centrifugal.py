@@ -60,7 +60,7 @@ class CentrifugalBasis(ElementBasis):
     @classmethod
     @torch.no_grad()
     def holding(cls, modes: Modes, profile: Polynomial, level: float) -> "CentrifugalBasis":
-        """Return one that holds `profile` to `level`, on a mesh that is refined as far as needed."""
+        """Return a basis that holds `profile` to `level`, on a mesh that is fine enough."""
         modes = modes.settled(lambda modes: modes.projected(profile)[1], level / 2)
         basis = cls(modes, _FIRST_COUNT)
         level = max(level, 2 * math.sqrt(modes.projected(profile)[1].sum()), LOSSLESS)
@@ -97,14 +97,13 @@ class CentrifugalBasis(ElementBasis):
         self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
     ) -> Callable[[], AxisBasis] | None:
         """A wave that its basis cannot follow at the centre has a large residual on the thinnest
-        elements too. So the basis grows first, and the mesh only once it is the worse of the two."""
+        elements too. So the basis grows first, and the mesh only once it is the worse part."""
         in_modes, count = leak.by_mode.sum(), math.ceil(_GROWTH * self.count)
         lacks_modes = in_modes > max(level / 2, LOSSLESS) ** 2
-        if not lacks_modes or leak.by_element.sum() > in_modes:
-            if (finer := self.modes.finer(leak.by_element, level / 2)) is not None:
-                return lambda: CentrifugalBasis(
-                    self.modes.on(finer), count if lacks_modes else self.count
-                )
+        blames_mesh = not lacks_modes or leak.by_element.sum() > in_modes
+        if blames_mesh and (finer := self.modes.finer(leak.by_element, level / 2)) is not None:
+            count = count if lacks_modes else self.count
+            return lambda: CentrifugalBasis(self.modes.on(finer), count)
         return partial(CentrifugalBasis, self.modes, count) if lacks_modes else None
 
     def with_excitations(self, orbitals: Array) -> AxisBasis:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, TypeAlias, cast
+from typing import Literal, TypeAlias
 
 import numpy as np
 import scipy.fft
@@ -136,11 +136,11 @@ class AxisProblem:
         """The `boundary` at each end, unless the Hamiltonian itself closes the axis there."""
         if self.boundary == "periodic":
             return self.boundary, self.boundary
-        low, high = (
-            cast(Face, "wall" if well else "pole" if pole else self.boundary)
+        faces: list[Face] = [
+            "wall" if well else "pole" if pole else self.boundary
             for well, pole in zip(self.wells, self.poles, strict=True)
-        )
-        return low, high
+        ]
+        return faces[0], faces[1]
 
     @property
     def is_open(self) -> Array:

@@ -20,6 +20,9 @@ _INSET = 8 * EPSILON
 _THINNEST = 1e-9
 """Relative to its place. Marks that are closer need no panel between them."""
 
+_NO_SPAN, _LEAST_SPAN = 1e-100, 1e-9
+"""The shortest span of time that is sampled: in itself, and as a share of its distance from 0."""
+
 
 def hull(*intervals: Interval) -> Interval:
     return min(low for low, _ in intervals), max(high for _, high in intervals)
@@ -56,3 +59,12 @@ def halved(low: float, high: float, marks: Array) -> Array:
     if len(marks) <= 2 or high - low < _THINNEST * abs(middle):
         return np.array([low, high])
     return np.append(halved(low, middle, marks)[:-1], halved(middle, high, marks))
+
+
+def on_clock(span: Interval, start: float) -> Interval:
+    """Return a `span` of elapsed time as readings of a clock that began at `start`.
+
+    It is widened if its ends would round to the same reading, so that it can be sampled.
+    """
+    low, high = span[0] + start, span[1] + start
+    return low, max(high, low + max(_NO_SPAN, _LEAST_SPAN * abs(low)))

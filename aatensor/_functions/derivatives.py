@@ -23,5 +23,5 @@ def _derived(before: Expansion, terms: list[Term], axes: Sequence[int], order: i
     """Each derivative multiplies an error by the highest wave number that it may hold."""
     bases = {term.bases[axis] for term in before.terms for axis in axes}
     log_gain = order * math.log(max(basis.sharpness() for basis in bases))
-    result = Expansion(tuple(terms), before.domain, metadata=before.metadata)
+    result = Expansion(tuple(terms), before.domain, metadata=before.metadata.surviving())
     return replace(result, account=PendingAccount(error_rules.of_map, before, result, log_gain, 1))

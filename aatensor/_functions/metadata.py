@@ -2,15 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from torch import Tensor
 
 DEFAULT_MASS = (0.5,)
 DEFAULT_HBAR = 1.0
 """They make the free equation ``i u_t + Laplacian u = 0``."""
 
 Quantity: TypeAlias = Literal["data", "wave", "density", "potential"]
+
+
+class Kinetic(NamedTuple):
+    """The terms with momenta of the Hamiltonian that made a wave, at the wave's time.
+
+    They define its velocity, and so its current. A wave carries them only if they are more than a
+    sum of ``p^2 / 2m`` with constant masses.
+    """
+
+    operator: Any
+    """An `Operator`. That class is built on functions, so this module cannot import it."""
+    acts_on_levels: bool
+
+    def matches(self, other: "Kinetic | None") -> bool:
+        """Whether the two have the same formula, as those of two loaded eigenstates do."""
+        if other is None:
+            return False
+        return self.operator is other.operator or repr(self.operator) == repr(other.operator)
 
 
 @dataclass(frozen=True)
@@ -26,10 +45,14 @@ class Metadata:
     """One for all axes, or one for each."""
     hbar: float | None = None
     disputed: tuple[str, ...] = ()
-    """Those of "mass" and "hbar" on which its operands disagreed, of which the first one's is kept;
-    or which was not constant in its Hamiltonian."""
+    """Those of "mass" and "hbar" whose value is a guess. Either two operands disagreed, and the
+    value is that of the first, or the function has lost its `kinetic` terms."""
     rings: tuple[int, ...] = ()
     """The axes on which the two faces of its box are one point."""
+    kinetic: Kinetic | None = None
+    survival: float | Tensor = 1.0
+    """The squared norm of a solver's wave, over that with which its run began. It differs from 1
+    after absorption or gain. It is a tensor if the run has a gradient."""
 
     def plus(self, other: "Metadata") -> "Metadata":
         """Data take the meaning of what they are added to."""
@@ -51,24 +74,43 @@ class Metadata:
             disputed.add("mass")
         if first.hbar and second.hbar and first.hbar != second.hbar:
             disputed.add("hbar")
+        kinetic = first.kinetic
+        if second.mass and not (kinetic.matches(second.kinetic) if kinetic else not second.kinetic):
+            kinetic, disputed = None, disputed | {"mass"}
         time = first.time if first.mass and not second.mass else first.time or second.time
         momentum = first.momentum or second.momentum
         hbar = first.hbar or second.hbar
         rings = first.rings or second.rings
-        return Metadata(quantity, momentum, time, first.mass, hbar, tuple(sorted(disputed)), rings)
+        names = tuple(sorted(disputed))
+        return Metadata(quantity, momentum, time, first.mass, hbar, names, rings, kinetic)
 
     def keeping_axes(self, kept: Sequence[int]) -> "Metadata":
         """After a slice, an integral or a marginal."""
         mass = tuple(self.mass[axis] for axis in kept) if self.mass and self.mass[1:] else self.mass
         rings = tuple(k for k, axis in enumerate(kept) if axis in self.rings)
-        return replace(self, mass=mass, rings=rings)
+        result = replace(self, mass=mass, rings=rings, survival=1.0)
+        if self.kinetic is None:
+            return result
+        is_one_level = list(kept) == list(range(1, self.kinetic.operator.domain.ndim + 1))
+        return result if is_one_level and not self.kinetic.acts_on_levels else result.canonical()
+
+    def canonical(self) -> "Metadata":
+        """Without `kinetic` terms, so that an observable which needs them warns."""
+        if self.kinetic is None:
+            return self
+        return replace(self, kinetic=None, disputed=tuple(sorted({*self.disputed, "mass"})))
+
+    def surviving(self, share: float | Tensor = 1.0) -> "Metadata":
+        """With another `survival`. By default it is that of a new wave, which counts as whole."""
+        return replace(self, survival=share)
 
     def standing_for(self, quantity: Quantity) -> "Metadata":
         return replace(self, quantity=quantity)
 
     def transformed(self, hbar: float) -> "Metadata":
         """After the Fourier transform."""
-        return replace(self, quantity="wave", momentum=not self.momentum, hbar=hbar, rings=())
+        meaning = replace(self, quantity="wave", momentum=not self.momentum, hbar=hbar, rings=())
+        return meaning.canonical()
 
 
 def _mixed(quantities: set[Quantity]) -> Quantity:

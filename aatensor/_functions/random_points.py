@@ -1,4 +1,4 @@
-"""Random points with density ``|u|^2``, one axis after another."""
+"""Random points with the density ``|u|^2`` or a given one, one axis after another."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -48,6 +48,17 @@ def random_points(
     return torch.stack(columns, 1)
 
 
+def draw_from_series(basis: Polynomial, mixes: Tensor, rng: np.random.Generator) -> Tensor:
+    """Draw one point from each density ``basis @ mixes[k]``, whose negative parts are noise."""
+    uniform = from_numpy(rng.random((len(mixes), 3)), mixes.device)
+    series = torch.einsum("pti,xi->xpt", basis.coefficients, mixes).real
+    masses = series[..., 0] * from_numpy(np.diff(basis.breaks), mixes.device)
+    panel = _chosen(masses.clamp(min=0), uniform[:, 0])
+    each = torch.arange(len(mixes), device=mixes.device)
+    values = series[each, panel] @ _on_cells(basis.terms, mixes.device).T
+    return _place(basis, panel, _chosen(values.clamp(min=0), uniform[:, 1]), uniform[:, 2])
+
+
 @cache
 def _on_cells(terms: int, device: torch.device) -> Tensor:
     return legendre_values(from_numpy((2 * np.arange(_CELLS) + 1) / _CELLS - 1, device), terms)
@@ -94,5 +105,10 @@ def _draw_axis(
 
 def _pick(amplitudes: Tensor, summed: int, uniform: Tensor) -> Tensor:
     unit = normalise(amplitudes, (1, 2)).mantissa
-    totals = _squares(unit).sum(summed).cumsum(1)
+    return _chosen(_squares(unit).sum(summed), uniform)
+
+
+def _chosen(weights: Tensor, uniform: Tensor) -> Tensor:
+    """Return a column for each row of `weights`, with a probability in proportion to them."""
+    totals = weights.cumsum(1)
     return (totals[:, :-1] <= uniform[:, None] * totals[:, -1:]).sum(1)

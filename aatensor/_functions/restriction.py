@@ -19,7 +19,7 @@ def restrict(function: Expansion, box: BoxDomain | None) -> Expansion:
     if box is None or not box.bounded or box == function.domain:
         return function
     terms = tuple(term.with_bases(restricted, sides(box)) for term in function.terms)
-    result = Expansion(terms, box, metadata=function.metadata)
+    result = Expansion(terms, box, metadata=function.metadata.surviving())
     pairs = zip(limits(function.domain), sides(box), strict=True)
     if not (cut := sum(overlap(a, b) != a for a, b in pairs)):
         return replace(result, account=function.account)
@@ -45,7 +45,11 @@ def integrate_axes(
     function: Expansion, axes: Sequence[int], intervals: Sequence[Interval]
 ) -> Expansion:
     values = [axis_integrals(term, intervals, axes) for term in function.terms]
-    return _without(function, function.terms, axes, values, power=1)
+    result = _without(function, function.terms, axes, values, power=1)
+    if function.metadata.quantity != "density":
+        return result
+    # The marginal of a density stands for the same particle.
+    return replace(result, metadata=result.metadata.surviving(function.metadata.survival))
 
 
 def _without(

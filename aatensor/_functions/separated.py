@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, cast, overload
 
@@ -223,11 +224,15 @@ class SeparatedFunction:
         return self._norm(over).log()
 
     def normalize(self, over: BoxDomain | None = None) -> "SeparatedFunction":
-        """Itself with norm 1 on `over`, whatever its scale."""
+        """Itself with norm 1 on `over`, whatever its scale.
+
+        What is left of a wave after absorption then counts as the whole particle.
+        """
         size, exponent = integrals.l2_norm(self._terms, self._over(over))
         if size == 0:
             raise ZeroState("the function is zero there, so it cannot be normalised")
-        return wrap(algebra.times_number(self._expansion, Scaled(1 / size, -exponent)))
+        unit = algebra.times_number(self._expansion, Scaled(1 / size, -exponent))
+        return wrap(replace(unit, metadata=unit.metadata.surviving()))
 
     def inner(self, v: "SeparatedFunction", over: BoxDomain | None = None) -> Tensor:
         """The integral of ``conj(self) * v``."""

@@ -28,6 +28,8 @@ class Series(NamedTuple):
     """The terms before any time had passed."""
     maps: Sequence[Tensor] | None
     """If only unitary flows lie between: for each axis, what they do to 1, ``x`` and ``d/dx``."""
+    survival: float | Tensor
+    """That of the wave's `Metadata`: one number, or one for each time."""
 
     @property
     def length(self) -> int:

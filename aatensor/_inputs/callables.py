@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from types import CodeType
 from typing import Any, cast
 from weakref import WeakSet
@@ -104,6 +105,16 @@ class UserFunction(Portable):
         """Whether it has been seen to take many points in one call."""
         return recall(self, "style") in _STYLES[:2]
 
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self.function, Constant)
+
+    def later(self, offset: float) -> "UserFunction":
+        """Return the function whose value at ``t`` is this one's at ``t + offset``."""
+        if self.is_constant or not offset:
+            return self
+        return type(self)(partial(_at_later_time, self.function, offset), self.label)
+
     def __call__(self, x: Tensor) -> Tensor:
         return self.real_or_complex(x).to(COMPLEX)
 
@@ -175,7 +186,7 @@ class UserFunction(Portable):
         return raw
 
     def _is_checked(self, style: str) -> bool:
-        return isinstance(self.function, Constant) or recall(self, "checked") == style
+        return self.is_constant or recall(self, "checked") == style
 
     def _check_pointwise(self, x: Tensor, values: Tensor, style: str) -> None:
         """A callable for one number may hold a sum, which on a batch runs over the points too."""
@@ -220,6 +231,10 @@ class Trusted(UserFunction):
 
     def real_or_complex(self, x: Tensor) -> Tensor:
         return cast(Tensor, self.function(x))
+
+
+def _at_later_time(function: Callable[[Any], Any], offset: float, t: Any) -> Any:
+    return function(t + offset)
 
 
 def _blame(error: Exception) -> int:

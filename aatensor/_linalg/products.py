@@ -36,6 +36,10 @@ SMALL = 8192
 SAFE_RANGE = 1e100
 """Numbers within this factor of 1 can be squared and summed without leaving a double's range."""
 
+_TRIAL_SIZE, _TRIAL_BIT = 64, 2.0**-16
+"""The size of a product that is large enough for torch to lower its precision, and a digit that
+float32 holds but bfloat16 and TF32 do not."""
+
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right`` for a complex `right`. A real `left` costs half."""
@@ -151,3 +155,15 @@ def _by_cholesky(matrix: Tensor) -> Tensor | None:
 def tangent(values: Tensor) -> Tensor:
     """Zero, with the gradient of `values`."""
     return values - values.detach()
+
+
+def has_single_precision(device: torch.device) -> bool:
+    """Whether a product of float32 matrices has all the digits of float32 here and now.
+
+    Autocast, and torch's settings for the precision of such products, can round the factors to
+    bfloat16 or TF32. A product is tried, because those settings differ between devices and
+    between releases of torch.
+    """
+    ones = torch.ones(_TRIAL_SIZE, _TRIAL_SIZE, dtype=torch.float32, device=device)
+    # Every partial sum of this product is a float32 number, so it comes out exactly.
+    return float(((ones + _TRIAL_BIT) @ ones)[0, 0]) == _TRIAL_SIZE * (1 + _TRIAL_BIT)

@@ -1,21 +1,58 @@
-"""Keep NumPy's and SciPy's threads from fighting torch's.
+"""Choose the number of threads for a piece of work, and put the user's settings back after it.
 
-Each of the three has its own pool, whose threads spin for a while after a call. Work that takes
-turns between them on small matrices then runs up to three times slower than on one thread.
+Threads wait for each other at the end of every product. If another job keeps one core busy, that
+wait costs milliseconds, and a run of small products takes twenty times as long as on one thread.
+So torch gets its threads only for large products. The BLAS libraries of NumPy and SciPy never get
+theirs, which would spin after each call and compete with those of torch.
 """
 
+import math
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 import threadpoolctl
 import torch
+from torch import Tensor
+
+_WORTH_THREADS = 2**22
+"""The multiplications of the smallest product that gets torch's threads: about a millisecond."""
 
 _holder = threading.Lock()
-"""Held by the thread that has set the limit."""
+"""Held by the thread that has limited the BLAS libraries."""
+
+_users = threading.local()
+"""In a thread that is inside `threads_for`, its ``count`` is the user's setting of torch."""
+
+
+def largest_product(arrays: Iterable[Tensor]) -> float:
+    """Return about the multiplications with which a matrix acts along one axis of the largest."""
+    return max(array.numel() * max(array.shape) for array in arrays)
+
+
+def transform_product(points: int) -> float:
+    """Return about the multiplications of a fast Fourier transform of this many `points`."""
+    return points * math.log2(points)
+
+
+@contextmanager
+def threads_for(multiplications: float = 0.0) -> Iterator[None]:
+    """Do work whose largest product has about this many `multiplications`. It may be nested."""
+    before, outer = torch.get_num_threads(), getattr(_users, "count", None)
+    _users.count = outer or before
+    wanted = _users.count if multiplications >= _WORTH_THREADS else 1
+    with ExitStack() as undo:
+        undo.callback(setattr, _users, "count", outer)
+        undo.enter_context(_one_blas_thread())
+        # A new thread inherits the last count that any thread has set. If that was our 1, this
+        # thread must not set it again, since the user's count would then be lost.
+        if wanted != before:
+            undo.callback(torch.set_num_threads, before)
+            torch.set_num_threads(wanted)
+        yield
 
 
 @cache
@@ -30,7 +67,7 @@ def _pools() -> Any:
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
+def _one_blas_thread() -> Iterator[None]:
     """The limit is for the whole process, and threadpoolctl lets only the thread that set it lift
     it. So the first thread to come sets it, and lifts it when it leaves; others leave it alone."""
     if not _holder.acquire(blocking=False):

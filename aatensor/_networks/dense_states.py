@@ -7,6 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from .._linalg.threads import largest_product, threads_for
 from .._linalg.train import LOSSLESS, decompose, spread
 from .davidson import lowest_pairs
 from .dense import by_cores
@@ -47,7 +48,10 @@ def relaxed_dense(
         return images * scales
 
     aim = goal.aim(goal.eps / 4, search)
-    found = lowest_pairs(apply, (diagonal - least) * scales**2, guesses.flatten(1) / scales, aim)
+    with threads_for(largest_product([guesses])):
+        found = lowest_pairs(
+            apply, (diagonal - least) * scales**2, guesses.flatten(1) / scales, aim
+        )
     found = found._replace(
         vectors=found.vectors * scales, energies=[e + least for e in found.energies]
     )

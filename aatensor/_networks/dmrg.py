@@ -18,9 +18,10 @@ from torch import Tensor
 from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from .._linalg.qr import qr
 from .._linalg.scaled import norm
+from .._linalg.threads import largest_product, threads_for
 from .davidson import Aim, Lowest, lowest_pairs, single_noise
 from .expansion import Growth, count_kept, expanded, left_singular
-from .operators import SINGLE, Block, OperatorTrain
+from .operators import SINGLE, Block, OperatorTrain, in_single_precision
 from .residual import Residual, bond_sketches, dense_residual, train_residual
 from .sweeps import Expanded, Site, carried
 from .train import TrainState
@@ -182,10 +183,9 @@ def _in_precision(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: 
 
     `gap` is about that of the result, or 0 for a core whose states must be orthonormal in full.
     """
-    block = site.block.single
-    if block is not None and single_noise(diagonal) < aim.eps * gap:
+    if single_noise(diagonal) < aim.eps * gap and (blocks := in_single_precision([site.block])):
         dtype = SINGLE if guesses.is_complex() else torch.float32
-        coarse = Site(site.left.to(dtype), block, site.right.to(dtype))
+        coarse = Site(site.left.to(dtype), blocks[0], site.right.to(dtype))
         found = lowest_pairs(coarse.on_rows, diagonal.float(), guesses.to(dtype), aim)
         guesses = found.vectors.to(guesses.dtype)
         if found.errors.max() <= aim.eps:
@@ -253,8 +253,9 @@ def relaxed(
             for x, climb in zip(sketches, climbs, strict=False)
         ]
         growth = Growth(pushes, 1.0, 2 * each * math.sqrt(sharing), goal.max_rank, gradual=True)
-        wide, aim = expanded(cores, blocks, growth), goal.aim(eps)
-        cores, found, moved, cut, climbs = _sweep(wide, blocks, aim, growth)
+        with threads_for(wanted * largest_product(cores)):
+            wide, aim = expanded(cores, blocks, growth), goal.aim(eps)
+            cores, found, moved, cut, climbs = _sweep(wide, blocks, aim, growth)
         now = np.array(found[-1].energies[:wanted])
         fallen = abs(now - energies) / spacing if len(energies) == len(now) else change**2
         moved = math.hypot(moved, np.max(fallen * _in_open_level(found[-1].energies, aim)) ** 0.5)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._cache import remember, remembered
 from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
-from .._linalg.products import SMALL, matmul, product
+from .._linalg.products import SMALL, has_single_precision, matmul, product
 from .krylov import Apply
 from .sketches import mixer
 from .terms import Terms
@@ -287,3 +287,10 @@ def spreads(
         mean = mean @ (images @ columns.conj().ravel())
         second = (images.conj() @ np.tensordot(second, images, 1).transpose(0, 2, 1)).sum(0)
     return factors, math.sqrt(abs(second[0, 0]))
+
+
+def in_single_precision(blocks: Sequence[Block]) -> list[Block] | None:
+    """Return the `blocks` in single precision, or None if their units or torch forbid that."""
+    singles = [block.single for block in blocks if block.single]
+    fits = len(singles) == len(blocks) and has_single_precision(blocks[0].core.device)
+    return singles if fits else None

@@ -19,7 +19,7 @@ from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .._linalg.products import matmul, product
 from .._linalg.qr import qr
 from .._linalg.scaled import norm
-from .operators import SINGLE, Block, OperatorTrain, mirrored
+from .operators import SINGLE, Block, OperatorTrain, in_single_precision, mirrored
 from .sketches import SKETCH, gaussian, phases
 
 _PLACES = 512
@@ -233,7 +233,7 @@ def train_residual(
         x.imag.any() for x in (*cores, weights)
     ):
         cores, weights, coarse = [core.real.contiguous() for core in cores], weights.real, False
-    if coarse and len(singles := [b.single for b in blocks if b.single]) == len(blocks):
+    if coarse and (singles := in_single_precision(blocks)):
         blocks, cores, weights = singles, [core.to(SINGLE) for core in cores], weights.to(SINGLE)
     outers = [_outer_rows(op, j) for j in range(len(cores))]
     count = _sketch_rows(cores)

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._inputs.arrays import COMPLEX
 from .expansion import Growth, expanded
 from .krylov import exponential
-from .operators import SINGLE, SINGLE_RANGE, Block, mirrored
+from .operators import SINGLE, SINGLE_RANGE, Block, in_single_precision, mirrored
 from .residual import bond_sketches
 from .state import SERIES, Kick, Rounding
 from .sweeps import Expanded, Swept, left_orthonormal, swept
@@ -81,10 +81,9 @@ def in_least_precision(
     each, rate, dtype = rounding.eps / math.sqrt(len(cores)), abs(kick.rate), COMPLEX
     noise = _SINGLE_ERROR + _SINGLE_PER_RADIAN * rate * rounding.energy
     harmless = (coarse or each > _COARSE) and noise < _SINGLE_SHARE * max(each, _COARSE)
-    if harmless and 1 / SINGLE_RANGE < rate < SINGLE_RANGE:
-        singles = [block.single for block in blocks if block.single]
-        if len(singles) == len(blocks):
-            blocks, dtype = singles, SINGLE
+    in_range = 1 / SINGLE_RANGE < rate < SINGLE_RANGE
+    if harmless and in_range and (singles := in_single_precision(blocks)):
+        blocks, dtype = singles, SINGLE
     growth = Growth([x.to(dtype) for x in rounding.spreads], rate, each, rounding.max_rank)
     kick = kick._replace(weights=kick.weights.to(dtype))
     cores, lost = method([core.to(dtype) for core in cores], blocks, kick, growth)

@@ -25,7 +25,7 @@ from .._functions.separated import SeparatedFunction, wrap
 from .._functions.series import Series
 from .._functions.series_integrals import series_norm
 from .._functions.term import Term
-from .._functions.vector import VectorFunction, WaveFunction, check_vector, over_levels
+from .._functions.vector import VectorFunction, WaveFunction, check_vector, check_wave, over_levels
 from .._inputs.checks import as_axes, as_integer, check_type
 from .._inputs.limits import check_size
 from .._linalg.products import matmul
@@ -40,14 +40,17 @@ from . import adiabatic
 from .state import (
     check_bright,
     checked_state,
+    density_of,
     discretised,
     first_axis,
     intervals_of,
+    is_density,
     measured_part,
     norm_of,
     one_train,
     over_norms,
     quick_state,
+    survival_of,
 )
 
 _FEW_FUNCTIONS = 12
@@ -62,7 +65,11 @@ def probability(
     box: BoxDomain,
     over: BoxDomain | None = None,
 ) -> Tensor:
-    """The probability of finding the particle in `box`."""
+    """The probability of finding the particle in `box`.
+
+    It refers to the norm with which the run began, so what an absorber has taken counts as being
+    outside. With `over`, or for ``u.normalize()``, it refers to what is left.
+    """
     if isinstance(u, Sequence):
 
         def together(series: Series) -> Tensor:
@@ -70,15 +77,20 @@ def probability(
             check_bright(series, u, over)
             whole = intervals_of(u, over)
             part = list(map(overlap, limits(box), whole))
-            return over_norms(series_norm(series, part), series_norm(series, whole)) ** 2
+            shares = over_norms(series_norm(series, part), series_norm(series, whole)) ** 2
+            return shares * series.survival if over is None else shares
 
         return at_each_time(u, partial(probability, box=box, over=over), together)
     snapshot = quick_state(u, over)
     check_box(box, "box", u.ndim)
     if snapshot is not None:
-        return snapshot.probability(limits(box))
-    state = checked_state(u, over)
-    return over_norms(norm_of(state, over_levels(u, box)), norm_of(state)) ** 2
+        share = snapshot.probability(limits(box))
+    elif is_density(u):
+        share = density_of(u, over).probability(box)
+    else:
+        state = checked_state(u, over)
+        share = over_norms(norm_of(state, over_levels(u, box)), norm_of(state)) ** 2
+    return share * survival_of(u, over)
 
 
 def populations(
@@ -87,23 +99,28 @@ def populations(
     *,
     adiabatic: MatrixPotential | None = None,
 ) -> Tensor:
-    """The share of each level in the squared norm, ``(levels,)``. They add up to 1.
+    """The probability of each level, ``(levels,)``.
+
+    They add up to 1, less what an absorber has taken since the run began. With `over`, or for
+    ``u.normalize()``, they are the shares in what is left.
 
     With a potential as `adiabatic`, they are the shares on its eigenvectors at ``u.time``, from the
     lowest surface up. Those are as accurate as `u`, down to 1e-5, or else warn.
     """
     if adiabatic is not None:
-        shares = _adiabatic(u if isinstance(u, Sequence) else [u], adiabatic, over)
-        return shares if isinstance(u, Sequence) else shares[0]
+        states = u if isinstance(u, Sequence) else [u]
+        shares = _adiabatic(states, adiabatic, over)
+        rows = [row * survival_of(state, over) for row, state in zip(shares, states, strict=True)]
+        return rows[0] if states is not u else torch.stack(rows) if rows else shares
     if isinstance(u, Sequence):
         return at_each_time(u, partial(populations, over=over))
     check_type(u, VectorFunction, "u", "VectorFunction([u0, u1])")
     if (snapshot := quick_state(u, over)) is not None:
-        return snapshot.shares(0)
+        return snapshot.shares(0) * survival_of(u, over)
     discrete, train = one_train(discretised(checked_state(u, over)))
     density, sizes = next(train.densities())
     values = cell_values(cast(Basis, discrete.spaces[0].basis), len(u), len(u)) / sizes
-    return ((values @ density) * values.conj()).sum(1).real
+    return ((values @ density) * values.conj()).sum(1).real * survival_of(u, over)
 
 
 def _adiabatic(
@@ -137,15 +154,23 @@ def marginal(
     axes: int | Sequence[int],
     over: BoxDomain | None = None,
 ) -> SeparatedFunction | Evolution[SeparatedFunction]:
-    """The probability density of `axes`, as a function of them in ascending order."""
+    """The probability density of `axes`, as a function of them in ascending order.
+
+    Its integral is 1. The observables of position take it as the density that it is.
+    """
     if isinstance(u, Sequence):
         return Evolution(marginal(state, axes, over) for state in u)
-    state = checked_state(u, over)
+    check_wave(u, "u")
     kept = sorted(axis + first_axis(u) for axis in as_axes(axes, u.ndim))
     if not kept:
         raise ValueError("axes is empty; name at least one axis")
+    if is_density(u):
+        return wrap(density_of(u, over).marginal(kept))
+    state = checked_state(u, over)
     domain = domain_of([sides(state.domain)[a] for a in kept], state.domain.bounded)
-    metadata = state.metadata.keeping_axes(kept).standing_for("density")
+    metadata = (
+        state.metadata.keeping_axes(kept).standing_for("density").surviving(survival_of(u, over))
+    )
     density = _density(*_with_fewer_axes(discretised(state), kept))
     return wrap(Expansion((density,), domain, PendingAccount(_squared, state, kept), metadata))
 
@@ -245,7 +270,7 @@ def sample(
     seed: int | None = None,
     over: BoxDomain | None = None,
 ) -> Tensor:
-    """`count` independent points ``(count, n)`` with density ``|u|^2``."""
+    """`count` independent points ``(count, n)`` with density ``|u|^2``, or `u` if that is one."""
     count = as_integer(count, "count", 0)
     rng = np.random.default_rng(None if seed is None else as_integer(seed, "seed", 0))
     draw = partial(_sample, count=count, rng=rng, over=over)
@@ -255,8 +280,11 @@ def sample(
 def _sample(
     u: WaveFunction, count: int, rng: np.random.Generator, over: BoxDomain | None
 ) -> Tensor:
-    state = measured_part(_without_chirps(checked_state(u, None)), over_levels(u, over))
+    check_wave(u, "u")
     check_size(count * u.ndim, "the samples", "draw them in batches with different seeds")
+    if is_density(u):
+        return density_of(u, over).sample(count, rng)
+    state = measured_part(_without_chirps(checked_state(u, None)), over_levels(u, over))
     if not state.domain.bounded:
         windows = [once_each(lambda basis: basis.window(LINE), term.bases) for term in state.terms]
         state = restrict(state, domain_of(list(map(hull, *windows))))

@@ -17,11 +17,22 @@ from .._functions.vector import WaveFunction, check_wave, joined, on_levels
 from .._inputs.checks import as_list
 from .._linalg.scaled import Scaled
 from .._operators.algebra.action import matrix_between, warn_if_rough, within_box
-from .._operators.algebra.operator import Operator, as_operator, levels_for, train_of
+from .._operators.algebra.formula import multiplies
+from .._operators.algebra.operator import (
+    Operator,
+    as_function,
+    as_operator,
+    formula_of,
+    levels_for,
+    train_of,
+)
 from .._operators.matrix import MatrixPotential
 from .._operators.poles import poles_of
 from .._operators.train import SeparatedOperator
-from .state import checked_state, norm_of, over_norms, quick_state
+from .state import checked_state, density_of, is_density, norm_of, over_norms, quick_state
+
+_WORTH_NOTING = 1e-10
+"""A density that has this much probability outside an operator's box gets a warning."""
 
 
 def _as_wave(train: SeparatedOperator, state: Expansion) -> Term:
@@ -41,9 +52,22 @@ def _on_box(A: Operator, box: BoxDomain) -> Operator:
     return remember(A, "on a box", lambda: A * Operator.position(box)[0] ** 0, (sides(box),))
 
 
+def _in_density(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
+    density, function = density_of(u, over), expansion_of(as_function(A, "V"))
+    warn_if_rough(train_of(A, 0))
+    if (lost := 1 - float(density.probability(function.domain).detach())) > _WORTH_NOTING:
+        warn(
+            f"u has probability {lost:.1e} outside the operator's box, and that part is left out; "
+            "make the operator on a larger box"
+        )
+    return density.mean(function)
+
+
 def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
     """Return the expectation of `A` in one state."""
     levels = levels_for(A, u, "u")
+    if is_density(u) and multiplies(formula_of(A)):
+        return _in_density(u, A if A.domain else _on_box(A, u.domain), over)
     snapshot = quick_state(u, over)
     if snapshot is not None:
         train = train_of(A if A.domain else _on_box(A, u.domain), levels)

@@ -1,4 +1,4 @@
-"""Means and variances of position and momentum, and the kinetic energy."""
+"""Means and variances of position and momentum."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -30,10 +30,12 @@ from .._solvers.evolution import at_each_time
 from .state import (
     check_bright,
     checked_state,
+    density_of,
     discretised,
     first_axis,
     hbar_of,
     intervals_of,
+    is_density,
     masses_of,
     one_train,
     quick_state,
@@ -157,6 +159,9 @@ def _measured(
         if (snapshot := quick_state(state, over)) is not None:
             means, variances = snapshot.moments(first_axis(state), momentum)[:, None]
             return value(state, _Moments(means, variances, means.isnan()))[0]
+        if is_density(state) and not momentum:
+            means, variances = (part[None] for part in density_of(state, over).moments())
+            return value(state, _Moments(means, variances, means.isnan()))[0]
         found = _moments(checked_state(state, over), momentum)
         return value(state, _Moments(*(part[:, first_axis(state) :] for part in found)))[0]
 
@@ -228,14 +233,13 @@ def momentum_variance(
     return _measured(u, over, True, value)
 
 
-def kinetic_energy(
+def canonical_energy(
     u: WaveFunction | Sequence[WaveFunction],
-    over: BoxDomain | None = None,
-    *,
-    mass: PerAxis | None = None,
-    hbar: float | None = None,
+    over: BoxDomain | None,
+    mass: PerAxis | None,
+    hbar: float | None,
 ) -> Tensor:
-    """The mean kinetic energy: ``inf``, with a warning, if the data jump."""
+    """Return the mean of ``sum p^2 / 2m``: ``inf``, with a warning, if the data jump."""
 
     def value(state: WaveFunction, moments: _Moments) -> Tensor:
         factors = hbar_of(state, hbar) ** 2 / (2 * from_numpy(masses_of(state, mass), state.device))

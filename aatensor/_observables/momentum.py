@@ -6,8 +6,8 @@ from typing import overload
 
 from torch import Tensor
 
-from .._functions.separated import check_function, expansion_of, wrap
-from .._functions.vector import VectorFunction, WaveFunction
+from .._functions.separated import check_function, expansion_of, metadata_of, wrap
+from .._functions.vector import VectorFunction, WaveFunction, joined, on_levels
 from .._propagators import flow as flows
 from .._propagators.base import Propagator1D
 from .._solvers.evolution import Evolution, W
@@ -40,7 +40,10 @@ def momentum_space(
     if isinstance(u, Sequence):
         return Evolution(momentum_space(state, hbar=hbar, tol=tol) for state in u)
     if isinstance(u, VectorFunction):
-        return VectorFunction([momentum_space(part, hbar=hbar, tol=tol) for part in u])
+        parts = VectorFunction([momentum_space(part, hbar=hbar, tol=tol) for part in u])
+        result = expansion_of(joined(parts))
+        metadata = result.metadata.surviving(metadata_of(joined(u)).survival)
+        return on_levels(wrap(replace(result, metadata=metadata)))
     check_function(u, "u")
     hbar = hbar_of(u, hbar)
     result = expansion_of(ExactSolver(_Fourier(hbar=hbar), tol=tol).solve(u, 1.0))

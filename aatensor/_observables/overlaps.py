@@ -26,7 +26,16 @@ from .._operators.matrix import MatrixPotential
 from .._solvers.evolution import at_each_time
 from .density import probability
 from .elements import mean_of
-from .state import check_bright, checked_state, intervals_of, norm_of, over_norms, quick_state
+from .state import (
+    check_bright,
+    checked_state,
+    density_of,
+    intervals_of,
+    is_density,
+    norm_of,
+    over_norms,
+    quick_state,
+)
 
 _CUT_OFF, _WORTH_NOTING = 1e-6, 1e-8
 """A potential with this error has not died out in its window. Then a state that has this much
@@ -62,7 +71,8 @@ def expectation(
     else:
         means = _mean(u, V, over)
     if not V.domain.bounded and V.error_estimate > _CUT_OFF and means.numel():
-        outside = 1 - float(probability(u, domain_of(sides(V.domain)), over).detach().min())
+        whole = over or V.domain
+        outside = 1 - float(probability(u, domain_of(sides(V.domain)), whole).detach().min())
         if outside > _WORTH_NOTING:
             warn(f"V is cut off by its window, outside which u has probability {outside:.1e}")
     return means
@@ -73,6 +83,8 @@ def _mean(u: WaveFunction, V: SeparatedFunction, over: BoxDomain | None) -> Tens
     check_function(V, "V", u.ndim)
     if snapshot is not None and is_plain(expansion_of(V)):
         return snapshot.mean(expansion_of(V))
+    if is_density(u):
+        return density_of(u, over).mean(expansion_of(V))
     state = checked_state(u, over)
     size = norm_of(state)
     weight = (

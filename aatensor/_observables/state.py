@@ -8,6 +8,7 @@ from torch import Tensor
 from .._accuracy import warn
 from .._domains.box import BoxDomain, check_box, limits
 from .._domains.intervals import LINE, Interval
+from .._functions.densities import Density
 from .._functions.discretise import Discretisation
 from .._functions.expansion import Expansion
 from .._functions.integrals import ROUGH, l2_norm
@@ -23,16 +24,37 @@ from .._inputs.checks import ZeroState, as_parameter, as_positive, per_axis
 from .._inputs.types import PerAxis
 from .._linalg.scaled import Scaled
 from .._linalg.train import Train
+from .._operators.algebra.operator import Operator
 
 _NOISY, _MAGNIFIED = 1e-2, 10
 """A part of a state warns if its error is above the first, and the second times that of the whole.
 The second is also the margin between the errors of two times."""
 
 
-def checked_state(u: WaveFunction, over: BoxDomain | None) -> Expansion:
-    """If `u` has levels, they are the first axis of the result."""
+def is_density(u: WaveFunction) -> bool:
+    """Whether `u` is already a probability density, as a `marginal` or an ``abs2()`` is."""
     check_wave(u, "u")
+    return not isinstance(u, VectorFunction) and metadata_of(u).quantity == "density"
+
+
+def checked_state(u: WaveFunction, over: BoxDomain | None) -> Expansion:
+    """Return the part of a wave that is measured. If `u` has levels, they are its first axis."""
+    if is_density(u):
+        raise ValueError(
+            "u is a probability density, such as a marginal, and has lost the phase that this "
+            "observable needs; take the observable of the wave itself"
+        )
     return measured_part(expansion_of(joined(u)), over_levels(u, over))
+
+
+def density_of(u: WaveFunction, over: BoxDomain | None) -> Density:
+    """Return the part that is measured of a function that `is_density`."""
+    return Density(measured_part(expansion_of(joined(u)), over_levels(u, over)))
+
+
+def survival_of(u: WaveFunction, over: BoxDomain | None) -> float | Tensor:
+    """Return the share of the particle that `u` holds. On `over` a wave counts as whole."""
+    return metadata_of(joined(u)).survival if over is None else 1.0
 
 
 def quick_state(u: WaveFunction, over: BoxDomain | None) -> Snapshot | None:
@@ -115,16 +137,23 @@ def hbar_of(u: WaveFunction, given: float | None) -> float:
 def masses_of(u: WaveFunction, given: PerAxis | None) -> tuple[float, ...]:
     if given is not None:
         return per_axis(as_parameter(given, "mass", positive=True), u.ndim, "mass")
-    return per_axis(_undisputed(u, "mass").mass or DEFAULT_MASS, u.ndim, "mass")
+    masses = _undisputed(u, "mass").mass or DEFAULT_MASS
+    return per_axis(masses[first_axis(u) :] or masses, u.ndim, "mass")
+
+
+def kinetic_terms(u: WaveFunction) -> Operator | None:
+    """Return the terms with momenta of the wave's Hamiltonian, if they are not ``sum p^2 / 2m``."""
+    kinetic = metadata_of(joined(u)).kinetic
+    return kinetic and kinetic.operator
 
 
 def _undisputed(u: WaveFunction, name: str) -> Metadata:
-    metadata = metadata_of(joined(u)).keeping_axes(range(first_axis(u), joined(u).ndim))
+    metadata = metadata_of(joined(u))
     if name in metadata.disputed:
         warn(
-            f"u is made of waves that differ in {name}, or comes from a Hamiltonian that has no "
-            f"constant one, or from a file that does not state it, so the value is a guess; pass "
-            f"{name}=",
+            f"u is made of waves that differ in {name}, or is a part of a wave whose kinetic "
+            "energy is more than p^2 / 2m, or comes from a file that does not state it, so the "
+            f"value is a guess; pass {name}=",
             UserWarning,
         )
     return metadata

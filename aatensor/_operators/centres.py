@@ -60,8 +60,8 @@ class SquareWell(NamedTuple):
     def continued(self, functions: Polynomial, end: int) -> Polynomial:
         """Return `functions` with their part inside the well, at this `end`, replaced by the sine.
 
-        The kinetic and the potential energy of ``r^s`` may each be infinite. With the sine their sum
-        has its true value.
+        The kinetic and the potential energy of ``r^s`` may each be infinite. With the sine their
+        sum has its true value.
         """
         centre = functions.support[end]
         rim = centre + (1 - 2 * end) * self.radius

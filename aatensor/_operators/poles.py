@@ -55,8 +55,8 @@ def poles_of(operator: SeparatedOperator, stiffnesses: Sequence[float]) -> list[
 
 def centrifugal_terms(operator: SeparatedOperator) -> list[list[Array | None]]:
     """Return for each end of each axis the combination of its functions whose strength depends on
-    the other axes or on the level, as that of ``p_phi^2 / r^2`` does. It is scaled to 1 at that end.
-    It is None unless the end is singular and has such a term.
+    the other axes or on the level, as that of ``p_phi^2 / r^2`` does. It is scaled to 1 at that
+    end. It is None unless the end is singular and has such a term.
     """
     found: list[list[Array | None]] = [[None, None] for _ in range(operator.ndim)]
     if not any(ends is not None and any(ends.singular) for ends in operator.ends):

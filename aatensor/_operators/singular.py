@@ -261,7 +261,8 @@ def tamed(
     numbers. The kinetic energy of an axis is its stiffness times the squared wave number. Levels
     have none, and an operator that is no Hamiltonian has an infinite one.
     """
-    terms, found, known = list(terms), [], dict[tuple[Basis, Interval], Array | None]()
+    terms, known = list(terms), dict[tuple[Basis, Interval], Array | None]()
+    found: list[SteepEnds | None] = []
     for axis, (side, stiffness) in enumerate(zip(box, stiffnesses, strict=True)):
         steep, singular = dict[Basis, Polynomial](), np.zeros(2, bool)
         for basis in dict.fromkeys(term.bases[axis] for term in terms) if stiffness else ():

@@ -236,7 +236,7 @@ def layers_of(
         ]
     frames = []
     for v in vectors:
-        shares = populations(v).tolist()
+        shares = populations(v.normalize()).tolist()
         # An empty level has no marginal of its own, and is drawn as zero times another.
         parts = [v[k if share > 0 else int(np.argmax(shares))] for k, share in enumerate(shares)]
         pairs = zip(pictures_of(parts, view, axes, at, region), shares, strict=True)

@@ -83,7 +83,12 @@ def write(
     contents: Record = {"objects": packer.writer.records}
     old = all(record["kind"] != "gaussians" for record in packer.writer.records)
     members = {"numbers": packer.writer.numbers().astype("<f8", copy=False)}
-    if isinstance(value, WaveFunction) and records is None and old:
+    if (
+        isinstance(value, WaveFunction)
+        and records is None
+        and old
+        and "kinetic" not in packer.functions[-1]
+    ):
         version = 2 if isinstance(value, VectorFunction) else 1
         contents.update(packer.functions[0])
     else:
@@ -186,10 +191,9 @@ def _built(
     version: int, contents: Record, functions: list[Record], numbers: Array, arrays: Array
 ) -> Stored:
     made = read_objects(contents["objects"], numbers)
-    found = [read_function(function, made) for function in functions]
     if version < 3:
-        return Stored(found[0])
-    unpacker = Unpacker(found, arrays)
+        return Stored(read_function(functions[0], made))
+    unpacker = Unpacker(functions, made, arrays)
     nodes = contents["value"], contents["records"], contents.get("origin", ["plain", None])
     return Stored(*map(unpacker.value, nodes))
 

@@ -11,7 +11,7 @@ from .._bases.cardinal import Cardinal
 from .._bases.polynomial import Polynomial
 from .._domains.box import domain_of
 from .._functions.expansion import Expansion
-from .._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS, Metadata, solved
+from .._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS, Kinetic, Metadata, solved
 from .._functions.separated import wrap
 from .._functions.term import Term
 from .._functions.vector import WaveFunction, on_levels
@@ -83,14 +83,17 @@ def read_objects(records: list[Record], numbers: Array) -> list[Any]:
     return made
 
 
-def read_function(contents: Record, made: list[Any]) -> WaveFunction:
-    """`made` are the objects that it refers to."""
+def read_function(
+    contents: Record, made: list[Any], kinetic: Kinetic | None = None
+) -> WaveFunction:
+    """`made` are the objects that it refers to, and `kinetic` belongs to its metadata."""
     terms = []
     for term in contents["terms"]:
         cores, bases = ([made[index] for index in term[key]] for key in ("cores", "bases"))
         terms.append(Term.of(cores, bases, made[term["weights"]], term["exponent"]))
     domain = domain_of(contents["intervals"], contents["bounded"])
-    function = wrap(Expansion(tuple(terms), domain, _account(contents), _metadata(contents)))
+    metadata = replace(_metadata(contents), kinetic=kinetic)
+    function = wrap(Expansion(tuple(terms), domain, _account(contents), metadata))
     if contents["class"] == "VectorFunction":
         return on_levels(function)
     return function.to_tt() if contents["class"] == "TTFunction" else function
@@ -135,4 +138,4 @@ def _metadata_as_written(contents: Record) -> Metadata:
     disputed, rings = tuple(meaning["disputed"]), tuple(meaning["rings"])
     return Metadata(
         meaning["quantity"], meaning["momentum"], time, **stated, disputed=disputed, rings=rings
-    )
+    ).surviving(meaning.get("survival", 1.0))

@@ -287,6 +287,7 @@ def _check_notes(contents: Record, ndim: int) -> None:
     if (meaning := contents.get("meaning")) is not None:
         _typed(meaning, momentum=bool)
         _need(meaning["quantity"] in get_args(Quantity), "its quantity is unknown")
+        _number(meaning.get("survival", 1.0), "survival", 0)
         for key in "stated", "disputed":
             names = _list(meaning[key], key, empty=True)
             _need(all(name in ("mass", "hbar") for name in names), f"{key} is {names!r:.40}")

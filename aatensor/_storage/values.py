@@ -9,15 +9,17 @@ import torch
 from torch import Tensor
 
 from .._domains.box import BoxDomain, domain_of, sides
-from .._functions.separated import SeparatedFunction
-from .._functions.vector import VectorFunction, WaveFunction
+from .._functions.metadata import Kinetic
+from .._functions.separated import SeparatedFunction, metadata_of
+from .._functions.vector import VectorFunction, WaveFunction, joined
 from .._inputs.arrays import Array
 from .._inputs.callables import Portable
-from .._operators.algebra.operator import Operator
+from .._operators.algebra.operator import Operator, setting_of
 from .._operators.matrix import MatrixPotential, entries_of, name_of
 from .._solvers.evolution import Evolution
 from .._solvers.hamiltonian.trajectory import Trajectory
 from .operators import operator_from, parts_of
+from .reader import read_function
 from .records import Record
 from .writer import Writer, write_function
 
@@ -64,8 +66,11 @@ class Packer:
                 return ["float" if isinstance(value, float) else "complex", repr(value)]
             case SeparatedFunction() | VectorFunction():
                 if id(value) not in self._places:
+                    record = write_function(value, self.writer)
+                    if kinetic := metadata_of(joined(value)).kinetic:
+                        record["kinetic"] = self.node(kinetic.operator, name, depth + 1)
                     self._places[id(value)] = len(self.functions), value
-                    self.functions.append(write_function(value, self.writer))
+                    self.functions.append(record)
                 return ["function", self._places[id(value)][0]]
             case Evolution() | list() | tuple():
                 kind = "evolution" if isinstance(value, Evolution) else "list"
@@ -151,8 +156,9 @@ _MAKERS: dict[str, Callable[[list[Any]], Any]] = {
 class Unpacker:
     """A fault in a tree raises a `ValueError`, a `TypeError` or a `LookupError`."""
 
-    def __init__(self, functions: Sequence[WaveFunction], arrays: Array) -> None:
-        self._functions, self._arrays, self._read = functions, arrays, 0
+    def __init__(self, records: Sequence[Record], objects: list[Any], arrays: Array) -> None:
+        self._records, self._objects, self._arrays, self._read = records, objects, arrays, 0
+        self._functions: dict[int, WaveFunction] = {}
 
     def value(self, node: Any, depth: int = 0) -> Any:
         kind, content = node
@@ -164,6 +170,8 @@ class Unpacker:
             case "float" | "complex", str():
                 return float(content) if kind == "float" else complex(content)
             case "function", int() if content >= 0:
+                if content not in self._functions:
+                    self._functions[content] = self._function(self._records[content], depth)
                 return self._functions[content]
             case "tensor", dict():
                 return torch.from_numpy(self._array(content))
@@ -174,6 +182,15 @@ class Unpacker:
             case str(), list() if kind in _MAKERS:
                 return _MAKERS[kind]([self.value(item, depth + 1) for item in content])
         raise ValueError(f"{node!r:.40} is of no known kind")
+
+    def _function(self, record: Record, depth: int) -> WaveFunction:
+        """A function is built where it is first named, since its arrays were written there."""
+        if "kinetic" not in record:
+            return read_function(record, self._objects)
+        A = self.value(record["kinetic"], depth + 1)
+        if not (isinstance(A, Operator) and A.domain):
+            raise ValueError("the kinetic energy of a wave is not an operator on a box")
+        return read_function(record, self._objects, Kinetic(A, bool(setting_of(A).levels)))
 
     def _array(self, record: Record) -> Array:
         dtype, shape = np.dtype(str(record["dtype"])), record["shape"]

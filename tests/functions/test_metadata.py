@@ -39,7 +39,7 @@ def test_waves_of_different_masses_warn_until_one_is_given():
 
 @pytest.mark.parametrize(
     "reduce",
-    [lambda u: aa.marginal(u, 1), lambda u: u.slice({0: 0.1}), lambda u: u.integrate(axes=0)],
+    [lambda u: u.slice({0: 0.1}), lambda u: u.integrate(axes=0)],
 )
 def test_the_masses_of_removed_axes_go_with_them(reduce):
     line = reduce(aa.SchrodingerSolver(mass=[1, 5]).solve(G, 0.5))

@@ -67,7 +67,9 @@ def applied(operator: SeparatedOperator, function: Expansion) -> Expansion:
         torch.kron(a[:, np.argsort(order, kind="stable").tolist()].to(b.device), b.contiguous())
         for (a, b), order in zip(pairs, orders, strict=True)
     ]
-    result = Expansion((wave.rebuilt(cores, bases),), operator.box, metadata=function.metadata)
+    result = Expansion(
+        (wave.rebuilt(cores, bases),), operator.box, metadata=function.metadata.surviving()
+    )
     numbers = [basis.sharpness() for basis in own]
     before = replace(function, account=PendingAccount(error_rules.plus, function, lost))
     magnified = PendingAccount(_magnified, before, result, operator, numbers)
@@ -89,7 +91,7 @@ def on_levels_alone(formula: Formula, function: Expansion) -> Expansion:
     )
     pairs = zip(function.terms, bases, strict=True)
     terms = tuple(replace(term, bases=(basis, *term.bases[1:])) for term, basis in pairs)
-    result = Expansion(terms, function.domain, metadata=function.metadata)
+    result = Expansion(terms, function.domain, metadata=function.metadata.surviving())
     size = float(torch.linalg.matrix_norm(matrix.detach(), 2).log())
     errors = PendingAccount(error_rules.of_map, function, result, size, result.ndim)
     result = replace(result, account=errors)

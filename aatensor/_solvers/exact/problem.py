@@ -10,14 +10,14 @@ from torch import Tensor
 from ..._accuracy import ROUNDING, TIME, Account, largest
 from ..._cache import once_each, remember
 from ..._domains.box import domain_of, sides, union
-from ..._domains.intervals import Interval
+from ..._domains.intervals import Interval, on_clock
 from ..._functions.expansion import Expansion, PendingAccount
 from ..._functions.metadata import solved
 from ..._functions.separated import SeparatedFunction, check_function, members_of, wrap
 from ..._functions.series import Family
 from ..._functions.term import Term
 from ..._generating import reach
-from ..._inputs.arrays import COMPLEX, EPSILON, TINY
+from ..._inputs.arrays import COMPLEX, EPSILON, LARGEST_LOG, TINY
 from ..._inputs.callables import UserFunction
 from ..._linalg.scaled import Scaled
 from ..._propagators.base import checked_flow
@@ -58,7 +58,11 @@ class _Attempt(NamedTuple):
 
 
 class Problem:
-    """One call of `evolve`: the fits that its times share."""
+    """One call of `evolve`: the fits that its times share.
+
+    It counts time from the initial wave. `readings` are the times on the user's clock, which reads
+    `first` for that wave.
+    """
 
     def __init__(
         self,
@@ -66,19 +70,24 @@ class Problem:
         settings: Settings,
         initial: Expansion | None,
         source: SourceLike | None,
-        times: Tensor,
+        readings: Tensor,
+        first: float,
     ) -> None:
         self.equation, self.settings, self.initial = equation, settings, initial
         self.tolerance, self.tol = settings.tolerance, settings.tolerance.value
         by_hand = settings.h is not None or settings.tau is not None
         self.fine = min(self.tol, shares.BESIDE_GIVEN_STEPS) if by_hand else self.tol
+        times = readings - first
         span = self._span(times.detach())
-        self.pairs, self.separation = separate(source, "source", span, self.fine * shares.SNAPSHOTS)
+        pairs, self.separation = separate(
+            source, "source", on_clock(span, first), self.fine * shares.SNAPSHOTS
+        )
+        self.pairs = [(v.later(first), f) for v, f in pairs]
         functions = [f for f in (initial, *(f for _, f in self.pairs)) if f is not None]
         for function in functions:
             check_function(wrap(function), "the source", functions[0].ndim)
         self.ndim, self.device = functions[0].ndim, functions[0].device
-        self.times = times.to(self.device, copy=True)
+        self.times, self.readings = times.to(self.device), readings.to(self.device, copy=True)
         self.domain = domain_of(sides(union([f.domain for f in functions])), bounded=False)
         self.dynamics = equation.dynamics(sides(self.domain))
         for propagator in set(self.dynamics.propagators):
@@ -86,7 +95,7 @@ class Problem:
         self.span, self.clock = span, Clock(self.dynamics, float(times.detach().abs().max()))
         self.knobs = settings.space_knobs(self.ndim)
         self.fits: dict[tuple[Expansion, float, bool], FittedData] = {}
-        self.uniform = [in_time(v, span, self.device) for v in equation.uniform]
+        self.uniform = [in_time(v.later(first), span, self.device) for v in equation.uniform]
         self.actions = [v.snapshot.antiderivative() for v in self.uniform]
 
     def _span(self, times: Tensor) -> Interval:
@@ -110,8 +119,8 @@ class Problem:
             attempts = [self._best(t) for t in self.times]
         self._check(attempts)
         return [
-            wrap(self._result(a.terms, a.later or self.tolerance.carried(a.own, a.inherited), t))
-            for a, t in zip(attempts, self.times.tolist(), strict=True)
+            wrap(self._result(a.terms, a.later or self.tolerance.carried(a.own, a.inherited), k))
+            for k, a in enumerate(attempts)
         ]
 
     def _check(self, attempts: Sequence[_Attempt]) -> None:
@@ -119,14 +128,35 @@ class Problem:
         self.tolerance.check(worst.own, worst.inherited)
 
     def _result(
-        self, terms: Sequence[Term], account: Account | PendingAccount, t: float
+        self, terms: Sequence[Term], account: Account | PendingAccount, index: int
     ) -> Expansion:
-        metadata = solved(t, self.equation.mass, self.equation.hbar)
-        return Expansion(tuple(terms), self.domain, account, metadata)
+        reading = float(self.readings[index].detach())
+        metadata = solved(reading, self.equation.mass, self.equation.hbar)
+        share = self._survival(self.times[index, None])
+        if isinstance(share, Tensor):
+            share = share.reshape(()).cpu() if share.requires_grad else float(share)
+        return Expansion(tuple(terms), self.domain, account, metadata.surviving(share))
+
+    def _survival(self, times: Tensor) -> float | Tensor:
+        """Return the share of the particle that an imaginary uniform potential has left."""
+        if self.initial is None or self.pairs or self.equation.mass is None:
+            return 1.0
+        earlier = self.initial.metadata.survival
+        if not self.uniform:
+            return earlier
+        return earlier * (2 * self._exponent(times).real).clamp(max=LARGEST_LOG).exp()
 
     def _family(self, start: FittedData) -> Family:
         """All times share the fit that the worst of them needs, and only those are checked."""
-        family = Solutions(start, self.times, self._passage, self._member, self.domain)
+        family = Solutions(
+            start,
+            self.times,
+            self.readings,
+            self._passage,
+            self._survival,
+            self._member,
+            self.domain,
+        )
         attempts = [self._best(self.times[k]) for k in family.extremes()]
         finest = min((a.start for a in attempts if a.start), key=lambda fit: fit.target)
         if any(attempt.start is not finest for attempt in attempts):
@@ -134,12 +164,13 @@ class Problem:
         self._check(attempts)
         return family if finest is start else family.of_other(finest)
 
-    def _member(self, start: FittedData, terms: list[Term], t: float) -> Expansion:
+    def _member(self, start: FittedData, terms: list[Term], index: int) -> Expansion:
         def account() -> Account:
+            t = float(self.times[index].detach())
             own, inherited = self._errors(start, terms, t)
             return self.tolerance.carried(own, inherited + self._phase_errors(abs(t)))
 
-        return self._result(terms, PendingAccount(account), t)
+        return self._result(terms, PendingAccount(account), index)
 
     def _passage(self, times: Tensor) -> Passage:
         nodes = times.to(COMPLEX)

@@ -53,22 +53,29 @@ class Passage(NamedTuple):
 
 
 class Solutions(Family):
-    """``passage(times)`` moves the data, and ``result(start, terms, t)`` makes a member."""
+    """``passage(elapsed)`` moves the data, and ``result(start, terms, index)`` makes a member.
+
+    ``survival(elapsed)`` is the share of the particle that is left, and `times` are the readings
+    of the user's clock.
+    """
 
     def __init__(
         self,
         start: FittedData,
+        elapsed: Tensor,
         times: Tensor,
         passage: Callable[[Tensor], Passage],
-        result: Callable[[FittedData, list[Term], float], Expansion],
+        survival: Callable[[Tensor], float | Tensor],
+        result: Callable[[FittedData, list[Term], int], Expansion],
         domain: BoxDomain,
     ) -> None:
         self.start, self.times, self.domain, self._result = start, times, domain, result
         self.is_cp = all(term.is_cp for term in start.terms)
-        self._clock, self._passage = times.tolist(), passage(times)
+        self._clock, self._passage = elapsed.tolist(), passage(elapsed)
+        self._elapsed, self._survival = elapsed, survival
         self.is_unitary = all(numbers_of(flow).unitary for flow in set(self._passage.flows))
         # Each member then has a graph of its own, and so a backward pass of its own.
-        self._own = [passage(t) for t in times.split(1)] if self._passage.requires_grad else None
+        self._own = [passage(t) for t in elapsed.split(1)] if self._passage.requires_grad else None
         self._modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
 
     def of_other(self, start: FittedData) -> "Solutions":
@@ -84,9 +91,7 @@ class Solutions(Family):
             passage = (
                 self._own[index] if self._own else self._passage.at_times(slice(index, index + 1))
             )
-            return self._result(
-                self.start, passage.of_one_time(self.start.terms), self._clock[index]
-            )
+            return self._result(self.start, passage.of_one_time(self.start.terms), index)
 
     def series(self, indices: Array) -> Series:
         whole = np.array_equal(indices, np.arange(len(self._clock)))
@@ -110,7 +115,8 @@ class Solutions(Family):
         maps = (
             once_each(flows.heisenberg, passage.flows, passage.origins) if self.is_unitary else None
         )
-        return Series(tuple(terms), factor, tuple(self.start.terms), maps)
+        survival = self._survival(self._elapsed[from_numpy(indices, self.times.device)])
+        return Series(tuple(terms), factor, tuple(self.start.terms), maps, survival)
 
     @remembered
     def _bundles(self) -> list[Bundle]:

@@ -106,11 +106,19 @@ class ExactSolver(Solver):
         fields = ", ".join(f"{k}={v!r}" for k, v in given.items() if v is not None)
         return f"{type(self).__name__}({fields})"
 
+    @property
+    def _is_driven(self) -> bool:
+        return not all(v.is_constant for v in self._equation.uniform)
+
     def _evolve(
-        self, initial: SeparatedFunction | None, times: Tensor, source: SourceLike | None
+        self,
+        initial: SeparatedFunction | None,
+        times: Tensor,
+        source: SourceLike | None,
+        start: float,
     ) -> list[SeparatedFunction]:
         data = None if initial is None else expansion_of(initial)
-        return Problem(self._equation, self._settings, data, source, times).solutions()
+        return Problem(self._equation, self._settings, data, source, times, start).solutions()
 
 
 class SchrodingerSolver(ExactSolver):

@@ -10,11 +10,13 @@ import numpy as np
 import torch
 
 from ..._inputs.arrays import TINY
-from ..._linalg.threads import one_blas_thread
+from ..._linalg.threads import largest_product, threads_for
 from ..._networks.state import Rounding, State
 from .equation import Equation
 from .growth import MOST_GROWTHS, growth_for
 from .integrators.base import Integrator
+from .integrators.diagonalised import Diagonalised
+from .integrators.exact import ExactFlow
 from .judge import Judgement, edge_account
 from .route import Moment, Route
 from .run import SAME_TIME, Run, TrialStep
@@ -89,6 +91,17 @@ class Controller(Route):
     def furthest(self) -> Moment:
         return Moment(self.run.time, self.run.state, self.run.space.axes)
 
+    def pace(self) -> float:
+        run, dt = self.run, self.settings.dt
+        if isinstance(run.integrator, (ExactFlow, Diagonalised)):
+            return 0.0
+        if dt is not None:
+            return 1 / dt
+        pairs = zip(run.judgement.measurement.moments, run.space.axes, strict=True)
+        return (
+            max(max(m.kinetic, float(axis.kinetic.min())) for m, axis in pairs) / self.settings.hbar
+        )
+
     def _aim(self, span: float) -> float:
         """Return the last goal that a step of at most `span` can reach, or else the first."""
         run, goals = self.run, self._goals
@@ -106,7 +119,7 @@ class Controller(Route):
         while not self.passed and (before := run.time) != goals[0]:
             self._take_the_cheaper(goals[-1])
             goal = self._aim(self._span)
-            with one_blas_thread():
+            with threads_for(largest_product(run.state.arrays)):
                 if run.space.coupling is not None or run.equation.sources:
                     self.check()
                 if run.integrator.order is None:
@@ -289,7 +302,7 @@ def _error_per_time(
 ) -> float:
     """Return that of a given step, which is compared with steps between the times `halves`."""
     assert integrator.order is not None
-    with one_blas_thread():
+    with threads_for(largest_product(start.arrays)):
         gap = _gap(integrator.step(start, halves, rounding), trial.state)
         unresolved = integrator.unresolved(start, trial.state, trial.nodes)
     return max(gap / (1 - 2.0**-integrator.order), unresolved) / trial.span

@@ -1,20 +1,23 @@
 """`Equation`: the potential, the sources and the data of one call, on its span of time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._accuracy import Account
 from ..._axes.tail import Tail
 from ..._cache import remembered
-from ..._domains.box import BoxDomain
+from ..._domains.box import BoxDomain, sides
+from ..._domains.intervals import on_clock
 from ..._functions.expansion import Expansion, PendingAccount
 from ..._functions.finite import FiniteBasis, term_of
+from ..._functions.integrals import l2_norm
 from ..._functions.metadata import Metadata
 from ..._functions.profiles import as_train, check_variables, outside, weighted_train
 from ..._functions.term import Term
@@ -28,12 +31,6 @@ from ..sources.source import SourceLike
 from .inputs import Given, time_factor
 from .settings import CALLABLES, Settings
 from .twin import Twin
-
-_NO_SPAN = 1e-100
-"""To be sampled, an empty span of time is widened to this."""
-
-_LEAST_SPAN = 1e-9
-"""A span is also at least this share of its distance from 0, so that its points are distinct."""
 
 _MOST_ONWARD = 4096
 """A step passes at most so many of the times."""
@@ -68,17 +65,19 @@ class Equation:
         """The wave is wanted at each of `times` in turn."""
         self.times, span = list(times), (min(start, *times), max(start, *times))
         horizon = sum(abs(b - a) for a, b in pairwise([start, *times]))
-        span = span[0], max(span[1], span[0] + max(_NO_SPAN, _LEAST_SPAN * abs(span[0])))
+        span = on_clock(span, 0.0)
         terms, self._rough = potential.over(
             span, settings.tol * CALLABLES["potential"], settings.accuracy, initial
         )
         given, coarse = separate(source, "source", span, settings.tol * CALLABLES["source"])
         self.span, self.horizon, self._given, self.box = span, horizon, settings, terms.box
-        self._metadata = settings.metadata(self.box.ndim, 0.0)
+        self._metadata, self._kinetic = settings.metadata(self.box.ndim, 0.0), potential.kinetic
         functions = [f for f in (initial, *(f for _, f in given)) if f is not None]
         for function in functions:
             check_variables(function, terms.box.ndim, terms.levels, "initial (or the source)")
         self.initial = None if initial is None else as_train(initial, terms.box)
+        first_wave = None if given else self.initial
+        self._survival = 1.0 if given or initial is None else initial.metadata.survival
         self.inherited = Account() if initial is None else _errors(initial, self.box)
         pairs = [(time_factor(v, span, f.device), as_train(f, terms.box)) for v, f in given]
         errors = [_errors(f, self.box) + coarse for _, f in given]
@@ -106,6 +105,9 @@ class Equation:
                 max_rank=settings.max_rank and 2 * settings.max_rank,
                 caution=settings.caution * nudge,
             )
+        self._first_log_norm = None
+        if first_wave is not None and not self.potential.hermitian:
+            self._first_log_norm = l2_norm([first_wave], sides(self.box)).log()
         errors += [Account()] * (len(pairs) - len(errors))
         self.sources = [
             SourceTerm(v, f, float(weighted_train(f).norm().log().detach()), e + v.errors)
@@ -165,9 +167,17 @@ class Equation:
         count = int(np.append(gains < 0, True).argmax())
         return list(times[1 : count + 1][gains[:count] > 0].tolist())
 
-    def metadata(self, time: float) -> Metadata:
-        """Return that of the user's wave."""
-        return replace(self._metadata, time=time)
+    def metadata(self, time: float, log_norm: Callable[[], float | Tensor]) -> Metadata:
+        """Return that of the user's wave at `time`. Its norm is needed only if it can change.
+
+        A run with a source has no norm to begin with, so its wave always counts as whole.
+        """
+        share = self._survival
+        if self._first_log_norm is not None:
+            change = (2 * (log_norm() - self._first_log_norm)).nan_to_num(0.0, neginf=-math.inf)
+            share = share * change.clamp(max=LARGEST_LOG).exp().cpu()
+            share = share if share.requires_grad else float(share)
+        return replace(self._metadata, time=time, kinetic=self._kinetic(time), survival=share)
 
     def potential_errors(self, typical: float, kinetic: float = math.inf) -> Account:
         """Return the errors that the potential causes in unit time, in a wave of this `typical`
@@ -204,17 +214,15 @@ class Equation:
         account: Account | PendingAccount,
     ) -> Expansion:
         """Return the user's wave, from its coordinates in the bases of the `axes`."""
-        term, metadata = term_of(axes, train), self.metadata(time)
+        term = term_of(axes, train)
         if self._twin is None:
+            metadata = self.metadata(time, lambda: train.norm().log())
             return Expansion((term,), self.box, account, metadata)
+        wave = self._twin.wave(term)
+        metadata = self.metadata(time, lambda: l2_norm([wave], sides(self.box)).log())
         kept = range(len(axes) - self.box.ndim, len(axes))
         account = account if isinstance(account, Account) else account.settled()
-        return Expansion(
-            (self._twin.wave(term),),
-            self.box,
-            account.keeping_axes(kept),
-            metadata,
-        )
+        return Expansion((wave,), self.box, account.keeping_axes(kept), metadata)
 
 
 def resumed(state: Expansion, settings: Settings) -> tuple[Expansion, Settings]:

@@ -16,6 +16,7 @@ from ..._domains.intervals import Interval
 from ..._functions import levels
 from ..._functions.construction.data import WINDOW
 from ..._functions.expansion import Expansion
+from ..._functions.metadata import Kinetic
 from ..._functions.separated import SeparatedFunction
 from ..._functions.sizes import has_nodes
 from ..._functions.truncation import truncate
@@ -31,7 +32,15 @@ from ..._operators.nuclei import Accuracy, Nuclei, coarsened
 from ..._operators.potential import Potential
 from ..._operators.train import OperatorTerms, Part, TimeFactor
 from ..sources.snapshots import Weight, separate_potential
-from ..sources.source import Pairs, Snapshots, Source, SourceLike, pairs_of, source_named
+from ..sources.source import (
+    Pairs,
+    Snapshots,
+    Source,
+    SourceLike,
+    changes_in_time,
+    pairs_of,
+    source_named,
+)
 from ..sources.time_factor import errors_in_time, in_time
 from .settings import Settings
 
@@ -65,6 +74,10 @@ class Given(ABC):
         potential = Potential(terms, stiffnesses)
         return potential if potential.hermitian else Potential(terms.hermitian_part(), stiffnesses)
 
+    def kinetic(self, t: float) -> Kinetic | None:
+        """Return its terms with momenta at time `t`, if they are more than ``sum p^2 / 2m``."""
+        return None
+
     def terms_on(self, axis: int) -> str:
         """Return, for a message, its terms that have the momentum of an axis."""
         return ""
@@ -79,17 +92,17 @@ class GivenPotential(Given):
 
     def __init__(self, given: object) -> None:
         self.levels = len(given) if isinstance(given, MatrixPotential) else 0
-        self.is_steady = matrix.is_steady(given)
         self._entries: dict[tuple[int, int], SourceLike] = {}
         self._numbers: dict[tuple[int, int], Tensor] = {}
-        if not isinstance(given, MatrixPotential):
+        if isinstance(given, MatrixPotential):
+            for key, entry in matrix.entries_of(given).items():
+                if isinstance(entry, Tensor):
+                    self._numbers[key] = entry
+                else:
+                    self._entries[key] = _as_potential(entry, matrix.name_of(*key))
+        else:
             self._entries[0, 0] = _as_potential(given, "potential")
-            return
-        for key, entry in matrix.entries_of(given).items():
-            if isinstance(entry, Tensor):
-                self._numbers[key] = entry
-            else:
-                self._entries[key] = _as_potential(entry, matrix.name_of(*key))
+        self.is_steady = not any(map(changes_in_time, self._entries.values()))
 
     def _name(self, key: tuple[int, int]) -> str:
         return f"potential's {matrix.name_of(*key)}" if self.levels else "potential"

@@ -11,12 +11,14 @@ from ..._accuracy import Account, summed
 from ..._cache import remember
 from ..._domains.intervals import Interval
 from ..._functions.expansion import Expansion
+from ..._functions.metadata import Kinetic
 from ..._inputs.arrays import CPU, Array, from_numpy, to_numpy
 from ..._inputs.callables import UserFunction, as_time_function
 from ..._linalg.scaled import Scaled
 from ..._operators.algebra import hamiltonian
 from ..._operators.algebra.assembly import assembled
 from ..._operators.algebra.formula import collected, requires_grad, scaled
+from ..._operators.algebra.kinetic import with_momenta
 from ..._operators.algebra.operator import Operator, as_operator, formula_of, setting_of
 from ..._operators.algebra.weak import weak_form
 from ..._operators.nuclei import Accuracy, Nuclei
@@ -59,7 +61,6 @@ class GivenOperators(Given):
     requires_grad = False
 
     def __init__(self, given: object, name: str, kinetic: bool) -> None:
-        self.is_steady = isinstance(given, Operator)
         pairs = _as_pairs(given, name)
         nothing = reduce(Operator.__add__, (0 * A for _, A in pairs))
         box, hbar, self.levels = setting_of(nothing)
@@ -89,8 +90,19 @@ class GivenOperators(Given):
                 "Hamiltonian to HamiltonianSolver"
             )
         self.has_constant_mass = not any(a and b for _, a, b in orders)
+        self.is_steady = not self._factors
+        self._moving = list(map(with_momenta, operators)) if orders else []
         if not self._factors:
             self._check_hermitian(np.ones((1, 1)))
+
+    def kinetic(self, t: float) -> Kinetic | None:
+        if not self._moving:
+            return None
+        total, *driven = self._moving
+        for v, A in zip(self._factors, driven, strict=True):
+            if formula_of(A):
+                total = total + A * v(from_numpy([t], CPU))[0]
+        return Kinetic(total, bool(setting_of(total).levels))
 
     def terms_on(self, axis: int) -> str:
         return hamiltonian.terms_on(axis, self._formulas)

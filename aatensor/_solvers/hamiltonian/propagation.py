@@ -17,7 +17,7 @@ from ..._functions.expansion import Expansion
 from ..._functions.integrals import l2_norm
 from ..._functions.term import negated
 from ..._inputs.arrays import TINY
-from ..._linalg.threads import one_blas_thread
+from ..._linalg.threads import threads_for
 from .choice import grid_start
 from .controller import Controller
 from .equation import Equation
@@ -41,6 +41,9 @@ _RESTART = 1 / 4
 _MOST_CAUTION = 1e-5
 """It never has less than this share of the user's, which takes some twenty times the steps."""
 
+_MOST_STEPS = 1e9
+"""A run that needs more is refused. The very smallest problem would take a day for so many."""
+
 
 class Propagation:
     """One run, from its start through a series of times. It may start again on the way."""
@@ -48,13 +51,20 @@ class Propagation:
     def __init__(self, equation: Equation, start: float, caution: float = 1.0) -> None:
         self._equation, self._start, self._goals = equation, start, list[float]()
         self._begin(caution)
+        if (steps := self.run.pace() * equation.horizon) > _MOST_STEPS:
+            dt = equation.settings.dt
+            cure = "solve for a shorter time" if dt is None else f"raise dt={dt:g}, or leave it out"
+            raise ValueError(
+                f"a run over a time of {equation.horizon:g} would need about {steps:.0e} steps, "
+                f"and so could not end; check the units, and {cure}"
+            )
 
     def _begin(self, caution: float, in_bases: bool = False) -> None:
         """Start a run that aims at this share of the tolerance, with all goals still ahead."""
         equation, start = self._equation, self._start
         settings = replace(equation.settings, caution=equation.settings.caution * caution)
         kind = FourierRun if settings.nonlinearity is None else NonlinearRun
-        with one_blas_thread():
+        with threads_for():
             grid = None if in_bases else grid_start(equation, settings, start)
             self.run: Route = (
                 Controller(equation, settings, start)

@@ -39,16 +39,22 @@ def _another_kind(path: _Path, value: object, method: str) -> ValueError:
 def plan_run(
     signature_at: Callable[[float], Signature],
     initial: WaveFunction,
+    start: float,
     times: Sequence[float],
     resume: bool,
     path: _Path | None,
 ) -> Plan:
-    """Return the plan of a run through the ascending `times`, with its checkpoint at `path`."""
-    start = initial.time if resume else 0.0
+    """Return the plan of a run through the ascending `times`, with its checkpoint at `path`.
+
+    The clock reads `start` for the `initial` wave.
+    """
+    # The wave of an earlier part brings its own time, up to which that part has made the records.
+    goes_on = resume and bool(start) and _same_time(start, initial.time)
     if path is None or is_stream(check_writable(path, "checkpoint")):
+        skips = resume and _same_time(start, initial.time)
         file = None if path is None else upward.checkpoints().Checkpoint(path)
-        return Plan(initial, start, _later(times, start) if resume else times, file=file)
-    return _Planner(signature_at(start), initial, times, start, path).plan(resume)
+        return Plan(initial, start, _later(times, start) if skips else times, file=file)
+    return _Planner(signature_at(start), initial, times, start, goes_on, path).plan(resume)
 
 
 class _Planner:
@@ -58,10 +64,11 @@ class _Planner:
         initial: WaveFunction,
         times: Sequence[float],
         start: float,
+        goes_on: bool,
         path: _Path,
     ) -> None:
         self._signature, self._initial, self._times = signature, initial, times
-        self._start, self._path = start, path
+        self._start, self._goes_on, self._path = start, goes_on, path
         self._file = upward.checkpoints().Checkpoint(path)
 
     def plan(self, resume: bool) -> Plan:
@@ -82,8 +89,7 @@ class _Planner:
     def _afresh(self) -> Plan:
         """Begin at the initial wave, with no records."""
         plan = self._from(self._initial, self._start, None)
-        # A run from time 0 has no earlier part that could have recorded its first times.
-        if not self._start:
+        if not self._goes_on:
             plan = plan._replace(goals=self._times, lacks_start=False)
         self._file.origin = self._signature.origin(self._initial, self._start, plan.goals)
         return plan._replace(file=self._file if plan.goals or plan.lacks_start else None)
@@ -98,19 +104,21 @@ class _Planner:
         return Plan(state, now, goals, rows, lacks_start, file=file)
 
     def _is_initial_of(self, origin: Origin) -> bool:
-        return _same_time(self._initial.time, origin.time) and self._signature.is_same_wave(
-            self._initial, origin.wave
+        return (
+            _same_time(self._initial.time, origin.time)
+            and (self._goes_on or _same_time(self._start, origin.clock))
+            and self._signature.is_same_wave(self._initial, origin.wave)
         )
 
     def _replacing(self, old: Trajectory, origin: Origin | None) -> Plan:
         """Plan a run that does not resume, and keeps the old checkpoint under another name."""
         time = self._initial.time
-        is_repeated = origin is not None and not origin.clock and self._is_initial_of(origin)
+        is_repeated = origin is not None and self._is_initial_of(origin)
         passed = [old.state.time, *old.times.tolist()]
         if time and not is_repeated and any(_same_time(time, t) for t in passed):
             raise ValueError(
                 f"initial is a state at t = {time:g} of the run in the checkpoint {self._path}, "
-                "but this call would start the clock at 0 and replace that run's records; pass "
+                "but this call would replace that run's records; pass "
                 "resume=True to go on with it, or give another checkpoint"
             )
         if origin is None or not is_repeated or self._signature.difference(origin):
@@ -125,19 +133,23 @@ class _Planner:
         return self._afresh()
 
     def _resumed(self, old: Trajectory, origin: Origin | None) -> Plan:
-        initial, state, start = self._initial, old.state, self._start
-        is_last = _same_time(start, state.time) and joined(state).domain == self._signature.box
+        initial, state, goes_on = self._initial, old.state, self._goes_on
+        is_last = (
+            _same_time(self._start, state.time) and joined(state).domain == self._signature.box
+        )
         if origin is not None and self._is_initial_of(origin):
             if not (difference := self._signature.difference(origin)):
                 return self._restarted(old, origin)
-            if not (start and is_last):
+            if not (goes_on and is_last):
                 raise self._another_problem(difference)
-        if is_last and (start or (len(old.times) and self._signature.is_same_wave(initial, state))):
+        if is_last and (
+            goes_on or (len(old.times) and self._signature.is_same_wave(initial, state))
+        ):
             return self._continued(old, origin)
-        if start:
+        if goes_on:
             return self._branched(old)
         if origin is not None:
-            raise self._another_problem("initial wave")
+            raise self._another_problem("initial wave or start")
         if not state.time:
             self._file.keep_old(f"{self._path} held a wave at t = 0. The run starts afresh")
             return self._afresh()
@@ -166,9 +178,10 @@ class _Planner:
                 f"the checkpoint {self._path} holds no gradients, so resume=True cannot give "
                 "those of this run; leave resume out, or use torch.no_grad()"
             )
-        now, clock = old.state.time, 0.0 if origin is None else origin.clock
+        now = old.state.time
         plan = self._from(old.state.to(self._initial.device), now, old)
-        times = _later(self._times, clock) if clock else self._times
+        skips = self._goes_on and origin is not None and _same_time(origin.clock, self._start)
+        times = _later(self._times, self._start) if skips else self._times
         past = times[: len(times) - len(plan.goals)]
         missed = [t for t in past if row_at(plan.rows, t) is None and not _same_time(t, now)]
         if missed and not plan.rows and origin is not None:

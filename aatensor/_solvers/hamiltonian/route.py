@@ -58,6 +58,10 @@ class Route(ABC):
     def furthest(self) -> Moment: ...
 
     @abstractmethod
+    def pace(self) -> float:
+        """Return about the fewest steps, or products with the Hamiltonian, in unit time."""
+
+    @abstractmethod
     def advance(self, goals: list[float]) -> Iterator[float]:
         """Reach the first of `goals`, which lie in one direction, and yield each length of time
         that is gained. If it goes on to further goals, put the earlier ones into `passed`."""
@@ -111,7 +115,7 @@ class Route(ABC):
         film, ledger = Film(values, moment.axes, equation.box), copy.copy(self.ledger)
         self._snapshots = {}
         for k, (time, state, _) in enumerate(moments):
-            metadata = equation.metadata(time)
+            metadata = equation.metadata(time, state.log_norm)
             function = partial(_rounded, film, k, state.exponent, eps, ledger, metadata)
             self._snapshots[time] = Snapshot(film, k, state.exponent, metadata, function)
         return self._snapshots.pop(moment.time)

@@ -103,9 +103,7 @@ class Settings:
         """Return that of a result."""
         rings = tuple(j for j, end in enumerate(self.boundaries(ndim)) if end == "periodic")
         mass = self.each(self.mass, ndim, "mass") if self.mass[1:] else self.mass
-        return Metadata(
-            "wave", False, time, mass, self.hbar, () if self.true_mass else ("mass",), rings
-        )
+        return Metadata("wave", False, time, mass, self.hbar, rings=rings)
 
     def check(self, own: Account, inherited: Account, what: str) -> None:
         """`Tolerance.check`, with the axes numbered as the user has them."""

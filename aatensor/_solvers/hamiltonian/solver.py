@@ -26,10 +26,10 @@ from ..._inputs.checks import (
     lists_its_arguments,
 )
 from ..._inputs.types import Factor, PerAxis, Values
-from ..._linalg.threads import one_blas_thread
+from ..._linalg.threads import threads_for
 from ..._operators.algebra.operator import Operator
 from ..._operators.nonlinearity import Nonlinearity, NonlinearityLike
-from ..base import Solver
+from ..base import Solver, as_start_time
 from ..sources.source import SourceLike, check_source
 from .eigen.lowest import lowest_states
 from .eigen.symmetry import Symmetry, sector_of
@@ -177,8 +177,12 @@ class HamiltonianSolver(Solver):
             raise TypeError("a source cannot be given with coupled levels")
         check_vector(u, name, levels)
 
+    @property
+    def _is_driven(self) -> bool:
+        return not self._potential.is_steady
+
     def _evolve(
-        self, initial: WaveFunction | None, times: Tensor, source: SourceLike | None
+        self, initial: WaveFunction | None, times: Tensor, source: SourceLike | None, start: float
     ) -> list[WaveFunction]:
         if times.requires_grad:
             raise TypeError(f"{type(self).__name__} has no gradient in time; pass t.detach()")
@@ -187,8 +191,8 @@ class HamiltonianSolver(Solver):
         self._kept, current = [], None
         try:
             for backward in False, True:
-                goals = sorted({t for t in wanted if (t < 0) == backward}, reverse=backward)
-                steps = states_at(self._potential, self._settings, initial, source, 0.0, goals)
+                goals = sorted({t for t in wanted if (t < start) == backward}, reverse=backward)
+                steps = states_at(self._potential, self._settings, initial, source, start, goals)
                 for k, current in enumerate(steps):
                     if k:
                         done[goals[k - 1]] = current()
@@ -206,6 +210,7 @@ class HamiltonianSolver(Solver):
         observe: Mapping[str, Callable[..., Values] | Operator | SeparatedFunction] | None = None,
         *,
         source: SourceLike | None = None,
+        start: float | None = None,
         resume: bool = False,
         checkpoint: str | PathLike[str] | None = None,
     ) -> Trajectory:
@@ -222,7 +227,7 @@ class HamiltonianSolver(Solver):
         observe : dict, optional
             From a name to a callable of the state; or to an operator or a function, which is
             recorded by its `expectation`. An observable of a state that is zero is recorded as NaN.
-        source : optional
+        source, start : optional
             As for `solve`.
         resume : bool
             Start the clock at ``initial.time``, and skip the times up to it. The error that this
@@ -239,10 +244,15 @@ class HamiltonianSolver(Solver):
         wanted = sorted(as_real(times, "times").reshape(-1).tolist())
         observers, self._trajectory = as_observers({} if observe is None else observe), None
         signature = partial(Signature, self._potential, self._settings, source)
-        plan = plan_run(signature, initial, wanted, resume, checkpoint)
+        start = initial.time if resume and start is None else start
+        plan = plan_run(
+            signature, initial, clock := as_start_time(start), wanted, resume, checkpoint
+        )
+        self._check_clock(initial, source, start)
         recorder, state, current = Recorder(plan, observers), plan.state, None
+        resumes = state is not initial or (resume and bool(clock) and clock == initial.time)
         steps = states_at(
-            self._potential, self._settings, state, source, plan.start, plan.goals, kept=False
+            self._potential, self._settings, state, source, plan.start, plan.goals, False, resumes
         )
         try:
             try:
@@ -407,7 +417,11 @@ class HamiltonianSolver(Solver):
     ) -> tuple[list[WaveFunction], list[float]]:
         potential = self._potential.frozen(0.0, self._settings)
         save = state_saver(self._potential, self._settings, symmetry, bool(earlier), checkpoint)
-        wrapped = partial(as_wave, levels=potential.levels)
+        kinetic = self._potential.kinetic(0.0)
+
+        def wrapped(state: Expansion) -> WaveFunction:
+            metadata = replace(state.metadata, kinetic=kinetic)
+            return as_wave(replace(state, metadata=metadata), potential.levels)
 
         def start_of(u: WaveFunction) -> Term:
             self._check_input(u, "initial")
@@ -421,7 +435,7 @@ class HamiltonianSolver(Solver):
             None if initial is None else start_of(initial), list(map(start_of, earlier))
         )
         sector, self._kept = sector_of(symmetry, potential, self._settings), []
-        with progress_bar(self._settings, unit=" sweeps") as bar, one_blas_thread():
+        with progress_bar(self._settings, unit=" sweeps") as bar, threads_for():
             watch = Watch(bar, potential.box, self._settings, None if checkpoint is None else keep)
             try:
                 states, energies = lowest_states(

@@ -10,7 +10,7 @@ from ..._functions.expansion import Expansion
 from ..._functions.separated import expansion_of, from_snapshot, wrap
 from ..._functions.snapshot import Snapshot
 from ..._functions.vector import WaveFunction, joined, on_levels
-from ..._linalg.threads import one_blas_thread
+from ..._linalg.threads import threads_for
 from ..sources.source import SourceLike
 from .equation import Equation, resumed
 from .inputs import Given
@@ -50,21 +50,24 @@ def states_at(
     start: float,
     times: Sequence[float],
     kept: bool = True,
+    resumes: bool = False,
 ) -> Iterator[Callable[[], WaveFunction]]:
     """Yield a maker of the current state: at once, and then at each of `times` in turn. With no
     times there is none.
 
-    `kept` says that all the states will be held at once.
+    `kept` says that all the states will be held at once. `resumes` says that `initial` comes from
+    an earlier part of the same run, whose error counts against the tolerance.
     """
     if not times:
         return
     data = None if initial is None else expansion_of(joined(initial))
-    if start and data is not None:
+    if resumes and data is not None:
         data, settings = resumed(data, settings)
-    with one_blas_thread():
+    with threads_for():
         equation = Equation(potential, settings, data, source, start, times)
         way = propagation(equation, start)
 
+    @threads_for()
     def current() -> WaveFunction:
         snapshot = way.run.snapshot() if len(times) >= _MANY_TIMES else None
         if snapshot is None or (

@@ -12,6 +12,7 @@ from ..._functions.separated import SeparatedFunction, check_function, expansion
 from ..._inputs.arrays import CPU, from_numpy
 from ..._inputs.callables import Portable, UserFunction, as_time_function
 from ..._inputs.types import Factor
+from ..._operators.algebra.operator import Operator, as_function
 
 Pairs = list[tuple[UserFunction, Expansion]]
 
@@ -52,6 +53,13 @@ def source_named(terms: Any, name: str) -> Source:
 
 def pairs_of(source: Source) -> Pairs:
     return source._pairs
+
+
+def changes_in_time(source: SourceLike | None) -> bool:
+    """Whether a source, or a potential in the form of one, may depend on time."""
+    if isinstance(source, Source):
+        return not all(v.is_constant for v, _ in source._pairs)
+    return source is not None
 
 
 def as_pairs(terms: Any, name: str) -> Pairs:
@@ -100,6 +108,8 @@ class Snapshots(Portable):
                 f"SeparatedFunction, but it returned {result!r:.40}; for a function of x, use "
                 "CPFunction.product(f, box)"
             )
+        if isinstance(result, Operator):
+            result = as_function(result, f"{self.name}({t:g})")
         check_function(result, f"{self.name}({t:g})", self.ndim)
         self.ndim = result.ndim
         return expansion_of(result)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...._axes.fourier import FourierAxis
 from ...._inputs.arrays import EPSILON, TINY, from_numpy
 from ...._linalg.scaled import squares
+from ...._linalg.threads import threads_for, transform_product
 from ...._operators.nonlinearity import Nonlinearity
 from ...._operators.potential import Potential
 from ..fourier.nonlinear import density_unit, odd_at_walls
@@ -131,6 +132,10 @@ class Functional:
         The preconditioner is that of Antoine, Levitt and Tang (2017). Unless it `attracts`, the
         nonlinearity is taken to be at least 0.
         """
+        with threads_for(transform_product(start.numel())):
+            return self._descended(start, level, attracts)
+
+    def _descended(self, start: Tensor, level: float, attracts: bool) -> Minimum:
 
         def field(density: Tensor) -> Tensor:
             values = self.nonlinearity(self.unit * density)

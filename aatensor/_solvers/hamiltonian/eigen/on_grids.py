@@ -25,6 +25,7 @@ from ...._functions.finite import term_of
 from ...._functions.term import Term
 from ...._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
+from ...._linalg.threads import largest_product, threads_for
 from ...._linalg.train import Train
 from ...._networks.davidson import Aim, lowest_pairs
 from ...._operators.potential import Potential
@@ -175,11 +176,12 @@ def _solved(
     values = potential_at(potential, points, 1).diagonal[0, 0].real
     kinetics = [axis.kinetic() for axis in axes]
     if last is None or len(axes) == 1:
-        return _Solved(axes, values, *_diagonalised(kinetics, values, aim.kept, sector), 0.0)
+        with threads_for(values.numel() ** 2):
+            return _Solved(axes, values, *_diagonalised(kinetics, values, aim.kept, sector), 0.0)
     height = 2 * (last.energies[-1] - float(values.min()))
-    return _Solved(
-        axes, values, *_by_davidson(kinetics, values, last.on(axes), aim, sector, height)
-    )
+    with threads_for(aim.kept * largest_product([values])):
+        found = _by_davidson(kinetics, values, last.on(axes), aim, sector, height)
+    return _Solved(axes, values, *found)
 
 
 def _gap(fine: _Solved, coarse: _Solved, aim: Aim) -> float:

@@ -18,7 +18,7 @@ from ...._axes.grid import ALIASED, OUTRUNS, WAVE_TO_BLAME
 from ...._functions.finite import densities
 from ...._inputs.arrays import TINY, Array, to_numpy
 from ...._linalg.scaled import norm
-from ...._linalg.threads import one_blas_thread
+from ...._linalg.threads import threads_for, transform_product
 from ...._networks.dense import DenseState
 from ...._networks.state import common_exponent
 from ..budget import ErrorBudget
@@ -87,12 +87,18 @@ class FourierRun(Route):
     def furthest(self) -> Moment:
         return self._furthest
 
+    def pace(self) -> float:
+        if self.settings.dt is not None:
+            return 1 / self.settings.dt
+        tails = Tails(self.settings.tol, self.settings.tol)
+        return self._steering.outlook(self._wave, tails, *self.equation.span).frequency
+
     def advance(self, goals: list[float]) -> Iterator[float]:
         # What a source has yet to add does not excuse the errors of an earlier state.
         most = 1 if self.equation.sources else max(_MOST_KEPT // self._steering.grid.size, 1)
         times, dt = np.array(goals[:most]), self.settings.dt
         while not self.passed and (before := self.time) != goals[0]:
-            with one_blas_thread():
+            with threads_for(transform_product(self._steering.grid.size)):
                 self.check()
                 try:
                     if dt is None or not self._given:

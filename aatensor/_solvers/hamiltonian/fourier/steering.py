@@ -12,6 +12,7 @@ from ...._axes.fourier import FourierAxis
 from ...._axes.grid import SHIFT
 from ...._domains.intervals import Interval
 from ...._inputs.arrays import COMPLEX, EPSILON, TINY, Array
+from ...._linalg.products import has_single_precision
 from ...._networks.operators import SINGLE
 from ..equation import Equation
 from .grid import Grid
@@ -263,6 +264,7 @@ class Steering:
         harmless = ROUNDING[SINGLE] * kept.steps < _SINGLE_SHARE * allowance.lasting
         # A nonlinearity would turn a drift of the norm into one of the phase.
         single = harmless and grids[0].size > CALLS and not (self.equation.gradients or nonlinear)
+        single = single and has_single_precision(self.equation.potential.device)
         self._work += (grids[0].size + CALLS) * kept.steps
         nearly_done = abs(now - self.equation.times[-1]) <= self.equation.horizon / 4
         if self._work > self.start.most_work and not nearly_done:

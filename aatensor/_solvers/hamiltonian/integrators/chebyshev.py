@@ -14,7 +14,7 @@ from ...._inputs.arrays import COMPLEX, from_numpy
 from ...._networks.chebyshev import Bounds, bounds_of, chebyshev_flow
 from ...._networks.dense import DenseState, dense_product
 from ...._networks.krylov import Apply
-from ...._networks.operators import SINGLE, OperatorTrain
+from ...._networks.operators import SINGLE, OperatorTrain, in_single_precision
 from ...._networks.redone import is_worth_redoing, redone_with
 from ...._networks.state import Rounding, State
 from ..judge import Measurement
@@ -85,7 +85,7 @@ class ChebyshevSeries(Integrator):
         noise = _SINGLE_PER_RADIAN * (abs(turns[-1]) * (abs(centre) + radius) + _LEAST_TERMS)
         blocks = cast(OperatorTrain, self.space.coupling).blocks
         quicker = state.values.numel() > _WORTH_SINGLE and not self.equation.gradients
-        if quicker and noise < rounding.eps and all(block.single for block in blocks):
+        if quicker and noise < rounding.eps and in_single_precision(blocks):
             eps, dtype = noise, SINGLE
         flat = state.values.reshape(-1).to(dtype)
         flow = partial(

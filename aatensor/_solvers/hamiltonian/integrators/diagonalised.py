@@ -13,6 +13,7 @@ from torch import Tensor
 from ...._cache import remembered
 from ...._inputs.arrays import COMPLEX, Array, from_numpy
 from ...._linalg.products import matmul, tangent
+from ...._linalg.threads import threads_for
 from ...._linalg.train import LOSSLESS, decompose
 from ...._networks.dense import DenseState, dense_matrices
 from ...._networks.dmrg import Ensemble
@@ -40,7 +41,9 @@ class Diagonalised(Integrator):
         (matrix,) = dense_matrices(cast(OperatorTrain, self.space.coupling))
         own = reduce(np.add.outer, [axis.energies for axis in self.space.axes]).ravel()
         values = matrix.detach() + torch.diag(from_numpy(own, matrix.device))
-        energies, vectors = torch.linalg.eigh(values if values.imag.any() else values.real)
+        # An eigensolver spends most of its time on products of the matrix with one vector.
+        with threads_for(values.numel()):
+            energies, vectors = torch.linalg.eigh(values if values.imag.any() else values.real)
         if not matrix.requires_grad:
             return _Spectrum(energies, vectors, None)
         change = matmul(vectors.mH, matmul(vectors.mH, tangent(matrix).mH).mH)

@@ -1,0 +1,73 @@
+"""What the terms with momenta of a Hamiltonian say about the motion of a wave.
+
+In its weak form, a Hamiltonian is a sum of terms ``conj(u)^(a) G u^(b)``, where ``a`` and ``b``
+count derivatives on each axis and ``G`` only multiplies. The current of probability and the vector
+potential are both read from that form.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from .formula import Coefficient, Formula, Monomial
+from .operator import Operator, formula_of, made, setting_of
+from .weak import weak_form
+
+
+class Sandwich(NamedTuple):
+    """The term ``conj(u)^(a) G u^(b)``."""
+
+    bra: tuple[int, ...]
+    """The axes along which the left wave is differentiated."""
+    G: Operator
+    ket: tuple[int, ...]
+    """The axes along which the right wave is differentiated."""
+
+
+def _like(A: Operator, formula: Formula) -> Operator:
+    """Return an operator on the box of `A`, which acts on levels only if the formula does."""
+    setting, has_matrix = setting_of(A), any(isinstance(c, np.ndarray) for c in formula.values())
+    return made(formula, setting._replace(levels=setting.levels * has_matrix))
+
+
+def with_momenta(A: Operator, degree: int | None = None) -> Operator:
+    """Return the terms of `A` that hold any momenta, or just `degree` of them in all."""
+    terms = ((m, c, sum(count for _, count in m.momenta)) for m, c in formula_of(A).items())
+    return _like(A, {m: c for m, c, total in terms if total and degree in (None, total)})
+
+
+def sandwiches(A: Operator) -> list[Sandwich]:
+    """Return the weak form of `A`, with one entry for each pattern of derivatives."""
+    groups: dict[tuple[tuple[int, int, int], ...], dict[Monomial, Coefficient]] = defaultdict(dict)
+    for term, c in weak_form(formula_of(A), setting_of(A).hbar or 1.0).items():
+        factors = frozenset(((atom, ()), power) for atom, power in term.factors)
+        groups[term.orders][Monomial((), factors)] = c
+    return [
+        Sandwich(
+            tuple(j for j, a, _ in orders if a), _like(A, G), tuple(j for j, _, b in orders if b)
+        )
+        for orders, G in groups.items()
+    ]
+
+
+def drifts(A: Operator) -> dict[int, Operator]:
+    """Return, by axis, the Hermitian coefficients ``c`` of the terms ``(c p + p c) / 2`` of `A`.
+
+    For ``(p - a)^2 / 2m`` that is ``-a / m``, the velocity of a wave that has no momentum.
+    """
+    found: dict[int, Operator] = {}
+    hbar = setting_of(A).hbar or 1.0
+    for bra, G, ket in sandwiches(with_momenta(A, 1)):
+        for axis in bra + ket:
+            part = G * ((1j if ket else -1j) / hbar / 2)
+            found[axis] = found.get(axis, 0) + part + part.adjoint()
+    return {axis: c for axis, c in found.items() if formula_of(c)}
+
+
+def has_plain_masses(A: Operator) -> bool:
+    """Whether its only terms of a higher degree in the momenta are constants times squares."""
+    higher = [(m, c) for m, c in formula_of(A).items() if sum(n for _, n in m.momenta) > 1]
+    return all(
+        len(m.momenta) == 1 and not m.factors and not isinstance(c, np.ndarray) for m, c in higher
+    )
