@@ -245,9 +245,8 @@ class HamiltonianSolver(Solver):
         observers, self._trajectory = as_observers({} if observe is None else observe), None
         signature = partial(Signature, self._potential, self._settings, source)
         start = initial.time if resume and start is None else start
-        plan = plan_run(
-            signature, initial, clock := as_start_time(start), wanted, resume, checkpoint
-        )
+        clock = as_start_time(start)
+        plan = plan_run(signature, initial, clock, wanted, resume, checkpoint)
         self._check_clock(initial, source, start)
         recorder, state, current = Recorder(plan, observers), plan.state, None
         resumes = state is not initial or (resume and bool(clock) and clock == initial.time)
