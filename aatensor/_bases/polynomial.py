@@ -26,7 +26,7 @@ _WORTH_REPORTING = 1e-10
 _CHUNK = 2**15
 """Points whose Legendre polynomials are held at once: 8 MB."""
 
-_SLIVER = 1e-10
+_SLIVER = 1e-9
 """No smooth feature is this narrow, relative to the support; only a singularity gets there."""
 
 _MARKOV = 1 / 8

@@ -14,7 +14,11 @@ from .._inputs.arrays import COMPLEX
 from .._linalg.scaled import Scaled
 from . import error_rules
 from .expansion import Expansion, PendingAccount
+from .integrals import l2_norm
 from .term import Term, multiplied
+
+_SAME_NORM = 1e-6
+"""The relative change of the norm up to which an operation counts as unitary."""
 
 
 def constant(like: Expansion, value: Tensor) -> Expansion:
@@ -44,7 +48,20 @@ def multiply(first: Expansion, second: Expansion) -> Expansion:
     terms = tuple(multiplied(first.terms, second.terms))
     domain = intersection([first.domain, second.domain])
     result = Expansion(terms, domain, metadata=first.metadata.times(second.metadata))
-    return replace(result, account=PendingAccount(error_rules.of_product, first, second, result))
+    result = replace(result, account=PendingAccount(error_rules.of_product, first, second, result))
+    return as_kicked(as_kicked(result, second), first)
+
+
+def as_kicked(result: Expansion, wave: Expansion) -> Expansion:
+    """Return the `result` of an operation on `wave`. If the operation has kept the norm, as a kick
+    does, the result is the same particle, and remembers how much of it has been absorbed."""
+    share = wave.metadata.survival
+    if not isinstance(share, Tensor) and share == 1:
+        return result
+    with torch.no_grad():
+        before, after = (l2_norm(f.terms, sides(f.domain)).log() for f in (wave, result))
+    keeps_norm = abs(after - before) <= _SAME_NORM
+    return replace(result, metadata=result.metadata.surviving(share)) if keeps_norm else result
 
 
 def conjugate(function: Expansion) -> Expansion:

@@ -13,7 +13,7 @@ from .._inputs.checks import as_axis, as_integer, as_list, check_type
 from .._inputs.points import as_grid
 from .._inputs.types import Scalar, Values
 from . import levels, upward
-from .separated import SeparatedFunction, check_function, expansion_of, wrap
+from .separated import SeparatedFunction, check_function, expansion_of, metadata_of, wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -259,3 +259,12 @@ def check_wave(value: object, name: str, like: object = None) -> None:
         check_function(value, name, like.ndim)
     elif not isinstance(value, VectorFunction):
         check_function(value, name)
+
+
+def check_position_space(u: WaveFunction, name: str) -> None:
+    """Check that `u` is an amplitude of the positions, and not a density or a wave of momenta."""
+    check_wave(u, name)
+    if (metadata := metadata_of(joined(u))).momentum:
+        raise ValueError(f"{name} is in momentum space; pass the wave that it was made from")
+    if metadata.quantity == "density":
+        raise ValueError(f"{name} is a probability density, which has no phase; pass the wave")

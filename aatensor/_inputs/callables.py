@@ -6,7 +6,6 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from types import CodeType
 from typing import Any, cast
 from weakref import WeakSet
@@ -108,12 +107,6 @@ class UserFunction(Portable):
     @property
     def is_constant(self) -> bool:
         return isinstance(self.function, Constant)
-
-    def later(self, offset: float) -> "UserFunction":
-        """Return the function whose value at ``t`` is this one's at ``t + offset``."""
-        if self.is_constant or not offset:
-            return self
-        return type(self)(partial(_at_later_time, self.function, offset), self.label)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.real_or_complex(x).to(COMPLEX)
@@ -231,10 +224,6 @@ class Trusted(UserFunction):
 
     def real_or_complex(self, x: Tensor) -> Tensor:
         return cast(Tensor, self.function(x))
-
-
-def _at_later_time(function: Callable[[Any], Any], offset: float, t: Any) -> Any:
-    return function(t + offset)
 
 
 def _blame(error: Exception) -> int:

@@ -68,7 +68,7 @@ def probability(
     """The probability of finding the particle in `box`.
 
     It refers to the norm with which the run began, so what an absorber has taken counts as being
-    outside. With `over`, or for ``u.normalize()``, it refers to what is left.
+    outside. For ``u.normalize()`` it refers to what is left, and with `over` to the part there.
     """
     if isinstance(u, Sequence):
 
@@ -101,8 +101,8 @@ def populations(
 ) -> Tensor:
     """The probability of each level, ``(levels,)``.
 
-    They add up to 1, less what an absorber has taken since the run began. With `over`, or for
-    ``u.normalize()``, they are the shares in what is left.
+    They add up to 1, less what an absorber has taken since the run began. For ``u.normalize()``
+    they are the shares in what is left, and with `over` the shares in that box.
 
     With a potential as `adiabatic`, they are the shares on its eigenvectors at ``u.time``, from the
     lowest surface up. Those are as accurate as `u`, down to 1e-5, or else warn.

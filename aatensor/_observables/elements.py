@@ -13,7 +13,7 @@ from .._functions.expansion import Expansion
 from .._functions.profiles import jumps_of
 from .._functions.separated import SeparatedFunction, expansion_of, wrap
 from .._functions.term import Term
-from .._functions.vector import WaveFunction, check_wave, joined, on_levels
+from .._functions.vector import WaveFunction, check_position_space, check_wave, joined, on_levels
 from .._inputs.checks import as_list
 from .._linalg.scaled import Scaled
 from .._operators.algebra.action import matrix_between, warn_if_rough, within_box
@@ -104,6 +104,7 @@ def matrix_elements(states: Sequence[WaveFunction], A: Operator | SeparatedFunct
     for k, u in enumerate(waves):
         check_wave(u, f"states[{k}]", waves[0])
         levels = levels_for(operator, u, f"states[{k}]")
+        check_position_space(u, f"states[{k}]")
     if operator.domain is None:
         images = [operator @ u for u in waves]
         return torch.stack([torch.stack([u.inner(image) for image in images]) for u in waves])

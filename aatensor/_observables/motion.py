@@ -17,12 +17,11 @@ from .._functions.evaluate import total_at_points
 from .._functions.expansion import Expansion
 from .._functions.restriction import fix_axes
 from .._functions.separated import expansion_of, wrap
-from .._functions.vector import WaveFunction, joined, on_levels
+from .._functions.vector import WaveFunction, check_position_space, joined, on_levels
 from .._inputs.checks import as_axis, as_real
 from .._inputs.types import PerAxis, Values
 from .._linalg.scaled import Scaled
-from .._operators.algebra.kinetic import drifts, has_plain_masses, sandwiches, with_momenta
-from .._operators.algebra.operator import Operator
+from .._operators.algebra.kinetic import drifts, plain_masses, sandwiches, with_momenta
 from .._solvers.evolution import at_each_time, batch_of
 from .elements import mean_of
 from .moments import canonical_energy
@@ -115,19 +114,23 @@ def kinetic_energy(
         if batch_of(u) is not None:
             return canonical_energy(u, over, mass, hbar)
         return at_each_time(u, partial(kinetic_energy, over=over, mass=mass, hbar=hbar))
-    plain = canonical_energy(u, over, mass, hbar)
-    if (kinetic := kinetic_terms(u)) is None or not plain.isfinite():
-        return plain
-    total, masses = kinetic if mass is None else with_momenta(kinetic, 1), masses_of(u, mass)
+    check_position_space(u, "u")
+    if (kinetic := kinetic_terms(u)) is None:
+        return canonical_energy(u, over, mass, hbar)
+    masses = plain_masses(kinetic) if mass is None else dict(enumerate(masses_of(u, mass)))
     velocities = drifts(kinetic)
-    if velocities and mass is None and not has_plain_masses(kinetic):
+    if velocities and masses is None:
         warn(
             "the Hamiltonian has terms that are linear in the momenta, and no constant mass on "
-            "each axis, so its kinetic energy is a guess; take the expectation of the operator "
-            "that you mean",
+            "each axis, so its kinetic energy lacks the square of the vector potential; take the "
+            "expectation of the operator that you mean",
             UserWarning,
         )
     # The square of a vector potential has no momentum, and cannot be told from the potential.
-    squares: list[Operator] = [masses[j] / 2 * c * c for j, c in velocities.items()]
-    mean = mean_of(u, sum(squares, total), over).real
-    return mean if mass is None else plain + mean
+    squares = [
+        m / 2 * velocities[j] * velocities[j] for j, m in (masses or {}).items() if j in velocities
+    ]
+    if mass is None:
+        return mean_of(u, sum(squares, kinetic), over).real
+    rest = mean_of(u, sum(squares, with_momenta(kinetic, 1)), over).real if velocities else 0.0
+    return canonical_energy(u, over, mass, hbar) + rest

@@ -152,7 +152,7 @@ def test_a_core_that_is_solved_in_turned_frames_is_the_lowest_state(dtype, monke
         left.transpose(0, 1).flatten(0, 1), Block.of(tables + 0j, operators), right.flatten(0, 1)
     )
     guesses, aim = normal(rng, 2, len(H), dtype=dtype), Aim(1, 2, 1e-9, 0.0)
-    found = dmrg._solved(site, dmrg._diagonal(site), guesses, aim, 0.0)
+    found = dmrg._solved(site, site.diagonal(), guesses, aim, 0.0)
     energies, vectors = torch.linalg.eigh(H)
     assert found.energies[0] == pytest.approx(float(energies[0]), abs=1e-9)
     assert abs(torch.vdot(vectors[:, 0], found.vectors[0])) == pytest.approx(1, abs=1e-10)

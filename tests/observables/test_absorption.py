@@ -64,6 +64,8 @@ def saved(u):
         lambda u: 2j * u,
         lambda u: u.truncate(1e-9),
         lambda u: u.abs2(),
+        lambda u: u * aa.CPFunction.product(lambda x: np.exp(1j * x), BOX),
+        lambda u: np.exp(1j * aa.Operator.position(BOX)[0]) @ u,
         lambda u: aa.marginal(u, 0),
         lambda u: aa.SchrodingerSolver().solve(u, 0.1),
         lambda u: aa.SchrodingerSolver().evolve(u, np.linspace(0, 0.1, 9)),

@@ -97,3 +97,8 @@ def test_the_variance_of_a_density_has_a_gradient():
 def test_an_observable_that_needs_the_phase_refuses_a_density(observable):
     with pytest.raises(ValueError, match="probability density"):
         observable(aa.CPFunction.product(lambda x: np.exp(-(x**2)), BOX).abs2())
+
+
+def test_a_density_that_diffuses_is_a_density_still():
+    g = aa.CPFunction.product(lambda x: np.exp(-(x**2) / 2), aa.BoxDomain(-8, 8))
+    assert aa.position_variance(aa.HeatSolver().solve(g.abs2(), 1))[0] == pytest.approx(2.5)

@@ -86,3 +86,41 @@ def test_a_slice_does_not_know_the_vector_potential_and_says_so():
     u = aa.HamiltonianSolver((px + y) ** 2 + py**2 + x**2 + y**2).ground_state()[0]
     with pytest.warns(UserWarning, match="is a part of a wave"):
         aa.flux(u.slice({1: 0.5}), 0, 0.0)
+
+
+def test_the_square_of_a_vector_potential_has_the_mass_of_its_time():
+    (p,), g = aa.Operator.momentum(LINE), aa.CPFunction.product(lambda x: np.exp(-x * x / 2), LINE)
+    u = aa.HamiltonianSolver([(lambda t: 1 + 10 * t, (p - 1) ** 2 / 2)]).solve(g, 0.1)
+    assert aa.kinetic_energy(u) == pytest.approx(1.5, abs=1e-5)
+    u = aa.HamiltonianSolver(-((p - 1) ** 2) / 2).solve(g, 0.1)
+    assert aa.kinetic_energy(u) == pytest.approx(-0.75, abs=1e-5)
+
+
+def test_a_particle_with_no_squared_momentum_has_no_such_square():
+    (p,), spin = aa.Operator.momentum(LINE), aa.Operator.levels([[0, 1], [1, 0]])
+    g = aa.CPFunction.product(lambda x: np.exp(2j * x - x * x / 2), LINE)
+    u = aa.HamiltonianSolver(spin * p, tol=1e-4).solve(aa.VectorFunction([g, g]), 0.1)
+    assert aa.kinetic_energy(u) == pytest.approx(2, abs=1e-3)
+
+
+def test_the_kinetic_energy_of_a_rotor_is_finite_at_its_poles():
+    box = aa.BoxDomain(-1, 1)
+    (z,), (p,) = aa.Operator.position(box), aa.Operator.momentum(box)
+    states = aa.HamiltonianSolver(p * (1 - z**2) * p).eigenstates(3)[0]
+    np.testing.assert_allclose(aa.kinetic_energy(states), [0, 2, 6], atol=1e-7)
+
+
+def test_the_squared_momentum_of_a_root_at_a_centre_is_not_silently_finite():
+    V = aa.CPFunction.product(lambda r: -1 / (4 * r**2), aa.BoxDomain(0, 1))
+    with pytest.warns(Warning, match="singular"):
+        aa.kinetic_energy(aa.SplitStepSolver(V, boundary="wall").ground_state()[0])
+
+
+def test_an_energy_needs_a_wave_of_the_positions():
+    solver = gauged()
+    u = solver.ground_state()[0]
+    for energy in aa.kinetic_energy, solver.energy:
+        with pytest.raises(ValueError, match="momentum space"):
+            energy(aa.momentum_space(u))
+        with pytest.raises(ValueError, match="probability density"):
+            energy(u.abs2())

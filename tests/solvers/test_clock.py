@@ -114,3 +114,12 @@ def test_a_run_that_could_not_end_is_refused(axes, t, knobs):
     g = aa.CPFunction.product(lambda x: np.exp(-((x - 1) ** 2) / 2), box)
     with pytest.raises(ValueError, match="could not end"):
         aa.SplitStepSolver(V, **knobs).solve(g, t)
+
+
+def test_an_exact_solver_takes_a_source_at_a_late_start():
+    solver, start = aa.SchrodingerSolver(mass=1, potential=aa.HarmonicPotential(1)), 1e6
+    u = solver.solve(
+        None, start + 2, aa.Source([(lambda t: np.exp(1j * t), resting())]), start=start
+    )
+    amplitude = -np.exp(1j * start) * np.exp(-1j) * (np.exp(3j) - 1) / 1.5
+    np.testing.assert_allclose(u(X), amplitude * np.exp(-(X**2) / 2), atol=1e-8)

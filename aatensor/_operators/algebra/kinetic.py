@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .formula import Coefficient, Formula, Monomial
+from .formula import Coefficient, Formula, Monomial, without_parameters
 from .operator import Operator, formula_of, made, setting_of
 from .weak import weak_form
 
@@ -65,9 +65,13 @@ def drifts(A: Operator) -> dict[int, Operator]:
     return {axis: c for axis, c in found.items() if formula_of(c)}
 
 
-def has_plain_masses(A: Operator) -> bool:
-    """Whether its only terms of a higher degree in the momenta are constants times squares."""
-    higher = [(m, c) for m, c in formula_of(A).items() if sum(n for _, n in m.momenta) > 1]
-    return all(
-        len(m.momenta) == 1 and not m.factors and not isinstance(c, np.ndarray) for m, c in higher
-    )
+def plain_masses(A: Operator) -> dict[int, float] | None:
+    """Return, by axis, the masses of the terms ``p^2 / 2m`` of `A`; or None if it has any other
+    terms of a higher degree in the momenta than the first."""
+    masses = {}
+    for m, c in without_parameters(formula_of(with_momenta(A, 2))).items():
+        if len(m.momenta) > 1 or m.factors or isinstance(c, np.ndarray):
+            return None
+        masses[m.momenta[0][0]] = 1 / (2 * c.real)
+    is_higher = (sum(count for _, count in m.momenta) > 2 for m in formula_of(A))
+    return None if any(is_higher) else masses

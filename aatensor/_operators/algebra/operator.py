@@ -15,6 +15,7 @@ from ..._accuracy import warn
 from ..._cache import remember, remembered
 from ..._domains.box import BoxDomain, check_box, domain_of, sides
 from ..._domains.intervals import Interval
+from ..._functions.algebra import as_kicked
 from ..._functions.expansion import Expansion
 from ..._functions.metadata import Metadata
 from ..._functions.restriction import restrict
@@ -278,10 +279,11 @@ class Operator:
         levels = levels_for(self, u, "u")
         wave = expansion_of(joined(u))
         if self.domain is None:
-            return on_levels(wrap(on_levels_alone(self._formula, wave)))
+            return on_levels(wrap(as_kicked(on_levels_alone(self._formula, wave), wave)))
         train = train_of(self, levels, strong=True)
         warn_if_rough(train)
-        return on_levels(wrap(applied(train, wave))) if levels else wrap(applied(train, wave))
+        image = wrap(as_kicked(applied(train, wave), wave))
+        return on_levels(image) if levels else image
 
     def __repr__(self) -> str:
         return f"Operator({written(self._formula)})"

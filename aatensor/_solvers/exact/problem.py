@@ -30,7 +30,7 @@ from ..sources.contour import ContourQuadrature
 from ..sources.quadrature import Rule, make_rule
 from ..sources.snapshots import separate
 from ..sources.source import SourceLike
-from ..sources.time_factor import TimeFactor, errors_in_time, in_time, modulated, time_factor
+from ..sources.time_factor import TimeFactor, errors_in_time, in_time, modulated, since, time_factor
 from .clock import LARGE_PHASE, Clock
 from .settings import Equation, Settings
 from .solutions import Passage, Solutions
@@ -82,7 +82,7 @@ class Problem:
         pairs, self.separation = separate(
             source, "source", on_clock(span, first), self.fine * shares.SNAPSHOTS
         )
-        self.pairs = [(v.later(first), f) for v, f in pairs]
+        self.pairs = [(since(v, first, span), f) for v, f in pairs]
         functions = [f for f in (initial, *(f for _, f in self.pairs)) if f is not None]
         for function in functions:
             check_function(wrap(function), "the source", functions[0].ndim)
@@ -95,7 +95,7 @@ class Problem:
         self.span, self.clock = span, Clock(self.dynamics, float(times.detach().abs().max()))
         self.knobs = settings.space_knobs(self.ndim)
         self.fits: dict[tuple[Expansion, float, bool], FittedData] = {}
-        self.uniform = [in_time(v.later(first), span, self.device) for v in equation.uniform]
+        self.uniform = [in_time(since(v, first, span), span, self.device) for v in equation.uniform]
         self.actions = [v.snapshot.antiderivative() for v in self.uniform]
 
     def _span(self, times: Tensor) -> Interval:
@@ -132,6 +132,9 @@ class Problem:
     ) -> Expansion:
         reading = float(self.readings[index].detach())
         metadata = solved(reading, self.equation.mass, self.equation.hbar)
+        if self.initial is not None and self.initial.metadata.quantity == "density":
+            # Diffusion takes a density to a density.
+            metadata = metadata if self.equation.mass else metadata.standing_for("density")
         share = self._survival(self.times[index, None])
         if isinstance(share, Tensor):
             share = share.reshape(()).cpu() if share.requires_grad else float(share)

@@ -14,7 +14,13 @@ from ..._functions.expansion import Expansion
 from ..._functions.profiles import check_variables
 from ..._functions.separated import SeparatedFunction, expansion_of
 from ..._functions.term import Term
-from ..._functions.vector import VectorFunction, WaveFunction, check_vector, joined
+from ..._functions.vector import (
+    VectorFunction,
+    WaveFunction,
+    check_position_space,
+    check_vector,
+    joined,
+)
 from ..._inputs.arrays import CPU, from_numpy, may_underflow
 from ..._inputs.checks import (
     as_float,
@@ -170,7 +176,7 @@ class HamiltonianSolver(Solver):
             if isinstance(u, VectorFunction):
                 raise TypeError(
                     f"{name} has {len(u)} levels, so the potential must be a MatrixPotential, "
-                    "or the Hamiltonian have Operator.levels"
+                    "or an Operator with Operator.levels; for one that changes, give pairs (v, A)"
                 )
             return super()._check_input(u, name, source)
         if source is not None:
@@ -318,6 +324,7 @@ class HamiltonianSolver(Solver):
 
         def of(state: WaveFunction) -> float:
             self._check_input(state, "u")
+            check_position_space(state, "u")
             time = state.time if t is None else as_float(t, "t")
             potential, function = (
                 frozen(0.0 if self._potential.is_steady else time),

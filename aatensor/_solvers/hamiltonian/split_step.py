@@ -23,7 +23,8 @@ class SplitStepSolver(HamiltonianSolver):
     ----------
     potential : SeparatedFunction, Operator, list of pairs (v, F), callable, or MatrixPotential
         An operator may only multiply. Pairs mean ``sum v(t) F(x)``. A callable maps a time to a
-        `SeparatedFunction`. With levels, each wave that goes in or comes out is a `VectorFunction`.
+        `SeparatedFunction` or to such an operator. With levels,
+        each wave that goes in or comes out is a `VectorFunction`.
     mass : number, or one for each axis
     hbar : float
     tol, dt, max_rank, order, h, boundary, progress, nonlinearity

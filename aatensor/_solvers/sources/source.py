@@ -106,7 +106,7 @@ class Snapshots(Portable):
             raise TypeError(
                 f"{self.name} is a plain callable, which is read as a map from a time to a "
                 f"SeparatedFunction, but it returned {result!r:.40}; for a function of x, use "
-                "CPFunction.product(f, box)"
+                "CPFunction.product(f, box), and for zero at some times, 0 times a function"
             )
         if isinstance(result, Operator):
             result = as_function(result, f"{self.name}({t:g})")

@@ -13,9 +13,9 @@ from ..._accuracy import TIME, Account
 from ..._bases.callables import CallableBasis
 from ..._bases.polynomial import Polynomial
 from ..._bases.sampling import sample_callables
-from ..._domains.intervals import Interval
-from ..._inputs.arrays import TINY, from_numpy, to_numpy
-from ..._inputs.callables import UserFunction
+from ..._domains.intervals import Interval, on_clock
+from ..._inputs.arrays import CPU, EPSILON, TINY, from_numpy, to_numpy
+from ..._inputs.callables import Trusted, UserFunction
 from ..._linalg.scaled import magnitude
 from ..._special import legendre_values
 from ..fitting.knobs import Knobs
@@ -55,6 +55,31 @@ class TimeFactor(NamedTuple):
 
 def in_time(v: UserFunction, span: Interval, device: torch.device) -> CallableBasis:
     return sample_callables([[v]], span, device=device)[0]
+
+
+def since(v: UserFunction, start: float, span: Interval) -> UserFunction:
+    """Return `v` as a function of the time since `start`, for use on a `span` of that time.
+
+    Far from 0 the readings of the clock are coarse, and so the values of `v` are noisy. The result
+    reads a series without that noise, which would be taken for detail once it has moved to 0.
+    """
+    if v.is_constant or not start:
+        return v
+    series = in_time(v, on_clock(span, start), CPU).snapshot
+    if series.errors.beyond_rounding().total:
+        # Its own flaws are far above that noise, and must stay visible to be counted.
+        return Trusted(lambda t: v(t + start), v.label)
+    tails = magnitude(series.coefficients).flip(1).cummax(1).values.flip(1)
+    noise = EPSILON * abs(start) * magnitude(series.derivative().coefficients).sum(1, keepdim=True)
+    cut = (series.coefficients * (tails <= noise)).detach()
+    moved = Polynomial(series.breaks - start, series.coefficients - cut)
+
+    def values(t: Tensor) -> Tensor:
+        found = moved(t.cpu().clamp(*moved.support))[:, 0, 0].to(t.device)
+        beyond = (t < span[0]) | (t > span[1])
+        return found.index_put((beyond,), v(t[beyond] + start))
+
+    return Trusted(values, v.label)
 
 
 def modulated(v: CallableBasis, factor: Callable[[Tensor], Tensor]) -> CallableBasis:
