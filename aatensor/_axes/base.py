@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._accuracy import Account
@@ -164,7 +163,6 @@ class AxisBasis(FiniteBasis):
         """Coordinates in another basis, and whether that surely holds all of this one."""
         return target.coordinates(self.polynomial(columns)), False
 
-    @torch.no_grad()
     def loss(self, profile: Polynomial) -> float:
         """The norm of what a projection takes from `profile`."""
         given, kept = aligned([profile, self.polynomial(self.coordinates(profile))])

@@ -14,7 +14,6 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
-import torch
 
 from .._accuracy import Account
 from .._bases.polynomial import Polynomial
@@ -58,7 +57,6 @@ class CentrifugalBasis(ElementBasis):
         super().__init__(modes, series, energies, modes.kinetic_matrix(series).diagonal())
 
     @classmethod
-    @torch.no_grad()
     def holding(cls, modes: Modes, profile: Polynomial, level: float) -> "CentrifugalBasis":
         """Return a basis that holds `profile` to `level`, on a mesh that is fine enough."""
         modes = modes.settled(lambda modes: modes.projected(profile)[1], level / 2)

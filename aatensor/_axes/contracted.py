@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._accuracy import Account
@@ -108,7 +107,6 @@ class ContractedBasis(ElementBasis):
         chosen[wanted[shares[wanted] > _EXCITED]] = True
         return ContractedBasis(self.modes, chosen) if chosen.sum() > self.size else self
 
-    @torch.no_grad()
     def _profile(self, orbitals: Array) -> Polynomial:
         """Return a few functions whose squares sum to the density of the `orbitals`."""
         return self.polynomial(triangular(from_numpy(orbitals, self._series.device).mH).mH)

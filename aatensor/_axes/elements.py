@@ -23,10 +23,7 @@ class Elements:
 
     def __init__(self, problem: AxisProblem, mesh: Mesh) -> None:
         self.problem, self.mesh = problem, mesh
-        self.rule, self.requires_grad = (
-            mesh.rule(problem.functions),
-            problem.functions.requires_grad,
-        )
+        self.rule = mesh.rule(problem.functions)
         values = self.rule.values(problem.mean_field)
         self.field = to_numpy(values.real)
         """The mean field at the nodes of `rule`."""

@@ -123,7 +123,6 @@ class GridBasis(AxisBasis):
         standing = Account.of(_TOP_MARGIN * top, OUTRUNS) + Account.of(following, cause)
         return Leak(standing, Account.of(fed, cause))
 
-    @torch.no_grad()
     def _aliasing(self, sketch: AxisSketch) -> Array:
         """Return the residual at each wave number. Multiplying by the potential commutes with a
         shift of the grid, unless it aliases."""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import torch
 
 from .._bases.polynomial import Polynomial
 from .._cache import keep, recall, remember
@@ -245,7 +244,6 @@ class Plan(NamedTuple):
     modes: Callable[[], Modes]
 
 
-@torch.no_grad()
 def plan_for(problem: AxisProblem, profile: Polynomial, level: float, coupled: bool) -> Plan:
     """The fastest part of the data, from the highest ground on which they lie, sets the energy."""
     if any(problem.singular) or any(problem.poles):
@@ -280,7 +278,6 @@ def plan_for(problem: AxisProblem, profile: Polynomial, level: float, coupled: b
     return Plan(size, lambda: Modes(problem, make(min(wanted, most)), scale))
 
 
-@torch.no_grad()
 def modes_for(
     first: Modes, profile: Polynomial, level: float, patience: float
 ) -> tuple[Modes, Array]:
@@ -295,7 +292,6 @@ def modes_for(
     return modes, populations[modes.mesh]
 
 
-@torch.no_grad()
 def lowest_modes(problem: AxisProblem, level: float, count: int = 1) -> Modes:
     """Modes of which the lowest `count` are right to `level`, and their energies to its square."""
     scale = problem.stiffness * (math.pi / problem.length) ** 2

@@ -146,7 +146,6 @@ class NaturalBasis(ElementBasis):
         super().__init__(elements, series, energies, elements.kinetic_matrix(series).diagonal())
 
     @classmethod
-    @torch.no_grad()
     def holding(cls, elements: Elements, profile: Polynomial, level: float) -> "NaturalBasis":
         """Return one that holds `profile` to `level`, on a mesh that is refined as far as
         needed."""

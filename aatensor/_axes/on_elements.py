@@ -71,7 +71,7 @@ class ElementBasis(AxisBasis):
         self.elements, self.problem = elements, elements.problem
         self.size, self.device = len(energies), self.problem.functions.device
         self.energies, self.kinetic = self.problem.sign * energies, kinetic
-        self.faces, self.requires_grad = elements.mesh.at_ends(series), elements.requires_grad
+        self.faces = elements.mesh.at_ends(series)
         self._series = from_numpy(series, self.device)
 
     def coordinates(self, functions: Polynomial) -> Tensor:

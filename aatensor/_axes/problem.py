@@ -97,8 +97,6 @@ class AxisProblem:
     mean field then has the least of those strengths."""
     raised: Polynomial | None = None
     """If so: the mean field of `next_channel`."""
-    requires_grad = False
-    """Bases are chosen without gradients."""
 
     @property
     def length(self) -> float:

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -68,6 +68,8 @@ class Basis(ABC):
     nodes: int = 1
     support: Interval = LINE
     requires_grad: bool = False
+    unknown: Any = None
+    """The `Unknown` that it is made of, if any; see `unknown.py`."""
     oscillatory: bool = False
     """Whether it may swing so fast that resolving it costs far more than evaluating it."""
     errors: Account = Account()

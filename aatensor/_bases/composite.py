@@ -31,6 +31,7 @@ class Composite(ImplicitBasis):
         self.size, self.support, self.device = parts[0].size, parts[0].support, parts[0].device
         self.nodes = max(part.nodes for part in parts)
         self.requires_grad = any(part.requires_grad for part in parts)
+        self.unknown = next((part.unknown for part in parts if part.unknown), None)
         self.oscillatory = any(part.oscillatory for part in parts)
         self.errors = largest(part.errors for part in parts)
         self.named_breaks = tuple(sorted({x for part in parts for x in part.named_breaks}))
@@ -245,6 +246,8 @@ class Derivative(Composite):
 
 def derivative_of(basis: Basis) -> Basis:
     """From its polynomials if it is bounded, and else by automatic differentiation."""
+    if basis.unknown:
+        return cast(Basis, basis.unknown.derivative_of(basis))
     return basis.polynomial(basis.support).derivative() if basis.bounded else Derivative(basis)
 
 

@@ -19,6 +19,7 @@ from .._domains.intervals import Interval, hull, overlap
 from .._inputs.checks import ZeroState
 from .._linalg.scaled import Scaled, normalise
 from . import integrals
+from .adjoint import split
 from .algebra import times_number
 from .expansion import Expansion
 from .random_points import draw_from_series
@@ -85,7 +86,7 @@ class Density:
 
     def _trains(self) -> tuple[list[_Trains], list[Tensor]]:
         """Return its terms on a box outside which it has died out, and their first rows."""
-        function = self._function
+        function = self._function.with_terms(split(self._function.terms)[0])
         function = truncate(function, None, None, None) if has_nodes(function) else function
         windows = [
             once_each(lambda basis, side: basis.window(side), term.bases, self._box)
@@ -98,6 +99,8 @@ class Density:
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Return the mean and the variance of each coordinate."""
+        if split(self._function.terms)[1]:
+            return self._moments_by_integrals()
         (terms, lefts), means, variances = self._trains(), [], []
         for j in range(self._function.ndim):
             parts = []
@@ -115,6 +118,23 @@ class Density:
             means.append(middle + offset)
             variances.append(square.real.reshape(()) - (offset - shift) ** 2)
         return torch.stack(means), torch.stack(variances)
+
+    def _moments_by_integrals(self) -> tuple[Tensor, Tensor]:
+        """This is slower on many axes, but has the gradient of a general solver's result."""
+        box = [basis.support for basis in self._trains()[0][0].bases]
+        unit = self._total.mantissa.new_ones(1, 1, 1)
+        ones = [Polynomial(np.array(side), unit) for side in box]
+
+        def mean(axis: int, origin: float, power: int) -> Tensor:
+            bases = list(ones)
+            for _ in range(power):
+                bases[axis] = bases[axis].times_x(origin)
+            weight = Term.of([unit] * len(box), bases)
+            return self._share(multiplied([weight], self._function.terms), box).real
+
+        means = torch.stack([mean(j, 0.0, 1) for j in range(len(box))])
+        squares = [mean(j, origin, 2) for j, origin in enumerate(means.tolist())]
+        return means, torch.stack(squares)
 
     @torch.no_grad()
     def sample(self, count: int, rng: np.random.Generator) -> Tensor:

@@ -23,6 +23,7 @@ from .._linalg.sums import FINEST_SKETCH, Mode, Summand, compress, log_sizes, to
 from .._linalg.svd import svd
 from .._linalg.train import Train, identity_core
 from .._special import composite_rule
+from .adjoint import split
 from .term import Term
 
 GRAM_PRECISION = 3e-8
@@ -191,6 +192,8 @@ class Discretisation:
     summands: list[Summand] = field(init=False)
 
     def __post_init__(self) -> None:
+        if not torch.is_grad_enabled():
+            self.terms = split(self.terms)[0]
         shares: dict[Basis, Tensor] = {}
         for term in self.terms:
             if (importance := node_importance(term, self.intervals)) is not None:

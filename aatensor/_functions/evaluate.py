@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from .._bases.base import Basis, basis_values, batches
 from .._domains.intervals import Interval, hull
 from .._linalg.products import SAFE_RANGE
 from .._linalg.scaled import Scaled, add_up, magnitude, normalise, scale
+from .adjoint import of_points, split, varied
 from .discretise import polynomial_bases
 from .term import Term
 
@@ -138,4 +140,6 @@ def _step(rows: Tensor, values: Tensor, core: Tensor) -> Tensor:
 
 
 def total_at_points(terms: Sequence[Term], points: Tensor) -> Scaled:
-    return add_up([at_points(term, points) for term in terms])
+    terms, variations = split(terms)
+    total = add_up([at_points(term, points) for term in terms])
+    return varied(total, variations, partial(of_points, points))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,9 +15,10 @@ from .._domains.intervals import LINE, Interval
 from .._linalg.scaled import Scaled, add_up
 from .._linalg.sums import FINEST_SKETCH, log_sizes
 from .._linalg.train import LOSSLESS
+from .adjoint import is_variation, of_integral, split, varied
 from .discretise import GRAM_PRECISION, Discretisation, node_importance
 from .pairing import Grams, is_cancelled, is_one_product, pairing
-from .term import Term
+from .term import Term, multiplied
 
 ROUGH, _ROUGH_IF_CANCELLING = 1e-3, 1e-9
 """The resolution of bases for a norm that is needed to one digit."""
@@ -46,13 +48,27 @@ def axis_integrals(term: Term, intervals: Sequence[Interval], axes: Sequence[int
 
 
 def integrate(terms: Sequence[Term], intervals: Sequence[Interval]) -> Scaled:
-    axes = range(len(intervals))
-    return add_up([term.contracted(axis_integrals(term, intervals, axes)) for term in terms])
+    axes, (terms, variations) = range(len(intervals)), split(terms)
+    total = add_up([term.contracted(axis_integrals(term, intervals, axes)) for term in terms])
+    return varied(total, variations, partial(of_integral, intervals))
 
 
 def inner(first: Sequence[Term], second: Sequence[Term], intervals: Sequence[Interval]) -> Scaled:
     """The L2 inner product; `first` is conjugated."""
+    (first, left), (second, right) = split(first), split(second)
     first, second = (_without_nodes(terms, intervals) for terms in (first, second))
+    variations = [*_conj_times(left, second), *_conj_times(first, right)]
+    return varied(_inner(first, second, intervals), variations, partial(of_integral, intervals))
+
+
+def _conj_times(first: Sequence[Term], second: Sequence[Term]) -> list[Term]:
+    """Return the variations among the terms of ``conj(first) * second``."""
+    if not (first and second):
+        return []
+    return list(filter(is_variation, multiplied([term.conj() for term in first], second)))
+
+
+def _inner(first: Sequence[Term], second: Sequence[Term], intervals: Sequence[Interval]) -> Scaled:
     # Gram matrices lose the product of the two cancellations, and norms only their sum.
     sides = sorted((first, second), key=lambda terms: sum(term.trains for term in terms))
     if not any(map(is_one_product, sides)) and all(cancels(terms, intervals) for terms in sides):
@@ -116,6 +132,20 @@ def l2_norm(
     terms: Sequence[Term], intervals: Sequence[Interval], tol: float = FULL_PRECISION
 ) -> Scaled:
     """`tol` is relative to the terms; a loose one is quicker for waves that oscillate."""
+    terms, variations = split(terms)
+    size = _l2_norm(terms, intervals, tol)
+    if not (variations and size.mantissa):
+        return size
+    # The norm changes by the real part of <u|du>, over the norm.
+    mantissa, exponent = (part.detach() for part in size)
+    return varied(
+        size,
+        _conj_times(_without_nodes(terms, intervals), variations),
+        lambda w: of_integral(intervals, Scaled(w.mantissa / mantissa, w.exponent - exponent)),
+    )
+
+
+def _l2_norm(terms: Sequence[Term], intervals: Sequence[Interval], tol: float) -> Scaled:
     discrete = Discretisation(terms, intervals, tol)
     halved = any(space.error >= GRAM_PRECISION and not space.image for space in discrete.spaces)
     if (products := discrete.products()) is not None:

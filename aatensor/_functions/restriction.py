@@ -1,15 +1,16 @@
 """Parts of a function: on a smaller box, or with axes fixed or integrated out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
-from .._bases.base import basis_values
+from .._bases.base import Basis, basis_values
 from .._bases.composite import restricted
 from .._domains.box import BoxDomain, domain_of, limits, sides
 from .._domains.intervals import Interval, overlap
-from . import error_rules
+from . import adjoint, error_rules
 from .expansion import Expansion, PendingAccount
 from .integrals import axis_integrals
 from .term import Term
@@ -33,19 +34,32 @@ def fix_axes(
 
     If `terms` are given, its other terms are known to be zero there.
     """
-    terms = terms or function.terms
+    terms, variations = adjoint.split(terms or function.terms)
     values = [
         [v[0] for v in basis_values([term.bases[axis] for axis in axes], x[:, None])]
         for term in terms
     ]
-    return _without(function, terms, axes, values, power=0)
+    result = _without(function, terms, axes, values, power=0)
+    readers = [lambda basis, point=point: basis(point[None])[0, 0] for point in x.detach()]
+    return _with_variations(result, variations, dict(zip(axes, readers, strict=True)))
+
+
+def _with_variations(
+    result: Expansion, variations: Sequence[Term], readers: Mapping[int, Callable[[Basis], Tensor]]
+) -> Expansion:
+    """Add to a `result` what becomes of `variations` when `readers` remove some axes."""
+    transposed = adjoint.with_axes_removed(readers)
+    found = adjoint.mapped(variations, result.domain, result.terms[0], transposed)
+    return result.with_terms(result.terms + found) if found else result
 
 
 def integrate_axes(
     function: Expansion, axes: Sequence[int], intervals: Sequence[Interval]
 ) -> Expansion:
-    values = [axis_integrals(term, intervals, axes) for term in function.terms]
-    result = _without(function, function.terms, axes, values, power=1)
+    terms, variations = adjoint.split(function.terms)
+    values = [axis_integrals(term, intervals, axes) for term in terms]
+    readers = {axis: partial(adjoint.integrals_of, interval=intervals[axis]) for axis in axes}
+    result = _with_variations(_without(function, terms, axes, values, power=1), variations, readers)
     if function.metadata.quantity != "density":
         return result
     # The marginal of a density stands for the same particle.

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, cast, overload
 
@@ -28,6 +29,7 @@ from .._inputs.points import as_grid, as_points, grid_shape
 from .._inputs.types import Scalar, Values
 from .._linalg.scaled import Scaled
 from . import (
+    adjoint,
     algebra,
     derivatives,
     evaluate,
@@ -112,7 +114,11 @@ class SeparatedFunction:
     @property
     def ranks(self) -> list[int]:
         """The ``n + 1`` ranks that it has as a tensor train."""
-        return [1, *map(sum, zip(*(term.ranks for term in self._terms), strict=True)), 1]
+        return [
+            1,
+            *map(sum, zip(*(term.ranks for term in adjoint.split(self._terms)[0]), strict=True)),
+            1,
+        ]
 
     @property
     def error_estimate(self) -> float:
@@ -150,10 +156,12 @@ class SeparatedFunction:
         if 0 in shape:
             return grid[0].new_zeros(shape, dtype=COMPLEX)
         flat = [x.reshape(-1) for x in grid]
-        total = grids.on_grid(self._terms[0], flat).reshape(shape)
-        for term in self._terms[1:]:
+        (first, *others), variations = adjoint.split(self._terms)
+        total = grids.on_grid(first, flat).reshape(shape)
+        for term in others:
             total = total + grids.on_grid(term, flat).reshape(shape)
-        return total
+        whole = Scaled(total, total.real.new_zeros(()))
+        return adjoint.varied(whole, variations, partial(adjoint.of_grid, flat)).mantissa
 
     def to_tntorch(
         self, axes: Iterable[Values], part: Literal["real", "imag", "abs2"] | None = None

@@ -191,8 +191,13 @@ class Term:
 
 
 def multiplied(first: Sequence[Term], second: Sequence[Term]) -> list[Term]:
-    """Terms whose sum is the product of two sums."""
-    return [term for a in first for b in second for term in a.multiplied(b)]
+    """Terms whose sum is the product of two sums.
+
+    A product of two terms that each stand for a small change is of second order, and is left out.
+    """
+    pairs = ((a, b) for a in first for b in second)
+    kept = ((a, b) for a, b in pairs if not (a.bases[-1].unknown and b.bases[-1].unknown))
+    return [term for a, b in kept for term in a.multiplied(b)]
 
 
 def negated(terms: Sequence[Term]) -> list[Term]:

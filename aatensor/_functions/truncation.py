@@ -12,6 +12,7 @@ from .._domains.box import BoxDomain, limits
 from .._inputs.arrays import EPSILON
 from .._linalg.train import LOSSLESS
 from . import error_rules
+from .adjoint import split
 from .discretise import Discretisation
 from .expansion import Expansion, PendingAccount
 from .restriction import restrict
@@ -33,6 +34,17 @@ _CANCELS = "rounding error, since terms cancel or, on R^n, have long tails (then
 
 
 def truncate(
+    function: Expansion, eps: float | None, max_rank: int | None, over: BoxDomain | None
+) -> Expansion:
+    """The variation of a general solver's result passes uncut, since its ranks are unknown."""
+    terms, variations = split(function.terms)
+    if terms is function.terms:
+        return _rounded(function, eps, max_rank, over)
+    result = _rounded(function.with_terms(terms), eps, max_rank, over)
+    return result.with_terms(result.terms + restrict(function.with_terms(variations), over).terms)
+
+
+def _rounded(
     function: Expansion, eps: float | None, max_rank: int | None, over: BoxDomain | None
 ) -> Expansion:
     target = DEFAULT_EPS if eps is None else eps

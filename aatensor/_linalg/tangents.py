@@ -9,7 +9,7 @@ from torch import Tensor
 from .._inputs.arrays import from_numpy
 
 
-def _parameters(tensors: Sequence[Tensor]) -> list[Tensor]:
+def parameters_of(tensors: Sequence[Tensor]) -> list[Tensor]:
     """Return the leaves of their graph, in an order that depends on the graph alone."""
     found = {id(tensor): tensor for tensor in tensors if tensor.is_leaf}
     waiting, seen = [tensor.grad_fn for tensor in tensors], set()
@@ -42,7 +42,7 @@ def tangents(tensors: Sequence[Tensor]) -> list[Tensor | None]:
     if not tracked:
         return [None] * len(tensors)
     inputs = [torch.zeros_like(tensor, requires_grad=True) for tensor in tracked]
-    leaves, rng = _parameters(tracked), np.random.default_rng(0)
+    leaves, rng = parameters_of(tracked), np.random.default_rng(0)
     try:
         pulled = torch.autograd.grad(tracked, leaves, inputs, create_graph=True, allow_unused=True)
         pairs = zip(pulled, leaves, strict=True)

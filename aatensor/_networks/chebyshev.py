@@ -40,7 +40,6 @@ class Bounds(NamedTuple):
         return Bounds((low + high) / 2, radius, max(self.depth, other.depth))
 
 
-@torch.no_grad()
 def bounds_of(apply: Apply, size: int, device: torch.device) -> Bounds:
     start = from_numpy(np.random.default_rng(0).standard_normal(size) + 0j, device)
     steps = min(_PROBE_STEPS, size)

@@ -15,7 +15,6 @@ from .._linalg.scaled import MOST_BITS, norm, normalise
 from .._linalg.train import Train, decompose, spread
 from .krylov import Apply, exponential
 from .operators import SINGLE, Block, OperatorTrain, applied, as_right
-from .redone import is_worth_redoing, redone_with
 from .residual import Residual, dense_residual
 from .state import SERIES, AxisFlow, Kick, Rounding, State, common_exponent
 
@@ -47,12 +46,6 @@ class DenseState(State):
     def arrays(self) -> list[Tensor]:
         return [self.values]
 
-    def with_arrays(self, arrays: Sequence[Tensor]) -> Self:
-        return replace(self, values=arrays[0])
-
-    def following(self, other: Self) -> list[Tensor]:
-        return [other.values * 2.0 ** (other.exponent - self.exponent)]
-
     def log_norm(self) -> float:
         return float(norm(self.values).log()) + self.exponent * math.log(2)
 
@@ -63,9 +56,9 @@ class DenseState(State):
         return replace(self, values=values)
 
     def kicked(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
-        flat, tracked = self.values.reshape(-1), self._is_tracked(operator, kick)
+        flat = self.values.reshape(-1)
         apply = dense_product(operator, kick.weights)
-        flat = exponential(apply, flat, kick.rate, SERIES * rounding.eps, tracked, kick.hermitian)
+        flat = exponential(apply, flat, kick.rate, SERIES * rounding.eps, kick.hermitian)
         return self.holding(flat.view(self.values.shape))
 
     def mapped(self, maps: Mapping[int, Callable[[Tensor], Tensor]]) -> Self:
@@ -91,9 +84,6 @@ class DenseState(State):
 
 def dense_product(operator: OperatorTrain, weights: Tensor) -> Apply:
     """Return the map that multiplies flat values by `operator`, in the precision of `weights`."""
-    if operator.requires_grad and torch.is_grad_enabled():
-        return partial(_tracked_product, operator, weights)
-    operator = operator.untracked
     blocks = [
         block.single or block if weights.dtype == SINGLE else block for block in operator.blocks
     ]
@@ -103,33 +93,20 @@ def dense_product(operator: OperatorTrain, weights: Tensor) -> Apply:
     return partial(torch.mv, (weights @ table.flatten(1)).view(table.shape[1:]))
 
 
-def _tracked_product(operator: OperatorTrain, weights: Tensor, vector: Tensor) -> Tensor:
-    """A graph would hold a large `vector` once for each channel of each core."""
-
-    def work(operator: OperatorTrain, weights: Tensor, vector: Tensor) -> Tensor:
-        return applied(operator.blocks, weights, vector).reshape(-1)
-
-    if is_worth_redoing(vector):
-        return redone_with(operator, work, weights, vector)
-    return work(operator, weights, vector)
-
-
 def by_cores(blocks: Sequence[Block], weights: Tensor) -> Apply:
     """Return the product of an operator, with `weights` on its channels, and flat values."""
 
     def in_turn(vector: Tensor) -> Tensor:
         return applied(blocks, weights, vector).reshape(-1)
 
-    tracked = weights.requires_grad or any(block.requires_grad for block in blocks)
     wide = len(blocks) == 3 and blocks[1].channels >= _MANY_CHANNELS
-    if tracked or not wide or any(block.diagonal for block in blocks):
+    if not wide or any(block.diagonal for block in blocks):
         return in_turn
     # The outer cores are the environments of the middle one, which then acts term by term.
     first = torch.tensordot(weights, blocks[0].core.to(weights.dtype), 1)
     outer = first, blocks[2].mirrored.core[0].to(weights.dtype)
     left, right = (core.transpose(1, 2).flatten(0, 1).contiguous() for core in outer)
-    by_terms = blocks[1].between(left, as_right(right))
-    return lambda vector: (in_turn if vector.requires_grad else by_terms)(vector)
+    return blocks[1].between(left, as_right(right))
 
 
 def dense_matrices(operator: OperatorTrain) -> Tensor:

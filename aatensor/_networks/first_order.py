@@ -26,7 +26,6 @@ _AT_ONCE = 2**22
 """Entries of the largest array for the times that are worked out together."""
 
 
-@torch.no_grad()
 def norm_of_sum(
     cores: Sequence[Tensor],
     blocks: Sequence[Block] | None,

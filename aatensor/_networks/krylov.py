@@ -19,12 +19,6 @@ _SMALL_TERM = 0.1
 _FEW_TERMS = 8
 """After so many terms, a Taylor series is given up for a Krylov space."""
 
-_LARGEST_TERM = 50
-"""With gradients only the series will do. A larger term would cost digits, so the step is split."""
-
-_MOST_TERMS = 40
-"""A series with gradients that needs more terms is split too."""
-
 _FORECAST = 2
 """The next term is taken to be at most this many times what the ratio of the last two gives."""
 
@@ -38,7 +32,6 @@ Apply: TypeAlias = Callable[[Tensor], Tensor]
 
 
 def squared(vector: Tensor) -> float:
-    vector = vector.detach() if vector.requires_grad else vector
     return float(torch.vdot(vector, vector).item().real)
 
 
@@ -47,27 +40,26 @@ def exponential(
     vector: Tensor,
     rate: complex,
     eps: float,
-    tracked: bool = False,
     hermitian: bool = False,
 ) -> Tensor:
     """``exp(rate A) vector`` to a relative error `eps`, for a flat `vector`.
 
-    Only if it is `tracked` does the result have a gradient. A `hermitian` ``A`` costs less.
+    A `hermitian` ``A`` costs less.
     """
-    if not (square := squared(vector)) and not tracked:
+    if not (square := squared(vector)):
         return vector
-    square, first = square or 1.0, apply(vector)
+    first = apply(vector)
     shift, image = torch.vdot(vector, first).item() / square, first
     # The terms are kept without their factors, which saves a pass over each.
     term, total, factor, before = vector, vector, 1.0 + 0j, 0.0
-    for k in range(1, _MOST_TERMS if tracked else _FEW_TERMS):
+    for k in range(1, _FEW_TERMS):
         term, factor = torch.add(image, term, alpha=-shift), factor * rate / k
         total = torch.add(total, term, alpha=factor)
         size = abs(factor) * math.sqrt(squared(term) / square)
-        ahead = min(1.0, _FORECAST * size / before) if before and not tracked else 1.0
+        ahead = min(1.0, _FORECAST * size / before) if before else 1.0
         if not size * ahead > eps:
             return total * cmath.exp(rate * shift)
-        if size > (_LARGEST_TERM if tracked else before or _SMALL_TERM):
+        if size > (before or _SMALL_TERM):
             break
         if not 1 / SAFE_RANGE**0.5 < abs(factor) < SAFE_RANGE**0.5:
             term, factor = term * factor, 1.0
@@ -78,14 +70,9 @@ def exponential(
         return torch.add(apply(part), part, alpha=-shift)
 
     first = torch.add(first, vector, alpha=-shift)
-    if (
-        not tracked
-        and (result := _krylov(centred, vector, first, rate, eps, hermitian)) is not None
-    ):
+    if (result := _krylov(centred, vector, first, rate, eps, hermitian)) is not None:
         return result * cmath.exp(rate * shift)
-    half = partial(
-        exponential, apply, rate=rate / 2, eps=eps / 2, tracked=tracked, hermitian=hermitian
-    )
+    half = partial(exponential, apply, rate=rate / 2, eps=eps / 2, hermitian=hermitian)
     return half(half(vector))
 
 

@@ -6,7 +6,7 @@ result, the operator's bond, and the wave's bond in the argument. A right one is
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -53,38 +53,29 @@ class Block:
         self,
         core: Tensor,
         terms: Callable[[], Terms] | None = None,
-        untracked: "Block | None" = None,
     ) -> None:
-        """`terms` makes the same operator as `Terms`, if its matrices are known. If `core` has a
-        gradient, `untracked` is the same without it, which acts more quickly."""
+        """`terms` makes the same operator as `Terms`, if its matrices are known."""
         self.core, self.diagonal, self._make_terms = core, core.ndim == 3, terms
-        self.untracked = untracked
         self.rows, self.channels = core.shape[1], core.shape[-1]
-        self.inner, self.requires_grad = core.shape[0] * core.shape[-2], core.requires_grad
+        self.inner = core.shape[0] * core.shape[-2]
         self._matrix = (
             core.permute(1, 2, 0)
             if self.diagonal
             else core.permute(1, 3, 0, 2).reshape(-1, self.inner)
         )
-        self._suits_numpy = core.is_cpu and not (self.diagonal or core.requires_grad)
+        self._suits_numpy = core.is_cpu and not self.diagonal
 
     @classmethod
     def of(cls, coefficients: Tensor, operators: Tensor) -> "Block":
         """From a core ``(a, m, b)`` over ``m`` real matrices or diagonals."""
-        if not coefficients.requires_grad and not coefficients.imag.any():
+        if not coefficients.imag.any():
             coefficients = coefficients.real
         core = torch.tensordot(coefficients, operators.to(coefficients.dtype), ([1], [0]))
-        if core.requires_grad:
-            return cls(core.movedim(1, -1), None, cls.of(coefficients.detach(), operators.detach()))
         square = operators.shape[1:] == (operators.shape[1],) * 2
         return cls(
             core.movedim(1, -1),
             cache(partial(Terms.of, coefficients, operators)) if square else None,
         )
-
-    def tracking(self, core: Tensor) -> "Block":
-        """Itself with the gradient of `core`, which has the values of its own."""
-        return Block(core, None, self.untracked)
 
     @remembered
     def mirrored(self) -> "Block":
@@ -173,13 +164,12 @@ class Block:
         """With the left environment and a wave's `core`, ``(r, size r')``: ``(r rows, b r')``."""
         count, core = left.shape[0] // self.core.shape[0], core.reshape(left.shape[1], -1)
         terms = self._by_terms(left, core.shape[1] // self.rows, False)
-        if not (left.requires_grad or core.requires_grad):
-            if terms:
-                return terms.after(left, core)
-            if self._suits_numpy and core.numel() <= SMALL:
-                return torch.from_numpy(
-                    self._small_after(to_numpy(self._matrix), to_numpy(left), to_numpy(core))
-                )
+        if terms:
+            return terms.after(left, core)
+        if self._suits_numpy and core.numel() <= SMALL:
+            return torch.from_numpy(
+                self._small_after(to_numpy(self._matrix), to_numpy(left), to_numpy(core))
+            )
         return self((left @ core).view(count, self.inner, -1)).reshape(count * self.rows, -1)
 
     def _small_after(self, matrix: Array, left: Array, core: Array) -> Array:
@@ -189,7 +179,7 @@ class Block:
         return acted.view(image.dtype).reshape(len(parts) * self.rows, -1)
 
     def between(self, left: Tensor, right: Tensor) -> Apply:
-        """Its action on a flat core of the wave, between these environments. It has no gradient."""
+        """Its action on a flat core of the wave, between these environments."""
         if terms := self._by_terms(left, right.shape[1], True):
             return terms.between(left, right)
         if self._suits_numpy and left.shape[1] * self.rows * right.shape[1] <= SMALL:
@@ -226,19 +216,6 @@ class OperatorTrain:
     them."""
     energies: Sequence[Array] = ()
     """Those of each axis's own Hamiltonian, which is no part of the operator."""
-
-    @property
-    def requires_grad(self) -> bool:
-        return any(block.core.requires_grad for block in self.blocks)
-
-    @remembered
-    def _without_gradients(self) -> "OperatorTrain":
-        return replace(self, blocks=[block.untracked or block for block in self.blocks])
-
-    @property
-    def untracked(self) -> "OperatorTrain":
-        """Itself for work that keeps no gradient."""
-        return self._without_gradients if self.requires_grad else self
 
 
 def as_right(left: Tensor) -> Tensor:

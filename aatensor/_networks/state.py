@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeAlias
 
-import torch
 from torch import Tensor
 
 from .._inputs.arrays import LARGEST_LOG, Array
@@ -58,22 +57,6 @@ class State(ABC):
         """Those that hold its values."""
 
     @abstractmethod
-    def with_arrays(self, arrays: Sequence[Tensor]) -> Self: ...
-
-    @abstractmethod
-    def following(self, other: Self) -> Sequence[Tensor]:
-        """Its `arrays`, with the gradients of a state that is about the same wave."""
-
-    @property
-    def requires_grad(self) -> bool:
-        return any(array.requires_grad for array in self.arrays)
-
-    def _is_tracked(self, operator: OperatorTrain, kick: Kick) -> bool:
-        """Whether this kick is to have a gradient."""
-        parts = self, operator, kick.weights
-        return torch.is_grad_enabled() and any(part.requires_grad for part in parts)
-
-    @abstractmethod
     def log_norm(self) -> float: ...
 
     @abstractmethod
@@ -106,8 +89,7 @@ class State(ABC):
 
     def distance(self, other: Self) -> float:
         """``|self - other| / |self|``."""
-        with torch.no_grad():
-            gap = self.plus([(-1.0, other)], None).log_norm()
+        gap = self.plus([(-1.0, other)], None).log_norm()
         return 0.0 if gap == -math.inf else math.exp(min(gap - self.log_norm(), LARGEST_LOG))
 
 

@@ -92,7 +92,7 @@ class Terms(NamedTuple):
         return self._replace(out_of=self.into, into=self.out_of, bare=(self.bare[1], self.bare[0]))
 
     def acting(self, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
-        """Return the map of `Block.__call__`, for values of this type. It keeps their gradient."""
+        """Return the map of `Block.__call__`, for values of this type."""
         real, free, size = dtype.to_real(), self.counts[0], self.matrices.shape[1]
         weights = self.out_of if self.phases is None else self.phases[:, None] * self.out_of
         counts = torch.tensor(self.counts[1:], device=self.into.device)

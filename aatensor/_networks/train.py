@@ -1,10 +1,8 @@
 """`TrainState`: a wave as a tensor train."""
 
-import cmath
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import torch
@@ -14,15 +12,11 @@ from .._cache import remembered
 from .._inputs.arrays import TINY
 from .._linalg.scaled import MOST_BITS, norm, normalise
 from .._linalg.train import Train, block_sum
-from . import tangent_space, tdvp
+from . import tdvp
 from .operators import Block, OperatorTrain
-from .redone import as_if_made_by
 from .residual import Residual, train_residual
 from .state import AxisFlow, Kick, Rounding, State, common_exponent
 from .sweeps import left_orthonormal
-
-_LARGEST_TERM = 2
-"""A kick whose Taylor series has a larger term is split, since that would magnify the rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +54,6 @@ class TrainState(State):
     def arrays(self) -> Sequence[Tensor]:
         return self.cores
 
-    def with_arrays(self, arrays: Sequence[Tensor]) -> Self:
-        return replace(self, cores=arrays)
-
-    def following(self, other: Self) -> list[Tensor]:
-        last = other.cores[-1] * 2.0 ** min(other.exponent - self.exponent, MOST_BITS)
-        return tangent_space.following(self.cores, [*other.cores[:-1], last])
-
     def is_zero(self) -> bool:
         return not all(core.any() for core in self.cores)
 
@@ -74,22 +61,20 @@ class TrainState(State):
         return max_rank is not None and any(core.shape[2] >= max_rank for core in self.cores)
 
     def log_norm(self) -> float:
-        return float(self.whole.norm().log().detach())
+        return float(self.whole.norm().log())
 
     def drifted(self, flows: Sequence[AxisFlow], span: float) -> Self:
         pairs = zip(flows, self.cores, strict=True)
         return replace(self, cores=[flow(core, 1, span) for flow, core in pairs])
 
     def kicked(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
-        if self._is_tracked(operator, kick):
-            return self._by_horner(operator, kick, rounding)
-        return self.evolved(tdvp.one_sweep, operator.untracked.blocks, kick, rounding)
+        return self.evolved(tdvp.one_sweep, operator.blocks, kick, rounding)
 
     @torch.inference_mode()
     def evolved(
         self, method: tdvp.Method, blocks: Sequence[Block], kick: Kick, rounding: Rounding
     ) -> Self:
-        """Apply the exponential of an operator by a `method` of TDVP. It keeps no gradient."""
+        """Apply the exponential of an operator by a `method` of TDVP."""
         if not self.cores[-1].any():
             return self
         size = norm(self.cores[-1])
@@ -101,71 +86,6 @@ class TrainState(State):
         return type(self)(
             self.exponent + float(shift), self.lost + lost, [*cores[:-1], last], coarse
         )
-
-    def times(self, blocks: Sequence[Block], weights: Tensor) -> Self:
-        """An operator times the wave, with the product of their ranks."""
-        cores = [block.times(core) for block, core in zip(blocks, self.cores, strict=True)]
-        first = torch.tensordot(weights[None], cores[0], 1)
-        return replace(self, cores=[first, *cores[1:]])
-
-    def _by_horner(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
-        """Return a kick as a Taylor series, which has gradients, as a sweep has not.
-
-        The series is nested by Horner's rule. Each partial sum then holds the wave itself, so that
-        its tangent space has room for the derivative. Its value is a cheap sum of the terms.
-        """
-        shift, terms = self._taylor_terms(operator.untracked, kick, rounding)
-        if not terms:
-            half = kick._replace(rate=kick.rate / 2)
-            return self.kicked(operator, half, rounding).kicked(operator, half, rounding)
-        total = self
-        for k in reversed(range(len(terms))):
-            with torch.no_grad():
-                parts = enumerate(terms[: len(terms) - k], 1)
-                value = self.plus([(1 / math.comb(k + j, j), term) for j, term in parts], rounding)
-            work = partial(self._horner_sum, kick.rate / (k + 1), shift)
-            total = as_if_made_by(value, work, operator, [self, total], kick.weights)
-        return total.with_arrays(
-            [*total.cores[:-1], total.cores[-1] * cmath.exp(kick.rate * shift)]
-        )
-
-    @torch.no_grad()
-    def _taylor_terms(
-        self, operator: OperatorTrain, kick: Kick, rounding: Rounding
-    ) -> tuple[complex, list[Self]]:
-        """Return the mean of the operator, and the terms of a kick less that mean, from the first
-        power to one that is negligible. There are none if the kick is too strong."""
-        if self.is_zero():
-            return 0j, [self]
-        image, log_norm = self.times(operator.blocks, kick.weights), self.log_norm()
-        (square, log), (mean, log_mean) = (_inner(self.cores, s.cores) for s in (self, image))
-        shift, terms, size = mean * math.exp(log_mean - log) / square.real, [self], 1.0
-        while size > rounding.eps or len(terms) == 1:
-            rate, last = kick.rate / len(terms), terms[-1]
-            image = last.times(operator.blocks, kick.weights) if terms[1:] else image
-            whole = image.plus([(-shift, last)], None).whole
-            size = abs(rate) * math.exp(float(whole.norm().log()) - log_norm)
-            if size > _LARGEST_TERM:
-                return shift, []
-            term = self.holding(
-                whole, rounding._replace(eps=rounding.eps / max(size, rounding.eps))
-            )
-            terms.append(term.with_arrays([*term.cores[:-1], rate * term.cores[-1]]))
-        return shift, terms[1:]
-
-    @classmethod
-    def _horner_sum(
-        cls,
-        rate: complex,
-        shift: complex,
-        operator: OperatorTrain,
-        states: Sequence[Self],
-        weights: Tensor,
-    ) -> Self:
-        """Return the first state plus ``rate (operator - shift)`` times the second, unrounded."""
-        start, inner = states
-        image = inner.times(operator.blocks, weights)
-        return start.plus([(rate, image), (-rate * shift, inner)], None)
 
     def mapped(self, maps: Mapping[int, Callable[[Tensor], Tensor]]) -> Self:
         cores = list(self.cores)
@@ -186,7 +106,6 @@ class TrainState(State):
         ]
         return self.holding(Train.plain(block_sum(trains), top), rounding)
 
-    @torch.no_grad()
     def residual(self, operator: OperatorTrain | None, weights: Tensor) -> Residual:
         assert operator is not None
         return train_residual(self.cores, operator, weights, self.coarse)
@@ -198,12 +117,12 @@ def _inner(first: Sequence[Tensor], second: Sequence[Tensor]) -> tuple[complex, 
     for a, b in zip(first, second, strict=True):
         gram, shift = normalise(a.flatten(0, 1).mH @ torch.tensordot(gram, b, 1).flatten(0, 1))
         log += float(shift) * math.log(2)
-    return complex(gram.detach()), log
+    return complex(gram), log
 
 
 def overlap_of(first: Train, second: Train) -> complex:
     """The inner product of two trains with orthonormal modes, after each is normalised."""
     inner, log = _inner(first.cores, second.cores)
     log += (first.exponent + second.exponent) * math.log(2)
-    log -= float((first.norm().log() + second.norm().log()).detach())
+    log -= float(first.norm().log() + second.norm().log())
     return inner * math.exp(log) if math.isfinite(log) else 0j

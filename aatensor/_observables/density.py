@@ -15,21 +15,23 @@ from .._bases.polynomial import Polynomial
 from .._cache import once_each
 from .._domains.box import BoxDomain, check_box, domain_of, limits, sides
 from .._domains.intervals import LINE, hull, overlap
+from .._functions.adjoint import split
 from .._functions.discretise import Discretisation
 from .._functions.expansion import Expansion, PendingAccount
-from .._functions.levels import cell_values
+from .._functions.integrals import l2_norm
+from .._functions.levels import cell_values, component
 from .._functions.pairing import is_one_product
 from .._functions.random_points import random_points
-from .._functions.restriction import restrict
+from .._functions.restriction import integrate_axes, restrict
 from .._functions.separated import SeparatedFunction, wrap
 from .._functions.series import Series
 from .._functions.series_integrals import series_norm
-from .._functions.term import Term
+from .._functions.term import Term, multiplied
 from .._functions.vector import VectorFunction, WaveFunction, check_vector, check_wave, over_levels
 from .._inputs.checks import as_axes, as_integer, check_type
 from .._inputs.limits import check_size
 from .._linalg.products import matmul
-from .._linalg.scaled import normalise
+from .._linalg.scaled import Scaled, normalise
 from .._linalg.svd import svd
 from .._linalg.train import LOSSLESS, Train
 from .._operators.matrix import MatrixPotential
@@ -117,7 +119,13 @@ def populations(
     check_type(u, VectorFunction, "u", "VectorFunction([u0, u1])")
     if (snapshot := quick_state(u, over)) is not None:
         return snapshot.shares(0) * survival_of(u, over)
-    discrete, train = one_train(discretised(checked_state(u, over)))
+    state = checked_state(u, over)
+    if split(state.terms)[1]:
+        # Norms have the gradient of a general solver's result, and the cores below have not.
+        size = norm_of(state)
+        parts = (norm_of(component(state, k)) for k in range(len(u)))
+        return torch.stack([over_norms(part, size) ** 2 for part in parts]) * survival_of(u, over)
+    discrete, train = one_train(discretised(state))
     density, sizes = next(train.densities())
     values = cell_values(cast(Basis, discrete.spaces[0].basis), len(u), len(u)) / sizes
     return ((values @ density) * values.conj()).sum(1).real * survival_of(u, over)
@@ -171,8 +179,24 @@ def marginal(
     metadata = (
         state.metadata.keeping_axes(kept).standing_for("density").surviving(survival_of(u, over))
     )
-    density = _density(*_with_fewer_axes(discretised(state), kept))
-    return wrap(Expansion((density,), domain, PendingAccount(_squared, state, kept), metadata))
+    terms, variations = split(state.terms)
+    density = _density(*_with_fewer_axes(discretised(state.with_terms(terms)), kept))
+    found = _with_variation(density, state, kept) if variations else (density,)
+    return wrap(Expansion(found, domain, PendingAccount(_squared, state, kept), metadata))
+
+
+def _with_variation(density: Term, state: Expansion, kept: Sequence[int]) -> tuple[Term, ...]:
+    """Return the marginal `density` of a `state`, and the terms that stand for its change."""
+    terms, variations = split(state.terms)
+    half = multiplied([term.conj() for term in terms], variations)
+    change = state.with_terms([*terms[:1], *half, *(term.conj() for term in half)])
+    if others := sorted(set(range(state.ndim)) - set(kept)):
+        change = integrate_axes(change, others, limits(state.domain))
+    own, whole = (l2_norm(part, limits(state.domain)) for part in (terms, state.terms))
+    ratio = over_norms(own, whole) ** 2
+    scale = Scaled(own.mantissa**-2, -2 * own.exponent)
+    changes = (term.times(scale) for term in split(change.terms)[1])
+    return density.times(Scaled(ratio, ratio.detach() * 0)), *changes
 
 
 def _with_fewer_axes(

@@ -80,7 +80,7 @@ def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
         return part.inner(A @ part)
     train, size = train_of(A, levels), norm_of(state)
     warn_if_rough(train)
-    value = matrix_between(train, [_as_wave(train, state)])
+    value = matrix_between(train, [_as_wave(train, state)], [state])
     return over_norms(Scaled(*(part[0, 0] for part in value)), size, size)
 
 
@@ -110,4 +110,5 @@ def matrix_elements(states: Sequence[WaveFunction], A: Operator | SeparatedFunct
         return torch.stack([torch.stack([u.inner(image) for image in images]) for u in waves])
     train = train_of(operator, levels)
     warn_if_rough(train)
-    return matrix_between(train, [_as_wave(train, expansion_of(joined(u))) for u in waves]).value()
+    functions = [expansion_of(joined(u)) for u in waves]
+    return matrix_between(train, [_as_wave(train, f) for f in functions], functions).value()

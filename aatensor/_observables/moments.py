@@ -11,19 +11,24 @@ from torch import Tensor
 
 from .._accuracy import warn
 from .._bases.base import UnboundedError
-from .._bases.polynomial import stack
+from .._bases.polynomial import Polynomial, stack
 from .._cache import once_each
-from .._domains.box import BoxDomain
-from .._domains.intervals import LINE
+from .._domains.box import BoxDomain, domain_of, sides
+from .._domains.intervals import LINE, hull
+from .._functions.adjoint import Cotangent, split, varied
 from .._functions.discretise import AxisSpace, Discretisation
 from .._functions.expansion import Expansion
+from .._functions.profiles import as_train
 from .._functions.separated import expansion_of
 from .._functions.series import NotTogether, Series
 from .._functions.series_integrals import series_positions
+from .._functions.term import Term
 from .._functions.vector import WaveFunction, joined
 from .._inputs.arrays import COMPLEX, TINY, from_numpy
 from .._inputs.types import PerAxis
-from .._linalg.scaled import norm
+from .._linalg.scaled import Scaled, norm
+from .._operators.matrices import OperatorCores
+from .._operators.train import sum_train
 from .._propagators import flow as flows
 from .._propagators.waves.wave import waves_in
 from .._solvers.evolution import at_each_time
@@ -37,6 +42,7 @@ from .state import (
     intervals_of,
     is_density,
     masses_of,
+    norm_of,
     one_train,
     quick_state,
 )
@@ -48,6 +54,9 @@ makes jumps too. That level is kept above the tails that windows cut, and below 
 _DIVERGENT, _SUSPECT = 0.1, 1e-7
 """Shares of the squared slope that lie right at singular points: from which its integral is taken
 to diverge, and from which it may be inexact."""
+
+_DIED_OUT = 1e-9
+"""On the whole space, a gradient leaves out where the wave is below this share of its peak."""
 
 
 class _Axis(NamedTuple):
@@ -133,6 +142,42 @@ def _moments(u: Expansion, momentum: bool, maps: Sequence[Tensor] | None = None)
     )
 
 
+def _with_gradient(
+    moments: _Moments, u: Expansion, variations: Sequence[Term], momentum: bool
+) -> _Moments:
+    """Return the `moments` of `u` at one time, with the gradient that is due to its `variations`.
+
+    A weighted sum of them is the mean of a sum ``O`` of operators on single axes. It changes by
+    ``2 Re <u|O - <O>|du> / <u|u>``.
+    """
+    both = torch.cat([moments.means, moments.variances])
+    means, variances = both.detach().tolist()
+
+    def rule(weights: Scaled) -> Cotangent:
+        extents = [[b.extent(_DIED_OUT) or b.window(LINE) for b in t.bases] for t in u.terms]
+        box = sides(u.domain) if u.domain.bounded else list(map(hull, *extents))
+        wave, functions, singles = as_train(u, domain_of(box)), [], []
+        for side, mean, variance, a, b in zip(
+            box, means, variances, *weights.value().real.tolist(), strict=True
+        ):
+            one = Polynomial(np.array(side), from_numpy([[[1 + 0j]]], u.device))
+            if momentum:
+                functions.append(stack([one] * 3))
+                linear = a - 2 * b * mean
+                single = [-linear * mean - b * (variance + mean**2), -1j * linear, b]
+            else:
+                functions.append(stack([one, one.times_x(mean), one.times_x(mean).times_x(mean)]))
+                single = [-b * variance, a, b]
+            singles.append(from_numpy(np.array(single, complex), u.device))
+        orders = np.array([[0, 0], [0, 1], [1, 1]]) * momentum
+        operator = OperatorCores(sum_train(singles), functions, [orders] * u.ndim, 0)
+        size, exponent = norm_of(u)
+        return operator.cotangent(wave, Scaled(2 / size**2 + 0j, -2 * exponent), as_ket=True)
+
+    both = varied(Scaled(both, both.new_zeros(())), variations, rule).mantissa
+    return moments._replace(means=both[:1], variances=both[1:])
+
+
 def _diverges(
     axis: int, rough: tuple[Tensor, Tensor], rho: Tensor, slope: Tensor, level: Callable[[], float]
 ) -> bool:
@@ -162,7 +207,10 @@ def _measured(
         if is_density(state) and not momentum:
             means, variances = (part[None] for part in density_of(state, over).moments())
             return value(state, _Moments(means, variances, means.isnan()))[0]
-        found = _moments(checked_state(state, over), momentum)
+        whole = checked_state(state, over)
+        terms, variations = split(whole.terms)
+        found = _moments(whole := whole.with_terms(terms), momentum)
+        found = _with_gradient(found, whole, variations, momentum) if variations else found
         return value(state, _Moments(*(part[:, first_axis(state) :] for part in found)))[0]
 
     if not isinstance(u, Sequence):

@@ -7,6 +7,7 @@ elements are the integrals of ``conj(bra)^(a) g ket^(b)``, with so many derivati
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import NamedTuple, TypeAlias, cast
 
@@ -107,12 +108,24 @@ class OperatorTerms(NamedTuple):
         both = (each for part in self.parts for each in (part, self._adjoint(part)))
         return self._replace(parts=[part._replace(term=part.term.times(half)) for part in both])
 
+    def adjoint(self) -> "OperatorTerms":
+        """Return its Hermitian conjugate at each time."""
+        factors = [
+            v._replace(values=partial(_conjugate, v.values), series=v.series.conj())
+            for v in self.factors
+        ]
+        return self._replace(parts=list(map(self._adjoint, self.parts)), factors=factors)
+
     def _adjoint(self, part: Part) -> Part:
         term = part.term.conj()
         if self.levels:
             transposed = matrices(term.bases[0], self.levels).mT.flatten(1).T
             term = replace(term, bases=(pixels(transposed, self.levels), *term.bases[1:]))
         return Part(term, tuple(tuple((b, a) for a, b in row) for row in part.orders), part.channel)
+
+
+def _conjugate(values: Callable[[Tensor], Tensor], t: Tensor) -> Tensor:
+    return values(t).conj().resolve_conj()
 
 
 class _Table(NamedTuple):
@@ -206,12 +219,7 @@ class SeparatedOperator:
         eye = torch.eye(whole.size, dtype=COMPLEX, device=self.device)
         back = (torch.stack([eye, 1j * eye], 1).flatten(0, 1) * peaks[:, None])[used]
         columns, orders = (parts / peaks)[..., used] + 0j, np.repeat(pairs, 2, 0)[to_numpy(used)]
-        if tracked.any() and self.requires_grad:
-            # What is taken out of the potential must leave its gradient behind, and uses a copy.
-            columns, back = torch.cat([columns, columns.detach()], 2), torch.cat([back, 0 * back])
-            orders = np.tile(orders, (2, 1))
-        else:
-            columns = columns.detach()
+        columns = columns if tracked.any() and self.requires_grad else columns.detach()
         maps = back[:, 1:].split([basis.size for basis in bases], 1)
         return _Table(
             Polynomial(whole.breaks, columns), orders, dict(zip(named, maps, strict=True))
@@ -222,8 +230,6 @@ class SeparatedOperator:
 
         It starts from the least ranks, since a term that nearly cancels hides their dependence.
         """
-        pairs = zip(singles, self.functions, strict=True)
-        singles = [np.roll(c, len(c) // 2) if f.requires_grad else c for c, f in pairs]
         own = sum_train([from_numpy(-c + 0j, self.device) for c in singles])
         rows = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)
         return self._with_tracked(self._least([*self._fixed, [rows[0].view(1, -1, 1), *own]]))

@@ -13,6 +13,7 @@ from .._bases.callables import CallableBasis
 from .._bases.cardinal import Cardinal
 from .._bases.polynomial import Polynomial
 from .._domains.box import sides
+from .._functions.adjoint import split
 from .._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS
 from .._functions.separated import expansion_of
 from .._functions.tt import TTFunction
@@ -117,7 +118,7 @@ def write_function(u: WaveFunction, writer: Writer) -> Record:
             "weights": writer.add(term.weights),
             "exponent": term.exponent,
         }
-        for term in function.terms
+        for term in split(function.terms)[0]
     ]
     # JSON has no infinity.
     entries = [

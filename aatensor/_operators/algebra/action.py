@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -12,8 +13,10 @@ from ..._bases.base import Basis
 from ..._bases.composite import Stacked, product
 from ..._bases.polynomial import Polynomial
 from ..._cache import once_each
+from ..._domains.box import sides
 from ..._domains.intervals import breaks_within
 from ..._functions import error_rules
+from ..._functions.adjoint import Cotangent, axis_by_axis, mapped, split, varied
 from ..._functions.expansion import Expansion, PendingAccount
 from ..._functions.levels import cell_values, count_of, matrices, pixels
 from ..._functions.profiles import as_train, outside, polynomials_of
@@ -23,6 +26,7 @@ from ..._inputs.arrays import COMPLEX, Array, from_numpy
 from ..._inputs.limits import check_size
 from ..._linalg.scaled import Scaled, normalise
 from ..._special import composite_rule
+from ..matrices import OperatorCores
 from ..train import SeparatedOperator
 from .atoms import SEPARATING
 from .formula import Formula, Values
@@ -39,7 +43,8 @@ _ROUGH = 1e-8
 
 def within_box(operator: SeparatedOperator, function: Expansion) -> tuple[Term, Account]:
     """Return the part of `function` that `operator` can act on, and the error of leaving the
-    rest."""
+    rest. A variation of the function is left to the caller."""
+    function = function.with_terms(split(function.terms)[0])
     lost = outside(function, operator.box).total
     if lost > max(_NOTICED, function.errors.total):
         warn(
@@ -53,27 +58,33 @@ def within_box(operator: SeparatedOperator, function: Expansion) -> tuple[Term, 
 def applied(operator: SeparatedOperator, function: Expansion) -> Expansion:
     """Return the image of `function` under an `operator` whose derivatives all act on the ket."""
     wave, lost = within_box(operator, function)
-    own, first = polynomials_of(wave), int(operator.levels > 0)
-    pairs = list(zip(operator.cores, wave.coefficients.cores, strict=True))
+    own, cores = polynomials_of(wave), []
+    for core, orders in zip(operator.cores, operator.orders, strict=True):
+        cores.append(core[:, np.argsort(orders[:, 1], kind="stable").tolist()])
+    pairs = list(zip(cores, wave.coefficients.cores, strict=True))
     check_size(
         sum(a.numel() * b.numel() for a, b in pairs), "A @ u", "use expectation or matrix_elements"
     )
-    orders = [tuple(row[:, 1].tolist()) for row in operator.orders]
-    bases = once_each(_images, operator.functions[first:], orders[first:], own[first:])
-    if count := operator.levels:
-        images = matrices(operator.functions[0], count) @ cell_values(own[0], count, count)
-        bases.insert(0, pixels(images.transpose(0, 1).flatten(1), count))
-    cores = [
-        torch.kron(a[:, np.argsort(order, kind="stable").tolist()].to(b.device), b.contiguous())
-        for (a, b), order in zip(pairs, orders, strict=True)
-    ]
-    result = Expansion(
-        (wave.rebuilt(cores, bases),), operator.box, metadata=function.metadata.surviving()
-    )
+    images = partial(_all_images, operator)
+    term = wave.rebuilt([torch.kron(a.to(b.device), b.contiguous()) for a, b in pairs], images(own))
+    variations = mapped(split(function.terms)[1], operator.box, term, axis_by_axis(images, cores))
+    result = Expansion((term, *variations), operator.box, metadata=function.metadata.surviving())
     numbers = [basis.sharpness() for basis in own]
     before = replace(function, account=PendingAccount(error_rules.plus, function, lost))
     magnified = PendingAccount(_magnified, before, result, operator, numbers)
     return replace(result, account=magnified)
+
+
+def _all_images(operator: SeparatedOperator, bases: Sequence[Basis]) -> list[Basis]:
+    """Return the images of the functions of each axis, under each of the operator's there."""
+    first, count = int(operator.levels > 0), operator.levels
+    orders = [tuple(row[:, 1].tolist()) for row in operator.orders]
+    own = once_each(lambda basis, side: basis.polynomial(side), bases, sides(operator.box))
+    found = once_each(_images, operator.functions[first:], orders[first:], own[first:])
+    if count:
+        images = matrices(operator.functions[0], count) @ cell_values(own[0], count, count)
+        found.insert(0, pixels(images.transpose(0, 1).flatten(1), count))
+    return found
 
 
 def on_levels_alone(formula: Formula, function: Expansion) -> Expansion:
@@ -85,12 +96,15 @@ def on_levels_alone(formula: Formula, function: Expansion) -> Expansion:
             c + 0j if isinstance(c, np.ndarray) else c * np.eye(count) + 0j, device
         )
         matrix = matrix + Values.of({monomial: 1})({}).to(device) * entries
-    bases = once_each(
-        lambda basis: pixels(matrix @ cell_values(basis, count, count), count),
-        [term.bases[0] for term in function.terms],
-    )
-    pairs = zip(function.terms, bases, strict=True)
-    terms = tuple(replace(term, bases=(basis, *term.bases[1:])) for term, basis in pairs)
+
+    @cache
+    def mixed(basis: Basis) -> Basis:
+        return pixels(matrix @ cell_values(basis, count, count), count)
+
+    own, variations = split(function.terms)
+    terms = tuple(replace(term, bases=(mixed(term.bases[0]), *term.bases[1:])) for term in own)
+    transposed = axis_by_axis(lambda bases: [mixed(bases[0]), *bases[1:]])
+    terms += mapped(variations, function.domain, terms[0], transposed)
     result = Expansion(terms, function.domain, metadata=function.metadata.surviving())
     size = float(torch.linalg.matrix_norm(matrix.detach(), 2).log())
     errors = PendingAccount(error_rules.of_map, function, result, size, result.ndim)
@@ -170,8 +184,32 @@ class _AxisIntegrals:
         )
 
 
-def matrix_between(operator: SeparatedOperator, waves: Sequence[Term]) -> Scaled:
-    """Return the matrix of an `operator` that does not change, between trains from `as_train`."""
+def matrix_between(
+    operator: SeparatedOperator, waves: Sequence[Term], functions: Sequence[Expansion] = ()
+) -> Scaled:
+    """Return the matrix of an `operator` that does not change, between trains from `as_train`.
+
+    It has the gradient that is due to the variations of the `functions` which those trains hold.
+    """
+    matrix = _matrix_between(operator, waves)
+    own = OperatorCores(operator.cores, operator.functions, operator.orders, operator.levels)
+
+    def rule(k: int, weights: Scaled) -> Cotangent:
+        places = [(j, (j, k), True) for j in range(len(waves))]
+        places += [(j, (k, j), False) for j in range(len(waves))]
+        parts = [
+            own.cotangent(waves[j], Scaled(*(part[place] for part in weights)), as_ket)
+            for j, place, as_ket in places
+            if weights.mantissa[place]
+        ]
+        return lambda bases: [covector for part in parts for covector in part(bases)]
+
+    for k, function in enumerate(functions):
+        matrix = varied(matrix, split(function.terms)[1], partial(rule, k))
+    return matrix
+
+
+def _matrix_between(operator: SeparatedOperator, waves: Sequence[Term]) -> Scaled:
     columns = list(zip(*map(polynomials_of, waves), strict=True))
     shared: dict[tuple[object, ...], _AxisIntegrals] = {}
     axes = []

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._accuracy import ROUNDING, TIME, Account, largest
+from ..._accuracy import ROUNDING, TIME, Account, largest, silently
+from ..._bases.base import Basis
 from ..._cache import once_each, remember
 from ..._domains.box import domain_of, sides, union
 from ..._domains.intervals import Interval, on_clock
+from ..._functions import adjoint
 from ..._functions.expansion import Expansion, PendingAccount
 from ..._functions.metadata import solved
 from ..._functions.separated import SeparatedFunction, check_function, members_of, wrap
@@ -23,7 +27,7 @@ from ..._linalg.scaled import Scaled
 from ..._propagators.base import checked_flow
 from ..._propagators.waves.shared_nodes import sharing_nodes
 from .. import shares
-from ..fitting.data import FittedData
+from ..fitting.data import FittedData, propagate
 from ..fitting.extensions import NaturalExtension
 from ..sources import duhamel
 from ..sources.contour import ContourQuadrature
@@ -73,6 +77,10 @@ class Problem:
         readings: Tensor,
         first: float,
     ) -> None:
+        self.variations: list[Term] = []
+        if initial is not None:
+            terms, self.variations = adjoint.split(initial.terms)
+            initial = initial if terms is initial.terms else initial.with_terms(terms)
         self.equation, self.settings, self.initial = equation, settings, initial
         self.tolerance, self.tol = settings.tolerance, settings.tolerance.value
         by_hand = settings.h is not None or settings.tau is not None
@@ -113,7 +121,7 @@ class Problem:
         """One for each time, after one warning if the worst of them may miss the tolerance."""
         if self.initial is not None and not self.pairs and len(self.times) > 1:
             start = self._fitted(self.initial, self.tol)
-            if all(term.nodes == 1 for term in start.terms):
+            if all(term.nodes == 1 for term in start.terms) and not self.variations:
                 return members_of(self._family(start))
         with sharing_nodes():
             attempts = [self._best(t) for t in self.times]
@@ -138,7 +146,29 @@ class Problem:
         share = self._survival(self.times[index, None])
         if isinstance(share, Tensor):
             share = share.reshape(()).cpu() if share.requires_grad else float(share)
-        return Expansion(tuple(terms), self.domain, account, metadata.surviving(share))
+        terms = (*terms, *self._variation(self.times[index, None].detach(), terms[0]))
+        return Expansion(terms, self.domain, account, metadata.surviving(share))
+
+    def _variation(self, time: Tensor, like: Term) -> tuple[Term, ...]:
+        """Return what becomes by this `time` of the variation of a general solver's result."""
+        if not self.variations:
+            return ()
+        passage, domain = self._passage(time), cast(Expansion, self.initial).domain
+
+        def images(bases: Sequence[Basis]) -> Sequence[Basis]:
+            # The fit keeps the coefficients, and needs them only to weigh its errors.
+            cores = [torch.eye(basis.size, dtype=COMPLEX, device=self.device) for basis in bases]
+            width = max(map(len, cores))
+            cores = [core[:, np.arange(width) % len(core)] for core in cores]
+            knobs = replace(
+                self.settings, h=None, generator=None, D=None, extension=None
+            ).space_knobs(self.ndim)
+            with silently():
+                fit = FittedData(Expansion((Term.of(cores, bases),), domain), knobs, self.tol)
+            return propagate(fit.terms[0], passage.flows, passage.origins).bases
+
+        found = adjoint.mapped(self.variations, self.domain, like, adjoint.axis_by_axis(images))
+        return tuple(term.times(passage.factor) if passage.factor else term for term in found)
 
     def _survival(self, times: Tensor) -> float | Tensor:
         """Return the share of the particle that an imaginary uniform potential has left."""

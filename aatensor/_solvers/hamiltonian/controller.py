@@ -7,7 +7,6 @@ from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ..._inputs.arrays import TINY
 from ..._linalg.threads import largest_product, threads_for
@@ -248,8 +247,7 @@ class Controller(Route):
 
     def _halved(self, stop: float) -> TrialStep:
         run = self.run
-        with torch.no_grad():
-            whole = run.stepped([run.time, stop])
+        whole = run.stepped([run.time, stop])
         middle = run.time + run.integrator.first_half * (stop - run.time)
         trial = self._trial([run.time, middle, stop], 0.0)
         error = _gap(trial.state, whole) / run.integrator.gain(trial.span)
@@ -296,7 +294,6 @@ def _gap(fine: State, whole: State) -> float:
     return max(gap - noise, gap / 4) if math.isfinite(gap) else math.inf
 
 
-@torch.no_grad()
 def _error_per_time(
     integrator: Integrator, start: State, trial: TrialStep, halves: list[float], rounding: Rounding
 ) -> float:

@@ -7,30 +7,21 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..._accuracy import Account
 from ..._axes.tail import Tail
 from ..._cache import remembered
-from ..._domains.box import BoxDomain, sides
-from ..._domains.intervals import on_clock
-from ..._functions.expansion import Expansion, PendingAccount
-from ..._functions.finite import FiniteBasis, term_of
-from ..._functions.integrals import l2_norm
+from ..._domains.box import BoxDomain
+from ..._functions.expansion import Expansion
 from ..._functions.metadata import Metadata
-from ..._functions.profiles import as_train, check_variables, outside, weighted_train
+from ..._functions.profiles import as_train, outside, weighted_train
 from ..._functions.term import Term
 from ..._inputs.arrays import LARGEST_LOG, Array, from_numpy
-from ..._linalg.train import Train
 from ..._operators.potential import Potential
 from ..._operators.train import TimeFactor
 from ..._operators.variation import spectrum, unaliased_steps
-from ..sources.snapshots import separate
-from ..sources.source import SourceLike
-from .inputs import Given, time_factor
-from .settings import CALLABLES, Settings
-from .twin import Twin
+from .problem import Problem, span_of
+from .settings import Settings
 
 _MOST_ONWARD = 4096
 """A step passes at most so many of the times."""
@@ -50,70 +41,32 @@ class SourceTerm(NamedTuple):
 
 
 class Equation:
-    requires_grad = False
-    """For what it remembers."""
-
     def __init__(
-        self,
-        potential: Given,
-        settings: Settings,
-        initial: Expansion | None,
-        source: SourceLike | None,
-        start: float,
-        times: Sequence[float],
+        self, problem: Problem, settings: Settings, start: float, times: Sequence[float]
     ) -> None:
-        """The wave is wanted at each of `times` in turn."""
-        self.times, span = list(times), (min(start, *times), max(start, *times))
-        horizon = sum(abs(b - a) for a, b in pairwise([start, *times]))
-        span = on_clock(span, 0.0)
-        terms, self._rough = potential.over(
-            span, settings.tol * CALLABLES["potential"], settings.accuracy, initial
-        )
-        given, coarse = separate(source, "source", span, settings.tol * CALLABLES["source"])
-        self.span, self.horizon, self._given, self.box = span, horizon, settings, terms.box
-        self._metadata, self._kinetic = settings.metadata(self.box.ndim, 0.0), potential.kinetic
-        functions = [f for f in (initial, *(f for _, f in given)) if f is not None]
-        for function in functions:
-            check_variables(function, terms.box.ndim, terms.levels, "initial (or the source)")
-        self.initial = None if initial is None else as_train(initial, terms.box)
-        first_wave = None if given else self.initial
-        self._survival = 1.0 if given or initial is None else initial.metadata.survival
-        self.inherited = Account() if initial is None else _errors(initial, self.box)
-        pairs = [(time_factor(v, span, f.device), as_train(f, terms.box)) for v, f in given]
-        errors = [_errors(f, self.box) + coarse for _, f in given]
-        data = [term for term in (self.initial, *(f for _, f in pairs)) if term is not None]
-        tracked = [
-            *(term.requires_grad for term in data),
-            *(v.series.requires_grad for v, _ in pairs),
-        ]
-        self.gradients = torch.is_grad_enabled() and (terms.requires_grad or any(tracked))
+        """The wave is wanted at each of `times` in turn. The `problem` has no gradient."""
+        self.times, self.span = list(times), span_of([start, *times])
+        self.horizon = sum(abs(b - a) for a, b in pairwise([start, *times]))
+        self.settings, self.box, initial = settings, problem.terms.box, problem.initial
+        self._rough, self._kinetic = problem.potential_error, problem.kinetic
+        self._metadata = settings.metadata(self.box.ndim, 0.0)
         if settings.nonlinearity is not None:
-            self._check_nonlinear(bool(given))
-        self._twin = Twin(terms.box, terms.levels) if self.gradients else None
-        if self._twin is None:
-            self.settings = settings
-            self.potential = Potential(terms, settings.stiffnesses(terms.box.ndim))
-        else:
-            self.potential, nudge = self._twin.potential(
-                terms, data[0], span[1] - span[0], settings
-            )
-            self.initial = self.initial and self._twin.data(self.initial)
-            pairs = self._twin.sources(pairs)
-            self.settings = replace(
-                settings,
-                levels=self._twin.levels,
-                max_rank=settings.max_rank and 2 * settings.max_rank,
-                caution=settings.caution * nudge,
-            )
-        self._first_log_norm = None
-        if first_wave is not None and not self.potential.hermitian:
-            self._first_log_norm = l2_norm([first_wave], sides(self.box)).log()
-        errors += [Account()] * (len(pairs) - len(errors))
-        self.sources = [
-            SourceTerm(v, f, float(weighted_train(f).norm().log().detach()), e + v.errors)
-            for (v, f), e in zip(pairs, errors, strict=True)
-        ]
-        factors = *self.potential.factors, *(v for v, _ in pairs)
+            self._check_nonlinear(bool(problem.sources))
+        self.initial = None if initial is None else as_train(initial, self.box)
+        self.inherited = Account() if initial is None else _errors(initial, self.box)
+        self.potential = Potential(problem.terms, settings.stiffnesses(self.box.ndim))
+        self.sources = []
+        for v, function in problem.sources:
+            train, errors = as_train(function, self.box), _errors(function, self.box)
+            errors += problem.source_error + v.errors
+            self.sources.append(SourceTerm(v, train, _log_norm(train), errors))
+        # A run with a source has no norm to begin with, so its wave always counts as whole.
+        self._survival, self._first_log_norm = 1.0, -math.inf
+        if initial is not None and self.initial is not None and not self.sources:
+            self._survival = float(initial.metadata.survival)
+            if not self.potential.hermitian:
+                self._first_log_norm = _log_norm(self.initial)
+        factors = *self.potential.factors, *(v for v, _ in problem.sources)
         self.marks = np.unique(np.concatenate([[], *(v.series.breaks[1:-1] for v in factors)]))
         """Times that no step may straddle, lest it miss a short pulse or a switch."""
         self.static, self._factors = not factors, factors
@@ -121,15 +74,10 @@ class Equation:
     def _check_nonlinear(self, has_source: bool) -> None:
         if has_source:
             raise TypeError("a source cannot be given with a nonlinearity")
-        if self._given.max_rank and self.box.ndim > 1:
+        if self.settings.max_rank and self.box.ndim > 1:
             raise ValueError(
                 "a run with a nonlinearity holds the wave on a whole grid, and takes no max_rank; "
                 "leave it out, and truncate the result"
-            )
-        if self.gradients:
-            raise TypeError(
-                "a run with a nonlinearity has no gradient; detach its inputs, or use "
-                "torch.no_grad()"
             )
 
     @property
@@ -167,16 +115,11 @@ class Equation:
         count = int(np.append(gains < 0, True).argmax())
         return list(times[1 : count + 1][gains[:count] > 0].tolist())
 
-    def metadata(self, time: float, log_norm: Callable[[], float | Tensor]) -> Metadata:
-        """Return that of the user's wave at `time`. Its norm is needed only if it can change.
-
-        A run with a source has no norm to begin with, so its wave always counts as whole.
-        """
+    def metadata(self, time: float, log_norm: Callable[[], float]) -> Metadata:
+        """Return that of the wave at `time`. Its norm is asked for only if that can change."""
         share = self._survival
-        if self._first_log_norm is not None:
-            change = (2 * (log_norm() - self._first_log_norm)).nan_to_num(0.0, neginf=-math.inf)
-            share = share * change.clamp(max=LARGEST_LOG).exp().cpu()
-            share = share if share.requires_grad else float(share)
+        if self._first_log_norm > -math.inf:
+            share *= math.exp(min(2 * (log_norm() - self._first_log_norm), LARGEST_LOG))
         return replace(self._metadata, time=time, kinetic=self._kinetic(time), survival=share)
 
     def potential_errors(self, typical: float, kinetic: float = math.inf) -> Account:
@@ -193,36 +136,11 @@ class Equation:
             return [0.0] * len(self.sources)
         times = from_numpy(np.linspace(start, stop, _SOURCE_LOOKS), self.potential.device)
         return [
-            float(source.factor.values(times).detach().abs().mean())
+            float(source.factor.values(times).abs().mean())
             * (abs(stop - start) / self.settings.hbar)
             * math.exp(min(source.log_norm - log_norm, LARGEST_LOG))
             for source in self.sources
         ]
-
-    def without_twin(self, train: Train) -> tuple[Train, float]:
-        """Return coordinates that keep to the user's `max_rank`, and the error of that."""
-        most = self._given.max_rank
-        if self._twin is None or most is None or max(train.ranks) <= most:
-            return train, 0.0
-        return self._twin.faded(train).round(0.0, most)
-
-    def solution(
-        self,
-        axes: Sequence[FiniteBasis],
-        train: Train,
-        time: float,
-        account: Account | PendingAccount,
-    ) -> Expansion:
-        """Return the user's wave, from its coordinates in the bases of the `axes`."""
-        term = term_of(axes, train)
-        if self._twin is None:
-            metadata = self.metadata(time, lambda: train.norm().log())
-            return Expansion((term,), self.box, account, metadata)
-        wave = self._twin.wave(term)
-        metadata = self.metadata(time, lambda: l2_norm([wave], sides(self.box)).log())
-        kept = range(len(axes) - self.box.ndim, len(axes))
-        account = account if isinstance(account, Account) else account.settled()
-        return Expansion((wave,), self.box, account.keeping_axes(kept), metadata)
 
 
 def resumed(state: Expansion, settings: Settings) -> tuple[Expansion, Settings]:
@@ -242,3 +160,7 @@ def resumed(state: Expansion, settings: Settings) -> tuple[Expansion, Settings]:
 
 def _errors(function: Expansion, box: BoxDomain) -> Account:
     return function.errors + outside(function, box)
+
+
+def _log_norm(train: Term) -> float:
+    return float(weighted_train(train).norm().log())

@@ -124,7 +124,7 @@ class GivenPotential(Given):
         time, entries = from_numpy([t], CPU), {}
         for key, entry in self._entries.items():
             if isinstance(entry, Source):
-                pairs = [(v(time)[0].detach(), f) for v, f in pairs_of(entry)]
+                pairs = [(v(time)[0], f) for v, f in pairs_of(entry)]
             else:
                 pairs = [(time[0] * 0 + 1, Snapshots(entry, self._name(key))(t))]
             entries[key] = [(as_time_function(v.to(f.device), "potential"), f) for v, f in pairs]

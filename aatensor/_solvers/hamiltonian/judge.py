@@ -41,7 +41,7 @@ class Measurement(NamedTuple):
     @classmethod
     def of(cls, space: Space, state: State, weights: Tensor) -> "Measurement":
         """`weights` are those of the potential's channels."""
-        residual = state.residual(space.coupling, weights.detach())
+        residual = state.residual(space.coupling, weights)
         pairs = zip(space.axes, residual.orbitals, strict=True)
         return cls(space, residual, [axis.moments(orbitals) for axis, orbitals in pairs])
 

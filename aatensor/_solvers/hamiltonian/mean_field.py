@@ -217,7 +217,7 @@ class Problems:
 
 
 def _combined(functions: Polynomial, columns: Array) -> Polynomial:
-    series = functions.coefficients.detach() @ from_numpy(columns + 0j, functions.device)
+    series = functions.coefficients @ from_numpy(columns + 0j, functions.device)
     return Polynomial(functions.breaks, series)
 
 

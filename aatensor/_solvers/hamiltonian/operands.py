@@ -138,11 +138,11 @@ class GivenOperators(Given):
 
     def at(self, t: float, accuracy: Accuracy) -> OperatorTerms:
         time, channels = from_numpy([t], CPU), self._channels(accuracy)
-        weights = torch.cat([time * 0 + 1 + 0j, *(v(time).detach() for v in self._factors)])
+        weights = torch.cat([time * 0 + 1 + 0j, *(v(time) for v in self._factors)])
         if self._factors:
             self._check_hermitian(to_numpy(weights)[None])
         parts = [
-            part._replace(term=part.term.times(Scaled(weight, weight.real * 0)))
+            part._replace(term=part.term.times(Scaled(weight, weight.real.detach() * 0)))
             for own, weight in zip(channels, weights, strict=True)
             for part in own.parts
         ]

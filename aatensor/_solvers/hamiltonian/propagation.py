@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
-import torch
-
 from ..._accuracy import silently
 from ..._domains.box import sides
 from ..._functions.expansion import Expansion
@@ -126,7 +124,6 @@ class _Amplified(Propagation):
         ledger.magnified = gap
         ledger.magnification = max(1.0, gap / max(self._coarse.run.ledger.numerical(), TINY))
 
-    @torch.no_grad()
     def _gap(self) -> float:
         """Return the distance of the two runs, relative to the largest norm so far."""
         coarse, fine = self._coarse.run.result(), self.run.result()

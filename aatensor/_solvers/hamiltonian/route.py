@@ -96,16 +96,16 @@ class Route(ABC):
     def result(self) -> Expansion:
         moment = self.moment
         train, lost = moment.state.train(RESULT * self.settings.tol)
-        train, cut = self.equation.without_twin(train)
-        account = self.ledger.carried(moment.state, lost + cut)
-        return self.equation.solution(moment.axes, train, moment.time, account)
+        account, term = self.ledger.carried(moment.state, lost), term_of(moment.axes, train)
+        metadata = self.equation.metadata(moment.time, moment.state.log_norm)
+        return Expansion((term,), self.equation.box, account, metadata)
 
     def snapshot(self) -> Snapshot | None:
         """Return the result as coordinates, if it has a form in which they are quick to read."""
         moment, equation = self.moment, self.equation
         if moment.time in self._snapshots:
             return self._snapshots.pop(moment.time)
-        if not isinstance(moment.state, DenseState) or equation.gradients:
+        if not isinstance(moment.state, DenseState):
             return None
         if not all(axis.is_quick for axis in moment.axes):
             return None

@@ -96,9 +96,8 @@ class Run:
         self.space = space_for(equation.potential, shapes, settings, level, equation.horizon)
         train = self.space.projected(equation.data[0])
         if equation.initial is None:
-            train = replace(train, cores=[*train.cores[:-1], train.cores[-1].detach() * 0])
-        eps = 0.0 if equation.gradients else RESULT * settings.tol
-        state = self.space.state(train, Rounding(eps, settings.max_rank))
+            train = replace(train, cores=[*train.cores[:-1], train.cores[-1] * 0])
+        state = self.space.state(train, Rounding(RESULT * settings.tol, settings.max_rank))
         absorbs = not equation.potential.hermitian
         self.ledger = Ledger(settings, state, bool(equation.sources), absorbs)
         # The profiles are a mean, in which each function counts only for its share.
@@ -161,7 +160,7 @@ class Run:
         potential = self.equation.potential
         if not potential.factors:
             return [self._weights]
-        weights = potential.weights(np.linspace(self.time, stop, _WEIGHT_LOOKS).tolist()).detach()
+        weights = potential.weights(np.linspace(self.time, stop, _WEIGHT_LOOKS).tolist())
         values = to_numpy(weights)
         rows = {tuple(abs(values - origin).argmax(0)) for origin in (potential.mean_weights, 0)}
         return [weights.gather(0, from_numpy(np.array([row]), weights.device))[0] for row in rows]

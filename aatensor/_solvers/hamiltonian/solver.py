@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 from os import PathLike
 from typing import cast, overload
 
+import torch
 from torch import Tensor
 
 from ..._accuracy import warn
@@ -37,10 +38,12 @@ from ..._operators.algebra.operator import Operator
 from ..._operators.nonlinearity import Nonlinearity, NonlinearityLike
 from ..base import Solver, as_start_time
 from ..sources.source import SourceLike, check_source
-from .eigen.lowest import lowest_states
+from .eigen.lowest import Spectrum, lowest_states
 from .eigen.symmetry import Symmetry, sector_of
 from .eigen.watch import Starts, Watch, as_start
 from .energy import mean_energy
+from .gradients.energy import with_gradient
+from .gradients.stationary import Stationary
 from .inputs import Given
 from .integrators.schemes import SCHEMES
 from .operands import GivenOperators
@@ -190,23 +193,23 @@ class HamiltonianSolver(Solver):
     def _evolve(
         self, initial: WaveFunction | None, times: Tensor, source: SourceLike | None, start: float
     ) -> list[WaveFunction]:
-        if times.requires_grad:
-            raise TypeError(f"{type(self).__name__} has no gradient in time; pass t.detach()")
-        wanted = times.tolist()
-        done: dict[float, WaveFunction] = {}
+        wanted, done = times.tolist(), dict[int, WaveFunction]()
         self._kept, current = [], None
         try:
             for backward in False, True:
-                goals = sorted({t for t in wanted if (t < start) == backward}, reverse=backward)
-                steps = states_at(self._potential, self._settings, initial, source, start, goals)
+                places = [k for k, t in enumerate(wanted) if (t < start) == backward]
+                places.sort(key=wanted.__getitem__, reverse=backward)
+                steps = states_at(
+                    self._potential, self._settings, initial, source, start, times[places]
+                )
                 for k, current in enumerate(steps):
                     if k:
-                        done[goals[k - 1]] = current()
+                        done[places[k - 1]] = current()
         except KeyboardInterrupt as interrupt:
             self._kept = [*done.values(), *([current()] if current else [])]
             interrupt.add_note("aatensor: solver.interrupted holds the states computed so far")
             raise
-        return [done[t] for t in wanted]
+        return [done[k] for k in range(len(wanted))]
 
     @may_underflow
     def run(
@@ -247,7 +250,9 @@ class HamiltonianSolver(Solver):
         """
         check_source(source)
         self._check_input(initial, "initial", None if initial is None else source)
-        wanted = sorted(as_real(times, "times").reshape(-1).tolist())
+        if (readings := as_real(times, "times")).requires_grad and torch.is_grad_enabled():
+            raise TypeError("run has no gradient in its times; use evolve, or times.detach()")
+        wanted = sorted(readings.reshape(-1).tolist())
         observers, self._trajectory = as_observers({} if observe is None else observe), None
         signature = partial(Signature, self._potential, self._settings, source)
         start = initial.time if resume and start is None else start
@@ -257,7 +262,14 @@ class HamiltonianSolver(Solver):
         recorder, state, current = Recorder(plan, observers), plan.state, None
         resumes = state is not initial or (resume and bool(clock) and clock == initial.time)
         steps = states_at(
-            self._potential, self._settings, state, source, plan.start, plan.goals, False, resumes
+            self._potential,
+            self._settings,
+            state,
+            source,
+            plan.start,
+            from_numpy(plan.goals, CPU),
+            kept=False,
+            resumes=resumes,
         )
         try:
             try:
@@ -284,7 +296,7 @@ class HamiltonianSolver(Solver):
         return recorder.trajectory(state, interrupted=False)
 
     @overload
-    def energy(self, u: WaveFunction, t: float | None = None) -> float: ...
+    def energy(self, u: WaveFunction, t: float | None = None) -> float | Tensor: ...
 
     @overload
     def energy(self, u: Sequence[WaveFunction], t: float | None = None) -> Tensor: ...
@@ -301,7 +313,7 @@ class HamiltonianSolver(Solver):
         return self._mean(u, t, chemical=False)
 
     @overload
-    def chemical_potential(self, u: WaveFunction, t: float | None = None) -> float: ...
+    def chemical_potential(self, u: WaveFunction, t: float | None = None) -> float | Tensor: ...
 
     @overload
     def chemical_potential(self, u: Sequence[WaveFunction], t: float | None = None) -> Tensor: ...
@@ -321,38 +333,41 @@ class HamiltonianSolver(Solver):
         self, u: WaveFunction | Sequence[WaveFunction], t: float | None, chemical: bool
     ) -> float | Tensor:
         frozen = lru_cache(maxsize=1)(partial(self._potential.frozen, settings=self._settings))
+        terms_at = lru_cache(maxsize=1)(
+            partial(self._potential.at, accuracy=self._settings.accuracy)
+        )
 
-        def of(state: WaveFunction) -> float:
+        def of(state: WaveFunction) -> float | Tensor:
             self._check_input(state, "u")
             check_position_space(state, "u")
             time = state.time if t is None else as_float(t, "t")
-            potential, function = (
-                frozen(0.0 if self._potential.is_steady else time),
-                expansion_of(joined(state)),
-            )
+            time, function = 0.0 if self._potential.is_steady else time, expansion_of(joined(state))
+            potential = frozen(time)
             check_variables(function, potential.ndim, potential.levels, "u")
-            return mean_energy(function, potential, self._settings, chemical)
+            energy = mean_energy(function, potential, self._settings, chemical)
+            if not torch.is_grad_enabled():
+                return energy
+            return with_gradient(energy, function, terms_at(time), self._settings)
 
-        return (
-            from_numpy([of(state) for state in u], u[0].device if u else CPU)
-            if isinstance(u, (list, tuple))
-            else of(cast(WaveFunction, u))
-        )
+        if not isinstance(u, (list, tuple)):
+            return of(cast(WaveFunction, u))
+        found = [as_real(of(state), "an energy", state.device) for state in u]
+        return torch.stack(found) if found else from_numpy([], CPU)
 
     @overload
     def ground_state(
         self, initial: VectorFunction, *, symmetry: Symmetry | None = None
-    ) -> tuple[VectorFunction, float]: ...
+    ) -> tuple[VectorFunction, float | Tensor]: ...
 
     @overload
     def ground_state(
         self, initial: SeparatedFunction | None = None, *, symmetry: Symmetry | None = None
-    ) -> tuple[SeparatedFunction, float]: ...
+    ) -> tuple[SeparatedFunction, float | Tensor]: ...
 
     @may_underflow
     def ground_state(
         self, initial: WaveFunction | None = None, *, symmetry: Symmetry | None = None
-    ) -> tuple[WaveFunction, float]:
+    ) -> tuple[WaveFunction, float | Tensor]:
         """The normalised ground state of ``H`` at time 0, and its energy.
 
         One axis is diagonalised. For more, DMRG starts from the wells that a search of the
@@ -372,7 +387,7 @@ class HamiltonianSolver(Solver):
         waves, and warns if those keep finding lower ones.
         """
         (state,), (energy,) = self._lowest(1, initial, symmetry, [], None)
-        return state, energy
+        return state, energy if energy.requires_grad else float(energy)
 
     @may_underflow
     def eigenstates(
@@ -408,10 +423,7 @@ class HamiltonianSolver(Solver):
             [initial] if isinstance(initial, WaveFunction) else () if initial is None else initial
         )
         check_type(earlier, Sequence, "initial", "the states of an earlier call")
-        states, energies = self._lowest(
-            as_integer(count, "count"), None, symmetry, earlier, checkpoint
-        )
-        return states, from_numpy(energies, states[0].device)
+        return self._lowest(as_integer(count, "count"), None, symmetry, earlier, checkpoint)
 
     def _lowest(
         self,
@@ -420,7 +432,7 @@ class HamiltonianSolver(Solver):
         symmetry: Symmetry | None,
         earlier: Sequence[WaveFunction],
         checkpoint: str | PathLike[str] | None,
-    ) -> tuple[list[WaveFunction], list[float]]:
+    ) -> tuple[list[WaveFunction], Tensor]:
         potential = self._potential.frozen(0.0, self._settings)
         save = state_saver(self._potential, self._settings, symmetry, bool(earlier), checkpoint)
         kinetic = self._potential.kinetic(0.0)
@@ -444,7 +456,7 @@ class HamiltonianSolver(Solver):
         with progress_bar(self._settings, unit=" sweeps") as bar, threads_for():
             watch = Watch(bar, potential.box, self._settings, None if checkpoint is None else keep)
             try:
-                states, energies = lowest_states(
+                found = lowest_states(
                     self._potential, potential, self._settings, count, starts, watch, sector
                 )
             except KeyboardInterrupt as interrupt:
@@ -454,4 +466,15 @@ class HamiltonianSolver(Solver):
                     "as initial, and ground_state takes the first"
                 )
                 raise
-        return keep(states), energies
+        states = keep(found.states)
+        if not (terms := self._potential.at(0.0, self._settings.accuracy)).requires_grad:
+            return states, from_numpy(found.energies, potential.device)
+
+        def more(count: int) -> Spectrum:
+            earlier = Starts(starts.hint, [as_start(state, potential) for state in found.states])
+            return lowest_states(
+                self._potential, potential, self._settings, count, earlier, watch.aside(), sector
+            )
+
+        stationary = Stationary(terms, potential, self._settings, found, more)
+        return list(map(wrapped, stationary.states())), stationary.energies()

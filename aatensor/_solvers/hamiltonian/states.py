@@ -1,9 +1,12 @@
 """The states of a run as the user gets them, one time after another."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
+import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from ..._functions.expansion import Expansion
@@ -13,7 +16,9 @@ from ..._functions.vector import WaveFunction, joined, on_levels
 from ..._linalg.threads import threads_for
 from ..sources.source import SourceLike
 from .equation import Equation, resumed
+from .gradients.evolution import linked
 from .inputs import Given
+from .problem import Problem
 from .propagation import propagation
 from .settings import Settings
 
@@ -43,43 +48,54 @@ def as_wave(state: Expansion | Snapshot, levels: int) -> WaveFunction:
 
 
 def states_at(
-    potential: Given,
+    given: Given,
     settings: Settings,
     initial: WaveFunction | None,
     source: SourceLike | None,
     start: float,
-    times: Sequence[float],
+    readings: Tensor,
+    *,
     kept: bool = True,
     resumes: bool = False,
 ) -> Iterator[Callable[[], WaveFunction]]:
-    """Yield a maker of the current state: at once, and then at each of `times` in turn. With no
-    times there is none.
+    """Yield a maker of the current state: at once, and then at each of the clock's `readings` in
+    turn. With no readings there is none.
 
     `kept` says that all the states will be held at once. `resumes` says that `initial` comes from
     an earlier part of the same run, whose error counts against the tolerance.
     """
-    if not times:
+    if not (times := readings.tolist()):
         return
     data = None if initial is None else expansion_of(joined(initial))
     if resumes and data is not None:
         data, settings = resumed(data, settings)
     with threads_for():
-        equation = Equation(potential, settings, data, source, start, times)
-        way = propagation(equation, start)
+        read = partial(Problem.of, given, settings, data, source, [start, *times])
+        problem, link = linked(read, settings, start, readings)
+        with torch.no_grad():
+            equation = Equation(problem, settings, start, times)
+            way = propagation(equation, start)
 
     @threads_for()
     def current() -> WaveFunction:
-        snapshot = way.run.snapshot() if len(times) >= _MANY_TIMES else None
-        if snapshot is None or (
-            kept and len(times) * snapshot.film.values[0].numel() > _MOST_DENSE
-        ):
-            return as_wave(way.run.result(), potential.levels)
-        return as_wave(snapshot, potential.levels)
+        with torch.no_grad():
+            snapshot = way.run.snapshot() if len(times) >= _MANY_TIMES and not link else None
+            fits = snapshot and (
+                not kept or len(times) * snapshot.film.values[0].numel() <= _MOST_DENSE
+            )
+            if snapshot is not None and fits:
+                return as_wave(snapshot, given.levels)
+            result = way.run.result()
+        return as_wave(link(result, reached) if link else result, given.levels)
 
+    reached: int | None = None
     yield current
     with progress_bar(settings, total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
         for k, goal in enumerate(times, 1):
-            for length in way.towards(goal):
-                bar.update(min(length / equation.horizon, 1 - bar.n))
+            with torch.no_grad():
+                for length in way.towards(goal):
+                    bar.update(min(length / equation.horizon, 1 - bar.n))
+            reached = k - 1
             yield current
+            reached = None
             way.run.check(returned=True, last=k == len(times))

@@ -98,7 +98,8 @@ class _Separation:
         self._exact = [source(t) for t in self._checks.tolist()]
         steady = _shared_terms([*sketches.functions.values(), *self._exact]) if by_term else []
         functions, exact = ([_without(f, steady) for f in fs] for fs in (functions, self._exact))
-        if any(term.requires_grad for function in functions for term in function.terms):
+        tracked = any(term.requires_grad for function in functions for term in function.terms)
+        if tracked and torch.is_grad_enabled():
             # A gradient may point out of the span of the values, so every time is kept.
             cardinals = np.kron(np.eye(len(times) // DEGREE), legendre_analysis(DEGREE)) + 0j
             series = from_numpy(cardinals, CPU).unflatten(0, (-1, DEGREE))

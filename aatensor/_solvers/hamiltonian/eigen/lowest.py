@@ -1,9 +1,11 @@
 """The lowest states as functions, with their errors."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from itertools import pairwise
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -89,6 +91,17 @@ def _check_count(count: int, potential: Potential) -> None:
         raise ValueError(f"count={count} is more than the {most} states that {place} can have")
 
 
+class Spectrum(NamedTuple):
+    """The lowest states of a Hamiltonian."""
+
+    states: list[Expansion]
+    energies: list[float]
+    above: float
+    """About the next energy, or infinity if the eigensolver has seen none."""
+    width: float
+    """Energies that are closer than this count as one level."""
+
+
 @torch.no_grad()
 def lowest_states(
     given: Given,
@@ -98,7 +111,7 @@ def lowest_states(
     starts: Starts,
     watch: Watch,
     sector: Sector | None,
-) -> tuple[list[Expansion], list[float]]:
+) -> Spectrum:
     """Return the lowest states of `potential`, the Hermitian part at time 0 of what was `given`."""
     _check_count(count, potential)
     _check_bounded(potential, given)
@@ -141,7 +154,8 @@ def lowest_states(
     worst = max(range(count), key=lambda k: tolerance.excess(*accounts[k]))
     name = "a state" if found[0].own is found[-1].own else f"state {worst}"
     settings.check(*accounts[worst], "the ground state" if count == 1 else name)
-    return states, energies
+    width = max(settings.tol * found[0].gap, rounding_of(max(map(abs, energies))))
+    return Spectrum(states, energies, found[-1].above, width)
 
 
 def _left_out(change: float, error: float, tol: float, given: Given, name: str) -> Account:
@@ -211,7 +225,8 @@ def _in_bases(
     measured = {id(state.wave): state for state in found}
     errors = {key: _errors(settings, state) for key, state in measured.items()}
     return [
-        Eigenstate(s.wave.space.axes, s.train, s.energy, s.gap, *errors[id(s.wave)]) for s in found
+        Eigenstate(s.wave.space.axes, s.train, s.energy, s.gap, *errors[id(s.wave)], s.above)
+        for s in found
     ]
 
 
@@ -251,12 +266,16 @@ def _on_one_axis(potential: Potential, settings: Settings, count: int) -> list[M
     gap = least_gap(modes.energies, count, settings.tol * kinetic)
     patience = settings.hbar / resolvable(gap, kinetic, energy_share(potential, settings.tol))
     units, found = from_numpy(np.eye(count, dtype=complex), potential.device), []
-    for energy, unit in zip(modes.energies.tolist(), units, strict=False):
+    for (energy, above), unit in zip(
+        pairwise([*modes.energies.tolist(), math.inf]), units, strict=False
+    ):
         train = Train.plain([unit[None, :, None]])
         wave = Measurement.of(space, DenseState.of(train), unit[:1])
         judgement = wave.judged(Outlook(patience, patience))
         errors = judgement.standing + judgement.growing
-        found.append(Measured(train, energy, gap if count == 1 else kinetic, errors, wave))
+        found.append(
+            Measured(train, energy, gap if count == 1 else kinetic, errors, wave, 1, above)
+        )
     return found
 
 

@@ -173,7 +173,7 @@ def _solved(
     sector: Sector | None,
 ) -> _Solved:
     points = [axis.waves.points[: axis.size] for axis in axes]
-    values = potential_at(potential, points, 1).diagonal[0, 0].real
+    values = potential_at(potential, points).diagonal[0, 0].real
     kinetics = [axis.kinetic() for axis in axes]
     if last is None or len(axes) == 1:
         with threads_for(values.numel() ** 2):
@@ -285,9 +285,11 @@ def on_grids(
             if settled and _may_hide_a_well(solved, count):
                 return None
             if settled:
-                own = Account.of(error) + edge
+                own, energies = Account.of(error) + edge, [*solved.energies.tolist(), math.inf]
                 return [
-                    Eigenstate(*_state(solved, k), float(solved.energies[k]), gap, own, inherited)
+                    Eigenstate(
+                        *_state(solved, k), energies[k], gap, own, inherited, energies[k + 1]
+                    )
                     for k in range(count)
                 ]
         sizes = np.maximum(sizes * np.where(rims < BASIS * level, *_FINER), needed)

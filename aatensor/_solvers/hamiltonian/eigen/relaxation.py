@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -122,6 +123,8 @@ class Eigenstate(NamedTuple):
     own: Account
     inherited: Account
     """The errors that are due to those of the potential."""
+    above: float = math.inf
+    """About the next energy, if the eigensolver has seen one."""
 
 
 class Measured(NamedTuple):
@@ -137,6 +140,7 @@ class Measured(NamedTuple):
     wave: Measurement
     weight: int = 1
     """The measurement is of a mixture of so many states."""
+    above: float = math.inf
 
 
 class Counts(NamedTuple):
@@ -353,8 +357,12 @@ class Relaxation:
         *cores, last = self._states.shared()
         gap = gap if returned == 1 else spacing
         return [
-            Measured(Train.plain([*cores, last[..., k, None]]), energy, gap, errors, wave, returned)
-            for k, energy in enumerate(found.energies[:returned])
+            Measured(
+                Train.plain([*cores, last[..., k, None]]), E, gap, errors, wave, returned, above
+            )
+            for k, (E, above) in zip(
+                range(returned), pairwise([*found.energies, math.inf]), strict=False
+            )
         ]
 
 

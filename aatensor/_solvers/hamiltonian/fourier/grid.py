@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
-from itertools import chain, repeat
+from itertools import repeat
 from typing import Self, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -18,7 +18,6 @@ from ...._functions.term import Term
 from ...._inputs.arrays import EPSILON, Array, from_numpy
 from ...._networks.dense import DenseState
 from ...._networks.operators import SINGLE
-from ...._networks.redone import is_worth_redoing, redone
 from ...._special import complex_exp, polar_exp, turn
 from ..equation import Equation
 from ..integrators.schemes import SCHEMES, SIMPSON, kick_times
@@ -32,23 +31,12 @@ _AT_ONCE = 2**17
 _SAME_SPAN = 11
 """Steps that agree to so many digits share their phases."""
 
-_SMALL_SQUARE = 1e-5
-"""Below this, three terms of the series of a cosine have all digits."""
-
 _MOST_KEPT = 2**23
 """Entries of the phases that are kept for steps of different lengths: 128 MB."""
 
 
 def _cos_and_sinc(square: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``cos(a)`` and ``sin(a) / a``, from the square of ``a``."""
-    if square.requires_grad:
-        # The root has no derivative at 0, where these do.
-        small = square.detach().abs() < _SMALL_SQUARE
-        angle = torch.where(small, 1.0, square).sqrt()
-        series = 1 - square / 2 + square * square / 24, 1 - square / 6 + square * square / 120
-        return torch.where(small, series[0], angle.cos()), torch.where(
-            small, series[1], angle.sin() / angle
-        )
     # It is real unless one level absorbs more than the other, and real functions are quicker.
     real = bool((square.imag.abs() <= EPSILON * square.real).all())
     angle = (square.real if real else square).sqrt()
@@ -56,16 +44,16 @@ def _cos_and_sinc(square: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _exponentials(turns: Tensor) -> Tensor:
-    """``exp(-i A)`` for matrices ``(kicks, copies, l, l, ...)``."""
-    if turns.shape[2] == 2:
-        (a, b), (c, d) = (row.unbind(2) for row in turns.unbind(2))
+    """``exp(-i A)`` for matrices ``(kicks, levels, levels, ...)``."""
+    if turns.shape[1] == 2:
+        (a, b), (c, d) = (row.unbind(1) for row in turns.unbind(1))
         z, phase = (a - d) / 2, complex_exp(-0.5j * (a + d))
         square = z * z + b * c
         cos, sinc = _cos_and_sinc(square)
         cos, sin = phase * cos, -1j * phase * sinc
-        return torch.stack([cos + sin * z, sin * b, sin * c, cos - sin * z], 2).unflatten(2, (2, 2))
-    moved = -1j * turns.movedim((2, 3), (-2, -1)).contiguous()
-    return torch.linalg.matrix_exp(moved).movedim((-2, -1), (2, 3)).contiguous()
+        return torch.stack([cos + sin * z, sin * b, sin * c, cos - sin * z], 1).unflatten(1, (2, 2))
+    moved = -1j * turns.movedim((1, 2), (-2, -1)).contiguous()
+    return torch.linalg.matrix_exp(moved).movedim((-2, -1), (1, 2)).contiguous()
 
 
 def _phases(angles: Tensor, dtype: torch.dtype) -> Tensor:
@@ -87,7 +75,6 @@ class Grid:
         self.equation, self.axes, settings = equation, tuple(axes), equation.settings
         self.stiffnesses = settings.stiffnesses(equation.potential.ndim)[settings.first :]
         self.size = max(settings.levels, 1) * math.prod(axis.size for axis in axes)
-        self.requires_grad = equation.gradients
         self._scheme = SCHEMES[settings.order]
         self._phases: dict[tuple[str, str, torch.dtype], object] = {}
         one, dims = len(axes) == 1, tuple(range(-len(axes), 0))
@@ -111,7 +98,7 @@ class Grid:
     @remembered
     def potential(self) -> Values:
         points = [axis.points for axis in self.axes]
-        return potential_at(self.equation.potential, points, 2 if self.equation.gradients else 1)
+        return potential_at(self.equation.potential, points)
 
     def projected(self, data: Term) -> DenseState:
         """Return the coordinates of a train from `as_train`."""
@@ -148,15 +135,14 @@ class Grid:
             return [(row,) for row in _phases(weighted(-weights, diagonal), dtype).unbind()]
         turns, count = _exponentials(weighted(weights, table)).to(dtype), table.shape[2]
         rows = np.arange(count)
-        parts = [turns[:, :, rows, (rows + k) % count].flatten(1, 2) for k in range(count)]
+        parts = [turns[:, rows, (rows + k) % count] for k in range(count)]
         return list(zip(*(part.contiguous().unbind() for part in parts), strict=True))
 
     def _kicker(self) -> Callable[[_Kick, Tensor], Tensor]:
         """Return the function that applies a kick to a wave."""
         if (table := self.potential.matrices) is None:
             return lambda kick, wave: kick[0] * wave
-        levels = np.arange(table.shape[1] * table.shape[2]).reshape(table.shape[1:3])
-        shifts = (np.roll(levels, -k, 1).ravel() for k in range(1, levels.shape[1]))
+        shifts = (np.roll(np.arange(table.shape[1]), -k) for k in range(1, table.shape[1]))
         partners = [from_numpy(shift, table.device) for shift in shifts]
 
         def kicked(kick: _Kick, wave: Tensor) -> Tensor:
@@ -243,20 +229,9 @@ class Grid:
             pushes = torch.stack([push.values for push in self.pushes]).to(dtype)
             added = self._source_weights(times, lengths, exponent).to(dtype)
             sources = ((rows, pushes) for rows in added.unflatten(0, times.shape))
-        redo = self.requires_grad and is_worth_redoing(wave)
-        for k, span in enumerate(spans.tolist()):
-            step, source = partial(self._step, kick, self._drifts(span, dtype)), next(sources)
-            if weights is None:
-                kicks = self._constant_kicks(share * span, dtype)
-                wave = (
-                    _redone_constant(step, kicks, wave, source)
-                    if redo
-                    else step(kicks, wave, *source)
-                )
-            elif redo:
-                wave = self._redone_changing(step, weights[k], wave, source)
-            else:
-                wave = step(changing, wave, *source)
+        for span in spans.tolist():
+            kicks = self._constant_kicks(share * span, dtype) if weights is None else changing
+            wave = self._step(kick, self._drifts(span, dtype), kicks, wave, *next(sources))
             yield wave
 
     def _step(
@@ -274,30 +249,6 @@ class Grid:
         for drift in drifts:
             wave = summed(drift * fft(kick(next(kicks), wave)))
         return kick(next(kicks), wave)
-
-    def _redone_changing(
-        self, step: Callable[..., Tensor], weights: Tensor, wave: Tensor, source: Sequence[Tensor]
-    ) -> Tensor:
-        """Take a `step` that is `redone`, along with its kicks, which have these `weights`."""
-        diagonal, table = self.potential
-
-        def work(values: Tensor, weights: Tensor, wave: Tensor, *source: Tensor) -> Tensor:
-            potential = Values(values, None) if table is None else Values(diagonal, values)
-            return step(self._changing_kicks(weights, potential, wave.dtype), wave, *source)
-
-        return redone(work, diagonal if table is None else table, weights, wave, *source)
-
-
-def _redone_constant(
-    step: Callable[..., Tensor], kicks: Sequence[_Kick], wave: Tensor, source: Sequence[Tensor]
-) -> Tensor:
-    """Take a `step` that is `redone`, with `kicks` that other steps share."""
-    each, count = len(kicks[0]), len(kicks) * len(kicks[0])
-
-    def work(*inputs: Tensor) -> Tensor:
-        return step([inputs[k : k + each] for k in range(0, count, each)], *inputs[count:])
-
-    return redone(work, *chain.from_iterable(kicks), wave, *source)
 
 
 def _driven(

@@ -123,7 +123,7 @@ class LegErrors(NamedTuple):
 def _strongest(leg: Leg) -> Tensor:
     """Return the largest weight of each channel of the potential."""
     potential = leg.fine.equation.potential
-    weights = potential.weights(leg.coarse.nodes if potential.factors else [0.0]).detach()
+    weights = potential.weights(leg.coarse.nodes if potential.factors else [0.0])
     return weights.gather(0, weights.abs().argmax(0, keepdim=True))[0]
 
 
@@ -182,7 +182,7 @@ def _unresolved_sources(leg: Leg, samples: Samples) -> float:
         energies, powers = samples.spectrum(push)
         worst = np.interp(energies * step, radians, np.maximum.accumulate(defects))
         squares = powers * worst**2 * (energies * step > _RESOLVED)
-        height = float(source.factor.values(clock).detach().abs().max())
+        height = float(source.factor.values(clock).abs().max())
         total += height * step * math.sqrt(count * squares.sum() + count**2 * squares.max())
     return total
 
@@ -245,13 +245,12 @@ def judged(
     places = {*looks, *wanted, *compared}
     run = passage(fine, wave, start.exponent, kept.nodes, places, watched)
     checked = leg.coarse.places(leg.compared)
-    with torch.no_grad():
-        first = fine.carried(wave, leg.check) + leg.gain * error
-        if probe is not None:
-            first = torch.cat([first, first + _NUDGE * probe])
-        check = passage(leg.check, first, start.exponent, leg.coarse.nodes, set(checked), [])
-        if probe is not None:
-            probe = check.waves[checked[-1]].diff(dim=0) / _NUDGE
+    first = fine.carried(wave, leg.check) + leg.gain * error
+    if probe is not None:
+        first = torch.cat([first, first + _NUDGE * probe])
+    check = passage(leg.check, first, start.exponent, leg.coarse.nodes, set(checked), [])
+    if probe is not None:
+        probe = check.waves[checked[-1]].diff(dim=0) / _NUDGE
     end = float(norm(run.waves[kept.steps]))
     size = max(before := float(norm(wave)), end, TINY**0.5)
     if before and not (fine.equation.sources or fine.equation.potential.hermitian):
@@ -261,7 +260,7 @@ def judged(
     pairs = zip(compared, checked, strict=True)
     found = [gaps(fine, leg.check, run.waves[a], check.waves[b][: len(wave)]) for a, b in pairs]
     in_core, at_rim = np.max([(float(norm(a)), b) for a, b in found], 0) / leg.gain / size
-    waves = [(run.waves[k].detach() / size).nan_to_num(0.0, 0.0, 0.0) for k in looks]
+    waves = [(run.waves[k] / size).nan_to_num(0.0, 0.0, 0.0) for k in looks]
     samples = Samples(fine, waves, watched, _strongest(leg), start.exponent + math.log2(size))
     seen, bands = samples.marginals, map(planned_band, fine.axes)
     tops = np.linalg.norm(

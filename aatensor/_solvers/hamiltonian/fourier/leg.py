@@ -97,7 +97,7 @@ def passage(
     for k, found in enumerate(grid.steps(wave, nodes, exponent), 1):
         if k in wanted:
             waves[k] = found
-        faces += [found.detach().movedim(j + 1, -1) @ columns for j, columns in readers.items()]
+        faces += [found.movedim(j + 1, -1) @ columns for j, columns in readers.items()]
     at_faces = np.zeros((2, len(grid.axes)))
     for k, j in enumerate(watched):
         there = to_numpy(torch.stack(faces[k :: len(watched)]).to(COMPLEX).abs().square())
@@ -114,7 +114,7 @@ def _to_the_face(axis: FourierAxis) -> Tensor:
 def gaps(fine: Grid, coarse: Grid, kept: Tensor, check: Tensor) -> tuple[Tensor, float]:
     """Return the difference of two waves in the core of the coarser one's bands, and its norm at
     their rim. What that grid cannot hold comes in again there, and is no error of the steps."""
-    difference = (check - fine.carried(kept.detach(), coarse).to(check.dtype)).nan_to_num(1, 1, 1)
+    difference = (check - fine.carried(kept, coarse).to(check.dtype)).nan_to_num(1, 1, 1)
     if coarse.size == fine.size:
         return difference, 0.0
     cores = [_depths(a.size)[a.counts - a.lowest] > _CORE_RIM * a.size for a in coarse.axes]
@@ -140,7 +140,6 @@ def _faded(size: int) -> Array:
 class Samples:
     """The wave at a few times of a leg, and what the potential makes of it."""
 
-    @torch.no_grad()
     def __init__(
         self,
         grid: Grid,
@@ -151,7 +150,7 @@ class Samples:
     ) -> None:
         """The faces of the `watched` axes are not joined in truth, as they are on the grid. The
         last two arguments are as for `Grid.image`."""
-        self.grid, self.waves = grid, torch.stack([wave.detach() for wave in waves])
+        self.grid, self.waves = grid, torch.stack(list(waves))
         self._weights, self._exponent, dtype = weights, exponent, self.waves.dtype
         self.marginals: list[Marginals] = of_waves(grid.axes, self.waves, grid.fft(self.waves))
         windows = [
@@ -181,7 +180,6 @@ class Samples:
         total = to_numpy(densities(spectra, *range(2, spectra.ndim)))
         return np.asarray(total / total.size / len(spectra))
 
-    @torch.no_grad()
     def spectrum(self, push: DenseState) -> tuple[Array, Array]:
         """Return the kinetic energy of each plane wave, and the squared norm that the function of
         a source has in it, in the units of the waves."""
@@ -190,7 +188,6 @@ class Samples:
         )
         return self._kinetic.ravel(), self._powers(spectra[None]).ravel()
 
-    @torch.no_grad()
     def aliasing(self, available: float) -> tuple[float, Array]:
         """Return the norm of what the potential leads out of the band, as an energy; and the
         squares with which that comes in again, in the plane waves whose energy is `available`.
@@ -206,7 +203,6 @@ class Samples:
         beyond = powers.sum() + (grid.unheld(weights, inside) + moved.unheld(weights, inside)) / 2
         return math.sqrt(beyond), powers * (self._kinetic <= available)
 
-    @torch.no_grad()
     def scattered(self, least: float) -> tuple[Array, Array]:
         """Return the differences from the mean kinetic energy, beyond the `least`, to which the
         potential leads the wave; and the squared norm that it leads to each in unit time.
@@ -224,7 +220,6 @@ class Samples:
         image, own = self._powers(self._image - middle * self._spectra), self._powers(self._spectra)
         return changes[far], (image[far] - (2 * reach) ** 2 * own[far]).clip(min=0)
 
-    @torch.no_grad()
     def recoil(self, resolved: float) -> float:
         """Return the norm, as an energy, of the couplings between levels that change the kinetic
         energy by more than `resolved`, where the levels lie about as far apart.

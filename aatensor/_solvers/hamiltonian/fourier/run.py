@@ -6,7 +6,6 @@ with whatever has cancelled, and whatever the equation has magnified.
 
 import math
 from collections.abc import Iterator
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -56,8 +55,8 @@ class FourierRun(Route):
         self._given, grid = start.given is not None, self._steering.grid
         self.state = grid.projected(equation.data[0])
         if equation.initial is None:
-            self.state = replace(self.state, values=self.state.values.detach() * 0)
-        self._error = replace(self.state, values=self.state.values.detach() * 0)
+            self.state = replace(self.state, values=self.state.values * 0)
+        self._error = replace(self.state, values=self.state.values * 0)
         """That of the steps so far, on the grid of the check."""
         absorbs = not equation.potential.hermitian
         self.ledger = Ledger(settings, self.state, bool(equation.sources), absorbs)
@@ -74,7 +73,7 @@ class FourierRun(Route):
     def _outline(self) -> Outline:
         if self.state.is_zero():
             return self._steering.start.data
-        grid, wave = self._steering.grid, self.state.values.detach()[None]
+        grid, wave = self._steering.grid, self.state.values[None]
         wave = wave / norm(wave)
         return Outline(to_numpy(densities(wave, 1)), of_waves(grid.axes, wave, grid.fft(wave)))
 
@@ -188,7 +187,7 @@ class FourierRun(Route):
         cut = [m.loss(axis) for m, axis in zip(self._wave.axes, leg.fine.axes, strict=True)]
         watch = self._steering.watch(self._wave)
         # On small grids, torch's books for autograd take a sixth of the time, even under no_grad.
-        with nullcontext() if self.equation.gradients else torch.inference_mode():
+        with torch.inference_mode():
             start = self._start(leg)
             return judged(leg, *start, math.hypot(*cut), outlook, watch, probe)
 

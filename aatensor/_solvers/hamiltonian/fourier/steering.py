@@ -263,7 +263,7 @@ class Steering:
             gain = _RATIO - 1
         harmless = ROUNDING[SINGLE] * kept.steps < _SINGLE_SHARE * allowance.lasting
         # A nonlinearity would turn a drift of the norm into one of the phase.
-        single = harmless and grids[0].size > CALLS and not (self.equation.gradients or nonlinear)
+        single = harmless and grids[0].size > CALLS and not nonlinear
         single = single and has_single_precision(self.equation.potential.device)
         self._work += (grids[0].size + CALLS) * kept.steps
         nearly_done = abs(now - self.equation.times[-1]) <= self.equation.horizon / 4

@@ -26,7 +26,7 @@ def weighted(weights: Tensor, table: Tensor) -> Tensor:
 
     It is real if both are, and real arithmetic is several times as fast.
     """
-    if weights.requires_grad or weights.imag.any():
+    if weights.imag.any():
         return torch.tensordot(weights, table.to(weights.dtype), 1)
     if not table.is_complex():
         return torch.tensordot(weights.real, table, 1)
@@ -40,15 +40,14 @@ class Values(NamedTuple):
     diagonal: Tensor
     """``(channels, levels, ...)``, which may be real."""
     matrices: Tensor | None
-    """``(channels, copies, l, l, ...)``, if levels are coupled. A twin is a second copy."""
+    """``(channels, levels, levels, ...)``, if the levels are coupled."""
 
     def times(self, weights: Tensor, wave: Tensor) -> Tensor:
         """Multiply waves ``(times, levels, ...)`` by it, with these `weights` on its channels."""
         if self.matrices is None:
             return weighted(weights, self.diagonal).to(wave.dtype) * wave
         table = weighted(weights, self.matrices).to(wave.dtype)
-        columns = wave.unflatten(1, (len(table), 1, -1))
-        return (table * columns).sum(3).flatten(1, 2)
+        return (table * wave[:, None]).sum(2)
 
 
 def _tables(potential: Potential, points: Sequence[Array]) -> list[Tensor]:
@@ -68,13 +67,13 @@ def _term(
         if potential.has_momenta:
             table = table * from_numpy((own == pair).all(1), table.device)
         cores.append(table @ core)
-    if not any(core.requires_grad or core.imag.any() for core in cores):
+    if not any(core.imag.any() for core in cores):
         cores = [core.real for core in cores]
     return reduce(lambda a, b: torch.tensordot(b, a, 1), reversed(cores))[..., 0]
 
 
-def potential_at(potential: Potential, points: Sequence[Array], copies: int) -> Values:
-    """Return its values on the product of `points`. The levels fall into uncoupled `copies`."""
+def potential_at(potential: Potential, points: Sequence[Array]) -> Values:
+    """Return its values on the product of `points`."""
     total = _term(potential, _tables(potential, points), [(0, 0)] * len(points))
     if not potential.levels:
         return Values(total[:, None], None)
@@ -84,14 +83,9 @@ def potential_at(potential: Potential, points: Sequence[Array], copies: int) -> 
     )
     entries = torch.einsum("amb,mij->aijb", potential.cores[0], table)
     diagonal = entries.diagonal(dim1=1, dim2=2).movedim(-1, 1)
-    blocks = entries.unflatten(2, (copies, -1)).unflatten(1, (copies, -1))
-    blocks = blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1)
-    # A coupling of strength zero may still have a gradient.
-    coupled = blocks.shape[2] > 1 and (
-        blocks.requires_grad or blocks.count_nonzero() > diagonal.count_nonzero()
-    )
+    coupled = entries.count_nonzero() > diagonal.count_nonzero()
     return Values(
-        torch.tensordot(diagonal, total, 1), torch.tensordot(blocks, total, 1) if coupled else None
+        torch.tensordot(diagonal, total, 1), torch.tensordot(entries, total, 1) if coupled else None
     )
 
 

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ...._axes.fourier import FourierAxis, fast_size
 from ...._axes.problem import Boundary
@@ -138,7 +137,6 @@ class Planner:
         rows = zip(now, region, bands, strict=True)
         return pushed._replace(windows=[w.joined(Window(x, k)) for w, x, k in rows])
 
-    @torch.no_grad()
     def _pushed(
         self,
         wave: Outline,
@@ -151,7 +149,7 @@ class Planner:
         that the wave's energy allows."""
         potential, hbar, n = self.equation.potential, self.equation.settings.hbar, len(region)
         points = [np.linspace(*side, _PROBES.get(n, _PROBES_IN_MANY)) for side in region]
-        values = to_numpy(potential_at(potential, points, 1).diagonal.real)
+        values = to_numpy(potential_at(potential, points).diagonal.real)
         weights = np.ones((1, 1))
         if potential.factors:
             weights = to_numpy(potential.weights(np.linspace(start, stop, _PULSE_LOOKS)).real)

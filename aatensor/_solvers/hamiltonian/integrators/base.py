@@ -40,7 +40,6 @@ class Integrator(ABC):
 
     def __init__(self, equation: Equation, space: Space) -> None:
         self.equation, self.space, self.hbar = equation, space, equation.settings.hbar
-        self.requires_grad = equation.gradients
 
     @abstractmethod
     def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:

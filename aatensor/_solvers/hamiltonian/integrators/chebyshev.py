@@ -1,6 +1,6 @@
 """`ChebyshevSeries`: a constant Hamiltonian on a dense state, with no error of the step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import cast
@@ -15,7 +15,6 @@ from ...._networks.chebyshev import Bounds, bounds_of, chebyshev_flow
 from ...._networks.dense import DenseState, dense_product
 from ...._networks.krylov import Apply
 from ...._networks.operators import SINGLE, OperatorTrain, in_single_precision
-from ...._networks.redone import is_worth_redoing, redone_with
 from ...._networks.state import Rounding, State
 from ..judge import Measurement
 from ..space import Space
@@ -46,24 +45,13 @@ _LOW_WALL = 10
 """It recommends a wall of this times the wave's energy, which reflects nearly as well."""
 
 
-def whole_product(space: Space, weights: Tensor, coupling: OperatorTrain | None = None) -> Apply:
+def whole_product(space: Space, weights: Tensor) -> Apply:
     """Return the product of flat values with the Hamiltonian that has these `weights` on its
-    channels, in their precision. A `coupling` stands in for that of the space."""
+    channels, in their precision."""
     energies = reduce(np.add.outer, [axis.energies for axis in space.axes])
     own = from_numpy(energies.ravel(), weights.device).to(weights.dtype)
-    coupled = dense_product(coupling or cast(OperatorTrain, space.coupling), weights)
+    coupled = dense_product(cast(OperatorTrain, space.coupling), weights)
     return lambda vector: torch.addcmul(coupled(vector), own, vector)
-
-
-def redone_flow(
-    flow: Callable[[Apply, Tensor], Tensor], space: Space, weights: Tensor, flat: Tensor
-) -> Tensor:
-    """Return the `flow` of flat values under a `whole_product`, which is redone for a gradient."""
-
-    def work(coupling: OperatorTrain, weights: Tensor, flat: Tensor) -> Tensor:
-        return flow(whole_product(space, weights, coupling), flat)
-
-    return redone_with(cast(OperatorTrain, space.coupling), work, weights, flat)
 
 
 class ChebyshevSeries(Integrator):
@@ -84,17 +72,13 @@ class ChebyshevSeries(Integrator):
         eps, dtype, (centre, radius, _) = _SHARE * rounding.eps, COMPLEX, self._bounds
         noise = _SINGLE_PER_RADIAN * (abs(turns[-1]) * (abs(centre) + radius) + _LEAST_TERMS)
         blocks = cast(OperatorTrain, self.space.coupling).blocks
-        quicker = state.values.numel() > _WORTH_SINGLE and not self.equation.gradients
+        quicker = state.values.numel() > _WORTH_SINGLE
         if quicker and noise < rounding.eps and in_single_precision(blocks):
             eps, dtype = noise, SINGLE
         flat = state.values.reshape(-1).to(dtype)
-        flow = partial(
-            chebyshev_flow, turns=turns, spectrum=self._bounds, eps=_SHARE * rounding.eps
+        rows = chebyshev_flow(
+            self._product(dtype), flat, turns, self._bounds, _SHARE * rounding.eps
         )
-        if self.equation.gradients and is_worth_redoing(flat):
-            rows = redone_flow(flow, self.space, flat.new_ones(1), flat)
-        else:
-            rows = flow(self._product(dtype), flat)
         later = replace(state, lost=state.lost + eps**2)
         return [later.holding(row.view(shape)) for row in rows.to(COMPLEX)]
 

@@ -16,9 +16,6 @@ from .tdvp import WholeTDVP
 _DIAGONALISE = 2
 """Multiplications, over the cube of the size. The bases may grow, and need it again."""
 
-_BACKWARD = 10
-"""A series with gradients takes so many times as long."""
-
 _MOST_DIAGONALISED = 2500
 """Coordinates: 100 MB for each matrix."""
 
@@ -30,15 +27,12 @@ def integrator_for(equation: Equation, space: Space, state: State) -> Integrator
     if equation.static and settings.dt is None and space.axes[0].holds_potential:
         if isinstance(state, DenseState):
             series, size = ChebyshevSeries(equation, space), state.values.numel()
-            # With gradients each term of the series also costs a matrix on the way back.
-            cheap = _DIAGONALISE * size**3 < series.work() * (
-                _BACKWARD if equation.gradients else 1
-            )
+            cheap = _DIAGONALISE * size**3 < series.work()
             if cheap and size <= _MOST_DIAGONALISED and equation.potential.hermitian:
                 return Diagonalised(equation, space)
             return series
         strong = settings.levels or equation.potential.has_momenta
-        if strong and settings.order == 4 and not equation.gradients:
+        if strong and settings.order == 4:
             return WholeTDVP(equation, space)
     if _is_centrifugal(space) and _allows_magnus(equation, space, state):
         return Magnus(equation, space)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...._cache import remembered
 from ...._inputs.arrays import COMPLEX, Array, from_numpy
-from ...._linalg.products import matmul, tangent
+from ...._linalg.products import matmul
 from ...._linalg.threads import threads_for
 from ...._linalg.train import LOSSLESS, decompose
 from ...._networks.dense import DenseState, dense_matrices
@@ -27,8 +27,6 @@ from .base import Integrator
 class _Spectrum(NamedTuple):
     energies: Tensor
     vectors: Tensor
-    change: Tensor | None
-    """Zero, but with the gradient of the Hamiltonian between the eigenvectors."""
 
 
 class Diagonalised(Integrator):
@@ -40,30 +38,18 @@ class Diagonalised(Integrator):
     def _spectrum(self) -> _Spectrum:
         (matrix,) = dense_matrices(cast(OperatorTrain, self.space.coupling))
         own = reduce(np.add.outer, [axis.energies for axis in self.space.axes]).ravel()
-        values = matrix.detach() + torch.diag(from_numpy(own, matrix.device))
+        values = matrix + torch.diag(from_numpy(own, matrix.device))
         # An eigensolver spends most of its time on products of the matrix with one vector.
         with threads_for(values.numel()):
             energies, vectors = torch.linalg.eigh(values if values.imag.any() else values.real)
-        if not matrix.requires_grad:
-            return _Spectrum(energies, vectors, None)
-        change = matmul(vectors.mH, matmul(vectors.mH, tangent(matrix).mH).mH)
-        return _Spectrum(energies, vectors, change)
+        return _Spectrum(energies, vectors)
 
     def _later(self, state: DenseState, spans: Sequence[float] | Array) -> Tensor:
         """Return the values after each of `spans`, with the time last."""
-        energies, vectors, change = self._spectrum
+        energies, vectors = self._spectrum
         turns = from_numpy(spans, energies.device) / self.hbar
         amplitudes = matmul(vectors.mH, state.values.reshape(-1, 1))
         later = amplitudes * turn(-energies[:, None] * turns)
-        if change is not None and torch.is_grad_enabled():
-            # Perturbation theory of first order, which is exact for a gradient.
-            gaps, columns = (energies[:, None] - energies) / math.tau, []
-            for t in turns.tolist():
-                half = turn(-energies * (t / 2))
-                columns.append(
-                    -1j * t * half * ((change * torch.sinc(gaps * t)) @ (half * amplitudes[:, 0]))
-                )
-            later = later + torch.stack(columns, 1)
         return matmul(vectors, later).view(*state.values.shape, -1)
 
     def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
@@ -74,7 +60,6 @@ class Diagonalised(Integrator):
         later = self._later(state, np.subtract(nodes[1:], nodes[0])).movedim(-1, 0).contiguous()
         return [replace(state, values=values) for values in later]
 
-    @torch.no_grad()
     def witness(self, before: State, after: State, span: float) -> State:
         assert isinstance(before, DenseState)
         # The golden ratio keeps the times from locking to a period of the wave.

@@ -1,7 +1,6 @@
 """`Magnus`: a Hamiltonian that changes, on a dense state, as a series of constant ones."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -9,11 +8,10 @@ from ...._cache import remembered
 from ...._inputs.arrays import TINY, from_numpy
 from ...._networks.chebyshev import Bounds, bounds_of, chebyshev_flow
 from ...._networks.dense import DenseState
-from ...._networks.redone import is_worth_redoing
 from ...._networks.state import SERIES, Rounding, State
 from ..judge import Measurement
 from .base import Integrator
-from .chebyshev import redone_flow, whole_product
+from .chebyshev import whole_product
 from .schemes import GAUSS
 
 _MIXTURES = 1 / 2 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3
@@ -57,11 +55,9 @@ class Magnus(Integrator):
         rows = (from_numpy(_MIXTURES + 0j, potential.device) @ read).flatten(0, 1)
         flat, eps = state.values.reshape(-1), SERIES * rounding.eps / len(rows)
         for weights, turns in zip(rows, spans.repeat(2)[:, None] / 2 / self.hbar, strict=True):
-            flow = partial(chebyshev_flow, turns=turns, spectrum=self._bounds, eps=eps)
-            if self.equation.gradients and is_worth_redoing(flat):
-                (flat,) = redone_flow(flow, self.space, weights, flat)
-            else:
-                (flat,) = flow(whole_product(self.space, weights), flat)
+            (flat,) = chebyshev_flow(
+                whole_product(self.space, weights), flat, turns, self._bounds, eps
+            )
         return state.holding(flat.view(state.values.shape))
 
     def gain(self, span: float) -> float:

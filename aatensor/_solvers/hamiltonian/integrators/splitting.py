@@ -2,26 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ...._cache import remember, remembered
 from ...._inputs.arrays import LARGEST_LOG, from_numpy
 from ...._linalg.train import LOSSLESS
-from ...._networks.dense import DenseState
 from ...._networks.first_order import norm_of_sum
 from ...._networks.operators import Block, OperatorTrain, spreads
-from ...._networks.redone import as_if_made_by, is_worth_redoing
 from ...._networks.state import Kick, Rounding, State
 from ...._special import composite_rule
 from ..equation import Equation
 from ..judge import Measurement
 from ..space import Space
 from .base import RESOLVED, Integrator
-from .schemes import SCHEMES, SIMPSON, WEAK_COUPLING, Stage, stages
+from .schemes import SCHEMES, SIMPSON, WEAK_COUPLING, stages
 
 _COUPLED = 3
 """A term is taken to change the energies of at most so many axes by much."""
@@ -46,7 +42,6 @@ class Splitting(Integrator):
     def gain(self, span: float) -> float:
         return self.trusted_gain(span, self._scheme.gain)
 
-    @torch.no_grad()
     def unresolved(self, before: State, after: State, nodes: Sequence[float]) -> float:
         """Return their error to first order in the coupling, and that in adding the sources.
 
@@ -76,9 +71,7 @@ class Splitting(Integrator):
             error(push, None, source.factor.values(clock)[:, None]) for source, push in pairs
         )
         if space.coupling is not None:
-            total += error(
-                before, space.coupling.untracked.blocks, equation.potential.weights(times)
-            )
+            total += error(before, space.coupling.blocks, equation.potential.weights(times))
         return total
 
     def rounding(self, rounding: Rounding, wave: Measurement) -> Rounding:
@@ -107,34 +100,13 @@ class Splitting(Integrator):
         clock = from_numpy(times, equation.potential.device)
         amplitudes = [source.factor.values(clock) for source in equation.sources]
         rounding = rounding._replace(eps=rounding.eps / math.sqrt(len(plan)))
-        work, states = partial(self._taken, plan, rounding), [state, *self._pushes]
-        small = isinstance(state, DenseState) and not is_worth_redoing(state.values)
-        if not equation.gradients or coupling is None or small:
-            return work(coupling, states, weights, *amplitudes)
-        with torch.no_grad():
-            # Rounding frees a train of its spare directions, in which no gradient can be held.
-            end = work(coupling.untracked, states, weights, *amplitudes).plus([], rounding)
-        return as_if_made_by(end, work, coupling, states, weights, *amplitudes)
-
-    def _taken(
-        self,
-        plan: Sequence[Stage],
-        rounding: Rounding,
-        coupling: OperatorTrain | None,
-        states: Sequence[State],
-        weights: Tensor,
-        *amplitudes: Tensor,
-    ) -> State:
-        """The `states` are the wave, and the push of each source. At each stage the coupling has
-        a row of `weights`, and each push an amplitude."""
-        (state, *pushes), equation = states, self.equation
         flows = [axis.drift for axis in self.space.axes]
         for k, stage in enumerate(plan):
             if stage.drift:
                 state = state.drifted(flows, stage.drift)
             if stage.kick:
                 rate = -1j * stage.kick / self.hbar
-                added = [(rate * v[k], f) for v, f in zip(amplitudes, pushes, strict=True)]
+                added = [(rate * v[k], f) for v, f in zip(amplitudes, self._pushes, strict=True)]
                 kick = Kick(weights[k], rate, equation.potential.hermitian)
                 state = _kicked(state, coupling, kick, added, rounding)
         return state

@@ -1,0 +1,304 @@
+"""How the gradient of a number finds its way back to the solver that made a wave.
+
+A general solver does not differentiate its steps. It needs the *costate*: the function ``lambda``
+for which any small change ``du`` of its result changes the loss by ``Re <lambda | du>``.
+
+So the result has one more term, its *variation*, which stands for ``du``. Its factors are `Unknown`
+and its value is zero. A function becomes numbers only by values and by integrals. Each of those
+leaves the variation out of its sum, and instead notes how its numbers would respond to it. In the
+backward pass the solver hands those notes some functions on each axis, and gets the responses to
+all their products. These are the coordinates of the costate, in bases of the solver's choosing.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases.base import Basis
+from .._bases.composite import Conjugate, Product, Restricted, Stacked
+from .._bases.gram import gram
+from .._bases.polynomial import Polynomial
+from .._bases.unknown import Origin, Substitute, Unknown, substituted
+from .._cache import once_each
+from .._domains.box import BoxDomain, limits, sides
+from .._domains.intervals import Interval, overlap
+from .._inputs.arrays import COMPLEX, from_numpy
+from .._linalg.scaled import Scaled, normalise
+from .._linalg.train import LOSSLESS, decompose
+from .term import Term
+
+
+class Covector(NamedTuple):
+    """The response of the loss to each product of some functions, one on each axis.
+
+    It is the real part of ``2^exponent`` times a sum of ``P`` trains.
+    """
+
+    cores: Sequence[Tensor]
+    """``(P, r, m, r')`` on each axis, which has ``m`` functions."""
+    exponent: float = 0.0
+
+    def times(self, weights: Scaled) -> "Covector":
+        """Return it with each train multiplied by its weight, or all by one."""
+        mantissa, exponent = Scaled(*(part.reshape(-1) for part in weights)).aligned()
+        first, *rest = self.cores
+        first = first * mantissa.to(first.device)[:, None, None, None]
+        return Covector([first, *rest], self.exponent + float(exponent))
+
+    def conj(self) -> "Covector":
+        return Covector([core.conj().resolve_conj() for core in self.cores], self.exponent)
+
+
+Cotangent: TypeAlias = Callable[[Sequence[Basis]], list[Covector]]
+"""It takes some functions on each axis, and returns the response to their products, as a sum."""
+
+
+def variation_of(origin: Origin, domain: BoxDomain, like: Term) -> Term:
+    """Return the term that stands for the change of the wave `origin`, in the format of `like`."""
+    one, pairs = like.weights.new_ones(1, 1, 1), zip(limits(domain), sides(domain), strict=True)
+    bases = [Unknown(origin, support, window, one.device) for support, window in pairs]
+    return Term.of([one[0] if like.is_cp else one] * len(bases), bases)
+
+
+def is_variation(term: Term) -> bool:
+    """A term that has lost some of its unknown factors is none. Its gradient raises an error."""
+    if not (unknown := term.bases[-1].unknown) or term.nodes > 1:
+        return False
+    return bool(sum(bool(basis.unknown) for basis in term.bases) == unknown.origin.ndim)
+
+
+def split(terms: Sequence[Term]) -> tuple[Sequence[Term], list[Term]]:
+    """Return the terms that make up the value, and the variations that have a gradient now."""
+    if not any(basis.unknown for term in terms for basis in (term.bases[0], term.bases[-1])):
+        return terms, []
+    values = [term for term in terms if not (is_variation(term) or _has_vanished(term))]
+    variations = list(filter(is_variation, terms)) if torch.is_grad_enabled() else []
+    return values or [terms[0].with_bases(_zero_like)], variations
+
+
+def _has_vanished(term: Term) -> bool:
+    """Whether it is a variation that has been restricted to where it is zero."""
+    zeros = (b for b in term.bases if isinstance(b, Polynomial) and not b.requires_grad)
+    return any(b.unknown for b in term.bases) and any(not b.coefficients.any() for b in zeros)
+
+
+def _zero_like(basis: Basis) -> Basis:
+    return Polynomial.zero(basis.window(basis.support), basis)
+
+
+def merged(covector: Covector, places: Sequence[np.ndarray], cores: Sequence[Tensor]) -> Covector:
+    """Contract a `covector` with the `cores`, ``(P, r, i, r')``, of a function or an operator.
+
+    On each axis, ``places[i, m]`` is the covector's index for the pair of ``i`` and ``m``. The
+    result has the index ``m``.
+    """
+    found, exponent = [], covector.exponent
+    for own, index, core in zip(covector.cores, places, cores, strict=True):
+        own = own[:, :, from_numpy(index, own.device)]
+        joint = torch.einsum("paimb,qcid->pqacmbd", own, core.detach().to(own.device))
+        joint, shift = normalise(joint.flatten(5).flatten(2, 3).flatten(0, 1))
+        found.append(joint)
+        exponent += float(shift)
+    return Covector(found, exponent)
+
+
+def _pulled_back(variation: Term, cotangent: Cotangent) -> Cotangent:
+    """Turn the `cotangent` of a `variation` into that of the wave whose change it stands for."""
+
+    def response(functions: Sequence[Basis]) -> list[Covector]:
+        # The first axis may be one of levels that the wave was put on later.
+        extra = len(variation.bases) - len(functions)
+        found = [Substitute(b, np.arange(b.size)[:, None]) for b in variation.bases[:extra]]
+        found += once_each(substituted, variation.bases[extra:], functions)
+        weight = Scaled(variation.weights, variation.weights.real * 0 + variation.exponent)
+        covectors = []
+        for covector in cotangent([part.basis for part in found]):
+            cores, exponent = merged(covector, [part.places for part in found], variation.cores)
+            if extra:
+                cores = [torch.einsum("pab,pbmc->pamc", cores[0][:, :, 0], cores[1]), *cores[2:]]
+            covectors.append(Covector(cores, exponent).times(weight))
+        return [c.conj() for c in covectors] if found[-1].conjugated else covectors
+
+    return response
+
+
+def _responses(
+    variations: Sequence[Term], count: int, rule: Callable[[Tensor], Cotangent]
+) -> Tensor:
+    """Return `count` zeros, whose gradients the `rule` turns into a cotangent of `variations`."""
+
+    def of(variation: Term) -> Tensor:
+        origin: Origin = variation.bases[-1].unknown.origin
+        return origin.responses(count, lambda g: _pulled_back(variation, rule(g)))
+
+    return torch.stack(list(map(of, variations))).sum(0)
+
+
+def varied(
+    value: Scaled, variations: Sequence[Term], rule: Callable[[Scaled], Cotangent]
+) -> Scaled:
+    """Return `value` with the gradient that it owes to some `variations`.
+
+    The `rule` gets weights ``w`` of the shape of `value`. It returns the cotangent of
+    ``Re sum(w * value)``.
+    """
+    if not variations:
+        return value
+    mantissa = value.mantissa
+    exponent = value.exponent.detach().expand(mantissa.shape).masked_fill(mantissa == 0, 0)
+    shape, device = mantissa.shape, mantissa.device
+
+    def scaled_rule(gradients: Tensor) -> Cotangent:
+        return rule(Scaled(gradients.conj().resolve_conj().view(shape).to(device), -exponent))
+
+    zeros = _responses(variations, mantissa.numel(), scaled_rule).view(shape).to(device)
+    return Scaled(mantissa + (zeros if mantissa.is_complex() else zeros.real), exponent)
+
+
+def mapped(
+    variations: Sequence[Term],
+    domain: BoxDomain,
+    like: Term,
+    transposed: Callable[[Cotangent], Cotangent],
+) -> tuple[Term, ...]:
+    """Return the variation of the image of a function under a linear map, if it has any.
+
+    The image has this `domain`. `transposed` turns its cotangents into those of the function.
+    """
+    if not variations:
+        return ()
+
+    def responses(count: int, rule: Callable[[Tensor], Cotangent]) -> Tensor:
+        return _responses(variations, count, lambda g: transposed(rule(g)))
+
+    return (variation_of(Origin(domain.ndim, responses), domain, like),)
+
+
+def axis_by_axis(
+    images: Callable[[Sequence[Basis]], Sequence[Basis]], cores: Sequence[Tensor] | None = None
+) -> Callable[[Cotangent], Cotangent]:
+    """Return the transpose of a map that takes the functions of each axis to their `images`.
+
+    With the `cores` ``(r, i, r')`` of an operator, each function has an image for each ``i``, and
+    the index of the function runs fastest.
+    """
+
+    def transposed(cotangent: Cotangent) -> Cotangent:
+        def response(functions: Sequence[Basis]) -> list[Covector]:
+            covectors = cotangent(found := images(functions))
+            if cores is None:
+                return covectors
+            pairs = zip(found, functions, strict=True)
+            places = [np.arange(image.size).reshape(-1, own.size) for image, own in pairs]
+            return [merged(c, places, [core[None] for core in cores]) for c in covectors]
+
+        return response
+
+    return transposed
+
+
+def with_axes_removed(
+    readers: Mapping[int, Callable[[Basis], Tensor]],
+) -> Callable[[Cotangent], Cotangent]:
+    """Return the transpose of a map that reads one number from each function of some axes."""
+
+    def transposed(cotangent: Cotangent) -> Cotangent:
+        def widened(covector: Covector, functions: Sequence[Basis]) -> Covector:
+            rest, cores, model = iter(covector.cores), list[Tensor](), covector.cores[0]
+            for axis, basis in enumerate(functions):
+                if axis not in readers:
+                    cores.append(next(rest))
+                    continue
+                rank = cores[-1].shape[3] if cores else 1
+                eye = torch.eye(rank, dtype=COMPLEX, device=model.device)
+                core = eye[:, None] * readers[axis](basis)[:, None]
+                cores.append(core.expand(len(model), -1, -1, -1))
+            return Covector(cores, covector.exponent)
+
+        return lambda functions: [
+            widened(covector, functions)
+            for covector in cotangent([b for j, b in enumerate(functions) if j not in readers])
+        ]
+
+    return transposed
+
+
+def integrals_of(basis: Basis, interval: Interval) -> Tensor:
+    """Return the integrals ``(size,)`` of a `Substitute`'s basis, and form no large product."""
+    parts = basis.parts()
+    if isinstance(basis, Product):
+        return gram(parts[0].conj(), parts[1], interval).value().reshape(-1)
+    if isinstance(basis, Restricted) and (part := overlap(interval, basis.support))[0] < part[1]:
+        return integrals_of(parts[0], part)
+    if isinstance(basis, Conjugate):
+        return integrals_of(parts[0], interval).conj()
+    if isinstance(basis, Stacked):
+        return torch.cat([integrals_of(part, interval) for part in parts])
+    return basis.integral(interval)[0]
+
+
+def of_integral(intervals: Sequence[Interval], weight: Scaled) -> Cotangent:
+    """Return the cotangent of the integral over a box, times a `weight`."""
+
+    def response(functions: Sequence[Basis]) -> list[Covector]:
+        rows = once_each(integrals_of, functions, intervals)
+        return [Covector([row[None, None, :, None] for row in rows]).times(weight)]
+
+    return response
+
+
+def of_points(points: Tensor, weights: Scaled) -> Cotangent:
+    """Return the cotangent of a weighted sum of the values at `points`, ``(P, n)``."""
+    used = weights.mantissa != 0
+    points, weights = points.detach()[used], Scaled(*(part[used] for part in weights))
+
+    def response(functions: Sequence[Basis]) -> list[Covector]:
+        pairs = zip(functions, points.T.contiguous(), strict=True)
+        return [Covector([basis(x)[..., None] for basis, x in pairs]).times(weights)]
+
+    return response
+
+
+def of_grid(axes: Sequence[Tensor], weights: Scaled) -> Cotangent:
+    """Return the cotangent of a weighted sum of the values on the product of some `axes`."""
+    train = decompose(weights.value().reshape([len(x) for x in axes]), LOSSLESS)[0]
+
+    def response(functions: Sequence[Basis]) -> list[Covector]:
+        rows = zip(train.cores, functions, axes, strict=True)
+        cores = [torch.einsum("axb,xm->amb", core, f(x.detach())[:, 0]) for core, f, x in rows]
+        return [Covector([core[None] for core in cores], train.exponent)]
+
+    return response
+
+
+def inner_with_later(functions: Sequence[Term], variations: Sequence[Term]) -> Tensor:
+    """Return the inner product, which is zero, of a sum of `functions` with some `variations`.
+
+    The list of `functions` is read only in the backward pass, so a solver may fill it then.
+    """
+
+    def rule(gradients: Tensor) -> Cotangent:
+        def response(bases: Sequence[Basis]) -> list[Covector]:
+            found = []
+            for term in (term.conj() for term in functions):
+                tables = once_each(_integrals_of_products, term.bases, bases)
+                cores = [
+                    torch.einsum("paib,im->pamb", *pair)
+                    for pair in zip(term.cores, tables, strict=True)
+                ]
+                weight = Scaled(
+                    term.weights * gradients.conj().item(), term.weights.real * 0 + term.exponent
+                )
+                found.append(Covector(cores).times(weight))
+            return found
+
+        return response
+
+    return _responses(variations, 1, rule)
+
+
+def _integrals_of_products(first: Basis, second: Basis) -> Tensor:
+    return gram(first.conj(), second, first.support).value()[0, 0]

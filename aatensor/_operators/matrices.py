@@ -1,0 +1,81 @@
+"""The matrices of an operator's functions between two bases, and the gradients of its elements."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases.base import Basis
+from .._bases.polynomial import Polynomial
+from .._cache import once_each
+from .._domains.intervals import breaks_within
+from .._functions.adjoint import Cotangent, Covector, merged
+from .._functions.levels import cell_values, matrices
+from .._functions.term import Term
+from .._inputs.arrays import Array, from_numpy
+from .._linalg.scaled import Scaled
+from .._special import composite_rule
+
+
+def between(functions: Polynomial, orders: Array, bra: Basis, ket: Basis, levels: int) -> Tensor:
+    """Return ``(functions, bra.size, ket.size)``: the integrals of each of `functions` between the
+    derivatives of the two bases, whose `orders` are ``(functions, 2)``.
+
+    If there are `levels`, the axis is theirs, and the functions stand for matrices.
+    """
+    if levels:
+        left, right = (cell_values(basis, levels, levels) for basis in (bra, ket))
+        return left.mH @ matrices(functions, levels).to(left.device) @ right
+    sides = [basis.polynomial(functions.support).checked() for basis in (bra, ket)]
+    marks = np.concatenate([part.breaks for part in (functions, *sides)])
+    count = (functions.terms + sum(part.terms for part in sides)) // 2
+    rule = composite_rule(breaks_within(functions.support, marks), count)
+    x, weights = (from_numpy(part.ravel(), bra.device) for part in rule)
+    values = (functions(x.to(functions.device))[:, 0].to(x.device) * weights[:, None]).T
+    lefts, rights = (
+        [slopes(x)[:, 0] for slopes in part.derivatives(most)]
+        for part, most in zip(sides, orders.max(0).tolist(), strict=True)
+    )
+    found = values.new_zeros(functions.size, bra.size, ket.size)
+    for a, b in np.unique(orders, axis=0).tolist():
+        rows = from_numpy(np.flatnonzero((orders == (a, b)).all(1)), x.device)
+        if bra.size <= ket.size:
+            found[rows] = (lefts[a].mH * values[rows, None]) @ rights[b]
+        else:
+            found[rows] = lefts[a].mH @ (values[rows, :, None] * rights[b])
+    return found
+
+
+class OperatorCores(NamedTuple):
+    """An operator that does not change, with the fields of a `SeparatedOperator`."""
+
+    cores: Sequence[Tensor]
+    functions: Sequence[Polynomial]
+    orders: Sequence[Array]
+    levels: int
+
+    def cotangent(self, wave: Term, weight: Scaled, as_ket: bool) -> Cotangent:
+        """Return that of ``weight * <wave|A|u>`` if ``u`` stands `as_ket`, or else that of
+        ``weight * <u|A|wave>``. The `wave` is one train."""
+        orders = dict(zip(self.functions, self.orders, strict=True))
+        counts = [self.levels] + [0] * (len(self.cores) - 1)
+
+        def table(functions: Polynomial, own: Basis, other: Basis, levels: int) -> Tensor:
+            if as_ket:
+                return between(functions, orders[functions], own, other, levels)
+            return between(functions, orders[functions], other, own, levels).mT
+
+        def response(bases: Sequence[Basis]) -> list[Covector]:
+            tables = once_each(table, self.functions, wave.bases, bases, counts)
+            pairs = zip(self.cores, tables, strict=True)
+            cores = [torch.einsum("afb,fim->aimb", c.to(t.device), t) for c, t in pairs]
+            places = [np.arange(c.shape[1] * c.shape[2]).reshape(c.shape[1:3]) for c in cores]
+            side = wave.conj() if as_ket else wave
+            found = merged(Covector([c.flatten(1, 2)[None] for c in cores]), places, side.cores)
+            found = found.times(Scaled(side.weights, side.weights.real * 0 + side.exponent))
+            # A bra holds the conjugate of u. A number and its conjugate have the same real part.
+            return [found.times(weight) if as_ket else found.times(weight).conj()]
+
+        return response

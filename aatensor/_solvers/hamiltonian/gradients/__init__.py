@@ -1,0 +1,1 @@
+"""Gradients of runs and of eigenstates, by the adjoint method. No step knows of them."""

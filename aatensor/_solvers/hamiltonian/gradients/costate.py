@@ -1,0 +1,256 @@
+"""The costate: the function ``lambda`` by which the loss changes as ``Re <lambda | du>``.
+
+It is first read on fine piecewise polynomials. A smooth costate is then known to all digits that
+matter. But that of a value at a point is a delta function, and that of a probability jumps. No
+solver can follow those, and none need to, since only their overlap with ``du`` counts. On an axis
+where a costate is rough, it is therefore projected on the lowest eigenfunctions of that axis. The
+caller repeats its work with more and more of those, until the gradient has settled.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._axes.contracted import ContractedBasis
+from ...._axes.modes import lowest_modes, modes_for, most_modes, plan_for
+from ...._axes.problem import AxisProblem
+from ...._bases.composite import product
+from ...._bases.gram import gram
+from ...._bases.polynomial import Polynomial, stack
+from ...._cache import once_each, remembered
+from ...._domains.box import sides
+from ...._domains.intervals import Interval, breaks_within
+from ...._functions.adjoint import Cotangent, Covector
+from ...._functions.expansion import Expansion
+from ...._functions.finite import FiniteBasis, term_of
+from ...._functions.profiles import as_train, polynomials_of, profiles
+from ...._functions.term import Term
+from ...._functions.truncation import truncate
+from ...._inputs.arrays import TINY, to_numpy
+from ...._linalg.scaled import norm
+from ...._linalg.tangents import tangents
+from ...._linalg.train import Train
+from ...._operators.potential import Potential
+from ..mean_field import Problems
+from ..settings import DATA, Settings
+
+_LEAST_PANELS, _MORE_TERMS = 8, 8
+"""A costate is read on the panels of its wave, cut so that there are at least the first number on
+an axis, and with the second number of terms more than the wave has."""
+
+_SMOOTH = 2.5
+"""A smooth function needs at most this factor more unknowns for twice the digits."""
+
+_AS_THE_WAVE = 1.5
+"""A costate that needs at most this factor more unknowns than the wave is not rough either."""
+
+_ROUGHLY = 0.1
+"""The first projection holds the product of the wave with each changing function to this error."""
+
+_MORE_MODES, _LEAST_MODES = 1.5, 12
+"""Each further projection has the first factor more modes. The first has at least the second."""
+
+_TURNS = 8
+"""A matrix element oscillates at about this multiple of the spread of the kinetic energy."""
+
+
+class Panels(FiniteBasis):
+    """All the polynomials of some degree between given breaks."""
+
+    def __init__(self, breaks: Sequence[float], terms: int, device: torch.device) -> None:
+        self.size, self.device = (len(breaks) - 1) * terms, device
+        self._model = Polynomial(np.array(breaks), torch.zeros(len(breaks) - 1, terms, 1))
+
+    def polynomial(self, columns: Tensor) -> Polynomial:
+        model = Polynomial(self._model.breaks, self._model.coefficients.to(self.device))
+        return model.from_coordinates(columns)
+
+    def coordinates(self, functions: Polynomial) -> Tensor:
+        return gram(self.members(), functions, self._model.support).value()[0, 0]
+
+
+def between_walls(settings: Settings) -> Settings:
+    """Return the `settings` with walls in the place of open ends.
+
+    A costate may reach an open end where no change of the wave does. What it does there is of no
+    consequence, so it may as well be reflected.
+    """
+    ends = tuple("wall" if end == "open" else end for end in settings.boundary)
+    return replace(settings, boundary=ends)
+
+
+class Costate:
+    """The costate of one result, as a function that a solver can take."""
+
+    def __init__(
+        self,
+        cotangents: Sequence[Cotangent],
+        wave: Expansion,
+        potential: Potential,
+        settings: Settings,
+        changes: "Changes",
+    ) -> None:
+        self._cotangents, self._potential, self._changes = cotangents, potential, changes
+        self._settings, self._level = settings, settings.tol / math.sqrt(potential.ndim)
+        self.wave = as_train(wave, potential.box)
+        self._panels = _panels_for(self.wave, potential)
+        self._whole = self._on(self._panels)
+
+    def _on(self, axes: Sequence[FiniteBasis]) -> Term:
+        """Return its projection on the products of some functions, as one train."""
+        members, box = [axis.members() for axis in axes], self._potential.box
+        covectors = [covector for cotangent in self._cotangents for covector in cotangent(members)]
+        terms = tuple(term for covector in covectors for term in _terms_of(covector.conj(), axes))
+        rounded = truncate(Expansion(terms, box), DATA * self._settings.tol, None, None)
+        return as_train(rounded, box)
+
+    @remembered
+    def _profiles(self) -> tuple[list[Polynomial], list[Polynomial]]:
+        return profiles([self.wave]), profiles([self._whole])
+
+    @remembered
+    def _first_counts(self) -> list[tuple[AxisProblem, int] | None]:
+        """For each rough axis, its problem and the number of modes of the first projection."""
+        problems = Problems(self._potential, between_walls(self._settings))
+        found, first = problems.around(self._profiles[0], 0.0)[0], self._settings.first
+        rows = list(zip(found, *self._profiles, strict=True))[first:]
+        is_rough = once_each(self._is_rough, *zip(*rows, strict=True))
+        counts = [
+            (row[0], self._count(j, *row)) if rough else None
+            for j, (row, rough) in enumerate(zip(rows, is_rough, strict=True), first)
+        ]
+        return [None] * first + counts
+
+    def _is_rough(self, problem: AxisProblem, wave: Polynomial, own: Polynomial) -> bool:
+        def size(profile: Polynomial, level: float) -> float:
+            return plan_for(problem, profile, level, coupled=False).size
+
+        needed = size(own, self._level)
+        is_smooth = needed <= _SMOOTH * size(own, math.sqrt(self._level)) < math.inf
+        return not is_smooth and not needed <= _AS_THE_WAVE * size(wave, self._level) < math.inf
+
+    def _count(self, axis: int, problem: AxisProblem, wave: Polynomial, own: Polynomial) -> int:
+        """Return the number of modes in which the change of the wave is likely to lie."""
+
+        def count(profile: Polynomial, level: float) -> int:
+            if math.isinf((plan := plan_for(problem, profile, level, coupled=False)).size):
+                return 0
+            populations = modes_for(plan.modes(), profile, level, 0.0)[1]
+            return int((populations[::-1].cumsum() > level**2).sum())
+
+        data, factors = self._changes.on(axis)
+        leading = wave.combined(
+            torch.eye(wave.size, 1, dtype=wave.coefficients.dtype, device=wave.device)
+        )
+        images = [_unit(product(f, leading, (1, 1)).polynomial(problem.side)) for f in factors]
+        counts = [count(part, self._level) for part in (wave, *map(_unit, data))]
+        counts += [count(part, _ROUGHLY / math.sqrt(part.size)) for part in (own, *images)]
+        return max(_LEAST_MODES, *counts)
+
+    @property
+    def is_rough(self) -> bool:
+        return any(self._first_counts)
+
+    def can_refine(self, refinement: int) -> bool:
+        """Whether each rough axis can have the modes of this `refinement`."""
+        return all(found[1] <= self._most for found in self._counts(refinement).values())
+
+    @property
+    def _most(self) -> int:
+        return most_modes(self._potential.ndim - self._settings.first)
+
+    def _counts(self, refinement: int) -> dict[int, tuple[AxisProblem, int]]:
+        growth, first = _MORE_MODES**refinement, int(self._most / _MORE_MODES)
+        pairs = enumerate(self._first_counts)
+        return {j: (own[0], int(min(own[1], first) * growth)) for j, own in pairs if own}
+
+    def projected(self, refinement: int) -> Term:
+        """Return it on the first modes of each rough axis, or on those of a later `refinement`."""
+        if not self.is_rough:
+            return self._whole
+
+        @cache
+        def lowest(problem: AxisProblem, count: int) -> FiniteBasis:
+            modes = lowest_modes(problem, DATA * self._level, count)
+            return ContractedBasis(modes, np.arange(len(modes.energies)) < count)
+
+        counts = self._counts(refinement)
+        return self._on(
+            [lowest(*counts[j]) if j in counts else own for j, own in enumerate(self._panels)]
+        )
+
+
+class Changes:
+    """The functions of each axis that the parameters change, or whose weights they change."""
+
+    def __init__(
+        self, data: Sequence[Sequence[Polynomial]], factors: Sequence[Sequence[Polynomial]]
+    ):
+        """`data` add to the wave, and `factors` multiply it. Each has a basis on each axis."""
+        self._lists = data, factors
+
+    def on(self, axis: int) -> tuple[list[Polynomial], list[Polynomial]]:
+        """Return those of the data and of the factors, with their derivatives in the parameters."""
+        data, factors = ([_with_changes(row[axis]) for row in rows] for rows in self._lists)
+        return data, factors
+
+
+def _with_changes(functions: Polynomial) -> Polynomial:
+    with torch.enable_grad():
+        (slopes,) = tangents([functions.coefficients])
+    parts = (functions.coefficients.detach(), *([] if slopes is None else [slopes]))
+    return stack([Polynomial(functions.breaks, part) for part in parts])
+
+
+def _unit(functions: Polynomial) -> Polynomial:
+    """Return the `functions` with equal norms, whose squares add up to at most 1."""
+    sizes = norm(functions.coordinates()[:, 0], 0).clamp(min=TINY) * math.sqrt(functions.size)
+    return Polynomial(functions.breaks, functions.coefficients / sizes)
+
+
+def _panels_for(wave: Term, potential: Potential) -> list[FiniteBasis]:
+    @cache
+    def panels(side: Interval, marks: tuple[float, ...], terms: int) -> Panels:
+        breaks = breaks_within(side, np.array(marks))
+        cuts = np.ceil(np.diff(breaks) * (_LEAST_PANELS / (side[1] - side[0]) * (1 - 1e-9)))
+        rows = zip(breaks[:-1], breaks[1:], cuts.astype(int), strict=True)
+        finer = np.concatenate([np.linspace(low, high, n, endpoint=False) for low, high, n in rows])
+        return Panels([*finer, side[1]], terms + _MORE_TERMS, potential.device)
+
+    pairs = zip(sides(potential.box), polynomials_of(wave), strict=True)
+    found: list[FiniteBasis] = [panels(s, tuple(b.breaks.tolist()), b.terms) for s, b in pairs]
+    if levels := potential.levels:
+        found[0] = Panels(np.arange(levels + 1.0).tolist(), 1, potential.device)
+    return found
+
+
+def _terms_of(coordinates: Covector, axes: Sequence[FiniteBasis]) -> list[Term]:
+    """Return the function that has these `coordinates`."""
+    cores, exponent = coordinates
+    if len(cores) == 1:
+        cores = [cores[0].sum(0, keepdim=True)]
+    if len(cores[0]) > 1 and all(core.shape[3] == 1 for core in cores):
+        factors = [core[:, 0, :, 0].T for core in cores]
+        return [Term.of(factors, [axis.members() for axis in axes], None, exponent)]
+    return [term_of(axes, Train.plain(own, exponent)) for own in zip(*cores, strict=True)]
+
+
+def frequency_of(trains: Sequence[Term], stiffnesses: Sequence[float], hbar: float) -> float:
+    """Return about the fastest rate at which the elements between such waves may oscillate.
+
+    It is a guess, which a measured error corrects.
+    """
+
+    @cache
+    def spread(profile: Polynomial) -> float:
+        own, slopes = (to_numpy(f.coordinates()[:, 0]) for f in (profile, profile.derivative()))
+        square, mean = float(np.vdot(slopes, slopes).real), float(np.vdot(own, slopes).imag)
+        return math.sqrt(square * max(square - mean**2, 0.0))
+
+    rows = (zip(profiles([train]), stiffnesses, strict=True) for train in trains)
+    return _TURNS * max(k * spread(profile) for row in rows for profile, k in row) / hbar

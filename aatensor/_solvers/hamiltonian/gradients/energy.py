@@ -1,0 +1,34 @@
+"""The gradient of the mean energy of a wave, in both the wave and the Hamiltonian."""
+
+from torch import Tensor
+
+from ...._domains.box import sides
+from ...._functions.adjoint import split
+from ...._functions.expansion import Expansion
+from ...._functions.integrals import l2_norm
+from ...._functions.profiles import as_train
+from ...._linalg.products import tangent
+from ...._linalg.scaled import Scaled
+from ...._operators.algebra.action import matrix_between
+from ...._operators.train import OperatorTerms, SeparatedOperator
+from ..problem import has_gradient
+from ..settings import Settings
+from .elements import kinetic_parts
+
+
+def with_gradient(
+    energy: float, function: Expansion, terms: OperatorTerms, settings: Settings
+) -> float | Tensor:
+    """Return the `energy` of a `function`, as a tensor if that or the `terms` have a gradient."""
+    if not (terms.requires_grad or has_gradient(function)):
+        return energy
+    stiffnesses = settings.stiffnesses(terms.box.ndim)
+    parts = [*terms.parts, *kinetic_parts(terms, stiffnesses)]
+    whole = SeparatedOperator(terms._replace(parts=parts), stiffnesses)
+    wave = whole.regular(as_train(function.with_terms(split(function.terms)[0]), terms.box))
+    mean, size = (
+        matrix_between(whole, [wave], [function]),
+        l2_norm(function.terms, sides(terms.box)),
+    )
+    ratio = Scaled(mean.mantissa.real / size.mantissa**2, mean.exponent - 2 * size.exponent)
+    return energy + tangent(ratio.value().reshape(()))

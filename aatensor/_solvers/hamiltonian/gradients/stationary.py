@@ -1,0 +1,330 @@
+"""The gradients of eigenstates and of their energies.
+
+An energy changes by ``<u|dH|u>`` (Hellmann and Feynman). A state changes by ``-(H - E)^-1 dH u``,
+within the space of the other levels. The inverse is taken by the ordinary solver, as a filter in
+time: for every frequency ``w`` beyond a few times ``1 / tau``,
+
+    integral from 0 to infinity of erfc(t / tau) sin(w t) dt = (1 - exp(-(w tau / 2)^2)) / w
+
+is ``1 / w``. So the costate is run forwards and backwards for a few times ``tau``. The next few
+levels lie closer than the filter can resolve, and are found and added one by one.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor
+
+from ...._accuracy import Account, largest, silently
+from ...._bases.polynomial import Polynomial, aligned
+from ...._domains.box import sides
+from ...._functions import adjoint
+from ...._functions.adjoint import Cotangent
+from ...._functions.expansion import Expansion
+from ...._functions.integrals import inner, l2_norm
+from ...._functions.profiles import polynomials_of
+from ...._functions.tape import Tape, is_paused, refuse_second_derivative
+from ...._functions.term import Term, negated
+from ...._inputs.arrays import from_numpy, may_underflow
+from ...._linalg.threads import threads_for
+from ...._operators.potential import Potential
+from ...._operators.train import OperatorTerms
+from ..eigen.lowest import Spectrum
+from ..problem import Problem, detached_terms
+from ..settings import Settings
+from .costate import Changes, Costate, frequency_of
+from .elements import Elements, Waves
+from .flight import Flight, batches, nodes_of
+from .integral import Integral, in_parameters, panels_between
+from .settling import PROMISED, Attempt, settled
+
+_FURTHER = 2
+"""The gradient of a state needs at least this many levels beyond those that the user asked for."""
+
+_WIDE_ENOUGH, _MOST_SEARCHES = 0.1, 3
+"""More are found until they reach beyond the state by the first share of its kinetic energy on one
+axis, or the second number of searches has been made."""
+
+_CLEAR, _ALWAYS_CLEAR = 10 * PROMISED, 0.1
+"""A quantity that should vanish clearly does not if it exceeds the first multiple of the tolerance,
+or the second share of its usual size."""
+
+_SPLITS = (
+    "the energies {} are one degenerate level, which a parameter splits, so only their sum has a "
+    "gradient; give them equal weights in the loss, and ask for the whole level"
+)
+_MIXES = (
+    "the states {} are one degenerate level, so they are defined only as a space, and the loss "
+    "depends on their choice within it; sum the loss over the whole level"
+)
+_PHASE = (
+    "the loss depends on the phase of the complex eigenstate {}, which is arbitrary and has no "
+    "gradient; use a modulus, such as abs(state.inner(other))"
+)
+
+
+class _Energies(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, energies: Tensor, backward: Any, *inputs: Tensor) -> Tensor:
+        ctx.solve = backward
+        return energies.clone()
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        return (
+            (None,) * len(ctx.needs_input_grad)
+            if is_paused()
+            else (None, None, *ctx.solve(weights))
+        )
+
+
+class Stationary:
+    """It gives a `Spectrum` the gradients that are due to the `terms` of its Hamiltonian."""
+
+    def __init__(
+        self,
+        terms: OperatorTerms,
+        potential: Potential,
+        settings: Settings,
+        found: Spectrum,
+        lowest: Callable[[int], Spectrum],
+    ) -> None:
+        """`potential` is the Hermitian part of `terms`. `lowest` finds any number of its states."""
+        self._terms, self._potential, self._found, self._lowest = terms, potential, found, lowest
+        self._settings = replace(settings, dt=None, progress=False)
+        parts = [part for part in terms.parts if part.term.requires_grad]
+        self._changing = Elements(parts, terms.box, terms.levels, 1)
+        self._tensors, self._box = self._changing.tensors, terms.box
+        self._tol = max(settings.tol, *(state.errors.total for state in found.states))
+        self._clear = min(_CLEAR * self._tol, _ALWAYS_CLEAR)
+
+    def energies(self) -> Tensor:
+        plain = from_numpy(self._found.energies, self._potential.device)
+        found: Tensor = _Energies.apply(plain, self._of_energies, *self._tensors)
+        return found
+
+    def states(self) -> list[Expansion]:
+        tape, found = Tape[int](self._tensors, self._of_states), []
+        for k, state in enumerate(self._found.states):
+            variation = adjoint.variation_of(tape.origin(k, state.ndim), self._box, state.terms[0])
+            found.append(state.with_terms([*state.terms, variation]))
+        return found
+
+    def _element(self, bra: Waves, ket: Waves) -> Tensor:
+        """Return the elements of the Hermitian part."""
+        with torch.enable_grad():
+            if bra is ket:
+                return self._changing(bra, ket).real + 0j
+            return (self._changing(bra, ket) + self._changing(ket, bra).conj()) / 2
+
+    def _level_of(self, spectrum: Spectrum, k: int) -> range:
+        """Return the states that are degenerate with state `k`, perhaps one beyond the last."""
+        breaks = np.flatnonzero(np.diff([*spectrum.energies, spectrum.above]) > spectrum.width) + 1
+        last = breaks[breaks > k].min(initial=len(spectrum.energies) + 1)
+        return range(breaks[breaks <= k].max(initial=0), last)
+
+    def _with_whole_levels(self, count: int) -> Spectrum:
+        """Return a spectrum that holds the whole level of each of the first `count` states."""
+        spectrum = self._found
+        while self._level_of(spectrum, count - 1).stop > len(spectrum.states):
+            with silently():
+                spectrum = self._lowest(2 * len(spectrum.states))
+        return spectrum
+
+    @may_underflow
+    @threads_for()
+    def _of_energies(self, weights: Tensor) -> list[Tensor]:
+        integral, used = Integral(self._tensors), weights.nonzero().flatten().tolist()
+        spectrum = self._with_whole_levels(max(used, default=0) + 1)
+        padded = torch.nn.functional.pad(weights, (0, len(spectrum.states) - len(weights)))
+        for level in {self._level_of(spectrum, k) for k in used}:
+            own = padded[level.start : level.stop]
+            if (own - own.mean()).abs().max() > self._clear * own.abs().max():
+                self._check_unsplit(spectrum, level)
+        waves = [Waves.single(self._found.states[k].terms[0]) for k in used]
+        with torch.enable_grad():
+            means = [
+                weights[k] * self._element(u, u)[0, 0] for k, u in zip(used, waves, strict=True)
+            ]
+            integral.add(sum(means, weights.new_zeros(()) + 0j))
+        return integral.gradients
+
+    def _check_unsplit(self, spectrum: Spectrum, level: range) -> None:
+        """Check that the change of the Hamiltonian is a multiple of the identity on a `level`."""
+        trains = [spectrum.states[k].terms[0] for k in level]
+        waves, rng = list(map(Waves.single, trains)), np.random.default_rng(0)
+        weights = np.exp(2j * math.pi * rng.random((len(level), len(level))))
+        weights -= np.trace(weights) / len(level) * np.eye(len(level))
+        splitting, usual = Integral(self._tensors), Integral(self._tensors)
+        with torch.enable_grad():
+            for (i, j), weight in np.ndenumerate(weights):
+                splitting.add(weight * self._element(waves[i], waves[j])[0, 0])
+            usual.add(
+                np.exp(1j) * self._element(Waves.single(_disturbed(trains[0])), waves[0])[0, 0]
+            )
+        split, size = (
+            in_parameters(self._tensors, own.gradients).norm() for own in (splitting, usual)
+        )
+        if split > self._clear * size:
+            raise RuntimeError(_SPLITS.format(list(level)))
+
+    @may_underflow
+    @threads_for()
+    def _of_states(self, uses: list[tuple[int, Cotangent]]) -> list[Tensor]:
+        if self._settings.nonlinearity is not None:
+            raise RuntimeError(
+                "the ground state of a condensate has no gradient; only its energy has one"
+            )
+        grouped: dict[int, list[Cotangent]] = defaultdict(list)
+        for k, cotangent in uses:
+            grouped[k].append(cotangent)
+        own = replace(self._settings, caution=self._tol / self._settings.tol)
+        changes = Changes([], [self._changing.functions])
+        with silently():
+            costates = [
+                Costate(parts, self._found.states[k], self._potential, own, changes)
+                for k, parts in grouped.items()
+            ]
+        rate = frequency_of([costates[0].wave], self._potential.stiffnesses, own.hbar)
+        spectrum = self._beyond(max(grouped), rate * own.hbar)
+
+        def attempt(trains: Sequence[Term], settings: Settings, frequency: float) -> Attempt:
+            pairs, integral = dict(zip(grouped, trains, strict=True)), Integral(self._tensors)
+            self._check_defined(pairs, spectrum)
+            errors = [
+                self._add_response(k, train, spectrum, settings, frequency, integral)
+                for k, train in pairs.items()
+            ]
+            return Attempt(integral, largest(errors))
+
+        def frequency(trains: Sequence[Term]) -> float:
+            widest = (spectrum.energies[-1] - spectrum.energies[0]) / own.hbar
+            return widest + frequency_of(trains, self._potential.stiffnesses, own.hbar)
+
+        return settled(costates, attempt, frequency, own, self._box, self._tol)
+
+    def _beyond(self, last: int, energy: float) -> Spectrum:
+        """Return a spectrum that reaches well beyond state `last`, on the scale of `energy`."""
+        spectrum = self._found
+        for search in range(_MOST_SEARCHES + 1):
+            gap = spectrum.energies[-1] - spectrum.energies[last]
+            is_long = len(spectrum.energies) > last + _FURTHER
+            if is_long and (gap > _WIDE_ENOUGH * energy or search == _MOST_SEARCHES):
+                break
+            with silently():
+                spectrum = self._lowest(
+                    2 * len(spectrum.states) if is_long else last + 1 + _FURTHER
+                )
+        if spectrum.energies[-1] - spectrum.energies[last] <= spectrum.width:
+            raise RuntimeError(_MIXES.format(f"from {last} on"))
+        return spectrum
+
+    def _overlap(self, first: Term, second: Term) -> complex:
+        return complex(inner([first], [second], sides(self._box)).value())
+
+    def _check_defined(self, costates: dict[int, Term], spectrum: Spectrum) -> None:
+        """Check that the loss stays the same if the states of a level are mixed or change phase."""
+        states = [state.terms[0] for state in self._found.states]
+        for k, costate in costates.items():
+            least = self._clear * float(l2_norm([costate], sides(self._box)).value())
+            level = self._level_of(spectrum, k)
+            if abs(self._overlap(costate, states[k]).imag) > least and not self._is_real(states[k]):
+                raise RuntimeError(_PHASE.format(k))
+            # What the costate has in the level beyond its own state, another must make up for.
+            within = sum(
+                abs(self._overlap(costate, spectrum.states[j].terms[0])) ** 2 for j in level
+            )
+            for j in (j for j in level if j < len(states)):
+                overlap = self._overlap(costate, states[j])
+                within -= abs(overlap) ** 2
+                mirrored = self._overlap(states[k], costates[j]) if j in costates else 0.0
+                if j != k and abs(overlap - mirrored) > least:
+                    raise RuntimeError(_MIXES.format(list(level)))
+            if level.stop > len(states) and within > least * least / self._clear:
+                raise RuntimeError(_MIXES.format(list(level)))
+
+    def _is_real(self, state: Term) -> bool:
+        """Whether a state stays real when the parameters change, so that only its sign is free."""
+        box, parts = (
+            sides(self._box),
+            [part.term for part in self._terms.parts if part.term.requires_grad],
+        )
+
+        def is_real(term: Term) -> bool:
+            unit = replace(
+                term, weights=term.weights.abs().clamp(min=1) * _phase_or_one(term.weights)
+            )
+            gap, size = (
+                l2_norm(terms, box).log() for terms in ([unit, *negated([unit.conj()])], [unit])
+            )
+            return not gap > size + math.log(self._clear)
+
+        return all(map(is_real, [state, *parts]))
+
+    def _add_response(
+        self,
+        k: int,
+        costate: Term,
+        spectrum: Spectrum,
+        settings: Settings,
+        frequency: float,
+        integral: Integral,
+    ) -> Account:
+        """Add ``-<costate|(H - E)^-1 dH|u>`` for state `k`, and return the errors of its runs."""
+        hbar, energy = settings.hbar, self._found.energies[k]
+        ket, depth = Waves.single(self._found.states[k].terms[0]), math.log(1 / self._tol) + 1
+        tau = 2 * math.sqrt(depth) * hbar / (spectrum.energies[-1] - energy)
+        for n in set(range(len(spectrum.states))) - set(self._level_of(spectrum, k)):
+            other, gap = spectrum.states[n].terms[0], spectrum.energies[n] - energy
+            weight = self._overlap(costate, other) * math.exp(-((gap * tau / hbar / 2) ** 2)) / gap
+            with torch.enable_grad():
+                integral.add(-weight * self._element(Waves.single(other), ket)[0, 0])
+        problem, errors = Problem(self._plain_terms, None), []
+        for end in tau * math.sqrt(depth) * np.array([1, -1]):
+            panels = panels_between([0.0, end], frequency, self._tol)
+            wave = Expansion((costate,), self._box)
+            flight = Flight(problem, settings, wave, 0.0, nodes_of(panels))
+            for chunk, moments in flight.chunks(panels):
+                flight.check_edge(self._tol)
+                t = np.array(nodes_of(chunk))
+                weights = (
+                    0.5j / hbar * scipy.special.erfc(abs(t) / tau) * np.exp(-1j * energy * t / hbar)
+                )
+                values = [self._element(bras, ket) for (bras,) in batches(self._tol, moments)]
+                with torch.enable_grad():
+                    filtered = torch.cat(values, 1) * from_numpy(weights, self._potential.device)
+                    integral.add_panels(chunk, None, filtered)
+            errors.append(flight.errors)
+        return largest(errors)
+
+    @property
+    def _plain_terms(self) -> OperatorTerms:
+        terms = detached_terms(self._terms)
+        return (
+            terms
+            if Potential(terms, self._potential.stiffnesses).hermitian
+            else terms.hermitian_part()
+        )
+
+
+def _phase_or_one(weights: Tensor) -> Tensor:
+    return torch.where(weights == 0, 1, weights.sgn())
+
+
+def _disturbed(state: Term) -> Term:
+    """Return the `state` times a factor that has no symmetry, and about keeps its norm."""
+
+    def tilted(basis: Polynomial) -> Polynomial:
+        low, high = basis.support
+        plain, sloped = aligned([basis, basis.times_x((low + high) / 2)])
+        slope = (3 + 4j) / (high - low) / math.sqrt(len(state.bases))
+        return Polynomial(plain.breaks, plain.coefficients + slope * sloped.coefficients)
+
+    return replace(state, bases=tuple(map(tilted, polynomials_of(state))))
