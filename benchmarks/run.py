@@ -15,6 +15,7 @@ sys.path += [str(ROOT / "tests"), str(ROOT / "tutorials")]
 def main(names):
     import cases
     import everyday
+    import gradients
     import many_times
     import matter
     import molecules
@@ -35,6 +36,7 @@ def main(names):
             *operators.CASES,
             *matter.CASES,
             *everyday.CASES,
+            *gradients.CASES,
             *molecules.CASES,
             plain_tdvp.pyrazine_references,
         ]
