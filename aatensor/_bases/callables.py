@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._accuracy import Account
 from .._domains.intervals import Interval
-from .._inputs.arrays import Array, to_numpy
+from .._inputs.arrays import Array, has_derivative, to_numpy
 from .._inputs.callables import UserFunction
 from .._linalg.products import tangent
 from .._linalg.scaled import magnitude
@@ -36,7 +36,15 @@ class CallableBasis(Basis):
         snapshot: Polynomial,
         witness: tuple[Tensor, Tensor],
         named_breaks: tuple[float, ...],
+        refusal: Tensor | None = None,
     ) -> None:
+        """`refusal` is a zero from `without_gradient`, for parameters in which the callables
+        have no derivative. It is added to all values and coefficients."""
+        self._refusal = refusal
+        if refusal is not None:
+            snapshot = Polynomial(
+                snapshot.breaks, snapshot.coefficients + refusal, 1, snapshot.errors
+            )
         self.functions, self.snapshot = functions, snapshot
         self._witness = witness
         """A few points, and the values that the callables had there."""
@@ -51,6 +59,8 @@ class CallableBasis(Basis):
         same = (
             drift <= max(_LEAST_DRIFT, _DRIFT_MARGIN * self.errors.total) * magnitude(known).amax(0)
         ).all()
+        if self._refusal is not None:
+            values = values + self._refusal
         return values[len(probes) :] if same else None
 
     def fingerprint(self) -> bytes:
@@ -64,7 +74,7 @@ class CallableBasis(Basis):
             return self.snapshot(x)
         if len(values) < len(x):
             values = values.new_zeros(len(x), self.size).index_put((inside,), values)
-        if x.requires_grad:
+        if has_derivative(x):
             # The polynomials give the gradient in x, so the callables need not be torch's.
             frozen = Polynomial(self.snapshot.breaks, self.snapshot.coefficients.detach())
             return values[:, None] + tangent(frozen(x))

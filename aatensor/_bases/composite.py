@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._accuracy import Account, largest
-from .._domains.intervals import LINE, Interval, halved, hull, merge_breaks, overlap
-from .._inputs.arrays import COMPLEX, Array, from_numpy
+from .._domains.intervals import LINE, Interval, breaks_within, halved, hull, merge_breaks, overlap
+from .._inputs.arrays import COMPLEX, Array, from_numpy, has_derivative
+from .._inputs.undefined import refuse_tangents
 from .base import FEW_POINTS, FULL_PRECISION, Basis, basis_values
 from .gram import gram
 from .implicit import ImplicitBasis
@@ -41,6 +42,15 @@ class Composite(ImplicitBasis):
     def landmarks(self, interval: Interval) -> Array:
         ends = [part.support for part in self._parts if part.bounded]
         return np.concatenate([*(part.landmarks(interval) for part in self._parts), *ends])
+
+    def first_breaks(self, interval: Interval, tol: float) -> Array:
+        """A part with a gradient may need panels for its derivative that its values do not."""
+        breaks = [super().first_breaks(interval, tol)]
+        for part in self._parts:
+            low, high = overlap(interval, part.support)
+            if part.requires_grad and isinstance(part, ImplicitBasis) and low < high:
+                breaks.append(part.first_breaks((low, high), tol))
+        return breaks_within(interval, np.concatenate(breaks)) if breaks[1:] else breaks[0]
 
     def prepare(self, interval: Interval, points: int, calls: int) -> None:
         low, high = overlap(interval, self.support)
@@ -228,9 +238,11 @@ class Derivative(Composite):
         return torch.cat([self._slopes(part, keep) for part in x.split(step)])
 
     def _slopes(self, x: Tensor, keep: bool) -> Tensor:
-        slopes = torch.autograd.functional.jvp(
-            lambda y: torch.view_as_real(self._parts[0](y)), x, torch.ones_like(x), keep
-        )[1]
+        def values(y: Tensor) -> Tensor:
+            refuse_tangents([x, found := self._parts[0](y)], "the derivative of a solution")
+            return torch.view_as_real(found)
+
+        slopes = torch.autograd.functional.jvp(values, x, torch.ones_like(x), keep)[1]
         return torch.view_as_complex(slopes.contiguous())
 
     def prepare(self, interval: Interval, points: int, calls: int) -> None:
@@ -323,7 +335,7 @@ class Mixed(_Linear):
         super().__init__(part)
         self.matrix, self.size = matrix, matrix.shape[2]
         self.nodes = max(part.nodes, len(matrix))
-        self.requires_grad |= matrix.requires_grad
+        self.requires_grad |= has_derivative(matrix)
 
     def _rebuilt(self, parts: Sequence[Basis]) -> Basis:
         return Mixed(parts[0], self.matrix)

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from .._accuracy import Account, largest, warn
 from .._domains.intervals import Interval, breaks_within, merge_breaks, overlap
-from .._inputs.arrays import COMPLEX, EPSILON, Array, from_numpy
+from .._inputs.arrays import COMPLEX, EPSILON, Array, from_numpy, has_derivative
 from .._inputs.limits import check_size
 from .._linalg.products import grouped_matmul, matmul
 from .._linalg.scaled import magnitude, scale
 from .._special import gauss_rule, legendre_analysis, legendre_values
 from .base import FULL_PRECISION, Basis
+from .jumps import checked_slope
 
 UNRESOLVED = "the resolution ran out of panels"
 """The cause of an error that `Polynomial.checked` has yet to report."""
@@ -50,7 +51,7 @@ class Polynomial(Basis):
         self.breaks, self.coefficients = breaks, coefficients
         self.nodes, self.size = nodes, coefficients.shape[2] // nodes
         self.support = float(breaks[0]), float(breaks[-1])
-        self.device, self.requires_grad = coefficients.device, coefficients.requires_grad
+        self.device, self.requires_grad = coefficients.device, has_derivative(coefficients)
         self.errors = errors or Account()
 
     @classmethod
@@ -192,7 +193,7 @@ class Polynomial(Basis):
     def derivative(self) -> "Polynomial":
         """The derivative between the breaks; a jump contributes nothing."""
         slopes = self.chopped().calculus(legendre.legder, -1)
-        return self._with(slopes).on(self.breaks, self.terms)
+        return self._with(checked_slope(self.coefficients, slopes)).on(self.breaks, self.terms)
 
     def derivatives(self, count: int) -> list["Polynomial"]:
         """Itself and its first `count` derivatives."""

@@ -6,7 +6,7 @@ Gauss nodes on 1, 2, 4 and 8 equal panels. The others are resolved adaptively.
 
 from collections.abc import Sequence
 from functools import cache, lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -14,13 +14,25 @@ from torch import Tensor
 
 from .._accuracy import ROUNDING, Account
 from .._domains.intervals import Interval, inset, merge_breaks
-from .._inputs.arrays import COMPLEX, CPU, EPSILON, TINY, Array, from_numpy, to_numpy
+from .._inputs.arrays import (
+    COMPLEX,
+    CPU,
+    EPSILON,
+    TINY,
+    Array,
+    from_numpy,
+    has_derivative,
+    to_numpy,
+)
 from .._inputs.callables import Trusted, UserFunction
+from .._inputs.undefined import without_gradient
+from .._inputs.watching import parameters_used
 from .._linalg.tangents import tangents
 from .._special import composite_rule, legendre_analysis, legendre_values
 from .base import FULL_PRECISION
 from .callables import FLOAT32, CallableBasis, values_of
 from .edges import crowded, find_edges, standing_out
+from .jumps import moved_jump, moving_jumps
 from .polynomial import Polynomial
 from .resolve import DEGREE, Resolved, resolve
 
@@ -69,6 +81,11 @@ _UNDERFLOW = TINY / EPSILON
 
 _WORTH_NAMING = 1e-11
 """An error above this, after the panels have converged, has a cause that is worth naming."""
+
+_AS_FLOAT = (
+    "{} turns a parameter into a float, as the functions of math do, so that it has no gradient; "
+    "write the callable with torch, or detach the parameter"
+)
 
 SINGULAR = "the data are singular, or the box is so far from 0 that rounding error shows"
 
@@ -123,7 +140,11 @@ class _FirstLook:
             self._values = torch.stack(list(parts))
         else:
             self._values = torch.stack(found)[:, None]
-        self.interval, self.requires_grad, self.x = interval, self._values.requires_grad, x[:_SCAN]
+        self.interval, self.requires_grad, self.x = (
+            interval,
+            has_derivative(self._values),
+            x[:_SCAN],
+        )
         at_nodes = self._values[..., _SCAN:].unflatten(2, (-1, DEGREE))
         series = at_nodes @ tables.analysis
         self.series = [_as_columns(part) for part in series.split(_LEVELS, 2)]
@@ -192,8 +213,28 @@ def sample_callables(
             snapshot = _resolved(group, needed, look.x, look.scan(columns))
         if any(function.single_precision for function in group):
             snapshot = _in_float32(snapshot, look.scan(columns))
-        bases.append(CallableBasis(group, snapshot, (points, known[:, columns]), named))
+        refusal = _refusal(group, snapshot, points)
+        bases.append(CallableBasis(group, snapshot, (points, known[:, columns]), named, refusal))
     return bases
+
+
+def _refusal(group: Sequence[UserFunction], series: Polynomial, probes: Tensor) -> Tensor | None:
+    """Return a zero that refuses the gradients which the functions' own values would lose."""
+    found = []
+    for function in group:
+        if function.may_use_math and (lost := parameters_used(function.run, probes, ["__float__"])):
+            found.append((lost, _AS_FLOAT.format(function.label)))
+
+    def run(x: Tensor) -> None:
+        for function in group:
+            function.run(x)
+
+    if moving := moving_jumps(series, partial(values_of, group), run):
+        found.append((moving, moved_jump(group[0].label)))
+    refusal = probes.new_zeros(()) if found else None
+    for inputs, cause in found:
+        refusal = without_gradient(cast(Tensor, refusal), inputs, cause)
+    return refusal
 
 
 def _derivative_of(function: UserFunction) -> UserFunction:

@@ -23,6 +23,7 @@ from .._linalg.train import LOSSLESS, Train
 from .discretise import Discretisation
 from .expansion import Expansion
 from .integrals import l2_norm
+from .parameters import refuse_forward_mode
 from .term import Term
 
 _RESOLUTION = 1e-12
@@ -144,7 +145,9 @@ def jumps_of(
 
 
 def check_variables(function: Expansion, ndim: int, levels: int, name: str) -> None:
-    """Check that `function` has `ndim` axes, of which the first is for `levels`, if any."""
+    """Check that an input of a general solver has `ndim` axes, of which the first is for `levels`,
+    if any, and that it has no derivative of forward mode."""
+    refuse_forward_mode(function, "a general solver")
     given, wanted = (count - (levels > 0) for count in (function.ndim, ndim))
     if given != wanted:
         raise ValueError(f"{name} has {given} variables, not {wanted}; the numbers must agree")

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._domains.box import BoxDomain, check_box, limits
 from .._domains.intervals import Interval
-from .._inputs.arrays import COMPLEX
+from .._inputs.arrays import COMPLEX, has_derivative
 from .._inputs.checks import (
     ZeroState,
     as_axes,
@@ -43,6 +43,7 @@ from .display import plain, summary
 from .expansion import Expansion
 from .film import is_plain
 from .metadata import Metadata
+from .parameters import checked_rounding, refuse_forward_mode
 from .series import Family, Members
 from .snapshot import Snapshot
 from .term import Term, negated
@@ -188,7 +189,10 @@ class SeparatedFunction:
             eps = 0.0 if _is_zero(eps) else as_tolerance(eps, "eps")
         cap = None if max_rank is None else as_integer(max_rank, "max_rank")
         self._over(over)
-        return wrap(truncation.truncate(self._expansion, eps, cap, over)).to_tt()
+        rounded = truncation.truncate(self._expansion, eps, cap, over)
+        if cap is None or max(rounded.terms[0].ranks, default=0) < cap:
+            rounded = checked_rounding(self._expansion, rounded, eps or truncation.DEFAULT_EPS)
+        return wrap(rounded).to_tt()
 
     @overload
     def integrate(self, over: BoxDomain | None = None, axes: None = None) -> Tensor: ...
@@ -217,6 +221,7 @@ class SeparatedFunction:
     def _norm(self, over: BoxDomain | None) -> Scaled:
         if self._snapshot is not None and over is None:
             return self._snapshot.norm()
+        refuse_forward_mode(self._expansion, "a norm")
         return integrals.l2_norm(self._terms, self._over(over))
 
     def log_norm(self, over: BoxDomain | None = None) -> Tensor:
@@ -228,6 +233,7 @@ class SeparatedFunction:
 
         What is left of a wave after absorption then counts as the whole particle.
         """
+        refuse_forward_mode(self._expansion, "a norm")
         size, exponent = integrals.l2_norm(self._terms, self._over(over))
         if size == 0:
             raise ZeroState("the function is zero there, so it cannot be normalised")
@@ -247,7 +253,7 @@ class SeparatedFunction:
             return wrap(algebra.add(self._expansion, other._expansion))
         if (number := as_operand(other, self.device)) is None:
             return NotImplemented
-        if number == 0 and not number.requires_grad:
+        if number == 0 and not has_derivative(number):
             return self
         return wrap(algebra.add(self._expansion, algebra.constant(self._expansion, number)))
 

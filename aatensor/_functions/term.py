@@ -12,6 +12,7 @@ from .._bases.base import Basis
 from .._bases.composite import Mixed, Stacked, product
 from .._cache import once_each
 from .._inputs.limits import check_size
+from .._inputs.undefined import has_tangent, in_forward_mode
 from .._linalg.scaled import Scaled, normalise
 from .._linalg.train import identity_core
 
@@ -71,8 +72,11 @@ class Term:
 
     @property
     def requires_grad(self) -> bool:
-        parts: tuple[Basis | Tensor, ...] = (*self.bases, self.weights, *self.coefficients.cores)
-        return any(part.requires_grad for part in parts)
+        """Whether it has a derivative, in either mode of differentiation."""
+        tensors = self.weights, *self.coefficients.cores
+        parts: tuple[Basis | Tensor, ...] = (*self.bases, *tensors)
+        tracked = any(part.requires_grad for part in parts)
+        return tracked or (in_forward_mode() and any(map(has_tangent, tensors)))
 
     def with_bases(self, change: Callable[..., Basis], *columns: Iterable[object]) -> "Term":
         return replace(self, bases=tuple(once_each(change, self.bases, *columns)))

@@ -19,6 +19,7 @@ from .construction.data import as_data
 from .construction.factors import factor_bases
 from .construction.poles import pointer, pole_of
 from .construction.samples import Interpolation, from_grid, warn_if_rough
+from .parameters import from_black_box
 from .separated import SeparatedFunction, wrap
 from .term import Term
 
@@ -89,7 +90,8 @@ class TTFunction(SeparatedFunction):
         """Approximate a black box from a small share of its values.
 
         With two or three variables it is read on a whole grid, which is quicker. The result is
-        checked on fresh points, and warns if it misses `tol`.
+        checked on fresh points, and warns if it misses `tol`. It has no gradient in the tensors
+        that `f` uses, and raises an error if a backward pass asks for one.
 
         Parameters
         ----------
@@ -122,7 +124,8 @@ class TTFunction(SeparatedFunction):
             entry = Entry(error, f"in cross, {cause}", None, False)
             cure = _FOR_IMAGES * (box.ndim in (2, 3))
             warn(f"cross reached a relative error of {error:.1e}, not tol={tol:g}: {cause}{cure}")
-        return cast(TTFunction, wrap(as_data(term, box, Account([entry])), cls))
+        data = from_black_box(as_data(term, box, Account([entry])), function, "TTFunction.cross")
+        return cast(TTFunction, wrap(data, cls))
 
     @classmethod
     def from_samples(

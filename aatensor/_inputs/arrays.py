@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from .undefined import blame_transforms, has_tangent
 
 REAL = torch.float64
 COMPLEX = torch.complex128
@@ -39,18 +40,26 @@ def zeros(shape: tuple[int, ...], device: torch.device) -> Tensor:
 
 
 def to_numpy(values: Tensor) -> Array:
-    return values.numpy(force=True)
+    try:
+        return values.numpy(force=True)
+    except RuntimeError:
+        blame_transforms()
+        raise
 
 
 def has_derivative(values: Tensor) -> bool:
     """In either mode of differentiation. NumPy would lose it, and ``out=`` refuses it."""
-    return values.requires_grad or forward_ad.unpack_dual(values).tangent is not None
+    return values.requires_grad or has_tangent(values)
 
 
 def all_finite(values: Tensor) -> bool:
     # A sum is finite only if every entry is, and is much the cheaper test.
     values = values.detach()
-    return cmath.isfinite(values.sum().item()) or bool(values.isfinite().all())
+    try:
+        return cmath.isfinite(values.sum().item()) or bool(values.isfinite().all())
+    except RuntimeError:
+        blame_transforms()
+        raise
 
 
 def may_underflow(work: Callable[_P, _T]) -> Callable[_P, _T]:

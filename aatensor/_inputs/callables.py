@@ -20,6 +20,7 @@ from .arrays import COMPLEX, REAL, all_finite, to_numpy
 from .checks import as_finite, as_tensor
 from .precision import DoublePrecision
 from .reductions import reducing_code
+from .undefined import NoDerivative
 
 _STYLES = ("tensor", "array", "floats", "tensors")
 _LOW_PRECISION = ("float32", "complex64", "float16")
@@ -106,6 +107,11 @@ class UserFunction(Portable):
         return recall(self, "style") in _STYLES[:2]
 
     @property
+    def may_use_math(self) -> bool:
+        """Whether it may hand tensors to `math`, which takes them as floats."""
+        return recall(self, "style") in _STYLES[2:] or bool(recall(self, "makes floats"))
+
+    @property
     def is_constant(self) -> bool:
         return isinstance(self.function, Constant)
 
@@ -131,6 +137,11 @@ class UserFunction(Portable):
             )
         return values
 
+    def run(self, x: Tensor) -> None:
+        """Run the user's code on `x` and nothing else, so that its operations can be watched."""
+        with np.errstate(all="ignore"), _numpy_may_take_tensors():
+            self._call(x, recall(self, "style") or _STYLES[0])
+
     def _call_somehow(self, x: Tensor) -> Tensor:
         errors = []
         for style in dict.fromkeys((recall(self, "style") or _STYLES[0], *_STYLES)):
@@ -139,6 +150,8 @@ class UserFunction(Portable):
                 if style in _STYLES[:2] and len(x) > 1 and not self._is_checked(style):
                     self._check_pointwise(x, values, style)
                     keep(self, "checked", style)
+            except NoDerivative:
+                raise
             except Exception as error:
                 errors.append(error)
             else:
@@ -182,6 +195,8 @@ class UserFunction(Portable):
             return self.function(x)
         with DoublePrecision() as mode:
             raw = self.function(x)
+        if mode.made_float:
+            keep(self, "makes floats", True)
         keep(self, "stays double", len(x) > 1 and not mode.was_needed)
         return raw
 
@@ -231,6 +246,9 @@ class Trusted(UserFunction):
 
     def real_or_complex(self, x: Tensor) -> Tensor:
         return cast(Tensor, self.function(x))
+
+    def run(self, x: Tensor) -> None:
+        """It has no code of the user's."""
 
 
 def _at_later_time(function: Callable[[Any], Any], offset: float, t: Any) -> Any:

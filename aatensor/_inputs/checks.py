@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .arrays import COMPLEX, CPU, REAL, all_finite
+from .undefined import refuse_derivative
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -71,8 +72,15 @@ def as_scalar(value: Any, name: str, device: torch.device | None = None) -> Tens
     return tensor.reshape(())
 
 
+def detached(value: Any) -> Any:
+    """Return a tensor without its derivatives, and anything else as it is."""
+    return value.detach() if isinstance(value, Tensor) else value
+
+
 def as_float(value: Any, name: str) -> float:
-    return float(as_scalar(value, name).detach())
+    """One real number that has no derivative. A tensor that asks for one is refused."""
+    refuse_derivative(number := as_scalar(value, name), name)
+    return float(number.detach())
 
 
 def as_positive(value: Any, name: str) -> float:
@@ -83,7 +91,7 @@ def as_positive(value: Any, name: str) -> float:
 
 
 def as_tolerance(value: Any, name: str) -> float:
-    number = as_positive(value, name)
+    number = as_positive(detached(value), name)
     if number >= 1:
         raise ValueError(f"{name} is a relative error and must be below 1, got {number}")
     return number
@@ -120,8 +128,7 @@ def as_axes(value: Any, ndim: int, name: str = "axes") -> list[int]:
 def as_parameter(value: Any, name: str, positive: bool = False) -> tuple[float, ...]:
     """A number, or one for each axis, before the number of axes is known."""
     tensor = as_real(value, name)
-    if tensor.requires_grad:
-        raise TypeError(f"{name} is not differentiable here; pass {name}.detach()")
+    refuse_derivative(tensor, name)
     if tensor.ndim > 1 or tensor.numel() == 0:
         raise ValueError(f"{name} must be a number or one number for each axis, got {value!r:.80}")
     if positive and bool((tensor <= 0).any()):

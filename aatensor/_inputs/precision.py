@@ -22,6 +22,8 @@ class DoublePrecision(TorchFunctionMode):
     """
 
     was_needed = False
+    made_float = False
+    """Whether a tensor was turned into a Python float, which has no gradient."""
 
     def __torch_function__(
         self,
@@ -32,6 +34,7 @@ class DoublePrecision(TorchFunctionMode):
     ) -> Any:
         result, name = func(*args, **(kwargs := kwargs or {})), getattr(func, "__name__", "")
         if not (isinstance(result, Tensor) and result.dtype in _SINGLE):
+            self.made_float |= name == "__float__"
             return result
         tensors = [a for a in (*args, *kwargs.values()) if isinstance(a, Tensor)]
         chosen = (

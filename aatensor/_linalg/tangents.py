@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .._inputs.arrays import from_numpy
+from .._inputs.undefined import has_tangent, overlooking_refusals
 
 
 def _parameters(tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -36,15 +38,22 @@ def tangents(tensors: Sequence[Tensor]) -> list[Tensor | None]:
 
     The graph is left as it is. A backward pass is linear in its input, so its own backward pass is
     the derivative forwards. A tensor gets None if it has no parameters, or if its graph has an
-    operation that cannot be differentiated twice.
+    operation that cannot be differentiated twice. In forward mode the direction is the user's.
     """
+    if any(map(has_tangent, tensors)):
+        return [forward_ad.unpack_dual(tensor).tangent for tensor in tensors]
     tracked = [tensor for tensor in tensors if tensor.requires_grad]
     if not tracked:
         return [None] * len(tensors)
     inputs = [torch.zeros_like(tensor, requires_grad=True) for tensor in tracked]
     leaves, rng = _parameters(tracked), np.random.default_rng(0)
     try:
-        pulled = torch.autograd.grad(tracked, leaves, inputs, create_graph=True, allow_unused=True)
+        with overlooking_refusals():
+            pulled = torch.autograd.grad(
+                tracked, leaves, inputs, create_graph=True, allow_unused=True
+            )
+        if all(g is None for g in pulled):
+            return [torch.zeros_like(t) if t.requires_grad else None for t in tensors]
         pairs = zip(pulled, leaves, strict=True)
         used = [(g, _direction(leaf, rng)) for g, leaf in pairs if g is not None and g.grad_fn]
         outputs, directions = [g for g, _ in used], [d for _, d in used]

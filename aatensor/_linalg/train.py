@@ -8,12 +8,14 @@ zero singular values, where the results here are smooth. They are exact to first
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 import torch
 from torch import Tensor
 
 from .._cache import once_each, remembered
-from .._inputs.arrays import EPSILON, TINY
+from .._inputs.arrays import EPSILON, TINY, has_derivative
+from .._inputs.undefined import refuse_tangents
 from .products import multiplier, tangent, triangular
 from .qr import qr
 from .scaled import MOST_BITS, Scaled, norm, normalise
@@ -114,6 +116,8 @@ class Train:
         """
         if len(self.cores) == 1:
             return self, 0.0
+        metrics = (metric for metric in self.metrics if metric is not None)
+        refuse_tangents(chain(self.cores, metrics), "the rounding of a train, as by truncate")
         factors = self._tracked_factors() if self._differentiable else self.right[0]
         carry = self.cores[0].new_ones(1, 1)
         cores, exponent, spent = [], self.exponent, 0.0
@@ -269,7 +273,7 @@ def decompose(dense: Tensor, eps: float, max_rank: int | None = None) -> tuple[T
         budget, noise = eps**2 / (dense.ndim - 1), _NOISE * float(s[0])
         rank, lost = choose_rank(s.tolist(), budget, noise, max_rank)
         basis = u[:, : max(rank, 1)]
-        if matrix.requires_grad:
+        if has_derivative(matrix):
             # A gradient may point out of the span of the values, so nothing can be dropped.
             basis = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
             if matrix.shape[1] < len(matrix):

@@ -12,6 +12,7 @@ from .._domains.box import BoxDomain, domain_of, limits, sides
 from .._domains.intervals import overlap
 from .._functions.vector import VectorFunction
 from .._inputs.arrays import TINY, Array
+from .._inputs.undefined import without_gradient
 from .._linalg.scaled import squares
 from .._operators.matrix import MatrixPotential, hermitian_values, is_steady
 from .._solvers.evolution import Evolution
@@ -42,7 +43,9 @@ def _vectors(matrices: Tensor) -> Tensor:
         torch.where(coupling == 0, 1, coupling.sgn()),
     )
     rows = [half.cos() + 0j, half.sin() + 0j, -phase * half.sin(), phase * half.cos()]
-    return torch.stack(rows, -1).unflatten(-1, (2, 2))
+    vectors = torch.stack(rows, -1).unflatten(-1, (2, 2))
+    cause = "adiabatic shares have no gradient in a coupling that is zero; start it away from zero"
+    return vectors if coupling.any() else without_gradient(vectors, [coupling], cause)
 
 
 def _weights(values: Tensor, vectors: Tensor) -> Tensor:
@@ -56,16 +59,18 @@ def _aim(u: VectorFunction) -> float:
 
 def at_samples(u: VectorFunction, V: MatrixPotential, points: Tensor) -> Tensor:
     """Return the shares as means over `points`, which are drawn from the density of `u`."""
+    drawn, points = points, points.detach().as_subclass(Tensor)
     logs = torch.stack([part.log(points) for part in u], -1)
     values = (logs - logs.real.amax(1, keepdim=True)).exp().nan_to_num()
     weights = _weights(values, _vectors(hermitian_values(V, lambda f: f(points), u.time)))
     shares = weights / weights.sum(1, keepdim=True).clamp(min=TINY)
-    if (error := float(shares.std(0).max()) / math.sqrt(len(points))) > _aim(u):
+    if (error := float(shares.detach().std(0).max()) / math.sqrt(len(points))) > _aim(u):
         warn(
             f"on more than three axes adiabatic shares are sampled, and have an error of about "
             f"{error:.0e}"
         )
-    return shares.mean(0)
+    cause = "on more than three axes adiabatic shares are sampled, and have no gradient in the wave"
+    return without_gradient(shares.mean(0), [drawn], cause)
 
 
 def _on_grid(states: Sequence[VectorFunction], V: MatrixPotential, grid: Sequence[Array]) -> Tensor:
@@ -97,12 +102,12 @@ def on_grids(
         ]
         found = _on_grid(states, V, grid) * float(steps.prod()) / norms[:, None]
         # A grid that misses a narrow packet gets the norm wrong.
-        missed = float((found.sum(1) - inside / norms).abs().max())
-        error = math.inf if last is None else max(float((found - last).abs().max()), missed)
-        size, last = size * _FINER, found
+        missed = float((found.sum(1) - inside / norms).detach().abs().max())
+        change = math.inf if last is None else float((found.detach() - last).abs().max())
+        error, size, last = max(change, missed), size * _FINER, found.detach()
         if error <= aim or size ** len(box) > _MOST_POINTS:
             break
-    if (error := error + float((1 - inside / norms).max())) > 2 * aim:
+    if (error := error + float((1 - inside / norms).detach().max())) > 2 * aim:
         warn(
             f"the adiabatic shares have an error of about {error:.0e}: u is too fine for a grid, "
             "or lies outside the box of the potential"

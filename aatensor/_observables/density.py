@@ -51,6 +51,7 @@ from .state import (
     over_norms,
     quick_state,
     survival_of,
+    without_derivatives,
 )
 
 _FEW_FUNCTIONS = 12
@@ -270,10 +271,16 @@ def sample(
     seed: int | None = None,
     over: BoxDomain | None = None,
 ) -> Tensor:
-    """`count` independent points ``(count, n)`` with density ``|u|^2``, or `u` if that is one."""
+    """`count` independent points ``(count, n)`` with density ``|u|^2``, or `u` if that is one.
+
+    The points have no gradient, and a backward pass that asks for one raises an error.
+    """
     count = as_integer(count, "count", 0)
     rng = np.random.default_rng(None if seed is None else as_integer(seed, "seed", 0))
-    draw = partial(_sample, count=count, rng=rng, over=over)
+
+    def draw(state: WaveFunction) -> Tensor:
+        return without_derivatives(_sample(state, count, rng, over), state, "sample")
+
     return at_each_time(u, draw) if isinstance(u, Sequence) else draw(u)
 
 

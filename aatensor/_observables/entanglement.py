@@ -12,7 +12,7 @@ from .._functions.vector import WaveFunction
 from .._inputs.arrays import from_numpy
 from .._inputs.checks import as_integer
 from .._solvers.evolution import at_each_time, batch_of
-from .state import checked_state, discretised, one_train
+from .state import checked_state, discretised, one_train, without_derivatives
 
 
 def entanglement_entropy(
@@ -22,8 +22,8 @@ def entanglement_entropy(
 ) -> Tensor:
     """The von Neumann entropy, in nats, between the first `bond` axes and the rest.
 
-    Without `bond`, that of each of the ``n - 1`` bonds. It carries no gradient. The level of a
-    `VectorFunction` counts as a further, first axis.
+    Without `bond`, that of each of the ``n - 1`` bonds. The level of a `VectorFunction` counts
+    as a further, first axis. A backward pass that asks for its gradient raises an error.
     """
     if isinstance(u, Sequence):
         alone = partial(entanglement_entropy, bond=bond, over=over)
@@ -40,8 +40,9 @@ def entanglement_entropy(
         raise ValueError(
             f"bond must be from 1 to {state.ndim - 1}, the axes on its left; got {bond}"
         )
-    values = [
-        torch.special.entr(s**2).sum() for s in one_train(discretised(state))[1].singular_values()
-    ]
+    with torch.no_grad():
+        spectra = one_train(discretised(state))[1].singular_values()
+    values = [torch.special.entr(s**2).sum() for s in spectra]
     entropies = torch.stack(values) if values else from_numpy([], state.device)
-    return entropies if bond is None else entropies[bond - 1]
+    found = entropies if bond is None else entropies[bond - 1]
+    return without_derivatives(found, u, "entanglement_entropy")

@@ -11,8 +11,8 @@ from torch import Tensor
 from .._accuracy import warn
 from .._functions.vector import WaveFunction
 from .._inputs.arrays import COMPLEX, Array, to_numpy
-from .._inputs.checks import as_finite, as_positive, as_real
-from .._inputs.types import Values
+from .._inputs.checks import as_finite, as_positive, as_real, as_scalar, detached
+from .._inputs.types import Scalar, Values
 from .._solvers.evolution import Evolution
 from .._special import turn
 from .overlaps import autocorrelation
@@ -141,21 +141,27 @@ def _of_correlation(
             "flat lists of equal length, at least 2"
         )
     t, order = t.sort()
-    steps, hbar = t.diff(), as_positive(hbar, "hbar")
+    steps, action = t.diff(), _positive(hbar, "hbar", t)
     if t[0] != 0 or not steps.all():
         raise ValueError("times must start at 0, and hold no time twice")
-    _check_steps(to_numpy(steps) / hbar, to_numpy(levels))
+    _check_steps(to_numpy(steps / action), to_numpy(levels))
     window = (torch.pi / 2 * t / t[-1]).cos().square()
     if damping is not None:
-        window = window * (-t / as_positive(damping, "damping")).exp()
+        window = window * (-t / _positive(damping, "damping", t)).exp()
     pad = torch.nn.functional.pad
     weighted = (
-        values[order] * window * (pad(steps, (1, 0)) + pad(steps, (0, 1))) / (2 * torch.pi * hbar)
+        values[order] * window * (pad(steps, (1, 0)) + pad(steps, (0, 1))) / (2 * torch.pi * action)
     )
     parts = levels.reshape(-1).split(_BLOCK // len(t) + 1)
-    return torch.cat([turn(torch.outer(part / hbar, t)) @ weighted for part in parts]).real.view(
+    return torch.cat([turn(torch.outer(part / action, t)) @ weighted for part in parts]).real.view(
         levels.shape
     )
+
+
+def _positive(value: Scalar, name: str, like: Tensor) -> Tensor:
+    """Return a positive number as a tensor that keeps its gradient."""
+    as_positive(detached(value), name)
+    return as_scalar(value, name, like.device)
 
 
 def _check_steps(steps: Array, energies: Array) -> None:

@@ -13,6 +13,7 @@ from .._functions.discretise import Discretisation
 from .._functions.expansion import Expansion
 from .._functions.integrals import ROUGH, l2_norm
 from .._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS, Metadata
+from .._functions.parameters import refuse_forward_mode, value_only
 from .._functions.restriction import restrict
 from .._functions.separated import expansion_of, metadata_of, snapshot_of
 from .._functions.series import NotTogether, Series
@@ -65,6 +66,7 @@ def quick_state(u: WaveFunction, over: BoxDomain | None) -> Snapshot | None:
 
 def measured_part(whole: Expansion, over: BoxDomain | None) -> Expansion:
     """It warns if so little lies in `over` that normalising it leaves mostly error."""
+    refuse_forward_mode(whole, "an observable")
     part = restrict(whole, over)
     if part is not whole and _is_noise(part.errors.total, whole.errors.total):
         warn(
@@ -103,11 +105,17 @@ def intervals_of(states: Sequence[WaveFunction], over: BoxDomain | None) -> Sequ
 
 
 def norm_of(state: Expansion, box: BoxDomain | None = None) -> Scaled:
+    refuse_forward_mode(state, "an observable")
     return l2_norm(state.terms, limits(box or state.domain))
 
 
 def discretised(u: Expansion) -> Discretisation:
     return Discretisation(u.terms, limits(u.domain))
+
+
+def without_derivatives(value: Tensor, u: WaveFunction, name: str, *arguments: object) -> Tensor:
+    """Return the `value` of an observable that has no gradient, so that asking for one raises."""
+    return value_only(value, expansion_of(joined(u)), name, arguments)
 
 
 def one_train(discrete: Discretisation) -> tuple[Discretisation, Train]:

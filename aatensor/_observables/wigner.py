@@ -15,12 +15,12 @@ from .._bases.polynomial import Polynomial
 from .._domains.box import BoxDomain, limits
 from .._functions.vector import WaveFunction
 from .._inputs.arrays import COMPLEX, EPSILON, from_numpy
-from .._inputs.checks import as_axis, as_real
+from .._inputs.checks import as_axis, as_real, detached
 from .._inputs.limits import check_size
 from .._inputs.types import Values
 from .._solvers.evolution import at_each_time
 from .._special import gauss_rule, turn
-from .state import checked_state, discretised, first_axis, hbar_of, one_train
+from .state import checked_state, discretised, first_axis, hbar_of, one_train, without_derivatives
 
 _NODES = 16
 """Of Gauss's rule on a panel."""
@@ -75,7 +75,6 @@ def _transform(orbitals: Polynomial, x: Tensor, k: Tensor, panels: int) -> Tenso
     return (total + ((rho(y) * rest * weights)[:, None] @ turn(-y[..., None] * k))[:, 0]).real
 
 
-@torch.no_grad()
 def wigner(
     u: WaveFunction | Sequence[WaveFunction],
     axis: int,
@@ -87,7 +86,8 @@ def wigner(
 ) -> Tensor:
     """The Wigner function of one `axis`, ``(len(x), len(p))``, whose integral is 1.
 
-    The other axes and the levels are traced out. It has no gradient.
+    The other axes and the levels are traced out. A backward pass that asks for its gradient raises
+    an error.
 
     Examples
     --------
@@ -98,8 +98,16 @@ def wigner(
     if isinstance(u, Sequence):
         return at_each_time(u, partial(wigner, axis=axis, x=x, p=p, over=over, hbar=hbar))
     checked_state(u, None)
-    orbitals, hbar = _orbitals(u, as_axis(axis, u.ndim), over), hbar_of(u, hbar)
     places, momenta = as_real(x, "x", u.device), as_real(p, "p", u.device)
+    values = _values(u, as_axis(axis, u.ndim), places, momenta, over, hbar_of(u, detached(hbar)))
+    return without_derivatives(values, u, "wigner", places, momenta, hbar)
+
+
+@torch.no_grad()
+def _values(
+    u: WaveFunction, axis: int, places: Tensor, momenta: Tensor, over: BoxDomain | None, hbar: float
+) -> Tensor:
+    orbitals = _orbitals(u, axis, over)
     shape, k = places.shape + momenta.shape, 2 / hbar * momenta.flatten()
     check_size(math.prod(shape), "the Wigner function", "take fewer points")
     if not math.prod(shape):

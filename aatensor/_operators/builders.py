@@ -13,7 +13,7 @@ from .._domains.box import BoxDomain, check_box, sides
 from .._functions.expansion import Expansion
 from .._functions.separated import wrap
 from .._functions.tt import TTFunction
-from .._inputs.arrays import to_numpy
+from .._inputs.arrays import has_derivative, to_numpy
 from .._inputs.checks import as_axis, as_finite, as_parameter, check_type, per_axis
 from .._inputs.types import Breaks, Factor, PerAxis, Values
 from .products import Product, train_of_products
@@ -152,7 +152,7 @@ def _couplings(pairs: Any, n: int) -> np.ndarray:
 
 def _numbers(value: Any, name: str = "pairs", instead: str = "factor") -> np.ndarray:
     tensor = as_finite(value, name)
-    if tensor.requires_grad:
+    if has_derivative(tensor):
         raise TypeError(f"{name} is not differentiable; put the parameter into {instead}")
     return to_numpy(tensor)
 

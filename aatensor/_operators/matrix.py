@@ -21,10 +21,11 @@ from .._functions.levels import check_matrices
 from .._functions.separated import SeparatedFunction, check_function, expansion_of, wrap
 from .._functions.term import negated
 from .._functions.vector import VectorFunction
-from .._inputs.arrays import COMPLEX, CPU, Array, from_numpy
+from .._inputs.arrays import COMPLEX, CPU, Array, from_numpy, has_derivative
 from .._inputs.callables import Portable, as_time_function
-from .._inputs.checks import as_finite, as_float, as_integer, as_list
+from .._inputs.checks import as_finite, as_integer, as_list, as_scalar
 from .._inputs.types import Factor, Values
+from .._inputs.undefined import without_gradient
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -188,8 +189,12 @@ class MatrixPotential:
         They are the eigenvalues of the matrix at time `t`, without any absorber. Like any function,
         its entries are zero outside their box.
         """
-        matrices = hermitian_values(self, lambda f: f(points), as_float(t, "t"))
-        return cast(Tensor, torch.linalg.eigvalsh(matrices))
+        time = as_scalar(t, "t")
+        matrices = hermitian_values(self, lambda f: f(points), float(time.detach()))
+        cause = "the adiabatic surfaces have no gradient in the time; pass t.detach()"
+        return without_gradient(
+            torch.linalg.eigvalsh(matrices), [] if is_steady(self) else [time], cause
+        )
 
     def plot(
         self, *, axis: int = 0, at: Values = 0.0, t: float = 0.0, ax: "Axes | None" = None
@@ -229,7 +234,7 @@ def matrix_of(weights: Weights, levels: int) -> Array:
 
 
 def _is_plain(entry: object) -> bool:
-    return isinstance(entry, Tensor) and not entry.requires_grad
+    return isinstance(entry, Tensor) and not has_derivative(entry)
 
 
 def is_steady(potential: object) -> bool:

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .._functions.separated import SeparatedFunction
-from .._inputs.arrays import TINY, from_numpy
+from .._inputs.arrays import TINY, from_numpy, has_derivative
 from .._inputs.callables import UserFunction
 from .._inputs.checks import as_scalar
 from .._inputs.types import Scalar, Values
+from .._inputs.watching import parameters_used
 from .._special import gauss_rule
 
 NonlinearityLike: TypeAlias = Scalar | Callable[..., Values]
@@ -57,8 +58,10 @@ class Nonlinearity:
                 "the position"
             )
         if callable(given):
-            found: float | UserFunction = UserFunction(given, "nonlinearity")
-        elif (strength := as_scalar(given, "nonlinearity")).requires_grad:
+            found: float | UserFunction = (function := UserFunction(given, "nonlinearity"))
+            if parameters_used(function.real_or_complex, from_numpy([0.5], torch.device("cpu"))):
+                raise TypeError("nonlinearity has no gradient; detach the tensors that it uses")
+        elif has_derivative(strength := as_scalar(given, "nonlinearity")):
             raise TypeError("nonlinearity has no gradient; pass nonlinearity.detach()")
         elif not (found := float(strength)):
             return None

@@ -24,6 +24,7 @@ from .._domains.box import BoxDomain, check_box, domain_of, sides
 from .._domains.intervals import Interval, breaks_within
 from .._functions.expansion import Expansion
 from .._functions.metadata import Metadata
+from .._functions.parameters import marked
 from .._functions.separated import SeparatedFunction, wrap
 from .._functions.term import Term
 from .._inputs.arrays import COMPLEX, CPU, TINY, Array, from_numpy, to_numpy
@@ -171,15 +172,14 @@ def coulomb(box: BoxDomain, centers: Values, charges: PerAxis) -> SeparatedFunct
         cure = "; on a radial axis, write 1 / r with a wall at 0" * (box.ndim == 1)
         raise ValueError(f"coulomb needs a box of 2 or 3 axes, but this has {box.ndim}{cure}")
     given = as_real(centers, "centers")
-    if given.requires_grad:
-        raise TypeError("centers is not differentiable here; pass centers.detach()")
+    strengths = as_real(charges, "charges")
     if given.ndim not in (1, 2) or given.shape[-1] != box.ndim or not given.numel():
         raise ValueError(
             f"centers has shape {tuple(given.shape)}; give points of {box.ndim} coordinates each"
         )
     points, weights = (
         to_numpy(given).reshape(-1, box.ndim),
-        np.array(as_parameter(charges, "charges")),
+        np.array(as_parameter(strengths.detach(), "charges")),
     )
     if len(weights) not in (1, len(points)):
         raise ValueError(f"there are {len(points)} centers, but {len(weights)} charges")
@@ -205,7 +205,9 @@ def coulomb(box: BoxDomain, centers: Values, charges: PerAxis) -> SeparatedFunct
         ]
         terms.append(Term.of([*[eye] * (box.ndim - 1), eye * from_numpy(rule.weights, CPU)], bases))
     errors = Account.of(_DIGITS, QUADRATURE, local=False)
-    return wrap(Expansion(tuple(terms), domain_of(sides(box)), errors, Metadata("potential")))
+    potential = Expansion(tuple(terms), domain_of(sides(box)), errors, Metadata("potential"))
+    cause = "coulomb has no gradient in its centers and charges; pass them detached"
+    return wrap(marked(potential, [given, strengths], cause))
 
 
 def _furthest(points: Array, box: Iterable[Interval]) -> float:

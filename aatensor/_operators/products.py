@@ -22,7 +22,7 @@ from .._functions.construction.data import as_data
 from .._functions.construction.factors import breaks_by_axis, factor_bases
 from .._functions.expansion import Expansion
 from .._functions.term import Term
-from .._inputs.arrays import CPU, TINY, Array, from_numpy, to_numpy
+from .._inputs.arrays import CPU, TINY, Array, from_numpy, has_derivative, to_numpy
 from .._inputs.callables import Constant, UserFunction
 from .._inputs.checks import as_finite
 from .._linalg.dependence import without_dependence
@@ -113,7 +113,7 @@ def _with_callables_only(weight: complex, factors: Sequence[tuple[int, Any]]) ->
     for axis, factor in factors:
         if callable(factor):
             kept.append((axis, factor))
-        elif (number := as_finite(factor, f"the factor on axis {axis}").reshape(())).requires_grad:
+        elif has_derivative(number := as_finite(factor, f"the factor on axis {axis}").reshape(())):
             kept.append((axis, Constant(number)))
         else:
             weight *= number.item()

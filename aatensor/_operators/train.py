@@ -22,8 +22,10 @@ from .._cache import once_each
 from .._domains.box import BoxDomain, sides
 from .._domains.intervals import Interval
 from .._functions.levels import matrices, pixels
+from .._functions.parameters import parameters_of
 from .._functions.term import Term
 from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
+from .._inputs.undefined import in_forward_mode, refuse_tangents
 from .._linalg.dependence import without_dependence
 from .._linalg.scaled import Scaled, norm
 from .._linalg.train import Train, block_sum, spread
@@ -38,15 +40,20 @@ _WAVES = 4
 """In a norm, a derivative counts as the wave number of so many waves in the box."""
 
 
-class TimeFactor(NamedTuple):
-    """A function of time, on the span of a run."""
-
+class _FactorFields(NamedTuple):
     values: Callable[[Tensor], Tensor]
     series: Polynomial
     errors: Account = Account()
     fastest: float = math.inf
     """Its frequencies beyond this are known to cancel against those of other factors, but for weak
     ones."""
+
+
+class TimeFactor(_FactorFields):
+    """A function of time, on the span of a run of a general solver."""
+
+    def __init__(self, *fields: object, **named: object) -> None:
+        refuse_tangents([self.series.coefficients], "a general solver")
 
 
 class Part(NamedTuple):
@@ -134,6 +141,9 @@ class SeparatedOperator:
 
     def __init__(self, terms: OperatorTerms, stiffnesses: Sequence[float]) -> None:
         """The kinetic energy of each axis is its stiffness times the squared wave number."""
+        if in_forward_mode():
+            tensors = parameters_of((part.term for part in terms.parts), terms.box)
+            refuse_tangents(tensors, "an operator, or the potential of a general solver")
         self.box, self.levels, self.factors = terms.box, terms.levels, terms.factors
         self.ndim, self.device = self.box.ndim, terms.parts[0].term.weights.device
         self.nuclei = terms.nuclei

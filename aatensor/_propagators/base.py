@@ -12,6 +12,7 @@ from .._generating import GeneratingFunction
 from .._inputs.arrays import COMPLEX
 from .._inputs.checks import as_finite, as_positive, as_real, as_tensor, check_type
 from .._inputs.types import Values
+from .._inputs.undefined import refuse_derivative
 from .flow import Flow, fields_of
 from .waves import kernels
 
@@ -61,6 +62,7 @@ class Propagator1D:
         ends = as_tensor(LINE if interval is None else interval, "interval")
         if ends.shape != (2,) or ends.is_complex() or not ends[0] < ends[1]:
             raise ValueError(f"interval must be a pair (a, b) with a < b, got {interval!r}")
+        refuse_derivative(ends, "interval")
         parts = [
             _cut(checked_flow(self, s.to(COMPLEX)), generator.order, y, ends.tolist())
             for y, s in zip(

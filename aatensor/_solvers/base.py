@@ -9,16 +9,17 @@ from torch import Tensor
 from .._accuracy import Tolerance, warn
 from .._functions.separated import SeparatedFunction, check_function
 from .._functions.vector import VectorFunction, WaveFunction
-from .._inputs.arrays import may_underflow
+from .._inputs.arrays import has_derivative, may_underflow
 from .._inputs.checks import as_real, as_scalar, as_tolerance
 from .._inputs.types import Scalar, Values
+from .._inputs.undefined import refuse_tangents
 from .evolution import Evolution
 from .sources.source import SourceLike, changes_in_time, check_source
 
 
 def as_start_time(start: float | None) -> float:
     """Return the reading of the clock for the initial wave."""
-    if (reading := as_scalar(0.0 if start is None else start, "start")).requires_grad:
+    if has_derivative(reading := as_scalar(0.0 if start is None else start, "start")):
         raise TypeError("start has no gradient; pass start.detach()")
     return float(reading)
 
@@ -123,6 +124,7 @@ class Solver(ABC):
         if initial is None and source is None:
             raise ValueError("initial and source are both None; give at least one")
         self._check_input(initial, "initial", source)
+        refuse_tangents([times], "a solution in its time")
         first = as_start_time(start)
         self._check_clock(initial, source, start)
         return self._evolve(initial, times, source, first) if len(times) else []

@@ -29,6 +29,7 @@ from .._inputs.arrays import CPU, Array, from_numpy, has_derivative, zeros
 from .._inputs.limits import check_size
 from .._inputs.points import as_grid, as_points, grid_shape
 from .._inputs.types import Values
+from .._inputs.undefined import in_forward_mode
 from .._linalg.scaled import Scaled, add_up
 from .._propagators.waves.shared_nodes import sharing_nodes
 
@@ -133,7 +134,8 @@ class Evolution(list[W]):
             series, rows = members.series(places), slice(places[0], places[-1] + 1)
             first, *others = series.terms
             inputs: list[Term | Tensor] = [first, series.factor.mantissa, *flat]
-            if torch.is_grad_enabled() and any(part.requires_grad for part in inputs):
+            tracked = torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
+            if tracked or in_forward_mode():
                 total[rows] = on_grid_at_each_node(first, flat, series.factor, None)
             else:
                 on_grid_at_each_node(first, flat, series.factor, total[rows])
@@ -220,7 +222,8 @@ def at_each_time(
     members = batch_of(states)
     if not states:
         return from_numpy([], CPU)
-    if members is None or together is None:
+    # Only the function for one state checks what forward mode can differentiate.
+    if members is None or together is None or in_forward_mode():
         return torch.stack([alone(_passing(u)) for u in states])
 
     def measured(places: Array) -> Tensor:

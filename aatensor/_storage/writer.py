@@ -18,7 +18,7 @@ from .._functions.separated import expansion_of
 from .._functions.tt import TTFunction
 from .._functions.vector import VectorFunction, WaveFunction, joined
 from .._inputs.arrays import TINY, Array, to_numpy
-from .._inputs.checks import as_float
+from .._inputs.checks import as_float, detached
 from .._operators.nuclei import Gaussians
 from .._propagators.flow import Flow, fields_of
 from .._propagators.waves.bundle import Bundle
@@ -142,7 +142,7 @@ def write_function(u: WaveFunction, writer: Writer) -> Record:
             "stated": [name for name in ("mass", "hbar") if getattr(metadata, name)],
             "disputed": metadata.disputed,
             "rings": metadata.rings,
-            "survival": as_float(metadata.survival, "the share that survives"),
+            "survival": as_float(detached(metadata.survival), "the share that survives"),
         },
         "terms": terms,
     }

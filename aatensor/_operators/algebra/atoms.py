@@ -20,6 +20,7 @@ from ..._functions.construction.poles import pointer, pole_of
 from ..._functions.cp import CPFunction
 from ..._functions.evaluate import total_at_points
 from ..._functions.expansion import Expansion
+from ..._functions.parameters import from_black_box
 from ..._functions.separated import expansion_of
 from ..._inputs.arrays import CPU, from_numpy
 from ..._inputs.callables import UserFunction
@@ -183,7 +184,7 @@ class Composed(Function):
 
     @remembered
     def expansion(self) -> Expansion:
-        return separated(self.axes, self.sides, self.formula, self.name, self.requires_grad)
+        return separated(self.axes, self.sides, self.formula, self.name)
 
 
 @dataclass(frozen=True)
@@ -199,14 +200,8 @@ def separated(
     box: tuple[Interval, ...],
     formula: Callable[[Points], Tensor],
     name: str,
-    tracked: bool,
 ) -> Expansion:
-    """Return a `formula` as a function of its `axes`. It may be `tracked` by autograd."""
-    if tracked and len(axes) > 1:
-        raise TypeError(
-            f"{name} spans several axes, so it can have no gradient in a parameter; write it as a "
-            "sum of products of functions of one axis"
-        )
+    """Return a `formula` as a function of its `axes`. If they are several, it has no gradient."""
     domain, values = domain_of(box), partial(_at_rows, formula, axes)
     try:
         if len(axes) == 1:
@@ -221,7 +216,8 @@ def separated(
         pole = pole_of(function, box)
         cause += f" ({why if pole is None else pointer('f', pole)})"
     # Nobody chose that tolerance, so whatever uses the function must count all of its error.
-    return as_data(term, domain, Account.of(error, cause, local=False))
+    data = as_data(term, domain, Account.of(error, cause, local=False))
+    return from_black_box(data, function, f"{name}, which spans several axes,")
 
 
 def check_no_pole(atom: Composed) -> None:

@@ -11,8 +11,9 @@ from scipy.cluster.hierarchy import DisjointSet
 from torch import Tensor
 
 from ..._domains.intervals import Interval
-from ..._inputs.arrays import from_numpy, to_numpy
+from ..._inputs.arrays import REAL, from_numpy, has_derivative, to_numpy
 from ..._inputs.callables import UserFunction
+from ..._inputs.undefined import without_gradient
 from .atoms import Composed, Given, Parameter, Points, check_no_pole, separated
 from .formula import Formula, Monomial, Values, collected, product, requires_grad, written
 
@@ -44,20 +45,26 @@ class Call:
         values = [argument(points) for argument in self.arguments]
         if isinstance(self.function, UserFunction):
             return self._by_the_user(self.function, values[0])
-        if not any(part.requires_grad for part in values):
-            with np.errstate(all="ignore"):
-                return from_numpy(self.function(*map(to_numpy, values)) * 1.0, values[0].device)
+        if not any(map(has_derivative, values)):
+            return self._by_numpy(values)
         name = self.function.__name__
         found = _IN_TORCH.get(name) or getattr(torch, name, getattr(torch.special, name, None))
-        if found is None or not (result := found(*values)).requires_grad:
-            raise TypeError(f"{name} has no gradient in torch, and its argument has a parameter")
-        return result
+        if found is None:
+            cause = f"{name} has no gradient in torch, and its argument has a parameter"
+            return without_gradient(self._by_numpy(values), values, cause)
+        # A comparison is constant between its jumps. Sampling finds the parameters that move those.
+        result = found(*values)
+        return result.to(REAL) if result.dtype == torch.bool else result
+
+    def _by_numpy(self, values: Sequence[Tensor]) -> Tensor:
+        with np.errstate(all="ignore"):
+            return from_numpy(self.function(*map(to_numpy, values)) * 1.0, values[0].device)
 
     @staticmethod
     def _by_the_user(function: UserFunction, x: Tensor) -> Tensor:
         # A user's function is called without the gradient of its argument, which would be lost.
         result = (
-            function.function(x) if x.requires_grad else function.real_or_complex(x.reshape(-1))
+            function.function(x) if has_derivative(x) else function.real_or_complex(x.reshape(-1))
         )
         return torch.as_tensor(result).reshape(x.shape)
 
@@ -117,7 +124,7 @@ def _as_one_atom(
     if not axes:
         if not (value := call({})).isfinite():
             raise ValueError(f"{name} is NaN or infinite")
-        if value.requires_grad:
+        if has_derivative(value):
             return {Monomial.of(Parameter(value)): 1 + 0j}
         return collected([(Monomial(), complex(value))])
     atom = Composed(axes, sides, call, name, tracked)
@@ -126,8 +133,7 @@ def _as_one_atom(
     if known:
         return {Monomial.of(atom): 1 + 0j}
     # The user's function may read a variable that changes later, so it is sampled now.
-    middle = {j: from_numpy([box[j][0] * 0.6 + box[j][1] * 0.4], torch.device("cpu")) for j in axes}
-    expansion = separated(axes, sides, call, name, call(middle).requires_grad)
+    expansion = separated(axes, sides, call, name)
     return {Monomial.of(Given(axes, expansion, name)): 1 + 0j}
 
 

@@ -20,7 +20,7 @@ from ..._functions.metadata import Metadata
 from ..._functions.restriction import restrict
 from ..._functions.separated import SeparatedFunction, expansion_of, metadata_of, wrap
 from ..._functions.vector import VectorFunction, WaveFunction, check_wave, joined, on_levels
-from ..._inputs.arrays import to_numpy
+from ..._inputs.arrays import has_derivative, to_numpy
 from ..._inputs.checks import as_finite, as_positive
 from ..._inputs.limits import check_size
 from ..._inputs.types import Values
@@ -100,7 +100,7 @@ class Operator:
         if values.ndim != 2 or not 0 < len(values) == values.shape[1]:
             raise ValueError(f"matrix must be square, got shape {tuple(values.shape)}")
         setting, count = Setting(levels=len(values)), len(values)
-        if not values.requires_grad:
+        if not has_derivative(values):
             return made(collected([(Monomial(), to_numpy(values) + 0j)]), setting)
         cure = "pass matrix.detach(), times a number that has the gradient"
         check_size(count**4, f"the gradient in each entry of a {count} by {count} matrix", cure)
@@ -360,7 +360,7 @@ def as_operator(value: object, beside: Operator | None = None) -> Operator | Non
             f"an operator combines with one number, not shape {tuple(tensor.shape)}; for a matrix "
             "on levels, use Operator.levels"
         )
-    if tensor.requires_grad:
+    if has_derivative(tensor):
         return made({Monomial.of(Parameter(tensor.reshape(()))): 1 + 0j}, Setting())
     return as_operator(tensor.item())
 

@@ -12,6 +12,7 @@ from ..._bases.base import FEW_POINTS
 from ..._cache import keep, recall, remember, remembered
 from ..._domains.intervals import LINE, Interval, hull
 from ..._inputs.arrays import COMPLEX, EPSILON, TINY, Array, from_numpy, to_numpy
+from ..._inputs.undefined import refuse_tangents
 from ..._linalg.scaled import magnitude, norm
 from .. import flow as flows
 from ..flow import Flow, at_times, numbers_of
@@ -74,7 +75,7 @@ class Bundle:
         self.spread_in_widths = float(abs(numbers_of(flow).B).min()) / self.width**2
         self.unitary = len(flow.A) == 1 and numbers_of(flow).unitary
         self.free = self.unitary and bool(numbers_of(flow).free[0])
-        self.requires_grad = flows.requires_grad(flow) or lattices[0].coefficients.requires_grad
+        self.requires_grad = flows.requires_grad(flow) or lattices[0].requires_grad
         self.support = LINE
         if self.unitary and not numbers_of(flow).B[0]:
             ends = [
@@ -106,6 +107,7 @@ class Bundle:
         return remember(self, "shifted", make, (distance,))
 
     def table(self, x: Tensor) -> Table | None:
+        refuse_tangents([x], "a solution in its points")
         table = recall(self, "table")
         if table is None or x.requires_grad:
             return None

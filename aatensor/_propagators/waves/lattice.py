@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._cache import recall, remember
 from ..._domains.intervals import LINE, Interval, overlap
 from ..._generating import reach
-from ..._inputs.arrays import EPSILON, TINY, Array, to_numpy
+from ..._inputs.arrays import EPSILON, TINY, Array, has_derivative, to_numpy
 from ..._linalg.products import grouped_matmul, matmul
 from ..._linalg.scaled import magnitude, normalise
 from ..flow import Flow, is_identity, numbers_of, requires_grad
@@ -55,7 +55,7 @@ class Lattice:
 
     @property
     def requires_grad(self) -> bool:
-        return self.coefficients.requires_grad
+        return has_derivative(self.coefficients)
 
     @property
     def count(self) -> int:

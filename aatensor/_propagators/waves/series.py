@@ -18,7 +18,7 @@ from ..._bases.implicit import ImplicitBasis
 from ..._bases.polynomial import Polynomial
 from ..._cache import remember
 from ..._domains.intervals import Interval
-from ..._inputs.arrays import COMPLEX, EPSILON, TINY, Array, from_numpy, to_numpy
+from ..._inputs.arrays import COMPLEX, EPSILON, TINY, Array, from_numpy, has_derivative, to_numpy
 from ..._linalg.scaled import Scaled, normalise
 from ..flow import Flow, at_times, numbers_of
 from .bundle import NOISE_ULPS, Bundle
@@ -111,7 +111,7 @@ class WaveSeries(Wave):
         return super().sums(x, weights) if found is None else normalise(found, (2,))
 
     def _repays(self, x: Tensor) -> bool:
-        return not x.requires_grad and x.numel() * self.nodes >= _WORTH_A_FORM
+        return not has_derivative(x) and x.numel() * self.nodes >= _WORTH_A_FORM
 
     def batch_values(self, bases: Sequence[Basis], x: Tensor) -> Iterator[Tensor]:
         if self._repays(x[0]) and not all(basis is self for basis in bases):

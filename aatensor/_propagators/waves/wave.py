@@ -12,6 +12,7 @@ from ..._bases.base import FEW_POINTS, FULL_PRECISION, PATH_POINTS, Basis, peak_
 from ..._bases.composite import derivative_of
 from ..._bases.implicit import ImplicitBasis
 from ..._bases.polynomial import Polynomial
+from ..._bases.resolve import resolve
 from ..._cache import remember
 from ..._domains.intervals import LINE, Interval
 from ..._inputs.arrays import TINY, Array, from_numpy, to_numpy
@@ -151,6 +152,10 @@ class Wave(ImplicitBasis):
 
     def first_breaks(self, interval: Interval, tol: float) -> Array:
         breaks, lattices = super().first_breaks(interval, tol), self.bundle.lattices
+        if lattices[0].requires_grad and self.nodes == 1:
+            return remember(
+                self.bundle, "breaks", lambda: self._common_breaks(breaks, tol), (interval, tol)
+            )
         rippled = min(self.errors.total, _SMOOTH_PEAK) > _PLAIN_RIPPLES * tol
         if not (rippled and len(lattices) == 1 and flows.is_identity(self.bundle.flow)):
             return breaks
@@ -158,6 +163,16 @@ class Wave(ImplicitBasis):
         while np.diff(breaks).max() > _STEPS_PER_PANEL * lattices[0].step:
             breaks = np.interp(np.arange(2 * len(breaks) - 1) / 2, np.arange(len(breaks)), breaks)
         return breaks
+
+    @torch.no_grad()
+    def _common_breaks(self, breaks: Array, tol: float) -> Array:
+        """Return breaks that resolve all columns of its bundle. If the data have parameters, some
+        columns hold the derivatives in those, which may vary faster than the values."""
+
+        def values(x: Tensor) -> Tensor:
+            return self.bundle.values(x, ALL).flatten(1)
+
+        return resolve(values, breaks, self.device, tol, noise=self.bundle.noise()[0]).breaks
 
     def derivative(self) -> Basis:
         return derivative_of(self)

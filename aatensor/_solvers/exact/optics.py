@@ -2,9 +2,10 @@
 
 import math
 
-from ..._functions.separated import SeparatedFunction
+from ..._functions.parameters import marked
+from ..._functions.separated import SeparatedFunction, expansion_of, wrap
 from ..._generating import GeneratingFunction
-from ..._inputs.checks import as_positive, as_scalar, lists_its_arguments
+from ..._inputs.checks import as_positive, as_scalar, detached, lists_its_arguments
 from ..._inputs.types import PerAxis, Scalar
 from ..._operators.exact import ExactPotential
 from ..fitting.extensions import Extension
@@ -41,7 +42,7 @@ def fresnel(
     >>> round(abs(complex(aa.fresnel(slit, 633e-9, 0.5)(0))) ** 2, 4)
     0.0316
     """
-    wave_number = 2 * math.pi / as_positive(wavelength, "wavelength")
+    wave_number = 2 * math.pi / as_positive(detached(wavelength), "wavelength")
     solver = SchrodingerSolver(
         wave_number,
         hbar,
@@ -55,4 +56,9 @@ def fresnel(
         extension=extension,
         quadrature=quadrature,
     )
-    return solver.solve(field, as_scalar(distance, "distance"))
+    wave = solver.solve(field, as_scalar(distance, "distance"))
+    cause = (
+        "fresnel has no gradient in the wavelength; in free space the field depends only on "
+        "wavelength * distance, so put the parameter into the distance"
+    )
+    return wrap(marked(expansion_of(wave), [as_scalar(wavelength, "wavelength")], cause))

@@ -26,6 +26,7 @@ from ..._propagators.flow import Flow
 from ..._propagators.waves.wave import Wave, waves_in
 from .. import shares
 from .knobs import Knobs
+from .nudges import nudged
 from .quasi_interpolation import AxisData, fit_with_step
 from .step_search import fit_to_target, resolved_for
 
@@ -96,7 +97,10 @@ class FittedData:
     def _fit(
         self, terms: Sequence[Term], chosen: Sequence[Knobs], target: float
     ) -> dict[tuple[Basis, Knobs], Wave]:
-        weights = sensitivities([term for term in terms if not _all_waves(term)])
+        fresh = [term for term in terms if not _all_waves(term)]
+        others, nudges = nudged(fresh if not self.stepped else [], _is_wave)
+        weights = sensitivities([*fresh, *others])
+        changed = {basis: AxisData(new, weights.get(new)) for basis, new in nudges.items()}
         groups: dict[Any, list[Basis]] = defaultdict(list)
         pairs = (pair for term in terms for pair in zip(term.bases, chosen, strict=True))
         for basis, knobs in dict.fromkeys(pairs):
@@ -108,7 +112,8 @@ class FittedData:
         for (knobs, *_), bases in groups.items():
             for start in range(0, len(bases), _BATCH):
                 axes = [
-                    AxisData(basis, weights.get(basis)) for basis in bases[start : start + _BATCH]
+                    AxisData(basis, weights.get(basis), changed.get(basis))
+                    for basis in bases[start : start + _BATCH]
                 ]
                 if knobs.step:
                     found = fit_with_step(axes, knobs, not self.function.domain.bounded)

@@ -54,6 +54,8 @@ class AxisData(NamedTuple):
 
     basis: Basis
     weights: Tensor | None
+    nudged: "AxisData | None" = None
+    """If the basis has parameters: its functions plus a multiple of their derivative in those."""
 
 
 @dataclass(frozen=True)

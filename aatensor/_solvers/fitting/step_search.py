@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._accuracy import ROUNDING
+from ..._accuracy import ROUNDING, warn
 from ..._bases.base import Basis
 from ..._bases.composite import Stacked
 from ..._bases.polynomial import Polynomial, stack
@@ -71,8 +71,11 @@ _LONG_LATTICE, _FACE_PEAK = 10_000, 100
 flattens at once as the wave moves, and the account warns if it has not."""
 
 _LEAST_WIDTHS, _GRADIENT_STEPS = 8, 256
-"""A piece is at least so many widths long. A gradient can vary faster than the values do, so
-then the axis has at least so many steps."""
+"""A piece is at least so many widths long. An axis with a gradient has at least the second
+number of steps, which is all that protects a derivative that `tangents` cannot find."""
+
+_DERIVATIVE_SLACK = 100
+"""A derivative warns if its error is this many times both the target and that of the values."""
 
 _SLIVER = 1e-9
 """A piece thinner than this share of the axis is too thin for its peak to matter later."""
@@ -250,8 +253,13 @@ class _Search(Fitter):
 def fit_to_target(
     axes: Sequence[AxisData], knobs: Knobs, target: float, mixing: float
 ) -> list[Wave]:
-    """Waves whose residuals, times `mixing`, are within `target` if that can be done."""
-    search = _Search(axes, knobs, target, mixing)
+    """Waves whose residuals, times `mixing`, are within `target` if that can be done.
+
+    The nudged data are fitted as further columns of the same lattices, which holds the derivatives
+    in the parameters to the target too.
+    """
+    nudged = [axis.nudged for axis in axes if axis.nudged is not None]
+    search = _Search([*axes, *nudged], knobs, target, mixing)
     breaks = search.data.breaks
     named_breaks = {
         j for axis in axes for j in axis.basis.named_breaks if breaks[0] < j < breaks[-1]
@@ -263,4 +271,13 @@ def fit_to_target(
     pieces = lit if lit and not search.data.requires_grad else pieces
     search.trials = -_TRIALS_PER_PIECE * len(pieces)
     trials = [trial for a, b in pieces for trial in search.cover(a, b, search.from_waves)]
-    return search.waves(trials, search.cause, search.least)
+    waves = search.waves(trials, search.cause, search.least)
+    own, others = (
+        [w.errors.total for w in part] for part in (waves[: len(axes)], waves[len(axes) :])
+    )
+    if (error := max(others, default=0.0)) > _DERIVATIVE_SLACK * max(search.worth_splitting, *own):
+        warn(
+            f"the gradient may have a relative error of {error:.0e}, because the derivative of the "
+            f"data in their parameters could not be resolved: {search.cause}"
+        )
+    return waves[: len(axes)]

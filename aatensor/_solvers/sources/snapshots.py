@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..._accuracy import TIME, Account
+from ..._bases.jumps import moved_jump, moving_jumps
 from ..._bases.polynomial import Polynomial
 from ..._bases.resolve import DEGREE, resolve
 from ..._domains.intervals import LINE, Interval
@@ -24,6 +25,7 @@ from ..._functions.evaluate import total_at_points
 from ..._functions.expansion import Expansion
 from ..._functions.integrals import l2_norm
 from ..._functions.levels import pixels, times_levels
+from ..._functions.parameters import marked
 from ..._functions.sizes import HOME, probes, probes_of
 from ..._functions.term import Term
 from ..._inputs.arrays import CPU, TINY, from_numpy, to_numpy
@@ -46,6 +48,9 @@ _TAIL_SHARE = 1 / 10
 
 _CHECKS = np.array([0.213, 0.678, 0.991])
 """Times, as shares of the span, that no panel has as a node."""
+
+_CLEAR_JUMP = 1e3
+"""A step between two panels that is this many times the tolerance may be a jump in time."""
 
 _PROBED_TERMS = 3
 """So many terms of a snapshot lend the points at which they are large. All terms are read at each
@@ -98,6 +103,10 @@ class _Separation:
         self._exact = [source(t) for t in self._checks.tolist()]
         steady = _shared_terms([*sketches.functions.values(), *self._exact]) if by_term else []
         functions, exact = ([_without(f, steady) for f in fs] for fs in (functions, self._exact))
+        in_time = Polynomial(found.breaks, found.coefficients.detach())
+        moving = moving_jumps(
+            in_time, sketches, lambda t: list(map(source, t.tolist())), _CLEAR_JUMP * tol
+        )
         if any(term.requires_grad for function in functions for term in function.terms):
             # A gradient may point out of the span of the values, so every time is kept.
             cardinals = np.kron(np.eye(len(times) // DEGREE), legendre_analysis(DEGREE)) + 0j
@@ -105,9 +114,10 @@ class _Separation:
         else:
             chosen, series = _skeleton(sketches(from_numpy(times, CPU)), found.coefficients, tol)
             functions = [functions[k] for k in chosen]
+        functions = [marked(f, moving, moved_jump(f"the {source.name} in time")) for f in functions]
         factors = Polynomial(found.breaks, series)
         together = _Together(factors)
-        fastest = Variation.of(Polynomial(found.breaks, found.coefficients)).frequency
+        fastest = Variation.of(in_time).frequency
         self.pairs: Pairs = [
             (Trusted(Weight(together, k, fastest), source.name), f) for k, f in enumerate(functions)
         ]

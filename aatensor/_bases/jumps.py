@@ -1,0 +1,112 @@
+"""Find the parameters that move a jump of a user's function.
+
+The derivative in such a parameter is a delta function, which torch takes for zero. A parameter that
+moves only a kink has an ordinary derivative, and so has one that sets the height of a jump.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._domains.intervals import inset
+from .._inputs.arrays import Array, from_numpy, to_numpy
+from .._inputs.undefined import in_forward_mode, is_tracked, without_gradient
+from .._inputs.watching import jumps_between, parameters_of_jump, parameters_used
+from .._linalg.tangents import tangents
+
+if TYPE_CHECKING:
+    from .polynomial import Polynomial
+
+LEAST_JUMP, _LEAST_IN_FLOAT32 = 1e-10, 1e-6
+"""A jump below this share of the largest value is ignored. A formula that is meant to be continuous
+may jump by the second if its parameters are float32."""
+
+_LEAST_KINK = 1e-4
+"""The same share for the jump of a derivative, whose series is less accurate."""
+
+_SPACINGS = np.array([1e-11, 1e-8])
+"""Shares of the interval between the points that are read around a break. The wider serves noisy
+data, whose breaks lie less exactly on their jumps."""
+
+_LEAST_INSETS = 256
+"""The least spacing, in units of `inset`. It spans the thinnest panel."""
+
+_AROUND = np.array([-1.5, -0.5, 0.5, 1.5])
+
+
+def _steps(coefficients: Tensor) -> Array:
+    """Return ``(inner breaks, columns)``: the sizes of the jumps of a piecewise Legendre series."""
+    series = to_numpy(coefficients)
+    at_end = np.sqrt(2 * np.arange(series.shape[1]) + 1)
+    at_start = at_end * (-1.0) ** np.arange(len(at_end))
+    return np.asarray(abs(at_start @ series[1:] - at_end @ series[:-1]))
+
+
+def _peaks(coefficients: Tensor) -> Array:
+    """Return about the largest value of each column of such a series."""
+    return np.asarray(abs(to_numpy(coefficients)).sum(1).max(0))
+
+
+def moving_jumps(
+    series: "Polynomial",
+    values: Callable[[Tensor], Tensor],
+    call: Callable[[Tensor], object],
+    least: float = LEAST_JUMP,
+) -> list[Tensor]:
+    """Return the tensors with a derivative that move a jump of a function.
+
+    `series` has resolved the function, so each jump is at one of its breaks. ``values(x)`` are its
+    values ``(len(x), columns)``, and ``call(x)`` runs the user's code.
+    """
+    if len(series.breaks) == 2 or not (torch.is_grad_enabled() or in_forward_mode()):
+        return []
+    peaks = _peaks(series.coefficients)
+    places = series.breaks[1:-1][(_steps(series.coefficients) > least * peaks).any(1)]
+    if not len(places):
+        return []
+    low, high = series.support
+    spacings = _SPACINGS * (high - low) + _LEAST_INSETS * inset(low, high)
+    x = (places[:, None, None] + spacings[:, None] * _AROUND).reshape(-1, len(_AROUND))
+    points = from_numpy(x[(low < x[:, 0]) & (x[:, -1] < high)], series.device)
+    if not (len(points) and parameters_used(call, points.flatten())):
+        return []
+    around = to_numpy(values(points.T.flatten()).unflatten(0, points.T.shape))
+    clear, faint = (
+        jumps_between(around, share * peaks).any(1) for share in (_LEAST_IN_FLOAT32, least)
+    )
+    found = []
+    for k in np.flatnonzero(faint):
+        parameters = parameters_of_jump(call, points[k])
+        if clear[k] or not any(p.dtype == torch.float32 for p in parameters_used(call, points[k])):
+            found += parameters
+    return found
+
+
+def moved_jump(name: str) -> str:
+    """Return the message with which the gradient of such a parameter is refused."""
+    return (
+        f"a parameter moves a jump of {name}, and has no gradient there; smooth the edge, for "
+        "example with torch.sigmoid, or detach the parameter"
+    )
+
+
+def checked_slope(series: Tensor, slope: Tensor) -> Tensor:
+    """Return `slope`, the coefficients of the derivative of a `series` in ``x``, with its gradient
+    refused if a parameter moves a kink, which is a jump of that derivative.
+
+    Such a kink shows as a break at which the function is continuous, and its derivative in the
+    parameters is not.
+    """
+    if len(series) == 1 or not is_tracked(series):
+        return slope
+    least = _LEAST_KINK * _peaks(series)
+    kinks = (_steps(slope) > _LEAST_KINK * _peaks(slope)) & (_steps(series) < least)
+    (change,) = tangents([series]) if kinks.any() else (None,)
+    if change is None:
+        return slope
+    if not (kinks & (_steps(change) > _LEAST_KINK * np.maximum(_peaks(change), least))).any():
+        return slope
+    return without_gradient(slope, [series], moved_jump("the derivative of a function with a kink"))
