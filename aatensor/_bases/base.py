@@ -13,7 +13,7 @@ from torch import Tensor
 from .._accuracy import Account
 from .._cache import without_cache
 from .._domains.intervals import LINE, Interval, breaks_within
-from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from .._inputs.arrays import TINY, Array, from_numpy, has_derivative, to_numpy
 from .._linalg.scaled import Scaled, magnitude, normalise
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ class Basis(ABC):
         if x.numel() == 1:
             yield self(x[0])
             return
-        if len(x) > 1 and x.shape[1] < FEW_POINTS and not x.requires_grad:
+        if len(x) > 1 and x.shape[1] < FEW_POINTS and not has_derivative(x):
             points, back = x.unique(return_inverse=True)
             if len(points) * width <= _MOST_SHARED:
                 values = self(points)

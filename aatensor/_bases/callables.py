@@ -44,7 +44,7 @@ class CallableBasis(Basis):
         if refusal is not None:
             snapshot = Polynomial(
                 snapshot.breaks, snapshot.coefficients + refusal, 1, snapshot.errors
-            )
+            ).amended(refusal=refusal)
         self.functions, self.snapshot = functions, snapshot
         self._witness = witness
         """A few points, and the values that the callables had there."""

@@ -75,7 +75,8 @@ def moving_jumps(
         return []
     around = to_numpy(values(points.T.flatten()).unflatten(0, points.T.shape))
     clear, faint = (
-        jumps_between(around, share * peaks).any(1) for share in (_LEAST_IN_FLOAT32, least)
+        np.asarray(jumps_between(around, share * peaks).any(1))
+        for share in (_LEAST_IN_FLOAT32, least)
     )
     found = []
     for k in np.flatnonzero(faint):

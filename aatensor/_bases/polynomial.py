@@ -45,6 +45,10 @@ class Polynomial(Basis):
     `coefficients`, ``(panels, terms, nodes * size)``, multiply polynomials of mean square 1.
     """
 
+    refusal: Tensor | None = None
+    """For the series of a user's callable: any zero from `without_gradient` that was added to it.
+    Whoever reads the callable itself in place of the series must add it to the values."""
+
     def __init__(
         self, breaks: Array, coefficients: Tensor, nodes: int = 1, errors: Account | None = None
     ) -> None:

@@ -6,7 +6,7 @@ Gauss nodes on 1, 2, 4 and 8 equal panels. The others are resolved adaptively.
 
 from collections.abc import Sequence
 from functools import cache, lru_cache, partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -32,7 +32,7 @@ from .._special import composite_rule, legendre_analysis, legendre_values
 from .base import FULL_PRECISION
 from .callables import FLOAT32, CallableBasis, values_of
 from .edges import crowded, find_edges, standing_out
-from .jumps import moved_jump, moving_jumps
+from .jumps import LEAST_JUMP, moved_jump, moving_jumps
 from .polynomial import Polynomial
 from .resolve import DEGREE, Resolved, resolve
 
@@ -156,8 +156,12 @@ class _FirstLook:
             (part @ rows).view(known.shape) - known
             for part, rows in zip(coarse, tables.on_nodes, strict=True)
         ]
+        ends = to_numpy(scan).reshape(*finest.shape[:3], each)
+        steps = abs(ends[:, :, 1:, 0] - ends[:, :, :-1, -1]).max((1, 2))
         *misfits, sizes = to_numpy(torch.stack([_peaks(part) for part in (*gaps, misfit, scan)]))
         self.seen = (sizes > TINY).tolist()
+        self.joins_up = (steps <= LEAST_JUMP * sizes).tolist()
+        """For each function, whether it is continuous where two panels meet."""
         with np.errstate(over="ignore"):
             self.misfits = (np.maximum(misfits, misfits[-1]) / sizes.clip(min=TINY)).T
 
@@ -209,32 +213,35 @@ def sample_callables(
         needed = merge_breaks([panels, np.array(named), finer[len(bases)]])
         plain = not len(breaks) and len(needed) == len(panels)
         snapshot = look.polynomial(columns) if plain else None
+        continuous = snapshot is not None and all(look.joins_up[columns])
         if snapshot is None:
             snapshot = _resolved(group, needed, look.x, look.scan(columns))
         if any(function.single_precision for function in group):
             snapshot = _in_float32(snapshot, look.scan(columns))
-        refusal = _refusal(group, snapshot, points)
+        refusal = _refusal(group, snapshot, points, continuous)
         bases.append(CallableBasis(group, snapshot, (points, known[:, columns]), named, refusal))
     return bases
 
 
-def _refusal(group: Sequence[UserFunction], series: Polynomial, probes: Tensor) -> Tensor | None:
-    """Return a zero that refuses the gradients which the functions' own values would lose."""
-    found = []
-    for function in group:
-        if function.may_use_math and (lost := parameters_used(function.run, probes, ["__float__"])):
-            found.append((lost, _AS_FLOAT.format(function.label)))
+def _refusal(
+    group: Sequence[UserFunction], series: Polynomial, probes: Tensor, continuous: bool
+) -> Tensor | None:
+    """Return a zero that refuses the gradients which the values of the functions would lose, if
+    there are any. `series` has resolved the functions, which may be known to be `continuous`."""
 
     def run(x: Tensor) -> None:
         for function in group:
             function.run(x)
 
-    if moving := moving_jumps(series, partial(values_of, group), run):
-        found.append((moving, moved_jump(group[0].label)))
-    refusal = probes.new_zeros(()) if found else None
-    for inputs, cause in found:
-        refusal = without_gradient(cast(Tensor, refusal), inputs, cause)
-    return refusal
+    zero = None
+    for function in group:
+        if function.may_use_math and (lost := parameters_used(function.run, probes, ["__float__"])):
+            start = probes.new_zeros(()) if zero is None else zero
+            zero = without_gradient(start, lost, _AS_FLOAT.format(function.label))
+    if not continuous and (moving := moving_jumps(series, partial(values_of, group), run)):
+        start = probes.new_zeros(()) if zero is None else zero
+        zero = without_gradient(start, moving, moved_jump(group[0].label))
+    return zero
 
 
 def _derivative_of(function: UserFunction) -> UserFunction:

@@ -189,6 +189,8 @@ class SeparatedFunction:
             eps = 0.0 if _is_zero(eps) else as_tolerance(eps, "eps")
         cap = None if max_rank is None else as_integer(max_rank, "max_rank")
         self._over(over)
+        if self.ndim > 1:
+            refuse_forward_mode(self._expansion, "truncate")
         rounded = truncation.truncate(self._expansion, eps, cap, over)
         if cap is None or max(rounded.terms[0].ranks, default=0) < cap:
             rounded = checked_rounding(self._expansion, rounded, eps or truncation.DEFAULT_EPS)

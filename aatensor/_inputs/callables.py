@@ -150,9 +150,10 @@ class UserFunction(Portable):
                 if style in _STYLES[:2] and len(x) > 1 and not self._is_checked(style):
                     self._check_pointwise(x, values, style)
                     keep(self, "checked", style)
-            except NoDerivative:
-                raise
             except Exception as error:
+                # No other style would mend that, unless it is known to have served before.
+                if isinstance(error, NoDerivative) and not recall(self, "style"):
+                    raise
                 errors.append(error)
             else:
                 keep(self, "style", style)
@@ -257,7 +258,7 @@ def _at_later_time(function: Callable[[Any], Any], offset: float, t: Any) -> Any
 
 def _blame(error: Exception) -> int:
     """Rank errors by how surely they are the function's own, not our wrong guess at its style."""
-    if isinstance(error, _MixesPoints):
+    if isinstance(error, (_MixesPoints, NoDerivative)):
         return 3
     if any(w in str(error) for w in _WRONG_STYLE):
         return 0

@@ -58,7 +58,7 @@ def without_gradient(value: Tensor, inputs: Sequence[Tensor], cause: str) -> Ten
     tracked = [tensor for tensor in inputs if tensor.requires_grad]
     if not (tracked and torch.is_grad_enabled()):
         return value
-    return value + cast(Tensor, _Refusal.apply(cause, *tracked)).to(value.device)  # type: ignore[no-untyped-call]
+    return value + cast(Tensor, _Refusal.apply(cause, *tracked)).to(value.device)
 
 
 @contextmanager
@@ -84,7 +84,7 @@ class _Readable(Tensor):
         kwargs: Mapping[str, Any] | None = None,
     ) -> Any:
         if getattr(func, "__name__", "") not in _READING:
-            return super().__torch_function__(func, types, args, kwargs)  # type: ignore[no-untyped-call]
+            return super().__torch_function__(func, types, args, kwargs)
         return func(args[0].detach().as_subclass(Tensor), *args[1:], **(kwargs or {}))
 
 
@@ -96,7 +96,7 @@ def readable(value: Tensor) -> Tensor:
 
 def in_forward_mode() -> bool:
     """Whether `forward_ad.dual_level` is open, as it also is under ``jvp`` and ``jacfwd``."""
-    return bool(forward_ad._current_level >= 0)  # noqa: SLF001
+    return forward_ad._current_level >= 0  # noqa: SLF001
 
 
 def has_tangent(value: Tensor) -> bool:

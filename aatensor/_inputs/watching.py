@@ -43,7 +43,7 @@ class _Watch(TorchFunctionMode):
     """
 
     def __init__(self, with_values: bool) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
+        super().__init__()
         self.operations: dict[tuple[object, int], _Operation] = {}
         self._calls: Counter[object] = Counter()
         self._with_values = with_values

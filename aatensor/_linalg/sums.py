@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._cache import remember, remembered
-from .._inputs.arrays import COMPLEX, from_numpy
+from .._inputs.arrays import COMPLEX, from_numpy, has_derivative
 from .._inputs.limits import check_size
 from .products import matmul, multiplier, triangular
 from .scaled import Scaled, normalise, scale
@@ -51,7 +51,7 @@ class Mode:
 
     @property
     def requires_grad(self) -> bool:
-        return any(block.requires_grad for block in self.blocks)
+        return any(map(has_derivative, self.blocks))
 
     @remembered
     def matrix(self) -> Tensor:

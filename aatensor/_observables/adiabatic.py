@@ -60,7 +60,7 @@ def _aim(u: VectorFunction) -> float:
 def at_samples(u: VectorFunction, V: MatrixPotential, points: Tensor) -> Tensor:
     """Return the shares as means over `points`, which are drawn from the density of `u`."""
     drawn, points = points, points.detach().as_subclass(Tensor)
-    logs = torch.stack([part.log(points) for part in u], -1)
+    logs = torch.stack([part.log(points) for part in u], -1).detach()
     values = (logs - logs.real.amax(1, keepdim=True)).exp().nan_to_num()
     weights = _weights(values, _vectors(hermitian_values(V, lambda f: f(points), u.time)))
     shares = weights / weights.sum(1, keepdim=True).clamp(min=TINY)

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
+from itertools import chain
 from numbers import Number
 from typing import TYPE_CHECKING, Any, TypeAlias, cast, overload
 
@@ -25,7 +26,7 @@ from .._inputs.arrays import COMPLEX, CPU, Array, from_numpy, has_derivative
 from .._inputs.callables import Portable, as_time_function
 from .._inputs.checks import as_finite, as_integer, as_list, as_scalar
 from .._inputs.types import Factor, Values
-from .._inputs.undefined import without_gradient
+from .._inputs.undefined import refuse_tangents, without_gradient
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -207,7 +208,11 @@ class MatrixPotential:
 
 
 def entries_of(potential: MatrixPotential) -> Mapping[tuple[int, int], object]:
-    """Those that are not None. A number is a tensor."""
+    """Return those that are not None, for a general solver. A number is a tensor."""
+    entries = potential._entries.values()
+    factors = (v for entry in entries if isinstance(entry, list) for v, _ in entry)
+    numbers = (item for item in chain(entries, factors) if isinstance(item, Tensor))
+    refuse_tangents(numbers, "a general solver")
     return potential._entries
 
 
@@ -295,13 +300,13 @@ def hermitian_values(
     """Return ``(..., levels, levels)``: its Hermitian part at time `t`, where `read` gives
     values."""
     count, values = len(potential), {}
-    for key, entry in entries_of(potential).items():
+    for key, entry in potential._entries.items():
         parts = [] if isinstance(entry, Tensor) else _at_time(entry, t)
         values[key] = sum(weight * read(f) for weight, f in parts) if parts else entry
     model = max(cast(list[Tensor], list(values.values())), key=lambda value: value.ndim)
     total = model.new_zeros(*model.shape, count, count, dtype=COMPLEX)
     for (i, j), value in values.items():
-        total[..., i, j] = cast(Tensor, value)
+        total[..., i, j] = cast(Tensor, value).to(COMPLEX)
     return (total + total.mH) / 2
 
 

@@ -152,7 +152,8 @@ def coulomb(box: BoxDomain, centers: Values, charges: PerAxis) -> SeparatedFunct
 
     It is not softened: a solver meets its tolerance for the true singularity. That holds also in a
     sum, in a `MatrixPotential`, and in any product of operators. The cost grows with the number
-    of charges that do not lie on one line along an axis.
+    of charges that do not lie on one line along an axis. A backward pass that asks for a gradient
+    in `centers` or `charges` raises an error; a number that multiplies the result has one.
 
     Parameters
     ----------

@@ -7,8 +7,9 @@ elements are the integrals of ``conj(bra)^(a) g ket^(b)``, with so many derivati
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
-from typing import NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 import torch
@@ -52,8 +53,18 @@ class _FactorFields(NamedTuple):
 class TimeFactor(_FactorFields):
     """A function of time, on the span of a run of a general solver."""
 
-    def __init__(self, *fields: object, **named: object) -> None:
-        refuse_tangents([self.series.coefficients], "a general solver")
+    def __new__(
+        cls, values: Callable[[Tensor], Tensor], series: Polynomial, *rest: Any, **named: Any
+    ) -> Self:
+        """Its values refuse the derivatives that its series does, and those of forward mode."""
+        refuse_tangents([series.coefficients], "a general solver")
+        if series.refusal is not None:
+            values = partial(_plus, values, series.refusal)
+        return super().__new__(cls, values, series, *rest, **named)
+
+
+def _plus(values: Callable[[Tensor], Tensor], zero: Tensor, t: Tensor) -> Tensor:
+    return values(t) + zero
 
 
 class Part(NamedTuple):

@@ -11,7 +11,6 @@ from .._cache import remember
 from .._inputs.arrays import COMPLEX, CPU, EPSILON, Array, from_numpy, to_numpy
 from .._inputs.checks import as_tensor
 from .._inputs.types import Values
-from .._inputs.undefined import refuse_tangents
 from .._linalg.products import tangent
 
 FIELDS = ("A", "B", "C", "D", "shift", "kick", "phase", "angle")
@@ -96,7 +95,6 @@ class Flow:
             else as_tensor(value, name, device).to(COMPLEX).reshape(-1)
             for name, value in zip(FIELDS, given, strict=True)
         ]
-        refuse_tangents(values, "a solution in its time, or in a parameter of its propagator")
         vars(self).update(zip(FIELDS, torch.broadcast_tensors(*values), strict=True))
         self.angle = self.angle.real.detach()
 

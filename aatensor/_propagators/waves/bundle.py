@@ -66,6 +66,8 @@ class Bundle:
     """Lattices side by side under one flow. All axes that use its columns share its kernels."""
 
     def __init__(self, lattices: Sequence[Lattice], flow: Flow) -> None:
+        fields = (getattr(flow, name) for name in flows.FIELDS)
+        refuse_tangents(fields, "a solution in a parameter of its propagator")
         self.lattices, self.flow = lattices, flow
         self.atoms = len(lattices[0].atoms)
         self.columns = lattices[0].coefficients.shape[1]
