@@ -237,6 +237,9 @@ def at_each_time(
     if closed_form and members.family.is_unitary:
         return measured(np.arange(len(states)))
     terms = expansion_of(joined(states[0])).terms
+    if torch.is_grad_enabled() and any(b.requires_grad for term in terms for b in term.bases):
+        # Only a wave at one time gets panels for the derivative of its data.
+        return torch.stack([alone(_passing(u)) for u in states])
     rank = sum(max(term.ranks, default=term.trains) for term in terms)
     size = min(_MOST_TIMES, _VALUES_AT_ONCE // (rank**2 * len(terms[0].bases)))
     chunks = list(members.chunks(size, alike=True))

@@ -89,3 +89,14 @@ def test_the_time_factor_of_a_source():
         return SOLVER.solve(None, 1, aa.Source([(lambda t: 1 + a * torch.cos(400 * t), g)]))(0.5)
 
     check(value, exact)
+
+
+def test_an_integral_at_many_times():
+    times, probe = np.linspace(0.02, 0.12, 9), aa.CPFunction.product(1, aa.BoxDomain(1, 3))
+    exact = sum(integral(lambda x, t=t: evolved(x, 30, t), 1, 3) for t in times) / 2
+
+    def value(a):
+        g = aa.CPFunction.product(lambda x: slow(x) * (1 + a * torch.exp(30j * x)), LINE)
+        return aa.autocorrelation(probe, SOLVER.evolve(g, times)).sum()
+
+    check(value, exact)
