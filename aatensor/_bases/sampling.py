@@ -14,13 +14,25 @@ from torch import Tensor
 
 from .._accuracy import ROUNDING, Account
 from .._domains.intervals import Interval, inset, merge_breaks
-from .._inputs.arrays import COMPLEX, CPU, EPSILON, TINY, Array, from_numpy, to_numpy
+from .._inputs.arrays import (
+    COMPLEX,
+    CPU,
+    EPSILON,
+    TINY,
+    Array,
+    from_numpy,
+    has_derivative,
+    to_numpy,
+)
 from .._inputs.callables import Trusted, UserFunction
+from .._inputs.undefined import without_gradient
+from .._inputs.watching import parameters_used
 from .._linalg.tangents import tangents
 from .._special import composite_rule, legendre_analysis, legendre_values
 from .base import FULL_PRECISION
 from .callables import FLOAT32, CallableBasis, values_of
 from .edges import crowded, find_edges, standing_out
+from .jumps import LEAST_JUMP, moved_jump, moving_jumps
 from .polynomial import Polynomial
 from .resolve import DEGREE, Resolved, resolve
 
@@ -69,6 +81,11 @@ _UNDERFLOW = TINY / EPSILON
 
 _WORTH_NAMING = 1e-11
 """An error above this, after the panels have converged, has a cause that is worth naming."""
+
+_AS_FLOAT = (
+    "{} turns a parameter into a float, as the functions of math do, so that it has no gradient; "
+    "write the callable with torch, or detach the parameter"
+)
 
 SINGULAR = "the data are singular, or the box is so far from 0 that rounding error shows"
 
@@ -123,7 +140,11 @@ class _FirstLook:
             self._values = torch.stack(list(parts))
         else:
             self._values = torch.stack(found)[:, None]
-        self.interval, self.requires_grad, self.x = interval, self._values.requires_grad, x[:_SCAN]
+        self.interval, self.requires_grad, self.x = (
+            interval,
+            has_derivative(self._values),
+            x[:_SCAN],
+        )
         at_nodes = self._values[..., _SCAN:].unflatten(2, (-1, DEGREE))
         series = at_nodes @ tables.analysis
         self.series = [_as_columns(part) for part in series.split(_LEVELS, 2)]
@@ -135,8 +156,12 @@ class _FirstLook:
             (part @ rows).view(known.shape) - known
             for part, rows in zip(coarse, tables.on_nodes, strict=True)
         ]
+        ends = to_numpy(scan).reshape(*finest.shape[:3], each)
+        steps = abs(ends[:, :, 1:, 0] - ends[:, :, :-1, -1]).max((1, 2))
         *misfits, sizes = to_numpy(torch.stack([_peaks(part) for part in (*gaps, misfit, scan)]))
         self.seen = (sizes > TINY).tolist()
+        self.joins_up = (steps <= LEAST_JUMP * sizes).tolist()
+        """For each function, whether it is continuous where two panels meet."""
         with np.errstate(over="ignore"):
             self.misfits = (np.maximum(misfits, misfits[-1]) / sizes.clip(min=TINY)).T
 
@@ -188,12 +213,35 @@ def sample_callables(
         needed = merge_breaks([panels, np.array(named), finer[len(bases)]])
         plain = not len(breaks) and len(needed) == len(panels)
         snapshot = look.polynomial(columns) if plain else None
+        continuous = snapshot is not None and all(look.joins_up[columns])
         if snapshot is None:
             snapshot = _resolved(group, needed, look.x, look.scan(columns))
         if any(function.single_precision for function in group):
             snapshot = _in_float32(snapshot, look.scan(columns))
-        bases.append(CallableBasis(group, snapshot, (points, known[:, columns]), named))
+        refusal = _refusal(group, snapshot, points, continuous)
+        bases.append(CallableBasis(group, snapshot, (points, known[:, columns]), named, refusal))
     return bases
+
+
+def _refusal(
+    group: Sequence[UserFunction], series: Polynomial, probes: Tensor, continuous: bool
+) -> Tensor | None:
+    """Return a zero that refuses the gradients which the values of the functions would lose, if
+    there are any. `series` has resolved the functions, which may be known to be `continuous`."""
+
+    def run(x: Tensor) -> None:
+        for function in group:
+            function.run(x)
+
+    zero = None
+    for function in group:
+        if function.may_use_math and (lost := parameters_used(function.run, probes, ["__float__"])):
+            start = probes.new_zeros(()) if zero is None else zero
+            zero = without_gradient(start, lost, _AS_FLOAT.format(function.label))
+    if not continuous and (moving := moving_jumps(series, partial(values_of, group), run)):
+        start = probes.new_zeros(()) if zero is None else zero
+        zero = without_gradient(start, moving, moved_jump(group[0].label))
+    return zero
 
 
 def _derivative_of(function: UserFunction) -> UserFunction:

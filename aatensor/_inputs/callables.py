@@ -19,6 +19,7 @@ from .arrays import COMPLEX, REAL, all_finite, to_numpy
 from .checks import as_finite, as_tensor
 from .precision import DoublePrecision
 from .reductions import reducing_code
+from .undefined import NoDerivative
 
 _STYLES = ("tensor", "array", "floats", "tensors")
 _LOW_PRECISION = ("float32", "complex64", "float16")
@@ -105,6 +106,11 @@ class UserFunction(Portable):
         return recall(self, "style") in _STYLES[:2]
 
     @property
+    def may_use_math(self) -> bool:
+        """Whether it may hand tensors to `math`, which takes them as floats."""
+        return recall(self, "style") in _STYLES[2:] or bool(recall(self, "makes floats"))
+
+    @property
     def is_constant(self) -> bool:
         return isinstance(self.function, Constant)
 
@@ -124,6 +130,11 @@ class UserFunction(Portable):
             )
         return values
 
+    def run(self, x: Tensor) -> None:
+        """Run the user's code on `x` and nothing else, so that its operations can be watched."""
+        with np.errstate(all="ignore"), _numpy_may_take_tensors():
+            self._call(x, recall(self, "style") or _STYLES[0])
+
     def _call_somehow(self, x: Tensor) -> Tensor:
         errors = []
         for style in dict.fromkeys((recall(self, "style") or _STYLES[0], *_STYLES)):
@@ -133,6 +144,9 @@ class UserFunction(Portable):
                     self._check_pointwise(x, values, style)
                     keep(self, "checked", style)
             except Exception as error:
+                # No other style would mend that, unless it is known to have served before.
+                if isinstance(error, NoDerivative) and not recall(self, "style"):
+                    raise
                 errors.append(error)
             else:
                 keep(self, "style", style)
@@ -175,6 +189,8 @@ class UserFunction(Portable):
             return self.function(x)
         with DoublePrecision() as mode:
             raw = self.function(x)
+        if mode.made_float:
+            keep(self, "makes floats", True)
         keep(self, "stays double", len(x) > 1 and not mode.was_needed)
         return raw
 
@@ -225,10 +241,13 @@ class Trusted(UserFunction):
     def real_or_complex(self, x: Tensor) -> Tensor:
         return cast(Tensor, self.function(x))
 
+    def run(self, x: Tensor) -> None:
+        """It has no code of the user's."""
+
 
 def _blame(error: Exception) -> int:
     """Rank errors by how surely they are the function's own, not our wrong guess at its style."""
-    if isinstance(error, _MixesPoints):
+    if isinstance(error, (_MixesPoints, NoDerivative)):
         return 3
     if any(w in str(error) for w in _WRONG_STYLE):
         return 0

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
+from itertools import chain
 from numbers import Number
 from typing import TYPE_CHECKING, Any, TypeAlias, cast, overload
 
@@ -21,10 +22,11 @@ from .._functions.levels import check_matrices
 from .._functions.separated import SeparatedFunction, check_function, expansion_of, wrap
 from .._functions.term import negated
 from .._functions.vector import VectorFunction
-from .._inputs.arrays import COMPLEX, CPU, Array, from_numpy
+from .._inputs.arrays import COMPLEX, CPU, Array, from_numpy, has_derivative
 from .._inputs.callables import Portable, as_time_function
-from .._inputs.checks import as_finite, as_float, as_integer, as_list
+from .._inputs.checks import as_finite, as_integer, as_list, as_scalar
 from .._inputs.types import Factor, Values
+from .._inputs.undefined import refuse_tangents, without_gradient
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -188,8 +190,12 @@ class MatrixPotential:
         They are the eigenvalues of the matrix at time `t`, without any absorber. Like any function,
         its entries are zero outside their box.
         """
-        matrices = hermitian_values(self, lambda f: f(points), as_float(t, "t"))
-        return cast(Tensor, torch.linalg.eigvalsh(matrices))
+        time = as_scalar(t, "t")
+        matrices = hermitian_values(self, lambda f: f(points), float(time.detach()))
+        cause = "the adiabatic surfaces have no gradient in the time; pass t.detach()"
+        return without_gradient(
+            torch.linalg.eigvalsh(matrices), [] if is_steady(self) else [time], cause
+        )
 
     def plot(
         self, *, axis: int = 0, at: Values = 0.0, t: float = 0.0, ax: "Axes | None" = None
@@ -202,7 +208,11 @@ class MatrixPotential:
 
 
 def entries_of(potential: MatrixPotential) -> Mapping[tuple[int, int], object]:
-    """Those that are not None. A number is a tensor."""
+    """Return those that are not None, for a general solver. A number is a tensor."""
+    entries = potential._entries.values()
+    factors = (v for entry in entries if isinstance(entry, list) for v, _ in entry)
+    numbers = (item for item in chain(entries, factors) if isinstance(item, Tensor))
+    refuse_tangents(numbers, "a general solver")
     return potential._entries
 
 
@@ -229,7 +239,7 @@ def matrix_of(weights: Weights, levels: int) -> Array:
 
 
 def _is_plain(entry: object) -> bool:
-    return isinstance(entry, Tensor) and not entry.requires_grad
+    return isinstance(entry, Tensor) and not has_derivative(entry)
 
 
 def is_steady(potential: object) -> bool:
@@ -290,13 +300,13 @@ def hermitian_values(
     """Return ``(..., levels, levels)``: its Hermitian part at time `t`, where `read` gives
     values."""
     count, values = len(potential), {}
-    for key, entry in entries_of(potential).items():
+    for key, entry in potential._entries.items():
         parts = [] if isinstance(entry, Tensor) else _at_time(entry, t)
         values[key] = sum(weight * read(f) for weight, f in parts) if parts else entry
     model = max(cast(list[Tensor], list(values.values())), key=lambda value: value.ndim)
     total = model.new_zeros(*model.shape, count, count, dtype=COMPLEX)
     for (i, j), value in values.items():
-        total[..., i, j] = cast(Tensor, value)
+        total[..., i, j] = cast(Tensor, value).to(COMPLEX)
     return (total + total.mH) / 2
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 import torch
@@ -23,8 +23,10 @@ from .._cache import once_each
 from .._domains.box import BoxDomain, sides
 from .._domains.intervals import Interval
 from .._functions.levels import matrices, pixels
+from .._functions.parameters import parameters_of
 from .._functions.term import Term
 from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
+from .._inputs.undefined import in_forward_mode, refuse_tangents
 from .._linalg.dependence import without_dependence
 from .._linalg.scaled import Scaled, norm
 from .._linalg.train import Train, block_sum, spread
@@ -39,15 +41,30 @@ _WAVES = 4
 """In a norm, a derivative counts as the wave number of so many waves in the box."""
 
 
-class TimeFactor(NamedTuple):
-    """A function of time, on the span of a run."""
-
+class _FactorFields(NamedTuple):
     values: Callable[[Tensor], Tensor]
     series: Polynomial
     errors: Account = Account()
     fastest: float = math.inf
     """Its frequencies beyond this are known to cancel against those of other factors, but for weak
     ones."""
+
+
+class TimeFactor(_FactorFields):
+    """A function of time, on the span of a run of a general solver."""
+
+    def __new__(
+        cls, values: Callable[[Tensor], Tensor], series: Polynomial, *rest: Any, **named: Any
+    ) -> Self:
+        """Its values refuse the derivatives that its series does, and those of forward mode."""
+        refuse_tangents([series.coefficients], "a general solver")
+        if series.refusal is not None:
+            values = partial(_plus, values, series.refusal)
+        return super().__new__(cls, values, series, *rest, **named)
+
+
+def _plus(values: Callable[[Tensor], Tensor], zero: Tensor, t: Tensor) -> Tensor:
+    return values(t) + zero
 
 
 class Part(NamedTuple):
@@ -147,6 +164,9 @@ class SeparatedOperator:
 
     def __init__(self, terms: OperatorTerms, stiffnesses: Sequence[float]) -> None:
         """The kinetic energy of each axis is its stiffness times the squared wave number."""
+        if in_forward_mode():
+            tensors = parameters_of((part.term for part in terms.parts), terms.box)
+            refuse_tangents(tensors, "an operator, or the potential of a general solver")
         self.box, self.levels, self.factors = terms.box, terms.levels, terms.factors
         self.ndim, self.device = self.box.ndim, terms.parts[0].term.weights.device
         self.nuclei = terms.nuclei
