@@ -10,19 +10,21 @@ caller repeats its work with more and more of those, until the gradient has sett
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
 from ...._axes.contracted import ContractedBasis
+from ...._axes.levels import Levels
 from ...._axes.modes import lowest_modes, modes_for, most_modes, plan_for
 from ...._axes.problem import AxisProblem
 from ...._bases.composite import product
 from ...._bases.gram import gram
 from ...._bases.polynomial import Polynomial, stack
-from ...._cache import once_each, remembered
+from ...._cache import once_each, remember, remembered
 from ...._domains.box import sides
 from ...._domains.intervals import Interval, breaks_within
 from ...._functions.adjoint import Cotangent, Covector
@@ -31,7 +33,7 @@ from ...._functions.finite import FiniteBasis, term_of
 from ...._functions.profiles import as_train, polynomials_of, profiles
 from ...._functions.term import Term
 from ...._functions.truncation import truncate
-from ...._inputs.arrays import TINY, to_numpy
+from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
 from ...._linalg.tangents import tangents
 from ...._linalg.train import Train
@@ -60,18 +62,34 @@ _TURNS = 8
 
 
 class Panels(FiniteBasis):
-    """All the polynomials of some degree between given breaks."""
+    """The continuous piecewise polynomials of some degree that keep an axis's boundary conditions.
 
-    def __init__(self, breaks: Sequence[float], terms: int, device: torch.device) -> None:
-        self.size, self.device = (len(breaks) - 1) * terms, device
-        self._model = Polynomial(np.array(breaks), torch.zeros(len(breaks) - 1, terms, 1))
+    A change of a wave is such a function. If these could jump, a loss with a derivative in it would
+    seem to have a delta function at each break.
+    """
+
+    def __init__(
+        self, breaks: Array, terms: int, faces: Sequence[str], device: torch.device
+    ) -> None:
+        count = (len(breaks) - 1) * terms
+        eye = torch.eye(count, dtype=COMPLEX, device=device)
+        self._all = Polynomial(breaks, eye.view(-1, terms, count)).from_coordinates(eye)
+        low, *inside, high = to_numpy(self._all.jumps().real)
+        ends = [row for row, face in zip((low, high), faces, strict=True) if face == "wall"]
+        rows = np.array([*inside, *ends, *[low + high] * (faces[0] == "periodic")]).reshape(
+            -1, count
+        )
+        self._columns = from_numpy(scipy.linalg.qr(rows.T)[0][:, len(rows) :] + 0j, device)
+        self.size, self.device = count - len(rows), device
 
     def polynomial(self, columns: Tensor) -> Polynomial:
-        model = Polynomial(self._model.breaks, self._model.coefficients.to(self.device))
-        return model.from_coordinates(columns)
+        return self._all.from_coordinates(self._columns @ columns)
+
+    def members(self) -> Polynomial:
+        return remember(self, "members", lambda: self._all.from_coordinates(self._columns))
 
     def coordinates(self, functions: Polynomial) -> Tensor:
-        return gram(self.members(), functions, self._model.support).value()[0, 0]
+        return gram(self.members(), functions, self._all.support).value()[0, 0]
 
 
 def between_walls(settings: Settings) -> Settings:
@@ -98,7 +116,7 @@ class Costate:
         self._cotangents, self._potential, self._changes = cotangents, potential, changes
         self._settings, self._level = settings, settings.tol / math.sqrt(potential.ndim)
         self.wave = as_train(wave, potential.box)
-        self._panels = _panels_for(self.wave, potential)
+        self._panels = _panels_for(self.wave, potential, settings)
         self._whole = self._on(self._panels)
 
     def _on(self, axes: Sequence[FiniteBasis]) -> Term:
@@ -149,7 +167,10 @@ class Costate:
         )
         images = [_unit(product(f, leading, (1, 1)).polynomial(problem.side)) for f in factors]
         counts = [count(part, self._level) for part in (wave, *map(_unit, data))]
-        counts += [count(part, _ROUGHLY / math.sqrt(part.size)) for part in (own, *images)]
+        counts += [count(part, _ROUGHLY / math.sqrt(part.size)) for part in images]
+        # A costate may have a smooth bulk far above those. A delta function fills all the panels.
+        if problem.wave_number(own, _ROUGHLY) * problem.length < self._panels[axis].size / 2:
+            counts.append(count(own, _ROUGHLY))
         return max(_LEAST_MODES, *counts)
 
     @property
@@ -213,20 +234,36 @@ def _unit(functions: Polynomial) -> Polynomial:
     return Polynomial(functions.breaks, functions.coefficients / sizes)
 
 
-def _panels_for(wave: Term, potential: Potential) -> list[FiniteBasis]:
-    @cache
-    def panels(side: Interval, marks: tuple[float, ...], terms: int) -> Panels:
-        breaks = breaks_within(side, np.array(marks))
-        cuts = np.ceil(np.diff(breaks) * (_LEAST_PANELS / (side[1] - side[0]) * (1 - 1e-9)))
-        rows = zip(breaks[:-1], breaks[1:], cuts.astype(int), strict=True)
-        finer = np.concatenate([np.linspace(low, high, n, endpoint=False) for low, high, n in rows])
-        return Panels([*finer, side[1]], terms + _MORE_TERMS, potential.device)
+def _panels_for(wave: Term, potential: Potential, settings: Settings) -> list[FiniteBasis]:
+    found: list[FiniteBasis] = []
+    rows = zip(
+        sides(potential.box),
+        polynomials_of(wave),
+        settings.boundaries(potential.ndim),
+        potential.poles,
+        strict=True,
+    )
+    for side, basis, end, poles in list(rows)[settings.first :]:
+        faces = tuple("pole" if pole else end for pole in poles)
+        found.append(
+            _panels(side, tuple(basis.breaks.tolist()), basis.terms, faces, potential.device)
+        )
+    return [Levels(potential.levels, potential.device)] * settings.first + found
 
-    pairs = zip(sides(potential.box), polynomials_of(wave), strict=True)
-    found: list[FiniteBasis] = [panels(s, tuple(b.breaks.tolist()), b.terms) for s, b in pairs]
-    if levels := potential.levels:
-        found[0] = Panels(np.arange(levels + 1.0).tolist(), 1, potential.device)
-    return found
+
+@lru_cache(maxsize=8)
+def _panels(
+    side: Interval,
+    marks: tuple[float, ...],
+    terms: int,
+    faces: tuple[str, ...],
+    device: torch.device,
+) -> Panels:
+    breaks = breaks_within(side, np.array(marks))
+    cuts = np.ceil(np.diff(breaks) * (_LEAST_PANELS / (side[1] - side[0]) * (1 - 1e-9)))
+    rows = zip(breaks[:-1], breaks[1:], cuts.astype(int), strict=True)
+    finer = [np.linspace(low, high, count, endpoint=False) for low, high, count in rows]
+    return Panels(np.append(np.concatenate(finer), side[1]), terms + _MORE_TERMS, faces, device)
 
 
 def _terms_of(coordinates: Covector, axes: Sequence[FiniteBasis]) -> list[Term]:

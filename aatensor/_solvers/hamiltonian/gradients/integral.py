@@ -19,6 +19,7 @@ from ...._bases.polynomial import Polynomial
 from ...._domains.intervals import breaks_within
 from ...._functions.tape import without_solvers
 from ...._inputs.arrays import Array, from_numpy
+from ...._inputs.undefined import overlooking_refusals
 from ...._linalg.tangents import parameters_of
 from ...._special import composite_rule, gauss_rule, legendre_analysis
 
@@ -129,7 +130,7 @@ def in_parameters(tensors: Sequence[Tensor], gradients: Sequence[Tensor]) -> Ten
     """Take the `gradients` of some `tensors` back to the user's parameters, as one vector."""
     found: Sequence[Tensor | None] = []
     if tensors:
-        with without_solvers():
+        with without_solvers(), overlooking_refusals():
             leaves = parameters_of(tensors)
             found = torch.autograd.grad(tensors, leaves, gradients, True, allow_unused=True)
     parts = (part.flatten().cpu() + 0j for part in found if part is not None)
