@@ -7,7 +7,8 @@ from drawn import many
 from references import fourier_hamiltonian
 
 import aatensor as aa
-from aatensor._solvers.hamiltonian.eigen import wells
+from aatensor._solvers.hamiltonian.eigen import hartree, wells
+from aatensor._solvers.hamiltonian.mean_field import Problems
 
 B = aa.BoxDomain
 
@@ -155,3 +156,15 @@ def test_a_uniform_loss_changes_no_state_but_a_loss_on_one_level_does():
 def test_an_absurd_count_is_refused(n):
     with pytest.raises(ValueError, match="count=1000000000 is more than"):
         aa.SplitStepSolver(aa.sum_of_terms(B.cube(n, -7, 7), np.square)).eigenstates(10**9)
+
+
+def test_every_dip_of_a_broad_valley_leads_to_the_lowest_mode():
+    """In a chain of 100 nuclei, the lowest mode that reaches an outer one is an excited mode."""
+    V = aa.CPFunction.product(lambda x: 1e-4 * x**2 + 0.2 * np.cos(3 * x), B(-50, 50))
+    solver = aa.SplitStepSolver(V)
+    potential = solver._potential.frozen(0.0, solver._settings)
+    search = hartree.Hartree(Problems(potential, solver._settings))
+    axis = search._mean_field(0, potential.arrays[0][0, :, 0].real)
+    places = np.searchsorted(axis.x, [-31, 1, 22, 30])
+    assert not axis.state(0).is_large[places].all()
+    assert [axis.lowest_at(place).index for place in places] == [0, 0, 0, 0]

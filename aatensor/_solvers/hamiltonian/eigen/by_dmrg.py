@@ -128,13 +128,15 @@ def by_dmrg(
         Problems(potential, settings), hint, kept if sector is None else 2 * kept + 2, only_lowest
     )
     kinetic = rivals[0].product.scale / (potential.ndim - settings.first)
+    # Wells that come within the softest kinetic energy of the lowest may share its state.
+    margin = max(min(state.axis.scale for state in rivals[0].product.states), _ROUGH * kinetic)
     penalty = None if sector is None else _penalty(sector, rivals[0], kept)
     rough = replace(settings, caution=max(_ROUGH / settings.tol, 1.0))
     bottoms: list[_Start] = []
     rungs = [] if rivals[1:] else list(rivals[0].ladder)
     for product, ladder in rivals if rivals[1:] else ():
         if (
-            sum(bottom.energy < product.floor for bottom in _distinct(bottoms, kept, kinetic, box))
+            sum(bottom.energy < product.floor for bottom in _distinct(bottoms, kept, margin, box))
             >= kept
         ):
             continue
@@ -147,7 +149,7 @@ def by_dmrg(
         gain = min(bottoms[-1].energy - product.energy, 0.0)
         rungs += [rung._replace(energy=rung.energy + gain) for rung in ladder[1:]]
     rungs = sorted(rungs, key=lambda rung: rung.energy)[: len(rivals[0].ladder)]
-    starts = [bottom.term for bottom in _distinct(bottoms, kept, kinetic, box)]
+    starts = [bottom.term for bottom in _distinct(bottoms, kept, margin, box)]
     counts = Counts(count, count, max(kept, len(starts)) if count == 1 else kept)
     starts += _starts(rungs, 2 * kept, sector, box)
     relaxation = Relaxation(potential, settings, starts, counts, kinetic, penalty, given.earlier)

@@ -46,6 +46,10 @@ _LARGE = 0.05
 _AT_HOME = 0.2
 """A mode that has this share of its probability in a basin of its mean field belongs to it."""
 
+_SAME_WELL = 0.6
+"""A mode that has this share of its probability where a lower one is large lies in the same well.
+One that is shared evenly between two wells has less."""
+
 _LEAST_BARRIER = 0.25
 """A barrier parts two basins only if its height is this share of the axis's kinetic energy."""
 
@@ -75,10 +79,11 @@ class AxisState:
         peak = float(magnitude(self.factor.coefficients).square().sum(1).max())
         self.is_large = self.density > _LARGE * peak
         """Whether it is large at each point of the landscape's table."""
+        self.weights = self.density * np.gradient(axis.x)
+        """Its probability near each of those points."""
 
     def belongs_to(self, basin: range) -> bool:
-        weights = self.density * np.gradient(self.axis.x)
-        return bool(self.is_large[self.axis.bottom(basin)] or weights[basin].sum() > _AT_HOME)
+        return bool(self.is_large[self.axis.bottom(basin)] or self.weights[basin].sum() > _AT_HOME)
 
 
 class MeanField:
@@ -108,10 +113,20 @@ class MeanField:
         return basin[int(self.values[basin].argmin())]
 
     def lowest_at(self, place: int) -> AxisState:
-        """Return the lowest mode that belongs to the basin of a `place`."""
+        """Return the lowest mode of the well in which a `place` lies.
+
+        That well may span many basins, as the one of a chain of nuclei does. A mode that lies
+        mostly where a lower one does is only an excitation of that one.
+        """
         basin = next(basin for basin in self.basins if place in basin)
         states = map(self.state, range(most_modes(self.problem.problem.ndim)))
-        return next((state for state in states if state.belongs_to(basin)), self.state(0))
+        found: AxisState = next((s for s in states if s.belongs_to(basin)), self.state(0))
+        while found.index:
+            shares = [found.weights[self.state(k).is_large].sum() for k in range(found.index)]
+            if max(shares) < _SAME_WELL:
+                break
+            found = self.state(int(np.argmax(shares)))
+        return found
 
 
 class HartreeProduct(NamedTuple):
