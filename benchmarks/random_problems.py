@@ -1,10 +1,10 @@
 """Hold the general solver to its promise on problems that are drawn at random.
 
-    python benchmarks/random_problems.py SEED [COUNT] [FIRST] [--matter | --many]
+    python benchmarks/random_problems.py SEED [COUNT] [FIRST] [--matter | --many | --gradients]
 
 With ``--matter`` they are atoms, identical particles and condensates. With ``--many`` they are the
-lowest levels of 5 to 30 oscillators with strong links.
-Each problem that misses or warns is printed, so that it can be looked into.
+lowest levels of 5 to 30 oscillators with strong links. With ``--gradients`` they are gradients
+alone, each timed against its value. Each problem that misses or warns is printed.
 """
 
 import importlib
@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
-FAMILIES = {"--matter": "drawn.matter", "--many": "drawn.many"}
+FAMILIES = {"--matter": "drawn.matter", "--many": "drawn.many", "--gradients": "drawn.gradients"}
 
 MOST_FALSE_ALARMS = 0.05
 """The share of problems that may warn although they met their tolerance."""
@@ -31,6 +31,8 @@ def main(seed, count=1000, first=0, family="drawn"):
         outcomes.append(found := drawn.trial(seed, index))
         if found.warned or found.silent_miss:
             print(f"{index}: error {found.error:.1e}", *found.warnings, drawn.draw(seed, index))
+        if found.seconds > found.allowed:
+            print(f"{index}: {found.seconds:.1f} s, where {found.allowed:.1f} s are allowed")
         print(f"{len(outcomes)} of {count}", end="\r", file=sys.stderr, flush=True)
     silent, false, warned = (
         sum(getattr(found, name) for found in outcomes)

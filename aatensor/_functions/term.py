@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import tntorch
 import torch
@@ -116,7 +117,9 @@ class Term:
             "truncate the factors first",
         )
         scaled = [(normalise(a), normalise(b)) for a, b in pairs]
-        cores = [torch.kron(a.mantissa.contiguous(), b.mantissa.contiguous()) for a, b in scaled]
+        # kron fails on the strides that `contiguous` leaves to dimensions of length 1.
+        packed = partial(Tensor.clone, memory_format=torch.contiguous_format)
+        cores = [torch.kron(packed(a.mantissa), packed(b.mantissa)) for a, b in scaled]
         exponent = sum(float(a.exponent + b.exponent) for a, b in scaled)
         bases = once_each(lambda a, b: product(a, b, nodes), self.bases, other.bases)
         weights = torch.outer(self.weights, other.weights).reshape(-1)

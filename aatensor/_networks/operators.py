@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._cache import remember, remembered
 from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
-from .._linalg.products import SMALL, has_single_precision, matmul, product
+from .._linalg.products import SMALL, has_single_precision, product
 from .krylov import Apply
 from .sketches import mixer
 from .terms import Terms
@@ -124,15 +124,6 @@ class Block:
             )
         image = torch.bmm(matrix.expand(count, -1, -1), parts.reshape(count, self.inner, -1))
         return torch.view_as_complex(image.view(count, -1, rank, 2))
-
-    def times(self, core: Tensor) -> Tensor:
-        """Its product with a wave's `core`, ``(r, size, r')``, as ``(a r, rows, b r')``."""
-        if self.diagonal:
-            return (self.core[:, None, :, :, None] * core[:, :, None]).flatten(3).flatten(0, 1)
-        rank, size, next_rank = core.shape
-        image = matmul(self._matrix.reshape(-1, size), core.transpose(0, 1).flatten(1))
-        image = image.view(self.rows, self.channels, -1, rank, next_rank)
-        return image.permute(2, 3, 0, 1, 4).flatten(3).flatten(0, 1)
 
     def _acting(self, dtype: torch.dtype) -> tuple[Callable[[Tensor], Tensor] | None]:
         """Its action on complex values term by term, if that is the quicker way."""

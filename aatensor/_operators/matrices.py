@@ -34,9 +34,10 @@ def between(functions: Polynomial, orders: Array, bra: Basis, ket: Basis, levels
     rule = composite_rule(breaks_within(functions.support, marks), count)
     x, weights = (from_numpy(part.ravel(), bra.device) for part in rule)
     values = (functions(x.to(functions.device))[:, 0].to(x.device) * weights[:, None]).T
-    lefts, rights = (
-        [slopes(x)[:, 0] for slopes in part.derivatives(most)]
-        for part, most in zip(sides, orders.max(0).tolist(), strict=True)
+    lefts, rights = once_each(
+        lambda part, most: [slopes(x)[:, 0] for slopes in part.derivatives(most)],
+        sides,
+        orders.max(0).tolist(),
     )
     found = values.new_zeros(functions.size, bra.size, ket.size)
     for a, b in np.unique(orders, axis=0).tolist():

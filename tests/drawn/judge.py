@@ -36,6 +36,8 @@ class Outcome:
     warnings: tuple[str, ...]
     seconds: float
     words: tuple[str, ...]
+    allowed: float = math.inf
+    """The seconds that it should take at most."""
 
     @property
     def warned(self):
@@ -53,13 +55,17 @@ class Outcome:
         return self.error <= self.tol and self.warned
 
 
+def route_of(problem, index):
+    return "trains" if problem.train else ROUTES[index % len(ROUTES)]
+
+
 def trial(seed, index, cache=None):
     """Solve ``draw(seed, index)``. References are kept in the folder `cache`, if one is given.
 
     An exception from the solver is passed on, with the problem as a note.
     """
     problem, reference = draw_with_reference(seed, index, cache)
-    route = "trains" if problem.train else ROUTES[index % len(ROUTES)]
+    route = route_of(problem, index)
     with warnings.catch_warnings(record=True) as caught, forced(route):
         warnings.simplefilter("always")
         start = time.perf_counter()

@@ -259,5 +259,9 @@ def test_the_residual_of_a_long_train_counts_far_cores_in_full(n, rank):
     train = Train.plain([core[:1], *[core / core.norm() * rank**0.5] * (n - 2), core[..., :1]])
     state, one = TrainState.of(train, Rounding(0.0, None)), chain.new_ones(1)
     found = state.residual(OperatorTrain(tables, blocks, [None] * n), one)
-    image = state.times(blocks, one).plus([(-found.mean, state)], None)
+    pairs = zip(blocks, state.cores, strict=True)
+    cores = [
+        torch.einsum("aijb,rjs->aribs", b.core + 0j, c).flatten(3).flatten(0, 1) for b, c in pairs
+    ]
+    image = replace(state, cores=cores).plus([(-found.mean, state)], None)
     assert found.deviation == pytest.approx(np.exp(image.log_norm() - state.log_norm()), rel=0.5)

@@ -58,8 +58,6 @@ class GivenOperators(Given):
     """``sum v(t) A``. With `kinetic`, it is a whole Hamiltonian, and a constant kinetic energy is
     taken out of it; without, it may only multiply."""
 
-    requires_grad = False
-
     def __init__(self, given: object, name: str, kinetic: bool) -> None:
         pairs = _as_pairs(given, name)
         nothing = reduce(Operator.__add__, (0 * A for _, A in pairs))
@@ -123,7 +121,7 @@ class GivenOperators(Given):
             return [assembled(form, self.box, self.levels, accuracy) for form in self._forms]
 
         # A backward pass frees the graph of a train that has a gradient.
-        tracked = any(map(requires_grad, self._formulas))
+        tracked = torch.is_grad_enabled() and any(map(requires_grad, self._formulas))
         return make() if tracked else remember(self, "channels", make, (accuracy,))
 
     def over(

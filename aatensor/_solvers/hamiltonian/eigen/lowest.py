@@ -100,6 +100,9 @@ class Spectrum(NamedTuple):
     """About the next energy, or infinity if the eigensolver has seen none."""
     width: float
     """Energies that are closer than this count as one level."""
+    axes: Sequence[FiniteBasis]
+    coordinates: list[Train]
+    """Those of the states in the bases of the `axes`, each of norm 1."""
 
 
 @torch.no_grad()
@@ -138,11 +141,15 @@ def lowest_states(
     )
     energies = [state.energy for state in found]
     imaginary = imaginary_part(given.at(0.0, settings.accuracy), potential.stiffnesses)
-    states, accounts = [], []
+    states, accounts, units = [], [], []
     for k, state in enumerate(found):
         train, lost = _rounded(state.train, eps, settings.max_rank)
         own = state.own + rank_account(lost, lost > eps)
-        term = term_of(state.axes, train).times(_phase(train, references))
+        factor = _phase(train, references)
+        term, (*cores, last) = term_of(state.axes, train).times(factor), train.cores
+        units.append(
+            Train.plain([*cores, last * factor.mantissa], train.exponent + float(factor.exponent))
+        )
         if imaginary:
             others = np.sort(abs(np.array(energies) - state.energy))
             gap = float(others[others > settings.tol * state.gap].min(initial=state.gap))
@@ -155,7 +162,7 @@ def lowest_states(
     name = "a state" if found[0].own is found[-1].own else f"state {worst}"
     settings.check(*accounts[worst], "the ground state" if count == 1 else name)
     width = max(settings.tol * found[0].gap, rounding_of(max(map(abs, energies))))
-    return Spectrum(states, energies, found[-1].above, width)
+    return Spectrum(states, energies, found[-1].above, width, found[0].axes, units)
 
 
 def _left_out(change: float, error: float, tol: float, given: Given, name: str) -> Account:

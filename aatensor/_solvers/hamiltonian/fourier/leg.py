@@ -173,7 +173,7 @@ class Samples:
         if table is None:
             return heights, None
         rows, columns = np.triu_indices(table.shape[2], 1)
-        return heights, weighted(self._weights, table)[:, rows, columns].flatten(0, 1)
+        return heights, weighted(self._weights, table)[rows, columns]
 
     def _powers(self, spectra: Tensor) -> Array:
         """Return the mean squared norm in each plane wave."""

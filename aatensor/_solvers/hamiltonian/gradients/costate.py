@@ -57,7 +57,7 @@ _ROUGHLY = 0.1
 _MORE_MODES, _LEAST_MODES = 1.5, 12
 """Each further projection has the first factor more modes. The first has at least the second."""
 
-_TURNS = 8
+_TURNS = 6
 """A matrix element oscillates at about this multiple of the spread of the kinetic energy."""
 
 

@@ -25,12 +25,14 @@ from ...._bases.polynomial import Polynomial, stack
 from ...._domains.box import sides
 from ...._functions import adjoint
 from ...._functions.adjoint import Cotangent
+from ...._functions.devices import tensors_in
 from ...._functions.expansion import Expansion
 from ...._functions.integrals import l2_norm
 from ...._functions.profiles import as_train
 from ...._functions.tape import Tape
 from ...._functions.term import Term
 from ...._inputs.arrays import from_numpy, may_underflow
+from ...._inputs.undefined import refuse_tangents
 from ...._linalg.products import tangent
 from ...._linalg.threads import threads_for
 from ...._operators.potential import Potential
@@ -42,7 +44,7 @@ from .costate import Changes, Costate, frequency_of
 from .elements import Elements, Waves, copied, kinetic_parts
 from .flight import Flight, batches, in_reverse, nodes_of
 from .integral import Integral, Panel, panels_between
-from .settling import Attempt, settled
+from .settling import LOOSER, Attempt, loosened, settled
 
 Link = Callable[[Expansion, int | None], Expansion]
 """It gives a result its gradient. The number is the result's place among the run's times."""
@@ -117,6 +119,8 @@ def linked(
         *(v.series for v in factors),
     ]
     functions = [problem.initial, *(f for _, f in problem.sources)]
+    everything = [tracked, [f.terms for f in functions if f]]
+    refuse_tangents(tensors_in(everything, set()), "a general solver")
     if not (any(item.requires_grad for item in tracked) or any(map(has_gradient, functions))):
         return problem, None
     if not torch.is_grad_enabled():
@@ -187,6 +191,7 @@ class _Adjoint:
             grouped[result].append(cotangent)
         settings, results = self._settings, list(grouped)
         tol = max(settings.tol, *(min(r.wave.errors.total, _COARSEST) for r in results))
+        settings = loosened(settings, tol, [result.wave for result in results])
         self._potential = Potential(self._plain.terms, settings.stiffnesses(self._box.ndim))
         data = [
             part.functions for part in (self._data, self._source and self._source.elements) if part
@@ -198,7 +203,7 @@ class _Adjoint:
                     grouped[result],
                     result.wave,
                     self._potential,
-                    replace(settings, caution=tol / settings.tol),
+                    replace(settings, caution=tol / settings.tolerance.value),
                     changes,
                 )
                 for result in results
@@ -277,13 +282,12 @@ class _Adjoint:
         plain, stretches = self._plain, list(pairwise([*times, self._start]))
         panels = [self._panels(*stretch, frequency, tol) for stretch in stretches]
         nodes = [t for own in panels for t in nodes_of(own)]
-        kets = in_reverse(plain, self._settings, self._start, nodes)
+        kets = in_reverse(plain, replace(self._settings, caution=LOOSER), self._start, nodes)
         terms = plain.terms if self._potential.hermitian else plain.terms.adjoint()
         backwards = Problem(terms, None)
-        # A costate has about the ranks of an operator times the wave. The errors of the stretches
-        # are independent.
-        rank, caution = settings.max_rank and 2 * settings.max_rank, len(times) ** -0.5
-        settings = replace(settings, max_rank=rank, caution=caution)
+        # The errors of the stretches are independent.
+        caution = len(times) ** -0.5
+        settings = replace(settings, caution=settings.caution * caution)
         costate, errors = list[Term](), Account()
         for (first, last), own in zip(stretches, panels, strict=True):
             wave = Expansion((*costate, *kicks[first]), self._box)

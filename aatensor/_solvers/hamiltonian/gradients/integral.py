@@ -26,6 +26,9 @@ from ...._special import composite_rule, gauss_rule, legendre_analysis
 _MOST_RADIANS = 32
 """A panel is at most this long, in radians of the fastest oscillation that is expected."""
 
+_SLACK = 3
+"""The last terms of a series aim at this multiple of the tolerance."""
+
 _USUAL_SHARE = 0.1
 """Near a stationary point a gradient is far smaller than the terms that cancel in it. Its error is
 then judged against this share of their size."""
@@ -54,7 +57,9 @@ def panels_between(times: Sequence[float], frequency: float, tol: float) -> list
         edges = np.linspace(start, stop, max(1, math.ceil(radians / _MOST_RADIANS)) + 1).tolist()
         # The Legendre series of exp(i a x) has terms of about (a / 2)^k / k!.
         half, count = max(radians / (len(edges) - 1) / 4, 1e-3), 2
-        while count * math.log(half) - math.lgamma(count + 1) > math.log(tol) or count < half:
+        while (
+            count * math.log(half) - math.lgamma(count + 1) > math.log(_SLACK * tol) or count < half
+        ):
             count += 1
         return (Panel(a, b, count + 2) for a, b in pairwise(edges))
 

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ...._accuracy import Account, warn
 from ...._domains.box import BoxDomain, sides
+from ...._functions.expansion import Expansion
 from ...._functions.integrals import l2_norm
 from ...._functions.term import Term, negated
 from ..settings import Settings
@@ -20,6 +22,9 @@ PROMISED = 10
 
 _AIM = 3
 """Each of its errors aims at this multiple."""
+
+LOOSER = 2
+"""The runs of a backward pass have this multiple as their own tolerance."""
 
 _FASTER, _MOST_QUADRATURES = 2.5, 5
 """A quadrature that fails is repeated for a frequency that is higher by the first factor. The
@@ -41,6 +46,18 @@ class Attempt(NamedTuple):
     """The relative errors of the runs of the costate."""
 
 
+def loosened(settings: Settings, tol: float, waves: Sequence[Expansion]) -> Settings:
+    """Return the settings for the costates of some `waves`, whose error is `tol`.
+
+    A costate has about the ranks of an operator times its wave. They are limited only if the ranks
+    of a wave were.
+    """
+    most = settings.max_rank or math.inf
+    is_capped = any(rank >= most for wave in waves for rank in wave.terms[0].ranks)
+    rank = 2 * int(most) if is_capped else None
+    return replace(settings, max_rank=rank, caution=LOOSER * tol / settings.tolerance.value)
+
+
 def settled(
     costates: Sequence[Costate],
     attempt: Callable[[Sequence[Term], Settings, float], Attempt],
@@ -54,8 +71,9 @@ def settled(
     An attempt takes a train for each of `costates`, the settings of their runs, and the frequency
     that its quadrature is to follow. `frequency` gives the first guess of that.
     """
-    if any(costate.is_rough for costate in costates) and settings.h is None:
-        settings = between_walls(settings)
+    if any(costate.is_rough for costate in costates):
+        # The user's steps were chosen for the wave, which is slower than such a costate.
+        settings = replace(between_walls(settings), h=None, dt=None)
     trains = [costate.projected(0) for costate in costates]
     rate, last, change = frequency(trains), None, 0.0
     for refinement in range(1, _MOST_REFINEMENTS + 2):

@@ -37,12 +37,12 @@ from ...._operators.potential import Potential
 from ...._operators.train import OperatorTerms
 from ..eigen.lowest import Spectrum
 from ..problem import Problem, detached_terms
-from ..settings import Settings
+from ..settings import RESULT, Settings
 from .costate import Changes, Costate, frequency_of
 from .elements import Elements, Waves
 from .flight import Flight, batches, nodes_of
 from .integral import Integral, in_parameters, panels_between
-from .settling import PROMISED, Attempt, settled
+from .settling import PROMISED, Attempt, loosened, settled
 
 _FURTHER = 2
 """The gradient of a state needs at least this many levels beyond those that the user asked for."""
@@ -148,12 +148,9 @@ class Stationary:
             own = padded[level.start : level.stop]
             if (own - own.mean()).abs().max() > self._clear * own.abs().max():
                 self._check_unsplit(spectrum, level)
-        waves = [Waves.single(self._found.states[k].terms[0]) for k in used]
+        waves = Waves.of(self._found.axes, self._found.coordinates, RESULT * self._tol)
         with torch.enable_grad():
-            means = [
-                weights[k] * self._element(u, u)[0, 0] for k, u in zip(used, waves, strict=True)
-            ]
-            integral.add(sum(means, weights.new_zeros(()) + 0j))
+            integral.add(self._element(waves, waves)[0] @ (weights + 0j))
         return integral.gradients
 
     def _check_unsplit(self, spectrum: Spectrum, level: range) -> None:
@@ -208,7 +205,8 @@ class Stationary:
             widest = (spectrum.energies[-1] - spectrum.energies[0]) / own.hbar
             return widest + frequency_of(trains, self._potential.stiffnesses, own.hbar)
 
-        return settled(costates, attempt, frequency, own, self._box, self._tol)
+        settings = loosened(own, self._tol, self._found.states)
+        return settled(costates, attempt, frequency, settings, self._box, self._tol)
 
     def _beyond(self, last: int, energy: float) -> Spectrum:
         """Return a spectrum that reaches well beyond state `last`, on the scale of `energy`."""

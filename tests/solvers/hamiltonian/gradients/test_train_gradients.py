@@ -1,7 +1,5 @@
 """Gradients on trains, against Ehrenfest's equations, which are exact for a chain of springs."""
 
-from functools import reduce
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,11 +8,6 @@ from references import Bell
 from routes import forced
 
 import aatensor as aa
-from aatensor._linalg.train import Train
-from aatensor._networks.dense import DenseState
-from aatensor._networks.operators import Block, OperatorTrain
-from aatensor._networks.state import Kick, Rounding
-from aatensor._networks.train import TrainState
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 
@@ -65,24 +58,6 @@ def test_gradients_in_a_spring_and_a_force(n, finish, options):
     assert slopes(n, finish, **options) == pytest.approx(exact, rel=1e-3)
 
 
-@pytest.mark.parametrize("radians", [0.1, 12])
-def test_a_kick_has_the_value_and_the_gradient_of_its_exponential(radians):
-    x, weight = np.linspace(-1, 1, 9), torch.tensor([1.0 + 0j], dtype=torch.complex128)
-    weight.requires_grad_()
-    ones = torch.ones(1, 1, 1, dtype=weight.dtype)
-    operator = OperatorTrain([ones] * 3, [Block(torch.tensor(x)[None, :, None])] * 3, [None] * 3)
-    wave, rounding = np.exp(x) + 0j, Rounding(1e-10, None)
-    state = TrainState.of(Train.plain([torch.tensor(wave)[None, :, None]] * 3), rounding)
-    kicked = state.kicked(operator, Kick(weight, -1j * radians, True), rounding)
-    total = DenseState.of(kicked.whole)
-    total = total.values.sum() * 2.0**total.exponent
-    (slope,) = torch.autograd.grad(total.real, weight)
-    W, u = (reduce(np.multiply.outer, [factor] * 3) for factor in (x, wave))
-    exact = np.exp(-1j * radians * W) * u
-    assert total.item() == pytest.approx(exact.sum(), rel=1e-8)
-    assert slope.conj().item() == pytest.approx((-1j * radians * W * exact).sum(), rel=1e-6)
-
-
 def test_the_gradient_of_a_source():
     """The wave is linear in its source, so the squared norm goes as the square of the amplitude."""
     box, amplitude = B.cube(2, -7, 7), torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
@@ -92,20 +67,3 @@ def test_the_gradient_of_a_source():
         square = solver.solve(0 * P(Bell(0.5), box), END, source=source).norm() ** 2
     (slope,) = torch.autograd.grad(square, amplitude)
     assert float(slope) == pytest.approx(2 * square.item() / 0.7, rel=1e-3)
-
-
-def test_the_graph_of_a_run_has_few_nodes_for_each_step():
-    """That of a single kick has hundreds, and they scatter the memory."""
-    box, spring = B.cube(2, -7, 7), torch.tensor(SPRING, dtype=torch.float64, requires_grad=True)
-    V = aa.sum_of_terms(box, np.square) + spring * aa.sum_of_terms(box, np.zeros_like, 1.0)
-
-    def nodes(steps):
-        with forced("trains"):
-            solver = aa.SplitStepSolver(V, dt=0.08 / steps, max_rank=4)
-            seen, waiting = set(), {solver.solve(P(Bell(0.5), box), 0.08).norm().grad_fn}
-        while waiting:
-            seen |= waiting
-            waiting = {f for node in waiting for f, _ in node.next_functions if f} - seen
-        return len(seen)
-
-    assert 0 < (nodes(8) - nodes(4)) / 4 < 50
