@@ -37,5 +37,8 @@ def trial(seed, number, cache=None):
     with warnings.catch_warnings(), forced(judge.route_of(problem, index)):
         warnings.simplefilter("ignore")
         start = time.perf_counter()
-        aa.expectation(translate.run(problem), translate.product(problem, problem.observable))
+        (value,) = (term.coefficient for term in problem.potential + problem.data if term.varied)
+        aa.expectation(
+            translate.run(problem, value), translate.product(problem, problem.observable)
+        )
     return replace(outcome, allowed=COST * (time.perf_counter() - start) + SPARE_SECONDS)

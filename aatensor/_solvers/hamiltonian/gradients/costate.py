@@ -30,8 +30,8 @@ from ...._domains.intervals import Interval, breaks_within
 from ...._functions.adjoint import Cotangent, Covector
 from ...._functions.expansion import Expansion
 from ...._functions.finite import FiniteBasis, term_of
-from ...._functions.profiles import as_train, polynomials_of, profiles
-from ...._functions.term import Term
+from ...._functions.profiles import as_train, polynomials_of, profiles, weighted_train
+from ...._functions.term import Term, negated
 from ...._functions.truncation import truncate
 from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
@@ -204,6 +204,13 @@ class Costate:
         return self._on(
             [lowest(*counts[j]) if j in counts else own for j, own in enumerate(self._panels)]
         )
+
+    def difference(self, finer: Term, coarser: Term) -> tuple[Term, float]:
+        """Return what one projection has beyond another, and the share of its norm in that."""
+        box = self._potential.box
+        gap = as_train(Expansion((finer, *negated([coarser])), box), box)
+        sizes = [float(weighted_train(train).norm().log()) for train in (gap, finer)]
+        return gap, math.exp(sizes[0] - sizes[1]) if sizes[0] > -math.inf else 0.0
 
 
 class Changes:

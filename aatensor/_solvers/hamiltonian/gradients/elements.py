@@ -4,6 +4,7 @@ The waves have no gradient here. The derivative of such an element in a paramete
 ``<bra|dA|ket>``, which is what the adjoint method integrates.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import reduce
@@ -13,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._bases.polynomial import Polynomial, stack
+from ...._bases.polynomial import Polynomial, aligned, stack
 from ...._cache import once_each
 from ...._domains.box import BoxDomain, sides
 from ...._functions.finite import FiniteBasis
@@ -28,6 +29,9 @@ from ...._operators.train import OperatorTerms, Part, sum_train
 
 _FEW_FUNCTIONS = 24
 """A basis of up to this size is used whole. A larger one is cut down to what the waves occupy."""
+
+_TILT = 3 + 4j
+"""The change of the factor of `Waves.disturbed` across the box."""
 
 
 class Waves(NamedTuple):
@@ -69,6 +73,23 @@ class Waves(NamedTuple):
         unit = torch.ones(1, 1, 1, dtype=COMPLEX, device=device)
         bases = once_each(lambda side: Polynomial(np.array(side), unit), sides(box))
         return cls.single(Term.of([unit] * box.ndim, bases))
+
+    def first(self) -> "Waves":
+        return Waves(self.bases, [core[:1] for core in self.cores], self.exponents[:1])
+
+    def disturbed(self) -> "Waves":
+        """Return them times a factor that has no symmetry, and about keeps their norms.
+
+        An element with such a wave has the size that is usual where no selection rule holds.
+        """
+
+        def tilted(basis: Polynomial) -> Polynomial:
+            low, high = basis.support
+            plain, sloped = aligned([basis, basis.times_x((low + high) / 2)])
+            slope = _TILT / (high - low) / math.sqrt(len(self.bases))
+            return Polynomial(plain.breaks, plain.coefficients + slope * sloped.coefficients)
+
+        return self._replace(bases=once_each(tilted, self.bases))
 
 
 def padded(parts: Sequence[Tensor]) -> Tensor:

@@ -43,8 +43,8 @@ from ..settings import Settings
 from .costate import Changes, Costate, frequency_of
 from .elements import Elements, Waves, copied, kinetic_parts
 from .flight import Flight, batches, in_reverse, nodes_of
-from .integral import Integral, Panel, panels_between
-from .settling import LOOSER, Attempt, loosened, settled
+from .integral import Integral, Panel, in_parameters, panels_between
+from .settling import LOOSER, Attempt, Settling, loosened
 
 Link = Callable[[Expansion, int | None], Expansion]
 """It gives a result its gradient. The number is the result's place among the run's times."""
@@ -143,7 +143,7 @@ class _Adjoint:
     ) -> None:
         self._plain, self._start, self._box = plain, start, plain.terms.box
         self._settings = replace(settings, progress=False, spent=0.0, caution=1.0)
-        self._times, self._initial = times, problem.initial
+        self._times, self._initial = times.clone(), problem.initial
         pushes = [
             p for p in problem.sources if p.factor.series.requires_grad or has_gradient(p.function)
         ]
@@ -162,9 +162,11 @@ class _Adjoint:
                 self._earlier = [adjoint.inner_with_later(self._costate_at_start, variations)]
         parts = [self._hamiltonian, self._source, self._data]
         self._tensors = [x for part in cast(list[Any], parts) if part for x in part.tensors]
+        self._needs_costate = bool(self._tensors or self._earlier)
+        self._tensors += [self._times] * self._times.requires_grad
 
     def link(self) -> Link:
-        tape = Tape[_Result]([*self._tensors, *self._earlier, self._times], self._backward)
+        tape = Tape[_Result]([*self._tensors, *self._earlier], self._backward)
         initial, box = None if self._plain.sources else self._initial, sides(self._box)
         share = None
         if initial is not None and (size := l2_norm(initial.terms, box)).mantissa:
@@ -209,15 +211,17 @@ class _Adjoint:
                 for result in results
             ]
         waves = [costate.wave for costate in costates]
-        slopes = torch.zeros_like(self._times)
 
         def attempt(trains: Sequence[Term], own: Settings, frequency: float) -> Attempt:
-            if self._times.requires_grad:
-                slopes.copy_(self._slopes_in_time(results, trains, waves))
             kicks: dict[float, list[Term]] = defaultdict(list)
             for result, train in zip(results, trains, strict=True):
                 kicks[result.wave.metadata.time].append(train)
-            return self._attempt(kicks, own, frequency, tol)
+            found = self._attempt(kicks, own, frequency, tol)
+            if self._times.requires_grad:
+                slopes = self._slopes_in_time(results, trains, waves)
+                with torch.enable_grad():
+                    found.integral.add(slopes @ self._times + 0j)
+            return found
 
         def frequency(trains: Sequence[Term]) -> float:
             first = (
@@ -230,8 +234,16 @@ class _Adjoint:
             )
             return fastest + frequency_of(some, self._potential.stiffnesses, settings.hbar)
 
-        gradients = settled(costates, attempt, frequency, settings, self._box, tol)
-        return [*gradients, *map(torch.ones_like, self._earlier), slopes]
+        earlier = self._through_earlier if self._earlier else None
+        found = Settling(attempt, settings, tol).settled(costates, frequency, earlier)
+        self._costate_at_start[:] = found.at_start
+        return [*found.integral.gradients, *map(torch.ones_like, self._earlier)]
+
+    def _through_earlier(self, attempt: Attempt) -> Tensor:
+        """Return the gradient that an `attempt` has through the solvers of the initial wave."""
+        self._costate_at_start[:] = attempt.at_start
+        with silently():
+            return in_parameters(self._earlier, list(map(torch.ones_like, self._earlier)))
 
     def _slopes_in_time(
         self, results: Sequence[_Result], trains: Sequence[Term], waves: Sequence[Term]
@@ -256,18 +268,17 @@ class _Adjoint:
         """Take the costate back from each side of the start, and add up what it meets."""
         integral, errors = Integral(self._tensors), Account()
         arrived = list(kicks.get(self._start, []))
-        for sign in (1, -1) if self._tensors or self._earlier else ():
+        for sign in (1, -1) if self._needs_costate else ():
             times = sorted((t for t in kicks if sign * (t - self._start) > 0), reverse=sign > 0)
             if times:
                 costate, own = self._way_back(kicks, times, settings, frequency, tol, integral)
                 arrived, errors = [*arrived, *costate], largest([errors, own])
-        self._costate_at_start[:] = arrived
         if self._data is not None:
             one = Waves.one(self._box, self._potential.device)
             with torch.enable_grad():
                 for train in arrived:
                     integral.add(self._data(Waves.single(train), one)[0, 0])
-        return Attempt(integral, errors)
+        return Attempt(integral, errors, arrived)
 
     def _way_back(
         self,
@@ -280,7 +291,7 @@ class _Adjoint:
     ) -> tuple[list[Term], Account]:
         """Return the costate at the start, and its errors. It gains `kicks` at the `times`."""
         plain, stretches = self._plain, list(pairwise([*times, self._start]))
-        panels = [self._panels(*stretch, frequency, tol) for stretch in stretches]
+        panels = [self._panels(*stretch, frequency, settings.tol / LOOSER) for stretch in stretches]
         nodes = [t for own in panels for t in nodes_of(own)]
         kets = in_reverse(plain, replace(self._settings, caution=LOOSER), self._start, nodes)
         terms = plain.terms if self._potential.hermitian else plain.terms.adjoint()
@@ -293,11 +304,11 @@ class _Adjoint:
             wave = Expansion((*costate, *kicks[first]), self._box)
             flight = Flight(backwards, settings, wave, first, [*nodes_of(own), last])
             for chunk, bras in flight.chunks(own):
-                flight.check_edge(tol)
+                flight.check_edge()
                 rows = [bras, list(islice(kets, len(bras)))] if self._hamiltonian else [bras]
                 self._add(integral, chunk, list(batches(tol, *rows)))
             flight.at(last)
-            flight.check_edge(tol)
+            flight.check_edge()
             costate = [as_train(flight.result(), self._box)]
             errors += flight.errors.scaled(caution)
         return costate, errors
@@ -316,9 +327,9 @@ class _Adjoint:
     def _add(self, integral: Integral, panels: Sequence[Panel], waves: list[list[Waves]]) -> None:
         """`waves` have the costate at the nodes of the `panels`, and the wave if it is needed."""
         rate, one = 1j / self._settings.hbar, Waves.one(self._box, self._potential.device)
-        if (part := self._hamiltonian) is not None:
-            values = torch.cat([part.elements(*pair) for pair in waves], 1)
-            integral.add_panels(panels, part.factors, rate * values)
-        if (part := self._source) is not None:
-            values = torch.cat([part.elements(bras, one) for bras, *_ in waves], 1)
-            integral.add_panels(panels, part.factors, rate * values)
+        with_ones = [[bras, one] for bras, *_ in waves]
+        for part, pairs in (self._hamiltonian, waves), (self._source, with_ones):
+            if part is not None:
+                values = torch.cat([part.elements(*pair) for pair in pairs], 1)
+                usual = part.elements(pairs[0][0].first().disturbed(), pairs[0][1].first())
+                integral.add_panels(panels, part.factors, rate * values, rate * usual)

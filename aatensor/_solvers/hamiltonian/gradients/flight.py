@@ -56,13 +56,13 @@ class Flight:
         """Those of its steps, bases and ranks so far."""
         return self._way.run.ledger.own + self._way.run.ledger.basis
 
-    def check_edge(self, tol: float) -> None:
-        """Raise `ReachesTheEdge` if walls would spare it an error above `tol`."""
+    def check_edge(self) -> None:
+        """Raise `ReachesTheEdge` if walls would spare it an error above its tolerance."""
         run = self._way.run
         if (
             run.settings.h is None
             and "open" in run.settings.boundary
-            and run.ledger.edge().total > tol
+            and run.ledger.edge().total > run.settings.tol
         ):
             raise ReachesTheEdge
 

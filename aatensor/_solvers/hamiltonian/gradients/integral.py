@@ -31,7 +31,8 @@ _SLACK = 3
 
 _USUAL_SHARE = 0.1
 """Near a stationary point a gradient is far smaller than the terms that cancel in it. Its error is
-then judged against this share of their size."""
+then judged against this share of their size. Where a symmetry makes the terms themselves vanish,
+they count with this share of their usual size."""
 
 
 class Panel(NamedTuple):
@@ -86,12 +87,13 @@ class Integral:
         self._add([number, None, number * self._phases(1, number.device)[0]])
 
     def add_panels(
-        self, panels: Sequence[Panel], factors: Polynomial | None, values: Tensor
+        self, panels: Sequence[Panel], factors: Polynomial | None, values: Tensor, usual: Tensor
     ) -> None:
         """Add the real part of the integral of ``sum_c v_c(t) values[c](t)`` along the `panels`.
 
         `values`, ``(channels, nodes)``, are given at the panels' nodes. The factor of channel 0 is
-        1, and `factors` has those of the others.
+        1, and `factors` has those of the others. `usual`, ``(channels, 1)``, are values of the
+        size that they would have if no symmetry made them vanish.
         """
         sums = [0 * values.new_zeros(())] * 3
         for panel, own in zip(panels, values.split([p.size for p in panels], 1), strict=True):
@@ -102,8 +104,8 @@ class Integral:
             )
             signs = from_numpy(self._rng.choice([-1.0, 1.0], panel.size), own.device)
             error = (moments * signs).sum(1) @ (series[:, -1] + signs[0] * series[:, -2])
-            terms = (moments * series).sum(0)
-            sums = [sums[0] + terms.sum(), sums[1] + error, sums[2] + terms @ phases]
+            size = (moments * (series + _USUAL_SHARE * usual)).sum(0) @ phases
+            sums = [sums[0] + (moments * series).sum(), sums[1] + error, sums[2] + size]
         self._add(sums)
 
     def _add(self, numbers: Sequence[Tensor | None]) -> None:
@@ -116,7 +118,8 @@ class Integral:
                     total += 0 if part is None else part
 
     def estimate(self) -> "Estimate":
-        gradient, tail, size = (in_parameters(self._tensors, own) for own in self._sums)
+        with without_solvers():
+            gradient, tail, size = (in_parameters(self._tensors, own) for own in self._sums)
         scale = max(float(gradient.norm()), _USUAL_SHARE * float(size.norm()))
         return Estimate(gradient, float(tail.norm()), scale)
 
@@ -135,7 +138,7 @@ def in_parameters(tensors: Sequence[Tensor], gradients: Sequence[Tensor]) -> Ten
     """Take the `gradients` of some `tensors` back to the user's parameters, as one vector."""
     found: Sequence[Tensor | None] = []
     if tensors:
-        with without_solvers(), overlooking_refusals():
+        with overlooking_refusals():
             leaves = parameters_of(tensors)
             found = torch.autograd.grad(tensors, leaves, gradients, True, allow_unused=True)
     parts = (part.flatten().cpu() + 0j for part in found if part is not None)

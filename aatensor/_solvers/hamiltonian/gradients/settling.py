@@ -8,14 +8,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...._accuracy import Account, warn
-from ...._domains.box import BoxDomain, sides
 from ...._functions.expansion import Expansion
-from ...._functions.integrals import l2_norm
-from ...._functions.term import Term, negated
+from ...._functions.term import Term
 from ..settings import Settings
 from .costate import Costate, between_walls
 from .flight import ReachesTheEdge
-from .integral import Integral
+from .integral import Estimate, Integral
 
 PROMISED = 10
 """A gradient is right to this multiple of the tolerance, or warns."""
@@ -39,11 +37,22 @@ _ROUGH = (
     "take an average over a small region instead"
 )
 
+_CHECK_LOOSER, _LOOSEST_CHECK = 1e3, 0.03
+"""The run of the next modes of a rough costate only has to show that they add little. Its tolerance
+is looser by the first factor, up to the second number."""
+
 
 class Attempt(NamedTuple):
     integral: Integral
     errors: Account
     """The relative errors of the runs of the costate."""
+    at_start: Sequence[Term] = ()
+    """The costate at the start of a run."""
+
+
+Work = Callable[[Sequence[Term], Settings, float], Attempt]
+"""It takes a train for each costate, the settings of their runs, and the frequency that its
+quadrature is to follow."""
 
 
 def loosened(settings: Settings, tol: float, waves: Sequence[Expansion]) -> Settings:
@@ -58,60 +67,80 @@ def loosened(settings: Settings, tol: float, waves: Sequence[Expansion]) -> Sett
     return replace(settings, max_rank=rank, caution=LOOSER * tol / settings.tolerance.value)
 
 
-def settled(
-    costates: Sequence[Costate],
-    attempt: Callable[[Sequence[Term], Settings, float], Attempt],
-    frequency: Callable[[Sequence[Term]], float],
-    settings: Settings,
-    box: BoxDomain,
-    tol: float,
-) -> list[Tensor]:
-    """Return the gradients of the last `attempt`, and warn if they may miss the tolerance `tol`.
+class Settling:
+    """It repeats some `work` until the error of its quadrature is small, and until further modes of
+    each rough costate add nothing."""
 
-    An attempt takes a train for each of `costates`, the settings of their runs, and the frequency
-    that its quadrature is to follow. `frequency` gives the first guess of that.
-    """
-    if any(costate.is_rough for costate in costates):
-        # The user's steps were chosen for the wave, which is slower than such a costate.
-        settings = replace(between_walls(settings), h=None, dt=None)
-    trains = [costate.projected(0) for costate in costates]
-    rate, last, change = frequency(trains), None, 0.0
-    for refinement in range(1, _MOST_REFINEMENTS + 2):
+    def __init__(self, work: Work, settings: Settings, tol: float) -> None:
+        self._work, self._settings, self._tol = work, settings, tol
+        self._frequency = 0.0
+
+    def settled(
+        self,
+        costates: Sequence[Costate],
+        frequency: Callable[[Sequence[Term]], float],
+        earlier: Callable[[Attempt], Tensor] | None = None,
+    ) -> Attempt:
+        """Return the last attempt, and warn if it may miss the tolerance.
+
+        `frequency` guesses how fast the elements with some trains oscillate. `earlier` gives the
+        gradient that an attempt has through the solvers that made its initial wave.
+        """
+        tol, change = self._tol, 0.0
+        if is_rough := any(costate.is_rough for costate in costates):
+            # The user's steps were chosen for the wave, which is slower than such a costate.
+            self._settings = replace(between_walls(self._settings), h=None, dt=None)
+        trains = [costate.projected(0) for costate in costates]
+        for refinement in range(1, _MOST_REFINEMENTS + 1):
+            self._frequency = max(self._frequency, frequency(trains))
+            found, estimate, tail = self._integrated(trains)
+            if not (is_rough and all(costate.can_refine(refinement) for costate in costates)):
+                break
+            finer = [costate.projected(refinement) for costate in costates]
+            added = [
+                own.difference(*pair) for own, *pair in zip(costates, finer, trains, strict=True)
+            ]
+            if all(share <= _AIM * tol for _, share in added):
+                change = 0.0
+                break
+            loose = min(_CHECK_LOOSER, max(_LOOSEST_CHECK / self._settings.tol, 1.0))
+            more = [train for train, _ in added]
+            check = self._attempt(more, loose, max(self._frequency, frequency(more)))
+            change = _share(check.integral.estimate().gradient, estimate.scale)
+            if earlier is not None:
+                change = max(change, _share(earlier(check), float(earlier(found).norm())))
+            if change <= _AIM * tol:
+                break
+            trains = finer
+        errors = found.errors + Account.of(tail, _QUADRATURE) + Account.of(change, _ROUGH)
+        if errors.total > PROMISED * tol:
+            warn(
+                f"the gradient may miss {PROMISED} times tol={self._settings.tolerance.value:g}: "
+                f"its relative error is about {errors.total:.0e}. {errors.causes(tol)}"
+            )
+        return found
+
+    def _attempt(self, trains: Sequence[Term], looser: float, frequency: float) -> Attempt:
+        while True:
+            own = replace(self._settings, caution=self._settings.caution * looser)
+            try:
+                return self._work(trains, own, frequency)
+            except ReachesTheEdge:
+                self._settings = between_walls(self._settings)
+
+    def _integrated(self, trains: Sequence[Term]) -> tuple[Attempt, Estimate, float]:
+        """Return an attempt whose quadrature is fine enough, with the relative error of that."""
         tail = math.inf
         for _ in range(_MOST_QUADRATURES):
-            try:
-                found = attempt(trains, settings, rate)
-            except ReachesTheEdge:
-                settings = between_walls(settings)
-                found = attempt(trains, settings, rate)
+            found = self._attempt(trains, 1.0, self._frequency)
             estimate = found.integral.estimate()
             before, tail = tail, estimate.error / estimate.scale if estimate.scale else 0.0
             # Once the error has come near the aim and stopped falling, it is the runs' own noise.
-            if tail <= _AIM * tol or before / 2 < tail <= PROMISED * tol:
+            if tail <= _AIM * self._tol or before / 2 < tail <= PROMISED * self._tol:
                 break
-            rate *= _FASTER
-        if last is not None and estimate.scale:
-            change = float((estimate.gradient - last.gradient).norm()) / estimate.scale
-        if last is not None and change <= _AIM * tol:
-            break
-        if not all(costate.can_refine(refinement) for costate in costates):
-            break
-        finer = [costate.projected(refinement) for costate in costates]
-        if all(_agree(a, b, box, tol) for a, b in zip(trains, finer, strict=True)):
-            change = 0.0
-            break
-        trains, last = finer, estimate
-    errors = found.errors + Account.of(tail, _QUADRATURE) + Account.of(change, _ROUGH)
-    if errors.total > PROMISED * tol:
-        warn(
-            f"the gradient may miss {PROMISED} times tol={settings.tolerance.value:g}: its "
-            f"relative error is about {errors.total:.0e}. {errors.causes(tol)}"
-        )
-    return found.integral.gradients
+            self._frequency *= _FASTER
+        return found, estimate, tail
 
 
-def _agree(first: Term, second: Term, box: BoxDomain, tol: float) -> bool:
-    if first is second:
-        return True
-    gap, size = (l2_norm(terms, sides(box)) for terms in ([first, *negated([second])], [second]))
-    return bool(gap.log() <= size.log() + math.log(_AIM * tol))
+def _share(gradient: Tensor, scale: float) -> float:
+    return float(gradient.norm()) / scale if scale else float(gradient.any())

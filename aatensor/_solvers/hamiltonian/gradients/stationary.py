@@ -22,13 +22,11 @@ import torch
 from torch import Tensor
 
 from ...._accuracy import Account, largest, silently
-from ...._bases.polynomial import Polynomial, aligned
 from ...._domains.box import sides
 from ...._functions import adjoint
 from ...._functions.adjoint import Cotangent
 from ...._functions.expansion import Expansion
 from ...._functions.integrals import inner, l2_norm
-from ...._functions.profiles import polynomials_of
 from ...._functions.tape import Tape, is_paused, refuse_second_derivative
 from ...._functions.term import Term, negated
 from ...._inputs.arrays import from_numpy, may_underflow
@@ -41,8 +39,8 @@ from ..settings import RESULT, Settings
 from .costate import Changes, Costate, frequency_of
 from .elements import Elements, Waves
 from .flight import Flight, batches, nodes_of
-from .integral import Integral, in_parameters, panels_between
-from .settling import PROMISED, Attempt, loosened, settled
+from .integral import Integral, panels_between
+from .settling import PROMISED, Attempt, Settling, loosened
 
 _FURTHER = 2
 """The gradient of a state needs at least this many levels beyond those that the user asked for."""
@@ -163,12 +161,8 @@ class Stationary:
         with torch.enable_grad():
             for (i, j), weight in np.ndenumerate(weights):
                 splitting.add(weight * self._element(waves[i], waves[j])[0, 0])
-            usual.add(
-                np.exp(1j) * self._element(Waves.single(_disturbed(trains[0])), waves[0])[0, 0]
-            )
-        split, size = (
-            in_parameters(self._tensors, own.gradients).norm() for own in (splitting, usual)
-        )
+            usual.add(np.exp(1j) * self._element(waves[0].disturbed(), waves[0])[0, 0])
+        split, size = (own.estimate().gradient.norm() for own in (splitting, usual))
         if split > self._clear * size:
             raise RuntimeError(_SPLITS.format(list(level)))
 
@@ -192,9 +186,12 @@ class Stationary:
         rate = frequency_of([costates[0].wave], self._potential.stiffnesses, own.hbar)
         spectrum = self._beyond(max(grouped), rate * own.hbar)
 
+        self._check_defined(
+            {k: own.projected(0) for k, own in zip(grouped, costates, strict=True)}, spectrum
+        )
+
         def attempt(trains: Sequence[Term], settings: Settings, frequency: float) -> Attempt:
             pairs, integral = dict(zip(grouped, trains, strict=True)), Integral(self._tensors)
-            self._check_defined(pairs, spectrum)
             errors = [
                 self._add_response(k, train, spectrum, settings, frequency, integral)
                 for k, train in pairs.items()
@@ -206,7 +203,9 @@ class Stationary:
             return widest + frequency_of(trains, self._potential.stiffnesses, own.hbar)
 
         settings = loosened(own, self._tol, self._found.states)
-        return settled(costates, attempt, frequency, settings, self._box, self._tol)
+        return (
+            Settling(attempt, settings, self._tol).settled(costates, frequency).integral.gradients
+        )
 
     def _beyond(self, last: int, energy: float) -> Spectrum:
         """Return a spectrum that reaches well beyond state `last`, on the scale of `energy`."""
@@ -290,15 +289,18 @@ class Stationary:
             wave = Expansion((costate,), self._box)
             flight = Flight(problem, settings, wave, 0.0, nodes_of(panels))
             for chunk, moments in flight.chunks(panels):
-                flight.check_edge(self._tol)
+                flight.check_edge()
                 t = np.array(nodes_of(chunk))
                 weights = (
                     0.5j / hbar * scipy.special.erfc(abs(t) / tau) * np.exp(-1j * energy * t / hbar)
                 )
-                values = [self._element(bras, ket) for (bras,) in batches(self._tol, moments)]
+                waves = [bras for (bras,) in batches(self._tol, moments)]
                 with torch.enable_grad():
-                    filtered = torch.cat(values, 1) * from_numpy(weights, self._potential.device)
-                    integral.add_panels(chunk, None, filtered)
+                    values = torch.cat([self._element(bras, ket) for bras in waves], 1)
+                    usual = self._element(waves[0].first().disturbed(), ket) * weights[0]
+                    integral.add_panels(
+                        chunk, None, values * from_numpy(weights, usual.device), usual
+                    )
             errors.append(flight.errors)
         return largest(errors)
 
@@ -314,15 +316,3 @@ class Stationary:
 
 def _phase_or_one(weights: Tensor) -> Tensor:
     return torch.where(weights == 0, 1, weights.sgn())
-
-
-def _disturbed(state: Term) -> Term:
-    """Return the `state` times a factor that has no symmetry, and about keeps its norm."""
-
-    def tilted(basis: Polynomial) -> Polynomial:
-        low, high = basis.support
-        plain, sloped = aligned([basis, basis.times_x((low + high) / 2)])
-        slope = (3 + 4j) / (high - low) / math.sqrt(len(state.bases))
-        return Polynomial(plain.breaks, plain.coefficients + slope * sloped.coefficients)
-
-    return replace(state, bases=tuple(map(tilted, polynomials_of(state))))
