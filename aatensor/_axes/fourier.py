@@ -56,7 +56,6 @@ class FourierAxis(FiniteBasis):
     device: torch.device
     offset: float = 0.5
     """The share of a step by which the first point lies inside the window."""
-    requires_grad = False
 
     @property
     def period(self) -> float:

@@ -11,10 +11,8 @@ from torch import Tensor
 
 from ..._accuracy import warn
 from ..._axes.problem import Boundary
-from ..._functions.expansion import Expansion
 from ..._functions.profiles import check_variables
 from ..._functions.separated import SeparatedFunction, expansion_of
-from ..._functions.term import Term
 from ..._functions.vector import (
     VectorFunction,
     WaveFunction,
@@ -33,24 +31,21 @@ from ..._inputs.checks import (
     lists_its_arguments,
 )
 from ..._inputs.types import Factor, PerAxis, Values
-from ..._linalg.threads import threads_for
 from ..._operators.algebra.operator import Operator
 from ..._operators.nonlinearity import Nonlinearity, NonlinearityLike
 from ..base import Solver, as_start_time
 from ..sources.source import SourceLike, check_source
-from .eigen.lowest import Spectrum, lowest_states
-from .eigen.symmetry import Symmetry, sector_of
-from .eigen.watch import Starts, Watch, as_start
+from .eigen.symmetry import Symmetry
+from .eigenpairs import eigenpairs
 from .energy import mean_energy
 from .gradients.energy import with_gradient
-from .gradients.stationary import Stationary
 from .inputs import Given
 from .integrators.schemes import SCHEMES
 from .operands import GivenOperators
 from .origin import Signature
-from .restart import plan_run, state_saver
+from .restart import plan_run
 from .settings import Settings, as_boundaries
-from .states import as_wave, progress_bar, states_at
+from .states import states_at
 from .trajectory import Recorder, Trajectory, as_observers
 
 
@@ -308,7 +303,7 @@ class HamiltonianSolver(Solver):
         """The mean energy of `u`, with the Hermitian part of the Hamiltonian at `t` or
         ``u.time``. With a nonlinearity it is the conserved energy, over the squared norm.
 
-        A list of states gives a tensor.
+        A list of states gives a tensor. So does one state, if it or the Hamiltonian has a gradient.
         """
         return self._mean(u, t, chemical=False)
 
@@ -373,7 +368,7 @@ class HamiltonianSolver(Solver):
         One axis is diagonalised. For more, DMRG starts from the wells that a search of the
         potential finds, and warns if there are too many to try. `initial` is a hint of one more
         place to look, and sets the phase. The error of the energy is of the order of ``tol ** 2``
-        times the kinetic energy.
+        times the kinetic energy. It is a float, or a tensor if the Hamiltonian has a gradient.
 
         ``H`` must be Hermitian. An imaginary potential is left out if it changes the state by less
         than ``tol``, as a distant absorber does, and is refused otherwise.
@@ -433,48 +428,17 @@ class HamiltonianSolver(Solver):
         earlier: Sequence[WaveFunction],
         checkpoint: str | PathLike[str] | None,
     ) -> tuple[list[WaveFunction], Tensor]:
-        potential = self._potential.frozen(0.0, self._settings)
-        save = state_saver(self._potential, self._settings, symmetry, bool(earlier), checkpoint)
-        kinetic = self._potential.kinetic(0.0)
-
-        def wrapped(state: Expansion) -> WaveFunction:
-            metadata = replace(state.metadata, kinetic=kinetic)
-            return as_wave(replace(state, metadata=metadata), potential.levels)
-
-        def start_of(u: WaveFunction) -> Term:
+        hints = [] if initial is None else [initial]
+        for u in (*hints, *earlier):
             self._check_input(u, "initial")
-            return as_start(expansion_of(joined(u)), potential)
-
-        def keep(states: Sequence[Expansion]) -> list[WaveFunction]:
-            save(functions := list(map(wrapped, states)))
-            return functions
-
-        starts = Starts(
-            None if initial is None else start_of(initial), list(map(start_of, earlier))
+        self._kept = []
+        return eigenpairs(
+            self._potential,
+            self._settings,
+            count,
+            symmetry,
+            initial,
+            earlier,
+            checkpoint,
+            self._kept,
         )
-        sector, self._kept = sector_of(symmetry, potential, self._settings), []
-        with progress_bar(self._settings, unit=" sweeps") as bar, threads_for():
-            watch = Watch(bar, potential.box, self._settings, None if checkpoint is None else keep)
-            try:
-                found = lowest_states(
-                    self._potential, potential, self._settings, count, starts, watch, sector
-                )
-            except KeyboardInterrupt as interrupt:
-                self._kept = list(map(wrapped, watch.states())) or list(earlier)
-                interrupt.add_note(
-                    "aatensor: solver.interrupted holds the states so far; eigenstates takes them "
-                    "as initial, and ground_state takes the first"
-                )
-                raise
-        states = keep(found.states)
-        if not (terms := self._potential.at(0.0, self._settings.accuracy)).requires_grad:
-            return states, from_numpy(found.energies, potential.device)
-
-        def more(count: int) -> Spectrum:
-            earlier = Starts(starts.hint, [as_start(state, potential) for state in found.states])
-            return lowest_states(
-                self._potential, potential, self._settings, count, earlier, watch.aside(), sector
-            )
-
-        stationary = Stationary(terms, potential, self._settings, found, more)
-        return list(map(wrapped, stationary.states())), stationary.energies()

@@ -7,6 +7,7 @@ from ...._functions.adjoint import split
 from ...._functions.expansion import Expansion
 from ...._functions.integrals import l2_norm
 from ...._functions.profiles import as_train
+from ...._inputs.undefined import without_gradient
 from ...._linalg.products import tangent
 from ...._linalg.scaled import Scaled
 from ...._operators.algebra.action import matrix_between
@@ -14,6 +15,11 @@ from ...._operators.train import OperatorTerms, SeparatedOperator
 from ..problem import has_gradient
 from ..settings import Settings
 from .elements import kinetic_parts
+
+_NONLINEAR = (
+    "with a nonlinearity, the energy has a gradient in the potential but not in the wave; "
+    "make the wave under torch.no_grad()"
+)
 
 
 def with_gradient(
@@ -31,4 +37,7 @@ def with_gradient(
         l2_norm(function.terms, sides(terms.box)),
     )
     ratio = Scaled(mean.mantissa.real / size.mantissa**2, mean.exponent - 2 * size.exponent)
-    return energy + tangent(ratio.value().reshape(()))
+    found = energy + tangent(ratio.value().reshape(()))
+    if settings.nonlinearity is None or not has_gradient(function):
+        return found
+    return without_gradient(found, [size.mantissa], _NONLINEAR)

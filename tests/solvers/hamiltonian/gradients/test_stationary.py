@@ -129,3 +129,12 @@ def test_a_condensate_has_the_gradient_of_its_energy_alone():
     assert slope == pytest.approx((above - below) / 2e-3, rel=1e-3)
     with pytest.raises(RuntimeError, match="condensate has no gradient"):
         aa.position_variance(u)[0].backward()
+
+
+def test_the_energy_of_a_condensate_refuses_a_gradient_in_its_wave():
+    a, width = parameter(1.0), parameter(0.5)
+    solver = oscillator(a, nonlinearity=5)
+    energy = solver.energy(P(lambda x: torch.exp(-width * x**2), B(-8, 8)))
+    assert torch.autograd.grad(energy, a, retain_graph=True)[0] == pytest.approx(0.5)
+    with pytest.raises(RuntimeError, match="not in the wave"):
+        energy.backward()
