@@ -1,8 +1,7 @@
 """What a gradient of a general solver costs, beside its value alone. Each runs on one thread."""
 
-import subprocess
-import sys
 from functools import partial
+from multiprocessing import get_context
 
 import numpy as np
 import torch
@@ -118,6 +117,12 @@ def gradients_of_energies():
     yield beside_its_value("ten energies on two axes", ten_energies, c, 1.3, 0)
 
 
+def memory_of_a_gradient(duration):
+    torch.set_num_threads(1)
+    gradient(partial(double_well, duration=duration), parameters(20, 1))
+    return peak_gb()
+
+
 @on_one_thread
 def growth_of_gradients():
 
@@ -130,17 +135,10 @@ def growth_of_gradients():
     (few, many), _ = race(*jobs, repeats=2)
     measured = f"{many / few:.1f}× (to {span(many)})"
     yield Row("10 parameters of a pulse, and 1,000", measured, "1.5×", many <= 1.5 * few)
-    short, long = (
-        float(subprocess.check_output([sys.executable, __file__, duration]))
-        for duration in ("20", "200")
-    )
+    with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        short, long = pool.map(memory_of_a_gradient, [20.0, 200.0], 1)
     measured = f"{long / short:.1f}× (to {long:.2f} GB)"
     yield Row("the memory for ten times the duration", measured, "3×", long < 3 * short)
 
 
 CASES = [gradients_of_runs, gradients_of_energies, growth_of_gradients]
-
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    gradient(partial(double_well, duration=float(sys.argv[1])), parameters(20, 1))
-    print(peak_gb())

@@ -26,7 +26,7 @@ from .._cache import once_each
 from .._domains.box import BoxDomain, limits, sides
 from .._domains.intervals import Interval, overlap
 from .._inputs.arrays import COMPLEX, from_numpy
-from .._linalg.scaled import Scaled, normalise
+from .._linalg.scaled import Scaled
 from .._linalg.train import LOSSLESS, decompose
 from .term import Term
 
@@ -53,7 +53,20 @@ class Covector(NamedTuple):
 
 
 Cotangent: TypeAlias = Callable[[Sequence[Basis]], list[Covector]]
-"""It takes some functions on each axis, and returns the response to their products, as a sum."""
+"""A cotangent takes some functions on each axis, and returns the response to their products, as a
+sum. Each core depends only on the functions of its own axis, and the exponents on none."""
+
+
+def in_groups(cotangent: Cotangent, groups: Sequence[Sequence[Basis]]) -> list[Covector]:
+    """Return the response to the functions of all the `groups` of each axis, one after another."""
+    count = max(map(len, groups))
+    answers = [cotangent([own[min(k, len(own) - 1)] for own in groups]) for k in range(count)]
+    found = []
+    for parts in zip(*answers, strict=True):
+        rows = zip(zip(*(part.cores for part in parts), strict=True), groups, strict=True)
+        cores = [torch.cat(pieces[: len(own)], 2) for pieces, own in rows]
+        found.append(Covector(cores, parts[0].exponent))
+    return found
 
 
 def variation_of(origin: Origin, domain: BoxDomain, like: Term) -> Term:
@@ -95,14 +108,12 @@ def merged(covector: Covector, places: Sequence[np.ndarray], cores: Sequence[Ten
     On each axis, ``places[i, m]`` is the covector's index for the pair of ``i`` and ``m``. The
     result has the index ``m``.
     """
-    found, exponent = [], covector.exponent
+    found = []
     for own, index, core in zip(covector.cores, places, cores, strict=True):
         own = own[:, :, from_numpy(index, own.device)]
         joint = torch.einsum("paimb,qcid->pqacmbd", own, core.detach().to(own.device))
-        joint, shift = normalise(joint.flatten(5).flatten(2, 3).flatten(0, 1))
-        found.append(joint)
-        exponent += float(shift)
-    return Covector(found, exponent)
+        found.append(joint.flatten(5).flatten(2, 3).flatten(0, 1))
+    return Covector(found, covector.exponent)
 
 
 def _pulled_back(variation: Term, cotangent: Cotangent) -> Cotangent:

@@ -33,7 +33,7 @@ ROUGH_DIGITS = {1: 5, 2: 3, 3: 2}
 """The same with jumps, kinks or singularities, where bases converge only as a power."""
 COSTLY_GRADIENTS = {1: 1e-3, 2: 1e-3, 3: 1e-2}
 """The least tolerance of a gradient on a train or in a rough potential, by the number of axes.
-Tighter ones take minutes and gigabytes."""
+Tighter ones can take minutes."""
 STATIONARY_DIGITS = 1
 """Eigenstates of rough potentials are asked for this many more, since they take no steps."""
 

@@ -13,33 +13,31 @@ from dataclasses import replace
 from functools import cache, lru_cache
 
 import numpy as np
-import scipy.linalg
 import torch
-from torch import Tensor
 
 from ...._axes.contracted import ContractedBasis
 from ...._axes.levels import Levels
 from ...._axes.modes import lowest_modes, modes_for, most_modes, plan_for
 from ...._axes.problem import AxisProblem
 from ...._bases.composite import product
-from ...._bases.gram import gram
 from ...._bases.polynomial import Polynomial, stack
-from ...._cache import once_each, remember, remembered
+from ...._cache import once_each, remembered
 from ...._domains.box import sides
 from ...._domains.intervals import Interval, breaks_within
-from ...._functions.adjoint import Cotangent, Covector
+from ...._functions.adjoint import Cotangent, Covector, in_groups
 from ...._functions.expansion import Expansion
 from ...._functions.finite import FiniteBasis, term_of
 from ...._functions.profiles import as_train, polynomials_of, profiles, weighted_train
 from ...._functions.term import Term, negated
 from ...._functions.truncation import truncate
-from ...._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
+from ...._inputs.arrays import COMPLEX, TINY, to_numpy
 from ...._linalg.scaled import norm
 from ...._linalg.tangents import tangents
 from ...._linalg.train import Train
 from ...._operators.potential import Potential
 from ..mean_field import Problems
 from ..settings import DATA, Settings
+from .panels import Panels
 
 _LEAST_PANELS, _MORE_TERMS = 8, 8
 """A costate is read on the panels of its wave, cut so that there are at least the first number on
@@ -59,37 +57,6 @@ _MORE_MODES, _LEAST_MODES = 1.5, 12
 
 _TURNS = 6
 """A matrix element oscillates at about this multiple of the spread of the kinetic energy."""
-
-
-class Panels(FiniteBasis):
-    """The continuous piecewise polynomials of some degree that keep an axis's boundary conditions.
-
-    A change of a wave is such a function. If these could jump, a loss with a derivative in it would
-    seem to have a delta function at each break.
-    """
-
-    def __init__(
-        self, breaks: Array, terms: int, faces: Sequence[str], device: torch.device
-    ) -> None:
-        count = (len(breaks) - 1) * terms
-        eye = torch.eye(count, dtype=COMPLEX, device=device)
-        self._all = Polynomial(breaks, eye.view(-1, terms, count)).from_coordinates(eye)
-        low, *inside, high = to_numpy(self._all.jumps().real)
-        ends = [row for row, face in zip((low, high), faces, strict=True) if face == "wall"]
-        rows = np.array([*inside, *ends, *[low + high] * (faces[0] == "periodic")]).reshape(
-            -1, count
-        )
-        self._columns = from_numpy(scipy.linalg.qr(rows.T)[0][:, len(rows) :] + 0j, device)
-        self.size, self.device = count - len(rows), device
-
-    def polynomial(self, columns: Tensor) -> Polynomial:
-        return self._all.from_coordinates(self._columns @ columns)
-
-    def members(self) -> Polynomial:
-        return remember(self, "members", lambda: self._all.from_coordinates(self._columns))
-
-    def coordinates(self, functions: Polynomial) -> Tensor:
-        return gram(self.members(), functions, self._all.support).value()[0, 0]
 
 
 def between_walls(settings: Settings) -> Settings:
@@ -121,8 +88,9 @@ class Costate:
 
     def _on(self, axes: Sequence[FiniteBasis]) -> Term:
         """Return its projection on the products of some functions, as one train."""
-        members, box = [axis.members() for axis in axes], self._potential.box
-        covectors = [covector for cotangent in self._cotangents for covector in cotangent(members)]
+        groups = [axis.groups if isinstance(axis, Panels) else [axis.members()] for axis in axes]
+        covectors = [c for cotangent in self._cotangents for c in in_groups(cotangent, groups)]
+        box = self._potential.box
         terms = tuple(term for covector in covectors for term in _terms_of(covector.conj(), axes))
         rounded = truncate(Expansion(terms, box), DATA * self._settings.tol, None, None)
         return as_train(rounded, box)
@@ -280,7 +248,12 @@ def _terms_of(coordinates: Covector, axes: Sequence[FiniteBasis]) -> list[Term]:
         cores = [cores[0].sum(0, keepdim=True)]
     if len(cores[0]) > 1 and all(core.shape[3] == 1 for core in cores):
         factors = [core[:, 0, :, 0].T for core in cores]
-        return [Term.of(factors, [axis.members() for axis in axes], None, exponent)]
+        eye = torch.eye(len(cores[0]), dtype=COMPLEX, device=factors[0].device)
+        parts = [
+            (eye, axis.polynomial(factor)) if len(eye) < axis.size else (factor, axis.members())
+            for axis, factor in zip(axes, factors, strict=True)
+        ]
+        return [Term.of([core for core, _ in parts], [own for _, own in parts], None, exponent)]
     return [term_of(axes, Train.plain(own, exponent)) for own in zip(*cores, strict=True)]
 
 

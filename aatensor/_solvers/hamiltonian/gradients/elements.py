@@ -31,7 +31,7 @@ _FEW_FUNCTIONS = 24
 """A basis of up to this size is used whole. A larger one is cut down to what the waves occupy."""
 
 _TILT = 3 + 4j
-"""The change of the factor of `Waves.disturbed` across the box."""
+"""`Waves.disturbed` takes the square of a factor that changes by this much across the box."""
 
 
 class Waves(NamedTuple):
@@ -89,7 +89,8 @@ class Waves(NamedTuple):
             slope = _TILT / (high - low) / math.sqrt(len(self.bases))
             return Polynomial(plain.breaks, plain.coefficients + slope * sloped.coefficients)
 
-        return self._replace(bases=once_each(tilted, self.bases))
+        # A factor that is linear in x would leave an element zero if its other parts are even.
+        return self._replace(bases=once_each(lambda own: tilted(tilted(own)), self.bases))
 
 
 def padded(parts: Sequence[Tensor]) -> Tensor:

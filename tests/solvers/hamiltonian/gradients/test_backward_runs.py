@@ -9,6 +9,7 @@ import torch
 
 import aatensor as aa
 from aatensor._solvers.hamiltonian.gradients import flight
+from aatensor._solvers.hamiltonian.gradients.panels import Panels
 
 P, BOX, TOL = aa.CPFunction.product, aa.BoxDomain(-10, 10), 1e-4
 POINTS = torch.linspace(-10, 10, 193, dtype=torch.float64)[:-1]
@@ -86,3 +87,14 @@ def test_a_finished_run_does_not_keep_its_parameters_alive():
     del c, u
     gc.collect()
     assert alive() is None
+
+
+def test_the_polynomials_of_a_long_box_are_read_in_small_groups_that_share_no_point():
+    breaks = np.linspace(0, 1, 201)
+    panels = Panels(breaks, 6, ("wall", "open"), torch.device("cpu"))
+    assert sum(group.coefficients.numel() for group in panels.groups) < panels.size**2 / 10
+    x = torch.from_numpy(breaks)
+    values = torch.cat([group(x)[:, 0] for group in panels.groups], 1)
+    assert ((values != 0).sum(1) == 6).all()
+    wave = panels.polynomial(torch.ones(panels.size, 1, dtype=torch.complex128))
+    assert wave.jumps()[:-1].abs().max() < 1e-10 < wave.jumps()[-1].abs()
