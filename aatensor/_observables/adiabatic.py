@@ -1,4 +1,10 @@
-"""The shares of a wave on the eigenvectors of its potential."""
+"""Adiabatic populations: the shares of a wave on the local eigenvectors of its potential matrix.
+
+The wave is a `VectorFunction`, which has one component for each *level* (diabatic state). The
+eigenvectors of the `MatrixPotential` change from point to point, so the projections are integrated
+numerically: on grids for up to three axes, and by Monte Carlo sampling for more. `populations` in
+``density.py`` checks the arguments and calls `on_grids` or `at_samples`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,22 +24,25 @@ from .._operators.matrix import MatrixPotential, hermitian_values, is_steady
 from .._solvers.evolution import Evolution
 
 FIRST_POINTS = {1: 512, 2: 64, 3: 24}
-"""On each axis of the first grid, by the number of axes. More axes are sampled at random."""
+"""Points on each axis of the first grid, by the number of axes. A wave with more axes than are
+listed here is sampled at random."""
 
-_MOST_POINTS = 2**21
-"""Of a grid."""
+_MOST_GRID_POINTS = 2**21
+"""Refinement stops before a grid would have more points than this in all."""
 
-_FINER = 1.45
-"""Each grid has so many times the last one's points on an axis, which share none with it."""
+_REFINEMENT = 1.45
+"""Factor by which the number of points on an axis grows from one grid to the next. It is chosen so
+that successive grids do not share their points."""
 
 _ACCURACY = 1e-5, 1e-2
-"""The range of the error that is sought. Within it, that is the error of the wave."""
+"""Least and greatest error that is sought in the populations. Between these limits the target is
+the error estimate of the wave."""
 
 SAMPLES = 2**16
-"""They give a share to about 0.002."""
+"""Number of Monte Carlo points. It gives each population to about 0.002."""
 
 
-def _vectors(matrices: Tensor) -> Tensor:
+def _eigenvectors(matrices: Tensor) -> Tensor:
     """Return the eigenvectors of Hermitian matrices in columns, by ascending eigenvalue."""
     if matrices.shape[-1] != 2:
         return torch.linalg.eigh(matrices).eigenvectors
@@ -49,22 +58,26 @@ def _vectors(matrices: Tensor) -> Tensor:
 
 
 def _weights(values: Tensor, vectors: Tensor) -> Tensor:
-    """Return ``(points, levels)``: the squared parts of `values` on the columns of `vectors`."""
+    """Return ``(points, levels)``: the squared projections of `values` on the columns of
+    `vectors`."""
     return squares((vectors.conj() * values[..., None]).sum(-2).flatten(0, -2))
 
 
-def _aim(u: VectorFunction) -> float:
+def _target_error(u: VectorFunction) -> float:
     return float(np.clip(u.error_estimate, *_ACCURACY))
 
 
 def at_samples(u: VectorFunction, V: MatrixPotential, points: Tensor) -> Tensor:
-    """Return the shares as means over `points`, which are drawn from the density of `u`."""
+    """Return the adiabatic populations as means over `points`, which were drawn from ``|u|^2``.
+
+    A warning is given if the standard error of a mean is above the target error.
+    """
     drawn, points = points, points.detach().as_subclass(Tensor)
     logs = torch.stack([part.log(points) for part in u], -1).detach()
     values = (logs - logs.real.amax(1, keepdim=True)).exp().nan_to_num()
-    weights = _weights(values, _vectors(hermitian_values(V, lambda f: f(points), u.time)))
+    weights = _weights(values, _eigenvectors(hermitian_values(V, lambda f: f(points), u.time)))
     shares = weights / weights.sum(1, keepdim=True).clamp(min=TINY)
-    if (error := float(shares.detach().std(0).max()) / math.sqrt(len(points))) > _aim(u):
+    if (error := float(shares.detach().std(0).max()) / math.sqrt(len(points))) > _target_error(u):
         warn(
             f"on more than three axes adiabatic shares are sampled, and have an error of about "
             f"{error:.0e}"
@@ -74,11 +87,12 @@ def at_samples(u: VectorFunction, V: MatrixPotential, points: Tensor) -> Tensor:
 
 
 def _on_grid(states: Sequence[VectorFunction], V: MatrixPotential, grid: Sequence[Array]) -> Tensor:
-    """Return the sums of the squares on each eigenvector, ``(states, levels)``."""
+    """Return ``(states, levels)``: the squared projections on each eigenvector, summed on
+    `grid`."""
     vectors, rows = None, []
     for u in states:
         if vectors is None or not is_steady(V):
-            vectors = _vectors(hermitian_values(V, lambda f: f.on_grid(grid), u.time))
+            vectors = _eigenvectors(hermitian_values(V, lambda f: f.on_grid(grid), u.time))
         rows.append(_weights(Evolution([u]).on_grid(grid)[0], vectors).sum(0))
     return torch.stack(rows)
 
@@ -86,7 +100,12 @@ def _on_grid(states: Sequence[VectorFunction], V: MatrixPotential, grid: Sequenc
 def on_grids(
     states: Sequence[VectorFunction], V: MatrixPotential, over: BoxDomain | None
 ) -> Tensor:
-    """Return ``(states, levels)``, by the midpoint rule on ever finer grids until two agree."""
+    """Return the adiabatic populations, ``(states, levels)``, with each row normalised to sum to 1.
+
+    The midpoint rule is applied on ever finer grids, until two successive grids agree and the last
+    one reproduces the norm. Probability outside the box of `V` counts as error, and too large an
+    error gives a warning.
+    """
     box = list(map(overlap, sides(V.domain), limits(over or V.domain)))
     norms = Evolution(states).norm(over).square()
     inside = (
@@ -94,7 +113,7 @@ def on_grids(
         if over is None and states[0].domain == V.domain
         else Evolution(states).norm(domain_of(box)).square()
     )
-    size, aim, last = float(FIRST_POINTS[len(box)]), _aim(states[-1]), None
+    size, aim, last = float(FIRST_POINTS[len(box)]), _target_error(states[-1]), None
     while True:
         steps = np.diff(box)[:, 0] / int(size)
         grid = [
@@ -104,8 +123,8 @@ def on_grids(
         # A grid that misses a narrow packet gets the norm wrong.
         missed = float((found.sum(1) - inside / norms).detach().abs().max())
         change = math.inf if last is None else float((found.detach() - last).abs().max())
-        error, size, last = max(change, missed), size * _FINER, found.detach()
-        if error <= aim or size ** len(box) > _MOST_POINTS:
+        error, size, last = max(change, missed), size * _REFINEMENT, found.detach()
+        if error <= aim or size ** len(box) > _MOST_GRID_POINTS:
             break
     if (error := error + float((1 - inside / norms).detach().max())) > 2 * aim:
         warn(

@@ -1,4 +1,14 @@
-"""The probability density: its integrals, its marginals, and points drawn from it."""
+"""Observables of the density ``|u|^2``: probabilities, populations, marginals and random points.
+
+The public functions take a wave, a list of waves, or (except `populations`) a function that is
+already a density. The plots use them too. ``state.py`` turns the input into an `Expansion`: a sum
+of *terms*, each a tensor train or a CP sum with a basis of functions on every axis. The *levels* of
+a `VectorFunction` are its components, which are held as one more axis, the first.
+
+A result of the general solver that has a gradient carries a *variation*: a further term of value
+zero that stands for a change ``du`` of the wave (see ``_functions/adjoint.py``). `split` separates
+variations from ordinary terms.
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -57,10 +67,12 @@ from .state import (
 )
 
 _FEW_FUNCTIONS = 12
-"""Up to so many on an axis, all their products are cheap."""
+"""A marginal needs the products of all pairs of basis functions on an axis. For a basis up to this
+size those are cheap; a larger basis is first reduced to its natural orbitals."""
 
-_SAMPLING = 1e-9
-"""The resolution of a wave that points are drawn from: no number of them could show its error."""
+_SAMPLING_TOL = 1e-9
+"""Relative accuracy to which a product wave is resolved before points are drawn from it. No
+feasible number of points could reveal an error of this size."""
 
 
 def probability(
@@ -70,8 +82,9 @@ def probability(
 ) -> Tensor:
     """The probability of finding the particle in `box`.
 
-    It refers to the norm with which the run began, so what an absorber has taken counts as being
-    outside. For ``u.normalize()`` it refers to what is left, and with `over` to the part there.
+    The probability is relative to the norm with which the run began, so what an absorber has taken
+    counts as being outside. For ``u.normalize()`` it is relative to what is left, and with `over`
+    to the part of the wave in that box.
     """
     if isinstance(u, Sequence):
 
@@ -122,7 +135,8 @@ def populations(
         return snapshot.shares(0) * survival_of(u, over)
     state = checked_state(u, over)
     if split(state.terms)[1]:
-        # Norms have the gradient of a general solver's result, and the cores below have not.
+        # The state has variations. Norms pass on their gradient, which the reduced density matrix
+        # below would lose.
         size = norm_of(state)
         parts = (norm_of(component(state, k)) for k in range(len(u)))
         return torch.stack([over_norms(part, size) ** 2 for part in parts]) * survival_of(u, over)
@@ -135,6 +149,7 @@ def populations(
 def _adiabatic(
     states: Sequence[VectorFunction], V: MatrixPotential, over: BoxDomain | None
 ) -> Tensor:
+    """Return the adiabatic populations, ``(states, levels)``, each row normalised to sum to 1."""
     check_type(V, MatrixPotential, "adiabatic", "the potential of the run")
     for u in states:
         check_vector(u, "u", len(V), V.domain.ndim)
@@ -165,7 +180,8 @@ def marginal(
 ) -> SeparatedFunction | Evolution[SeparatedFunction]:
     """The probability density of `axes`, as a function of them in ascending order.
 
-    Its integral is 1. The observables of position take it as the density that it is.
+    Its integral is 1. Observables of position, such as `position_mean`, accept the result and treat
+    it as a density: they do not square it again.
     """
     if isinstance(u, Sequence):
         return Evolution(marginal(state, axes, over) for state in u)
@@ -183,11 +199,18 @@ def marginal(
     terms, variations = split(state.terms)
     density = _density(*_with_fewer_axes(discretised(state.with_terms(terms)), kept))
     found = _with_variation(density, state, kept) if variations else (density,)
-    return wrap(Expansion(found, domain, PendingAccount(_squared, state, kept), metadata))
+    return wrap(
+        Expansion(found, domain, PendingAccount(_errors_of_marginal, state, kept), metadata)
+    )
 
 
 def _with_variation(density: Term, state: Expansion, kept: Sequence[int]) -> tuple[Term, ...]:
-    """Return the marginal `density` of a `state`, and the terms that stand for its change."""
+    """Return the terms of a marginal that has a gradient through the variations of `state`.
+
+    `density` is the marginal of the ordinary terms. It is multiplied by a ratio of squared norms,
+    whose value is 1 and whose gradient is that of the normalisation. The further terms are
+    ``(conj(u) du + u conj(du)) / <u|u>``, integrated over the axes that are not `kept`.
+    """
     terms, variations = split(state.terms)
     half = multiplied([term.conj() for term in terms], variations)
     change = state.with_terms([*terms[:1], *half, *(term.conj() for term in half)])
@@ -203,7 +226,12 @@ def _with_variation(density: Term, state: Expansion, kept: Sequence[int]) -> tup
 def _with_fewer_axes(
     discrete: Discretisation, kept: Sequence[int]
 ) -> tuple[Discretisation, Sequence[int]]:
-    """For a wide sum of products, a last axis can stand for all that are integrated out."""
+    """Replace all the axes that are integrated out by one auxiliary last axis, if that is possible.
+
+    It is possible for a CP sum of many products that has no gradient. The factors on the auxiliary
+    axis have the same Gram matrix as the products over the axes that it replaces, so the marginal
+    is unchanged. Return the function, and the positions that the `kept` axes have in it.
+    """
     tracked = any(term.requires_grad for term in discrete.terms)
     if tracked or len(discrete.spaces) <= len(kept) + 1 or not (products := discrete.products()):
         return discrete, kept
@@ -219,13 +247,19 @@ def _with_fewer_axes(
 
 
 def _density(discrete: Discretisation, kept: Sequence[int]) -> Term:
+    """Return the normalised marginal of the `kept` axes as one tensor train.
+
+    The wave is made one train. Each kept core is multiplied by its conjugate, which squares the
+    ranks and the size of the basis. The other cores are contracted with their conjugates into
+    environments, which are absorbed into the kept cores.
+    """
     discrete, train = one_train(discrete)
     if max(train.ranks) > 1 and not any(term.requires_grad for term in discrete.terms):
         train = train.round(LOSSLESS)[0]
-    term, size = _in_fewer_functions(discrete, train), train.norm()
+    term, size = _in_natural_orbitals(discrete, train), train.norm()
     one = train.cores[0].new_ones(1, 1, 1)
     flipped = [core.transpose(0, 2) for core in train.weighted[: kept[-1] : -1]]
-    right, exponent = _absorbed(one, flipped)
+    right, exponent = _contracted_environment(one, flipped)
     cores, last = [], -1
     for axis in kept:
         core, own = normalise(term.coefficients.cores[axis])
@@ -234,7 +268,7 @@ def _density(discrete: Discretisation, kept: Sequence[int]) -> Term:
         check_size((rows * width * onward) ** 2 + rows**4, "the marginal", "truncate first")
         gap, shift = train.weighted[last + 1 : axis], 0.0
         if last < 0:
-            carry, shift = _absorbed(one, gap)
+            carry, shift = _contracted_environment(one, gap)
             pattern, conjugate = "aib,ajd", torch.tensordot(carry[0].T, core.conj(), 1)
         else:
             pattern, conjugate = "aib,cjd", core.conj()
@@ -246,7 +280,7 @@ def _density(discrete: Discretisation, kept: Sequence[int]) -> Term:
         square = square.reshape(rows**2, width**2, -1)
         if last >= 0 and gap:
             eye = torch.eye(gap[0].shape[0] ** 2, dtype=core.dtype, device=core.device)
-            carry, shift = _absorbed(eye.unflatten(1, (gap[0].shape[0], -1)), gap)
+            carry, shift = _contracted_environment(eye.unflatten(1, (gap[0].shape[0], -1)), gap)
             square = torch.tensordot(carry.flatten(1), square, 1)
         cores.append(square)
         exponent, last = exponent + shift + 2 * float(own), axis
@@ -255,9 +289,12 @@ def _density(discrete: Discretisation, kept: Sequence[int]) -> Term:
     return Term.of(cores, bases, one[0, 0] / size.mantissa**2, total)
 
 
-def _in_fewer_functions(discrete: Discretisation, train: Train) -> Term:
-    """The term of `train`. Many functions on an axis are mostly dependent, and all their products
-    are dear, so they give way to the natural orbitals."""
+def _in_natural_orbitals(discrete: Discretisation, train: Train) -> Term:
+    """Return `train` as a term in which large bases are replaced by their natural orbitals.
+
+    The functions of a large basis are mostly linearly dependent, and the products of all their
+    pairs would be expensive. A term that has a gradient keeps its bases.
+    """
     term = discrete.term(train)
     if term.requires_grad or all(basis.size <= _FEW_FUNCTIONS for basis in term.bases):
         return term
@@ -273,13 +310,17 @@ def _in_fewer_functions(discrete: Discretisation, train: Train) -> Term:
     return term.rebuilt(cores, bases)
 
 
-def _squared(state: Expansion, kept: Sequence[int]) -> Account:
-    """A square has twice the relative error."""
+def _errors_of_marginal(state: Expansion, kept: Sequence[int]) -> Account:
+    """Return the errors of a marginal of `state`. A square has twice the relative error."""
     return state.errors.scaled(2).keeping_axes(kept)
 
 
-def _absorbed(carry: Tensor, cores: Iterable[Tensor]) -> tuple[Tensor, float]:
-    """Integrate axes out of ``conj(u) u``, for a carry ``(any, r, r)``."""
+def _contracted_environment(carry: Tensor, cores: Iterable[Tensor]) -> tuple[Tensor, float]:
+    """Extend the environment `carry`, ``(any, r, r)``, of ``<u|u>`` through `cores`.
+
+    This integrates their axes out of ``conj(u) u``. The cores must be in orthonormal coordinates.
+    Return the new environment, and the exponent of the power of 2 that was divided out of it.
+    """
     exponent = 0.0
     for core in cores:
         core, first = normalise(core)
@@ -295,9 +336,10 @@ def sample(
     seed: int | None = None,
     over: BoxDomain | None = None,
 ) -> Tensor:
-    """`count` independent points ``(count, n)`` with density ``|u|^2``, or `u` if that is one.
+    """Draw `count` independent points, shape ``(count, n)``, from the density ``|u|^2``.
 
-    The points have no gradient, and a backward pass that asks for one raises an error.
+    If `u` is already a density, such as a `marginal`, they are drawn from `u` itself. The points
+    have no gradient, and a backward pass that asks for one raises an error.
     """
     count = as_integer(count, "count", 0)
     rng = np.random.default_rng(None if seed is None else as_integer(seed, "seed", 0))
@@ -311,6 +353,7 @@ def sample(
 def _sample(
     u: WaveFunction, count: int, rng: np.random.Generator, over: BoxDomain | None
 ) -> Tensor:
+    """Draw the points for one state, one axis after another, from its tensor train."""
     check_wave(u, "u")
     check_size(count * u.ndim, "the samples", "draw them in batches with different seeds")
     if is_density(u):
@@ -319,8 +362,8 @@ def _sample(
     if not state.domain.bounded:
         windows = [once_each(lambda basis: basis.window(LINE), term.bases) for term in state.terms]
         state = restrict(state, domain_of(list(map(hull, *windows))))
-    # Where parts may cancel, what is left needs all their digits.
-    tol = _SAMPLING if is_one_product(state.terms) else FULL_PRECISION
+    # The products of a sum may cancel each other, so they are resolved to full precision.
+    tol = _SAMPLING_TOL if is_one_product(state.terms) else FULL_PRECISION
     discrete, train = one_train(Discretisation(state.terms, limits(state.domain), tol))
     if not count:
         return u.domain.lower[:0, None].expand(0, u.ndim)
@@ -329,7 +372,12 @@ def _sample(
 
 
 def _without_chirps(state: Expansion) -> Expansion:
-    """The same density. A wave that has spread has a chirp, which a common phase can take out."""
+    """Return a wave with the same density as `state`, and fewer oscillations to resolve.
+
+    A packet that has spread has a chirp, which is a phase that is quadratic in ``x``. If all the
+    basis functions of an axis were evolved by the same unitary propagator (`Flow`), one common
+    phase factor, a *lens*, takes the chirp out. Any other axis is left as it is.
+    """
 
     def lens(*bases: Basis) -> Flow | None:
         waves = [wave for basis in bases for wave in waves_in(basis)]

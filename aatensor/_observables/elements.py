@@ -1,4 +1,10 @@
-"""Expectations and matrix elements of operators."""
+"""Expectation values and matrix elements of an `Operator`.
+
+`matrix_elements` is public, and `mean_of` serves `expectation` and `kinetic_energy`. The operator
+is turned into an MPO on its box (`train_of`), which is contracted with the tensor trains of the
+states. An operator that acts only on the levels (the components of a `VectorFunction`) has no box,
+and is applied to the state directly.
+"""
 
 from collections.abc import Sequence
 from typing import cast
@@ -31,12 +37,16 @@ from .._operators.poles import poles_of
 from .._operators.train import SeparatedOperator
 from .state import checked_state, density_of, is_density, norm_of, over_norms, quick_state
 
-_WORTH_NOTING = 1e-10
-"""A density that has this much probability outside an operator's box gets a warning."""
+_OUTSIDE_PROBABILITY = 1e-10
+"""A density that has more than this probability outside an operator's box gets a warning."""
 
 
-def _as_wave(train: SeparatedOperator, state: Expansion) -> Term:
-    """It warns of a jump where the operator has more than one derivative."""
+def _checked_bra(train: SeparatedOperator, state: Expansion) -> Term:
+    """Return the part of `state` in the box of the MPO `train`, as one tensor train.
+
+    A warning is given if the state jumps along an axis on which the operator has more than one
+    derivative. The true matrix element is then infinite, and the computed one leaves the jump out.
+    """
     wave = within_box(train, state)[0]
     axes = {j for j, orders in enumerate(train.orders) if orders.sum(1).max() > 1}
     poles = poles_of(train, [0.0] * train.ndim) if axes else []
@@ -49,13 +59,16 @@ def _as_wave(train: SeparatedOperator, state: Expansion) -> Term:
 
 
 def _on_box(A: Operator, box: BoxDomain) -> Operator:
+    """Return the operator `A`, which has no box of its own, as an operator on `box`; it is
+    cached."""
     return remember(A, "on a box", lambda: A * Operator.position(box)[0] ** 0, (sides(box),))
 
 
-def _in_density(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
+def _mean_in_density(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
+    """Return the mean of a multiplicative operator `A`, where `u` is a probability density."""
     density, function = density_of(u, over), expansion_of(as_function(A, "V"))
     warn_if_rough(train_of(A, 0))
-    if (lost := 1 - float(density.probability(function.domain).detach())) > _WORTH_NOTING:
+    if (lost := 1 - float(density.probability(function.domain).detach())) > _OUTSIDE_PROBABILITY:
         warn(
             f"u has probability {lost:.1e} outside the operator's box, and that part is left out; "
             "make the operator on a larger box"
@@ -64,10 +77,10 @@ def _in_density(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
 
 
 def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
-    """Return the expectation of `A` in one state."""
+    """Return ``<u|A|u> / <u|u>`` for one state, which is first restricted to `over` if given."""
     levels = levels_for(A, u, "u")
     if is_density(u) and multiplies(formula_of(A)):
-        return _in_density(u, A if A.domain else _on_box(A, u.domain), over)
+        return _mean_in_density(u, A if A.domain else _on_box(A, u.domain), over)
     snapshot = quick_state(u, over)
     if snapshot is not None:
         train = train_of(A if A.domain else _on_box(A, u.domain), levels)
@@ -80,7 +93,7 @@ def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
         return part.inner(A @ part)
     train, size = train_of(A, levels), norm_of(state)
     warn_if_rough(train)
-    value = matrix_between(train, [_as_wave(train, state)], [state])
+    value = matrix_between(train, [_checked_bra(train, state)], [state])
     return over_norms(Scaled(*(part[0, 0] for part in value)), size, size)
 
 
@@ -111,4 +124,4 @@ def matrix_elements(states: Sequence[WaveFunction], A: Operator | SeparatedFunct
     train = train_of(operator, levels)
     warn_if_rough(train)
     functions = [expansion_of(joined(u)) for u in waves]
-    return matrix_between(train, [_as_wave(train, f) for f in functions], functions).value()
+    return matrix_between(train, [_checked_bra(train, f) for f in functions], functions).value()

@@ -1,4 +1,8 @@
-"""The entanglement between axes."""
+"""The entanglement entropy between the axes of a wave.
+
+The wave is compressed into one tensor train (MPS), and the entropy of each bond is computed from
+its Schmidt coefficients.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -22,8 +26,9 @@ def entanglement_entropy(
 ) -> Tensor:
     """The von Neumann entropy, in nats, between the first `bond` axes and the rest.
 
-    Without `bond`, that of each of the ``n - 1`` bonds. The level of a `VectorFunction` counts
-    as a further, first axis. A backward pass that asks for its gradient raises an error.
+    Without `bond`, the result has the entropy of each of the ``n - 1`` bonds. The level of a
+    `VectorFunction` counts as a further, first axis. A backward pass that asks for the gradient of
+    the entropy raises an error.
     """
     if isinstance(u, Sequence):
         alone = partial(entanglement_entropy, bond=bond, over=over)
@@ -32,7 +37,7 @@ def entanglement_entropy(
             entropy = alone(u[0])
             return entropy.expand(series.length, *entropy.shape)
 
-        # A unitary flow on each axis entangles nothing.
+        # Evolution by a separate unitary on each axis leaves the entropy as it was at first.
         steady = over is None and (members := batch_of(u)) and members.family.is_unitary
         return at_each_time(u, alone, together if steady else None, closed_form=True)
     state = checked_state(u, over)

@@ -1,4 +1,16 @@
-"""Means and variances of position and momentum."""
+"""Means and variances of position and momentum, and the kinetic energy ``sum p^2 / 2m``.
+
+The moments of an axis are traces of its reduced density matrix with small matrices of integrals
+over its basis functions. A result of an exact solver is made of *data* (the initial functions,
+piecewise polynomials on a bounded interval) and a *flow* (the propagator of a quadratic
+Hamiltonian). In the Heisenberg picture a unitary flow turns ``x`` and ``d/dx`` into linear
+combinations of 1, ``y`` and ``d/dy``, where ``y`` is the coordinate of the data. So the integrals
+are taken over the bounded data, and never over the unbounded wave. Any other function counts as
+data under the identity flow.
+
+If the data jump, or are singular enough, the integral of ``|d/dy|^2`` diverges. A variance that
+contains this integral is reported as infinite.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -48,30 +60,40 @@ from .state import (
 )
 
 _JUMP_RANGE, _JUMP_MARGIN = (1e-8, 1e-2), 100
-"""A squared jump counts if it is this margin above the square of the state's own error, which
-makes jumps too. That level is kept above the tails that windows cut, and below any real edge."""
+"""These set the threshold above which a squared, relative jump of the data counts as real.
+
+The error of a state makes small jumps too, so the threshold is `_JUMP_MARGIN` times the square of
+that error. It is clipped to `_JUMP_RANGE`, which keeps it above the steps left where a tail was cut
+off at the end of the sampled interval, and below any real edge.
+"""
 
 _DIVERGENT, _SUSPECT = 0.1, 1e-7
-"""Shares of the squared slope that lie right at singular points: from which its integral is taken
-to diverge, and from which it may be inexact."""
+"""Limits on the share of the integral of the squared slope that lies right at singular points.
+Above `_DIVERGENT` the integral is taken to diverge. Above `_SUSPECT` it may be inexact, and a
+warning says so."""
 
 _DIED_OUT = 1e-9
 """On the whole space, a gradient leaves out where the wave is below this share of its peak."""
 
 
 class _Axis(NamedTuple):
-    """The data of an axis, before their flow: all that one-axis moments need."""
+    """The integrals over the ``m`` data functions ``g`` of one axis that its moments need."""
 
     gram: Tensor
-    """``(k, m, k, m)``: inner products of ``g``, ``(y - origin) g`` and, if needed, ``g'``."""
+    """``(k, m, k, m)``: the inner products among ``g``, ``(y - origin) g`` and, if it is needed,
+    ``g'``. So ``k`` is 2 or 3."""
     rough: tuple[Tensor, Tensor] | None
-    """With ``g'``, two of shape ``(m, m)``: the same for the jumps of ``g``, and the part of the
+    """Two matrices ``(m, m)``, or None if ``g'`` is not needed. The first holds the products of the
+    jumps of ``g``, summed over the places where they occur. The second holds the part of the inner
     products of ``g'`` that lies right at singular points."""
     operators: Tensor
-    """``(3, 3)``: 1, ``x`` and ``d/dx`` after the flow, in terms of those three."""
+    """``(3, 3)``: the rows express 1, ``x`` and ``d/dx`` after the flow as combinations of 1,
+    ``y - origin`` and ``d/dy``."""
 
     @classmethod
     def of(cls, space: AxisSpace, ring: bool, with_slopes: bool) -> "_Axis":
+        """Compute the integrals for `space`. On a `ring` (periodic axis) the two ends are one
+        point."""
         if (data := space.image) is None:
             raise UnboundedError
         if not space.mode.keep:
@@ -94,12 +116,15 @@ class _Axis(NamedTuple):
         return cls(gram, rough, flows.heisenberg(flow)[0] @ shift)
 
 
-def _jump_level(u: Expansion) -> float:
+def _jump_threshold(u: Expansion) -> float:
+    """Return the size above which a squared, relative jump is more than the error of `u`
+    explains."""
     local = min(u.errors.where(lambda entry: entry.local).total, 1.0)
     return float(np.clip(_JUMP_MARGIN * local**2, *_JUMP_RANGE))
 
 
 def _densities(u: Expansion) -> tuple[Discretisation, Iterator[Tensor]]:
+    """Return `u` in finite bases, and the reduced density matrix of each axis in those bases."""
     discrete = discretised(u)
     if (products := discrete.products()) is not None:
         return discrete, products.densities()
@@ -108,24 +133,25 @@ def _densities(u: Expansion) -> tuple[Discretisation, Iterator[Tensor]]:
 
 
 class _Moments(NamedTuple):
-    """``(times, n)`` each."""
+    """The moments of all ``n`` axes. Each field has the shape ``(times, n)``."""
 
     means: Tensor
     variances: Tensor
     infinite: Tensor
-    """Which of the variances are."""
+    """True where the variance is infinite. The entry of `variances` there leaves the divergence
+    out."""
 
 
 def _moments(u: Expansion, momentum: bool, maps: Sequence[Tensor] | None = None) -> _Moments:
-    """Those of ``x`` or ``-i d/dx``; with `maps`, after the further flows that those stand for.
+    """Return the moments of ``x``, or with `momentum` those of ``-i d/dx``, on every axis.
 
-    Either is, before the flow, a combination of 1, ``y`` and ``d/dy``, so no integral is
-    taken over the unbounded wave.
+    `maps` holds for each axis the Heisenberg matrices, ``(times, 3, 3)``, of further flows. If it
+    is given, the result has the moments after each of those flows.
     """
     discrete, densities = _densities(u)
     rings = (j in u.metadata.rings for j in range(u.ndim))
     axes = once_each(partial(_Axis.of, with_slopes=momentum or bool(maps)), discrete.spaces, rings)
-    level, columns = cache(partial(_jump_level, u)), []
+    level, columns = cache(partial(_jump_threshold, u)), []
     for j, (rho, (gram, rough, operators)) in enumerate(zip(densities, axes, strict=True)):
         table = (gram * rho.T[:, None]).sum((1, 3))
         rows = operators[None] if maps is None else maps[j] @ operators
@@ -147,8 +173,10 @@ def _with_gradient(
 ) -> _Moments:
     """Return the `moments` of `u` at one time, with the gradient that is due to its `variations`.
 
-    A weighted sum of them is the mean of a sum ``O`` of operators on single axes. It changes by
-    ``2 Re <u|O - <O>|du> / <u|u>``.
+    A variation is a term of value zero that stands for a change ``du`` of a result of the general
+    solver (see ``_functions/adjoint.py``). The backward pass brings a weight for each mean and each
+    variance. The weighted sum of the moments is the mean of a sum ``O`` of operators on single
+    axes, so it changes by ``2 Re <u|O - <O>|du> / <u|u>``.
     """
     both = torch.cat([moments.means, moments.variances])
     means, variances = both.detach().tolist()
@@ -181,7 +209,11 @@ def _with_gradient(
 def _diverges(
     axis: int, rough: tuple[Tensor, Tensor], rho: Tensor, slope: Tensor, level: Callable[[], float]
 ) -> bool:
-    """Whether the integral of the squared slope is infinite. Between breaks it comes to `slope`."""
+    """Return whether the integral of the squared slope along `axis` is infinite.
+
+    `slope` is that integral taken piece by piece, without the jumps. `rough` is the field of
+    `_Axis`, `rho` is the reduced density matrix, and `level` returns the threshold for jumps.
+    """
     jumps, singular = (float((part * rho.T).sum().real.detach()) for part in rough)
     size = float(slope.detach())
     steep, relative = singular / max(size, TINY), jumps / max(size, TINY) ** 0.5
@@ -198,7 +230,12 @@ def _measured(
     momentum: bool,
     value: Callable[[WaveFunction, _Moments], Tensor],
 ) -> Tensor:
-    """``value(state, moments)``, which puts time first, for one state or for many."""
+    """Compute the moments of one state or of a list, and return ``value(state, moments)``.
+
+    `value` picks the observable from the moments, and keeps time as the first index. For one state
+    that index is dropped. The states of one exact evolution are measured in batches where that is
+    possible.
+    """
 
     def alone(state: WaveFunction) -> Tensor:
         if (snapshot := quick_state(state, over)) is not None:
@@ -234,6 +271,7 @@ def _measured(
 
 
 def _variances(moments: _Moments, name: str) -> Tensor:
+    """Return the variances, with ``inf`` and a warning about `name` where they diverge."""
     if moments.infinite.any():
         axis = int(moments.infinite.nonzero()[0, 1])
         warn(
@@ -253,7 +291,10 @@ def position_mean(
 def position_variance(
     u: WaveFunction | Sequence[WaveFunction], over: BoxDomain | None = None
 ) -> Tensor:
-    """The variance of each coordinate. Once data that jump have moved, it is ``inf``, and warns."""
+    """The variance of each coordinate.
+
+    It is ``inf``, with a warning, for a wave that has evolved from initial data with a jump.
+    """
     return _measured(u, over, False, lambda _, m: _variances(m, "the variance of the position"))
 
 

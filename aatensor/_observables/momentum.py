@@ -1,4 +1,8 @@
-"""The wave in momentum space."""
+"""The wave in momentum space.
+
+The Fourier transform maps Gaussians to Gaussians, as the propagator of a quadratic Hamiltonian
+does. So it is written as a propagator, and `ExactSolver` applies it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +20,8 @@ from .state import hbar_of
 
 
 class _Fourier(Propagator1D):
+    """The Fourier transform of one axis, as a propagator that ignores the time."""
+
     def flow(self, t: Tensor) -> flows.Flow:
         return flows.fourier(self.hbar, t.device)
 

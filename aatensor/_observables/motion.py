@@ -1,7 +1,8 @@
 """Observables that depend on the velocity: the flux of probability, and the kinetic energy.
 
-The velocity is ``p / m`` only if the Hamiltonian is ``sum p^2 / 2m + V``. The wave of any other
-Hamiltonian carries that Hamiltonian's terms with momenta, from which its velocity follows.
+The velocity is ``p / m`` only if the Hamiltonian is ``sum p^2 / 2m + V``. For any other Hamiltonian
+the solver stores the terms that contain momenta in the metadata of the wave. `kinetic_terms`
+returns them as an `Operator`, and the velocity follows from that operator.
 """
 
 from collections.abc import Sequence
@@ -126,7 +127,8 @@ def kinetic_energy(
             "expectation of the operator that you mean",
             UserWarning,
         )
-    # The square of a vector potential has no momentum, and cannot be told from the potential.
+    # The term A^2 / 2m has no momentum, so it cannot be told from the potential and is not among
+    # the kinetic terms. It is rebuilt as m v^2 / 2, from the velocity v = -A / m.
     squares = [
         m / 2 * velocities[j] * velocities[j] for j, m in (masses or {}).items() if j in velocities
     ]

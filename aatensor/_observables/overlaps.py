@@ -1,4 +1,11 @@
-"""Observables that are inner products."""
+"""Observables that are inner products: `expectation` and `autocorrelation`.
+
+Each has a way to measure one state, and a way to measure a `Series`, which holds many times of one
+exact evolution as a batch. `at_each_time` chooses between the two. The expectation of an `Operator`
+is left to ``elements.py``.
+
+A function on the whole space is sampled only in a box, its *window*, and is zero outside that box.
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -37,9 +44,10 @@ from .state import (
     quick_state,
 )
 
-_CUT_OFF, _WORTH_NOTING = 1e-6, 1e-8
-"""A potential with this error has not died out in its window. Then a state that has this much
-probability outside the window gets a warning."""
+_CUT_OFF_ERROR, _OUTSIDE_PROBABILITY = 1e-6, 1e-8
+"""A potential whose error estimate is above `_CUT_OFF_ERROR` is taken not to have died out within
+its window. A state that has more than `_OUTSIDE_PROBABILITY` outside that window then gets a
+warning."""
 
 
 def expectation(
@@ -49,7 +57,8 @@ def expectation(
 ) -> Tensor:
     """The mean of a function or an operator, a complex number.
 
-    Like all data, `V` is zero outside its box or window. An operator warns if `u` reaches there.
+    Like any function, `V` is zero outside its box or window. If `V` is an operator, a warning is
+    given when `u` reaches outside its box.
     """
     if isinstance(V, (Operator, MatrixPotential)):
         alone = partial(mean_of, A=cast(Operator, as_operator(V)), over=over)
@@ -70,15 +79,16 @@ def expectation(
         )
     else:
         means = _mean(u, V, over)
-    if not V.domain.bounded and V.error_estimate > _CUT_OFF and means.numel():
+    if not V.domain.bounded and V.error_estimate > _CUT_OFF_ERROR and means.numel():
         whole = over or V.domain
         outside = 1 - float(probability(u, domain_of(sides(V.domain)), whole).detach().min())
-        if outside > _WORTH_NOTING:
+        if outside > _OUTSIDE_PROBABILITY:
             warn(f"V is cut off by its window, outside which u has probability {outside:.1e}")
     return means
 
 
 def _mean(u: WaveFunction, V: SeparatedFunction, over: BoxDomain | None) -> Tensor:
+    """Return the mean of the function `V` in one state, which may be a wave or a density."""
     snapshot = quick_state(u, over)
     check_function(V, "V", u.ndim)
     if snapshot is not None and is_plain(expansion_of(V)):
@@ -114,7 +124,7 @@ def autocorrelation(initial: WaveFunction, states: WaveFunction | Iterable[WaveF
     if isinstance(states, WaveFunction):
         return alone(states)
     if not isinstance(states, (list, tuple)):
-        # A generator may be there to keep only one state in memory.
+        # The user may pass a generator to keep only one state in memory, so no list is made of it.
         values = list(map(alone, states))
         return torch.stack(values) if values else from_numpy(np.zeros(0, complex), initial.device)
 

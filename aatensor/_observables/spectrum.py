@@ -1,4 +1,8 @@
-"""The absorption spectrum of an autocorrelation."""
+"""The absorption spectrum: the windowed Fourier transform of an autocorrelation function.
+
+The input is either the states of an evolution (a *film*) or the values of the autocorrelation. The
+integral over time is taken by the trapezoidal rule, at each energy that the user asks for.
+"""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -21,13 +25,14 @@ from .state import hbar_of
 _Argument: TypeAlias = Sequence[WaveFunction] | Values | None
 
 _BLOCK = 2**20
-"""Energies times times that are held at once."""
+"""About this many phase factors, one for each pair of an energy and a time, are held at once."""
 
 _UNEVEN = 1e-6
-"""Steps that differ by less than this share are equal."""
+"""Time steps that differ by less than this share of the longest step count as equal."""
 
-_MOST_TURN = 0.5
-"""Radians in a step that the trapezoidal rule follows to about a percent, if the steps differ."""
+_MOST_PHASE_PER_STEP = 0.5
+"""Largest phase, in radians, by which the integrand may turn in one step if the steps are unequal.
+The trapezoidal rule is then accurate to about a percent."""
 
 
 @overload
@@ -112,6 +117,7 @@ def _of_film(
     damping: float | None = None,
     hbar: float | None = None,
 ) -> Tensor:
+    """Compute ``spectrum(film, energies)``, from the overlaps with the earliest state."""
     states = Evolution(film)
     times = states.times
     if len(times) < 2 or len(times.detach().unique()) < len(times):
@@ -131,6 +137,7 @@ def _of_correlation(
     damping: float | None = None,
     hbar: float = 1,
 ) -> Tensor:
+    """Compute ``spectrum(times, correlation, energies)``."""
     values = as_finite(correlation, "correlation").to(COMPLEX)
     t, levels = (
         as_real(v, name, values.device) for v, name in ((times, "times"), (energies, "energies"))
@@ -165,7 +172,10 @@ def _positive(value: Scalar, name: str, like: Tensor) -> Tensor:
 
 
 def _check_steps(steps: Array, energies: Array) -> None:
-    """The `steps` are over ``hbar``."""
+    """Warn if the time steps are too long, or too uneven, for this range of `energies`.
+
+    `steps` holds the time steps divided by ``hbar``.
+    """
     if not energies.size:
         return
     longest = float(steps.max())
@@ -174,5 +184,5 @@ def _check_steps(steps: Array, energies: Array) -> None:
             f"the spectrum repeats every {2 * np.pi / longest:.4g} in energy, which is less than "
             "the range asked for, so lines may be copies; use shorter steps in time"
         )
-    elif np.ptp(steps) > _UNEVEN * longest and np.ptp(energies) * longest > _MOST_TURN:
+    elif np.ptp(steps) > _UNEVEN * longest and np.ptp(energies) * longest > _MOST_PHASE_PER_STEP:
         warn("the times are uneven, and too far apart for these energies; use equal steps")

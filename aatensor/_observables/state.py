@@ -1,4 +1,13 @@
-"""What the observables share: the state that they measure, and its normalisation."""
+"""What the observables share: the state that they measure, its normalisation, and its constants.
+
+An observable gets a user's function `u`, and perhaps a box `over` to which `u` is restricted.
+`checked_state` turns those into an `Expansion`, the internal form of a function: a sum of tensor
+trains or CP sums, with its errors and metadata. The components of a `VectorFunction`, its *levels*,
+become one more axis, the first.
+
+Norms are `Scaled` numbers, a mantissa and a power of 2, since a product over many axes can leave
+the range of a float.
+"""
 
 from collections.abc import Sequence
 
@@ -28,8 +37,9 @@ from .._linalg.train import Train
 from .._operators.algebra.operator import Operator
 
 _NOISY, _MAGNIFIED = 1e-2, 10
-"""A part of a state warns if its error is above the first, and the second times that of the whole.
-The second is also the margin between the errors of two times."""
+"""The part of a state in a box gets a warning if its relative error is above `_NOISY`, and also
+above `_MAGNIFIED` times the error of the whole state. `check_bright` uses `_MAGNIFIED` again, as a
+margin for the difference between the errors at two times."""
 
 
 def is_density(u: WaveFunction) -> bool:
@@ -49,23 +59,34 @@ def checked_state(u: WaveFunction, over: BoxDomain | None) -> Expansion:
 
 
 def density_of(u: WaveFunction, over: BoxDomain | None) -> Density:
-    """Return the part that is measured of a function that `is_density`."""
+    """Return the part in `over` of a function `u` that is already a probability density."""
     return Density(measured_part(expansion_of(joined(u)), over_levels(u, over)))
 
 
 def survival_of(u: WaveFunction, over: BoxDomain | None) -> float | Tensor:
-    """Return the share of the particle that `u` holds. On `over` a wave counts as whole."""
+    """Return the squared norm of `u` over the squared norm with which its run began.
+
+    This share differs from 1 after absorption or gain. With `over`, probabilities refer to the part
+    of the wave in that box, and the result is 1.
+    """
     return metadata_of(joined(u)).survival if over is None else 1.0
 
 
 def quick_state(u: WaveFunction, over: BoxDomain | None) -> Snapshot | None:
-    """Return the coordinates of a solver's result, if an observable can be read from those."""
+    """Return the `Snapshot` of `u`, or None if it has none or if `over` is given.
+
+    A snapshot holds the coefficients of a dense state in the bases of the solver that made it. Many
+    observables can be read from those cheaply.
+    """
     check_wave(u, "u")
     return snapshot_of(joined(u)) if over is None else None
 
 
 def measured_part(whole: Expansion, over: BoxDomain | None) -> Expansion:
-    """It warns if so little lies in `over` that normalising it leaves mostly error."""
+    """Return the function `whole`, restricted to the box `over`.
+
+    A warning is given if the part in `over` is so small that, once normalised, it is mostly error.
+    """
     refuse_forward_mode(whole, "an observable")
     part = restrict(whole, over)
     if part is not whole and _is_noise(part.errors.total, whole.errors.total):
@@ -81,7 +102,11 @@ def _is_noise(error: float, whole: float) -> bool:
 
 
 def check_bright(series: Series, states: Sequence[WaveFunction], over: BoxDomain | None) -> None:
-    """Leave to `measured_part` the times at which little may lie in `over`."""
+    """Raise `NotTogether` if at some time of `series` very little of the wave may lie in `over`.
+
+    `series` holds some times of the `states` as one batch. On that exception `at_each_time` splits
+    the batch, until such times are measured one by one, and `measured_part` can warn about them.
+    """
     if over is None or not over.bounded:
         return
     with torch.no_grad():
@@ -93,32 +118,46 @@ def check_bright(series: Series, states: Sequence[WaveFunction], over: BoxDomain
 
 
 def first_axis(u: WaveFunction) -> int:
-    """Where the continuous axes of its `checked_state` start."""
+    """Return the index of the first spatial axis in `checked_state`: 1 if `u` has levels, else
+    0."""
     return int(isinstance(u, VectorFunction))
 
 
 def intervals_of(states: Sequence[WaveFunction], over: BoxDomain | None) -> Sequence[Interval]:
-    """Those that an observable of the members of a family integrates over."""
+    """Return the interval of each axis over which an observable of `states` integrates.
+
+    The states are the results of one call of a solver, so they share their domain.
+    """
     if over is not None:
         check_box(over, "over", states[0].ndim)
     return limits(over or states[0].domain)
 
 
 def norm_of(state: Expansion, box: BoxDomain | None = None) -> Scaled:
+    """Return the L2 norm of `state` on `box`, or by default on its whole domain."""
     refuse_forward_mode(state, "an observable")
     return l2_norm(state.terms, limits(box or state.domain))
 
 
 def discretised(u: Expansion) -> Discretisation:
+    """Return `u` expressed in a finite basis on each axis, with the same inner products."""
     return Discretisation(u.terms, limits(u.domain))
 
 
 def without_derivatives(value: Tensor, u: WaveFunction, name: str, *arguments: object) -> Tensor:
-    """Return the `value` of an observable that has no gradient, so that asking for one raises."""
+    """Return the `value` of the observable `name`, marked so that asking for its gradient raises.
+
+    The mark covers the parameters of `u`, and any tensors among the `arguments`.
+    """
     return value_only(value, expansion_of(joined(u)), name, arguments)
 
 
 def one_train(discrete: Discretisation) -> tuple[Discretisation, Train]:
+    """Sum the terms of `discrete` into one tensor train, and raise `ZeroState` if that is zero.
+
+    Return the discretisation that the train refers to, and the train. Every axis of that
+    discretisation has an explicit `basis`.
+    """
     train = discrete.train()[0]
     if not train.norm().mantissa:
         raise ZeroState("u is zero there, so it has no observables")
@@ -129,6 +168,7 @@ def one_train(discrete: Discretisation) -> tuple[Discretisation, Train]:
 
 
 def over_norms(value: Scaled, *norms: Scaled) -> Tensor:
+    """Return `value` divided by each of the `norms`, and raise `ZeroState` if one is zero."""
     for size in norms:
         if not size.mantissa.all():
             raise ZeroState("u is zero there, so it has no observables")
@@ -137,12 +177,14 @@ def over_norms(value: Scaled, *norms: Scaled) -> Tensor:
 
 
 def hbar_of(u: WaveFunction, given: float | None) -> float:
+    """Return the `given` value of ``hbar``, or else that of the wave, or else the default."""
     if given is not None:
         return as_positive(given, "hbar")
     return _undisputed(u, "hbar").hbar or DEFAULT_HBAR
 
 
 def masses_of(u: WaveFunction, given: PerAxis | None) -> tuple[float, ...]:
+    """Return a mass for each spatial axis: the `given` one, or else the wave's, or the default."""
     if given is not None:
         return per_axis(as_parameter(given, "mass", positive=True), u.ndim, "mass")
     masses = _undisputed(u, "mass").mass or DEFAULT_MASS
@@ -150,12 +192,16 @@ def masses_of(u: WaveFunction, given: PerAxis | None) -> tuple[float, ...]:
 
 
 def kinetic_terms(u: WaveFunction) -> Operator | None:
-    """Return the terms with momenta of the wave's Hamiltonian, if they are not ``sum p^2 / 2m``."""
+    """Return the terms of the wave's Hamiltonian that contain momenta.
+
+    The result is None if those terms are just ``sum p^2 / 2m``, or if the wave has no Hamiltonian.
+    """
     kinetic = metadata_of(joined(u)).kinetic
     return kinetic and kinetic.operator
 
 
 def _undisputed(u: WaveFunction, name: str) -> Metadata:
+    """Return the metadata of `u`, and warn if its value of `name` ("mass" or "hbar") is a guess."""
     metadata = metadata_of(joined(u))
     if name in metadata.disputed:
         warn(

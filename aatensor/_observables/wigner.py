@@ -1,4 +1,10 @@
-"""The Wigner function of one axis."""
+"""The Wigner function of one axis of a wave, for `wigner` and `plot_wigner`.
+
+It is ``W(x, p) = integral rho(x + y, x - y) exp(-2 i p y / hbar) dy / (pi hbar)``, where ``rho`` is
+the reduced density matrix of the axis, written as a sum over natural orbitals. The range of ``y``
+is cut into equal intervals, the *panels*, with a Gauss rule on each. The panels are halved until
+two successive results agree.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,24 +28,26 @@ from .._solvers.evolution import at_each_time
 from .._special import gauss_rule, turn
 from .state import checked_state, discretised, first_axis, hbar_of, one_train, without_derivatives
 
-_NODES = 16
-"""Of Gauss's rule on a panel."""
+_GAUSS_NODES = 16
+"""Number of Gauss nodes on each panel."""
 
-_RADIANS = 16
-"""Through which a phase turns on one of the first panels."""
+_RADIANS_PER_PANEL = 16
+"""The first panels are short enough that the phase ``2 p y / hbar`` turns by at most this angle on
+each."""
 
 _MOST_PANELS = 2**10
-"""They are halved up to this number, or twice in any case."""
+"""Halving stops once there are this many panels, but two halvings are always allowed."""
 
 _FINEST = 1e-9
-"""The accuracy that is sought for exact data, relative to the bound ``1 / (pi hbar)``."""
+"""The smallest error that is sought, relative to the bound ``1 / (pi hbar)`` of a Wigner function.
+For a less accurate wave the target is its own error estimate."""
 
-_AT_ONCE = 2**20
-"""Values of the orbitals that are held together."""
+_VALUES_AT_ONCE = 2**20
+"""About this many values of the orbitals are held in memory at once."""
 
 
 def _orbitals(u: WaveFunction, axis: int, over: BoxDomain | None) -> Polynomial:
-    """Return the natural orbitals of an axis, each times the root of its share."""
+    """Return the natural orbitals of an axis, each times the square root of its occupation."""
     discrete, train = one_train(discretised(state := checked_state(u, over)))
     j = axis + first_axis(u)
     density, sizes = next(pair for k, pair in enumerate(train.densities()) if k == j)
@@ -55,11 +63,13 @@ def _orbitals(u: WaveFunction, axis: int, over: BoxDomain | None) -> Polynomial:
 def _transform(orbitals: Polynomial, x: Tensor, k: Tensor, panels: int) -> Tensor:
     """Return the real part of the integral of ``rho(x + y, x - y) exp(-i k y)`` over ``y > 0``.
 
-    All `x` share their whole panels, and each has a last one that ends where `rho` does.
+    The result has the shape ``(len(x), len(k))``. The integrand ends where ``x + y`` or ``x - y``
+    leaves the support of the orbitals. All `x` use the same whole panels up to there, and each has
+    a last, shorter panel of its own that stops exactly at that end.
     """
     low, high = orbitals.support
     width, ends = (high - low) / 2 / panels, torch.minimum(x - low, high - x).clamp(min=0)
-    nodes, weights = (from_numpy(part / 2, x.device) for part in gauss_rule(_NODES))
+    nodes, weights = (from_numpy(part / 2, x.device) for part in gauss_rule(_GAUSS_NODES))
     whole, nodes = (ends / width).floor(), nodes + 1 / 2
 
     def rho(y: Tensor) -> Tensor:
@@ -107,17 +117,20 @@ def wigner(
 def _values(
     u: WaveFunction, axis: int, places: Tensor, momenta: Tensor, over: BoxDomain | None, hbar: float
 ) -> Tensor:
+    """Return the Wigner function at all pairs of `places` and `momenta`; warn if it is inexact."""
     orbitals = _orbitals(u, axis, over)
     shape, k = places.shape + momenta.shape, 2 / hbar * momenta.flatten()
     check_size(math.prod(shape), "the Wigner function", "take fewer points")
     if not math.prod(shape):
         return places.new_zeros(shape)
     turns = float(k.abs().max()) * np.ptp(orbitals.support) / 2
-    panels = math.ceil(max(turns / _RADIANS, len(orbitals.breaks) / 2))
-    check_size(4 * panels * _NODES * len(k), "the phases", "take smaller or fewer momenta")
+    panels = math.ceil(max(turns / _RADIANS_PER_PANEL, len(orbitals.breaks) / 2))
+    check_size(4 * panels * _GAUSS_NODES * len(k), "the phases", "take smaller or fewer momenta")
     aim, most, last = max(u.error_estimate, _FINEST), max(_MOST_PANELS, 4 * panels), None
     while True:
-        rows = places.flatten().split(max(_AT_ONCE // (panels * _NODES * orbitals.size), 1))
+        rows = places.flatten().split(
+            max(_VALUES_AT_ONCE // (panels * _GAUSS_NODES * orbitals.size), 1)
+        )
         found = 2 * torch.cat([_transform(orbitals, part, k, panels) for part in rows])
         error = math.inf if last is None else float((found - last).abs().max())
         if error <= aim or panels >= most:
