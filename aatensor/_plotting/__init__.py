@@ -1,1 +1,4 @@
-"""Pictures. matplotlib is imported only when one is drawn."""
+"""Plots and animations of functions and observables.
+
+matplotlib is imported only when something is drawn.
+"""

@@ -1,4 +1,8 @@
-"""A series of states as a film."""
+"""`animate`: a list of states as a matplotlib animation.
+
+All the frames are evaluated first (by ``functions.py``), so that they can be drawn (by
+``paint.py``) on one common scale.
+"""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -21,10 +25,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LINES_AT_ONCE, _IMAGES_AT_ONCE = 512, 6
-"""Frames that are evaluated together. At their finest they come near the limit of an array."""
+"""Numbers of frames that are evaluated together, for line plots and for images. On their finest
+grids, batches of these sizes come near the limit on the size of an array."""
 
 _HEADROOM = 1.05
-"""So that the highest peak does not touch the frame."""
+"""Factor by which the vertical range exceeds the highest peak, so that the peak does not touch the
+edge of the plot."""
 
 
 def animate(

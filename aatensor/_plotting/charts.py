@@ -1,4 +1,7 @@
-"""Charts of ranks, convergence, spectra and phase space."""
+"""The public charts of ranks, convergence, spectra and the Wigner function.
+
+Each function draws on the matplotlib axes `ax`, or on a new figure, and returns those axes.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -21,13 +24,15 @@ from .paint import canvas_for
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 _MOST_MARKERS = 60
-"""More would run into each other."""
+"""Ranks are drawn with markers only for fewer axes than this. More markers would overlap."""
 
 _DEVIATIONS, _PIXELS = 4, 201
-"""By default phase space is drawn to so many standard deviations, at so many points on an axis."""
+"""By default the Wigner function is drawn to `_DEVIATIONS` standard deviations on both sides of the
+mean, with `_PIXELS` points along position and along momentum."""
 
 _SLOPE_REACH = 30
-"""The guide line ends this far below the least error, so that it does not set the scale."""
+"""The dotted guide line of a convergence plot ends at this factor below the least error, so that it
+does not set the scale."""
 
 
 def plot_ranks(u: WaveFunction, *, ax: "Axes | None" = None, **style: object) -> "Axes":
@@ -106,7 +111,8 @@ def plot_wigner(
     """
     check_wave(u, "u")
     axis = as_axis(axis, u.ndim)
-    # On a ring the momentum can be sharp, but the picture is still as wide as Heisenberg says.
+    # On a periodic axis the momentum can have no spread, so the spread that sets the range of the
+    # picture is at least hbar / (2 dx), from the uncertainty relation.
     least = (
         hbar_of(u, None) / 2 / float(position_variance(u)[axis].detach()) ** 0.5
         if p is None

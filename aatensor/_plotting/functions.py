@@ -1,4 +1,11 @@
-"""A function as a line or an image."""
+"""Evaluate functions on grids, to be drawn as lines or images.
+
+`plot` is behind the ``plot`` method of a function; animations and plots against time use the steps
+that it is made of. This file chooses the region, removes the axes that are not shown (by a marginal
+or by a slice), and refines the grid until oscillations are resolved. A `View` from ``views.py``
+says which part of the complex values is wanted. The result is a `Picture`, values on a grid, which
+``paint.py`` draws.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
@@ -26,53 +33,65 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _VISIBLE, _MARGIN = 0.03, 0.1
-"""A wave is drawn where it is above this share of its peak, and a share of that range beyond."""
+"""On the whole space a wave is drawn where it is above the share `_VISIBLE` of its peak. That range
+is widened at each end by the share `_MARGIN` of its length."""
 
 POINTS = {1: 1001, 2: 301}
-"""On each axis of a line and of an image: about the pixels of a default figure."""
+"""Points on each axis of the first grid, for a line (1) and for an image (2). They are about the
+pixels of a default figure."""
 
-_MOST_POINTS, _REFINEMENT = {1: 2**16, 2: 2**12}, 3
-"""A wave that swings between the points gets so many times more of them, up to the first numbers.
-matplotlib then averages it over each pixel."""
+_MOST_AXIS_POINTS, _REFINEMENT = {1: 2**16, 2: 2**12}, 3
+"""If a function oscillates between the points of an axis, their number is multiplied by
+`_REFINEMENT`, up to `_MOST_AXIS_POINTS` for a line (1) or an image (2). matplotlib then averages
+the values over each pixel."""
 
-_ALIASED, _BETWEEN = 0.15, 0.382
-"""It does so if straight lines miss it by this share of its mean size, at this share of
-each step. No harmonic of the grid returns at the golden ratio."""
+_ALIASED, _GOLDEN_SECTION = 0.15, 0.382
+"""A grid is too coarse if linear interpolation misses the function by more than the share
+`_ALIASED` of its mean size. The test is made at the fraction `_GOLDEN_SECTION` of each step, where
+no harmonic of the grid has the phase that it has at the grid points."""
 
 _FEW_EDGES = 16
-"""So many bad steps are edges or narrow peaks, which make no false pattern."""
+"""If at most this many steps of a grid are interpolated badly, they are taken for edges or narrow
+peaks. Those make no false pattern, so the grid is not refined."""
 
 _STATES_LOOKED_AT = 48
-"""Of one exact evolution, for the region that it covers."""
+"""To find the region that a long exact evolution covers, only this number of its states, and the
+last one, are examined."""
 
 _PEAK_SAMPLES = 64
-"""Among which the place of a slice is chosen."""
+"""Number of random points, drawn from the density, among which the place of a slice is chosen."""
 
 _SEARCHED_AXES = 6
-"""A potential of more axes is sliced through the middle, with no search for a peak."""
+"""A potential with more axes than this is sliced through the middle, with no search for a peak."""
 
 _BESIDE_A_POLE = 1e-9
-"""A function such as ``1 / r`` is read this share of the side away from its pole."""
+"""Grids are moved by about this share of the length of their interval, so that a function such as
+``1 / r`` is not evaluated exactly at its pole."""
 
-_NEAR_A_FACE = 0.2
-"""A potential whose largest value is within this share of a side from a face grows towards it."""
+_NEAR_AN_EDGE = 0.2
+"""If a potential has its peak within this share of the box's length from an edge, it is taken to
+grow towards that edge, as a trap does."""
 
 
 def clear_of_poles(side: Interval) -> Interval:
     """Return `side` a little shortened, so that a grid on it misses its ends and round numbers."""
     gap = _BESIDE_A_POLE * (side[1] - side[0])
-    return side[0] + gap, side[1] - _BETWEEN * gap
+    return side[0] + gap, side[1] - _GOLDEN_SECTION * gap
 
 
 def region_of(states: Sequence[WaveFunction], over: BoxDomain | None) -> list[Interval]:
-    """`over`, else the box of the states, else where they are large."""
+    """Return the interval to draw on each axis.
+
+    The region is `over` if that is given, and else the box of the states. On the whole space it is
+    where the states are large, with a margin.
+    """
     if over is not None:
         check_box(over, "over", states[0].ndim)
         return list(sides(over))
     rows = []
     if len(states) > _STATES_LOOKED_AT and batch_of(states):
         # The golden ratio keeps the picks from locking to a period of the wave.
-        picks = np.arange(_STATES_LOOKED_AT) * _BETWEEN % 1 * len(states)
+        picks = np.arange(_STATES_LOOKED_AT) * _GOLDEN_SECTION % 1 * len(states)
         by_time = np.argsort(to_numpy(Evolution(states).times))
         states = [states[by_time[k]] for k in (*picks.astype(int), -1)]
     for u in states:
@@ -92,7 +111,12 @@ def region_of(states: Sequence[WaveFunction], over: BoxDomain | None) -> list[In
 def pictures_of(
     states: Sequence[WaveFunction], view: View, axes: Any, at: Any, region: Sequence[Interval]
 ) -> list[Picture]:
-    """One for each state, all on the same grid."""
+    """Return a picture of each state, all on the same grid.
+
+    `axes` names the one or two axes that are shown. The other axes are fixed at the point `at`.
+    Without `at`, they are integrated out if the view is of ``|u|^2``, and else fixed near the peak
+    of each state.
+    """
     u, part = states[0], view.part
     metadata = expansion_of(joined(u)).metadata
     if isinstance(u, VectorFunction) and part != "density":
@@ -147,6 +171,8 @@ def pictures_of(
 
 
 def _marginal(u: WaveFunction, axes: Sequence[int], box: BoxDomain) -> SeparatedFunction:
+    """Return the marginal of `axes`; restricted to `box` if `u` cannot be integrated without
+    one."""
     try:
         return marginal(u, axes)
     except UnboundedError:
@@ -156,18 +182,25 @@ def _marginal(u: WaveFunction, axes: Sequence[int], box: BoxDomain) -> Separated
 def _resolved(
     draw: Callable[[Mapping[int, Array]], Array], grids: Mapping[int, Array]
 ) -> tuple[dict[int, Array], Array]:
-    """Grids that are fine enough for what `draw` gives on them, states first, and those values."""
+    """Refine the `grids` until they resolve the function, and return them with its values there.
+
+    `grids` maps each shown axis to its points. `draw` returns the values on such grids, with the
+    state as the first index and then the axes in ascending order. A warning is given if the finest
+    grid is still too coarse.
+    """
     grids, values = dict(grids), draw(grids)
     for dim, axis in enumerate(sorted(grids), 1):
         while True:
             x, rows = grids[axis], np.moveaxis(values, dim, 0)
-            found = np.moveaxis(draw({**grids, axis: x[:-1] + _BETWEEN * np.diff(x)}), dim, 0)
+            found = np.moveaxis(
+                draw({**grids, axis: x[:-1] + _GOLDEN_SECTION * np.diff(x)}), dim, 0
+            )
             top = max(abs(found).max(), abs(rows).max()) or 1.0
-            misfit = abs(found - rows[:-1] - _BETWEEN * np.diff(rows, axis=0)) / top
+            misfit = abs(found - rows[:-1] - _GOLDEN_SECTION * np.diff(rows, axis=0)) / top
             swings = np.count_nonzero(misfit.reshape(len(misfit), -1).max(1) > _ALIASED)
             if swings <= _FEW_EDGES or misfit.sum() <= _ALIASED * abs(found / top).sum():
                 break
-            if len(x) * _REFINEMENT > _MOST_POINTS[len(grids)]:
+            if len(x) * _REFINEMENT > _MOST_AXIS_POINTS[len(grids)]:
                 warn(
                     f"the function varies too fast along axis {axis} to be drawn, so the picture "
                     "shows false patterns; pass a smaller over=, or draw its density"
@@ -181,8 +214,10 @@ def _resolved(
 def _near_peak(u: WaveFunction, box: BoxDomain) -> torch.Tensor:
     """Return the point through which `u` is sliced.
 
-    For a wave it is the best of some samples, or their median, which is better for a single peak.
-    A potential that grows towards the faces, as a trap does, is sliced through the middle instead.
+    For a wave it is the point of largest modulus among some random samples and their median; the
+    median is the better choice for a single peak. A potential is sliced through its peak, except
+    along the axes on which it grows towards an edge of the box, as a trap does. Along those it is
+    sliced through the middle.
     """
     low, high = from_numpy(np.array(sides(box)).T, CPU)
     if isinstance(u, SeparatedFunction) and metadata_of(u).quantity == "potential":
@@ -190,7 +225,7 @@ def _near_peak(u: WaveFunction, box: BoxDomain) -> torch.Tensor:
             return (low + high) / 2
         values = UserFunction(lambda points: u(points).to(CPU), "the potential")
         peak = find_peaks(values, box, None, np.random.default_rng(0))[0]
-        outer = torch.minimum(peak - low, high - peak) < _NEAR_A_FACE * (high - low)
+        outer = torch.minimum(peak - low, high - peak) < _NEAR_AN_EDGE * (high - low)
         return torch.where(outer, (low + high) / 2, peak)
     try:
         points = sample(u, _PEAK_SAMPLES, seed=0, over=box)
@@ -219,7 +254,12 @@ def plot(
 def layers_of(
     states: Sequence[WaveFunction], view: View, axes: Any, at: Any, region: Sequence[Interval]
 ) -> list[Layers]:
-    """Return those of each state. Marginal densities of levels add up to that of the whole."""
+    """Return, for each state, the pictures that are drawn on top of each other.
+
+    A line plot of a `VectorFunction` has one picture for each level (component), unless it shows
+    the phase. Any other plot has a single picture. The marginal densities of the levels are
+    weighted by their populations, so that they add up to the marginal of the whole wave.
+    """
     u = states[0]
     line = (u.ndim if axes is None else len(as_axes(axes, u.ndim))) == 1
     if not (isinstance(u, VectorFunction) and line and view.part != "phase"):
@@ -237,7 +277,7 @@ def layers_of(
     frames = []
     for v in vectors:
         shares = populations(v.normalize()).tolist()
-        # An empty level has no marginal of its own, and is drawn as zero times another.
+        # An empty level cannot be normalised, so it is drawn as zero times the fullest level.
         parts = [v[k if share > 0 else int(np.argmax(shares))] for k, share in enumerate(shares)]
         pairs = zip(pictures_of(parts, view, axes, at, region), shares, strict=True)
         frames.append([picture._replace(values=share * picture.values) for picture, share in pairs])

@@ -1,4 +1,7 @@
-"""An evolution as one image of space against time."""
+"""An evolution as one image of space against time, for `Evolution.plot`.
+
+Each row of the image is the line plot of one state along one axis.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ROWS = 600
-"""Of the image: about the pixels of a default figure. Each shows the state nearest in time."""
+"""Number of rows of the image, about the pixels of a default figure. The rows are evenly spaced in
+time, and each shows the state that is nearest to its time."""
 
 
 def plot_history(

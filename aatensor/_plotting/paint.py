@@ -1,4 +1,9 @@
-"""Values on a grid as a line or an image, on a scale that a singularity does not swamp."""
+"""Draw values on a grid with matplotlib, as a line or an image.
+
+The values come as a `Picture` from ``functions.py``. A *scale* is the range of values that the
+vertical axis or the colour map covers. A singular peak, such as that of a Coulomb potential, would
+flatten everything else, so it is recognised by its power-law flank and left out of the scale.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,42 +19,55 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _STRIDE = {1: 1, 2: 6}
-"""A peak of a line or an image counts as singular if its core is narrower than this many points.
-An image is the more lenient, since a slice may pass just beside a nucleus."""
+"""Spacing, in grid points, at which the flank of a peak is read, for a line (1) and an image (2).
+
+A peak counts as singular only if its rounded top is narrower than this. The limit is more lenient
+for an image, since a slice may pass just beside a nucleus.
+"""
 
 _STEEPEST = 10
-"""The flank of ``1 / r^n`` flattens by ``2^n`` each time the distance doubles. The flank of a
-narrow barrier flattens by far more than this."""
+"""Limit on the ratio of successive drops along the flank of a singular peak, where each drop is
+taken over a doubling of the distance. For ``1 / r^n`` the ratio is ``2^n``. For a narrow barrier it
+is far above this limit."""
 
-_OFF_SCALE, _SWAMPED = 0.02, 2
-"""The scale leaves out the first share of the points, if a singular peak is higher than all the
-other points by the second factor."""
+_OFF_SCALE, _PEAK_FACTOR = 0.02, 2
+"""The scale leaves out the share `_OFF_SCALE` of the points, those farthest from the median, if a
+singular peak is more than `_PEAK_FACTOR` times as far from the median as all the remaining
+points."""
 
 _CONTOURS = 0.03, 0.2, 0.5
-"""The shares of its largest size at which an imaginary part is drawn over an image."""
+"""The imaginary part of a potential is drawn as contours over the image of its real part, at these
+shares of its largest size."""
 
 
 class Picture(NamedTuple):
+    """The values of one function on a grid, ready to be drawn."""
+
     axes: list[int]
+    """The one or two axes of the function that are shown; the horizontal one comes first."""
     grids: list[Array]
     values: Array
-    """Complex for the parts "phase" and "both", else real."""
+    """Complex for the parts "phase" and "both", else real. An image has the vertical index
+    first."""
     view: View
     variable: str
+    """The letter in the labels of the axes: "x", or "p" in momentum space."""
 
 
 Layers: TypeAlias = list[Picture]
-"""One picture, or a line for each level."""
+"""The pictures that are drawn on top of each other: a single one, or a line for each level
+(component) of a wave."""
 
 
 def canvas_for(ax: "Axes | None") -> "Axes":
+    """Return the matplotlib axes `ax`, or those of a new figure if `ax` is None."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _falls_as_a_power(flank: Array, stride: int) -> bool:
-    """Whether values that start at a peak fall as a power of the distance from it."""
+    """Return whether the values `flank`, which start at a peak, fall as a power of the distance."""
     if len(flank) <= 8 * stride:
         return False
     drops = abs(np.diff(flank[stride * np.array([0, 1, 2, 4, 8])]))
@@ -57,12 +75,12 @@ def _falls_as_a_power(flank: Array, stride: int) -> bool:
 
 
 def _range_of(values: Array) -> Interval:
-    """Return the least and the greatest of real `values`, but for a singular peak."""
+    """Return the least and the greatest of the real `values`, leaving out a singular peak."""
     low, middle, high = np.quantile(values, [0, 0.5, 1]).tolist()
     sizes = abs(values - middle)
     peak = np.unravel_index(sizes.argmax(), sizes.shape)
     bulk = float(np.quantile(sizes, 1 - _OFF_SCALE))
-    if sizes[peak] > _SWAMPED * bulk > 0:
+    if sizes[peak] > _PEAK_FACTOR * bulk > 0:
         for axis, k in enumerate(peak):
             line = np.moveaxis(values, axis, -1)[peak[:axis] + peak[axis + 1 :]]
             flanks = line[k:], line[k::-1]
@@ -84,7 +102,7 @@ def _real_parts(picture: Picture) -> dict[str, Array]:
 
 
 def scale_of(frames: Sequence[Layers]) -> Interval:
-    """Return the range of values that some pictures share."""
+    """Return one range of values that covers all the pictures of all the `frames`."""
     ranges = []
     for picture in (picture for layers in frames for picture in layers):
         parts = list(_real_parts(picture).values())
@@ -95,7 +113,7 @@ def scale_of(frames: Sequence[Layers]) -> Interval:
 
 
 def top_of(scale: Interval) -> float:
-    """Return the largest size on a scale, or 1 if all is zero."""
+    """Return the largest absolute value on a scale, or 1 if both its ends are zero."""
     return max(-scale[0], scale[1]) or 1.0
 
 
@@ -121,6 +139,8 @@ def _colours(view: View, scale: Interval) -> tuple[str, float, float]:
 
 
 def _paint_line(ax: "Axes", picture: Picture, hues: Array | None) -> None:
+    """Draw a line plot. `hues`, if given, are the colours of the phase, which fill the area
+    below."""
     x, parts = picture.grids[0], _real_parts(picture)
     for style, (label, y) in zip(("-", "--"), parts.items(), strict=False):
         if hues is not None:
@@ -136,6 +156,7 @@ def _paint_line(ax: "Axes", picture: Picture, hues: Array | None) -> None:
 
 
 def _paint_contours(ax: "Axes", picture: Picture, label: str, values: Array) -> None:
+    """Draw `values` as dashed contours. If no contour crosses them, the legend gives their mean."""
     from matplotlib.lines import Line2D
 
     shares = np.concatenate([np.negative(_CONTOURS[::-1]), _CONTOURS]) * top_of(_range_of(values))
@@ -149,6 +170,7 @@ def _paint_contours(ax: "Axes", picture: Picture, label: str, values: Array) -> 
 
 
 def paint(ax: "Axes", picture: Picture, scale: Interval, colorbar: bool = True) -> None:
+    """Draw one picture on `ax`, with its labels. `scale` sets the colours of an image."""
     from matplotlib import cm, colors
 
     (label, values), *overlays = _real_parts(picture).items()

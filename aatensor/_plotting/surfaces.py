@@ -1,4 +1,4 @@
-"""The surfaces of coupled levels along one axis."""
+"""The potential curves of coupled levels along one axis, for `MatrixPotential.plot`."""
 
 from typing import TYPE_CHECKING
 
@@ -21,6 +21,11 @@ if TYPE_CHECKING:
 def plot_surfaces(
     potential: MatrixPotential, axis: int, at: Values, t: float, ax: "Axes | None"
 ) -> "Axes":
+    """Draw the potential at time `t`, on the line along `axis` through the point `at`.
+
+    The diagonal entries are solid, the couplings dashed, and the eigenvalues (the adiabatic
+    surfaces) dotted.
+    """
     box = sides(potential.domain)
     axis, point = as_axis(axis, len(box)), per_axis(as_parameter(at, "at"), len(box), "at")
     points = np.tile(point, (POINTS[1], 1))

@@ -1,4 +1,9 @@
-"""Which part of a function a picture shows, and how its axis is labelled."""
+"""Which part of a complex function a picture shows, and how its values are labelled.
+
+`view_of` makes that choice from the user's argument ``part``, or else from what the metadata say
+that the function is: a wave, a density, a potential, or plain data. The resulting `View` tells
+``functions.py`` what to evaluate, and ``paint.py`` how to scale it.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,7 +25,12 @@ PARTS: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
     "phase": torch.positive,
     "both": torch.positive,
 }
-"""The parts that users name, and "both": the real and the imaginary part of a potential."""
+"""For each part, the map from the values of a function to the values that are drawn.
+
+Users may name any part but "both", which is the real and the imaginary part of a potential. For
+"phase" and "both" the values stay complex (`torch.positive` is the identity) until they are
+painted.
+"""
 
 _LABELS = {
     "density": "$|u|^2$",
@@ -35,7 +45,7 @@ NEGLIGIBLE = 1e-6
 
 
 class View(NamedTuple):
-    """What is drawn of some functions."""
+    """The choice of what to draw, which all the states in one plot or animation share."""
 
     part: str
     """A key of `PARTS`."""
@@ -43,14 +53,16 @@ class View(NamedTuple):
     signed: bool
     """Whether the scale runs to both sides of zero."""
     may_be_singular: bool
-    """Whether the scale may leave out a singular peak. It never does for a wave or a density."""
+    """Whether the scale may leave out a singular peak, such as that of ``1 / r``. This is never
+    allowed for a wave or a density."""
 
 
 def view_of(states: Sequence[WaveFunction], part: str | None, region: Sequence[Interval]) -> View:
     """Return the view of the `part` that the user named, or else one that suits all `states`."""
     if part is not None and part not in _LABELS:
         raise ValueError(f"part must be one of {list(_LABELS)}, got {part!r}")
-    # The states of a long evolution are made only on demand, and its first one settles the matter.
+    # The states of a long evolution are made only on demand, so the loop stops at the first wave,
+    # which already decides the view.
     quantities = set()
     for u in states:
         quantities.add("wave" if isinstance(u, VectorFunction) else metadata_of(u).quantity)
@@ -71,6 +83,7 @@ def view_of(states: Sequence[WaveFunction], part: str | None, region: Sequence[I
 
 @torch.no_grad()
 def _is_real(u: WaveFunction, region: Sequence[Interval]) -> bool:
+    """Return whether ``u - conj(u)`` is negligible beside `u`, in the L2 norm on `region`."""
     terms = expansion_of(joined(u)).terms
     gap = l2_norm([*terms, *negated([term.conj() for term in terms])], region)
     return bool(gap.log() <= l2_norm(terms, region).log() + math.log(NEGLIGIBLE))
