@@ -1,1 +1,5 @@
-"""One versioned ``.npz`` for a function, with no pickle. docs/file-format.md defines it."""
+"""`save`, `load`, checkpoints, and the sending of objects to other processes.
+
+A saved value is one versioned ``.npz`` archive, with no pickle. docs/file-format.md defines the
+format.
+"""

@@ -1,7 +1,12 @@
-"""A checkpoint: the state of a run, and all its records.
+"""Checkpoints: files that hold the latest state of a run, and all that it has recorded so far.
 
-While the run goes on, each record is appended to a *journal* beside the file, so that a write takes
-no longer as they pile up. At its end they move into the file.
+The general solver writes them through `Checkpoint`, and reads them to resume a run. The *records*
+are the values of the user's observables, one `Row` for each time.
+
+While the run goes on, new rows are appended to a *journal*, a second file beside the checkpoint, so
+that a write does not get slower as they pile up. The checkpoint then holds only the random token in
+the journal's name, and the number of its bytes that are valid. At the end of the run the rows move
+into the checkpoint, and the journal is deleted.
 """
 
 import glob
@@ -20,11 +25,11 @@ from .._inputs.paths import as_path, is_stream, naming
 from .._solvers.hamiltonian.trajectory import Row, Trajectory, stacked
 from .files import Stored, read, write
 
-_LENGTH = 8
-"""Bytes that give the length of an entry of a journal."""
+_LENGTH_BYTES = 8
+"""Each entry of a journal starts with its length, as an integer of this many bytes."""
 
-_TOKEN = 4
-"""Random bytes in the name of a journal."""
+_TOKEN_BYTES = 4
+"""Number of random bytes in the token that is part of a journal's name."""
 
 
 def _journal(path: Path, token: str) -> Path:
@@ -32,26 +37,35 @@ def _journal(path: Path, token: str) -> Path:
 
 
 def _journals(path: Path) -> list[Path]:
-    pattern = _journal(Path(glob.escape(path.name)), "[0-9a-f]" * 2 * _TOKEN)
+    """Return all the journals that lie beside the checkpoint `path`, whichever run wrote them."""
+    pattern = _journal(Path(glob.escape(path.name)), "[0-9a-f]" * 2 * _TOKEN_BYTES)
     return list(path.parent.glob(pattern.name))
 
 
 class Checkpoint:
-    """The file at a checkpoint's path: what a call finds there, and what it writes."""
+    """The checkpoint file of one call of a solver: reads what is already there, and replaces it.
+
+    A path that is a pipe or a device gets only the states of a run, and has no journal.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         given = as_path(path)
         self._path = given if is_stream(given) else given.resolve()
-        self._token = secrets.token_hex(_TOKEN)
+        self._token = secrets.token_hex(_TOKEN_BYTES)
         self._rows = self._length = 0
-        """What the journal holds."""
+        """The number of rows, and of valid bytes, that the journal holds."""
         self._is_alone = False
+        """Whether the journals of earlier runs have been deleted."""
         self._keeps_old, self._news = False, ""
         self.origin: tuple[Any, ...] | None = None
-        """The problem that it belongs to, which is stored at each write."""
+        """A description of the problem, which the solver sets and every write stores. A later call
+        uses it to tell whether the checkpoint belongs to the same problem."""
 
     def found(self) -> Stored | None:
-        """Return what is at the path. A file that cannot be read is kept under another name."""
+        """Return the contents of the file, or None if it is missing, empty or unreadable.
+
+        An unreadable file is not overwritten: the first write keeps it under another name.
+        """
         if not (self._path.is_file() and self._path.stat().st_size):
             return None
         try:
@@ -61,10 +75,13 @@ class Checkpoint:
             return None
 
     def keep_old(self, news: str = "") -> None:
-        """Have the first write rename the file that is there, and warn with any `news`."""
+        """Make the next write rename the existing file first, and give `news` as a warning if
+        any."""
         self._keeps_old, self._news = True, news
 
     def _make_room(self) -> None:
+        """If `keep_old` asked for it, rename the old file to ``<name>.old<k>``, with its
+        journals."""
         if self._keeps_old and (path := self._path).exists():
             names = (path.with_name(f"{path.name}.old{k}") for k in count(1))
             aside = next(name for name in names if not name.exists())
@@ -81,7 +98,7 @@ class Checkpoint:
         write(self._path, value, records, self.origin)
 
     def keep(self, state: WaveFunction, rows: Sequence[Row]) -> None:
-        """Store a `state`, and those of `rows` that are new."""
+        """Save a run in progress: append the new `rows` to the journal, and store `state`."""
         if is_stream(self._path):
             return write(self._path, state)
         self._make_room()
@@ -90,17 +107,17 @@ class Checkpoint:
             with naming(self._path), open(_journal(self._path, self._token), "ab") as file:
                 # A write that failed may have left a part of its entry.
                 file.truncate(self._length)
-                file.write(entry.tell().to_bytes(_LENGTH, "little") + entry.getvalue())
+                file.write(entry.tell().to_bytes(_LENGTH_BYTES, "little") + entry.getvalue())
                 file.flush()
                 os.fsync(file.fileno())
-            self._rows, self._length = len(rows), self._length + _LENGTH + entry.tell()
+            self._rows, self._length = len(rows), self._length + _LENGTH_BYTES + entry.tell()
         self.store(state, (self._token, self._length))
         if not self._is_alone:
             self._clear_journals(but=self._token)
             self._is_alone = True
 
     def close(self, state: WaveFunction, rows: Sequence[Row], interrupted: bool) -> None:
-        """Put all into the one file."""
+        """End the run: store `state` and all the `rows` in the file, and delete the journals."""
         if not is_stream(self._path):
             self.store(state, stacked(rows, state, interrupted))
             self._clear_journals(but=None)
@@ -113,6 +130,7 @@ class Checkpoint:
 
 
 def _journal_rows(path: Path, token: Any, length: Any) -> list[Row]:
+    """Return the rows in the first `length` bytes of the journal that `token` names."""
     if not (isinstance(token, str) and token.isalnum() and isinstance(length, int)):
         raise ValueError(f"{path} is damaged: it names no journal")
     rows: list[Row] = []
@@ -121,7 +139,9 @@ def _journal_rows(path: Path, token: Any, length: Any) -> list[Row]:
     try:
         with open(journal := _journal(path, token), "rb") as file:
             while file.tell() < length:
-                size = min(int.from_bytes(file.read(_LENGTH), "little"), journal.stat().st_size)
+                size = min(
+                    int.from_bytes(file.read(_LENGTH_BYTES), "little"), journal.stat().st_size
+                )
                 rows += (Row(*row) for row in read(io.BytesIO(file.read(size))).value)
     except (FileNotFoundError, TypeError, ValueError) as error:
         raise ValueError(
@@ -132,7 +152,10 @@ def _journal_rows(path: Path, token: Any, length: Any) -> list[Row]:
 
 
 def history(path: str | os.PathLike[str]) -> Trajectory:
-    """Return what a checkpoint holds. One from before format 3 has no records."""
+    """Return the state and the records in the checkpoint at `path`.
+
+    A checkpoint in a format older than version 3 has no records.
+    """
     return trajectory_in(path, read(path))
 
 

@@ -1,4 +1,8 @@
-"""Write a file so that it takes the old one's place only once it is whole and on the disk."""
+"""Write a file atomically: it replaces the old one only once it is complete and on the disk.
+
+`save` and checkpoints write through `write_whole`. The data first go to a *draft*, a hidden
+temporary file in the same folder, which is then renamed.
+"""
 
 import os
 import secrets
@@ -14,7 +18,10 @@ _DRAFT = ".aatensor-{}.tmp"
 
 
 def _claim(file: BinaryIO) -> None:
-    """Lock a draft until it is closed, or raise `OSError`. Windows does that for any open file."""
+    """Lock a draft until it is closed, or raise `OSError` if another writer holds the lock.
+
+    Windows needs no such call, since it locks every open file.
+    """
     if sys.platform != "win32":
         import fcntl
 
@@ -22,7 +29,7 @@ def _claim(file: BinaryIO) -> None:
 
 
 def _clear_drafts(folder: Path) -> None:
-    """Remove those of writers that were killed. One that is at work holds its lock."""
+    """Delete the drafts that killed writers left in `folder`. A live writer's draft is locked."""
     for draft in folder.glob(_DRAFT.format("*")):
         with suppress(OSError):
             if draft.is_file():
@@ -32,14 +39,17 @@ def _clear_drafts(folder: Path) -> None:
 
 
 def write_whole(target: Path, write: Callable[[BinaryIO], None]) -> None:
+    """Replace the file `target`, atomically, by what `write` puts into an open binary file."""
     _clear_drafts(target.parent)
     with naming(target):
-        # Another writer may clear a draft in the instant before it is locked, or after.
+        # Another writer may delete the draft in the instant before it is locked, or between its
+        # closing and its renaming. The write is then repeated.
         while not _written(target, write):
             pass
 
 
 def _written(target: Path, write: Callable[[BinaryIO], None]) -> bool:
+    """Try once to write a draft and rename it. Return False if the draft was deleted meanwhile."""
     draft = target.with_name(_DRAFT.format(secrets.token_hex(8)))
     try:
         with open(draft, "xb") as file:

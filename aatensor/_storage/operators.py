@@ -1,4 +1,9 @@
-"""An `Operator` as plain lists of numbers and functions."""
+"""Convert an `Operator` to plain lists of numbers and functions, and back, for ``values.py``.
+
+An operator is a sum of terms, each a coefficient times a product of momenta and *atoms*. An atom is
+a coordinate, or a function of some axes, by which the operator multiplies. The coefficient is a
+number, or a matrix on the levels (components) of a wave. docs/file-format.md defines the lists.
+"""
 
 from typing import Any
 
@@ -13,7 +18,13 @@ from .._operators.algebra.operator import Operator, Setting, formula_of, made, s
 
 
 def parts_of(A: Operator) -> list[Any]:
-    """Return its box, hbar, levels, atoms and terms. A formula is stored as it was sampled."""
+    """Return ``[box, hbar, levels, atoms, terms]`` for the operator `A`.
+
+    An atom is ``[axes, name, function]``, with None as the function of a coordinate. An atom that
+    was given as a formula is stored as the function that was sampled from it. A term is
+    ``[coefficient, momenta, factors]``, and each factor is the index of an atom, the momenta that
+    stand to its left, and its power.
+    """
     places: dict[Atom, int] = {}
     terms = [
         [
@@ -38,6 +49,7 @@ def _need(condition: object, what: str) -> None:
 
 
 def _atom(box: BoxDomain, axes: Any, name: Any, function: Any) -> Atom:
+    """Check the stored parts of one atom, and return the atom."""
     _need(
         isinstance(name, str) and axes and list(axes) == sorted(set(axes) & set(range(box.ndim))),
         "the axes",
@@ -53,6 +65,10 @@ def _atom(box: BoxDomain, axes: Any, name: Any, function: Any) -> Atom:
 
 
 def _counts(given: Any, most: dict[int, float]) -> Counts:
+    """Check and return the pairs ``(axis, power of its momentum)`` in `given`.
+
+    The axes must ascend. `most` has the highest power that is allowed on each axis.
+    """
     counts = tuple((as_integer(j, "an axis", 0), as_integer(n, "a power")) for j, n in given)
     _need(
         list(counts) == sorted(dict(counts).items()) and all(n <= most[j] for j, n in counts),
@@ -62,7 +78,8 @@ def _counts(given: Any, most: dict[int, float]) -> Counts:
 
 
 def operator_from(box: Any, hbar: Any, levels: Any, atoms: Any, terms: Any) -> Operator:
-    """The inverse of `parts_of`, which checks all that it is given."""
+    """Rebuild an operator from the result of `parts_of`, checking each part, as it is from a
+    file."""
     _need(
         isinstance(box, BoxDomain) and box.bounded or (box is None and not atoms),
         "the box and the terms",

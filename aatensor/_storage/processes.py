@@ -1,9 +1,10 @@
 """Send the package's objects to other processes by value.
 
 torch tells the pickler of `multiprocessing` to move each tensor to shared memory. That frees the
-memory which a NumPy view of the tensor reads, perhaps while another thread computes with it, and
-it costs both processes a file descriptor for each tensor. So we tell the same pickler to copy the
-tensors that our own objects hold. The user's own tensors, and all other picklers, are unaffected.
+memory which a NumPy view of the tensor reads, perhaps while another thread computes with it, and it
+costs both processes a file descriptor for each tensor. So `send_by_value`, which runs when the
+package is imported, tells the same pickler to copy the tensors that the package's own objects hold.
+The user's own tensors, and all other picklers, are unaffected.
 """
 
 import pickle
@@ -21,7 +22,11 @@ from .._inputs.arrays import Array, to_numpy
 
 
 class _StandIn:
-    """Takes the place in a pickle of a tensor, or of a foreign object that holds our tensors."""
+    """A wrapper that makes the pickler copy a tensor, rather than move it to shared memory.
+
+    It also wraps the objects of other libraries that hold our tensors. Unpickling gives the wrapped
+    object, and no wrapper.
+    """
 
     def __init__(self, item: Any) -> None:
         self._item = item
@@ -36,18 +41,23 @@ class _StandIn:
 
 
 _STAND_INS: WeakValueDictionary[int, _StandIn] = WeakValueDictionary()
-"""The stand-ins of the pickles that are being written, by the id of what they stand for. A tensor
-that several objects share is then sent once, and is still shared when it arrives."""
+"""The stand-ins in the pickles that are being written, by the id of the object that each wraps. A
+tensor that several objects share is thus sent once, and is still shared when it arrives."""
 
 
 def _tensor(
     flat: Array, shape: torch.Size, strides: tuple[int, ...], device: torch.device, tracked: bool
 ) -> Tensor:
+    """Rebuild, in the receiving process, a tensor that `_StandIn` has pickled."""
     return torch.from_numpy(flat).as_strided(shape, strides).to(device).requires_grad_(tracked)
 
 
 def _with_stand_ins(item: Any) -> Any:
-    """Replace the tensors in plain containers. The pickler brings our own objects to `_reduce`."""
+    """Return `item` with its tensors wrapped in stand-ins, also within tuples, lists and dicts.
+
+    The package's own objects are left as they are, since the pickler calls `_reduce` for each of
+    them.
+    """
     if type(item) in (tuple, list):
         return type(item)(map(_with_stand_ins, item))
     if type(item) is dict:
@@ -58,11 +68,15 @@ def _with_stand_ins(item: Any) -> Any:
 
 
 def _reduce(item: object) -> Any:
+    """Reduce one of the package's objects as pickle would, but with stand-ins for its tensors."""
     return _with_stand_ins(item.__reduce_ex__(pickle.DEFAULT_PROTOCOL))
 
 
 def send_by_value(package: str) -> None:
-    """Register each class of the `package`, whose modules must have been imported."""
+    """Register `_reduce` with the pickler of `multiprocessing`, for each class of `package`.
+
+    The modules of the package must have been imported.
+    """
     for name, module in list(sys.modules.items()):
         if name.startswith(f"{package}."):
             for kind in vars(module).values():

@@ -1,4 +1,10 @@
-"""A function from the records of a file, once they have been checked."""
+"""Build functions from the records of a saved file; the inverse of ``writer.py``.
+
+A *record* is a JSON dict. The file lists one for each array, basis or part of a basis, and those
+refer to earlier ones by their index. The record of a function names the cores and bases of its
+terms in the same way. ``validation.py`` has checked all the records before they get here. This file
+also fills in what the files of earlier releases lack. docs/file-format.md defines the fields.
+"""
 
 import math
 from dataclasses import replace
@@ -25,6 +31,8 @@ from .records import GAUSSIANS, WRAPPERS, Record
 
 
 def _build(record: Record, made: list[Any], numbers: Array) -> Any:
+    """Return the object that `record` describes. `made` holds the objects of the earlier
+    records."""
     kind = record["kind"]
     if kind in ("real", "complex"):
         count = math.prod(record["shape"]) * (2 if kind == "complex" else 1)
@@ -77,6 +85,7 @@ def _build_basis(record: Record, made: list[Any]) -> Basis:
 
 
 def read_objects(records: list[Record], numbers: Array) -> list[Any]:
+    """Return the object of each record. `numbers` is the flat array with the data of all arrays."""
     made: list[Any] = []
     for record in records:
         made.append(_build(record, made, numbers))
@@ -86,7 +95,11 @@ def read_objects(records: list[Record], numbers: Array) -> list[Any]:
 def read_function(
     contents: Record, made: list[Any], kinetic: Kinetic | None = None
 ) -> WaveFunction:
-    """`made` are the objects that it refers to, and `kinetic` belongs to its metadata."""
+    """Return the function whose record is `contents`.
+
+    `made` is the result of `read_objects`. `kinetic` holds the terms with momenta of the wave's
+    Hamiltonian, if the file has them, and goes into the metadata.
+    """
     terms = []
     for term in contents["terms"]:
         cores, bases = ([made[index] for index in term[key]] for key in ("cores", "bases"))
@@ -100,9 +113,12 @@ def read_function(
 
 
 def _account(contents: Record) -> Account:
+    """Return the list of a function's errors, or reconstruct it if the file has only totals."""
     if "account" in contents:
         return Account(Entry(**entry) for entry in contents["account"])
-    # The file has two totals. The share that its data are to blame for keeps its cause.
+    # The file has only two totals: the errors on single axes, and the rest. The part of the first
+    # that the bases attribute to their data keeps its cause. All else counts as accepted by the
+    # user (chosen), and gives no warning.
     local, overall = contents["error"]
     blamed = Account(
         Entry(record["inherited"] if record["kind"] == "wave" else record["error"], record["cause"])
@@ -116,6 +132,7 @@ def _account(contents: Record) -> Account:
 
 
 def _metadata(contents: Record) -> Metadata:
+    """Return a function's metadata, mended if its masses do not match its axes in number."""
     metadata, masses = _metadata_as_written(contents), contents["mass"]
     if len(masses) in (1, len(contents["intervals"])):
         return metadata
@@ -130,7 +147,8 @@ def _metadata(contents: Record) -> Metadata:
 def _metadata_as_written(contents: Record) -> Metadata:
     time, mass, hbar = contents["time"], tuple(contents["mass"]), contents["hbar"]
     if (meaning := contents.get("meaning")) is None:
-        # Data and heat were saved with the defaults, which therefore state nothing.
+        # In a file without "meaning", plain data and solutions of the heat equation have the
+        # default mass and hbar. So those values do not show that a solver set them.
         if (mass, hbar) == (DEFAULT_MASS, DEFAULT_HBAR):
             return Metadata("wave" if time else "data", time=time)
         return solved(time, mass, hbar)

@@ -1,4 +1,16 @@
-"""Check the records of a file, from their shapes alone, before anything is built of them."""
+"""Check the records of a saved file before any object is built from them.
+
+A *record* is a JSON dict that describes an array, a basis, a part of a basis or a function, and
+refers to earlier records by their index. `load` calls `check_contents` so that a damaged file gives
+one clear `ValueError`, and `save` calls it so that it never writes a file that cannot be read. The
+checks use only the records and the raw arrays. docs/file-format.md defines the fields and lists the
+limits.
+
+A result of an exact solver has bases of the kind "wave". A wave is some columns of a *bundle*,
+which is a propagator (*flow*) applied to *lattices*. A lattice is a sum of equally spaced copies of
+Gaussian-like functions (*atoms*), cut off at two points (*faces*). The *nodes* of a basis are the
+times at which it is held: the quadrature nodes of a source, or else just one.
+"""
 
 import math
 from typing import Any, NamedTuple, get_args
@@ -14,16 +26,19 @@ from .._propagators.flow import FIELDS
 from .records import GAUSSIANS, Record
 
 MOST_DEPTH = 256
-"""Of bases within bases. Python's stack cannot evaluate many more."""
+"""Limit on the nesting of bases within bases. Python's stack could not evaluate many more
+levels."""
 
 MOST_REPEATS = 2**16
-"""Parts of a basis, each counted as often as it is used, beyond the number of records."""
+"""Limit on the number of parts of a basis, each counted as often as it is used, beyond the number
+of records in the file. The same number limits the levels of a `VectorFunction`."""
 
 _MOST_TERMS = 256
-"""Of a Legendre series or an atom. Tables of their square are made, and we write a few dozen."""
+"""Limit on the number of terms in a Legendre series or in an atom. Evaluation makes tables whose
+size is the square of that number. The package itself writes a few dozen terms."""
 
 _SHARPEST = 1e150
-"""The square of a rate must be a number."""
+"""Limit on the rate ``a`` of a Gaussian ``exp(-a^2 x^2)``, so that ``a^2`` does not overflow."""
 
 _BASES = [
     "polynomial",
@@ -38,10 +53,12 @@ _BASES = [
     "mixed",
 ]
 _PARTS = {"conjugate": 1, "derivative": 1, "restricted": 1, "mixed": 1, "product": 2}
+"""The number of parts that each kind of composite basis has. A "stacked" one may have any
+number."""
 
 
 class PastLimit(ValueError):
-    """The file may be whole, but is too large or too deep."""
+    """The file may be undamaged, but it is larger or more deeply nested than the format allows."""
 
 
 class _Shape(NamedTuple):
@@ -49,13 +66,16 @@ class _Shape(NamedTuple):
 
     kind: str
     dims: tuple[int, ...]
-    """An array's shape; ``(nodes, size)`` of a basis; ``(nodes, columns, atoms)`` of a lattice,
-    a flow or a bundle."""
+    """The shape of an array; ``(nodes, size)`` for a basis; ``(nodes, columns, atoms)`` for a
+    lattice, a flow or a bundle."""
     values: Array | None = None
+    """The entries of an array, flattened."""
     depth: int = 0
+    """How deeply other bases are nested in this one."""
     repeats: int = 1
+    """The number of its parts, each counted as often as it is used."""
     reach: tuple[float, float] | None = None
-    """For a basis made of polynomials: the ends of their breaks."""
+    """For a basis that is made of piecewise polynomials: the interval that their pieces span."""
 
 
 def _need(condition: object, fault: str) -> None:
@@ -90,19 +110,31 @@ def _interval(value: Any, name: str, finite: bool = True) -> None:
 
 
 def _typed(record: Any, **kinds: type) -> None:
+    """Check that `record` is a dict, and that each key in `kinds` has a value of exactly that
+    type."""
     _need(type(record) is dict, f"{record!r:.40} is not a record")
     for key, kind in kinds.items():
         _need(type(record[key]) is kind, f"{key} is {record[key]!r:.40}")
 
 
 class _Objects:
+    """Checks the records of a file in their order, and remembers the `_Shape` of each.
+
+    The method that is named after a kind of record checks that kind, and returns its shape or its
+    `dims`.
+    """
+
     def __init__(self, numbers: Array, count: int) -> None:
         self.numbers, self.count = numbers, count
         self.shapes: list[_Shape] = []
         self.unused: set[int] = set()
+        """The indices of the records to which nothing has referred so far."""
         self.floats = self.cardinals = 0
+        """The place in `numbers` where the last array ended, and the total size of the tables that
+        the "cardinal" bases (interpolants on uniform grids) will need."""
 
     def get(self, index: Any, *kinds: str, ndim: int | None = None) -> _Shape:
+        """Return the shape of the earlier record `index`, which must be of one of these `kinds`."""
         shape = self.shapes[_integer(index, "an index", 0, len(self.shapes) - 1)]
         fits = shape.kind in kinds and ndim in (None, len(shape.dims))
         _need(fits, f"object {index} is of the wrong kind or shape for its use")
@@ -249,6 +281,7 @@ class _Objects:
         return _Shape(kind, (max(counts), size), None, depth + 1, repeats + 1, reach)
 
     def check_term(self, term: Record, ndim: int) -> None:
+        """Check that the CP factors or TT cores of a term fit each other, and fit its bases."""
         _typed(term)
         _number(term["exponent"], "an exponent")
         (nodes,) = self.get(term["weights"], "complex", ndim=1).dims
@@ -265,7 +298,7 @@ class _Objects:
 
 
 def _check_notes(contents: Record, ndim: int) -> None:
-    """The errors and the metadata."""
+    """Check the error estimates and the metadata in the record of a function with `ndim` axes."""
     for size in _list(contents["error"], "error", 2):
         _number(size, "an error", 0, finite=False)
     for entry in _list(contents.get("account", []), "account", empty=True):
@@ -296,6 +329,7 @@ def _check_notes(contents: Record, ndim: int) -> None:
 
 
 def _check_function(function: Any, objects: _Objects) -> None:
+    """Check the record of one function: its class, box, terms, errors, metadata and levels."""
     _typed(function, bounded=bool)
     _need(
         function["class"] in ("CPFunction", "TTFunction", "VectorFunction"), "its class is unknown"
@@ -317,8 +351,11 @@ def _check_function(function: Any, objects: _Objects) -> None:
 
 
 def check_contents(contents: Any, functions: Any, numbers: Array) -> None:
-    """Raise a `ValueError` unless the objects of `contents`, and the `functions` that use them, are
-    whole."""
+    """Raise a `ValueError` unless all the records of a file are sound and consistent.
+
+    `contents` is the file's JSON, which lists the objects. `functions` are the records of the
+    functions that use those objects, and `numbers` is the flat array with their data.
+    """
     try:
         _typed(contents)
         _need(np.isfinite(numbers).all(), "it holds NaN or infinity")

@@ -1,4 +1,10 @@
-"""Any value as a tree of JSON nodes, whose leaves refer to functions and to raw arrays."""
+"""Convert any value that `save` accepts to a tree of JSON nodes, and back.
+
+A *node* is a pair ``[kind, content]``. The content of a container is a list of further nodes. The
+node of a function is an index into a list of function records (JSON dicts, made by ``writer.py``),
+and the node of an array points into one buffer of raw bytes. ``files.py`` puts the tree, the
+records and the buffer into the archive. docs/file-format.md lists the kinds of node.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -23,23 +29,32 @@ from .reader import read_function
 from .records import Record
 from .writer import Writer, write_function
 
-_MOST_DEPTH = 64
-"""Of lists within lists. A list that holds itself gets there too."""
+_MOST_NESTING = 64
+"""Limit on the nesting of containers within containers. It also stops a list that contains
+itself."""
 
 _NUMERIC = "biufc"
-"""The kinds of NumPy's types that are stored."""
+"""The kinds of NumPy dtype that can be saved: boolean, signed and unsigned integer, float,
+complex."""
 
 
 class Packer:
+    """Turns values into nodes, and collects what the nodes refer to.
+
+    `functions` gets one record for each distinct function, `writer` their cores and bases, and
+    `arrays` the bytes of all other arrays and tensors.
+    """
+
     def __init__(self) -> None:
         self.writer, self.arrays = Writer(), bytearray()
         self.functions: list[Record] = []
         self._places: dict[int, tuple[int, WaveFunction]] = {}
 
     def node(self, value: Any, name: str = "value", depth: int = 0) -> Any:
-        """Return ``[kind, content]``. `name` says where the value stands, for errors."""
-        if depth > _MOST_DEPTH:
-            raise ValueError(f"the value is nested more than {_MOST_DEPTH} deep, or holds itself")
+        """Return the node of `value`. Error messages call the value `name`, such as
+        ``value[2]``."""
+        if depth > _MOST_NESTING:
+            raise ValueError(f"the value is nested more than {_MOST_NESTING} deep, or holds itself")
 
         def nodes(items: Sequence[Any]) -> list[Any]:
             return [self.node(item, f"{name}[{k}]", depth + 1) for k, item in enumerate(items)]
@@ -98,6 +113,7 @@ class Packer:
         raise TypeError(f"{name} is {value!r:.80}, which cannot be saved")
 
     def _array(self, array: Array, name: str) -> Record:
+        """Append the bytes of `array` to the buffer, and return its dtype, shape and offset."""
         if array.dtype.kind not in _NUMERIC:
             raise TypeError(f"{name} is not an array of numbers, so it cannot be saved")
         array = array.astype(array.dtype.newbyteorder("<"), copy=False)
@@ -107,6 +123,7 @@ class Packer:
 
 
 def _rows(potential: MatrixPotential) -> list[list[object]]:
+    """Return the entries of `potential` row by row, or raise if one is a callable of time."""
     entries = entries_of(potential)
     for key, entry in entries.items():
         factors = [pair[0] for pair in entry] if isinstance(entry, list) else [entry]
@@ -151,10 +168,17 @@ _MAKERS: dict[str, Callable[[list[Any]], Any]] = {
     "matrix": MatrixPotential,
     "operator": lambda parts: operator_from(*parts),
 }
+"""For each kind of node whose content is a list of nodes, what builds its value from their
+values."""
 
 
 class Unpacker:
-    """A fault in a tree raises a `ValueError`, a `TypeError` or a `LookupError`."""
+    """Turns nodes back into values; the inverse of `Packer`.
+
+    `records` describes the functions, `objects` holds their cores and bases, and `arrays` is the
+    buffer of bytes. Nodes must be read in the order in which they were written. A damaged tree
+    raises a `ValueError`, a `TypeError` or a `LookupError`.
+    """
 
     def __init__(self, records: Sequence[Record], objects: list[Any], arrays: Array) -> None:
         self._records, self._objects, self._arrays, self._read = records, objects, arrays, 0
@@ -162,7 +186,7 @@ class Unpacker:
 
     def value(self, node: Any, depth: int = 0) -> Any:
         kind, content = node
-        if depth > _MOST_DEPTH + 2:
+        if depth > _MOST_NESTING + 2:
             raise ValueError("it is nested too deep")
         match kind, content:
             case "plain", None | bool() | int() | str():
@@ -184,7 +208,11 @@ class Unpacker:
         raise ValueError(f"{node!r:.40} is of no known kind")
 
     def _function(self, record: Record, depth: int) -> WaveFunction:
-        """A function is built where it is first named, since its arrays were written there."""
+        """Build a function, with the kinetic operator that its record may hold.
+
+        This happens at the first node that names the function, because the arrays of that operator
+        were written at that place in the buffer.
+        """
         if "kinetic" not in record:
             return read_function(record, self._objects)
         A = self.value(record["kinetic"], depth + 1)
@@ -193,6 +221,7 @@ class Unpacker:
         return read_function(record, self._objects, Kinetic(A, bool(setting_of(A).levels)))
 
     def _array(self, record: Record) -> Array:
+        """Read the next array from the buffer. It must start where the previous one ended."""
         dtype, shape = np.dtype(str(record["dtype"])), record["shape"]
         sound = all(type(k) is int and k >= 0 for k in shape) and dtype.kind in _NUMERIC
         if not (sound and record["start"] == self._read):

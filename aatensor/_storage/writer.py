@@ -1,4 +1,9 @@
-"""A function as JSON records and one array of numbers."""
+"""Describe a function by JSON records and one flat array of numbers, for a saved file.
+
+A *record* is a JSON dict. `Writer` makes one for each array, basis or part of a basis, and
+`write_function` makes the record of the function, which refers to those by their index.
+``values.py`` calls both, and ``reader.py`` is the inverse. docs/file-format.md defines the fields.
+"""
 
 import math
 from typing import Any
@@ -29,7 +34,8 @@ from .records import GAUSSIANS, WRAPPERS, Record
 
 
 class Writer:
-    """Lists objects once each, after those that they refer to."""
+    """Collects the records of objects. Each object is listed once, after those that it refers
+    to."""
 
     def __init__(self) -> None:
         self.records: list[Record] = []
@@ -37,9 +43,11 @@ class Writer:
         self.chunks: list[Array] = []
         self.length = 0
         self._alive: list[object] = []
-        """An object that is let go could leave its id to another."""
+        """References that keep the listed objects alive. `indices` knows objects by their id, and
+        Python may give the id of a freed object to a new one."""
 
     def add(self, item: Any) -> int:
+        """Return the index of the record of `item`, and make that record if `item` is new."""
         if id(item) not in self.indices:
             record = self._record(item)
             self.indices[id(item)] = len(self.records)
@@ -48,6 +56,8 @@ class Writer:
         return self.indices[id(item)]
 
     def numbers(self) -> Array:
+        """Return the data of all the listed arrays as one flat array; a complex number is two
+        floats."""
         return np.concatenate([np.zeros(0), *self.chunks])
 
     def _record(self, item: Any) -> Record:
@@ -109,7 +119,7 @@ class Writer:
 
 
 def write_function(u: WaveFunction, writer: Writer) -> Record:
-    """Return its record, which refers to the objects of `writer`."""
+    """Return the record of the function `u`, and add its cores and bases to `writer`."""
     function = expansion_of(joined(u))
     terms = [
         {
