@@ -1,4 +1,12 @@
-"""An operator's action on a function, and its matrix elements between functions."""
+"""An operator's action on a function, and its matrix elements between functions.
+
+The operator arrives as a `SeparatedOperator`: an MPO whose cores combine a few functions of each
+axis, each with its orders of derivatives on bra and ket. `applied` serves ``A @ u``, and
+`matrix_between` serves observables and energies.
+
+A wave from a general solver may hold a *variation*: a term of value zero, through which gradients
+find their way back to the solver (see `_functions/adjoint.py`). It is split off and treated apart.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -32,18 +40,23 @@ from .atoms import SEPARATING
 from .formula import Formula, Values
 
 _NOTICED = 1e-4
-"""A wave may have this share of its norm outside the box without a warning: 1e-8 of its square."""
+"""The fraction of a wave's norm that may lie outside the operator's box without a warning. It
+corresponds to a probability of 1e-8."""
 
 _FEW_TERMS = 16
-"""A wave of more terms is made one train once its levels have been mixed."""
+"""A wave with more terms than this is merged into one train after a matrix has mixed its levels."""
 
 _ROUGH = 1e-8
-"""The error that a separated function may have without a warning: the exact solvers' default."""
+"""The relative error up to which a function of several axes may be approximated by a train without
+a warning. It equals the default tolerance of the exact solvers."""
 
 
 def within_box(operator: SeparatedOperator, function: Expansion) -> tuple[Term, Account]:
-    """Return the part of `function` that `operator` can act on, and the error of leaving the
-    rest. A variation of the function is left to the caller."""
+    """Return the part of `function` in the operator's box, and the error of dropping the rest.
+
+    The part is one train of piecewise polynomials. Any variation of `function` is left to the
+    caller.
+    """
     function = function.with_terms(split(function.terms)[0])
     lost = outside(function, operator.box).total
     if lost > max(_NOTICED, function.errors.total):
@@ -76,7 +89,8 @@ def applied(operator: SeparatedOperator, function: Expansion) -> Expansion:
 
 
 def _all_images(operator: SeparatedOperator, bases: Sequence[Basis]) -> list[Basis]:
-    """Return the images of the functions of each axis, under each of the operator's there."""
+    """Return, for each axis, all of the operator's functions applied to all members of its
+    basis."""
     first, count = int(operator.levels > 0), operator.levels
     orders = [tuple(row[:, 1].tolist()) for row in operator.orders]
     own = once_each(lambda basis, side: basis.polynomial(side), bases, sides(operator.box))
@@ -88,7 +102,7 @@ def _all_images(operator: SeparatedOperator, bases: Sequence[Basis]) -> list[Bas
 
 
 def on_levels_alone(formula: Formula, function: Expansion) -> Expansion:
-    """Return the image of a `function` on levels under a `formula` that has no axis."""
+    """Return `formula` applied to `function`, if the formula is just a matrix on the levels."""
     count, device = count_of(function), function.device
     matrix = torch.zeros(count, count, dtype=COMPLEX, device=device)
     for monomial, c in formula.items():
@@ -115,14 +129,15 @@ def on_levels_alone(formula: Formula, function: Expansion) -> Expansion:
 
 
 def separation_errors(operator: SeparatedOperator) -> Account:
-    """Return the relative errors from making trains of its functions of several axes."""
+    """Return the relative errors from approximating functions of several axes in `operator` by
+    trains."""
     return operator.relative_errors.where(lambda entry: entry.cause.startswith(SEPARATING))
 
 
 def warn_if_rough(operator: SeparatedOperator) -> None:
-    """Warn of a function in `operator` that could not be separated well.
+    """Warn if a function of several axes in `operator` is poorly approximated by its train.
 
-    This is for uses that have no tolerance. A solver judges that error by its own.
+    This is for uses that have no tolerance. A solver compares that error with its own tolerance.
     """
     errors = separation_errors(operator)
     if errors.total > _ROUGH:
@@ -132,13 +147,21 @@ def warn_if_rough(operator: SeparatedOperator) -> None:
 def _magnified(
     before: Expansion, result: Expansion, operator: SeparatedOperator, numbers: Sequence[float]
 ) -> Account:
-    """An error is spread over the box, and may hold the highest wave `numbers` of its bases."""
+    """Return the errors of `result`, which is `operator` applied to the wave `before`.
+
+    The wave's error is taken to be spread over the box, and to hold the highest wave `numbers` that
+    its bases can. It therefore grows by the operator's root mean square at those wave numbers.
+    """
     errors = error_rules.of_map(before, result, operator.log_size(numbers), result.ndim)
     return errors + operator.relative_errors
 
 
 def _images(functions: Polynomial, orders: tuple[int, ...], basis: Polynomial) -> Basis:
-    """Return each function times that derivative of each member of `basis`, by ascending order."""
+    """Return each of `functions` times a derivative of each member of `basis`.
+
+    ``orders[k]`` is the order of the derivative for function ``k``. The result is sorted by that
+    order.
+    """
     parts = []
     for order, slopes in enumerate(basis.derivatives(max(orders))):
         if chosen := [k for k, own in enumerate(orders) if own == order]:
@@ -155,7 +178,7 @@ def _stacked(parts: Sequence[Tensor]) -> Tensor:
 
 
 class _AxisIntegrals:
-    """Those of an operator's functions on one axis, between the bases of some waves."""
+    """The matrices of an operator's functions on one axis, between the bases of several waves."""
 
     def __init__(
         self, functions: Polynomial, orders: Array, bases: Sequence[Polynomial], levels: int
@@ -175,7 +198,8 @@ class _AxisIntegrals:
         self.values = [_stacked(column) for column in zip(*rows, strict=True)]
 
     def after(self, bra: int) -> Tensor:
-        """``(waves, m, size, size)``: between one wave's basis and that of each."""
+        """Return ``(waves, m, size, size)``: the matrices of the ``m`` functions, with the basis of
+        the wave at index `bra` on the left and that of each wave on the right."""
         if self.matrices is not None:
             return self.values[0][bra].mH @ self.matrices @ self.values[0][:, None]
         pairs = zip(self.weights, self.orders, strict=True)
@@ -187,9 +211,10 @@ class _AxisIntegrals:
 def matrix_between(
     operator: SeparatedOperator, waves: Sequence[Term], functions: Sequence[Expansion] = ()
 ) -> Scaled:
-    """Return the matrix of an `operator` that does not change, between trains from `as_train`.
+    """Return the matrix of a time-independent `operator` between `waves` from `as_train`.
 
-    It has the gradient that is due to the variations of the `functions` which those trains hold.
+    `functions` are the expansions that the `waves` were made from. If they are given, the matrix
+    also has the gradient that is due to their variations.
     """
     matrix = _matrix_between(operator, waves)
     own = OperatorCores(operator.cores, operator.functions, operator.orders, operator.levels)
@@ -237,7 +262,11 @@ def _matrix_between(operator: SeparatedOperator, waves: Sequence[Term]) -> Scale
 
 
 def _extended(left: Tensor, table: Tensor, core: Tensor, waves: Tensor, bra: int) -> Tensor:
-    """Take environments ``(waves, r, a, r')`` past one core of the operator and of each wave."""
+    """Extend the left environments ``(waves, r, a, r')`` by one axis.
+
+    `core` is the operator's core there, `table` has the matrices of its functions, and `waves` has
+    the core of each wave. The wave at index `bra` is the bra of every environment.
+    """
     half = torch.einsum("kpar,krjs->kpajs", left, waves)
     acted = torch.einsum("kpajs,kaijb->kpibs", half, torch.einsum("amb,kmij->kaijb", core, table))
     return torch.einsum("piq,kpibs->kqbs", waves[bra].conj(), acted).contiguous()

@@ -1,4 +1,11 @@
-"""A weak form as a few trains: one of least ranks for all terms whose atoms each have one axis."""
+"""Assembly of an operator's weak form into a sum of a few tensor trains (MPOs).
+
+The input comes from `weak.py`. Each of its terms is a product of *atoms* (coordinates, functions
+and parameters), with orders of derivatives on bra and ket. All terms whose atoms each depend on one
+axis become one train of least ranks. Other terms are grouped by their parameters and functions of
+several axes, and each group's train is multiplied by those. The result, an `OperatorTerms`, goes to
+`SeparatedOperator` or to a solver.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -37,14 +44,17 @@ from .weak import WeakForm, WeakTerm
 
 _Factors: TypeAlias = frozenset[tuple[Atom, int]]
 _Key: TypeAlias = tuple[_Factors, tuple[int, int]]
-"""The atoms of one axis in a term, and the orders of the derivatives there."""
+"""What a term has on one axis: its atoms with their powers, and the orders of the derivatives on
+bra and ket."""
 
 _ONE: _Key = frozenset(), (0, 0)
 _FOR_INTEGRALS = Accuracy()
+"""The accuracy of Coulomb terms when no solver sets one, as in matrix elements."""
 
 _STEEP_POWER, _STEEP_PANELS = 14, 16
-"""From this power on, a function is held on this many panels. On one, the rounding error of its
-values at the faces would swamp its values in the middle, where a wave lies."""
+"""If an atom is raised to the first number or higher, its axis is cut into the second number of
+panels, each with its own polynomial. With a single polynomial, the rounding error of the values at
+the ends of the axis would swamp the values in the middle, where a wave lies."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,16 +69,16 @@ class _AxisFactor:
 
 
 def _is_separate(atom: Atom, ndim: int) -> bool:
-    """Whether an atom is multiplied in as a train, and not sampled with the others of its axis."""
+    """Whether an atom is multiplied in afterwards, and not sampled with the others of its axis."""
     return len(atom.axes) != 1 or (isinstance(atom, Given) and ndim == 1)
 
 
 def assembled(
     form: WeakForm, box: BoxDomain, levels: int, accuracy: Accuracy = _FOR_INTEGRALS
 ) -> OperatorTerms:
-    """Return trains whose sum is `form`, with its Coulomb terms to some `accuracy`.
+    """Return trains whose sum is `form`, with any Coulomb terms expanded to the given `accuracy`.
 
-    If there are `levels`, they are the first axis of each.
+    If there are `levels`, they are the first axis of each train.
     """
     groups: dict[_Factors, dict[WeakTerm, Coefficient]] = defaultdict(dict)
     for term, coefficient in form.items():
@@ -94,9 +104,10 @@ def assembled(
 def _functions(
     factors: _Factors, box: BoxDomain
 ) -> tuple[list[tuple[tuple[int, ...], Expansion]], Tensor]:
-    """Return the functions of a product, each with its axes, and the product of its parameters.
+    """Return the functions among `factors`, each with its axes, and the product of the parameters.
 
-    Formulas of the same axes are separated as one, since ranks would multiply.
+    Expressions in the same axes are multiplied first and then approximated by one train, since the
+    ranks of separate trains would multiply.
     """
     weight, found = from_numpy(1 + 0j, CPU), []
     formulas: dict[tuple[int, ...], list[tuple[Composed, int]]] = defaultdict(list)
@@ -124,7 +135,11 @@ def _functions(
 
 
 class _Builder:
-    """Axes that have the same powers of their position share their functions."""
+    """Builds the trains of one operator on one box.
+
+    Axes that have the same function of their coordinate get the same callable, so that they can
+    share its samples.
+    """
 
     def __init__(self, box: BoxDomain, levels: int) -> None:
         self.box, self.levels, self._first = box, levels, int(levels > 0)
@@ -136,7 +151,8 @@ class _Builder:
         return self._callables.setdefault(shape, _AxisFactor(Values(((factors, 1),)), axis))
 
     def train(self, terms: WeakForm) -> tuple[Part, Account]:
-        """Return the train of `terms` whose atoms each have one axis, and its errors."""
+        """Return one train for `terms` whose atoms each have one axis, and the errors of
+        sampling."""
         keys = [{_ONE: 0} for _ in range(self.box.ndim)]
         products = []
         matrices, mixtures = _spanning(list(terms.values()), self.levels)
@@ -175,8 +191,12 @@ class _Builder:
     def widened(
         self, function: Expansion, axes: Sequence[int]
     ) -> list[list[tuple[Tensor, Basis | None]]]:
-        """Return the trains of a function of some `axes`, as a core and a basis for every axis. On
-        the others the basis is None, which stands for 1."""
+        """Return the trains of a `function` of some `axes`, each extended to all axes.
+
+        A train is a list with a core and a basis for every axis. On an axis that the function does
+        not depend on, the core is an identity and the basis is None, which stands for the constant
+        1.
+        """
         found = []
         for train in (train for term in function.terms for train in term.as_trains()):
             first, *rest = spread(train.coefficients.cores, train.exponent)
@@ -190,7 +210,10 @@ class _Builder:
         return found
 
     def times(self, part: Part, field: Sequence[tuple[Tensor, Basis | None]]) -> Part:
-        """Multiply by a train from `widened`. Where `part` has only a constant, its basis stays."""
+        """Return `part` times `field`, which is a train from `widened`.
+
+        On an axis where `part` has only the constant 1, the basis of `field` is kept as it is.
+        """
         device, cores, bases, orders = field[0][0].device, [], [], []
         (term,) = (
             moved((part.term,), device, {}) if device != part.term.weights.device else (part.term,)
@@ -216,11 +239,13 @@ class _Builder:
 def _spanning(
     coefficients: Sequence[Coefficient], levels: int
 ) -> tuple[Array, list[list[tuple[int, complex]]]]:
-    """Return flattened matrices, and each coefficient as pairs of an index into them and a weight.
+    """Return flattened matrices on the levels that span the `coefficients`, and the combinations.
 
-    The first is the identity. The others are the distinct matrices among the coefficients, or
-    matrices with one entry each, whichever are fewer. Each is diagonal or has no diagonal at all,
-    because a solver's mean field takes in whole matrices and must leave the links out.
+    The combination for each coefficient is a list of pairs ``(index of a matrix, weight)``. The
+    first matrix is the identity. The others are the distinct matrices among the coefficients, or
+    matrices with one entry each, whichever are fewer. Each matrix is diagonal or has no diagonal at
+    all, because a solver's mean field takes in whole matrices and must leave out the couplings
+    between levels.
     """
     given = {k: c.ravel() + 0j for k, c in enumerate(coefficients) if isinstance(c, np.ndarray)}
     mixtures = [[] if k in given else [(0, complex(c))] for k, c in enumerate(coefficients)]
@@ -245,7 +270,7 @@ def _spanning(
 
 
 def _without_axis(atom: Atom) -> object:
-    """Return what two atoms have in common if they are the same function of different axes."""
+    """Return a key that is equal for two atoms if they are the same function of different axes."""
     if isinstance(atom, Position):
         return Position
     if isinstance(atom, Composed) and isinstance(call := atom.formula, Call):
@@ -266,7 +291,11 @@ def _by_axis(term: WeakTerm) -> list[tuple[int, _Key]]:
 
 
 def _breaks(atoms: Iterable[Given]) -> dict[int, list[float]]:
-    """Return the points at which functions that are sampled again are known not to be smooth."""
+    """Return, by axis, the points at which the `atoms` are known not to be smooth.
+
+    These atoms are sampled a second time, in products with others, and that sampling is told of
+    them.
+    """
     found: dict[int, list[float]] = defaultdict(list)
     for atom in atoms:
         for basis in (term.bases[0] for term in atom.expansion.terms):

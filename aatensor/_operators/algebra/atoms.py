@@ -1,4 +1,10 @@
-"""Atoms: the functions and parameters that an operator multiplies by."""
+"""Atoms: the functions and parameters that an `Operator` multiplies by.
+
+An *atom* is a factor that the algebra of operators does not take apart: a coordinate, a coefficient
+with a gradient, a function that the user gave, or an expression such as ``cos(x - y)``. The
+monomials of `formula.py` are products of atoms and momenta. `assembly.py` samples the atoms when it
+builds an MPO. To *separate* a function of several axes is to approximate it by a tensor train.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -30,18 +36,24 @@ Points: TypeAlias = Mapping[int, Tensor]
 """The coordinates of some points, by axis."""
 
 _SEPARATION = 1e-12
-"""The tolerance to which a function of several axes is made a train. An error in a potential
-counts once for each radian of its phase, so this is far below any tolerance of a solver."""
+"""The tolerance to which a function of several axes is approximated by a tensor train. An error in
+a potential counts once for each radian of the phase that the potential gives, so this is far below
+any tolerance of a solver."""
 
 SEPARATING = "separating"
-"""The first word of the cause under which the error of that train is counted."""
+"""The first word of the description of an error that comes from separating a function. `action.py`
+picks those errors out by this word."""
 
 _PROBE = 0.4637
-"""The share of each side at which a formula is tried, clear of any centre of symmetry."""
+"""Where an expression is evaluated to see whether it is complex, as a fraction of each side of the
+box. The point is clear of any centre of symmetry."""
 
 
 class Atom(ABC):
-    """Atoms commute with each other, and with the momenta of all axes but their own."""
+    """A factor of a monomial that only multiplies, and depends on the coordinates of its `axes`.
+
+    Atoms commute with each other, and with the momenta of all axes but their own.
+    """
 
     axes: tuple[int, ...]
     name: str
@@ -49,16 +61,17 @@ class Atom(ABC):
 
     @abstractmethod
     def values(self, points: Points) -> Tensor:
-        """They are real in type if the atom is real."""
+        """Return the atom's values at the `points`. Their dtype is real if the atom is real."""
 
     @abstractmethod
     def conj(self) -> "Atom": ...
 
     def slope(self, axis: int) -> "Atom | None":
-        """Return its derivative along one of its axes, or None if that is 1."""
+        """Return the atom's derivative along one of its axes, or None if the derivative is 1."""
         return None
 
     def jumps(self, axis: int) -> bool:
+        """Whether the atom is discontinuous along `axis`."""
         return False
 
 
@@ -95,14 +108,14 @@ class Parameter(Atom):
 
 
 class Function(Atom):
-    """A function of some axes, whose `sides` are known."""
+    """An atom that is a function of some axes. `sides` has the interval of each of those axes."""
 
     sides: tuple[Interval, ...]
 
     @property
     @abstractmethod
     def expansion(self) -> Expansion:
-        """Itself as a function of its axes alone."""
+        """The atom as a low-rank function whose variables are the atom's own axes alone."""
 
     def slope(self, axis: int) -> Atom:
         def make() -> Atom:
@@ -122,7 +135,7 @@ class Function(Atom):
 
 
 class Given(Function):
-    """One that has been sampled, or separated."""
+    """A function that is already in low-rank form, because it has been sampled or separated."""
 
     def __init__(self, axes: tuple[int, ...], expansion: Expansion, name: str) -> None:
         self.axes, self._expansion, self.name = axes, expansion, name
@@ -160,9 +173,10 @@ class Given(Function):
 
 @dataclass(frozen=True)
 class Composed(Function):
-    """A formula, which is sampled only once it is whole: a part of it may be singular.
+    """An expression in other atoms, such as ``sin(x) / x``, which is kept as a callable.
 
-    Two with equal formulas are one atom.
+    The expression is sampled only once it is complete, because a part of it may be singular where
+    the whole is not. Two instances with equal formulas count as the same atom.
     """
 
     axes: tuple[int, ...]
@@ -201,7 +215,11 @@ def separated(
     formula: Callable[[Points], Tensor],
     name: str,
 ) -> Expansion:
-    """Return a `formula` as a function of its `axes`. If they are several, it has no gradient."""
+    """Return `formula` as a low-rank function of its `axes`, whose intervals are `box`.
+
+    A function of one axis is sampled. A function of several axes is made a tensor train by cross
+    approximation, and has no gradient. `name` stands for the function in messages.
+    """
     domain, values = domain_of(box), partial(_at_rows, formula, axes)
     try:
         if len(axes) == 1:
@@ -221,6 +239,7 @@ def separated(
 
 
 def check_no_pole(atom: Composed) -> None:
+    """Raise a ValueError if a search finds a Coulomb singularity, which sampling cannot resolve."""
     values = UserFunction(partial(_at_rows, atom.formula, atom.axes), atom.name)
     if (pole := pole_of(values, atom.sides)) is not None:
         raise ValueError(pointer(atom.name, pole))

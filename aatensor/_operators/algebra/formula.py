@@ -1,4 +1,10 @@
-"""A formula: a sum of monomials in atoms and momenta, with numbers or matrices as coefficients."""
+"""Formulas: the symbolic form of an `Operator`, with sums, products, adjoints and printing.
+
+A formula maps monomials to coefficients, and stands for their sum. A monomial is an ordered product
+of momenta and *atoms*, which are the factors that only multiply: coordinates, functions and
+parameters. A coefficient is a number, or a matrix on the coupled levels. `operator.py` builds
+formulas from the user's arithmetic, and `weak.py` turns them into integrals.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -13,10 +19,10 @@ from ..._inputs.arrays import Array
 from .atoms import Atom, Parameter, Points
 
 Counts: TypeAlias = tuple[tuple[int, int], ...]
-"""Numbers of momenta, by ascending axis. Zeros are left out."""
+"""Pairs ``(axis, number of momenta)``, by ascending axis. Axes with no momentum are left out."""
 
 Placed: TypeAlias = tuple[Atom, Counts]
-"""An atom, and how many momenta of its axes stand to its left."""
+"""An atom, and how many momenta of the atom's own axes stand to its left in a monomial."""
 
 Coefficient: TypeAlias = complex | Array
 """A number, or a matrix on the levels that is no multiple of the identity."""
@@ -24,16 +30,19 @@ Coefficient: TypeAlias = complex | Array
 K = TypeVar("K", bound=Hashable)
 
 _CANCELLED = 2e-15
-"""A sum that is below this share of its terms is their rounding error, and is zero."""
+"""A sum below this fraction of its largest term is rounding error, and is taken to be zero."""
 
 _WRITTEN_LEVELS = 8
-"""A larger matrix is not written out."""
+"""The most levels for which a printed formula shows the entries of a matrix."""
 
 
 class Monomial(NamedTuple):
+    """An ordered product of momenta and atoms. No commutator is ever applied to it."""
+
     momenta: Counts = ()
+    """How many momenta of each axis the whole product holds."""
     factors: frozenset[tuple[Placed, int]] = frozenset()
-    """Each with its power."""
+    """Each atom with its place among the momenta, paired with the power to which it is raised."""
 
     @classmethod
     def of(cls, atom: Atom, power: int = 1) -> "Monomial":
@@ -60,7 +69,7 @@ class Monomial(NamedTuple):
         return Monomial(self.momenta, factors)
 
     def __str__(self) -> str:
-        """Each atom stands as far left as its momenta allow."""
+        """Write the product with each atom as far left as the momenta of its axes allow."""
         words, written = [], dict[int, int]()
 
         def write_momenta(counts: Counts) -> None:
@@ -95,6 +104,7 @@ def _added(first: Counts, second: Iterable[tuple[int, int]]) -> Counts:
 
 
 def size_of(coefficient: Coefficient) -> float:
+    """Return the modulus of a number, or the largest modulus of a matrix's entries."""
     return float(
         abs(coefficient).max() if isinstance(coefficient, np.ndarray) else abs(coefficient)
     )
@@ -103,7 +113,7 @@ def size_of(coefficient: Coefficient) -> float:
 def collected(
     terms: Iterable[tuple[K, Coefficient]], noise: float = _CANCELLED
 ) -> dict[K, Coefficient]:
-    """Add up like terms, and drop those that cancel to within a share `noise`."""
+    """Add up like terms, and drop each sum that is below `noise` times its largest term."""
     groups: dict[K, list[Coefficient]] = {}
     for key, coefficient in terms:
         groups.setdefault(key, []).append(coefficient)
@@ -150,7 +160,7 @@ def axes_of(formula: Formula) -> set[int]:
 
 
 def multiplies(formula: Formula) -> bool:
-    """Whether it has neither a momentum nor a matrix."""
+    """Whether `formula` only multiplies by a function: it has neither a momentum nor a matrix."""
     return not any(m.momenta or isinstance(c, np.ndarray) for m, c in formula.items())
 
 
@@ -159,7 +169,7 @@ def requires_grad(formula: Formula) -> bool:
 
 
 def without_parameters(formula: Formula) -> Formula:
-    """Return it with their present values in the coefficients."""
+    """Return `formula` with the present value of each `Parameter` moved into the coefficients."""
     terms = []
     for monomial, coefficient in formula.items():
         kept = set(monomial.factors)
@@ -173,13 +183,16 @@ def without_parameters(formula: Formula) -> Formula:
 
 @dataclass(frozen=True)
 class Values:
-    """The values of a sum of products of atoms. They are real in type if all of it is real."""
+    """A sum of products of atoms, as a callable that evaluates it at points.
+
+    The dtype of the result is real if all atoms and coefficients are real.
+    """
 
     terms: tuple[tuple[frozenset[tuple[Atom, int]], complex], ...]
 
     @classmethod
     def of(cls, formula: Formula) -> "Values":
-        """For one that has neither momenta nor matrices."""
+        """Return the callable for a `formula` that has neither momenta nor matrices."""
         return cls(
             tuple(
                 (frozenset((atom, power) for (atom, _), power in monomial.factors), complex(c))
@@ -199,7 +212,7 @@ class Values:
 
 
 def written(formula: Formula, most: int = 12) -> str:
-    """Return it as one would type it, with at `most` so many terms."""
+    """Return `formula` as a user would type it. Only the first `most` terms are written out."""
     text = ""
     for monomial, coefficient in list(formula.items())[:most]:
         number, word = _number(coefficient), str(monomial)

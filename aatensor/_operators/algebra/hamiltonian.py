@@ -1,4 +1,10 @@
-"""What makes a formula a Hamiltonian that a solver can take, and its constant kinetic energy."""
+"""Checks that a formula is a Hamiltonian that a solver can take, and its constant kinetic energy.
+
+The general solver calls these functions from `operands.py`, on the formulas of the user's
+`Operator`. Most of them read the *weak form*, in which integration by parts has shared the
+derivatives between bra and ket. The *stiffness* of an axis is the factor of the squared wave number
+in its kinetic energy, ``hbar^2 / 2m``.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -27,17 +33,20 @@ from .formula import (
 from .weak import WeakForm, WeakTerm, weak_form, weak_terms
 
 _SAME = 1e-8
-"""Terms cancel if their sum is below this share of them. Derivatives lose the further digits."""
+"""Terms count as cancelling if their sum is below this fraction of their size. The threshold is far
+above rounding error because taking derivatives loses digits."""
 
-_LOOKS = 15
-"""Points at which the size of a term is read."""
+_POINTS = 15
+"""The number of points in the box at which a term is evaluated to estimate its size."""
 
-_FAINT = 1e-3
-"""An axis with no squared momentum gets a nominal kinetic energy of this share of the rest."""
+_NOMINAL_SHARE = 1e-3
+"""An axis with no squared momentum gets a nominal kinetic energy, which is this fraction of the
+Hamiltonian's size per axis."""
 
 
 def check_powers(formula: Formula, hbar: float) -> None:
-    """Check that no wave need be differentiated twice."""
+    """Raise a ValueError if the weak form of `formula` would differentiate a wave twice along one
+    axis."""
     for monomial, coefficient in formula.items():
         most = max((count for _, count in monomial.momenta), default=0)
         if most > 2:
@@ -54,14 +63,19 @@ def check_powers(formula: Formula, hbar: float) -> None:
 
 
 def _skew(formula: Formula, hbar: float) -> WeakForm:
-    """Return the weak form of `formula` less its adjoint."""
+    """Return the weak form of `formula` minus that of its adjoint."""
     forms = (weak_form(part, hbar) for part in (formula, adjoint(formula)))
     return collected([*next(forms).items(), *scaled(next(forms), -1)], _SAME)
 
 
 @torch.no_grad()
 def _left_over(form: WeakForm, box: BoxDomain, levels: int) -> WeakTerm | None:
-    """Return a term of a sum that does not vanish, or None. Its functions may still cancel."""
+    """Return a term that shows `form` not to be zero, or None if `form` vanishes.
+
+    Terms that differ as symbols may still cancel as functions. So the terms with equal derivatives
+    are assembled, and the norm of their sum is compared with that of the one with the largest
+    coefficient.
+    """
     whole = sides(with_level_axis(box, levels) if levels else box)
 
     def log_norm(terms: WeakForm) -> float:
@@ -80,10 +94,13 @@ def _left_over(form: WeakForm, box: BoxDomain, levels: int) -> WeakTerm | None:
 
 
 def check_hermitian(formula: Formula, hbar: float, box: BoxDomain, levels: int) -> None:
-    """Only a potential on the diagonal of the levels may absorb or amplify."""
+    """Raise a ValueError unless the kinetic terms and the couplings between levels are Hermitian.
+
+    Only a potential on the diagonal of the levels may absorb or amplify.
+    """
     formula = without_parameters(formula)
     moving = {monomial: c for monomial, c in formula.items() if monomial.momenta}
-    # What Leibniz's rule leaves of x * p may be made up for by a plain term.
+    # A term without momenta may cancel the anti-Hermitian part of x * p, so the whole is tried too.
     found = _left_over(_skew(moving, hbar), box, levels)
     if found is not None and _left_over(_skew(formula, hbar), box, levels) is not None:
         raise ValueError(
@@ -103,21 +120,26 @@ def check_hermitian(formula: Formula, hbar: float, box: BoxDomain, levels: int) 
 
 
 def _origin(term: WeakTerm, formula: Formula, hbar: float) -> str:
-    """Return the term of `formula` whose skew part holds a weak `term`."""
+    """Return, for a message, the term of `formula` whose anti-Hermitian part holds `term`."""
     parts = ({monomial: coefficient} for monomial, coefficient in formula.items())
     return written(next((part for part in parts if term in _skew(part, hbar)), formula), 3)
 
 
 def terms_on(axis: int, formulas: Sequence[Formula]) -> str:
-    """Return the terms that have the highest power of one axis's momentum, or "" if none has
-    any."""
+    """Return, for a message, the terms with the highest power of the momentum of `axis`.
+
+    The text is empty if no term has that momentum.
+    """
     terms = [(dict(m.momenta).get(axis, 0), m, c) for f in formulas for m, c in f.items()]
     top = max(count for count, _, _ in terms) if terms else 0
     return written({m: c for count, m, c in terms if count == top}, 4) if top else ""
 
 
 def imaginary_terms(formulas: Sequence[Formula]) -> str:
-    """Return the terms without momenta that the adjoint lacks, or "" if there are none."""
+    """Return, for a message, the terms without momenta that differ from those of the adjoint.
+
+    The text is empty if there are none.
+    """
     found: dict[Monomial, Coefficient] = {}
     for formula in map(without_parameters, formulas):
         skew = collected([*formula.items(), *scaled(adjoint(formula), -1)], _SAME)
@@ -126,26 +148,28 @@ def imaginary_terms(formulas: Sequence[Formula]) -> str:
 
 
 def squared_momentum(axis: int) -> WeakTerm:
+    """Return the weak form of ``-d^2/dx^2`` on `axis`: one derivative on each of bra and ket."""
     return WeakTerm(((axis, 1, 1),))
 
 
 @torch.no_grad()
 def stiffnesses_of(forms: Sequence[WeakForm], box: BoxDomain) -> list[float]:
-    """Return a positive factor of the squared wave number on each axis.
+    """Return a positive stiffness for each axis.
 
-    It is that of the plain kinetic term of ``forms[0]``, if there is one. Otherwise it only has to
-    be of the right size, since a solver treats what is left over as one more term.
+    If ``forms[0]`` has a term ``p^2`` with a constant coefficient, that term gives the stiffness.
+    Otherwise the stiffness only has to be of the right size, since a solver treats the difference
+    from the true kinetic energy as one more term.
     """
     numbers = [typical_number(side) for side in sides(box)]
-    shares = np.random.default_rng(0).permuted(np.tile(np.arange(_LOOKS), (box.ndim, 1)), axis=1)
+    shares = np.random.default_rng(0).permuted(np.tile(np.arange(_POINTS), (box.ndim, 1)), axis=1)
     points = {
-        j: from_numpy(low + (high - low) * (shares[j] + 0.4637) / _LOOKS, CPU)
+        j: from_numpy(low + (high - low) * (shares[j] + 0.4637) / _POINTS, CPU)
         for j, (low, high) in enumerate(sides(box))
     }
 
     def size(chosen: Callable[[WeakTerm], bool]) -> float:
-        """Return about the energy of some terms."""
-        total: Array = np.zeros(_LOOKS)
+        """Estimate the energy of the `chosen` terms, for a wave of typical wave numbers."""
+        total: Array = np.zeros(_POINTS)
         for term, c in (item for form in forms for item in form.items() if chosen(item[0])):
             slopes = np.prod([numbers[j] ** (a + b) for j, a, b in term.orders])
             total += size_of(c) * slopes * abs(to_numpy(Values(((term.factors, 1),))(points)))
@@ -157,6 +181,6 @@ def stiffnesses_of(forms: Sequence[WeakForm], box: BoxDomain) -> list[float]:
         plain = size_of(forms[0].get(own, 0j))
         if not (stiffness := plain or size(lambda term, own=own: term.orders == own.orders) / k**2):  # type: ignore[misc]
             whole = whole or size(lambda _: True) / box.ndim or 1.0
-            stiffness = _FAINT * whole / k**2
+            stiffness = _NOMINAL_SHARE * whole / k**2
         found.append(stiffness)
     return found

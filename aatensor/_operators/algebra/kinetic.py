@@ -1,8 +1,8 @@
 """What the terms with momenta of a Hamiltonian say about the motion of a wave.
 
 In its weak form, a Hamiltonian is a sum of terms ``conj(u)^(a) G u^(b)``, where ``a`` and ``b``
-count derivatives on each axis and ``G`` only multiplies. The current of probability and the vector
-potential are both read from that form.
+count derivatives on each axis and ``G`` only multiplies. `_observables/motion.py` reads the current
+of probability and the vector potential from that form, for an `Operator` that the user gives.
 """
 
 from collections import defaultdict
@@ -16,7 +16,7 @@ from .weak import weak_form
 
 
 class Sandwich(NamedTuple):
-    """The term ``conj(u)^(a) G u^(b)``."""
+    """One term ``conj(u)^(a) G u^(b)`` of a weak form."""
 
     bra: tuple[int, ...]
     """The axes along which the left wave is differentiated."""
@@ -26,13 +26,14 @@ class Sandwich(NamedTuple):
 
 
 def _like(A: Operator, formula: Formula) -> Operator:
-    """Return an operator on the box of `A`, which acts on levels only if the formula does."""
+    """Return `formula` as an operator on the box of `A`, with levels only if it has a matrix."""
     setting, has_matrix = setting_of(A), any(isinstance(c, np.ndarray) for c in formula.values())
     return made(formula, setting._replace(levels=setting.levels * has_matrix))
 
 
 def with_momenta(A: Operator, degree: int | None = None) -> Operator:
-    """Return the terms of `A` that hold any momenta, or just `degree` of them in all."""
+    """Return the terms of `A` that hold momenta; if `degree` is given, only those of that total
+    degree in the momenta."""
     terms = ((m, c, sum(count for _, count in m.momenta)) for m, c in formula_of(A).items())
     return _like(A, {m: c for m, c, total in terms if total and degree in (None, total)})
 
@@ -54,7 +55,7 @@ def sandwiches(A: Operator) -> list[Sandwich]:
 def drifts(A: Operator) -> dict[int, Operator]:
     """Return, by axis, the Hermitian coefficients ``c`` of the terms ``(c p + p c) / 2`` of `A`.
 
-    For ``(p - a)^2 / 2m`` that is ``-a / m``, the velocity of a wave that has no momentum.
+    For ``(p - a)^2 / 2m`` the coefficient is ``-a / m``, the velocity of a wave with ``p = 0``.
     """
     found: dict[int, Operator] = {}
     hbar = setting_of(A).hbar or 1.0
@@ -66,8 +67,10 @@ def drifts(A: Operator) -> dict[int, Operator]:
 
 
 def plain_masses(A: Operator) -> dict[int, float] | None:
-    """Return, by axis, the masses of the terms ``p^2 / 2m`` of `A`; or None if it has any other
-    terms of a higher degree in the momenta than the first."""
+    """Return, by axis, the masses of the terms ``p^2 / 2m`` of `A`.
+
+    Return None if `A` has any other term of second or higher degree in the momenta.
+    """
     masses = {}
     for m, c in without_parameters(formula_of(with_momenta(A, 2))).items():
         if len(m.momenta) > 1 or m.factors or isinstance(c, np.ndarray):

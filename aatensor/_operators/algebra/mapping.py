@@ -1,4 +1,10 @@
-"""Functions of operators that only multiply."""
+"""Functions of operators that only multiply, such as ``np.cos(x - y)`` or ``A.map(f)``.
+
+`Operator` hands `mapped` the function and the formulas of its arguments. The result is a formula in
+which the whole expression is one new *atom*: a factor that the algebra does not take apart. An
+exponential is first split into factors that share no axis, and a diagonal matrix is mapped level by
+level.
+"""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -30,15 +36,15 @@ _IN_TORCH: dict[str, Callable[..., Tensor]] = {
     "power": operator.pow,
     "cbrt": lambda x: x ** (1 / 3),
 }
-"""Those of NumPy's functions that torch does not have by the same name."""
+"""Stand-ins for the NumPy functions that torch does not have under the same name."""
 
 
 @dataclass(frozen=True)
 class Call:
-    """A function of the values of some formulas."""
+    """A function applied to some formulas, as a callable that evaluates it at points."""
 
     function: Callable[..., Any]
-    """One of NumPy's or SciPy's, or a `UserFunction`."""
+    """A ufunc of NumPy or SciPy, or a `UserFunction`."""
     arguments: tuple[Values, ...]
 
     def __call__(self, points: Points) -> Tensor:
@@ -87,7 +93,10 @@ def _name(function: Callable[..., Any], arguments: Sequence[Formula]) -> str:
 def mapped(
     function: Callable[..., Any], arguments: Sequence[Formula], box: Sequence[Interval]
 ) -> Formula:
-    """Return `function` of some operators on a `box`."""
+    """Return the formula for `function` of the `arguments`, which are formulas on a `box`.
+
+    Raise a TypeError if an argument holds a momentum or couples levels.
+    """
     name = _name(function, arguments)
     for argument in arguments:
         for monomial, coefficient in argument.items():
@@ -140,6 +149,7 @@ def _as_one_atom(
 def _level_by_level(
     function: Callable[..., Any], arguments: Sequence[Formula], box: Sequence[Interval], count: int
 ) -> Formula:
+    """Return `mapped` for arguments whose matrices on `count` levels are all diagonal."""
     terms = []
     for k, unit in enumerate(np.eye(count, dtype=complex)):
         entries = [
@@ -151,7 +161,10 @@ def _level_by_level(
 
 
 def _independent_parts(formula: Formula) -> list[Formula]:
-    """Return parts of a sum that share no axis. A constant stays in the first, lest it overflow."""
+    """Split a sum into parts that share no axis, so that its exponential is a product.
+
+    A constant term stays with the first part, since its exponential alone might overflow.
+    """
     linked = DisjointSet(j for monomial in formula for j in monomial.axes)
     for monomial in formula:
         for j in monomial.axes:

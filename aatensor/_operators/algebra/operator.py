@@ -1,4 +1,8 @@
-"""`Operator`: positions, momenta and matrices on levels, with their algebra."""
+"""`Operator`: positions, momenta and matrices on levels, with their algebra.
+
+An operator holds a symbolic *formula*, a sum of monomials, until a solver, an observable or
+``A @ u`` needs it as a tensor train (an MPO). The functions below the class serve those callers.
+"""
 
 import cmath
 import math
@@ -43,7 +47,7 @@ _Operand: TypeAlias = "Operator | SeparatedFunction | MatrixPotential | complex 
 
 
 class Setting(NamedTuple):
-    """What an operator acts on. None, or 0, is whatever the other operand has."""
+    """The space that an operator acts on. A field that is None or 0 adopts the other operand's."""
 
     box: BoxDomain | None = None
     hbar: float | None = None
@@ -75,7 +79,7 @@ class Operator:
 
     _setting: Setting
     _summands: "tuple[Operator | Formula, ...]"
-    """A sum is collected only when it is used, so that a long one costs each term once."""
+    """The parts of a sum. They are collected only on use, so a long sum handles each term once."""
 
     def __init__(self) -> None:
         raise TypeError("make an Operator with Operator.position, momentum or levels")
@@ -111,12 +115,12 @@ class Operator:
 
     @property
     def domain(self) -> BoxDomain | None:
-        """Its box, or None if it acts on levels alone."""
+        """The box on which the operator acts, or None if it acts on levels alone."""
         return self._setting.box
 
     @property
     def ranks(self) -> list[int]:
-        """The ranks of its train, in which the level, if it has any, is the first index."""
+        """The bond dimensions of the operator's tensor train. Any levels are its first index."""
         if self.domain is None:
             return [1, 1]
         cores = train_of(self, self._setting.levels).cores
@@ -127,9 +131,10 @@ class Operator:
         return made(formulas.adjoint(self._formula), self._setting)
 
     def map(self, f: Callable[..., Values]) -> "Operator":
-        """The function `f` of it, if it only multiplies. `f` is any callable that a factor may be.
+        """The function `f` of an operator that only multiplies.
 
-        A function of several axes is separated by `TTFunction.cross`, on those axes alone.
+        `f` is any callable that a factor of a `CPFunction` may be. A function of several axes is
+        separated by `TTFunction.cross`, on those axes alone.
         """
         if not callable(f):
             raise TypeError(f"f must be a callable of one variable, got {f!r:.80}")
@@ -144,7 +149,7 @@ class Operator:
         over: BoxDomain | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Draw its values, if it only multiplies. See `SeparatedFunction.plot`."""
+        """Draw the values of an operator that only multiplies. See `SeparatedFunction.plot`."""
         function = as_function(self, "an operator that is drawn")
         return function.plot(part, axes=axes, at=at, over=over, ax=ax)
 
@@ -270,8 +275,8 @@ class Operator:
     def __matmul__(self, u: SeparatedFunction) -> SeparatedFunction: ...
 
     def __matmul__(self, u: WaveFunction) -> WaveFunction:
-        """The wave that it makes of `u`, on its box. As in `diff`, a jump gives no delta
-        function."""
+        """The operator applied to the wave `u`, on the operator's box. As in `diff`, a jump gives
+        no delta function."""
         if isinstance(u, Operator):
             raise TypeError("@ applies an operator to a wave; compose two operators with *")
         if isinstance(u, list):
@@ -303,6 +308,7 @@ _ALGEBRA: dict[np.ufunc, Callable[..., Operator]] = {
 
 
 def made(formula: Formula, setting: Setting) -> Operator:
+    """Return the `Operator` that has this `formula` and `setting`."""
     found = object.__new__(Operator)
     found._summands, found._setting = (formula,), setting
     return found
@@ -317,6 +323,7 @@ def setting_of(A: Operator) -> Setting:
 
 
 def _common(first: Operator, second: Operator) -> Setting:
+    """Return the setting that two operands share, or raise a ValueError if they conflict."""
     pairs = list(zip(first._setting, second._setting, strict=True))
     for (a, b), name in zip(pairs, ("boxes", "hbar", "numbers of levels"), strict=True):
         if a and b and a is not b and a != b:
@@ -333,8 +340,8 @@ def _function_of(function: Callable[..., Values], *arguments: Operator) -> Opera
 
 
 def as_operator(value: object, beside: Operator | None = None) -> Operator | None:
-    """Return None if `value` cannot be an operand. A function of all space takes the box of the
-    operator that it stands `beside`."""
+    """Return `value` as an `Operator`, or None if it cannot be an operand. A function on the whole
+    space is restricted to the box of the other operand, `beside`."""
     if isinstance(value, Operator):
         return value
     if isinstance(value, SeparatedFunction):
@@ -400,7 +407,10 @@ def levels_for(A: Operator, u: object, name: str) -> int:
 
 
 def terms_of(A: Operator, levels: int, strong: bool = False) -> OperatorTerms:
-    """Return an operator that has a box as a sum of trains, for waves on so many `levels`."""
+    """Return `A`, which must have a box, as a sum of trains for waves with this number of `levels`.
+
+    With `strong`, all derivatives act on the ket. Otherwise the bra takes half of them, by parts.
+    """
     box, hbar, _ = A._setting
     assert box is not None
     return assembled(weak_form(A._formula, hbar or 1.0, strong), box, levels)
@@ -417,8 +427,10 @@ def as_function(A: Operator, name: str) -> SeparatedFunction:
 
 
 def train_of(A: Operator, levels: int, strong: bool = False) -> SeparatedOperator:
-    """Return it as one train of least ranks. One with a gradient is made anew for each use, since
-    a backward pass frees its graph."""
+    """Return `A` as one train of least ranks; the arguments are as for `terms_of`.
+
+    The train is cached, unless `A` has a gradient: a backward pass frees the train's graph.
+    """
 
     def make() -> SeparatedOperator:
         terms = terms_of(A, levels, strong)

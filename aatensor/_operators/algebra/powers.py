@@ -1,8 +1,13 @@
 """Products and whole powers of formulas, multiplied out without losing their digits.
 
-On a box far from the origin, the terms of ``(x - y)^n`` are far larger than their sum. How much
-they cancel is measured at some points of the box. If it is much, the factors are first written in
-terms of ``x - c``, with ``c`` the middle of the box.
+`Operator` calls `multiplied` for ``*`` and `raised` for ``**``. A formula is a sum of monomials in
+momenta and *atoms*, the coordinates, functions and parameters that an operator multiplies by.
+
+On a box far from the origin, the terms of ``(x - y)^n`` are far larger than their sum. How many
+digits cancel is measured at some fixed points of the box, the *probes*. If too many do, the factors
+are first *centred*: written in terms of ``x - c``, with ``c`` the middle of the box.
+
+Throughout, ``factors`` is a list of pairs ``(formula, power)`` that stands for their product.
 """
 
 import math
@@ -33,19 +38,23 @@ _HIGHEST_POWER, _HIGHEST_MOMENTUM = 1000, 32
 """The highest power of one function, and of one momentum, that an operator may hold."""
 
 _MOST_WORK = 2**22
-"""The limit on the pairs of terms in a product, times the cost of a term. That takes seconds."""
+"""The limit on the work of a product, which is the number of pairs of terms times the cost of a
+term. A product at this limit takes seconds."""
 
 _CENTRE_FROM, _REFUSE_FROM = 3, 7
-"""Digits that may cancel before the factors are centred, and before the product is refused."""
+"""The factors are centred if more digits than the first number would cancel. The product is refused
+if more digits than the second would cancel even then."""
 
 _MOST_GROWTH = 256
-"""Centring is given up if it multiplies the number of terms by this, as in a long product."""
+"""Centring is given up if the number of terms grows by more than this factor, as it does in a long
+product."""
 
 _DECADES = 300
 """Coefficients and values must stay within this many powers of ten of 1, to fit in a double."""
 
 _PROBES, _CORNER = 256, 1e-3
-"""Formulas are read at this many points. Half lie at this share of each side from a corner."""
+"""The number of probes, and the distance of half of them from a corner of the box, as a fraction of
+each side. The other half are spread through the box."""
 
 _ONE: Formula = {Monomial(): 1 + 0j}
 
@@ -62,13 +71,14 @@ def multiplied(first: Formula, second: Formula, box: Sequence[Interval]) -> Form
 
 
 def raised(base: Formula, count: int, box: Sequence[Interval]) -> Formula:
-    """Return a formula on a `box` to a whole power that is not negative."""
+    """Return `base`, a formula on a `box`, to the whole power `count`, which is not negative."""
     if count < 2:
         return base if count else _ONE
     factors = [(base, count)]
     _check_degree(factors)
     if _of_one_axis(base) and (len(base) > 1 or not _in_range(base, count, box)):
         # Multiplied out, the powers of x - a would cancel, and those of x / L could overflow.
+        # Mapping by the identity, np.positive, makes the whole base a single atom.
         base = mapped(np.positive, [base], box)
     if not _in_range(base, count, box):
         raise _out_of_range(factors)
@@ -108,9 +118,10 @@ def _check_degree(factors: Sequence[tuple[Formula, int]]) -> None:
 def _check_work(
     first: Formula, second: Formula, times: int, factors: Sequence[tuple[Formula, int]]
 ) -> None:
-    """Refuse to form a product of this size a number of `times`.
+    """Raise a ValueError if it is too costly to form `times` products like `first` times `second`.
 
-    A term counts by the square of its length, which is about what it costs to turn into a train.
+    The cost of a term is taken as the square of its length, which is about the work of turning it
+    into a tensor train. `factors` names the product in the message.
     """
     length = sum(
         max((len(m.factors) ** 2 + sum(k * k for _, k in m.momenta) for m in formula), default=0)
@@ -138,7 +149,7 @@ def _finite(formula: Formula, factors: Sequence[tuple[Formula, int]]) -> Formula
 
 @cache
 def _shares(axis: int) -> Array:
-    """Return where the probes lie on the side of one axis, from 0 to 1."""
+    """Return the coordinates of the probes on one axis, as fractions of its side from 0 to 1."""
     rng, half = np.random.default_rng(axis), _PROBES // 2
     inside = (rng.permutation(half) + rng.random(half)) / half
     ends = [_CORNER, 1 - _CORNER]
@@ -162,7 +173,7 @@ def _atoms(formula: Formula) -> set[Atom]:
 
 
 def _term_values(formula: Formula, box: Sequence[Interval]) -> list[Array]:
-    """Return each monomial at the probes, without its coefficient and its momenta."""
+    """Return the values of each monomial at the probes, without its coefficient and its momenta."""
     values = {atom: _atom_values(atom, box) for atom in _atoms(formula)}
     return [
         math.prod((values[atom] ** n for (atom, _), n in m.factors), start=np.ones(_PROBES))
@@ -172,7 +183,7 @@ def _term_values(formula: Formula, box: Sequence[Interval]) -> list[Array]:
 
 @np.errstate(all="ignore")
 def _in_range(formula: Formula, count: int, box: Sequence[Interval]) -> bool:
-    """Whether a power of `formula` has coefficients and values that fit in a double."""
+    """Whether `formula` to the power `count` has coefficients and values that fit in a double."""
     if not axes_of(formula):
         return True
     coefficients = np.log10([size_of(c) for c in formula.values()])
@@ -194,7 +205,10 @@ def _number(coefficient: Coefficient) -> complex:
 
 @np.errstate(all="ignore")
 def _lost_digits(formula: Formula, box: Sequence[Interval]) -> float:
-    """Return by how many powers of ten its terms exceed their sum, among those of equal momenta."""
+    """Return by how many powers of ten the terms of `formula` exceed their sum at the probes.
+
+    Only terms with equal momenta can cancel, so each such group is measured, and the worst counts.
+    """
     groups: dict[object, list[Array]] = defaultdict(list)
     for (monomial, c), row in zip(formula.items(), _term_values(formula, box), strict=True):
         groups[monomial.momenta].append(_number(c) * row)
@@ -204,7 +218,10 @@ def _lost_digits(formula: Formula, box: Sequence[Interval]) -> float:
 
 
 def _conditioned(factors: Sequence[tuple[Formula, int]], box: Sequence[Interval]) -> list[Formula]:
-    """Return the `factors` of a product, each with its power, in a form that cancels little."""
+    """Return the formulas of the `factors`, rewritten so that their product cancels little.
+
+    Raise a ValueError if the product would still lose too many digits.
+    """
     formulas = [formula for formula, _ in factors]
     losses = [n * _lost_digits(formula, box) for formula, n in factors]
     atoms = set[Atom]().union(*map(_atoms, formulas))
@@ -230,6 +247,7 @@ def _conditioned(factors: Sequence[tuple[Formula, int]], box: Sequence[Interval]
 
 
 def _centred_atom(atom: Atom, centre: complex, box: Sequence[Interval]) -> Atom:
+    """Return ``atom - centre`` as a single new atom."""
     shifted = {Monomial.of(atom): 1 + 0j, Monomial(): -complex(centre)}
     (found,) = _atoms(mapped(np.positive, [shifted], box))
     return found
@@ -238,7 +256,7 @@ def _centred_atom(atom: Atom, centre: complex, box: Sequence[Interval]) -> Atom:
 def _centred(formula: Formula, box: Sequence[Interval]) -> Formula:
     """Return `formula` with each function ``f`` of one axis written as ``(f - c) + c``.
 
-    Here ``c`` is the middle of the values of ``f``, unless that is near 0 already.
+    Here ``c`` is the middle of the range of ``f``. A function whose ``c`` is near 0 is left alone.
     """
     terms = dict(formula)
     for atom in sorted((a for a in _atoms(formula) if len(a.axes) == 1), key=lambda a: a.name):

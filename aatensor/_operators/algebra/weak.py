@@ -1,8 +1,11 @@
-"""The weak form of a formula: a sum of ``conj(bra)^(a) g ket^(b)``, with ``a`` and ``b``
-derivatives on each axis.
+"""The weak form of an operator's formula, in which bra and ket share the derivatives.
 
-The momenta on the left of a monomial are moved onto the bra by parts, and Leibniz's rule takes
-them past the atoms. The atoms in the middle are not differentiated, so they may jump: that is how
+The weak form is a sum of terms ``conj(bra)^(a) g ket^(b)``, where ``a`` and ``b`` count derivatives
+on each axis. ``g`` is a product of *atoms*: the coordinates, functions and parameters that the
+operator multiplies by. `assembly.py` turns the weak form into tensor trains.
+
+The momenta on the left of a monomial are moved onto the bra by parts, and Leibniz's rule takes them
+past the atoms. The atoms in the middle are not differentiated, so they may jump: that is how
 ``p (1/m) p`` gets the right matching condition. Equal operators mostly have equal weak forms.
 """
 
@@ -14,21 +17,24 @@ from .formula import Coefficient, Formula, Monomial, Placed, collected, written
 
 _Factors: TypeAlias = frozenset[tuple[Placed, int]]
 _Side: TypeAlias = dict[tuple[int, _Factors], int]
-"""A sum of derivatives of a wave times atoms, with whole coefficients."""
+"""The bra's or the ket's side of a term: a sum of derivatives of the wave times atoms. It maps
+``(order of the derivative, atoms)`` to a whole coefficient."""
 
 
 class WeakTerm(NamedTuple):
+    """One term ``conj(bra)^(a) g ket^(b)``, without its coefficient."""
+
     orders: tuple[tuple[int, int, int], ...] = ()
-    """``(axis, a, b)``, by ascending axis, for those that have a derivative."""
+    """``(axis, a, b)`` for each axis that has a derivative, by ascending axis."""
     factors: frozenset[tuple[Atom, int]] = frozenset()
-    """Each with its power."""
+    """The atoms whose product is ``g``, each with its power."""
 
 
 WeakForm: TypeAlias = Mapping[WeakTerm, Coefficient]
 
 
 class _Jump(Exception):
-    """A derivative has met a jump."""
+    """Raised when a discontinuous atom would have to be differentiated."""
 
 
 def _joined(*parts: _Factors) -> _Factors:
@@ -40,6 +46,7 @@ def _joined(*parts: _Factors) -> _Factors:
 
 
 def _differentiated(side: _Side, axis: int, strong: bool) -> _Side:
+    """Return the derivative of `side` along `axis`, by Leibniz's rule."""
     found: _Side = {}
     for (order, factors), weight in side.items():
         terms = [((order + 1, factors), weight)]
@@ -55,7 +62,11 @@ def _differentiated(side: _Side, axis: int, strong: bool) -> _Side:
 
 
 def _passed(slots: list[_Factors], axis: int, strong: bool) -> _Side:
-    """Multiply a wave by each of the `slots` in turn, and differentiate after each."""
+    """Multiply a wave by each of the `slots` in turn, and differentiate after each.
+
+    A slot is the product of the atoms that stand between two momenta of `axis`, or outside them
+    all.
+    """
     side: _Side = {(0, frozenset()): 1}
     for slot in slots:
         side = {(order, _joined(factors, slot)): c for (order, factors), c in side.items()}
@@ -66,10 +77,11 @@ def _passed(slots: list[_Factors], axis: int, strong: bool) -> _Side:
 def _on_axis(
     factors: _Factors, axis: int, count: int, hbar: float, strong: bool
 ) -> Iterator[tuple[int, int, _Factors, complex]]:
-    """Yield the terms for the `count` momenta of one axis.
+    """Yield the terms ``(a, b, atoms, weight)`` that the `count` momenta of one axis give.
 
-    Half of them go to the bra. An odd one goes each way by half, which keeps ``p`` Hermitian
-    whatever the waves do at the ends. The share is shifted only to avoid a jump.
+    Half of the momenta go to the bra. For an odd count the two nearest splits are averaged, which
+    keeps ``p`` Hermitian whatever the waves do at the ends of the axis. A less even split is taken
+    only to avoid differentiating a jump.
     """
     slots = [set[tuple[Placed, int]]() for _ in range(count + 2)]
     for (atom, place), power in factors:
@@ -96,8 +108,10 @@ def _on_axis(
 def weak_terms(
     monomial: Monomial, hbar: float, strong: bool = False
 ) -> list[tuple[WeakTerm, complex]]:
-    """With `strong`, all derivatives act on the ket, and the delta function of a jump is
-    dropped."""
+    """Return the weak form of one monomial, as terms with their weights.
+
+    With `strong`, all derivatives act on the ket, and the delta function of a jump is dropped.
+    """
     terms = [(WeakTerm().orders, monomial.factors, 1 + 0j)]
     try:
         for axis, count in monomial.momenta:
