@@ -1,1 +1,2 @@
-"""Potentials and their builders, and the train that a solver makes of one."""
+"""Potentials and operators, their builders, and the tensor train (MPO) that a solver makes of
+one."""

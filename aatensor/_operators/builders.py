@@ -1,4 +1,8 @@
-"""Potentials from sums of products, so that nobody writes cores by hand."""
+"""Public builders of potentials: sums of products of one-axis factors, and absorbing layers.
+
+They spare users from writing cores by hand. This file checks the arguments and lists the terms, and
+`products.py` makes a tensor train of least ranks from that list.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -130,7 +134,7 @@ def _each(value: Any, n: int, name: str) -> tuple[Any, ...]:
 
 
 def _couplings(pairs: Any, n: int) -> np.ndarray:
-    """The strictly upper triangular matrix of couplings."""
+    """Return the argument `pairs` of `sum_of_terms` as a strictly upper triangular matrix."""
     matrix = np.zeros((n, n), complex)
     if isinstance(pairs, Mapping):
         for key, value in pairs.items():
@@ -151,6 +155,8 @@ def _couplings(pairs: Any, n: int) -> np.ndarray:
 
 
 def _numbers(value: Any, name: str = "pairs", instead: str = "factor") -> np.ndarray:
+    """Return `value` as an array. If it has a gradient, tell the user to put that into
+    `instead`."""
     tensor = as_finite(value, name)
     if has_derivative(tensor):
         raise TypeError(f"{name} is not differentiable; put the parameter into {instead}")

@@ -7,6 +7,9 @@ the order ``eps^(2 s - 1)``. For the disc, where ``c = -1/4``, that falls only a
 The cure is to give the wave the right logarithmic slope at ``eps``. Inside that distance the
 potential is replaced by a square well whose depth is chosen to produce that slope. The result is an
 ordinary potential with a wall, and its energies are right to the order ``eps^2``.
+
+`singular.py` asks for such a well at each end of an axis where the potential is singular. A *side*
+is the interval of that axis, and ``end`` is 0 for its lower end or 1 for its upper end.
 """
 
 import math
@@ -23,45 +26,48 @@ from .._inputs.arrays import EPSILON, Array, from_numpy
 from .._special import gauss_rule, legendre_analysis
 
 _RADIUS = 2.0**-30
-"""The radius of the square well, as a share of the side."""
+"""The radius of the square well, as a fraction of the side."""
 
 _RADIUS_OFF_ZERO = 2.0**-22
-"""It is also at least this share of the centre's coordinate, since distances from a centre that is
-not at 0 are rounded. That balances the rounding against the error of the well."""
+"""The radius is also at least this fraction of the centre's coordinate, since distances from a
+centre that is not at 0 are rounded. This size balances the rounding against the error of the
+well."""
 
 _READ_AT = 16 * 2.0 ** np.arange(4)
-"""The multiples of that radius at which the potential is read, to extrapolate it to the centre."""
+"""The distances from the centre, in radii of the well, at which the potential is evaluated in order
+to extrapolate it to the centre."""
 
 _WEAKEST = -1e-3
-"""With a ``c`` above this, a plain wall is as good as the square well."""
+"""If ``c`` is above this value, a plain wall is as good as the square well, so no well is made."""
 
 _CRITICAL_ULPS = 100
-"""A ``c`` that is within this many rounding errors of -1/4 is taken to be -1/4. The power ``s``
-would otherwise have the square root of those errors."""
+"""A ``c`` within this number of rounding errors of -1/4 is taken to be -1/4. The power ``s`` would
+otherwise be off by the square root of those errors."""
 
 _SINE_TERMS = 14
 """A Legendre series of this length holds a quarter period of a sine to all digits."""
 
 SHAPE_ERROR = 0.2
-"""Inside the well, a sine differs from ``r^s`` by at most this share of its norm."""
+"""Inside the well, the sine differs from the true ``r^s`` by at most this fraction of its norm."""
 
 
 class SquareWell(NamedTuple):
-    """What stands for the potential close to a centre."""
+    """The square well that replaces the potential close to a centre. Inside it the wave is a
+    sine."""
 
     radius: float
     depth: float
-    """The value of the potential inside it, which is negative."""
+    """The value of the potential inside the well, which is negative."""
     doubt: float
-    """The error of that value, which is due to the extrapolation."""
+    """The estimated error of `depth`: the difference between two extrapolations to the centre."""
     phase: float
-    """The phase that the sine inside it has at its rim."""
+    """The phase of the sine at the rim of the well."""
 
     def continued(self, functions: Polynomial, end: int) -> Polynomial:
         """Return `functions` with their part inside the well, at this `end`, replaced by the sine.
 
-        The kinetic and the potential energy of ``r^s`` may each be infinite. With the sine their
-        sum has its true value.
+        The kinetic and the potential energy of ``r^s`` may each be infinite. With the sine, both
+        are finite and their sum has its true value.
         """
         centre = functions.support[end]
         rim = centre + (1 - 2 * end) * self.radius
@@ -85,8 +91,9 @@ def square_well(
 ) -> SquareWell | None:
     """Return the well for one `end` of a `side`, or None if the `potential` needs none there.
 
-    The kinetic energy is the `stiffness` times the squared wave number. An attraction beyond
-    ``c = -1/4`` has no lowest state, and gets no well either.
+    `potential` and `stiffness` are functions of position, and the kinetic energy is the stiffness
+    times the squared wave number. An attraction beyond ``c = -1/4`` has no lowest state, and gets
+    no well either.
     """
     centre = side[end]
     radius = max(_RADIUS * (side[1] - side[0]), _RADIUS_OFF_ZERO * abs(centre))
@@ -113,5 +120,6 @@ def square_well(
 
 
 def _slope_of_sine(phase: float, wanted: float) -> float:
-    """Return ``r psi' / psi`` where the sine has this `phase`, less what is `wanted`."""
+    """Return ``r psi' / psi - wanted`` for a sine ``psi``, at the point where it has this
+    `phase`."""
     return phase / math.tan(phase) - wanted

@@ -1,4 +1,8 @@
-"""Potentials whose propagators are known exactly."""
+"""Potentials whose propagators are known exactly: uniform terms, uniform fields and harmonic traps.
+
+Users add these up and give the sum to an exact solver. That solver calls `dynamics_in` for the
+propagator of each axis, and `uniform_parts` for the terms that depend on time alone.
+"""
 
 import math
 from collections.abc import Sequence
@@ -41,7 +45,10 @@ class ExactPotential:
         return " + ".join(parts)
 
     def _origins(self, sides: Sequence[Interval]) -> Array:
-        """On each axis 0, or the centre of a trap if that and the data lie together far from 0."""
+        """Return the point from which each axis measures ``x``.
+
+        The point is 0, or the centre of a trap if that centre and the data lie together far from 0.
+        """
         low, high = np.array(sides).T
         origins = np.zeros(len(sides))
         for _, center in self._traps:
@@ -87,7 +94,10 @@ class UniformField(ExactPotential):
 
 
 class HarmonicPotential(ExactPotential):
-    """``V = sum_j m_j omega_j^2 (x_j - center_j)^2 / 2``; each a number or one for each axis."""
+    """``V = sum_j m_j omega_j^2 (x_j - center_j)^2 / 2``.
+
+    Each of `omega` and `center` is a number, or one for each axis.
+    """
 
     def __init__(self, omega: PerAxis, center: PerAxis = 0.0) -> None:
         frequencies = as_parameter(omega, "omega")
@@ -97,12 +107,15 @@ class HarmonicPotential(ExactPotential):
 
 
 def uniform_parts(potential: ExactPotential) -> tuple[UserFunction, ...]:
-    """Its terms that depend on time alone."""
+    """Return the terms of `potential` that depend on time alone."""
     return potential._uniform
 
 
 def dynamics_in(
     potential: ExactPotential, masses: tuple[float, ...], hbar: float, sides: Sequence[Interval]
 ) -> Dynamics:
-    """That of its other terms, for data within `sides`."""
+    """Return the propagator and the origin of each axis, for data within the intervals `sides`.
+
+    The terms of `potential` that depend on time alone are left out; see `uniform_parts`.
+    """
     return potential._dynamics(per_axis(masses, len(sides), "mass"), hbar, sides)

@@ -1,4 +1,10 @@
-"""The matrices of an operator's functions between two bases, and the gradients of its elements."""
+"""The matrices of an operator's functions between two bases, and the gradients of its elements.
+
+The operator is an MPO whose cores combine a few functions of each axis, as in `SeparatedOperator`.
+Observables and the backward pass of the general solver use this file to learn how a matrix element
+changes with a wave ``u``. The answer is a *cotangent*: a callable that takes a basis for each axis,
+and returns how the real part of the element responds to each product of basis functions in ``u``.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,10 +26,11 @@ from .._special import composite_rule
 
 
 def between(functions: Polynomial, orders: Array, bra: Basis, ket: Basis, levels: int) -> Tensor:
-    """Return ``(functions, bra.size, ket.size)``: the integrals of each of `functions` between the
-    derivatives of the two bases, whose `orders` are ``(functions, 2)``.
+    """Return the matrix of each of `functions` between the bases `bra` and `ket` of one axis.
 
-    If there are `levels`, the axis is theirs, and the functions stand for matrices.
+    The shape is ``(functions, bra.size, ket.size)``. `orders`, ``(functions, 2)``, gives for each
+    function the number of derivatives on the bra and on the ket. If `levels` is not 0, the axis is
+    that of the coupled levels, and the functions stand for matrices on them.
     """
     if levels:
         left, right = (cell_values(basis, levels, levels) for basis in (bra, ket))
@@ -50,7 +57,7 @@ def between(functions: Polynomial, orders: Array, bra: Basis, ket: Basis, levels
 
 
 class OperatorCores(NamedTuple):
-    """An operator that does not change, with the fields of a `SeparatedOperator`."""
+    """A time-independent MPO. The fields mean what they do in `SeparatedOperator`."""
 
     cores: Sequence[Tensor]
     functions: Sequence[Polynomial]
@@ -58,8 +65,11 @@ class OperatorCores(NamedTuple):
     levels: int
 
     def cotangent(self, wave: Term, weight: Scaled, as_ket: bool) -> Cotangent:
-        """Return that of ``weight * <wave|A|u>`` if ``u`` stands `as_ket`, or else that of
-        ``weight * <u|A|wave>``. The `wave` is one train."""
+        """Return the cotangent of a matrix element of this operator ``A`` with respect to ``u``.
+
+        The element is ``weight * <wave|A|u>`` if `as_ket`, and otherwise ``weight * <u|A|wave>``.
+        The `wave` is one train.
+        """
         orders = dict(zip(self.functions, self.orders, strict=True))
         counts = [self.levels] + [0] * (len(self.cores) - 1)
 

@@ -1,4 +1,9 @@
-"""`MatrixPotential`: the potential of coupled levels."""
+"""`MatrixPotential`: the potential of coupled levels, as a Hermitian matrix of potentials.
+
+The class holds the entries as the user gave them: functions, numbers, lists of pairs ``(v, F)``
+that mean the sum of ``v(t) F(x)``, or callables of time. Only its diagonal may absorb. The
+functions below the class let solvers, `Operator`, plots and storage read and check the entries.
+"""
 
 import math
 import operator
@@ -41,19 +46,21 @@ _Entry: TypeAlias = (
 )
 
 Weights: TypeAlias = dict[tuple[int, int], complex]
-"""The entries of a constant matrix that are not zero."""
+"""The nonzero entries of a constant matrix, by ``(row, column)``."""
 
 _NUMBERS = Number, Tensor, np.ndarray, np.generic
 
 _CONJUGATE, _ERROR_MARGIN, _SAME_SIZE = 1e-11, 10, 1e-3
-"""Two entries are each other's conjugates to within the first, or the second times their own
-errors, up to the third."""
+"""Tolerances of `check_conjugate`. Two entries may differ from each other's conjugates by a
+relative `_CONJUGATE`, plus `_ERROR_MARGIN` times their own errors, but never by more than
+`_SAME_SIZE`."""
 
 
 class MatrixPotential:
     """The potential of coupled levels, for `SplitStepSolver`: a square matrix of potentials.
 
-    It takes ``+`` and ``-`` with another, a function or a number, and ``*`` with a number.
+    Another `MatrixPotential`, a function or a number can be added or subtracted, and a number can
+    multiply the matrix.
 
     Parameters
     ----------
@@ -125,13 +132,13 @@ class MatrixPotential:
         return cast(_Entry, entry.function if isinstance(entry, Portable) else entry)
 
     def _model(self) -> Expansion:
-        """Return a function on its box."""
+        """Return the function of one entry, from which the box and the device can be read."""
         entry = next(e for e in self._entries.values() if not isinstance(e, Tensor))
         return expansion_of(_at_time(entry, 0.0)[0][1])
 
     @property
     def domain(self) -> BoxDomain:
-        """The box of its entries."""
+        """The box that all entries share."""
         return domain_of(sides(self._model().domain))
 
     # NumPy must leave `number * matrix` to us.
@@ -187,8 +194,8 @@ class MatrixPotential:
     def adiabatic(self, points: Values, t: float = 0.0) -> Tensor:
         """The adiabatic surfaces ``(..., levels)`` at `points`, ``(..., n)``, in ascending order.
 
-        They are the eigenvalues of the matrix at time `t`, without any absorber. Like any function,
-        its entries are zero outside their box.
+        The surfaces are the eigenvalues of the matrix at time `t`, without any absorber. Like any
+        function, the entries are zero outside their box.
         """
         time = as_scalar(t, "t")
         matrices = hermitian_values(self, lambda f: f(points), float(time.detach()))
@@ -200,7 +207,7 @@ class MatrixPotential:
     def plot(
         self, *, axis: int = 0, at: Values = 0.0, t: float = 0.0, ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw its entries and its adiabatic surfaces along one `axis`, through the point `at`."""
+        """Draw the entries and the adiabatic surfaces along one `axis`, through the point `at`."""
         return cast("Axes", upward.matrix_plotter()(self, axis, at, t, ax))
 
     def __repr__(self) -> str:
@@ -208,7 +215,10 @@ class MatrixPotential:
 
 
 def entries_of(potential: MatrixPotential) -> Mapping[tuple[int, int], object]:
-    """Return those that are not None, for a general solver. A number is a tensor."""
+    """Return the entries that are not None, by ``(row, column)``, with each number as a tensor.
+
+    A general solver reads them, so a number with a forward-mode derivative is refused.
+    """
     entries = potential._entries.values()
     factors = (v for entry in entries if isinstance(entry, list) for v, _ in entry)
     numbers = (item for item in chain(entries, factors) if isinstance(item, Tensor))
@@ -217,9 +227,9 @@ def entries_of(potential: MatrixPotential) -> Mapping[tuple[int, int], object]:
 
 
 def shared_entries(potential: MatrixPotential) -> list[tuple[object, Weights]]:
-    """Return it as a sum of distinct entries, each times a constant matrix.
+    """Return `potential` as a sum of distinct entries, each times a constant matrix.
 
-    All the numbers that have no gradient make one matrix, whose entry is 1.
+    All the numbers that have no gradient make one matrix, which is paired with the entry 1.
     """
     groups: dict[int | None, tuple[object, Weights]] = {}
     for key, entry in potential._entries.items():
@@ -267,7 +277,7 @@ def _whole(entry: Any, t: float) -> SeparatedFunction:
 
 
 def _sum(first: Any, second: Any, model: Expansion) -> Any:
-    """Return that of two entries, which lie on the box of `model`."""
+    """Return the sum of two entries, which lie on the box of `model`."""
     if first is None or second is None:
         return second if first is None else first
     if isinstance(first, Tensor) and isinstance(second, Tensor):
@@ -297,8 +307,10 @@ def _scaled(entry: Any, factor: Any) -> Any:
 def hermitian_values(
     potential: MatrixPotential, read: Callable[[SeparatedFunction], Tensor], t: float
 ) -> Tensor:
-    """Return ``(..., levels, levels)``: its Hermitian part at time `t`, where `read` gives
-    values."""
+    """Return the Hermitian part of `potential` at time `t`, of shape ``(..., levels, levels)``.
+
+    `read` takes one function, and returns its values at the points that the caller wants.
+    """
     count, values = len(potential), {}
     for key, entry in potential._entries.items():
         parts = [] if isinstance(entry, Tensor) else _at_time(entry, t)
@@ -327,7 +339,7 @@ def _as_entry(entry: Any, name: str) -> object:
 
 
 def common_box(functions: Iterable[tuple[tuple[int, int], Expansion]]) -> Expansion:
-    """The first of the `functions` of some entries, once all are seen to have its box."""
+    """Check that the `functions` of some entries all have the same box, and return the first."""
     (first, model), *others = functions
     for key, function in others:
         if sides(function.domain) != sides(model.domain):
@@ -339,15 +351,16 @@ def common_box(functions: Iterable[tuple[tuple[int, int], Expansion]]) -> Expans
 
 
 def unmatched(numbers: Mapping[tuple[int, int], Tensor]) -> list[tuple[int, int]]:
-    """Return the places of the `numbers` whose mirror entry is not their exact conjugate.
+    """Return the places ``(i, j)`` of the `numbers` whose exact conjugate is not at ``(j, i)``.
 
-    Only those need `check_conjugate`, which is too slow for every entry of a large matrix.
+    Only these need `check_conjugate`, which is too slow for every entry of a large matrix.
     """
     values = {key: complex(number.detach()) for key, number in numbers.items()}
     return [(i, j) for (i, j), c in values.items() if values.get((j, i)) != c.conjugate()]
 
 
 def constant_on(model: Expansion, number: Tensor) -> Expansion:
+    """Return the constant function `number` on the box and the device of `model`."""
     return constant(replace(model, domain=domain_of(sides(model.domain))), number.to(model.device))
 
 
@@ -355,7 +368,11 @@ def constant_on(model: Expansion, number: Tensor) -> Expansion:
 def check_conjugate(
     i: int, j: int, given: Sequence[Expansion], mirrored: Sequence[Expansion], errors: float = 0.0
 ) -> None:
-    """That two sums, entry ``(i, j)`` and entry ``(j, i)``, are each other's conjugates."""
+    """Raise a ValueError unless entries ``(i, j)`` and ``(j, i)`` are each other's conjugates.
+
+    The first entry is the sum of `given`, and the second is the sum of `mirrored`. `errors` is any
+    relative error that they have beyond the errors of those functions.
+    """
     terms, others = ([term for part in parts for term in part.terms] for parts in (given, mirrored))
     box = sides(given[0].domain)
     gap = float(l2_norm([*terms, *negated([term.conj() for term in others])], box).log())

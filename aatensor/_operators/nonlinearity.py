@@ -1,4 +1,9 @@
-"""`Nonlinearity`: the potential that a wave makes for itself, as a function of its density."""
+"""`Nonlinearity`: the potential that a wave makes for itself, as a function of its density.
+
+The user gives the general solver a number ``g``, for the Gross-Pitaevskii term ``g |u|^2``, or a
+callable ``f``, for ``f(|u|^2)``. The split steps on Fourier grids and the search for the ground
+state of a condensate evaluate it through this class.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,10 +23,11 @@ from .._inputs.watching import parameters_used
 from .._special import gauss_rule
 
 NonlinearityLike: TypeAlias = Scalar | Callable[..., Values]
-"""The factor of the density, or a function of it."""
+"""A number that multiplies the density, or a function of the density."""
 
 MOST_AXES = 3
-"""The density has no low rank, so the wave is held on a whole grid."""
+"""The most axes that a nonlinear problem may have. The density has no low rank, so the wave is held
+on a full grid."""
 
 TOO_FINE = (
     "the wave has finer detail than a grid can hold, as at a jump of the potential or of the data; "
@@ -29,21 +35,27 @@ TOO_FINE = (
 )
 COLLAPSE = "the condensate collapses, as its attraction beats its kinetic energy; stop earlier"
 
-_LOOKS = 24
-"""Densities at which it is read, to see whether it attracts."""
+_DENSITIES = 24
+"""The number of equally spaced densities at which the nonlinearity is read to see if it
+attracts."""
 
 _PANELS, _NODES = 2**13, 4
-"""Of the rule that integrates a callable from density 0. A kink then costs about 1e-9."""
+"""The number of intervals, and of Gauss nodes on each, in the rule that integrates a callable from
+density 0. A kink in the callable then causes an error of about 1e-9."""
 
 _GRADING = 4
-"""The panels crowd towards 0 by this power, for roots and logarithms of the density."""
+"""The ends of those intervals are equally spaced numbers raised to this power. They crowd towards
+0, where a root or a logarithm of the density is not smooth."""
 
 _CRITICAL = 1.9
-"""An attraction beats the kinetic energy at every scale once its power of the density, times the
-number of axes, reaches 2. This leaves room for a power that is read from two values."""
+"""An attraction ``-density^p`` beats the kinetic energy at every scale once ``p`` times the number
+of axes reaches 2. The threshold is a little lower because ``p`` is estimated from only two
+values."""
 
 
 class Nonlinearity:
+    """The potential ``f(density)``. A call evaluates it at a tensor of densities."""
+
     def __init__(self, given: float | UserFunction) -> None:
         self._given = given
 
@@ -70,7 +82,7 @@ class Nonlinearity:
         return cls(found)
 
     def added_to(self, potential: Tensor, squares: Tensor, unit: float) -> Tensor:
-        """Return `potential` plus its value at the density ``unit * squares``."""
+        """Return `potential` plus the nonlinear potential at the density ``unit * squares``."""
         if isinstance(self._given, float):
             return torch.add(potential, squares, alpha=self._given * unit)
         return potential + self(unit * squares)
@@ -85,7 +97,7 @@ class Nonlinearity:
         return values.real.detach().view(density.shape)
 
     def energy_density(self, density: Tensor) -> Tensor:
-        """Return its integral from 0 to each density."""
+        """Return the integral of ``f`` from 0 to each `density`."""
         if isinstance(self._given, float):
             return self._given / 2 * density.square()
         nodes, weights = gauss_rule(_NODES)
@@ -102,18 +114,28 @@ class Nonlinearity:
         return sums[panels] + between(breaks[panels], density)
 
     def _up_to(self, peak: float) -> Tensor:
-        return self(from_numpy(peak * np.linspace(1 / _LOOKS, 1, _LOOKS), torch.device("cpu")))
+        return self(
+            from_numpy(peak * np.linspace(1 / _DENSITIES, 1, _DENSITIES), torch.device("cpu"))
+        )
 
     def extremes(self, peak: float) -> tuple[float, float]:
-        """Return by how much it falls as the density rises to `peak`, and by how much it rises."""
+        """Return the total fall and the total rise of ``f`` as the density grows to `peak`.
+
+        These are the energy scales of the attraction and of the repulsion. Neither is negative.
+        """
         values = self._up_to(peak)
         changes = values.diff()
         return -float(changes.clamp(max=0).sum()), float(changes.clamp(min=0).sum())
 
     def beats(self, kinetic: float, density: Tensor, ndim: int) -> bool:
-        """Whether it pulls a wave inwards more than its mean `kinetic` energy pushes outwards, by
-        the virial theorem, and would go on doing so as the wave shrinks."""
-        half, whole = self._up_to(float(density.max()))[[_LOOKS // 2 - 1, -1]].tolist()
+        """Whether the attraction beats the kinetic energy, so that a wave of this `density`
+        collapses.
+
+        By the virial theorem, the attraction must pull the wave inwards more than its mean
+        `kinetic` energy pushes outwards. It must also grow fast enough with the density to go on
+        doing so as the wave shrinks.
+        """
+        half, whole = self._up_to(float(density.max()))[[_DENSITIES // 2 - 1, -1]].tolist()
         if not (whole < half < 0 and math.log2(whole / half) * ndim > _CRITICAL):
             return False
         pressure = density * self(density) - self.energy_density(density)

@@ -1,8 +1,15 @@
-"""Poles: ends of an axis at which its kinetic energy vanishes, as for ``p (1 - z^2) p`` at z = 1.
+"""Poles of an axis, and the centrifugal terms at its singular ends.
 
-If every term with that axis's momentum vanishes at least as fast as the distance from the end, no
-wave can flow out there. The weak form then needs no boundary condition, and a wave that is not zero
-at the end neither jumps nor reaches an edge.
+A *pole* is an end of an axis at which its kinetic energy vanishes, as for ``p (1 - z^2) p`` at z =
+1. If every term with that axis's momentum vanishes at least as fast as the distance from the end,
+no wave can flow out there. The weak form then needs no boundary condition, and a wave that is not
+zero at the end neither jumps nor reaches an edge.
+
+A *centrifugal term* is singular at an end, with a strength that depends on the other axes or on the
+level, as that of ``p_phi^2 / r^2`` does.
+
+Both are read from the MPO of a `SeparatedOperator`. `Potential` keeps the results, from which the
+solver builds the basis of each axis.
 """
 
 import math
@@ -16,27 +23,35 @@ from .._inputs.arrays import Array, from_numpy, to_numpy
 from .train import SeparatedOperator, typical_number
 
 _NEAR = 1e-12
-"""The terms are read at this share of the side from each end."""
+"""The distance from each end, as a fraction of the axis, at which the terms with momenta are
+read."""
 
 _STEEPEST = 1e3
-"""At a pole they are there below that share of their size inside the box, times this."""
+"""An end is a pole if the terms with momenta, read next to it, are below ``_STEEPEST * _NEAR``
+times their size inside the box. This is thus the steepest relative slope with which they may
+vanish."""
 
 _NEAR_END = 1e-3
-"""A function is singular at an end if it still doubles within this share of the side."""
+"""A function is singular at an end if it still doubles within this fraction of the axis from it."""
 
 _NO_EXCESS = 1e-3
-"""A strength this close to the least possible one is taken to be that. The rest is due to the terms
-that are less singular."""
+"""A strength ``c`` within this distance of the least possible one is taken to be the least. The
+difference is due to the terms that are less singular."""
 
 _UNIFORM = 1e-6
-"""A singular end whose strength varies by less than this share is the same in all channels."""
+"""A singular term whose strength varies by less than this fraction over the other axes and the
+levels counts as uniform, and so is not centrifugal."""
 
 _SHARES = np.array([_NEAR, 1 - _NEAR, *np.linspace(0.1, 0.9, 9)])
+"""Where `poles_of` reads, as fractions of the axis: next to each end, then at points inside."""
 
 
 def poles_of(operator: SeparatedOperator, stiffnesses: Sequence[float]) -> list[tuple[bool, bool]]:
-    """Return for each axis whether its two ends are poles of `operator` plus a constant kinetic
-    energy, which is each axis's stiffness times its squared wave number."""
+    """Return, for each axis, whether each of its two ends is a pole.
+
+    The Hamiltonian is `operator` plus a constant kinetic energy, which on each axis is its entry of
+    `stiffnesses` times the squared wave number.
+    """
     if not any(orders.all(1).any() for orders in operator.orders):
         return [(False, False)] * operator.ndim
     ones, found = np.array([table[:, 0] for table in operator.samples]), []
@@ -54,9 +69,10 @@ def poles_of(operator: SeparatedOperator, stiffnesses: Sequence[float]) -> list[
 
 
 def centrifugal_terms(operator: SeparatedOperator) -> list[list[Array | None]]:
-    """Return for each end of each axis the combination of its functions whose strength depends on
-    the other axes or on the level, as that of ``p_phi^2 / r^2`` does. It is scaled to 1 at that
-    end. It is None unless the end is singular and has such a term.
+    """Return the centrifugal term at each end of each axis, or None where there is none.
+
+    A term is given by its coefficients in the operator's functions of that axis, and is scaled to
+    the value 1 at that end. Only a singular end can have one.
     """
     found: list[list[Array | None]] = [[None, None] for _ in range(operator.ndim)]
     if not any(ends is not None and any(ends.singular) for ends in operator.ends):
@@ -80,11 +96,12 @@ def centrifugal_terms(operator: SeparatedOperator) -> list[list[Array | None]]:
 
 
 def next_strength(strength: float, at_pole: bool) -> float:
-    """Return the ``c`` of ``V = c stiffness / d^2`` for which a wave goes as one more power of the
-    distance than it does for this `strength`.
+    """Return the strength of a centrifugal term for which a wave gains one power of the distance.
 
-    At a centre the wave is ``d^s`` with ``c = s (s - 1)``. At a pole it has ``c = s^2``, and the
-    distance that counts is the root of ``d``.
+    A strength is the ``c`` of ``V = c stiffness / d^2``, where ``d`` is the distance from the end
+    and the wave goes as ``d^s``. At a radial centre ``c = s (s - 1)``, and the result has ``s``
+    larger by 1 than `strength` has. At a pole ``c = s^2`` and the distance that counts is the root
+    of ``d``, so ``s`` grows by 1/2.
     """
     least = 0.0 if at_pole else -1 / 4
     excess = math.sqrt(strength - least) if strength - least > _NO_EXCESS else 0.0
@@ -98,8 +115,11 @@ def taper(x: Array, side: Interval, poles: tuple[bool, bool]) -> Array:
 
 
 def _fields(operator: SeparatedOperator) -> list[Array]:
-    """Return for each axis the coefficients ``(samples, m)`` of its functions, at sample points of
-    the other axes and with arbitrary factors of time."""
+    """Return for each axis the coefficients ``(samples, m)`` of its ``m`` functions in `operator`.
+
+    In each row, the other axes are fixed at a sample point and the factors of time at arbitrary
+    values.
+    """
     pairs = list(zip(operator.samples, map(to_numpy, operator.cores), strict=True))
     count, channels = len(operator.samples[0]), len(operator.cores[0])
     rights, found = [np.ones((count, 1))], []

@@ -1,7 +1,12 @@
-"""A sum of products as a train of least ranks, built from its coefficients.
+"""A sum of products as a tensor train of least ranks, built from its coefficients.
 
-Each distinct factor of an axis gets an index. Going from left to right, terms with the same
-remainder merge, and a bond keeps only independent combinations of what lies to its left.
+`sum_of_terms` and `sum_of_products` pass the user's terms to `train_of_products`, and the assembly
+of an `Operator` uses `indexed_cores`. The construction is that of an MPO from a finite automaton.
+
+Each distinct factor of an axis gets an index. The *remainder* of a term at a bond is the product of
+its factors to the right of the bond, and a *channel* is one value of the bond's index. Going from
+left to right, terms with the same remainder merge, and a bond keeps channels only for independent
+combinations of what lies to its left.
 """
 
 from collections import defaultdict
@@ -31,28 +36,33 @@ from .._linalg.scaled import norm
 from .._special import composite_rule
 
 Product: TypeAlias = tuple[complex, Sequence[tuple[int, Any]]]
-"""A coefficient, and factors by ascending axis."""
+"""One term: a coefficient, and pairs ``(axis, factor)`` by ascending axis."""
 
 _DEPENDENT = 2e-14
-"""A remainder needs no channel of its own if the others give it to within this share."""
+"""A remainder needs no channel of its own if the other channels give it to this relative error."""
 
 _MOST_NOISE = 1e-12
-"""No larger weight is taken for a rounding error."""
+"""The largest weight in a combination of channels that may be dropped as rounding error."""
 
 _FEW_CALLABLES = 4
-"""On an axis. More may be the same few functions written again for each term, and are compared."""
+"""If an axis has more callables than this, they are sampled and compared, since they may be the
+same few functions written again for each term."""
 
 _SAME = 1e-14
-"""Two callables with equal values at some points are one if their series agree to this share."""
+"""Two callables with equal values at some points count as one function if their Legendre series
+agree to this relative error."""
 
 _SAMPLES = 48
-"""Points at which a train of least ranks is compared with the one that it stands for."""
+"""The number of equally spaced points on each axis at which a train of reduced ranks is compared
+with the original."""
 
 _PEAKS = 16
-"""So many further points lie on the peaks of the narrowest factors."""
+"""The number of further points for that comparison, which lie on the peaks of the narrowest
+factors."""
 
 _INDEPENDENT = 1e-10
-"""Factors whose scaled coordinates have no smaller singular value offer no further saving."""
+"""The factors of an axis count as linearly independent, and offer no lower ranks, if no singular
+value of their scaled coordinates is below this."""
 
 _ONE = Constant(from_numpy(1.0, CPU))
 _DONE = 0
@@ -60,7 +70,11 @@ _DONE = 0
 
 
 class _Remainders:
-    """Each distinct tail of a term, as its first axis, its factor there, and the tail after."""
+    """Numbers the distinct remainders of the terms.
+
+    ``parts[k]`` describes remainder ``k`` by its first axis, the index of its factor there, and the
+    number of the remainder that follows.
+    """
 
     def __init__(self, ndim: int) -> None:
         self.parts: list[tuple[int, int, int]] = [(ndim, 0, _DONE)]
@@ -78,7 +92,11 @@ class _Remainders:
 def train_of_products(
     products: Sequence[Product], box: BoxDomain, breaks: Any, alike: bool = False
 ) -> Expansion:
-    """If the remainders are `alike` in size, far weaker ones need not keep their own digits."""
+    """Return the sum of `products` on `box` as one train. `breaks` are as for `CPFunction`.
+
+    `alike` says that the remainders are similar in size. A far weaker one then need not keep its
+    own relative accuracy.
+    """
     products = [_with_callables_only(*product) for product in products]
     products = [product for product in products if product[0]]
     shapes, index = _distinct_factors(products, box, breaks)
@@ -98,7 +116,11 @@ def indexed_cores(
     sizes: Sequence[int],
     alike: bool = False,
 ) -> list[Array]:
-    """Return the cores of `products` whose factors are indices below `sizes`. Index 0 is 1."""
+    """Return the cores for the sum of `products`, in which each factor is given by an index.
+
+    Axis ``j`` has ``sizes[j]`` factors, and index 0 is the constant 1. See `train_of_products` for
+    `alike`.
+    """
     remainders = _Remainders(len(sizes))
     starting: list[dict[int, complex]] = [defaultdict(complex) for _ in sizes]
     for weight, factors in products:
@@ -107,6 +129,8 @@ def indexed_cores(
 
 
 def _with_callables_only(weight: complex, factors: Sequence[tuple[int, Any]]) -> Product:
+    """Move plain numbers among the `factors` into the `weight`; one with a gradient stays a
+    factor."""
     if all(callable(factor) for _, factor in factors):
         return weight, factors
     kept = []
@@ -123,7 +147,8 @@ def _with_callables_only(weight: complex, factors: Sequence[tuple[int, Any]]) ->
 def _distinct_factors(
     products: Sequence[Product], box: BoxDomain, breaks: Any
 ) -> tuple[list[list[Any]], list[dict[int, int]]]:
-    """For each axis: its distinct factors, the first being 1, and the index of each callable."""
+    """Return two lists by axis: the distinct factors, of which the first is the constant 1, and a
+    map from the ``id`` of each callable to its index among them."""
     found: list[dict[int, Any]] = [{} for _ in range(box.ndim)]
     for _, factors in products:
         for axis, factor in factors:
@@ -143,7 +168,7 @@ def _distinct_factors(
 
 
 def _first_equal(bases: Sequence[CallableBasis]) -> list[int]:
-    """For each basis, the first that is the same function."""
+    """Return for each basis the index of the first basis that is the same function."""
     candidates: dict[bytes, int] = {}
     firsts = []
     for k, basis in enumerate(bases):
@@ -162,7 +187,10 @@ def _cores(
     sizes: Sequence[int],
     alike: bool,
 ) -> list[Array]:
-    """A bond's first channel means that no term has begun, and its last that one is complete."""
+    """Return the cores, given the weights of the terms `starting` on each axis, by remainder.
+
+    The first channel of a bond means that no term has begun, and the last that a term is complete.
+    """
     cores, carry = [], np.zeros((0, 0), complex)
     waiting: list[int] = []
     for axis, (new, size) in enumerate(zip(starting, sizes, strict=True)):
@@ -184,7 +212,8 @@ def _cores(
 
 
 def _independent(matrix: Array, alike: bool) -> tuple[Array, Array]:
-    """Some columns, and the combinations of them that give all."""
+    """Return the indices of independent columns of `matrix`, and the combinations of those columns
+    that give every column."""
     rows = matrix[matrix.any(1)]
     if not rows.size:
         return np.zeros(0, int), np.zeros((0, matrix.shape[1]), complex)
@@ -205,7 +234,7 @@ def _independent(matrix: Array, alike: bool) -> tuple[Array, Array]:
 
 
 def _pruned(cores: Sequence[Array]) -> list[Array]:
-    """Without the channels that lead nowhere, and ending in the last one."""
+    """Return `cores` without the channels that lie on no path from the start to a complete term."""
     links = [core.any(1) for core in cores]
     reached, reaching = [np.array([True])], [np.array([False, True])]
     for forward, backward in zip(links, links[::-1], strict=True):
@@ -234,13 +263,17 @@ def samples_of(bases: Sequence[Basis], box: Sequence[Interval]) -> list[Array]:
 
 
 def _metric(basis: Basis) -> Array:
+    """Return the triangular matrix that maps coefficients in `basis` to orthonormal coordinates."""
     return to_numpy(triangular(basis.polynomial(basis.support).coordinates()[:, 0]))
 
 
 def _without_related_factors(
     cores: list[Array], bases: Sequence[Basis], box: BoxDomain
 ) -> list[Array]:
-    """Factors such as ``x``, ``x + 1`` and 1 allow lower ranks than their indices show."""
+    """Return `cores` with lower ranks, if the factors of some axis are linearly dependent.
+
+    Factors such as ``x``, ``x + 1`` and 1 allow lower ranks than their indices show.
+    """
 
     def related(metric: Array) -> bool:
         unit = metric / abs(metric).max(0).clip(min=TINY)
