@@ -1,4 +1,13 @@
-"""`Landscape`: the wells and the extreme values of a potential, by a search from random points."""
+"""`Landscape`: the wells and the extreme values of a potential, by a search from random points.
+
+`Potential` makes a landscape of its MPO, and uses it to bound the Hamiltonian. The eigensolvers use
+it to find the wells in which to start. Each axis has a *table* of points, and a *sweep* moves every
+search to the best point of each axis in turn, with its other coordinates fixed.
+
+If the operator has momenta, a search can also choose a wave number for each axis, and so minimises
+the classical energy in phase space. It *runs away* if ever larger wave numbers cost no more energy.
+A *stiffness* is the factor of the squared wave number in a kinetic energy.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
@@ -13,37 +22,40 @@ from .nuclei import Nuclei
 from .singular import SteepEnds
 from .train import symbols
 
-_LOOKS = 256
-"""Equal cells on each axis. More points follow the panels of the potential."""
+_CELLS = 256
+"""The number of equal cells in the table of each axis. Further points follow the panels, or
+polynomial pieces, of the potential, which are short where it has detail."""
 
 _STARTS = 64
-"""Random points, each of which is improved one coordinate at a time."""
+"""The number of searches. Each starts at a random point and improves one coordinate at a time."""
 
 _SWEEPS = 3
-"""Over all axes. That is enough to come near an extreme value, if not to settle on it."""
+"""The number of sweeps in a plain search: enough to come near an extreme value, if not to
+settle."""
 
-_IN_A_VALLEY = 300
+_MOST_SWEEPS = 300
 """The most sweeps through phase space, where a magnetic field makes narrow, slanting valleys."""
 
 _STRIDE = 1 / 12
-"""The share of an axis's points by which a search for a local well may move at once."""
+"""The fraction of an axis's points by which a search for a local well may move at once."""
 
 _FASTEST = 1e6
-"""A search of phase space goes up to so many times the typical wave number. One that ends beyond
-the root of this has run away."""
+"""The largest wave number in a search of phase space, as a multiple of the typical one. A search
+that ends beyond the square root of this multiple has run away."""
 
 
 class Momenta(NamedTuple):
-    """For each axis."""
+    """The settings for a search of phase space. Each array has one entry for each axis."""
 
     stiffnesses: Array
-    """Of a kinetic energy that is added to the operator."""
+    """The stiffnesses of a constant kinetic energy that is added to the operator."""
     typical: Array
-    """The wave number that the potential can give."""
+    """The typical wave numbers, which are about what a fall through the potential can give."""
     probing: bool = False
-    """Whether to look for a way to run away, and not for the very bottom of each well."""
+    """Whether the aim is to find a way to run away, rather than the very bottom of each well."""
     withheld: Sequence[Array] = ()
-    """If given: a stiffness at each point of each axis's table, which is taken away again."""
+    """If given: for each axis, a stiffness at each point of its table. That part of the kinetic
+    energy is subtracted again."""
 
     def runaway(self, numbers: Array) -> int | None:
         """Return the axis on which the wave `numbers` of a point have run away, if any."""
@@ -52,28 +64,32 @@ class Momenta(NamedTuple):
 
 
 class Summits(NamedTuple):
-    """Where the searches have ended."""
+    """The points at which the searches have ended, on ``n`` axes."""
 
     places: Array
     """``(searches, n)``: indices into `Landscape.tables`."""
     numbers: Array
-    """Likewise the wave numbers."""
+    """``(searches, n)``: the wave numbers at those points."""
     values: Array
+    """``(searches,)``: the potential, or the classical energy, at those points."""
 
 
 class Table(NamedTuple):
-    """The functions of one axis at some points."""
+    """The values ``(points, m)`` of the ``m`` functions of one axis, at the points `x`."""
 
     x: Array
     values: Array
 
 
 def _table(functions: Polynomial, singular: tuple[bool, bool]) -> Table:
-    """Its points follow the panels, but stay half a cell away from a singular end."""
-    breaks, shares = functions.breaks, np.linspace(0, 1, _LOOKS + 1)
+    """Tabulate `functions` on equal cells, and at further points that follow their panels.
+
+    All points stay half a cell away from a `singular` end.
+    """
+    breaks, shares = functions.breaks, np.linspace(0, 1, _CELLS + 1)
     dense = np.interp(shares, np.linspace(0, 1, len(breaks)), breaks)
-    x = np.append(np.linspace(*functions.support, _LOOKS + 1), dense[1:-1:4])
-    margins = (breaks[-1] - breaks[0]) / _LOOKS / 2 * np.array(singular)
+    x = np.append(np.linspace(*functions.support, _CELLS + 1), dense[1:-1:4])
+    margins = (breaks[-1] - breaks[0]) / _CELLS / 2 * np.array(singular)
     x = np.unique(x.clip(breaks[0] + margins[0], breaks[-1] - margins[1]))
     return Table(x, to_numpy(functions(from_numpy(x, functions.device))[:, 0].real))
 
@@ -90,7 +106,7 @@ class Landscape:
         levels: int,
         nuclei: Nuclei,
     ) -> None:
-        """The arguments are those of a `Potential`."""
+        """The arguments are the attributes of a `Potential` that have the same names."""
         self.cores, self.functions, self.ends, self.levels = cores, functions, ends, levels
         self.orders, self.nuclei = orders, nuclei
         self._matrices = to_numpy(matrices(functions[0], levels).real) if levels else None
@@ -113,12 +129,15 @@ class Landscape:
         momenta: Momenta | None = None,
         seed: int = 0,
     ) -> Summits:
-        """Return maxima of ``score(V)``.
+        """Search for maxima of ``score(V)``, and return where each search has ended.
 
-        `weights` are those of the channels. With levels, ``V`` is the expectation in a `mixture`
-        of them, or else any entry. A `local` search stays on the hill where it starts. With
-        `momenta`, ``V`` is the classical energy, and each wave number is the one that lowers it
-        most. Each `seed` gives other starting points.
+        `weights` multiply the rows of the first core: the constant part of ``V``, and then the part
+        that goes with each factor of time. With levels, ``V`` is the expectation in `mixture`, a
+        unit vector of levels; without a mixture, the search ranges over all entries of the matrix.
+
+        A `local` search stays on the hill where it starts. With `momenta`, ``V`` is the classical
+        energy, and each wave number is the one that lowers it most. Each `seed` gives other
+        starting points.
         """
         cores = [np.tensordot(weights, self.cores[0], 1)[None], *self.cores[1:]]
         rng, values = np.random.default_rng(seed), [table.values for table in self.tables]
@@ -129,18 +148,18 @@ class Landscape:
         # A fitted potential may hold its true well only near the middle, and fall away elsewhere.
         places[0], numbers = [len(v) // 2 for v in values], np.zeros(places.shape)
         if momenta is not None and momenta.probing:
-            # Some start fast, to find out whether the momenta of two axes lower the energy
-            # together.
+            # Some searches start at large wave numbers, to find out whether the momenta of two axes
+            # lower the energy together.
             numbers[-_STARTS // 4 :] = rng.uniform(-_FASTEST, _FASTEST, (_STARTS // 4, len(cores)))
             numbers *= momenta.typical * [orders.any() for orders in self.orders]
 
-        slack = 0 if momenta is None else momenta.typical / _LOOKS**2
+        slack = 0 if momenta is None else momenta.typical / _CELLS**2
 
         def here(j: int) -> Array:
             return self.at_wave_numbers(j, values[j][places[:, j]], numbers[:, j])
 
         sweeps = 3 * _SWEEPS if local or momenta else _SWEEPS
-        for sweep in range(_IN_A_VALLEY if momenta and not momenta.probing else sweeps):
+        for sweep in range(_MOST_SWEEPS if momenta and not momenta.probing else sweeps):
             rights, before = [np.ones((_STARTS, 1))], (places.copy(), numbers.copy())
             for j in range(len(cores) - 1, 0, -1):
                 fibres = np.tensordot(rights[-1], cores[j], (1, 2))
@@ -168,8 +187,10 @@ class Landscape:
         return Summits(places, numbers, left[:, 0] + kinetic)
 
     def _near_a_nucleus(self, places: Array, j: int) -> Array:
-        """``(searches, points)``: which points of an axis lie within half the reach of a nucleus.
-        No wave feels the values there in full."""
+        """Return ``(searches, points)``: the points of axis `j` that put a search near a nucleus.
+
+        Near means within half of `Nuclei.reaches`. No wave feels the values there in full.
+        """
         first, centres = int(self.levels > 0), np.array(self.nuclei.centres)
         if j < first:
             return np.zeros((len(places), 1), bool)
@@ -182,7 +203,8 @@ class Landscape:
         return np.asarray((along < room[:, None]).any(2))
 
     def at_wave_numbers(self, j: int, values: Array, numbers: Array) -> Array:
-        """Return `values` ``(..., m)`` of an axis's functions, with their derivatives of a wave."""
+        """Return `values`, ``(..., m)``, of the functions of axis `j`, each times the factor that
+        its derivatives give between plane waves of these wave `numbers`."""
         orders = self.orders[j]
         if not numbers.any():
             return np.asarray(values * ~orders.any(1))
@@ -191,8 +213,11 @@ class Landscape:
     def _along(
         self, j: int, field: Array, values: Array, momenta: Momenta | None
     ) -> tuple[Array, Array | None]:
-        """Return the heights of each `field` at the points of an axis, and the best wave
-        numbers."""
+        """Return the energy of each search at every point of axis `j`, and the best wave numbers.
+
+        `field`, ``(searches, m)``, has the coefficients of the axis's functions with the other axes
+        fixed. The wave numbers are None where the search does not vary them.
+        """
         degrees = self.orders[j].sum(1)
         if not degrees.any() and (momenta is None or momenta.stiffnesses[j] >= 0):
             return field @ values.T, None
@@ -203,7 +228,7 @@ class Landscape:
         if momenta is None:
             return still, None
         square = square - (momenta.withheld[j] if momenta.withheld else 0.0)
-        # A mass may become infinite right at a face, and that is no way to run away.
+        # A mass may become infinite right at an end of the axis, which does not count as a runaway.
         square[:, [0, -1]] = square[:, [1, -2]]
         square, most = square.real + momenta.stiffnesses[j], _FASTEST * momenta.typical[j]
         bounded = 2 * most * square > abs(linear.real)
@@ -231,7 +256,11 @@ class Landscape:
         return list(np.eye(self.levels)) or [None]
 
     def mixtures(self) -> list[Array | None]:
-        """Return each level, and equal mixtures of two that are coupled, which can be lower."""
+        """Return the vectors of levels in which to search, or None alone if there are no levels.
+
+        The vectors are each level, and equal mixtures of two coupled levels, whose energy can be
+        lower.
+        """
         if self._matrices is None:
             return [None]
         real = not any(
@@ -244,5 +273,5 @@ class Landscape:
     def highest(
         self, part: Callable[[Array], Array], weights: Array, mixtures: Sequence[Array | None]
     ) -> float:
-        """Return about the highest value of ``part(V)`` in any of the `mixtures`."""
+        """Estimate the highest value of ``part(V)`` in any of the `mixtures`."""
         return max(float(part(self.climbed(part, weights, v).values).max()) for v in mixtures)

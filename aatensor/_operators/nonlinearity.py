@@ -128,12 +128,11 @@ class Nonlinearity:
         return -float(changes.clamp(max=0).sum()), float(changes.clamp(min=0).sum())
 
     def beats(self, kinetic: float, density: Tensor, ndim: int) -> bool:
-        """Whether the attraction beats the kinetic energy, so that a wave of this `density`
-        collapses.
+        """Whether the attraction beats the kinetic energy, so that the wave collapses.
 
-        By the virial theorem, the attraction must pull the wave inwards more than its mean
-        `kinetic` energy pushes outwards. It must also grow fast enough with the density to go on
-        doing so as the wave shrinks.
+        By the virial theorem, the attraction must pull a wave of this `density` inwards more than
+        its mean `kinetic` energy pushes outwards. It must also grow fast enough with the density to
+        go on doing so as the wave shrinks.
         """
         half, whole = self._up_to(float(density.max()))[[_DENSITIES // 2 - 1, -1]].tolist()
         if not (whole < half < 0 and math.log2(whole / half) * ndim > _CRITICAL):

@@ -1,8 +1,12 @@
 """`coulomb`: the potential of point charges, as sums of products of Gaussians.
 
 ``1 / r`` is ``2 / sqrt(pi)`` times the integral of ``exp(-t^2 r^2)`` over ``t > 0``. The trapezoid
-rule in ``log t`` converges exponentially. A function keeps its charges, so that a solver can take
-the rule again with only the terms that its tolerance needs.
+rule in ``log t`` converges exponentially. Its nodes ``t``, the inverse widths of the Gaussians, are
+called *rates*.
+
+The function that `coulomb` returns remembers its charges. A solver calls `coarsened` to apply the
+rule again with only the terms that its tolerance needs, and gets with them a `Nuclei`, which tells
+it where the charges lie.
 """
 
 import math
@@ -33,22 +37,25 @@ from .._inputs.types import PerAxis, Values
 from .._special import composite_rule, legendre_analysis
 
 QUADRATURE = "the sum of Gaussians that stands for a Coulomb term"
+"""The description under which the error of the trapezoid rule is recorded and reported."""
 
 _DIGITS, _NEAREST = 1e-12, 1e-7
-"""The function itself has the first as its relative error, from the second times the box's diagonal
-away from each charge."""
+"""The result of `coulomb` has the relative error `_DIGITS` at all points that are further from each
+charge than `_NEAREST` times the diagonal of the box."""
 
 _DIED_OUT = 5.5
-"""A Gaussian is below rounding error at so many times its width."""
+"""The value of ``t r`` beyond which ``exp(-t^2 r^2)`` is as small as rounding error."""
 
 _TERMS = 20
-"""On a panel that is as long as it is far from the centre, so many give any Gaussian to 1e-13."""
+"""The length of the Legendre series on each panel, or polynomial piece, of a Gaussian. On a panel
+that is as long as it is far from the centre, this length gives any Gaussian to 1e-13."""
 
 _WIDE_ERROR = 0.02
-"""The widest Gaussians, taken as one, are off by this times the fifth power of ``t r``."""
+"""The widest Gaussians are merged into one. The error of that is this number times ``(t r)^5``."""
 
 _CELLS = 8
-"""A wave beside a weak charge is taken to vary over this share of the box."""
+"""A wave beside a weak charge is taken to vary over the shortest side of the box divided by
+this."""
 
 
 class Nuclei(NamedTuple):
@@ -56,9 +63,11 @@ class Nuclei(NamedTuple):
 
     centres: tuple[tuple[float, ...], ...] = ()
     reaches: tuple[float, ...] = ()
-    """For each, the length over which it shapes a wave."""
+    """For each charge, the length over which it shapes a wave: its Bohr radius, or less in a small
+    box."""
     sharpest: float = math.inf
-    """The rate of the narrowest Gaussians that stand for them."""
+    """The rate up to which Gaussians were kept. With several Coulomb terms, the lowest such
+    rate."""
 
     def joined(self, other: "Nuclei") -> "Nuclei":
         centres, reaches = self.centres + other.centres, self.reaches + other.reaches
@@ -73,22 +82,29 @@ class Rule(NamedTuple):
 
     @classmethod
     def of(cls, error: float, furthest: float, sharpest: float, ndim: int) -> "Rule":
-        """Return one with this relative `error` up to the distance `furthest`, and with rates up to
-        `sharpest`. The last term takes the volume that sharper ones would have in `ndim` axes."""
+        """Return a rule with this relative `error` up to the distance `furthest`.
+
+        The rates go up to `sharpest`. The last term also takes the volume integral, over `ndim`
+        axes, of all the narrower Gaussians that are left out.
+        """
         step = math.pi**2 / 2 / math.log(2 * 2**0.5 / error)
         first = (error / _WIDE_ERROR) ** 0.2 / furthest
         rates = first * np.exp(
             step * np.arange(max(math.ceil(math.log(sharpest / first) / step), 1) + 1)
         )
         weights = 2 / math.sqrt(math.pi) * step * rates
-        # All wider ones are geometric series, which one Gaussian matches in height and curvature.
+        # The heights and the curvatures of all wider Gaussians form two geometric series. One more
+        # Gaussian matches both sums.
         height, curvature = (weights[0] * first ** (n - 1) / math.expm1(n * step) for n in (1, 3))
         weights[-1] /= -math.expm1((1 - ndim) * step)
         return cls(np.append(math.sqrt(curvature / height), rates), np.append(height, weights))
 
 
 def graded(side: Interval, centres: Iterable[float], thinnest: float) -> Array:
-    """Return breaks that halve their distance towards each of `centres`, down to `thinnest`."""
+    """Return points that cut `side` into panels which shrink towards each of `centres`.
+
+    From one point to the next the distance to the centre halves, down to `thinnest`.
+    """
     places = np.unique(list(centres))
     reach = np.diff(np.concatenate([[-np.inf], places, [np.inf]])) / 2
     length = max(abs(places - side[0]).max(), abs(places - side[1]).max())
@@ -103,7 +119,10 @@ def graded(side: Interval, centres: Iterable[float], thinnest: float) -> Array:
 
 
 class Gaussians(Basis):
-    """For each rate ``t``: the sum of ``weights * exp(-t^2 (x - centres)^2)``, on one side."""
+    """The factors of a Coulomb term on one axis, which has the interval `side`.
+
+    There is one function for each rate ``t``: the sum of ``weights * exp(-t^2 (x - centres)^2)``.
+    """
 
     def __init__(
         self,
@@ -150,10 +169,11 @@ class Gaussians(Basis):
 def coulomb(box: BoxDomain, centers: Values, charges: PerAxis) -> SeparatedFunction:
     """The potential ``sum_k charges[k] / |x - centers[k]|``, on two or three axes.
 
-    It is not softened: a solver meets its tolerance for the true singularity. That holds also in a
-    sum, in a `MatrixPotential`, and in any product of operators. The cost grows with the number
-    of charges that do not lie on one line along an axis. A backward pass that asks for a gradient
-    in `centers` or `charges` raises an error; a number that multiplies the result has one.
+    The potential is not softened: a solver meets its tolerance for the true singularity. That holds
+    also in a sum, in a `MatrixPotential`, and in any product of operators. The cost grows with the
+    number of charges that do not lie on one line along an axis. A backward pass that asks for a
+    gradient in `centers` or `charges` raises an error; a number that multiplies the result can have
+    a gradient.
 
     Parameters
     ----------
@@ -212,11 +232,16 @@ def coulomb(box: BoxDomain, centers: Values, charges: PerAxis) -> SeparatedFunct
 
 
 def _furthest(points: Array, box: Iterable[Interval]) -> float:
+    """Return the largest distance from any of the `points` to a corner of the `box`."""
     return float(np.linalg.norm(abs(points[..., None] - np.array(list(box))).max(2), axis=1).max())
 
 
 def _lines(points: Array) -> list[tuple[int, list[int]]]:
-    """Return the fewest lines along one axis that hold all `points`. Each costs as much as one."""
+    """Group the `points` into the fewest lines that are all parallel to one axis.
+
+    Each line is ``(axis, indices of its points)``. All charges on a line cost as much as one
+    charge.
+    """
 
     def along(axis: int) -> list[tuple[int, list[int]]]:
         groups: dict[tuple[float, ...], list[int]] = defaultdict(list)
@@ -228,15 +253,18 @@ def _lines(points: Array) -> list[tuple[int, list[int]]]:
 
 
 class Accuracy(NamedTuple):
-    """What a solver needs of a Coulomb term."""
+    """The accuracy that a solver needs of a Coulomb term."""
 
     error: float = 1e-10
+    """The relative error that is allowed."""
     stiffness: float = math.inf
-    """The least of any axis. The heavier a particle, the closer it comes to a charge."""
+    """The least ``hbar^2 / 2m`` of any axis. The heavier a particle, the closer it comes to a
+    charge."""
 
 
 def coarsened(function: Expansion, accuracy: Accuracy) -> tuple[Expansion, Nuclei]:
-    """Return `function` with each Coulomb term as a train of just that `accuracy`."""
+    """Return `function` with each Coulomb term as a train of just that `accuracy`, and its
+    nuclei."""
     pairs = [_coarse(t, accuracy) if _is_whole(t) else (t, Nuclei()) for t in function.terms]
     nuclei = reduce(Nuclei.joined, (nuclei for _, nuclei in pairs))
     if not nuclei.centres:
@@ -246,6 +274,8 @@ def coarsened(function: Expansion, accuracy: Accuracy) -> tuple[Expansion, Nucle
 
 
 def _coarse(term: Term, accuracy: Accuracy) -> tuple[Term, Nuclei]:
+    """Return one Coulomb term as a train with the Gaussians that `accuracy` needs, and its
+    nuclei."""
     bases, device = cast(tuple[Gaussians, ...], term.bases), term.weights.device
     box, n = [basis.support for basis in bases], len(bases)
     points = np.column_stack(np.broadcast_arrays(*(basis.centres for basis in bases)))
@@ -270,9 +300,10 @@ def _coarse(term: Term, accuracy: Accuracy) -> tuple[Term, Nuclei]:
 
 
 def _is_whole(term: Term) -> bool:
-    """Whether a term is as `coulomb` made it, but for its weight.
+    """Whether a term is still as `coulomb` made it, apart from a constant factor.
 
-    A slice or an integral has fewer axes, and has put what it took away into the first core.
+    A slice or an integral of such a term is not. It has fewer axes, and the factors of the axes
+    that were removed have gone into its first core.
     """
     first = term.coefficients.cores[0]
     plain = term.is_cp and all(isinstance(basis, Gaussians) for basis in term.bases)

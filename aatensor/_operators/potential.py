@@ -1,4 +1,14 @@
-"""`Potential`: all of a Hamiltonian but a constant kinetic energy, and what a solver asks of it."""
+"""`Potential`: a Hamiltonian less its constant kinetic energy, and what a solver asks about it.
+
+The general solver makes one MPO of the user's potential or `Operator`. From it, this class gives
+the mean field on each axis, the smoothness, estimates of extreme values, lower bounds of the
+Hamiltonian (*floors*) and the error of the values.
+
+The constant kinetic energy of an axis is its *stiffness*, ``hbar^2 / 2m``, times the squared wave
+number. A *pole* is an end of an axis at which the true kinetic energy vanishes. A *channel* is the
+part of the potential that goes with one factor of time, and channel 0 is constant. Only in
+`in_least_channel` and `in_next_channel` does the word mean a value of the angular momentum.
+"""
 
 import itertools
 import math
@@ -26,24 +36,27 @@ from .train import OperatorTerms, SeparatedOperator, symbols, typical_number
 from .variation import Variation
 
 _REAL = 1e-12
-"""An imaginary part below this share of the value is a rounding error."""
+"""An imaginary part below this fraction of the value at the same point is taken for rounding
+error."""
 
 _CANCELLED = 4e-15
-"""So is one below this share of the largest value, where terms cancel."""
+"""An imaginary part below this fraction of the potential's largest value is rounding error too,
+which is left where terms cancel."""
 
 _BEYOND_FROZEN = 64
-"""The strength of a singular end is read at this multiple of the distance where it is frozen."""
+"""Close to a singular end the potential is replaced by a constant. The strength of the singularity
+is read further out, at this multiple of the width of that region."""
 
 _PEAK_TO_MEAN = 3**0.5
 """The largest value of a linear function, over its root mean square."""
 
 _KINETIC_SHARES = 1 / 2, 1 / 8, 1 / 64, 1e-6
-"""Those that are tried for `Potential.floor`. The last is too small to be of use, and only tells
-a Hamiltonian that has a lowest state from one that has none."""
+"""The values of `Floor.share` that `Potential.floor` tries, from the best down. The last is too
+small to be of use, and only tells a Hamiltonian that has a lowest state from one that has none."""
 
 
 class Floor(NamedTuple):
-    """The Hamiltonian is at least `energy`, plus a `share` of the constant kinetic energy.
+    """A lower bound of the Hamiltonian: `energy` plus `share` times the constant kinetic energy.
 
     On an axis with a pole, that kinetic energy is tapered to zero there.
     """
@@ -51,13 +64,17 @@ class Floor(NamedTuple):
     energy: float
     share: float
     runaway: int | None = None
-    """If there is no floor: an axis on which ever faster waves cost no more energy."""
+    """If no such bound exists: an axis on which ever faster waves cost no more energy."""
     sign: int = 1
-    """If it is -1, all this is said of minus the Hamiltonian."""
+    """1 if the bound is for the Hamiltonian, or -1 if it is for minus the Hamiltonian."""
 
 
 class Potential(SeparatedOperator):
-    """It may hold momenta too. What is then said of its values is said of its other terms."""
+    """The MPO of all terms of a Hamiltonian except the constant kinetic energy.
+
+    The terms may hold momenta too. The "values" of the potential then mean those of its terms
+    without momenta.
+    """
 
     def __init__(self, terms: OperatorTerms, stiffnesses: Sequence[float]) -> None:
         super().__init__(terms, stiffnesses)
@@ -69,7 +86,7 @@ class Potential(SeparatedOperator):
         self._read_factors()
 
     def _read_factors(self) -> None:
-        """The mean of each channel's weight, how far it strays from that, and how fast."""
+        """Record the mean of each channel's weight, how far it strays from that, and how fast."""
         found = [Variation.of(v.series) for v in self.factors]
         self.mean_weights = np.concatenate([[1 + 0j], *(own.means for own in found)])
         self.swings = np.concatenate([[0.0], *(own.swings for own in found)])
@@ -77,20 +94,21 @@ class Potential(SeparatedOperator):
         self.frequency = max((min(v.fastest, own.frequency) for v, own in pairs), default=0.0)
 
     def weights(self, times: Sequence[float] | Array) -> Tensor:
-        """``(len(times), channels)``"""
+        """Return ``(len(times), channels)``: the weight of each channel at each of `times`."""
         t = from_numpy(np.asarray(times, float), self.device)
         return torch.stack([torch.ones_like(t) + 0j, *(v.values(t) for v in self.factors)], 1)
 
     @remembered
     def arrays(self) -> list[Array]:
-        """The cores of its mean over time, in NumPy."""
+        """The cores of the potential's mean over time, as NumPy arrays."""
         first, *rest = (to_numpy(core) for core in self.cores)
         return [np.tensordot(self.mean_weights, first, 1)[None], *rest]
 
     def mean_fields(self, means: Sequence[Array]) -> list[Array]:
-        """For each axis the coefficients of the Hermitian part, averaged over the other axes.
+        """Return the mean field on each axis, as coefficients of that axis's functions.
 
-        ``means[j]`` are the mean values of the functions of axis ``j``.
+        The mean field is the Hermitian part of the potential, averaged over time and over the other
+        axes. ``means[j]`` are the expectation values of the functions of axis ``j``.
         """
         steps = [mean @ core for mean, core in zip(means, self.arrays, strict=True)]
         lefts, rights = [np.ones(1)], [np.ones(1)]
@@ -115,7 +133,7 @@ class Potential(SeparatedOperator):
 
     @remembered
     def features(self) -> list[Features]:
-        """Those of each continuous axis."""
+        """The jumps, kinks and narrow features along each axis, except the axis of the levels."""
         error = self.relative_errors.beyond_rounding().total
         pairs = list(zip(self.functions, self.mean_squares(self.cores), strict=True))[
             self.levels > 0 :
@@ -133,11 +151,14 @@ class Potential(SeparatedOperator):
 
     @remembered
     def centrifugal(self) -> list[list[Array | None]]:
-        """Its `centrifugal_terms`."""
+        """For each end of each axis, the coefficients of a term like ``p_phi^2 / r^2``, or None."""
         return centrifugal_terms(self)
 
     def in_least_channel(self, j: int, field: Array) -> Array:
-        """Return a mean `field` of an axis, with each centrifugal term at its least strength."""
+        """Return a mean `field` of axis `j`, with each centrifugal term at its least strength.
+
+        The least strength is that on the lowest level and with no angular momentum.
+        """
         for end, combination in enumerate(self.centrifugal[j]):
             if combination is not None and (ends := self.ends[j]) is not None:
                 x = from_numpy([sides(self.box)[j][end]], self.device)
@@ -146,8 +167,11 @@ class Potential(SeparatedOperator):
         return field
 
     def in_next_channel(self, j: int, least: Array) -> Array:
-        """From a mean field `in_least_channel`, return the one whose modes go as one more power of
-        the distance from each centrifugal end, as they do for one more unit of angular momentum."""
+        """Return the mean field of axis `j` for one more unit of angular momentum than in `least`.
+
+        `least` comes from `in_least_channel`. The modes of the result go as one more power of the
+        distance from each end that has a centrifugal term.
+        """
         field, side, ends = least, sides(self.box)[j], self.ends[j]
         for end, combination in enumerate(self.centrifugal[j]):
             if combination is not None and ends is not None:
@@ -164,7 +188,7 @@ class Potential(SeparatedOperator):
 
     @property
     def is_smooth(self) -> bool:
-        """Whether it has no jump, no kink and no singular end."""
+        """Whether the potential has no jump, no kink, no singular end and no nucleus."""
         pairs = zip(self.ends, sides(self.box), strict=True)
         frozen = any(ends is not None and ends.inner != side for ends, side in pairs)
         return not (frozen or self.nuclei.centres) and all(
@@ -173,20 +197,20 @@ class Potential(SeparatedOperator):
 
     @remembered
     def largest(self) -> float:
-        """About the largest size of the potential, at any place and time."""
+        """An estimate of the largest modulus of the potential, at any place and time."""
         rows = [self.mean_weights, *np.diag(self.swings)[1:]]
         return sum(self.landscape.highest(np.abs, weights, [None]) for weights in rows)
 
     @remembered
     def momenta(self) -> Momenta:
-        """The constant kinetic energy, for a search of phase space."""
+        """The stiffnesses and the typical wave numbers, which a search of phase space needs."""
         pairs = zip(self.stiffnesses, sides(self.box), strict=True)
         numbers = [k and typical_number(side) + math.sqrt(self.largest / k) for k, side in pairs]
         return Momenta(np.array(self.stiffnesses), np.array(numbers))
 
     @remembered
     def floor(self) -> Floor:
-        """About the best one that there is, for its mean over time."""
+        """A lower bound of the Hamiltonian's mean over time, with about the largest valid share."""
         landscape, weights = self.landscape, self.mean_weights
         if not self.has_momenta:
             bottom = -landscape.highest(lambda V: -V.real, weights, landscape.mixtures())
@@ -196,15 +220,21 @@ class Potential(SeparatedOperator):
 
     @remembered
     def barrier(self) -> Floor:
-        """What bounds the kinetic energy in a run: its `floor`, or else that of its negative, which
-        it has if all masses are negative."""
+        """The floor that limits the kinetic energy which a wave can gain in a run.
+
+        This is `floor` if the Hamiltonian has one. Otherwise it is the floor of minus the
+        Hamiltonian, which exists if all masses are negative.
+        """
         if self.floor.runaway is None:
             return self.floor
         return self.barrier_against((), -1)
 
     def barrier_against(self, turned: tuple[int, ...], sign: int) -> Floor:
-        """Return a floor of `sign` times the Hamiltonian, plus twice the constant kinetic energy of
-        the axes `turned`. That makes a negative mass there positive."""
+        """Return a floor for a Hamiltonian whose masses have both signs.
+
+        The floor is that of `sign` times the Hamiltonian, plus twice the constant kinetic energy of
+        the axes `turned`. The added term makes a negative mass on those axes positive.
+        """
 
         def find() -> Floor:
             return self._best_floor(self._floor_with(_KINETIC_SHARES[-1], sign, turned), turned)
@@ -212,6 +242,7 @@ class Potential(SeparatedOperator):
         return remember(self, ("barrier", sign), find, (turned,))
 
     def _best_floor(self, bottom: Floor, turned: tuple[int, ...] = ()) -> Floor:
+        """Return the floor with the largest valid share in `_KINETIC_SHARES`, or else `bottom`."""
         if bottom.runaway is not None:
             return bottom
         floors = (self._floor_with(share, bottom.sign, turned) for share in _KINETIC_SHARES[:-1])
@@ -219,12 +250,19 @@ class Potential(SeparatedOperator):
 
     @remembered
     def bottom(self) -> Floor:
-        """The floor that keeps none of the kinetic energy back. In a magnetic field the others lie
-        far lower, by the square of the vector potential in the corners of the box."""
+        """The floor with almost no share of the kinetic energy, and so with the highest energy.
+
+        In a magnetic field, floors with a larger share lie far lower, by the square of the vector
+        potential in the corners of the box. Without momenta this is the same as `floor`.
+        """
         return self._floor_with(_KINETIC_SHARES[-1]) if self.has_momenta else self.floor
 
     def _floor_with(self, share: float, sign: int = 1, turned: tuple[int, ...] = ()) -> Floor:
-        """A factor of time may take the kinetic energy away, so its extremes are tried too."""
+        """Return the floor with this `share`, by a search of phase space.
+
+        A factor of time may take the kinetic energy away, so its extreme values are also tried for
+        a runaway. See `barrier_against` for `sign` and `turned`.
+        """
         factors = sign + 2 * np.isin(np.arange(len(self.stiffnesses)), turned)
         axes = zip(
             self.stiffnesses, self.landscape.tables, sides(self.box), self.poles, strict=True
@@ -246,7 +284,7 @@ class Potential(SeparatedOperator):
 
     @remembered
     def drifts(self) -> Array:
-        """For each axis, about the largest factor of its wave number in a term of first order."""
+        """For each axis, about the largest coefficient of the terms linear in its wave number."""
         found = np.zeros(self.ndim)
         if not any((orders.sum(1) == 1).any() for orders in self.orders):
             return found
@@ -260,8 +298,10 @@ class Potential(SeparatedOperator):
         return found
 
     def gain(self, sign: int = 1) -> float:
-        """Return about the largest value of `sign` times the imaginary part, or 0 if none is
-        positive. Only the diagonal counts: other entries are known to be each other's conjugates.
+        """Estimate the largest value of `sign` times the imaginary part, or 0 if none is positive.
+
+        A `sign` of 1 measures gain, and -1 absorption. With levels only the diagonal counts, since
+        the other entries are known to be each other's conjugates.
         """
         real, total = not any(core.imag.any() for core in self.cores), 0.0
         if real and not any(v.series.coefficients.imag.any() for v in self.factors):
@@ -282,15 +322,16 @@ class Potential(SeparatedOperator):
 
     @remembered
     def hermitian(self) -> bool:
-        """False if it absorbs, or amplifies."""
+        """Whether the potential neither absorbs nor amplifies."""
         return not (self.gain(-1) or self.gain(1))
 
     def errors(self, typical: float, kinetic: float = math.inf) -> Account:
-        """Return the error of its values, as an energy. They are `typical` where the wave is.
+        """Return the errors of the potential's values, as energies.
 
-        Rounding errors follow the values. The error of a Coulomb term follows that term alone,
-        which by the virial theorem is about twice the wave's `kinetic` energy, whatever constant
-        has been added. Any other error is relative to the largest value.
+        `typical` is the size of the values where the wave is, and rounding errors are relative to
+        that. The error of a Coulomb term is relative to that term alone, which by the virial
+        theorem is about twice the wave's `kinetic` energy, whatever constant has been added. Any
+        other error is relative to the largest value.
         """
         largest = max(self.largest, typical) if self.has_momenta else self.largest
         coulomb = min(typical, 2 * kinetic)
@@ -305,7 +346,8 @@ class Potential(SeparatedOperator):
             for e in self.relative_errors.entries
         ]
         if self.nuclei.centres:
-            # A fast wave sees more of what the narrowest Gaussian leaves out than was foreseen.
+            # The Gaussians of a Coulomb term were chosen for a bound wave. A faster wave feels more
+            # of what the narrowest Gaussian leaves out.
             stiffness, n = min(filter(None, self.stiffnesses)), len(self.nuclei.centres[0])
             seen = (math.sqrt(coulomb / stiffness) / self.nuclei.sharpest) ** (1 + n / 2)
             entries.append(Entry(coulomb * seen, f"in the potential, {QUADRATURE}", local=False))

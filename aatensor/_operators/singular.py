@@ -1,9 +1,15 @@
 """Potentials that are singular, or very steep, at an end of an axis.
 
-A factor such as ``1 / r^12`` is resolved relative to its norm, which says nothing of its values
-where the wave lives. Here it is read again, to the same digits at every size. Close to the end it
-is then frozen at a constant, which keeps matrices finite; the judge counts the wave that is there.
-For an attraction that goes as ``1 / r^2``, that constant is the square well of `centres`.
+`SeparatedOperator` passes its tensor trains through `tamed`. A factor such as ``1 / r^12`` has been
+approximated relative to its norm, which says nothing of its accuracy where the wave lives. Here the
+factor is sampled again, to the same number of digits at every size.
+
+Close to the end, the factor is then *frozen*: replaced by a constant, which keeps matrices finite.
+The solver's error estimate counts the part of the wave that lies there. For an attraction that goes
+as ``1 / r^2``, the constant is the square well of `centres.py`.
+
+A *side* is the interval of one axis. The *stiffness* of an axis is its kinetic energy over the
+squared wave number, ``hbar^2 / 2m``.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,53 +32,60 @@ from .centres import SquareWell, square_well
 from .nuclei import Gaussians
 
 _STEEP = 1e5
-"""A factor is steep at an end if it is so many times its typical size there."""
+"""A factor is steep at an end if it exceeds this multiple of its typical size there."""
 
 _TYPICAL = 1 / 8
-"""The typical size is this quantile of the sizes that are not zero, since walls may be wide."""
+"""The typical size of a factor is this quantile of its nonzero moduli. The quantile is low because
+the walls of a potential may be wide."""
 
 _OCTAVES = 36
-"""The nearest point that is read lies so many halvings of the side from its end."""
+"""A factor is evaluated no closer to an end than ``2 ** -_OCTAVES`` times the side."""
 
 _NEAR = 10
-"""A factor is singular if it still doubles within so many halvings of the end."""
+"""A steep factor is singular if it still doubles within ``2 ** -_NEAR`` times the side of the
+end."""
 
 _CEILING = 1e13
-"""A repulsive potential is frozen at this times the kinetic energy of the longest wave. A wave
-has long died out there, and the eigenvalues of the mesh still have their digits."""
+"""A repulsive potential is frozen where it reaches this multiple of ``stiffness / length^2``, the
+kinetic energy of the longest wave. A wave has long died out there, and the eigenvalues of the
+discretised axis still have their digits."""
 
 _MOST_CENTRIFUGAL = 1e4
 """The largest ``c`` of a wall ``c / r^2`` that counts as centrifugal: that of l = 100."""
 
 _ORDINARY = 1e4
-"""Up to this times that energy, a potential has its full weight in a norm."""
+"""A potential has its full weight in a norm up to this multiple of ``stiffness / length^2``. Larger
+values are weighted down; see `SteepEnds.weights`."""
 
 _MOST_PANELS = 512
-"""A factor that needs more is noisy where it is small, and stays as it was first resolved."""
+"""The most panels, or polynomial pieces, for a factor that is sampled again. A factor that needs
+more is noisy where it is small, and keeps its first approximation."""
 
 _CELLS = (np.arange(64) + 0.5) / 64
-"""Shares of the side at which the typical size is read."""
+"""The points at which a factor's typical size is measured, as fractions of the side."""
 
 _SCAN = (np.arange(4096) + 0.5) / 4096
-"""Shares of the side at which narrow features are sought."""
+"""The points at which narrow features of a factor are sought, as fractions of the side."""
 
 _DEPTHS = 2.0 ** -np.arange(1, _OCTAVES + 0.1, 1 / 8)
-"""Distances from an end, as shares of the side, at which a factor may be frozen."""
+"""The distances from an end at which a factor may be frozen, as fractions of the side."""
 
 
 @dataclass(frozen=True, eq=False)
 class SteepEnds:
-    """What an axis with a steep factor needs to know of it."""
+    """How the potential was frozen at the two ends of an axis that has a steep factor."""
 
     singular: tuple[bool, bool]
+    """Whether some factor is singular at the lower end, and at the upper end."""
     inner: Interval
-    """Outside it, the steep factors are constant."""
+    """The interval that is not frozen. Outside it, the steep factors are constant."""
     x: Array
     weights: Array
-    """At the points `x`: at most 1, and such that the potential is of one size everywhere. They
-    belong in any norm of its factors, which the ends would otherwise have to themselves."""
+    """Weights of at most 1 at the points `x`, which bring the potential to a similar size
+    everywhere. Any norm of the potential's factors should include them, or the ends alone would
+    decide that norm."""
     wells: tuple[SquareWell | None, SquareWell | None] = None, None
-    """At each end, the square well that stands for a centre, if there is one."""
+    """At each end, the square well that replaces an attraction ``1 / r^2``, if there is one."""
     least: tuple[float, float] = 0.0, 0.0
     """The frozen potential at each end, on the lowest level and with no angular momentum."""
 
@@ -85,11 +98,12 @@ def _at(basis: Basis, x: Array) -> Array:
 
 
 def _typical(sizes: Array) -> Array:
+    """Return the typical size of each column of `sizes`; see `_TYPICAL`."""
     return np.array([np.quantile(c[c > 0], _TYPICAL) if c.any() else 1.0 for c in sizes.T])
 
 
 def _from_ends(side: Interval, shares: Array) -> Array:
-    """``(2, len(shares))``: the points that lie those shares of the side from each end."""
+    """Return ``(2, len(shares))``: the points at these fractions of `side` from each end."""
     return np.asarray(np.array(side)[:, None] + np.outer([1, -1], shares) * (side[1] - side[0]))
 
 
@@ -109,7 +123,10 @@ def _singular_ends(basis: Basis, side: Interval) -> Array | None:
 
 
 def _read_again(basis: Basis, side: Interval, singular: Array) -> Polynomial | None:
-    """Resolve it relative to its local size, up to the nearest point to each singular end."""
+    """Approximate `basis` by piecewise polynomials that are accurate relative to its local size.
+
+    The result stops just short of each `singular` end. Return None if it does not converge.
+    """
     rough = basis.polynomial(side)
     if isinstance(basis, Polynomial):
         return rough
@@ -133,8 +150,11 @@ def _read_again(basis: Basis, side: Interval, singular: Array) -> Polynomial | N
 
 
 def _frozen(functions: Polynomial, side: Interval, inner: Interval, factors: Array) -> Polynomial:
-    """Return them on `inner`, continued to the ends of `side` by their last values. Those that are
-    singular at an end are multiplied there by its entry of `factors`."""
+    """Return `functions` on `inner`, continued to the ends of `side` by their last values.
+
+    For a function that is singular at an end, the constant is multiplied by that end's entry of
+    `factors`.
+    """
     part = functions.polynomial(inner)
     jumps, inside = part.jumps(), abs(_at(part, _from_ends(side, 2.0 ** -np.array([_NEAR]))[:, 0]))
     ends = torch.stack([jumps[0], -jumps[-1]])
@@ -147,7 +167,8 @@ def _frozen(functions: Polynomial, side: Interval, inner: Interval, factors: Arr
 
 
 def _large_values(basis: Basis, side: Interval) -> Array:
-    """``(1, size)``: the largest value of each function; or, if they are steep, a typical one."""
+    """Return ``(1, size)``: the largest value of each function, or its upper quartile if the basis
+    is steep."""
     breaks = basis.polynomial(side).breaks
     steep = _singular_ends(basis, side) is not None
     x = _from_ends(side, _CELLS)[0]
@@ -159,9 +180,10 @@ def _large_values(basis: Basis, side: Interval) -> Array:
 def _along(
     terms: Sequence[Term], axis: int, x: Array, box: Sequence[Interval], levels: int = 0
 ) -> Array:
-    """``(terms, len(x))``: each term on a line, with the other factors at large values.
+    """Return ``(terms, len(x))``: each term at the points `x` of one `axis`.
 
-    With `levels` there is a further dimension before the last, for the entries of their matrix.
+    The factors of the other axes are fixed at their `_large_values`. With `levels` there is a
+    further dimension before the last, for the entries of the matrix on the levels.
     """
 
     def large(basis: Basis, side: Interval) -> Array:
@@ -182,17 +204,21 @@ def _along(
 
 
 class _Cut(NamedTuple):
-    """The constant part of an operator along one axis, for a wave at rest on the others. Of several
-    levels it takes the lowest surface."""
+    """The time-independent part of an operator along one axis, for a wave at rest on the others.
+
+    With coupled levels, the cut follows the lowest adiabatic surface.
+    """
 
     on_plane_wave: Callable[[Sequence[float]], Sequence[Term]]
     axis: int
     box: Sequence[Interval]
     levels: int
     nominal: float
-    """The stiffness of a kinetic energy that is no part of the operator."""
+    """The stiffness of a constant kinetic energy that is added to the operator."""
 
     def potential(self, x: Array, number: float = 0.0) -> Array:
+        """Return the operator's value at `x` for a plane wave with this wave `number` on the
+        axis."""
         terms = self.on_plane_wave(number * np.eye(len(self.box))[self.axis])
         values = _along(terms, self.axis, x, self.box, self.levels).sum(0) + np.zeros(len(x))
         if self.levels:
@@ -207,8 +233,8 @@ class _Cut(NamedTuple):
 
 
 def _with_wells(ends: SteepEnds, cut: _Cut) -> tuple[SteepEnds, Array]:
-    """Return the `ends` with any square wells, and the factor by which each deepens the frozen
-    potential."""
+    """Return `ends` with any square wells added, and for each end the factor by which its well
+    deepens the frozen potential."""
     side, inner, factors = cut.box[cut.axis], np.array(ends.inner), np.ones(2)
     low, high = (
         square_well(cut.potential, cut.stiffness, side, end) if ends.singular[end] else None
@@ -227,6 +253,7 @@ def _with_wells(ends: SteepEnds, cut: _Cut) -> tuple[SteepEnds, Array]:
 
 
 def _steep_ends(terms: Sequence[Term], cut: _Cut, singular: Array, stiffness: float) -> SteepEnds:
+    """Choose where the potential is frozen at each end of the axis of `cut`, and its weights."""
     axis, box = cut.axis, cut.box
     side, points = box[axis], _from_ends(box[axis], _DEPTHS)
     ceiling = _CEILING * stiffness / (side[1] - side[0]) ** 2
@@ -234,7 +261,7 @@ def _steep_ends(terms: Sequence[Term], cut: _Cut, singular: Array, stiffness: fl
     parts = _along(terms, axis, points[:, :-1].ravel(), box).reshape(len(terms), 2, -1)
     inner = np.where(singular, points[:, -1], side)
     for end, values in enumerate(parts.real.sum(0)):
-        # A centrifugal wall does not keep out the channel that has none.
+        # A centrifugal wall does not keep out a wave that has no angular momentum.
         centrifugal = values <= _MOST_CENTRIFUGAL * stiffness / (points[end, :-1] - side[end]) ** 2
         reached = (values <= ceiling) | (centrifugal & (cut.potential(points[end, :-1]) <= ceiling))
         first = np.flatnonzero(reached).max(initial=-1) + 1
@@ -255,11 +282,13 @@ def tamed(
     levels: int,
     stiffnesses: Sequence[float],
 ) -> tuple[list[Term], list[SteepEnds | None]]:
-    """Return the trains `terms` with each steep factor resolved and frozen, and each axis's ends.
+    """Return the trains `terms` with their steep factors sampled again and frozen.
 
-    `on_plane_wave` gives the functions by which the constant terms multiply a wave of some wave
-    numbers. The kinetic energy of an axis is its stiffness times the squared wave number. Levels
-    have none, and an operator that is no Hamiltonian has an infinite one.
+    The second result has the `SteepEnds` of each axis, or None for an axis with no steep factor.
+
+    `on_plane_wave` takes a wave number for each axis, and returns the functions by which the
+    time-independent terms multiply that plane wave. In `stiffnesses`, the axis of the levels has 0,
+    and an operator that is not a Hamiltonian has infinity.
     """
     terms, known = list(terms), dict[tuple[Basis, Interval], Array | None]()
     found: list[SteepEnds | None] = []

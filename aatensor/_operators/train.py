@@ -1,7 +1,13 @@
-"""`SeparatedOperator`: any operator as one train over real functions of each axis.
+"""`SeparatedOperator`: any operator as one tensor train (MPO) over real functions of each axis.
+
+The input is an `OperatorTerms`, a sum of trains that comes from the user's potential or `Operator`.
+The general solver uses the result through its subclass `Potential`; observables and ``A @ u`` use
+it directly. A *channel* is the part of the operator that goes with one factor of time, and channel
+0 is the part that is constant.
 
 A function ``g`` may come with *orders* ``(a, b)``. It then stands for the operator whose matrix
-elements are the integrals of ``conj(bra)^(a) g ket^(b)``, with so many derivatives on each.
+elements are the integrals of ``conj(bra)^(a) g ket^(b)``, with ``a`` derivatives on the bra and
+``b`` on the ket.
 """
 
 import math
@@ -35,10 +41,12 @@ from .products import samples_of
 from .singular import SteepEnds, tamed
 
 Orders: TypeAlias = tuple[tuple[int, int], ...]
-"""Those of each function of a basis; or empty, if they all only multiply."""
+"""The orders ``(a, b)`` of each function of a basis; or empty, if all its functions only
+multiply."""
 
 _WAVES = 4
-"""In a norm, a derivative counts as the wave number of so many waves in the box."""
+"""In the norm of an operator, a derivative counts as the wave number that fits this number of
+wavelengths into the box."""
 
 
 class _FactorFields(NamedTuple):
@@ -46,17 +54,21 @@ class _FactorFields(NamedTuple):
     series: Polynomial
     errors: Account = Account()
     fastest: float = math.inf
-    """Its frequencies beyond this are known to cancel against those of other factors, but for weak
-    ones."""
+    """The factor's frequencies above this one are known to cancel against those of other factors,
+    apart from weak components."""
 
 
 class TimeFactor(_FactorFields):
-    """A function of time, on the span of a run of a general solver."""
+    """A function of time that multiplies part of an operator, on the span of a solver's run.
+
+    `values` evaluates the function, and `series` is its approximation by piecewise polynomials.
+    """
 
     def __new__(
         cls, values: Callable[[Tensor], Tensor], series: Polynomial, *rest: Any, **named: Any
     ) -> Self:
-        """Its values refuse the derivatives that its series does, and those of forward mode."""
+        """Refuse forward-mode derivatives, and make `values` refuse any gradient that `series`
+        does."""
         refuse_tangents([series.coefficients], "a general solver")
         if series.refusal is not None:
             values = partial(_plus, values, series.refusal)
@@ -68,20 +80,21 @@ def _plus(values: Callable[[Tensor], Tensor], zero: Tensor, t: Tensor) -> Tensor
 
 
 class Part(NamedTuple):
-    """One train of an operator."""
+    """One of the trains whose sum is an operator."""
 
     term: Term
     orders: tuple[Orders, ...]
-    """For each axis."""
+    """For each axis, the orders of the derivatives that go with the functions of its basis."""
     channel: int = 0
-    """0 if it is constant, or ``k + 1`` if it has factor ``k`` of time."""
+    """0 if the part is constant, or ``k + 1`` if it is multiplied by factor ``k`` of time."""
 
     @classmethod
     def multiplying(cls, term: Term, channel: int = 0) -> "Part":
         return cls(term, ((),) * len(term.bases), channel)
 
     def on_plane_wave(self, numbers: Sequence[float]) -> Term:
-        """Return the function that it multiplies a plane wave by, which has these wave numbers."""
+        """Return the function by which this part multiplies a plane wave of these wave
+        `numbers`."""
         rows = zip(self.term.coefficients.cores, self.orders, numbers, strict=True)
         cores = [
             core * from_numpy(symbols(np.array(orders), k), core.device)[:, None]
@@ -104,9 +117,10 @@ class OperatorTerms(NamedTuple):
     factors: Sequence[TimeFactor]
     box: BoxDomain
     levels: int
-    """If there are any, the functions of axis 0 stand for matrices."""
+    """The number of coupled levels, or 0. With levels, the functions of axis 0 stand for
+    matrices."""
     errors: Account
-    """Those of the functions that it was made from."""
+    """The relative errors of the functions that the operator was made from."""
     nuclei: Nuclei = Nuclei()
 
     @property
@@ -126,7 +140,7 @@ class OperatorTerms(NamedTuple):
         return self._replace(parts=[part._replace(term=part.term.times(half)) for part in both])
 
     def adjoint(self) -> "OperatorTerms":
-        """Return its Hermitian conjugate at each time."""
+        """Return the operator that is the Hermitian conjugate of this one at each time."""
         factors = [
             v._replace(values=partial(_conjugate, v.values), series=v.series.conj())
             for v in self.factors
@@ -151,19 +165,23 @@ class _Table(NamedTuple):
     functions: Polynomial
     orders: Array
     maps: Mapping[tuple[Basis, Orders], Tensor]
-    """Each basis of a part, in terms of them."""
+    """For each basis of a part, with its orders: the matrix that expresses it in the real
+    functions."""
 
 
 class SeparatedOperator:
-    """``sum_k weights(t)[k] A_k``, where channel 0 is all that does not change.
+    """The operator ``sum_k w_k(t) A_k``, where ``w_0 = 1`` and the other ``w_k`` are its `factors`.
 
     ``cores[j]``, ``(r, m, r')``, combine the ``m`` `functions` of axis ``j``, which have the
     ``orders[j]``, ``(m, 2)``. The first function is 1, and each has a largest value near 1. The
-    first core has a row for each channel.
+    first core has a row for each channel ``k``.
     """
 
     def __init__(self, terms: OperatorTerms, stiffnesses: Sequence[float]) -> None:
-        """The kinetic energy of each axis is its stiffness times the squared wave number."""
+        """Merge the `terms` into one train, after `tamed` has made them finite at singular ends.
+
+        The kinetic energy of each axis is its entry of `stiffnesses` times the squared wave number.
+        """
         if in_forward_mode():
             tensors = parameters_of((part.term for part in terms.parts), terms.box)
             refuse_tangents(tensors, "an operator, or the potential of a general solver")
@@ -190,12 +208,17 @@ class SeparatedOperator:
         cores = [[rows[p.channel].view(1, -1, 1), *_in_functions(p, tables)] for p in parts]
         tracked = [self.requires_grad and term.requires_grad for term in trains]
         self._tracked = list(compress(cores, tracked))
-        """A gradient may point out of the span of the values, so these keep all their ranks."""
+        """The trains that have a gradient. They keep all their ranks, since a gradient may point
+        out of the span of the values."""
         self._fixed = self._least([c for c, has in zip(cores, tracked, strict=True) if not has])
         self.cores = self._with_tracked(self._fixed)
 
     def regular(self, wave: Term) -> Term:
-        """Return a train of polynomials on its box, continued into each of its square wells."""
+        """Return `wave` with its part inside each square well replaced by the sine of that well.
+
+        `wave` is a train of piecewise polynomials on the operator's box. A square well replaces an
+        attraction ``1 / r^2`` close to its centre; see `centres.py`.
+        """
         bases = list(cast(Sequence[Polynomial], wave.bases))
         for j, ends in enumerate(self.ends):
             for end, well in enumerate(ends.wells if ends else ()):
@@ -203,7 +226,7 @@ class SeparatedOperator:
         return wave.rebuilt(wave.coefficients.cores, bases)
 
     def _metrics(self, numbers: Sequence[float]) -> list[Array]:
-        """Return those in which a derivative counts as a factor of each axis's wave number."""
+        """Return each axis's `_metric`, in which a derivative counts as its entry of `numbers`."""
         orders = dict(zip(self.functions, self.orders, strict=True))
         return once_each(
             lambda f, ends, k: _metric(f, orders[f], ends, k), self.functions, self.ends, numbers
@@ -211,7 +234,8 @@ class SeparatedOperator:
 
     @torch.no_grad()
     def log_size(self, numbers: Sequence[float]) -> float:
-        """Return the logarithm of its root mean square over the box, at these wave `numbers`."""
+        """Return the log of the operator's root mean square over the box, at these wave
+        `numbers`."""
         metrics = [from_numpy(metric, self.device) for metric in self._metrics(numbers)]
         size = float(Train([core.detach() for core in self.cores], metrics).norm().log())
         return size + math.log(max(self.levels, 1)) / 2
@@ -219,7 +243,10 @@ class SeparatedOperator:
     def _real_functions(
         self, named: Sequence[tuple[Basis, Orders]], side: Interval, discrete: bool
     ) -> _Table:
-        """Return 1, and the real and imaginary parts of some bases."""
+        """Return the real functions of one axis: 1, and the real and imaginary parts of some bases.
+
+        `named` pairs each basis with its orders. If `discrete`, the axis is that of the levels.
+        """
         bases = [basis for basis, _ in named]
         pairs = [(0, 0), *(pair for basis, row in named for pair in row or [(0, 0)] * basis.size)]
         one = Polynomial(np.array(side), torch.ones(1, 1, 1, dtype=COMPLEX, device=self.device))
@@ -246,17 +273,22 @@ class SeparatedOperator:
         )
 
     def minus(self, singles: Sequence[Array]) -> list[Tensor]:
-        """Return its cores less a sum of one-axis terms, which are given by coefficients.
+        """Return the cores of the operator minus a sum of one-axis terms.
 
-        It starts from the least ranks, since a term that nearly cancels hides their dependence.
+        ``singles[j]`` has the coefficients of one term in the functions of axis ``j``. The
+        subtraction starts from the train of least ranks, since a term that nearly cancels would
+        hide the linear dependence within a larger train.
         """
         own = sum_train([from_numpy(-c + 0j, self.device) for c in singles])
         rows = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)
         return self._with_tracked(self._least([*self._fixed, [rows[0].view(1, -1, 1), *own]]))
 
     def _least(self, trains: Sequence[Sequence[Tensor]]) -> list[list[Tensor]]:
-        """Return the sum of `trains` as one of least ranks, or none. Each starts with a core for
-        the channel."""
+        """Return a list that holds the sum of `trains` as one train of least ranks.
+
+        The list is empty if there are no `trains`. Every train starts with an extra core, whose
+        index is the channel.
+        """
         if not trains:
             return []
         arrays = self.reduced(list(map(to_numpy, _merged(trains))), self.metrics, self.samples)
@@ -266,8 +298,11 @@ class SeparatedOperator:
     def reduced(
         self, cores: list[Array], metrics: Sequence[Array], samples: Sequence[Array]
     ) -> list[Array]:
-        """`without_dependence`, unless there are nuclei. Their Gaussians are nearly dependent, but
-        far quicker to apply as the sum of products that they are."""
+        """Return `cores` with only linearly independent bond indices, unless there are nuclei.
+
+        The Gaussians of a Coulomb term are nearly dependent, but they are far quicker to apply as
+        the sum of products that they are. See `without_dependence` for the arguments.
+        """
         return cores if self.nuclei.centres else without_dependence(cores, metrics, samples)
 
     def _with_tracked(self, trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
@@ -275,13 +310,17 @@ class SeparatedOperator:
 
 
 def _merged(trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-    """Return the cores of a sum, of which the first has a row for each channel."""
+    """Return the cores of the sum of `trains`. The first core has a row for each channel."""
     lead, first, *rest = block_sum(trains)
     return [torch.tensordot(lead[0], first, 1), *rest]
 
 
 def sum_train(singles: Sequence[Tensor]) -> list[Tensor]:
-    """The cores of a sum of one-axis terms, in modes whose first member is 1."""
+    """Return the cores of a sum of one-axis terms.
+
+    ``singles[j]`` has the coefficients of the term on axis ``j``, in functions of which the first
+    is 1.
+    """
     cores = []
     for single in singles:
         core = single.new_zeros(2, len(single), 2)
@@ -294,6 +333,7 @@ def sum_train(singles: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _in_functions(part: Part, tables: Sequence[_Table]) -> list[Tensor]:
+    """Return the cores of `part` in terms of the real functions of each axis."""
     term = part.term
     rows = zip(tables, term.bases, part.orders, term.coefficients.cores, strict=True)
     cores = [table.maps[basis, orders] @ core for table, basis, orders, core in rows]
@@ -301,19 +341,26 @@ def _in_functions(part: Part, tables: Sequence[_Table]) -> list[Tensor]:
 
 
 def typical_number(side: Interval) -> float:
+    """Return the wave number that a derivative counts as, on an axis with the interval `side`."""
     return math.tau * _WAVES / (side[1] - side[0])
 
 
 def by_orders(orders: Array, k: float) -> Array:
-    """``(kinds, m)``: for each distinct pair of `orders`, ``k ** (a + b)`` for the functions that
-    have it, and 0 for the others."""
+    """Return ``(kinds, m)``, with a row for each distinct pair ``(a, b)`` among the `orders`.
+
+    The row holds ``k ** (a + b)`` for the functions that have that pair, and 0 for the others.
+    """
     if not orders.any():
         return np.ones((1, len(orders)))
     return np.asarray((np.unique(orders, axis=0)[:, None] == orders).all(2) * k ** orders.sum(1))
 
 
 def _with_slopes(samples: Array, orders: Array, side: Interval) -> Array:
-    """Give each pair of orders random factors of its own, so that no two can cancel."""
+    """Return the `samples` of some functions, times factors that stand for their derivatives.
+
+    Each pair of orders gets random factors of its own, so that terms of different orders cannot
+    cancel.
+    """
     if not orders.any():
         return samples
     kinds = by_orders(orders, typical_number(side))
@@ -323,7 +370,11 @@ def _with_slopes(samples: Array, orders: Array, side: Interval) -> Array:
 
 
 def _metric(functions: Polynomial, orders: Array, ends: SteepEnds | None, k: float) -> Array:
-    """Upper triangular, for the mean square over the side; so row 0 is the mean."""
+    """Return the upper triangular matrix that maps coefficients to orthonormal coordinates.
+
+    The norm is the root mean square over the axis, so row 0 gives the mean. A derivative counts as
+    the wave number `k`, and steep `ends` are weighted down.
+    """
     length = functions.support[1] - functions.support[0]
     coordinates = to_numpy(functions.coordinates()[:, 0].real) / math.sqrt(length)
     if ends is not None:
