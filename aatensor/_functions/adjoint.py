@@ -1,13 +1,18 @@
-"""How the gradient of a number finds its way back to the solver that made a wave.
+"""How the gradient of a loss finds its way back to the solver that made a wave.
 
-A general solver does not differentiate its steps. It needs the *costate*: the function ``lambda``
-for which any small change ``du`` of its result changes the loss by ``Re <lambda | du>``.
+A general solver (`HamiltonianSolver`, `SplitStepSolver`) does not differentiate its steps. It needs
+the *costate*: the function ``lambda`` for which any small change ``du`` of its result changes the
+loss by ``Re <lambda | du>``.
 
-So the result has one more term, its *variation*, which stands for ``du``. Its factors are `Unknown`
-and its value is zero. A function becomes numbers only by values and by integrals. Each of those
-leaves the variation out of its sum, and instead notes how its numbers would respond to it. In the
-backward pass the solver hands those notes some functions on each axis, and gets the responses to
-all their products. These are the coordinates of the costate, in bases of the solver's choosing.
+So the result has one more term, its *variation*, which stands for ``du``. The factors of that term
+are `Unknown` bases, and its value is zero. Operations on functions treat it like any other term. A
+function becomes numbers only through its values or its integrals. Each of those leaves the
+variation out of its sum (`split`), and instead records how its numbers would respond to it
+(`varied`). Such a record is a *cotangent*, and `tape.py` collects them.
+
+In the backward pass the solver hands each cotangent some functions on each axis. It gets back a
+*covector*: the response of the loss to every product of those functions, as tensor trains. These
+responses are the coordinates of the costate, in bases of the solver's choosing.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -34,15 +39,15 @@ from .term import Term
 class Covector(NamedTuple):
     """The response of the loss to each product of some functions, one on each axis.
 
-    It is the real part of ``2^exponent`` times a sum of ``P`` trains.
+    The response is the real part of ``2^exponent`` times a sum of ``P`` trains.
     """
 
     cores: Sequence[Tensor]
-    """``(P, r, m, r')`` on each axis, which has ``m`` functions."""
+    """The core ``(P, r, m, r')`` of each axis, where ``m`` counts that axis's functions."""
     exponent: float = 0.0
 
     def times(self, weights: Scaled) -> "Covector":
-        """Return it with each train multiplied by its weight, or all by one."""
+        """Return the covector times `weights`: one for each train, or one for all."""
         mantissa, exponent = Scaled(*(part.reshape(-1) for part in weights)).aligned()
         first, *rest = self.cores
         first = first * mantissa.to(first.device)[:, None, None, None]
@@ -53,12 +58,16 @@ class Covector(NamedTuple):
 
 
 Cotangent: TypeAlias = Callable[[Sequence[Basis]], list[Covector]]
-"""A cotangent takes some functions on each axis, and returns the response to their products, as a
-sum. Each core depends only on the functions of its own axis, and the exponents on none."""
+"""A cotangent takes some functions on each axis, and returns covectors whose sum is the response to
+their products. Each core depends only on the functions of its own axis, and the exponents depend on
+no functions at all."""
 
 
 def in_groups(cotangent: Cotangent, groups: Sequence[Sequence[Basis]]) -> list[Covector]:
-    """Return the response to the functions of all the `groups` of each axis, one after another."""
+    """Call `cotangent` on one group of functions for each axis at a time, and join the cores.
+
+    ``groups[j]`` lists the groups of axis ``j``, whose functions follow each other in the result.
+    """
     count = max(map(len, groups))
     answers = [cotangent([own[min(k, len(own) - 1)] for own in groups]) for k in range(count)]
     found = []
@@ -70,21 +79,24 @@ def in_groups(cotangent: Cotangent, groups: Sequence[Sequence[Basis]]) -> list[C
 
 
 def variation_of(origin: Origin, domain: BoxDomain, like: Term) -> Term:
-    """Return the term that stands for the change of the wave `origin`, in the format of `like`."""
+    """Return the variation of the wave that `origin` identifies, CP or TT as `like` is."""
     one, pairs = like.weights.new_ones(1, 1, 1), zip(limits(domain), sides(domain), strict=True)
     bases = [Unknown(origin, support, window, one.device) for support, window in pairs]
     return Term.of([one[0] if like.is_cp else one] * len(bases), bases)
 
 
 def is_variation(term: Term) -> bool:
-    """A term that has lost some of its unknown factors is none. Its gradient raises an error."""
+    """Return whether `term` is a variation that still has all its unknown factors.
+
+    A term that has lost some of them does not count, and its gradient raises an error.
+    """
     if not (unknown := term.bases[-1].unknown) or term.nodes > 1:
         return False
     return bool(sum(bool(basis.unknown) for basis in term.bases) == unknown.origin.ndim)
 
 
 def split(terms: Sequence[Term]) -> tuple[Sequence[Term], list[Term]]:
-    """Return the terms that make up the value, and the variations that have a gradient now."""
+    """Return the terms that make up the value, and the variations (none if gradients are off)."""
     if not any(basis.unknown for term in terms for basis in (term.bases[0], term.bases[-1])):
         return terms, []
     values = [term for term in terms if not (is_variation(term) or _has_vanished(term))]
@@ -93,7 +105,7 @@ def split(terms: Sequence[Term]) -> tuple[Sequence[Term], list[Term]]:
 
 
 def _has_vanished(term: Term) -> bool:
-    """Whether it is a variation that has been restricted to where it is zero."""
+    """Return whether `term` is a variation that has been restricted to where it is zero."""
     zeros = (b for b in term.bases if isinstance(b, Polynomial) and not b.requires_grad)
     return any(b.unknown for b in term.bases) and any(not b.coefficients.any() for b in zeros)
 
@@ -117,10 +129,14 @@ def merged(covector: Covector, places: Sequence[np.ndarray], cores: Sequence[Ten
 
 
 def _pulled_back(variation: Term, cotangent: Cotangent) -> Cotangent:
-    """Turn the `cotangent` of a `variation` into that of the wave whose change it stands for."""
+    """Turn the `cotangent` of a `variation` into the cotangent of the wave that it came from.
+
+    Operations may have multiplied, differentiated or conjugated the unknown factors since then. The
+    same operations are applied to the solver's functions, by putting them in those factors' place.
+    """
 
     def response(functions: Sequence[Basis]) -> list[Covector]:
-        # The first axis may be one of levels that the wave was put on later.
+        # The variation has an extra first axis if the wave was later made a level of a vector.
         extra = len(variation.bases) - len(functions)
         found = [Substitute(b, np.arange(b.size)[:, None]) for b in variation.bases[:extra]]
         found += once_each(substituted, variation.bases[extra:], functions)
@@ -151,10 +167,10 @@ def _responses(
 def varied(
     value: Scaled, variations: Sequence[Term], rule: Callable[[Scaled], Cotangent]
 ) -> Scaled:
-    """Return `value` with the gradient that it owes to some `variations`.
+    """Return `value`, linked to `variations` so that its gradient reaches their solvers.
 
-    The `rule` gets weights ``w`` of the shape of `value`. It returns the cotangent of
-    ``Re sum(w * value)``.
+    In the backward pass, `rule` gets weights ``w`` of the shape of `value`. It must return the
+    cotangent of ``Re sum(w * value)``.
     """
     if not variations:
         return value
@@ -175,9 +191,10 @@ def mapped(
     like: Term,
     transposed: Callable[[Cotangent], Cotangent],
 ) -> tuple[Term, ...]:
-    """Return the variation of the image of a function under a linear map, if it has any.
+    """Return the variation of a function's image under a linear map; () if it has no `variations`.
 
-    The image has this `domain`. `transposed` turns its cotangents into those of the function.
+    The image has this `domain`, and the format of `like`. `transposed` turns a cotangent of the
+    image into a cotangent of the function.
     """
     if not variations:
         return ()
@@ -193,8 +210,8 @@ def axis_by_axis(
 ) -> Callable[[Cotangent], Cotangent]:
     """Return the transpose of a map that takes the functions of each axis to their `images`.
 
-    With the `cores` ``(r, i, r')`` of an operator, each function has an image for each ``i``, and
-    the index of the function runs fastest.
+    If the map is an MPO with `cores` ``(r, i, r')``, each function has an image for each ``i``.
+    Among the images, the index of the function runs fastest.
     """
 
     def transposed(cotangent: Cotangent) -> Cotangent:
@@ -214,7 +231,11 @@ def axis_by_axis(
 def with_axes_removed(
     readers: Mapping[int, Callable[[Basis], Tensor]],
 ) -> Callable[[Cotangent], Cotangent]:
-    """Return the transpose of a map that reads one number from each function of some axes."""
+    """Return the transpose of a map that removes some axes, as a slice or an integral does.
+
+    ``readers[j]`` takes a basis on the removed axis ``j``, and returns one number for each
+    function.
+    """
 
     def transposed(cotangent: Cotangent) -> Cotangent:
         def widened(covector: Covector, functions: Sequence[Basis]) -> Covector:
@@ -238,7 +259,11 @@ def with_axes_removed(
 
 
 def integrals_of(basis: Basis, interval: Interval) -> Tensor:
-    """Return the integrals ``(size,)`` of a `Substitute`'s basis, and form no large product."""
+    """Return the integrals ``(size,)`` of the functions of `basis` over `interval`.
+
+    The basis comes from a `Substitute`, and may be the product of two large bases. Such a product
+    is integrated as a Gram matrix, and never formed.
+    """
     parts = basis.parts()
     if isinstance(basis, Product):
         return gram(parts[0].conj(), parts[1], interval).value().reshape(-1)
@@ -288,7 +313,8 @@ def of_grid(axes: Sequence[Tensor], weights: Scaled) -> Cotangent:
 def inner_with_later(functions: Sequence[Term], variations: Sequence[Term]) -> Tensor:
     """Return the inner product, which is zero, of a sum of `functions` with some `variations`.
 
-    The list of `functions` is read only in the backward pass, so a solver may fill it then.
+    The list of `functions` is read only in the backward pass. So a solver whose initial state came
+    from an earlier solver can fill it then, with its costate at the initial time.
     """
 
     def rule(gradients: Tensor) -> Cotangent:

@@ -1,4 +1,8 @@
-"""Sums and products of functions and numbers."""
+"""Sums and products of functions and numbers, for the operators of `SeparatedFunction`.
+
+Nothing is rounded here: a sum joins the lists of terms, and a product multiplies the ranks. The
+error estimate of a result is left pending, with a rule from `error_rules.py`.
+"""
 
 from dataclasses import replace
 
@@ -22,7 +26,7 @@ _SAME_NORM = 1e-6
 
 
 def constant(like: Expansion, value: Tensor) -> Expansion:
-    """`value` on the box, or the window, of `like`."""
+    """Return the constant `value` on the box of `like`; on R^n, on the box where it was sampled."""
     if not like.domain.bounded and not all(b.bounded for t in like.terms for b in t.bases):
         raise UnboundedError("a constant has no norm on R^n, so it cannot be added")
     one = torch.ones(1, 1, 1, dtype=COMPLEX, device=like.device)
@@ -53,8 +57,12 @@ def multiply(first: Expansion, second: Expansion) -> Expansion:
 
 
 def as_kicked(result: Expansion, wave: Expansion) -> Expansion:
-    """Return the `result` of an operation on `wave`. If the operation has kept the norm, as a kick
-    does, the result is the same particle, and remembers how much of it has been absorbed."""
+    """Return the `result` of an operation on `wave`, with the wave's `survival` if that applies.
+
+    `Metadata.survival` records how much of a wave has not been absorbed. If the operation has kept
+    the norm, as a kick by ``exp(i k x)`` does, the result is the same particle and keeps that
+    record.
+    """
     share = wave.metadata.survival
     if not isinstance(share, Tensor) and share == 1:
         return result

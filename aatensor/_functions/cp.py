@@ -1,4 +1,8 @@
-"""`CPFunction`: a sum of products."""
+"""`CPFunction`: the public class of functions in CP format, that is, sums of products.
+
+This file holds its constructors, which check the user's factors and have them sampled by
+`construction/factors.py`. All operations are inherited from `SeparatedFunction`.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,8 +1,10 @@
 """`Density`: means, marginals and random points of a function that is a probability density.
 
-The observables of a wave are quadratic in it, and use orthogonal cores. Those of a density are
-linear. The density is not rounded on the way: in many dimensions an error that is small in the L2
-norm can have a large integral.
+The observables (`_observables/state.py`) use this class when their argument is a density, such as
+``u.abs2()``, and not a wave. The observables of a wave are quadratic in it, and use orthogonal
+cores. The observables of a density are linear in it, so the environments here are plain integrals
+over the other axes. The density is not rounded on the way: in many dimensions an error that is
+small in the L2 norm can have a large integral.
 """
 
 from collections.abc import Sequence
@@ -37,9 +39,9 @@ class _Trains(NamedTuple):
 
     bases: Sequence[Polynomial]
     cores: list[Tensor]
-    """``(P, r, m, r')`` for each axis."""
+    """The core ``(P, r, m, r')`` of each axis."""
     rights: list[Tensor]
-    """``(P, r')`` for each axis: the integrals over all later axes."""
+    """The right environment ``(P, r')`` of each axis: the integrals over all later axes."""
     weights: Scaled
 
     @classmethod
@@ -58,7 +60,7 @@ class _Trains(NamedTuple):
 
 
 class Density:
-    """A function that is divided by its integral, and not squared."""
+    """A function read as a probability density: it is divided by its integral, and not squared."""
 
     def __init__(self, function: Expansion) -> None:
         self._function, self._box = function, limits(function.domain)
@@ -85,7 +87,10 @@ class Density:
         return times_number(function, Scaled(1 / mantissa, -exponent))
 
     def _trains(self) -> tuple[list[_Trains], list[Tensor]]:
-        """Return its terms on a box outside which it has died out, and their first rows."""
+        """Return the terms as `_Trains`, and the left environment ``(P, 1)`` that each starts with.
+
+        The terms are taken on a box outside which the density has died out.
+        """
         function = self._function.with_terms(split(self._function.terms)[0])
         function = truncate(function, None, None, None) if has_nodes(function) else function
         windows = [
@@ -120,7 +125,10 @@ class Density:
         return torch.stack(means), torch.stack(variances)
 
     def _moments_by_integrals(self) -> tuple[Tensor, Tensor]:
-        """This is slower on many axes, but has the gradient of a general solver's result."""
+        """Return the same as `moments`, from one integral over all axes for each moment.
+
+        This is slower on many axes, but keeps the gradient of a general solver's result.
+        """
         box = [basis.support for basis in self._trains()[0][0].bases]
         unit = self._total.mantissa.new_ones(1, 1, 1)
         ones = [Polynomial(np.array(side), unit) for side in box]

@@ -1,4 +1,7 @@
-"""Derivatives of a function."""
+"""Derivatives of a function in its variables, for `SeparatedFunction.diff` and `laplacian`.
+
+The terms differentiate their own bases. This file adds the error estimate of the result.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +23,11 @@ def laplacian(function: Expansion) -> Expansion:
 
 
 def _derived(before: Expansion, terms: list[Term], axes: Sequence[int], order: int) -> Expansion:
-    """Each derivative multiplies an error by the highest wave number that it may hold."""
+    """Return the function with these `terms`, a derivative of `before` of this `order` on `axes`.
+
+    For the error estimate, each derivative multiplies an error by the highest wave number that the
+    error may hold.
+    """
     bases = {term.bases[axis] for term in before.terms for axis in axes}
     log_gain = order * math.log(max(basis.sharpness() for basis in bases))
     result = Expansion(tuple(terms), before.domain, metadata=before.metadata.surviving())

@@ -1,4 +1,9 @@
-"""Find, move and detach the tensors that a function holds."""
+"""Find, move and detach the tensors that a function holds.
+
+These helpers walk through lists, tuples and the fields of aatensor and tntorch objects, and leave
+out caches. So a new kind of term or basis needs no code of its own for ``u.to(device)``, for the
+memory that ``repr`` shows, or for a solver's copy without gradients.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,7 +16,7 @@ from .._cache import without_cache
 
 
 def tensors_in(item: Any, seen: set[int]) -> Iterator[Tensor]:
-    """Every tensor that an object of ours holds, once."""
+    """Yield each tensor inside `item` once. `seen` collects the ids of the objects visited."""
     if id(item) not in seen:
         seen.add(id(item))
         if isinstance(item, Tensor):
@@ -22,7 +27,7 @@ def tensors_in(item: Any, seen: set[int]) -> Iterator[Tensor]:
 
 
 def moved(item: Any, device: torch.device, seen: dict[int, Any]) -> Any:
-    """A copy of an object of ours with every tensor on `device`."""
+    """Return a copy of `item` with every tensor on `device`. `seen` maps ids to their copies."""
 
     def change(leaf: Any) -> Any:
         if isinstance(leaf, Tensor):
@@ -33,7 +38,7 @@ def moved(item: Any, device: torch.device, seen: dict[int, Any]) -> Any:
 
 
 def detached(item: Any) -> Any:
-    """Return a copy of an object of ours that has no gradient."""
+    """Return a copy of `item` that has no gradient."""
 
     def change(leaf: Any) -> Any:
         if isinstance(leaf, Unknown):
@@ -46,7 +51,11 @@ def detached(item: Any) -> Any:
 def _copied(
     item: Any, change: Callable[[Any], Any], fields: dict[str, Any], seen: dict[int, Any]
 ) -> Any:
-    """Copy all that `change` leaves as it is. An object that has any of `fields` gets those."""
+    """Return a deep copy of `item`, in which `change` has been applied to every part.
+
+    Objects that `change` returns unchanged are copied field by field. A field that is named in
+    `fields` gets the value given there. Through `seen`, shared objects stay shared in the copy.
+    """
     if id(item) not in seen:
         result = change(item)
         if type(result) in (list, tuple):

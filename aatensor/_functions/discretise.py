@@ -1,4 +1,14 @@
-"""Functions as finite trains with the same L2 geometry."""
+"""Turn a sum of terms into a finite tensor train with the same L2 inner products.
+
+Each term has its own basis, a few functions of one variable, on each axis. `Discretisation` writes
+all the bases of an axis in common orthonormal coordinates, usually those of Legendre series on
+panels (subintervals of the axis). Norms, rounding and observables are then plain linear algebra,
+and `Discretisation.term` turns a train back into a function. `integrals.py`, `truncation.py`,
+`profiles.py` and the observables use this.
+
+The solution for a source is a weighted sum over *time nodes*, the nodes of a quadrature in time,
+with other basis functions at each. Any other term has one node.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -27,38 +37,45 @@ from .adjoint import split
 from .term import Term
 
 GRAM_PRECISION = 3e-8
-"""Coordinates made from a Gram matrix have only half the digits."""
+"""The relative precision of coordinates that come from a Gram matrix: half a double's digits."""
 _ROUGH_PANELS, _ROUGH_NODES = 16, 6
-"""The rule by which the shares of time nodes are measured."""
+"""The rough quadrature of `node_importance`: about this many panels, and Gauss nodes on each."""
 
 _NODE_CANCELLATION = 30
-"""A node counts for this many times its share, which allows for cancellation between nodes."""
+"""The importance of a time node is this factor times its share of the term, which allows for
+cancellation between nodes."""
 
 _WORTH_NARROWING = 30
-"""Axes that must share a space before an SVD of it pays."""
+"""The number of axes that must share one `AxisSpace` before the SVD in `_narrowed` pays."""
 
 _NARROWING_SHARE = 1 / 10
-"""Of the tolerance, for the directions that this SVD drops."""
+"""The share of the tolerance below which `_narrowed` drops singular values."""
 
 _MANY_BASES = 8
-"""On one axis. The union of the panels of so many would be far more than any of them needs."""
+"""From this number of bases on one axis, smooth ones are resolved together on common panels. The
+union of their separate panels would be far more than any of them needs."""
 
 _FEW_PRODUCTS = 6
-"""Up to so many, a train is as quick as Gram matrices, and keeps more digits."""
+"""For a sum of at most this number of products, a train gives the norm as quickly as Gram matrices
+do, and keeps more digits."""
 
 _DEPENDENT = 1e-8
-"""Below this eigenvalue of a Gram matrix, its factor has only `GRAM_PRECISION`."""
+"""If a Gram matrix with unit diagonal has an eigenvalue below this, its Cholesky factor has only
+`GRAM_PRECISION`."""
 
 
 def summand(term: Term, blocks: Sequence[int] | None = None) -> Summand:
+    """Return `term` as `compress` takes it. ``blocks[j]`` says which basis of axis ``j`` it
+    uses."""
     return Summand(term.cores, blocks or [0] * len(term.bases), term.weights, term.exponent)
 
 
 def node_importance(term: Term, intervals: Sequence[Interval]) -> Tensor | None:
-    """The share of each time node in the term, from rough norms.
+    """Return how much each time node matters to `term`, from 0 to 1, or None if it has one node.
 
-    The nodes next to the ends of a time integral have features too fine to resolve, and
-    weights too small for that to matter.
+    The importance comes from rough norms, and loosens the tolerance to which a node is resolved.
+    The nodes next to the ends of a time integral have features too fine to resolve, and weights too
+    small for that to matter.
     """
     if term.nodes == 1:
         return None
@@ -92,22 +109,27 @@ def polynomial_bases(term: Term, intervals: Sequence[Interval], tol: float) -> l
 
 @dataclass(frozen=True, eq=False)
 class AxisSpace:
-    """The span of the bases that the terms have on one axis."""
+    """The span of all the bases that the terms have on one axis, in orthonormal coordinates."""
 
     mode: Mode
+    """The coordinates of each of the bases."""
     basis: Basis | None
-    """All of them in a row, or None if the train refers to the coordinates of `image`."""
+    """All the bases stacked into one, if the train's index runs over their functions. None if that
+    index runs over the orthonormal coordinates of `image`."""
     image: Polynomial | None
-    """Polynomials with the same inner products: the bases themselves, or their `carrier`'s data."""
+    """Piecewise polynomials with the same inner products as the bases: the bases themselves, or
+    what they were before the evolution of `carrier`. None if only a Gram matrix was available."""
     carrier: Basis | None = None
+    """On the whole line: the basis whose unitary evolution was undone, to get bounded functions."""
     error: float = 0.0
     frame: Tensor | None = None
-    """If set, its orthonormal columns take the train's coordinates to those of `image`."""
+    """If set, a matrix whose orthonormal columns map the train's coordinates to `image`'s."""
 
 
 def _space(
     bases: Sequence[Basis], interval: Interval, tol: float, shares: dict[Basis, Tensor]
 ) -> AxisSpace:
+    """Return the span of `bases` on `interval`; `shares` holds the importance of their nodes."""
     carrier = None
     sources = list(bases)
     if interval == LINE and not all(basis.bounded for basis in bases):
@@ -140,7 +162,10 @@ def _space(
 
 
 def _narrowed(space: AxisSpace, importances: Sequence[Tensor], tol: float) -> AxisSpace:
-    """The same space in fewer coordinates. Waves of many time nodes are nearly dependent."""
+    """Return `space` in fewer coordinates, by an SVD.
+
+    The waves at many time nodes are nearly linearly dependent, so fewer directions span them.
+    """
     if space.mode.matrix.requires_grad:
         return space
     columns = [
@@ -154,7 +179,11 @@ def _narrowed(space: AxisSpace, importances: Sequence[Tensor], tol: float) -> Ax
 
 
 def _space_from_gram(bases: Sequence[Basis]) -> AxisSpace:
-    """The last resort on the whole line, for waves of different times with slow tails."""
+    """Return the span of `bases` on the whole line, from the Cholesky factor of their Gram matrix.
+
+    This is the last resort, for waves of different times whose tails decay too slowly for any
+    finite interval.
+    """
     parts = Stacked(*bases).parts()
     if any(part.nodes > 1 for part in parts):
         raise UnboundedError
@@ -183,7 +212,10 @@ def _space_from_gram(bases: Sequence[Basis]) -> AxisSpace:
 
 @dataclass
 class Discretisation:
-    """Terms on a domain, in coordinates. `error` is what that step lost."""
+    """A sum of `terms` on the box of `intervals`, in orthonormal coordinates on each axis.
+
+    The bases are resolved to `tol`, and `error` is the relative error that this has added.
+    """
 
     terms: Sequence[Term]
     intervals: Sequence[Interval]
@@ -227,10 +259,12 @@ class Discretisation:
         return float(np.linalg.norm([space.error for space in self.spaces]))
 
     def train(self, eps: float = FINEST_SKETCH, max_rank: int | None = None) -> tuple[Train, float]:
+        """Return the sum of the terms as one train, and the relative error of compressing it."""
         return compress(self.summands, self.modes, eps, max_rank)
 
     def products(self) -> ProductSum | None:
-        """The terms as a wide sum of products, if they are one and its products do not cancel."""
+        """Return the terms as a `ProductSum`, or None if they are not many CP products, or
+        cancel."""
         plain = all(term.is_cp and term.nodes == 1 for term in self.terms)
         if not plain or total_rank(self.summands) <= _FEW_PRODUCTS:
             return None
@@ -238,7 +272,7 @@ class Discretisation:
         return None if products.cancels else products
 
     def term(self, train: Train) -> Term:
-        """The term that a train in these coordinates stands for."""
+        """Return the function that a `train` in these coordinates stands for, as a term."""
         cores, bases = [], []
         for core, space in zip(train.cores, self.spaces, strict=True):
             basis, fibres = space.basis, core.transpose(0, 1).flatten(1)
@@ -253,7 +287,10 @@ class Discretisation:
 
 
 def _span(fibres: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:
-    """Few columns that span the `fibres` of a core, and the core in terms of them."""
+    """Return few columns that span the `fibres` of a core, and the core in terms of those columns.
+
+    The fibres are the vectors along the core's physical index, one for each pair of bond indices.
+    """
     if fibres.shape[1] <= len(fibres):
         return fibres, identity_core(core)
     return torch.eye(len(fibres), dtype=core.dtype, device=core.device), core

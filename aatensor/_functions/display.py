@@ -1,4 +1,8 @@
-"""What users are shown: the summary of a function, and numbers that may be out of range."""
+"""What `SeparatedFunction` shows to users: its summary, and numbers that may be out of range.
+
+Values and norms are computed as a mantissa and a power of 2 (`Scaled`), since on many axes they can
+leave the range of a double. `plain` turns them into the ordinary tensors that users get.
+"""
 
 from collections.abc import Sequence
 
@@ -11,7 +15,7 @@ from .devices import tensors_in
 from .expansion import Expansion
 
 _MOST_RANKS = 9
-"""More than these are cut short."""
+"""A longer list of ranks is abbreviated in the summary."""
 
 
 def summary(function: Expansion, ranks: Sequence[int]) -> dict[str, str]:
@@ -29,7 +33,11 @@ def summary(function: Expansion, ranks: Sequence[int]) -> dict[str, str]:
 
 
 def plain(number: Scaled, what: str, cure: str, quiet_zero: bool = False) -> Tensor:
-    """The value of a scaled `number`, with a warning if a double cannot hold it."""
+    """Return a scaled `number` as an ordinary tensor, and warn if a double cannot hold it.
+
+    The warning calls the number `what`, and recommends `cure`. With `quiet_zero`, an underflow to
+    zero does not warn.
+    """
     value = number.value()
     lost = not quiet_zero and bool(((value == 0) & (number.mantissa != 0)).any())
     if lost or not all_finite(value):

@@ -1,7 +1,14 @@
-"""How each kind of operation carries the account of errors.
+"""How each kind of operation changes a function's error estimate.
 
-An error is relative, so it grows when the function shrinks and the error does not. Each rule is
-given the operands and the `result`, whose own account it does not read.
+A function carries an *account*, the list of its estimated errors (`_accuracy.py`). The errors are
+relative, so they grow when the function shrinks and the error does not. The *shrinkage* is the
+logarithm of that growth factor. Each rule is given the operands, and where needed the `result`,
+whose own account it does not read. The operations store a rule in a `PendingAccount`, which calls
+it when the estimate is needed.
+
+Sizes come from `sizes.py`. They are norms, except for the solution for a source, which is a sum
+over many time nodes (`has_nodes`) and has a costly norm. Its size is read at *probes*, a few points
+where it is likely to be large. The first `HOME` probes lie at the source.
 """
 
 import math
@@ -22,30 +29,34 @@ from .integrals import cancellation
 from .sizes import HOME, has_nodes, home_first, log_norms, log_peak, log_ratio, probes_of
 from .term import multiplied
 
-_AXES_FELT = 3
-"""A local error shrinks along with the function on all other axes, so it feels only its own
-axis's share of a shrinkage. The shares are uneven, so it is given this many."""
+_CHARGED_AXES = 3
+"""A local error, which lies in the factor of one axis, shrinks along with the function on all other
+axes. So it grows only by its own axis's share of a shrinkage. The shares are uneven, so the error
+is charged with those of this number of axes."""
 
 _LOW_RANK = 6
-"""The large values of a factor are measured from its square, if its rank is at most this."""
+"""The largest rank of a factor whose square `of_product` forms, to measure its large values."""
 
 
 def _grown(errors: Account, shrinkage: float, axes: int) -> Account:
-    """After the function, but not its error, has shrunk by a ratio over so many axes."""
+    """Return `errors` after the function, but not its error, has shrunk by ``exp(shrinkage)``.
+
+    `axes` is the number of axes over which the shrinkage is spread.
+    """
     # A function that is exactly zero has no relative error to speak of.
     if not 0 < shrinkage < math.inf:
         return errors
-    share = min(1.0, _AXES_FELT / max(axes, 1))
+    share = min(1.0, _CHARGED_AXES / max(axes, 1))
     return errors.scaled(*(math.exp(min(s * shrinkage, LARGEST_LOG)) for s in (1, share)))
 
 
 def of_data(data: Expansion) -> Account:
-    """The errors of the factors, which grow if the products of a sum cancel."""
+    """Return the errors of new data: their factors' errors, magnified if the products cancel."""
     return data.errors.scaled(cancellation(data.terms, limits(data.domain)))
 
 
 def of_sum(*operands: Expansion) -> Account:
-    """Each operand's errors count by its size over that of the sum."""
+    """Return the errors of a sum: each operand's errors, times its size over that of the sum."""
     plain = [o.with_terms(term for term in o.terms if term.nodes == 1) for o in operands]
     logs = np.full(len(operands), -math.inf)
     if present := [k for k, part in enumerate(plain) if part.terms]:
@@ -53,7 +64,8 @@ def of_sum(*operands: Expansion) -> Account:
         whole, *sizes = log_norms([total, *(plain[k] for k in present)])
         logs[present] = [size - whole for size in sizes]
     driven = [k for k, operand in enumerate(operands) if has_nodes(operand)]
-    # The first and the last lend their probes. One in between may be large somewhere else.
+    # Of the operands with time nodes, only the first and the last supply probes. One in between may
+    # be large somewhere else, so its errors count at least in full.
     logs[driven[1:-1]] = np.fmax(logs[driven[1:-1]], 0.0)
     for home in {*driven[:1], *driven[-1:]}:
         points = probes_of(operands[home])[:HOME]
@@ -65,7 +77,7 @@ def of_sum(*operands: Expansion) -> Account:
 
 
 def _log_shrinkage(before: Expansion, result: Expansion) -> float:
-    """For functions of the same variables."""
+    """Return ``log(size of before / size of result)``, for functions of the same variables."""
     if not has_nodes(result):
         old, new = log_norms([before, result])
         return old - new
@@ -74,12 +86,15 @@ def _log_shrinkage(before: Expansion, result: Expansion) -> float:
 
 
 def of_map(before: Expansion, result: Expansion, log_gain: float, axes: int) -> Account:
-    """After a linear map of so many `axes`, which multiplies errors by ``exp(log_gain)``."""
+    """Return the errors after a linear map, which multiplies absolute errors by ``exp(log_gain)``.
+
+    `axes` is the number of axes on which the map acts.
+    """
     return _grown(before.errors, log_gain + _log_shrinkage(before, result), axes)
 
 
 def of_removal(before: Expansion, result: Expansion, kept: Sequence[int], power: int) -> Account:
-    """After a slice (`power` 0) or an integral (`power` 1) over the axes that are not `kept`."""
+    """Return the errors after the axes not `kept` are fixed (`power` 0) or integrated (1)."""
     lengths = np.delete(np.diff(sides(before.domain))[:, 0], kept)
     log_volume = float(np.log(lengths).sum())
     if has_nodes(before):
@@ -92,7 +107,11 @@ def of_removal(before: Expansion, result: Expansion, kept: Sequence[int], power:
 
 
 def of_product(first: Expansion, second: Expansion, result: Expansion) -> Account:
-    """Each factor's errors are multiplied by the other's large values, ``|v^2| / |v|``."""
+    """Return the errors of a pointwise product.
+
+    The absolute errors of each factor are multiplied by the large values of the other factor ``v``,
+    which are estimated as the ratio of norms ``|v^2| / |v|``.
+    """
     if has_nodes(result):
         first, second = (first, second) if has_nodes(first) else (second, first)
         measure = partial(_product_shrinkage, first, second, probes_of(first), probes_of(second))
@@ -110,7 +129,11 @@ def of_product(first: Expansion, second: Expansion, result: Expansion) -> Accoun
 def _product_shrinkage(
     first: Expansion, second: Expansion, here: Tensor, there: Tensor, rows: slice
 ) -> float:
-    """The product is large where one factor is, or between the two."""
+    """Return the log of the product of the factors' peaks, over the peak of their product.
+
+    `here` and `there` are the probes of `first` and `second`. The product is large where one factor
+    is, or between the two, so the peaks are sought at those points.
+    """
     points = torch.cat([here[rows], there[:1], (here + there)[:1] / 2])
     a, b = (total_at_points(factor.terms, points) for factor in (first, second))
     both = Scaled(a.mantissa * b.mantissa, a.exponent + b.exponent)
@@ -118,4 +141,5 @@ def _product_shrinkage(
 
 
 def plus(before: Expansion, extra: Account) -> Account:
+    """Return the errors of `before`, with the `extra` errors of an operation added."""
     return before.errors + extra

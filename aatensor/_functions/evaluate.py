@@ -1,4 +1,11 @@
-"""Values of a term at scattered points, in chunks of bounded memory."""
+"""Values of a term at scattered points, in chunks of bounded memory.
+
+For each point, a row vector is multiplied by the core of one axis after another, as for an
+amplitude of an MPS. The values come back as a mantissa and a power of 2 (`Scaled`), since a product
+over many axes can leave the range of a double. ``u(points)`` ends here, and so do the solvers'
+checks at points. In shapes, ``Q`` counts a term's time nodes (the solution for a source is a sum
+over many), ``P`` its trains, and ``r`` is a bond dimension.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,21 +24,24 @@ from .discretise import polynomial_bases
 from .term import Term
 
 _CHUNK = 2**20
-"""Complex numbers in a working array, give or take a small factor: 16 MB."""
+"""The number of complex entries in a working array, give or take a small factor: 16 MB."""
 _RUN = 32
-"""Axes between two rescalings."""
+"""The most axes that are multiplied in between two rescalings of the rows."""
 _POINTS_AT_ONCE = 16, 2**14
-"""The least and the most, whatever the width of a term; the most keeps rows in the cache."""
+"""Bounds on the points in a chunk. The lower one holds however many axes a term has, though not for
+a very wide term. The upper one keeps the rows in the cache."""
 
 _FOLD = 32
-"""Points in a row, which then fills the vector registers."""
+"""The number of points that `_ranges` folds into one row, which then fills the vector registers."""
 
 _WORTH_RESOLVING, _RESOLUTION = 1500, 1e-14
-"""From so many points on, the waves of a source are first resolved into polynomials, so finely."""
+"""With more points for each basis than the first number, a term with many time nodes is first
+resolved into piecewise polynomials. The second number is the tolerance of those."""
 
 
 def prepared(term: Term, ranges: Sequence[tuple[float, float]], counts: Sequence[int]) -> Term:
-    """The term, made ready for ``counts[j]`` points within ``ranges[j]`` on each axis."""
+    """Return `term`, made ready for ``counts[j]`` points within ``ranges[j]`` on each axis
+    ``j``."""
     ranges = list(ranges)
     heavy = False
     for axes in batches(term.bases):
@@ -49,7 +59,10 @@ def prepared(term: Term, ranges: Sequence[tuple[float, float]], counts: Sequence
 
 
 def at_points(term: Term, points: Tensor, each_node: bool = False) -> Scaled:
-    """Values ``(m,)`` at `points`, ``(m, n)``; or ``(m, Q)``, with `each_node` kept apart."""
+    """Return the values ``(m,)`` at `points`, ``(m, n)``.
+
+    With `each_node`, the time nodes are not summed, and the values are ``(m, Q)``.
+    """
     if not (points.requires_grad or each_node or points.numel() == 1):
         term = prepared(term, _ranges(points), [len(points)] * points.shape[1])
     cores = term.cores
@@ -66,7 +79,10 @@ def at_points(term: Term, points: Tensor, each_node: bool = False) -> Scaled:
 
 
 def _ranges(points: Tensor) -> list[Interval]:
-    """A reduction down a few long columns is slow, so they are first folded into more."""
+    """Return the least and the greatest coordinate of `points` on each axis.
+
+    A reduction down a few long columns is slow, so the array is first folded into more columns.
+    """
     count, ndim = points.shape
     if (whole := count - count % _FOLD) > _FOLD:
         folded = points[:whole].reshape(-1, _FOLD * ndim)
@@ -77,7 +93,10 @@ def _ranges(points: Tensor) -> list[Interval]:
 
 
 def _sweep(term: Term, cores: Sequence[Tensor], x: Tensor) -> Scaled:
-    """Values ``(points, Q, P)``: the axes multiplied together, in rows ``(points, Q, P, r)``."""
+    """Return the values ``(points, Q, P)`` at `x`, ``(n, points)``.
+
+    The axes are multiplied, one after another, into rows ``(points, Q, P, r)``.
+    """
     rows = term.weights[:, None, None].expand(x.shape[1], -1, term.trains, 1)
     exponent = x.new_full(rows.shape, term.exponent)
     single = term.nodes == term.trains == 1
@@ -102,7 +121,7 @@ def _sweep(term: Term, cores: Sequence[Tensor], x: Tensor) -> Scaled:
             samples += [trial.detach()[0].flatten().clone()] if k else []
             trial = advance(trial, axis, found)
         largest = magnitude(trial).amax(3, keepdim=True)
-        # One point stands for all in telling whether the factors swing in size on the way.
+        # Only the first point is checked for leaving the safe range in the middle of the run.
         if _is_safe(largest) and (
             not samples or _is_safe(magnitude(pad_sequence(samples)).amax(0))
         ):
@@ -126,7 +145,10 @@ def _is_safe(sizes: Tensor) -> bool:
 
 
 def _step(rows: Tensor, values: Tensor, core: Tensor) -> Tensor:
-    """Rows ``(X, Q, P, r)`` times the core ``(P, r, m, r')`` at values ``(X, Q, m)``."""
+    """Multiply `rows`, ``(X, Q, P, r)``, by `core`, ``(P, r, m, r')``, at ``X`` points.
+
+    `values`, ``(X, Q, m)``, are those of the axis's basis functions at the points.
+    """
     trains, rank, size, next_rank = core.shape
     if rank == size == next_rank == 1:
         return rows * (values.unsqueeze(3) * core.reshape(-1, 1))

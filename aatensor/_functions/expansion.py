@@ -1,4 +1,10 @@
-"""`Expansion`: the inside of a `SeparatedFunction`, on which all operations work."""
+"""`Expansion`: the inside of a `SeparatedFunction`, on which all operations work.
+
+An expansion is a sum of terms (`term.py`) with a domain, metadata and an *account*. The account
+(`_accuracy.py`) lists the function's estimated relative errors, each with its cause. Updating it
+after an operation takes norms, so an operation stores a `PendingAccount`, which runs a rule from
+`error_rules.py` only when the errors are needed.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -12,14 +18,16 @@ from .metadata import Metadata
 from .term import Term
 
 _MOST_PENDING = 4
-"""The longest chain of accounts that wait for each other. A short formula then pays nothing until
-its estimate is asked for, and in a loop each operation settles one account, at a level cost."""
+"""The longest chain of pending accounts that may wait for each other. A short formula then pays
+nothing until its error estimate is asked for, and in a long loop each operation computes one
+account, so the cost of an iteration stays constant."""
 
 
 class PendingAccount:
-    """An account that costs norms, and so is worked out only when it is needed.
+    """An account of errors that is computed only when it is needed, since that takes norms.
 
-    It is ``rule(*arguments)``, and waits for the accounts of the expansions among `arguments`.
+    The account is ``rule(*arguments)``. Expansions among the `arguments` may have pending accounts
+    of their own, so these form chains. To *settle* an account is to compute it and keep the result.
     """
 
     def __init__(self, rule: Callable[..., Account], *arguments: object) -> None:
@@ -28,7 +36,7 @@ class PendingAccount:
         self.settle_beyond(_MOST_PENDING)
 
     def arguments(self, rule: Callable[..., Account]) -> tuple[Any, ...]:
-        """Those of `rule`, if that is what it still waits for."""
+        """Return the stored arguments if the account is pending with this `rule`, or else ()."""
         state = self._state
         return () if isinstance(state, Account) or state[0] is not rule else state[1]
 
@@ -54,7 +62,7 @@ class PendingAccount:
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """A sum of terms on a domain, with its errors and its metadata."""
+    """A sum of terms on a domain, with its estimated errors and its metadata."""
 
     terms: tuple[Term, ...]
     domain: BoxDomain

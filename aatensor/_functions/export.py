@@ -1,4 +1,4 @@
-"""Grid values as a `tntorch.Tensor`."""
+"""A function's values on a grid as a `tntorch.Tensor`, for `SeparatedFunction.to_tntorch`."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,7 @@ PARTS = (None, "real", "imag", "abs2")
 
 
 def grid_train(terms: Sequence[Term], axes: Sequence[Tensor]) -> Train:
-    """The values on a grid as one train. A long sum is rounded, at no loss of accuracy."""
+    """Return the values on a grid as one train. A long sum is rounded, at no loss of accuracy."""
     values = [grid_values(term, axes) for term in terms]
     modes = [Mode(blocks, keep=False) for blocks in zip(*values, strict=True)]
     summands = [summand(term, [k] * len(axes)) for k, term in enumerate(terms)]
@@ -28,7 +28,7 @@ def grid_train(terms: Sequence[Term], axes: Sequence[Tensor]) -> Train:
 
 
 def to_tntorch(terms: Sequence[Term], axes: Sequence[Tensor], part: str | None) -> tntorch.Tensor:
-    """A train over the axes that are arrays; one that is a number is fixed at it."""
+    """Return a train with a core for each array in `axes`; a number there fixes its axis."""
     train = grid_train(terms, [x.reshape(-1) for x in axes])
     cores, exponent = [], train.exponent
     carry = train.cores[0].new_ones(1, 1)
@@ -53,7 +53,11 @@ def to_tntorch(terms: Sequence[Term], axes: Sequence[Tensor], part: str | None) 
 
 
 def _real_train(cores: Sequence[Tensor], imaginary: bool) -> list[Tensor]:
-    """Write ``a + ib`` as ``[[a, b], [-b, a]]``; the first row of the product holds both parts."""
+    """Return the real or the imaginary part of a train, as a real train of twice the rank.
+
+    Each core ``a + ib`` is written as ``[[a, b], [-b, a]]``. The first row of the product of those
+    holds both parts.
+    """
     blocks = [
         torch.cat([torch.cat([c.real, c.imag], 2), torch.cat([-c.imag, c.real], 2)]) for c in cores
     ]

@@ -1,4 +1,13 @@
-"""`Film`: a solver's dense coordinates at a few times, and their integrals at all those at once."""
+"""`Film`: a solver's dense state at a few times, and its integrals at all those times at once.
+
+The general solver (`_solvers/hamiltonian/route.py`) stacks the coefficient arrays of output times
+that share their bases. `Snapshot` (`snapshot.py`) is one of those times. It reads observables from
+the film, so that no tensor train has to be built. Below, ``u`` is the wave at one time.
+
+A function or a box may cover only the last axes, since the first axis may be that of coupled
+levels. Coordinates are *lifted* when they are in the form on which multiplication by a function
+acts (`FiniteBasis.lifted`); for plane waves that is the values on a grid twice as fine.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -24,37 +33,45 @@ from .term import Term
 
 @dataclass(frozen=True, eq=False)
 class Film:
-    """Each result has the time first, and is not normalised. It has no gradient.
+    """The coefficients of a wave at several times, in an orthonormal basis on each axis.
 
-    What belongs to the bases is worked out once for all films that share them.
+    The result of each measurement has the time as its first dimension, is not divided by the
+    squared norm, and has no gradient. Matrices that depend only on the bases are computed once for
+    all films that share those bases.
     """
 
     values: Tensor
-    """``(times, ...)``, in a basis for each axis."""
+    """The coefficients ``(times, ...)``, with one further dimension for each basis in `axes`."""
     axes: tuple[FiniteBasis, ...]
     domain: BoxDomain
 
     @remembered
     def squares(self) -> list[float]:
-        """The squared norms."""
+        """The squared norm at each time."""
         return densities(self.values, 0).tolist()
 
     def shares(self, axis: int) -> Tensor:
-        """Return the squared norm in each function of an axis."""
+        """Return the part of the squared norm in each basis function of `axis`, ``(times, m)``."""
         return densities(self.values, 0, axis + 1)
 
     def positions(self, axis: int) -> Tensor:
-        """Return the integrals of the distance from the middle of an axis, and of its square."""
+        """Return the integrals of ``|u|^2 (x - c)`` and ``|u|^2 (x - c)^2``, ``(times, 2)``.
+
+        Here ``x`` is the variable of `axis`, and ``c`` the middle of its side of the box.
+        """
         basis, side = self.axes[axis], sides(self.domain)[axis]
         powers = remember(basis, "powers", lambda: basis.multipliers(_powers(side, basis.device)))
         return quadratic_forms(powers, basis.lifted(self.values, axis + 1), axis + 1)
 
     def wave_numbers(self, axis: int) -> Tensor:
-        """Return those of ``-i d/dx``, and of its square."""
+        """Return ``<u|k|u>`` and ``<u|k^2|u>``, ``(times, 2)``, for ``k = -i d/dx`` on `axis`."""
         return self.axes[axis].wave_numbers(self.values, axis + 1)
 
     def integrals(self, function: Expansion) -> Tensor:
-        """Return those of the density times a `function` of the last axes, which `is_plain`."""
+        """Return the integral of ``|u|^2`` times a `function` of the last axes, at each time.
+
+        The function must pass `is_plain`.
+        """
         values = self.values
         for axis in range(len(self.axes) - function.ndim, len(self.axes)):
             values = self.axes[axis].lifted(values, axis + 1)
@@ -79,8 +96,11 @@ class Film:
     def elements(
         self, cores: Sequence[Tensor], functions: Sequence[Polynomial], orders: Sequence[Array]
     ) -> Tensor:
-        """Return those of an operator, whose `cores` combine the `FiniteBasis.operators` of these
-        `functions` and `orders`."""
+        """Return ``<u|A|u>`` at each time, for an operator ``A`` that is given as an MPO.
+
+        The `cores`, ``(r, m, r')``, combine ``m`` operators on each axis. `FiniteBasis.operators`
+        makes those from that axis's `functions` and `orders` of derivatives.
+        """
         image = self.values[None]
         for dim, (axis, core, own) in enumerate(zip(self.axes, cores, functions, strict=True)):
             make = partial(axis.operators, own, orders[dim])
@@ -109,11 +129,11 @@ class Film:
         return _inner(values, weighted).real
 
     def overlaps(self, function: Expansion) -> Tensor:
-        """Return the integrals of the conjugate of `coordinates(function)`'s mantissa times it."""
+        """Return ``<function|u>`` at each time, without the exponent of `coordinates`."""
         return self.values.flatten(1) @ self.coordinates(function).mantissa.flatten().conj()
 
     def coordinates(self, function: Expansion) -> Scaled:
-        """Return those of a `function` that `is_plain`."""
+        """Return the dense coefficients, in the film's bases, of a `function` that `is_plain`."""
 
         def make() -> Scaled:
             parts = []
@@ -140,12 +160,13 @@ class Film:
 
 
 def is_plain(function: Expansion) -> bool:
-    """Whether a film can meet it: it has no gradient, and is no sum over time nodes."""
+    """Return whether `Film` accepts `function`: it must have no gradient, and not be a sum over the
+    nodes of a quadrature in time, as the solution for a source is."""
     return not any(term.requires_grad or term.nodes > 1 for term in function.terms)
 
 
 def _applied(blocks: Sequence[Block], values: Tensor) -> Tensor:
-    """Apply an operator along the last dimensions."""
+    """Apply an MPO, whose cores are `blocks`, to the last dimensions of the dense `values`."""
     done = values.numel() // math.prod(block.rows for block in blocks)
     result = values
     for block in blocks:
@@ -158,7 +179,7 @@ def _inner(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _powers(side: Interval, device: torch.device) -> Polynomial:
-    """Return the distance from the middle of `side`, and its square."""
+    """Return ``x - c`` and ``(x - c)^2`` as Legendre series, where ``c`` is `side`'s middle."""
     half = (side[1] - side[0]) / 2
     series = [[0, half**2 / 3], [half / math.sqrt(3), 0], [0, 2 * half**2 / (3 * math.sqrt(5))]]
     return Polynomial(np.array(side), from_numpy(np.array([series], complex), device))

@@ -1,4 +1,9 @@
-"""`FiniteBasis`: orthonormal functions of one variable, in which a solver holds a wave."""
+"""`FiniteBasis`: orthonormal functions of one variable, in which a solver holds a wave.
+
+The subclasses are in `_axes/`: modes on spectral elements, plane waves and levels. This contract
+lets `Film` take integrals from a solver's *coordinates*, the coefficients of a wave in such bases.
+`term_of` and `projected` convert between a tensor train of coordinates and a function.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -17,31 +22,35 @@ from .._linalg.train import Train, identity_core
 from .._special import composite_rule
 from .term import Term
 
-_FEW = 500
-"""The matrices of so many functions take a tenth of a second."""
+_QUICK_SIZE = 500
+"""The largest size of a basis that `is_quick`. Its matrices then take a tenth of a second."""
 
 
 class FiniteBasis(ABC):
-    """Integrals of a wave are taken from its coordinates, and are exact for its `polynomial`."""
+    """`size` orthonormal functions on one axis.
+
+    Integrals of a wave are taken from its coordinates. They are exact for the piecewise polynomial
+    that the method `polynomial` makes of those coordinates.
+    """
 
     size: int
     device: torch.device
 
     @abstractmethod
     def polynomial(self, columns: Tensor) -> Polynomial:
-        """The functions that have these coordinates."""
+        """Return the functions whose coordinates are the `columns`, as piecewise polynomials."""
 
     @abstractmethod
     def coordinates(self, functions: Polynomial) -> Tensor:
-        """``(size, m)``: those of the projections of `functions`."""
+        """Return the coordinates ``(size, m)`` of the projections of `functions` on this basis."""
 
     @property
     def is_quick(self) -> bool:
-        """Whether its `multipliers` cost less than a few hundred integrals of a function would."""
-        return self.size <= _FEW
+        """Whether `multipliers` costs less than a few hundred integrals of a function would."""
+        return self.size <= _QUICK_SIZE
 
     def members(self) -> Polynomial:
-        """Its own functions."""
+        """Return the basis functions themselves, as piecewise polynomials."""
 
         def make() -> Polynomial:
             return self.polynomial(torch.eye(self.size, dtype=COMPLEX, device=self.device))
@@ -49,13 +58,16 @@ class FiniteBasis(ABC):
         return remember(self, "members", make)
 
     def at(self, x: Tensor, columns: Tensor) -> Tensor:
-        """``(len(x), k)``: the values of the functions that have these coordinates."""
+        """Return the values ``(len(x), k)`` of the functions whose coordinates are `columns`."""
         if columns.shape[1] < self.size:
             return self.polynomial(columns)(x)[:, 0]
         return self.members()(x)[:, 0] @ columns
 
     def multipliers(self, functions: Polynomial) -> Tensor:
-        """Return `functions` as matrices ``(m, n, n)``, or diagonals, on `lifted` coordinates."""
+        """Return the matrices ``(m, n, n)`` of multiplication by each of the ``m`` `functions`.
+
+        They act on `lifted` coordinates. Where they are diagonal, a subclass returns ``(m, n)``.
+        """
         return self._matrices(functions, np.zeros((functions.size, 2), int))
 
     def _matrices(self, functions: Polynomial, orders: Array) -> Tensor:
@@ -74,17 +86,23 @@ class FiniteBasis(ABC):
     def operators(self, functions: Polynomial, orders: Array) -> Callable[[Tensor, int], Tensor]:
         """Return the map that applies ``m`` operators along a dimension, and stacks the images.
 
-        Each is one of `functions` between the derivatives of these `orders`, ``(m, 2)``.
+        Operator ``k`` has the matrix elements ``<D^a phi_i| g |D^b phi_j>``, where ``D = d/dx``,
+        ``g`` is function ``k`` of `functions`, and ``(a, b)`` is row ``k`` of `orders`.
         """
         return partial(each_along, self._matrices(functions, orders))
 
     def lifted(self, values: Tensor, dim: int) -> Tensor:
-        """Return the coordinates along `dim` in the form on which `multipliers` act."""
+        """Return the coordinates along `dim` in the form on which `multipliers` act.
+
+        By default they are unchanged. Plane waves go to their values on a grid twice as fine.
+        """
         return values
 
     def wave_numbers(self, values: Tensor, dim: int) -> Tensor:
-        """Return the integrals of ``conj(u) (-i u')`` and of ``|u'|^2``, along `dim`, as
-        `quadratic_forms` does."""
+        """Return the integrals ``(times, 2)`` of ``conj(u) (-i u')`` and of ``|u'|^2``.
+
+        `values` holds the coordinates of ``u`` with the time first, and this axis is at `dim`.
+        """
 
         def make() -> Tensor:
             own, slopes = (
@@ -106,14 +124,17 @@ def each_along(matrices: Tensor, values: Tensor, dim: int) -> Tensor:
 
 
 def densities(values: Tensor, *dims: int) -> Tensor:
-    """Return the squared moduli, summed over all dimensions but some."""
+    """Return the squared moduli of `values`, summed over all dimensions except `dims`."""
     others = [k for k in range(values.ndim) if k not in dims]
     return squares(values).sum(others) if others else squares(values)
 
 
 def quadratic_forms(operators: Tensor, values: Tensor, dim: int) -> Tensor:
-    """``(times, m)``: the real parts of the expectations of matrices, or diagonals, along `dim` of
-    `values` that have the time first."""
+    """Return ``Re <u|A|u>``, ``(times, m)``, for each of the ``m`` `operators` ``A``.
+
+    The operators are matrices or diagonals. They act along `dim` of `values`, which holds the
+    coordinates of ``u`` with the time first.
+    """
     if operators.ndim == 2:
         return densities(values, 0, dim) @ operators.real.T
     rows = values.movedim(dim, -1).reshape(len(values), -1, values.shape[dim])
@@ -122,7 +143,7 @@ def quadratic_forms(operators: Tensor, values: Tensor, dim: int) -> Tensor:
 
 
 def term_of(axes: Sequence[FiniteBasis], train: Train) -> Term:
-    """Return the function that has these coordinates."""
+    """Return, as a term, the function whose coordinates in the bases `axes` are `train`."""
     cores, bases = [], []
     for core, axis in zip(train.cores, axes, strict=True):
         fibres = core.transpose(0, 1).flatten(1)
@@ -133,7 +154,10 @@ def term_of(axes: Sequence[FiniteBasis], train: Train) -> Term:
 
 
 def projected(axes: Sequence[FiniteBasis], train: Term) -> Train:
-    """Return the coordinates of a train with one node, whose bases are polynomials."""
+    """Return the coordinates, in the bases `axes`, of the projection of `train` on them.
+
+    The term `train` must be in TT format, with polynomial bases and a single time node.
+    """
     tables = once_each(lambda axis, functions: axis.coordinates(functions), axes, train.bases)
     first, *rest = (
         table @ core for table, core in zip(tables, train.coefficients.cores, strict=True)

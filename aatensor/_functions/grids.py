@@ -1,4 +1,11 @@
-"""Values of a term on a grid, as the outer product of a left and a right half of the axes."""
+"""Values of a term on a product grid, for ``u.on_grid`` and for the frames of an `Evolution`.
+
+The axes are split into a left and a right *half* with about equally many grid points. Each half is
+contracted by itself, and one matrix product over the bond between them gives all values. In shapes,
+``Q`` counts a term's time nodes, ``P`` its trains, ``m`` the functions of a basis, and ``r`` is a
+bond dimension. The nodes are either summed, as in the solution for a source, or kept apart as the
+times of a series; the values at one time are a *frame*.
+"""
 
 import math
 from collections import defaultdict
@@ -16,19 +23,20 @@ from .evaluate import prepared
 from .term import Term
 
 _MOST_HELD = 2**23
-"""Complex numbers in the halves, for the time nodes that are done together: 128 MB."""
+"""The most complex numbers in a half, for the time nodes that are done together: 128 MB."""
 
 _PLAIN_BITS, _LEFT_UNSCALED = 800, 40
-"""A power of 2 up to the first can be applied to a factor, with no risk to the product. Rows within
-the second power of 2 of size 1 are not worth a pass to scale them."""
+"""Two limits on exponents of 2. A scale up to the first can be applied to one factor, with no risk
+to the product. Rows whose size is within the second of 1 are not worth a pass to rescale them."""
 
 _LARGE_FRAME, _LARGE_ARRAY = 2**18, 2**21
-"""From the first number of values on, writing them is most of the cost, and rows that are zero are
-skipped. An array of zeros is free only from the second on, where it gets pages of its own."""
+"""The numbers of values in a frame from which rows that are zero are skipped, since writing them is
+then most of the cost. The first holds if the caller supplies an array of zeros. A new array of
+zeros is free only from the second size on, where it gets memory pages of its own."""
 
 
 def grid_values(term: Term, axes: Sequence[Tensor], each_node: bool = False) -> list[Tensor]:
-    """The values ``(len(axes[j]), Q, m)`` of each basis on its own points."""
+    """Return for each axis ``j`` the values ``(len(axes[j]), Q, m)`` of its basis at its points."""
     if not (each_node or any(x.requires_grad for x in axes)):
         ranges = [(float(x.min()), float(x.max())) for x in axes]
         term = prepared(term, ranges, [len(x) for x in axes])
@@ -43,7 +51,7 @@ def grid_values(term: Term, axes: Sequence[Tensor], each_node: bool = False) -> 
 
 
 def _middle(axes: Sequence[Tensor]) -> tuple[int, float]:
-    """Where the axes are split, and the points of the larger half."""
+    """Return the first axis of the right half, and the number of points in the larger half."""
     lengths = np.cumsum([0.0] + [math.log(len(x)) for x in axes])
     middle = int(abs(2 * lengths - lengths[-1]).argmin())
     return middle, math.exp(max(lengths[middle], lengths[-1] - lengths[middle]))
@@ -55,7 +63,7 @@ def nodes_at_once(term: Term, axes: Sequence[Tensor]) -> int:
 
 
 def on_grid(term: Term, axes: Sequence[Tensor]) -> Tensor:
-    """Dense values, as a matrix."""
+    """Return the values, summed over the time nodes, as a matrix (left points, right points)."""
     values, middle, step = grid_values(term, axes), _middle(axes)[0], nodes_at_once(term, axes)
     total = None
     for start in range(0, term.nodes, step):
@@ -71,7 +79,10 @@ def on_grid(term: Term, axes: Sequence[Tensor]) -> Tensor:
 def on_grid_at_each_node(
     term: Term, axes: Sequence[Tensor], factor: Scaled, out: Tensor | None
 ) -> Tensor:
-    """``(Q, points)``: the values at each node, times `factor`; in the zeros `out`, if given."""
+    """Return the values ``(Q, points)`` at each time node, times `factor`.
+
+    If `out` is given, it must hold zeros, and the values are written into it.
+    """
     weights = Scaled(term.weights * factor.mantissa, factor.exponent)
     values = grid_values(term, axes, each_node=True)
     return _product(term, values, _middle(axes)[0], weights, term.nodes, out).flatten(1)
@@ -85,7 +96,10 @@ def _product(
     sums: int,
     out: Tensor | None,
 ) -> Tensor:
-    """``(sums, left points, right points)``: the nodes in one sum, or each in its own."""
+    """Return the product of the two halves, ``(sums, left points, right points)``.
+
+    `sums` is 1 to add up the time nodes, or their number to keep them apart.
+    """
     cores, shape = term.cores, (len(weights.mantissa), term.trains)
     left = _half(values[:middle], cores[:middle], term.weights)
     flipped = [core.transpose(1, 3) for core in cores[middle:]]
@@ -107,7 +121,7 @@ def _product(
 
 
 def _multiplied(a: Tensor, b: Tensor, out: Tensor | None) -> Tensor:
-    """A batch of products, in `out` if those zeros are given."""
+    """Return the batch of matrix products ``a @ b``; in `out`, which must hold zeros, if given."""
     multiply = torch.mul if b.shape[1] == 1 else torch.matmul
     least = _LARGE_ARRAY if out is None else _LARGE_FRAME
     if a.shape[1] * b.shape[2] < least or has_derivative(a) or has_derivative(b):
@@ -121,11 +135,14 @@ def _multiplied(a: Tensor, b: Tensor, out: Tensor | None) -> Tensor:
 
 
 class _Half(NamedTuple):
+    """The contraction of the cores of one half, at all the grid points of that half."""
+
     rows: Tensor
-    """``(Q, P, points, r)``"""
+    """The mantissas ``(Q, P, points, r)``, where ``r`` is the bond between the halves."""
     exponent: Tensor
+    """The power of 2, ``(Q, P)``, that multiplies `rows`."""
     void: Tensor
-    """``(Q, P)`` each: the power of 2 that goes with the rows, and whether they are zero."""
+    """Whether the rows of each node and train, ``(Q, P)``, are all zero."""
 
 
 def _half(

@@ -1,4 +1,13 @@
-"""Integrals, inner products and norms of sums of terms."""
+"""Integrals, inner products and norms of sums of terms, over a box given as `intervals`.
+
+`SeparatedFunction`, the observables and the solvers call these. Inner products come from Gram
+matrices of the bases (`pairing.py`). Norms come from orthonormal coordinates (`discretise.py`),
+which lose fewer digits when terms cancel. Results are a mantissa and a power of 2 (`Scaled`).
+
+Two kinds of term need care. The solution for a source is a sum over many *nodes* of a quadrature in
+time; any other term has one node. A *variation* is a term of value zero that carries the gradient
+of a general solver's result (`adjoint.py`).
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,22 +30,27 @@ from .pairing import Grams, is_cancelled, is_one_product, pairing
 from .term import Term, multiplied
 
 ROUGH, _ROUGH_IF_CANCELLING = 1e-3, 1e-9
-"""The resolution of bases for a norm that is needed to one digit."""
+"""The tolerances to which bases are resolved for a norm that is needed to one digit: in general,
+and if the terms may cancel."""
 
 
 _LOST_IN_ROUNDING = 1e4
-"""Past this cancellation, coordinates of half precision leave a norm fewer than four digits."""
+"""If the terms are larger than their sum by more than this factor, coordinates that have only
+`GRAM_PRECISION` leave the norm fewer than four digits."""
 
 
 def rough_tolerance(terms: Sequence[Term]) -> float:
-    """For a norm that is needed to one digit. Waves of one node may cancel, and need more."""
+    """Return the tolerance of the bases for a norm that is needed to one digit.
+
+    Several terms of one node each may cancel, and so need a tighter tolerance.
+    """
     return (
         ROUGH if len(terms) == 1 or any(term.nodes > 1 for term in terms) else _ROUGH_IF_CANCELLING
     )
 
 
 def axis_integrals(term: Term, intervals: Sequence[Interval], axes: Sequence[int]) -> list[Tensor]:
-    """The integrals ``(Q or 1, m)`` of the bases of `axes`."""
+    """Return for each of `axes` the integrals ``(nodes or 1, m)`` of its ``m`` basis functions."""
     importance = None if LINE in intervals else node_importance(term, intervals)
 
     def integral(basis: Basis, interval: Interval) -> Tensor:
@@ -54,7 +68,7 @@ def integrate(terms: Sequence[Term], intervals: Sequence[Interval]) -> Scaled:
 
 
 def inner(first: Sequence[Term], second: Sequence[Term], intervals: Sequence[Interval]) -> Scaled:
-    """The L2 inner product; `first` is conjugated."""
+    """Return the L2 inner product of two sums of terms; `first` is conjugated."""
     (first, left), (second, right) = split(first), split(second)
     first, second = (_without_nodes(terms, intervals) for terms in (first, second))
     variations = [*_conj_times(left, second), *_conj_times(first, right)]
@@ -69,7 +83,8 @@ def _conj_times(first: Sequence[Term], second: Sequence[Term]) -> list[Term]:
 
 
 def _inner(first: Sequence[Term], second: Sequence[Term], intervals: Sequence[Interval]) -> Scaled:
-    # Gram matrices lose the product of the two cancellations, and norms only their sum.
+    # If each side cancels by some factor, rounding errors grow by the product of the two factors
+    # with Gram matrices, but only by their sum with the norms of the polarisation identity.
     sides = sorted((first, second), key=lambda terms: sum(term.trains for term in terms))
     if not any(map(is_one_product, sides)) and all(cancels(terms, intervals) for terms in sides):
         return _by_polarisation(first, second, intervals)
@@ -90,7 +105,7 @@ def _by_grams(
 
 
 def cancels(terms: Sequence[Term], intervals: Sequence[Interval]) -> bool:
-    """Whether the parts of a function of one node interfere too much for Gram matrices."""
+    """Return whether `terms`, each of one node, cancel too much for Gram matrices to be used."""
 
     @torch.no_grad()
     def measure() -> list[bool]:
@@ -109,7 +124,10 @@ def cancels(terms: Sequence[Term], intervals: Sequence[Interval]) -> bool:
 def _by_polarisation(
     first: Sequence[Term], second: Sequence[Term], intervals: Sequence[Interval]
 ) -> Scaled:
-    """From the norms of ``first + i^k second``, once the two have like sizes."""
+    """Return the inner product from the four norms of ``first + i^k second``.
+
+    `second` is first scaled by a power of 2 to about the size of `first`.
+    """
     logs = [float(l2_norm(terms, intervals).log().detach()) for terms in (first, second)]
     shift = round((logs[0] - logs[1]) / math.log(2)) if math.isfinite(sum(logs)) else 0
     one, parts = first[0].weights.new_ones(()), []
@@ -131,7 +149,10 @@ def _without_nodes(terms: Sequence[Term], intervals: Sequence[Interval]) -> Sequ
 def l2_norm(
     terms: Sequence[Term], intervals: Sequence[Interval], tol: float = FULL_PRECISION
 ) -> Scaled:
-    """`tol` is relative to the terms; a loose one is quicker for waves that oscillate."""
+    """Return the L2 norm of the sum of `terms`.
+
+    `tol` is relative to the size of the terms. A loose one is quicker for waves that oscillate.
+    """
     terms, variations = split(terms)
     size = _l2_norm(terms, intervals, tol)
     if not (variations and size.mantissa):
@@ -168,7 +189,7 @@ def _cancellation(discrete: Discretisation, size: Scaled) -> float:
 
 
 def cancellation(terms: Sequence[Term], intervals: Sequence[Interval]) -> float:
-    """The sum of the norms of the trains over the norm of their sum."""
+    """Return the sum of the norms of all the trains in `terms`, over the norm of their sum."""
     if len(terms) == terms[0].trains == 1:
         return 1.0
 
@@ -178,6 +199,6 @@ def cancellation(terms: Sequence[Term], intervals: Sequence[Interval]) -> float:
         ratio = float((total - l2_norm(terms, intervals, rough_tolerance(terms)).log()).exp())
         return max(ratio, 1.0) if math.isfinite(ratio) else 1.0
 
-    # New data are asked twice: for their own account, and by the solver.
+    # The result is cached, since new data need it twice: for their error estimate, and in a solver.
     key = (tuple(intervals),)
     return remember(terms[0], "cancellation", measure, key) if len(terms) == 1 else measure()

@@ -1,7 +1,11 @@
 """Coupled levels as one more axis, the first: level ``k`` fills the interval ``[k, k + 1]``.
 
-A wave on levels is then an ordinary expansion, whose norms, inner products and rounding need
-nothing new. An operator is one too: its entry ``(i, j)`` fills part ``j`` of interval ``i``.
+Levels are discrete states, such as electronic ones. A wave on levels is then an ordinary
+`Expansion` that is piecewise constant along its first axis, so norms, inner products and rounding
+need nothing new. An operator on levels is an expansion too: each interval is cut into one equal
+cell for each level, and the matrix entry ``(i, j)`` fills cell ``j`` of interval ``i``.
+
+`VectorFunction`, the operators and the general solver convert to and from this form here.
 """
 
 from collections.abc import Sequence
@@ -24,22 +28,23 @@ from .restriction import fix_axes
 from .term import Term
 
 _COPIES = 8
-"""The real and imaginary parts of an operator's matrices are held in about this many arrays."""
+"""The real and imaginary parts of an operator's matrices are held in about this number of arrays,
+which `check_matrices` allows for."""
 
 
 def pixels(values: Tensor, levels: int) -> Polynomial:
-    """The functions of the level axis that have `values`, ``(cells, m)``, on equal cells."""
+    """Return piecewise constant functions of the level axis, with `values` ``(cells, m)``."""
     return Polynomial(np.linspace(0, levels, len(values) + 1), values.to(COMPLEX)[:, None])
 
 
 def cell_values(functions: Basis, levels: int, cells: int) -> Tensor:
-    """``(cells, m)``: the inverse of `pixels`."""
+    """Return the values ``(cells, m)`` of `functions` on equal cells: the inverse of `pixels`."""
     x = (np.arange(cells) + 0.5) * (levels / cells)
     return functions(from_numpy(x, functions.device))[:, 0]
 
 
 def matrices(functions: Basis, levels: int) -> Tensor:
-    """``(m, levels, levels)``: functions of the level axis as the operators that they stand for."""
+    """Return the matrices ``(m, levels, levels)`` that `functions` of the level axis encode."""
     return cell_values(functions, levels, levels**2).T.unflatten(1, (levels, levels))
 
 
@@ -53,6 +58,7 @@ def check_matrices(count: int, levels: int) -> None:
 
 
 def count_of(function: Expansion) -> int:
+    """Return the number of levels of a function whose first axis is the level axis."""
     return round(sides(function.domain)[0][1])
 
 
@@ -61,7 +67,7 @@ def with_level_axis(domain: BoxDomain, levels: int) -> BoxDomain:
 
 
 def times_levels(function: Expansion, basis: Polynomial, vector: Tensor) -> Expansion:
-    """`function` times the combination `vector` of the functions `basis` of a new first axis."""
+    """Return `function` with a level axis put in front, whose factor is ``basis @ vector``."""
     terms = []
     for term in function.terms:
         first = vector[:, None].expand(-1, term.trains) if term.is_cp else vector[None, :, None]
@@ -70,10 +76,11 @@ def times_levels(function: Expansion, basis: Polynomial, vector: Tensor) -> Expa
     mass = (old.mass[0], *old.mass) if old.mass and old.mass[1:] else old.mass
     metadata = replace(old, mass=mass, rings=tuple(axis + 1 for axis in old.rings))
     domain = with_level_axis(function.domain, round(basis.support[1]))
-    return Expansion(tuple(terms), domain, PendingAccount(_one_axis_on, function), metadata)
+    return Expansion(tuple(terms), domain, PendingAccount(_renumbered_errors, function), metadata)
 
 
-def _one_axis_on(function: Expansion) -> Account:
+def _renumbered_errors(function: Expansion) -> Account:
+    """Return the errors of `function`, with their axis numbers raised by one for the level axis."""
     entries = function.errors.entries
     return Account(e if e.axis in (None, TIME) else e._replace(axis=e.axis + 1) for e in entries)
 
@@ -84,7 +91,7 @@ def on_every_level(function: Expansion, levels: int) -> Expansion:
 
 
 def stacked(components: Sequence[Expansion | None]) -> Expansion:
-    """At least one is not None."""
+    """Return the wave that has these `components` on its levels. None is zero; not all may be."""
     given = [(k, part) for k, part in enumerate(components) if part is not None]
     eye = torch.eye(len(components), dtype=COMPLEX, device=given[0][1].device)
     basis = pixels(eye, len(eye))

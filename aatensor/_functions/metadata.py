@@ -1,4 +1,10 @@
-"""What a function knows besides its values, and the one rule for each kind of operation."""
+"""`Metadata`: what a function knows besides its values, such as its time, masses and hbar.
+
+A solver attaches it to its results, and observables, plots and later solver calls read it, so that
+the user need not repeat those. Each kind of operation on functions has one method here, which gives
+the metadata of its result. *Data* are functions whose meaning is not known, such as those that the
+user builds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +15,7 @@ from torch import Tensor
 
 DEFAULT_MASS = (0.5,)
 DEFAULT_HBAR = 1.0
-"""They make the free equation ``i u_t + Laplacian u = 0``."""
+"""The default mass and hbar make the free equation ``i u_t + Laplacian u = 0``."""
 
 Quantity: TypeAlias = Literal["data", "wave", "density", "potential"]
 
@@ -26,7 +32,7 @@ class Kinetic(NamedTuple):
     acts_on_levels: bool
 
     def matches(self, other: "Kinetic | None") -> bool:
-        """Whether the two have the same formula, as those of two loaded eigenstates do."""
+        """Return whether both have the same formula, as with two eigenstates loaded from files."""
         if other is None:
             return False
         return self.operator is other.operator or repr(self.operator) == repr(other.operator)
@@ -34,40 +40,47 @@ class Kinetic(NamedTuple):
 
 @dataclass(frozen=True)
 class Metadata:
-    """The default is that of data: nothing is known."""
+    """The physical meaning of a function. The defaults describe data, of which nothing is known."""
 
     quantity: Quantity = "data"
     """What the function stands for. Any solver's result is a wave."""
     momentum: bool = False
-    """Whether its variables are momenta."""
+    """Whether the function's variables are momenta."""
     time: float = 0.0
     mass: tuple[float, ...] | None = None
-    """One for all axes, or one for each."""
+    """One mass for all axes, or one for each axis."""
     hbar: float | None = None
     disputed: tuple[str, ...] = ()
-    """Those of "mass" and "hbar" whose value is a guess. Either two operands disagreed, and the
-    value is that of the first, or the function has lost its `kinetic` terms."""
+    """The names, among "mass" and "hbar", of the fields whose value is a guess. Either two operands
+    disagreed and the first one's value was kept, or the function has lost its `kinetic` terms."""
     rings: tuple[int, ...] = ()
-    """The axes on which the two faces of its box are one point."""
+    """The periodic axes, on which the two ends of the box are one point."""
     kinetic: Kinetic | None = None
     survival: float | Tensor = 1.0
     """The squared norm of a solver's wave, over that with which its run began. It differs from 1
     after absorption or gain. It is a tensor if the run has a gradient."""
 
     def plus(self, other: "Metadata") -> "Metadata":
-        """Data take the meaning of what they are added to."""
+        """Return the metadata of a sum. Data take the meaning of what they are added to."""
         known = {self.quantity, other.quantity} - {"data"}
         return self._joined(other, known.pop() if len(known) == 1 else _mixed(known))
 
     def times(self, other: "Metadata") -> "Metadata":
-        """Data mask a density, but a potential times data may well be a wave."""
+        """Return the metadata of a product.
+
+        A density times data is a masked density, but a potential times data may well be a wave.
+        """
         both = {self.quantity, other.quantity}
         if both == {"density", "data"}:
             both.remove("data")
         return self._joined(other, both.pop() if len(both) == 1 else _mixed(both))
 
     def _joined(self, other: "Metadata", quantity: Quantity) -> "Metadata":
-        """An operand that has a mass is the particle. The other, such as a mask, yields to it."""
+        """Merge the metadata of two operands, for a result that stands for `quantity`.
+
+        An operand that has a mass describes the particle, so its fields take precedence over those
+        of an operand without one, such as a mask.
+        """
         first, second = (other, self) if self.mass is None and other.mass else (self, other)
         disputed = {*first.disputed, *second.disputed}
         if first.mass and second.mass and np.any(np.not_equal(first.mass, second.mass)):
@@ -85,7 +98,7 @@ class Metadata:
         return Metadata(quantity, momentum, time, first.mass, hbar, names, rings, kinetic)
 
     def keeping_axes(self, kept: Sequence[int]) -> "Metadata":
-        """After a slice, an integral or a marginal."""
+        """Return the metadata after a slice, an integral or a marginal leaves the `kept` axes."""
         mass = tuple(self.mass[axis] for axis in kept) if self.mass and self.mass[1:] else self.mass
         rings = tuple(k for k, axis in enumerate(kept) if axis in self.rings)
         result = replace(self, mass=mass, rings=rings, survival=1.0)
@@ -95,20 +108,21 @@ class Metadata:
         return result if is_one_level and not self.kinetic.acts_on_levels else result.canonical()
 
     def canonical(self) -> "Metadata":
-        """Without `kinetic` terms, so that an observable which needs them warns."""
+        """Drop the `kinetic` terms and mark the mass as a guess, so that observables warn."""
         if self.kinetic is None:
             return self
         return replace(self, kinetic=None, disputed=tuple(sorted({*self.disputed, "mass"})))
 
     def surviving(self, share: float | Tensor = 1.0) -> "Metadata":
-        """With another `survival`. By default it is that of a new wave, which counts as whole."""
+        """Return a copy whose `survival` is `share`. By default the wave counts as new, and
+        whole."""
         return replace(self, survival=share)
 
     def standing_for(self, quantity: Quantity) -> "Metadata":
         return replace(self, quantity=quantity)
 
     def transformed(self, hbar: float) -> "Metadata":
-        """After the Fourier transform."""
+        """Return the metadata after a Fourier transform between positions and momenta."""
         meaning = replace(self, quantity="wave", momentum=not self.momentum, hbar=hbar, rings=())
         return meaning.canonical()
 
@@ -118,5 +132,5 @@ def _mixed(quantities: set[Quantity]) -> Quantity:
 
 
 def solved(time: float, mass: tuple[float, ...] | None, hbar: float | None) -> Metadata:
-    """That of a solver's result. One that has no mass, such as that for heat, states none."""
+    """Return the metadata of a solver's result. `mass` is None for an equation such as heat's."""
     return Metadata("wave", False, time, mass, hbar)

@@ -1,7 +1,12 @@
-"""Inner products of two terms from the Gram matrices of their bases, at each node apart.
+"""The inner product of two terms, from the Gram matrices of their bases on each axis.
 
-A sweep carries a state ``(Q, P, P', r, r')``: for each node and pair of trains, the inner products
-of their parts on the axes so far.
+This is the usual contraction of two MPS from left to right. A term is a sum of ``P`` trains at each
+of ``Q`` *nodes*, which are times. The nodes are kept apart here: node ``q`` of one term meets only
+node ``q`` of the other. The sweep's state is the left environment ``(Q, P, P', r, r')``: for each
+node and pair of trains, the inner products of their parts on the axes so far. It is held as a
+mantissa and a power of 2 (`Scaled`), so that many axes cannot overflow.
+
+`integrals.py` and `series_integrals.py` supply the Gram matrices and use the results.
 """
 
 import math
@@ -18,10 +23,12 @@ from .._linalg.scaled import Scaled, add_up, normalise
 from .term import Term
 
 Grams: TypeAlias = dict[tuple[Basis, Basis, Interval], Scaled]
+"""A cache of Gram matrices, by the two bases and the interval of integration."""
 
 
 def pairing(a: Term, b: Term, grams: Sequence[Scaled]) -> Scaled:
-    """``(Q,)``, for Gram matrices ``(Q or 1, m, m')``; `a` is conjugated."""
+    """Return ``<a|b>`` at each node, ``(Q,)``, from each axis's Gram matrices
+    ``(Q or 1, m, m')``."""
     state = _start(a, b)
     for left, right, gram in zip(a.cores, b.cores, grams, strict=True):
         state = _advanced(state, left, right, gram)
@@ -31,7 +38,11 @@ def pairing(a: Term, b: Term, grams: Sequence[Scaled]) -> Scaled:
 def pairings_with_changes(
     a: Term, b: Term, grams: Sequence[Scaled], changes: Sequence[Sequence[Scaled]]
 ) -> Scaled:
-    """``(Q, n, k)``: `pairing`, with the matrix of axis ``j`` replaced by ``changes[j][k]``."""
+    """Return matrix elements ``(Q, n, k)`` of operators that each act on one of the ``n`` axes.
+
+    Entry ``(q, j, k)`` is `pairing` at node ``q``, with the Gram matrix of axis ``j`` replaced by
+    ``changes[j][k]``. All entries share the left and right environments.
+    """
     start = _start(a, b)
     rights = [Scaled(torch.ones_like(start.mantissa), torch.zeros_like(start.exponent))]
     rows = list(zip(a.cores, b.cores, grams, changes, strict=True))
@@ -54,9 +65,10 @@ def is_one_product(terms: Sequence[Term]) -> bool:
 
 
 def is_cancelled(square: Scaled, terms: Sequence[Term], grams: Sequence[Sequence[Scaled]]) -> bool:
-    """Whether the squared norm of a sum has lost too many digits at some node.
+    """Return whether cancellation has cost `square` too many digits at some node.
 
-    `grams` are those of each term with itself.
+    `square` is the squared norm of the sum of `terms`. `grams` has, for each term, the Gram
+    matrices of its bases with themselves.
     """
     gross = add_up([_incoherent_square(*pair) for pair in zip(terms, grams, strict=True)])
     lost = gross.log() - square.log().detach().real - 2 * math.log(GRAM_CANCELLATION)
@@ -64,7 +76,7 @@ def is_cancelled(square: Scaled, terms: Sequence[Term], grams: Sequence[Sequence
 
 
 def _incoherent_square(term: Term, grams: Sequence[Scaled]) -> Scaled:
-    """``(Q,)``: what its squared norm would be if nothing in it interfered."""
+    """Return the squared norm ``(Q,)`` that `term` would have if none of its parts interfered."""
     row = term.weights.detach().abs().square()[:, None, None].expand(-1, term.trains, 1)
     exponent = torch.full_like(row, 2 * term.exponent)
     for core, gram in zip(term.cores, grams, strict=True):
@@ -83,6 +95,7 @@ def _start(a: Term, b: Term) -> Scaled:
 
 
 def _advanced(state: Scaled, left: Tensor, right: Tensor, gram: Scaled) -> Scaled:
+    """Extend the environment `state` by one axis, with the cores `left` (bra) and `right` (ket)."""
     # The sizes of the basis functions go into the cores, where they meet their inverses.
     (rows, exponent), (matrix, sizes) = state, gram
     corner = sizes[:, :1, 0]

@@ -1,4 +1,10 @@
-"""The tensors through which a function depends on parameters, and the refusal of derivatives."""
+"""Find the parameters that a function depends on, and refuse derivatives that would be wrong.
+
+A *parameter* is a tensor in which the user differentiates. Some operations lose the dependence on
+it: cross approximation, some observables, and at times rounding. Their results are marked here, so
+that a backward pass raises an error instead of returning a wrong gradient. Constructors,
+`truncate`, observables and solvers call these helpers.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -19,18 +25,20 @@ from .expansion import Expansion
 from .term import Term
 
 _COARSE = 1e-2
-"""The tolerance of a series that is made for its graph alone."""
+"""The tolerance of a polynomial series that is made only for its autograd graph, not its values."""
 
 _PROBES = 32
-"""The points at which a black box is watched. A branch may use a parameter at only some."""
+"""The number of random points at which a black box is called, to see which parameters it uses. One
+point would not do, since a branch may use a parameter at only some."""
 
 _POINTS, _SKETCHES = 256, 4
-"""The points on each axis at which two functions are compared, and the random sums over them."""
+"""In `checked_rounding`: the number of points on each axis at which the two functions are compared,
+and the number of random sums over those points."""
 
 _LEAST_LOSS = 1e-5
-"""Rounding may lose this share of a derivative, or the root of its tolerance if that is more."""
+"""Rounding may lose this share of a derivative, or ``sqrt(eps)`` if that is more."""
 
-_NOISE = 1e-10
+_ROUNDING_FLOOR = 1e-10
 """A derivative below this share of the function itself may be a rounding error."""
 
 
@@ -49,7 +57,7 @@ def parameters_of(terms: Iterable[Term], domain: BoxDomain) -> Iterator[Tensor]:
 
 
 def refuse_forward_mode(function: Expansion, what: str) -> None:
-    """Raise if `function` carries a derivative of forward mode, which `what` would lose."""
+    """Raise if `function` has a forward-mode derivative, which the operation `what` would lose."""
     if in_forward_mode():
         refuse_tangents(parameters_of(function.terms, function.domain), what)
 
@@ -57,8 +65,11 @@ def refuse_forward_mode(function: Expansion, what: str) -> None:
 def value_only(
     value: Tensor, function: Expansion, name: str, others: Iterable[object] = ()
 ) -> Tensor:
-    """Return the `value` of an observable `name` that has no gradient, in the parameters of its
-    `function` or in its `others` arguments. It raises if one is asked for."""
+    """Return the `value` of the observable `name`, marked as having no gradient.
+
+    A backward pass raises an error if it asks for the gradient in a parameter of `function`, or in
+    a tensor among the observable's other arguments, `others`.
+    """
     if not (torch.is_grad_enabled() or in_forward_mode()):
         return value
     inputs = list(parameters_of(function.terms, function.domain))
@@ -68,7 +79,7 @@ def value_only(
 
 
 def marked(function: Expansion, inputs: Sequence[Tensor], cause: str) -> Expansion:
-    """Return `function`, marked as `without_gradient` marks a tensor."""
+    """Return `function`, marked so that a gradient in `inputs` raises the message `cause`."""
     weights = [without_gradient(term.weights, inputs, cause) for term in function.terms]
     if weights[0] is function.terms[0].weights:
         return function
@@ -77,8 +88,11 @@ def marked(function: Expansion, inputs: Sequence[Tensor], cause: str) -> Expansi
 
 
 def from_black_box(function: Expansion, f: UserFunction, name: str) -> Expansion:
-    """Return `function`, which was built from values of `f`, with the gradients refused of all
-    tensors that `f` computes with."""
+    """Return `function`, which was built from values of `f` alone, marked as having no gradient.
+
+    A backward pass raises an error if it asks for the gradient in any tensor that `f` computes
+    with.
+    """
     if not (torch.is_grad_enabled() or in_forward_mode()):
         return function
     low, high = np.array(sides(function.domain)).T
@@ -91,10 +105,11 @@ def from_black_box(function: Expansion, f: UserFunction, name: str) -> Expansion
 
 
 def checked_rounding(source: Expansion, rounded: Expansion, eps: float) -> Expansion:
-    """Return `rounded`, whose gradient is refused if its ranks cannot hold that of `source`.
+    """Return `rounded`, marked as having no gradient if it has lost that of `source`.
 
-    Ranks are chosen for the values, so a term of amplitude zero is dropped with its derivative. The
-    two derivatives are compared in a random direction of the parameters, on random sums of values.
+    `rounded` is `source` after truncation to `eps`. Its ranks are chosen for the values, so a term
+    of amplitude zero is dropped with its derivative. The two derivatives are compared in a random
+    direction of the parameters, on random sums of values.
     """
     if rounded.ndim == 1 or not torch.is_grad_enabled():
         return rounded
@@ -118,7 +133,9 @@ def checked_rounding(source: Expansion, rounded: Expansion, eps: float) -> Expan
     whole, kept = tangents([before, after])
     if whole is None:
         return rounded
-    allowed = max(_LEAST_LOSS, eps**0.5) * norm(whole) + _NOISE * norm(values.detach()) + TINY
+    allowed = (
+        max(_LEAST_LOSS, eps**0.5) * norm(whole) + _ROUNDING_FLOOR * norm(values.detach()) + TINY
+    )
     if norm(whole if kept is None else whole - kept) <= allowed:
         return rounded
     cause = (

@@ -1,4 +1,11 @@
-"""A function on a box as one train of polynomials, and its profile along each axis."""
+"""Prepare a function as an input of the general solver, and find its profile along each axis.
+
+`as_train` turns any function into one tensor train whose bases are piecewise polynomials. The
+*profile* of an axis is a few functions of its variable whose squares sum to the marginal density:
+the natural orbitals, times the roots of their occupations. The solver chooses its bases from the
+profiles. The other functions check an input: what part of it lies outside the box, and where it
+jumps. Operators and observables use some of them too.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -27,23 +34,25 @@ from .parameters import refuse_forward_mode
 from .term import Term
 
 _RESOLUTION = 1e-12
-"""To which a wave that is given as data is resolved: below any tolerance."""
+"""The relative tolerance to which `as_train` resolves bases, meant to lie below any solver's."""
 
 _LEAST_OUTSIDE = 1e-11
-"""A smaller share of the squared norm is lost in rounding, and is left to the watch on the edge."""
+"""If less than this share of the squared norm lies outside the box, `outside` cannot tell it from
+rounding error. It is then left to the solver's own check of the wave at the edge."""
 
 _JUMP = 1e-4
 """A function that jumps by this share of its size has no finite kinetic energy."""
 
-_OWN_JUMPS = 10
-"""Its errors make jumps too, up to so many times their size: a tail that is cut at the edge."""
+_JUMP_PER_ERROR = 10
+"""A function's errors make jumps too, as where a tail is cut off at the edge. A jump of up to this
+factor times the error estimate is put down to them."""
 
 _REAL_JUMP = 0.1
-"""A jump of this share is real, whatever the errors."""
+"""A jump of this share of the function's size counts, however large the error estimate is."""
 
 
 def as_train(function: Expansion, box: BoxDomain) -> Term:
-    """Its part in `box` as one train, whose bases are polynomials."""
+    """Return the part of `function` in `box` as one train, whose bases are polynomials."""
     discrete = Discretisation(function.terms, sides(box), _RESOLUTION)
     train = discrete.train()[0]
     # Rounding would drop the gradient of a term that is zero.
@@ -57,14 +66,14 @@ def polynomials_of(term: Term) -> tuple[Polynomial, ...]:
 
 
 def weighted_train(term: Term) -> Train:
-    """A train from `as_train`, in the L2 norm."""
+    """Return a term from `as_train` as a `Train`, with the metrics that give it the L2 norm."""
     metrics = once_each(lambda basis: triangular(basis.coordinates()[:, 0]), term.bases)
     return Train(term.coefficients.cores, metrics, term.exponent)
 
 
 @torch.no_grad()
 def profiles(trains: Sequence[Term]) -> list[Polynomial]:
-    """For each axis: functions whose squares sum to the mean marginal density of the `trains`.
+    """Return for each axis functions whose squares sum to the mean marginal density of `trains`.
 
     Axes with the same basis get the same object, which is the mean over those axes too.
     """
@@ -86,7 +95,7 @@ def profiles(trains: Sequence[Term]) -> list[Polynomial]:
 
 
 def _mean_profile(factors: Sequence[Polynomial]) -> Polynomial:
-    """Return that of single functions, of which many are the same."""
+    """Return the profile of one axis of product states, whose `factors` are often the same."""
     counts = Counter(factors)
     whole = stack(list(counts))
     shares = from_numpy(np.sqrt(list(counts.values())), whole.device)
@@ -95,7 +104,10 @@ def _mean_profile(factors: Sequence[Polynomial]) -> Polynomial:
 
 
 def orbitals(basis: Polynomial, centre: Tensor) -> Polynomial:
-    """The fewest functions with the density of ``basis @ centre``, scaled to total 1."""
+    """Return the fewest functions with the density of ``basis @ centre``, scaled to integral 1.
+
+    The density of several functions is the sum of their squared moduli.
+    """
     # Data that are zero may still have a gradient, which lives in their basis.
     centre = centre if centre.any() else torch.eye(basis.size, dtype=COMPLEX, device=basis.device)
     coordinates = normalise(basis.coordinates()[:, 0] @ triangular(centre.mH).mH).mantissa
@@ -106,7 +118,7 @@ def orbitals(basis: Polynomial, centre: Tensor) -> Polynomial:
 
 @torch.no_grad()
 def outside(function: Expansion, box: BoxDomain) -> Account:
-    """The part of `function` that is lost by cutting it to `box`."""
+    """Return the relative error, with its cause, of cutting `function` off outside `box`."""
     rows = (zip(sides(box), term.bases, strict=True) for term in function.terms)
     if all(overlap(side, basis.support) == basis.support for row in rows for side, basis in row):
         return Account()
@@ -123,10 +135,11 @@ def outside(function: Expansion, box: BoxDomain) -> Account:
 def jumps_of(
     function: Expansion, train: Term, rings: Sequence[int], poles: Sequence[tuple[bool, bool]]
 ) -> list[int]:
-    """Return the axes on which `function` jumps, as its `train` from `as_train` shows it.
+    """Return the axes on which `function` jumps; `train` is its form from `as_train`.
 
-    Being cut off at a face is a jump too, unless that end is one of the `poles` of the kinetic
-    energy. On `rings` the two faces are one point.
+    Being cut off at an end of the box is a jump too, unless the kinetic energy has a pole at that
+    end. `poles` says so for the two ends of each axis. On the periodic axes, `rings`, the two ends
+    are one point.
     """
 
     def largest(profile: Polynomial, is_ring: bool, at_poles: tuple[bool, bool]) -> float:
@@ -140,13 +153,15 @@ def jumps_of(
         return float(largest / norm(profile.coefficients.flatten(1), 1).max())
 
     sizes = once_each(largest, profiles([train]), (j in rings for j in range(function.ndim)), poles)
-    own = _OWN_JUMPS * function.errors.where(lambda entry: entry.local).total
+    own = _JUMP_PER_ERROR * function.errors.where(lambda entry: entry.local).total
     return [j for j, size in enumerate(sizes) if size > min(max(_JUMP, own), _REAL_JUMP)]
 
 
 def check_variables(function: Expansion, ndim: int, levels: int, name: str) -> None:
-    """Check that an input of a general solver has `ndim` axes, of which the first is for `levels`,
-    if any, and that it has no derivative of forward mode."""
+    """Check that an input of a general solver has `ndim` axes, and no forward-mode derivative.
+
+    If `levels` is not zero, the first axis is that of the levels, and the message leaves it out.
+    """
     refuse_forward_mode(function, "a general solver")
     given, wanted = (count - (levels > 0) for count in (function.ndim, ndim))
     if given != wanted:

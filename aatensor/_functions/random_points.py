@@ -1,4 +1,10 @@
-"""Random points with the density ``|u|^2`` or a given one, one axis after another."""
+"""Draw random points from ``|u|^2`` or from a given density, one axis after another.
+
+Each coordinate is drawn from its density given the earlier ones, as in the direct sampling of an
+MPS. The bases are Legendre series on *panels*, which are subintervals of the axis. A draw picks a
+panel, then one of its equal *cells*, and then a uniform point in the cell. The observables and
+cross approximation use `random_points`, and `densities.py` uses `draw_from_series`.
+"""
 
 from collections.abc import Sequence
 from functools import cache
@@ -17,22 +23,22 @@ from .._linalg.train import Train
 from .._special import legendre_values
 
 _CELLS = 256
-"""The density counts as constant on each of this many parts of a panel."""
+"""The number of equal cells in a panel. The density counts as constant on each."""
 _BLOCK = 2**21
-"""Values of densities that are held at once."""
+"""The most values of densities that are held at once."""
 
 
 @torch.no_grad()
 def random_points(
     cores: Sequence[Tensor], bases: Sequence[Polynomial], count: int, rng: np.random.Generator
 ) -> Tensor:
-    """Points ``(count, n)`` for a train of polynomials."""
+    """Draw points ``(count, n)`` from ``|u|^2``, where ``u`` is the train of `cores` in `bases`."""
     rights = Train(cores, once_each(lambda basis: basis.coordinates()[:, 0], bases)).right[0]
     rows, columns = cores[0].new_ones(count, 1), []
     for core, basis, right in zip(cores, bases, rights[1:], strict=True):
         uniform = from_numpy(rng.random((count, 4)), core.device)
         if len(core) == 1:
-            # Nothing links it to the axes before, so all points draw from one density.
+            # The bond to the earlier axes has dimension 1, so all points draw from one density.
             x = _draw_alike(basis, core[0] @ right, uniform)
             columns.append(x)
             if core.shape[2] > 1:
@@ -61,6 +67,7 @@ def draw_from_series(basis: Polynomial, mixes: Tensor, rng: np.random.Generator)
 
 @cache
 def _on_cells(terms: int, device: torch.device) -> Tensor:
+    """Return the first `terms` Legendre polynomials at the middles of the cells of a panel."""
     return legendre_values(from_numpy((2 * np.arange(_CELLS) + 1) / _CELLS - 1, device), terms)
 
 
@@ -74,7 +81,10 @@ def _place(basis: Polynomial, panel: Tensor, cell: Tensor, uniform: Tensor) -> T
 
 
 def _draw_alike(basis: Polynomial, mixture: Tensor, uniform: Tensor) -> Tensor:
-    """From the sum of the squares of ``basis @ mixture``: pick a panel, and then a cell."""
+    """Draw all points from one density, the sum of the squared moduli of ``basis @ mixture``.
+
+    Each row of `uniform` holds the random numbers of one point, which pick a panel and then a cell.
+    """
     series = normalise(basis.coordinates()[:, 0] @ mixture).mantissa.unflatten(0, (-1, basis.terms))
     totals = _squares(series).sum((1, 2)).cumsum(0)
     panel = torch.searchsorted(totals[:-1], uniform[:, 1] * totals[-1], right=True)
@@ -91,7 +101,12 @@ def _draw_alike(basis: Polynomial, mixture: Tensor, uniform: Tensor) -> Tensor:
 def _draw_axis(
     fibres: Tensor, basis: Polynomial, right: Tensor, uniform: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The density is a mixture: pick a component, then a panel, then a cell."""
+    """Draw the next coordinate of each point; return it, and the new left environments.
+
+    `fibres`, ``(points, m, r')``, is the core times each point's left environment, and `right` is a
+    factor of the right environment. The density is a mixture with one component for each column of
+    `right`, so a draw picks a component, then a panel, then a cell.
+    """
     each = torch.arange(len(fibres), device=fibres.device)
     coordinates, mixture = basis.coordinates()[:, 0], fibres @ right
     factor = qr(coordinates, mode="r").R
@@ -109,6 +124,6 @@ def _pick(amplitudes: Tensor, summed: int, uniform: Tensor) -> Tensor:
 
 
 def _chosen(weights: Tensor, uniform: Tensor) -> Tensor:
-    """Return a column for each row of `weights`, with a probability in proportion to them."""
+    """Draw a column index for each row of `weights`, with probabilities in proportion to it."""
     totals = weights.cumsum(1)
     return (totals[:, :-1] <= uniform[:, None] * totals[:, -1:]).sum(1)

@@ -1,4 +1,9 @@
-"""Parts of a function: on a smaller box, or with axes fixed or integrated out."""
+"""Parts of a function: on a smaller box, or with axes fixed or integrated out.
+
+`SeparatedFunction.restrict`, `slice` and `integrate` and the observables call these. A general
+solver's result may have a *variation*, a term of value zero that carries its gradient
+(`adjoint.py`). When axes are removed, that term is set aside and the result gets a new one.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -30,9 +35,9 @@ def restrict(function: Expansion, box: BoxDomain | None) -> Expansion:
 def fix_axes(
     function: Expansion, axes: Sequence[int], x: Tensor, terms: Sequence[Term] | None = None
 ) -> Expansion:
-    """The function of the other axes, with ``axes[k]`` fixed at ``x[k]``.
+    """Return the function of the other axes, with ``axes[k]`` fixed at ``x[k]``.
 
-    If `terms` are given, its other terms are known to be zero there.
+    If `terms` are given, only they are used: the caller knows that the others are zero there.
     """
     terms, variations = adjoint.split(terms or function.terms)
     values = [
@@ -47,7 +52,10 @@ def fix_axes(
 def _with_variations(
     result: Expansion, variations: Sequence[Term], readers: Mapping[int, Callable[[Basis], Tensor]]
 ) -> Expansion:
-    """Add to a `result` what becomes of `variations` when `readers` remove some axes."""
+    """Add to `result` the variation that is left of `variations` once some axes are removed.
+
+    ``readers[j]`` gives the value or the integral of each function of a basis on axis ``j``.
+    """
     transposed = adjoint.with_axes_removed(readers)
     found = adjoint.mapped(variations, result.domain, result.terms[0], transposed)
     return result.with_terms(result.terms + found) if found else result
@@ -73,7 +81,12 @@ def _without(
     functionals: Sequence[Sequence[Tensor]],
     power: int,
 ) -> Expansion:
-    """Apply functionals, which multiply a constant by a `power` of the length of their axes."""
+    """Remove `axes` from the `given` terms of `function`, by a linear functional on each.
+
+    ``functionals[t][k]`` holds the functional's values on the basis of ``axes[k]`` in term ``t``.
+    `power` is 0 for a slice and 1 for an integral: the functional multiplies a constant by that
+    power of the axis's length, which the error estimate needs to know.
+    """
     terms = tuple(
         part
         for term, values in zip(given, functionals, strict=True)

@@ -1,6 +1,9 @@
-"""Which combinations of the functions of a basis matter to a train.
+"""How much an error in each basis function matters to a tensor train.
 
-Such functions may be rough, or huge, or may cancel; only what the cores make of them counts.
+The functions of a basis may be rough, or huge, or may cancel; only the combinations that the cores
+make of them count. Those combinations follow from the reduced density matrix of the axis. They
+weight the errors of fitting data (`_solvers/fitting/data.py`) and of cutting data off at the ends
+of their box (`construction/data.py`).
 """
 
 import math
@@ -25,9 +28,10 @@ def _coordinates(basis: Basis) -> Tensor:
 
 @torch.no_grad()
 def sensitivities(terms: Sequence[Term]) -> dict[Basis, Tensor]:
-    """``X`` such that an error ``E`` in a basis is a relative error ``|E X|`` in its term.
+    """Return for each basis a matrix ``X`` that turns its errors into those of its term.
 
-    A basis that is left out has functions that each count alike, as in a CP term.
+    If the columns of ``E`` are the errors of the basis functions, the term has the relative error
+    ``|E X|``. A basis is left out of the result if its functions all count alike, as in a CP term.
     """
     densities: dict[Basis, list[tuple[Tensor, Tensor]]] = defaultdict(list)
     for term in terms:

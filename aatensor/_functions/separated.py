@@ -1,4 +1,7 @@
-"""`SeparatedFunction`: what users can do with data and with solutions."""
+"""`SeparatedFunction`: the public class of the functions that users build and solvers return.
+
+Its methods check arguments, and pass its `Expansion` (a sum of CP or TT terms) to the other files.
+A solver may instead give it a `Snapshot` or a `Family` member, which makes the expansion later."""
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -57,7 +60,7 @@ if TYPE_CHECKING:
 
 
 class _OnDemand:
-    """Stands in for the expansion of a `Snapshot` or a `Family`'s member, until it is read."""
+    """A descriptor that builds the expansion of a `Snapshot` or a `Family` member on first use."""
 
     def __get__(self, function: "SeparatedFunction", owner: type | None = None) -> Expansion:
         if function is not None and function._snapshot is not None:
@@ -104,17 +107,17 @@ class SeparatedFunction:
 
     @property
     def domain(self) -> BoxDomain:
-        """The box outside which it is zero, or the whole space."""
+        """The box outside which the function is zero, or the whole space."""
         return (self._snapshot or self._expansion).domain
 
     @property
     def device(self) -> torch.device:
-        """Where its tensors are."""
+        """The torch device that holds the function's tensors."""
         return self._snapshot.film.values.device if self._snapshot else self._expansion.device
 
     @property
     def ranks(self) -> list[int]:
-        """The ``n + 1`` ranks that it has as a tensor train."""
+        """The ``n + 1`` ranks (bond dimensions) of the function as one tensor train."""
         return [
             1,
             *map(sum, zip(*(term.ranks for term in adjoint.split(self._terms)[0]), strict=True)),
@@ -123,7 +126,7 @@ class SeparatedFunction:
 
     @property
     def error_estimate(self) -> float:
-        """The estimated error, relative to its L2 norm and, at points, to its largest value."""
+        """The estimated error, relative to the L2 norm and, at points, to the largest value."""
         return self._expansion.errors.total
 
     @property
@@ -149,9 +152,7 @@ class SeparatedFunction:
 
     def on_grid(self, axes: Iterable[Values]) -> Tensor:
         """Dense values on the product of ``n`` 1-D arrays; a number in place of one fixes its axis.
-
-        More than 2^27 values are refused.
-        """
+        A grid of more than 2^27 values is refused."""
         grid = as_grid(axes, self.ndim, self.device)
         shape = grid_shape(grid)
         if 0 in shape:
@@ -239,10 +240,8 @@ class SeparatedFunction:
         return self._norm(over).log()
 
     def normalize(self, over: BoxDomain | None = None) -> "SeparatedFunction":
-        """Itself with norm 1 on `over`, whatever its scale.
-
-        What is left of a wave after absorption then counts as the whole particle.
-        """
+        """The function scaled to norm 1 on `over`, however large or small it was. What is left of a
+        wave after absorption then counts as the whole particle."""
         refuse_forward_mode(self._expansion, "a norm")
         size, exponent = integrals.l2_norm(self._terms, self._over(over))
         if size == 0:
@@ -301,7 +300,7 @@ class SeparatedFunction:
         return wrap(algebra.conjugate(self._expansion))
 
     def abs2(self) -> "SeparatedFunction":
-        """``|u|^2``, whose ranks are the squares of its own."""
+        """``|u|^2``, whose ranks are the squares of the ranks of ``u``."""
         return wrap(algebra.squared_modulus(self._expansion))
 
     def diff(self, axis: int) -> "SeparatedFunction":
@@ -313,7 +312,7 @@ class SeparatedFunction:
         return wrap(derivatives.laplacian(self._expansion))
 
     def restrict(self, box: BoxDomain) -> "SeparatedFunction":
-        """Itself inside `box`, and zero outside."""
+        """The function that equals this one inside `box`, and is zero outside."""
         check_box(box, "box", self.ndim)
         part = restriction.restrict(self._expansion, box)
         return self if part is self._expansion else wrap(part)
@@ -339,7 +338,7 @@ class SeparatedFunction:
         return wrap(self._expansion.with_terms(terms), type(self))
 
     def save(self, path: str | PathLike[str] | BinaryIO) -> None:
-        """Write it to one ``.npz`` file at exactly `path`, or to an open binary file."""
+        """Write the function to one ``.npz`` file at exactly `path`, or to an open binary file."""
         upward.saver()(path, self)
 
     def plot(
@@ -383,7 +382,7 @@ class SeparatedFunction:
 
 
 def wrap(expansion: Expansion, kind: type[SeparatedFunction] | None = None) -> SeparatedFunction:
-    """The public face of an expansion: by default a `CPFunction` if all its terms are."""
+    """Wrap `expansion` in a public class: by default `CPFunction` if all its terms are CP."""
     function = object.__new__(kind or upward.format_class(all(t.is_cp for t in expansion.terms)))
     function._expansion = expansion
     return function
@@ -414,7 +413,7 @@ def quick_inner(u: SeparatedFunction, v: SeparatedFunction) -> Scaled | None:
 
 
 def members_of(family: Family) -> list[SeparatedFunction]:
-    """The public faces of all its members."""
+    """Return a function for each time of `family`; each builds its expansion on first use."""
     kind = upward.format_class(family.is_cp)
     functions = [object.__new__(kind) for _ in range(family.times.shape[0])]
     for index, function in enumerate(functions):
@@ -423,7 +422,7 @@ def members_of(family: Family) -> list[SeparatedFunction]:
 
 
 def as_members(functions: Sequence[SeparatedFunction]) -> Members | None:
-    """Which members of a family they are, if they are all of one."""
+    """Return the common `Family` of `functions` and their indices in it, or None if none."""
     found = [function._member for function in functions if function._member is not None]
     if not found or len(found) < len(functions) or any(f is not found[0][0] for f, _ in found):
         return None
@@ -431,7 +430,7 @@ def as_members(functions: Sequence[SeparatedFunction]) -> Members | None:
 
 
 def passing(function: SeparatedFunction) -> SeparatedFunction:
-    """Itself, or a copy whose tables go when it does. A loop over a family then keeps none."""
+    """Return `function`, or a temporary copy if it is an unbuilt member, so loops save memory."""
     if function._member is None or "_expansion" in vars(function):
         return function
     return wrap(function._member[0].member(function._member[1]), type(function))

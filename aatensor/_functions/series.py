@@ -1,4 +1,10 @@
-"""`Series`: the same function at many times, held as one so that time is a batch dimension."""
+"""`Series`: the same function at many times, held as one so that time is a batch dimension.
+
+An exact solver that is asked for many times returns the members of a `Family`
+(`_solvers/exact/solutions.py`), each of which is built on first use. `Evolution` and the
+observables recognise a list of such members, and ask the family for them as one `Series`. Its terms
+have one *node* for each time. Unlike the nodes of an ordinary term, these are not summed.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -16,20 +22,21 @@ from .term import Term
 
 
 class NotTogether(Exception):
-    """These times would lose accuracy in one batch, and must be taken in smaller ones."""
+    """Raised if some times would lose accuracy in one batch, and must be taken in smaller ones."""
 
 
 class Series(NamedTuple):
-    """At time ``q`` it is ``factor[q]`` times the sum of the `terms` at their node ``q``."""
+    """A function at many times. At time ``q`` it is ``factor[q]`` times `terms` at node ``q``."""
 
     terms: tuple[Term, ...]
     factor: Scaled
     data: tuple[Term, ...]
-    """The terms before any time had passed."""
+    """The terms of the initial data, before any time had passed."""
     maps: Sequence[Tensor] | None
-    """If only unitary flows lie between: for each axis, what they do to 1, ``x`` and ``d/dx``."""
+    """For each axis, the Heisenberg maps ``(times, 3, 3)`` of 1, ``x`` and ``d/dx`` from `data` to
+    each time. None unless the evolution of every axis is unitary."""
     survival: float | Tensor
-    """That of the wave's `Metadata`: one number, or one for each time."""
+    """The squared norm over the initial one, as in `Metadata`: one number, or one for each time."""
 
     @property
     def length(self) -> int:
@@ -40,7 +47,7 @@ class Series(NamedTuple):
         return self._replace(factor=Scaled(torch.ones_like(mantissa), torch.zeros_like(exponent)))
 
     def scaled(self, values: Scaled) -> Scaled:
-        """`values`, ``(times, ...)``, of the terms as those of the function."""
+        """Multiply `values`, ``(times, ...)``, which come from `terms` alone, by `factor`."""
         shape = -1, *[1] * (values.mantissa.ndim - 1)
         mantissa, exponent = (part.reshape(shape) for part in self.factor)
         return Scaled(values.mantissa * mantissa, values.exponent + exponent)
@@ -53,19 +60,19 @@ class Family(ABC):
     domain: BoxDomain
     is_cp: bool
     is_unitary: bool
-    """Whether a unitary flow on each axis, and a common factor, are all that time does."""
+    """Whether the evolution is a unitary map on each axis, times a factor common to all axes."""
 
     @abstractmethod
     def member(self, index: int) -> Expansion:
-        """The result at one time."""
+        """Return the result at ``times[index]``."""
 
     @abstractmethod
     def series(self, indices: Array) -> Series:
-        """The results at several times."""
+        """Return the results at ``times[indices]`` as one batch."""
 
     @abstractmethod
     def scales(self) -> Array:
-        """For each time a label, which is the same where waves have details of like size."""
+        """Return a label for each time, equal for times whose waves have details of like size."""
 
 
 class Members(NamedTuple):
@@ -75,7 +82,10 @@ class Members(NamedTuple):
     indices: Array
 
     def chunks(self, size: int, alike: bool = False) -> Iterator[Array]:
-        """Places in `indices`, at most `size` at once; with `alike`, of one scale each."""
+        """Yield positions in `indices`, at most `size` at once.
+
+        With `alike`, the times of each chunk have the same label in `Family.scales`.
+        """
         labels = self.family.scales()[self.indices] if alike else np.zeros(len(self.indices))
         for label in np.unique(labels):
             places = np.flatnonzero(labels == label)

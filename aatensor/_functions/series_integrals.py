@@ -1,7 +1,10 @@
-"""Integrals of a `Series`, for all its times at once.
+"""Inner products, norms and moments of a `Series`, for all its times at once.
 
-They come from Gram matrices, on panels that the times share. Where either would cost accuracy,
-they raise `NotTogether`.
+A series holds an exact solver's results at many times, as terms with one *node* for each time. The
+observables and `Evolution` call these functions. The integrals come from Gram matrices of the
+bases, on panels (subintervals of an axis) that all the times share. If Gram matrices or shared
+panels would cost accuracy, the functions raise `NotTogether`, and the caller takes fewer times at
+once.
 """
 
 from collections.abc import Sequence
@@ -43,7 +46,7 @@ def _grams(a: Term, b: Term, intervals: Sequence[Interval], known: Grams) -> lis
 def series_inner(
     first: Sequence[Term], second: Sequence[Term], intervals: Sequence[Interval]
 ) -> Scaled:
-    """At each node; `first` is conjugated. A term of one node stands for all times."""
+    """Return ``<first|second>`` at each time. A term with one node is the same at all times."""
     known: Grams = {}
     return add_up([pairing(a, b, _grams(a, b, intervals, known)) for a in first for b in second])
 
@@ -69,8 +72,9 @@ def series_norm(series: Series, intervals: Sequence[Interval]) -> Scaled:
 
 
 def series_positions(series: Series, intervals: Sequence[Interval]) -> tuple[Tensor, Tensor]:
-    """The means and the variances ``(times, n)`` of the coordinates."""
-    # A weight does not commute with a flow, so no basis may be pulled back to its data.
+    """Return the means and the variances ``(times, n)`` of the coordinates."""
+    # On the whole line, a Gram matrix may be found by undoing the evolution of its bases. That
+    # would be wrong here, since the weight x does not commute with the evolution.
     bases = (basis for term in series.terms for basis in term.bases)
     if LINE in intervals and any(basis.nodes == 1 for basis in bases):
         raise NotTogether
@@ -94,7 +98,7 @@ def _middle(basis: Basis, interval: Interval) -> float:
 
 
 def _weighted_grams(first: Basis, second: Basis, interval: Interval, origin: float) -> list[Scaled]:
-    """With the weights ``x - origin`` and its square."""
+    """Return the Gram matrices with the weights ``x - origin`` and ``(x - origin)^2``."""
     a, b = _polynomials(first, second, interval)
     moved = b.times_x(origin)
     return [node_gram(a, moved), node_gram(a.times_x(origin), moved)]

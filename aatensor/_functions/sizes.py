@@ -1,7 +1,12 @@
 """Rough sizes of functions, which tell how much an operation has magnified a relative error.
 
-One digit is enough, and the cost must stay near that of an evaluation. So a wave is not resolved
-but read on a few panels, and the solution for a source only at a few points.
+`error_rules.py` and the solvers for sources use them. One digit is enough, and the cost must stay
+near that of an evaluation. So an oscillating wave is not resolved accurately, but interpolated on a
+few panels (subintervals of an axis).
+
+The solution for a source is a sum over many *time nodes*, the nodes of a quadrature in time, and
+costs more still. It is read only at *probes*, a few points where it is likely to be large. The
+first probes, called *home*, lie at the source; the others lie along the path of the emitted wave.
 """
 
 import math
@@ -24,19 +29,20 @@ from .integrals import l2_norm
 from .term import Term
 
 _PANELS_EACH, _MOST_PANELS, _NODES = 8, 48, 16
-"""Panels across each wave, panels on an axis, and Gauss nodes on a panel: under `FEW_POINTS` in
-all, so that axes share their kernels."""
+"""The numbers of panels across each wave, of panels on an axis, and of Gauss nodes on a panel. They
+give fewer than `FEW_POINTS` (`_bases/base.py`) in all, so that axes are evaluated together."""
 
 _TAIL = 1e-2
-"""A wave is read where it is above this share of its peak."""
+"""A wave is interpolated only where it is above this share of its peak."""
 
 _CANCELLATION = 1e-6
-"""Norms are had to this share of themselves; where terms cancel, ranks grow to keep that."""
+"""The relative tolerance of the norms. Where terms cancel, ranks grow to keep this accuracy."""
 
 HOME = 3
-"""The first so many probes are where a source is. The others follow its wave."""
-_LITTLE_LEFT = math.log(100)
-"""A shrinkage from which the result may well live elsewhere."""
+"""The number of probes, at the start of the list, that lie at the source."""
+_LOG_LARGE_SHRINKAGE = math.log(100)
+"""If a function has shrunk at the source by more than this logarithm, it may well be large
+elsewhere."""
 
 
 def has_nodes(function: Expansion) -> bool:
@@ -44,7 +50,11 @@ def has_nodes(function: Expansion) -> bool:
 
 
 def log_norms(functions: Sequence[Expansion]) -> list[float]:
-    """Of functions of one node and the same dimension; on equal panels, where they need any."""
+    """Return the logarithms of the rough L2 norms of `functions`.
+
+    The functions must have the same number of axes, and one time node. Their oscillating bases are
+    interpolated on panels that all the functions share.
+    """
     terms = [term for function in functions for term in function.terms]
     if not any(basis.oscillatory for term in terms for basis in term.bases):
         return [_log_norm(function.terms) for function in functions]
@@ -60,12 +70,12 @@ def _log_norm(terms: tuple[Term, ...]) -> float:
 
 
 def record_log_norm(terms: tuple[Term, ...], log_norm: float) -> None:
-    """For an operation that has found the norm of a sum of terms anyway."""
+    """Cache the log norm of a sum of `terms`, which an operation has found anyway."""
     keep(terms[0], ("log norm", len(terms)), log_norm, terms[1:])
 
 
 def _interpolants(terms: Sequence[Term]) -> dict[Basis, Basis]:
-    """Each oscillatory basis through the Gauss nodes of panels that its whole axis shares."""
+    """Map each oscillating basis to its interpolant at the Gauss nodes of its axis's panels."""
     groups: dict[tuple[Hashable, ...], dict[Basis, None]] = defaultdict(dict)
     for column in zip(*(term.bases for term in terms), strict=True):
         waves = dict.fromkeys(basis for basis in column if basis.oscillatory)
@@ -82,6 +92,7 @@ def _interpolants(terms: Sequence[Term]) -> dict[Basis, Basis]:
 
 
 def _panels(bases: Sequence[Basis]) -> Array:
+    """Return the ends of a few panels that cover the region where `bases` are large."""
     extents = [basis.extent(_TAIL) or basis.window(LINE) for basis in bases]
     whole = hull(*extents)
     marks = [np.linspace(*extent, _PANELS_EACH + 1) for extent in extents]
@@ -97,9 +108,9 @@ def _thinned(points: Array, count: int) -> Array:
 
 
 def probes(term: Term) -> Tensor:
-    """Points ``(k, n)`` at which a term is likely to be large; see `Basis.hotspots`."""
+    """Return points ``(k, n)`` at which `term` is likely to be large; see `Basis.hotspots`."""
     places = np.stack(once_each(lambda basis: basis.hotspots(), term.bases), 1)
-    # The axes of a batch draw from a small pool of places, and so share their kernels.
+    # Axes that are evaluated together take their coordinates from one small pool, to share work.
     for axes in batches(term.bases):
         for rows in places[:HOME], places[HOME:]:
             pool = np.unique(rows[:, axes])
@@ -109,7 +120,7 @@ def probes(term: Term) -> Tensor:
 
 
 def probes_of(function: Expansion) -> Tensor:
-    """Those of its first term with time nodes, or else of its first term."""
+    """Return the probes of the first term that has several time nodes, or else the first term."""
     return probes(max(function.terms, key=lambda term: term.nodes > 1))
 
 
@@ -118,19 +129,21 @@ def log_peak(values: Scaled) -> float:
 
 
 def log_ratio(numerators: Scaled, denominators: Scaled) -> float:
-    """Of two functions' sizes, from their values at the probes of the first.
+    """Return the log of the ratio of two functions' sizes, from values at the first one's probes.
 
-    Either measure can be far too large: that of the peaks if a probe lies on a zero, and the
-    median at home if the second function lives elsewhere.
+    The result is the smaller of two measures, since either can be far too large: the ratio of the
+    peaks if a probe lies on a zero, and the median ratio at the source if the second function is
+    large elsewhere.
     """
     home = float((numerators.log() - denominators.log()).real[:HOME].nanmedian())
     return float(np.fmin(home, log_peak(numerators) - log_peak(denominators)))
 
 
 def home_first(measure: Callable[[slice], float]) -> float:
-    """The logarithm of a shrinkage, by ``measure(rows of the probes)``.
+    """Return the log of the factor by which a function has shrunk, from as few probes as will do.
 
-    Points along a wave's path are dear, and are needed only if little is left at home.
+    `measure` takes a slice of the probes, and returns that logarithm. Points along the wave's path
+    are costly, so they are used only if little of the function is left at the source.
     """
     found = measure(slice(HOME))
-    return float(np.fmin(found, measure(slice(None)))) if found > _LITTLE_LEFT else found
+    return float(np.fmin(found, measure(slice(None)))) if found > _LOG_LARGE_SHRINKAGE else found

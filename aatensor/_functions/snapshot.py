@@ -1,4 +1,10 @@
-"""`Snapshot`: one time of a `Film`, from which observables are read at little cost."""
+"""`Snapshot`: a solver's dense state at one time, from which observables are read at little cost.
+
+A `Film` holds the coefficient arrays of several output times, and a snapshot is one of its rows.
+The general solver returns functions that hold a snapshot, and become tensor trains only if an
+operation needs that. The observables and `Evolution` use the methods here when they can. A function
+or a box may cover only the last axes, since the first may be that of coupled levels.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -19,15 +25,16 @@ from .expansion import Expansion
 from .film import Film
 from .metadata import Metadata
 
-_MOST_QUESTIONS = 64
-"""A film remembers so many."""
+_MOST_CACHED = 64
+"""The number of earlier measurements that a film keeps in its cache."""
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """``2 ** exponent`` times one row of a film.
+    """The wave that is ``2 ** exponent`` times row `index` of a `film`.
 
-    What is asked of two times is worked out for all, since the others are about to be asked too.
+    A measurement that is requested a second time is computed for all times of the film, since the
+    other times are likely to be requested next.
     """
 
     film: Film
@@ -35,22 +42,25 @@ class Snapshot:
     exponent: float
     metadata: Metadata
     expansion: Callable[[], Expansion]
-    """Makes the same wave as a function, which costs far more than most observables."""
+    """Builds the same wave as an `Expansion`, which costs far more than most observables."""
 
     @property
     def domain(self) -> BoxDomain:
         return self.film.domain
 
     def _read(self, question: Hashable, measure: Callable[[Film], Tensor]) -> Tensor:
-        """Return its row of a measurement. A `question` that is new at each time, as with a
-        function that an observer makes, must not cost all times each time."""
+        """Return this time's row of ``measure(film)``, which is cached under the key `question`.
+
+        The first request for a key measures only this time. A key may be new at every time, as when
+        an observer builds a new function in each call, and must not then cost a whole film.
+        """
         film = self.film
         known: dict[Hashable, Tensor | None] = recall(film, "questions") or {}
         if (rows := known.get(question)) is not None:
             return rows[self.index].clone()
         again = question in known or len(film.values) == 1
         rows = measure(film if again else replace(film, values=film.values[self.index, None]))
-        latest = dict(list(known.items())[-_MOST_QUESTIONS:])
+        latest = dict(list(known.items())[-_MOST_CACHED:])
         keep(film, "questions", {**latest, question: rows if again else None})
         return rows[self.index * again].clone()
 
@@ -64,11 +74,14 @@ class Snapshot:
         return Scaled(*from_numpy([size, self.exponent], self.film.values.device))
 
     def shares(self, axis: int) -> Tensor:
-        """Return the share of each function of an axis in the squared norm."""
+        """Return the share of each basis function of `axis` in the squared norm."""
         return self._read(("shares", axis), partial(Film.shares, axis=axis)) / self._square()
 
     def moments(self, first: int, momentum: bool) -> Tensor:
-        """``(2, axes)``: the means and variances of ``x`` or ``-i d/dx``, from axis `first` on."""
+        """Return the means and variances ``(2, axes)`` on the axes from `first` on.
+
+        They are those of ``x``, or with `momentum` those of ``-i d/dx``.
+        """
 
         def measure(film: Film) -> Tensor:
             read, box = film.wave_numbers if momentum else film.positions, sides(film.domain)
@@ -83,14 +96,14 @@ class Snapshot:
         return self._read(("moments", first, momentum), measure)
 
     def mean(self, function: Expansion) -> Tensor:
-        """Return the expectation of a `function` of the last axes, which `is_plain`."""
+        """Return the expectation of a `function` of the last axes; it must pass `is_plain`."""
         measure = partial(Film.integrals, function=function)
         return self._read(("mean", function), measure) / self._square()
 
     def expectation(
         self, cores: Sequence[Tensor], functions: Sequence[Polynomial], orders: Sequence[Array]
     ) -> Tensor:
-        """Return that of an operator, as `Film.elements` takes it."""
+        """Return the expectation of an operator, given as the MPO that `Film.elements` takes."""
         measure = partial(Film.elements, cores=cores, functions=functions, orders=orders)
         return self._read(("operator", cores[0]), measure) / self._square()
 
@@ -99,13 +112,13 @@ class Snapshot:
         return self._read(tuple(box), partial(Film.within, box=box)) / self._square()
 
     def overlap(self, function: Expansion) -> Scaled:
-        """Return the integral of the conjugate of a `function` that `is_plain`, times the wave."""
+        """Return ``<function|u>`` for this wave ``u``; `function` must pass `is_plain`."""
         value = self._read(("overlap", function), partial(Film.overlaps, function=function))
         return Scaled(value, self.film.coordinates(function).exponent + self.exponent)
 
 
 def on_grid(snapshots: Sequence[Snapshot], grid: Sequence[Tensor], most: int) -> Tensor:
-    """Return the values ``(times, ...)`` on a grid, made for at `most` so many times at once."""
+    """Return the values ``(times, ...)`` on a `grid`, computed for at most `most` times at once."""
     parts = []
     for _, alike in groupby(snapshots, lambda snapshot: snapshot.film.axes):
         group = list(alike)

@@ -1,8 +1,13 @@
-"""`Tape`: the node of torch's graph through which a solver gets the cotangents of its results.
+"""`Tape`: the node of torch's graph through which a solver learns how a loss uses its results.
 
-torch passes only tensors backwards, and a cotangent is a rule. So the tape has a vector of zeros
-that is far too long to store, and each use of a result reserves a stretch of it. The gradient of
-that vector is sparse. Its indices say which uses the loss depends on, and its values by how much.
+A *use* is one computation of numbers from a result, such as values or an integral. Its *cotangent*
+is a callable that says how the loss responds to a change of the result (`adjoint.py`). The code in
+`_solvers/hamiltonian/gradients/` makes a tape for each call of a solver. In the backward pass it
+gets the cotangents from the tape, and turns them into gradients of the solver's inputs.
+
+torch passes only tensors backwards, not callables. So the tape has a vector of zeros that is far
+too long to store, and each use reserves a *stretch* of it. The gradient of that vector is sparse.
+Its indices say which uses the loss depends on, and its values by how much.
 """
 
 import itertools
@@ -24,14 +29,15 @@ from .adjoint import Cotangent
 Label = TypeVar("Label")
 
 _STRETCH = 2**31
-"""The most numbers of one use, and the most uses."""
+"""The length of a stretch, which limits the numbers in one use, and also the number of
+stretches."""
 
 _IS_PAUSED = ContextVar("is paused", default=False)
 
 
 @contextmanager
 def without_solvers() -> Iterator[None]:
-    """Within this, a backward pass stops at the results of earlier solvers and starts no runs."""
+    """In this context, a backward pass stops at results of earlier solvers, and starts no runs."""
     token = _IS_PAUSED.set(True)
     try:
         yield
@@ -40,7 +46,7 @@ def without_solvers() -> Iterator[None]:
 
 
 def is_paused() -> bool:
-    """Whether the backward pass is within `without_solvers`."""
+    """Return whether the backward pass is running within `without_solvers`."""
     return _IS_PAUSED.get()
 
 
@@ -55,13 +61,19 @@ def refuse_second_derivative() -> None:
 
 @dataclass
 class _Use:
+    """One use of the result `label`. `rule` turns its `count` gradients into a cotangent."""
+
     label: Any
     count: int
     rule: Callable[[Tensor], Cotangent]
 
 
 class _Stretch(torch.autograd.Function):
-    """It keeps its use alive for as long as the graph needs it."""
+    """The zeros of one use. Their gradients go into that use's stretch of the long vector.
+
+    This node also keeps the `_Use` alive for as long as the graph needs it, since the tape refers
+    to it only weakly.
+    """
 
     @staticmethod
     def forward(ctx: Any, zeros: Tensor, number: int, use: _Use) -> Tensor:
@@ -80,6 +92,9 @@ class _Stretch(torch.autograd.Function):
 
 
 class _Solver(torch.autograd.Function):
+    """The long vector of zeros. Its backward pass hands the cotangents of all uses to the
+    solver."""
+
     @staticmethod
     def forward(
         ctx: Any, uses: WeakValueDictionary[int, _Use], backward: Any, *inputs: Tensor
@@ -106,7 +121,7 @@ class _Solver(torch.autograd.Function):
 
 
 class Tape(Generic[Label]):
-    """It links the results of one call of a solver to the tensors that they depend on."""
+    """The link between the results of one call of a solver and the tensors that they depend on."""
 
     def __init__(
         self,
@@ -119,7 +134,7 @@ class Tape(Generic[Label]):
         self._zeros = _Solver.apply(self._uses, backward, *inputs)
 
     def origin(self, label: Label, ndim: int) -> Origin:
-        """Return the origin of the variation of one result."""
+        """Return the `Origin` through which uses of the result `label` register with this tape."""
         return Origin(ndim, partial(self._responses, label))
 
     def _responses(self, label: Label, count: int, rule: Callable[[Tensor], Cotangent]) -> Tensor:

@@ -1,4 +1,14 @@
-"""A term: one tensor of coefficients, a basis for each axis, and a weight for each node."""
+"""`Term`: one CP or TT tensor of coefficients, with a basis for each axis.
+
+A basis is a few functions of one variable, over which the physical index of a core runs. Every
+function in the package is a sum of terms (`Expansion`), and the operations on functions are built
+from the methods here.
+
+The solution for a source is an integral over time. Its term has a weight for each *node* of the
+quadrature, and its bases have other functions at each node; the coefficients are shared. In shapes,
+``Q`` counts the nodes, ``P`` the trains (the products of a CP term; 1 for a TT term), ``m`` the
+functions of a basis, and ``r`` and ``r'`` are bond dimensions.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -18,15 +28,17 @@ from .._linalg.scaled import Scaled, normalise
 from .._linalg.train import identity_core
 
 _ENTRIES_PER_NODE = 1024
-"""About the least that evaluation holds in memory for each time node."""
+"""Roughly the least number of entries that evaluation holds in memory for each time node. The check
+on the size of a product counts these too."""
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
     """``2^exponent sum_q weights[q] T_q``, where ``T_q`` uses the bases at node ``q``.
 
-    A function is a sum of terms, which is never formed. Only the solution for a source has
-    more than one node. `coefficients` has CP factors ``(m, P)`` or TT cores ``(r, m, r')``.
+    A function is a sum of terms, which are kept apart and not added into one tensor. Only the
+    solution for a source is a sum over more than one node. `coefficients` has CP factors ``(m, P)``
+    or TT cores ``(r, m, r')``. The `exponent` keeps a product of many factors in range.
     """
 
     coefficients: tntorch.Tensor
@@ -58,7 +70,7 @@ class Term:
 
     @property
     def cores(self) -> list[Tensor]:
-        """Both formats as ``P`` trains: cores ``(P, r, m, r')``."""
+        """The cores ``(P, r, m, r')`` of either format: a CP term is ``P`` trains of rank 1."""
         view = (lambda c: c.T[:, None, :, None]) if self.is_cp else (lambda c: c[None])
         return once_each(view, self.coefficients.cores)
 
@@ -68,12 +80,12 @@ class Term:
 
     @property
     def ranks(self) -> list[int]:
-        """The ranks of the inner bonds, were it one train."""
+        """The ranks of the inner bonds, if the term were written as one train."""
         return [self.nodes * core.shape[-1] for core in self.coefficients.cores[:-1]]
 
     @property
     def requires_grad(self) -> bool:
-        """Whether it has a derivative, in either mode of differentiation."""
+        """Whether the term has a derivative, in reverse or in forward mode."""
         tensors = self.weights, *self.coefficients.cores
         parts: tuple[Basis | Tensor, ...] = (*self.bases, *tensors)
         tracked = any(part.requires_grad for part in parts)
@@ -86,7 +98,7 @@ class Term:
         return replace(self, bases=tuple(bases.get(basis, basis) for basis in self.bases))
 
     def times(self, factor: Scaled) -> "Term":
-        """Itself times one number, or one for each node."""
+        """Return the term times `factor`, which is one number, or one for each node."""
         unit, exponent = normalise(factor.mantissa, ())
         weights = Scaled(self.weights * unit, exponent + factor.exponent).aligned()
         total = self.exponent + float(weights.exponent)
@@ -98,14 +110,14 @@ class Term:
         return Term.of(cores, bases, self.weights.conj().resolve_conj(), self.exponent)
 
     def as_trains(self) -> list["Term"]:
-        """Terms in TT format with the same sum."""
+        """Return terms in TT format whose sum is this term."""
         if not self.is_cp:
             return [self]
         cores = self.cores
         return [self.rebuilt([core[p] for core in cores], self.bases) for p in range(self.trains)]
 
     def multiplied(self, other: "Term") -> list["Term"]:
-        """Terms whose sum is the pointwise product."""
+        """Return terms whose sum is the pointwise product of this term and `other`."""
         if self.is_cp != other.is_cp:
             return [t for a in self.as_trains() for b in other.as_trains() for t in a.multiplied(b)]
         pairs = list(zip(self.coefficients.cores, other.coefficients.cores, strict=True))
@@ -126,7 +138,11 @@ class Term:
         return [Term.of(cores, bases, weights, exponent + self.exponent + other.exponent)]
 
     def without(self, functionals: Mapping[int, Tensor]) -> list["Term"]:
-        """Apply ``functionals[j]``, ``(Q or 1, m)``, to each axis ``j`` that it names."""
+        """Remove each axis ``j`` in `functionals` by a linear functional, such as an integral.
+
+        ``functionals[j]``, ``(Q or 1, m)``, holds its values on the basis functions of that axis.
+        The result is a list of terms in the remaining axes, to be summed.
+        """
         if self.is_cp and self.nodes == 1:
             return [self._cp_without(functionals)]
         if self.is_cp:
@@ -167,7 +183,7 @@ class Term:
         return Term.of(cores, (self.bases[axis] for axis in kept), self.weights, exponent)
 
     def contracted(self, functionals: Sequence[Tensor]) -> Scaled:
-        """The number left when ``functionals[j]``, ``(Q or 1, m)``, is applied to every axis."""
+        """Return the number left when ``functionals[j]``, ``(Q or 1, m)``, removes every axis."""
         row = self.weights[:, None, None].expand(-1, self.trains, 1)
         exponent = row.real.detach() * 0 + self.exponent
         for functional, core in zip(functionals, self.cores, strict=True):
@@ -182,7 +198,11 @@ class Term:
         return replace(self, bases=tuple(bases))
 
     def laplacian(self) -> list["Term"]:
-        """Trains of twice the rank, whose bond says whether the derivative has been taken."""
+        """Return the Laplacian, as trains of twice the rank.
+
+        As in the MPO of a sum of one-site operators, the extra bond index says whether the second
+        derivative has already been taken on an earlier axis.
+        """
         bases = once_each(lambda b: Stacked(b, b.derivative().derivative()), self.bases)
         pattern = self.weights.new_zeros(2, 2, 2)
         pattern[0, 0, 0] = pattern[1, 0, 1] = pattern[0, 1, 1] = 1
@@ -198,9 +218,10 @@ class Term:
 
 
 def multiplied(first: Sequence[Term], second: Sequence[Term]) -> list[Term]:
-    """Terms whose sum is the product of two sums.
+    """Return terms whose sum is the product of the sums of `first` and of `second`.
 
-    A product of two terms that each stand for a small change is of second order, and is left out.
+    A term with an unknown factor stands for a small change of a solver's result (`adjoint.py`). The
+    product of two such terms is of second order, and is left out.
     """
     pairs = ((a, b) for a in first for b in second)
     kept = ((a, b) for a, b in pairs if not (a.bases[-1].unknown and b.bases[-1].unknown))

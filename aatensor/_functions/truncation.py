@@ -1,7 +1,9 @@
-"""Round a function to a train of least ranks.
+"""Round a function to a tensor train of least ranks, for `SeparatedFunction.truncate`.
 
-The error `eps` is shared out among three stages: resolving the bases, sketching the sum of the
-terms, and cutting singular values, which gets all that the first two leave.
+The allowed error `eps` is shared out among three stages: resolving the bases into piecewise
+polynomials, compressing the sum of the terms into one train by a random sketch, and cutting
+singular values, which gets all that the first two leave. The solvers and operators round their
+inputs and results here too.
 """
 
 import math
@@ -21,14 +23,18 @@ from .sizes import record_log_norm
 DEFAULT_EPS = 1e-12
 
 _RESOLUTION_SHARE, _COARSEST_RESOLUTION = 1 / 30, 1e-10
-"""For all axes together. Resolution is cheap, and a result should not owe its error to it."""
+"""The share of `eps` for resolving the bases of all axes together, and the loosest tolerance on one
+axis. Both are small because resolution is cheap, and a result should not owe its error to it."""
 
 _SKETCH_SHARE = 1 / 4
+"""The share of `eps` for compressing the sum of the terms."""
 _LEAST_CUT_SHARE = 1 / 2
-"""Even if the others have overspent, which only rounding errors make them do."""
+"""The share of `eps` that the cut of singular values gets even if the other two stages have
+overspent, which only rounding errors make them do."""
 
 _SLACK, _AXIS_FLOOR = 1.01, 1e-13
-"""A miss by the first factor, or below the second on each axis, is not worth a warning."""
+"""There is no warning for an error within the first number times `eps`, or below the second number
+on each axis."""
 
 _CANCELS = "rounding error, since terms cancel or, on R^n, have long tails (then pass over=)"
 
@@ -36,7 +42,11 @@ _CANCELS = "rounding error, since terms cancel or, on R^n, have long tails (then
 def truncate(
     function: Expansion, eps: float | None, max_rank: int | None, over: BoxDomain | None
 ) -> Expansion:
-    """The variation of a general solver's result passes uncut, since its ranks are unknown."""
+    """Return `function` as one train, within the relative error `eps` on `over`.
+
+    A general solver's result may have a *variation*, a term of value zero that carries its gradient
+    (`adjoint.py`). That term is passed on without rounding, since its ranks are unknown.
+    """
     terms, variations = split(function.terms)
     if terms is function.terms:
         return _rounded(function, eps, max_rank, over)

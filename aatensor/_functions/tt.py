@@ -1,4 +1,9 @@
-"""`TTFunction`: a tensor train."""
+"""`TTFunction`: the public class of functions in tensor-train (MPS) format.
+
+This file holds its constructors, which check the user's input and leave the work to
+`construction/`: from cores of callables, from a black box by cross approximation, and from values
+on a grid. All operations are inherited from `SeparatedFunction`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import cast
@@ -89,7 +94,7 @@ class TTFunction(SeparatedFunction):
     ) -> "TTFunction":
         """Approximate a black box from a small share of its values.
 
-        With two or three variables it is read on a whole grid, which is quicker. The result is
+        With two or three variables `f` is read on a whole grid, which is quicker. The result is
         checked on fresh points, and warns if it misses `tol`. It has no gradient in the tensors
         that `f` uses, and raises an error if a backward pass asks for one.
 
@@ -138,10 +143,10 @@ class TTFunction(SeparatedFunction):
         values : array with one dimension for each axis
         box : BoxDomain
         interpolation : {"smooth", "linear", "pixel"}
-            The first is of order 12, on a uniform grid that includes both ends; it warns of samples
-            that are too rough for that. The second joins the same grid by straight lines. With the
-            third, each value fills one of the equal cells of the box, as in an image. The last two
-            are taken as exact.
+            ``"smooth"`` is of order 12, on a uniform grid that includes both ends; it warns of
+            samples that are too rough for that. ``"linear"`` joins the same grid by straight lines.
+            With ``"pixel"``, each value fills one of the equal cells of the box, as in an image.
+            The last two are taken as exact.
         """
         check_box(box, "box")
         dense = as_finite(values, "values").to(COMPLEX)

@@ -1,4 +1,9 @@
-"""`VectorFunction`: a wave on coupled levels."""
+"""`VectorFunction`: the public class of a wave on coupled levels.
+
+It wraps one `SeparatedFunction`, the *joined* function, which has an extra first axis on which
+level ``k`` fills the interval ``[k, k + 1]`` (`levels.py`). Each method passes its work to that
+function. The helpers below the class let solvers and observables treat both kinds of wave alike.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from os import PathLike
@@ -69,22 +74,22 @@ class VectorFunction:
 
     @property
     def domain(self) -> BoxDomain:
-        """That of its components."""
+        """The domain of the components."""
         return domain_of(sides(self._joined.domain)[1:], self._joined.domain.bounded)
 
     @property
     def device(self) -> torch.device:
-        """Where its tensors are."""
+        """The torch device that holds the wave's tensors."""
         return self._joined.device
 
     @property
     def ranks(self) -> list[int]:
-        """The ``n + 2`` ranks of its train, in which the level is the first index."""
+        """The ``n + 2`` ranks of the wave's tensor train, in which the level is the first index."""
         return self._joined.ranks
 
     @property
     def error_estimate(self) -> float:
-        """The estimated error, relative to the norm of the whole."""
+        """The estimated error, relative to the norm of all levels together."""
         return self._joined.error_estimate
 
     @property
@@ -102,11 +107,11 @@ class VectorFunction:
         return self._joined.on_grid([np.arange(len(self)) + 0.5, *grid]).movedim(0, -1)
 
     def norm(self, over: BoxDomain | None = None) -> Tensor:
-        """The L2 norm of the whole."""
+        """The L2 norm of all levels together."""
         return self._joined.norm(over_levels(self, over))
 
     def normalize(self, over: BoxDomain | None = None) -> "VectorFunction":
-        """Itself with norm 1 on `over`."""
+        """The wave scaled to norm 1 on `over`."""
         return on_levels(self._joined.normalize(over_levels(self, over)))
 
     def inner(self, v: "VectorFunction", over: BoxDomain | None = None) -> Tensor:
@@ -141,7 +146,7 @@ class VectorFunction:
         return on_levels(self._joined.laplacian())
 
     def restrict(self, box: BoxDomain) -> "VectorFunction":
-        """Itself inside `box`, and zero outside."""
+        """The wave that equals this one inside `box`, and is zero outside."""
         check_box(box, "box", self.ndim)
         return on_levels(self._joined.restrict(levels.with_level_axis(box, len(self))))
 
@@ -163,7 +168,7 @@ class VectorFunction:
 
     def __add__(self, other: "VectorFunction") -> "VectorFunction":
         if isinstance(other, int) and other == 0:
-            return self  # As `sum` starts.
+            return self  # The built-in `sum` starts from 0.
         check_vector(other, "the other operand", len(self), self.ndim)
         return on_levels(self._joined + other._joined)
 
@@ -189,7 +194,7 @@ class VectorFunction:
         return on_levels(self._joined / other)
 
     def save(self, path: str | PathLike[str] | BinaryIO) -> None:
-        """Write it to one ``.npz`` file at exactly `path`, or to an open binary file."""
+        """Write the wave to one ``.npz`` file at exactly `path`, or to an open binary file."""
         upward.saver()(path, self)
 
     def plot(
@@ -218,19 +223,19 @@ WaveFunction: TypeAlias = SeparatedFunction | VectorFunction
 
 
 def on_levels(function: SeparatedFunction) -> VectorFunction:
-    """The wave of which `function` is `joined`."""
+    """Wrap `function`, whose first axis is the level, as a wave: the inverse of `joined`."""
     vector = object.__new__(VectorFunction)
     vector._joined = function
     return vector
 
 
 def joined(u: WaveFunction) -> SeparatedFunction:
-    """Itself, with the level as its first axis if it has levels."""
+    """Return `u` as a `SeparatedFunction`, with the level as its first axis if it has levels."""
     return u._joined if isinstance(u, VectorFunction) else u
 
 
 def over_levels(u: WaveFunction, box: BoxDomain | None, name: str = "over") -> BoxDomain | None:
-    """A box for `u`, checked, as one for ``joined(u)``."""
+    """Check a `box` on the variables of `u`, and return the matching box for ``joined(u)``."""
     if box is None:
         return None
     check_box(box, name, u.ndim)
@@ -252,7 +257,7 @@ def check_vector(value: object, name: str, count: int, ndim: int | None = None) 
 
 
 def check_wave(value: object, name: str, like: object = None) -> None:
-    """That it is a wave; and one with the levels and the variables of `like`, if that is one."""
+    """Check that `value` is a wave; if `like` is a wave, with the same levels and variables."""
     if isinstance(like, VectorFunction):
         check_vector(value, name, len(like), like.ndim)
     elif isinstance(like, SeparatedFunction):

@@ -1,8 +1,13 @@
-"""Cross approximation: a tensor train from a black box.
+"""Cross approximation: a tensor train from a black box, a callable of all the variables.
 
-Sweeps alternate over the axes. At each one the function is sampled on fibres through the
-pivots, resolved in that variable, and cut by an SVD in orthonormal coordinates. Fibres through
-fresh points, drawn from the current ``|u|^2``, let the ranks grow where the L2 norm lives.
+`TTFunction.cross` and operators with such a callable use it. A *fibre* is the function along one
+axis with all other coordinates fixed, and the *pivots* of a bond are the points at which they are
+fixed. Sweeps over the axes alternate in direction. At each axis the fibres through the pivots are
+resolved into polynomials on *panels* (subintervals that are halved until the polynomials fit), and
+cut by an SVD in orthonormal coordinates. Fibres through *fresh* points, drawn from ``|u|^2`` of the
+current approximation ``u``, let the ranks grow where the L2 norm is concentrated. With two or three
+variables, `tabulation.py` is tried first.
+
 ``tntorch.cross`` is of no use here: it needs a fixed grid, prints, and follows torch's default
 dtype and random state.
 """
@@ -36,41 +41,45 @@ from ..term import Term
 from .peaks import find_peaks, uniform_points
 from .tabulation import tabulated
 
-# How `tol` is shared out. The search goes on to a share of it, since the checks are random.
 _AIM = 1 / 3
+"""The sweeps go on until the error is this share of `tol`, since the checks are random."""
 _FIBRE_SHARE = 1 / 10
-"""For resolving the fibres, of all axes together."""
+"""The share of `tol` for resolving the fibres, on all axes together."""
 _CUT_SHARE = 1 / 20
-"""For the SVDs of a sweep together, and again for the last rounding."""
-_NEWS_SHARE = 1 / 10
-"""Of an SVD's share: what a fresh fibre must add for the rank to grow."""
+"""The share of `tol` for all the SVDs of a sweep together, and again for the last rounding."""
+_GROWTH_SHARE = 1 / 10
+"""The rank grows if fresh fibres add a direction larger than this share of one SVD's tolerance."""
 
 _CHECKS, _UNIFORM_CHECKS = 400, 1600
-"""Points drawn from ``|u|^2``, and spread over the box."""
+"""The numbers of points that check a train: drawn from ``|u|^2``, and uniformly from the box."""
 
 _CHECK_MARGIN = 2
-"""The mean square at so few points has a long tail."""
+"""The safety factor on the sampled error, since a mean square over few points has a long tail."""
 
 _MOST_PANELS, _MOST_VALUES, _MOST_SWEEPS = 64, 2e8, 80
-"""Where it gives up: on an axis, in calls of the black box, and in sweeps."""
+"""The limits at which the search gives up: panels on an axis, values of the black box, and
+sweeps."""
 
 _PATIENCE, _LEAST_SWEEPS, _PROGRESS = 6, 8, 0.7
-"""It has stalled if the last few sweeps have not cut the error to this share."""
+"""The search has stalled if, after `_LEAST_SWEEPS` sweeps or more, the last `_PATIENCE` of them
+have not cut the least error to `_PROGRESS` times what it was before."""
 
 _FRESH, _FRESH_SHARE = 3, 5
-"""A sweep takes so many of the worst points, and one more for each so many of the rank."""
+"""A sweep takes ``_FRESH + rank // _FRESH_SHARE`` of the worst check points as fresh points, and as
+many random ones."""
 
 _SCAN, _BLOCK = 1000, 2**21
-"""Points of the first fibre on an axis, and coordinates in one call of the black box."""
+"""The number of points at which the first fibre on an axis is scanned, and the most coordinates
+that are passed in one call of the black box."""
 
 _CROWD = 16
-"""So many new panels at once suggest a jump or a kink."""
+"""If resolving the fibres adds more panels than this at once, a jump or a kink is suspected."""
 
 _MOST_RANK = 100
-"""Unless the user says otherwise."""
+"""The largest rank, unless the user gives `max_rank`."""
 
 _MOST_RANK_OF_TWO = 300
-"""With two variables there is no core that grows as the square of the rank."""
+"""The largest rank for a table of two variables, where no core grows as the square of the rank."""
 
 _ROUGH = "f has a kink or a jump along a curve, or is noisy, and so is not of low rank"
 
@@ -80,7 +89,10 @@ _FLOAT32_ERROR = 1e-5
 
 @dataclass
 class _Bond:
-    """Pivots on one side of a bond, and the orthonormal functions of that side at them."""
+    """The pivots on one side of a bond, and the values there of that side's orthonormal functions.
+
+    The values are `matrix` times ``2^exponent``, with a row for each of the `points`.
+    """
 
     points: Tensor
     matrix: Tensor
@@ -98,6 +110,10 @@ class _Cross:
         self.bonds = [_Bond(peak[None], one) for _ in range(self.ndim + 1)]
 
     def _fibres(self, axis: int, behind: Tensor, ahead: Tensor, forward: bool) -> Polynomial:
+        """Resolve the fibres along `axis`, one for each pair of points from `behind` and `ahead`.
+
+        `behind` gives the coordinates on the axes that the sweep has passed, and `ahead` the rest.
+        """
         passed = torch.arange(self.ndim, device=CPU)
         passed = passed < axis if forward else passed > axis
         lines = torch.where(passed, behind[:, None], ahead[None]).flatten(0, 1)
@@ -158,7 +174,11 @@ class _Cross:
         return Term.of(cores[order], bases[order], None, exponent)
 
     def _span(self, block: Tensor, ahead: Tensor) -> Tensor:
-        """Orthonormal columns: those that the known fibres need, then the fresh fibres' news."""
+        """Return orthonormal columns for a core, whose number is the new rank.
+
+        The first columns span the fibres through the old pivots, whose `_Bond.matrix` is `ahead`.
+        The others span what the fibres through fresh points add to those.
+        """
         eps = self.tol * _CUT_SHARE / math.sqrt(self.ndim)
         known = torch.linalg.solve(ahead, block[:, : len(ahead)].T).T
         u, s, _ = svd(known)
@@ -169,10 +189,11 @@ class _Cross:
             news = news - kept @ (kept.mH @ news)
         if news.shape[1]:
             u, s, _ = svd(news)
-            kept = torch.cat([kept, u[:, s > max(eps * _NEWS_SHARE, LOSSLESS)]], 1)[:, : self.cap]
+            kept = torch.cat([kept, u[:, s > max(eps * _GROWTH_SHARE, LOSSLESS)]], 1)[:, : self.cap]
         return qr(kept).Q
 
     def _pivots(self, axis: int, behind: _Bond, core: Tensor, basis: Polynomial) -> _Bond:
+        """Choose the next bond's pivots among the Gauss nodes of `axis`, by a pivoted QR."""
         x = from_numpy(composite_rule(basis.breaks, DEGREE)[0].ravel(), CPU)
         values = (basis(x)[:, 0] @ torch.tensordot(behind.matrix, core, 1)).flatten(0, 1)
         order = scipy.linalg.qr(to_numpy(values).T, mode="r", pivoting=True)[1]
@@ -184,10 +205,11 @@ class _Cross:
 
 
 def _misfits(f: UserFunction, term: Term, drawn: Tensor, others: Tensor) -> tuple[float, Tensor]:
-    """The relative error, and all points with the worst first.
+    """Return the relative error of `term`, and all the check points with the worst first.
 
-    At points drawn from ``|u|^2``, the mean square of ``|f - u| / |u|`` is that of the L2 error.
-    The other points look for what ``u`` has missed altogether.
+    The points `drawn` come from ``|u|^2``, where ``u`` is the term. There the mean square of
+    ``|f - u| / |u|`` is the square of the relative L2 error. The `others` look for features of `f`
+    that ``u`` has missed altogether.
     """
     points = torch.cat([drawn, others])
     exact, fitted = f(points), at_points(term, points).value()
@@ -210,7 +232,7 @@ def cross_approximation(
     guess: Tensor | None,
     rng: np.random.Generator,
 ) -> tuple[Term, float, str]:
-    """The term, its estimated error, and why that may be above `tol`."""
+    """Return a train for `f`, its estimated error, and the likely cause if that is above `tol`."""
     peaks = find_peaks(f, box, guess, rng)
     cap = max_rank or (_MOST_RANK_OF_TWO if box.ndim == 2 else _MOST_RANK)
     few = box.ndim in (2, 3) and f.takes_batches and not f.single_precision and f(peaks[:1]).any()
@@ -252,7 +274,7 @@ def cross_approximation(
     ]
     train = Train(best.coefficients.cores, metrics, best.exponent).round(tol * _CUT_SHARE)[0]
     small = Term.of(train.cores, best.bases, None, train.exponent)
-    # The checks above chose the train, so a last one on new points judges it.
+    # The checks above selected the train, so its error is estimated again on new points.
     error = check(small)[0]
     if error > tol:
         small, error = best, check(best)[0]

@@ -1,4 +1,9 @@
-"""The account with which a new function starts."""
+"""Make a newly built term into a function, with its first error estimate.
+
+Every constructor of data ends in `as_data`, which gathers the errors of the bases into the
+function's *account*, its list of estimated relative errors. Data on the whole space are sampled
+only in a box, their *window*, and are zero outside it. What is cut off there is an error too.
+"""
 
 from dataclasses import replace
 
@@ -15,12 +20,13 @@ from ..sensitivity import sensitivities
 from ..term import Term
 
 _WINDOW_FLOOR = 1e-13
-"""Data this small at the end of a window may be the rounding error of their series."""
+"""A relative value below this at the end of a window does not count as cut off, since it may be the
+rounding error of the data's polynomial series."""
 WINDOW = "the window cuts the data off; widen it"
 
 
 def as_data(term: Term, box: BoxDomain, errors: Account | None = None) -> Expansion:
-    """A function of one term, with the errors of its bases and any further `errors`."""
+    """Return the function of one `term`, with the errors of its bases and any further `errors`."""
     term = term if box.bounded else _with_window_errors(term)
     entries = (e._replace(axis=j) for j, b in enumerate(term.bases) for e in b.errors.entries)
     data = Expansion((term,), box, Account([*entries, *(errors.entries if errors else ())]))
@@ -30,7 +36,7 @@ def as_data(term: Term, box: BoxDomain, errors: Account | None = None) -> Expans
 
 
 def _with_window_errors(term: Term) -> Term:
-    """Data on the whole space are in error by what is left of them at the window's ends."""
+    """Return `term`, with an error on each basis that has not died out at its window's ends."""
 
     def is_cut(basis: Basis, error: float) -> bool:
         return error > max(basis.errors.total, _WINDOW_FLOOR)
@@ -46,6 +52,11 @@ def _with_window_errors(term: Term) -> Term:
 
 
 def _left_over(basis: Basis, weights: Tensor | None) -> float:
+    """Return the size of `basis` at the ends of its support, relative to its largest size.
+
+    `weights`, from `sensitivities`, give the combinations of its functions that matter. Without
+    them, the worst single function counts.
+    """
     data = basis.polynomial(basis.support)
     ends, series = data.jumps()[[0, -1]].detach(), data.coefficients.detach()
     if weights is None:

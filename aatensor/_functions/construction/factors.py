@@ -1,4 +1,10 @@
-"""The callables and numbers that a user lists, as a basis and coefficients for each axis."""
+"""Turn the callables and numbers that a user lists into a basis and coefficients for each axis.
+
+The entries are the factors of a `CPFunction`, the entries of a `TTFunction`'s cores, or the factors
+of an operator. The distinct callables of an axis are sampled, and become its basis; a number is a
+multiple of the constant function. *Breaks* are points at which the user says that a factor jumps,
+has a kink or has a narrow peak.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -36,9 +42,9 @@ _ONE = Constant(from_numpy(1.0, CPU))
 def factor_bases(
     entries: Sequence[Sequence[Any]], box: BoxDomain, breaks: Any
 ) -> tuple[list[Tensor], list[Basis]]:
-    """For the entries of each axis: a basis, and their coefficients ``(size, entries)`` in it.
+    """Return for each axis the coefficients ``(size, entries)`` of its entries, and its basis.
 
-    Axes with the same callables on the same interval get the same basis.
+    Axes with the same callables on the same interval get the same basis object.
     """
     functions: dict[int, UserFunction] = {}
     order: dict[int, int] = {}

@@ -1,4 +1,9 @@
-"""Search a box for the places where a black box is large."""
+"""Search a box for the places where a black box, a callable of all the variables, is large.
+
+Cross approximation starts from these points, and the plot of a potential is sliced through one. The
+search evaluates several *pools* of trial points, and climbs from the best point of each pool, one
+axis at a time.
+"""
 
 import numpy as np
 import torch
@@ -9,18 +14,22 @@ from ..._inputs.arrays import CPU, REAL, from_numpy
 from ..._inputs.callables import UserFunction
 
 _POOL, _UNIFORM_POOLS = 1024, 6
-"""Points in each pool of the search, and how many pools are spread evenly over the box."""
+"""The number of points in each pool, and the number of pools that are uniform over the box."""
 
 _DECADES = 4
-"""Further pools close in on the middle of the box, and on the origin, by up to so many decades."""
+"""Two further pools close in on the middle of the box and on the origin. Their points are drawn
+towards those centres by up to this number of powers of ten."""
 
 _LAST_RESORT = 2**22
-"""Coordinates, in all, to try if the black box is zero on every pool."""
+"""Roughly the number of coordinates in one more pool, tried if the black box is zero on all
+others."""
 
 _CLIMBS = 4
+"""The number of passes over all axes in a climb."""
 _STEPS = 2.0 ** -np.arange(1, 18, 0.5)
 _LEAPS = np.linspace(-1, 1, 58)
-"""Each climb tries these moves along every axis, in units of its length, steps in both senses."""
+"""The moves that a climb tries along each axis, in units of that axis's length: `_STEPS` in both
+directions, and the evenly spaced `_LEAPS`."""
 
 
 def uniform_points(box: BoxDomain, count: int, rng: np.random.Generator) -> Tensor:
@@ -30,7 +39,10 @@ def uniform_points(box: BoxDomain, count: int, rng: np.random.Generator) -> Tens
 def find_peaks(
     f: UserFunction, box: BoxDomain, guess: Tensor | None, rng: np.random.Generator
 ) -> Tensor:
-    """Local maxima of ``|f|``, the largest first: climbed to from a search at many scales."""
+    """Return local maxima ``(k, n)`` of ``|f|``, the largest first.
+
+    The climbs start from a search at many scales, and from any points in `guess`.
+    """
     low, high = box.lower, box.upper
     shrink = from_numpy(10 ** rng.uniform(-_DECADES, 0, (_POOL, 1)), CPU)
     # The diagonal, with ends that make it miss the corners and the middle.

@@ -1,4 +1,9 @@
-"""Find out whether a black box has a Coulomb singularity, which no train can follow by sampling."""
+"""Find out whether a black box has a Coulomb singularity, which no train can follow by sampling.
+
+A black box is a user's callable of all the variables. Before `TTFunction.cross` or an operator
+approximates one of two or three variables, `pole_of` zooms in on its sharpest point, and tests
+whether it goes as ``1/r`` there. If so, the user is pointed to `coulomb`.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -10,16 +15,18 @@ from ..._inputs.arrays import CPU, Array, from_numpy, to_numpy
 from ..._inputs.callables import UserFunction
 
 _FIRST, _LATER = 16, 7
-"""Points on each axis of the first grid, and of those that close in on its sharpest point."""
+"""The number of points on each axis of the first grid, and of the later grids that zoom in."""
 
 _ZOOMS = 14
-"""Each halves the grid at least, so the last is 1e-5 of the box across."""
+"""The number of grids. Each is at most half as wide as the one before, so that the last is about
+1e-5 of the box across."""
 
 _OFFSET = 0.4637
-"""The grids are not symmetric, so that they miss the singularity itself."""
+"""The position of a grid point within its cell. It is off centre, so that the grids are not
+symmetric and miss the singularity itself."""
 
-_ALIKE = 3
-"""Values times their distances agree within this factor, in all directions and at two distances."""
+_AGREEMENT_FACTOR = 3
+"""At a pole, ``r |f|`` must agree within this factor, in all directions and at two distances."""
 
 
 def pole_of(f: UserFunction, box: Sequence[Interval]) -> list[float] | None:
@@ -51,18 +58,19 @@ def pole_of(f: UserFunction, box: Sequence[Interval]) -> list[float] | None:
         points = points[((low < points) & (points < high)).all(1)]
         found = abs(sizes(points)) * np.linalg.norm(points - centre, axis=1)
     except ValueError:
-        # It is not finite somewhere, and whoever samples it will say so.
+        # `f` is not finite somewhere. The code that goes on to sample it will report that.
         return None
     near = np.linalg.norm(points - centre, axis=1)
     alike = (
         len(found) > 2
-        and 0 < found.max() < _ALIKE * found.min()
-        and near.max() > _ALIKE * near.min()
+        and 0 < found.max() < _AGREEMENT_FACTOR * found.min()
+        and near.max() > _AGREEMENT_FACTOR * near.min()
     )
     return list((centre.round(3) + 0.0).tolist()) if alike else None
 
 
 def pointer(name: str, pole: list[float]) -> str:
+    """Return the message that tells the user to replace the callable `name` by `coulomb`."""
     return (
         f"{name} has a Coulomb singularity near {pole}, which sampling cannot resolve; use "
         "coulomb(box, centers, charges)"

@@ -1,4 +1,10 @@
-"""A train of values on a uniform grid as the cores and bases of a function."""
+"""Turn a tensor train of values on a uniform grid into a function, by interpolation on each axis.
+
+`TTFunction.from_samples` and `from_tntorch` supply the train. A *fibre* is the vector of values
+along one axis, with all other indices fixed or contracted. If a core has fewer fibres than grid
+points, their interpolants become the basis of its axis. Otherwise the basis has one function for
+each grid point, and the core stays as it is.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -30,18 +36,19 @@ _CAUSE = f"the samples are too coarse for the function; {_CURE}"
 
 
 _FIBRES = 4
-"""Random fibres on which the error of an axis is measured."""
+"""The number of random fibres on which the interpolation error of an axis is measured."""
 
 
 _MARGIN = 4
-"""On the L2 distance between two orders, which is only the leading term of the error."""
+"""The safety factor on the L2 distance between interpolants of two orders, since that distance is
+only the leading term of the error."""
 
-_CANNOT_FOLLOW = 3e-2
-"""With this error the interpolant rings visibly."""
+_RINGING_ERROR = 3e-2
+"""The relative error above which `warn_if_rough` warns: the interpolant then rings visibly."""
 
 
 def from_grid(train: Train, box: BoxDomain, interpolation: Interpolation) -> Expansion:
-    """The function whose values on a uniform grid of `box` are `train`."""
+    """Return the function whose values on a uniform grid of `box` are `train`."""
     if not isinstance(interpolation, str) or interpolation not in get_args(Interpolation):
         raise ValueError(
             f"interpolation must be one of {get_args(Interpolation)}, got {interpolation!r:.80}"
@@ -81,7 +88,7 @@ def from_grid(train: Train, box: BoxDomain, interpolation: Interpolation) -> Exp
 
 def warn_if_rough(data: Expansion) -> None:
     rough = data.errors.where(lambda entry: entry.cause == _CAUSE)
-    if rough.total > _CANNOT_FOLLOW:
+    if rough.total > _RINGING_ERROR:
         warn(
             "the samples are too rough for a smooth interpolant, which swings between them with a "
             f"relative error of about {rough.total:.0e}; {_CURE}"
@@ -89,7 +96,7 @@ def warn_if_rough(data: Expansion) -> None:
 
 
 def _interpolant(values: Tensor, side: Interval, interpolation: Interpolation) -> Basis:
-    """A function for each column of `values`."""
+    """Return a basis with one function for each column of `values`, which it interpolates."""
     if interpolation == "pixel":
         series = values[:, None]
     else:
@@ -103,7 +110,10 @@ def _interpolant(values: Tensor, side: Interval, interpolation: Interpolation) -
 
 @torch.no_grad()
 def _typical_fibres(cores: Sequence[Tensor]) -> list[Tensor]:
-    """For each axis, a few fibres ``(count, _FIBRES)`` of the train against random vectors."""
+    """Return for each axis a few fibres ``(count, _FIBRES)`` of the train.
+
+    Each is the train contracted with random vectors on all other axes.
+    """
     rng, device = np.random.default_rng(0), cores[0].device
     steps = [
         matmul(
@@ -127,9 +137,10 @@ def _typical_fibres(cores: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _interpolation_error(fibres: Tensor) -> float:
-    """How far the interpolant is from those of the next orders up and down.
+    """Estimate the relative error of interpolating `fibres`, from the next orders up and down.
 
-    Of two orders, the distance is the error of the worse one. So in each cell the nearer counts.
+    The distance between the interpolants of two orders is about the error of the worse one. So in
+    each cell of the grid, the smaller of the two distances is taken.
     """
     count, width = len(fibres), min(STENCIL, len(fibres))
     others = {max(width - 2, 2), *([width + 2] if count >= width + 2 else [])}

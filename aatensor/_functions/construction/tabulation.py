@@ -1,6 +1,12 @@
-"""A black box of two or three variables, from its values on a whole grid of Gauss nodes.
+"""A tensor train for a black box of two or three variables, from a whole grid of Gauss nodes.
 
-With so few variables that costs less than the search for pivots, and the SVD gives the least ranks.
+A black box is a user's callable of all the variables. With two or three, a whole grid costs less
+than the search for pivots in `cross.py`, and the SVD gives the least ranks. `cross.py` tries this
+first, and falls back on pivots if it fails.
+
+Each axis is cut at *breaks* into *panels*, and a *cell* is a product of one panel from each axis.
+On each cell the function is a Legendre series. Panels are halved until the last terms of the series
+are small, and the array of coefficients is then decomposed.
 """
 
 import math
@@ -24,44 +30,51 @@ from ..term import Term
 from .peaks import uniform_points
 
 _TERMS = {2: 32, 3: 16}
-"""Of the series on a panel, by the number of axes."""
+"""The number of Legendre terms, and of Gauss nodes, on a panel, by the number of axes."""
 
 _FIRST_PANELS = 2
-"""On each axis."""
+"""The number of panels on each axis of the first grid."""
 
 _MOST_VALUES = 2**22
-"""On the grid: a few tenths of a second, for a formula."""
+"""The most points in the grid. A formula takes a few tenths of a second on these."""
 
 _BLOCK = 2**16
-"""Points in one call of the black box."""
+"""The number of points that are passed in one call of the black box."""
 
 _TAIL = 4
-"""The last so many terms measure a panel's error."""
+"""The number of last terms of a series whose norm measures the error on a panel."""
 
-_BEYOND = 2
-"""At a kink, all further terms come to so many times those."""
+_KINK_FACTOR = 2
+"""At a kink, all the omitted terms together come to this factor times the last `_TAIL` terms."""
 
 _PANEL_SHARE = 1 / 2
-"""Of `tol`: for the panels of all axes together, and again for the ranks."""
+"""The share of `tol` for the panels of all axes together, and again for cutting the ranks."""
 
 _CHECKS = 1000
-"""Random points at which the series are compared with the black box, as they are at its peaks."""
+"""The number of random points at which the series are compared with the black box, besides its
+peaks."""
 
 _LINES = 8
-"""Each end of a panel is checked at so many places."""
+"""The number of points at which each end of a panel is checked."""
 
-_SURPRISE = 50
-"""A point that is off by so many times the last terms of its cell has a feature that was missed."""
+_MARGIN = 50
+"""If the series is off at a check point by this factor times the last terms of its cell, the grid
+has missed a feature there. The same factor is the margin below the tolerance in `_separated`, and
+above rounding error in `tabulated`."""
 
 _DEEPEST = 2.0**-9
-"""Of the side. A thinner panel is closing in on a jump or a peak, which pivots find sooner."""
+"""The least width of a panel, as a share of the box's side. A thinner panel is closing in on a jump
+or a peak, which the search for pivots finds sooner."""
 
 _MOST_COORDINATES = 512
-"""On an axis. Panels are joined down to so many if the ranks cannot use more, since the SVD and
-every later use cost less. The fine grid still gives their integrals."""
+"""Panels are joined until an axis has about this number of coefficients, if the ranks cannot use
+more, since the SVD and every later use then cost less. The fine grid still gives the integrals of
+the projection on the joined panels."""
 
 
 class Table(NamedTuple):
+    """The train that `tabulated` has made, with its estimated relative error."""
+
     term: Term
     error: float
     resolved: bool
@@ -69,9 +82,11 @@ class Table(NamedTuple):
 
 
 class _Series(NamedTuple):
+    """The Legendre series of the black box on every cell, to be multiplied by ``2^exponent``."""
+
     breaks: list[Array]
     coefficients: Tensor
-    """``(panels, terms, panels, terms, ...)``"""
+    """An array ``(panels, terms, panels, terms, ...)``, with two dimensions for each axis."""
     exponent: float
 
 
@@ -106,8 +121,8 @@ def _tails(values: Tensor, axis: int) -> Tensor:
     return last.abs().square().sum(tuple(range(1, values.ndim, 2))).sqrt()
 
 
-def _surprises(series: _Series, points: Tensor, exact: Tensor, tol: float) -> list[Array]:
-    """Return for each axis the panels of the points at which the series are far off."""
+def _missed_panels(series: _Series, points: Tensor, exact: Tensor, tol: float) -> list[Array]:
+    """Return for each axis the panels that hold `points` where the series is far from `exact`."""
     places, rows, n = [], [], len(series.breaks)
     for x, breaks in zip(to_numpy(points).T, series.breaks, strict=True):
         places.append(panel := np.searchsorted(breaks[1:-1], x))
@@ -121,13 +136,16 @@ def _surprises(series: _Series, points: Tensor, exact: Tensor, tol: float) -> li
         fitted = row[:, None] @ fitted.view(len(points), _TERMS[n], -1)
     tails = sum(_tails(series.coefficients, axis)[tuple(places)] for axis in range(n))
     misfits = (fitted.flatten() - exact * 2.0**-series.exponent).abs()
-    wrong = to_numpy(misfits > _SURPRISE * (tails + EPSILON) + tol)
+    wrong = to_numpy(misfits > _MARGIN * (tails + EPSILON) + tol)
     return [panels[wrong] for panels in places]
 
 
 def _checks(box: BoxDomain, breaks: list[Array], peaks: Tensor, rng: np.random.Generator) -> Tensor:
-    """Return the peaks, random points, and points just inside the ends of each panel, where a jump
-    would hide from the Gauss nodes. Some of those are in line with the highest peak."""
+    """Return the points at which the series are compared with the black box.
+
+    These are the `peaks`, random points, and points just inside the ends of each panel, where a
+    jump would hide from the Gauss nodes. Some of the last kind are in line with the highest peak.
+    """
     found = [peaks, uniform_points(box, _CHECKS, rng)]
     for axis, marks in enumerate(breaks):
         gap = inset(marks[0], marks[-1])
@@ -149,7 +167,7 @@ def _size(breaks: list[Array]) -> int:
 
 
 def _joined(series: _Series) -> _Series:
-    """Project on fewer panels, if there are too many."""
+    """Project `series` on fewer, wider panels, on each axis that exceeds `_MOST_COORDINATES`."""
     values, found, terms = series.coefficients, [], series.coefficients.shape[1]
     for axis, breaks in enumerate(series.breaks):
         stride = math.ceil((len(breaks) - 1) * terms / _MOST_COORDINATES)
@@ -170,7 +188,7 @@ def _joined(series: _Series) -> _Series:
 
 
 def _separated(series: _Series, eps: float, cap: int) -> tuple[Term, float]:
-    """Return the train, and its relative error."""
+    """Decompose `series` into a tensor train by SVDs; return the train and its relative error."""
     dense = _coordinates(series)
     train, error = decompose(
         dense.reshape([dense.shape[1] * (len(b) - 1) for b in series.breaks]), eps, cap
@@ -178,11 +196,11 @@ def _separated(series: _Series, eps: float, cap: int) -> tuple[Term, float]:
     cores, bases = [], []
     for core, breaks in zip(train.cores, series.breaks, strict=True):
         fibres = core.transpose(0, 1).flatten(1)
-        # An inner core has the product of two ranks in fibres, but few that are independent.
+        # An inner core holds r * r' functions of its variable, but few of them are independent.
         span = fibres
         if len(core) > 1 and core.shape[2] > 1:
             u, s, _ = torch.linalg.svd(fibres, full_matrices=False)
-            span = u[:, s > max(eps / _SURPRISE, LOSSLESS) * s[0]]
+            span = u[:, s > max(eps / _MARGIN, LOSSLESS) * s[0]]
         cores.append((identity_core(core) if span is fibres else span.mH @ core).to(COMPLEX))
         roots = from_numpy(np.sqrt(np.ptp(breaks) / np.diff(breaks)), CPU)[:, None, None]
         bases.append(Polynomial(breaks, (span.unflatten(0, (len(roots), -1)) * roots).to(COMPLEX)))
@@ -192,7 +210,10 @@ def _separated(series: _Series, eps: float, cap: int) -> tuple[Term, float]:
 def tabulated(
     f: UserFunction, box: BoxDomain, peaks: Tensor, tol: float, cap: int, rng: np.random.Generator
 ) -> Table | None:
-    """Return None if the grid is the wrong tool: for a narrow peak, or a jump along an axis."""
+    """Return the train for `f` with ranks up to `cap`, or None if a grid is the wrong method.
+
+    A grid is the wrong method for a narrow peak, or a jump along an axis.
+    """
     breaks, n = [np.linspace(*side, _FIRST_PANELS + 1) for side in sides(box)], box.ndim
     while True:
         series = _sampled(f, breaks)
@@ -202,12 +223,14 @@ def tabulated(
             to_numpy(_tails(coordinates, j).movedim(j, 0).flatten(1).norm(dim=1)) / size
             for j in range(n)
         ]
-        aim = max(_PANEL_SHARE * tol / math.sqrt(n) / _BEYOND, LOSSLESS)
+        aim = max(_PANEL_SHARE * tol / math.sqrt(n) / _KINK_FACTOR, LOSSLESS)
         failed = [(e > aim / math.sqrt(len(e))) & (np.linalg.norm(e) > aim) for e in tails]
         finer, surprised = _halved(breaks, failed), False
         if not any(map(np.any, failed)) or _size(finer) > _MOST_VALUES:
             points = _checks(box, breaks, peaks, rng)
-            for mask, wrong in zip(failed, _surprises(series, points, f(points), tol), strict=True):
+            for mask, wrong in zip(
+                failed, _missed_panels(series, points, f(points), tol), strict=True
+            ):
                 mask[wrong], surprised = True, surprised or bool(len(wrong))
             finer = _halved(breaks, failed)
         resolved = not any(map(np.any, failed))
@@ -218,12 +241,12 @@ def tabulated(
         breaks = finer
     if not resolved and (n > 2 or surprised):
         return None
-    left = _BEYOND * math.hypot(*(np.linalg.norm(errors) for errors in tails))
+    left = _KINK_FACTOR * math.hypot(*(np.linalg.norm(errors) for errors in tails))
     fewer, dropped = series, 0.0
     if max(map(len, breaks)) * _TERMS[n] > _MOST_COORDINATES + _TERMS[n]:
         joined = _joined(series)
         kept = float(torch.linalg.vector_norm(_coordinates(joined))) / size
-        loss = math.sqrt(max(1 - kept**2, _SURPRISE * EPSILON))
+        loss = math.sqrt(max(1 - kept**2, _MARGIN * EPSILON))
         if loss < _PANEL_SHARE * tol or not resolved:
             fewer, dropped = joined, loss
     term, cut = _separated(fewer, _PANEL_SHARE * tol, cap)
