@@ -57,7 +57,7 @@ peaks."""
 _LINES = 8
 """The number of points at which each end of a panel is checked."""
 
-_MARGIN = 50
+_MISFIT_MARGIN = 50
 """If the series is off at a check point by this factor times the last terms of its cell, the grid
 has missed a feature there. The same factor is the margin below the tolerance in `_separated`, and
 above rounding error in `tabulated`."""
@@ -136,7 +136,7 @@ def _missed_panels(series: _Series, points: Tensor, exact: Tensor, tol: float) -
         fitted = row[:, None] @ fitted.view(len(points), _TERMS[n], -1)
     tails = sum(_tails(series.coefficients, axis)[tuple(places)] for axis in range(n))
     misfits = (fitted.flatten() - exact * 2.0**-series.exponent).abs()
-    wrong = to_numpy(misfits > _MARGIN * (tails + EPSILON) + tol)
+    wrong = to_numpy(misfits > _MISFIT_MARGIN * (tails + EPSILON) + tol)
     return [panels[wrong] for panels in places]
 
 
@@ -200,7 +200,7 @@ def _separated(series: _Series, eps: float, cap: int) -> tuple[Term, float]:
         span = fibres
         if len(core) > 1 and core.shape[2] > 1:
             u, s, _ = torch.linalg.svd(fibres, full_matrices=False)
-            span = u[:, s > max(eps / _MARGIN, LOSSLESS) * s[0]]
+            span = u[:, s > max(eps / _MISFIT_MARGIN, LOSSLESS) * s[0]]
         cores.append((identity_core(core) if span is fibres else span.mH @ core).to(COMPLEX))
         roots = from_numpy(np.sqrt(np.ptp(breaks) / np.diff(breaks)), CPU)[:, None, None]
         bases.append(Polynomial(breaks, (span.unflatten(0, (len(roots), -1)) * roots).to(COMPLEX)))
@@ -246,7 +246,7 @@ def tabulated(
     if max(map(len, breaks)) * _TERMS[n] > _MOST_COORDINATES + _TERMS[n]:
         joined = _joined(series)
         kept = float(torch.linalg.vector_norm(_coordinates(joined))) / size
-        loss = math.sqrt(max(1 - kept**2, _MARGIN * EPSILON))
+        loss = math.sqrt(max(1 - kept**2, _MISFIT_MARGIN * EPSILON))
         if loss < _PANEL_SHARE * tol or not resolved:
             fewer, dropped = joined, loss
     term, cut = _separated(fewer, _PANEL_SHARE * tol, cap)
