@@ -1,4 +1,15 @@
-"""`Basis`: the contract of a few functions of one variable."""
+"""`Basis`: the contract of a few functions of one variable.
+
+A function of many variables is stored as CP factors or tensor-train cores, with one `Basis` for
+each axis. The physical index of a core runs over the functions of that basis. Users' data and the
+solvers make bases, and the operations in `_functions/` evaluate and integrate them through the
+methods here.
+
+A *node* is a time node: a node of the quadrature in time for a source term, or one time of a series
+of states. A basis has other functions at each node; most bases have only one node. A *panel* is an
+interval on which a function is approximated by one polynomial, and the *breaks* are the ends of the
+panels. To *resolve* a function is to halve the panels until their polynomials match it.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,27 +35,30 @@ FULL_PRECISION = 4e-15
 """The tightest relative tolerance that sums of a few dozen doubles can be held to."""
 
 FEW_POINTS = 1024
-"""Below this many points an axis, the count of torch calls costs more than the arithmetic, so
-axes are evaluated together on the union of their points."""
+"""With fewer points than this on each axis, the overhead of torch's calls costs more than the
+arithmetic. Axes that share a basis are then evaluated together, on the union of their points."""
 
 _MOST_SHARED = 2**22
-"""The values on such a union are all held at once: 64 MB."""
+"""The most values that are computed on such a union of points. All are held at once, in 64 MB."""
 
 _FEW_BLOCK, _MANY_BLOCK = 2**20, 2**16
-"""Values made in one call, for few points and for many; the second stays in the cache."""
+"""The number of values that one call computes, with few points on each axis and with many. A block
+of the second size stays in the processor's cache."""
 
 _SLOW_DECAY = (
     "this cannot be done on all of R^n, because the function decays too slowly "
     "(its data jump, or have a kink)"
 )
 PATH_POINTS = 6
-"""Along the way of a wave that moves off its source; see `Basis.hotspots`."""
+"""The number of points that `Basis.hotspots` gives along the path of a wave that leaves its
+source."""
 
 _LARGE, _LOOKS = 0.1, 65
-"""Hot spots are sought where a basis is above this share of its peak, at so many points."""
+"""`Basis.hotspots` searches where a basis exceeds the share `_LARGE` of its peak, and evaluates the
+basis at `_LOOKS` points there."""
 
 _QUARTILES = 0.27, 0.69
-"""Near the quartiles, but with no symmetry that a zero could share."""
+"""Quantiles near the quartiles. They are not symmetric, lest both fall on zeros of a function."""
 
 
 class UnboundedError(ValueError):
@@ -59,8 +73,8 @@ class UnboundedError(ValueError):
 class Basis(ABC):
     """`size` functions of one variable, at each of `nodes` nodes of a quadrature in time.
 
-    Bases are immutable, and axes that hold the same object share all work on it. A new kind
-    usually subclasses `ImplicitBasis`, which builds its polynomials from its values.
+    Bases are immutable, and axes that hold the same object share all work on it. A new kind usually
+    subclasses `ImplicitBasis`, which builds its polynomials from its values.
     """
 
     size: int
@@ -69,35 +83,40 @@ class Basis(ABC):
     support: Interval = LINE
     requires_grad: bool = False
     unknown: Any = None
-    """The `Unknown` that it is made of, if any; see `unknown.py`."""
+    """The `Unknown` that this basis is built from, if any. An `Unknown` is a placeholder that
+    carries the gradient of a solver's result; see `unknown.py`."""
     oscillatory: bool = False
-    """Whether it may swing so fast that resolving it costs far more than evaluating it."""
+    """Whether the functions may oscillate so fast that resolving them costs far more than
+    evaluating them."""
     errors: Account = Account()
-    """How far it is from the functions that the user gave, relative to their size."""
+    """The errors of this basis against the functions that the user gave, relative to their size."""
     named_breaks: tuple[float, ...] = ()
     """The break points that the user named."""
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
-        """Values ``(len(x), nodes, size)``, which are zero outside `support`."""
+        """Return the values at `x`, ``(len(x), nodes, size)``, which are zero outside `support`."""
 
     @abstractmethod
     def landmarks(self, interval: Interval) -> Array:
-        """Break points between which no feature is too narrow to be seen by a Gauss rule."""
+        """Return breaks between which no feature is too narrow for a Gauss rule to see."""
 
     @abstractmethod
     def polynomial(
         self, interval: Interval, tol: float = FULL_PRECISION, importance: Tensor | None = None
     ) -> "Polynomial":
-        """Its part on `interval` as piecewise polynomials; nodes count by their `importance`."""
+        """Return the part of the functions on `interval` as piecewise polynomials.
+
+        `tol` is the relative error to aim for. `importance` weights the error at each time node.
+        """
 
     @abstractmethod
     def conj(self) -> "Basis":
-        """The complex conjugates of its functions."""
+        """Return the basis of the complex conjugates of the functions."""
 
     @abstractmethod
     def derivative(self) -> "Basis":
-        """The derivatives of its functions, without the delta function of a jump."""
+        """Return the derivatives of the functions, without the delta function of a jump."""
 
     @property
     def bounded(self) -> bool:
@@ -105,19 +124,26 @@ class Basis(ABC):
 
     @property
     def smooth(self) -> bool:
-        """Whether it is known to have no jump or kink at which a panel would have to end."""
+        """Whether the basis is known to have no jump or kink at which a panel would have to end."""
         return False
 
     @property
     def batch(self) -> Hashable:
-        """Bases of the same batch share work, and are prepared and evaluated together."""
+        """A key that is equal for bases that share work, and so are evaluated together."""
         return self
 
     def prepare(self, interval: Interval, points: int, calls: int) -> None:  # noqa: B027
-        """Hear that this many points of `interval` will be asked of its batch."""
+        """Announce that the bases of this batch will be evaluated at `points` points of `interval`.
+
+        The points are spread over `calls` distinct bases. A basis may use this notice to set up a
+        faster way to evaluate itself.
+        """
 
     def batch_values(self, bases: Sequence["Basis"], x: Tensor) -> Iterator[Tensor]:
-        """The values of ``bases[a]``, all of its batch, at ``x[a]``, made a few at a time."""
+        """Yield the values of ``bases[a]`` at ``x[a]`` for each ``a``, computing a few at a time.
+
+        All of `bases` must belong to the batch of this basis.
+        """
         width = self.nodes * self.size
         if x.numel() == 1:
             yield self(x[0])
@@ -134,23 +160,34 @@ class Basis(ABC):
             yield from self(rows.reshape(-1)).unflatten(0, rows.shape)
 
     def contract(self, x: Tensor, rows: Tensor, core: Tensor) -> Tensor | None:
-        """``rows[p] @ core(x[p])``, if it knows a way that is faster than through its values."""
+        """Return ``rows[p] @ core(x[p])`` for each point ``p``, or None if there is no shortcut.
+
+        ``core(x)`` is the matrix ``sum_i core[:, i, :] f_i(x)``, where ``f_i`` are the functions of
+        this basis. After None, the caller computes the product from the values of the basis.
+        """
         return None
 
     def sums(self, x: Tensor, weights: Tensor) -> Scaled:
-        """``(nodes, size, k)``: its values at `x` times `weights`, which are of modest size."""
+        """Return ``sum_p values[p] weights[p, k]``, ``(nodes, size, k)``, for the values at `x`.
+
+        The values may have any scale, but the `weights` must be of modest size.
+        """
         values, exponent = normalise(self(x).permute(1, 2, 0), (2,))
         return Scaled(values @ weights, exponent)
 
     def continued(self, x: Tensor) -> Tensor:
-        """Values ``(len(x), size)`` of the user's own functions, outside the support too."""
+        """Return the user's own functions at `x`, ``(len(x), size)``, outside the support too."""
         raise ValueError(
             "NaturalExtension needs data made from callables; use HestenesExtension for these"
         )
 
     def hotspots(self) -> Array:
-        """Points at which it is likely to be large: its peak, its quartiles, and then where a
-        wave's peak is at `PATH_POINTS` times on its way."""
+        """Return points at which the basis is likely to be large.
+
+        The first three are its peak and its quartiles. For a wave that moves, the other
+        `PATH_POINTS` points are the positions of its peak at successive times. Other bases repeat
+        the first three.
+        """
         window = self.extent(_LARGE) or self.window(LINE)
         breaks = breaks_within(window, self.landmarks(window))
         x = np.interp(np.linspace(0, 1, _LOOKS), np.linspace(0, 1, len(breaks)), breaks)
@@ -158,62 +195,78 @@ class Basis(ABC):
         return np.pad(peak_and_quartiles(x, sizes), (0, PATH_POINTS), "wrap")
 
     def noise(self, interval: Interval) -> Tensor:
-        """``(nodes or 1, size)``: rounding errors in its values that stay where those are small."""
+        """Return ``(nodes or 1, size)``: the absolute rounding errors of the values on `interval`.
+
+        These are the errors that do not shrink where the values themselves are small.
+        """
         return torch.zeros(1, self.size, dtype=torch.float64, device=self.device)
 
     def sharpness(self) -> float:
-        """The largest wave number that its error is likely to hold."""
+        """Return the largest wave number that the error of the basis is likely to contain."""
         parts = self.parts() or [self.polynomial(self.window(LINE))]
         return max(part.sharpness() for part in parts)
 
     def bandwidth(self) -> float:
-        """A wave number beyond which it is known to hold nothing."""
+        """Return a wave number above which the functions are known to have no Fourier component."""
         return math.inf
 
     def extent(self, level: float | None = None) -> Interval | None:
-        """An interval outside which it is below `level` (default: its own error), if any."""
+        """Return an interval outside which the functions are below `level`, if one is known.
+
+        By default, `level` is the error of the basis itself.
+        """
         return self.support if self.bounded else None
 
     def pull_back(self, other: "Basis") -> "Basis | None":
-        """If this is the unitary image of a bounded basis, apply the inverse map to `other`."""
+        """Apply to `other` the inverse of the unitary map that made this basis from a bounded one.
+
+        Return None if there is no such map, or if it cannot be applied to `other`.
+        """
         return None
 
     def relation(self, other: "Basis") -> Hashable:
-        """Pairs for which this is equal have the same inner products on the whole line."""
+        """Return a key for the pair of this basis and `other`.
+
+        Pairs with equal keys have the same inner products on the whole line.
+        """
         return self, other
 
     def mapped(self, linear: Callable[["Basis"], "Basis | None"]) -> "Basis | None":
-        """Apply a linear map of functions, reaching through sums and stacks."""
+        """Apply a `linear` map of functions. A sum or a stack of bases applies it to each part."""
         return linear(self)
 
     def integral(self, interval: Interval) -> Tensor:
-        """The integrals ``(nodes, size)`` over `interval`."""
+        """Return the integrals of the functions over `interval`, ``(nodes, size)``."""
         return self.polynomial(self.window(interval)).checked().integral(interval)
 
     def window(self, interval: Interval) -> Interval:
-        """A finite stand-in for `interval`."""
+        """Return `interval`, or the `extent` of the basis in place of the whole line."""
         window = interval if interval != LINE else self.extent()
         if window is None:
             raise UnboundedError
         return window
 
     def parts(self) -> Sequence["Basis"]:
-        """The bases that it is made of."""
+        """Return the bases that this one is made of."""
         return ()
 
     def with_errors(self, errors: Account) -> Self:
-        """The same functions with another account."""
+        """Return the same functions with another record of errors."""
         return self.amended(errors=errors)
 
     def amended(self, **fields: object) -> Self:
-        """A copy with other values of `fields`, which must not change the functions."""
+        """Return a copy with other values of `fields`, which must not change the functions."""
         copy = object.__new__(type(self))
         vars(copy).update(without_cache(self), **fields)
         return copy
 
 
 def peak_and_quartiles(x: Array, sizes: Array) -> Array:
-    """Of the joint density of functions whose `sizes`, ``(points, functions)``, are at `x`."""
+    """Return the peak and the two quartiles of the summed density of several functions.
+
+    `sizes`, ``(points, functions)``, holds their moduli at the points `x`. Each function is first
+    scaled to a peak of 1.
+    """
     density = ((sizes / sizes.max(0).clip(min=TINY)) ** 2).sum(1)
     total = (density * (np.gradient(x) if len(x) > 1 else 1)).cumsum()
     quartiles = np.searchsorted(total, total[-1] * np.array(_QUARTILES)).clip(max=len(x) - 1)
@@ -221,7 +274,7 @@ def peak_and_quartiles(x: Array, sizes: Array) -> Array:
 
 
 def batches(bases: Sequence[Basis]) -> list[list[int]]:
-    """The indices of the bases of each batch."""
+    """Group the indices of `bases` by `Basis.batch`: one list for each set that shares work."""
     groups: dict[Hashable, list[int]] = defaultdict(list)
     for axis, basis in enumerate(bases):
         groups[basis.batch].append(axis)
@@ -229,7 +282,7 @@ def batches(bases: Sequence[Basis]) -> list[list[int]]:
 
 
 def basis_values(bases: Sequence[Basis], x: Tensor) -> Iterator[Tensor]:
-    """The values of ``bases[j]`` at ``x[j]``, made a few axes at a time."""
+    """Yield the values of ``bases[j]`` at ``x[j]`` for each axis, computing a few at a time."""
     streams = {}
     for axes in batches(bases):
         rows = x if len(axes) == len(bases) else x[axes] if len(axes) > 1 else x[axes[0], None]

@@ -1,4 +1,9 @@
-"""`CallableBasis`: a user's callables, with the polynomials that resolved them."""
+"""`CallableBasis`: a user's callables of one variable, with polynomials that approximate them.
+
+`sampling.py` makes these bases from the factors that a user gives for a wave function or a
+potential. The *snapshot* is the piecewise Legendre series that matched the callables when they were
+given.
+"""
 
 from collections.abc import Sequence
 from typing import Self
@@ -17,17 +22,19 @@ from .composite import Conjugate
 from .polynomial import Polynomial
 
 _LEAST_DRIFT, _DRIFT_MARGIN = 1e-13, 4
-"""A callable has changed if it differs from its old values by more than the first, and by more
-than the second times its own error. Less may come from a different batch size."""
+"""A callable has changed if its values differ from the recorded ones, relative to their size, by
+more than `_LEAST_DRIFT` and by more than `_DRIFT_MARGIN` times the error of its snapshot. A smaller
+difference may come from calling it on another number of points."""
 FLOAT32 = "the callable computes in float32; use float64"
+"""The cause under which the error of a single-precision callable is recorded."""
 
 
 class CallableBasis(Basis):
-    """Callables on an interval, with the polynomials that resolved them when they were given.
+    """Callables on an interval, with a snapshot of them as piecewise polynomials.
 
-    Values come from the callables, and integrals from the polynomials. If a callable changes
-    afterwards (it reads a loop variable, say), the polynomials answer for it: functions are
-    immutable.
+    Values come from the callables, and integrals from the snapshot. If a callable changes
+    afterwards (it reads a loop variable, say), the values come from the snapshot too, because the
+    package's functions are immutable.
     """
 
     def __init__(
@@ -38,8 +45,12 @@ class CallableBasis(Basis):
         named_breaks: tuple[float, ...],
         refusal: Tensor | None = None,
     ) -> None:
-        """`refusal` is a zero from `without_gradient`, for parameters in which the callables
-        have no derivative. It is added to all values and coefficients."""
+        """`witness` holds a few points and the callables' values there, to detect a later change.
+
+        `refusal` is a zero from `without_gradient`, which raises an error if a gradient is asked
+        for in a parameter in which the callables have no derivative. This zero is added to all
+        values and coefficients.
+        """
         self._refusal = refusal
         if refusal is not None:
             snapshot = Polynomial(
@@ -53,6 +64,7 @@ class CallableBasis(Basis):
         self.errors, self.named_breaks = snapshot.errors, named_breaks
 
     def _call(self, x: Tensor) -> Tensor | None:
+        """Return the values of the callables at `x`, or None if the callables have changed."""
         probes, known = self._witness
         values = values_of(self.functions, torch.cat([probes, x]))
         drift = magnitude(values[: len(probes)] - known)
@@ -64,7 +76,7 @@ class CallableBasis(Basis):
         return values[len(probes) :] if same else None
 
     def fingerprint(self) -> bytes:
-        """Callables that are the same formula on the same interval have the same one."""
+        """Return bytes that are equal for callables with the same formula on the same interval."""
         return to_numpy(self._witness[1]).tobytes()
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -117,4 +129,5 @@ class CallableBasis(Basis):
 
 
 def values_of(functions: Sequence[UserFunction], x: Tensor) -> Tensor:
+    """Return the values of `functions` at `x`, ``(len(x), len(functions))``."""
     return torch.stack([function(x) for function in functions]).T.contiguous()

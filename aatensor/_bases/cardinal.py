@@ -1,4 +1,9 @@
-"""`Cardinal`: local interpolation of high order on a uniform grid."""
+"""`Cardinal`: local interpolation of high order on a uniform grid.
+
+`_functions/construction/samples.py` uses it to turn a user's samples on a grid into a function. A
+*cell* is the interval between two neighbouring grid points. On each cell the interpolant is the
+polynomial through the nearest `STENCIL` grid points, which are the *stencil* of that cell.
+"""
 
 from functools import cache
 
@@ -14,22 +19,29 @@ from .._special import gauss_rule, legendre_analysis
 from .polynomial import Polynomial
 
 STENCIL = 12
-"""Grid points that a cell's polynomial passes through. More would oscillate near the ends."""
+"""The number of grid points in a stencil. With more, the interpolant would oscillate near the
+ends."""
 
 _STENCILS_TO_PAY, _POINTS_TO_PAY, _ENTRIES_TO_PAY = 3, 16, 16
-"""Sorting points by cell pays once the grid is several stencils long, each cell has several
-points, and a slice of the core has several entries."""
+"""`Cardinal.contract` sorts points by cell only where that pays. The grid must be at least
+`_STENCILS_TO_PAY` stencils long, there must be `_POINTS_TO_PAY` points for each grid point, and a
+slice ``core[:, i]`` must have `_ENTRIES_TO_PAY` entries."""
 
 _BLOCK = 2**17
-"""Products of a row and a weight that are held at once, so that they stay in the cache."""
+"""The number of products of a row and a weight that are held at once, to stay in the cache."""
 
 _MOST_PADDING = 3
-"""Groups of points are padded to the largest; past this factor the plain route is quicker."""
+"""The points of each cell are padded to the count of the fullest cell. If that multiplies the
+number of points by more than this factor, it is quicker to go through the values of the basis."""
 
 
 @cache
 def _cardinals(width: int) -> Array:
-    """``[cell, term, node]``: Legendre series of the Lagrange polynomials of `width` nodes."""
+    """Return the Legendre series of the Lagrange polynomials of `width` equally spaced points.
+
+    The indices are the cell within the stencil, the Legendre degree, and the point at which the
+    polynomial is 1.
+    """
     x = np.arange(width - 1)[:, None] + (1 + gauss_rule(width)[0]) / 2
     nodes = np.arange(width, dtype=float)
     gaps = x[..., None] - nodes
@@ -38,14 +50,17 @@ def _cardinals(width: int) -> Array:
 
 
 def _stencils(count: int, width: int) -> tuple[Array, Array]:
-    """For each cell: the first node of its stencil, and its place within the stencil."""
+    """Return, for each cell, the first grid point of its stencil and its place in that stencil."""
     cells = np.arange(count - 1)
     first = np.clip(cells - (width - 2) // 2, 0, count - width)
     return first, cells - first
 
 
 def interpolant_series(values: Tensor, width: int) -> Tensor:
-    """Coefficients ``(cells, width, columns)`` of the interpolant of ``(count, columns)``."""
+    """Return the Legendre coefficients ``(cells, width, columns)`` of the interpolant of `values`.
+
+    `values`, ``(count, columns)``, are samples on a uniform grid, and a stencil has `width` points.
+    """
     check_size(values.numel() * width, "the interpolant of the samples", "give fewer of them")
     first, place = _stencils(len(values), width)
     near = values[from_numpy(first[:, None] + np.arange(width), values.device)]
@@ -66,7 +81,8 @@ class Cardinal(Polynomial):
         many = self.size >= _STENCILS_TO_PAY * self.terms and len(x) >= _POINTS_TO_PAY * self.size
         if not many or core[:, 0].numel() < _ENTRIES_TO_PAY or x.requires_grad:
             return None
-        # The points of a cell meet only the slices of its stencil, and a grid point only one.
+        # A point in a cell needs only the core's slices at the stencil of that cell. A point that
+        # lies on the grid needs only one slice.
         place = (x - low) * ((self.size - 1) / (high - low))
         node, slices = place.round(), core.transpose(0, 1)
         off = (place - node.clamp(0, self.size - 1)).abs().max()
@@ -83,7 +99,7 @@ class Cardinal(Polynomial):
         step = _BLOCK // (packed[0].numel() * self.terms) + 1
         for start in range(0, len(near), step):
             cells = slice(start, start + step)
-            # Each row times the weights of its stencil, against the slices of that stencil.
+            # Multiply each row by its interpolation weights, then by the slices of the stencil.
             spread = (
                 weights[cells, :, :, None]
                 * torch.view_as_real(packed[cells]).flatten(2)[:, :, None]
@@ -94,7 +110,11 @@ class Cardinal(Polynomial):
 
 
 class _Groups:
-    """Points sorted into groups that are padded to one size, for a batched product."""
+    """Points sorted into `count` groups by `index` and padded to one size, for a batched product.
+
+    `even` says whether the padding is within `_MOST_PADDING`. `packed` rearranges an array with one
+    row for each point as ``(groups, size, ...)``, and `unpacked` undoes that.
+    """
 
     def __init__(self, index: Tensor, count: int) -> None:
         sizes = torch.bincount(index, minlength=count)

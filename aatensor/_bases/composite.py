@@ -1,4 +1,12 @@
-"""Bases made of other bases, evaluated only when asked."""
+"""Bases made of other bases, which are evaluated only when their values are asked for.
+
+The operations in `_functions/` build these when they add, multiply, conjugate, restrict or
+differentiate functions. Each class wraps other bases, its *parts*, and approximates nothing until
+polynomials are needed. `base.py` documents the methods.
+
+A *node* is a time node, such as one of the quadrature for a source term; a basis has `size`
+functions at each. Polynomials are fitted on intervals called *panels*, whose ends are the *breaks*.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -18,14 +26,15 @@ from .implicit import ImplicitBasis
 from .polynomial import Polynomial, stack
 
 _SLOPES_AT_ONCE = 2**13
-"""Points times nodes in one pass of autograd, which keeps every intermediate array."""
+"""The most points times time nodes in one pass of autograd, which keeps every intermediate
+array."""
 
 _SLOPE_NOISE = 4
-"""Rounding errors vary this much faster than the sharpest true feature of a basis."""
+"""The rounding errors of a basis vary this many times faster than its sharpest true feature."""
 
 
 class Composite(ImplicitBasis):
-    """By default it has the size and the support of its first part."""
+    """A basis that is built from `parts`. By default it has the size and support of the first."""
 
     def __init__(self, *parts: Basis) -> None:
         self._parts = parts
@@ -45,7 +54,10 @@ class Composite(ImplicitBasis):
         return np.concatenate([*(part.landmarks(interval) for part in self._parts), *ends])
 
     def first_breaks(self, interval: Interval, tol: float) -> Array:
-        """A part with a gradient may need panels for its derivative that its values do not."""
+        """Return the breaks from which halving starts, with those of any part that has a gradient.
+
+        The derivative of such a part in its parameters may need panels that its values do not.
+        """
         breaks = [super().first_breaks(interval, tol)]
         for part in self._parts:
             low, high = overlap(interval, part.support)
@@ -76,7 +88,10 @@ class Composite(ImplicitBasis):
 
 
 class _Pointwise(Composite):
-    """Its values at a point follow from those of its parts there, so it batches as they do."""
+    """A composite whose values at a point follow, by `combine`, from those of its parts there.
+
+    Several such composites can therefore be evaluated together whenever their parts can.
+    """
 
     @abstractmethod
     def combine(self, values: Sequence[Tensor]) -> Tensor: ...
@@ -161,6 +176,7 @@ class Restricted(_Pointwise):
 
 
 def restricted(basis: Basis, interval: Interval) -> Basis:
+    """Return `basis` set to zero outside `interval`, without a wrapper if none is needed."""
     low, high = overlap(interval, basis.support)
     if (low, high) == basis.support:
         return basis
@@ -168,9 +184,10 @@ def restricted(basis: Basis, interval: Interval) -> Basis:
 
 
 class Product(_Pointwise):
-    """Every product of a function of one basis with one of another, and likewise of nodes.
+    """All products of a function of one basis with a function of another, at all pairs of nodes.
 
-    ``counts`` are the numbers of nodes of the two terms; a basis with one node serves them all.
+    ``counts`` are the numbers of time nodes of the two terms that are multiplied. A basis with one
+    node has the same functions at every node of its term.
     """
 
     def __init__(self, first: Basis, second: Basis, counts: tuple[int, int]) -> None:
@@ -181,7 +198,11 @@ class Product(_Pointwise):
         self.support = overlap(first.support, second.support)
 
     def _pairs(self, values: Tensor) -> Tensor:
-        """``(k, Q, Q', m, m')`` as ``(k, nodes, size)``."""
+        """Merge the pairs of nodes and of functions: ``(k, Q, Q', m, m')`` to ``(k, nodes, size)``.
+
+        ``Q`` and ``m`` count the nodes and functions of the first basis, and ``Q'`` and ``m'``
+        those of the second.
+        """
         if self.nodes > 1:
             values = values.expand(-1, *self.counts, -1, -1)
         return values.reshape(len(values), self.nodes, self.size)
@@ -220,6 +241,7 @@ class Product(_Pointwise):
 
 
 def product(first: Basis, second: Basis, counts: tuple[int, int]) -> Basis:
+    """Return the `Product` of two bases, or a zero basis if their supports do not overlap."""
     result = Product(first, second, counts)
     low, high = result.support
     return result if low < high else Polynomial.zero(first.support, result)
@@ -239,6 +261,8 @@ class Derivative(Composite):
         return torch.cat([self._slopes(part, keep) for part in x.split(step)])
 
     def _slopes(self, x: Tensor, keep: bool) -> Tensor:
+        """Return the derivatives at `x`. With `keep` they stay in the graph of autograd."""
+
         def values(y: Tensor) -> Tensor:
             refuse_tangents([x, found := self._parts[0](y)], "the derivative of a solution")
             return torch.view_as_real(found)
@@ -257,14 +281,17 @@ class Derivative(Composite):
 
 
 def derivative_of(basis: Basis) -> Basis:
-    """From its polynomials if it is bounded, and else by automatic differentiation."""
+    """Return the derivative of `basis`: from its polynomials if it is bounded, else by autograd."""
     if basis.unknown:
         return cast(Basis, basis.unknown.derivative_of(basis))
     return basis.polynomial(basis.support).derivative() if basis.bounded else Derivative(basis)
 
 
 class _Linear(_Pointwise):
-    """Linear combinations of its parts, with which every linear operation commutes."""
+    """Linear combinations of the functions of the parts.
+
+    A linear operation, such as an integral, is applied to each part and the results are combined.
+    """
 
     @abstractmethod
     def _rebuilt(self, parts: Sequence[Basis]) -> Basis: ...
@@ -290,7 +317,7 @@ class _Linear(_Pointwise):
 
 
 class Stacked(_Linear):
-    """The functions of several bases in a row."""
+    """The functions of several bases, concatenated into one basis."""
 
     def __init__(self, *parts: Basis) -> None:
         super().__init__(*(p for b in parts for p in (b.parts() if type(b) is Stacked else [b])))
@@ -315,13 +342,22 @@ class Stacked(_Linear):
 
 
 class _OnCommonPanels(Stacked):
+    """A stack of bases that are to be approximated on one set of panels."""
+
     def first_breaks(self, interval: Interval, tol: float) -> Array:
-        """Those that halving gives each part are much the same ones, unlike their landmarks."""
+        """Return breaks that come from halving `interval` towards the features of each part.
+
+        Halving gives the parts nearly the same breaks, so their union is small. The union of the
+        parts' own `landmarks` would not be.
+        """
         return merge_breaks([halved(*interval, part.landmarks(interval)) for part in self.parts()])
 
 
 def resolved_together(bases: Sequence[Basis], interval: Interval, tol: float) -> list[Polynomial]:
-    """For many `smooth` bases, whose own panels would not fit each other."""
+    """Return piecewise polynomials for each of `bases`, all on the same panels.
+
+    This serves many `smooth` bases, whose panels would not line up if each chose its own.
+    """
     joined = _OnCommonPanels(*bases).with_errors(Account())
     whole = ImplicitBasis.polynomial(joined, interval, tol).checked()
     parts = whole.coefficients.split([basis.size for basis in bases], 2)
@@ -332,7 +368,10 @@ def resolved_together(bases: Sequence[Basis], interval: Interval, tol: float) ->
 
 
 class Mixed(_Linear):
-    """Combinations ``matrix[q]``, ``(m, size)``, of a basis, which differ from node to node."""
+    """Linear combinations of the ``m`` functions of a basis, which may differ from node to node.
+
+    The columns of ``matrix[q]``, ``(m, size)``, are the combinations at time node ``q``.
+    """
 
     def __init__(self, part: Basis, matrix: Tensor) -> None:
         super().__init__(part)

@@ -1,4 +1,11 @@
-"""Locate the jumps and kinks of a function, so that one break can replace a crowd of panels."""
+"""Locate the jumps and kinks of a function of one variable, which are called its *edges*.
+
+`resolve.py` approximates a function by polynomials on intervals (*panels*), and halves those on
+which the fit is poor. Near an edge that leaves a crowd of ever narrower panels, where one *break*
+(an end of a panel) at the edge would do. `crowded` and `standing_out` find intervals that may hold
+an edge, and `find_edges` narrows each to a point. `sampling.py` and the cross approximation take
+those points as breaks.
+"""
 
 from collections.abc import Callable
 
@@ -10,26 +17,30 @@ from torch import Tensor
 from .._inputs.arrays import EPSILON, TINY, Array, from_numpy, to_numpy
 
 _NARROW = 1e-3
-"""A panel is a suspect if it is this narrow, relative to the interval, and a local minimum."""
+"""A panel may hold an edge if it is narrower than this share of the whole interval, and no wider
+than its neighbours."""
 
 _SAME_WIDTH = 1.5
 """Panels come from halving, so widths within this factor are equal."""
 
 _ZOOMS, _CELLS = 24, 32
-"""Each zoom keeps 6 of the cells, so that all of them together reach the last digit."""
+"""The number of times that `find_edges` narrows an interval, and the cells into which it divides
+the interval each time. Each zoom keeps 6 of the cells, so that all zooms together reach the last
+digit."""
 
 _CLEAR = 100 * EPSILON
-"""A fourth difference above this, relative to the values, is more than their rounding."""
+"""A fourth difference above this share of the values is more than their rounding error."""
 
 
 _STANDS_OUT = 100
-"""Times its neighbours: a fourth difference that smooth data or noise would not make."""
+"""A fourth difference marks an edge if it is this many times those four points away on either side.
+Smooth data or noise would not give such a ratio."""
 
 
 def find_edges(
     function: Callable[[Tensor], Tensor], lows: Array, highs: Array, device: torch.device
 ) -> Array:
-    """Where the jump or the kink is, between each of `lows` and of `highs`."""
+    """Return the position of the jump or kink in each interval from ``lows[k]`` to ``highs[k]``."""
     rows = np.arange(len(lows))
     # Zoom in on the largest fourth difference, for as long as it stands out from rounding.
     for _ in range(_ZOOMS if len(lows) else 0):
@@ -43,13 +54,20 @@ def find_edges(
 
 
 def _bumps(values: Array) -> Array:
-    """The relative fourth differences of ``(..., points, functions)``."""
+    """Return the fourth differences of `values`, ``(..., points, functions)``, along the points.
+
+    Each is relative to the peak of its function, and the largest over the functions is taken.
+    """
     sizes = np.maximum(abs(values).max(-2, keepdims=True), TINY)
     return np.asarray(abs(np.diff(values / sizes, 4, axis=-2)).max(-1))
 
 
 def standing_out(x: Array, values: Array) -> tuple[Array, Array]:
-    """The ends of each stretch of an even scan that holds an edge, which stirs four differences."""
+    """Return the lower and upper ends of intervals in which `values` show an edge.
+
+    The points `x` are equally spaced. An edge between two of them disturbs four successive fourth
+    differences, so each peak is compared with the differences four points away.
+    """
     bumps = _bumps(values)
     near = sliding_window_view(np.pad(bumps, 4), 9)
     highest = near.argmax(1) == 4
@@ -58,7 +76,11 @@ def standing_out(x: Array, values: Array) -> tuple[Array, Array]:
 
 
 def crowded(breaks: Array, known: Array | tuple[()] = ()) -> tuple[Array, Array]:
-    """The ends of each run of narrowest panels that `resolve` has added to the `known` breaks."""
+    """Return the lower and upper ends of each run of very narrow panels among `breaks`.
+
+    Only panels that `resolve` has made count, and not those between two `known` breaks. A run that
+    touches an end of the whole interval is left out.
+    """
     widths = np.diff(breaks)
     padded = np.concatenate([[np.inf], widths, [np.inf]])
     narrow = widths < _NARROW * (breaks[-1] - breaks[0])

@@ -1,4 +1,10 @@
-"""Inner products of the functions of two bases."""
+"""Inner products of the functions of two bases, that is, their overlap (Gram) matrices.
+
+Norms and inner products of whole functions are contracted from these matrices, one for each axis. A
+basis has ``m`` functions at each of ``Q`` time nodes (see `base.py`). Both bases are usually turned
+into Legendre series on common intervals (*panels*), where the integrals are exact. Results are
+`Scaled`: they have a separate binary exponent.
+"""
 
 import math
 
@@ -14,11 +20,12 @@ from .base import Basis, UnboundedError
 from .polynomial import Polynomial, aligned
 
 _MOST_TURNS = 200
-"""Radians over half a panel. A faster wave may well fill only a little of it."""
+"""The largest change of phase over half a panel, in radians, for which `by_quadrature` is used. A
+faster wave may well fill only a small part of the panel."""
 
 
 def gram(first: Basis, second: Basis, interval: Interval) -> Scaled:
-    """Inner products ``(Q, Q', m, m')`` over `interval`; `first` is conjugated."""
+    """Return the inner products ``(Q, Q', m, m')`` over `interval`; `first` is conjugated."""
     pair = aligned([part.checked() for part in overlapping(first, second, interval)])
     (a, left), (b, right) = (normalise(part.coordinates(), (0,)) for part in pair)
     exponent = left[0][:, None, :, None] + right[0][None, :, None, :]
@@ -26,7 +33,10 @@ def gram(first: Basis, second: Basis, interval: Interval) -> Scaled:
 
 
 def node_gram(first: Polynomial, second: Polynomial) -> Scaled:
-    """Inner products ``(Q, m, m')`` at each node. A basis with one node serves them all."""
+    """Return the inner products ``(Q, m, m')`` between functions at the same time node.
+
+    A basis with only one node is paired with every node of the other.
+    """
     pair = aligned([first, second])
     (a, left), (b, right) = (normalise(part.coordinates(), (0,)) for part in pair)
     return Scaled(
@@ -35,7 +45,11 @@ def node_gram(first: Polynomial, second: Polynomial) -> Scaled:
 
 
 def by_quadrature(first: Basis, second: Basis, interval: Interval) -> Scaled | None:
-    """`node_gram`, if `first` is bounded and has one node, and `second` is of small bandwidth."""
+    """Return the inner products of `node_gram` by Gauss quadrature, or None if that does not apply.
+
+    `first` must be bounded and have one time node. `second` must live on the whole line and have a
+    small bandwidth. It then need not be turned into polynomials.
+    """
     low, high = overlap(interval, first.support)
     if first.nodes > 1 or not (first.bounded and low < high) or second.support != LINE:
         return None
@@ -55,7 +69,11 @@ def by_quadrature(first: Basis, second: Basis, interval: Interval) -> Scaled | N
 
 
 def overlapping(first: Basis, second: Basis, interval: Interval) -> list[Polynomial]:
-    """Polynomials that have the inner products that the two bases have over `interval`."""
+    """Return two sets of polynomials with the same inner products as the bases over `interval`.
+
+    For two unbounded bases on the whole line, a unitary evolution is undone if that leaves bounded
+    data. Otherwise the line is cut to an interval outside which one basis is negligible.
+    """
     if interval == LINE and not (first.bounded or second.bounded):
         pulled = first.pull_back(first), first.pull_back(second)
         if pulled[0] is not None and pulled[1] is not None and pulled[0].bounded:

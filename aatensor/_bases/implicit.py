@@ -1,4 +1,9 @@
-"""`ImplicitBasis`: a basis that is known only through its values."""
+"""`ImplicitBasis`: a basis that is known only through its values.
+
+Propagated waves and the bases of `composite.py` derive from it. Integrals need a basis as piecewise
+polynomials, which `resolve.py` finds by halving intervals (*panels*) until the polynomials match
+the values.
+"""
 
 from torch import Tensor
 
@@ -12,7 +17,7 @@ from .resolve import resolve
 
 
 class ImplicitBasis(Basis):
-    """It finds its piecewise polynomials by sampling itself, and remembers the last ones."""
+    """A basis that finds its piecewise polynomials by sampling itself, and caches the last ones."""
 
     def polynomial(
         self, interval: Interval, tol: float = FULL_PRECISION, importance: Tensor | None = None
@@ -23,13 +28,17 @@ class ImplicitBasis(Basis):
         found: Polynomial | None = recall(self, "polynomial", (low, high))
         if found is None:
             found = self._resolved((low, high), max(tol, FULL_PRECISION), importance)
-            # Only the finest serve every later call. A graph of gradients serves only one.
+            # Only a fit at full precision is good enough for every later call. A fit with gradients
+            # is not cached, because its autograd graph serves only one backward pass.
             if tol <= FULL_PRECISION and importance is None and not self.requires_grad:
                 keep(self, "polynomial", found, (low, high))
         return found
 
     def first_breaks(self, interval: Interval, tol: float) -> Array:
-        """Those from which halving starts. A kind that can foresee the end saves rounds of it."""
+        """Return the ends of the panels from which halving starts.
+
+        A subclass that can predict the final panels saves rounds of halving by returning them.
+        """
         return breaks_within(interval, self.landmarks(interval))
 
     def _resolved(self, interval: Interval, tol: float, importance: Tensor | None) -> Polynomial:

@@ -1,7 +1,11 @@
 """Find the parameters that move a jump of a user's function.
 
-The derivative in such a parameter is a delta function, which torch takes for zero. A parameter that
-moves only a kink has an ordinary derivative, and so has one that sets the height of a jump.
+The derivative in such a parameter is a delta function, which torch takes for zero, so the callers
+refuse that gradient. A parameter that moves only a kink has an ordinary derivative, and so has one
+that sets the height of a jump.
+
+The function arrives as a Legendre series on each of several intervals (*panels*), with coefficients
+``(panels, terms, columns)``. It can jump only at a *break*, where two panels meet.
 """
 
 from collections.abc import Callable
@@ -21,20 +25,22 @@ if TYPE_CHECKING:
     from .polynomial import Polynomial
 
 LEAST_JUMP, _LEAST_IN_FLOAT32 = 1e-10, 1e-6
-"""A jump below this share of the largest value is ignored. A formula that is meant to be continuous
-may jump by the second if its parameters are float32."""
+"""A jump below the share `LEAST_JUMP` of the largest value is ignored. If the parameters are
+float32, a formula that is meant to be continuous may jump by the share `_LEAST_IN_FLOAT32`."""
 
 _LEAST_KINK = 1e-4
-"""The same share for the jump of a derivative, whose series is less accurate."""
+"""A jump of a derivative is ignored below this share of its largest value. The share is above
+`LEAST_JUMP` because the series of a derivative is less accurate."""
 
 _SPACINGS = np.array([1e-11, 1e-8])
-"""Shares of the interval between the points that are read around a break. The wider serves noisy
-data, whose breaks lie less exactly on their jumps."""
+"""Two spacings of the points that are sampled around a break, as shares of the whole interval. The
+wider spacing serves noisy data, whose breaks lie less exactly on their jumps."""
 
 _LEAST_INSETS = 256
-"""The least spacing, in units of `inset`. It spans the thinnest panel."""
+"""The least spacing of those points, in units of `inset`. This spans the thinnest panel."""
 
 _AROUND = np.array([-1.5, -0.5, 0.5, 1.5])
+"""The positions of the four points around a break, in units of their spacing."""
 
 
 def _steps(coefficients: Tensor) -> Array:
@@ -46,7 +52,7 @@ def _steps(coefficients: Tensor) -> Array:
 
 
 def _peaks(coefficients: Tensor) -> Array:
-    """Return about the largest value of each column of such a series."""
+    """Return roughly the largest value of each column of a piecewise Legendre series."""
     return np.asarray(abs(to_numpy(coefficients)).sum(1).max(0))
 
 
@@ -58,8 +64,9 @@ def moving_jumps(
 ) -> list[Tensor]:
     """Return the tensors with a derivative that move a jump of a function.
 
-    `series` has resolved the function, so each jump is at one of its breaks. ``values(x)`` are its
-    values ``(len(x), columns)``, and ``call(x)`` runs the user's code.
+    `series` is a converged fit of the function, so each jump is at one of its breaks. ``values(x)``
+    are the function's values ``(len(x), columns)``, and ``call(x)`` runs the user's code. Jumps
+    below the share `least` of the largest value are ignored.
     """
     if len(series.breaks) == 2 or not (torch.is_grad_enabled() or in_forward_mode()):
         return []
@@ -87,7 +94,7 @@ def moving_jumps(
 
 
 def moved_jump(name: str) -> str:
-    """Return the message with which the gradient of such a parameter is refused."""
+    """Return the message that refuses the gradient in a parameter which moves a jump of `name`."""
     return (
         f"a parameter moves a jump of {name}, and has no gradient there; smooth the edge, for "
         "example with torch.sigmoid, or detach the parameter"
@@ -95,11 +102,11 @@ def moved_jump(name: str) -> str:
 
 
 def checked_slope(series: Tensor, slope: Tensor) -> Tensor:
-    """Return `slope`, the coefficients of the derivative of a `series` in ``x``, with its gradient
-    refused if a parameter moves a kink, which is a jump of that derivative.
+    """Return `slope`, with its gradient refused if a parameter moves a kink of the function.
 
-    Such a kink shows as a break at which the function is continuous, and its derivative in the
-    parameters is not.
+    `series` holds the coefficients of the function, and `slope` those of its derivative in ``x``,
+    which jumps at a kink. A moving kink shows as a break at which the function is continuous, and
+    its derivative in the parameters is not.
     """
     if len(series) == 1 or not is_tracked(series):
         return slope

@@ -1,4 +1,13 @@
-"""Piecewise polynomials: the basis in which integrals are exact."""
+"""`Polynomial`: piecewise polynomials, the basis in which integrals are exact.
+
+Every other basis can turn itself into a `Polynomial` on a bounded interval. Norms, inner products
+and the truncation of ranks are then linear algebra on its orthonormal coordinates.
+
+A *panel* is an interval on which each function is one Legendre series, and the *breaks* are the
+ends of the panels. `resolve.py` finds the panels, by halving them until the series match a
+function; this is called *resolving* it. `nodes` counts time nodes, at each of which the basis has
+`size` functions.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -22,21 +31,25 @@ UNRESOLVED = "the resolution ran out of panels"
 """The cause of an error that `Polynomial.checked` has yet to report."""
 
 _WORTH_REPORTING = 1e-10
-"""A resolution that stopped below this error is as good as the tightest solve."""
+"""A fit that ran out of panels causes no warning if its relative error is below this. It is then as
+good as the tightest solve."""
 
 _CHUNK = 2**15
-"""Points whose Legendre polynomials are held at once: 8 MB."""
+"""The number of points whose Legendre polynomials are held at once, in 8 MB."""
 
 _SLIVER = 1e-9
-"""No smooth feature is this narrow, relative to the support; only a singularity gets there."""
+"""A panel narrower than this share of the support marks a singularity. No smooth feature needs such
+a narrow panel."""
 
 _MARKOV = 1 / 8
-"""The slope of a series of ``N`` terms is about this times ``N^2`` over the panel's width. It
-is an eighth of Markov's bound, which only the very ends of a panel reach."""
+"""The slope of a series of ``N`` terms and of size 1 is about this factor times ``N^2`` over the
+panel's width. That is an eighth of Markov's bound, which only the very ends of a panel reach."""
 
 _PLATEAU_TERMS, _PLATEAU_MARGIN, _HIGHEST_PLATEAU = 4, 4, 1e3 * EPSILON
-"""Rounding errors show as a plateau in the last terms of a series. Whatever is within the margin
-of it is chopped, unless it is too high, relative to the series, to be rounding."""
+"""Rounding errors show as a plateau in the last `_PLATEAU_TERMS` coefficients of a series.
+`Polynomial.chopped` drops the tail that is within the factor `_PLATEAU_MARGIN` of the plateau. It
+keeps any coefficient above the share `_HIGHEST_PLATEAU` of the largest, which is too high to be
+rounding error."""
 
 
 class Polynomial(Basis):
@@ -46,8 +59,10 @@ class Polynomial(Basis):
     """
 
     refusal: Tensor | None = None
-    """For the series of a user's callable: any zero from `without_gradient` that was added to it.
-    Whoever reads the callable itself in place of the series must add it to the values."""
+    """For the series of a user's callable: the zero from `without_gradient` that was added to the
+    coefficients, if any. That zero raises an error when a gradient that does not exist is asked
+    for. Code that evaluates the callable itself in place of the series must add it to the values.
+    """
 
     def __init__(
         self, breaks: Array, coefficients: Tensor, nodes: int = 1, errors: Account | None = None
@@ -66,6 +81,7 @@ class Polynomial(Basis):
 
     @property
     def terms(self) -> int:
+        """The number of Legendre coefficients on each panel."""
         return self.coefficients.shape[1]
 
     def _with(self, coefficients: Tensor, breaks: Array | None = None) -> "Polynomial":
@@ -73,7 +89,10 @@ class Polynomial(Basis):
         return Polynomial(breaks, coefficients, self.nodes, self.errors)
 
     def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The panel of each point, and the Legendre polynomials there: zero outside."""
+        """Return the panel of each point, and the Legendre polynomials of that panel at the point.
+
+        The polynomials, ``(len(x), terms)``, are zero for points outside the support.
+        """
         breaks = from_numpy(self.breaks, x.device)
         index = torch.bucketize(x.detach().contiguous(), breaks[1:-1], right=True)
         low, high = breaks[index], breaks[index + 1]
@@ -99,7 +118,7 @@ class Polynomial(Basis):
         )
 
     def slivers(self) -> Array:
-        """Which panels are so thin that they can only be there for a singularity."""
+        """Return a mask of the panels that are so thin that only a singularity can explain them."""
         return np.diff(self.breaks) < _SLIVER * (self.support[1] - self.support[0])
 
     def polynomial(
@@ -114,11 +133,14 @@ class Polynomial(Basis):
 
     @property
     def unresolved(self) -> float:
-        """The relative error of a resolution that ran out of panels."""
+        """The relative error that was left because the fit ran out of panels, or zero."""
         return sum(entry.size for entry in self.errors.entries if entry.cause == UNRESOLVED)
 
     def checked(self) -> "Polynomial":
-        """Itself, after a warning if it is not resolved. The result does not warn again."""
+        """Return the same functions, after a warning if their fit ran out of panels.
+
+        The result keeps that error under another cause, so that it does not warn again.
+        """
         if not (error := self.unresolved):
             return self
         cause = f"a function oscillates too fast on {self.support} to be resolved"
@@ -128,7 +150,10 @@ class Polynomial(Basis):
         return self.with_errors(others + Account.of(error, cause))
 
     def on(self, breaks: Array, terms: int) -> "Polynomial":
-        """The same functions on `breaks`, which include its own where the two overlap."""
+        """Return the same functions on the panels between `breaks`, with `terms` terms or more.
+
+        Within the support, each new panel must lie inside one of the present panels.
+        """
         coefficients = self.coefficients
         if not np.array_equal(breaks, self.breaks):
             check_size(len(breaks) * coefficients[0].numel(), "a basis", "use a smaller box")
@@ -156,18 +181,18 @@ class Polynomial(Basis):
         return self._with(coefficients, breaks)
 
     def coordinates(self) -> Tensor:
-        """``(k, nodes, size)``: coordinates in which the L2 norm is the Euclidean one."""
+        """Return coordinates ``(k, nodes, size)`` whose Euclidean norm is the L2 norm."""
         roots = from_numpy(np.sqrt(np.diff(self.breaks)), self.device)[:, None, None]
         return scale(self.coefficients, roots).reshape(-1, self.nodes, self.size)
 
     def from_coordinates(self, coordinates: Tensor) -> "Polynomial":
-        """The functions on its panels that have `coordinates`, ``(k, size)``."""
+        """Return the functions on the same panels that have these `coordinates`, ``(k, size)``."""
         roots = from_numpy(np.sqrt(np.diff(self.breaks)), self.device)[:, None, None]
         coefficients = scale(coordinates.unflatten(0, (-1, self.terms)), 1 / roots)
         return Polynomial(self.breaks, coefficients, 1, self.errors)
 
     def combined(self, matrix: Tensor) -> "Polynomial":
-        """The linear combinations of its functions that the columns of `matrix` give."""
+        """Return the linear combinations of the functions that the columns of `matrix` give."""
         return self._with(self.coefficients @ matrix)
 
     def integral(self, interval: Interval) -> Tensor:
@@ -179,7 +204,7 @@ class Polynomial(Basis):
         return self._with(self.coefficients.conj().resolve_conj())
 
     def chopped(self) -> "Polynomial":
-        """Without the rounding errors that end each series, which calculus would amplify."""
+        """Return the series without their tails of rounding error, which a derivative amplifies."""
         tails = magnitude(self.coefficients).flip(1).cummax(1).values.flip(1)
         floor = torch.minimum(
             _PLATEAU_MARGIN * tails[:, -_PLATEAU_TERMS:].amax(1, True),
@@ -188,6 +213,11 @@ class Polynomial(Basis):
         return self._with(self.coefficients - (self.coefficients * (tails <= floor)).detach())
 
     def calculus(self, operation: Callable[..., Array], power: int) -> Tensor:
+        """Return the coefficients after NumPy's `operation` on the Legendre series of each panel.
+
+        The result is scaled by half the panel's width to this `power`: -1 for a derivative, and 1
+        for an integral.
+        """
         root = np.sqrt(2 * np.arange(self.terms + 1) + 1)
         images = operation(np.diag(root[:-1]))
         matrix = from_numpy(images / root[: len(images), None], self.device)
@@ -195,23 +225,23 @@ class Polynomial(Basis):
         return scale(matmul(matrix, self.coefficients), halves)
 
     def derivative(self) -> "Polynomial":
-        """The derivative between the breaks; a jump contributes nothing."""
+        """Return the derivative between the breaks; a jump contributes nothing."""
         slopes = self.chopped().calculus(legendre.legder, -1)
         return self._with(checked_slope(self.coefficients, slopes)).on(self.breaks, self.terms)
 
     def derivatives(self, count: int) -> list["Polynomial"]:
-        """Itself and its first `count` derivatives."""
+        """Return a list of this basis and its first `count` derivatives."""
         return [self, *self.derivative().derivatives(count - 1)] if count else [self]
 
     def antiderivative(self) -> "Polynomial":
-        """The integral from the lower end, on the support."""
+        """Return the integral from the lower end of the support up to ``x``, on the support."""
         series = self.calculus(partial(legendre.legint, lbnd=-1), 1)
         totals = self.coefficients[:, 0] * from_numpy(np.diff(self.breaks), self.device)[:, None]
         starts = (totals.cumsum(0) - totals)[:, None]
         return self._with(torch.cat([series[:, :1] + starts, series[:, 1:]], 1))
 
     def times_x(self, origin: float) -> "Polynomial":
-        """Its functions times ``x - origin``."""
+        """Return the functions multiplied by ``x - origin``."""
         k = np.arange(1, self.terms + 1)
         raised = self.on(self.breaks, self.terms + 1).coefficients
         jacobi = np.diag(k / np.sqrt(4 * k * k - 1), 1)
@@ -221,7 +251,10 @@ class Polynomial(Basis):
         return self._with(local * half + raised * middle)
 
     def jumps(self) -> Tensor:
-        """``(breaks, nodes * size)``: the value right of each break minus that left of it."""
+        """Return ``(breaks, nodes * size)``: the value right of each break minus that on its left.
+
+        The ends of the support count as breaks, with the value zero outside.
+        """
         ends = legendre_values(from_numpy([-1.0, 1.0], self.device), self.terms)
         starts, stops = matmul(ends, self.coefficients).unbind(1)
         zero = torch.zeros_like(starts[:1])
@@ -229,7 +262,7 @@ class Polynomial(Basis):
 
 
 def aligned(polynomials: Sequence[Polynomial]) -> list[Polynomial]:
-    """The same functions with common breaks and degree."""
+    """Return the same functions on common breaks and with a common degree."""
     if len(polynomials) == 1:
         return list(polynomials)
     distinct = {p.breaks.tobytes(): p.breaks for p in polynomials}
@@ -238,7 +271,7 @@ def aligned(polynomials: Sequence[Polynomial]) -> list[Polynomial]:
 
 
 def stack(polynomials: Sequence[Polynomial]) -> Polynomial:
-    """One basis with the functions of all, each of which has a single node."""
+    """Concatenate the functions of `polynomials`, each with one time node, into one basis."""
     if len(polynomials) == 1:
         return polynomials[0]
     parts = aligned(polynomials)

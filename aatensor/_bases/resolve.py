@@ -1,4 +1,13 @@
-"""Adaptive approximation of functions of one variable by piecewise Legendre series."""
+"""Adaptive approximation of functions of one variable by piecewise Legendre series.
+
+A *panel* is an interval on which each function is one series, and the *breaks* are the ends of the
+panels. `resolve` samples the functions at the Gauss nodes of each panel, and halves the panels on
+which a series does not match. The functions are the *columns* of one array, and share their panels.
+
+A *scan* is an optional set of further points with known values, which reveals narrow features
+between the Gauss nodes. The callers are `sampling.py`, for users' callables, `implicit.py`, for
+other bases, and `_operators/singular.py`, among others.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,45 +28,55 @@ DEGREE = 32
 """The number of coefficients on a panel."""
 
 _MOST_PANELS, _MOST_VALUES = 2**18, 2**25
-"""Where a resolution gives up: the second keeps its coefficients within 512 MB."""
+"""The numbers of panels and of coefficients at which `resolve` gives up. The second limit keeps the
+coefficients within 512 MB."""
 
 _TAIL = 4
-"""The last so many coefficients measure a panel's error. Symmetry can zero every other one."""
+"""The number of last coefficients that measure a panel's error. Several are needed, because
+symmetry can make every other one zero."""
 
 _END_GAIN, _SCAN_GAIN = 20, 8
-"""By how much a series magnifies an error in its coefficients: at a panel's end, and inside."""
+"""The factors by which the value of a series magnifies an error in its coefficients: at the end of
+a panel, and at a point of the scan inside it."""
 
 _VALUE_ULPS, _POSITION_ULPS = 8, 4
-"""The rounding errors that a sound formula leaves in a value, and in the point that it is for."""
+"""The rounding errors, in units of `EPSILON`, that a stable formula leaves in a value, and in the
+position ``x`` to which the value belongs."""
 
 _NOISE_MARGIN = 30
-"""A caller's `noise` is a guess. Errors within this factor that halving leaves are noise too."""
+"""A caller's `noise` is only a guess. An error up to this factor above it also counts as noise, if
+halving the panel did not halve the error."""
 
 _THINNEST = 64
-"""A panel of this many insets is too thin to halve: its Gauss nodes would coincide."""
+"""A panel narrower than this multiple of `inset`, a few rounding errors of a position, is not
+halved: its Gauss nodes would coincide."""
 
 _MANY_PANELS, _WORTH_A_PANEL = 256, 1e-15
-"""Rounding errors in data travel as waves of their own, over a vast range. So once panels are
-many, the error that is left must be worth this much for each of them."""
+"""Beyond `_MANY_PANELS` panels, halving stops once the remaining relative error is below
+`_WORTH_A_PANEL` times the number of panels. The reason is that rounding errors in the initial data
+of a wave travel as waves of their own, over a vast range."""
 
 _FEW_PANELS = 8
-"""Up to so many panels in a round, the scan costs more than all the rest."""
+"""The comparison with the scan costs more than all the rest of a round that has at most this number
+of panels. Panels that fail in any case are then not compared with the scan."""
 
 _LEAST_SIZE = TINY**0.5
 """A norm is kept above this, so that its square is still a double."""
 
 
 class Resolved(NamedTuple):
+    """The piecewise Legendre series that `resolve` has found, and their error."""
+
     breaks: Array
     coefficients: Tensor
-    """``(panels, DEGREE, columns)``"""
+    """The Legendre coefficients, ``(panels, DEGREE, columns)``."""
     error: float
     """The largest relative L2 error of a column."""
     converged: bool
 
 
 class _Panels(NamedTuple):
-    """A function on some panels."""
+    """The series of the functions on some panels, which run from `lows` to `highs`."""
 
     lows: Array
     highs: Array
@@ -65,7 +84,7 @@ class _Panels(NamedTuple):
     errors: Tensor
     """``(panels, columns)``: how far each series is from the function."""
     peaks: Tensor
-    """The largest value."""
+    """``(panels, columns)``: the largest sampled value of each function on each panel."""
     floors: Tensor
     """The part of the error that comes from rounding, and that no halving can cure."""
 
@@ -99,13 +118,16 @@ def resolve(
     noise: Tensor | None = None,
     typical: Tensor | None = None,
 ) -> Resolved:
-    """Halve panels until each column of ``function(x)``, ``(len(x), columns)``, is resolved.
+    """Halve panels until series match each column of ``function(x)``, ``(len(x), columns)``.
 
-    A panel passes if its last coefficients are small and it matches the function next to both
-    of its ends, and at the points of `scan` (with their values) that it holds. Errors count in
-    the L2 norm, or relative to the largest value if `pointwise`. Those of a column count by
-    its `importance`, and not at all below its `noise`. If a `typical` size of each column is given,
-    errors count relative to that, or to the largest value on their own panel.
+    Halving starts from `breaks`. A panel passes if its last coefficients are within `tol` and its
+    series matches the function next to both of its ends, and at the points of `scan` that lie in
+    it. `scan` is a pair: points, and the values there.
+
+    Errors are relative to the L2 norm of their column, or to its largest value if `pointwise`. The
+    errors of a column are weighted by its `importance`, and are ignored below its `noise`. If a
+    `typical` size of each column is given, errors are relative to that size or to the largest value
+    on their own panel, whichever is larger.
     """
     gap, lows, highs = inset(breaks[0], breaks[-1]), breaks[:-1], breaks[1:]
     done: list[_Panels] = []
@@ -146,7 +168,11 @@ def resolve(
 
 @cache
 def _end_tables() -> tuple[Array, Array, Array]:
-    """The Legendre polynomials and their slopes at the ends of a panel, and bounds inside it."""
+    """Return three tables of the Legendre polynomials on a panel.
+
+    They hold the values at both ends, the slopes there (taken outwards), and the scale of the
+    slopes inside.
+    """
     degrees = np.arange(DEGREE)
     root = np.sqrt(2 * degrees + 1)
     at_ends = np.stack([root * (-1.0) ** degrees, root])
@@ -162,10 +188,11 @@ def _sampled(
     scan: tuple[Array, Tensor] | None,
     hopeless: float,
 ) -> _Panels:
-    """Call `function` at the Gauss nodes of each panel, and `gap` inside each of its ends.
+    """Return the series of `function` on each panel, with estimates of their errors.
 
-    A panel whose error is the share `hopeless` of the scan's peak is to be halved in any case, and
-    is not held to the scan.
+    `function` is called at the Gauss nodes, and at the distance `gap` inside each end of each
+    panel. A panel whose error exceeds the share `hopeless` of the scan's peak will be halved in any
+    case, and need not be compared with the scan.
     """
     at_ends, end_slopes, slopes = (from_numpy(table, device) for table in _end_tables())
     widths = highs - lows
@@ -192,7 +219,7 @@ def _sampled(
 
 
 def _squares(panels: _Panels, unit: Tensor) -> Tensor:
-    """The squared L2 norm of each column on each panel, in units of `unit`."""
+    """Return the squared L2 norm of each column on each panel, in units of `unit`."""
     widths = from_numpy(panels.widths, unit.device)[:, None]
     return widths * (magnitude(panels.coefficients) / unit).square().sum(1)
 
@@ -204,7 +231,10 @@ def _located(lows: Array, highs: Array, x: Array) -> tuple[Array, Array]:
 
 
 def _is_noise(panels: _Panels, noise: Tensor | None, parents: Tensor | None) -> Tensor:
-    """Which errors halving cannot cure. `parents` are the errors before the last halving."""
+    """Return a mask of the errors that halving cannot reduce.
+
+    `parents` are the errors of the panels before the last halving.
+    """
     if noise is None:
         return panels.errors <= panels.floors
     incurable = panels.errors <= panels.floors + noise
@@ -214,6 +244,7 @@ def _is_noise(panels: _Panels, noise: Tensor | None, parents: Tensor | None) -> 
 
 
 def _joined(parts: Sequence[_Panels], unit: Tensor, size: Tensor, converged: bool) -> Resolved:
+    """Sort the panels of all rounds into one result. ``unit * size`` is the norm of each column."""
     starts = np.concatenate([part.lows for part in parts])
     order = np.argsort(starts)
     errors = torch.cat([part.l2_errors() for part in parts]) / unit / size
@@ -223,12 +254,12 @@ def _joined(parts: Sequence[_Panels], unit: Tensor, size: Tensor, converged: boo
 
 
 def _scan_errors(lows: Array, highs: Array, series: Tensor, x: Array, values: Tensor) -> Tensor:
-    """The largest mismatch ``(panels, columns)`` at the points `x` that lie in each panel."""
+    """Return the largest mismatch ``(panels, columns)`` at the points `x` within each panel."""
     panel, inside = _located(lows, highs, x)
     panel = panel[inside]
     local = 2 * (x[inside] - lows[panel]) / (highs - lows)[panel] - 1
     index, rows = from_numpy(panel, series.device), from_numpy(local, series.device)
-    # A function that seems to be zero has the longest scan.
+    # A function that seems to be zero has the longest scan, and needs only one term.
     terms = DEGREE if series.any() else 1
     fitted = grouped_matmul(index, legendre_values(rows, terms), series[:, :terms])
     errors = magnitude(fitted - values[from_numpy(inside, series.device)])

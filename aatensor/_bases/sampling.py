@@ -1,7 +1,13 @@
 """Sample a user's callables, and find the piecewise polynomials that match them.
 
-Most callables are smooth, and one call settles them: the *first look* holds a fine scan, and
-Gauss nodes on 1, 2, 4 and 8 equal panels. The others are resolved adaptively.
+`sample_callables` turns the one-variable factors of a wave function, a potential or a source into
+`CallableBasis` objects. A *panel* is an interval with one Legendre series, and the *breaks* are the
+ends of the panels.
+
+Most callables are smooth, and one call settles them. This *first look* evaluates a callable at the
+Gauss nodes of 1, 2, 4 and 8 equal panels (the four *levels*), and on a fine grid (the *scan*)
+against which the series are checked. If no level matches, `resolve.py` halves panels adaptively,
+and `edges.py` puts breaks on the jumps and kinks (the *edges*).
 """
 
 from collections.abc import Sequence
@@ -37,50 +43,59 @@ from .polynomial import Polynomial
 from .resolve import DEGREE, Resolved, resolve
 
 _LEVELS = (1, 2, 4, 8)
+"""The number of equal panels on each level of the first look."""
 _SCAN = 10_240
-"""Points at which a series must match, besides its own nodes. One of them falls into any slit that
-is 1e-4 of the interval wide."""
+"""The number of points at which a series must match, besides its own Gauss nodes. One of them falls
+into any slit that is 1e-4 of the interval wide."""
 
 _DEEP_SCAN = 2**16
-"""For a callable that is zero on the whole first scan, and so may be nothing but a narrow peak; and
-for one with more edges than halving can close in on."""
+"""The number of points of a second, finer scan. It is used for a callable that is zero on the whole
+first scan, and so may be nothing but a narrow peak; and for one with more edges than halving can
+close in on."""
 
 _OFFSET = 0.4637
-"""A scan is not symmetric, so that it misses the 0 at which ``sin(x) / x`` is undefined."""
+"""The position of each point of a scan within its cell. It is off centre, so that the scan misses
+the 0 at which ``sin(x) / x`` is undefined."""
 
 _END_ALLOWANCE = 64
-"""The ends of panels are moved inwards, and are in the scan only to catch jumps."""
+"""The misfit at the ends of panels is divided by this factor. Those points are moved slightly
+inwards, and are in the scan only to catch jumps."""
 
 _BATCH = 16
-"""Groups that are judged together: 1 MB of real values, which stays in the cache."""
+"""The most groups of functions in one first look: 1 MB of real values, which stays in the cache."""
 
 _MOST_PANELS = 4096
-"""Beyond those at edges. It bounds the time spent on noise, which no number of panels resolves."""
+"""The most panels that halving may add to those between known edges. This limit bounds the time
+spent on noise, which no number of panels resolves."""
 
 _CLEAN = 32 * EPSILON
-"""A misfit that finer panels cannot improve on."""
+"""A relative misfit below this is accepted, since finer panels cannot improve on it."""
 
 _VALUE_ULPS, _POSITION_ULPS = 40, 80
-"""The largest misfit that is put down to rounding: of the values, and of points far from 0."""
+"""The largest misfit that is put down to rounding, in units of `EPSILON`. The first number is for
+the rounding of the values, and the second for that of the points, which grows with their distance
+from 0."""
 
 _AS_GOOD = 3
 """The coarsest level is taken whose misfit is within this factor of the best."""
 
 _PEAK_TO_MEAN = 4
-"""The largest of some thousand rounding errors, over their root mean square."""
+"""The ratio of the largest of some thousand rounding errors to their root mean square."""
 
 _SINGLE = 2.0**-24
 """The rounding error of float32."""
 
 _MANY_VALUES, _SHORT_BITS = 256, 12
-"""A callable with fewer distinct values, or none longer than so many bits, is a step function.
-That float32 holds such values exactly says nothing against it."""
+"""A callable is taken for a step function if it has no more than `_MANY_VALUES` distinct values, or
+if no value has more than `_SHORT_BITS` significant bits. That float32 holds such values exactly is
+no sign that digits were lost."""
 
 _UNDERFLOW = TINY / EPSILON
-"""The last digits of data below this are lost."""
+"""Data below this size lose their last digits to underflow."""
 
 _WORTH_NAMING = 1e-11
-"""An error above this, after the panels have converged, has a cause that is worth naming."""
+"""If the panels have converged and the relative error is still above this, it is put down to a
+singularity or to underflow, and not to ordinary rounding."""
 
 _AS_FLOAT = (
     "{} turns a parameter into a float, as the functions of math do, so that it has no gradient; "
@@ -91,14 +106,17 @@ SINGULAR = "the data are singular, or the box is so far from 0 that rounding err
 
 
 class _Tables(NamedTuple):
+    """The points and matrices of the first look, which are the same for every callable."""
+
     points: Array
-    """Those of the first look, on [0, 1]: the scan, and then the nodes of each level."""
+    """The points of the first look on [0, 1]: the scan, and then the Gauss nodes of each level."""
     on_scan: Tensor
     """``(DEGREE, points)``: the Legendre polynomials of a finest panel on its part of the scan."""
     analysis: Tensor
-    """From the values at all nodes to the series of all levels."""
+    """The matrix from the values at the Gauss nodes of a panel to its Legendre coefficients."""
     on_nodes: list[Tensor]
-    """For each coarser level, its polynomials at the finest nodes in one of its panels."""
+    """For each coarser level, the Legendre polynomials of one of its panels at the Gauss nodes of
+    the finest level that lie in that panel."""
 
 
 @cache
@@ -121,8 +139,9 @@ def _tables(device: torch.device) -> _Tables:
 class _FirstLook:
     """One call of each function, and how well a series on each level of panels matches it.
 
-    The finest level is held to the scan, and the others to the values at its nodes. Real and
-    imaginary parts are rows of their own, so that real functions cost half.
+    The finest level is compared with the scan, and the other levels with the values at the Gauss
+    nodes of the finest. Real and imaginary parts are rows of their own, so that real functions cost
+    half.
     """
 
     def __init__(
@@ -166,10 +185,11 @@ class _FirstLook:
             self.misfits = (np.maximum(misfits, misfits[-1]) / sizes.clip(min=TINY)).T
 
     def scan(self, columns: slice, points: slice | list[int] = slice(_SCAN)) -> Tensor:
+        """Return the values ``(points, functions)`` on the scan of the functions in `columns`."""
         return _as_columns(self._values[columns, :, points].detach())
 
     def polynomial(self, columns: slice) -> Polynomial | None:
-        """The series of some functions, if a level resolves them all."""
+        """Return the series of the functions in `columns`, or None if no level matches them all."""
         (low, high), worst = self.interval, self.misfits[columns].max(0).tolist()
         leverage, near_best = max(abs(low), abs(high)) / (high - low), _AS_GOOD * min(worst)
         allowed = [EPSILON * (_VALUE_ULPS + _POSITION_ULPS * leverage * k) for k in _LEVELS]
@@ -191,7 +211,10 @@ def sample_callables(
     breaks: Sequence[float] = (),
     device: torch.device = CPU,
 ) -> list[CallableBasis]:
-    """A basis for each group of functions. `breaks` are the points that the user named."""
+    """Return a basis on `interval` for each group of functions.
+
+    `breaks` are the points at which the user has said that a function may jump or have a kink.
+    """
     if len(groups) > _BATCH:
         halves = groups[: len(groups) // 2], groups[len(groups) // 2 :]
         return [b for half in halves for b in sample_callables(half, interval, breaks, device)]
@@ -203,7 +226,8 @@ def sample_callables(
     points, known = from_numpy(look.x[watched], device), look.scan(slice(None), watched)
     finer = [panels] * len(groups)
     if look.requires_grad:
-        # A term of amplitude zero has all its features in its derivative.
+        # The panels must also fit the derivative in the parameters: a term whose amplitude is zero
+        # shows its features only there.
         slopes = [[_derivative_of(function) for function in group] for group in groups]
         finer = [b.snapshot.breaks for b in sample_callables(slopes, interval, breaks, device)]
     bases: list[CallableBasis] = []
@@ -226,8 +250,12 @@ def sample_callables(
 def _refusal(
     group: Sequence[UserFunction], series: Polynomial, probes: Tensor, continuous: bool
 ) -> Tensor | None:
-    """Return a zero that refuses the gradients which the values of the functions would lose, if
-    there are any. `series` has resolved the functions, which may be known to be `continuous`."""
+    """Return a zero that raises in ``backward`` for gradients that the functions lose, or None.
+
+    A gradient is lost if a callable turns a parameter into a float, which is tested at the points
+    `probes`, or if a parameter moves a jump. `series` is the fit of the functions. If they are
+    known to be `continuous`, no jumps are sought.
+    """
 
     def run(x: Tensor) -> None:
         for function in group:
@@ -245,7 +273,7 @@ def _refusal(
 
 
 def _derivative_of(function: UserFunction) -> UserFunction:
-    """Return its derivative in one direction of its parameters, or 1 if there is none."""
+    """Return the derivative of `function` along a direction of its parameters; 1 without any."""
 
     def slope(x: Tensor) -> Tensor:
         (found,) = tangents([function(x)])
@@ -260,13 +288,13 @@ def _equal_panels(low: float, high: float, count: int) -> Array:
 
 
 def _peaks(rows: Tensor) -> Tensor:
-    """The largest size in each row."""
+    """Return the largest absolute value in each of the real `rows`."""
     dims = tuple(range(1, rows.ndim))
     return torch.maximum(rows.amax(dims), -rows.amin(dims))
 
 
 def _as_columns(rows: Tensor) -> Tensor:
-    """``(functions, 1 or 2 parts, ...)`` as complex ``(..., functions)``."""
+    """Turn parts ``(functions, 1 or 2, ...)``, real then imaginary, into ``(..., functions)``."""
     values = torch.complex(rows[:, 0], rows[:, 1]) if rows.shape[1] > 1 else rows[:, 0].to(COMPLEX)
     return values.movedim(0, -1).contiguous()
 
@@ -276,7 +304,10 @@ def _largest(values: Tensor) -> Tensor:
 
 
 def _in_float32(snapshot: Polynomial, scan: Tensor) -> Polynomial:
-    """With the error of float32, unless values such as 0, 1 and 0.75 are all there is."""
+    """Return `snapshot` with the rounding error of float32 in its record of errors.
+
+    Nothing is added if the `scan` holds only values such as 0, 1 and 0.75, which are exact.
+    """
     mantissas = torch.frexp(torch.view_as_real(scan)).mantissa * 2**_SHORT_BITS
     if bool((mantissas == mantissas.round()).all()):
         return snapshot
@@ -284,7 +315,7 @@ def _in_float32(snapshot: Polynomial, scan: Tensor) -> Polynomial:
 
 
 def _went_through_float32(group: Sequence[UserFunction], scan: Tensor) -> bool:
-    """Whether the values are those of float32, whatever dtype they came in."""
+    """Whether the values were rounded to float32 at some stage, whatever dtype they came in."""
     parts = torch.view_as_real(scan)
     unit = parts / torch.frexp(parts).exponent.to(parts.dtype).exp2()
     single = any(f.single_precision for f in group) or bool((unit.float() == unit).all())
@@ -299,7 +330,10 @@ def _deep_scan(
 
 
 def _resolved(group: Sequence[UserFunction], breaks: Array, x: Array, scan: Tensor) -> Polynomial:
-    """Adaptive panels from `breaks` on, which also match the values `scan` at `x`."""
+    """Return series on panels that are halved from `breaks`, and that match the `scan` at `x` too.
+
+    If halving reveals jumps or kinks, the fit is repeated with breaks on them.
+    """
     device, values = scan.device, partial(values_of, group)
     if not scan.any(0).all():
         x, scan = _deep_scan(group, breaks, device)
@@ -326,6 +360,7 @@ def _resolved(group: Sequence[UserFunction], breaks: Array, x: Array, scan: Tens
 
 
 def _errors(found: Resolved) -> Account:
+    """Return the error of an adaptive fit, with the likely cause that a warning would name."""
     cause = ROUNDING
     peaks = _largest(found.coefficients.detach().flatten(0, 1))
     if found.error > _WORTH_NAMING and ((peaks > 0) & (peaks < _UNDERFLOW)).any():

@@ -1,9 +1,10 @@
-"""`Unknown`: the factor on one axis of the change that a wave would undergo with its parameters.
+"""`Unknown`: a placeholder for one axis of the change of a wave function with its parameters.
 
-A solver that has a gradient does not know that change. It adds a term of unknown factors to its
-result, whose value is zero. Products, derivatives and restrictions act on that term as on any
-other. `_functions/adjoint.py` later puts real functions in the place of the unknown ones, to find
-out how a number that was computed from the wave would respond to each of them.
+A solver whose result has a gradient does not compute that change. It adds a product of unknown
+factors, one for each axis, to its result, and the value of this term is zero. Products, derivatives
+and restrictions act on that term as on any other. `_functions/adjoint.py` later puts actual
+functions in the place of the unknown ones, to find out how a number that was computed from the wave
+function would respond to each of them.
 """
 
 from collections.abc import Callable
@@ -27,12 +28,14 @@ _NO_RULE = (
 
 
 class Origin(NamedTuple):
-    """The wave whose change is unknown."""
+    """The wave function whose change is unknown: its number of axes, and the link to its solver."""
 
     ndim: int
     responses: Callable[[int, Callable[[Tensor], Any]], Tensor]
-    """It takes a count, and a rule that turns the gradients of that many numbers into a
-    `Cotangent`. It returns as many zeros, whose gradients reach the solver through that rule."""
+    """``responses(count, rule)`` returns `count` zeros, to be added to numbers that were computed
+    from the wave function. In the backward pass, `rule` turns the gradients of those numbers into a
+    `Cotangent`, the gradient with respect to the wave function, which is passed on to the solver.
+    """
 
 
 class Substitute(NamedTuple):
@@ -40,20 +43,25 @@ class Substitute(NamedTuple):
 
     basis: Basis
     places: Array
-    """``(size, m)``: the index in `basis` of each original function, with each of the ``m``."""
+    """``(size, m)``: entry ``[i, k]`` is the index in `basis` of original function ``i``, with
+    function ``k`` in the place of the unknown factor."""
     conjugated: bool = False
     """Whether the original functions hold the conjugate of the unknown factor."""
 
 
 class Unknown(Basis):
-    """Its values are zero. Their gradient raises an error, since only `adjoint.py` can find it."""
+    """One unknown function of one variable, or the derivative of a basis that is built from it.
+
+    The values are zero. Asking for their gradient raises an error, since only
+    `_functions/adjoint.py` can find that gradient.
+    """
 
     requires_grad = True
 
     def __init__(
         self, origin: Origin, support: Interval, window: Interval, device: torch.device
     ) -> None:
-        """The `window` is a bounded interval that stands for the `support`."""
+        """`window` is a bounded interval that is used where the `support` would be infinite."""
         self.origin, self.support, self._window, self.device = origin, support, window, device
         self.size = 1
         self._differentiated: Basis | None = None
@@ -67,6 +75,7 @@ class Unknown(Basis):
         return self.amended(_differentiated=basis, size=basis.size, support=basis.support)
 
     def substitute(self, functions: Basis) -> Substitute:
+        """Put each of `functions` in the place of the unknown function."""
         if self._differentiated is None:
             return Substitute(functions, np.arange(functions.size)[None])
         found = substituted(self._differentiated, functions)
@@ -101,11 +110,11 @@ class Unknown(Basis):
         return self.derivative_of(self)
 
     def zero(self) -> Polynomial:
-        """Return its values, with no gradient."""
+        """Return the zero values of this basis as a `Polynomial` with no gradient."""
         return Polynomial.zero(self._window, self)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """A gradient does not travel to another process."""
+        """Pickle as a plain zero, because a gradient does not travel to another process."""
         return Polynomial, (np.array(self._window), self.zero().coefficients)
 
 
