@@ -1,4 +1,8 @@
-"""`BoxDomain`, and `WholeSpace`: all of space, seen through a window."""
+"""`BoxDomain` and `WholeSpace`: the domains on which functions are defined.
+
+`WholeSpace` is all of R^n, with a *window*: the box in which data are sampled, and outside which
+they are negligible. The functions after the two classes are for the package's own use.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -13,7 +17,8 @@ from .._inputs.types import PerAxis
 from .intervals import LINE, Interval, hull, overlap
 
 _ENTRIES_PER_AXIS = 128
-"""About the least memory that an axis of a function takes, in complex numbers."""
+"""About the least memory that one axis of a function takes, in complex numbers. `BoxDomain.cube`
+uses it to refuse a dimension that would pass the size limit."""
 
 
 class BoxDomain:
@@ -132,7 +137,7 @@ class WholeSpace(BoxDomain):
 
     @classmethod
     def cube(cls, n: int, lower: PerAxis, upper: PerAxis) -> "WholeSpace":
-        """All of R^n, with that box as its window."""
+        """All of R^n, with the box from `lower` to `upper` as its window."""
         return cls(n, (lower, upper))
 
     @property
@@ -142,24 +147,27 @@ class WholeSpace(BoxDomain):
 
 
 def domain_of(intervals: Iterable[Interval], bounded: bool = True) -> BoxDomain:
-    """A domain from intervals that are known to be sound."""
+    """Return a box, or the whole space with that window, without checking the `intervals`."""
     domain = object.__new__(BoxDomain if bounded else WholeSpace)
     domain._intervals = tuple((float(low), float(high)) for low, high in intervals)
     return domain
 
 
 def sides(domain: BoxDomain) -> tuple[Interval, ...]:
-    """The interval of each axis of a box, or of a window."""
+    """Return the interval of each axis of a box, or of the window of the whole space."""
     return domain._intervals
 
 
 def union(domains: Sequence[BoxDomain]) -> BoxDomain:
-    """The least domain that holds them all."""
+    """Return the smallest domain that contains all of `domains`."""
     return domain_of(map(hull, *map(sides, domains)), all(d.bounded for d in domains))
 
 
 def intersection(domains: Sequence[BoxDomain]) -> BoxDomain:
-    """The domain of a product. On an axis where they miss, any side will do for a zero."""
+    """Return the domain of a product of functions on `domains`.
+
+    If the domains do not overlap on an axis, the product is zero and any interval will do there.
+    """
 
     def common(*column: Interval) -> Interval:
         low, high = overlap(*column)
@@ -170,7 +178,7 @@ def intersection(domains: Sequence[BoxDomain]) -> BoxDomain:
 
 
 def limits(domain: BoxDomain) -> tuple[Interval, ...]:
-    """The true interval of each axis: the whole line, if the domain is not bounded."""
+    """Return the true interval of each axis: the whole line, if the domain is not bounded."""
     return sides(domain) if domain.bounded else (LINE,) * domain.ndim
 
 

@@ -1,4 +1,8 @@
-"""Intervals, as pairs of bounds."""
+"""Intervals as pairs of bounds, and sorted points that divide an interval.
+
+Functions of one variable are approximated by a polynomial on each of several subintervals, called
+*panels*. The *breaks* are the ends of the panels.
+"""
 
 from collections.abc import Iterable
 
@@ -14,27 +18,31 @@ _SAME_POINT = 4e-15
 """Break points closer than this, relative to their size, differ by rounding alone."""
 
 _INSET = 8 * EPSILON
-"""Enough to pass the few roundings by which a user's formula may misplace a jump."""
+"""The relative distance by which `inset` steps away from a break. It exceeds the few rounding
+errors by which a user's formula may misplace a jump."""
 
 
 _THINNEST = 1e-9
-"""Relative to its place. Marks that are closer need no panel between them."""
+"""`halved` does not divide a panel whose width is below this share of its distance from 0. Points
+that are so close need no panel between them."""
 
 _NO_SPAN, _LEAST_SPAN = 1e-100, 1e-9
-"""The shortest span of time that is sampled: in itself, and as a share of its distance from 0."""
+"""The shortest span of time that is sampled: as an absolute length, and as a share of its distance
+from 0."""
 
 
 def hull(*intervals: Interval) -> Interval:
+    """Return the smallest interval that contains all of `intervals`."""
     return min(low for low, _ in intervals), max(high for _, high in intervals)
 
 
 def overlap(*intervals: Interval) -> Interval:
-    """The common part, which is empty if its bounds come out reversed."""
+    """Return the intersection of `intervals`, which is empty if its bounds come out reversed."""
     return max(low for low, _ in intervals), min(high for _, high in intervals)
 
 
 def merge_breaks(groups: Iterable[Array]) -> Array:
-    """The sorted union, in which points that differ by rounding alone count as one."""
+    """Return the sorted union of `groups`. Points that differ by rounding alone count as one."""
     breaks = np.unique(np.concatenate(list(groups)))
     apart = np.diff(breaks) > _SAME_POINT * max(abs(breaks[0]), abs(breaks[-1]))
     kept = breaks[np.append(True, apart)]
@@ -42,18 +50,18 @@ def merge_breaks(groups: Iterable[Array]) -> Array:
 
 
 def inset(low: float, high: float) -> float:
-    """How far from a break a point must be to lie surely on one side of it."""
+    """Return how far a point in ``[low, high]`` must be from a break to lie surely on one side."""
     return _INSET * max(abs(low), abs(high))
 
 
 def breaks_within(interval: Interval, points: Array) -> Array:
-    """The ends of `interval`, and those of `points` that lie between them."""
+    """Return the ends of `interval` and the `points` that lie between them, sorted."""
     inner = points[(interval[0] < points) & (points < interval[1])]
     return merge_breaks([inner, np.array(interval)])
 
 
 def halved(low: float, high: float, marks: Array) -> Array:
-    """Breaks made by halving, until no panel holds more than two of the `marks`."""
+    """Return breaks from halving ``[low, high]`` until no panel holds more than two `marks`."""
     marks = np.unique(marks[(low < marks) & (marks < high)])
     middle = low + (high - low) / 2
     if len(marks) <= 2 or high - low < _THINNEST * abs(middle):
@@ -62,9 +70,9 @@ def halved(low: float, high: float, marks: Array) -> Array:
 
 
 def on_clock(span: Interval, start: float) -> Interval:
-    """Return a `span` of elapsed time as readings of a clock that began at `start`.
+    """Return a `span` of elapsed time as absolute times, for an evolution that began at `start`.
 
-    It is widened if its ends would round to the same reading, so that it can be sampled.
+    The span is widened if its ends would round to the same time, so that it can be sampled.
     """
     low, high = span[0] + start, span[1] + start
     return low, max(high, low + max(_NO_SPAN, _LEAST_SPAN * abs(low)))
