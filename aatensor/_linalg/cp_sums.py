@@ -1,6 +1,9 @@
-"""A wide sum of products, through the Gram matrices of its factors.
+"""Norms and reduced densities of a sum of many products (a CP tensor), by Gram matrices.
 
-It need not compress to a train of low rank, and its ``P`` products cost only ``P^2`` an axis here.
+Such a sum need not compress to a tensor train of low rank, but the overlaps of its ``P`` products
+cost only ``P^2`` on each axis. `_functions/discretise.py` takes this route unless the products
+cancel. The input is that of `sums.py`: each `Summand` holds some products, and each `Mode` holds
+the basis functions of one axis in orthonormal coordinates.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,11 +18,12 @@ from .scaled import Scaled, norm, normalise, scale
 from .sums import Mode, Summand
 
 GRAM_CANCELLATION = 30
-"""A Gram matrix loses the square of the cancellation: three digits here."""
+"""The largest factor by which terms may cancel if their norm is to come from a Gram matrix.
+Rounding errors grow by the square of that factor, which costs three digits here."""
 
 
 class ProductSum:
-    """``2^exponent sum_p weights[p]`` times a product of factors of norm 1."""
+    """The sum ``2^exponent sum_p weights[p] prod_j f_pj(x_j)``, whose factors have norm 1."""
 
     def __init__(self, summands: Sequence[Summand], modes: Sequence[Mode]) -> None:
         self.summands, self.modes = summands, modes
@@ -43,12 +47,14 @@ class ProductSum:
         self._square = (self.weights.conj() @ self._whole @ self.weights).real
 
     def _coordinates(self, j: int) -> Tensor:
+        """Return the factors on axis `j` as columns of orthonormal coordinates."""
         blocks = self.modes[j].short_blocks
         parts = [blocks[s.blocks[j]][:, 0] @ s.cores[j][:, 0, :, 0].T for s in self.summands]
         return torch.cat(parts, 1)
 
     @property
     def cancels(self) -> bool:
+        """Whether the products cancel by more than `GRAM_CANCELLATION`, so that digits are lost."""
         gross = self.weights.detach().abs().square() @ self._whole.detach().diagonal().real
         return not gross < GRAM_CANCELLATION**2 * self._square
 
@@ -56,8 +62,11 @@ class ProductSum:
         return Scaled(self._square.sqrt(), self.exponent)
 
     def densities(self) -> Iterator[Tensor]:
-        """For each axis, as `Train.densities` gives them: over its functions, scaled to norm 1,
-        if its mode keeps those, and else over its coordinates."""
+        """Yield the reduced density matrix of each axis, in the form of `Train.densities`.
+
+        If the axis has `Mode.keep` set, the matrix refers to its basis functions, each scaled to
+        norm 1. Otherwise it refers to the orthonormal coordinates.
+        """
         rights = [torch.ones_like(self._whole)]
         for gram in self._grams[:0:-1]:
             rights.append(rights[-1] * gram)
@@ -69,6 +78,7 @@ class ProductSum:
             left = left * gram
 
     def _in_functions(self, j: int) -> Tensor:
+        """Return the factors on axis `j` as coefficients of its normalised basis functions."""
         mode = self.modes[j]
         starts = np.cumsum([0, *(block.shape[2] for block in mode.blocks)]).tolist()
         parts = []
@@ -78,16 +88,17 @@ class ProductSum:
         return scale(torch.cat(parts, 1), norm(mode.matrix, 0).clamp(min=TINY)[:, None])
 
     def merged(self, kept: Sequence[int]) -> Tensor:
-        """``(k, P)``: factors for one axis that stands for all but the `kept`, with the weights.
+        """Return factors ``(k, P)`` for one axis that replaces all axes but the `kept` ones.
 
-        The other factors are to be taken with norm 1, and `unit_factors` gives them so.
+        These factors have the same overlaps as the products over the replaced axes, and include the
+        weights. The factors on the `kept` axes must then have norm 1, as `unit_factors` gives them.
         """
         others = (gram for j, gram in enumerate(self._grams) if j not in kept)
         values, vectors = torch.linalg.eigh(reduce(torch.mul, others))
         return (vectors * values.clamp(min=0).sqrt()).mH * self.weights
 
     def unit_factors(self, j: int) -> list[Tensor]:
-        """For each summand ``(m, P)``: its factors on an axis, scaled to norm 1."""
+        """Return the factors ``(m, P)`` of each summand on axis `j`, scaled to norm 1."""
         sizes = self._sizes[j].split([part.count for part in self.summands])
         pairs = zip(self.summands, sizes, strict=True)
         return [part.cores[j][:, 0, :, 0].T / size for part, size in pairs]

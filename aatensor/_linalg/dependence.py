@@ -1,7 +1,11 @@
-"""Shrink a train that stands for an operator, by exact linear dependence alone.
+"""Reduce the bond dimensions of an operator's tensor train, by exact linear dependence alone.
 
-Rounding in a norm will not do for a potential: a well that fills a tiny share of the box has no
-weight in the L2 norm, and all the weight for a wave that sits in it.
+`_operators/` calls this on the trains of potentials. Truncation in a norm will not do for a
+potential: a well that fills a tiny share of the box has no weight in the L2 norm, and all the
+weight for a wave function that sits in it.
+
+A *channel* is one value of a bond index. The *gross* size of a number is the size that it would
+have if nothing had cancelled in the sums that made it, which sets the scale of its rounding error.
 """
 
 from collections.abc import Sequence
@@ -13,17 +17,18 @@ import scipy.linalg
 from .._inputs.arrays import TINY, Array
 
 _DEPENDENT = 2e-14
-"""A column is a combination of others if what is left of it is below this share of the terms that
-it was summed from."""
+"""A column is a combination of others if its remainder, after they are projected out, is below this
+share of its gross size."""
 
 _SAME = 1e-9
-"""Two values agree if they differ by this share of the terms that they were summed from."""
+"""Two values of a train agree if they differ by less than this share of their gross size."""
 
 _SHARP = 1e3
-"""A product whose peak is so many times its root mean square is missed by points at random."""
+"""A product of factors is *sharp* if its peak exceeds its root mean square by this factor. Random
+points would miss such a peak, so the trains are compared at the peak too."""
 
 _MOST_PEAKS = 128
-"""Of such products, that are looked at."""
+"""The most peaks of sharp products at which the trains are compared."""
 
 _Pair: TypeAlias = tuple[Array, Array]
 """A core, and the sizes that its entries would have if nothing had cancelled in them."""
@@ -32,11 +37,12 @@ _Pair: TypeAlias = tuple[Array, Array]
 def without_dependence(
     cores: Sequence[Array], metrics: Sequence[Array], samples: Sequence[Array]
 ) -> list[Array]:
-    """The same train with only independent channels on each bond. The outer ranks stay.
+    """Return the same train with only independent channels on each bond. The outer ranks stay.
 
-    ``metrics[j]`` maps the mode of core ``j`` to orthonormal coordinates, and ``samples[j]`` to its
-    values at some places. The two trains are compared at points made of those. If they differ, the
-    metrics have hidden a term beside a far larger one, and the train is returned as it was.
+    ``metrics[j]`` maps the physical index of core ``j`` to orthonormal coordinates, and
+    ``samples[j]`` maps it to values at some positions on axis ``j``. The old and the new train are
+    compared at points with those positions as coordinates. If they differ, the metrics have hidden
+    a term beside a far larger one, and the train is returned as it was.
     """
     pairs = [(core, abs(core)) for core in cores]
     for _ in range(2):
@@ -52,13 +58,14 @@ def without_dependence(
 
 
 class _Links(NamedTuple):
-    """For each pair of channels that a core joins: the sample at which their factor is largest."""
+    """The peak of the function that a core holds for each pair of a left and a right channel."""
 
     places: Array
+    """The index of the sample at which the function is largest."""
     heights: Array
-    """The logarithm of its size there."""
+    """The logarithm of the function's modulus at that sample."""
     sharpness: Array
-    """That of the ratio to its root mean square."""
+    """The logarithm of the ratio of that peak to the function's root mean square."""
 
     @classmethod
     def of(cls, core: Array, samples: Array) -> Self:
@@ -68,7 +75,7 @@ class _Links(NamedTuple):
 
 
 def _peaks(cores: Sequence[Array], samples: Sequence[Array]) -> Array:
-    """Return the samples, ``(axes, points)``, at which the sharp products of a train peak."""
+    """Return the indices of the samples, ``(axes, points)``, at which sharp products peak."""
     links = list(map(_Links.of, cores, samples))
     backward = [_Links(*(part.T for part in link)) for link in links[::-1]]
     (left, before), (right, after) = _highest_paths(links), _highest_paths(backward)
@@ -82,8 +89,11 @@ def _peaks(cores: Sequence[Array], samples: Sequence[Array]) -> Array:
 
 
 def _highest_paths(links: Sequence[_Links]) -> tuple[list[Array], list[Array]]:
-    """For each bond and channel, return the samples of the highest product that leads there from
-    the start, and its sharpness."""
+    """Find the product with the highest peak that leads from the first core to each channel.
+
+    Return two lists with an entry for each bond: the indices of the samples at which each channel's
+    product peaks, and the logarithm of its ratio of peak to root mean square.
+    """
     heights = np.zeros(len(links[0].heights))
     paths, sharpness = [np.zeros((len(heights), 0), np.int16)], [heights]
     for link in links:
@@ -96,7 +106,7 @@ def _highest_paths(links: Sequence[_Links]) -> tuple[list[Array], list[Array]]:
 
 
 def _at_points(cores: Sequence[Array], samples: Sequence[Array]) -> Array:
-    """``(points, r, r')``: the values, with the outer ranks."""
+    """Return the values of a train, ``(points, r, r')``, where ``r, r'`` are its outer ranks."""
     total = np.eye(len(cores[0]))[None]
     with np.errstate(over="ignore", invalid="ignore"):
         for core, values in zip(cores, samples, strict=True):
@@ -105,12 +115,17 @@ def _at_points(cores: Sequence[Array], samples: Sequence[Array]) -> Array:
 
 
 def _swept(pairs: Sequence[_Pair], metrics: Sequence[Array]) -> list[_Pair]:
-    """Keep some of each core's own columns, so that large and small terms are never mixed."""
+    """Sweep from left to right, and remove the channels that depend on others.
+
+    A pivoted QR decomposition selects some of each core's own columns. They are not rotated, so
+    that large and small terms are never mixed.
+    """
     done, (core, gross) = [], pairs[0]
     for metric, following in zip(metrics[:-1], pairs[1:], strict=True):
         peaks = gross.max((0, 1)).clip(min=TINY)
-        # The next bond weighs these channels alike, so each gets size 1 in the metric. By its peak,
-        # one with a singular factor would be tiny, and make up for that there.
+        # The next bond weighs these channels alike, so each is scaled to size 1 in the metric. If
+        # it were scaled by its peak, a channel with a singular factor would be tiny in the metric,
+        # and the next core would have to make up for that.
         weighted = (abs(metric) @ (gross / peaks)).reshape(-1, len(peaks))
         sizes = (np.hypot.reduce(weighted, 0) * peaks).clip(min=TINY)
         core, gross = core / sizes, gross / sizes

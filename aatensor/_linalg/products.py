@@ -1,4 +1,9 @@
-"""Matrix products that torch does not do well by itself."""
+"""Matrix products and triangular factors for the cases that torch does not do well by itself.
+
+These are real matrices times complex ones, small or banded matrices, a different matrix for each
+row, and the ``R`` of a tall matrix. The sweeps over tensor trains and the evaluation of bases use
+them.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,33 +17,39 @@ from .qr import qr
 from .scaled import norm
 
 _COPY_COSTS_MORE = 2048
-"""Above so many entries in a matrix, copying it for a batch costs more than the product."""
+"""If a matrix that multiplies a batch has more entries than this, the copy by which torch folds the
+batch into one product costs more than the product."""
 
 _GATHERED = 8192
-"""Up to so many entries for each group, gathering blocks is quicker than a loop over groups."""
+"""`grouped_matmul` copies a block for each row if that copies at most this number of entries for
+each group of rows. Up to that size, copying is quicker than a loop over the groups."""
 
 _BAND_ROWS = 16
-"""Rows of a banded matrix that are applied together."""
+"""The number of rows of a banded matrix that are applied together."""
 
 _CHOLESKY_WORK, _CHOLESKY_SHAPE = 4e5, 4
-"""Cholesky beats QR above so many operations, on a matrix so many times taller than wide."""
+"""Cholesky beats QR if ``rows * columns^2`` exceeds `_CHOLESKY_WORK`, and the matrix is at least
+`_CHOLESKY_SHAPE` times taller than wide."""
 
 _MOST_CONDITION = 400
-"""The squared condition number that Cholesky may lose: between two and three digits."""
+"""The largest squared condition number for which Cholesky is used. Rounding errors grow by this
+factor, which costs between two and three digits."""
 
 _NO_PIVOT, _DEPENDENT = 1e-6, 8 * EPSILON
-"""A column whose pivot is below the first may be a combination of those before it. It is one if
-what is left of it is below the second, which QR could not tell from zero either."""
+"""A normalised column whose Cholesky pivot is below `_NO_PIVOT` may be a combination of the columns
+before it. It counts as one if its remainder is below the share `_DEPENDENT` of its norm, which QR
+could not tell from zero either."""
 
 SMALL = 8192
-"""Up to so many entries in an operand, NumPy multiplies on the CPU up to twice as fast as torch."""
+"""For operands with at most this number of entries, NumPy multiplies on the CPU up to twice as fast
+as torch."""
 
 SAFE_RANGE = 1e100
 """Numbers within this factor of 1 can be squared and summed without leaving a double's range."""
 
 _TRIAL_SIZE, _TRIAL_BIT = 64, 2.0**-16
-"""The size of a product that is large enough for torch to lower its precision, and a digit that
-float32 holds but bfloat16 and TF32 do not."""
+"""The trial product of `has_single_precision`: a size of matrix that is large enough for torch to
+lower its precision, and a binary digit that float32 holds but bfloat16 and TF32 do not."""
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -53,17 +64,21 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right`` without gradients, by NumPy where that is quicker: for `SMALL` matrices, and
-    up to five times for a vector of any length."""
+    """Return ``left @ right`` for tensors without gradients, by NumPy where that is quicker.
+
+    NumPy is quicker for `SMALL` matrices, and up to five times quicker if `right` is a vector of
+    any length.
+    """
     if left.is_cpu and (right.ndim == 1 or max(left.numel(), right.numel()) <= SMALL):
         return torch.from_numpy(to_numpy(left) @ to_numpy(right))
     return left @ right
 
 
 def multiplier(matrix: Tensor | None) -> Callable[[Tensor], Tensor]:
-    """``matrix @`` for complex cores ``(r, m, r')``, with None for the identity.
+    """Return a function that applies `matrix` to the middle index of complex cores ``(r, m, r')``.
 
-    The metric of a local basis is banded, and then only its band is used.
+    None stands for the identity. The matrix that maps a basis of localised functions to orthonormal
+    coordinates is banded, and then only its band is used.
     """
     if matrix is None:
         return lambda core: core
@@ -108,7 +123,11 @@ def grouped_matmul(index: Tensor, rows: Tensor, blocks: Tensor) -> Tensor:
 
 
 def triangular(matrix: Tensor) -> Tensor:
-    """``R`` with ``|R v| = |matrix v|`` for every ``v``, even where that is tiny. Detached."""
+    """Return a detached ``R`` with ``|R v| = |matrix v|`` for every ``v``, even where that is tiny.
+
+    For a tall matrix this is the triangular factor of its QR decomposition. Any other matrix is
+    returned as it is.
+    """
     matrix = matrix.detach()
     rows, columns = matrix.shape
     if rows <= columns:
@@ -121,8 +140,12 @@ def triangular(matrix: Tensor) -> Tensor:
 
 
 def _by_cholesky(matrix: Tensor) -> Tensor | None:
-    """Several times faster than QR, and as good if the first columns are far from dependent, and
-    any others are combinations of them to the last digits. Those then get no rows."""
+    """Return ``R`` from the Cholesky factor of the Gram matrix, or None if that would lose digits.
+
+    This is several times faster than QR. It is as accurate if the first columns are far from
+    dependent, and any others are combinations of the first to the last digits. Such dependent
+    columns add no rows to ``R``.
+    """
     gram = matrix.mH @ matrix
     sizes = gram.diagonal().real.sqrt()
     if not (sizes.min() > 1 / SAFE_RANGE and sizes.max() < SAFE_RANGE):
@@ -153,7 +176,7 @@ def _by_cholesky(matrix: Tensor) -> Tensor | None:
 
 
 def tangent(values: Tensor) -> Tensor:
-    """Zero, with the gradient of `values`."""
+    """Return zeros that have the gradient of `values`, to be added to a detached result."""
     return values - values.detach()
 
 

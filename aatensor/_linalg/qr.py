@@ -1,4 +1,4 @@
-"""The QR decomposition, with a cure for where LAPACK's fails."""
+"""The QR decomposition, with a remedy for the case in which LAPACK's gives NaN."""
 
 import cmath
 from typing import Literal, NamedTuple
@@ -14,9 +14,11 @@ class QR(NamedTuple):
 
 
 def qr(matrix: Tensor, mode: Literal["reduced", "r"] = "reduced") -> QR:
-    """As `torch.linalg.qr`, which gives NaN if all that is left of a complex column is subnormal.
+    """Return the factors of `torch.linalg.qr`, also where that function gives NaN.
 
-    The far tail of a pulse can bring that about. Noise far below the rounding errors cures it.
+    torch gives NaN if the remainder of a complex column, after the earlier columns are projected
+    out, is subnormal. The far tail of a pulse can bring that about. The decomposition is then
+    repeated with added noise far below the rounding errors.
     """
     q, r = torch.linalg.qr(matrix, mode)
     if r.numel() and not cmath.isfinite(r[-1, -1].item()):

@@ -1,4 +1,9 @@
-"""Numbers with a separate binary exponent, for products of thousands of factors."""
+"""Numbers with a separate binary exponent, for products of thousands of factors.
+
+A norm or an overlap in thousands of dimensions has one factor for each axis, and would overflow or
+underflow a double. Contractions therefore `normalise` their intermediate results, and carry the
+powers of 2 separately in a `Scaled`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,10 +16,12 @@ MOST_BITS = 1000
 """The largest power of 2 that is applied in one go; a double ends at 1023."""
 
 _PROMOTION_COSTS = 2048
-"""Above so many entries, torch's complex copy of a real factor costs more than two views."""
+"""For a complex array with more entries than this, `scale` multiplies a real view of it. torch's
+complex copy of the real factor would cost more than the two views."""
 
 _CALLS_COST = 4096
-"""Up to so many entries, a norm costs only its calls, and a plain sum keeps its digits."""
+"""For an array with at most this number of entries, the cost of a norm is the overhead of torch's
+calls, and a plain sum of squares keeps its digits."""
 
 
 class Scaled(NamedTuple):
@@ -46,9 +53,9 @@ class Scaled(NamedTuple):
         return Scaled(mantissa.sum(dim), top.squeeze(dim))
 
     def aligned(self, dim: int = 0, void: Tensor | None = None) -> "Scaled":
-        """The same numbers with one exponent along `dim`: that of the largest.
+        """Return the same numbers with one exponent along `dim`, which is that of the largest.
 
-        Those that are `void` will multiply a zero, and so must not set the scale.
+        The mask `void` marks numbers that will multiply a zero, and so must not set the exponent.
         """
         mantissa, exponent = normalise(self.mantissa, ())
         exponent = exponent + self.exponent
@@ -67,7 +74,7 @@ def add_up(parts: Sequence[Scaled]) -> Scaled:
 
 
 def scale(values: Tensor, factor: Tensor) -> Tensor:
-    """Complex times real, without the copy that torch makes to promote the real factor."""
+    """Return `values` times a real `factor`, without torch's complex copy of that factor."""
     if values.is_complex() and values.numel() > _PROMOTION_COSTS:
         return torch.view_as_complex(torch.view_as_real(values.resolve_conj()) * factor[..., None])
     return values * factor
@@ -87,9 +94,10 @@ def squares(values: Tensor) -> Tensor:
 
 
 def normalise(values: Tensor, dims: tuple[int, ...] | None = None) -> Scaled:
-    """Scale so that the largest entry over `dims` (default: all) is near 1.
+    """Split off powers of 2, so that the largest entry over `dims` (default: all) is near 1.
 
-    The exponent keeps the dimensions that were reduced, unless all were.
+    The exponent keeps the reduced dimensions with length 1, but is a scalar if `dims` is None. With
+    ``dims=()``, each entry gets an exponent of its own.
     """
     if dims is None:
         # Sweeps call this for every core, so it takes as few torch calls as it can.
@@ -109,7 +117,7 @@ def normalise(values: Tensor, dims: tuple[int, ...] | None = None) -> Scaled:
 
 
 def norm(values: Tensor, dim: int | None = None) -> Tensor:
-    """The Euclidean norm, detached, at any scale."""
+    """Return the Euclidean norm, detached, without overflow or underflow in the squares."""
     values = values.detach()
     few = values.numel() <= _CALLS_COST
     if values.numel() and values.ndim and (few or dim is None):
@@ -118,7 +126,8 @@ def norm(values: Tensor, dim: int | None = None) -> Tensor:
         )
         dims = None if dim is None else (dim % values.ndim, -1)
         plain = torch.linalg.vector_norm(parts, dim=dims) if few else parts.square().sum().sqrt()
-        # Then no square has overflowed, and none that has underflowed could have counted.
+        # If the norms are within this range, no square has overflowed, and none that has
+        # underflowed could have counted.
         low, high = (plain, plain) if dim is None else torch.aminmax(plain)
         if (safe := torch.finfo(plain.dtype).tiny ** 0.25) < low.item() and high.item() < 1 / safe:
             return plain

@@ -1,4 +1,14 @@
-"""Turn a sum of many small trains into one train, without forming the sum."""
+"""Turn a sum of many small tensor trains into one train, without forming the sum.
+
+`_functions/discretise.py` describes the terms of a function as `Summand` objects, and the basis
+functions of each axis as a `Mode`. `compress` returns one `Train`, for norms, densities and
+truncation. A summand may itself be a weighted sum over ``Q`` *nodes*, the nodes of a quadrature in
+time, as the solution for a source term is.
+
+The exact sum has block-diagonal cores, whose rank is the sum of all ranks. If that rank is large,
+the sum is *sketched*: it is contracted with a random train of low rank, which finds the leading
+subspace of each bond. A second, independent sketch estimates the error.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,30 +30,33 @@ SMALL_RANK = 48
 """Up to this rank, forming a sum is quicker than sketching it."""
 
 _FIRST_RANK = 6
-"""Of a sketch. It doubles from here, and the solution for a source often needs no more."""
+"""The rank of the first sketch, which doubles until it suffices. The solution for a source term
+often needs no more than this."""
 
 _OVERSAMPLING = 2, 8
 """A sketch of rank ``2 r + 8`` is nearly as good as the best train of rank ``r``."""
 
 _ROUNDING_LEVEL = 1e-10
-"""Below this, sketches that stop improving differ by the rounding errors of a long sum."""
+"""If two sketches differ by less than this and a higher rank does not help, their difference is put
+down to the rounding errors of a long sum."""
 
 _NUMERICAL_RANK = 4e-15
 """Directions weaker than this, relative to the strongest, are rounding errors."""
 
 _LEAST_SQUARE = 1e-30
-"""A squared norm of entries of size 1 that is less than this has no correct digit."""
+"""If a squared norm is computed from entries of size 1 and comes out below this, it has no correct
+digit."""
 FINEST_SKETCH = 1e-13
-"""Two sketches of a long sum agree no better than this."""
+"""The smallest relative error to ask of a sketch. Two sketches of a long sum agree no better."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
     """The basis functions of one axis, for all summands, in orthonormal coordinates.
 
-    ``blocks[i]``, ``(k, Q, m)``, holds the ``m`` functions of one basis at each of its ``Q``
-    nodes. The result refers to all those functions in a row if `keep` is set, and otherwise
-    to the coordinates.
+    ``blocks[i]``, ``(k, Q, m)``, holds the ``k`` coordinates of the ``m`` functions of one basis at
+    each of its ``Q`` nodes. If `keep` is set, the physical index of the resulting train runs over
+    the functions of all blocks, one after another. Otherwise it runs over the coordinates.
     """
 
     blocks: Sequence[Tensor]
@@ -55,13 +68,16 @@ class Mode:
 
     @remembered
     def matrix(self) -> Tensor:
+        """The coordinates of all functions of all blocks, with one column for each function."""
         return torch.cat([block.flatten(1) for block in self.blocks], 1)
 
     @remembered
     def metric(self) -> Tensor | None:
+        """The map from the result's physical index to orthonormal coordinates, if one is needed."""
         if not self.keep:
             return None
-        # Under no_grad too, so that a train and its check have the same coordinates.
+        # The full matrix is used under no_grad too, so that a sketch and the sketch that checks it
+        # have the same coordinates.
         if self.requires_grad:
             return self.matrix
         real = not bool(self.matrix.imag.any())
@@ -69,32 +85,40 @@ class Mode:
 
     @remembered
     def short_blocks(self) -> Sequence[Tensor]:
-        """Blocks of one node in as few coordinates as `metric` has, if it keeps the functions."""
+        """The blocks in the coordinates of `metric`, which may be fewer. Each must have one node.
+
+        Without `keep` there is no metric, and the blocks are returned as they are.
+        """
         if self.metric is None:
             return self.blocks
         return self.metric.to(COMPLEX)[:, None].split([block.shape[2] for block in self.blocks], 2)
 
     @remembered
     def grams(self) -> list[tuple[Tensor, Tensor]]:
-        """For each block: Gram matrices ``(Q, m, m)`` of its columns over sizes ``(Q, m)``."""
+        """For each block, the Gram matrices ``(Q, m, m)`` of its functions, and sizes ``(Q, m)``.
+
+        The functions are divided by those sizes before their Gram matrix is taken.
+        """
         parts = [normalise(block.detach(), (0,)) for block in self.blocks]
         grams = [(torch.einsum("kqi,kql->qil", u, u.conj()), e[0].exp2()) for u, e in parts]
         return [(g if g.imag.any() else g.real.contiguous(), sizes) for g, sizes in grams]
 
     def gram_multiplier(self, index: int) -> Callable[[Tensor], Tensor]:
-        """For a block of one node."""
+        """Return a function that applies the Gram matrix of a block with one node to a core."""
         return remember(self, index, lambda: multiplier(self.grams[index][0][0].T))
 
     def columns(self, index: int) -> slice:
+        """Return the columns of `matrix` that belong to block `index`."""
         start = sum(block[0].numel() for block in self.blocks[:index])
         return slice(start, start + self.blocks[index][0].numel())
 
 
 @dataclass(frozen=True)
 class Summand:
-    """``2^exponent sum_q weights[q] sum_p train(cores[j][p])`` in the basis of node ``q``.
+    """``2^exponent sum_q weights[q] sum_p train(cores[j][p])``, in the basis of each node ``q``.
 
-    ``cores[j]`` is ``(P, r, m, r')``, and ``blocks[j]`` indexes the blocks of mode ``j``.
+    ``cores[j]``, ``(P, r, m, r')``, holds the cores of ``P`` trains on axis ``j``. ``blocks[j]``
+    says which block of that axis's `Mode` holds their basis functions.
     """
 
     cores: Sequence[Tensor]
@@ -104,18 +128,21 @@ class Summand:
 
     @property
     def count(self) -> int:
+        """The number of trains in this summand, ``Q * P``."""
         return len(self.weights) * len(self.cores[0])
 
 
 def total_rank(summands: Sequence[Summand]) -> int:
+    """Return a bound on the rank of the exact sum: the sum of the largest ranks of all trains."""
     return sum(s.count * max(core.shape[3] for core in s.cores) for s in summands)
 
 
 def balance(summand: Summand, modes: Sequence[Mode]) -> tuple[list[Tensor], Scaled, Tensor]:
-    """Cores ``(Q, P, r, m, r')`` of trains whose right parts all have norms near 1, and weights.
+    """Rescale the cores so that the part of each train right of any bond has a norm near 1.
 
-    Without this, one summand can underflow in the first half of the axes and win in the second.
-    The last result tells which trains are zero.
+    Return the cores ``(Q, P, r, m, r')``, the weights ``(Q, P)`` that make up for the scaling, and
+    a mask of the trains that are zero. Without this scaling, a summand can underflow on the first
+    half of the axes although the second half makes it the largest.
     """
     nodes = len(summand.weights)
     right = summand.weights.new_ones(1, 1, 1, 1)
@@ -146,13 +173,16 @@ def balance(summand: Summand, modes: Sequence[Mode]) -> tuple[list[Tensor], Scal
 
 @torch.no_grad()
 def log_sizes(summand: Summand, modes: Sequence[Mode]) -> Tensor:
-    """``(Q, P)``: the logarithms of the norms of its trains, within a factor of 1.5."""
+    """Return the logarithms ``(Q, P)`` of the norms of a summand's trains, with their weights.
+
+    The norms are right within a factor of 1.5.
+    """
     _, (weights, exponent), void = balance(summand, modes)
     return Scaled(weights.abs() * ~void, exponent).log()
 
 
 class _Balanced:
-    """Summands with balanced cores, and weights that share one exponent."""
+    """Summands with cores that `balance` has rescaled, and weights that share one exponent."""
 
     def __init__(self, summands: Sequence[Summand], modes: Sequence[Mode]) -> None:
         self.summands, self.modes = summands, modes
@@ -167,7 +197,7 @@ class _Balanced:
         return Train(cores, [mode.metric for mode in self.modes], self.exponent)
 
     def assemble(self) -> Train:
-        """The sum itself, with block-diagonal cores."""
+        """Return the exact sum as one train with block-diagonal cores."""
         rank = total_rank(self.summands)
         width = sum(mode.matrix.shape[mode.keep] for mode in self.modes[1:-1])
         check_size(rank**2 * width, f"a train of rank {rank}", "use a larger eps or a max_rank")
@@ -194,7 +224,11 @@ class _Balanced:
         return core
 
     def sketch(self, rank: int, seed: int) -> Train:
-        """Randomise, then orthogonalise (Al Daas et al., 2023). Linear in the summands."""
+        """Return an approximation of the sum with ranks of at most `rank`.
+
+        The method is "randomise, then orthogonalise" (Al Daas et al., 2023). Its cost is linear in
+        the number of summands.
+        """
         rights = self._sketch_from_right(rank, np.random.default_rng(seed))
         lefts = [weights[..., None, None] for weights in self.weights]
         cores: list[Tensor] = []
@@ -226,6 +260,7 @@ class _Balanced:
         raise AssertionError("a train has at least one core")
 
     def _sketch_from_right(self, rank: int, rng: np.random.Generator) -> list[list[Tensor]]:
+        """Return the right environments of each summand with a random train, for every axis."""
         rights = [[w.new_ones(*w.shape, 1, 1) for w in self.weights]]
         for j in range(len(self.modes) - 1, 0, -1):
             mode, shape = self.modes[j], (rank * rights[-1][0].shape[-1], len(self.modes[j].matrix))
@@ -248,15 +283,18 @@ class _Balanced:
 
 
 def _orthonormalised(weighted: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:
-    """An orthonormal basis of the numerical range of `weighted`, and `core` mixed alike."""
+    """Return an orthonormal basis of the numerical range of `weighted`, and the matching core.
+
+    `weighted` is `core` in orthonormal coordinates. The same matrix acts on the right bond of both.
+    """
     unit, exponent = normalise(weighted.flatten(0, 1))
     _, s, vh = svd(triangular(unit))
     rank = int((s > _NUMERICAL_RANK * s[0]).sum())
     if not rank:
         return weighted[..., :1], core[..., :1]
     mix = vh[:rank].mH / s[:rank] * (-exponent).exp2()
-    # The weakest columns come out only roughly orthonormal. A second pass mends that, and must
-    # act on these very columns: made again, they would have other rounding errors.
+    # The weakest columns come out only roughly orthonormal. A second pass mends that, and must act
+    # on these very columns: if they were computed again, they would have other rounding errors.
     rough = weighted @ mix
     factor = torch.linalg.cholesky(rough.flatten(0, 1).mH @ rough.flatten(0, 1), upper=True)
     inverse = torch.linalg.inv(factor)
@@ -267,7 +305,11 @@ def _orthonormalised(weighted: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:
 def compress(
     summands: Sequence[Summand], modes: Sequence[Mode], eps: float, max_rank: int | None = None
 ) -> tuple[Train, float]:
-    """One train for the sum, and its relative error: within `eps`, unless `max_rank` binds."""
+    """Return one train for the sum, and an estimate of its relative error.
+
+    The error is within `eps`, unless `max_rank` or rounding errors prevent that. The train is not
+    truncated, so its ranks may exceed what `eps` needs, and `max_rank` too.
+    """
     first, total = summands[0], total_rank(summands)
     if len(summands) == first.count == 1 and all(mode.keep for mode in modes):
         weight, exponent = normalise(first.weights[0])
@@ -283,7 +325,8 @@ def compress(
         with torch.no_grad():
             capped = max_rank is not None and rank >= _OVERSAMPLING[0] * max_rank + _OVERSAMPLING[1]
             kept = max(train.round(eps)[0].ranks)
-            # An independent sketch is the check; it is worth its cost once ranks are to spare.
+            # An independent sketch estimates the error. It is worth its cost once truncation shows
+            # that the first sketch has more rank than it needs.
             if kept < rank or capped or rank >= SMALL_RANK:
                 error = distance(train, balanced.sketch(rank, seed=2 * rank + 1))
                 at_rounding_error = error < _ROUNDING_LEVEL and (

@@ -8,9 +8,10 @@ from .._inputs.arrays import to_numpy
 
 
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The thin ``(u, s, vh)``, without gradients.
+    """Return the thin decomposition ``(u, s, vh)``, without gradients.
 
-    LAPACK's divide and conquer can fail on clustered values. QR iteration is slower, and does not.
+    LAPACK's divide-and-conquer driver can fail on clustered singular values. The fallback is QR
+    iteration, which is slower but does not fail there.
     """
     matrix = matrix.detach() if matrix.requires_grad else matrix
     try:

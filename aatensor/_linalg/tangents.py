@@ -1,4 +1,9 @@
-"""Derivatives of tensors in one direction of all the parameters that they depend on."""
+"""Directional derivatives of tensors with respect to all the parameters that they depend on.
+
+The package chooses its discretisations from values, but a gradient can have features that the
+values lack. The callers, such as `_bases/sampling.py`, use the derivative in one random direction
+of the parameters (a *tangent*) to see those features.
+"""
 
 from collections.abc import Sequence
 
@@ -12,7 +17,7 @@ from .._inputs.undefined import has_tangent, overlooking_refusals
 
 
 def parameters_of(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Return the leaves of their graph, in an order that depends on the graph alone."""
+    """Return the leaves of the autograd graph of `tensors`, in an order set by the graph alone."""
     found = {id(tensor): tensor for tensor in tensors if tensor.is_leaf}
     waiting, seen = [tensor.grad_fn for tensor in tensors], set()
     while waiting:
@@ -36,9 +41,10 @@ def _direction(parameter: Tensor, rng: np.random.Generator) -> Tensor:
 def tangents(tensors: Sequence[Tensor]) -> list[Tensor | None]:
     """Return the derivative of each tensor, detached, in a fixed random direction.
 
-    The graph is left as it is. A backward pass is linear in its input, so its own backward pass is
-    the derivative forwards. A tensor gets None if it has no parameters, or if its graph has an
-    operation that cannot be differentiated twice. In forward mode the direction is the user's.
+    The graph is left as it is. A backward pass is linear in its input, so differentiating it by a
+    second backward pass gives the forward derivative. A tensor gets None if it has no parameters,
+    or if its graph has an operation that cannot be differentiated twice. In forward mode the
+    direction is the user's.
     """
     if any(map(has_tangent, tensors)):
         return [forward_ad.unpack_dual(tensor).tangent for tensor in tensors]

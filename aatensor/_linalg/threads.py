@@ -1,9 +1,10 @@
 """Choose the number of threads for a piece of work, and put the user's settings back after it.
 
-Threads wait for each other at the end of every product. If another job keeps one core busy, that
-wait costs milliseconds, and a run of small products takes twenty times as long as on one thread.
-So torch gets its threads only for large products. The BLAS libraries of NumPy and SciPy never get
-theirs, which would spin after each call and compete with those of torch.
+Threads wait for each other at the end of every matrix product. If another job keeps one core busy,
+that wait costs milliseconds, and a run of small products takes twenty times as long as on one
+thread. So torch gets its threads only for large products. The BLAS libraries of NumPy and SciPy are
+always limited to one thread, because their threads would spin after each call and compete with
+those of torch.
 """
 
 import math
@@ -19,28 +20,33 @@ import torch
 from torch import Tensor
 
 _WORTH_THREADS = 2**22
-"""The multiplications of the smallest product that gets torch's threads: about a millisecond."""
+"""A product gets torch's threads if it has at least this number of multiplications, which take
+about a millisecond."""
 
 _holder = threading.Lock()
-"""Held by the thread that has limited the BLAS libraries."""
+"""The lock that is held by the thread that has limited the BLAS libraries."""
 
 _users = threading.local()
-"""In a thread that is inside `threads_for`, its ``count`` is the user's setting of torch."""
+"""While a thread is inside `threads_for`, ``_users.count`` is the number of threads that the user
+had set for torch."""
 
 
 def largest_product(arrays: Iterable[Tensor]) -> float:
-    """Return about the multiplications with which a matrix acts along one axis of the largest."""
+    """Estimate the most multiplications for a matrix that acts on an axis of one of `arrays`."""
     return max(array.numel() * max(array.shape) for array in arrays)
 
 
 def transform_product(points: int) -> float:
-    """Return about the multiplications of a fast Fourier transform of this many `points`."""
+    """Estimate the multiplications in a fast Fourier transform of this number of `points`."""
     return points * math.log2(points)
 
 
 @contextmanager
 def threads_for(multiplications: float = 0.0) -> Iterator[None]:
-    """Do work whose largest product has about this many `multiplications`. It may be nested."""
+    """Set the threads for a block whose largest product has about this many `multiplications`.
+
+    Such blocks may be nested.
+    """
     before, outer = torch.get_num_threads(), getattr(_users, "count", None)
     _users.count = outer or before
     wanted = _users.count if multiplications >= _WORTH_THREADS else 1
@@ -57,7 +63,7 @@ def threads_for(multiplications: float = 0.0) -> Iterator[None]:
 
 @cache
 def _pools() -> Any:
-    """The BLAS libraries that are loaded, but for any that torch brings."""
+    """Return a controller of the loaded BLAS libraries, except any that come with torch."""
     everything = threadpoolctl.ThreadpoolController().select(user_api="blas")
     own = os.path.dirname(torch.__file__)
     paths = [
@@ -68,8 +74,11 @@ def _pools() -> Any:
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """The limit is for the whole process, and threadpoolctl lets only the thread that set it lift
-    it. So the first thread to come sets it, and lifts it when it leaves; others leave it alone."""
+    """Limit the BLAS libraries of NumPy and SciPy to one thread within the block.
+
+    The limit is for the whole process, and threadpoolctl lets only the thread that set it lift it.
+    So the first thread to come sets it, and lifts it when it leaves; others leave it alone.
+    """
     if not _holder.acquire(blocking=False):
         yield
         return

@@ -1,8 +1,13 @@
-"""One tensor train in a weighted norm: its norm, its rounding and its reduced densities.
+"""One tensor train (MPS) in a non-orthogonal basis: its norm, truncation and reduced densities.
 
-Values come from triangular factors, which keep all digits when terms cancel. Gradients come
-from Gram matrices instead, because the derivatives of QR and SVD are infinite at repeated or
-zero singular values, where the results here are smooth. They are exact to first order only.
+The physical index of a core may run over basis functions that are not orthonormal. The *metric* of
+an axis is then a matrix that maps this index to orthonormal coordinates. *Rounding* a train means
+truncating its ranks by singular value decompositions. The operations in `_functions/` and the
+solvers all use this class.
+
+Values come from triangular factors, which keep all digits when terms cancel. Gradients come from
+Gram matrices instead, because the derivatives of QR and SVD are infinite at repeated or zero
+singular values, where the results here are smooth. Only first derivatives are exact.
 """
 
 import math
@@ -35,17 +40,18 @@ LOSSLESS = 1e-14
 
 @dataclass(frozen=True)
 class Train:
-    """``2 ** exponent`` times the train of `cores`, each ``(r, m, r')``.
+    """``2 ** exponent`` times the tensor train of `cores`, each ``(r, m, r')``.
 
-    ``metrics[j]``, ``(k, m)``, maps the mode of core ``j`` to orthonormal coordinates; None
-    says that it is orthonormal already.
+    ``metrics[j]``, ``(k, m)``, maps the physical index of core ``j`` to orthonormal coordinates.
+    None says that this index is orthonormal already.
     """
 
     cores: Sequence[Tensor]
     metrics: Sequence[Tensor | None]
     exponent: float = 0.0
     requires_grad: bool = field(init=False, compare=False)
-    """It keeps what is remembered without autograd apart from what is remembered with it."""
+    """Whether a core or a metric has a gradient. If so, the cache keeps the results that were
+    computed without autograd apart from those computed with it."""
 
     def __post_init__(self) -> None:
         parts = (part for part in (*self.cores, *self.metrics) if part is not None)
@@ -53,6 +59,7 @@ class Train:
 
     @classmethod
     def plain(cls, cores: Sequence[Tensor], exponent: float = 0.0) -> "Train":
+        """Return a train whose physical indices are all orthonormal."""
         return cls(cores, [None] * len(cores), exponent)
 
     @property
@@ -74,9 +81,12 @@ class Train:
 
     @remembered
     def right(self) -> tuple[list[Tensor], list[Tensor], float]:
-        """For each bond: ``F`` and ``G = F F^H``, the Gram matrix of all that lies right of it.
+        """The right environments of the train with itself, as ``(factors, grams, exponent)``.
 
-        Each is scaled to size 1; the exponent of the first comes last. ``G`` carries gradients.
+        For each bond, ``G = F F^H`` is the Gram matrix of all that lies right of it. `factors`
+        lists ``F``, scaled to size 1 and detached, and the norm of the train is ``2 ** exponent``
+        times that of ``factors[0]``. `grams` lists ``G`` with its gradient, and is filled only if
+        gradients are needed.
         """
         one = self.cores[0].new_ones(1, 1)
         factors, grams, total = [one], [one], self.exponent
@@ -94,7 +104,7 @@ class Train:
         return factors[::-1], grams[::-1], total
 
     def _tracked_factors(self) -> list[Tensor]:
-        """Factors like those of `right`, with which ``F F^H`` has the gradient of ``G``."""
+        """Return factors ``F`` as in `right`, but such that ``F F^H`` has the gradient of ``G``."""
         factors = [self.cores[0].new_ones(1, 1)]
         for core in reversed(self.weighted):
             rows = (core @ factors[-1]).flatten(1)
@@ -109,10 +119,11 @@ class Train:
         return Scaled(size, size.new_full((), exponent))
 
     def round(self, eps: float, max_rank: int | None = None) -> tuple["Train", float]:
-        """The train of least ranks within relative distance `eps`, and the distance.
+        """Return the train of least ranks within relative distance `eps`, and the actual distance.
 
-        New cores are old ones with matrices applied to their rank indices. No metric is ever
-        inverted, so a basis may be as ill-conditioned as it likes.
+        No rank exceeds `max_rank`, even if the distance then exceeds `eps`. New cores are old ones
+        with matrices applied to their bond indices. No metric is ever inverted, so a basis may be
+        arbitrarily ill-conditioned.
         """
         if len(self.cores) == 1:
             return self, 0.0
@@ -148,10 +159,10 @@ class Train:
         return Train([core[:1, :, :1] * 0 for core in self.cores], self.metrics)
 
     def densities(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each axis ``(rho, sizes)``: the reduced density matrix of the normalised train.
+        """Yield ``(rho, sizes)`` for each axis: the reduced density matrix of the normalised train.
 
-        ``rho[i, k]`` multiplies basis function ``i`` and the conjugate of ``k``, each divided
-        by its entry of `sizes`, which keeps ``rho`` within the range of a double.
+        ``rho[i, k]`` multiplies basis function ``i`` and the conjugate of ``k``, each divided by
+        its entry of `sizes`, which keeps ``rho`` within the range of a double.
         """
         factors, grams, _ = self.right
         left = self.cores[0].new_ones(1, 1)
@@ -168,9 +179,10 @@ class Train:
             left = normalise(left).mantissa
 
     def centres(self) -> Iterator[Tensor]:
-        """For each axis ``X``, ``(m, k)``: ``X X^H`` is the density of the normalised train.
+        """Yield a factor ``X``, ``(m, k)``, of the reduced density matrix ``X X^H`` of each axis.
 
-        Unlike `densities`, it keeps the digits of weak components, and has no gradient.
+        ``X`` is the orthogonality centre of the normalised train, with its bond indices merged.
+        Unlike `densities`, this keeps the digits of weak components, and has no gradient.
         """
         carry = self.cores[0].new_ones(1, 1)
         for core, weighted, right in zip(self.cores, self.weighted, self.right[0][1:], strict=True):
@@ -196,9 +208,10 @@ def _from_left(matrix: Tensor, core: Tensor) -> Tensor:
 def choose_rank(
     values: list[float], budget: float, noise: float, max_rank: int | None
 ) -> tuple[int, float]:
-    """How many singular values to keep, and the share of their squares that is lost.
+    """Return how many singular `values` to keep, and the share of their squares that is lost.
 
-    Values below `noise` are rounding errors, and go for free.
+    That share stays within `budget`, unless `max_rank` forces more. Values below `noise` are
+    rounding errors, and are dropped without counting as a loss.
     """
     squares = [(value / values[0]) ** 2 for value in values if value > noise]
     total, rank, lost = sum(squares), len(squares), 0.0
@@ -209,11 +222,14 @@ def choose_rank(
 
 
 def _with_gradients(tall: Tensor, right: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """``(mix, carry)``: ``tall @ mix`` spans the leading left singular vectors of ``tall @ right``,
-    and `carry` is `tall` in that basis, both to first order.
+    """Truncate one bond to `rank`, and return ``(mix, carry)`` with correct first derivatives.
 
-    Only gaps between a kept and a dropped value enter; a tie counts as no coupling. Nothing is
-    divided by the square of a singular value, so that errors do not grow over many roundings.
+    ``tall @ mix`` spans the leading left singular vectors of ``tall @ right``, and `carry` is
+    `tall` in that basis.
+
+    The perturbation of those vectors involves only the gaps between a kept and a dropped singular
+    value, and a tie counts as no coupling. Nothing is divided by the square of a singular value, so
+    that errors do not grow over many truncations.
     """
     product = tall @ right
     u, s, vh = svd(product)
@@ -227,7 +243,7 @@ def _with_gradients(tall: Tensor, right: Tensor, rank: int) -> tuple[Tensor, Ten
 
 
 def block_sum(trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-    """The cores of a sum of trains that have the same modes."""
+    """Return the block-diagonal cores of a sum of trains that have the same physical indices."""
     cores = []
     for blocks in zip(*trains, strict=True):
         rows, columns = (sum(block.shape[k] for block in blocks) for k in (0, 2))
@@ -243,7 +259,10 @@ def block_sum(trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
 
 
 def spread(cores: Sequence[Tensor], exponent: float) -> list[Tensor]:
-    """Cores of like size whose train is ``2 ** exponent`` times that of `cores`, range allowing."""
+    """Return cores of similar size whose train is ``2 ** exponent`` times that of `cores`.
+
+    The power of 2 is shared evenly among the cores, as far as the range of a double allows.
+    """
     parts = [normalise(core) for core in cores]
     total = round(exponent + sum(float(part.exponent) for part in parts))
     share, extra = divmod(total, len(parts))
@@ -262,7 +281,7 @@ def distance(a: Train, b: Train) -> float:
 
 
 def decompose(dense: Tensor, eps: float, max_rank: int | None = None) -> tuple[Train, float]:
-    """A dense array as a train, and the relative error."""
+    """Return a dense array as a train, by successive SVDs, and the relative error."""
     if dense.ndim == 1:
         return Train.plain([dense.reshape(1, -1, 1)]), 0.0
     rest, exponent = normalise(dense.reshape(1, -1))
@@ -286,7 +305,11 @@ def decompose(dense: Tensor, eps: float, max_rank: int | None = None) -> tuple[T
 
 
 def identity_core(core: Tensor) -> Tensor:
-    """The core to use once each entry of `core`, ``(r, m, r')``, is a basis function."""
+    """Return the core ``(r, r * r', r')`` that replaces `core` when its fibres become the basis.
+
+    The fibres of a core ``(r, m, r')`` are the ``r * r'`` functions ``core[a, :, b]``. The new core
+    only selects the fibre that belongs to each pair ``a, b``.
+    """
     rank, _, next_rank = core.shape
     eye = torch.eye(rank * next_rank, dtype=core.dtype, device=core.device)
     return eye.reshape(rank, next_rank, -1).transpose(1, 2)
