@@ -1,4 +1,4 @@
-"""The package's dtypes, and the passage between NumPy and torch."""
+"""The package's dtypes, and the conversion of arrays between NumPy and torch."""
 
 import cmath
 from collections.abc import Callable
@@ -17,9 +17,9 @@ COMPLEX = torch.complex128
 CPU = torch.device("cpu")
 EPSILON = 2.0**-52
 TINY = 1e-300
-"""Stands in for zero in a division or a logarithm: near the least double, with room to spare."""
+"""A stand-in for zero in a division or a logarithm: near the least double, with room to spare."""
 LARGEST_LOG = 690.0
-"""``exp`` of it is near the largest double. Logarithms of ratios are capped here."""
+"""The cap on logarithms of ratios. ``exp(LARGEST_LOG)`` is near the largest double."""
 
 Array = NDArray[Any]
 _P = ParamSpec("_P")
@@ -33,7 +33,11 @@ def from_numpy(values: Any, device: torch.device) -> Tensor:
 
 
 def zeros(shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """Complex. NumPy asks for huge pages, which are quick to fill, and free until they are."""
+    """Return a tensor of complex zeros.
+
+    On the CPU, NumPy allocates it. NumPy asks for huge pages, which are quick to fill, and cost
+    nothing until they are written to.
+    """
     if device == CPU:
         return torch.from_numpy(np.zeros(shape, complex))
     return torch.zeros(shape, dtype=COMPLEX, device=device)
@@ -48,7 +52,10 @@ def to_numpy(values: Tensor) -> Array:
 
 
 def has_derivative(values: Tensor) -> bool:
-    """In either mode of differentiation. NumPy would lose it, and ``out=`` refuses it."""
+    """Whether `values` carries a derivative, in reverse or in forward mode.
+
+    NumPy would lose such a derivative, and torch's ``out=`` refuses it.
+    """
     return values.requires_grad or has_tangent(values)
 
 
@@ -63,7 +70,10 @@ def all_finite(values: Tensor) -> bool:
 
 
 def may_underflow(work: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Tails of Gaussians underflow by design, whatever the user has told NumPy to do about that."""
+    """Decorate `work` so that NumPy ignores underflow in it, whatever the user's setting is.
+
+    The tails of Gaussians underflow by design.
+    """
 
     @wraps(work)
     def calm(*arguments: _P.args, **keywords: _P.kwargs) -> _T:

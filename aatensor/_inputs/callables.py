@@ -1,4 +1,13 @@
-"""Call a user's function on many points, however it was written."""
+"""Call a user's function on many points, however it was written.
+
+Users write potentials, initial states and factors of time with torch, NumPy or `math`, for many
+points at once or for one. `UserFunction` wraps such a callable, so that the rest of the package can
+pass it a tensor of points (a *batch*). It finds by trial the *style* of argument that the callable
+takes.
+
+A callable that was written for one point may accept a batch and give wrong values, because a sum in
+it then runs over the points too. So some points of the first batch are also evaluated alone.
+"""
 
 import cmath
 import math
@@ -22,30 +31,36 @@ from .reductions import reducing_code
 from .undefined import NoDerivative
 
 _STYLES = ("tensor", "array", "floats", "tensors")
+"""The ways to call a function, in the order in which they are tried: with the batch as a tensor,
+with the batch as a NumPy array, point by point with floats, and point by point with tensors."""
 _LOW_PRECISION = ("float32", "complex64", "float16")
 # What torch, NumPy and math say when the only fault is the kind of argument.
 _WRONG_STYLE = ("ambiguous", "one element", "scalar", "numpy()", "must be Tensor")
 
 
 _PICKS, _PICKS_IF_CONSTANT = 1, 64
-"""Points of a batch that are evaluated alone, besides its peak and the one nearest 0. A constant is
-what is left when a sum over the batch has made an exponential underflow, so it gets many."""
+"""The number of points of a batch that are also evaluated alone, besides its peak and the point
+nearest 0. The larger number is for a function that seems constant, since a constant is what is left
+when a sum over the batch has made an exponential underflow."""
 _PICKS_IF_REDUCING = 2048
-"""For code that names a sum or a norm, which may hide a narrow feature and change nothing else."""
+"""The number of points that are evaluated alone if the function's code names a sum or a norm. A sum
+over the batch may hide a narrow feature and change no other value."""
 _CLEARED: WeakSet[CodeType] = WeakSet()
-"""Code that has passed that check. Hundreds of factors often come from one ``lambda``."""
+"""The code objects that have passed the check at `_PICKS_IF_REDUCING` points, and need not repeat
+it. Hundreds of factors often come from one ``lambda``."""
 _AGREEMENT, _AGREEMENT_IN_FLOAT32 = 1e-10, 1e-4
-"""Relative to the largest value. Vector and scalar code may round differently."""
+"""The most by which a value in a batch may differ from the value alone, relative to the largest
+value, in double and in single precision. Vector and scalar code may round differently."""
 
 _HIDE_COMPLAINT = ("ignore", re.compile("__array"), DeprecationWarning, None, 0)
 
 
 @contextmanager
 def _numpy_may_take_tensors() -> Iterator[None]:
-    """NumPy's functions give the right values for a tensor, but complain. Hide only that.
+    """Hide the deprecation warning of NumPy's functions for a tensor, whose values they get right.
 
-    `warnings.catch_warnings` swaps the whole list of filters, so two threads can leave each
-    other's list in place for good. Adding one filter and taking it out again is safe.
+    `warnings.catch_warnings` swaps the whole list of filters, so two threads can leave each other's
+    list in place for good. Adding one filter and taking it out again is safe.
     """
     filters = cast(list[object], warnings.filters)
     filters.insert(0, _HIDE_COMPLAINT)
@@ -65,7 +80,7 @@ class _MixesPoints(ValueError):
 
 
 class Portable:
-    """Holds a function, and pickles it by value so that lambdas survive."""
+    """A wrapper that pickles a function by value, so that lambdas survive."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
@@ -83,13 +98,14 @@ class Portable:
 class UserFunction(Portable):
     """A user's callable as a map from float64 points ``(m, ...)`` to complex128 ``(m,)``.
 
-    The first call finds out whether it takes a tensor, an array or one point at a time. It counts
-    as taking batches only if a point gets the same value alone as it does in the batch.
-    `label` says where it came from, for error messages.
+    The first call finds out whether the callable takes a tensor, an array or one point at a time.
+    It counts as taking batches only if a point gets the same value alone as it does in the batch.
+    `label` says where the callable came from, for error messages.
     """
 
     requires_grad = False
-    """What it remembers is how to call the function, and no value."""
+    """False tells the cache that one set of entries serves with and without autograd. Only facts
+    about how to call the function are cached, and no values."""
 
     def __init__(self, function: Callable[..., Any], label: str) -> None:
         super().__init__(function)
@@ -97,17 +113,17 @@ class UserFunction(Portable):
 
     @property
     def single_precision(self) -> bool:
-        """Whether it has been seen to return float32."""
+        """Whether the callable has been seen to return float32, or a lower precision."""
         return bool(recall(self, "single precision"))
 
     @property
     def takes_batches(self) -> bool:
-        """Whether it has been seen to take many points in one call."""
+        """Whether the callable has been seen to take many points in one call."""
         return recall(self, "style") in _STYLES[:2]
 
     @property
     def may_use_math(self) -> bool:
-        """Whether it may hand tensors to `math`, which takes them as floats."""
+        """Whether the callable may hand tensors to `math`, which drops their gradients."""
         return recall(self, "style") in _STYLES[2:] or bool(recall(self, "makes floats"))
 
     @property
@@ -118,7 +134,7 @@ class UserFunction(Portable):
         return self.real_or_complex(x).to(COMPLEX)
 
     def real_or_complex(self, x: Tensor) -> Tensor:
-        """The values in double precision, and real if the callable's are."""
+        """Return the values at `x` in double precision, as real numbers if the callable's are."""
         if not x.shape[0]:
             return x.new_zeros(0)
         with np.errstate(all="ignore"), _numpy_may_take_tensors():
@@ -136,6 +152,10 @@ class UserFunction(Portable):
             self._call(x, recall(self, "style") or _STYLES[0])
 
     def _call_somehow(self, x: Tensor) -> Tensor:
+        """Try each style, starting with the last that worked, and return the first valid values.
+
+        If all styles fail, raise the error that is most likely to be the function's own.
+        """
         errors = []
         for style in dict.fromkeys((recall(self, "style") or _STYLES[0], *_STYLES)):
             try:
@@ -144,7 +164,8 @@ class UserFunction(Portable):
                     self._check_pointwise(x, values, style)
                     keep(self, "checked", style)
             except Exception as error:
-                # No other style would mend that, unless it is known to have served before.
+                # Another style cannot mend a refused derivative. The others are still tried if some
+                # style is known to have worked before.
                 if isinstance(error, NoDerivative) and not recall(self, "style"):
                     raise
                 errors.append(error)
@@ -184,7 +205,11 @@ class UserFunction(Portable):
         )
 
     def _on_tensor(self, x: Tensor) -> Any:
-        """Watching each operation takes time, so it stops if a whole batch had no need of it."""
+        """Call the function on a tensor, under `DoublePrecision` to keep it out of float32.
+
+        That mode intercepts each torch operation, which takes time. It is left out once a whole
+        batch has been evaluated without needing it.
+        """
         if recall(self, "stays double"):
             return self.function(x)
         with DoublePrecision() as mode:
@@ -198,7 +223,11 @@ class UserFunction(Portable):
         return self.is_constant or recall(self, "checked") == style
 
     def _check_pointwise(self, x: Tensor, values: Tensor, style: str) -> None:
-        """A callable for one number may hold a sum, which on a batch runs over the points too."""
+        """Raise `_MixesPoints` if the `values` of a batch differ from those of its points alone.
+
+        A callable that was written for one point may hold a sum, which on a batch runs over the
+        points too.
+        """
         together = to_numpy(values)
         sizes = abs(together)
         if not math.isfinite(sizes[peak := int(sizes.argmax())]):
@@ -218,7 +247,7 @@ class UserFunction(Portable):
             if cmath.isnan(alone) and cmath.isnan(found):
                 continue
             if not np.array_equal(to_numpy(self._call(x, style)), together, equal_nan=True):
-                return  # It is noisy, and its error will say so.
+                return  # The function is noisy, which its error estimate will show.
             raise _MixesPoints(
                 f"{self.label} gives {found:.6g} at {x[k].tolist()!r:.100} among other points, but "
                 f"{alone:.6g} alone; give each sum, mean or norm in it an axis, or take it out"
@@ -227,22 +256,24 @@ class UserFunction(Portable):
             _CLEARED.update(suspects)
 
     def _alone(self, point: Tensor, style: str) -> complex:
+        """Return the value at one `point`, from a batch that holds no other point."""
         try:
             return complex(self._call(point, style).item())
         except Exception:
-            # Some code squeezes a batch of one. This many rows cannot be taken for coordinates.
+            # Some code squeezes a batch of one, so repeat the point. With more rows than the point
+            # has coordinates, the rows cannot be mistaken for coordinates.
             rows = point.expand(point.numel() + 1, *point.shape[1:])
             return complex(self._call(rows, style)[0].item())
 
 
 class Trusted(UserFunction):
-    """A function of our own, which is known to map tensors to finite values, point by point."""
+    """A function of the package's own, known to map tensors to finite values, point by point."""
 
     def real_or_complex(self, x: Tensor) -> Tensor:
         return cast(Tensor, self.function(x))
 
     def run(self, x: Tensor) -> None:
-        """It has no code of the user's."""
+        """Do nothing, since there is no code of the user's whose operations could be watched."""
 
 
 def _blame(error: Exception) -> int:
@@ -263,6 +294,7 @@ class Constant:
 
 
 def as_time_function(v: Any, label: str) -> UserFunction:
+    """Return a callable of time, or a number that stands for a constant, as a `UserFunction`."""
     if callable(v):
         return UserFunction(v, label)
     number = as_finite(v, f"{label} (a callable of t, or a number)")

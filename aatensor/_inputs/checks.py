@@ -1,4 +1,8 @@
-"""Turn what users write into checked numbers and double-precision tensors."""
+"""Turn what users write into checked numbers and double-precision tensors.
+
+Public functions call these on their arguments. `name` is always the name of the argument, as an
+error message should give it.
+"""
 
 import inspect
 import numbers
@@ -19,7 +23,10 @@ P = ParamSpec("P")
 
 
 class ZeroState(ValueError):
-    """A function is zero, so it cannot be normalised. A run records NaN in such a case."""
+    """A function is zero, so it cannot be normalised.
+
+    A solver that records observables during a run catches this error, and records NaN.
+    """
 
 
 def _holds_tensor(value: Any) -> bool:
@@ -65,7 +72,7 @@ def as_real(value: Any, name: str, device: torch.device | None = None) -> Tensor
 
 
 def as_scalar(value: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """One real number, as a tensor that keeps its gradients."""
+    """Return `value` as one real number, in a tensor that keeps its gradients."""
     tensor = as_real(value, name, device)
     if tensor.numel() != 1:
         raise ValueError(f"{name} must be one number, got shape {tuple(tensor.shape)}")
@@ -78,7 +85,7 @@ def detached(value: Any) -> Any:
 
 
 def as_float(value: Any, name: str) -> float:
-    """One real number that has no derivative. A tensor that asks for one is refused."""
+    """Return `value` as one real float. A tensor that asks for a derivative is refused."""
     refuse_derivative(number := as_scalar(value, name), name)
     return float(number.detach())
 
@@ -117,7 +124,7 @@ def as_axis(value: Any, ndim: int, name: str = "axis") -> int:
 
 
 def as_axes(value: Any, ndim: int, name: str = "axes") -> list[int]:
-    """One axis or several, as a list without repeats."""
+    """Return one axis or several as a list of indices from 0. A repeated axis is refused."""
     single = not np.iterable(value)
     axes = [as_axis(axis, ndim, name) for axis in ([value] if single else value)]
     if len(set(axes)) < len(axes):
@@ -126,7 +133,10 @@ def as_axes(value: Any, ndim: int, name: str = "axes") -> list[int]:
 
 
 def as_parameter(value: Any, name: str, positive: bool = False) -> tuple[float, ...]:
-    """A number, or one for each axis, before the number of axes is known."""
+    """Return a number, or one for each axis, as a tuple of floats.
+
+    The number of axes need not be known yet: `per_axis` checks the length later.
+    """
     tensor = as_real(value, name)
     refuse_derivative(tensor, name)
     if tensor.ndim > 1 or tensor.numel() == 0:
@@ -137,6 +147,7 @@ def as_parameter(value: Any, name: str, positive: bool = False) -> tuple[float, 
 
 
 def per_axis(values: tuple[T, ...], ndim: int, name: str) -> tuple[T, ...]:
+    """Return one of `values` for each of `ndim` axes. A single value is repeated."""
     if len(values) not in (1, ndim):
         raise ValueError(
             f"{name} has {len(values)} entries but there are {ndim} axes; "
@@ -159,7 +170,7 @@ def as_list(value: Any, name: str) -> list[Any]:
 
 
 def lists_its_arguments(function: Callable[P, T]) -> Callable[P, T]:
-    """Answer an unknown keyword with the known ones, which Python's own message leaves out."""
+    """Decorate `function` so that the error for an unknown keyword lists the known ones."""
     names = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @wraps(function)

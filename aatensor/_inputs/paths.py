@@ -1,4 +1,4 @@
-"""Paths that a user gives."""
+"""Check the paths at which a user asks to save or load results, checkpoints and animations."""
 
 import os
 import stat
@@ -18,12 +18,15 @@ def as_path(path: Any) -> Path:
 
 
 def is_stream(path: Path) -> bool:
-    """Whether it is a pipe or a device, which is written through and never replaced."""
+    """Whether `path` is a pipe or a device, which is written to directly and never replaced."""
     return path.exists() and not (path.is_file() or path.is_dir())
 
 
 def check_writable(path: object, name: str) -> Path:
-    """Raise now what saving to `path` would raise later, and leave a file that is there alone."""
+    """Raise at once any error that saving to `path` would raise later, and return the path.
+
+    A file that is already there is left alone. `name` says what is to be saved, for messages.
+    """
     if is_stream(given := as_path(path)):
         return given
     target = given.resolve()
@@ -31,7 +34,7 @@ def check_writable(path: object, name: str) -> Path:
         raise IsADirectoryError(f"{name} {target} is a folder; give the path of a file")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save the {name} to {target}: its folder does not exist")
-    # The owner's own mark counts too, though it would not stop an administrator.
+    # A file without write permissions counts as read-only, even for an administrator.
     if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & _WRITABLE):
         raise PermissionError(f"cannot save the {name} to {target}: that file is read-only")
     with naming(target):
@@ -41,7 +44,7 @@ def check_writable(path: object, name: str) -> Path:
 
 @contextmanager
 def naming(target: Path) -> Iterator[None]:
-    """Errors name the user's file, and not a temporary one."""
+    """Make any `OSError` in the block name the user's file `target`, and not a temporary file."""
     try:
         yield
     except OSError as error:

@@ -13,7 +13,7 @@ from .types import Values
 
 
 def as_points(points: Values, ndim: int, device: torch.device) -> Tensor:
-    """``(..., ndim)``; for one variable a plain vector will do."""
+    """Return `points` as a real tensor ``(..., ndim)``. For one variable a plain vector will do."""
     x = as_real(points, "points", device)
     if ndim == 1 and x.ndim < 2 and x.shape != (1,):
         x = x[..., None]
@@ -28,7 +28,7 @@ def as_points(points: Values, ndim: int, device: torch.device) -> Tensor:
 
 
 def as_grid(axes: Iterable[Values], ndim: int, device: torch.device) -> list[Tensor]:
-    """A vector or a number for each axis."""
+    """Return `axes` as one real tensor for each axis: a vector, or a number that fixes the axis."""
     if not np.iterable(axes):
         raise TypeError(f"axes must be a list of {ndim} arrays or numbers, got {axes!r}")
     items: list[object] = list(axes)
@@ -44,7 +44,10 @@ def as_grid(axes: Iterable[Values], ndim: int, device: torch.device) -> list[Ten
 
 
 def grid_shape(grid: Sequence[Tensor], copies: int = 1) -> list[int]:
-    """That of the values on a grid, if so many `copies` of them can be held."""
+    """Return the shape of the values on `grid`, which leaves out the axes that a number fixes.
+
+    Raise an error if `copies` arrays of that shape would together pass the size limit.
+    """
     shape = [len(x) for x in grid if x.ndim]
     cure = "fix axes with numbers, or use to_tntorch, which keeps the low rank"
     check_size(

@@ -1,4 +1,7 @@
-"""Keep a user's torch code from falling into float32 where they never chose it."""
+"""Keep a user's torch code from falling into float32 where they never chose it.
+
+`UserFunction` in `callables.py` runs users' callables under the mode that is defined here.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,16 +15,18 @@ from .arrays import COMPLEX, REAL
 _SINGLE = torch.float32, torch.complex64
 
 _CONVERSIONS = {"float", "cfloat", "to", "type", "tensor", "as_tensor", "asarray"}
-"""Calls by which a user asks for a type."""
+"""The torch calls by which a user asks for a dtype. Their results are left as they are."""
 
 
 class DoublePrecision(TorchFunctionMode):
-    """torch gives ``1.7 * (x > 0)`` its default dtype. In this mode it is float64.
+    """A torch mode that repeats an operation in float64 if it fell into float32 unasked.
 
-    A mode acts on its own thread alone, as a change of the default would not.
+    For example, torch gives ``1.7 * (x > 0)`` its default dtype, even if ``x`` is float64. A mode
+    acts on its own thread alone, whereas a change of the default dtype would affect every thread.
     """
 
     was_needed = False
+    """Whether an operation had to be repeated in float64."""
     made_float = False
     """Whether a tensor was turned into a Python float, which has no gradient."""
 
@@ -51,5 +56,6 @@ class DoublePrecision(TorchFunctionMode):
 
 
 def _double(value: Any) -> Any:
+    """Convert a boolean or integer tensor to float64, and return anything else as it is."""
     exact = isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex())
     return value.to(REAL) if exact else value

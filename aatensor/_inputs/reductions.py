@@ -1,6 +1,8 @@
 """Find the parts of a callable's Python code that may sum over its argument.
 
-This only decides how closely a callable is checked, so a wrong guess changes no value.
+A callable that was written for one point gives wrong values on a batch of points if a sum, a norm
+or another reduction in it runs over the points too. `callables.py` checks for that, and checks more
+points if the code names a reduction. A wrong guess here therefore changes no value.
 """
 
 import dis
@@ -14,14 +16,15 @@ _WORDS = frozenset(
     | {"norm", "vector_norm", "dist", "euclidean", "dot", "vdot", "inner", "matmul", "einsum"}
     | {"tensordot", "trace", "std", "var", "reduce", "trapz", "trapezoid"}
 )
+"""The names of the functions and methods that count as reductions."""
 
 _DEPTH = 3
-"""Of the user's functions that call each other."""
+"""The number of levels of calls among the user's own functions that the search follows."""
 
 
 @lru_cache(maxsize=1024)
 def _read(code: CodeType) -> tuple[frozenset[str], bool]:
-    """The names in `code` and in what is nested in it, and whether they may reduce."""
+    """Return the names that `code` and its nested code use, and whether any of it may reduce."""
     inner = [_read(part) for part in code.co_consts if isinstance(part, CodeType)]
     names = frozenset(code.co_names).union(*(names for names, _ in inner))
     product = any(step.argrepr == "@" for step in dis.get_instructions(code))
@@ -29,7 +32,10 @@ def _read(code: CodeType) -> tuple[frozenset[str], bool]:
 
 
 def reducing_code(function: object, depth: int = _DEPTH) -> set[CodeType]:
-    """Among `function` and the functions of its own module that it refers to."""
+    """Return the code objects that may hold a reduction.
+
+    The search covers `function`, and the functions of its own module that it refers to.
+    """
     if isinstance(function, partial):
         return reducing_code(function.func, depth)
     if not (inspect.isfunction(function) or inspect.ismethod(function)):

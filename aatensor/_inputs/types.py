@@ -20,4 +20,5 @@ Factor: TypeAlias = complex | Tensor | Callable[..., Values]
 """A function of one variable, written with torch, NumPy, SciPy or `math`; or a constant."""
 
 Breaks: TypeAlias = Values | Mapping[int, Values]
-"""Points on every axis, or a dict from an axis to its points."""
+"""The points at which a function may jump or have a kink: points for every axis, or a dict from an
+axis to its points."""

@@ -1,7 +1,8 @@
 """Refuse the derivatives that the package cannot give, so that none is silently zero.
 
 A gradient is refused in ``backward``, and only if it is asked for, so a call that wants the value
-alone still works. Forward mode has no later stage, and is refused at the call.
+alone still works. To that end `without_gradient` *marks* a result: it adds a zero whose backward
+pass raises an error. Forward mode has no later stage, and is refused at the call.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -63,8 +64,11 @@ def without_gradient(value: Tensor, inputs: Sequence[Tensor], cause: str) -> Ten
 
 @contextmanager
 def overlooking_refusals() -> Iterator[None]:
-    """Let a backward pass go by the marks of `without_gradient`. This serves the package's own
-    look at the derivatives that do exist, which never reaches the user."""
+    """Let a backward pass ignore the marks of `without_gradient` within the block.
+
+    The package uses this to inspect the derivatives that do exist. Such results never reach the
+    user.
+    """
     token = _OVERLOOKED.set(True)
     try:
         yield
@@ -89,8 +93,11 @@ class _Readable(Tensor):
 
 
 def readable(value: Tensor) -> Tensor:
-    """Return a result whose only graph is the mark of `without_gradient` in a form that ``numpy()``
-    and ``float()`` accept, as they do the same result of a function without parameters."""
+    """Return `value` in a form that ``numpy()`` and ``float()`` accept without ``detach``.
+
+    This is for a result whose only autograd graph is the mark of `without_gradient`. It can then be
+    read like the same result of a function without parameters.
+    """
     return value.as_subclass(_Readable) if value.requires_grad else value
 
 
@@ -100,12 +107,12 @@ def in_forward_mode() -> bool:
 
 
 def has_tangent(value: Tensor) -> bool:
-    """Whether it carries a derivative of forward mode."""
+    """Whether `value` carries a forward-mode derivative."""
     return in_forward_mode() and forward_ad.unpack_dual(value).tangent is not None
 
 
 def is_tracked(value: Tensor) -> bool:
-    """Whether an operation on it would now have a derivative, in either mode."""
+    """Whether an operation on `value` would have a derivative, in reverse or in forward mode."""
     return (value.requires_grad and torch.is_grad_enabled()) or has_tangent(value)
 
 
@@ -128,7 +135,10 @@ def refuse_derivative(value: Tensor, name: str) -> None:
 
 
 def blame_transforms() -> None:
-    """Name the cause of a failure to read the numbers of a tensor, if that is ``torch.func``."""
+    """Raise an error that names the cause if a transform of ``torch.func`` is active.
+
+    Callers use this after they have failed to read the numbers of a tensor.
+    """
     if torch._C._are_functorch_transforms_active():  # noqa: SLF001
         raise NoDerivative(
             "this call cannot run under a transform of torch.func (grad, jvp, jacfwd, jacrev or "

@@ -1,7 +1,9 @@
 """Watch the torch operations of a user's code, to find parameters that its value does not show.
 
-A comparison such as ``x < a`` has no gradient, so nothing in the graph of ``torch.where(x < a, 1,
-0)`` says that it depends on ``a``. The operations themselves do.
+A comparison such as ``x < a`` has no gradient, so nothing in the autograd graph of
+``torch.where(x < a, 1, 0)`` says that it depends on ``a``. A record of the operations does show
+that. The callers, such as `_bases/jumps.py`, use the record to refuse a gradient that would
+otherwise be silently wrong. A *parameter* is any tensor that carries a derivative.
 """
 
 import numbers
@@ -18,13 +20,15 @@ from .arrays import Array, to_numpy
 from .undefined import is_tracked
 
 _PASSIVE = frozenset({"detach", "item", "tolist", "__get__", "__len__", "dim", "size", "numel"})
-"""By these calls a user drops a gradient on purpose, or only asks for an attribute."""
+"""The calls that are not recorded: with these a user drops a gradient on purpose, or only asks for
+an attribute."""
 
 _STEEPER = 10
 """A change is a jump if it is this many times the changes on both sides of it together."""
 
 _LEAST_JUMP = 1e-6
-"""A change below this share of an operand or a result is no jump. It may be a step of float32."""
+"""A change below this share of an operand or a result is no jump, since it may be the step between
+two neighbouring float32 numbers."""
 
 
 class _Operation(NamedTuple):
@@ -36,10 +40,10 @@ class _Operation(NamedTuple):
 
 
 class _Watch(TorchFunctionMode):
-    """Lists the operations that are given a tensor with a derivative.
+    """A torch mode that records each operation that is given a tensor with a derivative.
 
     Each is filed under its function and the count of that function's earlier calls, so that the
-    lists of two runs of the same code can be compared.
+    records of two runs of the same code can be compared.
     """
 
     def __init__(self, with_values: bool) -> None:
@@ -101,8 +105,10 @@ def parameters_used(
 
 
 def jumps_between(values: Sequence[Array] | Array, least: float | Array) -> Array:
-    """Return where there is a jump of more than `least` between the middle two of four `values`,
-    which are taken at equally spaced points."""
+    """Return a mask of the entries that jump by more than `least` between the middle two `values`.
+
+    `values` holds four arrays, which are taken at equally spaced points.
+    """
     with np.errstate(all="ignore"):
         before, across, after = abs(np.diff(values, axis=0))
         return np.asarray(across > _STEEPER * (before + after) + least)
@@ -126,6 +132,7 @@ def parameters_of_jump(call: Callable[[Tensor], object], points: Tensor) -> list
 
 
 def _any_jumps(runs: Sequence[Sequence[Array]]) -> bool:
+    """Whether an array jumps between the middle two of four `runs`, or changes its shape."""
     if len({tuple(array.shape for array in arrays) for arrays in runs}) > 1:
         return True
     columns = (np.array(four) for four in zip(*runs, strict=True))
