@@ -1,4 +1,12 @@
-"""The account of errors that every approximation carries, and the warning that reads it."""
+"""The record of errors that every approximation carries, and the warning that reads it.
+
+An `Account` is a short list of relative error estimates, each with its cause. A basis or a function
+gets one when it is made, and each operation passes it on. Its total is the ``error_estimate`` that
+users see. A solver hands its accounts to `Tolerance`, which warns if ``tol`` may be missed.
+
+An error is *chosen* if the user accepted it, by setting a step, a rank or a tolerance. Chosen
+errors cause no warning unless later operations magnify them.
+"""
 
 import inspect
 import math
@@ -12,23 +20,25 @@ from typing import NamedTuple
 import torch
 
 ROUNDING = "rounding error"
-"""The cause of an error that has no other."""
+"""The cause that is recorded for an error when no other cause is known."""
 
 TIME = -1
-"""In place of an axis, for an error that arises in time."""
+"""The value of `Entry.axis` for an error that arises in time, and not on an axis of space."""
 
 _GROWTH = 10
-"""An error stays the user's own choice until it is this many times what they allowed. That is
-well above what ordinary algebra does to it, and far below what cancellation or decay can do."""
+"""An error counts as chosen until it is this many times what the user allowed. The factor is well
+above the growth in ordinary algebra, and far below what cancellation or decay can cause."""
 
 _WORTH_NAMING = 1e-2
-"""A warning names each cause that misses the tolerance and has this share of the largest."""
+"""Besides the largest error, a warning names each error that exceeds both the tolerance and this
+share of the largest."""
 
 _NOT_THE_USER = (
     os.path.dirname(__file__) + os.sep,
     os.path.dirname(torch.__file__) + os.sep,
 )
-"""Files of the package, and of the decorators, such as `torch.no_grad`, that wrap its functions."""
+"""The folders whose stack frames `warn` skips: the package's, and torch's, whose decorators (such
+as `torch.no_grad`) wrap the package's functions."""
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
@@ -62,15 +72,16 @@ class Entry(NamedTuple):
     size: float
     cause: str = ROUNDING
     axis: int | None = None
-    """The axis on which it is largest, or `TIME`."""
+    """The axis on which the error is largest, or `TIME`, or None if no axis is singled out."""
     local: bool = True
-    """Whether it lies in the factors of single axes, and so shrinks along with the function on
-    the other axes. The error of a rounding of ranks does not."""
+    """Whether the error lies in the factors of single axes, and so shrinks along with the function
+    on the other axes. The error of a truncation of ranks does not."""
     allowed: float = 0.0
     """The error that the user accepted here, by a step, a rank or a tolerance."""
 
     @property
     def chosen(self) -> bool:
+        """Whether the error is still within `_GROWTH` times what the user accepted."""
         return self.size <= _GROWTH * self.allowed
 
     def __str__(self) -> str:
@@ -80,7 +91,7 @@ class Entry(NamedTuple):
 
 
 class Account:
-    """An immutable record of errors, largest first. Accounts add, and scale.
+    """An immutable record of errors, largest first. Accounts can be added and scaled.
 
     Entries of one cause merge, so an account stays short through any number of axes and steps.
     """
@@ -107,7 +118,7 @@ class Account:
         local: bool = True,
         chosen: bool = False,
     ) -> "Account":
-        """An account of one error."""
+        """Return an account of one error, which the user has accepted if `chosen` is set."""
         return cls([Entry(float(size), cause, axis, local, float(size) if chosen else 0.0)])
 
     @property
@@ -116,7 +127,7 @@ class Account:
 
     @property
     def cause(self) -> str:
-        """That of the largest entry."""
+        """The cause of the largest error."""
         return self.entries[0].cause if self.entries else ROUNDING
 
     def where(self, test: Callable[[Entry], bool]) -> "Account":
@@ -132,7 +143,7 @@ class Account:
         return Account(self.entries + other.entries)
 
     def scaled(self, factor: float, local: float | None = None) -> "Account":
-        """Each error times `factor`; the local ones times `local`, if that is given."""
+        """Return each error times `factor`; the local errors times `local`, if that is given."""
 
         def scale(entry: Entry, by: float) -> Entry:
             return entry._replace(size=entry.size * by, allowed=entry.allowed * min(by, 1.0))
@@ -141,19 +152,22 @@ class Account:
         return Account(scale(e, factors[e.local]) for e in self.entries if factors[e.local])
 
     def keeping_axes(self, kept: Sequence[int]) -> "Account":
-        """For a function of the axes `kept` alone, which are numbered anew."""
+        """Return the account for a function of the axes `kept` alone, which are numbered anew."""
         numbers: dict[int | None, int] = {TIME: TIME, **{old: k for k, old in enumerate(kept)}}
         return Account(entry._replace(axis=numbers.get(entry.axis)) for entry in self.entries)
 
     def accepted(self, allowed: float, cause: str) -> "Account":
-        """With the errors that were not chosen put down to a tolerance that they met."""
+        """Return the account with all errors chosen, because they have met the tolerance `allowed`.
+
+        The errors that were not chosen before get the new `cause`.
+        """
         return Account(
             e if e.chosen else e._replace(cause=cause, allowed=max(allowed, e.size))
             for e in self.entries
         )
 
     def causes(self, tol: float) -> str:
-        """The largest errors that the user did not choose, as the end of a warning."""
+        """Return the end of a warning, which names the largest errors that were not chosen."""
         worst, *rest = self.unchosen().entries
         large = [e for e in rest if e.size > max(tol, _WORTH_NAMING * worst.size)]
         return "The likely cause" + ". Also".join(map(str, [worst, *large]))
@@ -175,20 +189,22 @@ def largest(accounts: Iterable[Account]) -> Account:
 
 
 class Tolerance(NamedTuple):
-    """What a solver is to reach, and whether the user asked for it or it is the default.
+    """The relative error that a solver is to reach, and whether the user `asked` for it.
 
-    A solver keeps two accounts: its `own` errors, in which those of steps set by hand are
-    chosen, and the errors `inherited` from all its inputs. A result carries their sum.
+    If they did not, `value` is the solver's default. A solver keeps two accounts: its `own` errors,
+    and the errors `inherited` from all its inputs. Among its own errors, those of steps that the
+    user has set are chosen. A result carries the sum of both accounts.
     """
 
     value: float
     asked: bool
 
     def _binding(self, own: Account) -> tuple[Account, float]:
-        """`own` as the user sees it, and how large the errors that they did not choose may be.
+        """Return `own` as it is to be checked, and the limit on the errors that were not chosen.
 
-        Whoever sets a step and no tolerance accepts that step's error, and will not notice a
-        smaller one. Whoever sets both wants to be told if they do not fit.
+        A user who sets a step and no tolerance accepts that step's error, and will not notice a
+        smaller one. A user who sets both wants to be told if the step misses the tolerance, so none
+        of the solver's own errors then counts as chosen.
         """
         if self.asked:
             return Account(entry._replace(allowed=0.0) for entry in own.entries), self.value
@@ -196,23 +212,23 @@ class Tolerance(NamedTuple):
 
     @property
     def cause(self) -> str:
-        """That of the errors which have met it."""
+        """The cause that is recorded for errors which have met this tolerance."""
         return f"the error that tol={self.value:g} allowed"
 
     def carried(self, own: Account, inherited: Account) -> Account:
-        """The account of a result. Own errors within the tolerance will not warn later."""
+        """Return the account of a result. Own errors within the tolerance will not warn later."""
         own, limit = self._binding(own)
         if own.unchosen().total <= limit:
             own = own.accepted(self.value, self.cause)
         return own + inherited
 
     def excess(self, own: Account, inherited: Account) -> float:
-        """The errors that the user did not choose, over what they may be."""
+        """Return the ratio of the errors that were not chosen to their limit. Above 1 is a miss."""
         own, limit = self._binding(own)
         return (own + inherited).unchosen().total / limit
 
     def check(self, own: Account, inherited: Account, what: str = "the solution") -> None:
-        """Warn if the tolerance may be missed. The figure is the result's ``error_estimate``."""
+        """Warn if the tolerance may be missed. The warning quotes the ``error_estimate``."""
         if self.excess(own, inherited) > 1:
             account = self._binding(own)[0] + inherited
             warn(

@@ -1,8 +1,11 @@
-"""How an immutable object keeps what it has worked out, safely under threads.
+"""Caches on immutable objects, which are safe under threads.
 
-There are no locks. A value is made in full, stored by one assignment together with what it was
-made for, and never changed. A reader takes the pair in one look, so it gets a right value or
-none. Two threads may both make a value, which costs time and nothing else.
+The object on which a value is cached is its *holder*. A holder keeps one value under each name,
+together with a *key*: the arguments for which the value was computed.
+
+There are no locks. A value is computed in full, stored with its key by one assignment, and never
+changed. A reader fetches the pair in one look-up, so it gets a right value or none. Two threads may
+both compute a value, which costs time and nothing else.
 
 Tables that depend on a few integers alone use `functools.cache`, which works in the same way.
 """
@@ -18,16 +21,17 @@ _ATTRIBUTE = "_cache"
 
 class _Store(dict[Hashable, Any]):
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle leaves the contents behind."""
+        """Pickle as an empty store, so that cached values are not saved."""
         return _Store, ()
 
 
 def _slots(holder: object, name: Hashable) -> tuple[_Store, list[Hashable]]:
-    """Return the places whose values will do now. A new value goes to the first.
+    """Return the store of `holder`, and the slots for `name` that suit the present autograd mode.
 
-    A tensor made without autograd must not answer a call that wants gradients. So a holder keeps
-    two sets of values, unless its ``requires_grad`` says that it has no need. One made in inference
-    mode serves only there, but any other without a gradient serves there too.
+    A new value goes to the first slot. A tensor made without autograd must not answer a call that
+    wants gradients. So a holder keeps two sets of values, unless its ``requires_grad`` is False. A
+    value made in inference mode is valid only in that mode, where any other value without a
+    gradient is valid too.
     """
     store = vars(holder).get(_ATTRIBUTE)
     if store is None:
@@ -44,7 +48,7 @@ def _same(first: tuple[object, ...], second: tuple[object, ...]) -> bool:
 
 
 def recall(holder: object, name: Hashable, key: tuple[object, ...] = ()) -> Any:
-    """What `keep` last stored under `name`, if that was for `key`, else None.
+    """Return the value that `keep` last stored under `name` if it was for `key`, else None.
 
     Numbers and tuples in a key are compared by value, and anything else by identity.
     """
@@ -65,15 +69,16 @@ def keep(holder: object, name: Hashable, value: T, key: tuple[object, ...] = ())
 def remember(
     holder: object, name: Hashable, make: Callable[[], T], key: tuple[object, ...] = ()
 ) -> T:
-    """``make()``, kept on `holder` until `name` is asked for with another `key`."""
+    """Return ``make()``, cached on `holder` until `name` is asked for with another `key`."""
     found: T | None = recall(holder, name, key)
     return keep(holder, name, make(), key) if found is None else found
 
 
 class remembered(Generic[T]):
-    """A property that is worked out once.
+    """A property that is computed once, and cached on its object.
 
-    In Python 3.11, `functools.cached_property` makes all objects of a class wait on one lock.
+    It replaces `functools.cached_property`, which in Python 3.11 makes all objects of a class wait
+    on one lock.
     """
 
     def __init__(self, make: Callable[[Any], T]) -> None:
@@ -86,14 +91,17 @@ class remembered(Generic[T]):
 
 
 def without_cache(holder: object) -> dict[str, Any]:
-    """The attributes of `holder`, less what it has remembered."""
+    """Return a copy of the attributes of `holder`, without its cached values."""
     attributes = vars(holder).copy()
     attributes.pop(_ATTRIBUTE, None)
     return attributes
 
 
 def once_each(work: Callable[..., T], *columns: Iterable[Hashable]) -> list[T]:
-    """``map(work, *columns)``, done once for each distinct row, so that sharing survives."""
+    """Return ``map(work, *columns)`` as a list, calling `work` once for each distinct row.
+
+    Equal arguments get the very same result, so axes that shared an object still share one.
+    """
     rows = list(zip(*columns, strict=True))
     results = {row: work(*row) for row in dict.fromkeys(rows)}
     return [results[row] for row in rows]

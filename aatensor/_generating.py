@@ -1,4 +1,14 @@
-"""Generating functions: a Gaussian times a polynomial whose moments vanish."""
+"""Generating functions: a Gaussian times a polynomial, chosen so that the low moments vanish.
+
+The exact solvers approximate data by a *quasi-interpolant*: a sum of copies of a generating
+function, shifted to the points of a grid of step ``h``, with the data's values as coefficients. A
+propagator acts on each copy in closed form. ``D`` is the squared width of a copy, in steps. The
+error is ``O(h^order)`` plus the *saturation*, which falls with ``D`` but not with ``h``. The method
+is that of Lanzara, Maz'ya and Schmidt; see `docs/method.md`.
+
+In several dimensions a generating function is a tensor train. Its factors along one axis are called
+*atoms*, and `_solvers/fitting/` fits data with them.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,18 +26,23 @@ from ._inputs.checks import as_integer, as_positive, as_real
 from ._inputs.types import Values
 
 HIGHEST_ORDER = 16
-"""The kernels are tested up to here; past it, their polynomials cancel to no gain."""
+"""The highest order that is tested. Beyond it, the polynomials lose digits to cancellation and gain
+nothing."""
 
 _NEGLIGIBLE = 1e-16
-"""Below the last digit of a value of size 1."""
+"""A size below the last digit of a value of size 1, at which `reach` cuts off the tail."""
 
 _ALIASES = 64
-"""Terms of the sum for the saturation. They fall as a Gaussian, so few matter at any useful D."""
+"""The number of terms in the sum for the saturation. They fall as a Gaussian, so few matter at any
+useful ``D``."""
 
 
 @cache
 def laguerre_table(count: int) -> Array:
-    """``[j, i]``: the coefficient of ``y^i`` in ``L_j^(-1/2)(y) / sqrt(pi)``."""
+    """Return the table ``[j, i]`` of the coefficients of ``y^i`` in ``L_j^(-1/2)(y) / sqrt(pi)``.
+
+    ``L_j^(a)`` is the generalised Laguerre polynomial, and both indices are below `count`.
+    """
     j, i = np.ogrid[:count, :count]
     table = binom(j - 0.5, np.maximum(j - i, 0)) * (-1.0) ** i / factorial(i)
     return np.asarray(np.tril(table) / math.sqrt(math.pi))
@@ -35,7 +50,7 @@ def laguerre_table(count: int) -> Array:
 
 @cache
 def reach(order: int) -> float:
-    """The distance past which a generating function of `order` is negligible."""
+    """Return the distance past which a generating function of `order` is negligible."""
     z = np.arange(5, 10, 0.05)
     size = polynomial.polyval(z * z, laguerre_table(order // 2).sum(0)) * np.exp(-z * z)
     return float(z[np.abs(size) > _NEGLIGIBLE][-1])
@@ -80,13 +95,14 @@ class GeneratingFunction(ABC):
         return f"{type(self).__name__}({self.order})"
 
     def _symbol(self, y: Tensor) -> Tensor:
+        """Return ``exp(-y) sum_(k < M) y^k / k!``, the Fourier transform at ``y = (pi xi)^2``."""
         return (
             torch.stack([y**k / math.factorial(k) for k in range(self.order // 2)]).sum(0)
             * (-y).exp()
         )
 
     def _radial(self, y: Tensor, ndim: int) -> Tensor:
-        """``pi^(-n/2) L_(M-1)^(n/2)(y) exp(-y)``."""
+        """Return ``pi^(-n/2) L_(M-1)^(n/2)(y) exp(-y)`` in ``n`` dimensions, for order ``2M``."""
         before, current = torch.zeros_like(y), torch.ones_like(y)
         for k in range(self.order // 2 - 1):
             following = (2 * k + 1 + ndim / 2 - y) * current - (k + ndim / 2) * before
@@ -101,11 +117,14 @@ class GeneratingFunction(ABC):
 
     @abstractmethod
     def _atoms(self) -> Array:
-        """``(atoms, M)``: the factors along an axis, as sums of ``L_j^(-1/2)(x^2) exp(-x^2)``."""
+        """Return the coefficients ``(atoms, M)`` of each atom in ``L_j^(-1/2)(x^2) exp(-x^2)``."""
 
     @abstractmethod
     def _core(self) -> Array:
-        """``(r, atoms, r)``: the core of its tensor train; start at row 0, sum the last index."""
+        """Return the tensor-train core ``(r, atoms, r)``, which is the same on every axis.
+
+        The train starts at row 0 of the first core, and sums over the last index of the last core.
+        """
 
 
 class HermiteGaussian(GeneratingFunction):
@@ -154,12 +173,12 @@ class LaguerreGaussian(GeneratingFunction):
 
 
 def atoms_of(generator: GeneratingFunction) -> Array:
-    """The distinct factors that it has along one axis; see `GeneratingFunction._atoms`."""
+    """Return the factors of `generator` along one axis; see `GeneratingFunction._atoms`."""
     return generator._atoms()
 
 
 def core_of(generator: GeneratingFunction) -> Array:
-    """How its atoms combine over the axes; see `GeneratingFunction._core`."""
+    """Return the core that combines the atoms of `generator`; see `GeneratingFunction._core`."""
     return generator._core()
 
 

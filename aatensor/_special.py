@@ -1,4 +1,9 @@
-"""The Faddeeva function and its relatives, and Gauss-Legendre rules, in torch."""
+"""The Faddeeva function and its relatives, Gauss-Legendre rules and Legendre polynomials.
+
+The rules and polynomials serve piecewise polynomial approximation, on intervals called *panels*
+whose ends are the *breaks*. `erfc_integrals` serves the exact propagators, where a Gaussian that is
+cut off at the end of a box evolves into error functions of a complex argument.
+"""
 
 from collections.abc import Sequence
 from functools import cache
@@ -12,31 +17,36 @@ from torch import Tensor
 from ._inputs.arrays import TINY, Array, from_numpy, has_derivative, to_numpy
 
 _POLE, _TERMS, _FEWER_TERMS, _LOW_ORDERS = 5.5, 56, 48, 7
-"""The series of `erfc_integrals` reach 1e-15 with this pole and so many terms; the first few
-``J_k`` with fewer."""
+"""The parameters of the rational series in `erfc_integrals`. With the pole at ``-_POLE``, they
+reach 1e-15 in `_TERMS` terms. If only the first `_LOW_ORDERS` functions ``J_k`` are needed,
+`_FEWER_TERMS` terms suffice."""
 
 _HIGHEST = 14
-"""The degree of the polynomial in a generating function of order 16."""
+"""The highest ``k`` of ``J_k``: the degree of the polynomial in a generating function of order
+16."""
 
 _GRADED = 9 * np.linspace(0, 1, 49) ** 2
-"""Panels for the Laplace transforms, fine where the Laguerre functions oscillate most."""
+"""The breaks for the integrals in `_erfc_coefficients`. The panels are finest near 0, where the
+Laguerre functions oscillate most."""
 
 LEAST_EXPONENT = -700.0
-"""``exp`` of less is as good as zero, and denormal numbers are very slow."""
+"""The lower limit on an argument of ``exp``. Below it the result is as good as zero, and denormal
+numbers are very slow."""
 
 _FEW_EXPONENTIALS, _FEW_POINTS = 512, 2048
-"""Below these sizes the cost is that of the calls, so the route with the cheapest calls wins."""
+"""The array sizes below which the overhead of torch's calls dominates in `complex_exp` and in
+`horner`. Smaller arrays take the route with the cheapest calls."""
 
 
 def complex_exp(z: Tensor) -> Tensor:
-    """``exp(z)`` by real functions, which torch vectorises; its complex one is a scalar loop."""
+    """Return ``exp(z)`` by real functions, which torch vectorises, unlike its complex ``exp``."""
     if z.numel() < _FEW_EXPONENTIALS:
         return z.exp()
     return polar_exp(z.real, z.imag)
 
 
 def polar_exp(log_size: Tensor, phase: Tensor) -> Tensor:
-    """``exp(log_size + i phase)``"""
+    """Return ``exp(log_size + i phase)``, with zero for a modulus below `TINY`."""
     size, phase = log_size.clamp(min=LEAST_EXPONENT).exp(), phase.contiguous()
     size = torch.nn.functional.threshold(size, TINY, 0.0)
     return torch.complex(size * phase.cos(), size * phase.sin())
@@ -61,7 +71,7 @@ def composite_rule(breaks: Array, count: int) -> tuple[Array, Array]:
 
 
 def _legendre_rows(x: Array, count: int) -> Array:
-    """The recurrence of `legvander`, with a third of its calls."""
+    """Return ``P_k(x)`` for ``k < count``, as `legvander` does, with a third of its calls."""
     k = np.arange(max(count, 2))[:, None]
     rows = (2 - 1 / k.clip(1)) * x
     rows[0] = 1
@@ -97,10 +107,10 @@ def legendre_analysis(count: int) -> Array:
 
 @cache
 def _erfc_coefficients() -> Array:
-    """``a[k, n]`` in ``J_k(z) = sum_n a[k, n] (z - L)^n / (z + L)^(n + 1)``.
+    """Return ``a[k, n]`` in ``J_k(z) = sum_n a[k, n] (z - L)^n / (z + L)^(n + 1)``; ``L = _POLE``.
 
-    ``J_k(z)`` is the Laplace transform, at ``2z``, of ``(2 / sqrt(pi)) s^k exp(-s^2) / k!``,
-    and each fraction is that of a Laguerre function, so ``a`` is a Laguerre expansion.
+    ``J_k(z)`` is the Laplace transform, at ``2z``, of ``(2 / sqrt(pi)) s^k exp(-s^2) / k!``. Each
+    fraction is the Laplace transform of a Laguerre function, so ``a`` is a Laguerre expansion.
     """
     s, weights = (v.ravel().astype(np.longdouble) for v in composite_rule(_GRADED, 24))
     laguerre = np.polynomial.laguerre.lagvander(4 * _POLE * s, _TERMS - 1)
@@ -111,7 +121,7 @@ def _erfc_coefficients() -> Array:
 
 
 def horner(series: Sequence[Tensor], x: Tensor) -> Tensor:
-    """``sum_k series[k] x^k``; in place where no gradient is at stake, which is twice as fast."""
+    """Return ``sum_k series[k] x^k``. Without gradients it works in place, twice as fast."""
     total = series[-1]
     for k, coefficient in enumerate(series[-2::-1]):
         if k and not total.requires_grad and total.numel() > _FEW_POINTS:
@@ -122,7 +132,7 @@ def horner(series: Sequence[Tensor], x: Tensor) -> Tensor:
 
 
 def turn(phase: Tensor) -> Tensor:
-    """``exp(i phase)``"""
+    """Return ``exp(i phase)`` for a real `phase`."""
     phase = phase.contiguous()
     return torch.complex(phase.cos(), phase.sin())
 
@@ -130,11 +140,12 @@ def turn(phase: Tensor) -> Tensor:
 def erfc_integrals(z: Tensor, weights: Tensor, negligible: float = 0.0) -> Tensor:
     """``sum_k weights[..., k] J_k(z)`` for ``Re z >= 0``, with ``J_k = exp(z^2) i^k erfc(z)``.
 
-    ``J_0(z)`` is the Faddeeva function ``w(iz)``. Each ``J_k`` is one rational series, in the
-    manner of Weideman's for ``w``, with an absolute error near ``1e-15 J_k(0)``. That avoids
-    the recurrence in ``k``, which is unstable upwards and slow downwards near the imaginary
-    axis. ``weights[..., 0]`` broadcasts against `z`. Last terms that add up to a `negligible`
-    share of the largest are left out.
+    Here ``i^k erfc`` is the ``k``-th repeated integral of ``erfc``, and ``J_0(z)`` is the Faddeeva
+    function ``w(iz)``. Each ``J_k`` is one rational series, in the manner of Weideman's for ``w``,
+    with an absolute error near ``1e-15 J_k(0)``. That avoids the recurrence in ``k``, which is
+    unstable upwards and slow downwards near the imaginary axis. ``weights[..., 0]`` broadcasts
+    against `z`. The last terms of the series are left out if they add up to a `negligible` share of
+    the largest.
     """
     count = weights.shape[-1]
     table = from_numpy(
