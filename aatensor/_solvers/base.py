@@ -1,4 +1,8 @@
-"""What every solver offers."""
+"""`Solver`: the public methods `solve` and `evolve`, which every solver inherits.
+
+This file checks the user's arguments and hands them to `_evolve`, which the exact solvers in
+`exact/` and the general ones in `hamiltonian/` implement.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -18,7 +22,7 @@ from .sources.source import SourceLike, changes_in_time, check_source
 
 
 def as_start_time(start: float | None) -> float:
-    """Return the reading of the clock for the initial wave."""
+    """Check the argument `start`, and return the time of the initial wave (0 for None)."""
     if has_derivative(reading := as_scalar(0.0 if start is None else start, "start")):
         raise TypeError("start has no gradient; pass start.detach()")
     return float(reading)
@@ -120,6 +124,7 @@ class Solver(ABC):
         source: SourceLike | None,
         start: float | None,
     ) -> Sequence[WaveFunction]:
+        """Check the arguments that `solve` and `evolve` share, and return a state for each time."""
         check_source(source)
         if initial is None and source is None:
             raise ValueError("initial and source are both None; give at least one")
@@ -145,10 +150,10 @@ class Solver(ABC):
     @property
     @abstractmethod
     def _is_driven(self) -> bool:
-        """Whether its Hamiltonian may depend on time."""
+        """Whether the solver's Hamiltonian may depend on time."""
 
     def _check_input(self, u: object, name: str, source: SourceLike | None = None) -> None:
-        """Only beside a `source` may it be None."""
+        """Raise unless this solver can take `u`, which may be None only if there is a `source`."""
         if isinstance(u, VectorFunction):
             raise TypeError(
                 f"{name} has levels; solve for each, or use SplitStepSolver and a MatrixPotential"
@@ -160,4 +165,7 @@ class Solver(ABC):
     def _evolve(
         self, initial: Any, times: Tensor, source: SourceLike | None, start: float
     ) -> Sequence[WaveFunction]:
-        """`initial` has passed `_check_input`, and is the wave at the time `start`."""
+        """Return the solution at each of `times`, of which there is at least one.
+
+        `initial` has passed `_check_input`, and is the wave at the time `start`.
+        """

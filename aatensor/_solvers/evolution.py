@@ -1,4 +1,16 @@
-"""`Evolution`: the states at many times, which are evaluated together."""
+"""`Evolution`: the list of states that `Solver.evolve` returns, with batched evaluation.
+
+Two kinds of list can be evaluated faster than by a loop over the states.
+
+The results of one call of an exact solver are the members of a `Family`: they share one fit of the
+initial data. Some of them can be had as a `Series`, in which time is a batch dimension.
+
+The dense states of a general solver each hold a `Snapshot`: one row of an array of coefficients
+that all times of the run share.
+
+Any other list is evaluated state by state. The observables use `at_each_time` to choose between a
+batch and a loop.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -37,14 +49,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _VALUES_AT_ONCE = 2**20
-"""Times, points and columns of one batch: 16 MB."""
+"""The most values (times x points x basis functions) in one batch. They take 16 MB."""
 
 _MANY_VALUES = 30_000
-"""Points, summed over the axes, from which a table for each single time repays itself."""
+"""Number of points, summed over the axes, from which a loop over the states beats a batch: it then
+pays to tabulate each state as piecewise polynomials."""
 
 
 _FEW_TIMES, _MOST_TIMES = 4, 512
-"""Those that are integrated together. Fewer do not repay a batch, and more share no more."""
+"""The least and the most times that are integrated in one batch. Fewer do not repay the cost of a
+batch, and more would share no further work."""
 
 
 W = TypeVar("W", bound=WaveFunction)
@@ -144,6 +158,7 @@ class Evolution(list[W]):
         return total.reshape(len(self), *shape)
 
     def _each(self, values: Callable[[W], Tensor], shape: Sequence[int]) -> Tensor:
+        """Stack ``values(u)``, of this `shape`, for all states, by a loop."""
         levels = [len(self[0])] if isinstance(self[0], VectorFunction) else []
         total = zeros((len(self), *shape, *levels), self[0].device)
         with sharing_nodes():
@@ -179,7 +194,7 @@ class Evolution(list[W]):
 
 
 def _snapshots(states: Sequence[WaveFunction], *points: Tensor) -> list[Snapshot]:
-    """Return those of the states, if all have one and the `points` need no gradient."""
+    """Return the `Snapshot` of each state; or [] if one has none, or `points` need a gradient."""
     found = [snapshot for u in states if (snapshot := snapshot_of(joined(u))) is not None]
     return found if len(found) == len(states) and not any(map(has_derivative, points)) else []
 
@@ -187,7 +202,7 @@ def _snapshots(states: Sequence[WaveFunction], *points: Tensor) -> list[Snapshot
 def _from_snapshots(
     snapshots: Sequence[Snapshot], grid: Sequence[Tensor], shape: Sequence[int]
 ) -> Tensor:
-    """Return their values on a grid of this `shape`, with any levels last."""
+    """Return the values of `snapshots` on a `grid` of this `shape`: time first, any levels last."""
     sizes = snapshots[0].film.values.shape[1:]
     levels = sizes[: len(sizes) - len(grid)]
     grid = [*(from_numpy(np.arange(count) + 0.5, grid[0].device) for count in levels), *grid]
@@ -197,7 +212,10 @@ def _from_snapshots(
 
 
 def batch_of(states: Sequence[WaveFunction]) -> Members | None:
-    """Check the `states`, and say which members of a family they are, if they are of one."""
+    """Return the `Family` of the `states` and their indices in it, if all belong to one.
+
+    Otherwise check that they are compatible wave functions, and return None.
+    """
     plain = [u for u in states if isinstance(u, SeparatedFunction)]
     members = as_members(plain) if len(plain) == len(states) else None
     for k, u in enumerate(states if members is None else ()):
@@ -206,6 +224,7 @@ def batch_of(states: Sequence[WaveFunction]) -> Members | None:
 
 
 def _passing(u: W) -> W:
+    """Return `u`, or a temporary copy of it, so that a loop does not keep every state's caches."""
     return cast(W, passing(u)) if isinstance(u, SeparatedFunction) else u
 
 
@@ -215,9 +234,12 @@ def at_each_time(
     together: Callable[[Series], Tensor] | None = None,
     closed_form: bool = False,
 ) -> Tensor:
-    """An integral of each state: of times that are alike `together`, or else of each `alone`.
+    """Return an integral, such as an observable, for each of the `states`, with time first.
 
-    With `closed_form`, unitary flows need no integral at any time, and so are one batch.
+    `alone` computes it for one state, and `together` for a `Series` of several times. Where the
+    states are members of one family, times whose waves have details of like size go to `together`
+    in batches. With `closed_form`, the quantity needs no quadrature under unitary evolution, so all
+    times are then one batch.
     """
     members = batch_of(states)
     if not states:
@@ -238,7 +260,8 @@ def at_each_time(
         return measured(np.arange(len(states)))
     terms = expansion_of(joined(states[0])).terms
     if torch.is_grad_enabled() and any(b.requires_grad for term in terms for b in term.bases):
-        # Only a wave at one time gets panels for the derivative of its data.
+        # The quadrature resolves the derivative of the data in their parameters only for a wave at
+        # a single time.
         return torch.stack([alone(_passing(u)) for u in states])
     rank = sum(max(term.ranks, default=term.trains) for term in terms)
     size = min(_MOST_TIMES, _VALUES_AT_ONCE // (rank**2 * len(terms[0].bases)))

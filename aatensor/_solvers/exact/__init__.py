@@ -1,1 +1,1 @@
-"""Solvers with no time steps: fit the data, then apply the propagators."""
+"""Solvers without time steps: expand the data in Gaussians, and propagate those in closed form."""

@@ -2,8 +2,12 @@
 
 A propagator forms products such as ``omega t`` and ``hbar t / m`` in double precision, so it
 returns the wave of a slightly different time ``t (1 + delta)``. The relative error is then
-``delta t |H u| / (hbar |u|)``. A unitary flow conserves ``|H u|``, so that is read from the initial
-wave.
+``delta t |H u| / (hbar |u|)``. Unitary evolution conserves ``|H u|``, so that norm is estimated
+from the initial wave. `Problem` adds this error to those of each result.
+
+A *flow* is the evolution operator of one axis over a given time. It is described by a few numbers
+(``A``, ``B``, ``C``, ``D``, shift, kick and phase; see `Flow`), and their rates of change at time 0
+are the coefficients of ``H``.
 """
 
 import math
@@ -22,20 +26,24 @@ from ..._propagators.waves.wave import Wave, waves_in
 LARGE_PHASE = f"{ROUNDING} in a large phase"
 
 _SHORT = 1e-40
-"""Over this share of the longest time a flow changes linearly, and its change shows ``H``."""
+"""Fraction of the longest time over which the numbers of a flow are differenced. They change
+linearly over such a short time, so the difference gives the coefficients of ``H``."""
 
 _SQUARE_MARGIN = 2
-"""The peak of ``x^2 u`` or of ``u''`` for a Gaussian, over its peak times the mean square."""
+"""For a Gaussian ``u``, the peak of ``x^2 u`` (or of ``u''``) is about this factor times the peak
+of ``u`` times the mean of ``x^2`` (or of ``k^2``)."""
 
 _ROUNDINGS_OF_OFFSET = 4
-"""In a trap away from the origin, a constant energy cancels against the action of the path."""
+"""Rounding errors that are counted for the constant phase. There are several because, in a trap
+away from the origin, a constant energy cancels against the action of the classical path."""
 
 _AT_A_FOCUS = 5
-"""A time within four roundings of a focus of a trap is moved onto the focus."""
+"""Rounding errors that are counted at a focus of a trap, where ``sin(omega t) = 0``. A time within
+four roundings of a focus is moved onto the focus."""
 
 
 class Clock:
-    """The rounding of the times of one call, which go up to `longest` in size."""
+    """Estimates the error from rounded times for one call, in which ``|t| <= longest``."""
 
     def __init__(self, dynamics: Dynamics, longest: float) -> None:
         self.dynamics, self._moment = dynamics, longest * _SHORT
@@ -43,7 +51,7 @@ class Clock:
         self._flows = {p: numbers_of(p.flow(moments)) for p in set(dynamics.propagators)}
 
     def errors(self, before: Sequence[Term], after: Sequence[Term], t: float) -> Account:
-        """Return the error of the terms `after`, which are those `before` at time `t`."""
+        """Return the relative error of the terms `after`, which are `before` propagated for `t`."""
         if not (t and self._moment):
             return Account()
 
@@ -58,6 +66,7 @@ class Clock:
         return largest(Account.of(size, LARGE_PHASE, TIME) for size in sizes)
 
     def _error(self, old: Wave, new: Wave, propagator: Propagator1D, t: float) -> float:
+        """Return the error on one axis, where `propagator` has taken `old` to `new` in time `t`."""
         numbers, moved = self._flows[propagator], not is_identity(old.bundle.flow)
         # Diffusion leaves only the part of a wave that changes slowly.
         if not (numbers.unitary and old.bundle.unitary) or (_is_exact(propagator) and not moved):
@@ -73,7 +82,7 @@ class Clock:
 
 
 def _is_exact(propagator: Propagator1D) -> bool:
-    """Whether it is the free flow, and ``hbar t / m`` needs no rounding, as by default."""
+    """Whether `propagator` is free flight and ``hbar t / m`` needs no rounding, as by default."""
     if type(propagator) is not Propagator1D:
         return False
     ratio = Fraction(propagator.hbar) / Fraction(propagator.mass)

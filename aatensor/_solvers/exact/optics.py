@@ -1,4 +1,4 @@
-"""Paraxial optics, which is Schrödinger's equation with distance for time."""
+"""`fresnel`: paraxial optics, which is Schrödinger's equation with distance in place of time."""
 
 import math
 

@@ -1,4 +1,14 @@
-"""One call of an exact solver: fit the data, propagate them, and account for the error."""
+"""One call of an exact solver: fit the data, propagate them, and estimate the error.
+
+`ExactSolver` makes a `Problem` for each call. The *fit* writes each factor of the data as a sum of
+shifted Gaussian-like functions, which the propagator of its axis evolves in closed form. A source
+is a sum of pairs ``v(t) F(x)``, and adds Duhamel's integral over time. A *uniform* potential
+depends on time alone, and only multiplies the solution by a number.
+
+An `Account` lists relative errors with their causes. There are two for each solution: `own` holds
+the errors that a finer fit would reduce, and `inherited` those of the inputs and of rounded times.
+An error is *chosen* if the user accepted it, for instance by setting a step.
+"""
 
 import math
 from collections.abc import Sequence
@@ -43,29 +53,35 @@ _NO_SPAN = 1e-100
 """Stands in for a span of length zero, so that a source can still be sampled."""
 
 _ROUNDINGS_OF_PHASE = 2
-"""The phase of a uniform potential is a difference of two values of a series, times a constant."""
+"""Rounding errors that are counted for the phase of a uniform potential. That phase is a difference
+of two values of a polynomial series, times a constant."""
 
 _NATURAL_WIDTH, _REACH_SLACK = 1 / 8, 1.01
-"""Under `NaturalExtension` a source is read beyond its span, as far as a basis function reaches.
-One whose step is ours to choose is at most this share of the span wide."""
+"""With `NaturalExtension`, a source is read beyond its span of time, as far as a basis function
+reaches, times `_REACH_SLACK`. If the solver chooses the step in time, the width of a basis function
+is at most the share `_NATURAL_WIDTH` of the span."""
 
 
 class _Attempt(NamedTuple):
-    """A solution at one time, with the errors of the solver and those of its inputs."""
+    """A solution at one time, with the errors of the solver and those of its inputs.
+
+    `start` is the fit of the initial data, and is set only if there is no source.
+    """
 
     terms: list[Term]
     own: Account
     inherited: Account
     start: FittedData | None = None
     later: PendingAccount | None = None
-    """If set, it is the account, and the two above only show that no warning is due."""
+    """If set, this computes the final errors on demand. `own` and `inherited` then serve only to
+    show that no warning is due."""
 
 
 class Problem:
-    """One call of `evolve`: the fits that its times share.
+    """One call of `solve` or `evolve`, with the fits that its times share.
 
-    It counts time from the initial wave. `readings` are the times on the user's clock, which reads
-    `first` for that wave.
+    Within this class time is counted from the initial wave. `readings` are the requested times on
+    the user's clock, which reads `first` for that wave.
     """
 
     def __init__(
@@ -107,7 +123,7 @@ class Problem:
         self.actions = [v.snapshot.antiderivative() for v in self.uniform]
 
     def _span(self, times: Tensor) -> Interval:
-        """The times at which a source is read."""
+        """Return the interval of time on which sources and uniform potentials are sampled."""
         low, high = min(0.0, float(times.min())), max(0.0, float(times.max()))
         low, high = (low, high) if low < high else (0.0, _NO_SPAN)
         knobs = self.settings.time_knobs(self.tol)
@@ -118,7 +134,7 @@ class Problem:
         return low - margin, high + margin
 
     def solutions(self) -> list[SeparatedFunction]:
-        """One for each time, after one warning if the worst of them may miss the tolerance."""
+        """Return the solution at each time. Warn once if the worst may miss the tolerance."""
         if self.initial is not None and not self.pairs and len(self.times) > 1:
             start = self._fitted(self.initial, self.tol)
             if all(term.nodes == 1 for term in start.terms) and not self.variations:
@@ -138,6 +154,7 @@ class Problem:
     def _result(
         self, terms: Sequence[Term], account: Account | PendingAccount, index: int
     ) -> Expansion:
+        """Wrap the `terms` of the solution at the time number `index`, with errors and metadata."""
         reading = float(self.readings[index].detach())
         metadata = solved(reading, self.equation.mass, self.equation.hbar)
         if self.initial is not None and self.initial.metadata.quantity == "density":
@@ -150,7 +167,11 @@ class Problem:
         return Expansion(terms, self.domain, account, metadata.surviving(share))
 
     def _variation(self, time: Tensor, like: Term) -> tuple[Term, ...]:
-        """Return what becomes by this `time` of the variation of a general solver's result."""
+        """Return the initial wave's variation terms, propagated for this `time`.
+
+        A general solver's result that has a gradient carries such terms. Their value is zero, and
+        they stand for a small change of that result (see `_functions/adjoint.py`).
+        """
         if not self.variations:
             return ()
         passage, domain = self._passage(time), cast(Expansion, self.initial).domain
@@ -180,7 +201,10 @@ class Problem:
         return earlier * (2 * self._exponent(times).real).clamp(max=LARGEST_LOG).exp()
 
     def _family(self, start: FittedData) -> Family:
-        """All times share the fit that the worst of them needs, and only those are checked."""
+        """Return the solutions at all times, with the one fit that the worst of them needs.
+
+        Only the few times at which the error can be largest are checked against the tolerance.
+        """
         family = Solutions(
             start,
             self.times,
@@ -198,6 +222,8 @@ class Problem:
         return family if finest is start else family.of_other(finest)
 
     def _member(self, start: FittedData, terms: list[Term], index: int) -> Expansion:
+        """Return one state of a family. Its errors are computed only when they are asked for."""
+
         def account() -> Account:
             t = float(self.times[index].detach())
             own, inherited = self._errors(start, terms, t)
@@ -206,6 +232,7 @@ class Problem:
         return self._result(terms, PendingAccount(account), index)
 
     def _passage(self, times: Tensor) -> Passage:
+        """Return the evolution operator for these `times`."""
         nodes = times.to(COMPLEX)
         flows = once_each(lambda propagator: propagator.flow(nodes), self.dynamics.propagators)
         factor = None
@@ -216,19 +243,24 @@ class Problem:
         return Passage(flows, self.dynamics.origins, factor)
 
     def _best(self, t: Tensor) -> _Attempt:
-        """The solution; it is made again, more finely, if it turns out smaller than its data."""
+        """Return the solution at `t`, repeated with tighter tolerances while it misses `tol`.
+
+        The errors are relative to the solution, so they grow if that is smaller than its data.
+        """
         tol = self.tol
         best, stalled = self._attempt(t, tol), False
         while self.settings.h is None and tol > shares.RETRY_FLOOR:
-            # A finer fit can win the room that the inputs leave, but cannot mend the inputs.
+            # A finer fit can meet the part of `tol` that the errors of the inputs leave, but cannot
+            # reduce those errors.
             ours, theirs = best.own.unchosen().total, best.inherited.unchosen().total
             room = self.tol - theirs if theirs < self.tol else theirs
             if not room < ours < math.inf:
                 break
-            # Whole decades, so that the times of one call can share their fits.
+            # Tighten by powers of 10, so that the times of one call can share their fits.
             tol = max(tol * 10.0 ** -math.ceil(math.log10(2 * ours / room)), shares.RETRY_FLOOR)
             attempt = self._attempt(t, tol)
-            # A fit that was far better than its aim gains nothing from the first tighter one.
+            # Allow one try without progress: a fit that was far better than its target gains
+            # nothing from the first tighter one.
             if attempt.own.total <= best.own.total / 2:
                 best, stalled = attempt, False
             elif stalled or attempt.start is None or best.own.cause != ROUNDING:
@@ -244,6 +276,7 @@ class Problem:
         return self.fits[key]
 
     def _attempt(self, t: Tensor, tol: float) -> _Attempt:
+        """Solve once for the time `t`, with fits and a quadrature that aim at `tol`."""
         if self.initial is not None and not self.pairs:
             return self._moved(self._fitted(self.initial, tol), t)
         attempt = _Attempt([], Account(), Account())
@@ -254,17 +287,18 @@ class Problem:
         return self._with_source(t, tol, attempt, self._phase_errors(abs(float(t.detach()))))
 
     def _moved(self, start: FittedData, t: Tensor) -> _Attempt:
+        """Propagate the fit `start` for the time `t`, without a source."""
         terms = self._passage(t[None]).of_one_time(start.terms)
         own, inherited = self._errors(start, terms, float(t.detach()))
         return _Attempt(terms, own, inherited + self._phase_errors(abs(float(t.detach()))), start)
 
     def _errors(self, start: FittedData, terms: list[Term], t: float) -> tuple[Account, Account]:
-        """Return the errors of `start` at time `t`: those that a finer fit mends, and the rest."""
+        """Return the own and the inherited errors of `terms`, which are `start` at time `t`."""
         own, inherited = start.errors(terms)
         return own, inherited + self.clock.errors(start.terms, terms, t).scaled(start.cancellation)
 
     def _exponent(self, t: Tensor) -> Tensor:
-        """``-i / hbar`` times the integral from 0 to `t` of the uniform potential."""
+        """Return ``-i / hbar`` times the integral from 0 to `t` of the uniform potential."""
         total = torch.zeros_like(t, dtype=COMPLEX)
         for action in self.actions:
             values = action(torch.cat([t.new_zeros(1), t])).reshape(-1)
@@ -272,9 +306,10 @@ class Problem:
         return total
 
     def _phase_errors(self, elapsed: float) -> Account:
-        """A relative error in a uniform potential counts once for each radian of its phase.
+        """Return the errors that the uniform potential causes within the time `elapsed`.
 
-        The phase at any time is read from one series, and has the rounding error of the whole span.
+        A relative error in the potential counts once for each radian of its phase. The phase at any
+        time is read from one polynomial series, and has the rounding error of the whole span.
         """
         total, span = Account(), self.span[1] - self.span[0]
         for v in self.uniform if elapsed else ():
@@ -286,6 +321,10 @@ class Problem:
         return total
 
     def _with_source(self, t: Tensor, tol: float, start: _Attempt, slip: Account) -> _Attempt:
+        """Add the solution for the source to `start`, the solution for the initial data.
+
+        `slip` is the error in the phase of the uniform potential.
+        """
         parts = [
             self._contribution(v, self._fitted(f, tol * shares.SOURCE_FIT, source=True), t, tol)
             for v, f in self.pairs
@@ -305,8 +344,8 @@ class Problem:
         def measured() -> tuple[Account, Account]:
             return grown(*duhamel.amplification(parts, start.terms, end) if end else (0.0, 1.0))
 
-        # The measurement costs an evaluation. It can wait if the errors of given steps hide the
-        # others, since both will grow alike.
+        # Measuring how much the errors grow costs an evaluation of the solution. That can wait if
+        # the errors of the user's steps hide the others, since both will grow alike.
         if self.settings.h is not None and not tolerance.asked:
             pairs = (own, inherited), (start.own, start.inherited)
             if all((a + b).total <= 2 * (a.total - a.unchosen().total) for a, b in pairs) and (
@@ -319,6 +358,7 @@ class Problem:
     def _contribution(
         self, v: UserFunction, source: FittedData, t: Tensor, tol: float
     ) -> duhamel.Contribution:
+        """Return Duhamel's integral up to `t` for one pair ``v(t) F(x)``; `source` is F's fit."""
         end, now = float(t.detach()), self._exponent(t[None])
         energies, (own, inherited) = remember(
             source,
@@ -353,7 +393,11 @@ class Problem:
     def _time_factor(
         self, v: UserFunction, end: float, now: Tensor, tol: float
     ) -> tuple[TimeFactor, Account]:
-        """`v` with the phase that the uniform potential adds until `end`, and its own errors."""
+        """Return `v` in the form that the quadrature needs, and the errors of sampling `v`.
+
+        At each time, `v` is multiplied by the phase that the uniform potential adds from then until
+        `end`. `now` is the `_exponent` at `end`.
+        """
         data = in_time(v, (min(0.0, end), max(0.0, end)), self.device)
         errors = errors_in_time(data)
         if self.uniform:
@@ -362,7 +406,11 @@ class Problem:
         return time_factor(data, end, self.settings.time_knobs(tol), tol), errors
 
     def _quadrature_target(self, tol: float, swings: float, chosen: float) -> float:
-        """`chosen` is the error of the step that the user set, if any."""
+        """Return the relative error at which the quadrature in time should aim.
+
+        `swings` is the total variation of ``v(t)`` over its largest value. `chosen` is the error of
+        the step that the user set, if any.
+        """
         target = max(min(self.fine, tol) * shares.OVERSHOOT**-self.ndim, shares.QUADRATURE_FLOOR)
         enough = min(shares.BELOW_GIVEN_STEPS * chosen, self.tol * shares.QUADRATURE)
         return max(target * shares.QUADRATURE / (1 + swings), enough)

@@ -1,4 +1,9 @@
-"""`Settings`: all that an exact solver hands to its work."""
+"""`Equation` and `Settings`: what an exact solver was built with.
+
+The public classes in `solvers.py` make both, and pass them to a `Problem` at each call. The *knobs*
+are the numerical parameters of the method, which `ExactSolver` documents: the steps, the generating
+function, its width, the extension and the quadrature.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,10 +22,15 @@ from ..sources.quadrature import Quadrature
 
 @dataclass(frozen=True)
 class Equation:
-    """``u_t = L u + source_factor * (f + sum of uniform(t) u)``, with ``L`` a sum over axes."""
+    """``u_t = L u + source_factor * (f + sum of uniform(t) u)``, with ``L`` a sum over axes.
+
+    ``f`` is the source, and `uniform` holds the potentials that depend on time alone. `mass` and
+    `hbar` are None if the equation does not describe a particle.
+    """
 
     dynamics: Callable[[Sequence[Interval]], Dynamics]
-    """That of ``L``, for data within these sides."""
+    """Takes the sides of the box that holds the data, and returns ``L``'s propagator on each
+    axis."""
     source_factor: complex = 1.0
     uniform: tuple[UserFunction, ...] = ()
     mass: tuple[float, ...] | None = None
@@ -29,7 +39,7 @@ class Equation:
 
 @dataclass(frozen=True)
 class Settings:
-    """The tolerance, and the knobs as the user gave them. None leaves a knob to us."""
+    """The tolerance, and the knobs as the user gave them. The solver chooses any that is None."""
 
     tolerance: Tolerance
     h: tuple[float, ...] | None
@@ -50,7 +60,10 @@ class Settings:
                 check_type(value, kind, name, example)
 
     def space_knobs(self, ndim: int) -> Callable[[int, float], Knobs]:
-        """The knobs of an axis for a target; axes with equal steps get the same object."""
+        """Return a function that gives the knobs for an axis and a target error.
+
+        Axes with equal steps and targets get the same object.
+        """
         steps = (None,) * ndim if self.h is None else per_axis(self.h, ndim, "h")
         for_step = cache(
             partial(choose, generator=self.generator, D=self.D, extension=self.extension)
@@ -58,7 +71,10 @@ class Settings:
         return lambda axis, target: for_step(target, steps[axis])
 
     def time_knobs(self, target: float) -> Knobs | None:
-        """None if time factors are to be piecewise polynomials."""
+        """Return the knobs for the quasi-interpolant in time of a source's factor ``v(t)``.
+
+        Return None if the user set neither `tau` nor `D0`; ``v`` is then a piecewise polynomial.
+        """
         if self.tau is None and self.D0 is None:
             return None
         generator = self.generator and HermiteGaussian(self.generator.order)

@@ -1,4 +1,8 @@
-"""Solvers for equations whose propagators are known in closed form."""
+"""The public solvers for equations whose propagators are known in closed form.
+
+These classes only check their arguments and store them as an `Equation` and `Settings`. Each call
+of `solve` or `evolve` makes a `Problem` (`problem.py`), which does the work.
+"""
 
 import numbers
 from collections.abc import Sequence
@@ -28,16 +32,18 @@ from .settings import Equation, Settings
 class ExactSolver(Solver):
     """Solves ``u_t = L u + f``, where `propagator` is the flow of ``L`` along an axis.
 
-    Ask for `tol`, and the rest is chosen. A knob that is given is obeyed exactly. The error
-    of a given `h`, `tau` or `quadrature` warns only if `tol` is given too.
+    Ask for `tol`, and the solver chooses the other parameters, the knobs of the method. A knob that
+    is given is obeyed exactly. The error of a given `h`, `tau` or `quadrature` causes a warning
+    only if `tol` is given too.
 
     Parameters
     ----------
     propagator : Propagator1D, or one for each axis
     tol : float, default 1e-8
-        The error relative to the solution: in the L2 norm, and at points to its largest value.
+        The error relative to the solution: in the L2 norm, and at each point relative to the
+        solution's largest value.
     h : number, or one for each axis
-        The step. The nodes are its multiples.
+        The step of the grid on which the data are sampled. The nodes are its multiples.
     tau : float
         The step in time of the paper's quasi-interpolant of a source. Without `tau` and `D0`,
         time factors are piecewise polynomials, which need fewer nodes.
@@ -174,6 +180,7 @@ class SchrodingerSolver(ExactSolver):
 
 
 def _as_given(given: tuple[Propagator1D, ...], name: str, sides: Sequence[Interval]) -> Dynamics:
+    """Return the `given` propagators, one for each axis, with all their origins at 0."""
     return Dynamics(per_axis(given, len(sides), name), (0.0,) * len(sides))
 
 

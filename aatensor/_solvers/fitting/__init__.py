@@ -1,1 +1,1 @@
-"""Quasi-interpolation: write data as sums of shifted generating functions."""
+"""Quasi-interpolation: write data as sums of shifted Gaussian-like generating functions."""

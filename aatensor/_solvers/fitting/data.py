@@ -1,4 +1,14 @@
-"""`FittedData`: any function as terms whose bases are waves, ready for a flow."""
+"""`FittedData`: a low-rank function, rewritten in bases that can be propagated in closed form.
+
+An exact solver's `Problem` passes its initial data and sources through here. The CP factors or
+tensor-train cores stay as they are. The functions of each axis are *fitted*: replaced by sums of
+shifted Gaussian-like generating functions on equally spaced nodes (a *lattice*). Such a basis is a
+`Wave`, and `propagate` applies a *flow*, the evolution operator of one axis, to it.
+
+A *face* is a point at which data are cut off. The *knobs* are the parameters of the fit, such as
+its step. A *radial* generating function is not a product over the axes but a short tensor train of
+several factors, its *atoms*.
+"""
 
 import math
 from collections import defaultdict
@@ -31,24 +41,28 @@ from .quasi_interpolation import AxisData, fit_with_step
 from .step_search import fit_to_target, resolved_for
 
 _BATCH = 256
-"""Bases that are fitted on one lattice."""
+"""The most bases that are fitted together, on the same lattices."""
 
 _PEAK_SPREAD = 16
-"""A peak of the residual sits at a face, and flattens once ``|B|`` is so many squared widths."""
+"""The residual of a fit peaks at a face. That peak begins to flatten once the flow's spreading
+parameter ``|B|`` exceeds this number times the squared width of a generating function."""
 
 _LARGE_PHASE, _DECAYED = 1e-12, 1e3
-"""A rounding error in a phase, and a decay, from which the warning names them."""
+"""A warning blames a large phase if its rounding error is above `_LARGE_PHASE`, and mentions the
+decay of the solution if that has shrunk by more than the factor `_DECAYED`."""
 
 _ON_A_BREAK = 1e-9
-"""How close to a multiple of an eighth of the interval a break must be to count as one."""
+"""A boundary between polynomial pieces counts as a multiple of an eighth of the interval if it is
+this close to one, in eighths."""
 
 
 def _is_wave(basis: Basis) -> bool:
+    """Whether `basis` is a `Wave`, or is made of waves in a way that a flow can act on."""
     return basis.mapped(lambda part: part if isinstance(part, Wave) else None) is not None
 
 
 def propagate(term: Term, flows: Sequence[Flow], origins: Sequence[float]) -> Term:
-    """The flow of each axis acts in coordinates that start at its origin."""
+    """Apply a flow to each axis of a fitted `term`, with ``x`` measured from that axis's origin."""
 
     def move(basis: Basis, flow: Flow, origin: float) -> Basis:
         moved = basis.mapped(
@@ -63,10 +77,15 @@ def propagate(term: Term, flows: Sequence[Flow], origins: Sequence[float]) -> Te
 
 
 class FittedData:
-    """A function as `terms` of waves.
+    """The fit of `function`: its `terms`, in which every basis is a wave.
 
-    ``knobs(axis, target)`` gives the knobs of an axis, and `tol` is the relative error that
-    the fit may add. Bases that are waves already stay as they are, with no loss.
+    ``knobs(axis, target)`` gives the knobs of an axis, and `tol` is the relative error that the fit
+    may add. Bases that are waves already stay as they are, with no loss. The solution for a source
+    is a sum over quadrature nodes in time; such a sum is first rounded to one tensor train if it
+    needs a new fit, or if `one_node` is set.
+
+    `target` is the error allowed on each axis, `stepped` tells whether the user set the step, and
+    `cancellation` is the sum of the norms of the function's parts over the norm of their sum.
     """
 
     def __init__(
@@ -97,6 +116,7 @@ class FittedData:
     def _fit(
         self, terms: Sequence[Term], chosen: Sequence[Knobs], target: float
     ) -> dict[tuple[Basis, Knobs], Wave]:
+        """Return a wave for each basis that is not one yet. Similar bases are fitted together."""
         fresh = [term for term in terms if not _all_waves(term)]
         others, nudges = nudged(fresh if not self.stepped else [], _is_wave)
         weights = sensitivities([*fresh, *others])
@@ -124,7 +144,10 @@ class FittedData:
         return waves
 
     def _assembled(self, term: Term, bases: Sequence[Basis]) -> list[Term]:
-        """The term in its new bases. A radial generating function brings its own train."""
+        """Return `term` in its new `bases`.
+
+        The tensor train of a radial generating function is multiplied in, which raises the ranks.
+        """
         if len(atoms_of(self.generator)) == 1:
             return [term.rebuilt(term.coefficients.cores, bases)]
         core = from_numpy(core_of(self.generator) + 0j, term.weights.device)
@@ -147,7 +170,11 @@ class FittedData:
         ]
 
     def errors(self, moved: Sequence[Term]) -> tuple[Account, Account]:
-        """For its terms under some flow: the errors that it adds, and those of the function."""
+        """Return the errors of `moved`, which are this fit's `terms` under some flow.
+
+        The first account holds the errors that the fit and the flow add, and the second those that
+        the function already had. Both are relative to the moved function.
+        """
         accounts, decays = [], []
         for before, after in zip(self.terms, moved, strict=True):
             axes = once_each(self._axis_error, before.bases, after.bases)
@@ -163,13 +190,14 @@ class FittedData:
         return largest(accounts).scaled(self.cancellation * growth), inherited
 
     def _axis_error(self, before: Basis, after: Basis) -> tuple[Entry, float]:
-        """The error that an axis adds, and by how much it has decayed."""
+        """Return the error that one axis adds, and the factor by which its norm has decayed."""
         found = []
         for old, new in zip(waves_in(before), waves_in(after), strict=True):
             entry, decay = _wave_error(new)
             if before not in self._new:
-                # The function's account holds this wave's fit. Only what the flow adds is new;
-                # if that is the fit's peak coming back into focus, it was accepted long ago.
+                # The function's own errors already include this wave's fit. Only what the flow adds
+                # is new. If that is the peak of the fit's residual coming back into focus, it was
+                # accepted when the wave was made.
                 counted, earlier_decay = _wave_error(old)
                 decay = max(decay / earlier_decay, 1.0)
                 size = max(entry.size - counted.size * decay, 0.0)
@@ -181,7 +209,11 @@ class FittedData:
         return max((entry for entry, _ in found), key=lambda e: e.size), max(d for _, d in found)
 
     def _combined(self, axes: Sequence[Entry]) -> Account:
-        """The errors of the axes add. Those of a radial function's mixed derivatives multiply."""
+        """Return the error of a term from the errors of its `axes`.
+
+        They add. With a radial generating function and a step that the user set, mixed derivatives
+        also contribute products of the errors of different axes.
+        """
         degree = len(atoms_of(self.generator)) if self.stepped else 1
         total = shares.FIT_MARGIN * sum(entry.size ** (1 / degree) for entry in axes) ** degree
         axis = int(np.argmax([entry.size for entry in axes]))
@@ -189,7 +221,7 @@ class FittedData:
 
 
 def _wave_error(wave: Wave) -> tuple[Entry, float]:
-    """The error of a wave under its flow, and the norm of its data over its own."""
+    """Return the relative error of a propagated wave, and the norm of its data over its own."""
     spread = wave.bundle.spread_in_widths
     size = max(wave.errors.total, wave.peak_error / max(spread / _PEAK_SPREAD, 1) ** 0.5)
     cause, decay = wave.errors.cause, wave.shrinkage()
@@ -210,7 +242,10 @@ def _all_waves(term: Term) -> bool:
 
 
 def _bounded(basis: Basis) -> Basis:
-    """A basis that can be fitted or is a wave: a product of waves, say, is cut where it ends."""
+    """Return `basis` if it is bounded or a wave; otherwise cut it off where it has died out.
+
+    A product of waves, for example, must be cut in this way before it can be fitted.
+    """
     if basis.bounded or _is_wave(basis):
         return basis
     extent = basis.extent()
@@ -220,7 +255,11 @@ def _bounded(basis: Basis) -> Basis:
 
 
 def _layout(basis: Basis, target: float) -> bytes:
-    """Bases with the same layout of panels are fitted together; all simple ones count as one."""
+    """Return a key that is equal for bases which should be fitted together.
+
+    The key holds the boundaries of the polynomial pieces that resolve `basis`. All bases whose
+    boundaries lie at multiples of an eighth of the interval share one key.
+    """
     breaks = resolved_for(basis, target).breaks
     if len(breaks) == 2:
         return b""

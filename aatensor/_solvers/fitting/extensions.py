@@ -1,4 +1,10 @@
-"""How data are continued past a face, for the basis functions that straddle it."""
+"""How data are continued past a face, for the basis functions that straddle it.
+
+A *face* is a point at which data are cut off: an end of their box, or a jump. A quasi-interpolant
+sums Gaussian-like basis functions on equally spaced nodes, with the data's values as coefficients.
+To be accurate up to a face it needs values at some nodes beyond it. The user may choose how those
+are made, and `quasi_interpolation.py` gets the weights from `stencil`.
+"""
 
 import numpy as np
 
@@ -8,18 +14,19 @@ from ..._inputs.checks import as_parameter
 from ..._inputs.types import PerAxis
 
 _MOST_AMPLIFICATION = 1e8
-"""An extension that magnifies rounding errors by more loses half the digits, and is refused."""
+"""The largest factor by which the default extension may magnify rounding errors. More would lose
+half the digits, and is refused."""
 
 
 class Extension:
     """A smooth continuation of data past a face: `HestenesExtension` or `NaturalExtension`."""
 
     def _longest_margin(self, length: float) -> float:
-        """How far past a face it can continue data on an interval of `length`."""
+        """Return how far past a face data on an interval of this `length` can be continued."""
         return np.inf
 
     def _highest_order(self) -> int:
-        """The highest order that it can keep."""
+        """Return the highest order of approximation that this extension preserves."""
         return HIGHEST_ORDER
 
 
@@ -58,11 +65,11 @@ class HestenesExtension(Extension):
     def _stencil(
         self, distances: Array, length: float, width: float, order: int, stretch: float
     ) -> tuple[Array, Array]:
-        """For nodes at `distances` outside a face: where to sample, and with what weights.
+        """Return where to sample the data, and with what weights, for nodes outside a face.
 
-        Both have shape ``(nodes, terms)``; the places are distances inwards from the face.
-        `length` is that of the interval, `width` that of a basis function, and `stretch` how
-        far inwards the default samples.
+        The nodes lie at `distances` from the face. Both results have shape ``(nodes, terms)``, and
+        the places are distances inwards from the face. `length` is the length of the interval,
+        `width` the width of a basis function, and `stretch` how far inwards the default samples.
         """
         if self._alphas is not None:
             places = distances[:, None] * np.array(self._alphas)
@@ -93,13 +100,16 @@ def highest_order(extension: Extension) -> int:
 def stencil(
     extension: Extension, distances: Array, length: float, width: float, order: int, stretch: float
 ) -> tuple[Array, Array]:
-    """See `HestenesExtension._stencil`. At a break inside the box, any extension reflects."""
+    """Return the places and weights of a reflection; see `HestenesExtension._stencil`.
+
+    Any other extension gets the default reflection, which it needs at a face inside the box.
+    """
     reflection = extension if isinstance(extension, HestenesExtension) else HestenesExtension()
     return reflection._stencil(distances, length, width, order, stretch)
 
 
 def _lagrange(nodes: Array, x: Array) -> Array:
-    """``[i, s]``: the Lagrange polynomial of node ``s`` at ``x[i]``, which is no node."""
+    """Return ``[i, s]``: the Lagrange polynomial of node ``s`` at ``x[i]``, which is no node."""
     wide = nodes.astype(np.longdouble)
     gaps = x[:, None] - wide
     spacing = (wide[:, None] - wide + np.eye(len(nodes))).prod(1)

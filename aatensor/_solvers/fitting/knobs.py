@@ -1,4 +1,11 @@
-"""The parameters of the method: those that the user set, and our choice of the rest."""
+"""The *knobs*, or parameters, of a quasi-interpolant, and the choice of those the user left out.
+
+A quasi-interpolant is ``D^(-1/2) sum_m g(h m) chi((x - h m) / (h sqrt(D)))``, with the step ``h``
+and the generating function ``chi``; ``h sqrt(D)`` is called the *width*. Its error is
+``O(h^order)`` plus the *saturation*, which falls only as ``D`` grows. The *extension* extrapolates
+the data ``g`` past the ends of their interval. `Settings` calls `choose`, and the fit reads the
+result. A step that the user left out is found later, by `step_search.py`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,23 +17,25 @@ from .. import shares
 from .extensions import Extension, HestenesExtension, highest_order
 
 _ORDERS = {8: 1e-7, 12: 3e-13, 16: 0.0}
-"""Each order serves targets above its figure: a higher one needs fewer nodes, but dearer ones."""
+"""For each order, the target error down to which it is used. A higher order needs fewer nodes, but
+each of them costs more."""
 
 _LEAST_SATURATION = 1e-16
 _D_STEP = 0.25
-"""D is rounded up to this, so that tolerances which are close share their kernels' tables."""
+"""D is rounded up to a multiple of this, so that close tolerances share their kernels' tables."""
 
 _AMPLIFICATIONS = 100, 1e6
-"""The range of what the extension may do to rounding errors. Less would need a stretch longer
-than most pieces, and more would gain little."""
+"""The range of the factor by which the extension may amplify rounding errors. For less, it would
+have to sample a stretch longer than most smooth pieces of data; more would gain little."""
 
 _LOW_ORDER, _LOW_ORDER_AMPLIFICATION = 10, 2000
-"""With a given step, orders up to this have errors that hide more, and boxes of few steps."""
+"""If the user sets the step, orders up to `_LOW_ORDER` get this fixed amplification. Their larger
+errors hide more rounding error, and their boxes may be only a few steps long."""
 
 
 @dataclass(frozen=True)
 class Knobs:
-    """The knobs of one quasi-interpolant, in space or in time. None leaves one to us."""
+    """The knobs of one quasi-interpolant, in space or in time. A `step` of None is searched for."""
 
     step: float | None
     generator: GeneratingFunction
@@ -67,13 +76,14 @@ def choose(
 
 
 def tolerable(target: float, noise: float) -> float:
-    """The amplification that keeps `noise` in the data well below `target`."""
+    """Return the largest amplification that keeps `noise` in the data well below `target`."""
     least, most = _AMPLIFICATIONS
     return min(max(target * shares.EXTENSION_NOISE / max(noise, EPSILON), least), most)
 
 
 @cache
 def _least_D(order: int, decimal_exponent: int) -> float:
+    """Return the least D whose saturation is at most ``10^decimal_exponent``."""
     generator, D = HermiteGaussian(order), 1.0
     while generator.saturation(D) > 10.0**decimal_exponent:
         D += _D_STEP

@@ -1,7 +1,8 @@
-"""Data whose parameters are nudged, so that a grid which fits them fits the derivative too.
+"""Perturbed ("nudged") copies of data, so that a grid which fits them fits the derivative too.
 
 A derivative in a parameter can have features that the values lack: that of ``a cos(200 x)`` at
-``a = 0`` is ``cos(200 x)``.
+``a = 0`` is ``cos(200 x)``. A grid chosen for the values alone would then give a wrong gradient. So
+`FittedData` also hands the search for a step the values plus a multiple of their derivative.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +19,7 @@ from ..._linalg.scaled import norm
 from ..._linalg.tangents import tangents
 
 _SHARE = 1 / 2
-"""The size of a nudge, over that of the values. It is below 1, so that the two cannot cancel."""
+"""The norm of a nudge over the norm of the values. It is below 1, so that the two cannot cancel."""
 
 _NOISE = 1e-12
 """A derivative below this share of the values may be their rounding error, and is left out."""
@@ -27,10 +28,10 @@ _NOISE = 1e-12
 def nudged(
     terms: Sequence[Term], is_fitted: Callable[[Basis], bool]
 ) -> tuple[list[Term], dict[Basis, Polynomial]]:
-    """Return nudged copies of the terms that have parameters, and of their bases that do.
+    """Return nudged copies of the terms that have parameters, and a map from bases to their copies.
 
-    The copies have no gradients. All parameters move in one random direction, and a basis that
-    `is_fitted` already stays as it is.
+    The copies have no gradients. All parameters move in one random direction. A basis for which
+    `is_fitted` is true needs no new grid, and stays as it is.
     """
     if not (torch.is_grad_enabled() or in_forward_mode()):
         return [], {}

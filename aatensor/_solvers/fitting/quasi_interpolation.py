@@ -1,7 +1,13 @@
-"""Quasi-interpolate the bases of axes, and measure how well that went.
+"""Quasi-interpolate the functions of an axis, and measure the residual.
 
-The propagator is unitary, so the L2 residual of the fit is the error of the solution at every
-time. It is measured, not predicted.
+The quasi-interpolant of ``g`` is ``D^(-1/2) sum_m g(x_m) chi((x - x_m) / width)``, with equally
+spaced nodes ``x_m``, a Gaussian-like ``chi`` and ``width = step sqrt(D)``. One such sum is a
+`Lattice`. It is cut off at its *faces*, the points where the data end or jump. Each function that
+is fitted is one *column*. `data.py` calls `fit_with_step` if the user set the step; otherwise
+`step_search.py` tries steps with a `Fitter`. The result is a `Wave` for each axis.
+
+The propagator is unitary, so the L2 residual of the fit is the error of the solution at every time.
+That residual is measured, not predicted.
 """
 
 import math
@@ -34,23 +40,30 @@ _ON_A_NODE = 1e-9
 """An end within this many steps of a node counts as on it."""
 
 _COPIES = 8
-"""Of the coefficients, in memory at once while a lattice is fitted and checked."""
+"""Copies of the coefficients that are in memory at once while a lattice is fitted and checked."""
 
 _STRIDE = 1.27
-"""Steps between the points of a check. It is no whole number, so they sweep through the cells."""
+"""Spacing, in steps, of the points at which the residual is measured. It is no whole number, so
+that the points take all positions between two nodes."""
 
 _NEAR_A_FACE = np.linspace(0, 1.7, 14) ** 2
 """The error peaks at the faces, which get further points at these distances, in widths."""
 
 _NARROW_PANEL = 4
-"""A panel of fewer steps may hold a peak that the points miss, so its middle is checked too."""
+"""A polynomial piece of the data that is narrower than this number of steps may hold a peak that
+the points miss, so its middle is checked too."""
 
 _DATA_TO_BLAME = 30
-"""Data whose own error is within this factor of the residual are its likely cause."""
+"""If the data's own error is within this factor of the residual, its cause is reported as the cause
+of the residual."""
 
 
 class AxisData(NamedTuple):
-    """A bounded basis, and the combinations of its functions that matter (None: each alike)."""
+    """The functions of one axis that are to be fitted, as a bounded basis.
+
+    An error ``E`` in the functions counts as ``|E @ weights|``, which measures its effect on their
+    tensor train. If `weights` is None, each function counts alike.
+    """
 
     basis: Basis
     weights: Tensor | None
@@ -60,7 +73,10 @@ class AxisData(NamedTuple):
 
 @dataclass(frozen=True)
 class Piece:
-    """A stretch on which the data are smooth. An end that is not `cut` has died out."""
+    """An interval on which the data are smooth.
+
+    `cut` tells for each end whether it is a face. At any other end the data have died out.
+    """
 
     interval: Interval
     cut: tuple[bool, bool]
@@ -69,7 +85,7 @@ class Piece:
 def quasi_interpolant(
     data: Basis, piece: Piece, origin: float, step: float, knobs: Knobs
 ) -> Lattice:
-    """The lattice with nodes ``origin + m step``, continued past each cut end."""
+    """Return the lattice with nodes ``origin + m step``, with the data continued past each face."""
     (low, high), width = piece.interval, step * math.sqrt(knobs.D)
     margin = reach(knobs.generator.order) * width
     first = math.ceil((low - margin * piece.cut[0] - origin) / step - _ON_A_NODE)
@@ -111,7 +127,11 @@ def quasi_interpolant(
 
 
 class Trial(NamedTuple):
-    """A lattice, with its absolute errors and the size of the data, ``(columns,)`` each."""
+    """A lattice, with its absolute errors and the size of the data, ``(columns,)`` each.
+
+    `l2` and `peak` are the L2 norm and the maximum of the residual. `size` and `largest` are the
+    same two measures of the data.
+    """
 
     lattice: Lattice
     l2: Tensor
@@ -119,11 +139,14 @@ class Trial(NamedTuple):
     size: Tensor
     largest: Tensor
     worst: float
-    """Where the error is largest."""
+    """The point at which the relative error is largest."""
 
 
 class Fitter:
-    """Fits the data of several axes, with the same support on the same lattices."""
+    """Fits several axes that have the same support on the same lattices.
+
+    `data` holds the functions of all `axes` side by side, and `columns` tells which are whose.
+    """
 
     def __init__(self, axes: Sequence[AxisData], data: Basis, knobs: Knobs) -> None:
         self.axes, self.data, self.knobs = axes, data, knobs
@@ -131,7 +154,10 @@ class Fitter:
         self.columns = [slice(a, b) for a, b in pairwise([0, *stops])]
 
     def weighted(self, values: Tensor) -> Tensor:
-        """Sizes ``(points, columns)``; the columns of an axis with weights get their joint size."""
+        """Return the sizes of `values`, ``(points, columns)``.
+
+        The columns of an axis that has weights all get the norm of their weighted combinations.
+        """
         sizes = magnitude(values)
         for axis, columns in zip(self.axes, self.columns, strict=True):
             if axis.weights is not None:
@@ -139,6 +165,7 @@ class Fitter:
         return sizes
 
     def trial(self, piece: Piece, origin: float, step: float) -> Trial:
+        """Fit one `piece` with this `step`, and measure the residual."""
         lattice = quasi_interpolant(self.data, piece, origin, step, self.knobs)
         (low, high), gap = piece.interval, inset(*self.data.support)
         edge = np.minimum(lattice.width * _NEAR_A_FACE, (high - low) / 2)
@@ -158,6 +185,10 @@ class Fitter:
         return Trial(lattice, l2, errors.amax(0), size, largest, worst)
 
     def waves(self, trials: Sequence[Trial], cause: str, least: float = 0.0) -> list[Wave]:
+        """Join the lattices of `trials` into one wave at time 0 for each axis.
+
+        Each wave records its relative error, of at least `least`, and a `cause` for warnings.
+        """
         bundle = Bundle([trial.lattice for trial in trials], identity(self.data.device))
         _, *fields, _ = zip(*trials, strict=True)
         errors, peaks, sizes, largest = (torch.stack(column) for column in fields)
@@ -172,7 +203,11 @@ class Fitter:
 
 
 def fit_with_step(axes: Sequence[AxisData], knobs: Knobs, windowed: bool) -> list[Wave]:
-    """The paper's quasi-interpolant, with nodes at the multiples of the given step."""
+    """Return the paper's quasi-interpolant of each axis, with nodes at multiples of the given step.
+
+    If the data are `windowed`, they live on the whole line and have died out at the ends of their
+    support, so those ends get no face.
+    """
     assert knobs.step is not None
     data = Stacked(*(axis.basis for axis in axes))
     fitter, (low, high) = Fitter(axes, data, knobs), data.support

@@ -1,1 +1,1 @@
-"""Sources, and Duhamel's integral over time."""
+"""Sources ``sum_k v_k(t) F_k(x)``, and Duhamel's integral over time that solves for them."""

@@ -1,4 +1,14 @@
-"""`ContourQuadrature`: Gauss panels on a path below the real axis."""
+"""`ContourQuadrature`: Duhamel's integral by Gauss rules on a path below the real axis of time.
+
+The integral is that of ``v(t - s) U(s) F`` over ``s`` from 0 to ``t``, for the source ``v(t) F(x)``
+and the propagator ``U``. `Problem` asks for the nodes and weights. It supplies ``v`` as *pieces*,
+each an entire function on its own interval, and a `Spectrum`, which bounds the energies in ``F``.
+
+The path is made of straight *segments*. Its *depth* is its distance below the real axis, and it
+returns to that axis at both ends. Each segment gets the lowest Gauss order that meets its *budget*,
+its share of the tolerance. A *face* is a point at which ``F`` is cut off, and the *span* is
+``|t|``.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,38 +26,47 @@ from ..._special import complex_exp, gauss_rule
 from .quadrature import Quadrature, Rule, Spectrum, TimePiece
 
 _ORDERS = (1, 2, 4, 6, 9, 12, 16, 21, 30)
-"""The last is the reference by which the others are judged."""
+"""The numbers of Gauss nodes that a segment may have. The last rule is the reference against which
+the errors of the others are measured."""
 
 _GRADING, _GRADES = 5.0, 24
-"""Segments shrink by this factor towards a real end, where the integrand is singular, down to
-the last digit."""
+"""Towards a point on the real axis, where the integrand is singular, segments shrink by the factor
+`_GRADING`. They do so `_GRADES` times, which reaches the last digit."""
 
 _SEGMENT_DEPTHS = 5
-"""The length of a level segment, in depths of the contour: what the highest order integrates."""
+"""The length of a horizontal segment, in units of the depth. It is what the highest order can
+integrate."""
 
 _ENTRIES_PER_DEPTH = 4096
-"""About what evaluation holds in memory for each depth that fits into the span."""
+"""About how many numbers an evaluation of the solution holds in memory for each stretch of the path
+that is one depth long."""
 
 _AIM, _FINEST = 1 / 3, 1e-17
-"""The rule is built to this share of its tolerance, but no finer than the second."""
+"""The rule is built to the share `_AIM` of its tolerance, but the budget of a segment is never
+below `_FINEST` times the integral of ``|v|``."""
 
 _SKIP_SHARE = 1 / 10
 """A segment whose whole integrand is below this share of its budget is left out."""
 
 _BELOW_LOWEST, _OCTAVES, _DECAYED = 1.2, np.arange(-3, 58), 45
-"""Energies are tried from a margin below the lowest, and at these octaves of one over the span,
-up to where the damping on a segment reaches this exponent."""
+"""These set the energies ``E`` at which a rule is tested. They start at `_BELOW_LOWEST` times the
+lowest energy, if that is negative, go on with ``2^_OCTAVES / span``, and end where ``exp(-i E s)``
+is damped by ``exp(-_DECAYED)`` on the segment."""
 
 _HIGH_ENERGY = 3
-"""Times the typical one: energies beyond it are too rare for their errors to count more."""
+"""An error at the energy ``E`` is weighted by ``1 + E t``, but only up to this multiple of the
+typical energy. Higher energies are too rare for their errors to count more."""
 
 _NOISE = 200 * EPSILON
-"""Of a sum over a segment, with phases of some tens."""
+"""Relative rounding error of the sum over a segment, whose phases reach some tens of radians."""
 
 _TRUSTED = 1e3
-"""The reference will do if the order below it is within this factor of the budget."""
+"""The reference rule is trusted if the error of the order below it is within this factor of the
+budget. Otherwise the segment is halved."""
 
 _HALVINGS, _MOST_SEGMENTS, _SEGMENTS_AT_ONCE = 11, 20_000, 12
+"""The most rounds of halving; the number of segments from which none is halved; and the number that
+are tested in one batch."""
 
 
 class _Segment(NamedTuple):
@@ -55,7 +74,8 @@ class _Segment(NamedTuple):
     stop: complex
     plus: int
     minus: int
-    """The integrand's factor is piece `plus` less piece `minus`; -1 stands for none."""
+    """On this segment ``v`` is the piece with index `plus` minus the piece with index `minus`. The
+    index -1 stands for no piece."""
 
 
 class ContourQuadrature(Quadrature):
@@ -78,7 +98,11 @@ class ContourQuadrature(Quadrature):
         end, tol = float(t.detach()), self._tol or tol
 
         def factor(s: Tensor, plus: Array, minus: Array, time: Tensor | None) -> Tensor:
-            """At `time`; or, for choosing the rule, at `end` and with the slack."""
+            """Return ``v(time - s)``, as piece `plus` minus piece `minus` at each node.
+
+            If `time` is None, return the function for which the rule is chosen: ``v(end - s)`` plus
+            the pieces' `slack`, which stands in for unknown derivatives of ``v``.
+            """
             total = torch.zeros_like(s)
             for indices, sign in (plus, 1), (minus, -1):
                 for k in np.unique(indices[indices >= 0]):
@@ -98,7 +122,7 @@ class ContourQuadrature(Quadrature):
             _path(pieces, spectrum), plain, spectrum, abs(end), tol
         )
         s, sizes = from_numpy(nodes, t.device), from_numpy(weights, t.device)
-        # When t varies, the first piece grows and the others move with it.
+        # For the derivative in t: as t varies, the first piece grows and the others move with it.
         first = pieces[0].end
         level = from_numpy((weights.imag == 0) & (abs(nodes.real) < abs(first)), t.device)
         change = (t - end) / first
@@ -110,13 +134,16 @@ class ContourQuadrature(Quadrature):
 
 
 def _graded(start: complex, stop: complex, plus: int, minus: int, inward: bool) -> list[_Segment]:
-    """Segments that shrink geometrically towards `start`; `inward` reverses their direction."""
+    """Return segments that shrink geometrically towards `start`; `inward` reverses each of them."""
     points = start + (stop - start) * np.append(0, _GRADING ** -np.arange(_GRADES, -1, -1))
     return [_Segment(*((b, a) if inward else (a, b)), plus, minus) for a, b in pairwise(points)]
 
 
 def _from_zero(stop: complex) -> list[_Segment]:
-    """Like `_graded`, but at whole powers of the grading, so that all times share these nodes."""
+    """Return segments from 0 to `stop` that shrink geometrically towards 0.
+
+    Their ends are whole powers of the grading, so that the rules for all times share these nodes.
+    """
     top = math.floor(math.log(abs(stop) / 2, _GRADING))
     sizes = [0.0, *(_GRADING ** (top - k) for k in range(_GRADES - 1, -1, -1))]
     points = [*(np.array(sizes) * complex(np.sign(stop.real), np.sign(stop.imag))), stop]
@@ -124,7 +151,11 @@ def _from_zero(stop: complex) -> list[_Segment]:
 
 
 def _path(pieces: Sequence[TimePiece], spectrum: Spectrum) -> list[_Segment]:
-    """Each piece has its own detour. Where two meet, only their difference is left."""
+    """Return the segments of the whole path, which for a diffusion stays on the real axis.
+
+    Otherwise each piece has its own detour below the axis. Where two pieces meet, one path comes up
+    and the next goes down along the same line, so only their difference is integrated there.
+    """
     ends = [0.0, *(piece.end for piece in pieces)]
     if spectrum.rate.imag == 0:
         rest = [_Segment(ends[k], ends[k + 1], k, -1) for k in range(1, len(pieces))]
@@ -152,13 +183,16 @@ def _path(pieces: Sequence[TimePiece], spectrum: Spectrum) -> list[_Segment]:
 
 
 def _rules() -> tuple[Array, Array, Array]:
-    """The nodes and weights of all `_ORDERS` in a row, and where each starts."""
+    """Return the Gauss nodes and weights of all `_ORDERS` in a row, and where each rule starts."""
     x, w = (np.concatenate([gauss_rule(order)[k] for order in _ORDERS]) for k in (0, 1))
     return x, w, np.cumsum([0, *_ORDERS[:-1]])
 
 
 def _rule_errors(s: Array, values: Array, spectrum: Spectrum, span: float) -> Array:
-    """``(segments, orders)``: the worst error over all energies, for weighted `values` at `s`."""
+    """Return ``(segments, orders)``: the worst error of each rule over all energies.
+
+    `s` holds the nodes of all `_rules` on each segment, and `values` their weights times ``v``.
+    """
     x, _, firsts = _rules()
     lows = _BELOW_LOWEST * spectrum.lowest * np.linspace(1, 0, 5 if spectrum.lowest < 0 else 1)
     energies = np.concatenate([lows, 2.0**_OCTAVES / span])
@@ -182,7 +216,10 @@ def _panels(
     span: float,
     tol: float,
 ) -> list[Array]:
-    """Nodes, weights and pieces: on each segment the lowest order that does, or its halves."""
+    """Return the nodes and weights of the rule, and the pieces `plus` and `minus` of each node.
+
+    Each segment of `path` gets the lowest order that meets the budget, or else is halved.
+    """
     x, w, firsts = _rules()
     start, stop, plus, minus = (np.array(column) for column in zip(*path, strict=True))
     budget, found = 0.0, []

@@ -1,4 +1,11 @@
-"""The solution for a source, as a sum over time nodes, and the size of its error."""
+"""The solution for a source, as a sum over quadrature nodes in time, and the size of its error.
+
+For the source ``v(t) F(x)``, Duhamel's formula gives the integral of ``v(t - s) U(s) F`` over
+``s``, where ``U`` is the propagator. `Problem` fits ``F``, so that its bases are *waves*, which can
+be propagated in closed form. It then calls `energies` to plan the quadrature, `integrated` to apply
+it, and `amplification` to turn errors relative to the source into errors relative to the solution.
+Sizes are read at *probes*: a few points at which a source is large.
+"""
 
 import math
 from collections.abc import Sequence
@@ -24,18 +31,22 @@ from ..fitting.data import FittedData, propagate
 from .quadrature import Rule, Spectrum
 
 _MOST_NODES = 4096
-"""In one term; it bounds the memory of evaluation."""
+"""The most quadrature nodes in one term. This bounds the memory that an evaluation needs."""
 _INSTANT = 1e-100
-"""So short a time that a flow is its own derivative, in any units."""
+"""A time that is short in any units. The change of a propagator over it, divided by it, is the
+derivative at time 0."""
 
 _POTENTIAL_POINTS = 33
-"""Across the data of an axis, for the mean and the least value of a quadratic potential."""
+"""Number of points across the data of an axis at which a quadratic potential is sampled, for its
+mean and its least value."""
 
 _PROBED_PARTS = 3
-"""Parts of a source that lend their probes; each costs an evaluation of the whole solution."""
+"""The most pairs ``(v, F)`` whose probes are used. Each costs an evaluation of the whole
+solution."""
 
 _CEILING_MARGIN = 10
-"""On the bound for a growth, which is itself only a typical value."""
+"""Safety factor on the upper bound for the growth of an error, since that bound is itself only a
+typical value."""
 
 
 class _Equation(NamedTuple):
@@ -54,22 +65,24 @@ class _Equation(NamedTuple):
 
 
 class Energies(NamedTuple):
+    """Rough energies and times of a source, which plan the quadrature and estimate its errors."""
+
     spectrum: Spectrum
     others: float
-    """The typical energy without the axis that has most."""
+    """The typical energy, summed over all axes but the one that has most."""
     crossing: float
     """The longest time that a wave needs to spread over its own box."""
 
 
 def _wave_number(basis: Basis) -> tuple[float, Interval]:
-    """The mean square wave number of the data of a basis, and their support."""
+    """Return the mean square wave number of the data that `basis` fits, and their support."""
     wave = next(waves_in(basis))
     low, high = (end + wave.displacement() for end in wave.bundle.data)
     return (math.pi / wave.bundle.length) ** 2 + wave.wave_number() ** 2, (low, high)
 
 
 def energies(term: Term, dynamics: Dynamics) -> Energies:
-    """Rough bounds on the energies, as frequencies, in a term of waves."""
+    """Return rough bounds on the energies, as frequencies, in a fitted `term`."""
     equations = once_each(_Equation.of, dynamics.propagators)
     rate = 1j if all(e.diffusion.real == 0 for e in equations) else 1.0
     typical, lowest, fastest, crossing = [], 0.0, TINY, 0.0
@@ -92,7 +105,7 @@ def energies(term: Term, dynamics: Dynamics) -> Energies:
 
 
 def integrated(term: Term, dynamics: Dynamics, rule: Rule, factor: Scaled) -> list[Term]:
-    """`factor` times the sum over the nodes of `rule` of the propagated `term`."""
+    """Return `factor` times the weighted sum of `term` propagated to each node of `rule`."""
     terms = []
     for nodes, weights in zip(
         rule.nodes.split(_MOST_NODES), rule.weights.split(_MOST_NODES), strict=True
@@ -108,26 +121,34 @@ def integrated(term: Term, dynamics: Dynamics, rule: Rule, factor: Scaled) -> li
 
 
 class Contribution(NamedTuple):
-    """One ``(v, F)`` at one time."""
+    """The solution, as `terms`, for one pair ``v(t) F(x)`` at one time.
+
+    `source` is the fit of ``F``, and `swings` the total variation of ``v`` over its largest value.
+    """
 
     terms: list[Term]
     source: FittedData
     log_push: float
-    """The logarithm of the integral of ``|v|``, with the constant of the equation."""
+    """The logarithm of the integral of ``|v|`` times the source's coefficient in the equation."""
     swings: float
     energies: Energies
     own: Account
     inherited: Account
-    """Both are relative to the source, not yet to the solution."""
+    """`own` holds the errors of the solver, and `inherited` those of its inputs. Both are relative
+    to the source, not yet to the solution."""
 
 
 def _home(source: Term) -> Tensor:
+    """Return the probes that lie where `source` itself is large, not where its wave goes."""
     return remember(source, "home", lambda: probes(source)[:HOME])
 
 
 @torch.no_grad()
 def relative_sizes(parts: Sequence[Contribution]) -> list[float]:
-    """The size of each part of a source over the largest's: in norm or at its peak, if more."""
+    """Return the size of each part of a source relative to the largest part.
+
+    The ratio is taken both of the norms and of the peaks, and the larger one counts.
+    """
     if len(parts) == 1:
         return [1.0]
     rows = []
@@ -144,10 +165,13 @@ def relative_sizes(parts: Sequence[Contribution]) -> list[float]:
 def amplification(
     parts: Sequence[Contribution], others: Sequence[Term], t: float
 ) -> tuple[float, float]:
-    """By how much relative errors in the sources, and in the `others`, grow in the solution.
+    """Return the factors by which relative errors grow in the solution at time `t`.
 
-    The solution may be far smaller than ``t |F|``, because it oscillates or its parts cancel,
-    while an error need not be. So the solution is measured where the sources are large.
+    The first is for errors in the sources, `parts`. The second is for errors in the `others`, the
+    terms that come from the initial data.
+
+    The solution may be far smaller than ``t |F|``, because it oscillates or its parts cancel, while
+    an error need not be. So the solution is measured where the sources are large.
     """
     points = torch.cat([_home(part.source.terms[0]) for part in parts[:_PROBED_PARTS]])
     values = [add_up([at_points(term, points) for term in part.terms]) for part in parts]
@@ -169,5 +193,5 @@ def amplification(
         min(float(np.logaddexp.reduce([log_peak(v) for v in values])) - size, LARGEST_LOG)
     )
     measured = math.exp(min(float(np.logaddexp.reduce(pushes)) - size, LARGEST_LOG))
-    # The ceiling is for a wave that has left the probes behind.
+    # A wave that has left the probes behind looks too small there, so the growth is capped.
     return max(cancelled, min(measured, _CEILING_MARGIN * ceiling * cancelled)), cancelled

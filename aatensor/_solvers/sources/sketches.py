@@ -1,4 +1,9 @@
-"""`Sketches`: the integrals of a callable's snapshots against fixed random product functions."""
+"""`Sketches`: short vectors that stand in for a function of ``x`` at each of many times.
+
+A user's callable gives a low-rank function, a *snapshot*, at each time. The *sketch* of a snapshot
+is the vector of its integrals against fixed random product functions. Sketches are linear in the
+snapshot, so `snapshots.py` can find the callable's dependence on time from them.
+"""
 
 from functools import partial
 
@@ -19,15 +24,19 @@ from ..._special import composite_rule
 from .source import Snapshots
 
 _SKETCH_SIZE = 128
-"""It bounds the rank in time that can be found."""
+"""The number of random functions. It bounds the rank in time that can be found."""
 
 _WAVE_SPACING, _RULE = 1 / 1.5, (8, 48)
-"""The wave numbers of the cosines, in half periods on the box: dense enough that their span has
-no gap. The least number of panels, and the nodes on each, that integrate the fastest."""
+"""The random functions of an axis are sums of cosines. `_WAVE_SPACING` is the spacing of their wave
+numbers, in half periods on the box, and is dense enough that their span has no gap. `_RULE` holds
+the least number of intervals, and the Gauss nodes on each, that integrate the fastest cosine."""
 
 
 class Sketches:
-    """If they go `by_term`, each term of a sum has its own, however small it is."""
+    """Sketches `source` at any times, and keeps each snapshot in `functions`.
+
+    With `by_term`, each term of a sum has a sketch of its own, however small the term is.
+    """
 
     def __init__(self, source: Snapshots, by_term: bool) -> None:
         self._source, self._by_term = source, by_term
@@ -38,7 +47,10 @@ class Sketches:
         self._rule: tuple[object, Tensor, Tensor] | None = None
 
     def __call__(self, times: Tensor) -> Tensor:
-        """``(len(times), sketches)``, each entry at its scale in the first call."""
+        """Return the sketches at `times`, one in each row.
+
+        Each column is divided by a power of 2 that is fixed by its size in the first call.
+        """
         new = [t for t in dict.fromkeys(times.tolist()) if t not in self.functions]
         self.functions.update({t: self._source(t) for t in new})
         if first := not self._parts:
@@ -50,7 +62,10 @@ class Sketches:
         return Scaled(sketches.mantissa, sketches.exponent - self._top).value().cpu()
 
     def _of(self, function: Expansion) -> Scaled:
-        """Return the sketches of its parts in a row. The last part takes any further terms."""
+        """Return the sketch of one snapshot; with `by_term`, the sketches of its terms in a row.
+
+        The first call fixes how many there are, and the last of them takes any further terms.
+        """
         found, last = list(map(self._of_term, function.terms)), self._parts - 1
         found += [Scaled(0 * found[0].mantissa, found[0].exponent)] * (self._parts - len(found))
         parts = *found[:last], add_up(found[last:])
@@ -69,10 +84,13 @@ class Sketches:
 
     @torch.no_grad()
     def _moments(self, basis: Basis, side: Interval) -> Tensor:
-        """The integrals ``(sketches, Q, m)`` against random sums of cosines."""
+        """Return the integrals of `basis` against the random sums of cosines on `side`.
+
+        The shape is ``(sketches, time nodes of the basis, functions of the basis)``.
+        """
         part = basis.polynomial(basis.window(LINE))
         breaks = merge_breaks([part.breaks, np.linspace(*part.support, _RULE[0] + 1)])
-        # One snapshot mostly has the panels of the last.
+        # Successive snapshots mostly have the same polynomial pieces, so the last rule is kept.
         if self._rule is None or self._rule[0] != (side, *breaks):
             x, weights = (
                 from_numpy(a.ravel(), part.device) for a in composite_rule(breaks, _RULE[1])

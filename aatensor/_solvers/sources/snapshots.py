@@ -1,11 +1,14 @@
-"""A callable source as ``sum_k v_k(t) F(t_k)``, by empirical interpolation in time.
+"""Write a callable source ``F(t)`` as ``sum_k v_k(t) F(t_k)``, by empirical interpolation in time.
 
-Each snapshot ``F(t)`` gets a sketch: its integrals against fixed random product functions. The
-sketches are resolved in time; the ``t_k`` are the times whose sketches span the others, and
-``v(t)`` expands a sketch in theirs. The result is checked in the true L2 norm.
+The solvers need sources and potentials as such pairs ``(v, F)``, and call `separate` or
+`separate_potential` for them. Each *snapshot* ``F(t)`` gets a *sketch*: its integrals against fixed
+random product functions. The sketches are approximated by polynomials on intervals of time
+(*panels*). The ``t_k`` are the times whose sketches span the others, and the ``v_k(t)`` expand the
+sketch at ``t`` in theirs. The result is checked in the true L2 norm.
 
-That norm says little of a potential in many dimensions, where a bump is nothing beside a trap. So
-each term of a potential has a sketch of its own, and values at some points are checked too.
+That norm says little of a potential in many dimensions, where a local bump is negligible beside a
+trap. So each term of a potential has a sketch of its own, and values at some points are checked
+too.
 """
 
 from collections.abc import Sequence
@@ -38,34 +41,37 @@ from .sketches import Sketches
 from .source import Pairs, Snapshots, Source, SourceLike, pairs_of
 
 _MOST_PANELS = 96
-"""In time. Each costs 34 calls of the user's callable."""
+"""The most panels in time. Each costs 34 calls of the user's callable."""
 
 _FINEST = 1e-13
-"""Sketches are sums over many axes, and are no more accurate."""
+"""The tightest tolerance that is used. Sketches are sums over many axes, and are no more
+accurate."""
 
 _TAIL_SHARE = 1 / 10
-"""Of the tolerance: the last terms of a series in time that are below it are noise."""
+"""The last terms of a polynomial series in time are dropped as noise if they are below this share
+of the tolerance."""
 
 _CHECKS = np.array([0.213, 0.678, 0.991])
-"""Times, as shares of the span, that no panel has as a node."""
+"""The times at which the result is checked, as shares of the span. No panel has a node there."""
 
 _CLEAR_JUMP = 1e3
-"""A step between two panels that is this many times the tolerance may be a jump in time."""
+"""A mismatch between two panels that exceeds the tolerance by this factor may be a jump in time."""
 
 _PROBED_TERMS = 3
-"""So many terms of a snapshot lend the points at which they are large. All terms are read at each
-point, so that more would cost as the square of their number."""
+"""The number of terms of a snapshot whose peaks serve as points for the check. All terms are
+evaluated at each point, so the cost grows as the square of the number of terms that are used."""
 
 _HIDDEN = 100
-"""An error at a point that is so many times that in the L2 norm is of a part which that misses."""
+"""If the error at a point exceeds the error in the L2 norm by this factor, a warning blames a part
+of the potential that is too small for that norm to see."""
 
 
 def separate(
     given: SourceLike | None, name: str, span: Interval, tol: float
 ) -> tuple[Pairs, Account]:
-    """Pairs ``(v, F)`` whose sum is `given` on `span`, and their relative error.
+    """Return pairs ``(v, F)`` whose sum is `given` on the `span` of time, and its relative error.
 
-    `given` is None, a `Source`, or a callable from a time to a function.
+    `given` is None, a `Source`, or a callable from a time to a function. Messages call it `name`.
     """
     if given is None or isinstance(given, Source):
         return pairs_of(given) if given else [], Account()
@@ -76,7 +82,7 @@ def separate(
 def separate_potential(
     given: SourceLike, name: str, span: Interval, tol: float, wave: Expansion | None
 ) -> tuple[Pairs, Account]:
-    """As `separate`, for a potential, whose values are also checked where a `wave` lies."""
+    """Do as `separate` for a potential, and also check its values where it or `wave` is large."""
     if isinstance(given, Source):
         return pairs_of(given), Account()
     found = _Separation(Snapshots(given, name), span, tol, by_term=True)
@@ -90,7 +96,11 @@ def separate_potential(
 
 
 class _Separation:
-    """If it goes `by_term`, the terms that all snapshots share are a constant pair of their own."""
+    """Finds the `pairs` ``(v, F)`` for a callable, and their `error`.
+
+    With `by_term`, each term is sketched by itself, and the terms that all snapshots share become
+    one pair with ``v = 1``.
+    """
 
     def __init__(self, source: Snapshots, span: Interval, tol: float, by_term: bool) -> None:
         sketches, tol = Sketches(source, by_term), max(tol, _FINEST)
@@ -123,12 +133,12 @@ class _Separation:
             (Trusted(Weight(together, k, fastest), source.name), f) for k, f in enumerate(functions)
         ]
         if steady:
-            # Their errors stay in the accounts of the snapshots.
+            # The errors of the shared terms stay recorded with the snapshots.
             constant = Expansion(tuple(steady), functions[0].domain)
             self.pairs.append((as_time_function(1.0, source.name), constant))
         misfit = _misfit(exact, _value(factors, self._checks), functions)
         self.error = max(misfit, 0 if found.converged else found.error)
-        """Relative, in the L2 norm."""
+        """The relative error of the pairs in the L2 norm."""
 
     @torch.no_grad()
     def misfit_at_points(self, wave: Expansion | None) -> float:
@@ -147,7 +157,10 @@ class _Separation:
 
 
 def _shared_terms(functions: Sequence[Expansion]) -> list[Term]:
-    """Return the terms that each function has just once, short of all the terms of any."""
+    """Return the terms that occur exactly once in every function.
+
+    Some are left out if need be, so that each function keeps at least one other term.
+    """
     shared = [t for t in functions[0].terms if all(f.terms.count(t) == 1 for f in functions)]
     return shared[: min(len(f.terms) for f in functions) - 1]
 
@@ -157,8 +170,11 @@ def _without(function: Expansion, terms: Sequence[Term]) -> Expansion:
 
 
 def _skeleton(sketches: Tensor, series: Tensor, tol: float) -> tuple[list[int], Tensor]:
-    """Return the rows of `sketches` that span the others to `tol`, and the `series` in time of the
-    sketches as that of their combination."""
+    """Return the indices of the rows of `sketches` that span the others to `tol`, and the ``v_k``.
+
+    `series` holds the Legendre coefficients in time of the sketches. The second result holds those
+    of the weights ``v_k(t)`` with which the chosen rows combine to the sketch at ``t``.
+    """
     units = magnitude(sketches).amax(0).clamp(min=TINY)
     matrix, series = (sketches / units).T, series / units
     triangle, order = scipy.linalg.qr(to_numpy(matrix), mode="r", pivoting=True)
@@ -171,7 +187,7 @@ def _skeleton(sketches: Tensor, series: Tensor, tol: float) -> tuple[list[int], 
 
 
 class _Together:
-    """Factors of time, which are asked for at the same times one after the other."""
+    """Evaluates all ``v_k`` at once, since callers ask for one after another at the same times."""
 
     def __init__(self, factors: Polynomial) -> None:
         self._factors, self._last = factors, (torch.zeros(0), torch.zeros(0))
@@ -186,12 +202,12 @@ class _Together:
 
 @dataclass(frozen=True, eq=False)
 class Weight:
-    """That of one snapshot, as a function of time."""
+    """The factor ``v_k(t)`` of one snapshot, where ``k`` is `column`."""
 
     together: _Together
     column: int
     fastest: float
-    """About the highest frequency of the callable itself. A weight has far higher ones."""
+    """About the highest frequency in the user's callable. A single ``v_k`` has far higher ones."""
 
     def __call__(self, t: Tensor) -> Tensor:
         return self.together.value(self.column, t)
@@ -203,8 +219,11 @@ def _value(factor: Polynomial, t: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _misfit(exact: Sequence[Expansion], values: Tensor, functions: Sequence[Expansion]) -> float:
-    """Return the root of the summed squares of the relative errors with which some snapshots are
-    combinations of `functions`, by these `values`. One norm gives it, with an axis for the time."""
+    """Return the error with which the `exact` snapshots are combinations of `functions`.
+
+    `values` are the coefficients of those combinations. The result is the root of the summed
+    squares of the relative L2 errors. A single norm gives it, with one more axis for the time.
+    """
     count, device, everywhere = len(exact), exact[0].device, [LINE] * exact[0].ndim
     logs = torch.stack([l2_norm(f.terms, everywhere).log() for f in (functions[0], *exact)])
     logs = torch.maximum(logs[1:], logs[0]).nan_to_num(neginf=0.0)

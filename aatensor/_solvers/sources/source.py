@@ -1,4 +1,9 @@
-"""`Source`, and the callable that may stand in for one."""
+"""`Source`: the inhomogeneous term of an equation, as a sum of pairs ``v(t) F(x)``.
+
+A user may instead give a callable from a time to a function. `Snapshots` wraps and checks such a
+callable, and `snapshots.py` turns it into pairs. The general solvers hold time-dependent potentials
+in the same two forms.
+"""
 
 from collections.abc import Callable, Sequence
 from numbers import Number
@@ -45,7 +50,7 @@ SourceLike: TypeAlias = Source | Callable[[float], SeparatedFunction]
 
 
 def source_named(terms: Any, name: str) -> Source:
-    """One whose errors and warnings call it `name`."""
+    """Return a `Source` of these `terms`, which errors and warnings refer to as `name`."""
     source = object.__new__(Source)
     source._pairs = as_pairs(terms, name)
     return source
@@ -63,6 +68,7 @@ def changes_in_time(source: SourceLike | None) -> bool:
 
 
 def as_pairs(terms: Any, name: str) -> Pairs:
+    """Check the user's list of pairs ``(v, F)``, and convert it to the internal types."""
     items = list(terms) if np.iterable(terms) else [terms]
     if not items:
         raise ValueError(f"{name} is empty; give at least one pair (v, F)")
@@ -86,7 +92,7 @@ def check_source(source: Any) -> None:
 
 
 class Snapshots(Portable):
-    """A callable from a time to a function, whose results are checked."""
+    """Wraps a user's callable from a time to a function, and checks each result."""
 
     def __init__(self, function: Callable[[Any], Any], name: str) -> None:
         super().__init__(function)
@@ -97,7 +103,7 @@ class Snapshots(Portable):
         try:
             result = self.function(t)
         except (TypeError, AttributeError) as error:
-            # It may be written with torch, which takes no floats.
+            # The callable may be written with torch, whose functions take no floats.
             try:
                 result = self.function(from_numpy(t, CPU))
             except Exception:

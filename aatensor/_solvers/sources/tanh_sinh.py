@@ -1,4 +1,11 @@
-"""`TanhSinhQuadrature`: the paper's rule on the real axis."""
+"""`TanhSinhQuadrature`: the rule of Lanzara, Maz'ya and Schmidt for Duhamel's integral.
+
+The integral is that of ``v(t - s) U(s) F`` over real ``s`` from 0 to ``t``, for the source
+``v(t) F(x)`` and the propagator ``U``. "The paper" is theirs, arXiv:1610.08673. The user fixes the
+nodes, so the error is estimated afterwards: the rule is compared with `ContourQuadrature` on
+``v(t - s) exp(-i E s)`` for a range of energies ``E``. A *face* is a point at which ``F`` is cut
+off.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,17 +21,17 @@ from .contour import ContourQuadrature
 from .quadrature import Quadrature, Rule, Spectrum, TimePiece, make_rule
 
 _LAST_EXPONENT = 80
-"""Past it the weights are below 1e-30, and change no digit."""
+"""Where ``a pi sinh(xi)`` exceeds this, the weights are below 1e-30 and change no digit."""
 
 _ENTRIES_PER_NODE = 16
-"""Of a flow, which is held for every node."""
+"""Numbers that describe the propagator at one node. They are held in memory for every node."""
 
 _REFERENCE_TOL = 1e-12
-"""Of the contour rule against which the error is measured."""
+"""Tolerance of the contour rule against which the error is measured."""
 
 _ENERGIES, _ENERGY_SCALE = np.append(0, np.geomspace(0.01, 150, 30)), 4
-"""Where it is measured, in typical energies; and how many of those it takes for the share of a
-smooth source to fall by ``e``."""
+"""The error is measured at `_ENERGIES` above the lowest energy, in units of the source's typical
+energy. A smooth source's weight is taken to fall by ``e`` over `_ENERGY_SCALE` such units."""
 
 _JUMP_ERROR, _JUMP_ORDER = 10, 1.5
 """For a source that jumps, the error is put at ``10 step^1.5``. That is a guess, on the safe
@@ -54,7 +61,7 @@ class TanhSinhQuadrature(Quadrature):
         )
 
     def _last(self) -> int:
-        """The last node that matters."""
+        """Return the index of the last node whose weight is not negligible."""
         return math.ceil(math.asinh(_LAST_EXPONENT / (self._a * math.pi)) / self._step)
 
     def _rule(self, t: Tensor, pieces: Sequence[TimePiece], spectrum: Spectrum, tol: float) -> Rule:

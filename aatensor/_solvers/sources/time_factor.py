@@ -1,4 +1,11 @@
-"""A source's factor ``v(t)`` as entire functions, so that its integral may leave the real axis."""
+"""A source's factor ``v(t)`` as entire functions, so that its integral may leave the real axis.
+
+The user's ``v`` can be called only at real times, but the contour quadrature needs complex ones.
+`in_time` samples ``v`` into polynomials on intervals called *panels*. `time_factor` turns those, or
+a sum of Gaussians that is fitted to them, into the pieces that a `Quadrature` takes. The *depth* of
+a piece is the distance from the real axis up to which it stays of modest size. The solvers also
+sample the time factors of potentials with `in_time`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,50 +31,58 @@ from ..fitting.step_search import fit_to_target
 from .quadrature import TimePiece
 
 _Part = tuple[Interval, Callable[[Tensor], Tensor], float]
-"""A span of time, the factor there, and its depth."""
+"""An interval of time, the function that gives ``v`` there, and that function's depth."""
 _LOOKS = 33
 """Points on each panel at which the size of a factor is read."""
 
 _WIDTHS_DEEP = {False: 1.5, True: 1.0}
-"""Off the real axis a basis function grows as ``exp(depth^2)``, and faster above `_LOW_ORDER`."""
+"""The depth of a sum of Gaussians, in their widths, by whether its order is above `_LOW_ORDER`. Off
+the real axis a basis function grows as ``exp(depth^2)``, and faster at a high order."""
 _LOW_ORDER = 8
 
 _MOST_GROWTH = 40
-"""Of a polynomial on the contour over its size on the real axis: under two digits are lost."""
+"""The largest size of a polynomial on the contour, over the size of ``v`` on the real axis. Less
+than two digits are then lost."""
 
 _DEPTHS, _GRADIENT_DEPTH = 2.0 ** -np.arange(0, 8, 0.5), 2.0**-4
-"""Those that are tried, in half panels. A gradient has rounding errors in every term, which grow
-off the axis as the highest does, so it allows no more than the second."""
+"""`_DEPTHS` are the depths that are tried, in units of half a panel. A gradient has rounding errors
+in every term of the polynomial, which grow off the axis as the highest term does. So with a
+gradient the depth is at most `_GRADIENT_DEPTH`."""
 
 _GRADIENT_TURNS = 60
-"""Radians over the span that the unknown derivative of a factor may turn through."""
+"""The derivative of ``v`` in its parameters is not known when the rule is chosen. The rule allows
+for one whose phase turns through this many radians over the span of the integral."""
 
 
 class TimeFactor(NamedTuple):
+    """The `pieces` of ``v``, in the order of ``s = t - time``, and some measures of ``v``."""
+
     pieces: list[TimePiece]
     area: float
     """The integral of ``|v|``."""
     swings: float
     """The total variation of ``v`` over its largest value."""
     errors: Account
-    """Of its quasi-interpolant, if it has one."""
+    """The errors of the quasi-interpolant of ``v``; empty if the pieces are polynomials."""
 
 
 def in_time(v: UserFunction, span: Interval, device: torch.device) -> CallableBasis:
+    """Sample `v` on a `span` of time. The result's `snapshot` is its piecewise polynomial."""
     return sample_callables([[v]], span, device=device)[0]
 
 
 def since(v: UserFunction, start: float, span: Interval) -> UserFunction:
     """Return `v` as a function of the time since `start`, for use on a `span` of that time.
 
-    Far from 0 the readings of the clock are coarse, and so the values of `v` are noisy. The result
-    reads a series without that noise, which would be taken for detail once it has moved to 0.
+    Far from 0, floating-point times are coarse, and so the values of `v` are noisy. Once the span
+    has moved to 0, that noise would be taken for detail. So within the span the result is read from
+    a polynomial series from which the noise has been cut.
     """
     if v.is_constant or not start:
         return v
     series = in_time(v, on_clock(span, start), CPU).snapshot
     if series.errors.beyond_rounding().total:
-        # Its own flaws are far above that noise, and must stay visible to be counted.
+        # The errors of `v` itself are far above that noise, and must stay visible to be counted.
         return Trusted(lambda t: v(t + start), v.label)
     tails = magnitude(series.coefficients).flip(1).cummax(1).values.flip(1)
     noise = EPSILON * abs(start) * magnitude(series.derivative().coefficients).sum(1, keepdim=True)
@@ -83,10 +98,10 @@ def since(v: UserFunction, start: float, span: Interval) -> UserFunction:
 
 
 def modulated(v: CallableBasis, factor: Callable[[Tensor], Tensor]) -> CallableBasis:
-    """`v` times a smooth `factor`.
+    """Return `v` times a smooth `factor`, sampled anew.
 
-    Noise in `v`, as from float32, would no longer be recognised in the product, and be resolved
-    at great cost. So a noisy `v` is read from its polynomials.
+    Noise in `v`, as from float32, would not be recognised as noise in the product, and would be
+    resolved at great cost. So a noisy `v` is read from its polynomials.
     """
     (function,), (low, high) = v.functions, v.support
     noisy = bool(v.errors.beyond_rounding().total)
@@ -102,13 +117,18 @@ def modulated(v: CallableBasis, factor: Callable[[Tensor], Tensor]) -> CallableB
 
 
 def errors_in_time(v: CallableBasis) -> Account:
-    """The errors of a function of time, with its name in their causes."""
+    """Return the errors of a sampled function of time, with its name added to their causes."""
     label = v.functions[0].label
     return Account(e._replace(cause=f"in {label}, {e.cause}", axis=TIME) for e in v.errors.entries)
 
 
 def time_factor(v: CallableBasis, t: float, knobs: Knobs | None, target: float) -> TimeFactor:
-    """As piecewise polynomials; or, with `knobs`, as the paper's quasi-interpolant."""
+    """Return `v` between 0 and `t` as pieces for a quadrature.
+
+    The pieces are polynomials if `knobs` is None. Otherwise they are the quasi-interpolant (a sum
+    of Gaussian-like functions) with these parameters, whose step is chosen for the relative error
+    `target` unless `knobs` fixes it.
+    """
     polynomial, errors = v.snapshot, Account()
     x = polynomial.breaks[:-1, None] + np.diff(polynomial.breaks)[:, None] * np.linspace(
         0, 1, _LOOKS
@@ -137,7 +157,7 @@ def time_factor(v: CallableBasis, t: float, knobs: Knobs | None, target: float) 
     # The integral runs over s = t - time.
     ordered = parts[::-1] if t > 0 else parts
     slack = (
-        partial(_ripple, float(sizes.max()) or 1.0, _GRADIENT_TURNS / t)
+        partial(_derivative_stand_in, float(sizes.max()) or 1.0, _GRADIENT_TURNS / t)
         if v.requires_grad
         else None
     )
@@ -145,7 +165,8 @@ def time_factor(v: CallableBasis, t: float, knobs: Knobs | None, target: float) 
     return TimeFactor(pieces, area, swings, errors)
 
 
-def _ripple(size: float, frequency: float, time: Tensor) -> Tensor:
+def _derivative_stand_in(size: float, frequency: float, time: Tensor) -> Tensor:
+    """Return an oscillation that stands in for the unknown derivative of ``v`` in a parameter."""
     return size * (1 + (frequency * time).cos())
 
 
@@ -159,7 +180,7 @@ def _series(coefficients: Tensor, span: Interval, time: Tensor) -> Tensor:
 
 
 def _polynomial_parts(v: Polynomial, size: float) -> list[_Part]:
-    """Each panel, with the greatest depth at which its polynomial stays of modest size."""
+    """Return each panel with the greatest depth at which its polynomial stays of modest size."""
     depths = _DEPTHS[_DEPTHS <= _GRADIENT_DEPTH] if v.requires_grad else _DEPTHS
     corners = from_numpy(np.array([1, 0])[:, None] + 1j * depths, v.device).reshape(-1)
     growth = legendre_values(corners, v.terms).abs() @ magnitude(v.coefficients[..., 0]).T
