@@ -1,1 +1,1 @@
-"""The equations along one axis: `Propagator1D` and its subclasses."""
+"""Closed-form evolution along one axis: `Propagator1D`, its subclasses, and their `Flow`."""

@@ -1,4 +1,10 @@
-"""`Propagator1D`: the free equation along one axis, and the contract for all others."""
+"""`Propagator1D`: the free equation along one axis, and the base class for all other equations.
+
+An exact solver has one propagator for each axis, and asks it only for its `Flow`: the evolution
+operator over given times, which maps Gaussians to Gaussians. Calling a propagator lets a user see
+that operator act on one generating function, a Gaussian times a polynomial. A *face* is a point at
+which such a function is cut off.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,13 +23,15 @@ from .flow import Flow, fields_of
 from .waves import kernels
 
 _CHUNK = 4096
-"""Points at once; each has a flow and a series of its own."""
+"""Number of points that are evaluated at once. Each has a flow and a series of its own."""
 
 _GROWTH = 1e-14
-"""A kernel that grows by more than this share of its rate is not merely rounded."""
+"""A kernel counts as growing if the real part of ``A conj(B)`` is negative by more than this share
+of ``|A B|``. Less may be rounding error."""
 
 _FAR = 30
-"""A face so many widths from a generating function cuts nothing that a double can hold."""
+"""A face at this distance from the centre of a generating function cuts off nothing that a double
+can hold."""
 
 
 class Propagator1D:
@@ -44,7 +52,10 @@ class Propagator1D:
         self.mass, self.hbar = as_positive(mass, "mass"), as_positive(hbar, "hbar")
 
     def flow(self, t: Tensor) -> Flow:
-        """The evolution over the times `t`, a complex vector; it must be analytic in `t`."""
+        """Return the evolution operator over each of the times `t`, a complex vector.
+
+        In a subclass, too, the result must be analytic in `t`.
+        """
         return Flow(B=2j * self.hbar / self.mass * t)
 
     def __call__(
@@ -53,8 +64,8 @@ class Propagator1D:
         """The solution at `x` and `t`, which broadcast, for the data ``generator(x)``.
 
         With ``interval=(a, b)`` the data are zero outside it; one end may be infinite. `t` may
-        be complex, on the side where the equation damps. At the default mass, the paper's
-        ``Psi_M(x, 4 t, y)`` is the case ``interval=(y, inf)``.
+        be complex, on the side where the equation damps. At the default mass, ``Psi_M(x, 4 t, y)``
+        of Lanzara, Maz'ya and Schmidt is the case ``interval=(y, inf)``.
         """
         check_type(generator, GeneratingFunction, "generator", "HermiteGaussian(6)")
         points = as_real(x, "x")
@@ -78,13 +89,14 @@ class Propagator1D:
 
 
 class Dynamics(NamedTuple):
-    """The propagator of each axis, and the point from which it measures ``x``."""
+    """The propagator of each axis, and the origin from which that propagator measures ``x``."""
 
     propagators: Sequence[Propagator1D]
     origins: Sequence[float]
 
 
 def checked_flow(propagator: Propagator1D, t: Tensor) -> Flow:
+    """Return the flow of `propagator` at the times `t`, but refuse to run a diffusion backwards."""
     flow = propagator.flow(t)
     growth = (flow.A * flow.B.conj()).real < -_GROWTH * (flow.A * flow.B).abs()
     if growth.any():
@@ -97,7 +109,10 @@ def checked_flow(propagator: Propagator1D, t: Tensor) -> Flow:
 
 
 def _cut(flow: Flow, order: int, x: Tensor, ends: list[float]) -> Tensor:
-    """One atom at 0, for one point at each time."""
+    """Propagate the generating function of this `order`, centred at 0 and zero outside `ends`.
+
+    `x` holds one point for each time of `flow`, and the result one value.
+    """
     atoms = np.ones((1, order // 2))
     z = (x - flow.shift)[None, :, None]
     whole = kernels.whole_line(

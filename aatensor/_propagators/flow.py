@@ -1,4 +1,10 @@
-"""`Flow`: the maps that take Gaussians to Gaussians, and their group law."""
+"""`Flow`: the evolution operators that take Gaussians to Gaussians, and their group law.
+
+A flow is a linear canonical transform of one axis, with an ABCD matrix as in ray optics, followed
+by a shift in position, a kick in wave number and a constant phase. A `Propagator1D` makes one for
+given times, and the code in `waves/` applies it to fitted data. Flows compose, so a result can be
+propagated further, or Fourier transformed, without a new fit.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,11 +22,12 @@ from .._linalg.products import tangent
 FIELDS = ("A", "B", "C", "D", "shift", "kick", "phase", "angle")
 
 _SNAP = 4 * EPSILON
-"""What the few operations of a composition can leave of a number that should be zero."""
+"""The relative rounding error that the few operations of a composition can leave in a number that
+should be zero."""
 
 
 class FlowNumbers(NamedTuple):
-    """The numbers of a flow in NumPy, for quick decisions."""
+    """The fields of a `Flow` as NumPy arrays, one entry for each time, for quick decisions."""
 
     A: Array
     B: Array
@@ -37,12 +44,12 @@ class FlowNumbers(NamedTuple):
 
     @property
     def diffusion(self) -> bool:
-        """Whether it only smooths and moves the data, and multiplies them by a number."""
+        """Whether the flow only smooths and moves the data, and multiplies them by a number."""
         return not np.any([self.A - 1, self.B.imag, self.C, self.kick, self.shift.imag])
 
     @property
     def free(self) -> Array:
-        """For each time, whether it is the free Schrödinger flow."""
+        """For each time, whether the flow is that of the free Schrödinger equation."""
         parts = [self.A - 1, self.C, self.shift, self.kick, self.phase, self.B.real]
         return np.asarray(~np.array(parts).any(0))
 
@@ -116,7 +123,7 @@ def numbers_of(flow: Flow) -> FlowNumbers:
 
 
 def at_times(flow: Flow, times: Tensor | slice) -> Flow:
-    """The flow at some of its times."""
+    """Return `flow` at those of its times that have these indices."""
     part = object.__new__(Flow)
     vars(part).update({name: value[times] for name, value in fields_of(flow).items()})
     return part
@@ -131,12 +138,12 @@ def translation(distance: float, device: torch.device) -> Flow:
 
 
 def shifted(flow: Flow, distance: float) -> Flow:
-    """`flow`, and then a move by `distance`."""
+    """Return `flow` followed by a translation by `distance`."""
     return Flow(**{**fields_of(flow), "shift": flow.shift + distance})
 
 
 def fourier(hbar: float, device: torch.device) -> Flow:
-    """``(2 pi hbar)^(-1/2) integral exp(-i p y / hbar) g(y) dy``."""
+    """Return the Fourier transform ``(2 pi hbar)^(-1/2) integral exp(-i p y / hbar) g(y) dy``."""
     B = torch.full((1,), 2j * hbar, dtype=COMPLEX, device=device)
     return Flow(A=0, B=B, C=-1 / B, D=0, phase=0.25j * math.pi, angle=math.pi / 2)
 
@@ -146,7 +153,7 @@ def requires_grad(flow: Flow) -> bool:
 
 
 def are_equal(first: Flow, second: Flow) -> bool:
-    """In their values, and so in all that follows from them unless they carry gradients."""
+    """Whether two flows are interchangeable: one object, or equal values without gradients."""
     if first is second:
         return True
     same = np.array_equal(numbers_of(first), numbers_of(second))
@@ -166,9 +173,10 @@ def is_identity(flow: Flow) -> bool:
 
 
 def heisenberg(flow: Flow, origin: float = 0.0) -> Tensor:
-    """``(times, 3, 3)``: 1, ``x`` and ``d/dx`` after a unitary flow, in terms of the three before.
+    """Return the operators 1, ``x`` and ``d/dx`` in the Heisenberg picture of a unitary flow.
 
-    The flow acts in coordinates that start at `origin`.
+    The shape is ``(times, 3, 3)``. Each row gives one of them after the flow as a combination of
+    the three before it. The flow measures ``x`` from `origin`.
     """
     zero = torch.zeros_like(flow.A)
     rows = [
@@ -180,21 +188,26 @@ def heisenberg(flow: Flow, origin: float = 0.0) -> Tensor:
 
 
 def log_near(value: Tensor, angle: Tensor) -> Tensor:
-    """The logarithm whose imaginary part is nearest to `angle`."""
+    """Return the branch of the logarithm of `value` whose imaginary part is nearest to `angle`."""
     log = value.log()
     return log + 2j * math.pi * ((angle - log.imag.detach()) / (2 * math.pi)).round()
 
 
 def snapped(value: Tensor, size: Tensor) -> Tensor:
-    """Zero, where `value` is only the rounding error of numbers of this `size`.
+    """Return `value`, but zero where it is only the rounding error of numbers of this `size`.
 
-    For data that jump, such an error in ``B`` or in the shift counts as its square root.
+    For data that jump, such an error in ``B`` or in the shift causes an error of the size of its
+    square root. The gradient of `value` is kept.
     """
     return torch.where(value.abs() <= _SNAP * size.abs(), tangent(value), value)
 
 
 def compose(second: Flow, first: Flow, length: float) -> Flow:
-    """`first`, then `second`. `length` is any typical length, to keep the branch well posed."""
+    """Return the flow that applies `first` and then `second`.
+
+    `length` is any typical length. The branch of the square root is followed on a Gaussian of that
+    width, which keeps it well defined.
+    """
     if is_identity(first):
         return second
     A, B, C, D = second.A, second.B, second.C, second.D
@@ -226,7 +239,7 @@ def conjugate(flow: Flow) -> Flow:
 
 
 def inverse(flow: Flow, length: float) -> Flow:
-    """The inverse of a unitary flow."""
+    """Return the inverse of a unitary flow. `length` is any typical length, as in `compose`."""
     B = torch.where(flow.B == 0, flow.A, flow.B)
     angle = log_near(B, flow.angle).imag + ((flow.D + flow.B / length**2) / B).angle()
     kernel = Flow(A=flow.D, B=-flow.B, C=-flow.C, D=flow.A, angle=-angle)

@@ -1,4 +1,4 @@
-"""`HeatPropagator`: diffusion."""
+"""`HeatPropagator`: the heat equation along one axis, for `HeatSolver` and `ExactSolver`."""
 
 from torch import Tensor
 

@@ -1,4 +1,4 @@
-"""`OscillatorPropagator`: a harmonic trap and a uniform field."""
+"""`OscillatorPropagator`: exact evolution along one axis in a harmonic trap and a uniform field."""
 
 import math
 
@@ -10,14 +10,14 @@ from .base import Propagator1D
 from .flow import Flow, snapped
 
 _SINE_TERMS = 10
-"""Of the Taylor series of the sine, for full precision within the unit circle."""
+"""Number of terms in the Taylor series of the sine, for full precision within the unit circle."""
 
 
 class OscillatorPropagator(Propagator1D):
     """Schrödinger's equation with ``V = m omega^2 x^2 / 2 - force * x + offset``.
 
-    Mehler's kernel, moved along the classical path that starts at rest at 0, with that path's
-    action as its phase.
+    The propagator is Mehler's kernel, moved along the classical path that starts at rest at 0, with
+    that path's action as its phase.
 
     Parameters
     ----------

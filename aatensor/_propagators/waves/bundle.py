@@ -1,4 +1,15 @@
-"""Lattices under a flow: the kernels and tables that the axes of a solution share."""
+"""`Bundle`: fitted data under one flow, with the kernels and tables that several axes share.
+
+The fit of an exact solver covers an interval with *lattices*. Each is a sum of equally spaced
+*atoms* (Gaussians of one *width* times a polynomial), cut off at its *faces*. Each fitted function
+is one *column* of their coefficients. A *flow* is the evolution operator of an axis at one or more
+times; `Flow` defines its numbers ``A``, ``B``, ``C``, ``D``, shift and kick. The basis of an axis
+is a `Wave`, which is some columns of a bundle and gets its values from here.
+
+A *table* holds the waves as piecewise polynomials, for many points. A *scan* samples the waves
+wherever they may be, to find their size and extent. A *detail* is the length of their finest
+feature.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,49 +32,65 @@ from .lattice import ALL, Lattice, wave_numbers
 from .table import SHARP_EDGE, Table, tabulate
 
 TABLE_BLOCK = 2**16
-"""Values read from a table at once: enough for two threads, few enough for the cache."""
+"""Number of values read from a table at once: enough for two threads, few enough for the cache."""
 _TABLE_WORK, _CALL_WORK = 3000, 150
-"""A table pays from so many points on; each further axis's calls cost as much as the second."""
+"""A table pays from `_TABLE_WORK` points on. The call for each further axis costs as much as
+`_CALL_WORK` points."""
 
 FAR = 10
-"""A place is far from 0 if it is so many times further from there than from the data."""
+"""A translation is long if it exceeds the length of the data by this factor, or if it brings them
+this factor nearer to 0."""
 
 _RETRY = 4
-"""A table that was too dear is tried again once the work has grown by this factor."""
+"""A table that cost too much is tried again once the requested work has grown by this factor."""
 
 NOISE_ULPS, _NODES_PER_WIDTH = 48, 8
-"""The rounding errors of a kernel; they add up over the nodes that a point feels, of which
-about so many share the weight of one coefficient."""
+"""`NOISE_ULPS` is the rounding error of a kernel, in units of the last digit. These errors add up
+over the nodes that contribute at a point. About `_NODES_PER_WIDTH` of those nodes together have the
+weight of one coefficient."""
 
 _ROUNDINGS_OF_ACTION = 2
-"""The constant phase of a flow is a product of several rounded numbers."""
+"""Rounding errors that are counted for the constant phase of a flow, which is a product of several
+rounded numbers."""
 
 _DETAILS_PER_PANEL, _MOST_LANDMARKS = 32, 1024
-"""A Gauss rule sees one detail for each of its nodes. Halving finds what lies beyond the cap."""
+"""Landmarks are `_DETAILS_PER_PANEL` details apart, since a Gauss rule sees one detail for each of
+its nodes. A lattice gets about `_MOST_LANDMARKS` at most; adaptive halving finds the rest."""
 
 _LENGTH_IN_SPREADS = 16
-"""Data that die out are about so many standard deviations of their density long."""
+"""The length of data that die out at both ends, roughly, in standard deviations of their
+density."""
 
 _SLOWEST_DECAY = 1e3
-"""Off the real axis an atom is taken to spread at most this much more than on it, in variance."""
+"""At a complex time, the variance of an atom is taken to be at most this factor larger than under a
+unitary flow with numbers of the same size."""
 
 _SCAN_TIMES, _SCAN_DAMPED = 12, 4
-"""A scan looks at so many times from shortest to longest, and at the least damped ones."""
+"""A scan looks at `_SCAN_TIMES` times from the shortest to the longest, and at the `_SCAN_DAMPED`
+least damped ones."""
 
 _SCAN_MARGIN, _SCAN_DENSITY, _SCAN_POINTS = 0.2, 1.5, (64, 2**15)
-"""It looks this share beyond the reach of the atoms, at so many points for each detail, and
-between a least and a greatest number of them."""
+"""A scan extends beyond the interval that the atoms reach by the share `_SCAN_MARGIN` of its
+length. It has `_SCAN_DENSITY` points for each detail, and `_SCAN_POINTS` bounds their number from
+below and above."""
 
 _NEAR_THE_GRID = 3.0
-"""Samples whose phase turns by so many radians in a step do not tell how fast the data are."""
+"""Samples whose phase turns by more than this many radians in a step are close to aliasing, and do
+not tell the wave numbers of the data."""
 
 _DEAR_SCAN, _LEAST_BULK = 1000, 1e-4
-"""The atoms of a lattice of so many nodes fly far, though little of the wave may. A scan for levels
-above the second keeps to where the spectrum of the data says that the wave goes."""
+"""With more than `_DEAR_SCAN` nodes the atoms are narrow and spread far, though little of the wave
+may. If a scan may ignore values below a share of the peak that exceeds `_LEAST_BULK`, it then keeps
+to where the spectrum of the data says that the wave goes."""
 
 
 class Bundle:
-    """Lattices side by side under one flow. All axes that use its columns share its kernels."""
+    """Lattices side by side under one flow. All axes that use its columns share its kernels.
+
+    `data` is the interval that the lattices cover at time 0. `spread_in_widths` is the least
+    ``|B|`` over the squared width of the narrowest atom. `unitary` and `free` are true only for a
+    single time.
+    """
 
     def __init__(self, lattices: Sequence[Lattice], flow: Flow) -> None:
         fields = (getattr(flow, name) for name in flows.FIELDS)
@@ -87,16 +114,18 @@ class Bundle:
             self.support = min(ends), max(ends)
 
     def then(self, flow: Flow) -> "Bundle":
+        """Return the same data under this bundle's flow followed by `flow`."""
+
         def make() -> Bundle:
             return Bundle(self.lattices, flows.compose(flow, self.flow, self.length))
 
         return remember(self, "then", make, (flow,))
 
     def shifted(self, distance: float) -> "Bundle":
-        """Its waves moved by `distance`.
+        """Return the bundle whose waves are translated by `distance`.
 
-        The data move too if that brings them nearer to 0. The phases of a later flow grow with the
-        square of their place, and would cancel.
+        The lattices themselves are moved if that brings them much nearer to 0. The phases of a
+        later flow grow with the square of the lattices' position, and would otherwise cancel.
         """
 
         def make() -> Bundle:
@@ -109,6 +138,7 @@ class Bundle:
         return remember(self, "shifted", make, (distance,))
 
     def table(self, x: Tensor) -> Table | None:
+        """Return the table that `prepare` has made, if it covers `x` and `x` needs no gradient."""
         refuse_tangents([x], "a solution in its points")
         table = recall(self, "table")
         if table is None or x.requires_grad:
@@ -119,6 +149,7 @@ class Bundle:
         )
 
     def values(self, x: Tensor, columns: slice) -> Tensor:
+        """Return ``(points, times, columns * atoms)``: the waves of these `columns` at `x`."""
         if not len(x):
             size = len(range(self.columns)[columns]) * self.atoms
             return x.new_zeros(0, len(self.flow.A), size, dtype=COMPLEX)
@@ -142,7 +173,7 @@ class Bundle:
         return self.lattices[0].spread(columns)
 
     def prepare(self, interval: Interval, points: int, calls: int) -> None:
-        """Make a table for `interval`, if so many `points` in so many `calls` repay it."""
+        """Make a table for `interval`, if evaluating `points` points in `calls` calls repays it."""
         work = points + _CALL_WORK * (calls - 1)
         if len(self.flow.A) > 1 or self.requires_grad or interval[0] == interval[1]:
             return
@@ -158,7 +189,7 @@ class Bundle:
                 routes.release(lattice)
 
     def noise(self) -> Tensor:
-        """``(times, columns)``: the rounding error of a sum over the nodes that a point feels."""
+        """Return ``(times, columns)``: the absolute rounding error of the values of the waves."""
 
         def make() -> Tensor:
             total = torch.zeros((), dtype=torch.float64, device=self.flow.A.device)
@@ -173,7 +204,7 @@ class Bundle:
         return remember(self, "noise", make)
 
     def moments(self) -> Array:
-        """``(columns, 2)``: rough root mean squares of the wave number and of ``x``."""
+        """Return ``(columns, 2)``: rough root mean squares of the data's wave number and ``x``."""
 
         def make() -> Array:
             parts = []
@@ -185,18 +216,18 @@ class Bundle:
             norms = norm(torch.cat(parts), 0)
             return to_numpy(norms[:, :2] / norms[:, 2:].clamp(min=TINY))
 
-        # They are those of the data, so the bundles of all times share them.
+        # The moments depend only on the data, so the bundles of all times share them.
         return remember(self.lattices[0], "root mean squares", make)
 
     def displacement(self) -> float:
-        """How far its data have been moved, at the shortest of its times."""
+        """Return how far the flow has translated the data, at the shortest of its times."""
         flow = numbers_of(self.flow)
         return float(flow.shift[abs(flow.B).argmin()].real)
 
     def curvatures(self) -> Array:
-        """``(columns,)``: the norm of the second derivative of the data, over their own norm.
+        """Return ``(columns,)``: the norm of the second derivative of the data, over their norm.
 
-        It is read on the longest lattice, since finer ones only surround a singular point.
+        Only the longest lattice is read, since finer ones only surround a singular point.
         """
 
         def make() -> Array:
@@ -208,9 +239,9 @@ class Bundle:
         return remember(self.lattices[0], "curvatures", make)
 
     def carried(self, k: Array, x: Array) -> tuple[Array, Array]:
-        """Return bounds on the wave numbers and places to which one unitary flow takes `k`, `x`.
+        """Return bounds on the wave numbers and positions to which a unitary flow takes `k`, `x`.
 
-        They are measured from the flow's own kick and shift.
+        The flow has one time. The bounds are measured from its own kick and shift.
         """
         A, B, C, D, *_ = (abs(value[0]) for value in numbers_of(self.flow))
         return 2 * C * x + D * k, A * x + B * k / 2
@@ -234,10 +265,11 @@ class Bundle:
 
     @remembered
     def straightening_lens(self) -> Flow:
-        """For one unitary flow: the chirp that leaves its waves the least wave numbers.
+        """The thin lens (a quadratic phase) that leaves the waves the smallest wave numbers.
 
-        A lens adds ``c (A, B)`` to ``(C, D)``, and those numbers are ``2 i C y + D k`` for the
-        places ``y`` and the wave numbers ``k`` of the data.
+        The bundle's flow must be unitary and have one time. A lens adds ``c (A, B)`` to ``(C, D)``.
+        The wave numbers of the result are ``2 i C y + D k``, for the positions ``y`` and the wave
+        numbers ``k`` of the data.
         """
         A, B, C, D, shift, kick, _ = (complex(value[0]) for value in numbers_of(self.flow))
         k, y = float(self.moments()[:, 0].max()), self.length / _LENGTH_IN_SPREADS
@@ -249,7 +281,7 @@ class Bundle:
         return Flow(C=from_numpy([1j * c.imag], device), kick=2j * c.imag * shift.real - kick)
 
     def reaches(self) -> list[tuple[float, float, float]]:
-        """For each lattice: an interval that its atoms do not leave, and its finest detail."""
+        """For each lattice, return the ends of an interval that holds its wave, and its detail."""
         A, B, C, D, shift, kick, _ = numbers_of(self.flow)
         reaches = []
         for lattice in self.lattices:
@@ -271,6 +303,7 @@ class Bundle:
         return reaches
 
     def landmarks(self, interval: Interval) -> Array:
+        """Return points between which no feature is too narrow for a Gauss rule to see."""
         marks = []
         for low, high, detail in self.reaches():
             low, high = max(low, interval[0]), min(high, interval[1])
@@ -291,7 +324,10 @@ class Bundle:
         return np.concatenate([np.zeros(0), *marks])
 
     def _bulk(self, level: float) -> Interval:
-        """Outside it the wave is below a share `level` of its peak. It may be the whole line."""
+        """Return an interval outside which the wave is below the share `level` of its peak.
+
+        The interval is the whole line if nothing better is known.
+        """
         numbers = numbers_of(self.flow)
         if len(numbers.B) > 1 or not self.unitary:
             return LINE
@@ -314,9 +350,9 @@ class Bundle:
         return float(places.min()) - fringe, float(places.max()) + fringe
 
     def scan(self, level: float = 0.0) -> tuple[Array, Tensor]:
-        """Sorted points that cover the wave in all its detail, and values at some of the times.
+        """Return sorted points that resolve the waves, and the values there at some of the times.
 
-        They may leave out where it is below a share `level` of its peak.
+        The points may leave out where a wave is below the share `level` of its peak.
         """
         dear = sum(lattice.count for lattice in self.lattices) > _DEAR_SCAN
         low, high = self._bulk(level) if dear and level > _LEAST_BULK else LINE
@@ -341,7 +377,10 @@ class Bundle:
 
 
 def at_rest(lattices: Sequence[Lattice]) -> Bundle:
-    """The data themselves. The waves of all times share this bundle, and so its polynomials."""
+    """Return the bundle of `lattices` at time 0, which is the fitted data themselves.
+
+    The waves of all times share this bundle, and so its piecewise polynomials.
+    """
     flow = partial(flows.identity, lattices[0].coefficients.device)
     return remember(lattices[0], "at rest", lambda: Bundle(lattices, flow()), (lattices,))
 

@@ -1,4 +1,12 @@
-"""Piecewise polynomials in the form that is quickest to evaluate: power series on equal cells."""
+"""Piecewise polynomials in the form that is quickest to evaluate: power series on equal cells.
+
+`table.py` resolves a wave into long Legendre series on intervals of varying length, the *panels*,
+whose ends are the *breaks*. `CellSeries` divides each panel into equal *cells*, on which a short
+power series is enough. A *segment* is a run of cells of one length: either one panel, or all the
+panels between two jumps. A point finds its segment by a search, and its cell by one multiplication.
+Each tabulated function is one *column*. `Table` evaluates the result, with torch or with the
+compiled code in `loops.py`.
+"""
 
 import math
 from functools import cache
@@ -20,32 +28,37 @@ _CELLS = 2 ** np.arange(9)
 """The lengths of series, and the numbers of cells in a panel, that are tried."""
 
 MOST_ENTRIES = 2**23
-"""Of a table: 128 MB."""
+"""The most complex coefficients in a table. They take 128 MB."""
 
 
 class _Costs(NamedTuple):
-    """Nanoseconds."""
+    """Costs in nanoseconds, by which the cheapest layout of cells is chosen."""
 
     search: float
-    """For one step of the search for a point's segment."""
+    """One step of the search for a point's segment."""
     fetch: float
-    """To find its cell."""
+    """Finding a point's cell within its segment."""
     term: float
-    """To fetch and use a term."""
+    """Fetching one coefficient and using it."""
     shared_term: float
-    """To use it where there is only one cell."""
+    """Using one coefficient if there is only one cell, so that all points share it."""
     build: float = 6
+    """Making one coefficient."""
 
 
 _IN_TORCH, _COMPILED = _Costs(12, 8, 3.2, 1), _Costs(1, 2, 0.35, 0.12)
 
 _NOISE_SHARE = 1 / 8
-"""Of the noise in the values, this much is in each coefficient, and need not be kept."""
+"""The share of the values' noise that each Legendre coefficient holds, and that need not be
+kept."""
 
 
 @cache
 def _cell_series(cells: int, terms: int) -> Array:
-    """``(cells, terms + 2, DEGREE)``: Legendre polynomials as Chebyshev series on equal cells."""
+    """Return each Legendre polynomial as a Chebyshev series on each of `cells` equal cells.
+
+    The shape is ``(cells, terms + 2, DEGREE)``.
+    """
     nodes = np.cos(np.pi * (np.arange(terms + 2) + 0.5) / (terms + 2))
     x = ((2 * np.arange(cells)[:, None] + 1 + nodes) / cells - 1).ravel()
     values = legendre_values(from_numpy(x, CPU), DEGREE).numpy().reshape(cells, -1, DEGREE)
@@ -56,8 +69,10 @@ def _cell_series(cells: int, terms: int) -> Array:
 
 @cache
 def _to_powers(cells: int, terms: int) -> Tensor:
-    """From a Legendre series to power series on equal cells, for real and imaginary parts in
-    turn: ``(2 DEGREE, 2 cells terms)``."""
+    """Return the matrix that takes a Legendre series to power series on equal cells.
+
+    Real and imaginary parts alternate, so the shape is ``(2 DEGREE, 2 cells terms)``.
+    """
     powers = np.zeros((terms, terms))
     for k in range(terms):
         powers[: k + 1, k] = chebyshev.cheb2poly(np.eye(k + 1)[k])
@@ -84,7 +99,10 @@ def _losses() -> Array:
 def _cheapest_layout(
     breaks: Array, jumps: Array, series: Tensor, noise: Tensor, points: float
 ) -> tuple[int, Array, Array]:
-    """The length of the series, the cells of each panel, and the edges of the segments."""
+    """Return the length of the series, each panel's number of cells, and the segments' edges.
+
+    The layout is the cheapest to build and to use at `points` points that keeps within `noise`.
+    """
     sizes = to_numpy(((magnitude(series) / noise.clamp(min=TINY)) - _NOISE_SHARE).amax(2)).clip(0)
     fine = np.einsum("tck,pk->tcp", _losses(), sizes) <= 1
     costs = _COMPILED if compiled.loops_for(series.device) else _IN_TORCH
@@ -107,10 +125,11 @@ def _cheapest_layout(
 
 
 class CellSeries:
-    """Smooth functions as power series on cells, equal within each segment between `jumps`.
+    """Functions that are smooth between `jumps`, as power series on cells.
 
-    A point then finds its cell by one multiplication. The number of terms is the one that
-    makes building and evaluating, at `points` for each column, cheapest together.
+    `series` holds their Legendre coefficients, ``(panels, DEGREE, columns)``, between `breaks`, and
+    `noise` the error allowed in each column. The number of terms is the one that makes building and
+    evaluating, at `points` points for each column, cheapest together.
     """
 
     def __init__(self, breaks: Array, jumps: Array, series: Tensor, noise: Tensor, points: float):

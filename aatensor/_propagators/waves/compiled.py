@@ -1,4 +1,9 @@
-"""When to load the compiled loop. numba takes a while to import, which small jobs must not pay."""
+"""Decides when to load `loops.py`, the numba code that evaluates tabulated waves.
+
+numba takes a while to import, which small jobs must not pay for. So `Bundle` announces the values
+that it is about to read from tables (piecewise polynomials), and `Table` uses torch until they have
+added up to enough.
+"""
 
 from functools import cache
 from types import FunctionType, ModuleType
@@ -6,8 +11,9 @@ from types import FunctionType, ModuleType
 import torch
 
 WORTH_LOADING = 10**6
-"""Values that a process asks of tables before the loop is loaded. Loading costs about as much as
-torch takes for ten times that, and a job of this size is seldom done only once."""
+"""Number of values that a process asks of tables before the compiled code is loaded. Loading costs
+about as much as torch takes for ten times that number, and a job of this size is seldom done only
+once."""
 
 _asked = 0
 _has_failed = False
@@ -26,20 +32,22 @@ def _module() -> ModuleType | None:
 
 
 def give_up() -> None:
-    """Leave all further work to torch: numba has failed, as it does if its cache is damaged or the
-    disk is full."""
+    """Leave all further work to torch, because numba has failed.
+
+    numba does so if its cache is damaged or the disk is full.
+    """
     global _has_failed
     _has_failed = True
 
 
 def announce(values: int) -> None:
-    """Count work that is about to be done. A count that two threads race for is near enough."""
+    """Count `values` that are about to be read. The count is rough, so threads may race for it."""
     global _asked
     _asked += values
 
 
 def loops_for(device: torch.device) -> ModuleType | None:
-    """The module `loops`, if it can serve and the work so far has made it worth loading."""
+    """Return the module `loops` if it works on `device` and has become worth loading, else None."""
     return (
         _module() if device.type == "cpu" and _asked >= WORTH_LOADING and not _has_failed else None
     )

@@ -1,6 +1,9 @@
-"""`Jump`: what data do at a face, as one cut Gaussian whose evolution is known in closed form.
+"""`Jump`: the discontinuity of data at one point, as a cut Gaussian with a closed-form evolution.
 
-Data less their jumps are smooth, and so are a `Packet`.
+A *face* is a point at which fitted data end or jump. For evaluation at many times, `series.py`
+subtracts one `Jump` at each face. What is left is smooth, and becomes a `Packet`, a short Fourier
+sum. A *flow* is the evolution operator at those times (see `Flow`), and each function of the data
+is one *column*.
 """
 
 from collections.abc import Callable
@@ -18,24 +21,31 @@ from ..flow import Flow, at_times, log_near, numbers_of
 from . import kernels
 
 REACH = 8
-"""Widths from its face, beyond which a jump is below the last digit."""
+"""Distance from the face, in widths of its Gaussian, beyond which a `Jump` is below the last
+digit."""
 
 _DEGREES = 6, 8, 10, 12, 14
-"""Those that are tried. A higher one than is needed would magnify the errors of the data."""
+"""The degrees of polynomial that are tried, lowest first. A higher one than is needed would magnify
+the errors of the data."""
 
 _MATCHED = 1.0
-"""Widths on each side of the face, over which the polynomial is matched to the data."""
+"""Distance on each side of the face, in widths, over which the polynomial is matched to the
+data."""
 
 _POINTS = _MATCHED * np.sin(np.pi * (np.arange(40) + 0.5) / 80) ** 2
 """Chebyshev points on that stretch."""
 
 _BLOCK = 2**16
-"""Values made at once: enough for two threads, few enough for the cache."""
+"""Number of values made at once: enough for two threads, few enough for the cache."""
 
 
 @cache
 def _least_squares(degree: int) -> tuple[Array, Array, Array]:
-    """Orthonormal columns for ``y^k exp(-y^2)`` at the points; and the way back to powers."""
+    """Return the matrices for a least-squares fit of ``p(y) exp(-y^2)`` at `_POINTS`.
+
+    They are the factors Q and R for ``p`` as a Chebyshev series, and the matrix that takes such a
+    series to powers of ``y``.
+    """
     shifted = [np.polynomial.Chebyshev.basis(k, [0, _MATCHED]) for k in range(degree + 1)]
     powers = np.zeros((degree + 1, degree + 1))
     for k, term in enumerate(shifted):
@@ -46,7 +56,10 @@ def _least_squares(degree: int) -> tuple[Array, Array, Array]:
 
 @cache
 def _normal_moments(count: int) -> Array:
-    """``[i, j, k]``: the mean of ``(m + sqrt(v) N)^k`` holds ``m^i v^j`` so many times."""
+    """Return ``[i, j, k]``: the coefficient of ``m^i v^j`` in the mean of ``(m + sqrt(v) N)^k``.
+
+    ``N`` is a standard normal variable.
+    """
     i, j, k = np.ogrid[:count, :count, :count]
     return np.asarray((k == i + 2 * j) * binom(k, i) * factorial2(np.maximum(2 * j - 1, 1)))
 
@@ -67,7 +80,10 @@ class Jump(NamedTuple):
         width: float,
         matches: Callable[[Array], bool],
     ) -> "Jump | None":
-        """The jump of `data`, if they are smooth on the scale `width` on each side of `face`."""
+        """Return the jump of `data` at `face`, or None if they are not smooth on the scale `width`.
+
+        Each side is fitted by itself, and `matches` tells whether the residual is small enough.
+        """
         sides = np.split(data(face + width * np.append(_POINTS, -_POINTS)), 2)
         for degree in _DEGREES:
             q, r, to_powers = _least_squares(degree)
@@ -77,19 +93,22 @@ class Jump(NamedTuple):
         return None
 
     def at_rest(self, x: Array) -> Array:
-        """``(points, columns)``"""
+        """Return the values ``(points, columns)`` at time 0."""
         y = ((x - self.face) / self.width).clip(0, 2 * REACH)
         return np.asarray((polynomial.polyval(y, self.powers) * np.exp(-y * y) * (y > 0)).T)
 
     def add_to(self, total: Tensor, flow: Flow, x: Tensor, negligible: float) -> None:
-        """Add its wave to `total`, ``(times, columns, points)``. No ``B`` is zero."""
+        """Add the propagated jump at `x` to `total`, ``(times, columns, points)``.
+
+        No ``B`` of `flow` may be zero. Terms of a series that are `negligible` are left out.
+        """
         step = max(1, _BLOCK // total[0].numel())
         for start in range(0, len(total), step):
             times = slice(start, start + step)
             total[times] += self._wave(at_times(flow, times), x, negligible).permute(2, 0, 1)
 
     def _wave(self, flow: Flow, x: Tensor, negligible: float) -> Tensor:
-        """``(columns, points, times)``"""
+        """Return the propagated jump at `x`, as ``(columns, points, times)``."""
         numbers = numbers_of(flow)
         origins = from_numpy((numbers.shift + numbers.A * self.face).real, x.device)
         xi = (x[:, None] - origins)[..., None] / self.width
@@ -104,7 +123,10 @@ class Jump(NamedTuple):
         return total
 
     def _uncut(self, flow: Flow, x: Tensor, xi: Tensor) -> Tensor:
-        """That of ``exp(-y^2)``, times the mean of ``p`` under a complex normal law."""
+        """Return the evolution of ``p(y) exp(-y^2)`` on the whole line, with no cut.
+
+        That is the evolution of ``exp(-y^2)``, times the mean of ``p`` under a complex normal law.
+        """
         numbers, count = numbers_of(flow), len(self.powers)
         total = flow.A + flow.B / self.width**2
         spread = to_numpy(total)[:, None]
@@ -116,7 +138,8 @@ class Jump(NamedTuple):
         terms *= to_numpy((-log_near(total, flow.angle) / 2).exp())[:, None, None]
         series = from_numpy(terms.transpose(1, 2, 0), x.device)[:, :, None, :, None].unbind()
         size = complex_exp(kernels.near_exponent(flow, self.width, xi, x.new_full((), self.face)))
-        # Once it has spread far, its phase is mostly that of the chirp, which has more digits.
+        # Once the Gaussian has spread far, its phase is mostly that of the kernel from the face
+        # (the chirp), which can be computed to more digits.
         if (far := numbers.free & (abs(numbers.B) > kernels.LARGE_PHASE * self.width**2)).any():
             times = from_numpy(np.flatnonzero(far), x.device)
             late = at_times(flow, times)

@@ -1,7 +1,14 @@
-"""A generating function under a flow: on the whole line, and cut at a face.
+"""Closed forms for a propagated generating function: on the whole line, and cut at a face.
 
-Lengths are in units of the width ``w`` of a basis function, so here ``B`` means ``B / w^2``
-and ``C`` means ``C w^2``. Arrays have the shape ``(atoms, points, times, nodes)``.
+An *atom* is the generating function along one axis: ``exp(-y^2)`` times a sum of Laguerre
+polynomials ``L_j^(-1/2)(y^2)``, whose coefficients are a row of `atoms`. A *face* is a point at
+which atoms are cut off. A *flow* is the evolution operator, and `Flow` defines its numbers. The
+*chirp* is the flow's integral kernel from one point; its phase is quadratic in ``x``, and can be so
+large that its rounding error must be recovered. `Lattice` sums these functions over the atoms'
+centres, its nodes. ``J_k(z)`` is ``exp(z^2)`` times the ``k``-th repeated integral of ``erfc z``.
+
+In the formulas, lengths are in units of the width ``w`` of an atom, so ``B`` means ``B / w^2`` and
+``C`` means ``C w^2``. Arrays have the shape ``(atoms, points, times, nodes)``.
 """
 
 from functools import cache
@@ -19,11 +26,11 @@ from ..._special import LEAST_EXPONENT, complex_exp, erfc_integrals, horner, tur
 from ..flow import Flow, log_near, numbers_of
 
 LARGE_PHASE = 1e3
-"""Above this, rounding a phase costs more than 1e-13, so the lost digits are recovered."""
+"""Rounding a phase of more radians than this costs over 1e-13, so the lost digits are recovered."""
 
 
 def outer_exponent(flow: Flow, z: Tensor, centre: Tensor | float) -> Tensor:
-    """The exponent that moving the data to `centre` adds; ``z = x - shift - A centre``."""
+    """Return the exponent gained by data at `centre`, not at 0; ``z = x - shift - A centre``."""
     A, C, kick, phase = (value[:, None] for value in (flow.A, flow.C, flow.kick, flow.phase))
     if not (
         C.requires_grad
@@ -61,24 +68,27 @@ def near_exponent(flow: Flow, width: float, xi: Tensor, centres: Tensor) -> Tens
 
 
 def far_exponent(flow: Flow, width: float, z: Tensor, offsets: Tensor) -> Tensor:
-    """The same, less the exponent of the `chirp` from a point that the atoms lie `offsets` from.
+    """Return the exponent of `whole_line` minus that of the `chirp` from a reference point.
 
-    Once atoms have spread far, that chirp holds nearly all of their phase, and can be had
-    to more digits. `z` and `offsets` are in widths.
+    The atoms lie at `offsets` from that point. Once they have spread far, the chirp holds nearly
+    all of their phase, and can be computed to more digits. `z` and `offsets` are in widths.
     """
     A, B = flow.A[:, None], flow.B[:, None] / width**2
     return (z * z / B + offsets * (2 * z - A * offsets)) * (1 / (A + B))
 
 
 def chirp_parts(flow: Flow, x: Tensor, centre: float) -> tuple[Tensor, Tensor, Tensor]:
-    """``z``, the logarithm of the size of `chirp`, and its phase factor: ``(points, times, 1)``."""
+    """Return ``z = x - shift - A centre``, the log of the modulus of `chirp`, and its phase factor.
+
+    Each has the shape ``(points, times, 1)``.
+    """
     z, exponent = chirp_exponent(flow, x[:, None], centre)
     factor = turned(flow, x[:, None], centre, exponent.imag)
     return z[..., None], exponent.real[..., None], factor[..., None]
 
 
 def at_rest(atoms: Array, xi: Tensor) -> Tensor:
-    """The atoms themselves at `xi`, which may be complex: ``(atoms, ...)``."""
+    """Return the atoms at time 0, ``(atoms, ...)``, at points `xi` that may be complex."""
     squares = xi * xi
     table = from_numpy(atoms @ laguerre_table(atoms.shape[1]), xi.device).to(xi.dtype)
     series = table.T.reshape(-1, len(atoms), *[1] * xi.ndim).unbind()
@@ -119,7 +129,10 @@ def face(flow: Flow, atoms: Array, width: float, xi: Tensor, y: Array) -> tuple[
 def cut_gaussians(
     flow: Flow, slopes: Tensor, width: float, xi: Tensor, y: Array, negligible: float = 0.0
 ) -> tuple[Tensor, Tensor]:
-    """`face` for any polynomials: `slopes`, ``(atoms, nodes, k)``, are ``p^(k)(y) exp(-y^2)``."""
+    """Do as `face` for any polynomials ``p``, which are given by their derivatives at the face.
+
+    `slopes`, ``(atoms, nodes, k)``, holds ``p^(k)(y) exp(-y^2)``.
+    """
     B = flow.B / width**2
     total = flow.A + B
     q = (B / total).sqrt()[:, None]
@@ -148,7 +161,7 @@ def chirp_exponent(flow: Flow, x: Tensor, centre: float) -> tuple[Tensor, Tensor
 
 
 def chirp(flow: Flow, x: Tensor, centre: float) -> Tensor:
-    """The kernel from the point `centre`, less its factor ``1 / sqrt(pi B)``.
+    """Return the flow's kernel from `centre` to `x`, without the factor ``1 / sqrt(pi B)``.
 
     `x` is ``(points,)``, or ``(points, times)`` like the result.
     """
@@ -160,7 +173,10 @@ def chirp(flow: Flow, x: Tensor, centre: float) -> Tensor:
 
 
 def chirp_terms(flow: Flow, centre: float) -> list[Array]:
-    """For unitary flows: the origin of ``z``, and the terms in ``z^2``, ``z`` and 1 of a phase."""
+    """Return the point at which ``z = 0``, and the coefficients of the phase of `chirp`.
+
+    They are those of ``z^2``, ``z`` and 1. The flow must be unitary.
+    """
     A, B, C, D, shift, kick, phase = numbers_of(flow)
     constant = phase + (kick - C * centre) * A * centre
     return [(shift + A * centre).real, (-D / B).imag, (kick - 2 * C * centre).imag, constant.imag]
@@ -190,7 +206,7 @@ def unitary_chirps(
 
 
 def turned(flow: Flow, x: Tensor, centre: float, phase: Tensor) -> Tensor:
-    """``exp(i phase)`` for the phase of `chirp`, with the digits that its rounding lost."""
+    """Return ``exp(i phase)`` for the phase of `chirp`, corrected for its rounding error."""
     lost = lost_phase(flow, x, centre, phase)
     return turn(phase) if lost is None else turn(phase) * turn(lost)
 
@@ -198,7 +214,10 @@ def turned(flow: Flow, x: Tensor, centre: float, phase: Tensor) -> Tensor:
 def lost_phase(
     flow: Flow, x: Tensor, centre: float, phase: Tensor, exact_above: float = LARGE_PHASE
 ) -> Tensor | None:
-    """What rounding took from the `phase`, ``(points, times)``, of a free chirp, if it matters."""
+    """Return the rounding error of the `phase` of a chirp, ``(points, times)``, in free flight.
+
+    Return None if no time is free flight, or if no phase exceeds `exact_above`.
+    """
     phase = phase.detach()
     if float(phase.abs().amax()) <= exact_above or not (free := numbers_of(flow).free).any():
         return None
@@ -207,7 +226,7 @@ def lost_phase(
 
 
 def _exact_product(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """Dekker's product: ``a b`` rounded, and the rest."""
+    """Return ``a b`` rounded, and its rounding error, by Dekker's product."""
 
     def halves(v: Tensor) -> tuple[Tensor, Tensor]:
         big = v * (2**27 + 1)

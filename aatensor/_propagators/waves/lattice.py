@@ -1,4 +1,15 @@
-"""A quasi-interpolant on one interval, and its values under a flow."""
+"""`Lattice`: a quasi-interpolant on one interval, and its values after propagation.
+
+A lattice is a sum of *atoms*, Gaussians of one *width* times a polynomial, centred on equally
+spaced nodes. The sum is cut off at the *faces*, where the data end or jump. Each fitted function is
+one *column* of coefficients. The code in `_solvers/fitting/` makes lattices, and `routes.py` and
+`table.py` evaluate them through the methods here.
+
+A *flow* is the evolution operator at one or more times; `Flow` defines its numbers ``A``, ``B`` and
+shift. The closed form of a propagated lattice is `interior`, a sum of uncut atoms, plus a
+`face_wave` for each face. The *band* is the run of nodes that contribute at one point, and a
+*chirp* is the flow's integral kernel from one point.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,22 +29,26 @@ from . import kernels, spectral
 
 ALL = slice(None)
 BLOCK = 2**16
-"""Kernel entries made at once: few enough to stay in cache."""
+"""Number of kernel entries made at once: few enough to stay in the cache."""
 _DIED_OUT = 1e-20
-"""A face's chirp below this adds nothing, even after the gain of the extension."""
+"""A face contributes nothing where its chirp is below this, even after the amplification by which
+the data were extrapolated past the face."""
 
 _FEW_COLUMNS = 4
-"""Up to so many, gathering each point's own coefficients is quicker than sharing blocks."""
+"""Up to this number of columns, gathering each point's own coefficients is quicker than sharing
+blocks of them between points."""
 
 _WIDE_BAND, _MOST_FFT = 300, 2**22
-"""An FFT is considered for a band of so many nodes. Each of its entries costs about as much as
-one of a kernel, and the second number bounds them at 64 MB."""
+"""An FFT is considered for a band of more than `_WIDE_BAND` nodes. Each entry of the FFT costs
+about as much as one of a kernel. `_MOST_FFT` bounds the number of entries, at 64 MB."""
 
 _BULK_MARGIN = 0.1
-"""What is left out of a wave's norm is this far below the level that is asked of its values."""
+"""The share of a wave's norm that `wave_numbers` leaves out is this factor times the level that is
+asked of the wave's values."""
 
 _FACE_SLACK = 4 * EPSILON
-"""A point that has only been moved to a face and back must still count as on it."""
+"""Relative distance within which a point counts as on a face. A point that has only been translated
+and moved back must still count as on it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +66,8 @@ class Lattice:
     coefficients: Tensor
     faces: Interval
     closed: bool = True
-    """Whether the upper face itself belongs to it; it does not if another lattice starts there."""
+    """Whether the point at the upper face is included. It is not if another lattice starts
+    there."""
 
     @property
     def requires_grad(self) -> bool:
@@ -63,7 +79,7 @@ class Lattice:
 
     @property
     def reach(self) -> float:
-        """How many widths a basis function reaches."""
+        """The distance, in widths, beyond which an atom is negligible."""
         return reach(2 * self.atoms.shape[1])
 
     @property
@@ -82,7 +98,7 @@ class Lattice:
 
     @property
     def inner(self) -> slice:
-        """The nodes between the faces, whose coefficients are data and not their extension."""
+        """The nodes between the faces. Their coefficients are data; the others are extrapolated."""
         start, stop = np.searchsorted(self.nodes, self.faces).tolist()
         return slice(min(start, self.count - 1), max(stop, start + 1))
 
@@ -94,24 +110,27 @@ class Lattice:
         return replace(self, first=self.first + distance, faces=faces)
 
     def spread(self, columns: slice) -> slice:
-        """The columns of values that belong to these columns of coefficients."""
+        """Return the columns of values, one for each atom, for these columns of coefficients."""
         start, stop, _ = columns.indices(self.coefficients.shape[1])
         return slice(start * len(self.atoms), stop * len(self.atoms))
 
     def band(self, flow: Flow) -> Array:
-        """For each time, how many nodes one point feels."""
+        """Return, for each time, the number of nodes that contribute at one point."""
         A, B = numbers_of(flow).A, numbers_of(flow).B
         decay = np.maximum((A / (A + B / self.width**2)).real, TINY)
         return np.minimum(2 * self.reach * self.width / self.step / np.sqrt(decay) + 2, self.count)
 
     def reached(self, flight: float, level: float) -> Interval:
-        """Where all but a share `level` of each column is after the free flow ``B = i flight``."""
+        """Return the interval that holds all but the share `level` of each column.
+
+        The flow is free flight, with ``B = i flight``.
+        """
         moves = flight / 2 * wave_numbers(self.coefficients[self.inner], self.step, level)
         fringe = self.reach * math.sqrt(abs(flight))
         return self.support[0] + moves.min() - fringe, self.support[1] + moves.max() + fringe
 
     def instant(self, x: Tensor, flow: Flow, columns: slice = ALL) -> Tensor:
-        """``(points, times, columns)`` for a flow with ``B = 0``, which only moves the data."""
+        """Return ``(points, times, columns)`` for a flow with ``B = 0``, which spreads nothing."""
         y = ((x[:, None] - flow.shift) / flow.A).real
         slack = _FACE_SLACK * max(map(abs, self.support))
         top = y <= self.faces[1] + slack if self.closed else y < self.faces[1] - slack
@@ -133,7 +152,7 @@ class Lattice:
         return total.index_copy(0, rows, found)
 
     def closed_form(self, x: Tensor, flow: Flow, columns: slice = ALL) -> Tensor:
-        """``(points, times, columns)`` at sorted `x`, for a flow with no ``B`` zero."""
+        """Return the values ``(points, times, columns)`` at sorted `x`. No ``B`` may be zero."""
         total = self.interior(x, flow, columns)
         for face, sign in self.cuts:
             chirp = kernels.chirp(flow, x, face)
@@ -145,12 +164,12 @@ class Lattice:
         return total
 
     def _steps(self, x: Tensor, flow: Flow) -> Tensor:
-        """``(x - shift - A first) / step``: subtracting node numbers from it is exact."""
+        """Return ``(x - shift - A first) / step``, from which node numbers subtract exactly."""
         steps = (x[:, None] - flow.shift - flow.A * self.first) / self.step
         return steps[..., None]
 
     def _near(self, face: float) -> tuple[slice, Array]:
-        """The nodes that feel a face, and its distance from them in widths."""
+        """Return the nodes whose atoms reach `face`, and its offset from each, in widths."""
         place, span = (face - self.first) / self.step, self.reach * self.width / self.step
         nodes = slice(
             max(0, math.ceil(place - span)), min(self.count, math.floor(place + span) + 1)
@@ -158,12 +177,13 @@ class Lattice:
         return nodes, (place - np.arange(nodes.start, nodes.stop)) * (self.step / self.width)
 
     def _beyond(self, x: Tensor, flow: Flow, face: float) -> Tensor:
-        """Whether a point is on the side to which the data right of `face` have moved."""
+        """Whether each point is on the side to which the data right of `face` have moved."""
         B = flow.B / self.width**2
         z = x[:, None] - flow.shift - flow.A * face
         return ((z * (B / (flow.A + B)).sqrt() / B).real > 0)[..., None]
 
     def _whole_line(self, x: Tensor, flow: Flow, nodes: Tensor) -> Tensor:
+        """Return the propagated uncut atoms of these `nodes`: ``(atoms, points, times, nodes)``."""
         steps, nodes, numbers = self._steps(x, flow), nodes.to(x.dtype), numbers_of(flow)
         unit, half = self.step / self.width, (self.count - 1) / 2
         if (
@@ -182,7 +202,7 @@ class Lattice:
         return kernels.whole_line(flow, self.atoms, self.width, xi, exponent + size) * turn
 
     def interior(self, x: Tensor, flow: Flow, columns: slice = ALL) -> Tensor:
-        """The part that needs no Faddeeva function: whole-line kernels on a band of nodes.
+        """Return the part of the values that needs no Faddeeva function: a sum of uncut atoms.
 
         A node near a face counts only for points on the inner side of that face.
         """
@@ -201,7 +221,7 @@ class Lattice:
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _counted(self, x: Tensor, flow: Flow, nodes: Tensor, columns: slice) -> Tensor:
-        """What runs of `nodes` add to `interior`."""
+        """Return what these `nodes`, a consecutive run for each point, add to `interior`."""
         kernel = self._whole_line(x, flow, nodes)
         if self.cuts:
             counted = torch.full_like(nodes, self.cuts[0][1] < 0, dtype=torch.int8)
@@ -213,7 +233,7 @@ class Lattice:
         return self._summed(kernel, nodes, columns)
 
     def _by_fft(self, x: Tensor, flow: Flow, band: int, columns: slice) -> Tensor | None:
-        """`interior`, if the flow is free and each point feels so many nodes that an FFT pays."""
+        """Return `interior` by an FFT; or None, unless this is free flight and the FFT pays."""
         numbers, tracked = numbers_of(flow), x.requires_grad or self.requires_grad
         if (
             len(numbers.B) > 1
@@ -256,7 +276,10 @@ class Lattice:
         return torch.cat(parts)
 
     def _summed(self, kernel: Tensor, nodes: Tensor, columns: slice) -> Tensor:
-        """Apply a kernel ``(atoms, points, times, band)`` to runs from ``nodes[..., 0]`` on."""
+        """Sum a `kernel`, ``(atoms, points, times, band)``, against the coefficients.
+
+        Each row of the kernel belongs to consecutive nodes, from ``nodes[..., 0]`` on.
+        """
         coefficients, size = self.coefficients[:, columns], kernel.shape[-1]
         starts = nodes[..., 0].expand(kernel.shape[:-1]).reshape(-1)
         rows = kernel.reshape(-1, size)
@@ -277,7 +300,10 @@ class Lattice:
     def face_wave(
         self, x: Tensor, flow: Flow, face: float, chirp: Tensor, columns: slice = ALL
     ) -> Tensor:
-        """What a lower face adds to `interior`; `chirp` is `kernels.chirp` from that face."""
+        """Return what a lower `face` adds to `interior`; an upper face adds the negative of this.
+
+        `chirp` is `kernels.chirp` from that face.
+        """
         near, y = self._near(face)
         nodes = torch.arange(near.start, near.stop, device=x.device)[None, None]
         step = max(1, BLOCK // (len(y) * len(flow.A) * len(self.atoms)))
@@ -293,7 +319,7 @@ class Lattice:
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def at_rest(self, x: Tensor, columns: slice = ALL) -> Tensor:
-        """The uncut sum ``(points, columns)`` at time 0; `x` may be complex."""
+        """Return the uncut sum ``(points, columns)`` at time 0; `x` may be complex."""
         size = min(self.count, math.ceil(2 * self.reach * self.width / self.step) + 2)
         parts = []
         for chunk in x.split(4 * BLOCK // size + 1):
@@ -306,8 +332,11 @@ class Lattice:
 
 
 def wave_numbers(samples: Tensor, step: float, level: float, pointwise: bool = False) -> Array:
-    """Return the two between which all but a share `level` of each column of `samples` lies; or,
-    if `pointwise`, beyond which its spectrum is below that share of its peak."""
+    """Return the lowest and the highest wave number that matter in `samples` of spacing `step`.
+
+    All but the share `level` of each column lies between the two. With `pointwise`, the spectrum
+    outside them is instead below that share of its peak.
+    """
     data = normalise(samples.detach(), (0,)).mantissa
     power = np.fft.fftshift(abs(np.fft.fft(to_numpy(data), 2 * len(data), axis=0)) ** 2, 0)
     if pointwise:

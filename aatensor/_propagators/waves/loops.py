@@ -1,6 +1,9 @@
-"""The loop that reads a table, compiled by numba. Only `compiled.py` imports this module.
+"""The evaluation of a tabulated wave, compiled by numba. Only `compiled.py` imports this module.
 
-It does what `Table` does with torch, in one pass over the points and not one for each term.
+`add_part` does what `Table` does with torch, in one pass over the points and not one for each term.
+Each part of a table is a `CellSeries`, perhaps times a *chirp*, a factor whose phase is quadratic
+in ``x``. A `CellSeries` has a short power series on each *cell*, and the cells are of equal length
+within each *segment*. Phases are measured in *turns* of ``2 pi``.
 """
 
 import math
@@ -15,15 +18,19 @@ from ..._inputs.arrays import Array
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 _BLOCK = 256
-"""Points whose working arrays stay in the first cache."""
+"""Number of points that are processed at once, so that the working arrays stay in the L1 cache."""
 
 _TERMS = 11
 _TAYLOR = np.array([(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in range(2 * _TERMS)])
-"""The terms of ``cos(pi f)`` and ``sin(pi f)`` in turn, with every digit for ``|f| <= 1/2``."""
+"""The Taylor coefficients of ``cos(pi f)`` and ``sin(pi f)``, interleaved. They give every digit
+for ``|f| <= 1/2``."""
 
 
 def _compiled(fused: bool) -> Callable[[_F], _F]:
-    """Exact products need each rounding where it is written, so they must not be `fused`."""
+    """Return a decorator that compiles a function, with `fused` multiply-adds or without.
+
+    Dekker's exact products need each rounding where it is written, so they must not be fused.
+    """
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
@@ -42,7 +49,7 @@ def _compiled(fused: bool) -> Callable[[_F], _F]:
 
 @_compiled(fused=False)
 def _turns(x: Array, chirp: Array, out: Array) -> None:
-    """The phase of a chirp in turns, less the whole ones, by Dekker's exact products."""
+    """Write to `out` the phase of `chirp` at `x`, in turns modulo 1, by Dekker's exact products."""
     origin, square, square_low, linear, offset = chirp[0], chirp[1], chirp[2], chirp[3], chirp[4]
     split = 2.0**27 + 1
     s1 = square * split - (square * split - square)
@@ -66,6 +73,7 @@ def _turns(x: Array, chirp: Array, out: Array) -> None:
 
 @_compiled(fused=True)
 def _circle(turns: Array, cosines: Array, sines: Array) -> None:
+    """Write the cosine and the sine of ``2 pi turns``, by doubling the half angle."""
     for p in range(len(turns)):
         square, s, c = turns[p] * turns[p], 0.0, 0.0
         for k in range(_TERMS):
@@ -76,6 +84,7 @@ def _circle(turns: Array, cosines: Array, sines: Array) -> None:
 
 @_compiled(fused=True)
 def _locate(x: Array, edges: Array, segments: Array, cells: Array, local: Array) -> None:
+    """Write the index of each point's cell, and the point's coordinate in [-1, 1] within it."""
     if not len(edges):
         low, density, last = segments[0, 0], segments[1, 0], segments[2, 0]
         for p in range(len(x)):
@@ -99,7 +108,10 @@ def _locate(x: Array, edges: Array, segments: Array, cells: Array, local: Array)
 
 @_compiled(fused=True)
 def _horner(series: Array, cells: Array, local: Array, real: Array, imag: Array) -> None:
-    """`series` is ``(cells, terms, 2)``. With one cell, all points share each step."""
+    """Write the value of each point's power series; `series` is ``(cells, terms, 2)``.
+
+    With only one cell, all points take each step of Horner's rule together.
+    """
     terms = series.shape[1]
     if len(series) == 1:
         real[:], imag[:] = 0.0, 0.0
@@ -130,7 +142,11 @@ def add_part(
     segments: Array,
     chirp: Array,
 ) -> None:
-    """Add a `CellSeries`, times its `chirp` unless that is empty, to ``(axes, m, points, 2)``."""
+    """Add a `CellSeries` at `x`, times its `chirp` unless that is empty, to `total`.
+
+    `total` is ``(axes, m, points, 2)``, with real and imaginary parts last, and `columns`,
+    ``(axes, m)``, picks the functions of each axis.
+    """
     work, cells = np.empty((6, _BLOCK)), np.zeros(_BLOCK, np.uint64)
     for axis in range(len(x)):
         for start in range(0, x.shape[1], _BLOCK):

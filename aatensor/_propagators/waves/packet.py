@@ -1,8 +1,12 @@
-"""`Packet`: smooth data under many flows at once, as short trigonometric sums.
+"""`Packet`: smooth data at many times at once, as short trigonometric sums.
+
+`series.py` makes a packet from fitted data once it has subtracted their jumps. A *flow* is the
+evolution operator at all the times, and `Flow` defines its numbers ``A``, ``B``, ``C``, shift and
+kick. Each function of the data is one *column*, and the *level* is the relative error allowed.
 
 The data fill a box in phase space, of length ``2 R`` and bandwidth ``2 W``. Until the wave has
-spread to twice that length, it is a sum over wave numbers. From then on it is a chirp times a sum
-over samples. Either sum has about ``4 R W / pi`` terms, at any time.
+spread to twice that length, it is a sum over wave numbers. From then on it is a chirp (a quadratic
+phase) times a sum over samples. Either sum has about ``4 R W / pi`` terms, at any time.
 """
 
 import math
@@ -22,34 +26,38 @@ from ..flow import Flow, FlowNumbers, at_times, log_near, numbers_of
 from . import kernels
 
 _MOST_TERMS = 2048
-"""Beyond so many, the closed form of a lattice is as quick."""
+"""The most terms in a sum. With more, the closed form of the fit's own Gaussians is as quick."""
 
 _PLANE_WAVE_COST, _PRODUCT_COST, _SERIES_COST = 7, 0.15, 70
 """Nanoseconds for each point: to make a plane wave that all times share, to use it at one time,
 and to sum one time's own series instead."""
 
 _TERMS_PER_POINT = 4
-"""With more, summing over wave numbers costs more than the values at the points would."""
+"""The most wave numbers per point for which `Packet.sums` is used. With more, summing over wave
+numbers costs more than the values at the points would."""
 
 _CROP = 1 / 4
-"""Of the level: data below it at the ends are left out."""
+"""The ends of the data are left out where they are below this share of the level."""
 
 _THRESHOLDS = 1, 1 / 4, 1 / 16, 1 / 64
-"""Of the level, times the peak of the spectrum: weaker modes are dropped, if the rest will do."""
+"""Fourier modes are dropped below a threshold times the level times the peak of the spectrum. These
+thresholds are tried in turn, until the modes that are kept match the data."""
 
 DECAYED = 6.1
 """``exp(-x^2)`` is below the last digit from here on."""
 
 _FRINGE = 2.0
-"""Fresnel lengths by which a wave reaches beyond the rays from its box in phase space. Where data
-and spectrum both end steeply, it is far above the level at the last ray itself."""
+"""Distance, in Fresnel lengths, by which a wave reaches beyond the rays from its box in phase
+space. Where data and spectrum both end steeply, the wave is far above the level at the last ray
+itself."""
 
 _BLOCK, _POINTS_AT_ONCE = 2**16, 2048
-"""Values made at once: enough for two threads, few enough for the cache. Likewise for the points
-of a matrix of plane waves."""
+"""`_BLOCK` values are made at once: enough for two threads, few enough for the cache. For the same
+reason a matrix of plane waves has at most `_POINTS_AT_ONCE` points."""
 
 Sizes = Callable[[Array], Array]
-"""From values ``(points, columns)`` to sizes ``(points, k)`` of the combinations that matter."""
+"""A map from values ``(points, columns)`` to the sizes ``(points, k)`` of those combinations of
+columns by which errors are measured."""
 
 
 class Packet(NamedTuple):
@@ -63,13 +71,16 @@ class Packet(NamedTuple):
     first: int
     modes: Array
     samples: Array
-    """Its values at the `places`."""
+    """The values of the sum at the `places`."""
 
     @classmethod
     def of(
         cls, x: Array, values: Array, whole: Array, sizes: Sizes, level: float
     ) -> "Packet | None":
-        """For `values` on an even grid, to within `level` of the size of `whole`; if one exists."""
+        """Return a packet for `values` on the even grid `x`, or None if no short one will do.
+
+        Its error is within `level` of the size of `whole`, the data with their jumps.
+        """
         peak = sizes(whole).max(0).clip(min=TINY)
         large = np.flatnonzero((sizes(values) > _CROP * level * peak).any(1))
         start, stop = (large[0], large[-1] + 1) if len(large) else (0, 1)
@@ -95,6 +106,7 @@ class Packet(NamedTuple):
 
     @property
     def radius(self) -> float:
+        """Half the length that the data fill, which is a quarter of the period."""
         return math.pi / self.step / 2
 
     @property
@@ -103,24 +115,25 @@ class Packet(NamedTuple):
 
     @property
     def places(self) -> Array:
-        """From `centre`: twice as dense as the bandwidth needs."""
+        """The positions of the `samples` from `centre`, twice as dense as the bandwidth needs."""
         count = len(self.modes)
         return (np.arange(count) - count // 2) * (2 * self.radius / count)
 
     def rounding(self) -> float:
-        """The error that its largest phases leave."""
+        """Return the relative error that comes from rounding the packet's largest phases."""
         k = self.wave_numbers
         fastest = float(abs(k).max())
         return EPSILON * fastest * self.radius * (1 + fastest / (k[-1] - k[0]))
 
     def __call__(self, flow: Flow, x: Tensor) -> Tensor:
-        """``(times, columns, points)``, for flows that are unitary, or all diffusions."""
+        """Return the values ``(times, columns, points)``. `flow` is unitary or a diffusion."""
         numbers, count = numbers_of(flow), len(self.modes)
         B, fixed = numbers.B, _in_place(numbers)
         middles, extents = self._track(numbers)
-        # The wave's next copy must clear the wave itself, or at least all the points.
+        # The next periodic copy of the wave must clear the wave itself, or at least all the points.
         clear = np.minimum(extents, self._farthest(numbers, x, middles)) if fixed else extents
-        # A route is a number of doublings, or -1 for the sum over samples.
+        # The route of a time is the number of doublings of the period, or -1 for the sum over
+        # samples.
         routes = self._doublings(extents + clear)
         if not B.real.any():
             sharing = np.bincount(routes)[routes]
@@ -139,8 +152,11 @@ class Packet(NamedTuple):
         return total
 
     def sums(self, flow: Flow, x: Tensor, weights: Tensor) -> Tensor | None:
-        """``(times, columns, k)``: its values times ``(points, k)`` `weights`, if the times can
-        share one transform of those. An autocorrelation is then a sum over the power spectrum."""
+        """Return ``(times, columns, k)``: the values at `x` times `weights`, ``(points, k)``.
+
+        All times share one Fourier transform of the weights, so that an autocorrelation is a sum
+        over the power spectrum. Return None if they cannot share one, or if that does not pay.
+        """
         numbers = numbers_of(flow)
         if not _in_place(numbers) or numbers.C.any() or numbers.kick.any():
             return None
@@ -159,11 +175,11 @@ class Packet(NamedTuple):
         return np.asarray(abs(ends - middles).max(0))
 
     def _doublings(self, periods: Array) -> Array:
-        """How often its period must double to reach each of these."""
+        """Return how often the packet's period must double to reach each of `periods`."""
         return np.asarray(np.ceil(np.log2(periods / (4 * self.radius))).clip(0), dtype=int)
 
     def _track(self, numbers: FlowNumbers) -> tuple[Array, Array]:
-        """The middle of the wave and its half length, both over ``A``, at each time."""
+        """Return the middle of the wave and its half length, both over ``A``, at each time."""
         k, flight = self.wave_numbers, _flight(numbers)
         fringe = _FRINGE * np.sqrt(abs(flight)) + DECAYED * np.sqrt(numbers.B.real)
         return flight * (k[0] + k[-1]) / 4, self.radius + self._spread(numbers) + fringe
@@ -173,7 +189,10 @@ class Packet(NamedTuple):
         return abs(_flight(numbers)) * len(self.modes) * self.step / 4
 
     def _spectrum(self, doublings: int, damping: float) -> tuple[float, Array, Array]:
-        """The step, wave numbers and modes for a longer period, less those that have decayed."""
+        """Return the step, wave numbers and modes for a period that is doubled `doublings` times.
+
+        A longer period leaves out the modes that a diffusion with ``B = damping`` has removed.
+        """
         k, y = self.wave_numbers, self.places
         if not doublings:
             return self.step, k, self.modes
@@ -184,7 +203,7 @@ class Packet(NamedTuple):
         return step, k, np.einsum("ky,ym->km", np.exp(-1j * np.outer(k, y)), self.samples) * weight
 
     def _series(self, flow: Flow, doublings: int) -> tuple[float, Array, Tensor]:
-        """As `_spectrum`, with the modes ``(times, columns, k)`` under the flow."""
+        """Do as `_spectrum`, but return the modes ``(times, columns, k)`` after `flow`."""
         numbers, device = numbers_of(flow), flow.B.device
         step, k, modes = self._spectrum(doublings, float(numbers.B.real.min()))
         rates = numbers.B / numbers.A.real
@@ -201,7 +220,10 @@ class Packet(NamedTuple):
         return step, k, series[:, None] * from_numpy(modes.T, device)
 
     def _near(self, flow: Flow, x: Tensor, doublings: int) -> Tensor:
-        """A plane wave becomes ``exp(i k z / A - k^2 B / (4 A) - C z^2 / A) / sqrt(A)``."""
+        """Return the values as a sum over wave numbers, with the period doubled `doublings` times.
+
+        A plane wave becomes ``exp(i k z / A - k^2 B / (4 A) - C z^2 / A) / sqrt(A)``.
+        """
         numbers, device = numbers_of(flow), x.device
         step, k, series = self._series(flow, doublings)
         origins = (numbers.shift + numbers.A * self.centre).real[:, None]
@@ -223,7 +245,11 @@ class Packet(NamedTuple):
         return values.masked_fill_(((y - middles).abs_() > extents)[:, None], 0)
 
     def _far(self, flow: Flow, x: Tensor) -> Tensor:
-        """The trapezoidal rule for the kernel, which is exact wherever the wave is not zero."""
+        """Return the values as a sum over samples, for a wave that has spread far.
+
+        This is the trapezoidal rule for the flow's integral, which is exact wherever the wave is
+        not zero.
+        """
         numbers, device, y, k = numbers_of(flow), x.device, self.places, self.wave_numbers
         roots = to_numpy(log_near(math.pi * flow.B, flow.angle))[:, None] / 2
         exponents = from_numpy(-(numbers.A / numbers.B)[:, None] * (y * y) - roots, device)

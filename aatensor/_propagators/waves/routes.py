@@ -1,7 +1,14 @@
-"""Values of a lattice under a flow, each time by its cheapest route.
+"""Evaluate a propagated lattice, choosing the cheapest method (*route*) for each time.
 
-The closed form is always right. Where the kernel is smooth over the data, a quadrature with
-a few nodes gives the same digits for less.
+A *lattice* is a sum of Gaussian-like basis functions of one *width* on equally spaced nodes, cut
+off at its *faces*. Each function that it fits is one *column*. A *flow* is the evolution operator
+at one or more times, an integral with a Gaussian *kernel* (see `Flow`). `Bundle` and `table.py`
+call `values`.
+
+The closed form is always right. It sums over the *band*, the nodes that contribute at a point, and
+adds a term for each face. Where the kernel is smooth over the data, a quadrature of the flow's
+integral with a few nodes gives the same digits for less. The *chirp* is the kernel from the middle
+of the data, which such a quadrature factors out.
 """
 
 import math
@@ -23,32 +30,38 @@ from .lattice import ALL, BLOCK, Lattice
 from .shared_nodes import at_shared_nodes
 
 _CHUNK = 2048
-"""Points that share a choice of routes. They are sorted, so a chunk spans a short stretch."""
+"""Number of points that share a choice of routes. They are sorted, so they span a short stretch."""
 
 _FEW_POINTS = 16
-"""Up to so many, the cost is that of setting up a route and not of using it."""
+"""Up to this number of points, setting up a route costs more than using it."""
 
 _BAND_COST, _FACE_COST = 2.5, 700
-"""Of a node of the closed form's band, and of a face, in units of one exponential."""
+"""The closed form's cost for each node of the band, and for each face, in units of one
+exponential."""
 
 _LONGEST_RULE, _LONGEST_FOR_FEW = 724, 256
-"""A long rule costs much to set up, which few points do not repay."""
+"""The most quadrature nodes: in general, and for few points. A long rule costs much to set up,
+which few points do not repay."""
 
 _MOST_TURNS_PER_WIDTH = 12
-"""Of the kernel over a basis function. The cells of `_samples` resolve no more."""
+"""A quadrature is used only if the kernel's phase changes by at most this many radians over the
+width of a basis function. The cells of `_samples` resolve no more."""
 
 _CELL_ORDER = 20
-"""Gauss nodes on a cell of one width: enough for such a kernel times a basis function."""
+"""Gauss nodes on a cell of `_samples`, which is one width long. They are enough for such a kernel
+times a basis function."""
 
 _TIMES_COST = 128, 512
-"""The least and the most entries that a time counts for in a block of kernels."""
+"""The least and the most kernel entries that are counted for each point and time, when times are
+grouped into blocks."""
 
 _EVEN_POINTS, _EVEN_SLACK = 256, 4 * EPSILON
-"""The fewest points for which the factored rule pays, and how far they may be from even."""
+"""The fewest points for which `_on_even_grid` pays, and the relative distance by which they may
+miss an even grid."""
 
 
 def values(lattice: Lattice, x: Tensor, flow: Flow, columns: slice = ALL) -> Tensor:
-    """``(points, times, columns)`` at sorted `x`."""
+    """Return the values ``(points, times, columns)`` of `lattice` under `flow`, at sorted `x`."""
     if not lattice.cuts and (found := _on_even_grid(lattice, x, flow, columns)) is not None:
         return found
     parts = []
@@ -70,7 +83,11 @@ def values(lattice: Lattice, x: Tensor, flow: Flow, columns: slice = ALL) -> Ten
 
 
 def _routes(lattice: Lattice, x: Tensor, flow: Flow) -> Array:
-    """For each time: 0 for ``B = 0``, a number of quadrature nodes, or minus the band's width."""
+    """Return the route for each time, as an integer.
+
+    0 means that ``B = 0``, so nothing spreads. A positive number is that of the quadrature nodes. A
+    negative one means the closed form, and is minus the size of its band, rounded up.
+    """
     (low, high), numbers = lattice.support, numbers_of(flow)
     centre = numbers.shift + numbers.A * ((low + high) / 2)
     distance = np.maximum(abs(float(x[0]) - centre), abs(float(x[-1]) - centre))
@@ -83,6 +100,7 @@ def _routes(lattice: Lattice, x: Tensor, flow: Flow) -> Array:
 
 
 def _cheapest(lattice: Lattice, flow: Flow, distance: Array, few: bool) -> Array:
+    """Return the `_routes` for points up to `distance` from the middle of the wave."""
     numbers, half = numbers_of(flow), (lattice.support[1] - lattice.support[0]) / 2
     with np.errstate(over="ignore"):
         turns = 2 * half * (distance + abs(numbers.A) * half) / np.maximum(abs(numbers.B), TINY)
@@ -126,7 +144,10 @@ def _by_route(lattice: Lattice, x: Tensor, flow: Flow, route: int, columns: slic
 
 
 def _unitary_rule(lattice: Lattice, flow: Flow, count: int, columns: slice) -> tuple[Tensor, ...]:
-    """If the one flow is unitary: rates and weights for which it is a sum of plane waves."""
+    """Return the wave numbers and weights that write the quadrature as a sum of plane waves.
+
+    `flow` has one time, and the rule has `count` nodes. Return () if the flow is not unitary.
+    """
     if not (numbers := numbers_of(flow)).unitary:
         return ()
     low, high = lattice.support
@@ -149,16 +170,19 @@ def _by_unitary_rule(
 
 
 def _kernel(flow: Flow, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The kernel is ``exp(fixed + rate z y)`` times the chirp from the middle."""
+    """Return ``fixed`` and ``rate``: the kernel is ``exp(fixed + rate z y)`` times the chirp.
+
+    `y` is measured from the middle of the data, and ``z`` from where the flow takes that middle.
+    """
     B = flow.B[:, None]
     return -flow.A[:, None] / B * y * y - log_near(math.pi * B, flow.angle[:, None]) / 2, 2 / B
 
 
 def _on_even_grid(lattice: Lattice, x: Tensor, flow: Flow, columns: slice) -> Tensor | None:
-    """For evenly spaced points and data with no face, if it pays.
+    """Return the values of a lattice with no face at evenly spaced `x`, or None if this is no gain.
 
-    The trapezoidal rule is then exact, and its matrix ``exp(rate z y)`` factors into two
-    with the square root of its rows each.
+    The trapezoidal rule is then exact. Its matrix ``exp(rate z y)``, with a row for each of ``n``
+    points, factors into two matrices of ``sqrt(n)`` rows each.
     """
     numbers = numbers_of(flow)
     if (
@@ -203,9 +227,10 @@ def _on_even_grid(lattice: Lattice, x: Tensor, flow: Flow, columns: slice) -> Te
 
 
 def _sharing(lattice: Lattice, columns: slice) -> tuple[Lattice, slice, slice]:
-    """Who keeps the weights, the columns to make, and the columns of those to use.
+    """Return the lattice that caches the weights, the columns to compute, and those to return.
 
-    A graph of gradients serves one call only, so its weights go to a copy that is thrown away.
+    An autograd graph serves one call only, so weights with a gradient are cached on a copy of the
+    lattice that is thrown away.
     """
     if lattice.requires_grad:
         return replace(lattice), columns, ALL
@@ -226,7 +251,7 @@ def _angles(count: int) -> Array:
 
 @lru_cache(maxsize=16)
 def _cosines(count: int) -> Array:
-    """From Chebyshev moments to the weights of Chebyshev nodes."""
+    """Return the matrix that takes Chebyshev moments to the weights of `count` Chebyshev nodes."""
     phases = np.outer(2 * np.arange(count) + 1, np.arange(count)) % (4 * count)
     return np.cos(phases * (np.pi / 2 / count)) * np.append(1, np.full(count - 1, 2)) / count
 
@@ -256,14 +281,16 @@ def _chebyshev_moments(lattice: Lattice, count: int, columns: slice) -> Tensor:
 
 
 def release(lattice: Lattice) -> None:
-    """Free its samples, which are ten times its own size. The moments made from them stay."""
+    """Free the `_samples` of `lattice`, which are ten times its size. Their moments are kept."""
     keep(lattice, "samples", None)
 
 
 def _samples(lattice: Lattice, columns: slice) -> tuple[Tensor, Tensor]:
-    """A fine Gauss rule: the arc cosines of its nodes in [-1, 1], and weights times values.
+    """Return a fine Gauss rule for the data: its nodes as angles, and its weights times the values.
 
-    Its cells start at nodes of the lattice, so all but the two ends share one kernel.
+    The angles are the arc cosines of the nodes, with the support mapped to [-1, 1]. The rule's
+    cells start at nodes of the lattice, so all but the two at the ends share one matrix of basis
+    functions.
     """
     (low, high), device = lattice.support, lattice.coefficients.device
     first, step, width = lattice.first, lattice.step, lattice.width

@@ -1,8 +1,14 @@
-"""`WaveSeries`: a wave at many real times, which is evaluated in a form made for that.
+"""`WaveSeries`: a propagated basis at many real times, evaluated in a form made for that.
 
-A lattice spends dozens of kernels on each value. The same data are a `Packet` plus one `Jump` for
-each face, which cost about one each. That form leaves out the ripples that the lattice has as its
-error, so the two agree to within that error, and not to the last digit.
+An exact solver's `Solutions` use this class when many times are asked for at once. Their fitted
+data are *lattices*: sums of Gaussians on equally spaced nodes, cut off at the *faces*, where the
+data end or jump. A lattice spends dozens of kernels on each value. The *form* writes the same data
+as a `Packet` (a short Fourier sum) plus one `Jump` (a cut Gaussian) for each face, which cost about
+one kernel each.
+
+The form leaves out the fine oscillation that is the lattice's error of fit. So the two agree to
+within that error, and not to the last digit. The *level* is the relative difference that is
+allowed. If no form is found, the lattices are evaluated as usual.
 """
 
 import math
@@ -27,28 +33,35 @@ from .packet import DECAYED, Packet
 from .wave import Wave
 
 _WORTH_A_FORM = 4096
-"""Times times points, from which making the form costs less than the lattice's own kernels."""
+"""Number of values (times x points) from which making the form costs less than evaluating the
+lattices."""
 
 _SPACING, _OFFSET = 0.47, 0.381966
-"""The data are sampled at this share of the finest step, which resolves the ripples of a lattice;
-and at this offset, which keeps the points off the faces."""
+"""The data are sampled at a spacing of `_SPACING` times the finest step of the lattices, which
+resolves the oscillation of their error. The samples are shifted by `_OFFSET` spacings, which keeps
+them off the faces."""
 
 _MOST_SAMPLES, _MOST_FACES = 2**17, 256
-"""They bound the work that is lost where no form is found."""
+"""No form is sought for data that need more samples, or have more faces. This bounds the work that
+is lost where no form is found."""
 
 _WIDEST, _SAMPLES_PER_WIDTH = 1 / 3, 8
-"""A jump is at most this share of the way to the next face wide, and at least so many samples."""
+"""The width of a `Jump` is at most the share `_WIDEST` of the distance to the nearest other face,
+and at least `_SAMPLES_PER_WIDTH` spacings of the samples."""
 
 _JUMP_SHARE, _SERIES_SHARE = 1 / 2, 1 / 30
-"""Of the level: for the misfit of a jump, and for cutting off the series of its wave."""
+"""Shares of the level: for the misfit of a `Jump`, and for truncating the series that propagates
+it."""
 
 _TURNS_PER_PANEL, _MOST_EVEN_PANELS = 48, 64
-"""Radians of the fastest wave in a packet, which is also its weakest, that a panel can hold. Past
-so many panels the wave may well fill only a few of them."""
+"""When a packet is resolved into polynomials, one piece can hold `_TURNS_PER_PANEL` radians of its
+fastest plane wave, which is also its weakest. If that needs more than `_MOST_EVEN_PANELS` equal
+pieces, they are not used, since the wave may well fill only a few of them."""
 
 _ERROR_MARGIN, _LEAST_LEVEL = 3, 5e-13
-"""The form may differ from the lattice by this factor over the error of the fit, or by what the
-rounding errors of both may come to. What the solver allows comes first, down to a tenth of that."""
+"""The level is `_ERROR_MARGIN` times the error of the fit, but at least `_LEAST_LEVEL`, which the
+rounding errors of form and lattice may come to. A tighter limit from the solver takes precedence,
+down to a tenth of `_LEAST_LEVEL`."""
 
 
 class _Form(NamedTuple):
@@ -63,12 +76,13 @@ class _Form(NamedTuple):
 
 
 class WaveSeries(Wave):
-    """A `Wave` whose values may be off by a share `level` of its data."""
+    """A `Wave` whose values may be off by the share `level` of the size of its data."""
 
     level: float
 
     @classmethod
     def of(cls, wave: Wave, allowed: float) -> "WaveSeries":
+        """Return `wave` as a series, whose level the solver limits to `allowed`."""
         series = cls(wave.bundle, wave.columns, wave.errors, wave.peak_error, wave.weights)
         error = max(wave.peak_error, wave.errors.total)
         series.level = min(
@@ -83,7 +97,7 @@ class WaveSeries(Wave):
         numbers = numbers_of(self.bundle.flow)
         if self.requires_grad or self.nodes == 1 or not (numbers.unitary or numbers.diffusion):
             return None
-        # It is that of the data, so the series of all times share it.
+        # The form depends only on the data, so the series of all times share it.
         name = "form", *self.columns.indices(self.bundle.columns)
         return remember(
             self.bundle.lattices[0], name, lambda: [_Search(self).form()], (self.level,)
@@ -97,7 +111,7 @@ class WaveSeries(Wave):
         instant = (numbers_of(flow).B == 0) & bool(form.jumps)
         if not instant.any():
             return form.values(flow, x, self.level).permute(2, 0, 1)
-        # The jumps are then still sharp, and the lattice knows which side a point is on.
+        # Where B = 0 the jumps are still sharp, and the lattice knows which side a point is on.
         now, later = (from_numpy(np.flatnonzero(k), x.device) for k in (instant, ~instant))
         total = x.new_empty(self.nodes, self.size, len(x), dtype=COMPLEX)
         total[now] = Bundle(lattices, at_times(flow, now)).values(x, self.columns).permute(1, 2, 0)
@@ -151,7 +165,7 @@ class WaveSeries(Wave):
 
 
 class _Search:
-    """Takes jumps out of the data of a wave until what is left is a packet."""
+    """Finds the form of a wave's data: subtracts jumps, if need be, until a packet is left."""
 
     def __init__(self, wave: WaveSeries) -> None:
         self.wave, self.rest, self.level = wave, wave.at_rest(), wave.level
@@ -192,6 +206,8 @@ class _Search:
         return None if packet is None or packet.rounding() > self.level else _Form(packet, jumps)
 
     def _jump(self, face: float, width: float, peak: Array) -> Jump | None:
+        """Return the widest `Jump` that matches the data at `face`, from halvings of `width`."""
+
         def matches(misfit: Array) -> bool:
             return bool((self.sizes(misfit) <= _JUMP_SHARE * self.level * peak).all())
 

@@ -1,6 +1,9 @@
-"""The solutions for a source at several times have their dearest time nodes in common.
+"""A cache for the quadrature nodes in time that the solutions for a source have in common.
 
-Within `sharing_nodes`, the values at such a node are made once for each set of points.
+The solution for a source is a sum of the source propagated to many complex times, the *nodes*. The
+solutions at different times share the nodes that cost most, those near 0. `Problem` and `Evolution`
+loop over times within `sharing_nodes`, and `routes.py` then computes the values at such a node once
+for each set of points.
 """
 
 from collections.abc import Callable, Hashable, Iterator
@@ -15,7 +18,7 @@ from ..._inputs.arrays import from_numpy, to_numpy
 from ..flow import Flow, at_times, numbers_of, requires_grad
 
 _MOST_KEPT = 2**23
-"""Values that are held for later times: 128 MB."""
+"""Number of values from which no more are kept for later times. They take 128 MB."""
 
 
 class _Kept(dict[Hashable, dict[bytes, Tensor]]):
@@ -37,7 +40,11 @@ def sharing_nodes() -> Iterator[None]:
 def at_shared_nodes(
     values: Callable[[Flow], Tensor], flow: Flow, x: Tensor, owner: Hashable
 ) -> Tensor:
-    """``values(flow)``, ``(points, nodes, columns)``, which `owner` and `x` otherwise determine."""
+    """Return ``values(flow)``, ``(points, nodes, columns)``, reusing the nodes that are cached.
+
+    `flow` is the evolution operator at each node. Apart from it, the values must depend only on
+    `owner` and the points `x`, which are the key of the cache.
+    """
     kept = _kept.get()
     if kept is None or x.requires_grad or requires_grad(flow):
         return values(flow)

@@ -1,4 +1,9 @@
-"""Many uncut atoms in free flight, summed by FFT on a fine grid and interpolated from there."""
+"""Many uncut atoms in free flight, summed by FFT on a fine grid and interpolated from there.
+
+An *atom* is a Gaussian times a polynomial, and a `Lattice` is a sum of atoms on equally spaced
+nodes. The lattice comes here when hundreds of its atoms have spread over each point. Lengths are in
+steps between nodes, the *ring* is the periodic grid of the FFT, and ``B = 2 i hbar t / m``.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,14 +18,16 @@ from ..._inputs.arrays import Array, from_numpy
 from ..._linalg.products import matmul
 
 FINER, _STENCIL = 8, 24
-"""Grid points for each node, and those that an interpolation uses: enough for every digit."""
+"""The fine grid has `FINER` points for each node, and an interpolation uses `_STENCIL` of them.
+That is enough for every digit."""
 
 _TAPER = 9
-"""In units of ``sqrt(|B|)``: this far from the middle of a filter's edge, its trace is 1e-18."""
+"""Distance from the middle of the edge of the filter `Flight.kept`, in units of ``sqrt(|B|)``, at
+which the filter's effect has fallen to 1e-18."""
 
 
 class Flight(NamedTuple):
-    """Atoms of this `width` under a free flow, to be seen up to a `distance`. All are in steps."""
+    """Atoms of this `width` in free flight, whose values are wanted up to `distance` away."""
 
     width: float
     B: complex
@@ -31,27 +38,27 @@ class Flight(NamedTuple):
         return _TAPER * math.sqrt(abs(self.B))
 
     def radius(self, reach: float) -> float:
-        """How far the part of an atom that is kept spreads, if it starts within `reach` widths."""
+        """Return how far the filtered atom spreads, if it starts within `reach` widths."""
         return reach * self.width + min(
             reach * abs(self.B) / self.width, self.distance + 2 * self._taper
         )
 
     def kept(self, half_wave_numbers: Array) -> Array:
-        """A filter that smoothly drops what flies further than the distance."""
+        """Return a smooth filter that drops the wave numbers which fly further than `distance`."""
         beyond = abs(self.B * half_wave_numbers) - self.distance - self._taper
         return np.asarray(scipy.special.erfc(beyond / math.sqrt(abs(self.B))) / 2)
 
 
 def period(count: int, radius: float) -> int:
-    """In nodes, for so many atoms that each spread by `radius` nodes."""
+    """Return the length of a ring for `count` atoms that each spread by `radius` nodes."""
     return int(scipy.fft.next_fast_len(count + 2 * math.ceil(radius) + 2 * _STENCIL))
 
 
 def spread(coefficients: Tensor, atoms: Array, flight: Flight, nodes: int) -> Tensor:
-    """The sum ``(FINER * nodes, columns)`` on a ring of `nodes`.
+    """Return the propagated sum of atoms, ``(FINER * nodes, columns)``, on a ring of `nodes` nodes.
 
-    The Fourier transform of ``L_j^(-1/2)(y^2) exp(-y^2) / sqrt(pi)`` is ``s^j exp(-s) / j!``,
-    with ``s = k^2 / 4``.
+    The Fourier transform of ``L_j^(-1/2)(y^2) exp(-y^2) / sqrt(pi)`` is ``s^j exp(-s) / j!``, with
+    ``s = k^2 / 4``.
     """
     (width, B, _), halves = flight, np.pi * FINER * scipy.fft.fftfreq(FINER * nodes)
     squares = halves**2
@@ -67,7 +74,7 @@ def spread(coefficients: Tensor, atoms: Array, flight: Flight, nodes: int) -> Te
 
 
 def interpolated(values: Tensor, places: Tensor) -> Tensor:
-    """The `values` on a ring, at `places` that count its points, by the barycentric formula."""
+    """Interpolate `values` on a ring at fractional indices, by the barycentric formula."""
     offsets = np.arange(_STENCIL)
     signed = (-1.0) ** offsets * scipy.special.comb(_STENCIL - 1, offsets)
     near = places.floor()[:, None] + from_numpy(offsets - _STENCIL // 2 + 1, places.device)

@@ -1,4 +1,11 @@
-"""Waves tabulated once as piecewise polynomials, so that many points cost little each."""
+"""`Table`: propagated waves as piecewise polynomials, so that many points cost little each.
+
+`Bundle` calls `tabulate` before it is evaluated at many points. Its data are *lattices*: sums of
+Gaussians of one *width*, cut off at the *faces*, where the data end or jump. Each fitted function
+is one *column*. The *flow* is the evolution operator at one time (see `Flow`), and a *chirp* is its
+kernel from one point, whose phase is quadratic in ``x``. Fast chirps are divided out, and the
+smooth parts that remain are resolved into polynomials on intervals called *panels*.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,7 +28,7 @@ from .cells import MOST_ENTRIES, CellSeries
 from .lattice import Lattice
 
 SHARP_EDGE = 30
-"""A face leaves a sharp edge behind until ``|B|`` is this many squared widths."""
+"""A face leaves a sharp edge in the wave until the flow's ``|B|`` is this many squared widths."""
 
 _MANY_TURNS = 600
 """Radians of a face's chirp over the interval, from which it pays to tabulate each face apart."""
@@ -30,22 +37,24 @@ _FAR_TURNS = 30
 """Radians of the common chirp of a far wave, from which it pays to divide it out."""
 
 _CHIRP_NOISE = 10
-"""Dividing a chirp out adds the rounding of its phase: the noise again for so many radians, up
-to this factor."""
+"""Dividing a chirp out adds the rounding error of its phase. The noise is taken to grow by its own
+size for each `_CHIRP_NOISE` radians, and at most by the factor `_CHIRP_NOISE`."""
 
 _LARGE_FACE_PHASE = 1e6
-"""A face's wave is weak where its phase is large, and so forgives rounding for longer."""
+"""The phase from which the rounding error of a face's chirp is recovered. It is higher than for
+other chirps, because a face's wave is weak where its phase is large."""
 
 _TAU = Fraction(math.tau) - Fraction(math.sin(math.tau))
 """Two pi to 32 digits: the sine of its nearest double is what that double is off by."""
 
 
 class Table:
-    """All columns of some lattices under one flow, on `interval`, to within their `noise`.
+    """All columns of some lattices under one flow, on `interval`, to within their rounding noise.
 
     A wave from data that jump is ``A(x) + sum over faces of chirp(x) B(x)``. At short times the
     chirps oscillate millions of times, while ``A`` and each ``B`` are smooth. At long times one
-    chirp carries all the oscillation.
+    chirp carries all the oscillation. Each of `parts` is a smooth function with the centre of its
+    chirp, or with None if it has no chirp.
     """
 
     def __init__(
@@ -54,7 +63,11 @@ class Table:
         self.flow, self.interval, self.parts = flow, interval, parts
 
     def __call__(self, x: Tensor, columns: Tensor) -> Tensor:
-        """Values ``(axes, points, 1, m)``; the arguments are those of a part."""
+        """Return the values ``(axes, points, 1, m)``.
+
+        `x`, ``(axes, points)``, holds the points of each axis, and `columns`, ``(axes, m)``, its
+        functions.
+        """
         if (loops := compiled.loops_for(x.device)) is None:
             waves = (self._wave(part, centre, x, columns) for part, centre in self.parts)
             return reduce(Tensor.add_, waves).transpose(1, 2)[:, :, None]
@@ -65,7 +78,7 @@ class Table:
             try:
                 loops.add_part(total, points, picks, *arrays, turns)
             except Exception:
-                # It is compiled, or read from the disk, at its first call.
+                # The loop is compiled, or read from the disk, at its first call, and that can fail.
                 compiled.give_up()
                 return self(x, columns)
         return torch.view_as_complex(torch.from_numpy(total)).transpose(1, 2)[:, :, None]
@@ -84,7 +97,11 @@ class Table:
 
 
 def _in_turns(flow: Flow, centre: float | None) -> Array:
-    """A chirp's origin, and the terms of its phase in turns; the first in twice the precision."""
+    """Return the chirp from `centre` in the form that the compiled loop takes.
+
+    That is its origin, and then the coefficients of its phase in units of ``2 pi``: the quadratic
+    one as a sum of two doubles, the linear one and the constant.
+    """
     if centre is None:
         return np.zeros(0)
     origin, _, linear, offset = (float(term[0]) for term in kernels.chirp_terms(flow, centre))
@@ -95,11 +112,11 @@ def _in_turns(flow: Flow, centre: float | None) -> Array:
 
 
 class _Component(NamedTuple):
-    """A smooth part of a wave, which is that part times a chirp."""
+    """A smooth function which, times a chirp, is one term of a wave. It may jump at `jumps`."""
 
     values: Callable[[Tensor], Tensor]
     centre: float | None
-    """That of its chirp, if it has one."""
+    """The point from which the chirp starts, or None if there is no chirp."""
     jumps: Array
     noise_gain: float = 1.0
 
@@ -112,7 +129,11 @@ def tabulate(
     noise: Tensor,
     budget: int,
 ) -> Table | None:
-    """A table that costs at most `budget` values, or None. `marks` are the wave's landmarks."""
+    """Return a table that takes at most `budget` evaluations to make, or None.
+
+    `marks` are points between which the wave has no feature too narrow for a Gauss rule to see, and
+    `noise` is the rounding error of each column.
+    """
     components = _components(lattices, flow, interval)
     # Halving samples each panel that it ends with about twice.
     most = min(budget // len(components), MOST_ENTRIES // len(noise)) // (2 * DEGREE)
@@ -126,7 +147,7 @@ def tabulate(
 
 
 def _components(lattices: Sequence[Lattice], flow: Flow, interval: Interval) -> list[_Component]:
-    """The wave as a sum of the fewest parts that are smooth on `interval`."""
+    """Return the wave as a sum of the fewest components that are smooth on `interval`."""
     (low, high), numbers = interval, numbers_of(flow)
     start, stop = lattices[0].support[0], lattices[-1].support[1]
     A, shift, spread = numbers.A[0].real, numbers.shift[0].real, abs(numbers.B[0])
@@ -176,7 +197,10 @@ def _face(lattices: Sequence[Lattice], flow: Flow, face: float, x: Tensor) -> Te
 def _tabulated(
     part: _Component, interval: Interval, marks: Array, noise: Tensor, most: int, points: float
 ) -> CellSeries | None:
-    """`part` to within the `noise`, for use at so many `points`; None if `most` panels fail."""
+    """Tabulate `part` to within `noise`, for use at `points` points in each column.
+
+    Return None if that needs more than `most` panels.
+    """
     jumps, noise = breaks_within(interval, part.jumps), noise * part.noise_gain
     breaks = merge_breaks([halved(a, b, marks) for a, b in pairwise(jumps)])
     if len(breaks) > most + 1:

@@ -1,4 +1,14 @@
-"""Propagated quasi-interpolants as the basis of an axis."""
+"""`Wave`: the basis of one axis of an exact solution, which is fitted data after propagation.
+
+The code in `_solvers/fitting/` writes the *data*, the functions of an axis, as *lattices*: sums of
+Gaussian-like *atoms* of one *width*, cut off at the *faces*, where the data end or jump. A `Bundle`
+holds the lattices together with a *flow*, the evolution operator (see `Flow`). Each fitted function
+is one *column* of the bundle, and several axes may share a bundle. The flow may hold many times,
+the *nodes*: those of the quadrature for a source, or of an `Evolution`.
+
+The operations on functions use a wave through the methods of `Basis`, which documents them. To
+*resolve* a wave is to approximate it by polynomials on intervals (*panels*) between *breaks*.
+"""
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
@@ -24,42 +34,49 @@ from .lattice import ALL
 from .table import SHARP_EDGE
 
 _MOST_UNUSED = 64
-"""A table serves all columns of a bundle, which is a waste if fewer than one in so many is used."""
+"""A table of polynomials covers all columns of a bundle. None is made if the bundle has more than
+this many columns for each one that is asked for."""
 
 _SHARED_POINTS, _SHARED_VALUES, _DISTINCT_VALUES = 8, 2**24, 2**19
-"""Axes whose points are at most so many times one axis's are evaluated as one, up to the first
-number of values. Where they share fewer points, most values are wasted, and the second holds."""
+"""Several axes are evaluated in one call, on the union of their points, if that makes at most
+`_SHARED_VALUES` values. If the union is over `_SHARED_POINTS` times as large as the points of one
+axis, most of those values are wasted, and the limit is `_DISTINCT_VALUES`."""
 
 _RESOLVED_TOGETHER = 2**14
-"""Columns times nodes that are resolved on common panels."""
+"""The number of functions (columns x nodes) that are resolved together, on common panels."""
 
 _PLAIN_RIPPLES, _STEPS_PER_PANEL = 1e3, 12
-"""An error of a fit that is so many times the tolerance of a resolution makes ripples, of which a
-panel holds at most those of the second number of steps."""
+"""The error of a fit oscillates on the scale of its step. If that error exceeds the tolerance of a
+resolution by the factor `_PLAIN_RIPPLES`, the oscillation must be resolved too, and a panel can
+then span at most `_STEPS_PER_PANEL` steps."""
 
 _LAG_ULPS = 4
-"""Two lags between times that differ by so many last digits of those times are one."""
+"""Differences between two times are rounded to this many units in the last digit of those times, so
+that lags which differ only by rounding count as equal."""
 
 _SHARPNESS = 3
 """The wave number, times the width, at which the error of a fit peaks."""
 
 _FIT_MARGIN, _LEVEL_RANGE = 3, (1e-13, 1e-7)
-"""A wave has died out where it is within this factor of the error of its fit. That level is kept
-above rounding, and low enough that a coarse fit loses no tail."""
+"""A wave counts as having died out where it is below `_FIT_MARGIN` times the error of its fit.
+`_LEVEL_RANGE` keeps that level above rounding, and low enough that a coarse fit loses no tail."""
 
 _SMOOTH_PEAK = 1e-5
-"""A fit whose peak error is above this has met a kink, so that error excuses no jump."""
+"""A fit whose largest error is above this has met a kink. A jump in the data is then not put down
+to the error of the fit."""
 
 _JUMP_MARGIN, _SMOOTHNESS, _SLOPE_GAIN = 30, 3, 8
-"""Data have no tails if they and their first derivatives, three in all, jump by less than this
-margin over the level. Each derivative multiplies the fit's error by the gain over the width."""
+"""Data count as smooth, and send out no slowly decaying tails, if their derivatives of order below
+`_SMOOTHNESS` jump by less than `_JUMP_MARGIN` times the level of the fit's error. Each derivative
+multiplies that error by `_SLOPE_GAIN` over the width."""
 
 
 class Wave(ImplicitBasis):
-    """Some columns of a `Bundle`.
+    """Some columns of a `Bundle`, as the basis of an axis.
 
-    `errors` is the L2 error of the fit of its data, and `peak_error` the largest at a point.
-    `weights` are the combinations of its data that matter, if not each alike.
+    `errors` holds the relative L2 error of the fit of the data, and `peak_error` the largest error
+    at a point. Sizes and errors are measured on the combinations ``values @ weights``, which are
+    those that matter to a tensor train. If `weights` is None, each column counts alike.
     """
 
     oscillatory = True
@@ -79,9 +96,11 @@ class Wave(ImplicitBasis):
         self.errors, self.peak_error = errors, peak_error
 
     def _in(self, bundle: Bundle) -> "Wave":
+        """Return the wave that has the same columns and errors in another `bundle`."""
         return Wave(bundle, self.columns, self.errors, self.peak_error, self.weights)
 
     def then(self, flow: Flow) -> "Wave":
+        """Return this wave propagated further by `flow`."""
         return self._in(self.bundle.then(flow))
 
     def shifted(self, distance: float) -> "Wave":
@@ -159,15 +178,18 @@ class Wave(ImplicitBasis):
         rippled = min(self.errors.total, _SMOOTH_PEAK) > _PLAIN_RIPPLES * tol
         if not (rippled and len(lattices) == 1 and flows.is_identity(self.bundle.flow)):
             return breaks
-        # The ripples of a fit are known to need so much halving.
+        # The oscillating error of the fit is known to need panels this narrow, so start with them.
         while np.diff(breaks).max() > _STEPS_PER_PANEL * lattices[0].step:
             breaks = np.interp(np.arange(2 * len(breaks) - 1) / 2, np.arange(len(breaks)), breaks)
         return breaks
 
     @torch.no_grad()
     def _common_breaks(self, breaks: Array, tol: float) -> Array:
-        """Return breaks that resolve all columns of its bundle. If the data have parameters, some
-        columns hold the derivatives in those, which may vary faster than the values."""
+        """Return breaks that resolve all columns of the bundle, not only this wave's.
+
+        If the data have parameters, some columns hold the derivatives in those, which may vary
+        faster than the values.
+        """
 
         def values(x: Tensor) -> Tensor:
             return self.bundle.values(x, ALL).flatten(1)
@@ -180,7 +202,8 @@ class Wave(ImplicitBasis):
     def hotspots(self) -> Array:
         if self.nodes == 1:
             return super().hotspots()
-        # Evaluating so many nodes is dear, so they follow from its data.
+        # Evaluating all time nodes costs too much, so the points where the wave is large are
+        # inferred from its data and from the classical path of their peak.
         lattices, flow = self.bundle.lattices, numbers_of(self.bundle.flow)
         x = np.concatenate([part.nodes[part.inner] for part in lattices])
         data = torch.cat([part.coefficients[part.inner, self.columns] for part in lattices])
@@ -200,7 +223,7 @@ class Wave(ImplicitBasis):
         return self.bundle.displacement()
 
     def sizes(self, values: Tensor) -> Tensor:
-        """The sizes of `values`, ``(..., size)``, in the combinations that matter."""
+        """Return the sizes of `values`, ``(..., size)``, after summing atoms and weighting."""
         values = values.detach().unflatten(-1, (-1, self.bundle.atoms)).sum(-1)
         return (
             magnitude(values)
@@ -209,7 +232,7 @@ class Wave(ImplicitBasis):
         )
 
     def scan(self, level: float = 0.0) -> tuple[Array, Tensor]:
-        """Sorted points that cover it in all its detail, and its sizes there."""
+        """Return sorted points that resolve the wave, and its `sizes` there; see `Bundle.scan`."""
         x, values = self.bundle.scan(level)
         return x, self.sizes(values[..., self.bundle.spread(self.columns)])
 
@@ -225,7 +248,7 @@ class Wave(ImplicitBasis):
         return float(x[max(where[0] - 2, 0)]), float(x[min(where[-1] + 2, len(x) - 1)])
 
     def _has_tails(self, level: float) -> bool:
-        """Whether its data jump, or have a kink, and no diffusion damps what that sends out."""
+        """Whether the data jump or have a kink, and no diffusion damps the resulting tails."""
         B = numbers_of(self.bundle.flow).B
         if (B.real >= np.minimum(abs(B) / 2, self.bundle.width**2)).all():
             return False
@@ -233,7 +256,7 @@ class Wave(ImplicitBasis):
         return remember(rest, "is rough", lambda: [rest.is_rough(level)], (level,))[0]
 
     def is_rough(self, level: float) -> bool:
-        """For data at rest: whether they or their first derivatives jump by more than `level`."""
+        """For a wave at time 0: whether it or its first derivatives jump by more than `level`."""
         data = self.polynomial(self.bundle.data)
         size = self.sizes(data.coefficients).sum(1).amax(0)
         level = max(level, _FIT_MARGIN * self.peak_error if self.peak_error < _SMOOTH_PEAK else 0)
@@ -244,7 +267,7 @@ class Wave(ImplicitBasis):
         return False
 
     def at_rest(self) -> "Wave":
-        """Its data."""
+        """Return the wave at time 0, which is the fitted data themselves."""
         if (rest := at_rest(self.bundle.lattices)) is self.bundle and type(self) is Wave:
             return self
         return remember(rest, self.columns.indices(rest.columns), lambda: Wave._in(self, rest))
@@ -274,7 +297,8 @@ class Wave(ImplicitBasis):
             return self, other
         if not (self.bundle.free and other.bundle.free):
             return self, other
-        # Only the time between them counts, to the digits that the two times leave it.
+        # In free flight only the time between the two waves counts, to the digits that their own
+        # times leave it.
         before, after = (float(numbers_of(wave.bundle.flow).B[0].imag) for wave in (self, other))
         unit = _LAG_ULPS * math.ulp(max(abs(before), abs(after)))
         return self.at_rest(), other.at_rest(), unit, round((after - before) / unit)
@@ -294,11 +318,14 @@ class Wave(ImplicitBasis):
         return self._in(remember(bundle, "conj", make))
 
     def wave_number(self) -> float:
-        """That of its data, roughly."""
+        """Return roughly the root mean square wave number of the data."""
         return float(np.mean(self.bundle.moments()[self.columns, 0] ** 2) ** 0.5)
 
     def phase_space_radii(self) -> tuple[float, float]:
-        """Return about how far from 0 its wave numbers and places lie, under one unitary flow."""
+        """Return about how far from 0 the wave's wave numbers and positions lie.
+
+        The flow must be unitary and have one time.
+        """
         bundle, flow = self.bundle, numbers_of(self.bundle.flow)
         k, x = bundle.moments()[self.columns].T
         # A weak, fast part of the data shows in the curvature, and hardly in the mean square.
@@ -306,11 +333,11 @@ class Wave(ImplicitBasis):
         return float(k.max() + abs(flow.kick[0])), float(x.max() + abs(flow.shift[0]))
 
     def phase_rounding(self) -> float:
-        """The error that comes from rounding positions and phases, which can reach millions."""
+        """Return the relative error from rounding positions, and phases that can reach millions."""
         return max(self.bundle.phase_roundings[self.columns])
 
     def shrinkage(self) -> float:
-        """The norm of its data over its own, for the combinations that matter."""
+        """Return the factor, at least 1, by which the flow has reduced the norm of the data."""
         if self.bundle.unitary or self.nodes > 1:
             return 1.0
         before, after = (
@@ -321,6 +348,7 @@ class Wave(ImplicitBasis):
 
 
 def waves_in(basis: Basis) -> Iterator[Wave]:
+    """Yield every `Wave` that `basis` is or is made of."""
     if isinstance(basis, Wave):
         yield basis
     for part in basis.parts():
