@@ -1,4 +1,8 @@
-"""`save` and `load`: the archive on the disk."""
+"""`save` and `load`, which write and read one NumPy archive.
+
+This file handles the archive and its version. The modules beside it turn values into JSON records
+and arrays, and back. ``docs/file-format.md`` describes the format.
+"""
 
 import io
 import json
@@ -13,7 +17,7 @@ from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 
-from .._functions.vector import VectorFunction, WaveFunction
+from .._functions.vector import WaveFunction
 from .._inputs.arrays import Array
 from .._inputs.paths import as_path, check_writable, is_stream
 from .drafts import write_whole
@@ -24,11 +28,11 @@ from .values import Packer, Unpacker
 
 _FORMAT = "aatensor"
 _VERSION = 3
-"""The newest. A file gets the oldest that can hold it, so that more releases open it."""
+"""The version of the format that `save` writes. `load` reads this one and all earlier ones."""
 
 _MOST_INFLATION, _ANY_MEMBER = 100, 2**22
-"""`save` does not compress. In an archive that was compressed later, a member of more than the
-second number of bytes may be so many times the size of the archive."""
+"""`save` does not compress. In an archive that was compressed later, a member may unpack to the
+first number times the size of the archive, or to the second number of bytes if that is more."""
 
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, tokenize.TokenError, SyntaxError),
@@ -80,28 +84,19 @@ def write(
     tree = {"value": packer.node(value), "records": packer.node(records)}
     if origin is not None:
         tree["origin"] = packer.node(origin)
-    contents: Record = {"objects": packer.writer.records}
-    old = all(record["kind"] != "gaussians" for record in packer.writer.records)
-    members = {"numbers": packer.writer.numbers().astype("<f8", copy=False)}
-    if (
-        isinstance(value, WaveFunction)
-        and records is None
-        and old
-        and "kinetic" not in packer.functions[-1]
-    ):
-        version = 2 if isinstance(value, VectorFunction) else 1
-        contents.update(packer.functions[0])
-    else:
-        version, members["arrays"] = 3, np.frombuffer(packer.arrays, np.uint8)
-        contents.update(functions=packer.functions, **tree)
+    contents = {"objects": packer.writer.records, "functions": packer.functions, **tree}
+    members = {
+        "numbers": packer.writer.numbers().astype("<f8", copy=False),
+        "arrays": np.frombuffer(packer.arrays, np.uint8),
+    }
     text = json.dumps(contents)
     try:
-        _check(json.loads(text), version, members["numbers"])
+        _check(json.loads(text), _VERSION, members["numbers"])
     except ValueError as error:
         raise ValueError(f"this function could not be loaded again: {error}") from None
     members.update(
         format=np.array(_FORMAT),
-        version=np.array(version),
+        version=np.array(_VERSION),
         contents=np.frombuffer(text.encode(), np.uint8),
     )
 
@@ -118,7 +113,7 @@ def write(
 
     if hasattr(path, "write"):
         return through(_binary(path))
-    target = check_writable(path, "function" if version < 3 else "value")
+    target = check_writable(path, "function" if isinstance(value, WaveFunction) else "value")
     if is_stream(target):
         with open(target, "wb") as file:
             return through(file)
@@ -199,7 +194,8 @@ def _built(
 
 
 def _unpacked(file: BinaryIO) -> tuple[int, tuple[Record, list[Record], Array, Array] | None]:
-    """The version, which is 0 for a foreign archive, and the checked parts if it is known."""
+    """Return the version of the format, which is 0 for a foreign archive. If this release can read
+    that version, also return the archive's parts, once they have been checked."""
     most = max(_MOST_INFLATION * file.seek(0, os.SEEK_END), _ANY_MEMBER)
     with zipfile.ZipFile(file) as archive:
         if (

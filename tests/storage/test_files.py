@@ -32,8 +32,11 @@ def saved(u):
 
 
 def unpacked(file):
+    """The contents of a file with one function, laid out as in version 1, and its numbers."""
     with np.load(file) as archive:
-        return json.loads(archive["contents"].tobytes()), archive["numbers"]
+        contents = json.loads(archive["contents"].tobytes())
+        (function,) = contents.get("functions", [contents])
+        return {**function, "objects": contents["objects"]}, archive["numbers"]
 
 
 def packed(contents, numbers, write=np.savez):

@@ -91,11 +91,11 @@ def test_levels_come_back_whole_and_the_file_of_version_two_opens(tmp_path):
         assert float(aa.kinetic_energy(u)) == pytest.approx(1)
 
 
-def test_a_file_gets_the_oldest_version_that_holds_it(tmp_path):
-    for version, u in (1, G), (2, aa.VectorFunction([G])):
-        u.save(tmp_path / "u.npz")
+def test_every_file_gets_the_newest_version(tmp_path):
+    for value in G, aa.VectorFunction([G]), [G]:
+        aa.save(tmp_path / "u.npz", value)
         with np.load(tmp_path / "u.npz") as archive:
-            assert archive["version"] == version
+            assert archive["version"] == 3
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
