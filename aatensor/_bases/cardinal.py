@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._domains.intervals import Interval
-from .._inputs.arrays import COMPLEX, EPSILON, Array, from_numpy
+from .._inputs.arrays import COMPLEX, EPSILON, Array, from_numpy, has_derivative
 from .._inputs.limits import check_size
 from .._linalg.products import matmul
 from .._special import gauss_rule, legendre_analysis
@@ -79,7 +79,7 @@ class Cardinal(Polynomial):
     def contract(self, x: Tensor, rows: Tensor, core: Tensor) -> Tensor | None:
         low, high = self.support
         many = self.size >= _STENCILS_TO_PAY * self.terms and len(x) >= _POINTS_TO_PAY * self.size
-        if not many or core[:, 0].numel() < _ENTRIES_TO_PAY or x.requires_grad:
+        if not many or core[:, 0].numel() < _ENTRIES_TO_PAY or has_derivative(x):
             return None
         # A point in a cell needs only the core's slices at the stencil of that cell. A point that
         # lies on the grid needs only one slice.

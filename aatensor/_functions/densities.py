@@ -129,7 +129,8 @@ class Density:
 
         This is slower on many axes, but keeps the gradient of a general solver's result.
         """
-        box = [basis.support for basis in self._trains()[0][0].bases]
+        supports = ([basis.support for basis in train.bases] for train in self._trains()[0])
+        box = [hull(*own) for own in zip(*supports, strict=True)]
         unit = self._total.mantissa.new_ones(1, 1, 1)
         ones = [Polynomial(np.array(side), unit) for side in box]
 

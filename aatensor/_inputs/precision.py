@@ -51,8 +51,10 @@ class DoublePrecision(TorchFunctionMode):
         if name != "where":
             return func(*map(_double, args), **{key: _double(a) for key, a in kwargs.items()})
         dtype, device = COMPLEX if result.is_complex() else REAL, result.device
-        values = [torch.as_tensor(a, dtype=dtype, device=device) for a in args[1:]]
-        return func(args[0], *values, **kwargs)
+        first = ("condition", "input") if func is torch.where else ("input", "condition")
+        given = dict(zip((*first, "other"), args, strict=False), **kwargs)
+        values = (torch.as_tensor(given[k], dtype=dtype, device=device) for k in ("input", "other"))
+        return torch.where(given["condition"], *values)
 
 
 def _double(value: Any) -> Any:

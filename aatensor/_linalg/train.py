@@ -294,7 +294,7 @@ def decompose(dense: Tensor, eps: float, max_rank: int | None = None) -> tuple[T
         basis = u[:, : max(rank, 1)]
         if has_derivative(matrix):
             # A gradient may point out of the span of the values, so nothing can be dropped.
-            basis = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+            basis, lost = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device), 0.0
             if matrix.shape[1] < len(matrix):
                 cores.append(matrix.reshape(len(rest), size, -1))
                 rest = basis[: matrix.shape[1], : matrix.shape[1]]

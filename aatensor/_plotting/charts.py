@@ -61,7 +61,7 @@ def plot_convergence(
     """Draw `errors` against `steps` on logarithmic axes, and a dotted slope for `order`."""
     x, y = (to_numpy(as_real(v, name)) for v, name in ((steps, "steps"), (errors, "errors")))
     if x.ndim != 1 or x.shape != y.shape or not x.size or min(x.min(), y.min()) < 0:
-        raise ValueError("steps and errors must be lists of positive numbers, of equal length")
+        raise ValueError("steps and errors must be lists of equal length, with no negative number")
     ax = canvas_for(ax)
     options: dict[str, Any] = {"marker": "o", **style}
     (line,) = ax.loglog(x, y, **options)

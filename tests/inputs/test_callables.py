@@ -69,3 +69,12 @@ def test_another_driver_takes_over_from_a_failed_svd(monkeypatch):
     monkeypatch.setattr(torch.linalg, "svd", failing)
     g = P(lambda x: np.exp(1j * x), B.cube(3, 0, 1))
     assert complex((g + g).truncate(1e-10)([0.5] * 3)) == pytest.approx(2 * np.exp(1.5j))
+
+
+def test_where_keeps_double_precision_however_it_is_called():
+    forms = [
+        lambda x: torch.where(x > 0, 1.7, 0.0),
+        lambda x: torch.where(x > 0, input=torch.ones_like(x, dtype=int), other=0.0) * 1.7,
+        lambda x: (x > 0).where(x <= 0, 1.7),
+    ]
+    assert [P(form, B(-1, 1))(0.5).item() for form in forms] == pytest.approx([1.7] * 3, abs=1e-14)

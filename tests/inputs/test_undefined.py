@@ -342,3 +342,20 @@ def test_adiabatic_surfaces_and_shares_have_gradients_in_a_coupling():
     assert slope(V.adiabatic(0.3)[1], a) == pytest.approx(slope(gap, a))
     share = aa.populations(aa.VectorFunction([bell(), 0 * bell()]), adiabatic=V)[1]
     assert slope(share, a) == pytest.approx(slope((1 + 1 / gap) / 2, a))
+
+
+def test_a_cube_root_of_negative_values_has_its_gradient():
+    a = number(2.0).requires_grad_()
+    (np.cbrt(X * a - 24) @ aa.CPFunction.product(1, LINE))(-1.5).real.backward()
+    assert float(a.grad) == pytest.approx(-1.5 / 27)
+
+
+def test_samples_read_on_their_own_grid_keep_a_tangent():
+    x, values = np.linspace(-1, 1, 41), np.random.default_rng(0).standard_normal((41, 41))
+    with pytest.warns(aa.AccuracyWarning, match="too rough"):
+        u = aa.TTFunction.from_samples(values, SQUARE)
+    points = number(np.dstack(np.meshgrid(x, x)))
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(points.flatten(0, 1), torch.ones(41**2, 2).double())
+        many, few = (forward_ad.unpack_dual(u(part)).tangent for part in (dual, dual[:3]))
+    assert many[:3].numpy() == pytest.approx(few.numpy())

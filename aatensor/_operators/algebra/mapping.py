@@ -34,7 +34,7 @@ _INFIX = {
 
 _IN_TORCH: dict[str, Callable[..., Tensor]] = {
     "power": operator.pow,
-    "cbrt": lambda x: x ** (1 / 3),
+    "cbrt": lambda x: x.sign() * x.abs() ** (1 / 3),
 }
 """Stand-ins for the NumPy functions that torch does not have under the same name."""
 

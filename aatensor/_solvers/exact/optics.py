@@ -44,7 +44,7 @@ def fresnel(
     """
     wave_number = 2 * math.pi / as_positive(detached(wavelength), "wavelength")
     solver = SchrodingerSolver(
-        wave_number,
+        wave_number * as_positive(hbar, "hbar"),
         hbar,
         potential,
         tol=tol,

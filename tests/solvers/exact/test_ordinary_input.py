@@ -179,3 +179,9 @@ def test_a_jump_on_a_break_of_the_first_panels_is_found():
         return 1.0 * ((x >= -1.3) & (x <= -1)) + ((x >= 0.7) & (x <= 1.3))
 
     assert aa.CPFunction.product(slits, aa.BoxDomain(-2, 2)).error_estimate < 1e-13
+
+
+def test_fresnel_diffraction_does_not_depend_on_hbar():
+    slit = P(1, B(-50e-6, 50e-6))
+    values = [complex(aa.fresnel(slit, LIGHT, 0.5, hbar=hbar)(1e-3)) for hbar in (1, 3)]
+    assert values[0] == pytest.approx(values[1], rel=1e-8)

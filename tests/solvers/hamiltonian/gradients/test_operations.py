@@ -170,3 +170,10 @@ def test_an_operation_that_has_no_gradient_says_so():
         aa.position_mean(later)[0].backward(retain_graph=True)
     with pytest.raises(RuntimeError, match="first derivatives only"):
         torch.autograd.grad(aa.position_mean(u)[0], c, create_graph=True)
+
+
+def test_the_moments_of_a_sum_of_densities_cover_all_its_terms():
+    def mean(u):
+        return aa.position_mean(u.abs2().restrict(B.cube(2, -8, 0)) + u.abs2())
+
+    agree(mean, lambda c: solver(c).solve(start(), END), exact)
