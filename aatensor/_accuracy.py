@@ -8,6 +8,7 @@ An error is *chosen* if the user accepted it, by setting a step, a rank or a tol
 errors cause no warning unless later operations magnify them.
 """
 
+import contextlib
 import inspect
 import math
 import os
@@ -36,6 +37,7 @@ share of the largest."""
 _NOT_THE_USER = (
     os.path.dirname(__file__) + os.sep,
     os.path.dirname(torch.__file__) + os.sep,
+    contextlib.__file__,
 )
 """The folders whose stack frames `warn` skips: the package's, and torch's, whose decorators (such
 as `torch.no_grad`) wrap the package's functions."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...._accuracy import Account, warn
@@ -90,11 +91,23 @@ class Settling:
         if is_rough := any(costate.is_rough for costate in costates):
             # The user's steps were chosen for the wave, which is slower than such a costate.
             self._settings = replace(between_walls(self._settings), h=None, dt=None)
-        trains = [costate.projected(0) for costate in costates]
+        trains, before = [costate.projected(0) for costate in costates], None
+
+        def measured(attempt: Attempt, estimate: Estimate) -> list[Tensor]:
+            return [estimate.gradient, *([earlier(attempt)] if earlier else [])]
+
         for refinement in range(1, _MOST_REFINEMENTS + 1):
             self._frequency = max(self._frequency, frequency(trains))
             found, estimate, tail = self._integrated(trains)
-            if not (is_rough and all(costate.can_refine(refinement) for costate in costates)):
+            if not is_rough:
+                break
+            now = measured(found, estimate)
+            scales = [estimate.scale, *(float(part.norm()) for part in now[1:])]
+            if before is not None:
+                # The gap between two full attempts is free of the loose check's own errors.
+                change = max(map(_share, map(torch.sub, now, before), scales))
+            settled = before is not None and change <= _AIM * tol
+            if settled or not all(costate.can_refine(refinement) for costate in costates):
                 break
             finer = [costate.projected(refinement) for costate in costates]
             added = [
@@ -106,12 +119,10 @@ class Settling:
             loose = min(_CHECK_LOOSER, max(_LOOSEST_CHECK / self._settings.tol, 1.0))
             more = [train for train, _ in added]
             check = self._attempt(more, loose, max(self._frequency, frequency(more)))
-            change = _share(check.integral.estimate().gradient, estimate.scale)
-            if earlier is not None:
-                change = max(change, _share(earlier(check), float(earlier(found).norm())))
+            change = max(map(_share, measured(check, check.integral.estimate()), scales))
             if change <= _AIM * tol:
                 break
-            trains = finer
+            trains, before = finer, now
         errors = found.errors + Account.of(tail, _QUADRATURE) + Account.of(change, _ROUGH)
         if errors.total > PROMISED * tol:
             warn(
