@@ -1,6 +1,7 @@
 """Davidson's method for the lowest eigenpairs of a Hermitian operator, and the gap above them."""
 
 import math
+import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -96,24 +97,27 @@ def _skipped(apply: Apply, diagonal: Tensor, found: Lowest, aim: Aim) -> Tensor 
     def beside(rows: Tensor) -> Tensor:
         return rows - (rows @ known.mH) @ known
 
-    lowest = lowest_from_noise(lambda x: beside(apply(x)), diagonal, beside, known.dtype, top, gap)
+    lowest = lowest_from_noise(lambda x: beside(apply(x)), diagonal, beside, known, top, gap)
     return lowest.vectors if lowest.energies[0] < top - _GAP_ACCURACY * gap else None
 
 
 def lowest_from_noise(
-    apply: Apply, diagonal: Tensor, allowed: Apply, dtype: torch.dtype, last: float, gap: float
+    apply: Apply, diagonal: Tensor, allowed: Apply, known: Tensor, last: float, gap: float
 ) -> Lowest:
     """Return the lowest pair within a subspace, on which `allowed` projects rows.
 
     `apply` is the operator within that subspace. The question is whether it has a state below the
     energy `last`, and its lowest state is expected about a `gap` above that. The descent starts
     from a random vector alone, since any better guess might be an eigenvector and stop it.
+
+    The array `known` holds the states that have been found, and seeds that vector. A descent
+    reaches only the direction that its start has within a degenerate level. So once that direction
+    is known, the same start would miss the rest of the level.
     """
-    noise = from_numpy(
-        np.random.default_rng(0).standard_normal((1, len(diagonal))), diagonal.device
-    )
+    rng = np.random.default_rng(zlib.crc32(to_numpy(known).tobytes()))
+    noise = from_numpy(rng.standard_normal((1, len(diagonal))), diagonal.device)
     height = 2 * (max(last - float(diagonal.min()), 0.0) + gap)
-    start = allowed((noise / (diagonal - last).clamp(min=height)).to(dtype))
+    start = allowed((noise / (diagonal - last).clamp(min=height)).to(known.dtype))
     start = start / torch.linalg.vector_norm(start)
     found = _iterated(apply, diagonal, start, Aim(1, 1, SEARCHED, gap), 1, allowed)
     if found.errors[0] <= SEARCHED:

@@ -164,7 +164,7 @@ def lowest_excitation(
     def allowed(rows: Tensor) -> Tensor:
         return torch.stack(list(map(space.projected, rows)))
 
-    found = lowest_from_noise(apply, space.diagonal(), allowed, known[0].dtype, last, gap)
+    found = lowest_from_noise(apply, space.diagonal(), allowed, known[-1], last, gap)
     train = Train.plain(space.train(found.vectors[0])).round(_ROUGH)[0]
     return Excitation(
         spread(train.cores, train.exponent), found.energies[0], found.errors[0] <= SEARCHED

@@ -75,3 +75,10 @@ def test_a_degenerate_odd_level_gives_one_of_its_members():
     x = O.position(B.cube(3, -7, 7))
     solver = aa.SplitStepSolver(sum(a**2 for a in x), tol=1e-3)
     assert solver.ground_state(symmetry="odd")[1] == pytest.approx(5, abs=1e-6)
+
+
+@pytest.mark.parametrize(("n", "levels"), [(3, [9]), (3, [9, 11, 13, 13]), (4, [16, 18, 20, 20])])
+def test_free_fermions_fill_a_trap_and_every_degenerate_state_is_found(n, levels):
+    solver = aa.SplitStepSolver(aa.sum_of_terms(B.cube(n, -8, 8), np.square), tol=1e-4)
+    energies = solver.eigenstates(len(levels), symmetry="fermions")[1]
+    assert energies.tolist() == pytest.approx(levels, abs=1e-6)

@@ -36,7 +36,7 @@ class Penalty:
         """The bases of particles hold the functions `rungs` from the start, so that all find
         room."""
         self.sector, self.height, self._rungs = sector, height, rungs
-        self.is_dense = isinstance(sector, Exchange)
+        self.is_dense, self.was_raised = isinstance(sector, Exchange), False
 
     def opposite(self) -> "Penalty":
         """Return the penalty that favours the states of the other sign."""
@@ -94,6 +94,6 @@ class Penalty:
 
     def raised(self, axes: Sequence[AxisBasis], states: Ensemble, wanted: int) -> bool:
         """Raise it if a state of another sector is among the `wanted` ones, and say so."""
-        if intruder := bool(self.flaws(axes, states)[:wanted].max() > _INTRUDER):
-            self.height *= _RAISE
-        return intruder
+        self.was_raised = bool(self.flaws(axes, states)[:wanted].max() > _INTRUDER)
+        self.height *= _RAISE if self.was_raised else 1
+        return self.was_raised

@@ -235,7 +235,9 @@ class Relaxation:
                 "the states",
                 "use a larger tol, or ask for fewer",
             )
-            found = relaxed_dense(blocks, cores, goal, extra, search=last and goal.kept > 1)
+            # Without coupling, no correction leads from an intruder to the state that it displaces.
+            search = (last or bool(penalty and penalty.was_raised)) and goal.kept > 1
+            found = relaxed_dense(blocks, cores, goal, extra, search)
             tick(found.cores, found.energies[0], found.remaining)
         else:
             found = relaxed(blocks, cores, goal, distance, self._climbs, tick)
@@ -350,7 +352,8 @@ class Relaxation:
         errors += Account.of(found.remaining + mixing, _UNSETTLED, local=False)
         if self._penalty is not None:
             flaws = self._penalty.flaws(self.space.axes, self._states)[:returned]
-            errors += Account.of(flaws.max(), _ASYMMETRIC, local=False)
+            noise = min(rounding_of(self._penalty.height) / spacing, 1.0)
+            errors += Account.of(flaws.max() + noise, _ASYMMETRIC, local=False)
         wave = judgement.measurement
         if kept > returned:
             wave = Measurement.of(self.space, self._states.lowest(returned), self._one)
