@@ -95,8 +95,6 @@ def _table(functions: Polynomial, singular: tuple[bool, bool]) -> Table:
 
 
 class Landscape:
-    requires_grad = False
-
     def __init__(
         self,
         cores: Sequence[Array],
@@ -134,6 +132,8 @@ class Landscape:
         `weights` multiply the rows of the first core: the constant part of ``V``, and then the part
         that goes with each factor of time. With levels, ``V`` is the expectation in `mixture`, a
         unit vector of levels; without a mixture, the search ranges over all entries of the matrix.
+        If `mixture` has a row for each search, those only begin the searches, which then follow the
+        lowest eigenvector of the matrix and so descend on the lowest adiabatic surface.
 
         A `local` search stays on the hill where it starts. With `momenta`, ``V`` is the classical
         energy, and each wave number is the one that lowers it most. Each `seed` gives other
@@ -143,7 +143,8 @@ class Landscape:
         rng, values = np.random.default_rng(seed), [table.values for table in self.tables]
         cores = [core if core.imag.any() else np.ascontiguousarray(core.real) for core in cores]
         if mixture is not None:
-            values[0] = self.means_in(mixture)[None]
+            values[0] = self.means_in(mixture).reshape(-1, len(self.orders[0]))
+        adiabatic = mixture is not None and mixture.ndim == 2
         places = np.stack([rng.integers(0, len(v), _STARTS) for v in values], 1)
         # A fitted potential may hold its true well only near the middle, and fall away elsewhere.
         places[0], numbers = [len(v) // 2 for v in values], np.zeros(places.shape)
@@ -156,6 +157,8 @@ class Landscape:
         slack = 0 if momenta is None else momenta.typical / _CELLS**2
 
         def here(j: int) -> Array:
+            if adiabatic and j == 0:
+                return values[0]
             return self.at_wave_numbers(j, values[j][places[:, j]], numbers[:, j])
 
         sweeps = 3 * _SWEEPS if local or momenta else _SWEEPS
@@ -168,6 +171,11 @@ class Landscape:
             for j, core in enumerate(cores):
                 fibres = np.tensordot(left, core, 1)
                 field = (fibres @ rights.pop()[..., None])[..., 0]
+                if adiabatic and j == 0:
+                    if sweep:
+                        values[0] = self.means_in(self._eigenpairs(field)[1][..., 0])
+                    places[:, 0], left = 0, (values[0][:, None] @ fibres)[:, 0]
+                    continue
                 heights, best = self._along(j, field, values[j], momenta)
                 scores = score(heights)
                 if local:
@@ -236,10 +244,19 @@ class Landscape:
         best = np.where(bounded, best, np.where(linear.real > 0, -most, most))
         return still + (linear.real + square * best) * best, best
 
-    def means_in(self, mixture: Array) -> Array:
-        """Return the expectations of the level axis's functions in a unit vector of levels."""
-        assert self._matrices is not None
-        return np.asarray(self._matrices @ mixture @ mixture.conj())
+    def means_in(self, mixtures: Array) -> Array:
+        """Return the expectations ``(..., m)`` of the level axis's functions, in unit vectors of
+        levels ``(..., levels)``."""
+        products = mixtures.conj()[..., None] * mixtures[..., None, :]
+        return np.asarray(np.tensordot(products, cast(Array, self._matrices), ([-2, -1], [1, 2])))
+
+    def _eigenpairs(self, field: Array) -> tuple[Array, Array]:
+        """Diagonalise the Hermitian part of the matrices of levels that have the coefficients
+        `field`, ``(..., m)``."""
+        matrix = np.tensordot(field, cast(Array, self._matrices), 1)
+        matrix = (matrix + matrix.conj().swapaxes(-1, -2)) / 2
+        values, vectors = np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
+        return values, vectors
 
     def surfaces(self, weights: Array, means: Sequence[Array]) -> tuple[Array, Array]:
         """Return the ascending eigenvalues of the matrix of levels, and its eigenvectors in
@@ -247,9 +264,7 @@ class Landscape:
         right = np.ones(1)
         for mean, core in zip(means[::-1], self.cores[:0:-1], strict=True):
             right = (mean @ core) @ right
-        matrix = np.tensordot(weights @ (self.cores[0] @ right), cast(Array, self._matrices), 1)
-        values, vectors = np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
-        return values, vectors
+        return self._eigenpairs(weights @ (self.cores[0] @ right))
 
     def pure_levels(self) -> list[Array | None]:
         """Return each level as a vector, or None alone if there are no levels."""
@@ -258,8 +273,8 @@ class Landscape:
     def mixtures(self) -> list[Array | None]:
         """Return the vectors of levels in which to search, or None alone if there are no levels.
 
-        The vectors are each level, and equal mixtures of two coupled levels, whose energy can be
-        lower.
+        Each level is searched by itself. The lowest adiabatic surface is searched from equal
+        mixtures of two coupled levels, since only those feel a coupling that is far away.
         """
         if self._matrices is None:
             return [None]
@@ -268,7 +283,9 @@ class Landscape:
         )
         eye, phases = np.eye(self.levels), (1, -1) if real else (1, -1, 1j, -1j)
         pairs = np.argwhere(np.triu(self._matrices.any(0) | self._matrices.any(0).T, 1))
-        return [*eye, *((eye[i] + phase * eye[j]) / 2**0.5 for i, j in pairs for phase in phases)]
+        rows = np.array([(eye[i] + phase * eye[j]) / 2**0.5 for i, j in pairs for phase in phases])
+        groups = -(-len(rows) // _STARTS)
+        return [*eye, *np.resize(rows, (groups, _STARTS, self.levels))]
 
     def highest(
         self, part: Callable[[Array], Array], weights: Array, mixtures: Sequence[Array | None]

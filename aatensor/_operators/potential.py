@@ -78,7 +78,7 @@ class Potential(SeparatedOperator):
 
     def __init__(self, terms: OperatorTerms, stiffnesses: Sequence[float]) -> None:
         super().__init__(terms, stiffnesses)
-        self.stiffnesses = stiffnesses
+        self.stiffnesses, self.uniform_drifts = stiffnesses, terms.uniform_drifts
         arrays = [to_numpy(core) for core in self.cores]
         self.landscape = Landscape(
             arrays, self.functions, self.orders, self.ends, self.levels, self.nuclei

@@ -122,6 +122,9 @@ class OperatorTerms(NamedTuple):
     errors: Account
     """The relative errors of the functions that the operator was made from."""
     nuclei: Nuclei = Nuclei()
+    uniform_drifts: Array | None = None
+    """``(channels, continuous axes)``: the factor of each wave number, if all terms with momenta
+    are of first order and do not depend on position, as in a uniform vector potential."""
 
     @property
     def requires_grad(self) -> bool:
@@ -145,7 +148,9 @@ class OperatorTerms(NamedTuple):
             v._replace(values=partial(_conjugate, v.values), series=v.series.conj())
             for v in self.factors
         ]
-        return self._replace(parts=list(map(self._adjoint, self.parts)), factors=factors)
+        parts, drifts = list(map(self._adjoint, self.parts)), self.uniform_drifts
+        drifts = None if drifts is None else drifts.conj()
+        return self._replace(parts=parts, factors=factors, uniform_drifts=drifts)
 
     def _adjoint(self, part: Part) -> Part:
         term = part.term.conj()

@@ -147,6 +147,19 @@ def imaginary_terms(formulas: Sequence[Formula]) -> str:
     return written(found, 4) if found else ""
 
 
+def uniform_drifts(forms: Sequence[WeakForm], ndim: int) -> Array | None:
+    """Return the factor ``(forms, ndim)`` of each wave number in each of the `forms`, or None
+    unless every term with a derivative is a number times one momentum."""
+    found = np.zeros((len(forms), ndim), complex)
+    for row, form in zip(found, forms, strict=True):
+        for term, coefficient in (item for item in form.items() if item[0].orders):
+            (axis, bra, ket), *others = term.orders
+            if others or bra + ket > 1 or term.factors or isinstance(coefficient, np.ndarray):
+                return None
+            row[axis] += coefficient * (1j if ket else -1j)
+    return found
+
+
 def squared_momentum(axis: int) -> WeakTerm:
     """Return the weak form of ``-d^2/dx^2`` on `axis`: one derivative on each of bra and ket."""
     return WeakTerm(((axis, 1, 1),))

@@ -132,11 +132,20 @@ def _outline(planner: Planner, level: float) -> tuple[Outline, bool]:
     return Outline(shares, [axis for axis, _ in found]), all(smooth for _, smooth in found)
 
 
+def _drifts_are_exact(planner: Planner) -> bool:
+    """Whether all terms with momenta only turn the phases of plane waves. The sine waves between
+    walls are not such waves, and a grid that the user has chosen keeps its own matrices."""
+    drifts = planner.equation.potential.uniform_drifts
+    if drifts is None or planner.equation.settings.h is not None:
+        return False
+    return not (drifts.any(0) & np.equal(planner.boundaries, "wall")).any()
+
+
 def grid_start(equation: Equation, settings: Settings, time: float) -> Start | None:
     """Return the start of a run on Fourier grids, or None if bases are the better route."""
     potential, planner = equation.potential, Planner(equation)
     nonlinear = settings.nonlinearity is not None
-    if potential.has_momenta and not nonlinear:
+    if potential.has_momenta and not nonlinear and not _drifts_are_exact(planner):
         return None
     level, ndim = max(_DATA_LEVEL * settings.tol, _ROUNDING), len(planner.sides)
     if settings.h is not None:

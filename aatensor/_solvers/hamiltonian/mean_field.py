@@ -83,7 +83,9 @@ class Problems:
     def key(self, j: int, field: Array) -> Hashable:
         """Return a value that two axes share if these mean fields give them the same modes."""
         shape = (self.potential.metrics[j] @ field)[1:]
-        size = 10.0 ** math.ceil(math.log10(max(abs(shape).max(initial=0), TINY)) + 1e-3)
+        # A field that is flat but for rounding errors is measured against the slowest wave.
+        slowest = self.potential.stiffnesses[j] / np.ptp(self._kinds[j][0]) ** 2
+        size = 10.0 ** math.ceil(math.log10(max(abs(shape).max(initial=0), slowest, TINY)) + 1e-3)
         return self._kinds[j], size, (np.round(shape / size, _SAME_FIELD) + 0.0).tobytes()
 
     def own(self, j: int, field: Array) -> Array:

@@ -132,7 +132,9 @@ class GivenOperators(Given):
         factors = [time_factor(v, span, parts[0].term.weights.device) for v in self._factors]
         if factors:
             self._check_hermitian(_spanning_weights(factors))
-        return _joined(channels)._replace(parts=parts, factors=factors), Account()
+        drifts = hamiltonian.uniform_drifts(self._forms, self.box.ndim) if self._moving else None
+        terms = _joined(channels)._replace(parts=parts, factors=factors, uniform_drifts=drifts)
+        return terms, Account()
 
     def at(self, t: float, accuracy: Accuracy) -> OperatorTerms:
         time, channels = from_numpy([t], CPU), self._channels(accuracy)

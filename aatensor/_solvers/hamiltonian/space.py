@@ -40,6 +40,9 @@ _MOST_DENSE_IN_MANY = 2**16
 _MOST_DENSE_GRID = 2**18
 """On a grid a dense kick costs less, so that point comes later."""
 
+_LEAST_BASIS = 5
+"""The basis of a coupled axis soon grows to at least this size, however small it starts."""
+
 _UNCOUPLED_SHARE = 1e-2
 """With no coupling a mode costs next to nothing, so far fewer are left out."""
 
@@ -133,11 +136,12 @@ class Space:
                 losses[j] = axes[j].loss(old.polynomial(triangular(centre.mH).mH))
             return moved
 
+        # The wave becomes a train first, since it may be far too large to be dense afterwards.
+        if isinstance(state, DenseState) and not space.is_dense(rounding.max_rank):
+            state = TrainState.of(state.train(rounding.eps)[0], rounding)
         moved = state.mapped(
             {j: partial(move, j) for j, axis in enumerate(axes) if axis is not self.axes[j]}
         )
-        if isinstance(moved, DenseState) and not space.is_dense(rounding.max_rank):
-            moved = TrainState.of(moved.train(rounding.eps)[0], rounding)
         return space, moved, across_axes(losses, axes[-1].unresolved())
 
 
@@ -145,7 +149,8 @@ def is_dense_size(sizes: Sequence[int], ndim: int, max_rank: int | None, on_a_gr
     """Whether a wave with so many coordinates on each axis, levels included, is held dense."""
     many = _MOST_DENSE_GRID if on_a_grid else _MOST_DENSE_IN_MANY
     free = max_rank is None or max_rank**2 >= math.prod(sizes) or len(sizes) == 1
-    return free and math.prod(sizes) <= _MOST_DENSE.get(ndim, many)
+    expected = [*sizes[:-ndim], *(max(size, _LEAST_BASIS) for size in sizes[-ndim:])]
+    return free and math.prod(expected) <= _MOST_DENSE.get(ndim, many)
 
 
 def across_axes(sizes: Sequence[float] | Array, cause: str, local: bool = False) -> Account:

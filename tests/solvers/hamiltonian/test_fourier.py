@@ -233,3 +233,19 @@ def test_many_levels_of_one_axis_between_walls():
     states, energies = aa.SplitStepSolver(V, boundary="wall").eigenstates(60)
     assert energies.numpy() == pytest.approx(np.linalg.eigvalsh(H)[:60], abs=1e-8)
     assert float(states[59].norm()) == pytest.approx(1) and abs(states[59](0.0)) < 1e-9
+
+
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+def test_a_uniform_vector_potential_on_grids_is_the_length_gauge(boundary, sizes):
+    box = B.cube(2, -12, 12)
+    (x, y), (p, q) = aa.Operator.position(box), aa.Operator.momentum(box)
+    H = (p**2 + q**2) / 2 - 2 * np.exp(-(x**2) / 2) * np.exp(-(y**2) / 3)
+    g, t, A = P(Bell(0.3), box), 1.5, lambda t: 0.8 * np.sin(3 * t)
+    velocity = [(1, H + 0.4 * q), (A, p), (lambda t: A(t) ** 2 / 2, 1)]
+    u = aa.HamiltonianSolver(velocity, tol=1e-5, boundary=boundary).solve(g, t)
+    assert sizes
+    length = [(1, H - 0.08), (lambda t: -2.4 * np.cos(3 * t), x)]
+    boost = P([1, lambda y: np.exp(0.4j * y)], box)
+    v = aa.HamiltonianSolver(length, tol=1e-6).solve(boost * g, t)
+    expected = v * P([lambda x: np.exp(-1j * A(t) * x), lambda y: np.exp(-0.4j * y)], box)
+    assert (u - expected).norm() < 1e-5 * g.norm()

@@ -7,6 +7,7 @@ that come out lowest are then solved together, with the excitations of their pro
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 from ...._domains.box import domain_of, sides
@@ -21,7 +22,7 @@ from ...._linalg.train import LOSSLESS
 from ...._operators.potential import Potential
 from ..mean_field import Problems
 from ..settings import Settings
-from .hartree import SAME_STATE, Rung
+from .hartree import SAME_STATE, HartreeProduct, Rung
 from .penalty import Penalty
 from .relaxation import Counts, Measured, Relaxation
 from .symmetry import Exchange, Parity, Sector
@@ -92,19 +93,33 @@ def _penalty(sector: Sector, lowest: Rival, kept: int) -> Penalty:
     return Penalty(sector, _HIGHER * height, [axis.state(k).factor for k in range(filled + kept)])
 
 
-def _distinct(
-    starts: Sequence[_Start], kept: int, margin: float, box: Sequence[Interval]
-) -> list[_Start]:
-    """Return the lowest `kept` of the `starts` that differ, and any within a `margin` of those."""
-    found: list[_Start] = []
-    for start in sorted(starts, key=lambda start: start.energy):
-        if len(found) >= kept and start.energy > found[kept - 1].energy + margin:
-            break
-        close = (other for other in found if start.energy - other.energy < margin)
-        overlaps = (abs(inner([other.term], [start.term], box).value()) for other in close)
-        if sum(float(overlap) ** 2 for overlap in overlaps) < SAME_STATE:
-            found.append(start)
-    return found
+class _Bottoms:
+    """The lowest state of each well that has been looked at."""
+
+    def __init__(self, kept: int, margin: float, box: Sequence[Interval]) -> None:
+        """The eigensolver follows `kept` states. Energies within the `margin` are too close to
+        rank."""
+        self.all, self._kept, self._margin = list[_Start](), kept, margin
+        self._overlap = cache(lambda a, b: float(inner([a], [b], box).value().abs()))
+
+    def distinct(self) -> list[_Start]:
+        """Return the lowest states that differ: those to be followed, and any close to them."""
+        found: list[_Start] = []
+        for start in sorted(self.all, key=lambda start: start.energy):
+            if (
+                found[self._kept - 1 :]
+                and start.energy > found[self._kept - 1].energy + self._margin
+            ):
+                break
+            close = (other for other in found if start.energy - other.energy < self._margin)
+            if sum(self._overlap(other.term, start.term) ** 2 for other in close) < SAME_STATE:
+                found.append(start)
+        return found
+
+    def rule_out(self, energy: float) -> bool:
+        """Whether all the states that are to be followed lie below this `energy` already."""
+        enough = sum(start.energy < energy for start in self.all) >= self._kept
+        return enough and sum(start.energy < energy for start in self.distinct()) >= self._kept
 
 
 def by_dmrg(
@@ -132,24 +147,26 @@ def by_dmrg(
     margin = max(min(state.axis.scale for state in rivals[0].product.states), _ROUGH * kinetic)
     penalty = None if sector is None else _penalty(sector, rivals[0], kept)
     rough = replace(settings, caution=max(_ROUGH / settings.tol, 1.0))
-    bottoms: list[_Start] = []
-    rungs = [] if rivals[1:] else list(rivals[0].ladder)
-    for product, ladder in rivals if rivals[1:] else ():
-        if (
-            sum(bottom.energy < product.floor for bottom in _distinct(bottoms, kept, margin, box))
-            >= kept
-        ):
-            continue
+
+    def relaxed_alone(product: HartreeProduct, ladder: Sequence[Rung]) -> _Start:
+        starts = _starts(ladder, 1, sector, box)
+        if sector is None and product.energy - product.floor <= _ROUGH**2 * kinetic:
+            # Correlation could gain no more than the error of a rough relaxation.
+            return _Start(product.energy, starts[0])
         # A product may have no part at all that is symmetric under exchange, and a single state
         # that stays near it would lead nowhere.
         counts = Counts(1, 1, kept + 1 if isinstance(sector, Exchange) else 1)
-        starts = _starts(ladder, 1, sector, box)
         alone = Relaxation(potential, rough, starts, counts, kinetic, penalty, one_well=True)
-        bottoms.append(_start(alone.solved(rough.tol, watch)[0]))
-        gain = min(bottoms[-1].energy - product.energy, 0.0)
-        rungs += [rung._replace(energy=rung.energy + gain) for rung in ladder[1:]]
+        return _start(alone.solved(rough.tol, watch)[0])
+
+    bottoms, rungs = _Bottoms(kept, margin, box), [] if rivals[1:] else list(rivals[0].ladder)
+    for product, ladder in rivals if rivals[1:] else ():
+        if not bottoms.rule_out(product.floor):
+            bottoms.all.append(bottom := relaxed_alone(product, ladder))
+            gain = min(bottom.energy - product.energy, 0.0)
+            rungs += [rung._replace(energy=rung.energy + gain) for rung in ladder[1:]]
     rungs = sorted(rungs, key=lambda rung: rung.energy)[: len(rivals[0].ladder)]
-    starts = [bottom.term for bottom in _distinct(bottoms, kept, margin, box)]
+    starts = [bottom.term for bottom in bottoms.distinct()]
     counts = Counts(count, count, max(kept, len(starts)) if count == 1 else kept)
     starts += _starts(rungs, 2 * kept, sector, box)
     relaxation = Relaxation(potential, settings, starts, counts, kinetic, penalty, given.earlier)

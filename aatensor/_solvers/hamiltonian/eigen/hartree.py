@@ -170,6 +170,7 @@ class Hartree:
         self._fields: dict[Hashable, MeanField] = {}
         self._moments = cache(self._moments_of)
         self._overlap = cache(lambda a, b: float(gram(a, b, LINE).value().abs()))
+        self._vector = cache(lambda level: to_numpy(level.coefficients))
 
     @property
     def solved(self) -> int:
@@ -241,6 +242,11 @@ class Hartree:
         singles = sum(own.variance(new - old) - own.variance(new) for own, old, new in rows)
         variance = square - abs(now[-1] @ moments[-1].means) ** 2 + singles
         return max(float(variance), 0.0) + LOSSLESS * abs(square)
+
+    def same_mixture(self, first: Sequence[Polynomial], second: Sequence[Polynomial]) -> bool:
+        """Whether two mixtures of levels, as in `Well.level`, are about the same."""
+        pairs = zip(map(self._vector, first), map(self._vector, second), strict=True)
+        return all(abs(np.vdot(a, b)) > SAME_STATE for a, b in pairs)
 
     def are_alike(self, first: Sequence[Polynomial], second: Sequence[Polynomial]) -> bool:
         """Whether two products of these factors are about the same state."""

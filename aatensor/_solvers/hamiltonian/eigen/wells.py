@@ -59,7 +59,7 @@ class _Search:
         for rival in self.rivals:
             pairs = zip(rival.product.states, well.places, strict=True)
             there = all(state.is_large[place] for state, place in pairs)
-            if there and self._hartree.are_alike(rival.product.level, well.level):
+            if there and self._hartree.same_mixture(rival.product.level, well.level):
                 return rival
         return None
 
@@ -76,7 +76,7 @@ class _Search:
 
     def _is_new(self, well: Well) -> bool:
         levels = self._tried.get(tuple(well.places), [])
-        tried = any(self._hartree.are_alike(level, well.level) for level in levels)
+        tried = any(self._hartree.same_mixture(level, well.level) for level in levels)
         return not tried and self.holder(well) is None
 
     def _product(self, well: Well, always: bool) -> HartreeProduct | None:
@@ -174,6 +174,17 @@ def _hinted(problems: Problems, hint: Sequence[Polynomial]) -> Well:
     return Well(-math.inf, level, places, problems.means([*level, *hint[first:]]))
 
 
+class _End(NamedTuple):
+    """A place at which descents have ended."""
+
+    numbers: Array
+    """The wave numbers at which the first of them ended."""
+    depths: list[float]
+    """The energy at the end of each descent."""
+    on_levels: dict[int, float]
+    """The energy of each single level on which a descent has led here."""
+
+
 def _descents(problems: Problems, seed: int) -> list[Well]:
     """Return the places at which descents from random points have ended, lowest first.
 
@@ -182,32 +193,38 @@ def _descents(problems: Problems, seed: int) -> list[Well]:
     was found.
     """
     potential, first, landscape = problems.potential, problems.first, problems.potential.landscape
-    faces = np.array([[0, len(table.x) - 1] for table in landscape.tables])
+    faces = np.array([[0, len(table.x) - 1] for table in landscape.tables[first:]])
     momenta = potential.momenta if potential.has_momenta else None
-    inner: list[Well] = []
-    outer: list[Well] = []
+    ends: dict[tuple[int, ...], _End] = {}
     for vector, local in itertools.product(landscape.mixtures(), (False, True)):
         places, numbers, values = landscape.climbed(
             lambda V: -V.real, potential.mean_weights, vector, local, momenta, seed
         )
-        _, firsts, repeats = np.unique(places, axis=0, return_index=True, return_counts=True)
-        for k, visits in zip(firsts, repeats, strict=True):
-            rows = list(enumerate(zip(landscape.tables, places[k], strict=True)))[first:]
-            means = [landscape.at_wave_numbers(j, t[i], numbers[k, j]) for j, ((_, t), i) in rows]
-            on_a_face = ((places[k, :, None] == faces) & problems.is_open).any()
-            floors: list[tuple[float, Array | None]] = [(float(values[k].real), vector)]
-            if vector is not None:
-                energies, vectors = landscape.surfaces(potential.mean_weights, means)
-                energies = energies + numbers[k] ** 2 @ potential.stiffnesses
-                pure = floors if vector.max() == 1 else []
-                floors = [*zip(energies, vectors.T, strict=True), *pure]
-            for depth, mixture in floors:
-                well = Well(depth, [], places[k, first:].tolist(), means)
-                if mixture is not None:
-                    column = from_numpy(mixture[:, None] + 0j, potential.device)
-                    well = well._replace(
-                        level=[pixels(column, len(mixture))],
-                        means=[landscape.means_in(mixture), *means],
-                    )
-                (outer if on_a_face else inner).extend([well] * min(visits, 2))
+        for place, number, value in zip(places.tolist(), numbers, values.real, strict=True):
+            end = ends.setdefault(tuple(place[first:]), _End(number, [], {}))
+            end.depths.append(value)
+            if vector is not None and vector.ndim == 1:
+                end.on_levels[int(vector.argmax())] = value
+    inner: list[Well] = []
+    outer: list[Well] = []
+    for place, (numbers, depths, on_levels) in ends.items():
+        rows = enumerate(zip(landscape.tables[first:], place, strict=True), first)
+        means = [
+            landscape.at_wave_numbers(j, table.values[i], numbers[j]) for j, (table, i) in rows
+        ]
+        wells = [Well(depths[0], [], list(place), means)]
+        if first:
+            energies, vectors = landscape.surfaces(potential.mean_weights, means)
+            floors = [*zip(energies + numbers**2 @ potential.stiffnesses, vectors.T, strict=True)]
+            floors += [(depth, np.eye(potential.levels)[k]) for k, depth in on_levels.items()]
+            wells = [_on_levels(problems, wells[0], *floor) for floor in floors]
+        on_a_face = (np.equal(np.array(place)[:, None], faces) & problems.is_open[first:]).any()
+        (outer if on_a_face else inner).extend(wells * min(len(depths), 2))
     return sorted(inner or outer, key=lambda well: well.depth)
+
+
+def _on_levels(problems: Problems, well: Well, depth: float, mixture: Array) -> Well:
+    """Return the place of a `well` on a `mixture` of levels, where the energy is `depth`."""
+    potential = problems.potential
+    level = pixels(from_numpy(mixture[:, None] + 0j, potential.device), len(mixture))
+    return Well(depth, [level], well.places, [potential.landscape.means_in(mixture), *well.means])

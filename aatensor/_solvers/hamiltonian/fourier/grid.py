@@ -15,12 +15,12 @@ from ...._axes.levels import Levels
 from ...._cache import remembered
 from ...._functions.finite import FiniteBasis, projected
 from ...._functions.term import Term
-from ...._inputs.arrays import EPSILON, Array, from_numpy
+from ...._inputs.arrays import EPSILON, Array, from_numpy, to_numpy
 from ...._networks.dense import DenseState
 from ...._networks.operators import SINGLE
 from ...._special import complex_exp, polar_exp, turn
 from ..equation import Equation
-from ..integrators.schemes import SCHEMES, SIMPSON, kick_times
+from ..integrators.schemes import GAUSS, SCHEMES, SIMPSON, kick_times
 from .values import Values, potential_at, weighted
 
 T = TypeVar("T")
@@ -172,6 +172,38 @@ class Grid:
 
         return self._for_span("drifts", span, dtype, make)
 
+    def _drifts_of_steps(self, nodes: Array, dtype: torch.dtype) -> Iterator[Sequence[Tensor]]:
+        """Yield the `_drifts` of each step between two `nodes`.
+
+        A uniform vector potential moves the whole wave during a drift, by the integral of its
+        velocity. Gauss's rule gives that integral to the order of the steps.
+        """
+        potential, spans = self.equation.potential, np.diff(nodes)
+        plain = (self._drifts(span, dtype) for span in spans.tolist())
+        if potential.uniform_drifts is None:
+            yield from plain
+            return
+        shares = np.array(self._scheme.drifts)
+        inside = (shares.cumsum() - shares)[:, None] + np.outer(shares, GAUSS)
+        times = nodes[:-1, None, None] + np.multiply.outer(spans, inside)
+        speeds = self.uniform_drifts(potential.weights(times.ravel())).reshape(*times.shape, -1)
+        lengths = np.outer(spans, shares)[..., None] / self.equation.settings.hbar
+        for drifts, shifts in zip(plain, lengths * speeds.mean(2), strict=True):
+            total = torch.stack(drifts)
+            for j in np.flatnonzero(shifts.any(0)):
+                angles = from_numpy(np.outer(-shifts[:, j], self.axes[j].numbers), total.device)
+                shape = [len(total), *(-1 if k == j else 1 for k in range(len(self.axes)))]
+                total *= _phases(angles, dtype).view(shape)
+            yield total.unbind()
+
+    def uniform_drifts(self, weights: Tensor) -> Array:
+        """Return the energy that a uniform vector potential gives to a unit wave number on each
+        axis, for each row of `weights` on the channels."""
+        drifts = self.equation.potential.uniform_drifts
+        if drifts is None:
+            return np.zeros((*weights.shape[:-1], len(self.axes)))
+        return np.asarray((to_numpy(weights) @ drifts).real)
+
     def _constant_kicks(self, span: float, dtype: torch.dtype) -> list[_Kick]:
         def make() -> list[_Kick]:
             lengths = sorted(set(self._scheme.kicks))
@@ -229,9 +261,9 @@ class Grid:
             pushes = torch.stack([push.values for push in self.pushes]).to(dtype)
             added = self._source_weights(times, lengths, exponent).to(dtype)
             sources = ((rows, pushes) for rows in added.unflatten(0, times.shape))
-        for span in spans.tolist():
+        for span, drifts in zip(spans.tolist(), self._drifts_of_steps(nodes, dtype), strict=True):
             kicks = self._constant_kicks(share * span, dtype) if weights is None else changing
-            wave = self._step(kick, self._drifts(span, dtype), kicks, wave, *next(sources))
+            wave = self._step(kick, drifts, kicks, wave, *next(sources))
             yield wave
 
     def _step(

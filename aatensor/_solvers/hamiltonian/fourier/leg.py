@@ -162,8 +162,13 @@ class Samples:
         self._faded = self.waves * self._inside
         self._spectra = grid.fft(self._faded) * bands
         self._image = grid.image(weights, self._spectra, exponent)
-        pairs = zip(grid.stiffnesses, grid.axes, strict=True)
-        self._kinetic = reduce(np.add.outer, [kappa * axis.numbers**2 for kappa, axis in pairs])
+        self._energies = [
+            np.polynomial.Polynomial([0, drift, kappa])
+            for drift, kappa in zip(grid.uniform_drifts(weights), grid.stiffnesses, strict=True)
+        ]
+        """The kinetic energy of each axis, as a function of its wave number."""
+        pairs = zip(self._energies, grid.axes, strict=True)
+        self._kinetic = reduce(np.add.outer, [energy(axis.numbers) for energy, axis in pairs])
 
     @remembered
     def _potential(self) -> tuple[Tensor, Tensor | None]:
@@ -209,8 +214,8 @@ class Samples:
 
         A potential that changed no wave number would make an image too. That much is left out.
         """
-        pairs = zip(self.grid.stiffnesses, self.marginals, strict=True)
-        mean = sum(kappa * m.number.mean(m.number.places**2) for kappa, m in pairs)
+        pairs = zip(self._energies, self.marginals, strict=True)
+        mean = sum(m.number.mean(energy(m.number.places)) for energy, m in pairs)
         if not (far := (changes := abs(self._kinetic - mean)) > least).any():
             return np.zeros(0), np.zeros(0)
         heights, couplings = self._potential

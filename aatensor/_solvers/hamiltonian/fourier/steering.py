@@ -143,6 +143,8 @@ class Steering:
         """The longest step of the leg after this one. Trouble often lasts, or comes back."""
         self._excess = math.inf
         """That of the last try, if it failed and its step was then shortened."""
+        self._before_failure = self.step, self._limit
+        """The step and its limit before they were last shortened, in case that does not help."""
         self._most_steps, self._work = _FIRST_STEPS, 0.0
         self._floors: list[Window] = []
         """What the next try must hold, after a failure."""
@@ -332,7 +334,11 @@ class Steering:
             self._unaliased = [floor.number for floor in floors] if aliased else self._unaliased
         # A band that is far too narrow spoils the comparison of the steps.
         plain = errors.steps > errors.band + errors.dressing or excess > 1 / _TAIL**2
-        if not blamed or (excess > 1 and plain):
+        if blamed and stubborn and 2 * leg.coarse.longest < self._before_failure[0]:
+            # Far shorter steps have not helped, so the earlier ones were not at fault.
+            self.step, self._limit = self._before_failure
+        elif not blamed or (excess > 1 and plain):
+            self._before_failure = leg.coarse.longest, self._limit
             self.step = leg.coarse.longest * min(self._change(excess), _RATIO**-0.5)
             self._limit = min(self._limit, _WARY * leg.coarse.longest)
             self._excess = excess if plain else math.inf

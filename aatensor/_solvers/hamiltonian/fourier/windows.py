@@ -150,9 +150,8 @@ class Planner:
         potential, hbar, n = self.equation.potential, self.equation.settings.hbar, len(region)
         points = [np.linspace(*side, _PROBES.get(n, _PROBES_IN_MANY)) for side in region]
         values = to_numpy(potential_at(potential, points).diagonal.real)
-        weights = np.ones((1, 1))
-        if potential.factors:
-            weights = to_numpy(potential.weights(np.linspace(start, stop, _PULSE_LOOKS)).real)
+        read = potential.weights(np.linspace(start, stop, _PULSE_LOOKS if potential.factors else 1))
+        weights = to_numpy(read.real)
         means = weights.mean(0)
         impulses = (weights - means).cumsum(0) * abs(stop - start) / len(weights)
         steady = np.tensordot(means, values, 1)
@@ -160,6 +159,12 @@ class Planner:
         pull, pressure = self.interaction(wave)
         bulk, top = bulk + pull + pressure, top + pull + pressure
         bottom = float(steady.min())
+        if potential.uniform_drifts is not None:
+            # A vector potential moves the bottom of the kinetic energy to another wave number, and
+            # a wave that is reflected about that one gains twice the distance.
+            drifts = abs(to_numpy(read) @ potential.uniform_drifts).max(0)
+            gain = math.hypot(*drifts / self.stiffnesses**0.5)
+            bulk, top = (bottom + (max(E - bottom, 0) ** 0.5 + gain) ** 2 for E in (bulk, top))
         inside, reached = (steady <= max(energy, bottom) for energy in (bulk, top))
         windows, frequency = [], 0.0
         for j, (x, window, kappa) in enumerate(zip(points, now, self.stiffnesses, strict=True)):
