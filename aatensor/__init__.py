@@ -39,10 +39,10 @@ from ._solvers.evolution import Evolution
 from ._solvers.exact.optics import fresnel
 from ._solvers.exact.solvers import ExactSolver, HeatSolver, SchrodingerSolver
 from ._solvers.fitting.extensions import Extension, HestenesExtension, NaturalExtension
+from ._solvers.hamiltonian.api.solver import HamiltonianSolver
+from ._solvers.hamiltonian.api.split_step import SplitStepSolver
+from ._solvers.hamiltonian.api.trajectory import Trajectory
 from ._solvers.hamiltonian.eigen.symmetry import Symmetry
-from ._solvers.hamiltonian.solver import HamiltonianSolver
-from ._solvers.hamiltonian.split_step import SplitStepSolver
-from ._solvers.hamiltonian.trajectory import Trajectory
 from ._solvers.sources.contour import ContourQuadrature
 from ._solvers.sources.quadrature import Quadrature
 from ._solvers.sources.source import Source, SourceLike

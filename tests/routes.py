@@ -4,10 +4,11 @@ import math
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
-from aatensor._solvers.hamiltonian import choice, propagation
-from aatensor._solvers.hamiltonian.eigen import lowest
 from aatensor._solvers.hamiltonian.integrators.magnus import Magnus
 from aatensor._solvers.hamiltonian.space import Space
+
+from aatensor._solvers.hamiltonian import choice, propagation
+from aatensor._solvers.hamiltonian.eigen import lowest
 
 _NO_GRIDS = [(propagation, "grid_start", None), (lowest, "on_grids", None)]
 

@@ -22,7 +22,7 @@ from typing import Any
 from .._accuracy import warn
 from .._functions.vector import WaveFunction
 from .._inputs.paths import as_path, is_stream, naming
-from .._solvers.hamiltonian.trajectory import Row, Trajectory, stacked
+from .._solvers.hamiltonian.api.trajectory import Row, Trajectory, stacked
 from .files import Stored, read, write
 
 _LENGTH_BYTES = 8

@@ -23,7 +23,7 @@ from .._inputs.callables import Portable
 from .._operators.algebra.operator import Operator, setting_of
 from .._operators.matrix import MatrixPotential, entries_of, name_of
 from .._solvers.evolution import Evolution
-from .._solvers.hamiltonian.trajectory import Trajectory
+from .._solvers.hamiltonian.api.trajectory import Trajectory
 from .operators import operator_from, parts_of
 from .reader import read_function
 from .records import Record

@@ -17,7 +17,7 @@ from aatensor._networks.sweeps import Site
 from aatensor._networks.tdvp import there_and_back
 from aatensor._networks.terms import Terms
 from aatensor._networks.train import TrainState
-from aatensor._solvers.hamiltonian.operator import Hamiltonian
+from aatensor._solvers.hamiltonian.spaces.operator import Hamiltonian
 
 
 def normal(rng, *shape, dtype=torch.float64):

@@ -10,9 +10,9 @@ from scipy.integrate import solve_ivp
 
 import aatensor as aa
 from aatensor._axes.fourier import FourierAxis
-from aatensor._solvers.hamiltonian import choice
-from aatensor._solvers.hamiltonian.fourier.run import FourierRun
-from aatensor._solvers.hamiltonian.ledger import Ledger
+from aatensor._solvers.hamiltonian.errors.ledger import Ledger
+from aatensor._solvers.hamiltonian.evolve.on_grids import FourierRun
+from aatensor._solvers.hamiltonian.planning import routes as choice
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 CPU = torch.device("cpu")

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import aatensor as aa
-from aatensor._solvers.hamiltonian.run import Run
+from aatensor._solvers.hamiltonian.evolve.wave_in_bases import Run
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 TORUS = B.cube(2, 0, 2 * np.pi)

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import aatensor as aa
-from aatensor._solvers.hamiltonian.integrators.schemes import SCHEMES
+from aatensor._solvers.hamiltonian.spaces.schemes import SCHEMES
 
 ORDERS = np.arange(-3, 4)
 HOPS = (np.eye(7, k=1) + np.eye(7, k=-1)) / 2

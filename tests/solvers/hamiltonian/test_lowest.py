@@ -8,7 +8,7 @@ from references import fourier_hamiltonian
 
 import aatensor as aa
 from aatensor._solvers.hamiltonian.eigen import hartree, wells
-from aatensor._solvers.hamiltonian.mean_field import Problems
+from aatensor._solvers.hamiltonian.spaces.mean_field import Problems
 
 B = aa.BoxDomain
 

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import aatensor as aa
 from aatensor._networks.state import Rounding
-from aatensor._solvers.hamiltonian.integrators.magnus import Magnus
+from aatensor._solvers.hamiltonian.evolve.integrators.magnus import Magnus
 
 RING, NUMBERS, END = B(-np.pi, np.pi), np.arange(-20, 21), 1.5
 

@@ -12,8 +12,8 @@ from scipy.optimize import brentq
 from scipy.special import mathieu_a, mathieu_b
 
 import aatensor as aa
-from aatensor._solvers.hamiltonian.integrators import work
-from aatensor._solvers.hamiltonian.space import Space
+from aatensor._solvers.hamiltonian.planning import work
+from aatensor._solvers.hamiltonian.spaces.space import Space
 
 B, P, O = aa.BoxDomain, aa.CPFunction.product, aa.Operator  # noqa: E741
 RING = B(-np.pi, np.pi)

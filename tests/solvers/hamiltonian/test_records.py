@@ -127,7 +127,7 @@ def test_a_masked_value_is_recorded_as_nan():
 @pytest.mark.parametrize("closed", [False, True])
 def test_a_solver_needs_no_stream_for_its_progress_bar(stream, closed, monkeypatch, tmp_path):
     with open(tmp_path / "log", "w") as log:
-        monkeypatch.setattr("aatensor._solvers.hamiltonian.states._PATIENCE", 0)
+        monkeypatch.setattr("aatensor._solvers.hamiltonian.api.states._PATIENCE", 0)
     monkeypatch.setattr(sys, stream, log if closed else None)
     box = B.cube(2, -7, 7)
     solver, g = aa.SplitStepSolver(aa.sum_of_terms(box, np.square)), P(Bell(0.5), box)

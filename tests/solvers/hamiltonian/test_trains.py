@@ -10,7 +10,7 @@ import torch
 from references import Bell, coupled_gaussian, error, gauss
 
 import aatensor as aa
-from aatensor._solvers.hamiltonian.run import Run
+from aatensor._solvers.hamiltonian.evolve.wave_in_bases import Run
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 

@@ -20,8 +20,8 @@ from ...._inputs.arrays import from_numpy
 from ...._linalg.scaled import Scaled
 from ...._linalg.train import LOSSLESS
 from ...._operators.potential import Potential
-from ..mean_field import Problems
-from ..settings import Settings
+from ..model.settings import Settings
+from ..spaces.mean_field import Problems
 from .hartree import SAME_STATE, HartreeProduct, Rung
 from .penalty import Penalty
 from .relaxation import Counts, Measured, Relaxation

@@ -21,10 +21,10 @@ from ...._linalg.train import LOSSLESS, decompose
 from ...._networks.dense import DenseState
 from ...._operators.nonlinearity import TOO_FINE
 from ...._operators.potential import Potential
-from ..judge import edge_account
-from ..settings import BASIS, Settings
+from ..errors.finer_grids import at_rim, gaps_to_come, near_faces, spectrum
+from ..errors.residual import edge_account
+from ..model.settings import BASIS, Settings
 from .descent import Functional, Minimum, distance
-from .refinement import at_rim, gaps_to_come, near_faces, spectrum
 from .relaxation import Eigenstate
 from .watch import Watch
 

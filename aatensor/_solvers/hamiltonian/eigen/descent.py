@@ -15,8 +15,8 @@ from ...._linalg.scaled import squares
 from ...._linalg.threads import threads_for, transform_product
 from ...._operators.nonlinearity import Nonlinearity
 from ...._operators.potential import Potential
-from ..fourier.nonlinear import density_unit, odd_at_walls
-from ..fourier.values import GridOperator
+from ..spaces.grid_values import GridOperator
+from ..spaces.nonlinear_grid import density_unit, odd_at_walls
 
 _MOST_STEPS = 4000
 """A lattice of vortices takes about a thousand."""

@@ -22,7 +22,7 @@ from ...._functions.levels import cell_values, matrices
 from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ...._linalg.scaled import magnitude, norm
 from ...._linalg.train import LOSSLESS
-from ..mean_field import Problems
+from ..spaces.mean_field import Problems
 from .gauge import Boosted, boosted
 
 START_LEVEL = 1e-3

@@ -28,11 +28,11 @@ from ...._linalg.train import LOSSLESS, Train
 from ...._networks.dense import DenseState
 from ...._networks.train import overlap_of
 from ...._operators.potential import Potential
-from ..inputs import Given
-from ..judge import Measurement, edge_account, rank_account
-from ..mean_field import Problems
-from ..settings import BASIS, DATA, RESULT, Settings
-from ..space import Space
+from ..errors.residual import Measurement, edge_account, rank_account
+from ..model.inputs import Given
+from ..model.settings import BASIS, DATA, RESULT, Settings
+from ..spaces.mean_field import Problems
+from ..spaces.space import Space
 from .absorption import change_by, imaginary_part
 from .by_dmrg import by_dmrg
 from .condensate import lowest_condensate

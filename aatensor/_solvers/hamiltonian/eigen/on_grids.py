@@ -29,11 +29,11 @@ from ...._linalg.threads import largest_product, threads_for
 from ...._linalg.train import Train
 from ...._networks.davidson import Aim, lowest_pairs
 from ...._operators.potential import Potential
-from ..fourier.values import potential_at
-from ..judge import edge_account
-from ..settings import BASIS, DATA, Settings
+from ..errors.finer_grids import at_rim, gaps_to_come, near_faces, spectrum
+from ..errors.residual import edge_account
+from ..model.settings import BASIS, DATA, Settings
+from ..spaces.grid_values import potential_at
 from .by_dmrg import with_guards
-from .refinement import at_rim, gaps_to_come, near_faces, spectrum
 from .relaxation import Eigenstate, rounding_of, spacing_of
 from .symmetry import Exchange, Sector
 from .watch import Watch

@@ -16,7 +16,7 @@ from ...._inputs.arrays import Array, from_numpy, to_numpy
 from ...._networks.dmrg import Ensemble
 from ...._networks.krylov import Apply
 from ...._networks.operators import Block
-from ..operator import Hamiltonian
+from ..spaces.operator import Hamiltonian
 from .symmetry import Exchange, Parity, Sector
 
 _INTRUDER = 0.3

@@ -27,11 +27,11 @@ from ...._networks.state import Rounding
 from ...._networks.stationary import StationaryEnsemble
 from ...._networks.sweeps import left_orthonormal
 from ...._operators.potential import Potential
-from ..growth import MOST_GROWTHS, growth_for
-from ..judge import Judgement, Measurement, edge_account, rank_account
-from ..operator import Hamiltonian
-from ..settings import BASIS, BASIS_AT_WORST, DATA, RANKS, Settings
-from ..space import Space, space_for
+from ..errors.residual import Judgement, Measurement, edge_account, rank_account
+from ..model.settings import BASIS, BASIS_AT_WORST, DATA, RANKS, Settings
+from ..planning.growth import MOST_GROWTHS, growth_for
+from ..spaces.operator import Hamiltonian
+from ..spaces.space import Space, space_for
 from .hartree import START_LEVEL
 from .penalty import Penalty
 from .skipped import searched

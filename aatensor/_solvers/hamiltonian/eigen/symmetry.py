@@ -24,7 +24,7 @@ from ...._functions.finite import along
 from ...._functions.term import Term
 from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ...._operators.potential import Potential
-from ..settings import Settings
+from ..model.settings import Settings
 
 Symmetry: TypeAlias = Literal["even", "odd", "bosons", "fermions"]
 """Parity under reflection through the centre of the box, or that under exchange of the axes."""

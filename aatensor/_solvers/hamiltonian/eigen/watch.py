@@ -12,7 +12,7 @@ from ...._functions.expansion import Expansion
 from ...._functions.profiles import as_train, check_variables, weighted_train
 from ...._functions.term import Term
 from ...._operators.potential import Potential
-from ..settings import Settings
+from ..model.settings import Settings
 
 _UNFINISHED = "the eigensolver had not finished"
 

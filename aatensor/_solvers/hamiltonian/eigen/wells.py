@@ -18,7 +18,7 @@ from ...._bases.polynomial import Polynomial
 from ...._functions.levels import cell_values, pixels
 from ...._inputs.arrays import Array, from_numpy, to_numpy
 from ...._linalg.svd import svd
-from ..mean_field import Problems
+from ..spaces.mean_field import Problems
 from .hartree import Hartree, HartreeProduct, Rung, Well, ladder
 
 _MOST_WELLS = 400

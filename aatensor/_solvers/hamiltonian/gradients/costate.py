@@ -35,8 +35,8 @@ from ...._linalg.scaled import norm
 from ...._linalg.tangents import tangents
 from ...._linalg.train import Train
 from ...._operators.potential import Potential
-from ..mean_field import Problems
-from ..settings import DATA, Settings
+from ..model.settings import DATA, Settings
+from ..spaces.mean_field import Problems
 from .panels import Panels
 
 _LEAST_PANELS, _MORE_TERMS = 8, 8

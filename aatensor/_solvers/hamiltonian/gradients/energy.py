@@ -12,8 +12,8 @@ from ...._linalg.products import tangent
 from ...._linalg.scaled import Scaled
 from ...._operators.algebra.action import matrix_between
 from ...._operators.train import OperatorTerms, SeparatedOperator
-from ..problem import has_gradient
-from ..settings import Settings
+from ..model.problem import has_gradient
+from ..model.settings import Settings
 from .elements import kinetic_parts
 
 _NONLINEAR = (

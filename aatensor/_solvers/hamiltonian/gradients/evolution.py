@@ -38,8 +38,8 @@ from ...._linalg.threads import threads_for
 from ...._operators.potential import Potential
 from ...._operators.train import OperatorTerms, Part
 from ...._operators.variation import Variation
-from ..problem import Problem, Push, has_gradient
-from ..settings import Settings
+from ..model.problem import Problem, Push, has_gradient
+from ..model.settings import Settings
 from .costate import Changes, Costate, frequency_of
 from .elements import Elements, Waves, copied, kinetic_parts
 from .flight import Flight, batches, in_reverse, nodes_of

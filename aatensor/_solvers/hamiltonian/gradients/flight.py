@@ -6,11 +6,11 @@ from itertools import groupby
 
 from ...._accuracy import Account, silently
 from ...._functions.expansion import Expansion
-from ..equation import Equation
-from ..problem import Problem
-from ..propagation import propagation
-from ..route import Moment
-from ..settings import RESULT, Settings
+from ..evolve.loop import Moment
+from ..evolve.propagation import propagation
+from ..model.equation import Equation
+from ..model.problem import Problem
+from ..model.settings import RESULT, Settings
 from .elements import Waves
 from .integral import Panel
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...._accuracy import Account, warn
 from ...._functions.expansion import Expansion
 from ...._functions.term import Term
-from ..settings import Settings
+from ..model.settings import Settings
 from .costate import Costate, between_walls
 from .flight import ReachesTheEdge
 from .integral import Estimate, Integral

@@ -34,8 +34,8 @@ from ...._linalg.threads import threads_for
 from ...._operators.potential import Potential
 from ...._operators.train import OperatorTerms
 from ..eigen.lowest import Spectrum
-from ..problem import Problem, detached_terms
-from ..settings import RESULT, Settings
+from ..model.problem import Problem, detached_terms
+from ..model.settings import RESULT, Settings
 from .costate import Changes, Costate, frequency_of
 from .elements import Elements, Waves
 from .flight import Flight, batches, nodes_of

@@ -1,0 +1,76 @@
+"""Turn a user's request for eigenstates into a search, and its result into functions."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+
+from torch import Tensor
+
+from ...._functions.expansion import Expansion
+from ...._functions.separated import expansion_of
+from ...._functions.term import Term
+from ...._functions.vector import WaveFunction, joined
+from ...._inputs.arrays import from_numpy
+from ...._linalg.threads import threads_for
+from ..eigen.lowest import Spectrum, lowest_states
+from ..eigen.symmetry import Symmetry, sector_of
+from ..eigen.watch import Starts, Watch, as_start
+from ..gradients.stationary import Stationary
+from ..model.inputs import Given
+from ..model.settings import Settings
+from .restart import state_saver
+from .states import as_wave, progress_bar
+
+
+def eigenpairs(
+    given: Given,
+    settings: Settings,
+    count: int,
+    symmetry: Symmetry | None,
+    hint: WaveFunction | None,
+    earlier: Sequence[WaveFunction],
+    checkpoint: str | PathLike[str] | None,
+    interrupted: list[WaveFunction],
+) -> tuple[list[WaveFunction], Tensor]:
+    """Return the lowest `count` states of the `given` Hamiltonian at time 0, and their energies.
+
+    The search also looks near the `hint`, and starts from the states of an `earlier` search. If the
+    user interrupts it, the states that it has so far are put into the list `interrupted`.
+    """
+    potential, kinetic = given.frozen(0.0, settings), given.kinetic(0.0)
+    save = state_saver(given, settings, symmetry, bool(earlier), checkpoint)
+
+    def wrapped(state: Expansion) -> WaveFunction:
+        metadata = replace(state.metadata, kinetic=kinetic)
+        return as_wave(replace(state, metadata=metadata), potential.levels)
+
+    def start_of(u: WaveFunction) -> Term:
+        return as_start(expansion_of(joined(u)), potential)
+
+    def keep(states: Sequence[Expansion]) -> list[WaveFunction]:
+        save(functions := list(map(wrapped, states)))
+        return functions
+
+    starts = Starts(None if hint is None else start_of(hint), list(map(start_of, earlier)))
+    sector = sector_of(symmetry, potential, settings)
+    with progress_bar(settings, unit=" sweeps") as bar, threads_for():
+        watch = Watch(bar, potential.box, settings, None if checkpoint is None else keep)
+        try:
+            found = lowest_states(given, potential, settings, count, starts, watch, sector)
+        except KeyboardInterrupt as interrupt:
+            interrupted += list(map(wrapped, watch.states())) or earlier
+            interrupt.add_note(
+                "aatensor: solver.interrupted holds the states so far; eigenstates takes them "
+                "as initial, and ground_state takes the first"
+            )
+            raise
+    states = keep(found.states)
+    if not (terms := given.at(0.0, settings.accuracy)).requires_grad:
+        return states, from_numpy(found.energies, potential.device)
+
+    def more(count: int) -> Spectrum:
+        known = Starts(starts.hint, [as_start(state, potential) for state in found.states])
+        return lowest_states(given, potential, settings, count, known, watch.aside(), sector)
+
+    stationary = Stationary(terms, potential, settings, found, more)
+    return list(map(wrapped, stationary.states())), stationary.energies()

@@ -1,0 +1,59 @@
+"""The mean energy of a function, from its own polynomials."""
+
+import numpy as np
+import torch
+
+from ...._accuracy import Account, warn
+from ...._cache import once_each
+from ...._functions.expansion import Expansion
+from ...._functions.profiles import (
+    as_train,
+    jumps_of,
+    orbitals,
+    outside,
+    polynomials_of,
+    profiles,
+    weighted_train,
+)
+from ...._inputs.checks import ZeroState
+from ...._linalg.scaled import Scaled, norm
+from ...._linalg.train import LOSSLESS
+from ...._operators.algebra.action import matrix_between, separation_errors
+from ...._operators.potential import Potential
+from ..model.settings import DATA, Settings
+from .interaction import density_integral
+
+
+@torch.no_grad()
+def mean_energy(
+    function: Expansion, potential: Potential, settings: Settings, chemical: bool = False
+) -> float:
+    """For a Hermitian potential that does not change. If `chemical`, the mean field of a
+    nonlinearity counts in full."""
+    data = potential.regular(as_train(function, potential.box))
+    train, n = weighted_train(data), potential.ndim
+    if not train.norm().mantissa:
+        raise ZeroState("u is zero in the box of the potential, so it has no energy")
+    shapes, stiffnesses = profiles([data]), potential.stiffnesses
+    if len(set(stiffnesses[settings.first :])) > 1:
+        # A profile may be a mean over several axes, which unequal masses would weigh wrongly.
+        shapes = list(map(orbitals, polynomials_of(data), train.centres()))
+    slopes = once_each(lambda shape: float(norm(shape.derivative().coordinates())) ** 2, shapes)
+    inherited = outside(function, potential.box) + separation_errors(potential)
+    settings.check(Account(), inherited, "the energy")
+    rings = settings.metadata(n, 0.0).rings
+    if jumps := [
+        j for j in jumps_of(function, data, rings, potential.poles) if j >= settings.first
+    ]:
+        warn(
+            f"u jumps on axis {jumps[0] - settings.first}, or is cut by the edge of the box, so "
+            "its kinetic energy is infinite; the value leaves the jump out"
+        )
+    mean, size = matrix_between(potential, [data]), train.norm()
+    rest = Scaled(mean.mantissa / size.mantissa**2, mean.exponent - 2 * size.exponent).value()
+    energy = float(np.dot(stiffnesses, slopes)) + float(rest.real)
+    if (own := settings.nonlinearity) is None:
+        return energy
+    integrand = (lambda density: density * own(density)) if chemical else own.energy_density
+    level = max(DATA**2 * settings.tol, LOSSLESS)
+    return energy + density_integral(data, integrand, level) / float(size.value()) ** 2

@@ -1,0 +1,256 @@
+"""How a checkpoint recognises the problem that it belongs to.
+
+A file holds no code, so it cannot hold the Hamiltonian. It holds the initial wave, the solver's
+settings, and a few weighted means of the Hamiltonian and the source over space and time. Means
+are compared with a tolerance, so a job may go on at a machine that rounds differently.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._accuracy import silently
+from ...._bases.base import Basis
+from ...._domains.box import BoxDomain, sides
+from ...._domains.intervals import Interval
+from ...._functions.expansion import Expansion
+from ...._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS
+from ...._functions.profiles import as_train, check_variables
+from ...._functions.separated import SeparatedFunction, expansion_of, metadata_of, wrap
+from ...._functions.term import Term
+from ...._functions.vector import WaveFunction, joined
+from ...._inputs.arrays import COMPLEX, CPU, LARGEST_LOG, Array, from_numpy, to_numpy
+from ...._linalg.scaled import Scaled, normalise
+from ...._operators.train import OperatorTerms, TimeFactor
+from ...._special import composite_rule
+from ...sources.snapshots import separate
+from ...sources.source import Pairs, SourceLike
+from ..model.inputs import Given, time_factor
+from ..model.settings import CALLABLES, Settings
+
+_WIDTHS = np.array([1, 1 / 2, 1 / 3, 1 / 5, 1 / 8, 1 / 16, 1 / 32, 1 / 64])
+"""Widths of the Gaussian weights, as shares of a side. The wide ones see the whole box. The narrow
+ones see a well near its centre, which in many dimensions has a tiny share of its volume."""
+
+_PANELS = 64
+"""The fewest panels of the rule that integrates a function against those weights."""
+
+_AGREEMENT = 1e-9
+"""Two numbers or waves that differ by less than this share differ only by rounding."""
+
+_NOISE_FLOOR = 1e-3
+"""A mean is compared as if it were at least this share of the largest mean."""
+
+_SHORTEST_SPAN = 1e-9
+"""A span of time below this share of its distance from 0 is read at one time."""
+
+
+class Origin(NamedTuple):
+    """What a checkpoint stores about the run that wrote it."""
+
+    wave: SeparatedFunction
+    """The initial wave in the box of the Hamiltonian, with any levels as its first axis."""
+    time: float
+    """The ``time`` of the initial wave."""
+    clock: float
+    """The time at which the run began."""
+    settings: dict[str, Any]
+    spans: Array
+    """``(parts, 2)``: the span of time of each part of the run."""
+    means: Array
+    """``(parts, 2, weights)``: the means of the Hamiltonian and of the source in each part."""
+
+    @classmethod
+    def of(cls, stored: object) -> "Origin | None":
+        """Return the origin in a file, or None if it holds none that this release can read."""
+        kinds = SeparatedFunction, float, float, dict, np.ndarray, np.ndarray
+        if not (isinstance(stored, tuple) and len(stored) == len(kinds)):
+            return None
+        if not all(map(isinstance, stored, kinds)):
+            return None
+        origin = cls(*stored)
+        parts = origin.spans.size // 2
+        fits = (origin.spans.shape, origin.means.shape) == ((parts, 2), (parts, 2, len(_WIDTHS)))
+        return origin if fits and parts else None
+
+
+class Signature:
+    """Describes the problem of one call, and compares it with that of a checkpoint."""
+
+    def __init__(
+        self, potential: Given, settings: Settings, source: SourceLike | None, start: float
+    ) -> None:
+        self._potential, self._settings, self._source = potential, settings, source
+        with silently():
+            self.box = potential.at(start, settings.accuracy).box
+
+    @torch.no_grad()
+    def _in_box(self, u: WaveFunction) -> SeparatedFunction:
+        function = expansion_of(joined(u))
+        check_variables(function, self.box.ndim, self._settings.levels, "initial")
+        with silently():
+            return wrap(Expansion((as_train(function, self.box),), self.box))
+
+    def origin(self, initial: WaveFunction, clock: float, times: Sequence[float]) -> Origin:
+        """Return the origin of a run that begins with `initial` at the time `clock`."""
+        wave, means = self._in_box(initial), np.zeros((0, 2, len(_WIDTHS)), complex)
+        begun = Origin(
+            wave, float(initial.time), float(clock), self._described(wave), np.zeros((0, 2)), means
+        )
+        return self.extended(begun, [clock, *times])
+
+    def extended(self, origin: Origin, times: Sequence[float]) -> Origin:
+        """Return `origin` with one more part of the run, which covers the `times`."""
+        span = min(times), max(times)
+        means = to_numpy(self._means(span))
+        return origin._replace(
+            spans=np.vstack([origin.spans, span]), means=np.concatenate([origin.means, [means]])
+        )
+
+    def of_eigenstates(self, symmetry: object) -> tuple[Any, ...]:
+        """Return what decides the eigenstates, whatever their accuracy, for `agree` to compare."""
+        settings, ndim = self._settings, self.box.ndim
+        masses = np.array(settings.each(settings.mass, ndim, "mass"))
+        means = to_numpy(self._means((0.0, 0.0)))[0]
+        boundaries = settings.boundaries(ndim)
+        return np.array(sides(self.box)), boundaries, masses, settings.hbar, str(symmetry), means
+
+    def may_have_made(self, state: WaveFunction) -> bool:
+        """Whether the box, the masses and hbar of a `state` are those of this problem."""
+        own, theirs = self._settings.metadata(self.box.ndim, 0.0), metadata_of(joined(state))
+        masses, hbar = theirs.mass or DEFAULT_MASS, theirs.hbar or DEFAULT_HBAR
+        return (joined(state).domain, masses, hbar) == (self.box, own.mass, own.hbar)
+
+    def is_same_wave(self, u: WaveFunction, stored: WaveFunction) -> bool:
+        """Whether `u` is the `stored` wave. One that was computed again may differ by its error."""
+        if sides(joined(stored).domain) != sides(self.box):
+            return False
+        margin = max(_AGREEMENT, min(2 * u.error_estimate, self._settings.tol))
+        first, second = self._in_box(u), self._in_box(stored).to(u.device)
+        with silently():
+            return bool((first - second).log_norm() <= second.log_norm() + math.log(margin))
+
+    def other_setting(self, origin: Origin) -> str | None:
+        """Return the name of a setting in which this problem differs from that of `origin`."""
+        if sides(origin.wave.domain) != sides(self.box):
+            return "box"
+        own = self._described(origin.wave)
+        return next((key for key in own if not agree(own[key], origin.settings.get(key))), None)
+
+    def difference(self, origin: Origin) -> str | None:
+        """Return the name of anything but the wave in which it differs from that of `origin`."""
+        if setting := self.other_setting(origin):
+            return setting
+        for (low, high), stored in zip(origin.spans.tolist(), origin.means, strict=True):
+            try:
+                means = to_numpy(self._means((low, high)))
+            except (ValueError, ArithmeticError, LookupError):
+                # A pulse that is read from a table need not be defined at another run's times.
+                return "Hamiltonian or source"
+            for name, own, theirs in zip(("Hamiltonian", "source"), means, stored, strict=True):
+                if not agree(own, theirs):
+                    return name
+        return None
+
+    def has_gradient(self, initial: WaveFunction, origin: Origin) -> bool:
+        """Whether autograd would follow a run of this problem from `initial`."""
+        tracked = any(term.requires_grad for term in expansion_of(joined(initial)).terms)
+        low, high = origin.spans[0].tolist()
+        return torch.is_grad_enabled() and (tracked or self._means((low, high)).requires_grad)
+
+    def _described(self, wave: SeparatedFunction) -> dict[str, Any]:
+        """Return the settings as plain values, and a nonlinearity by its values for the `wave`."""
+        settings, ndim, nonlinear = self._settings, self.box.ndim, None
+        if settings.nonlinearity is not None:
+            log_volume = sum(math.log(high - low) for low, high in sides(self.box))
+            mean_density = math.exp(min(2 * float(wave.log_norm()) - log_volume, LARGEST_LOG))
+            nonlinear = to_numpy(settings.nonlinearity(from_numpy(mean_density * _WIDTHS, CPU)))
+        return {
+            "number of levels": settings.levels,
+            "mass": np.array(settings.each(settings.mass, ndim, "mass")),
+            "hbar": settings.hbar,
+            "boundary": " ".join(settings.boundaries(ndim)),
+            "nonlinearity": nonlinear,
+            "tol": settings.tol,
+            "dt": settings.dt,
+            "max_rank": settings.max_rank,
+            "order": settings.order,
+            "h": settings.h and np.array(settings.each(settings.h, ndim, "h")),
+        }
+
+    def _means(self, span: Interval) -> Tensor:
+        """Return the means ``(2, weights)`` of the Hamiltonian and the source in a span of time."""
+        settings, (low, high) = self._settings, span
+        pairs: Pairs = []
+        with silently():
+            if high - low <= _SHORTEST_SPAN * abs(low):
+                terms = self._potential.at(low, settings.accuracy)
+            else:
+                tol = settings.tol * CALLABLES["potential"]
+                terms, _ = self._potential.over(span, tol, settings.accuracy, None)
+                pairs, _ = separate(
+                    self._source, "source", span, settings.tol * CALLABLES["source"]
+                )
+            sources = []
+            for v, function in pairs:
+                check_variables(function, self.box.ndim, 0, "the source")
+                sources.append(
+                    (as_train(function, self.box), time_factor(v, span, function.device))
+                )
+            trains = _trains_of(terms), sources
+            return torch.stack([_mean_of_sum(own, self.box, span) for own in trains])
+
+
+def _trains_of(terms: OperatorTerms) -> list[tuple[Term, TimeFactor | None]]:
+    """Return what each part multiplies a plane wave by, with its factor of time."""
+    numbers = [math.tau / (high - low) for low, high in sides(terms.box)]
+    factors = [None, *terms.factors]
+    return [(part.on_plane_wave(numbers), factors[part.channel]) for part in terms.parts]
+
+
+def _mean_of_sum(
+    trains: Iterable[tuple[Term, TimeFactor | None]], box: BoxDomain, span: Interval
+) -> Tensor:
+    """Return the means of a sum of trains, under each product of weights on the axes and time."""
+    intervals = [*sides(box), span]
+    means_on = cache(lambda basis, axis: _means_of_basis(basis, intervals[axis], axis))
+    total = torch.zeros(len(_WIDTHS), dtype=COMPLEX, device=CPU)
+    for term, factor in trains:
+        rows = term.weights.to(CPU).expand(len(_WIDTHS), 1)
+        rows = rows if factor is None else rows * means_on(factor.series, box.ndim)
+        exponent = from_numpy(np.full((len(_WIDTHS), 1), float(term.exponent)), CPU)
+        for axis, (core, basis) in enumerate(zip(term.coefficients.cores, term.bases, strict=True)):
+            rows = torch.einsum("ka,km,amb->kb", rows, means_on(basis, axis), core.to(CPU))
+            rows, shift = normalise(rows, (1,))
+            exponent = exponent + shift
+        total = total + Scaled(rows, exponent).value()[:, 0]
+    return total
+
+
+def _means_of_basis(basis: Basis, side: Interval, axis: int) -> Tensor:
+    """Return the means ``(weights, functions)``. Each axis has its weights at other places."""
+    (low, high), series = side, basis.polynomial(side)
+    breaks = np.union1d(series.breaks.clip(low, high), np.linspace(low, high, _PANELS + 1))
+    x, rule = (part.ravel() for part in composite_rule(breaks, series.terms // 2 + 8))
+    offsets = np.sin((axis + 1) * np.sqrt(np.arange(2, len(_WIDTHS) + 2))) / 2
+    scaled = ((x - low) / (high - low) - 0.5) / _WIDTHS[:, None] - offsets[:, None]
+    weights = rule * np.exp(-(scaled**2))
+    values = series(from_numpy(x, series.device))[:, 0].to(CPU)
+    return from_numpy(weights / weights.sum(1, keepdims=True) + 0j, CPU) @ values
+
+
+def agree(first: Any, second: Any) -> bool:
+    """Whether two plain values, arrays or tuples of them are equal but for rounding."""
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(agree, first, second))
+    if not isinstance(first, np.ndarray):
+        return not isinstance(second, np.ndarray) and first == second
+    if not isinstance(second, np.ndarray) or first.shape != second.shape:
+        return False
+    sizes = np.maximum(abs(first), _NOISE_FLOOR * abs(first).max())
+    return bool((abs(first - second) <= _AGREEMENT * sizes).all())

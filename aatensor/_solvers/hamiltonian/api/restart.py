@@ -1,0 +1,255 @@
+"""Where a call begins, and what becomes of the file that it finds at its checkpoint's path.
+
+No call destroys such a file. It goes on from the file, keeps it under another name, or raises.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from os import PathLike
+from typing import Any, TypeAlias
+
+from ...._accuracy import warn
+from ...._functions import upward
+from ...._functions.vector import WaveFunction, joined
+from ...._inputs.paths import check_writable, is_stream
+from ..model.inputs import Given
+from ..model.settings import Settings
+from .origin import Origin, Signature, agree
+from .trajectory import SAME_TIME, Keeper, Plan, Trajectory, row_at, rows_of
+
+_Path: TypeAlias = str | PathLike[str]
+
+
+def _same_time(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=SAME_TIME)
+
+
+def _later(times: Sequence[float], now: float) -> list[float]:
+    return [t for t in times if t > now and not _same_time(t, now)]
+
+
+def _another_kind(path: _Path, value: object, method: str) -> ValueError:
+    return ValueError(
+        f"the checkpoint {path} holds a value of the type {type(value).__name__}, which {method} "
+        "did not write and would overwrite; give another path, or delete that file"
+    )
+
+
+def plan_run(
+    signature_at: Callable[[float], Signature],
+    initial: WaveFunction,
+    start: float,
+    times: Sequence[float],
+    resume: bool,
+    path: _Path | None,
+) -> Plan:
+    """Return the plan of a run through the ascending `times`, with its checkpoint at `path`.
+
+    The clock reads `start` for the `initial` wave.
+    """
+    # The wave of an earlier part brings its own time, up to which that part has made the records.
+    goes_on = resume and bool(start) and _same_time(start, initial.time)
+    if path is None or is_stream(check_writable(path, "checkpoint")):
+        skips = resume and _same_time(start, initial.time)
+        file = None if path is None else upward.checkpoints().Checkpoint(path)
+        return Plan(initial, start, _later(times, start) if skips else times, file=file)
+    return _Planner(signature_at(start), initial, times, start, goes_on, path).plan(resume)
+
+
+class _Planner:
+    def __init__(
+        self,
+        signature: Signature,
+        initial: WaveFunction,
+        times: Sequence[float],
+        start: float,
+        goes_on: bool,
+        path: _Path,
+    ) -> None:
+        self._signature, self._initial, self._times = signature, initial, times
+        self._start, self._goes_on, self._path = start, goes_on, path
+        self._file = upward.checkpoints().Checkpoint(path)
+
+    def plan(self, resume: bool) -> Plan:
+        if (stored := self._file.found()) is None:
+            return self._afresh()
+        if not isinstance(stored.value, WaveFunction):
+            raise _another_kind(self._path, stored.value, "run")
+        try:
+            old = upward.checkpoints().trajectory_in(self._path, stored)
+        except ValueError as error:
+            if resume:
+                raise
+            self._file.keep_old(f"{error}. The run starts afresh")
+            return self._afresh()
+        origin = Origin.of(stored.origin)
+        return self._resumed(old, origin) if resume else self._replacing(old, origin)
+
+    def _afresh(self) -> Plan:
+        """Begin at the initial wave, with no records."""
+        plan = self._from(self._initial, self._start, None)
+        if not self._goes_on:
+            plan = plan._replace(goals=self._times, lacks_start=False)
+        self._file.origin = self._signature.origin(self._initial, self._start, plan.goals)
+        return plan._replace(file=self._file if plan.goals or plan.lacks_start else None)
+
+    def _from(self, state: WaveFunction, now: float, old: Trajectory | None) -> Plan:
+        """Go on from a `state`, after the `old` records. With nothing to add, write nothing."""
+        rows, goals = [] if old is None else rows_of(old), _later(self._times, now)
+        is_wanted = any(_same_time(t, now) for t in self._times)
+        lacks_start = is_wanted and row_at(rows, now) is None
+        completes = is_wanted and old is not None and old.interrupted
+        file = self._file if goals or lacks_start or completes else None
+        return Plan(state, now, goals, rows, lacks_start, file=file)
+
+    def _is_initial_of(self, origin: Origin) -> bool:
+        return (
+            _same_time(self._initial.time, origin.time)
+            and (self._goes_on or _same_time(self._start, origin.clock))
+            and self._signature.is_same_wave(self._initial, origin.wave)
+        )
+
+    def _replacing(self, old: Trajectory, origin: Origin | None) -> Plan:
+        """Plan a run that does not resume, and keeps the old checkpoint under another name."""
+        time = self._initial.time
+        is_repeated = origin is not None and self._is_initial_of(origin)
+        passed = [old.state.time, *old.times.tolist()]
+        if time and not is_repeated and any(_same_time(time, t) for t in passed):
+            raise ValueError(
+                f"initial is a state at t = {time:g} of the run in the checkpoint {self._path}, "
+                "but this call would replace that run's records; pass "
+                "resume=True to go on with it, or give another checkpoint"
+            )
+        if origin is None or not is_repeated or self._signature.difference(origin):
+            self._file.keep_old(f"{self._path} held another run. This one starts afresh")
+        elif old.interrupted:
+            self._file.keep_old(
+                f"{self._path} held this run up to t = {old.state.time:g}, and resume=True would "
+                "have gone on from there. The run starts afresh"
+            )
+        else:
+            self._file.keep_old()
+        return self._afresh()
+
+    def _resumed(self, old: Trajectory, origin: Origin | None) -> Plan:
+        initial, state, goes_on = self._initial, old.state, self._goes_on
+        is_last = (
+            _same_time(self._start, state.time) and joined(state).domain == self._signature.box
+        )
+        if origin is not None and self._is_initial_of(origin):
+            if not (difference := self._signature.difference(origin)):
+                return self._restarted(old, origin)
+            if not (goes_on and is_last):
+                raise self._another_problem(difference)
+        if is_last and (
+            goes_on or (len(old.times) and self._signature.is_same_wave(initial, state))
+        ):
+            return self._continued(old, origin)
+        if goes_on:
+            return self._branched(old)
+        if origin is not None:
+            raise self._another_problem("initial wave or start")
+        if not state.time:
+            self._file.keep_old(f"{self._path} held a wave at t = 0. The run starts afresh")
+            return self._afresh()
+        if not self._signature.may_have_made(state):
+            raise self._another_problem("box, mass or hbar")
+        warn(
+            f"the checkpoint {self._path} does not say which problem it belongs to, as in earlier "
+            f"releases. The run goes on from its state at t = {state.time:g}; delete it if it "
+            "belongs to another problem",
+            UserWarning,
+        )
+        return self._restarted(old, None)
+
+    def _another_problem(self, difference: str) -> ValueError:
+        return ValueError(
+            f"resume=True cannot go on from the checkpoint {self._path}, which belongs to a run "
+            f"with another {difference}. Give each problem, and each stage that changes the wave "
+            "or the solver, its own checkpoint; or pass load(checkpoint) as initial, to go on "
+            "from that state with this solver"
+        )
+
+    def _restarted(self, old: Trajectory, origin: Origin | None) -> Plan:
+        """Plan the same call once more. It returns the old records with the new ones."""
+        if origin is not None and self._signature.has_gradient(self._initial, origin):
+            raise ValueError(
+                f"the checkpoint {self._path} holds no gradients, so resume=True cannot give "
+                "those of this run; leave resume out, or use torch.no_grad()"
+            )
+        now = old.state.time
+        plan = self._from(old.state.to(self._initial.device), now, old)
+        skips = self._goes_on and origin is not None and _same_time(origin.clock, self._start)
+        times = _later(self._times, self._start) if skips else self._times
+        past = times[: len(times) - len(plan.goals)]
+        missed = [t for t in past if row_at(plan.rows, t) is None and not _same_time(t, now)]
+        if missed and not plan.rows and origin is not None:
+            # Nothing was recorded yet, as on the way back to a negative first time.
+            self._file.keep_old()
+            return self._afresh()
+        if missed:
+            warn(
+                f"the checkpoint {self._path} is at t = {now:g}, and has no record of "
+                f"{len(missed)} of the earlier times, from t = {missed[0]:g}; their records "
+                "are NaN",
+                UserWarning,
+            )
+        if origin is not None and plan.goals and plan.goals[-1] > origin.spans.max():
+            origin = self._signature.extended(origin, [now, *plan.goals])
+        self._file.origin = origin
+        return plan._replace(past=past)
+
+    def _continued(self, old: Trajectory, origin: Origin | None) -> Plan:
+        """Plan the next part of a run, from a wave at the time of the checkpoint's state."""
+        plan, signature = self._from(self._initial, self._start, old), self._signature
+        is_state = signature.is_same_wave(self._initial, old.state)
+        if not is_state and (origin is None or signature.difference(origin)):
+            self._file.keep_old(
+                f"{self._path} held another wave at t = {self._start:g}, which may belong to "
+                "another problem. The run goes on from initial"
+            )
+        if origin is None or not is_state or signature.other_setting(origin):
+            # After a kick, say, the state no longer solves the problem that the run began with.
+            origin = signature.origin(self._initial, self._start, plan.goals)
+        elif plan.goals:
+            origin = signature.extended(origin, [self._start, *plan.goals])
+        self._file.origin = origin
+        return plan
+
+    def _branched(self, old: Trajectory) -> Plan:
+        """Plan a run from a wave at another time than the checkpoint's state."""
+        self._file.keep_old(
+            f"{self._path} held a run up to t = {old.state.time:g}, but initial is at "
+            f"t = {self._start:g}. The run goes on from initial"
+        )
+        plan, rows = self._afresh(), rows_of(old)
+        if row_at(rows, self._start) is None or joined(old.state).domain != self._signature.box:
+            return plan
+        earlier = [row for row in rows if not _later([row.time], self._start)]
+        if plan.lacks_start:
+            earlier = [row for row in earlier if not _same_time(row.time, self._start)]
+        return plan._replace(rows=earlier)
+
+
+def state_saver(
+    potential: Given, settings: Settings, symmetry: object, has_start: bool, path: _Path | None
+) -> Callable[[list[WaveFunction]], None]:
+    """Return what saves the states of an eigensolver at `path`, and keeps a file that is there.
+
+    `has_start` says that the user gave earlier states, which may be those of another problem.
+    """
+    if path is None:
+        return lambda states: None
+    check_writable(path, "checkpoint")
+    file, keeper = upward.checkpoints().Checkpoint(path), Keeper()
+    file.origin = Signature(potential, settings, None, 0.0).of_eigenstates(symmetry)
+    if (stored := file.found()) is not None:
+        states: Any = stored.value
+        if type(states) is not list or not all(isinstance(u, WaveFunction) for u in states):
+            raise _another_kind(path, states, "eigenstates")
+        if has_start or agree(file.origin, stored.origin):
+            file.keep_old()
+        else:
+            file.keep_old(f"{path} held the states of another problem. This call starts afresh")
+    return lambda states: keeper.attempt(partial(file.store, states))

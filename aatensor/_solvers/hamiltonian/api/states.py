@@ -1,0 +1,101 @@
+"""The states of a run as the user gets them, one time after another."""
+
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ...._functions.expansion import Expansion
+from ...._functions.separated import expansion_of, from_snapshot, wrap
+from ...._functions.snapshot import Snapshot
+from ...._functions.vector import WaveFunction, joined, on_levels
+from ...._linalg.threads import threads_for
+from ...sources.source import SourceLike
+from ..evolve.propagation import propagation
+from ..gradients.evolution import linked
+from ..model.equation import Equation, resumed
+from ..model.inputs import Given
+from ..model.problem import Problem
+from ..model.settings import Settings
+
+_PATIENCE = 2
+"""Seconds before a progress bar appears."""
+
+_MANY_TIMES = 8
+"""From so many times, a state becomes a function only when that is needed. Observables are read
+from its coordinates, with tables that all the times share."""
+
+_MOST_DENSE = 2**25
+"""The coordinates of all the states of `evolve`, up to which they are kept as they are: 512 MB."""
+
+
+def progress_bar(settings: Settings, **style: Any) -> tqdm:
+    """Return a bar, which is hidden where it cannot be drawn, as in a windowed program."""
+    # tqdm writes to stderr, and flushes stdout as well.
+    closed = any(getattr(stream, "closed", False) for stream in (sys.stderr, sys.stdout))
+    shown = settings.progress and sys.stderr is not None and not closed
+    return tqdm(disable=not shown, delay=_PATIENCE, **style)
+
+
+def as_wave(state: Expansion | Snapshot, levels: int) -> WaveFunction:
+    """Return it in its public class. If there are `levels`, they are its first axis."""
+    function = from_snapshot(state) if isinstance(state, Snapshot) else wrap(state)
+    return on_levels(function) if levels else function
+
+
+def states_at(
+    given: Given,
+    settings: Settings,
+    initial: WaveFunction | None,
+    source: SourceLike | None,
+    start: float,
+    readings: Tensor,
+    *,
+    kept: bool = True,
+    resumes: bool = False,
+) -> Iterator[Callable[[], WaveFunction]]:
+    """Yield a maker of the current state: at once, and then at each of the clock's `readings` in
+    turn. With no readings there is none.
+
+    `kept` says that all the states will be held at once. `resumes` says that `initial` comes from
+    an earlier part of the same run, whose error counts against the tolerance.
+    """
+    if not (times := readings.tolist()):
+        return
+    data = None if initial is None else expansion_of(joined(initial))
+    if resumes and data is not None:
+        data, settings = resumed(data, settings)
+    with threads_for():
+        read = partial(Problem.of, given, settings, data, source, [start, *times])
+        problem, link = linked(read, settings, start, readings)
+        with torch.no_grad():
+            equation = Equation(problem, settings, start, times)
+            way = propagation(equation, start)
+
+    @threads_for()
+    def current() -> WaveFunction:
+        with torch.no_grad():
+            snapshot = way.run.snapshot() if len(times) >= _MANY_TIMES and not link else None
+            fits = snapshot and (
+                not kept or len(times) * snapshot.film.values[0].numel() <= _MOST_DENSE
+            )
+            if snapshot is not None and fits:
+                return as_wave(snapshot, given.levels)
+            result = way.run.result()
+        return as_wave(link(result, reached) if link else result, given.levels)
+
+    reached: int | None = None
+    yield current
+    with progress_bar(settings, total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+        for k, goal in enumerate(times, 1):
+            with torch.no_grad():
+                for length in way.towards(goal):
+                    bar.update(min(length / equation.horizon, 1 - bar.n))
+            reached = k - 1
+            yield current
+            reached = None
+            way.run.check(returned=True, last=k == len(times))

@@ -1,0 +1,206 @@
+"""`Trajectory`: what a long run has recorded, and the recorder that loses none of it."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._accuracy import warn
+from ...._functions import upward
+from ...._functions.separated import SeparatedFunction
+from ...._functions.vector import WaveFunction
+from ...._inputs.arrays import CPU, from_numpy
+from ...._inputs.checks import ZeroState, as_tensor, check_type
+from ...._inputs.types import Values
+from ...._operators.algebra.operator import Operator
+from ...._operators.matrix import MatrixPotential
+
+SAME_TIME = 1e-14
+"""Two lists of times may round one time differently, by this share."""
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """What `HamiltonianSolver.run` recorded."""
+
+    times: Tensor
+    """The times that were reached."""
+    records: dict[str, Tensor]
+    """For each observable, its values at `times`."""
+    state: WaveFunction
+    """The last state that was computed; its ``time`` says when."""
+    interrupted: bool
+    """Whether it ended before the last time."""
+
+    @classmethod
+    def load(cls, checkpoint: str | PathLike[str]) -> "Trajectory":
+        """All that a `checkpoint` has recorded, over every run that was resumed from it.
+
+        An observable that one of those runs lacked is NaN at its times.
+        """
+        return cast(Trajectory, upward.checkpoints().history(checkpoint))
+
+
+class Row(NamedTuple):
+    """The records of one time. One that has no value there is left out."""
+
+    time: float
+    values: Mapping[str, Tensor]
+
+
+def rows_of(trajectory: Trajectory) -> list[Row]:
+    records = trajectory.records
+    return [
+        Row(t, {key: records[key][k] for key in records})
+        for k, t in enumerate(trajectory.times.tolist())
+    ]
+
+
+def row_at(rows: Sequence[Row], time: float) -> Row | None:
+    """Return the one of the ascending `rows` that is at `time`, to within rounding."""
+    k = bisect_left(rows, time - SAME_TIME * abs(time), key=lambda row: row.time)
+    found = k < len(rows) and math.isclose(rows[k].time, time, rel_tol=SAME_TIME)
+    return rows[k] if found else None
+
+
+class Plan(NamedTuple):
+    """Where a run begins, and what it takes over from its checkpoint."""
+
+    state: WaveFunction
+    start: float
+    goals: Sequence[float]
+    """The times that are still to be computed."""
+    rows: Sequence[Row] = ()
+    """The earlier records, which stay in the checkpoint."""
+    lacks_start: bool = False
+    """Whether the checkpoint should have a record at `start`, and has none."""
+    past: Sequence[float] = ()
+    """The times before the `goals` whose records the run returns too."""
+    file: Any = None
+    """The `Checkpoint` to write to, if there is anything to write."""
+
+
+def stacked(
+    rows: Sequence[Row], state: WaveFunction, interrupted: bool, keys: Iterable[str] = ()
+) -> Trajectory:
+    """Return the records of `rows`, and of further `keys`, with NaN where they have no value."""
+    records = {}
+    for key in dict.fromkeys([*keys, *(key for row in rows for key in row.values)]):
+        column = [row.values.get(key) for row in rows]
+        model = max(
+            (v for v in column if v is not None), key=lambda v: v.ndim, default=from_numpy(0.0, CPU)
+        )
+        blank = model.detach() * math.nan
+        filled = [
+            blank if v is None or v.shape != model.shape else v.to(model.device) for v in column
+        ]
+        records[key] = torch.stack(filled) if rows else from_numpy([], CPU)
+    return Trajectory(from_numpy([row.time for row in rows], CPU), records, state, interrupted)
+
+
+def as_observers(
+    observe: Mapping[str, Callable[..., Values] | Operator | SeparatedFunction],
+) -> dict[str, Callable[..., Values]]:
+    """Check what the user wants to record, and return each as a callable of the state."""
+    check_type(observe, Mapping, "observe", '{"norm": lambda u: u.norm()}')
+    observers: dict[str, Callable[..., Values]] = {}
+    for key, given in observe.items():
+        if isinstance(given, (Operator, SeparatedFunction, MatrixPotential)):
+            observers[key] = partial(upward.averager(), V=given)
+        elif callable(given):
+            observers[key] = given
+        else:
+            raise TypeError(
+                f"observe[{key!r}] must be a callable of the state or an Operator, "
+                f"got {given!r:.80}"
+            )
+    return observers
+
+
+def _as_record(value: Any, name: str) -> Tensor:
+    """Return a copy, since an observer may reuse its tensor. Masked entries become NaN."""
+    record = as_tensor(value, name).clone()
+    if isinstance(value, np.ma.MaskedArray):
+        record[from_numpy(np.ma.getmaskarray(value), CPU)] = math.nan
+    return record
+
+
+class Keeper:
+    """Writes a checkpoint. A full disk is no reason to stop computing: it warns once, until a write
+    works again."""
+
+    def __init__(self) -> None:
+        self._saved = True
+
+    def attempt(self, write: Callable[[], object], when: str = "") -> None:
+        try:
+            write()
+        except OSError as error:
+            first, self._saved = self._saved, False
+            if first:
+                warn(
+                    f"the checkpoint{when} could not be written ({error}); the run goes on",
+                    UserWarning,
+                )
+        else:
+            self._saved = True
+
+
+class Recorder:
+    """Observes the states of a run, and keeps its checkpoint up to date."""
+
+    def __init__(self, plan: Plan, observers: Mapping[str, Callable[..., Values]]) -> None:
+        self._plan, self._observers, self._keeper = plan, observers, Keeper()
+        self._file, self._rows = plan.file, list(plan.rows)
+        self._shapes = {
+            key: v.shape
+            for row in self._rows
+            for key, v in row.values.items()
+            if not v.isnan().all()
+        }
+        self._earlier = len(self._rows)
+
+    def observe_start(self, u: WaveFunction) -> None:
+        self._rows.append(self._row(u))
+        self._earlier += 1
+
+    def _row(self, u: WaveFunction) -> Row:
+        values = {}
+        for key, observer in self._observers.items():
+            try:
+                values[key] = new = _as_record(observer(u), f"observe[{key!r}]")
+            except ZeroState:
+                continue
+            if new.shape != (old := self._shapes.setdefault(key, new.shape)):
+                raise ValueError(
+                    f"observe[{key!r}] has changed its shape, from {tuple(old)} to "
+                    f"{tuple(new.shape)}"
+                )
+        return Row(u.time, values)
+
+    def record(self, u: WaveFunction) -> None:
+        """Observe `u` if it is at the next time, and save it."""
+        done, goals = len(self._rows) - self._earlier, self._plan.goals
+        if done < len(goals) and goals[done] == u.time:
+            self._rows.append(self._row(u))
+        if self._file is not None:
+            self._keeper.attempt(partial(self._file.keep, u, self._rows), f" at t = {u.time:g}")
+
+    def trajectory(self, state: WaveFunction, interrupted: bool, keep: bool = True) -> Trajectory:
+        """End the run, and `keep` it in the checkpoint. Return the records that it asked for."""
+        if self._file is not None and keep:
+            self._keeper.attempt(
+                partial(self._file.close, state, self._rows, interrupted), f" at t = {state.time:g}"
+            )
+        earlier, rows = self._rows[: self._earlier], []
+        for t in self._plan.past:
+            found = (row_at(earlier, t) or Row(t, {})).values
+            rows.append(Row(t, {key: found[key] for key in self._observers if key in found}))
+        return stacked([*rows, *self._rows[self._earlier :]], state, interrupted, self._observers)

@@ -1,0 +1,203 @@
+"""The judge: the errors of bases, ranks and the edge, as the whole residual of a wave gives them.
+
+Nothing here depends on how the bases and the ranks were chosen.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...._accuracy import Account, summed
+from ...._axes.base import EnergyMoments, Leak, Outlook
+from ...._axes.tail import DEVIATIONS, Packets, Tail
+from ...._inputs.arrays import TINY, Array
+from ...._networks.residual import AxisSketch, Residual
+from ...._networks.state import State
+from ...._operators.potential import Floor
+from ..model.settings import LEAST_PACKET, UNNOTICED
+from ..spaces.space import Space, across_axes
+
+RANKS_CAPPED = "the wave needs more than max_rank; raise it"
+_EDGE = (
+    "the wave reaches the edge of the box; enlarge it, or add an absorbing_layer, or make that "
+    "stronger"
+)
+
+_REFLECTION = 2**0.5
+"""What should have left the box is missing outside, and is still inside."""
+
+
+class Measurement(NamedTuple):
+    """A wave in a space."""
+
+    space: Space
+    residual: Residual
+    moments: list[EnergyMoments]
+
+    @classmethod
+    def of(cls, space: Space, state: State, weights: Tensor) -> "Measurement":
+        """`weights` are those of the potential's channels."""
+        residual = state.residual(space.coupling, weights)
+        pairs = zip(space.axes, residual.orbitals, strict=True)
+        return cls(space, residual, [axis.moments(orbitals) for axis, orbitals in pairs])
+
+    @property
+    def energy_scale(self) -> float:
+        """About the size of the Hamiltonian, where the wave is."""
+        own = sum(abs(m.mean) + m.spread + m.kinetic for m in self.moments)
+        return own + abs(self.residual.mean) + self.residual.deviation
+
+    @property
+    def spread(self) -> float:
+        """About the standard deviation of the wave's energy."""
+        return math.hypot(self.residual.deviation, *(m.spread for m in self.moments))
+
+    @property
+    def stir(self) -> float:
+        """The largest energy that can set the wave in motion."""
+        return max(self.residual.deviation, *(m.kinetic for m in self.moments), TINY)
+
+    def packets(self, excess: float, tol: float) -> list[Packets]:
+        """Return for each continuous axis those that matter at `tol`, and have some `excess` over
+        the mean energy."""
+        pairs = list(zip(self.space.axes, self.moments, strict=True))
+        first = self.space.potential.levels > 0
+        return [axis.packets(m, excess, LEAST_PACKET * tol) for axis, m in pairs[first:]]
+
+    def swiftness(self, packets: Sequence[Packets]) -> float:
+        """Return the spread of energies that moves the wave along an axis, or one of its weak
+        `packets`."""
+        first = self.space.potential.levels > 0
+        own = max([m.spread for m in self.moments[first:]] + [packet.spread for packet in packets])
+        if not self.space.potential.has_momenta:
+            return own
+        return max(own, self.residual.deviation / math.sqrt(len(self.moments)))
+
+    @property
+    def mean_energy(self) -> float:
+        return sum(m.mean for m in self.moments) + self.residual.mean
+
+    def tail(self, packets: Sequence[Packets], tol: float) -> Tail:
+        """Return the parts of the wave whose energy on some axis is far from the mean.
+
+        A level may have couplings of its own, and so may one of the weak `packets`. So each counts
+        in full, if it matters at `tol`. The packets of all axes may be one and the same.
+        """
+        pairs = list(zip(self.space.axes, self.moments, strict=True))
+        excess = np.concatenate([abs(axis.energies - m.mean) for axis, m in pairs])
+        populations = np.concatenate([m.populations for _, m in pairs])
+        levels = self.space.potential.levels
+        populations[:levels] = populations[:levels] > (UNNOTICED * tol) ** 2
+        top = sum(own.top for own in packets)
+        return Tail.of_populations(np.append(excess, top), np.append(populations, top > 0))
+
+    def fall(self, floor: Floor) -> float:
+        """Return the mean energy above a `floor`, or the kinetic energy if that is more."""
+        kinetic = sum(m.kinetic for m in self.moments)
+        return max(floor.sign * self.mean_energy - floor.energy, kinetic)
+
+    def available_energy(self, barrier: Floor | None = None) -> float:
+        """Return the most kinetic energy that the bulk of the wave can gain above a `barrier`,
+        which by default is the potential's."""
+        if self.space.coupling is None:
+            return math.inf
+        potential, hbar = self.space.potential, self.space.axes[0].problem.hbar
+        fall = self.fall(barrier or potential.barrier)
+        return fall + DEVIATIONS * self.spread + hbar * potential.frequency
+
+    def judged(self, outlook: Outlook) -> "Judgement":
+        axes, potential, residual = self.space.axes, self.space.potential, self.residual
+        # The errors of the axes add in squares, but for their phases, which add in full.
+        each = outlook._replace(patience=outlook.patience * math.sqrt(len(axes)))
+        if potential.has_momenta or potential.nuclei.centres:
+            each = each._replace(share=potential.barrier.share)
+        sketches = (_centred(sketch, residual.mean) for sketch in residual.sketches)
+        rows = list(zip(residual.orbitals, self.moments, sketches, strict=True))
+        leaks = [axis.leak(*row, each) for axis, row in zip(axes, rows, strict=True)]
+        for j, bounded in self._beside_opposite_masses(leaks, each).items():
+            leaks[j] = axes[j].leak(*rows[j], bounded)
+        return Judgement(self, outlook, leaks)
+
+    def _beside_opposite_masses(self, leaks: list[Leak], outlook: Outlook) -> dict[int, Outlook]:
+        """Return the axes whose energy has a bound although the masses differ in sign.
+
+        An axis can then gain whatever one of the other sign takes up, so the `leaks` count every
+        mode as resonant. Those of one sign already cover all that leaves their bases. The axes of
+        the other sign, which we take to be the leakier, gain only what those bases can hold.
+        """
+        axes, sides = self.space.axes, self.space.opposite_masses
+        if not sides:
+            return {}
+        sign = max(sides, key=lambda sign: math.hypot(*(leaks[j].total for j in sides[sign])))
+        barrier = self.space.potential.barrier_against(sides[-sign], sign)
+        held = sum(float(axes[j].kinetic.max()) for j in sides[-sign])
+        available = self.available_energy(barrier) + 2 * held
+        bounded = outlook._replace(available=available, share=barrier.share)
+        return dict.fromkeys(sides[sign], bounded)
+
+    def at_edge(self, span: float = 0.0) -> tuple[Array, Array]:
+        """Return for each axis the squared norm that lies within a wavelength of its open faces,
+        and the flux through them. Each is a mean over the last `span` of the axis's own flow."""
+        rows = list(zip(self.space.axes, self.residual.orbitals, self.moments, strict=True))
+        densities, speeds = np.transpose([axis.at_edge(x, m, span) for axis, x, m in rows])
+        lengths = [
+            min(axis.problem.length, math.sqrt(axis.problem.stiffness / max(m.kinetic, TINY)) / 2)
+            for axis, _, m in rows
+        ]
+        drifts = self.space.potential.drifts / self.space.axes[0].problem.hbar
+        return densities * lengths, densities * (speeds + drifts)
+
+
+def _centred(sketch: AxisSketch | None, mean: float) -> AxisSketch | None:
+    """Take the mean out of the coupling. The first function of every axis is 1."""
+    if sketch is None:
+        return None
+    factors = sketch.factors.copy()
+    factors[0] -= mean * sketch.wave
+    rest = None if sketch.rest is None else sketch.rest + mean * sketch.wave
+    return AxisSketch(sketch.wave, factors, rest)
+
+
+class Judgement(NamedTuple):
+    """The errors that the bases of a space cause in a wave."""
+
+    measurement: Measurement
+    outlook: Outlook
+    leaks: list[Leak]
+    swiftness: float = 0.0
+    """In a run: `Measurement.swiftness`, which says how soon the next judgement is due."""
+
+    @property
+    def total(self) -> float:
+        """What they would come to over the horizon."""
+        return math.hypot(*(leak.total for leak in self.leaks))
+
+    @property
+    def standing(self) -> Account:
+        return _in_squares([leak.standing for leak in self.leaks])
+
+    @property
+    def growing(self) -> Account:
+        return _in_squares([leak.growing for leak in self.leaks])
+
+
+def _in_squares(accounts: Sequence[Account]) -> Account:
+    """Add the errors of the axes, cause by cause."""
+    sizes: dict[str, Array] = defaultdict(lambda: np.zeros(len(accounts)))
+    for j, account in enumerate(accounts):
+        for entry in account.entries:
+            sizes[entry.cause][j] = entry.size
+    return summed(across_axes(values, cause) for cause, values in sizes.items())
+
+
+def edge_account(squares: Array) -> Account:
+    """The edge cuts the factors of single axes, so its error is local, and shows as a jump."""
+    return Account.of(_REFLECTION * math.sqrt(squares.sum()), _EDGE, int(squares.argmax()))
+
+
+def rank_account(error: float, capped: bool) -> Account:
+    return Account.of(error, RANKS_CAPPED if capped else "the rounding of ranks", local=False)

@@ -1,0 +1,1 @@
+"""The loop that takes a wave through time, in bases or on Fourier grids."""

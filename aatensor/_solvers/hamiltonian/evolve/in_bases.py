@@ -1,0 +1,305 @@
+"""`Controller`: choose the steps of a run, and check each against two of half its length."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._inputs.arrays import TINY
+from ...._linalg.threads import largest_product, threads_for
+from ...._networks.state import Rounding, State
+from ..errors.residual import Judgement, edge_account
+from ..model.equation import Equation
+from ..model.settings import STEPS, Settings
+from ..planning.growth import MOST_GROWTHS, growth_for
+from .integrators.base import Integrator
+from .integrators.diagonalised import Diagonalised
+from .integrators.exact import ExactFlow
+from .loop import Moment, Route
+from .wave_in_bases import SAME_TIME, Run, TrialStep
+
+_MOST_STEPS = 20_000
+"""After so many steps, none is shorter than the horizon over this. Its error is then counted."""
+
+_RESERVE = 1e3
+"""Until then a step may be so many times shorter, to get past a rough moment."""
+
+_SAFETY = 0.85
+"""The next step aims at this share of the longest that would do."""
+
+_CHANGE = 0.2, 2.0
+"""The range of the factor by which a step differs from the last."""
+
+_STRETCH = 1.1
+"""A step may be so much longer than planned if it then reaches the goal, which saves a second one.
+It is checked like any other. This is below ``1 / _SAFETY``, so a failed one is not repeated."""
+
+_GRUDGE = 8
+"""A rival is tried with twice its last step once the run has spent the cost of so many such
+tries."""
+
+_DRAWN = 0.1
+"""Each step may draw this share of what is left of the integrator's `start_share`."""
+
+_CHECK_EVERY = 16
+"""With a given step and no `tol`, one step in so many is halved, for the estimate alone."""
+
+_MOST_SHORTENINGS = 4
+"""Of one step, for the sake of its ranks."""
+
+_MOST_KEPT = 2**22
+"""Coordinates of all the states that a step keeps for later times."""
+
+_NOISE = 1e-14
+"""The difference between two steps that is rounding."""
+
+
+class _Trust(NamedTuple):
+    """How far later steps may go without a check of their own."""
+
+    span: float = 0.0
+    """The longest such step."""
+    rate: float = 0.0
+    """The error of that step, over its length."""
+    until: float = -math.inf
+    """The distance that the run will have travelled when it needs the next check."""
+
+
+class Controller(Route):
+    """The route through bases that are made for the potential."""
+
+    def __init__(self, equation: Equation, settings: Settings, time: float) -> None:
+        super().__init__(equation, settings)
+        self.run = run = Run(equation, settings, time)
+        self.budget, self.ledger, self.drain = run.budget, run.ledger, run.drain
+        self._goals: list[float] = []
+        self._marks = run.equation.marks
+        self._span = self.budget.horizon
+        """The step that the last check would allow."""
+        self._rival_span = self._span
+        """That which the integrator's rival is believed to allow."""
+        self._trust, self._unchecked, self._retries = _Trust(), _CHECK_EVERY, 0
+        self._undrawn = 1.0
+        self._reach = math.inf
+        """The longest step that may pass any goal."""
+
+    @property
+    def furthest(self) -> Moment:
+        return Moment(self.run.time, self.run.state, self.run.space.axes)
+
+    def pace(self) -> float:
+        run, dt = self.run, self.settings.dt
+        if isinstance(run.integrator, (ExactFlow, Diagonalised)):
+            return 0.0
+        if dt is not None:
+            return 1 / dt
+        pairs = zip(run.judgement.measurement.moments, run.space.axes, strict=True)
+        return (
+            max(max(m.kinetic, float(axis.kinetic.min())) for m, axis in pairs) / self.settings.hbar
+        )
+
+    def _aim(self, span: float) -> float:
+        """Return the last goal that a step of at most `span` can reach, or else the first."""
+        run, goals = self.run, self._goals
+        # What a source has yet to add does not excuse the errors of an earlier state.
+        if run.equation.sources or (self.settings.dt is not None and run.integrator.order):
+            return goals[0]
+        reach = min(span, run.longest_step(), self._reach)
+        most = max(1, _MOST_KEPT // math.prod(axis.size for axis in run.space.axes[:3]))
+        ways = abs(np.array(goals[:most]) - run.time)
+        return goals[max(int(np.searchsorted(ways, reach, "right")), 1) - 1]
+
+    def advance(self, goals: list[float]) -> Iterator[float]:
+        run, dt, self._goals = self.run, self.settings.dt, goals
+        origin, count = run.time, 1
+        while not self.passed and (before := run.time) != goals[0]:
+            self._take_the_cheaper(goals[-1])
+            goal = self._aim(self._span)
+            with threads_for(largest_product(run.state.arrays)):
+                if run.space.coupling is not None or run.equation.sources:
+                    self.check()
+                if run.integrator.order is None:
+                    self._accepts(self._trial([before, self._stop(goal, run.longest_step())], 0.0))
+                elif dt is None:
+                    self._try_chosen((self._marks_until(goal) or [goal])[0], run.integrator.order)
+                elif (count + SAME_TIME) * dt >= abs(goal - origin):
+                    self._try_given(goal)
+                else:
+                    self._try_given(origin + math.copysign(count * dt, goal - origin))
+            if run.time != before:
+                count += 1
+                yield abs(run.time - before)
+
+    def _take_the_cheaper(self, goal: float) -> None:
+        """Swap the integrator for its rival if that promises less work on the way to `goal`."""
+        run = self.run
+        if run.rival is None:
+            return
+        reach = min(run.longest_step(), abs((self._marks_until(goal) or [goal])[0] - run.time))
+        own, other = min(self._span, reach), min(self._rival_span, reach)
+        if (ratio := run.integrator.cost(own) / run.rival.cost(other)) > 1:
+            run.swap()
+            self._span, self._rival_span, self._trust = self._rival_span, self._span, _Trust()
+        elif other < reach:
+            self._rival_span *= 2 ** min(ratio * own / other / _GRUDGE, 1)
+
+    def _marks_until(self, stop: float) -> list[float]:
+        """Return the marks that lie between now and `stop`, nearest first."""
+        shares = (self._marks - self.run.time) / (stop - self.run.time)
+        inside = (shares > SAME_TIME) & (shares < 1 - SAME_TIME)
+        return list(self._marks[inside][np.argsort(shares[inside])].tolist())
+
+    def _stop(self, goal: float, span: float) -> float:
+        """Return the end of the first of equal steps to `goal`, none longer than `span`."""
+        time = self.run.time
+        count = math.ceil(abs(goal - time) / span - SAME_TIME)
+        return goal if count <= 1 else time + (goal - time) / count
+
+    def _accepts(self, trial: TrialStep) -> bool:
+        """Accept a step if the bases hold its outcome. If not, enlarge them for another try."""
+        judgement = self.run.judged(trial)
+        growth = growth_for(judgement, self.budget.basis)
+        if growth.curable > self.budget.basis_at_worst and self._retries < MOST_GROWTHS:
+            self._retries += 1
+            self.run.grow(growth)
+            return False
+        if self._outruns_the_ranks(trial, judgement) and self._retries < _MOST_SHORTENINGS:
+            self._retries += 1
+            self._span, self._trust = _CHANGE[0] * trial.span, _Trust()
+            return False
+        if trial.span > abs(self._goals[0] - self.run.time):
+            contact, flux = self.run.at_edge(trial, judgement)
+            if self.spoils_records(edge_account(contact + flux * trial.span).total):
+                self._reach = trial.span / 2
+                return False
+        self._reach *= _CHANGE[1]
+        self._retries, self.passed = 0, self._passed(trial)
+        self.run.accept(trial, judgement)
+        return True
+
+    def _outruns_the_ranks(self, trial: TrialStep, judgement: Judgement) -> bool:
+        """Whether a step was too long for its ranks to grow, as it can be after a switch."""
+        if self.settings.dt is not None or trial.state.is_capped(self.settings.max_rank):
+            return False
+        return self.run.rank_error(trial, judgement).total > self.budget.ranks_at_worst
+
+    def _passed(self, trial: TrialStep) -> list[Moment]:
+        """Return the wave at the goals before the end of a step, the last one first."""
+        run = self.run
+        goals = list(takewhile(lambda t: abs(t - run.time) < trial.span, self._goals))
+        if not goals:
+            return []
+        # No step may be longer than the halves that were checked.
+        cuts = [t for t in trial.nodes[1:] if abs(t - run.time) < abs(goals[-1] - run.time)]
+        nodes = sorted({*goals, *cuts}, reverse=trial.stop < run.time)
+        rounding = run.rounding(trial.span / len(nodes))
+        states = dict(
+            zip(nodes, run.integrator.passing(run.state, [run.time, *nodes], rounding), strict=True)
+        )
+        return [Moment(time, states[time], run.space.axes) for time in reversed(goals)]
+
+    def _trial(self, nodes: list[float], error: float) -> TrialStep:
+        """Take the steps between `nodes`, whose error is known to be at least so much."""
+        run = self.run
+        state = run.stepped(nodes)
+        return TrialStep(
+            nodes, state, max(error, run.integrator.unresolved(run.state, state, nodes))
+        )
+
+    def _try_chosen(self, goal: float, order: int) -> None:
+        """Try a step towards `goal`: on trust if it is short enough, or else with a check."""
+        run, trust = self.run, self._trust
+        least = self.budget.horizon / _MOST_STEPS / (1 if run.steps > _MOST_STEPS else _RESERVE)
+        longest, way = run.longest_step(), abs(goal - run.time)
+        natural = max(min(self._span, longest), least)
+        if short := min(natural / 2, trust.span):
+            # A goal within a step costs a step of its own, so trusted ones end on the goals.
+            stop = self._stop(self._aim(short) if run.integrator.trusted_steps else goal, short)
+            span = abs(stop - run.time)
+            trusted = span <= trust.until - self.budget.travelled
+            if trusted and (stop == goal or run.integrator.trusted_steps):
+                error = trust.rate * span * (span / trust.span) ** order
+                trial = self._trial([run.time, stop], error)
+                if trial.error <= max(error, self.budget.per_step(STEPS, span)):
+                    self._accepts(trial)
+                    return
+        stop = goal if way <= min(_STRETCH * self._span, longest) else self._stop(goal, natural)
+        span, trial = abs(stop - run.time), self._halved(stop)
+        spare = _DRAWN * self._undrawn * run.integrator.start_share * self.budget.tol
+        # A comparison cannot tell an error of the step from a larger one of the ranks.
+        floor = (math.sqrt(trial.state.lost) + _NOISE) / 2**order
+        allowed = max(self.budget.per_step(STEPS, span) + spare, floor)
+        change = float(
+            np.clip(_SAFETY * (allowed / max(trial.error, TINY)) ** (1 / order), *_CHANGE)
+        )
+        # Too long a step fills the bases by itself, and is no reason for larger ones.
+        if trial.error > allowed and span > least:
+            self._span = span * change
+        elif self._accepts(trial):
+            # A step that was cut short says little about longer ones.
+            cut_short = stop == goal and change > 1
+            self._span = max(span * change, self._span) if cut_short else span * change
+            self._undrawn *= 1 - _DRAWN if spare else 1
+            self._trust = self._trust_after(trial.error / span, span / 2, max(change, 1.0), order)
+
+    def _halved(self, stop: float) -> TrialStep:
+        run = self.run
+        whole = run.stepped([run.time, stop])
+        middle = run.time + run.integrator.first_half * (stop - run.time)
+        trial = self._trial([run.time, middle, stop], 0.0)
+        error = _gap(trial.state, whole) / run.integrator.gain(trial.span)
+        return trial._replace(error=max(error, trial.error))
+
+    def _trust_after(self, rate: float, span: float, room: float, order: int) -> _Trust:
+        """Return the trust that is due to steps of `span`, which had this `rate` of error and could
+        have been longer by the factor `room`."""
+        run, longest = self.run, self.run.longest_step()
+        to_mark = abs(self._marks - run.time).min(initial=math.inf)
+        reach = min(2 * span * room * _CHANGE[1], longest, to_mark)
+        settled = room < _CHANGE[1] or self._span >= longest
+        if settled and run.integrator.trusted_steps:
+            reach = run.integrator.trusted_steps * span * room
+        return _Trust(span * room, rate * room**order, self.budget.travelled + reach)
+
+    def _try_given(self, stop: float) -> None:
+        """With no `tol`, its error cannot warn. It is then sampled, and only if it is asked for."""
+        run, span = self.run, abs(stop - self.run.time)
+        # The reference stops at each mark, and so sees a pulse or a switch that the step missed.
+        nodes = np.array([run.time, *self._marks_until(stop), stop])
+        halves = np.interp(np.arange(2 * len(nodes) - 1) / 2, np.arange(len(nodes)), nodes).tolist()
+        trial = TrialStep([run.time, stop], run.stepped([run.time, stop]), 0.0)
+        rate = partial(
+            _error_per_time, run.integrator, run.state, trial, halves, run.rounding(span)
+        )
+        # Marks crowd where the potential changes fast, and there a sample will not do.
+        near = abs(self._marks - run.time) < _CHECK_EVERY * span / 2
+        if self.settings.tolerance.asked or near.any():
+            self._accepts(trial._replace(error=rate() * span))
+        elif self._accepts(trial):
+            # A step that was cut short to land on a time says little about a longer one.
+            if self._unchecked >= _CHECK_EVERY or span > _STRETCH * self._trust.span:
+                run.ledger.sample_step(rate)
+                self._unchecked, self._trust = 0, _Trust(span)
+            run.ledger.enter_unchecked(span)
+            self._unchecked += 1
+
+
+def _gap(fine: State, whole: State) -> float:
+    """Return their distance, less what rounding the ranks has done to the two."""
+    gap = fine.distance(whole)
+    noise = math.sqrt(whole.lost) + math.sqrt(fine.lost) + _NOISE
+    return max(gap - noise, gap / 4) if math.isfinite(gap) else math.inf
+
+
+def _error_per_time(
+    integrator: Integrator, start: State, trial: TrialStep, halves: list[float], rounding: Rounding
+) -> float:
+    """Return that of a given step, which is compared with steps between the times `halves`."""
+    assert integrator.order is not None
+    with threads_for(largest_product(start.arrays)):
+        gap = _gap(integrator.step(start, halves, rounding), trial.state)
+        unresolved = integrator.unresolved(start, trial.state, trial.nodes)
+    return max(gap / (1 - 2.0**-integrator.order), unresolved) / trial.span

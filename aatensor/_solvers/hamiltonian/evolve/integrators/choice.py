@@ -1,0 +1,57 @@
+"""Which way of stepping serves an equation in a space."""
+
+from ....._axes.centrifugal import CentrifugalBasis
+from ....._networks.dense import DenseState
+from ....._networks.state import State
+from ...model.equation import Equation
+from ...spaces.space import Space
+from .base import Integrator
+from .chebyshev import ChebyshevSeries
+from .diagonalised import Diagonalised
+from .exact import ExactFlow
+from .magnus import Magnus
+from .splitting import Splitting
+from .tdvp import WholeTDVP
+
+_DIAGONALISE = 2
+"""Multiplications, over the cube of the size. The bases may grow, and need it again."""
+
+_MOST_DIAGONALISED = 2500
+"""Coordinates: 100 MB for each matrix."""
+
+
+def integrator_for(equation: Equation, space: Space, state: State) -> Integrator:
+    settings = equation.settings
+    if equation.static and space.coupling is None:
+        return ExactFlow(equation, space)
+    if equation.static and settings.dt is None and space.axes[0].holds_potential:
+        if isinstance(state, DenseState):
+            series, size = ChebyshevSeries(equation, space), state.values.numel()
+            cheap = _DIAGONALISE * size**3 < series.work()
+            if cheap and size <= _MOST_DIAGONALISED and equation.potential.hermitian:
+                return Diagonalised(equation, space)
+            return series
+        strong = settings.levels or equation.potential.has_momenta
+        if strong and settings.order == 4:
+            return WholeTDVP(equation, space)
+    if _is_centrifugal(space) and _allows_magnus(equation, space, state):
+        return Magnus(equation, space)
+    return Splitting(equation, space)
+
+
+def rival_for(equation: Equation, space: Space, state: State) -> Integrator | None:
+    """Return a way of stepping that may turn out cheaper than `integrator_for`, if there is one."""
+    allowed = _allows_magnus(equation, space, state) and not _is_centrifugal(space)
+    return Magnus(equation, space) if allowed else None
+
+
+def _allows_magnus(equation: Equation, space: Space, state: State) -> bool:
+    settings = equation.settings
+    free = settings.dt is None and settings.order == 4 and space.axes[0].holds_potential
+    changes = bool(equation.potential.factors) and not equation.sources
+    return free and changes and isinstance(state, DenseState)
+
+
+def _is_centrifugal(space: Space) -> bool:
+    """Whether the coupling is singular where the wave is, so that no kick by it is ever small."""
+    return any(isinstance(axis, CentrifugalBasis) for axis in space.axes)

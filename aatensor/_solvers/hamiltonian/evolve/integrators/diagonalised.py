@@ -1,0 +1,76 @@
+"""`Diagonalised`: a small constant Hamiltonian, whose eigenvectors only turn their phases."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....._cache import remembered
+from ....._inputs.arrays import COMPLEX, Array, from_numpy
+from ....._linalg.products import matmul
+from ....._linalg.threads import threads_for
+from ....._linalg.train import LOSSLESS, decompose
+from ....._networks.dense import DenseState, dense_matrices
+from ....._networks.dmrg import Ensemble
+from ....._networks.operators import OperatorTrain
+from ....._networks.state import Rounding, State
+from ....._special import turn
+from ...errors.residual import Measurement
+from .base import Integrator
+
+
+class _Spectrum(NamedTuple):
+    energies: Tensor
+    vectors: Tensor
+
+
+class Diagonalised(Integrator):
+    """For a Hermitian Hamiltonian on a dense state."""
+
+    witnesses = 24
+
+    @remembered
+    def _spectrum(self) -> _Spectrum:
+        (matrix,) = dense_matrices(cast(OperatorTrain, self.space.coupling))
+        own = reduce(np.add.outer, [axis.energies for axis in self.space.axes]).ravel()
+        values = matrix + torch.diag(from_numpy(own, matrix.device))
+        # An eigensolver spends most of its time on products of the matrix with one vector.
+        with threads_for(values.numel()):
+            energies, vectors = torch.linalg.eigh(values if values.imag.any() else values.real)
+        return _Spectrum(energies, vectors)
+
+    def _later(self, state: DenseState, spans: Sequence[float] | Array) -> Tensor:
+        """Return the values after each of `spans`, with the time last."""
+        energies, vectors = self._spectrum
+        turns = from_numpy(spans, energies.device) / self.hbar
+        amplitudes = matmul(vectors.mH, state.values.reshape(-1, 1))
+        later = amplitudes * turn(-energies[:, None] * turns)
+        return matmul(vectors, later).view(*state.values.shape, -1)
+
+    def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
+        return self.passing(state, [nodes[0], nodes[-1]], rounding)[0]
+
+    def passing(self, state: State, nodes: Sequence[float], rounding: Rounding) -> list[State]:
+        assert isinstance(state, DenseState)
+        later = self._later(state, np.subtract(nodes[1:], nodes[0])).movedim(-1, 0).contiguous()
+        return [replace(state, values=values) for values in later]
+
+    def witness(self, before: State, after: State, span: float) -> State:
+        assert isinstance(before, DenseState)
+        # The golden ratio keeps the times from locking to a period of the wave.
+        shares = 1 - np.arange(self.witnesses) * (math.sqrt(5) - 1) / 2 % 1
+        train = decompose(self._later(before, span * shares), LOSSLESS)[0]
+        return Ensemble(0.0, 0.0, [core.to(COMPLEX) for core in train.cores])
+
+    def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
+        """Steps start short, since the coupling may be about to set in motion a wave at rest."""
+        return self.witnesses * min(watch, self.hbar / wave.stir + travelled) / 2
+
+    def ceiling(self, energy: float) -> float:
+        """Its work does not depend on the spectrum."""
+        return math.inf

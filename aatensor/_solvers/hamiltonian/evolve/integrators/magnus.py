@@ -1,0 +1,72 @@
+"""`Magnus`: a Hamiltonian that changes, on a dense state, as a series of constant ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....._cache import remembered
+from ....._inputs.arrays import TINY, from_numpy
+from ....._networks.chebyshev import Bounds, bounds_of, chebyshev_flow
+from ....._networks.dense import DenseState
+from ....._networks.state import SERIES, Rounding, State
+from ...errors.residual import Measurement
+from ...spaces.schemes import GAUSS
+from .base import Integrator
+from .chebyshev import whole_product
+
+_MIXTURES = 1 / 2 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3
+"""Of the Hamiltonians at the two Gauss nodes, for each half of the step: the commutator-free method
+of order 4 (Blanes and Moan, 2006)."""
+
+_DEARER = 2
+"""Its bounds, and its long steps that fail, cost about as much again as the steps that count."""
+
+_MOST_TURNS = 600
+"""Radians of the spectrum in a step. A longer one costs hardly less for its length, and more if it
+fails."""
+
+_LEAST_STEPS = 8
+"""In a run. A fast mode gets an error of any phase, so one check alone can pass by chance."""
+
+
+class Magnus(Integrator):
+    """Its error comes from the factors of time alone. So it takes far longer steps than splitting
+    where the coupling feeds fast modes, as it does at a jump, at a wall, or through a momentum."""
+
+    order, follows_axes = 4, True
+    first_half = 0.42
+    """It makes a staircase of a pulse, whose harmonics excite fast modes. Those of two equal halves
+    would all be harmonics of the whole step too, of the same size, and so not show in the check."""
+
+    @remembered
+    def _bounds(self) -> Bounds:
+        """Those at two extremes of the factors. A series that meets more widens them itself."""
+        potential, size = self.equation.potential, self.space.size
+        rows = potential.mean_weights + np.outer([-1, 1], potential.swings)
+        products = (whole_product(self.space, row) for row in from_numpy(rows, potential.device))
+        first, second = (bounds_of(product, size, potential.device) for product in products)
+        return first.joined(second)
+
+    def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
+        assert isinstance(state, DenseState)
+        spans, potential = np.diff(nodes), self.equation.potential
+        times = np.array(nodes[:-1])[:, None] + np.outer(spans, GAUSS)
+        read = potential.weights(times.ravel()).unflatten(0, times.shape)
+        rows = (from_numpy(_MIXTURES + 0j, potential.device) @ read).flatten(0, 1)
+        flat, eps = state.values.reshape(-1), SERIES * rounding.eps / len(rows)
+        for weights, turns in zip(rows, spans.repeat(2)[:, None] / 2 / self.hbar, strict=True):
+            (flat,) = chebyshev_flow(
+                whole_product(self.space, weights), flat, turns, self._bounds, eps
+            )
+        return state.holding(flat.view(state.values.shape))
+
+    def gain(self, span: float) -> float:
+        return self.trusted_gain(span, 2**self.order / 2)
+
+    def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
+        radian = self.hbar / max(self.space.width, TINY**0.5)
+        return min(watch, _MOST_TURNS * radian, self.equation.horizon / _LEAST_STEPS)
+
+    def cost(self, span: float) -> float:
+        """The step and its halves each take a product for two radians of the spectrum's width."""
+        return _DEARER * (super().cost(span) + self.space.width / self.hbar)

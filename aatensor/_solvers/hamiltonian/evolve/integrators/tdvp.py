@@ -1,0 +1,44 @@
+"""`WholeTDVP`: a constant Hamiltonian on a train, by one sweep of TDVP in each direction."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....._cache import remembered
+from ....._networks.state import Kick, Rounding, State
+from ....._networks.tdvp import there_and_back
+from ....._networks.train import TrainState
+from ...errors.residual import Measurement
+from ...spaces.operator import Hamiltonian
+from .base import Integrator
+
+
+class WholeTDVP(Integrator):
+    """It serves coupled levels and momenta, which couple too strongly for splitting to pay."""
+
+    order = 2
+    trusted_steps = 8
+    """The Hamiltonian is constant, so the error of a step changes only as the ranks do."""
+    start_share = 0.1
+    """From a wave of low rank, TDVP has order 1 until the ranks have grown."""
+
+    @remembered
+    def _hamiltonian(self) -> Hamiltonian:
+        return Hamiltonian(self.space)
+
+    def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
+        assert isinstance(state, TrainState)
+        rounding = rounding._replace(eps=rounding.eps / math.sqrt(len(nodes) - 1))
+        potential = self.equation.potential
+        for span in np.diff(nodes).tolist():
+            kick = Kick(potential.weights([0.0])[0], -1j * span / self.hbar, potential.hermitian)
+            state = state.evolved(there_and_back, self._hamiltonian.blocks, kick, rounding)
+        return state
+
+    def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
+        """Most steps are taken on trust, and are half as long as those that are checked."""
+        return 2 * watch
+
+    def rounding(self, rounding: Rounding, wave: Measurement) -> Rounding:
+        return rounding._replace(energy=wave.energy_scale)

@@ -1,0 +1,135 @@
+"""`Route`: the contract of a way to take a wave through time, with the ledger of its errors."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple, cast
+
+import torch
+
+from ...._accuracy import Account
+from ...._functions.expansion import Expansion
+from ...._functions.film import Film
+from ...._functions.finite import FiniteBasis, term_of
+from ...._functions.metadata import Metadata
+from ...._functions.snapshot import Snapshot
+from ...._networks.dense import DenseState
+from ...._networks.state import State
+from ..errors.budget import ErrorBudget
+from ..errors.ledger import Ledger
+from ..model.equation import Equation
+from ..model.settings import RESULT, Settings
+
+_SHARED_EDGE = 0.1
+"""The share of `tol` that a state may be charged for what reaches the edge only later."""
+
+_FILM = 2**16
+"""Coordinates of the states whose observables are worked out together, which stay in the cache."""
+
+
+class Moment(NamedTuple):
+    """The wave at one time."""
+
+    time: float
+    state: State
+    axes: tuple[FiniteBasis, ...]
+
+
+class Route(ABC):
+    """It may go beyond the time that is asked for, and then keeps the states at the times that it
+    has passed. Their errors are taken to be those of the furthest."""
+
+    ledger: Ledger
+    budget: ErrorBudget
+    drain: Account
+    """The errors that the potential causes in unit time."""
+
+    def __init__(self, equation: Equation, settings: Settings) -> None:
+        self.equation, self.settings = equation, settings
+        self.passed: list[Moment] = []
+        """Those that have yet to be asked for, the next one last."""
+        self._shown: Moment | None = None
+        self._next = 0
+        self._snapshots: dict[float, Snapshot] = {}
+
+    @property
+    @abstractmethod
+    def furthest(self) -> Moment: ...
+
+    @abstractmethod
+    def pace(self) -> float:
+        """Return about the fewest steps, or products with the Hamiltonian, in unit time."""
+
+    @abstractmethod
+    def advance(self, goals: list[float]) -> Iterator[float]:
+        """Reach the first of `goals`, which lie in one direction, and yield each length of time
+        that is gained. If it goes on to further goals, put the earlier ones into `passed`."""
+
+    def towards(self, goal: float) -> Iterator[float]:
+        """Go to `goal`, which is the next of the equation's times."""
+        self._next += 1
+        if self._shown is not None and self._shown.time == goal:
+            return
+        if not self.passed:
+            self._shown = None
+            if self.furthest.time != goal:
+                yield from self.advance(self.equation.onward(self._next - 1, self.furthest.time))
+        self._shown = self.passed.pop() if self.passed else None
+
+    @property
+    def moment(self) -> Moment:
+        """The wave at the last goal, or on the way to the next."""
+        return self._shown or (self.passed[-1] if self.passed else self.furthest)
+
+    def spoils_records(self, edge: float) -> bool:
+        """Whether a step with this error at the edge must not pass any of the times, since the
+        states there would share it."""
+        so_far = self.ledger.edge().total
+        return edge * self.ledger.share > max(_SHARED_EDGE * self.settings.tol, 2 * so_far)
+
+    def check(self, returned: bool = False, last: bool = False) -> None:
+        """Warn if the tolerance is out of reach."""
+        if self._shown is None:
+            self.budget.check(self.furthest.time, self.drain, returned=returned, last=last)
+
+    def result(self) -> Expansion:
+        moment = self.moment
+        train, lost = moment.state.train(RESULT * self.settings.tol)
+        account, term = self.ledger.carried(moment.state, lost), term_of(moment.axes, train)
+        metadata = self.equation.metadata(moment.time, moment.state.log_norm)
+        return Expansion((term,), self.equation.box, account, metadata)
+
+    def snapshot(self) -> Snapshot | None:
+        """Return the result as coordinates, if it has a form in which they are quick to read."""
+        moment, equation = self.moment, self.equation
+        if moment.time in self._snapshots:
+            return self._snapshots.pop(moment.time)
+        if not isinstance(moment.state, DenseState):
+            return None
+        if not all(axis.is_quick for axis in moment.axes):
+            return None
+        ahead = self.passed[::-1][: _FILM // moment.state.values.numel()] if self._shown else []
+        moments, eps = [moment, *ahead], RESULT * self.settings.tol
+        values = torch.stack([cast(DenseState, other.state).values for other in moments])
+        film, ledger = Film(values, moment.axes, equation.box), copy.copy(self.ledger)
+        self._snapshots = {}
+        for k, (time, state, _) in enumerate(moments):
+            metadata = equation.metadata(time, state.log_norm)
+            function = partial(_rounded, film, k, state.exponent, eps, ledger, metadata)
+            self._snapshots[time] = Snapshot(film, k, state.exponent, metadata, function)
+        return self._snapshots.pop(moment.time)
+
+
+def _rounded(
+    film: Film,
+    index: int,
+    exponent: float,
+    eps: float,
+    ledger: Ledger,
+    metadata: Metadata,
+) -> Expansion:
+    state = DenseState(exponent, 0.0, film.values[index])
+    train, lost = state.train(eps)
+    terms = (term_of(film.axes, train),)
+    return Expansion(terms, film.domain, ledger.carried(state, lost), metadata)

@@ -1,0 +1,172 @@
+"""`Propagation`: a run on the route that suits it; or two, if the potential amplifies.
+
+A residual says which errors are made, but not what becomes of them. Gain can magnify them far more
+than it does the wave, since they need not lie where the wave does. So a second run judges them.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import cast
+
+from ...._accuracy import silently
+from ...._domains.box import sides
+from ...._functions.expansion import Expansion
+from ...._functions.integrals import l2_norm
+from ...._functions.term import negated
+from ...._inputs.arrays import TINY
+from ...._linalg.threads import threads_for
+from ..model.equation import Equation
+from ..planning.routes import grid_start
+from ..planning.segments import Outgrown
+from .in_bases import Controller
+from .loop import Route
+from .nonlinear import NonlinearRun
+from .on_grids import FourierRun
+
+_HARMLESS = 0.5
+"""Gain whose exponent stays below this over the whole run magnifies less than our margins."""
+
+_FINER = 1 / 30
+"""Each run has this share of the last one's tolerance, so their gap is the coarser one's error."""
+
+_FINEST = 1e-13
+"""No run can aim below this."""
+
+_RESTART = 1 / 4
+"""A nonlinear run that starts again has at most this share of the last one's tolerance."""
+
+_MOST_CAUTION = 1e-5
+"""It never has less than this share of the user's, which takes some twenty times the steps."""
+
+_MOST_STEPS = 1e9
+"""A run that needs more is refused. The very smallest problem would take a day for so many."""
+
+
+class Propagation:
+    """One run, from its start through a series of times. It may start again on the way."""
+
+    def __init__(self, equation: Equation, start: float, caution: float = 1.0) -> None:
+        self._equation, self._start, self._goals = equation, start, list[float]()
+        self._begin(caution)
+        if (steps := self.run.pace() * equation.horizon) > _MOST_STEPS:
+            dt = equation.settings.dt
+            cure = "solve for a shorter time" if dt is None else f"raise dt={dt:g}, or leave it out"
+            raise ValueError(
+                f"a run over a time of {equation.horizon:g} would need about {steps:.0e} steps, "
+                f"and so could not end; check the units, and {cure}"
+            )
+
+    def _begin(self, caution: float, in_bases: bool = False) -> None:
+        """Start a run that aims at this share of the tolerance, with all goals still ahead."""
+        equation, start = self._equation, self._start
+        settings = replace(equation.settings, caution=equation.settings.caution * caution)
+        kind = FourierRun if settings.nonlinearity is None else NonlinearRun
+        with threads_for():
+            grid = None if in_bases else grid_start(equation, settings, start)
+            self.run: Route = (
+                Controller(equation, settings, start)
+                if grid is None
+                else kind(equation, settings, start, grid)
+            )
+        self._caution, self._ahead = caution, list(self._goals)
+
+    def take_over(self, run: Route, caution: float) -> None:
+        """Go on with another `run`, which has reached the same goal."""
+        self.run, self._caution = run, caution
+
+    def _finer(self) -> float | None:
+        """Return the caution with which to start again, or None if the run is to go on."""
+        return None
+
+    def towards(self, goal: float) -> Iterator[float]:
+        """Step to `goal`, the next of the equation's times, and yield each length gained."""
+        self._goals.append(goal)
+        self._ahead.append(goal)
+        return self._catching_up()
+
+    def _catching_up(self) -> Iterator[float]:
+        shown = self.run.budget.travelled
+        while self._ahead:
+            try:
+                for _ in self.run.towards(self._ahead[0]):
+                    if (caution := self._finer()) is not None:
+                        self._begin(caution)
+                        break
+                    if (gained := self.run.budget.travelled - shown) > 0:
+                        shown += gained
+                        yield gained
+                else:
+                    del self._ahead[0]
+            except Outgrown:
+                self._begin(self._caution, in_bases=True)
+
+
+class _Amplified(Propagation):
+    """It starts again, more finely, for as long as that brings it closer to a coarser run."""
+
+    def __init__(self, equation: Equation, start: float) -> None:
+        with silently():
+            self._coarse = Propagation(equation, start)
+        super().__init__(equation, start, _FINER)
+
+    def towards(self, goal: float) -> Iterator[float]:
+        with silently():
+            _exhaust(self._coarse.towards(goal))
+        yield from super().towards(goal)
+        before, aim = math.inf, self._equation.settings.tol / 2
+        while aim < (gap := self._gap()) < before / 2 and self.run.settings.tol * _FINER > _FINEST:
+            before = gap
+            self._coarse.take_over(self.run, self._caution)
+            self._begin(self._caution * _FINER)
+            _exhaust(self._catching_up())
+        ledger = self.run.ledger
+        ledger.magnified = gap
+        ledger.magnification = max(1.0, gap / max(self._coarse.run.ledger.numerical(), TINY))
+
+    def _gap(self) -> float:
+        """Return the distance of the two runs, relative to the largest norm so far."""
+        coarse, fine = self._coarse.run.result(), self.run.result()
+        gap = _log_norm(fine.with_terms([*fine.terms, *negated(coarse.terms)]))
+        return self.run.ledger.share * math.exp(gap - _log_norm(fine)) if gap > -math.inf else 0.0
+
+
+class _Nonlinear(Propagation):
+    """It starts again, more finely, when the nonlinearity has magnified its errors too much."""
+
+    _reached = 0.0
+    """How far the first run got."""
+
+    def _finer(self) -> float | None:
+        run = cast(NonlinearRun, self.run)
+        travelled, horizon = run.budget.travelled, run.budget.horizon
+        if self._caution <= _MOST_CAUTION or not run.needs_finer_start():
+            return None
+        # In chaos each further digit buys as much time as the last one did.
+        gained, wanted = travelled - self._reached, horizon - self._reached
+        if wanted * math.log(self._caution) < 2 * gained * math.log(_MOST_CAUTION):
+            return None
+        self._reached = self._reached or travelled
+        # Errors that grow in a straight line need this factor, and most do.
+        share = (travelled / horizon) ** 2 * _RESTART
+        return max(self._caution * max(share, _FINER), _MOST_CAUTION)
+
+
+def _log_norm(function: Expansion) -> float:
+    return float(l2_norm(function.terms, sides(function.domain)).log())
+
+
+def _exhaust(steps: Iterator[float]) -> None:
+    for _ in steps:
+        pass
+
+
+def propagation(equation: Equation, start: float) -> Propagation:
+    """Return the propagation from `start`. Backwards in time, an absorber amplifies."""
+    potential, (first, last) = equation.potential, equation.span
+    plain = Propagation if equation.settings.nonlinearity is None else _Nonlinear
+    if potential.hermitian:
+        return plain(equation, start)
+    growth = potential.gain(1) * (last - start) + potential.gain(-1) * (start - first)
+    kind = _Amplified if growth > _HARMLESS * equation.settings.hbar else plain
+    return kind(equation, start)

@@ -1,0 +1,246 @@
+"""`Run`: a wave in bases that follow it, with the ledger of its errors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...._accuracy import Account, warn
+from ...._axes.base import AxisBasis, Outlook
+from ...._axes.tail import Tail
+from ...._functions.profiles import profiles
+from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from ...._linalg.train import LOSSLESS
+from ...._networks.state import Rounding, State
+from ...._networks.train import TrainState
+from ..errors.budget import ErrorBudget
+from ..errors.ledger import Ledger
+from ..errors.residual import Judgement, Measurement, edge_account, rank_account
+from ..model.equation import Equation
+from ..model.settings import DATA, RESULT, Settings
+from ..planning.growth import MOST_GROWTHS, Growth, growth_for, trimmed
+from ..spaces.space import space_for
+from .integrators.choice import integrator_for, rival_for
+
+SAME_TIME = 1e-9
+"""Times that differ by this share of a step count as equal."""
+
+_TURNS = 1.5
+"""Between two measurements, the spread of energies on an axis turns through at most so many
+radians. The wave then moves by about its width, and cannot cross a barrier or an edge unseen."""
+
+_MOST_WATCHES = 2000
+"""That rule alone makes no more steps than these."""
+
+_WEIGHT_LOOKS = 7
+"""Times in a step at which the potential's factors are read, to find where they are strongest."""
+
+_SOURCE_SHARE = 0.1
+"""A source is projected more finely than data: its solution may be far below its integral."""
+
+_RINGING = 1.5
+"""A mode that joins at zero, and should follow the wave, shows as so many times that error."""
+
+_LOOSER = 2
+"""By this factor the aim must have risen for the bases to be trimmed."""
+
+
+class TrialStep(NamedTuple):
+    nodes: Sequence[float]
+    """Its start, the time at which it was cut in two if it was, and its end."""
+    state: State
+    error: float
+    """That of the step itself, apart from the bases and the ranks."""
+
+    @property
+    def stop(self) -> float:
+        return self.nodes[-1]
+
+    @property
+    def span(self) -> float:
+        return abs(self.nodes[-1] - self.nodes[0])
+
+
+class Run:
+    def __init__(self, equation: Equation, settings: Settings, time: float) -> None:
+        self.equation, self.settings, self.time, self.steps = equation, settings, time, 0
+        self._begin()
+        potential = equation.potential
+        drifts = bool(potential.drifts.any()) and potential.barrier.runaway is not None
+        self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0, drifts)
+        self._made_for, self._has_foreseen, self._available = settings.tol, False, math.inf
+        self._transient = 0.0
+        self._weights = equation.potential.weights([time])[0]
+        wave = Measurement.of(self.space, self.state, self._weights)
+        self.ledger.enter_edge(*wave.at_edge(), 0.0)
+        if equation.static:
+            self._available = wave.available_energy()
+        self.judgement = self._judged(wave)
+        for _ in range(MOST_GROWTHS):
+            if not (growth := growth_for(self.judgement, self.budget.basis)).curable:
+                break
+            self.grow(growth)
+        self.ledger.enter_bases(self.judgement, self.judgement, 0.0)
+        wave = self.judgement.measurement
+        self._energy, kinetic = wave.energy_scale, wave.fall(potential.barrier) + wave.spread
+        self.drain = equation.potential_errors(self._energy, kinetic / 2)
+
+    def _begin(self) -> None:
+        """Put the data into a first space."""
+        equation, settings = self.equation, self.settings
+        level = DATA * settings.tol * (_SOURCE_SHARE if equation.sources else 1)
+        shapes = profiles(equation.data)
+        self.space = space_for(equation.potential, shapes, settings, level, equation.horizon)
+        train = self.space.projected(equation.data[0])
+        if equation.initial is None:
+            train = replace(train, cores=[*train.cores[:-1], train.cores[-1] * 0])
+        state = self.space.state(train, Rounding(RESULT * settings.tol, settings.max_rank))
+        absorbs = not equation.potential.hermitian
+        self.ledger = Ledger(settings, state, bool(equation.sources), absorbs)
+        # The profiles are a mean, in which each function counts only for its share.
+        self._projection = self.space.losses(shapes).scaled(math.sqrt(len(equation.data)))
+        if state.log_norm() > -math.inf:
+            capped = state.is_capped(settings.max_rank)
+            self.ledger.own = self._projection + rank_account(math.sqrt(state.lost), capped)
+            self.ledger.inherited = equation.inherited
+        self.state = replace(state, lost=0.0)
+        self._make_integrators()
+
+    def _make_integrators(self) -> None:
+        self.integrator = integrator_for(self.equation, self.space, self.state)
+        self.rival = rival_for(self.equation, self.space, self.state)
+
+    def swap(self) -> None:
+        """Let the rival take the steps."""
+        assert self.rival is not None
+        self.integrator, self.rival = self.rival, self.integrator
+
+    def longest_step(self) -> float:
+        wave, budget = self.judgement.measurement, self.budget
+        watch = _TURNS * self.settings.hbar / max(self.judgement.swiftness, TINY)
+        if self.ledger.has_warned:
+            watch *= 2
+        span = self.integrator.longest_step(watch, wave, budget.travelled)
+        return max(span, budget.horizon / _MOST_WATCHES * self.integrator.witnesses)
+
+    def rounding(self, span: float) -> Rounding:
+        rounding = Rounding(self.budget.rounding(span), self.settings.max_rank)
+        return self.integrator.rounding(rounding, self.judgement.measurement)
+
+    def stepped(self, nodes: Sequence[float]) -> State:
+        """Return the state after one step between each two `nodes`, of which the first is now."""
+        if not self._has_foreseen and (news := self.integrator.foresight(self._available)):
+            self._has_foreseen = True
+            warn(f"the solution may miss tol={self.settings.tolerance.value:g}, and {news}")
+        return self.integrator.step(self.state, nodes, self.rounding(abs(nodes[-1] - nodes[0])))
+
+    def _judged(self, wave: Measurement) -> Judgement:
+        available = min(wave.available_energy(), self._available)
+        horizon = min(self.equation.horizon, self.budget.memory(available))
+        # Beside opposite masses no energy is out of reach.
+        typical = wave.energy_scale if self.space.opposite_masses else available
+        ceiling = self.integrator.ceiling(typical)
+        drive = self.equation.drive(self.space.potential.barrier.sign * wave.mean_energy)
+        packets = wave.packets(available, self.budget.tol)
+        tail = Tail.largest([wave.tail(packets, self.budget.tol), drive])
+        outlook = Outlook(
+            horizon, horizon, available, ceiling, transient=self._transient, tail=tail
+        )
+        return wave.judged(outlook)._replace(swiftness=wave.swiftness(packets))
+
+    def _extreme_weights(self, stop: float) -> list[Tensor]:
+        """Return the weights of the channels at which the residual may be largest until `stop`.
+
+        The mean fields hold the mean of some terms, and nothing of others. So these are the weights
+        furthest from their means, and those furthest from zero.
+        """
+        potential = self.equation.potential
+        if not potential.factors:
+            return [self._weights]
+        weights = potential.weights(np.linspace(self.time, stop, _WEIGHT_LOOKS).tolist())
+        values = to_numpy(weights)
+        rows = {tuple(abs(values - origin).argmax(0)) for origin in (potential.mean_weights, 0)}
+        return [weights.gather(0, from_numpy(np.array([row]), weights.device))[0] for row in rows]
+
+    def judged(self, trial: TrialStep) -> Judgement:
+        """Measure the outcome of a step."""
+        capped = trial.state.is_capped(self.settings.max_rank)
+        loss = math.sqrt(trial.state.lost) if capped else 0.0
+        span, extremes = trial.span, self._extreme_weights(trial.stop)
+        witness = self.integrator.witness(self.state, trial.state, trial.stop - self.time)
+        waves = [Measurement.of(self.space, witness, weights) for weights in extremes]
+        contact, flux = waves[0].at_edge()
+        self.budget.forecast(loss, edge_account(contact + flux * span).total, span)
+        pairs = zip(map(self._judged, waves), extremes, strict=True)
+        judgement, self._weights = max(pairs, key=lambda pair: pair[0].total)
+        return judgement
+
+    def grow(self, growth: Growth) -> None:
+        """Move the present state into larger bases."""
+        if self.steps:
+            self._transient = math.hypot(
+                self._transient, *(_RINGING * leak.undressed for leak in self.judgement.leaks)
+            )
+        self._move(growth.axes())
+
+    def _move(self, axes: Sequence[AxisBasis]) -> None:
+        orbitals = self.judgement.measurement.residual.orbitals
+        rounding = Rounding(LOSSLESS, self.settings.max_rank)
+        space, state, errors = self.space.moved(self.state, orbitals, axes, rounding)
+        self.space, self.state = space, replace(state, lost=0.0)
+        self.ledger.own += errors.scaled(self.ledger.share)
+        kind = type(self.integrator)
+        self._make_integrators()
+        if type(self.rival) is kind:
+            self.swap()
+        self.judgement = self._judged(Measurement.of(self.space, self.state, self._weights))
+
+    def rank_error(self, trial: TrialStep, judgement: Judgement) -> Account:
+        """Return what the ranks have cost in a step: what was cut, or what TDVP could not follow.
+
+        The residual of TDVP is the rate of that loss. It rises during each sweep, from next to
+        nothing after the bonds have been expanded, so the end has twice the mean.
+        """
+        swept = isinstance(trial.state, TrainState)
+        rate = judgement.measurement.residual.beyond_ranks if swept else 0.0
+        missed = rate / 2 * trial.span / self.settings.hbar
+        capped = trial.state.is_capped(self.settings.max_rank)
+        return rank_account(max(math.sqrt(trial.state.lost), missed), capped)
+
+    def at_edge(self, trial: TrialStep, judgement: Judgement) -> tuple[Array, Array]:
+        """Return `Measurement.at_edge` for a step."""
+        span = trial.stop - self.time
+        traced = self.integrator.follows_axes or abs(span) > self.longest_step() * (1 + SAME_TIME)
+        return judgement.measurement.at_edge(
+            span if traced and self.equation.potential.hermitian else 0.0
+        )
+
+    def accept(self, trial: TrialStep, judgement: Judgement) -> None:
+        """Enter a step and its `judgement` in the ledger, and make ready for the next."""
+        span, ledger, budget = trial.span, self.ledger, self.budget
+        ledger.follow(trial.state)
+        turns = self._energy * span / self.settings.hbar
+        ledger.enter_step(trial.error, self.rank_error(trial, judgement), turns)
+        ledger.enter_bases(self.judgement, judgement, span / budget.horizon)
+        ledger.enter_edge(*self.at_edge(trial, judgement), span)
+        ledger.enter_inputs(self.equation, self._projection, self.drain, self.time, trial.stop)
+        self.state, self.time = replace(trial.state, lost=0.0), trial.stop
+        self.judgement, self.steps = judgement, self.steps + 1
+        budget.travelled += span
+        if budget.travelled < budget.horizon * (1 - SAME_TIME) and self.space.coupling:
+            self._adapt()
+
+    def _adapt(self) -> None:
+        if self.judgement.total > self.budget.basis:
+            # The step may have shown that less is to be had, and then the bases will do.
+            self.budget.check(self.time, self.drain)
+            if (growth := growth_for(self.judgement, self.budget.basis)).curable:
+                self.grow(growth)
+        if self.budget.tol > _LOOSER * self._made_for and self.ledger.has_warned:
+            self._made_for = self.budget.tol
+            axes = trimmed(self.judgement.measurement, self.budget.basis / 2)
+            if axes != list(self.space.axes):
+                self._move(axes)

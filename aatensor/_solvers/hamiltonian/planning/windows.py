@@ -1,0 +1,285 @@
+"""Steering: the part of phase space that a wave can reach in the next leg, and grids for it.
+
+All of this is classical guesswork. A window that turns out too small is enlarged, and its leg is
+run again.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._axes.fourier import FourierAxis, fast_size
+from ...._axes.problem import Boundary
+from ...._axes.tail import Packets, Tail
+from ...._domains.box import sides
+from ...._domains.intervals import Interval, hull, overlap
+from ...._inputs.arrays import TINY, Array, to_numpy
+from ..model.equation import Equation
+from ..model.settings import LEAST_PACKET, UNNOTICED
+from ..spaces.grid_values import potential_at
+from ..spaces.marginals import Marginals, Outline
+
+FINER = 1.15
+"""The run that is kept has a band that is wider by this factor than the wave is thought to need."""
+
+_LEAST_FINER = 1.1
+"""It is at least so much wider than that of its check, whose size is rounded up."""
+
+_LEAST_POINTS = 10
+"""On an axis of the check."""
+
+_MARGIN = 0.06
+"""A window is wider on each side by this share, which the wave should leave empty."""
+
+_PROBES = {1: 192, 2: 96}
+_PROBES_IN_MANY = 14
+"""Points on an axis at which the potential's forces are read, by the number of axes."""
+
+_PULSE_LOOKS = 128
+"""Times in a leg at which the potential's factors are read."""
+
+_BULK = 3e-3
+"""Tails below this norm lie where they do by tunnelling, and say nothing of the wave's energy."""
+
+_TAIL_RISE = 1.5
+"""The tails reach so many times as far up the potential as the bulk does."""
+
+
+class Tails(NamedTuple):
+    """The norms that may lie beyond each side of a window."""
+
+    position: float
+    number: float
+
+
+class Window(NamedTuple):
+    """A rectangle in the phase space of one axis."""
+
+    position: Interval
+    number: Interval
+
+    @classmethod
+    def holding(cls, marginals: Marginals, tails: "Tails") -> "Window":
+        return cls(
+            marginals.position.support(tails.position), marginals.number.support(tails.number)
+        )
+
+    def joined(self, other: "Window") -> "Window":
+        return Window(hull(self.position, other.position), hull(self.number, other.number))
+
+
+def widened(interval: Interval, below: float, above: float) -> Interval:
+    """Return it with these shares of its width added at its ends."""
+    low, high = interval
+    return low - below * (high - low), high + above * (high - low)
+
+
+def planned_band(axis: FourierAxis) -> Interval:
+    """Return the part of the band of a run that is kept which the wave is meant to stay in."""
+    trim = (1 / FINER - 1) / 2
+    return widened(axis.band, trim, trim)
+
+
+class Outlook(NamedTuple):
+    windows: list[Window]
+    available: float
+    """The most kinetic energy that the bulk of the wave can gain."""
+    frequency: float
+    """About that at which the wave swings in the potential, or meets its features."""
+    mean: float
+    """That of the potential."""
+    tail: Tail
+    """The part of the wave that can gain more than is `available`, by how much more."""
+
+
+class Planner:
+    def __init__(self, equation: Equation) -> None:
+        potential, settings = equation.potential, equation.settings
+        self.equation, first = equation, settings.first
+        self.sides: Sequence[Interval] = sides(potential.box)[first:]
+        self.boundaries: Sequence[Boundary] = settings.boundaries(potential.ndim)[first:]
+        self.stiffnesses = np.array(settings.stiffnesses(potential.ndim)[first:])
+        self._least_energies = np.full(2, np.inf)
+
+    def _reached(
+        self, windows: Sequence[Window], bands: Sequence[Interval], span: float
+    ) -> list[Interval]:
+        """Return where waves from `windows` get, with wave numbers in these `bands`."""
+        found = []
+        drifts = self.equation.potential.drifts[self.equation.settings.first :]
+        for window, band, kappa, drift, side in zip(
+            windows, bands, self.stiffnesses, drifts, self.sides, strict=True
+        ):
+            speeds = 2 * kappa * band[0] - drift, 2 * kappa * band[1] + drift
+            ways = [0.0, *(speed * span / self.equation.settings.hbar for speed in speeds)]
+            found.append(
+                overlap((window.position[0] + min(ways), window.position[1] + max(ways)), side)
+            )
+        return found
+
+    def outlook(self, wave: Outline, tails: Tails, start: float, stop: float) -> Outlook:
+        """Foresee a leg, for a `wave` of norm 1 with these `tails`."""
+        now, span = [Window.holding(marginals, tails) for marginals in wave.axes], stop - start
+        bands = [window.number for window in now]
+        region: list[Interval] = []
+        for _ in range(2):
+            # Forces change the speeds, and so the region in which forces are met.
+            before, region = region, self._reached(now, bands, span)
+            if region == before:
+                break
+            pushed = self._pushed(wave, now, region, start, stop)
+            bands, allowed = ([window[k] for window in pushed.windows] for k in (1, 0))
+        region = [
+            overlap(a, b) for a, b in zip(self._reached(now, bands, span), allowed, strict=True)
+        ]
+        rows = zip(now, region, bands, strict=True)
+        return pushed._replace(windows=[w.joined(Window(x, k)) for w, x, k in rows])
+
+    def _pushed(
+        self,
+        wave: Outline,
+        now: Sequence[Window],
+        region: Sequence[Interval],
+        start: float,
+        stop: float,
+    ) -> Outlook:
+        """Return the bands that the forces in a `region` can lead to, and the part of each axis
+        that the wave's energy allows."""
+        potential, hbar, n = self.equation.potential, self.equation.settings.hbar, len(region)
+        points = [np.linspace(*side, _PROBES.get(n, _PROBES_IN_MANY)) for side in region]
+        values = to_numpy(potential_at(potential, points).diagonal.real)
+        read = potential.weights(np.linspace(start, stop, _PULSE_LOOKS if potential.factors else 1))
+        weights = to_numpy(read.real)
+        means = weights.mean(0)
+        impulses = (weights - means).cumsum(0) * abs(stop - start) / len(weights)
+        steady = np.tensordot(means, values, 1)
+        mean, bulk, top = self._energies(wave, now, steady, points)
+        pull, pressure = self.interaction(wave)
+        bulk, top = bulk + pull + pressure, top + pull + pressure
+        bottom = float(steady.min())
+        if potential.uniform_drifts is not None:
+            # A vector potential moves the bottom of the kinetic energy to another wave number, and
+            # a wave that is reflected about that one gains twice the distance.
+            drifts = abs(to_numpy(read) @ potential.uniform_drifts).max(0)
+            gain = math.hypot(*drifts / self.stiffnesses**0.5)
+            bulk, top = (bottom + (max(E - bottom, 0) ** 0.5 + gain) ** 2 for E in (bulk, top))
+        inside, reached = (steady <= max(energy, bottom) for energy in (bulk, top))
+        windows, frequency = [], 0.0
+        for j, (x, window, kappa) in enumerate(zip(points, now, self.stiffnesses, strict=True)):
+            step, (low, high) = x[1] - x[0], window.number
+            slopes = np.gradient(steady, step, axis=j + 1)[inside]
+            pushes = -slopes * (stop - start) / hbar
+            kick = abs(impulses @ np.gradient(values, step, axis=j + 2)[:, inside]).max() / hbar
+            fastest = math.sqrt(max(top - bottom, 0) / kappa)
+            reach = (
+                max(low + pushes.min(initial=0), -fastest),
+                min(high + pushes.max(initial=0), fastest),
+            )
+            band = min(reach[0], low) - kick, max(reach[1], high) + kick
+            if pull:
+                # Ripples up to this wave number grow by themselves, from next to nothing.
+                centre, ripples = (
+                    wave.axes[j].number.mean(wave.axes[j].number.places),
+                    math.sqrt(2 * pull / kappa),
+                )
+                band = hull(band, (centre - ripples, centre + ripples))
+            places = x[reached.any(tuple(k for k in range(n + 1) if k != j + 1))]
+            allowed = places[0] - step, places[-1] + step
+            windows.append(
+                Window(
+                    allowed if self.equation.static and not potential.has_momenta else region[j],
+                    band,
+                )
+            )
+            depth = max(float(np.ptp(steady[inside])), kappa / (x[-1] - x[0]) ** 2)
+            frequency = max(frequency, abs(slopes).max() * math.sqrt(kappa / depth) / hbar)
+        available = max(bulk - bottom, 0) + hbar * potential.frequency
+        frequency += potential.frequency + (pull + pressure) / hbar
+        heights = np.append(steady.reshape(len(wave.levels), -1).min(1), top) - bulk
+        weak = Tail.of_lines(heights, self._weak_shares(wave, bulk - mean))
+        tail = Tail.largest([weak, self.equation.drive(bulk)])
+        return Outlook(windows, available, frequency, mean, tail)
+
+    def _weak_shares(self, wave: Outline, kinetic: float) -> Array:
+        """Return the share with which each level counts in a `Tail`, and then that of the wave
+        beyond the `kinetic` energy of its bulk.
+
+        A level or a packet may have couplings of its own, so it counts in full if it matters.
+        """
+        tol = self.equation.settings.tol
+        packets = (
+            Packets.of(kappa * m.number.places**2, m.number.weights, kinetic, LEAST_PACKET * tol)
+            for kappa, m in zip(self.stiffnesses, wave.axes, strict=True)
+        )
+        apart = any(own.top for own in packets)
+        return np.append(wave.levels > (UNNOTICED * tol) ** 2, 1.0 if apart else _BULK)
+
+    def interaction(self, wave: Outline) -> tuple[float, float]:
+        """Return the energies of the attraction and of the repulsion that a wave makes itself."""
+        nonlinearity = self.equation.settings.nonlinearity
+        return nonlinearity.extremes(wave.peak) if nonlinearity and wave.peak else (0.0, 0.0)
+
+    def _energies(
+        self, wave: Outline, now: Sequence[Window], values: Array, points: Sequence[Array]
+    ) -> tuple[float, float, float]:
+        """Return the mean potential, and the highest energies of the bulk and of the tails.
+
+        Once a wave has spread, its fast parts and its high parts are not the same ones. So if the
+        energy is conserved, the lowest estimate so far is kept.
+        """
+        weights = wave.levels
+        for x, (position, _) in zip(points, wave.axes, strict=True):
+            cells = np.searchsorted((x[1:] + x[:-1]) / 2, position.places)
+            weights = np.multiply.outer(weights, np.bincount(cells, position.weights, len(x)))
+        weights = weights / max(weights.sum(), TINY)
+        mean = float((weights * values).sum())
+        rise = float(values[weights >= _BULK**2 * weights.max()].max()) - mean
+        kinetics = self.stiffnesses * [m.number.mean(m.number.places**2) for m in wave.axes]
+        bands = [m.number.support(_BULK) for m in wave.axes], [window.number for window in now]
+        tops = self.stiffnesses * np.square(bands).max(2)
+        found = (
+            mean
+            + kinetics.sum()
+            + np.hypot((tops - kinetics).max(1), rise * np.array([1, _TAIL_RISE]))
+        )
+        if self.equation.static:
+            self._least_energies = found = np.minimum(found, self._least_energies)
+        return mean, float(found[0]), float(found[1])
+
+    def _least_band(self, j: int, position: Interval, number: Interval) -> float:
+        """Return the width of a band whose points cannot miss a narrow feature of the potential.
+
+        One of area ``A`` reflects an amplitude of about ``A / (2 stiffness k)``.
+        """
+        area = self.equation.settings.tol * self.stiffnesses[j] * max(map(abs, number))
+        features = self.equation.potential.features[j]
+        # A rough potential is cut to the band, which misses nothing.
+        return math.tau / features.spacing(position, area) if features.is_smooth else 0.0
+
+    def axes(self, windows: Sequence[Window]) -> tuple[list[FourierAxis], list[FourierAxis]]:
+        """Return those of the run that is kept, and those of its check."""
+        fine: list[FourierAxis] = []
+        coarse: list[FourierAxis] = []
+        device = self.equation.potential.device
+        for j, (window, side, boundary) in enumerate(
+            zip(windows, self.sides, self.boundaries, strict=True)
+        ):
+            position, (low, high) = (
+                overlap(widened(window.position, _MARGIN, _MARGIN), side),
+                window.number,
+            )
+            closes = boundary != "open" and (position[0] == side[0] or position[1] == side[1])
+            position, mirrored = side if closes else position, closes and boundary == "wall"
+            low, high = hull((low, high), (-high, -low)) if mirrored else (low, high)
+            unit = math.tau / (position[1] - position[0]) / (2 if mirrored else 1)
+            size = max(
+                max(high - low, self._least_band(j, position, (low, high))) / unit + 1,
+                _LEAST_POINTS,
+            )
+            checked, middle = fast_size(size), round((low + high) / 2 / unit)
+            kept = fast_size(max(FINER * size, _LEAST_FINER * checked))
+            for found, count in (coarse, checked), (fine, kept):
+                found.append(FourierAxis(position, count, middle - count // 2, mirrored, device))
+        return fine, coarse

@@ -1,0 +1,230 @@
+"""Split a potential into the mean field of each axis and the coupling that is left."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._axes.problem import AxisProblem, density_rule, rule_for
+from ...._bases.polynomial import Polynomial
+from ...._cache import once_each
+from ...._domains.box import sides
+from ...._functions.levels import cell_values, matrices
+from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from ...._linalg.products import triangular
+from ...._operators.potential import Potential
+from ...._operators.train import by_orders, typical_number
+from ...._special import composite_rule
+from ..model.settings import Settings
+
+_SAME_FIELD = 9
+"""Mean fields that agree to so many digits are one, so that the axes of a chain share a mesh."""
+
+_CANCELLED = 1e-6
+"""A kinetic energy below this share of the nominal one is none."""
+
+_LOOKS = 64
+"""Points at which the force of a mean field is read."""
+
+_WASTE = 4
+"""Modes are not worth their cost if they have so many times the wave numbers that are needed."""
+
+
+class Problems:
+    """The one-axis problems of a potential. Axes that are alike get the same object."""
+
+    def __init__(self, potential: Potential, settings: Settings) -> None:
+        self.potential, self.hbar, n = potential, settings.hbar, potential.ndim
+        masses, ends = settings.each(settings.mass, n, "mass"), settings.boundaries(n)
+        self.first = settings.first
+        pairs = zip(ends, potential.poles, strict=True)
+        self.is_open = np.array(
+            [[end == "open" and not pole for pole in own] for end, own in pairs]
+        )
+        """``(axes, 2)``: whether a wave can leave through each face."""
+        self._orders = dict(zip(potential.functions, potential.orders, strict=True))
+        self._kinds = list(
+            zip(
+                sides(potential.box),
+                ends,
+                masses,
+                potential.functions,
+                potential.ends,
+                potential.poles,
+                strict=True,
+            )
+        )
+
+    def groups(
+        self, means: Sequence[Array], tags: Sequence[Hashable]
+    ) -> tuple[list[Array], list[list[int]]]:
+        """The mean field of each axis, and the axes that have the same problem and the same tag."""
+        fields, groups = self.potential.mean_fields(means), defaultdict(list)
+        mean = (fields[-1] @ means[-1]).real
+        fields = [self.potential.in_least_channel(j, field) for j, field in enumerate(fields)]
+        if self.first:
+            # What links the levels stays in the coupling.
+            entries = to_numpy(matrices(self.potential.functions[0], self.potential.levels))
+            fields[0] = fields[0] * entries.diagonal(axis1=1, axis2=2).any(1)
+        for j, field in enumerate(fields):
+            groups[self.key(j, field), tags[j]].append(j)
+        for first, *others in groups.values():
+            # Each mean field holds the mean of the whole potential, and is left its share of that.
+            fields[first][0] += (
+                mean / len(fields) - (self.own(first, fields[first]) @ means[first]).real
+            )
+            for j in others:
+                fields[j] = fields[first]
+        return fields, list(groups.values())
+
+    def key(self, j: int, field: Array) -> Hashable:
+        """Return a value that two axes share if these mean fields give them the same modes."""
+        shape = (self.potential.metrics[j] @ field)[1:]
+        # A field that is flat but for rounding errors is measured against the slowest wave.
+        slowest = self.potential.stiffnesses[j] / np.ptp(self._kinds[j][0]) ** 2
+        size = 10.0 ** math.ceil(math.log10(max(abs(shape).max(initial=0), slowest, TINY)) + 1e-3)
+        return self._kinds[j], size, (np.round(shape / size, _SAME_FIELD) + 0.0).tobytes()
+
+    def own(self, j: int, field: Array) -> Array:
+        """Return the part of a mean `field` that is real and symmetric: all but its first order."""
+        return np.asarray(field.real * (self.potential.orders[j].sum(1) != 1))
+
+    def _mobility(self, j: int, field: Array) -> tuple[int, Polynomial | None]:
+        """Return the sign of the kinetic energy that a mean `field` leaves an axis, or 0 if it has
+        none of one sign. Then return its size over the squared wave number, if the field has a say.
+        """
+        functions, base = self.potential.functions[j], self.potential.stiffnesses[j]
+        if not (second := self.potential.orders[j].all(1)).any():
+            return 1, None
+        column = field.real * second + base * np.eye(len(field))[0]
+        x = from_numpy(
+            composite_rule(functions.breaks, functions.terms)[0].ravel(), functions.device
+        )
+        values = to_numpy(functions(x)[:, 0].real) @ column
+        sign = int(np.sign(values[0]))
+        if (sign * values).min() <= 0 or abs(values).max() < _CANCELLED * base:
+            return 0, None
+        return sign, _combined(functions, sign * column[:, None])
+
+    def problem(self, j: int, field: Array, rest: Array | None = None) -> AxisProblem:
+        """The squares of the columns of `rest` sum to the mean square of what the field leaves."""
+        side, boundary, mass, functions, ends, poles = self._kinds[j]
+        orders, (sign, mobility) = self.potential.orders[j], self._mobility(j, field)
+        (low, high), raised = (
+            self.potential.centrifugal[j],
+            self.potential.in_next_channel(j, field),
+        )
+        columns = [sign * field.real * ~orders.any(1)]
+        if rest is not None:
+            columns += [row[:, None] * rest for row in by_orders(orders, typical_number(side))]
+        return AxisProblem(
+            side,
+            boundary,
+            mass,
+            self.hbar,
+            functions,
+            _combined(functions, np.column_stack(columns)),
+            self.potential.ndim - self.first,
+            ends,
+            orders,
+            mobility,
+            sign or 1,
+            tuple({centre[j - self.first] for centre in self.potential.nuclei.centres}),
+            min(self.potential.stiffnesses[self.first :])
+            / min(self.potential.nuclei.reaches, default=math.inf) ** 2,
+            poles,
+            (low is not None, high is not None),
+            None
+            if raised is field
+            else _combined(functions, sign * (raised.real * ~orders.any(1))[:, None]),
+        )
+
+    def _worth_its_modes(self, j: int, field: Array, profile: Polynomial, horizon: float) -> Array:
+        """Return what an axis should have of its mean `field` as a Hamiltonian of its own.
+
+        That is nothing if its kinetic energy has no sign. It is the kinetic energy alone if that is
+        so small that the wave cannot fall far in the time `horizon`, since the modes would all have
+        to. The basis is then one of free waves, chosen by the wave itself.
+        """
+        if not self._mobility(j, field)[0]:
+            return 0 * field
+        problem = self.problem(j, field)
+        x = np.linspace(*problem.side, _LOOKS + 2)[1:-1]
+        values = to_numpy(problem.mean_field(from_numpy(x, profile.device))).real.ravel()
+        weights, there = density_rule(profile, problem.mean_field)
+        drop = max(float(weights @ there[:, 0] / max(weights.sum(), TINY)) - values.min(), 0.0)
+        by_fall = math.sqrt(drop / problem.stiffness)
+        by_force = abs(np.diff(values) / np.diff(x)).max() * horizon / self.hbar
+        slow = by_fall > _WASTE * max(by_force, typical_number(problem.side))
+        return field * self.potential.orders[j].all(1) if slow else field
+
+    def mean_values(self, profile: Polynomial, functions: Polynomial) -> Array:
+        """Return the expectations of the `functions` of an axis, with their derivatives."""
+        orders = self._orders[functions]
+        weights, values = density_rule(profile, functions)
+        if not orders.any():
+            return np.asarray(weights @ values / max(weights.sum(), TINY))
+        x, rule = rule_for(profile, functions)
+        waves = np.array([to_numpy(part(x)[:, 0]) for part in profile.derivatives(1)])
+        densities = np.einsum("axk,bxk->abx", waves.conj(), waves)[orders[:, 0], orders[:, 1]]
+        return np.asarray((densities * values.T) @ rule / max(weights.sum(), TINY))
+
+    def image_products(self, factor: Polynomial, functions: Polynomial) -> Array:
+        """Return the inner products of the images of one `factor` under the `functions` of an axis,
+        with their derivatives. The delta function of a jump is left out."""
+        bra, ket = self._orders[functions].T
+        x, rule = rule_for(factor, functions)
+        waves = np.array([to_numpy(d(x)).ravel() for d in factor.derivatives(max(bra + ket))])
+        values = [to_numpy(d(x)[:, 0].real).T for d in functions.derivatives(max(bra))]
+        images = values[0] * waves[bra + ket]
+        # By parts, a derivative on the bra is minus the derivative of all that follows it.
+        images = np.where(bra[:, None], -images - values[-1] * waves[ket], images)
+        return np.asarray((images.conj() * rule) @ images.T)
+
+    def means(self, profiles: Sequence[Polynomial]) -> list[Array]:
+        """Those of the potential's functions on each axis."""
+        functions, count = self.potential.functions, self.potential.levels
+        means = once_each(self.mean_values, profiles[self.first :], functions[self.first :])
+        return [level_means(profiles[0], functions[0], count), *means] if count else means
+
+    def around(
+        self, profiles: Sequence[Polynomial], horizon: float
+    ) -> tuple[list[AxisProblem], list[Tensor]]:
+        """For a wave with these `profiles`: the problem of each axis, and the coupling's cores.
+
+        The wave is followed for the time `horizon`, which is 0 for an eigenstate.
+        """
+        potential = self.potential
+        fields, groups = self.groups(self.means(profiles), profiles)
+        for group in groups if potential.has_momenta else ():
+            j, field = group[0], self.own(group[0], fields[group[0]])
+            own = (
+                self._worth_its_modes(j, field, profiles[j], horizon)
+                if horizon and j >= self.first
+                else field
+            )
+            for j in group:
+                fields[j] = own
+        cores = potential.minus(fields)
+        rests = potential.mean_squares(cores)
+        problems: dict[int, AxisProblem] = {}
+        for group in groups:
+            rest = triangular(torch.cat([rests[j] for j in group], 1).mH).mH / math.sqrt(len(group))
+            problem = self.problem(group[0], fields[group[0]], to_numpy(rest))
+            problems.update(dict.fromkeys(group, problem))
+        return [problems[j] for j in range(potential.ndim)], cores
+
+
+def _combined(functions: Polynomial, columns: Array) -> Polynomial:
+    series = functions.coefficients @ from_numpy(columns + 0j, functions.device)
+    return Polynomial(functions.breaks, series)
+
+
+def level_means(profile: Polynomial, functions: Polynomial, levels: int) -> Array:
+    orbitals = to_numpy(cell_values(profile, levels, levels))
+    density = orbitals.conj() @ orbitals.T
+    means = (to_numpy(matrices(functions, levels)) * density).sum((1, 2))
+    return np.asarray(means / max(density.trace().real, TINY))
