@@ -1,31 +1,20 @@
-"""Force the general solver onto one of its routes, which users never choose."""
+"""Steer the general solver onto one of its routes, which users never choose, by a cost model."""
 
 import math
-from contextlib import ExitStack, contextmanager
-from unittest import mock
 
-from aatensor._solvers.hamiltonian.integrators.magnus import Magnus
-from aatensor._solvers.hamiltonian.space import Space
+from aatensor._solvers.hamiltonian.model.costs import CostModel, assuming
 
-from aatensor._solvers.hamiltonian import choice, propagation
-from aatensor._solvers.hamiltonian.eigen import lowest
+_NO_GRIDS = {"grid_point": 1e30, "states_for_a_grid": (math.inf, math.inf)}
 
-_NO_GRIDS = [(propagation, "grid_start", None), (lowest, "on_grids", None)]
-
-ANSWERS = {
-    "chosen": [],
-    "grids": [(choice, "_seconds_in_bases", math.inf)],
+PRICES = {
+    "chosen": {},
+    "grids": {"eigenproblem": 1e30},
     "bases": _NO_GRIDS,
-    "magnus": [*_NO_GRIDS, (Magnus, "cost", 1e-9)],
-    "trains": [*_NO_GRIDS, (Space, "is_dense", False)],
+    "magnus": {**_NO_GRIDS, "magnus_factor": 1e-12},
+    "trains": {**_NO_GRIDS, "most_dense": (0, 0, 0), "most_dense_on_a_grid": 0},
 }
-"""For each route, the functions that are replaced, and what they then return."""
 
 
-@contextmanager
-def forced(route):
-    """Grids are forced only on a problem that they can take."""
-    with ExitStack() as stack:
-        for holder, name, answer in ANSWERS[route]:
-            stack.enter_context(mock.patch.object(holder, name, return_value=answer))
-        yield
+def forced(route, **prices):
+    """Return a context for that route. Grids are taken only by a problem that they can solve."""
+    return assuming(CostModel(**PRICES[route], **prices))

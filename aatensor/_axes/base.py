@@ -37,12 +37,12 @@ class EnergyMoments(NamedTuple):
     kinetic: float
 
 
-class Outlook(NamedTuple):
+class Exposure(NamedTuple):
     """What turns a residual, which is a rate, into an error."""
 
     horizon: float
     """The time for which the residual feeds whatever is in resonance with the wave."""
-    patience: float
+    phase_time: float
     """The time for which an error in an energy builds up a phase."""
     available: float = math.inf
     """The most kinetic energy that the wave can gain on one axis."""
@@ -82,7 +82,7 @@ class Leak(NamedTuple):
     """The squared error that is due to each mode outside the basis."""
     by_element: Array = np.zeros(0)
     """The squared error that is due to each element of the mesh."""
-    undressed: float = 0.0
+    virtual: float = 0.0
     """The norm of the modes outside that would follow the wave. Once they join the basis at zero,
     they ring by as much."""
     directions: Array = np.zeros(0)
@@ -136,12 +136,12 @@ class AxisBasis(FiniteBasis):
 
     @abstractmethod
     def leak(
-        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, exposure: Exposure
     ) -> Leak:
         """Measure its errors for a wave. `sketch` is for the coupling less its mean, if any."""
 
     def enlarged(
-        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
+        self, leak: Leak, orbitals: Array, level: float, exposure: Exposure
     ) -> Callable[[], "AxisBasis"] | None:
         """Return a maker of a basis that should bring `leak` down to `level`, if there is one."""
         return None

@@ -21,7 +21,7 @@ from .._cache import remember, remembered
 from .._inputs.arrays import Array
 from .._linalg.train import LOSSLESS
 from .._networks.residual import AxisSketch
-from .base import AxisBasis, EnergyMoments, Leak, Outlook
+from .base import AxisBasis, EnergyMoments, Exposure, Leak
 from .modes import Modes
 from .on_elements import UNRESOLVED, ElementBasis
 
@@ -77,7 +77,7 @@ class CentrifugalBasis(ElementBasis):
         return heights @ outer**2, np.pad(outer, ((self.count, 0), (0, 0)))
 
     def leak(
-        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, exposure: Exposure
     ) -> Leak:
         """Its own Hamiltonian leads out of it too, so that is a part of the residual."""
         assert sketch is not None
@@ -85,14 +85,14 @@ class CentrifugalBasis(ElementBasis):
         waves = self._mix @ np.column_stack([image.wave, self.kinetic[:, None] * image.wave])
         own = self.problem.sign * self.modes.energies[:, None] * waves
         rows = outer.T @ (self.modes.flat.T @ image.series + own)
-        fastest = min(outlook.available, self.kinetic.max())
-        found = self._response(image, rows, heights, outlook, fastest)
-        growing = Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, sketch, outlook)
+        fastest = min(exposure.available, self.kinetic.max())
+        found = self._response(image, rows, heights, exposure, fastest)
+        growing = Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, sketch, exposure)
         standing = Account.of(found.following, UNRESOLVED)
         return Leak(standing, growing, found.by_function, found.by_element, found.following)
 
     def enlarged(
-        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
+        self, leak: Leak, orbitals: Array, level: float, exposure: Exposure
     ) -> Callable[[], AxisBasis] | None:
         """A wave that its basis cannot follow at the centre has a large residual on the thinnest
         elements too. So the basis grows first, and the mesh only once it is the worse part."""

@@ -15,7 +15,7 @@ from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .._linalg.products import triangular
 from .._linalg.train import LOSSLESS
 from .._networks.residual import AxisSketch
-from .base import AxisBasis, EnergyMoments, Leak, Outlook
+from .base import AxisBasis, EnergyMoments, Exposure, Leak
 from .mesh import Mesh
 from .modes import Modes
 from .on_elements import UNRESOLVED, ElementBasis
@@ -119,15 +119,15 @@ class ContractedBasis(ElementBasis):
         return columns.new_zeros(target.size, columns.shape[1]).index_copy(0, places, columns), True
 
     def leak(
-        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, exposure: Exposure
     ) -> Leak:
         """The residual lies in the modes that were not chosen, and beyond the mesh."""
         modes = self.modes
         populations = np.zeros(len(self.chosen))
         populations[self.chosen] = moments.populations
-        frozen = self._frozen(orbitals, sketch, outlook)
+        frozen = self._frozen(orbitals, sketch, exposure)
         if sketch is None:
-            by_element = modes.errors(populations, outlook.patience)
+            by_element = modes.errors(populations, exposure.phase_time)
             standing = Account.of(math.sqrt(by_element.sum()), UNRESOLVED)
             return Leak(standing, frozen, np.zeros(len(populations) - self.size), by_element)
         image = self._image(sketch, moments.mean)
@@ -137,39 +137,41 @@ class ContractedBasis(ElementBasis):
         # The share of each mode's population that the image does not balance.
         free = motion / np.maximum(alone, motion).clip(min=TINY)
         # A fast mode that only follows the others has no phase of its own to get wrong.
-        share = self._share(outlook)
-        fast = share * self.kinetic > 2 * outlook.available + moments.kinetic
+        share = self._share(exposure)
+        fast = share * self.kinetic > 2 * exposure.available + moments.kinetic
         ringing = populations.copy()
-        ringing[self.chosen] *= fast * free * (not outlook.stationary)
+        ringing[self.chosen] *= fast * free * (not exposure.stationary)
         populations[self.chosen] *= ~fast
-        by_element, own = (modes.errors(part, outlook.patience) for part in (populations, ringing))
-        by_element += own * max(1 - outlook.transient / math.sqrt(max(own.sum(), TINY)), 0) ** 2
-        turned = self._by_kinetic_energy if image.strength > outlook.available else None
+        by_element, own = (
+            modes.errors(part, exposure.phase_time) for part in (populations, ringing)
+        )
+        by_element += own * max(1 - exposure.transient / math.sqrt(max(own.sum(), TINY)), 0) ** 2
+        turned = self._by_kinetic_energy if image.strength > exposure.available else None
         outer = rows[~self.chosen] if turned is None else turned.vectors.T @ rows[~self.chosen]
         kinetic = modes.kinetic[~self.chosen] if turned is None else turned.energies
-        undressed, fed, by_mode, beyond, rates = self._response(
-            image, outer, kinetic, outlook, self.kinetic.max()
+        virtual, fed, by_mode, beyond, rates = self._response(
+            image, outer, kinetic, exposure, self.kinetic.max()
         )
-        following = math.sqrt(by_element.sum() + undressed**2)
+        following = math.sqrt(by_element.sum() + virtual**2)
         if turned is not None:
             scales = np.sqrt(by_mode) / rates.clip(min=TINY**0.5)
             by_mode = ((turned.vectors @ (outer[:, :width] * scales[:, None])) ** 2).sum(1)
-        if outlook.stationary:
+        if exposure.stationary:
             # A low mode, as in another well, may hold a lower state or mix in without limit.
             low = modes.energies < moments.mean + moments.kinetic + 2 * moments.spread
             if self.problem.boundary == "periodic" and (self.problem.orders.sum(1) == 1).any():
                 # On a ring, any wave number that the energy allows may be conserved, and the best.
-                low |= share * modes.kinetic < outlook.available
+                low |= share * modes.kinetic < exposure.available
             by_mode += low[~self.chosen]
             following += low[~self.chosen].any()
-        barred = by_mode[modes.heights[~self.chosen] > outlook.ceiling].sum()
-        cause = self._too_dear(outlook) if barred > by_mode.sum() / 4 else UNRESOLVED
+        barred = by_mode[modes.heights[~self.chosen] > exposure.ceiling].sum()
+        cause = self._too_dear(exposure) if barred > by_mode.sum() / 4 else UNRESOLVED
         growing = Account.of(fed, cause) + frozen
-        return Leak(Account.of(following, cause), growing, by_mode, by_element + beyond, undressed)
+        return Leak(Account.of(following, cause), growing, by_mode, by_element + beyond, virtual)
 
-    def _too_dear(self, outlook: Outlook) -> str:
+    def _too_dear(self, exposure: Exposure) -> str:
         """Return the reason why a wave asks for modes above the ceiling."""
-        if math.isinf(outlook.available):
+        if math.isinf(exposure.available):
             return _RESONANT
         return _AT_A_WALL if self.problem.orders.any() else _TOO_HIGH
 
@@ -185,24 +187,24 @@ class ContractedBasis(ElementBasis):
         )
 
     def enlarged(
-        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
+        self, leak: Leak, orbitals: Array, level: float, exposure: Exposure
     ) -> Callable[[], AxisBasis] | None:
         modes, outer = self.modes, ~self.chosen
-        allowed = modes.heights <= outlook.ceiling
+        allowed = modes.heights <= exposure.ceiling
         # Nothing is gained by curing less than what must stay.
         level = max(level, 2 * math.sqrt(leak.by_mode[~allowed[outer]].sum()))
         if (finer := modes.finer(leak.by_element, level / 2)) is not None:
-            if outlook.stationary:
+            if exposure.stationary:
                 # The error of the old mesh lies in all the new modes, and is not worth holding.
                 level = max(level, min(4 * math.sqrt(leak.by_element.sum()), _FAR_OFF**2))
-            return partial(self._on, finer, orbitals, level, outlook.ceiling)
+            return partial(self._on, finer, orbitals, level, exposure.ceiling)
         shares = leak.by_mode * allowed[outer]
         if shares.sum() <= max(level / 2, LOSSLESS) ** 2:
             return None
         wanted = np.zeros_like(outer)
         wanted[outer] = _thrifty(shares, modes.kinetic[outer], level / 2, self.size)
         wanted |= _with_next(wanted, modes.kinetic, self.size) & allowed
-        if outlook.stationary and leak.total > _FAR_OFF and self.problem.ndim <= 2:
+        if exposure.stationary and leak.total > _FAR_OFF and self.problem.ndim <= 2:
             # Here a round of sweeps costs more than a few modes too many.
             wanted[: self.size + self.size // 2] = True
         return partial(ContractedBasis, modes, self.chosen | wanted)

@@ -14,7 +14,7 @@ from .._domains.intervals import Interval
 from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from .._inputs.limits import check_size
 from .._networks.residual import AxisSketch
-from .base import AxisBasis, EnergyMoments, Leak, Outlook
+from .base import AxisBasis, EnergyMoments, Exposure, Leak
 from .fourier import FourierAxis
 from .problem import AxisProblem
 
@@ -112,10 +112,10 @@ class GridBasis(AxisBasis):
         return OUTRUNS
 
     def leak(
-        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, exposure: Exposure
     ) -> Leak:
         top = math.sqrt(moments.populations[abs(self._numbers) > _TOP * math.pi / self.step].sum())
-        responses, resonant = outlook.responses(outlook.share * self.energies, self.problem.hbar)
+        responses, resonant = exposure.responses(exposure.share * self.energies, self.problem.hbar)
         amplitudes = responses * (self._aliasing(sketch) if sketch else 0)
         fed, following = (float(np.linalg.norm(amplitudes[k])) for k in (resonant, ~resonant))
         too_fast = len(self.problem.edges) == 2 and top > WAVE_TO_BLAME * (fed + following)

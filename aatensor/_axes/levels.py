@@ -14,7 +14,7 @@ from .._functions.finite import FiniteBasis, each_along
 from .._functions.levels import cell_values, matrices, pixels
 from .._inputs.arrays import Array, to_numpy
 from .._networks.residual import AxisSketch
-from .base import AxisBasis, EnergyMoments, Leak, Outlook
+from .base import AxisBasis, EnergyMoments, Exposure, Leak
 from .problem import AxisProblem
 
 
@@ -49,7 +49,7 @@ class LevelBasis(_OnLevels, AxisBasis):
         return matrices(self.problem.functions, self.size).real
 
     def leak(
-        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, exposure: Exposure
     ) -> Leak:
         return Leak()
 

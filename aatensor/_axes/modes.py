@@ -107,7 +107,7 @@ class Modes(Elements):
         vectors = np.pad(vectors[:, sound] / np.sqrt(inverses[sound]), ((0, 1), (0, 0)))
         return low - depth + depth / inverses[sound], shapes @ vectors[index]
 
-    def errors(self, populations: Array, patience: float) -> Array:
+    def errors(self, populations: Array, phase_time: float) -> Array:
         """Return each element's share of the squared error of modes that move freely."""
         count = int(np.flatnonzero(populations > LOSSLESS**2).max(initial=0)) + 1
         known = recall(self, "errors")
@@ -121,7 +121,7 @@ class Modes(Elements):
         (squares, energies), populations = (part[:, :count] for part in known), populations[:count]
         shifts = energies.sum(0).clip(min=TINY)
         # However wrong a mode or its phase is, its error is at most twice its amplitude.
-        turns = np.minimum(shifts * patience / self.problem.hbar, 2)
+        turns = np.minimum(shifts * phase_time / self.problem.hbar, 2)
         errors = squares / squares.sum(0).clip(min=1) + energies * (turns**2 / shifts)
         return np.asarray(errors @ populations)
 
@@ -236,7 +236,7 @@ def most_unknowns(ndim: int) -> int:
     return _MOST_UNKNOWNS.get(ndim, _MOST_IN_MANY)
 
 
-class Plan(NamedTuple):
+class MeshPlan(NamedTuple):
     """A first mesh for some data, before anything is diagonalised."""
 
     size: float
@@ -244,7 +244,7 @@ class Plan(NamedTuple):
     modes: Callable[[], Modes]
 
 
-def plan_for(problem: AxisProblem, profile: Polynomial, level: float, coupled: bool) -> Plan:
+def plan_for(problem: AxisProblem, profile: Polynomial, level: float, coupled: bool) -> MeshPlan:
     """The fastest part of the data, from the highest ground on which they lie, sets the energy."""
     if any(problem.singular) or any(problem.poles):
         # A cusp that suits the singularity has a long spectrum, but sets nothing fast in motion.
@@ -271,22 +271,23 @@ def plan_for(problem: AxisProblem, profile: Polynomial, level: float, coupled: b
     size, make = Mesh.following(problem.pins, wave_number)
     most = most_unknowns(problem.ndim)
     if math.isinf(fastest):
-        return Plan(
+        return MeshPlan(
             math.inf, lambda: Modes(problem, make(min(size, most, _HOPELESS)), scale).at_floor(1.0)
         )
     wanted = max(size, min(_ROOM * size, _ROOMY) * coupled)
-    return Plan(size, lambda: Modes(problem, make(min(wanted, most)), scale))
+    return MeshPlan(size, lambda: Modes(problem, make(min(wanted, most)), scale))
 
 
 def modes_for(
-    first: Modes, profile: Polynomial, level: float, patience: float
+    first: Modes, profile: Polynomial, level: float, phase_time: float
 ) -> tuple[Modes, Array]:
-    """Return modes that hold `profile` to `level` for the time `patience`, and its populations."""
+    """Return modes that hold `profile` to `level` for the time `phase_time`, and its
+    populations."""
     populations: dict[Mesh, Array] = {}
 
     def measure(modes: Modes) -> Array:
         populations[modes.mesh], lost = modes.projected(profile)
-        return np.asarray(lost + modes.errors(populations[modes.mesh], patience))
+        return np.asarray(lost + modes.errors(populations[modes.mesh], phase_time))
 
     modes = first.settled(measure, level)
     return modes, populations[modes.mesh]
@@ -301,8 +302,8 @@ def lowest_modes(problem: AxisProblem, level: float, count: int = 1) -> Modes:
     def measure(modes: Modes) -> Array:
         kinetic = max(modes.kinetic[0], modes.scale)
         gap = least_gap(modes.energies, count, level * kinetic)
-        patience = problem.hbar / resolvable(gap, kinetic, level)
-        errors = modes.errors(1.0 * (np.arange(len(modes.energies)) <= count), patience)
+        phase_time = problem.hbar / resolvable(gap, kinetic, level)
+        errors = modes.errors(1.0 * (np.arange(len(modes.energies)) <= count), phase_time)
         return np.asarray(errors + modes.may_hide_a_well(count) * (_TOLERATED * 2 * level) ** 2)
 
     return first.settled(measure, level)

@@ -26,7 +26,7 @@ from .._networks.operators import Probes
 from .._networks.residual import AxisSketch
 from .._networks.sketches import SKETCH
 from .._operators.nuclei import graded
-from .base import AxisBasis, EnergyMoments, Leak, Outlook
+from .base import AxisBasis, EnergyMoments, Exposure, Leak
 from .elements import Elements
 from .mesh import Mesh
 from .on_elements import UNRESOLVED, ElementBasis, Image, Response
@@ -204,20 +204,20 @@ class NaturalBasis(ElementBasis):
 
         return remember(self, "random functions", make)
 
-    def _seen(self, rows: Array, kinetic: Array, outlook: Outlook) -> Array:
+    def _seen(self, rows: Array, kinetic: Array, exposure: Exposure) -> Array:
         """Keep in each of the `rows` of an image the group of columns that bounds its effect best.
 
         Beside an energy ``T`` on the other axes, that of a row of energy ``E`` falls by the factor
         ``E / (E + T)``. A filter with a lower cutoff is below that by at most their ratio.
         """
-        share, cutoffs = self._share(outlook), _CUTOFFS * self.problem.binding
-        reached = outlook.available / share
-        energies = np.maximum(kinetic, cutoffs[1] if outlook.stationary else reached)
+        share, cutoffs = self._share(exposure), _CUTOFFS * self.problem.binding
+        reached = exposure.available / share
+        energies = np.maximum(kinetic, cutoffs[1] if exposure.stationary else reached)
         factors = np.maximum(energies[:, None] / cutoffs, 1) * math.sqrt(len(cutoffs))
         groups = rows.reshape(len(rows), 2, len(cutoffs), -1) * factors[:, None, :, None]
         sizes = np.linalg.norm(groups[:, 0], axis=2)
-        resonant = outlook.responses(share * kinetic, self.problem.hbar)[1]
-        sizes[~resonant | outlook.stationary | (reached > cutoffs[0]), 0] = np.inf
+        resonant = exposure.responses(share * kinetic, self.problem.hbar)[1]
+        sizes[~resonant | exposure.stationary | (reached > cutoffs[0]), 0] = np.inf
         best = sizes.argmin(1)[:, None] == np.arange(len(cutoffs))
         return np.asarray((groups * best[:, None, :, None]).reshape(rows.shape))
 
@@ -247,7 +247,7 @@ class NaturalBasis(ElementBasis):
         whole = self.elements.continuous(own + image.series.reshape(own.shape))
         return whole.reshape(image.series.shape)
 
-    def _ripple(self, residual: Array, least: float, outlook: Outlook) -> tuple[float, Array]:
+    def _ripple(self, residual: Array, least: float, exposure: Exposure) -> tuple[float, Array]:
         """Return this axis's share of the slow error of an eigenstate, and directions that cure it.
 
         An orbital that shapes a cusp brings a faint, broad ripple with it, which is an error inside
@@ -257,38 +257,38 @@ class NaturalBasis(ElementBasis):
         most, width = _RIPPLES * max(self.problem.binding, least), residual.shape[1] // 2
         kinetic, span = self._slow_and_fast(residual[:, :width], least, most, self.span[:, :0])
         kinetic, span = kinetic[kinetic < most], span[:, kinetic < most]
-        rows = self._seen(span.T @ residual, kinetic, outlook)[:, :width]
+        rows = self._seen(span.T @ residual, kinetic, exposure)[:, :width]
         # The horizon of an eigenstate is the inverse of its gap.
-        climbs = self._share(outlook) * kinetic + self.problem.hbar / outlook.horizon
+        climbs = self._share(exposure) * kinetic + self.problem.hbar / exposure.horizon
         errors = rows / climbs[:, None] / math.sqrt(self.problem.ndim)
         u, s, _ = np.linalg.svd(errors, full_matrices=False)
         return float(np.linalg.norm(s)), span @ (u * s)
 
     def leak(
-        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, outlook: Outlook
+        self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, exposure: Exposure
     ) -> Leak:
         """Its own Hamiltonian leads out of it too, so that is a part of the image."""
         assert sketch is not None
-        image, stationary = self._image(sketch, moments.mean), outlook.stationary
+        image, stationary = self._image(sketch, moments.mean), exposure.stationary
         whole, width = self._with_own(image), image.wave.shape[1]
         leaving = whole - self.span @ (self.span.T @ whole)
         slowest = self.problem.stiffness * (math.pi / self.problem.length) ** 2
-        least = max(self.problem.hbar / max(outlook.horizon, TINY**0.5), slowest)
+        least = max(self.problem.hbar / max(exposure.horizon, TINY**0.5), slowest)
         least = min(least, max(moments.kinetic, slowest))
         most = _SHIFT_RATIO * max(self.kinetic.max(), least)
         kinetic, outer = self._slow_and_fast(leaving[:, :width], least, most, self.span)
         rows = outer.T @ leaving
         # Its fast functions only shape the cusp, and no wave climbs on from them.
-        fastest = 0.0 if stationary else min(outlook.available, self.kinetic.max())
-        seen = self._seen(rows, kinetic, outlook)
-        found = self._response(image, seen, kinetic, outlook, fastest)
+        fastest = 0.0 if stationary else min(exposure.available, self.kinetic.max())
+        seen = self._seen(rows, kinetic, exposure)
+        found = self._response(image, seen, kinetic, exposure, fastest)
         standing, by_function = found.following, found.by_function
         rows, seen = rows[:, :width], seen[:, :width]
         if sketch.rest is None:
             directions = [outer @ _for_norm(rows, found)]
         else:
             whole[:, :width] += self.span @ np.ascontiguousarray(sketch.rest).view(float)
-            ripple, cures = self._ripple(whole, least, outlook)
+            ripple, cures = self._ripple(whole, least, exposure)
             directions = [outer @ _for_energy(rows, kinetic + moments.kinetic, found)]
             if ripple > standing + found.fed:
                 # The directions of the energy cure much of it too.
@@ -298,7 +298,7 @@ class NaturalBasis(ElementBasis):
                 directions.append(outer @ _for_norm(seen, found))
         return Leak(
             Account.of(standing, UNRESOLVED),
-            Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, sketch, outlook),
+            Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, sketch, exposure),
             by_function,
             found.by_element,
             found.following,
@@ -314,7 +314,7 @@ class NaturalBasis(ElementBasis):
         return error > self._before / _PROGRESS
 
     def enlarged(
-        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook
+        self, leak: Leak, orbitals: Array, level: float, exposure: Exposure
     ) -> Callable[[], AxisBasis] | None:
         finer = None
         if (
@@ -325,20 +325,22 @@ class NaturalBasis(ElementBasis):
         full = self.size >= _MOST_FUNCTIONS or leak.by_mode.sum() <= max(level / 2, LOSSLESS) ** 2
         if full and finer is None:
             return None
-        return partial(self._grown, leak, orbitals, level, outlook, finer)
+        return partial(self._grown, leak, orbitals, level, exposure, finer)
 
-    def _used(self, orbitals: Array, level: float, outlook: Outlook) -> Array:
+    def _used(self, orbitals: Array, level: float, exposure: Exposure) -> Array:
         """Return the natural orbitals of an eigenstate, less those whose norm and energy do not
         count."""
         u, s, _ = np.linalg.svd(_real(orbitals), full_matrices=False)
-        phases = s**2 * (self.kinetic @ u**2) * outlook.patience / self.problem.hbar
+        phases = s**2 * (self.kinetic @ u**2) * exposure.phase_time / self.problem.hbar
         return np.asarray(self.span @ u[:, s + phases > level / _HEADROOM**3])
 
     def _grown(
-        self, leak: Leak, orbitals: Array, level: float, outlook: Outlook, finer: Mesh | None
+        self, leak: Leak, orbitals: Array, level: float, exposure: Exposure, finer: Mesh | None
     ) -> AxisBasis:
         errors, before = leak.directions, 0.0 if self._has_stalled(leak.total) else leak.total
-        kept = self._used(orbitals, level, outlook) if outlook.stationary and before else self.span
+        kept = (
+            self._used(orbitals, level, exposure) if exposure.stationary and before else self.span
+        )
         sizes = np.linalg.norm(errors, axis=0)
         new = errors[:, sizes > max(level / _HEADROOM**2, sizes.max() / _HEADROOM**5)]
         span = np.column_stack([kept, _outside(new, kept, self.elements)])

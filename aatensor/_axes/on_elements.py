@@ -16,7 +16,7 @@ from .._linalg.train import LOSSLESS
 from .._networks.residual import AxisSketch
 from .._networks.sketches import SKETCH
 from .._operators.centres import SHAPE_ERROR
-from .base import AxisBasis, Outlook
+from .base import AxisBasis, Exposure
 from .elements import Elements
 
 UNRESOLVED = (
@@ -177,7 +177,7 @@ class ElementBasis(AxisBasis):
             series[-1] += np.outer(shapes[1], high)
         return series
 
-    def _frozen(self, orbitals: Array, sketch: AxisSketch | None, outlook: Outlook) -> Account:
+    def _frozen(self, orbitals: Array, sketch: AxisSketch | None, exposure: Exposure) -> Account:
         """Return the error that comes from the region where a singular potential was frozen.
 
         The potential energy there is in doubt, but for that of a square well. The coupling acts on
@@ -201,30 +201,30 @@ class ElementBasis(AxisBasis):
                 force = np.einsum("xm,mxk->xk", functions, values @ sketch.factors)
                 unit = elements.stiffness[there].max() / (ends.inner[end] - problem.side[end]) ** 2
                 energy += float(weights @ (abs(force) ** 2).sum(1)) / (_LEAST_STRENGTH * unit)
-        error = energy * outlook.patience / problem.hbar + SHAPE_ERROR * math.sqrt(inside)
+        error = energy * exposure.phase_time / problem.hbar + SHAPE_ERROR * math.sqrt(inside)
         return Account.of(error, _AT_THE_SINGULARITY)
 
-    def _share(self, outlook: Outlook) -> float:
+    def _share(self, exposure: Exposure) -> float:
         """Return the part of a function's kinetic energy that it surely costs."""
-        return outlook.share * self.elements.nominal_share
+        return exposure.share * self.elements.nominal_share
 
     def _response(
-        self, image: Image, rows: Array, kinetic: Array, outlook: Outlook, fastest: float
+        self, image: Image, rows: Array, kinetic: Array, exposure: Exposure, fastest: float
     ) -> Response:
         """`rows` are the `image` in functions outside the basis, which have these `kinetic`
         energies.
         The functions that feed them count with an energy of at most `fastest`."""
-        hbar, share = self.problem.hbar, self._share(outlook)
+        hbar, share = self.problem.hbar, self._share(exposure)
         plain, weighted = np.linalg.norm(rows.reshape(len(rows), 2, image.wave.shape[1]), axis=2).T
         # A wave climbs a ladder of modes far beyond its mean energy, from the modes that feed it.
         feeders = (weighted / plain.clip(min=TINY**0.5)).clip(max=fastest)
         rates = np.append(plain, image.beyond)
-        responses, resonant = outlook.responses(
+        responses, resonant = exposure.responses(
             np.append(share * kinetic - feeders, share * image.energies), hbar
         )
         squares = (rates * responses) ** 2
         # What is left out lowers the energy in second order, and that turns the phase.
-        turns = rates**2 * responses / 2 * outlook.patience / hbar
+        turns = rates**2 * responses / 2 * exposure.phase_time / hbar
         following = math.sqrt(squares[~resonant].sum())
         fed = math.sqrt(squares[resonant].sum()) + turns.sum()
         by_function, by_element = np.split(squares + _parts_of_the_square(turns), [len(plain)])

@@ -20,7 +20,7 @@ from .._linalg.qr import qr
 from .._linalg.scaled import norm
 from .._linalg.threads import largest_product, threads_for
 from .davidson import Aim, Lowest, lowest_pairs, single_noise
-from .expansion import Growth, count_kept, expanded, left_singular
+from .expansion import BondGrowth, count_kept, expanded, left_singular
 from .operators import SINGLE, Block, OperatorTrain, in_single_precision
 from .residual import Residual, bond_sketches, dense_residual, train_residual
 from .sweeps import Expanded, Site, carried
@@ -193,7 +193,7 @@ def _in_precision(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: 
     return lowest_pairs(site.on_rows, diagonal, guesses, aim)
 
 
-def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: Growth) -> _Swept:
+def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: BondGrowth) -> _Swept:
     """From the left. The count of the states comes in on the first bond, and leaves on the last."""
     left, centre = train.cores[0].new_ones(1, 1), train.cores[0].permute(1, 2, 0)[None]
     cores, moves, lost, climbs = [], [], 0.0, [0.0]
@@ -252,7 +252,7 @@ def relaxed(
             x / max(spacing, climb + spacing / 2)
             for x, climb in zip(sketches, climbs, strict=False)
         ]
-        growth = Growth(pushes, 1.0, 2 * each * math.sqrt(sharing), goal.max_rank, gradual=True)
+        growth = BondGrowth(pushes, 1.0, 2 * each * math.sqrt(sharing), goal.max_rank, gradual=True)
         with threads_for(wanted * largest_product(cores)):
             wide, aim = expanded(cores, blocks, growth), goal.aim(eps)
             cores, found, moved, cut, climbs = _sweep(wide, blocks, aim, growth)

@@ -60,7 +60,7 @@ _OVERSAMPLING = 4
 """Such a sketch has so many more columns than it is to find."""
 
 
-class Growth(NamedTuple):
+class BondGrowth(NamedTuple):
     """How bonds are expanded, for a wave of norm 1."""
 
     spreads: Sequence[Tensor]
@@ -74,7 +74,7 @@ class Growth(NamedTuple):
     """Whether later sweeps can add what this one leaves, so that a rank need only grow by half."""
 
 
-def expanded(cores: Sequence[Tensor], blocks: Sequence[Block], growth: Growth) -> Expanded:
+def expanded(cores: Sequence[Tensor], blocks: Sequence[Block], growth: BondGrowth) -> Expanded:
     """Sweep from the right. The cores must be orthonormal from the left.
 
     The last bond may count several states, which share all other cores. The first bond then does.
@@ -98,7 +98,7 @@ def expanded(cores: Sequence[Tensor], blocks: Sequence[Block], growth: Growth) -
 
 
 def _directions(
-    matrix: Tensor, act: Apply, spread: Tensor, growth: Growth, capacity: int
+    matrix: Tensor, act: Apply, spread: Tensor, growth: BondGrowth, capacity: int
 ) -> tuple[Tensor, Tensor, float]:
     """Orthonormal columns for the leading part of `matrix`, and of what the operator makes of it.
 

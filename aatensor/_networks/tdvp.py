@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import COMPLEX
-from .expansion import Growth, expanded
+from .expansion import BondGrowth, expanded
 from .krylov import exponential
 from .operators import SINGLE, SINGLE_RANGE, Block, in_single_precision, mirrored
 from .residual import bond_sketches
@@ -33,13 +33,13 @@ _SINGLE_SHARE = 0.3
 """Those two may come to this share of what a bond may lose."""
 
 Method: TypeAlias = Callable[
-    [Sequence[Tensor], Sequence[Block], Kick, Growth], tuple[list[Tensor], float]
+    [Sequence[Tensor], Sequence[Block], Kick, BondGrowth], tuple[list[Tensor], float]
 ]
 """It returns the new cores, and the squared norm that the expansion of the bonds has left out."""
 
 
 def one_sweep(
-    cores: Sequence[Tensor], blocks: Sequence[Block], kick: Kick, growth: Growth
+    cores: Sequence[Tensor], blocks: Sequence[Block], kick: Kick, growth: BondGrowth
 ) -> tuple[list[Tensor], float]:
     """For a potential, whose terms commute. The bonds grow by the spreads that `growth` has."""
     wide = expanded(cores, blocks, growth)
@@ -47,7 +47,7 @@ def one_sweep(
 
 
 def there_and_back(
-    cores: Sequence[Tensor], blocks: Sequence[Block], kick: Kick, growth: Growth
+    cores: Sequence[Tensor], blocks: Sequence[Block], kick: Kick, growth: BondGrowth
 ) -> tuple[list[Tensor], float]:
     """For a constant Hamiltonian, with order 2. The bonds grow by their own residuals."""
     growth = growth._replace(spreads=bond_sketches(cores, blocks, kick.weights))
@@ -84,7 +84,7 @@ def in_least_precision(
     in_range = 1 / SINGLE_RANGE < rate < SINGLE_RANGE
     if harmless and in_range and (singles := in_single_precision(blocks)):
         blocks, dtype = singles, SINGLE
-    growth = Growth([x.to(dtype) for x in rounding.spreads], rate, each, rounding.max_rank)
+    growth = BondGrowth([x.to(dtype) for x in rounding.spreads], rate, each, rounding.max_rank)
     kick = kick._replace(weights=kick.weights.to(dtype))
     cores, lost = method([core.to(dtype) for core in cores], blocks, kick, growth)
     capped = any(core.shape[2] == rounding.max_rank for core in cores)

@@ -60,7 +60,7 @@ class Nonlinearity:
         self._given = given
 
     @classmethod
-    def of(cls, given: NonlinearityLike | None, levels: int) -> "Nonlinearity | None":
+    def of(cls, given: NonlinearityLike | None) -> "Nonlinearity | None":
         """Check what the user gave. Return None if the equation is linear."""
         if given is None:
             return None
@@ -77,8 +77,6 @@ class Nonlinearity:
             raise TypeError("nonlinearity has no gradient; pass nonlinearity.detach()")
         elif not (found := float(strength)):
             return None
-        if levels:
-            raise ValueError("a nonlinearity cannot be given with coupled levels")
         return cls(found)
 
     def added_to(self, potential: Tensor, squares: Tensor, unit: float) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 from .._domains.box import BoxDomain, sides
 from .._functions.separated import SeparatedFunction, expansion_of, wrap
 from .._inputs.checks import as_finite, as_integer, as_positive
-from .._operators.algebra.atoms import Atom, Function, Given, Position
+from .._operators.algebra.atoms import Atom, Function, LowRank, Position
 from .._operators.algebra.formula import Counts, Monomial, collected, without_parameters
 from .._operators.algebra.operator import Operator, Setting, formula_of, made, setting_of
 
@@ -61,7 +61,7 @@ def _atom(box: BoxDomain, axes: Any, name: Any, function: Any) -> Atom:
         and list(sides(function.domain)) == [sides(box)[j] for j in axes],
         "the functions",
     )
-    return Given(tuple(axes), expansion_of(function), name)
+    return LowRank(tuple(axes), expansion_of(function), name)
 
 
 def _counts(given: Any, most: dict[int, float]) -> Counts:

@@ -37,7 +37,7 @@ from ..._special import composite_rule
 from ..matrices import OperatorCores
 from ..train import SeparatedOperator
 from .atoms import SEPARATING
-from .formula import Formula, Values
+from .formula import Evaluator, Formula
 
 _NOTICED = 1e-4
 """The fraction of a wave's norm that may lie outside the operator's box without a warning. It
@@ -109,7 +109,7 @@ def on_levels_alone(formula: Formula, function: Expansion) -> Expansion:
         entries = from_numpy(
             c + 0j if isinstance(c, np.ndarray) else c * np.eye(count) + 0j, device
         )
-        matrix = matrix + Values.of({monomial: 1})({}).to(device) * entries
+        matrix = matrix + Evaluator.of({monomial: 1})({}).to(device) * entries
 
     @cache
     def mixed(basis: Basis) -> Basis:

@@ -37,8 +37,8 @@ from ..._linalg.train import spread
 from ..nuclei import Accuracy, Nuclei, coarsened
 from ..products import indexed_cores
 from ..train import OperatorTerms, Part
-from .atoms import Atom, Composed, Given, Parameter, Position
-from .formula import Coefficient, Values
+from .atoms import Atom, Composed, LowRank, Parameter, Position
+from .formula import Coefficient, Evaluator
 from .mapping import Call
 from .weak import WeakForm, WeakTerm
 
@@ -61,7 +61,7 @@ the ends of the axis would swamp the values in the middle, where a wave lies."""
 class _AxisFactor:
     """A product of atoms of one axis, as a callable."""
 
-    values: Values
+    values: Evaluator
     axis: int
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class _AxisFactor:
 
 def _is_separate(atom: Atom, ndim: int) -> bool:
     """Whether an atom is multiplied in afterwards, and not sampled with the others of its axis."""
-    return len(atom.axes) != 1 or (isinstance(atom, Given) and ndim == 1)
+    return len(atom.axes) != 1 or (isinstance(atom, LowRank) and ndim == 1)
 
 
 def assembled(
@@ -116,7 +116,7 @@ def _functions(
             weight = weight * atom.value.to(CPU) ** power
         elif isinstance(atom, Composed):
             formulas[atom.axes].append((atom, power))
-        elif isinstance(atom, Given):
+        elif isinstance(atom, LowRank):
             function = atom.expansion
             found += [
                 (
@@ -129,7 +129,7 @@ def _functions(
         if group[1:] or power > 1:
             name = "*".join(f"{a.name}**{n}" if n > 1 else a.name for a, n in group)
             tracked = any(a.requires_grad for a, _ in group)
-            atom = Composed(axes, atom.sides, Values(((frozenset(group), 1),)), name, tracked)
+            atom = Composed(axes, atom.sides, Evaluator(((frozenset(group), 1),)), name, tracked)
         found.append((axes, atom.expansion))
     return found, weight
 
@@ -148,7 +148,7 @@ class _Builder:
     def _callable(self, key: _Key, axis: int) -> _AxisFactor:
         factors, orders = key
         shape = frozenset((_without_axis(atom), power) for atom, power in factors), orders
-        return self._callables.setdefault(shape, _AxisFactor(Values(((factors, 1),)), axis))
+        return self._callables.setdefault(shape, _AxisFactor(Evaluator(((factors, 1),)), axis))
 
     def train(self, terms: WeakForm) -> tuple[Part, Account]:
         """Return one train for `terms` whose atoms each have one axis, and the errors of
@@ -171,7 +171,7 @@ class _Builder:
         listed = [[list(row)[k] for k in kept] for row, kept in zip(keys, used, strict=True)]
         callables = [[self._callable(key, j) for key in row] for j, row in enumerate(listed)]
         given = {
-            atom for row in listed for key in row for atom, _ in key[0] if isinstance(atom, Given)
+            atom for row in listed for key in row for atom, _ in key[0] if isinstance(atom, LowRank)
         }
         breaks = _breaks(given)
         for j, row in enumerate(listed):
@@ -290,7 +290,7 @@ def _by_axis(term: WeakTerm) -> list[tuple[int, _Key]]:
     return [(j, (frozenset(factors[j]), orders.get(j, (0, 0)))) for j in sorted(factors)]
 
 
-def _breaks(atoms: Iterable[Given]) -> dict[int, list[float]]:
+def _breaks(atoms: Iterable[LowRank]) -> dict[int, list[float]]:
     """Return, by axis, the points at which the `atoms` are known not to be smooth.
 
     These atoms are sampled a second time, in products with others, and that sampling is told of

@@ -120,7 +120,7 @@ class Function(Atom):
     def slope(self, axis: int) -> Atom:
         def make() -> Atom:
             terms = (term.derivative(self.axes.index(axis)) for term in self.expansion.terms)
-            return Given(self.axes, self.expansion.with_terms(terms), f"d{axis}({self.name})")
+            return LowRank(self.axes, self.expansion.with_terms(terms), f"d{axis}({self.name})")
 
         return remember(self, ("slope", axis), make)
 
@@ -134,14 +134,14 @@ class Function(Atom):
         return remember(self, ("jumps", axis), look)[0]
 
 
-class Given(Function):
+class LowRank(Function):
     """A function that is already in low-rank form, because it has been sampled or separated."""
 
     def __init__(self, axes: tuple[int, ...], expansion: Expansion, name: str) -> None:
         self.axes, self._expansion, self.name = axes, expansion, name
         self.sides = sides(expansion.domain)
         self.requires_grad = any(term.requires_grad for term in expansion.terms)
-        self._conjugate: Given | None = None
+        self._conjugate: LowRank | None = None
 
     @property
     def expansion(self) -> Expansion:
@@ -166,7 +166,7 @@ class Given(Function):
             return self
         if self._conjugate is None:
             terms = (term.conj() for term in self.expansion.terms)
-            other = Given(self.axes, self.expansion.with_terms(terms), f"conj({self.name})")
+            other = LowRank(self.axes, self.expansion.with_terms(terms), f"conj({self.name})")
             vars(other)["_conjugate"], self._conjugate = self, other
         return self._conjugate
 

@@ -182,7 +182,7 @@ def without_parameters(formula: Formula) -> Formula:
 
 
 @dataclass(frozen=True)
-class Values:
+class Evaluator:
     """A sum of products of atoms, as a callable that evaluates it at points.
 
     The dtype of the result is real if all atoms and coefficients are real.
@@ -191,7 +191,7 @@ class Values:
     terms: tuple[tuple[frozenset[tuple[Atom, int]], complex], ...]
 
     @classmethod
-    def of(cls, formula: Formula) -> "Values":
+    def of(cls, formula: Formula) -> "Evaluator":
         """Return the callable for a `formula` that has neither momenta nor matrices."""
         return cls(
             tuple(

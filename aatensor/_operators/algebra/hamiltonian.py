@@ -20,9 +20,9 @@ from ..train import typical_number
 from .assembly import assembled
 from .formula import (
     Coefficient,
+    Evaluator,
     Formula,
     Monomial,
-    Values,
     adjoint,
     collected,
     scaled,
@@ -185,7 +185,7 @@ def stiffnesses_of(forms: Sequence[WeakForm], box: BoxDomain) -> list[float]:
         total: Array = np.zeros(_POINTS)
         for term, c in (item for form in forms for item in form.items() if chosen(item[0])):
             slopes = np.prod([numbers[j] ** (a + b) for j, a, b in term.orders])
-            total += size_of(c) * slopes * abs(to_numpy(Values(((term.factors, 1),))(points)))
+            total += size_of(c) * slopes * abs(to_numpy(Evaluator(((term.factors, 1),))(points)))
         return float(np.median(total) or total.max())
 
     found, whole = [], None

@@ -20,8 +20,8 @@ from ..._domains.intervals import Interval
 from ..._inputs.arrays import REAL, from_numpy, has_derivative, to_numpy
 from ..._inputs.callables import UserFunction
 from ..._inputs.undefined import without_gradient
-from .atoms import Composed, Given, Parameter, Points, check_no_pole, separated
-from .formula import Formula, Monomial, Values, collected, product, requires_grad, written
+from .atoms import Composed, LowRank, Parameter, Points, check_no_pole, separated
+from .formula import Evaluator, Formula, Monomial, collected, product, requires_grad, written
 
 _INFIX = {
     np.power: "**",
@@ -45,7 +45,7 @@ class Call:
 
     function: Callable[..., Any]
     """A ufunc of NumPy or SciPy, or a `UserFunction`."""
-    arguments: tuple[Values, ...]
+    arguments: tuple[Evaluator, ...]
 
     def __call__(self, points: Points) -> Tensor:
         values = [argument(points) for argument in self.arguments]
@@ -128,7 +128,7 @@ def _as_one_atom(
     axes = tuple(sorted({j for argument in arguments for m in argument for j in m.axes}))
     sides, tracked = tuple(box[j] for j in axes), any(map(requires_grad, arguments))
     known = isinstance(function, np.ufunc)
-    values = tuple(map(Values.of, arguments))
+    values = tuple(map(Evaluator.of, arguments))
     call = Call(function if known else UserFunction(function, f"the function in {name}"), values)
     if not axes:
         if not (value := call({})).isfinite():
@@ -143,7 +143,7 @@ def _as_one_atom(
         return {Monomial.of(atom): 1 + 0j}
     # The user's function may read a variable that changes later, so it is sampled now.
     expansion = separated(axes, sides, call, name)
-    return {Monomial.of(Given(axes, expansion, name)): 1 + 0j}
+    return {Monomial.of(LowRank(axes, expansion, name)): 1 + 0j}
 
 
 def _level_by_level(

@@ -34,7 +34,7 @@ from ..train import OperatorTerms, SeparatedOperator
 from . import formula as formulas
 from .action import applied, on_levels_alone, warn_if_rough
 from .assembly import assembled
-from .atoms import Given, Parameter, Position
+from .atoms import LowRank, Parameter, Position
 from .formula import Formula, Monomial, axes_of, collected, multiplies, written
 from .mapping import mapped
 from .powers import multiplied, raised
@@ -354,7 +354,7 @@ def as_operator(value: object, beside: Operator | None = None) -> Operator | Non
         ):
             function, box = restrict(function, own), own
         name = "wave(x)" if function.metadata.quantity == "wave" else "function(x)"
-        atom = Given(tuple(range(box.ndim)), function, name)
+        atom = LowRank(tuple(range(box.ndim)), function, name)
         return made({Monomial.of(atom): 1 + 0j}, Setting(box))
     if isinstance(value, MatrixPotential):
         return _of_matrix(value, beside)

@@ -11,8 +11,7 @@ from scipy.integrate import solve_ivp
 import aatensor as aa
 from aatensor._axes.fourier import FourierAxis
 from aatensor._solvers.hamiltonian.errors.ledger import Ledger
-from aatensor._solvers.hamiltonian.evolve.on_grids import FourierRun
-from aatensor._solvers.hamiltonian.planning import routes as choice
+from aatensor._solvers.hamiltonian.evolve.on_grids import RunOnGrids
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 CPU = torch.device("cpu")
@@ -26,13 +25,14 @@ def grids():
 
 @pytest.fixture
 def sizes(monkeypatch):
-    """The number of points in each leg that is tried."""
-    found, taken = [], FourierRun._taken
-    monkeypatch.setattr(
-        FourierRun,
-        "_taken",
-        lambda run, leg, outlook: found.append(leg.fine.size) or taken(run, leg, outlook),
-    )
+    """The number of points in each segment that is tried."""
+    found, attempt = [], RunOnGrids.attempt
+
+    def watched(run, plan):
+        found.append(plan.segment.fine.size)
+        return attempt(run, plan)
+
+    monkeypatch.setattr(RunOnGrids, "attempt", watched)
     return found
 
 
@@ -139,7 +139,7 @@ def test_a_norm_that_leaves_the_range_of_a_double(rate, knobs):
     assert float(u.log_norm() - g.log_norm()) == pytest.approx(rate, abs=1e-2)
 
 
-def test_an_interrupt_within_a_leg_leaves_a_wave_with_its_own_time(monkeypatch):
+def test_an_interrupt_within_a_segment_leaves_a_wave_with_its_own_time(monkeypatch):
     box, calls, entered = B(-10, 10), [], Ledger.enter_edge
 
     def interrupted(*arguments):
@@ -198,12 +198,10 @@ def test_the_result_of_a_run_without_gradients_can_enter_one():
         assert float(x.grad) == pytest.approx(slope, abs=1e-5)
 
 
-def test_a_run_whose_grids_cost_too_much_goes_on_in_bases(monkeypatch, sizes):
-    monkeypatch.setattr(choice, "_PATIENCE", 0.0)
-    monkeypatch.setattr(choice, "_seconds_in_bases", lambda *_: 1e9)
-    monkeypatch.setattr(choice, "_LEAST_PATIENCE", 0.03)
+def test_a_run_whose_grids_cost_too_much_goes_on_in_bases(sizes):
     box, g, times = B(-9, 9), Bell(0.5, 0, 2), np.linspace(0.5, 20, 40)
-    done = aa.SplitStepSolver(P(np.square, box)).run(P(g, box), times, {"x": aa.position_mean})
+    with forced("grids", grid_overrun=0.0, grid_seconds=0.03):
+        done = aa.SplitStepSolver(P(np.square, box)).run(P(g, box), times, {"x": aa.position_mean})
     assert done.records["x"][:, 0].numpy() == pytest.approx(2 * np.cos(2 * times), abs=1e-5)
     assert 0 < len(sizes) < 6
 

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import aatensor as aa
-from aatensor._solvers.hamiltonian.evolve.wave_in_bases import Run
+from aatensor._solvers.hamiltonian.evolve.wave_in_bases import WaveInBases
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 TORUS = B.cube(2, 0, 2 * np.pi)
@@ -176,13 +176,13 @@ def test_a_drive_that_starts_at_zero_is_felt_in_the_first_step():
 @pytest.mark.parametrize("tol", [1e-2, 3e-3])
 def test_bases_that_start_far_off_grow_to_their_aim_and_not_far_beyond(tol, monkeypatch):
     """At a jump each further digit takes modes of several times the energy, and as many steps."""
-    grow, shares = Run.grow, []
+    grow, shares = WaveInBases.grow, []
 
     def watched(run, growth):
         grow(run, growth)
         shares.append(run.judgement.total / run.budget.basis)
 
-    monkeypatch.setattr(Run, "grow", watched)
+    monkeypatch.setattr(WaveInBases, "grow", watched)
     V = P([lambda x: 3.0 * (abs(x - np.pi) < 0.4), np.cos], TORUS)
     with forced("bases"):
         solver = aa.SplitStepSolver(V, mass=1, boundary="periodic", tol=tol)

@@ -12,7 +12,6 @@ from scipy.optimize import brentq
 from scipy.special import mathieu_a, mathieu_b
 
 import aatensor as aa
-from aatensor._solvers.hamiltonian.planning import work
 from aatensor._solvers.hamiltonian.spaces.space import Space
 
 B, P, O = aa.BoxDomain, aa.CPFunction.product, aa.Operator  # noqa: E741
@@ -251,11 +250,10 @@ def test_opposite_masses_share_out_any_energy(mass, sign):
     assert distance(u, g - 2j * V) < 1e-3
 
 
-def test_jumps_on_axes_of_both_signs_warn_once_their_bases_are_too_dear(monkeypatch):
-    monkeypatch.setattr(work, "MOST_WORK", 1e7)
+def test_jumps_on_axes_of_both_signs_warn_once_their_bases_are_too_dear():
     _, _, px, py = variables(box := B.cube(2, -np.pi, np.pi))
     H = px**2 - py**2 + 2 * P(lambda x: 1.0 * (abs(x) < 0.6), box)
-    with pytest.warns(aa.AccuracyWarning, match="opposite sign"):
+    with forced("chosen", most_work=1e7), pytest.warns(aa.AccuracyWarning, match="opposite sign"):
         u = aa.HamiltonianSolver(H, boundary="periodic", tol=1e-3).solve(P(np.ones_like, box), 0.3)
     assert u.error_estimate > 1e-3
 
@@ -279,9 +277,9 @@ def test_a_vector_potential_at_a_wall():
 @pytest.mark.parametrize(
     ("route", "text"), [("chosen", "will take over"), ("trains", "this error is what can be had")]
 )
-def test_a_momentum_at_a_wall_is_named_when_its_modes_are_too_dear(route, text, monkeypatch):
-    monkeypatch.setattr(work, "MOST_WORK", 1e5)
-    with forced(route), pytest.raises(aa.AccuracyWarning, match="momentum at a wall") as caught:
+def test_a_momentum_at_a_wall_is_named_when_its_modes_are_too_dear(route, text):
+    expected = pytest.raises(aa.AccuracyWarning, match="momentum at a wall")
+    with forced(route, most_work=1e5, diagonalisation=1e-6), expected as caught:
         billiard_in_a_pure_gauge(1e-5)
     assert text in str(caught.value)
 

@@ -10,7 +10,7 @@ import torch
 from references import Bell, coupled_gaussian, error, gauss
 
 import aatensor as aa
-from aatensor._solvers.hamiltonian.evolve.wave_in_bases import Run
+from aatensor._solvers.hamiltonian.evolve.wave_in_bases import WaveInBases
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 
@@ -47,13 +47,13 @@ def test_the_tolerance_is_met_both_ways_in_time(tol, h):
 
 def test_a_step_of_tdvp_that_passes_a_time_ends_on_one(monkeypatch):
     """Each time within a step costs a sweep of its own. Two equal levels turn into each other."""
-    accept, stops, times = Run.accept, [0.0], np.linspace(0, 1, 15)[1:]
+    accept, stops, times = WaveInBases.accept, [0.0], np.linspace(0, 1, 15)[1:]
 
     def watched(run, trial, judgement):
         stops.append(trial.stop)
         accept(run, trial, judgement)
 
-    monkeypatch.setattr(Run, "accept", watched)
+    monkeypatch.setattr(WaveInBases, "accept", watched)
     solver = aa.SplitStepSolver(
         aa.MatrixPotential([[CHAIN, 0.7], [0.7, CHAIN]]), None, 30, tol=3e-2
     )
@@ -73,7 +73,7 @@ def test_the_coupling_of_many_axes_keeps_its_least_rank(pairs, rank, monkeypatch
     def stop(run, nodes):
         raise InterruptedError(max(block.channels for block in run.space.coupling.blocks))
 
-    monkeypatch.setattr(Run, "stepped", stop)
+    monkeypatch.setattr(WaveInBases, "stepped", stop)
     V = aa.sum_of_terms(B.cube(300, -6.5, 6.5), np.square, pairs)
     with pytest.raises(InterruptedError, match=f"^{rank}$"):
         aa.SplitStepSolver(V, tol=1e-4).solve(P(Bell(0.5, 0, 1), V.domain), 1)

@@ -50,7 +50,7 @@ _SHORTEST_SPAN = 1e-9
 """A span of time below this share of its distance from 0 is read at one time."""
 
 
-class Origin(NamedTuple):
+class RunOrigin(NamedTuple):
     """What a checkpoint stores about the run that wrote it."""
 
     wave: SeparatedFunction
@@ -66,7 +66,7 @@ class Origin(NamedTuple):
     """``(parts, 2, weights)``: the means of the Hamiltonian and of the source in each part."""
 
     @classmethod
-    def of(cls, stored: object) -> "Origin | None":
+    def of(cls, stored: object) -> "RunOrigin | None":
         """Return the origin in a file, or None if it holds none that this release can read."""
         kinds = SeparatedFunction, float, float, dict, np.ndarray, np.ndarray
         if not (isinstance(stored, tuple) and len(stored) == len(kinds)):
@@ -96,15 +96,15 @@ class Signature:
         with silently():
             return wrap(Expansion((as_train(function, self.box),), self.box))
 
-    def origin(self, initial: WaveFunction, clock: float, times: Sequence[float]) -> Origin:
+    def origin(self, initial: WaveFunction, clock: float, times: Sequence[float]) -> RunOrigin:
         """Return the origin of a run that begins with `initial` at the time `clock`."""
         wave, means = self._in_box(initial), np.zeros((0, 2, len(_WIDTHS)), complex)
-        begun = Origin(
+        begun = RunOrigin(
             wave, float(initial.time), float(clock), self._described(wave), np.zeros((0, 2)), means
         )
         return self.extended(begun, [clock, *times])
 
-    def extended(self, origin: Origin, times: Sequence[float]) -> Origin:
+    def extended(self, origin: RunOrigin, times: Sequence[float]) -> RunOrigin:
         """Return `origin` with one more part of the run, which covers the `times`."""
         span = min(times), max(times)
         means = to_numpy(self._means(span))
@@ -135,14 +135,14 @@ class Signature:
         with silently():
             return bool((first - second).log_norm() <= second.log_norm() + math.log(margin))
 
-    def other_setting(self, origin: Origin) -> str | None:
+    def other_setting(self, origin: RunOrigin) -> str | None:
         """Return the name of a setting in which this problem differs from that of `origin`."""
         if sides(origin.wave.domain) != sides(self.box):
             return "box"
         own = self._described(origin.wave)
         return next((key for key in own if not agree(own[key], origin.settings.get(key))), None)
 
-    def difference(self, origin: Origin) -> str | None:
+    def difference(self, origin: RunOrigin) -> str | None:
         """Return the name of anything but the wave in which it differs from that of `origin`."""
         if setting := self.other_setting(origin):
             return setting
@@ -157,7 +157,7 @@ class Signature:
                     return name
         return None
 
-    def has_gradient(self, initial: WaveFunction, origin: Origin) -> bool:
+    def has_gradient(self, initial: WaveFunction, origin: RunOrigin) -> bool:
         """Whether autograd would follow a run of this problem from `initial`."""
         tracked = any(term.requires_grad for term in expansion_of(joined(initial)).terms)
         low, high = origin.spans[0].tolist()

@@ -15,8 +15,8 @@ from ...._functions.vector import WaveFunction, joined
 from ...._inputs.paths import check_writable, is_stream
 from ..model.inputs import Given
 from ..model.settings import Settings
-from .origin import Origin, Signature, agree
-from .trajectory import SAME_TIME, Keeper, Plan, Trajectory, row_at, rows_of
+from .origin import RunOrigin, Signature, agree
+from .trajectory import SAME_TIME, Keeper, RunPlan, Trajectory, row_at, rows_of
 
 _Path: TypeAlias = str | PathLike[str]
 
@@ -43,7 +43,7 @@ def plan_run(
     times: Sequence[float],
     resume: bool,
     path: _Path | None,
-) -> Plan:
+) -> RunPlan:
     """Return the plan of a run through the ascending `times`, with its checkpoint at `path`.
 
     The clock reads `start` for the `initial` wave.
@@ -53,7 +53,7 @@ def plan_run(
     if path is None or is_stream(check_writable(path, "checkpoint")):
         skips = resume and _same_time(start, initial.time)
         file = None if path is None else upward.checkpoints().Checkpoint(path)
-        return Plan(initial, start, _later(times, start) if skips else times, file=file)
+        return RunPlan(initial, start, _later(times, start) if skips else times, file=file)
     return _Planner(signature_at(start), initial, times, start, goes_on, path).plan(resume)
 
 
@@ -71,7 +71,7 @@ class _Planner:
         self._start, self._goes_on, self._path = start, goes_on, path
         self._file = upward.checkpoints().Checkpoint(path)
 
-    def plan(self, resume: bool) -> Plan:
+    def plan(self, resume: bool) -> RunPlan:
         if (stored := self._file.found()) is None:
             return self._afresh()
         if not isinstance(stored.value, WaveFunction):
@@ -83,10 +83,10 @@ class _Planner:
                 raise
             self._file.keep_old(f"{error}. The run starts afresh")
             return self._afresh()
-        origin = Origin.of(stored.origin)
+        origin = RunOrigin.of(stored.origin)
         return self._resumed(old, origin) if resume else self._replacing(old, origin)
 
-    def _afresh(self) -> Plan:
+    def _afresh(self) -> RunPlan:
         """Begin at the initial wave, with no records."""
         plan = self._from(self._initial, self._start, None)
         if not self._goes_on:
@@ -94,24 +94,24 @@ class _Planner:
         self._file.origin = self._signature.origin(self._initial, self._start, plan.goals)
         return plan._replace(file=self._file if plan.goals or plan.lacks_start else None)
 
-    def _from(self, state: WaveFunction, now: float, old: Trajectory | None) -> Plan:
+    def _from(self, state: WaveFunction, now: float, old: Trajectory | None) -> RunPlan:
         """Go on from a `state`, after the `old` records. With nothing to add, write nothing."""
         rows, goals = [] if old is None else rows_of(old), _later(self._times, now)
         is_wanted = any(_same_time(t, now) for t in self._times)
         lacks_start = is_wanted and row_at(rows, now) is None
         completes = is_wanted and old is not None and old.interrupted
         file = self._file if goals or lacks_start or completes else None
-        return Plan(state, now, goals, rows, lacks_start, file=file)
+        return RunPlan(state, now, goals, rows, lacks_start, file=file)
 
-    def _is_initial_of(self, origin: Origin) -> bool:
+    def _is_initial_of(self, origin: RunOrigin) -> bool:
         return (
             _same_time(self._initial.time, origin.time)
             and (self._goes_on or _same_time(self._start, origin.clock))
             and self._signature.is_same_wave(self._initial, origin.wave)
         )
 
-    def _replacing(self, old: Trajectory, origin: Origin | None) -> Plan:
-        """Plan a run that does not resume, and keeps the old checkpoint under another name."""
+    def _replacing(self, old: Trajectory, origin: RunOrigin | None) -> RunPlan:
+        """RunPlan a run that does not resume, and keeps the old checkpoint under another name."""
         time = self._initial.time
         is_repeated = origin is not None and self._is_initial_of(origin)
         passed = [old.state.time, *old.times.tolist()]
@@ -132,7 +132,7 @@ class _Planner:
             self._file.keep_old()
         return self._afresh()
 
-    def _resumed(self, old: Trajectory, origin: Origin | None) -> Plan:
+    def _resumed(self, old: Trajectory, origin: RunOrigin | None) -> RunPlan:
         initial, state, goes_on = self._initial, old.state, self._goes_on
         is_last = (
             _same_time(self._start, state.time) and joined(state).domain == self._signature.box
@@ -171,8 +171,8 @@ class _Planner:
             "from that state with this solver"
         )
 
-    def _restarted(self, old: Trajectory, origin: Origin | None) -> Plan:
-        """Plan the same call once more. It returns the old records with the new ones."""
+    def _restarted(self, old: Trajectory, origin: RunOrigin | None) -> RunPlan:
+        """RunPlan the same call once more. It returns the old records with the new ones."""
         if origin is not None and self._signature.has_gradient(self._initial, origin):
             raise ValueError(
                 f"the checkpoint {self._path} holds no gradients, so resume=True cannot give "
@@ -200,8 +200,8 @@ class _Planner:
         self._file.origin = origin
         return plan._replace(past=past)
 
-    def _continued(self, old: Trajectory, origin: Origin | None) -> Plan:
-        """Plan the next part of a run, from a wave at the time of the checkpoint's state."""
+    def _continued(self, old: Trajectory, origin: RunOrigin | None) -> RunPlan:
+        """RunPlan the next part of a run, from a wave at the time of the checkpoint's state."""
         plan, signature = self._from(self._initial, self._start, old), self._signature
         is_state = signature.is_same_wave(self._initial, old.state)
         if not is_state and (origin is None or signature.difference(origin)):
@@ -217,8 +217,8 @@ class _Planner:
         self._file.origin = origin
         return plan
 
-    def _branched(self, old: Trajectory) -> Plan:
-        """Plan a run from a wave at another time than the checkpoint's state."""
+    def _branched(self, old: Trajectory) -> RunPlan:
+        """RunPlan a run from a wave at another time than the checkpoint's state."""
         self._file.keep_old(
             f"{self._path} held a run up to t = {old.state.time:g}, but initial is at "
             f"t = {self._start:g}. The run goes on from initial"

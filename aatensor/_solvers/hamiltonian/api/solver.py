@@ -147,8 +147,9 @@ class HamiltonianSolver(Solver):
             as_boundaries(boundary),
             progress,
             potential.levels,
-            nonlinearity=Nonlinearity.of(nonlinearity, potential.levels),
+            nonlinearity=Nonlinearity.of(nonlinearity),
         )
+        self._settings.admit()
         self._kept: list[WaveFunction] = []
         self._trajectory: Trajectory | None = None
 
@@ -178,7 +179,7 @@ class HamiltonianSolver(Solver):
                 )
             return super()._check_input(u, name, source)
         if source is not None:
-            raise TypeError("a source cannot be given with coupled levels")
+            self._settings.admit("source")
         check_vector(u, name, levels)
 
     @property
@@ -409,11 +410,7 @@ class HamiltonianSolver(Solver):
         >>> energies.round(decimals=8).tolist()
         [2.0, 4.0, 4.0, 6.0]
         """
-        if self._settings.nonlinearity is not None:
-            raise ValueError(
-                "a nonlinear equation has no orthonormal eigenstates; use ground_state, with "
-                'symmetry="odd" for the lowest odd one'
-            )
+        self._settings.admit("eigenstates")
         earlier = (
             [initial] if isinstance(initial, WaveFunction) else () if initial is None else initial
         )

@@ -70,7 +70,7 @@ def row_at(rows: Sequence[Row], time: float) -> Row | None:
     return rows[k] if found else None
 
 
-class Plan(NamedTuple):
+class RunPlan(NamedTuple):
     """Where a run begins, and what it takes over from its checkpoint."""
 
     state: WaveFunction
@@ -156,7 +156,7 @@ class Keeper:
 class Recorder:
     """Observes the states of a run, and keeps its checkpoint up to date."""
 
-    def __init__(self, plan: Plan, observers: Mapping[str, Callable[..., Values]]) -> None:
+    def __init__(self, plan: RunPlan, observers: Mapping[str, Callable[..., Values]]) -> None:
         self._plan, self._observers, self._keeper = plan, observers, Keeper()
         self._file, self._rows = plan.file, list(plan.rows)
         self._shapes = {

@@ -146,7 +146,7 @@ def by_dmrg(
     # Wells that come within the softest kinetic energy of the lowest may share its state.
     margin = max(min(state.axis.scale for state in rivals[0].product.states), _ROUGH * kinetic)
     penalty = None if sector is None else _penalty(sector, rivals[0], kept)
-    rough = replace(settings, caution=max(_ROUGH / settings.tol, 1.0))
+    rough = replace(settings, tol_share=max(_ROUGH / settings.tol, 1.0))
 
     def relaxed_alone(product: HartreeProduct, ladder: Sequence[Rung]) -> _Start:
         starts = _starts(ladder, 1, sector, box)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ...._accuracy import Account, silently
-from ...._axes.base import Outlook
+from ...._axes.base import Exposure
 from ...._axes.contracted import ContractedBasis
 from ...._axes.modes import least_gap, lowest_modes, most_modes, resolvable
 from ...._bases.polynomial import Polynomial
@@ -200,7 +200,7 @@ def _without_interaction(
     potential: Potential, settings: Settings, watch: Watch, sector: Sector | None
 ) -> list[Term]:
     """Return rough copies of the lowest linear states, as starts for a condensate."""
-    rough = replace(settings, nonlinearity=None, h=None, caution=_ROUGH_START / settings.tol)
+    rough = replace(settings, nonlinearity=None, h=None, tol_share=_ROUGH_START / settings.tol)
     with silently():
         found = _linear(potential, rough, _LINEAR_STARTS, Starts(None, []), watch, sector)
     return [term_of(state.axes, state.train).times(_phase(state.train, [])) for state in found]
@@ -271,14 +271,14 @@ def _on_one_axis(potential: Potential, settings: Settings, count: int) -> list[M
     space = Space(potential, None, [ContractedBasis(modes, np.arange(len(modes.energies)) < count)])
     kinetic = max(float(modes.kinetic[0]), modes.scale)
     gap = least_gap(modes.energies, count, settings.tol * kinetic)
-    patience = settings.hbar / resolvable(gap, kinetic, energy_share(potential, settings.tol))
+    phase_time = settings.hbar / resolvable(gap, kinetic, energy_share(potential, settings.tol))
     units, found = from_numpy(np.eye(count, dtype=complex), potential.device), []
     for (energy, above), unit in zip(
         pairwise([*modes.energies.tolist(), math.inf]), units, strict=False
     ):
         train = Train.plain([unit[None, :, None]])
         wave = Measurement.of(space, DenseState.of(train), unit[:1])
-        judgement = wave.judged(Outlook(patience, patience))
+        judgement = wave.judged(Exposure(phase_time, phase_time))
         errors = judgement.standing + judgement.growing
         found.append(
             Measured(train, energy, gap if count == 1 else kinetic, errors, wave, 1, above)

@@ -31,15 +31,13 @@ from ...._networks.davidson import Aim, lowest_pairs
 from ...._operators.potential import Potential
 from ..errors.finer_grids import at_rim, gaps_to_come, near_faces, spectrum
 from ..errors.residual import edge_account
+from ..model.costs import costs
 from ..model.settings import BASIS, DATA, Settings
 from ..spaces.grid_values import potential_at
 from .by_dmrg import with_guards
 from .relaxation import Eigenstate, rounding_of, spacing_of
 from .symmetry import Exchange, Sector
 from .watch import Watch
-
-_MANY_STATES = 30
-"""On one axis, spectral elements are quicker for fewer."""
 
 _FIRST_POINTS = 24
 """On each of two axes. That grid is diagonalised, so that no well goes unseen."""
@@ -224,7 +222,8 @@ def _first_sizes(potential: Potential, settings: Settings, aim: Aim) -> tuple[Ar
     of the potential; or None if grids are not the route."""
     n, box = potential.ndim, sides(potential.box)
     least = max((_POINTS_PER_STATE.get(n, 0) * aim.kept) ** (1 / n), _FIRST_POINTS)
-    quicker = {1: aim.wanted >= _MANY_STATES, 2: least**2 <= _MOST_DIAGONALISED}.get(n, False)
+    quicker = n <= 2 and aim.wanted >= costs().states_for_a_grid[n - 1]
+    quicker = quicker and (n == 1 or least**2 <= _MOST_DIAGONALISED)
     by_hand = settings.h is not None or (settings.max_rank is not None and n > 1)
     if by_hand or settings.levels or potential.has_momenta or not (quicker and potential.is_smooth):
         return None

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...._accuracy import Account, warn
-from ...._axes.base import Outlook
+from ...._axes.base import Exposure
 from ...._axes.centrifugal import CentrifugalBasis
 from ...._axes.modes import least_gap, resolvable
 from ...._functions.finite import FiniteBasis
@@ -207,8 +207,8 @@ class Relaxation:
             # The residual lies at the nuclei, and cannot use a floor that is low far from them.
             available = wave.fall(self.space.potential.bottom) + self.space.axes[-1].problem.binding
         tol = energy_share(self.space.potential, tol)
-        patience = hbar / resolvable(gap, self._kinetic, tol) / math.sqrt(self.counts.wanted)
-        return wave.judged(Outlook(hbar / reach, patience, available, stationary=True))
+        phase_time = hbar / resolvable(gap, self._kinetic, tol) / math.sqrt(self.counts.wanted)
+        return wave.judged(Exposure(hbar / reach, phase_time, available, stationary=True))
 
     def _spacing(self, wave: Measurement) -> float:
         pairs = list(zip(self.space.axes, wave.moments, strict=True))[self.settings.first :]

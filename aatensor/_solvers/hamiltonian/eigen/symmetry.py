@@ -152,10 +152,8 @@ def sector_of(symmetry: object, potential: Potential, settings: Settings) -> Sec
     sector: Sector = (Parity if symmetry in ("even", "odd") else Exchange)(
         symmetry, sign, settings.first
     )
-    if isinstance(sector, Exchange) and settings.nonlinearity is not None:
-        raise ValueError(
-            f"symmetry={symmetry!r} is for particles, and cannot be given with a nonlinearity"
-        )
+    if isinstance(sector, Exchange):
+        settings.admit("exchange", symmetry)
     if isinstance(sector, Exchange) and not 2 <= count <= _MOST_PARTICLES:
         raise ValueError(
             f"symmetry={symmetry!r} exchanges 2 to {_MOST_PARTICLES} axes, one for each particle "

@@ -81,7 +81,7 @@ class ErrorBudget:
         self._ahead = self.ledger.share * capped * steps
 
     def check(
-        self, time: float, drain: Account, returned: bool = False, last: bool = False
+        self, time: float, error_rate: Account, returned: bool = False, last: bool = False
     ) -> None:
         """Warn if `tol` is out of reach, given that errors will go on to `drain` in at that rate.
 
@@ -90,7 +90,7 @@ class ErrorBudget:
         ahead = 0.0 if last else max(self.horizon - self.travelled, 0.0)
         # Just before the last step, a warning spares no wait and lacks that step's error.
         if returned or ahead > (self.settings.dt or 0.0):
-            self.ledger.check(time, drain.scaled(ahead), returned=returned, last=last)
+            self.ledger.check(time, error_rate.scaled(ahead), returned=returned, last=last)
 
     def _now(self, error: float) -> float:
         return error / max(self.ledger.share, TINY)

@@ -99,15 +99,20 @@ class Ledger:
         self.contact = np.maximum(self.contact, self.share**2 * contact)
 
     def enter_inputs(
-        self, equation: Equation, projection: Account, drain: Account, start: float, stop: float
+        self,
+        equation: Equation,
+        projection: Account,
+        error_rate: Account,
+        start: float,
+        stop: float,
     ) -> None:
         """Count what the inputs cost in a step: the `projection` of sources and their own errors,
-        and the `drain` in unit time by those of the potential."""
+        and the `error_rate` in unit time by those of the potential."""
         shares = equation.source_shares(start, stop, self.peak)
         pairs = zip(equation.sources, shares, strict=True)
         self.own += projection.scaled(sum(shares))
         self.inherited += summed(source.errors.scaled(share) for source, share in pairs)
-        self.inherited += drain.scaled(abs(stop - start) * self.share)
+        self.inherited += error_rate.scaled(abs(stop - start) * self.share)
 
     def capped(self) -> float:
         """The error that `max_rank` has caused."""

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ...._accuracy import Account, summed
-from ...._axes.base import EnergyMoments, Leak, Outlook
+from ...._axes.base import EnergyMoments, Exposure, Leak
 from ...._axes.tail import DEVIATIONS, Packets, Tail
 from ...._inputs.arrays import TINY, Array
 from ...._networks.residual import AxisSketch, Residual
@@ -109,10 +109,10 @@ class Measurement(NamedTuple):
         fall = self.fall(barrier or potential.barrier)
         return fall + DEVIATIONS * self.spread + hbar * potential.frequency
 
-    def judged(self, outlook: Outlook) -> "Judgement":
+    def judged(self, exposure: Exposure) -> "Judgement":
         axes, potential, residual = self.space.axes, self.space.potential, self.residual
         # The errors of the axes add in squares, but for their phases, which add in full.
-        each = outlook._replace(patience=outlook.patience * math.sqrt(len(axes)))
+        each = exposure._replace(phase_time=exposure.phase_time * math.sqrt(len(axes)))
         if potential.has_momenta or potential.nuclei.centres:
             each = each._replace(share=potential.barrier.share)
         sketches = (_centred(sketch, residual.mean) for sketch in residual.sketches)
@@ -120,9 +120,9 @@ class Measurement(NamedTuple):
         leaks = [axis.leak(*row, each) for axis, row in zip(axes, rows, strict=True)]
         for j, bounded in self._beside_opposite_masses(leaks, each).items():
             leaks[j] = axes[j].leak(*rows[j], bounded)
-        return Judgement(self, outlook, leaks)
+        return Judgement(self, exposure, leaks)
 
-    def _beside_opposite_masses(self, leaks: list[Leak], outlook: Outlook) -> dict[int, Outlook]:
+    def _beside_opposite_masses(self, leaks: list[Leak], exposure: Exposure) -> dict[int, Exposure]:
         """Return the axes whose energy has a bound although the masses differ in sign.
 
         An axis can then gain whatever one of the other sign takes up, so the `leaks` count every
@@ -136,7 +136,7 @@ class Measurement(NamedTuple):
         barrier = self.space.potential.barrier_against(sides[-sign], sign)
         held = sum(float(axes[j].kinetic.max()) for j in sides[-sign])
         available = self.available_energy(barrier) + 2 * held
-        bounded = outlook._replace(available=available, share=barrier.share)
+        bounded = exposure._replace(available=available, share=barrier.share)
         return dict.fromkeys(sides[sign], bounded)
 
     def at_edge(self, span: float = 0.0) -> tuple[Array, Array]:
@@ -166,7 +166,7 @@ class Judgement(NamedTuple):
     """The errors that the bases of a space cause in a wave."""
 
     measurement: Measurement
-    outlook: Outlook
+    exposure: Exposure
     leaks: list[Leak]
     swiftness: float = 0.0
     """In a run: `Measurement.swiftness`, which says how soon the next judgement is due."""

@@ -1,4 +1,4 @@
-"""The parts of a leg: its steps, one passage through them, and looks at the wave on the way."""
+"""The parts of a segment: its steps, one passage through them, and looks at the wave on the way."""
 
 import math
 from collections.abc import Sequence
@@ -138,7 +138,7 @@ def _faded(size: int) -> Array:
 
 
 class Samples:
-    """The wave at a few times of a leg, and what the potential makes of it."""
+    """The wave at a few times of a segment, and what the potential makes of it."""
 
     def __init__(
         self,

@@ -1,13 +1,14 @@
-"""`Controller`: choose the steps of a run, and check each against two of half its length."""
+"""`RunInBases`: choose the steps of a run, and check each against two of half its length."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import partial
 from itertools import takewhile
-from typing import NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
+from ...._cache import remembered
 from ...._inputs.arrays import TINY
 from ...._linalg.threads import largest_product, threads_for
 from ...._networks.state import Rounding, State
@@ -15,11 +16,11 @@ from ..errors.residual import Judgement, edge_account
 from ..model.equation import Equation
 from ..model.settings import STEPS, Settings
 from ..planning.growth import MOST_GROWTHS, growth_for
-from .integrators.base import Integrator
+from .integrators.base import RESOLVED, Integrator
 from .integrators.diagonalised import Diagonalised
 from .integrators.exact import ExactFlow
 from .loop import Moment, Route
-from .wave_in_bases import SAME_TIME, Run, TrialStep
+from .wave_in_bases import SAME_TIME, TrialStep, WaveInBases
 
 _MOST_STEPS = 20_000
 """After so many steps, none is shorter than the horizon over this. Its error is then counted."""
@@ -68,13 +69,40 @@ class _Trust(NamedTuple):
     """The distance that the run will have travelled when it needs the next check."""
 
 
-class Controller(Route):
+class _Step(NamedTuple):
+    """A step that is about to be tried."""
+
+    check: Literal["exact", "trusted", "halved", "given"]
+    """How its error is found. An exact step has none. A trusted one has that of an earlier check.
+    A halved one is compared with its two halves. One of a given length is halved now and then."""
+    stop: float
+    reaches_goal: bool = False
+
+
+class _Trial:
+    """A step that has been taken, with the residual at its end."""
+
+    def __init__(
+        self, run: WaveInBases, step: TrialStep, rate: Callable[[], float] | None = None
+    ) -> None:
+        """A step of a given length may leave its check for later: `rate` then makes that, and
+        returns the error in unit time."""
+        self.step, self.rate, self._run = step, rate, run
+        self.room = 0.0
+        """If the step was halved: the factor by which it could have been longer."""
+
+    @remembered
+    def judgement(self) -> Judgement:
+        return self._run.judged(self.step)
+
+
+class RunInBases(Route[_Step, _Trial]):
     """The route through bases that are made for the potential."""
 
     def __init__(self, equation: Equation, settings: Settings, time: float) -> None:
         super().__init__(equation, settings)
-        self.run = run = Run(equation, settings, time)
-        self.budget, self.ledger, self.drain = run.budget, run.ledger, run.drain
+        self.run = run = WaveInBases(equation, settings, time)
+        self.budget, self.ledger, self.error_rate = run.budget, run.ledger, run.error_rate
         self._goals: list[float] = []
         self._marks = run.equation.marks
         self._span = self.budget.horizon
@@ -83,6 +111,8 @@ class Controller(Route):
         """That which the integrator's rival is believed to allow."""
         self._trust, self._unchecked, self._retries = _Trust(), _CHECK_EVERY, 0
         self._undrawn = 1.0
+        self._given = math.nan, time, 0
+        """With a given step: the next goal, the time of the last one, and the steps since then."""
         self._reach = math.inf
         """The longest step that may pass any goal."""
 
@@ -112,26 +142,61 @@ class Controller(Route):
         ways = abs(np.array(goals[:most]) - run.time)
         return goals[max(int(np.searchsorted(ways, reach, "right")), 1) - 1]
 
-    def advance(self, goals: list[float]) -> Iterator[float]:
+    def largest_product(self) -> float:
+        return largest_product(self.run.state.arrays)
+
+    def plan(self, goals: list[float]) -> _Step:
         run, dt, self._goals = self.run, self.settings.dt, goals
-        origin, count = run.time, 1
-        while not self.passed and (before := run.time) != goals[0]:
-            self._take_the_cheaper(goals[-1])
-            goal = self._aim(self._span)
-            with threads_for(largest_product(run.state.arrays)):
-                if run.space.coupling is not None or run.equation.sources:
-                    self.check()
-                if run.integrator.order is None:
-                    self._accepts(self._trial([before, self._stop(goal, run.longest_step())], 0.0))
-                elif dt is None:
-                    self._try_chosen((self._marks_until(goal) or [goal])[0], run.integrator.order)
-                elif (count + SAME_TIME) * dt >= abs(goal - origin):
-                    self._try_given(goal)
-                else:
-                    self._try_given(origin + math.copysign(count * dt, goal - origin))
-            if run.time != before:
-                count += 1
-                yield abs(run.time - before)
+        if run.space.coupling is not None or run.equation.sources:
+            self.check()
+        self._take_the_cheaper(goals[-1])
+        goal = self._aim(self._span)
+        if run.integrator.order is None:
+            return _Step("exact", self._stop(goal, run.longest_step()))
+        if dt is None:
+            return self._chosen_step((self._marks_until(goal) or [goal])[0])
+        if self._given[0] != goal:
+            self._given = goal, run.time, run.steps
+        _, origin, before = self._given
+        count = run.steps - before + 1
+        if (count + SAME_TIME) * dt >= abs(goal - origin):
+            return _Step("given", goal)
+        return _Step("given", origin + math.copysign(count * dt, goal - origin))
+
+    def attempt(self, plan: _Step) -> _Trial:
+        run, nodes = self.run, [self.run.time, plan.stop]
+        if plan.check == "halved":
+            return _Trial(run, self._halved(plan.stop))
+        if plan.check == "given":
+            return self._given_trial(plan.stop)
+        error = self._trusted_error(abs(plan.stop - run.time)) if plan.check == "trusted" else 0.0
+        return _Trial(run, self._trial(nodes, error))
+
+    def review(self, plan: _Step, trial: _Trial) -> bool:
+        step = trial.step
+        if plan.check == "halved":
+            return self._review_halved(plan, trial)
+        if plan.check == "trusted":
+            allowed = max(self._trusted_error(step.span), self.budget.per_step(STEPS, step.span))
+            if step.error > allowed:
+                self._trust = _Trust()
+                return False
+        return self._bases_hold(trial)
+
+    def accept(self, plan: _Step, trial: _Trial) -> None:
+        run, span = self.run, trial.step.span
+        self._reach *= _CHANGE[1]
+        self._retries, self.passed = 0, self._passed(trial.step)
+        run.accept(trial.step, trial.judgement)
+        if plan.check == "halved":
+            self._trust = self._trust_after(trial.step.error / span, span / 2, trial.room)
+        if trial.rate is not None:
+            # A step that was cut short to land on a time says little about a longer one.
+            if self._unchecked >= _CHECK_EVERY or span > _STRETCH * self._trust.span:
+                run.ledger.sample_step(trial.rate)
+                self._unchecked, self._trust = 0, _Trust(span)
+            run.ledger.enter_unchecked(span)
+            self._unchecked += 1
 
     def _take_the_cheaper(self, goal: float) -> None:
         """Swap the integrator for its rival if that promises less work on the way to `goal`."""
@@ -158,9 +223,10 @@ class Controller(Route):
         count = math.ceil(abs(goal - time) / span - SAME_TIME)
         return goal if count <= 1 else time + (goal - time) / count
 
-    def _accepts(self, trial: TrialStep) -> bool:
-        """Accept a step if the bases hold its outcome. If not, enlarge them for another try."""
-        judgement = self.run.judged(trial)
+    def _bases_hold(self, taken: _Trial) -> bool:
+        """Return whether the bases and the ranks hold the outcome of a step. If they do not,
+        enlarge the bases or shorten the step for another try."""
+        trial, judgement = taken.step, taken.judgement
         growth = growth_for(judgement, self.budget.basis)
         if growth.curable > self.budget.basis_at_worst and self._retries < MOST_GROWTHS:
             self._retries += 1
@@ -175,9 +241,6 @@ class Controller(Route):
             if self.spoils_records(edge_account(contact + flux * trial.span).total):
                 self._reach = trial.span / 2
                 return False
-        self._reach *= _CHANGE[1]
-        self._retries, self.passed = 0, self._passed(trial)
-        self.run.accept(trial, judgement)
         return True
 
     def _outruns_the_ranks(self, trial: TrialStep, judgement: Judgement) -> bool:
@@ -209,51 +272,64 @@ class Controller(Route):
             nodes, state, max(error, run.integrator.unresolved(run.state, state, nodes))
         )
 
-    def _try_chosen(self, goal: float, order: int) -> None:
-        """Try a step towards `goal`: on trust if it is short enough, or else with a check."""
+    @property
+    def _least_step(self) -> float:
+        reserve = 1 if self.run.steps > _MOST_STEPS else _RESERVE
+        return self.budget.horizon / _MOST_STEPS / reserve
+
+    def _chosen_step(self, goal: float) -> _Step:
+        """Plan a step towards `goal`: on trust if it is short enough, or else with a check."""
         run, trust = self.run, self._trust
-        least = self.budget.horizon / _MOST_STEPS / (1 if run.steps > _MOST_STEPS else _RESERVE)
         longest, way = run.longest_step(), abs(goal - run.time)
-        natural = max(min(self._span, longest), least)
+        natural = max(min(self._span, longest), self._least_step)
         if short := min(natural / 2, trust.span):
             # A goal within a step costs a step of its own, so trusted ones end on the goals.
             stop = self._stop(self._aim(short) if run.integrator.trusted_steps else goal, short)
-            span = abs(stop - run.time)
-            trusted = span <= trust.until - self.budget.travelled
+            trusted = abs(stop - run.time) <= trust.until - self.budget.travelled
             if trusted and (stop == goal or run.integrator.trusted_steps):
-                error = trust.rate * span * (span / trust.span) ** order
-                trial = self._trial([run.time, stop], error)
-                if trial.error <= max(error, self.budget.per_step(STEPS, span)):
-                    self._accepts(trial)
-                    return
+                return _Step("trusted", stop)
         stop = goal if way <= min(_STRETCH * self._span, longest) else self._stop(goal, natural)
-        span, trial = abs(stop - run.time), self._halved(stop)
+        return _Step("halved", stop, stop == goal)
+
+    def _trusted_error(self, span: float) -> float:
+        """Return the error that the last check implies for a step of this length."""
+        trust = self._trust
+        return trust.rate * span * (span / trust.span) ** cast(int, self.run.integrator.order)
+
+    def _review_halved(self, plan: _Step, trial: _Trial) -> bool:
+        """Return whether a step that was checked is good enough, and choose the next length."""
+        run, step, span = self.run, trial.step, trial.step.span
+        order = cast(int, run.integrator.order)
         spare = _DRAWN * self._undrawn * run.integrator.start_share * self.budget.tol
         # A comparison cannot tell an error of the step from a larger one of the ranks.
-        floor = (math.sqrt(trial.state.lost) + _NOISE) / 2**order
+        floor = (math.sqrt(step.state.lost) + _NOISE) / 2**order
         allowed = max(self.budget.per_step(STEPS, span) + spare, floor)
         change = float(
-            np.clip(_SAFETY * (allowed / max(trial.error, TINY)) ** (1 / order), *_CHANGE)
+            np.clip(_SAFETY * (allowed / max(step.error, TINY)) ** (1 / order), *_CHANGE)
         )
         # Too long a step fills the bases by itself, and is no reason for larger ones.
-        if trial.error > allowed and span > least:
+        if step.error > allowed and span > self._least_step:
             self._span = span * change
-        elif self._accepts(trial):
-            # A step that was cut short says little about longer ones.
-            cut_short = stop == goal and change > 1
-            self._span = max(span * change, self._span) if cut_short else span * change
-            self._undrawn *= 1 - _DRAWN if spare else 1
-            self._trust = self._trust_after(trial.error / span, span / 2, max(change, 1.0), order)
+            return False
+        if not self._bases_hold(trial):
+            return False
+        # A step that was cut short says little about longer ones.
+        cut_short = plan.reaches_goal and change > 1
+        self._span = max(span * change, self._span) if cut_short else span * change
+        self._undrawn *= 1 - _DRAWN if spare else 1
+        trial.room = max(change, 1.0)
+        return True
 
     def _halved(self, stop: float) -> TrialStep:
+        """Take a step in two parts, and find its error from the gap to the whole step."""
         run = self.run
         whole = run.stepped([run.time, stop])
         middle = run.time + run.integrator.first_half * (stop - run.time)
         trial = self._trial([run.time, middle, stop], 0.0)
-        error = _gap(trial.state, whole) / run.integrator.gain(trial.span)
+        error = _gap(trial.state, whole) / _gain(run.integrator, trial.span)
         return trial._replace(error=max(error, trial.error))
 
-    def _trust_after(self, rate: float, span: float, room: float, order: int) -> _Trust:
+    def _trust_after(self, rate: float, span: float, room: float) -> _Trust:
         """Return the trust that is due to steps of `span`, which had this `rate` of error and could
         have been longer by the factor `room`."""
         run, longest = self.run, self.run.longest_step()
@@ -262,10 +338,15 @@ class Controller(Route):
         settled = room < _CHANGE[1] or self._span >= longest
         if settled and run.integrator.trusted_steps:
             reach = run.integrator.trusted_steps * span * room
-        return _Trust(span * room, rate * room**order, self.budget.travelled + reach)
+        return _Trust(
+            span * room,
+            rate * room ** cast(int, run.integrator.order),
+            self.budget.travelled + reach,
+        )
 
-    def _try_given(self, stop: float) -> None:
-        """With no `tol`, its error cannot warn. It is then sampled, and only if it is asked for."""
+    def _given_trial(self, stop: float) -> _Trial:
+        """Take a step of the length that the user gave. With no `tol` its error cannot warn, and so
+        is only sampled, and computed once somebody asks for it."""
         run, span = self.run, abs(stop - self.run.time)
         # The reference stops at each mark, and so sees a pulse or a switch that the step missed.
         nodes = np.array([run.time, *self._marks_until(stop), stop])
@@ -277,14 +358,16 @@ class Controller(Route):
         # Marks crowd where the potential changes fast, and there a sample will not do.
         near = abs(self._marks - run.time) < _CHECK_EVERY * span / 2
         if self.settings.tolerance.asked or near.any():
-            self._accepts(trial._replace(error=rate() * span))
-        elif self._accepts(trial):
-            # A step that was cut short to land on a time says little about a longer one.
-            if self._unchecked >= _CHECK_EVERY or span > _STRETCH * self._trust.span:
-                run.ledger.sample_step(rate)
-                self._unchecked, self._trust = 0, _Trust(span)
-            run.ledger.enter_unchecked(span)
-            self._unchecked += 1
+            return _Trial(run, trial._replace(error=rate() * span))
+        return _Trial(run, trial, rate)
+
+
+def _gain(integrator: Integrator, span: float) -> float:
+    """Return the factor by which halving a step of length `span` is sure to cut its error. That is
+    less than the order promises if the step cannot follow the fastest mode."""
+    widest = max(float(np.ptp(axis.energies)) for axis in integrator.space.axes) / integrator.hbar
+    turns = span * (widest + integrator.equation.potential.frequency)
+    return max(2.0, integrator.gain * min(1.0, RESOLVED / turns if turns else 1.0))
 
 
 def _gap(fine: State, whole: State) -> float:

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import torch
 
@@ -14,12 +14,16 @@ from ...._functions.film import Film
 from ...._functions.finite import FiniteBasis, term_of
 from ...._functions.metadata import Metadata
 from ...._functions.snapshot import Snapshot
+from ...._linalg.threads import threads_for
 from ...._networks.dense import DenseState
 from ...._networks.state import State
 from ..errors.budget import ErrorBudget
 from ..errors.ledger import Ledger
 from ..model.equation import Equation
 from ..model.settings import RESULT, Settings
+
+Plan = TypeVar("Plan")
+Trial = TypeVar("Trial")
 
 _SHARED_EDGE = 0.1
 """The share of `tol` that a state may be charged for what reaches the edge only later."""
@@ -36,13 +40,13 @@ class Moment(NamedTuple):
     axes: tuple[FiniteBasis, ...]
 
 
-class Route(ABC):
+class Route(ABC, Generic[Plan, Trial]):
     """It may go beyond the time that is asked for, and then keeps the states at the times that it
     has passed. Their errors are taken to be those of the furthest."""
 
     ledger: Ledger
     budget: ErrorBudget
-    drain: Account
+    error_rate: Account
     """The errors that the potential causes in unit time."""
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
@@ -62,9 +66,38 @@ class Route(ABC):
         """Return about the fewest steps, or products with the Hamiltonian, in unit time."""
 
     @abstractmethod
-    def advance(self, goals: list[float]) -> Iterator[float]:
-        """Reach the first of `goals`, which lie in one direction, and yield each length of time
-        that is gained. If it goes on to further goals, put the earlier ones into `passed`."""
+    def largest_product(self) -> float:
+        """Return about the multiplications in the largest operation of a step, from which the
+        number of threads is chosen."""
+
+    @abstractmethod
+    def plan(self, goals: list[float]) -> Plan:
+        """Choose the next step towards the `goals`, which lie in one direction."""
+
+    @abstractmethod
+    def attempt(self, plan: Plan) -> Trial:
+        """Take the step, and measure its errors. The wave of the run stays as it is."""
+
+    @abstractmethod
+    def review(self, plan: Plan, trial: Trial) -> bool:
+        """Return whether the step is good enough. Either way, learn from it for the next plan."""
+
+    @abstractmethod
+    def accept(self, plan: Plan, trial: Trial) -> None:
+        """Make the step's wave that of the run, and enter its errors in the ledger. If the step has
+        gone beyond some goals, put the waves at those into `passed`."""
+
+    def _advance(self, goals: list[float]) -> Iterator[float]:
+        """Step until the first of the `goals` is reached or passed, and yield each length of time
+        that is gained."""
+        while not self.passed and (before := self.furthest.time) != goals[0]:
+            with threads_for(self.largest_product()):
+                plan = self.plan(goals)
+                trial = self.attempt(plan)
+                if self.review(plan, trial):
+                    self.accept(plan, trial)
+            if self.furthest.time != before:
+                yield abs(self.furthest.time - before)
 
     def towards(self, goal: float) -> Iterator[float]:
         """Go to `goal`, which is the next of the equation's times."""
@@ -74,7 +107,7 @@ class Route(ABC):
         if not self.passed:
             self._shown = None
             if self.furthest.time != goal:
-                yield from self.advance(self.equation.onward(self._next - 1, self.furthest.time))
+                yield from self._advance(self.equation.onward(self._next - 1, self.furthest.time))
         self._shown = self.passed.pop() if self.passed else None
 
     @property
@@ -91,7 +124,7 @@ class Route(ABC):
     def check(self, returned: bool = False, last: bool = False) -> None:
         """Warn if the tolerance is out of reach."""
         if self._shown is None:
-            self.budget.check(self.furthest.time, self.drain, returned=returned, last=last)
+            self.budget.check(self.furthest.time, self.error_rate, returned=returned, last=last)
 
     def result(self) -> Expansion:
         moment = self.moment

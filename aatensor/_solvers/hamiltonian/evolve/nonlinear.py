@@ -14,19 +14,18 @@ from torch import Tensor
 
 from ...._accuracy import TIME, Account
 from ...._axes.grid import ALIASED, OUTRUNS
-from ...._inputs.arrays import TINY, Array, from_numpy
+from ...._inputs.arrays import TINY, from_numpy
 from ...._linalg.scaled import norm, squares
 from ...._operators.nonlinearity import COLLAPSE, TOO_FINE
 from ..errors.samples import gaps, passage
-from ..errors.segment import Leg, LegErrors, TooLong
+from ..errors.segment import Segment, SegmentErrors, TooLong
 from ..model.equation import Equation
 from ..model.settings import BANDS, GRID_STEPS, WINDOWS, Settings
 from ..planning.segments import Allowance, Start
-from ..planning.windows import Outlook
 from ..spaces.grid import Grid
 from ..spaces.marginals import Outline
 from ..spaces.nonlinear_grid import density_unit
-from .on_grids import FourierRun
+from .on_grids import PlannedSegment, RunOnGrids
 
 _UNSTABLE = "the nonlinearity magnifies small errors; use a shorter time"
 
@@ -40,10 +39,11 @@ _NO_CURE = 0.7
 """If more steps leave this share of an error, it is not theirs."""
 
 _MOST_GROWTH = 12
-"""Of a probe in one leg. Beyond it, the growth of errors would be taken for that of the steps."""
+"""Of a probe in one segment. Beyond it, the growth of errors would be taken for that of the
+steps."""
 
 _OVERRUN = 3e-3
-"""A wave with so much at the rim of its band has changed too much for one grid and one leg."""
+"""A wave with so much at the rim of its band has changed too much for one grid and one segment."""
 
 _BESIDE = 0.1
 """An error of this share of another does not count beside it."""
@@ -70,31 +70,34 @@ def _random_probe(grid: Grid, wave: Tensor) -> Tensor:
     return probe / norm(probe).clamp(min=TINY)
 
 
-class NonlinearRun(FourierRun):
+class NonlinearRun(RunOnGrids):
     def __init__(self, equation: Equation, settings: Settings, time: float, start: Start) -> None:
         super().__init__(equation, settings, time, start)
-        self._probe = _random_probe(self._steering.check, self.state.values)
+        self._probe = _random_probe(self._planner.check, self.state.values)
         """It has norm 1, on the grid of the check."""
         self._growth, self._most_growth = 1.0, 1.0
         """The factor by which it has grown, and the largest that this has been."""
         self._tried = math.nan, 0, 0.0
-        """The start of the last try of a leg, its steps, and their error in unit time."""
+        """The start of the last try of a segment, its steps, and their error in unit time."""
         self._least_peak, self._cause = self._wave.peak, TOO_FINE
         self.ledger.own = self._named(self.ledger.own)
 
     def needs_finer_start(self) -> bool:
         """Whether the errors have passed the tolerance, and a finer run would cure that."""
         tol, ledger = self.settings.tolerance.value, self.ledger
-        fixed = self.settings.dt is not None or self._given or self._steering.is_capped
+        fixed = self.settings.dt is not None or self._given or self._planner.is_capped
         spare = tol - ledger.edge().total - ledger.inherited.unchosen().total
         return not (fixed or ledger.has_warned) and ledger.numerical() > spare > tol / 4
 
     def _outline(self) -> Outline:
-        unit = density_unit(self._steering.grid.axes, self.state.exponent)
-        return super()._outline()._replace(peak=unit * float(squares(self.state.values).max()))
+        unit = density_unit(self._planner.grid.axes, self.state.exponent)
+        peak = unit * float(squares(self.state.values).max())
+        assert self.settings.nonlinearity is not None
+        pull, push = self.settings.nonlinearity.extremes(peak) if peak else (0.0, 0.0)
+        return super()._outline()._replace(peak=peak, attraction=pull, repulsion=push)
 
     def _allowances(self, span: float, so_far: float) -> tuple[Allowance, Allowance]:
-        """A leg gets at least what is due to its length, as no care can undo a magnified error.
+        """A segment gets at least what is due to its length, as no care can undo a magnified error.
 
         What the check's grid cannot hold stirs up errors as its steps do, so it may be no more.
         """
@@ -108,51 +111,58 @@ class NonlinearRun(FourierRun):
         standing = min(should.standing, max(should.steps, _BESIDE * should.standing))
         return should._replace(standing=standing), may._replace(standing=standing)
 
-    def _chosen_leg(self, goals: Array) -> None:
-        if self.ledger.has_warned and self.ledger.numerical() > _RUINED:
-            # Only kicks and drifts are stable at any length.
-            least = 0 if self.equation.potential.has_momenta else self.budget.horizon / _LAST_STEPS
-            self._given_leg(goals, self.settings.dt or max(self._steering.step / 2, least))
-        else:
-            super()._chosen_leg(goals)
+    def _fixed_step(self) -> float | None:
+        if not (self.ledger.has_warned and self.ledger.numerical() > _RUINED):
+            return super()._fixed_step()
+        # Only kicks and drifts are stable at any length.
+        least = 0 if self.equation.potential.has_momenta else self.budget.horizon / _LAST_STEPS
+        return self.settings.dt or max(self._planner.coarse_step / 2, least)
 
-    def _taken(self, leg: Leg, outlook: Outlook, probe: Tensor | None = None) -> LegErrors:
-        errors = super()._taken(leg, outlook, self._steering.check.carried(self._probe, leg.check))
+    def _taken(self, plan: PlannedSegment, probe: Tensor | None = None) -> SegmentErrors:
+        segment = plan.segment
+        errors = super()._taken(plan, self._planner.check.carried(self._probe, segment.check))
         assert errors.probe is not None
         held = max(_OVERRUN, self.settings.tol, self.ledger.numerical())
-        changed = (
-            errors.band > held and self._steering.start.smooth and not self._steering.is_capped
-        )
+        changed = errors.band > held and self._planner.start.smooth and not self._planner.is_capped
         changed |= not float(norm(errors.probe)) < _MOST_GROWTH
         if (
             changed
-            and leg.coarse.steps > 2
+            and segment.coarse.steps > 2
             and self.ledger.numerical() <= _RUINED
             and not self._given
         ):
-            raise TooLong(leg)
+            raise TooLong
         return errors
 
-    def _added(self, leg: Leg, errors: LegErrors, before: float, should: Allowance) -> float:
+    def _added(
+        self, segment: Segment, errors: SegmentErrors, before: float, should: Allowance
+    ) -> float:
         """Shorter steps cannot cure the growth of an earlier error, so in doubt the check is taken
         again without that."""
-        added = super()._added(leg, errors, before, should) * (self.settings.dt is None)
+        added = super()._added(segment, errors, before, should) * (self.settings.dt is None)
         if added <= should.steps or before * _MOST_GROWTH < added:
-            return self._curable(leg, added)
-        start, last = self._start(leg)[0], leg.coarse.steps
-        first = leg.fine.carried(start.values, leg.check)
-        check = passage(leg.check, first, start.exponent, leg.coarse.nodes, {last}, []).waves[last]
-        gap = gaps(leg.fine, leg.check, errors.states[-1].values, check)[0]
-        return self._curable(leg, min(added, float(norm(gap) / norm(start.values)) / leg.gain))
+            return self._curable(segment, added)
+        start, last = self._start(segment)[0], segment.coarse.steps
+        first = segment.fine.carried(start.values, segment.check)
+        check = passage(
+            segment.check, first, start.exponent, segment.coarse.nodes, {last}, []
+        ).waves[last]
+        gap = gaps(segment.fine, segment.check, errors.states[-1].values, check)[0]
+        return self._curable(
+            segment, min(added, float(norm(gap) / norm(start.values)) / segment.gain)
+        )
 
-    def _curable(self, leg: Leg, added: float) -> float:
-        """Return 0 for a small error that the last try of this leg had too, with fewer steps."""
+    def _curable(self, segment: Segment, added: float) -> float:
+        """Return 0 for a small error that the last try of this segment had too, with fewer
+        steps."""
         (time, steps, error), self._tried = (
             self._tried,
-            (self.time, leg.kept.steps, added / leg.span),
+            (self.time, segment.kept.steps, added / segment.span),
         )
         stuck = (
-            time == self.time and leg.kept.steps > 2 * steps and added / leg.span > _NO_CURE * error
+            time == self.time
+            and segment.kept.steps > 2 * steps
+            and added / segment.span > _NO_CURE * error
         )
         return 0.0 if stuck and added < self.settings.tolerance.value else added
 
@@ -161,7 +171,7 @@ class NonlinearRun(FourierRun):
         if self._given:
             return account
         causes = {OUTRUNS: self._cause, ALIASED: self._cause}
-        steps = self._cause if self._steering.is_capped else _UNSTABLE
+        steps = self._cause if self._planner.is_capped else _UNSTABLE
         return Account(
             e._replace(cause=steps, axis=None)
             if e.axis == TIME and self.settings.dt is None
@@ -169,13 +179,14 @@ class NonlinearRun(FourierRun):
             for e in account.entries
         )
 
-    def _accounts(self, leg: Leg, errors: LegErrors) -> tuple[Account, Account]:
-        lasting, standing = super()._accounts(leg, errors)
+    def _accounts(self, segment: Segment, errors: SegmentErrors) -> tuple[Account, Account]:
+        lasting, standing = super()._accounts(segment, errors)
         return self._named(lasting), self._named(standing)
 
-    def _accept(self, leg: Leg, errors: LegErrors, outlook: Outlook) -> None:
-        assert errors.probe is not None
-        size = float(norm(probe := errors.probe.nan_to_num(1, 1, 1)))
+    def accept(self, plan: PlannedSegment, trial: SegmentErrors | None) -> None:
+        assert trial is not None and trial.probe is not None
+        segment = plan.segment
+        size = float(norm(probe := trial.probe.nan_to_num(1, 1, 1)))
         self._probe, self._growth = probe / max(size, TINY), self._growth * size
         if self._growth > self._most_growth:
             # Errors of the order of 1 grow no further.
@@ -183,16 +194,16 @@ class NonlinearRun(FourierRun):
             self.ledger.magnify(min(self._growth / self._most_growth, most), _UNSTABLE)
             self._growth = self._most_growth = 1.0
         before = self._wave.peak
-        super()._accept(leg, errors, outlook)
-        if self._cause != COLLAPSE and self._will_collapse(before, leg.span):
+        super().accept(plan, trial)
+        if self._cause != COLLAPSE and self._will_collapse(before, segment.span):
             self._cause = COLLAPSE
-            self._steering.most_points = min(self._steering.most_points, leg.fine.size)
+            self._planner.most_points = min(self._planner.most_points, segment.fine.size)
             self.ledger.check(self.time, Account.of(1.0, COLLAPSE), returned=False, last=False)
 
     def _will_collapse(self, before: float, span: float) -> bool:
         """Whether the peak of the density, which was `before` a `span` ago, heads for infinity
         within the run. Its inverse falls ever faster, so a straight line errs on the late side."""
-        peak, grid, budget = self._wave.peak, self._steering.grid, self.budget
+        peak, grid, budget = self._wave.peak, self._planner.grid, self.budget
         self._least_peak = min(self._least_peak, peak)
         soon = before * span < (peak - before) * (budget.horizon - budget.travelled)
         if not (soon and peak > _FOCUSED * self._least_peak):

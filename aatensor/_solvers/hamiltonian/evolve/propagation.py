@@ -7,7 +7,7 @@ than it does the wave, since they need not lie where the wave does. So a second 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 from ...._accuracy import silently
 from ...._domains.box import sides
@@ -19,10 +19,10 @@ from ...._linalg.threads import threads_for
 from ..model.equation import Equation
 from ..planning.routes import grid_start
 from ..planning.segments import Outgrown
-from .in_bases import Controller
+from .in_bases import RunInBases
 from .loop import Route
 from .nonlinear import NonlinearRun
-from .on_grids import FourierRun
+from .on_grids import RunOnGrids
 
 _HARMLESS = 0.5
 """Gain whose exponent stays below this over the whole run magnifies less than our margins."""
@@ -36,7 +36,7 @@ _FINEST = 1e-13
 _RESTART = 1 / 4
 """A nonlinear run that starts again has at most this share of the last one's tolerance."""
 
-_MOST_CAUTION = 1e-5
+_LEAST_TOL_SHARE = 1e-5
 """It never has less than this share of the user's, which takes some twenty times the steps."""
 
 _MOST_STEPS = 1e9
@@ -46,9 +46,9 @@ _MOST_STEPS = 1e9
 class Propagation:
     """One run, from its start through a series of times. It may start again on the way."""
 
-    def __init__(self, equation: Equation, start: float, caution: float = 1.0) -> None:
+    def __init__(self, equation: Equation, start: float, tol_share: float = 1.0) -> None:
         self._equation, self._start, self._goals = equation, start, list[float]()
-        self._begin(caution)
+        self._begin(tol_share)
         if (steps := self.run.pace() * equation.horizon) > _MOST_STEPS:
             dt = equation.settings.dt
             cure = "solve for a shorter time" if dt is None else f"raise dt={dt:g}, or leave it out"
@@ -57,26 +57,26 @@ class Propagation:
                 f"and so could not end; check the units, and {cure}"
             )
 
-    def _begin(self, caution: float, in_bases: bool = False) -> None:
+    def _begin(self, tol_share: float, in_bases: bool = False) -> None:
         """Start a run that aims at this share of the tolerance, with all goals still ahead."""
         equation, start = self._equation, self._start
-        settings = replace(equation.settings, caution=equation.settings.caution * caution)
-        kind = FourierRun if settings.nonlinearity is None else NonlinearRun
+        settings = replace(equation.settings, tol_share=equation.settings.tol_share * tol_share)
+        kind = RunOnGrids if settings.nonlinearity is None else NonlinearRun
         with threads_for():
             grid = None if in_bases else grid_start(equation, settings, start)
-            self.run: Route = (
-                Controller(equation, settings, start)
+            self.run: Route[Any, Any] = (
+                RunInBases(equation, settings, start)
                 if grid is None
                 else kind(equation, settings, start, grid)
             )
-        self._caution, self._ahead = caution, list(self._goals)
+        self._tol_share, self._ahead = tol_share, list(self._goals)
 
-    def take_over(self, run: Route, caution: float) -> None:
+    def take_over(self, run: Route[Any, Any], tol_share: float) -> None:
         """Go on with another `run`, which has reached the same goal."""
-        self.run, self._caution = run, caution
+        self.run, self._tol_share = run, tol_share
 
     def _finer(self) -> float | None:
-        """Return the caution with which to start again, or None if the run is to go on."""
+        """Return the tol_share with which to start again, or None if the run is to go on."""
         return None
 
     def towards(self, goal: float) -> Iterator[float]:
@@ -90,8 +90,8 @@ class Propagation:
         while self._ahead:
             try:
                 for _ in self.run.towards(self._ahead[0]):
-                    if (caution := self._finer()) is not None:
-                        self._begin(caution)
+                    if (tol_share := self._finer()) is not None:
+                        self._begin(tol_share)
                         break
                     if (gained := self.run.budget.travelled - shown) > 0:
                         shown += gained
@@ -99,7 +99,7 @@ class Propagation:
                 else:
                     del self._ahead[0]
             except Outgrown:
-                self._begin(self._caution, in_bases=True)
+                self._begin(self._tol_share, in_bases=True)
 
 
 class _Amplified(Propagation):
@@ -117,8 +117,8 @@ class _Amplified(Propagation):
         before, aim = math.inf, self._equation.settings.tol / 2
         while aim < (gap := self._gap()) < before / 2 and self.run.settings.tol * _FINER > _FINEST:
             before = gap
-            self._coarse.take_over(self.run, self._caution)
-            self._begin(self._caution * _FINER)
+            self._coarse.take_over(self.run, self._tol_share)
+            self._begin(self._tol_share * _FINER)
             _exhaust(self._catching_up())
         ledger = self.run.ledger
         ledger.magnified = gap
@@ -140,16 +140,16 @@ class _Nonlinear(Propagation):
     def _finer(self) -> float | None:
         run = cast(NonlinearRun, self.run)
         travelled, horizon = run.budget.travelled, run.budget.horizon
-        if self._caution <= _MOST_CAUTION or not run.needs_finer_start():
+        if self._tol_share <= _LEAST_TOL_SHARE or not run.needs_finer_start():
             return None
         # In chaos each further digit buys as much time as the last one did.
         gained, wanted = travelled - self._reached, horizon - self._reached
-        if wanted * math.log(self._caution) < 2 * gained * math.log(_MOST_CAUTION):
+        if wanted * math.log(self._tol_share) < 2 * gained * math.log(_LEAST_TOL_SHARE):
             return None
         self._reached = self._reached or travelled
         # Errors that grow in a straight line need this factor, and most do.
         share = (travelled / horizon) ** 2 * _RESTART
-        return max(self._caution * max(share, _FINER), _MOST_CAUTION)
+        return max(self._tol_share * max(share, _FINER), _LEAST_TOL_SHARE)
 
 
 def _log_norm(function: Expansion) -> float:

@@ -1,4 +1,4 @@
-"""`Run`: a wave in bases that follow it, with the ledger of its errors."""
+"""`WaveInBases`: a wave in bases that follow it, with the ledger of its errors."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ...._accuracy import Account, warn
-from ...._axes.base import AxisBasis, Outlook
+from ...._axes.base import AxisBasis, Exposure
 from ...._axes.tail import Tail
 from ...._functions.profiles import profiles
 from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
@@ -22,8 +22,11 @@ from ..errors.residual import Judgement, Measurement, edge_account, rank_account
 from ..model.equation import Equation
 from ..model.settings import DATA, RESULT, Settings
 from ..planning.growth import MOST_GROWTHS, Growth, growth_for, trimmed
+from ..planning.work import highest_mode, slowness
 from ..spaces.space import space_for
+from .integrators.chebyshev import ChebyshevSeries
 from .integrators.choice import integrator_for, rival_for
+from .integrators.diagonalised import Diagonalised
 
 SAME_TIME = 1e-9
 """Times that differ by this share of a step count as equal."""
@@ -64,14 +67,14 @@ class TrialStep(NamedTuple):
         return abs(self.nodes[-1] - self.nodes[0])
 
 
-class Run:
+class WaveInBases:
     def __init__(self, equation: Equation, settings: Settings, time: float) -> None:
         self.equation, self.settings, self.time, self.steps = equation, settings, time, 0
         self._begin()
         potential = equation.potential
         drifts = bool(potential.drifts.any()) and potential.barrier.runaway is not None
         self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0, drifts)
-        self._made_for, self._has_foreseen, self._available = settings.tol, False, math.inf
+        self._made_for, self._has_warned_of_time, self._available = settings.tol, False, math.inf
         self._transient = 0.0
         self._weights = equation.potential.weights([time])[0]
         wave = Measurement.of(self.space, self.state, self._weights)
@@ -86,7 +89,7 @@ class Run:
         self.ledger.enter_bases(self.judgement, self.judgement, 0.0)
         wave = self.judgement.measurement
         self._energy, kinetic = wave.energy_scale, wave.fall(potential.barrier) + wave.spread
-        self.drain = equation.potential_errors(self._energy, kinetic / 2)
+        self.error_rate = equation.potential_errors(self._energy, kinetic / 2)
 
     def _begin(self) -> None:
         """Put the data into a first space."""
@@ -124,7 +127,7 @@ class Run:
         if self.ledger.has_warned:
             watch *= 2
         span = self.integrator.longest_step(watch, wave, budget.travelled)
-        return max(span, budget.horizon / _MOST_WATCHES * self.integrator.witnesses)
+        return max(span, budget.horizon / _MOST_WATCHES * self.integrator.samples)
 
     def rounding(self, span: float) -> Rounding:
         rounding = Rounding(self.budget.rounding(span), self.settings.max_rank)
@@ -132,9 +135,11 @@ class Run:
 
     def stepped(self, nodes: Sequence[float]) -> State:
         """Return the state after one step between each two `nodes`, of which the first is now."""
-        if not self._has_foreseen and (news := self.integrator.foresight(self._available)):
-            self._has_foreseen = True
-            warn(f"the solution may miss tol={self.settings.tolerance.value:g}, and {news}")
+        if isinstance(self.integrator, ChebyshevSeries) and not self._has_warned_of_time:
+            width = 2 * self.integrator.bounds.radius
+            if news := slowness(self.equation, self.space, width, self._available):
+                self._has_warned_of_time = True
+                warn(f"the solution may miss tol={self.settings.tolerance.value:g}, and {news}")
         return self.integrator.step(self.state, nodes, self.rounding(abs(nodes[-1] - nodes[0])))
 
     def _judged(self, wave: Measurement) -> Judgement:
@@ -142,14 +147,19 @@ class Run:
         horizon = min(self.equation.horizon, self.budget.memory(available))
         # Beside opposite masses no energy is out of reach.
         typical = wave.energy_scale if self.space.opposite_masses else available
-        ceiling = self.integrator.ceiling(typical)
+        # At a wall or a jump, a momentum feeds modes without end. Only eigenvectors follow them at
+        # no cost.
+        endless = self.equation.potential.has_momenta and self.space.coupling
+        endless = endless and not isinstance(self.integrator, Diagonalised)
+        limited = endless or isinstance(self.integrator, ChebyshevSeries)
+        ceiling = highest_mode(self.equation, self.space, typical) if limited else math.inf
         drive = self.equation.drive(self.space.potential.barrier.sign * wave.mean_energy)
         packets = wave.packets(available, self.budget.tol)
         tail = Tail.largest([wave.tail(packets, self.budget.tol), drive])
-        outlook = Outlook(
+        exposure = Exposure(
             horizon, horizon, available, ceiling, transient=self._transient, tail=tail
         )
-        return wave.judged(outlook)._replace(swiftness=wave.swiftness(packets))
+        return wave.judged(exposure)._replace(swiftness=wave.swiftness(packets))
 
     def _extreme_weights(self, stop: float) -> list[Tensor]:
         """Return the weights of the channels at which the residual may be largest until `stop`.
@@ -170,8 +180,10 @@ class Run:
         capped = trial.state.is_capped(self.settings.max_rank)
         loss = math.sqrt(trial.state.lost) if capped else 0.0
         span, extremes = trial.span, self._extreme_weights(trial.stop)
-        witness = self.integrator.witness(self.state, trial.state, trial.stop - self.time)
-        waves = [Measurement.of(self.space, witness, weights) for weights in extremes]
+        representative = self.integrator.representative(
+            self.state, trial.state, trial.stop - self.time
+        )
+        waves = [Measurement.of(self.space, representative, weights) for weights in extremes]
         contact, flux = waves[0].at_edge()
         self.budget.forecast(loss, edge_account(contact + flux * span).total, span)
         pairs = zip(map(self._judged, waves), extremes, strict=True)
@@ -182,7 +194,7 @@ class Run:
         """Move the present state into larger bases."""
         if self.steps:
             self._transient = math.hypot(
-                self._transient, *(_RINGING * leak.undressed for leak in self.judgement.leaks)
+                self._transient, *(_RINGING * leak.virtual for leak in self.judgement.leaks)
             )
         self._move(growth.axes())
 
@@ -226,7 +238,7 @@ class Run:
         ledger.enter_step(trial.error, self.rank_error(trial, judgement), turns)
         ledger.enter_bases(self.judgement, judgement, span / budget.horizon)
         ledger.enter_edge(*self.at_edge(trial, judgement), span)
-        ledger.enter_inputs(self.equation, self._projection, self.drain, self.time, trial.stop)
+        ledger.enter_inputs(self.equation, self._projection, self.error_rate, self.time, trial.stop)
         self.state, self.time = replace(trial.state, lost=0.0), trial.stop
         self.judgement, self.steps = judgement, self.steps + 1
         budget.travelled += span
@@ -236,7 +248,7 @@ class Run:
     def _adapt(self) -> None:
         if self.judgement.total > self.budget.basis:
             # The step may have shown that less is to be had, and then the bases will do.
-            self.budget.check(self.time, self.drain)
+            self.budget.check(self.time, self.error_rate)
             if (growth := growth_for(self.judgement, self.budget.basis)).curable:
                 self.grow(growth)
         if self.budget.tol > _LOOSER * self._made_for and self.ledger.has_warned:

@@ -125,10 +125,7 @@ def linked(
         return problem, None
     if not torch.is_grad_enabled():
         return problem.detached(), None
-    if settings.nonlinearity is not None:
-        raise TypeError(
-            "a run with a nonlinearity has no gradient; detach its inputs, or use torch.no_grad()"
-        )
+    settings.admit("gradient of a run")
     # With a gradient a function is sampled more finely, and a callable of time keeps more terms.
     with torch.no_grad(), silently():
         plain = read().detached()
@@ -142,7 +139,7 @@ class _Adjoint:
         self, problem: Problem, plain: Problem, settings: Settings, start: float, times: Tensor
     ) -> None:
         self._plain, self._start, self._box = plain, start, plain.terms.box
-        self._settings = replace(settings, progress=False, spent=0.0, caution=1.0)
+        self._settings = replace(settings, progress=False, spent=0.0, tol_share=1.0)
         self._times, self._initial = times.clone(), problem.initial
         pushes = [
             p for p in problem.sources if p.factor.series.requires_grad or has_gradient(p.function)
@@ -205,7 +202,7 @@ class _Adjoint:
                     grouped[result],
                     result.wave,
                     self._potential,
-                    replace(settings, caution=tol / settings.tolerance.value),
+                    replace(settings, tol_share=tol / settings.tolerance.value),
                     changes,
                 )
                 for result in results
@@ -293,12 +290,12 @@ class _Adjoint:
         plain, stretches = self._plain, list(pairwise([*times, self._start]))
         panels = [self._panels(*stretch, frequency, settings.tol / LOOSER) for stretch in stretches]
         nodes = [t for own in panels for t in nodes_of(own)]
-        kets = in_reverse(plain, replace(self._settings, caution=LOOSER), self._start, nodes)
+        kets = in_reverse(plain, replace(self._settings, tol_share=LOOSER), self._start, nodes)
         terms = plain.terms if self._potential.hermitian else plain.terms.adjoint()
         backwards = Problem(terms, None)
         # The errors of the stretches are independent.
-        caution = len(times) ** -0.5
-        settings = replace(settings, caution=settings.caution * caution)
+        tol_share = len(times) ** -0.5
+        settings = replace(settings, tol_share=settings.tol_share * tol_share)
         costate, errors = list[Term](), Account()
         for (first, last), own in zip(stretches, panels, strict=True):
             wave = Expansion((*costate, *kicks[first]), self._box)
@@ -310,7 +307,7 @@ class _Adjoint:
             flight.at(last)
             flight.check_edge()
             costate = [as_train(flight.result(), self._box)]
-            errors += flight.errors.scaled(caution)
+            errors += flight.errors.scaled(tol_share)
         return costate, errors
 
     def _panels(self, first: float, last: float, frequency: float, tol: float) -> list[Panel]:

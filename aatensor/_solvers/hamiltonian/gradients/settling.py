@@ -65,7 +65,7 @@ def loosened(settings: Settings, tol: float, waves: Sequence[Expansion]) -> Sett
     most = settings.max_rank or math.inf
     is_capped = any(rank >= most for wave in waves for rank in wave.terms[0].ranks)
     rank = 2 * int(most) if is_capped else None
-    return replace(settings, max_rank=rank, caution=LOOSER * tol / settings.tolerance.value)
+    return replace(settings, max_rank=rank, tol_share=LOOSER * tol / settings.tolerance.value)
 
 
 class Settling:
@@ -133,7 +133,7 @@ class Settling:
 
     def _attempt(self, trains: Sequence[Term], looser: float, frequency: float) -> Attempt:
         while True:
-            own = replace(self._settings, caution=self._settings.caution * looser)
+            own = replace(self._settings, tol_share=self._settings.tol_share * looser)
             try:
                 return self._work(trains, own, frequency)
             except ReachesTheEdge:

@@ -169,14 +169,11 @@ class Stationary:
     @may_underflow
     @threads_for()
     def _of_states(self, uses: list[tuple[int, Cotangent]]) -> list[Tensor]:
-        if self._settings.nonlinearity is not None:
-            raise RuntimeError(
-                "the ground state of a condensate has no gradient; only its energy has one"
-            )
+        self._settings.admit("gradient of a state")
         grouped: dict[int, list[Cotangent]] = defaultdict(list)
         for k, cotangent in uses:
             grouped[k].append(cotangent)
-        own = replace(self._settings, caution=self._tol / self._settings.tol)
+        own = replace(self._settings, tol_share=self._tol / self._settings.tol)
         changes = Changes([], [self._changing.functions])
         with silently():
             costates = [

@@ -26,7 +26,7 @@ from .settings import Settings
 _MOST_ONWARD = 4096
 """A step passes at most so many of the times."""
 
-_LEAST_CAUTION = 0.01
+_LEAST_TOL_SHARE = 0.01
 """A resumed run aims at half of what is left of the tolerance, and at least at this share of it."""
 
 _SOURCE_LOOKS = 5
@@ -50,8 +50,10 @@ class Equation:
         self.settings, self.box, initial = settings, problem.terms.box, problem.initial
         self._rough, self._kinetic = problem.potential_error, problem.kinetic
         self._metadata = settings.metadata(self.box.ndim, 0.0)
-        if settings.nonlinearity is not None:
-            self._check_nonlinear(bool(problem.sources))
+        if problem.sources:
+            settings.admit("source")
+        if settings.max_rank and self.box.ndim > 1:
+            settings.admit("ranks of a run")
         self.initial = None if initial is None else as_train(initial, self.box)
         self.inherited = Account() if initial is None else _errors(initial, self.box)
         self.potential = Potential(problem.terms, settings.stiffnesses(self.box.ndim))
@@ -70,15 +72,6 @@ class Equation:
         self.marks = np.unique(np.concatenate([[], *(v.series.breaks[1:-1] for v in factors)]))
         """Times that no step may straddle, lest it miss a short pulse or a switch."""
         self.static, self._factors = not factors, factors
-
-    def _check_nonlinear(self, has_source: bool) -> None:
-        if has_source:
-            raise TypeError("a source cannot be given with a nonlinearity")
-        if self.settings.max_rank and self.box.ndim > 1:
-            raise ValueError(
-                "a run with a nonlinearity holds the wave on a whole grid, and takes no max_rank; "
-                "leave it out, and truncate the result"
-            )
 
     @property
     def data(self) -> list[Term]:
@@ -154,8 +147,8 @@ def resumed(state: Expansion, settings: Settings) -> tuple[Expansion, Settings]:
     if not 0 < (spent := state.errors.where(lambda entry: entry.cause == cause).total) <= tol:
         return state, settings
     rest = state.errors.where(lambda entry: entry.cause != cause)
-    caution = max((1 - spent / tol) / 2, _LEAST_CAUTION)
-    return replace(state, account=rest), replace(settings, spent=spent, caution=caution)
+    tol_share = max((1 - spent / tol) / 2, _LEAST_TOL_SHARE)
+    return replace(state, account=rest), replace(settings, spent=spent, tol_share=tol_share)
 
 
 def _errors(function: Expansion, box: BoxDomain) -> Account:

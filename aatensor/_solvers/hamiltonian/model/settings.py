@@ -11,6 +11,7 @@ from ...._functions.metadata import Metadata
 from ...._inputs.checks import per_axis
 from ...._operators.nonlinearity import MOST_AXES, Nonlinearity
 from ...._operators.nuclei import Accuracy
+from .combinations import Feature, check_combination
 
 T = TypeVar("T")
 
@@ -21,7 +22,7 @@ BASIS = 0.25
 GRID_STEPS = 0.4
 """On Fourier grids, this and the next two take the place of those three."""
 WINDOWS = 0.2
-"""For all that is cut off, which adds up from leg to leg."""
+"""For all that is cut off, which adds up from segment to segment."""
 BANDS = 0.2
 """For what lies at the ends of the bands at any one time."""
 DATA = 0.1
@@ -58,7 +59,7 @@ class Settings:
     progress: bool
     levels: int = 0
     """If there are any, the level is axis 0 of all that the solver works on."""
-    caution: float = 1.0
+    tol_share: float = 1.0
     """The share of the user's tolerance that the work aims at."""
     true_mass: bool = True
     """If not, `mass` is only of the right size, and the potential holds the difference."""
@@ -68,12 +69,18 @@ class Settings:
 
     @property
     def tol(self) -> float:
-        return self.tolerance.value * self.caution
+        return self.tolerance.value * self.tol_share
 
     @property
     def first(self) -> int:
         """The first continuous axis."""
         return int(self.levels > 0)
+
+    def admit(self, feature: Feature | None = None, detail: object = None) -> None:
+        """Raise an error if these settings cannot be combined with a `feature`, or with each other.
+        The message may show the `detail`."""
+        own: dict[Feature, object] = {"nonlinearity": self.nonlinearity, "levels": self.levels}
+        check_combination([*filter(own.get, own), *filter(None, [feature])], detail)
 
     def each(self, values: tuple[T, ...], ndim: int, name: str) -> tuple[T, ...]:
         """A parameter for each of `ndim` axes. That of the level axis means nothing."""
@@ -81,10 +88,8 @@ class Settings:
 
     def stiffnesses(self, ndim: int) -> list[float]:
         """Return each axis's kinetic energy over the squared wave number; levels have none."""
-        if self.nonlinearity is not None and ndim > MOST_AXES:
-            raise ValueError(
-                f"a nonlinearity needs a box of 1 to {MOST_AXES} axes, but this has {ndim}"
-            )
+        if ndim > MOST_AXES:
+            self.admit("many axes", ndim)
         masses = self.each(self.mass, ndim, "mass")[self.first :]
         return [0.0] * self.first + [self.hbar**2 / (2 * mass) for mass in masses]
 

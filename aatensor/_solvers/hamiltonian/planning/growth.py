@@ -30,14 +30,14 @@ def growth_for(judgement: Judgement, level: float) -> Growth:
     each = level / math.sqrt(len(space.axes))
     rows = list(zip(space.axes, judgement.leaks, residual.orbitals, strict=True))
     makers = [
-        axis.enlarged(leak, orbitals, each, judgement.outlook) if leak.total > each else None
+        axis.enlarged(leak, orbitals, each, judgement.exposure) if leak.total > each else None
         for axis, leak, orbitals in rows
     ]
     sizes = [
         leak.total if make else 0.0 for leak, make in zip(judgement.leaks, makers, strict=True)
     ]
     curable = math.hypot(*sizes)
-    if judgement.outlook.stationary:
+    if judgement.exposure.stationary:
         least = _TOO_EARLY * min(max(sizes), 1.0)
         makers = [make if size > least else None for make, size in zip(makers, sizes, strict=True)]
     return Growth(

@@ -14,12 +14,15 @@ from ...._functions.levels import cell_values
 from ...._functions.profiles import profiles
 from ...._inputs.arrays import to_numpy
 from ...._inputs.checks import per_axis
+from ..model.costs import costs
 from ..model.equation import Equation
 from ..model.settings import Settings
+from ..spaces.grid import Grid
 from ..spaces.marginals import Outline, of_data
+from ..spaces.nonlinear_grid import NonlinearGrid
 from ..spaces.space import is_dense_size
-from .segments import CALLS, Start
-from .windows import Planner, Tails
+from .segments import Start
+from .windows import Tails, WindowPlanner
 
 _MOST_AXES = 3
 """On more, a grid is taken only if the user asks for it."""
@@ -30,20 +33,11 @@ _DATA_LEVEL = 1e-2
 _ROUNDING = 1e-13
 """Below this they are rounding errors."""
 
-_STEP = 2.5e-7
-"""Seconds for one point in one step of the run that is kept, with its check and its judge."""
-
 _STEPS_PER_RADIAN = 0.4
 """Of the wave's motion in the potential, times the root of ``1 / tol`` by the order."""
 
 _LEAST_RADIANS = 20
-"""A run takes at least the steps of so many, with those of the legs that fail."""
-
-_DIAGONALISE = 1.5e-9
-"""Seconds, over the cube of the size."""
-
-_PRODUCT = 1e-10
-"""Seconds for one multiplication in a product of a dense wave with the coupling."""
+"""A run takes at least the steps of so many, with those of the segments that fail."""
 
 _UNKNOWNS = 2.2
 """Of spectral elements, for each plane wave that they replace."""
@@ -51,26 +45,16 @@ _UNKNOWNS = 2.2
 _LEAST_PRODUCTS = 100
 """A series takes one for each radian of the spectrum, and so many more over a run."""
 
-_BY_KRYLOV = 4
-"""Split steps with checks take so many times as many."""
-
-_GROWTH = 0.25
-"""Seconds for each axis, in which its basis is measured and enlarged."""
-
 _UNBOUND = 4
 """A wave that travels costs so many times more: it meets every harmonic of the coupling."""
 
 _EVER = 1e3
 """In so many times its horizon, a wave gets wherever its energy lets it."""
 
-_PATIENCE = 4
-"""A grid gives way to bases once it has cost so many times what they should."""
 
-_LEAST_PATIENCE = 3.0
-"""It gets so many seconds in any case."""
-
-
-def _given_axes(equation: Equation, settings: Settings, planner: Planner) -> list[FourierAxis]:
+def _given_axes(
+    equation: Equation, settings: Settings, planner: WindowPlanner
+) -> list[FourierAxis]:
     assert settings.h is not None
     steps, axes = per_axis(settings.h, len(planner.sides), "h"), []
     for side, boundary, h in zip(planner.sides, planner.boundaries, steps, strict=True):
@@ -84,46 +68,47 @@ def _given_axes(equation: Equation, settings: Settings, planner: Planner) -> lis
 def _seconds_in_bases(equation: Equation, data: Outline, time: float) -> float:
     """Bases span all of the box that the wave's energy allows, and all wave numbers up to the
     largest. They leave out the corners of that rectangle, and so the tails."""
-    settings, potential, planner = equation.settings, equation.potential, Planner(equation)
+    settings, potential, planner = equation.settings, equation.potential, WindowPlanner(equation)
     tails = Tails(*[math.sqrt(settings.tol) / 10] * 2)
     ever = (time, time + _EVER * equation.horizon) if equation.static else equation.span
-    outlook = planner.outlook(data, tails, *ever)
+    forecast = planner.forecast(data, tails, *ever)
     lengths, levels = np.diff(planner.sides)[:, 0], max(settings.levels, 1)
-    fastest = np.array([max(map(abs, window.number)) for window in outlook.windows])
-    reached = np.array([np.ptp(window.position) for window in outlook.windows])
+    fastest = np.array([max(map(abs, window.number)) for window in forecast.windows])
+    reached = np.array([np.ptp(window.position) for window in forecast.windows])
     waves = fastest * lengths / math.pi
     # The states below an energy fill a disc in the rectangle that the wave can reach.
     sizes = np.where(reached < lengths, fastest * reached / 4, waves)
-    seconds = _DIAGONALISE * float(((_UNKNOWNS * fastest * reached / math.pi) ** 3).sum())
+    seconds = costs().eigenproblem * float(((_UNKNOWNS * fastest * reached / math.pi) ** 3).sum())
     size = levels * float(sizes.prod())
     if equation.static and potential.hermitian and len(lengths) == 1:
-        return seconds + (_DIAGONALISE * size**3 if levels > 1 else 0.0)
+        return seconds + (costs().eigenproblem * size**3 if levels > 1 else 0.0)
     ranks = max(core.shape[2] for core in potential.cores) + 2
-    product = _PRODUCT * ranks**2 * size * float(sizes.sum()) / len(lengths) + _STEP * CALLS / 4
+    work = ranks**2 * size * float(sizes.sum()) / len(lengths) + costs().kick_calls
+    product = costs().multiplication * work
     turns = float(planner.stiffnesses @ fastest**2) * equation.horizon / settings.hbar
-    products = (turns + _LEAST_PRODUCTS) * (1 if equation.static else _BY_KRYLOV)
-    seconds += _GROWTH * len(lengths) + product * products
+    products = (turns + _LEAST_PRODUCTS) * (1 if equation.static else costs().splitting_factor)
+    seconds += costs().basis_growth * len(lengths) + product * products
     return seconds if (reached < lengths).all() else seconds * _UNBOUND
 
 
-def _seconds_on_grids(planner: Planner, data: Outline, time: float, level: float) -> float:
+def _seconds_on_grids(planner: WindowPlanner, data: Outline, time: float, level: float) -> float:
     """Return about what the run costs there; ``inf`` if the wave would meet a rough seam."""
     equation, settings = planner.equation, planner.equation.settings
     furthest = max(equation.times, key=lambda t: abs(t - time))
-    outlook = planner.outlook(data, Tails(level, level), time, furthest)
-    axes = planner.axes(outlook.windows)[0]
+    forecast = planner.forecast(data, Tails(level, level), time, furthest)
+    axes = planner.axes(forecast.windows)[0]
     rows = zip(axes, planner.sides, planner.boundaries, equation.potential.features, strict=True)
     for axis, side, end, features in rows:
         smooth = {"open": True, "wall": features.mirrors, "periodic": features.closes}[end]
         if axis.window == side and not smooth:
             return math.inf
     points = len(data.levels) * math.prod(axis.size for axis in axes)
-    radians = _LEAST_RADIANS + outlook.frequency * equation.horizon
+    radians = _LEAST_RADIANS + forecast.frequency * equation.horizon
     steps = radians * _STEPS_PER_RADIAN / settings.tol ** (1 / settings.order)
-    return _STEP * max(steps, len(equation.times) / 2) * (points + CALLS)
+    return costs().grid_point * max(steps, len(equation.times) / 2) * (points + costs().step_calls)
 
 
-def _outline(planner: Planner, level: float) -> tuple[Outline, bool]:
+def _outline(planner: WindowPlanner, level: float) -> tuple[Outline, bool]:
     """Return that of the data, and whether they are smooth down to `level`."""
     shapes, count = profiles(planner.equation.data), planner.equation.settings.levels
     shares = to_numpy(densities(cell_values(shapes[0], count, count), 0)) if count else np.ones(1)
@@ -132,7 +117,7 @@ def _outline(planner: Planner, level: float) -> tuple[Outline, bool]:
     return Outline(shares, [axis for axis, _ in found]), all(smooth for _, smooth in found)
 
 
-def _drifts_are_exact(planner: Planner) -> bool:
+def _drifts_are_exact(planner: WindowPlanner) -> bool:
     """Whether all terms with momenta only turn the phases of plane waves. The sine waves between
     walls are not such waves, and a grid that the user has chosen keeps its own matrices."""
     drifts = planner.equation.potential.uniform_drifts
@@ -143,8 +128,9 @@ def _drifts_are_exact(planner: Planner) -> bool:
 
 def grid_start(equation: Equation, settings: Settings, time: float) -> Start | None:
     """Return the start of a run on Fourier grids, or None if bases are the better route."""
-    potential, planner = equation.potential, Planner(equation)
+    potential, planner = equation.potential, WindowPlanner(equation)
     nonlinear = settings.nonlinearity is not None
+    kind = NonlinearGrid if nonlinear else Grid
     if potential.has_momenta and not nonlinear and not _drifts_are_exact(planner):
         return None
     level, ndim = max(_DATA_LEVEL * settings.tol, _ROUNDING), len(planner.sides)
@@ -153,10 +139,11 @@ def grid_start(equation: Equation, settings: Settings, time: float) -> Start | N
         sizes = [axis.size // (2 if axis.mirrored else 1) for axis in given]
         sizes += [settings.levels] * settings.first
         dense = is_dense_size(sizes, ndim, settings.max_rank, on_a_grid=True)
-        return Start(planner, _outline(planner, level)[0], given) if dense or nonlinear else None
+        data = _outline(planner, level)[0]
+        return Start(planner, data, given, kind) if dense or nonlinear else None
     if nonlinear:
         data, smooth = _outline(planner, level)
-        return Start(planner, data, None, smooth=smooth and potential.is_smooth)
+        return Start(planner, data, None, kind, smooth=smooth and potential.is_smooth)
     by_hand = settings.dt is not None or (settings.max_rank is not None and potential.ndim > 1)
     if by_hand or ndim > _MOST_AXES or not equation.horizon or not potential.is_smooth:
         return None
@@ -166,4 +153,5 @@ def grid_start(equation: Equation, settings: Settings, time: float) -> Start | N
     in_bases = _seconds_in_bases(equation, data, time)
     if _seconds_on_grids(planner, data, time, level) >= in_bases:
         return None
-    return Start(planner, data, None, max(_PATIENCE * in_bases, _LEAST_PATIENCE) / _STEP)
+    seconds = max(costs().grid_overrun * in_bases, costs().grid_seconds)
+    return Start(planner, data, None, most_work=seconds / costs().grid_point)

@@ -1,7 +1,7 @@
-"""Steering: the part of phase space that a wave can reach in the next leg, and grids for it.
+"""Steering: the part of phase space that a wave can reach in the next segment, and grids for it.
 
-All of this is classical guesswork. A window that turns out too small is enlarged, and its leg is
-run again.
+All of this is classical guesswork. A window that turns out too small is enlarged, and its segment
+is run again.
 """
 
 import math
@@ -12,17 +12,14 @@ import numpy as np
 
 from ...._axes.fourier import FourierAxis, fast_size
 from ...._axes.problem import Boundary
-from ...._axes.tail import Packets, Tail
 from ...._domains.box import sides
 from ...._domains.intervals import Interval, hull, overlap
-from ...._inputs.arrays import TINY, Array, to_numpy
+from ...._inputs.arrays import to_numpy
+from ..errors.energies import EnergyMeter
+from ..errors.segment import FINER
 from ..model.equation import Equation
-from ..model.settings import LEAST_PACKET, UNNOTICED
 from ..spaces.grid_values import potential_at
 from ..spaces.marginals import Marginals, Outline
-
-FINER = 1.15
-"""The run that is kept has a band that is wider by this factor than the wave is thought to need."""
 
 _LEAST_FINER = 1.1
 """It is at least so much wider than that of its check, whose size is rounded up."""
@@ -36,15 +33,6 @@ _MARGIN = 0.06
 _PROBES = {1: 192, 2: 96}
 _PROBES_IN_MANY = 14
 """Points on an axis at which the potential's forces are read, by the number of axes."""
-
-_PULSE_LOOKS = 128
-"""Times in a leg at which the potential's factors are read."""
-
-_BULK = 3e-3
-"""Tails below this norm lie where they do by tunnelling, and say nothing of the wave's energy."""
-
-_TAIL_RISE = 1.5
-"""The tails reach so many times as far up the potential as the bulk does."""
 
 
 class Tails(NamedTuple):
@@ -76,32 +64,22 @@ def widened(interval: Interval, below: float, above: float) -> Interval:
     return low - below * (high - low), high + above * (high - low)
 
 
-def planned_band(axis: FourierAxis) -> Interval:
-    """Return the part of the band of a run that is kept which the wave is meant to stay in."""
-    trim = (1 / FINER - 1) / 2
-    return widened(axis.band, trim, trim)
+class Forecast(NamedTuple):
+    """What a planner expects of the next segment of a run."""
 
-
-class Outlook(NamedTuple):
     windows: list[Window]
-    available: float
-    """The most kinetic energy that the bulk of the wave can gain."""
     frequency: float
-    """About that at which the wave swings in the potential, or meets its features."""
-    mean: float
-    """That of the potential."""
-    tail: Tail
-    """The part of the wave that can gain more than is `available`, by how much more."""
+    """About the frequency at which the wave swings in the potential, or meets its features."""
 
 
-class Planner:
+class WindowPlanner:
     def __init__(self, equation: Equation) -> None:
         potential, settings = equation.potential, equation.settings
         self.equation, first = equation, settings.first
         self.sides: Sequence[Interval] = sides(potential.box)[first:]
         self.boundaries: Sequence[Boundary] = settings.boundaries(potential.ndim)[first:]
         self.stiffnesses = np.array(settings.stiffnesses(potential.ndim)[first:])
-        self._least_energies = np.full(2, np.inf)
+        self.meter = EnergyMeter(equation)
 
     def _reached(
         self, windows: Sequence[Window], bands: Sequence[Interval], span: float
@@ -119,8 +97,8 @@ class Planner:
             )
         return found
 
-    def outlook(self, wave: Outline, tails: Tails, start: float, stop: float) -> Outlook:
-        """Foresee a leg, for a `wave` of norm 1 with these `tails`."""
+    def forecast(self, wave: Outline, tails: Tails, start: float, stop: float) -> Forecast:
+        """Foresee a segment, for a `wave` of norm 1 with these `tails`."""
         now, span = [Window.holding(marginals, tails) for marginals in wave.axes], stop - start
         bands = [window.number for window in now]
         region: list[Interval] = []
@@ -129,7 +107,7 @@ class Planner:
             before, region = region, self._reached(now, bands, span)
             if region == before:
                 break
-            pushed = self._pushed(wave, now, region, start, stop)
+            pushed = self._pushed(wave, tails, now, region, start, stop)
             bands, allowed = ([window[k] for window in pushed.windows] for k in (1, 0))
         region = [
             overlap(a, b) for a, b in zip(self._reached(now, bands, span), allowed, strict=True)
@@ -140,31 +118,24 @@ class Planner:
     def _pushed(
         self,
         wave: Outline,
+        tails: Tails,
         now: Sequence[Window],
         region: Sequence[Interval],
         start: float,
         stop: float,
-    ) -> Outlook:
+    ) -> Forecast:
         """Return the bands that the forces in a `region` can lead to, and the part of each axis
         that the wave's energy allows."""
         potential, hbar, n = self.equation.potential, self.equation.settings.hbar, len(region)
         points = [np.linspace(*side, _PROBES.get(n, _PROBES_IN_MANY)) for side in region]
         values = to_numpy(potential_at(potential, points).diagonal.real)
-        read = potential.weights(np.linspace(start, stop, _PULSE_LOOKS if potential.factors else 1))
+        read = self.meter.weights(start, stop)
         weights = to_numpy(read.real)
         means = weights.mean(0)
         impulses = (weights - means).cumsum(0) * abs(stop - start) / len(weights)
         steady = np.tensordot(means, values, 1)
-        mean, bulk, top = self._energies(wave, now, steady, points)
-        pull, pressure = self.interaction(wave)
-        bulk, top = bulk + pull + pressure, top + pull + pressure
-        bottom = float(steady.min())
-        if potential.uniform_drifts is not None:
-            # A vector potential moves the bottom of the kinetic energy to another wave number, and
-            # a wave that is reflected about that one gains twice the distance.
-            drifts = abs(to_numpy(read) @ potential.uniform_drifts).max(0)
-            gain = math.hypot(*drifts / self.stiffnesses**0.5)
-            bulk, top = (bottom + (max(E - bottom, 0) ** 0.5 + gain) ** 2 for E in (bulk, top))
+        bottom, bulk, top, *_ = self.meter.measured(wave, tails.number, steady, points, read)
+        pull = wave.attraction
         inside, reached = (steady <= max(energy, bottom) for energy in (bulk, top))
         windows, frequency = [], 0.0
         for j, (x, window, kappa) in enumerate(zip(points, now, self.stiffnesses, strict=True)):
@@ -195,58 +166,7 @@ class Planner:
             )
             depth = max(float(np.ptp(steady[inside])), kappa / (x[-1] - x[0]) ** 2)
             frequency = max(frequency, abs(slopes).max() * math.sqrt(kappa / depth) / hbar)
-        available = max(bulk - bottom, 0) + hbar * potential.frequency
-        frequency += potential.frequency + (pull + pressure) / hbar
-        heights = np.append(steady.reshape(len(wave.levels), -1).min(1), top) - bulk
-        weak = Tail.of_lines(heights, self._weak_shares(wave, bulk - mean))
-        tail = Tail.largest([weak, self.equation.drive(bulk)])
-        return Outlook(windows, available, frequency, mean, tail)
-
-    def _weak_shares(self, wave: Outline, kinetic: float) -> Array:
-        """Return the share with which each level counts in a `Tail`, and then that of the wave
-        beyond the `kinetic` energy of its bulk.
-
-        A level or a packet may have couplings of its own, so it counts in full if it matters.
-        """
-        tol = self.equation.settings.tol
-        packets = (
-            Packets.of(kappa * m.number.places**2, m.number.weights, kinetic, LEAST_PACKET * tol)
-            for kappa, m in zip(self.stiffnesses, wave.axes, strict=True)
-        )
-        apart = any(own.top for own in packets)
-        return np.append(wave.levels > (UNNOTICED * tol) ** 2, 1.0 if apart else _BULK)
-
-    def interaction(self, wave: Outline) -> tuple[float, float]:
-        """Return the energies of the attraction and of the repulsion that a wave makes itself."""
-        nonlinearity = self.equation.settings.nonlinearity
-        return nonlinearity.extremes(wave.peak) if nonlinearity and wave.peak else (0.0, 0.0)
-
-    def _energies(
-        self, wave: Outline, now: Sequence[Window], values: Array, points: Sequence[Array]
-    ) -> tuple[float, float, float]:
-        """Return the mean potential, and the highest energies of the bulk and of the tails.
-
-        Once a wave has spread, its fast parts and its high parts are not the same ones. So if the
-        energy is conserved, the lowest estimate so far is kept.
-        """
-        weights = wave.levels
-        for x, (position, _) in zip(points, wave.axes, strict=True):
-            cells = np.searchsorted((x[1:] + x[:-1]) / 2, position.places)
-            weights = np.multiply.outer(weights, np.bincount(cells, position.weights, len(x)))
-        weights = weights / max(weights.sum(), TINY)
-        mean = float((weights * values).sum())
-        rise = float(values[weights >= _BULK**2 * weights.max()].max()) - mean
-        kinetics = self.stiffnesses * [m.number.mean(m.number.places**2) for m in wave.axes]
-        bands = [m.number.support(_BULK) for m in wave.axes], [window.number for window in now]
-        tops = self.stiffnesses * np.square(bands).max(2)
-        found = (
-            mean
-            + kinetics.sum()
-            + np.hypot((tops - kinetics).max(1), rise * np.array([1, _TAIL_RISE]))
-        )
-        if self.equation.static:
-            self._least_energies = found = np.minimum(found, self._least_energies)
-        return mean, float(found[0]), float(found[1])
+        return Forecast(windows, frequency + potential.frequency + (pull + wave.repulsion) / hbar)
 
     def _least_band(self, j: int, position: Interval, number: Interval) -> float:
         """Return the width of a band whose points cannot miss a narrow feature of the potential.

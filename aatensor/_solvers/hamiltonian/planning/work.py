@@ -1,36 +1,62 @@
-"""How wide a spectrum a run can afford. Every way of stepping works in proportion to it."""
+"""How wide a spectrum a run in bases can afford.
+
+Every way of stepping works in proportion to the range of energies in its bases. A high wall, or a
+momentum at a wall, feeds ever faster modes, and following all of them could take hours. So the
+bases get a ceiling on their energies, and what lies above it is counted as error.
+"""
 
 import math
 from typing import cast
 
 from ...._inputs.arrays import TINY
 from ...._networks.operators import OperatorTrain
+from ..model.costs import costs
 from ..model.equation import Equation
 from ..spaces.space import Space
 
-MOST_WORK = 1e11
-"""Multiplications of a Chebyshev series over the horizon: about ten seconds. A high wall can ask
-for far more, by modes that only follow the wave."""
+_STIFF = 60
+"""However dear it is, a basis may hold modes with this many times the wave's energy."""
 
-STIFF = 60
-"""Past that work, the bases take no mode with more than this times the wave's energy."""
+_WORTH_A_WARNING = 8
+"""A run that takes this many times `CostModel.most_work` lasts over a minute, and warns before it
+starts."""
 
-_ON_A_TRAIN = 3e7
-"""However small a train is, a product with it, and the rounding of that, cost as much as so many
-multiplications."""
+_LOW_WALL = 10
+"""That warning recommends a wall of this many times the wave's energy, which reflects nearly as
+well as a higher one."""
 
 
-def affordable(equation: Equation, space: Space, calls: float = 0.0) -> float:
-    """Return the range of energies for which a series on a dense wave takes the most work, if the
-    calls of each term cost as much as `calls` multiplications."""
+def series_work(equation: Equation, space: Space, calls: float = 0.0) -> float:
+    """Return the multiplications that a Chebyshev series on a dense wave takes over the whole run,
+    for each unit of its range of energies. The Python `calls` of a term count as
+    multiplications."""
     blocks = cast(OperatorTrain, space.coupling).blocks
-    work = calls + math.prod(float(b.rows) for b in blocks) * sum(
-        b.inner * b.channels for b in blocks
-    )
-    return 2 * MOST_WORK / work * equation.settings.hbar / max(equation.horizon, TINY**0.5)
+    size = math.prod(float(block.rows) for block in blocks)
+    each = calls + size * sum(block.inner * block.channels for block in blocks)
+    return each * max(equation.horizon, TINY**0.5) / (2 * equation.settings.hbar)
 
 
 def highest_mode(equation: Equation, space: Space, energy: float) -> float:
     """Return the most energy that a basis function may have, beside a wave of this `energy`."""
-    calls = 0.0 if space.is_dense(equation.settings.max_rank) else _ON_A_TRAIN
-    return max(affordable(equation, space, calls) / len(space.axes), STIFF * energy)
+    calls = 0.0 if space.is_dense(equation.settings.max_rank) else costs().train_calls
+    affordable = costs().most_work / series_work(equation, space, calls)
+    return max(affordable / len(space.axes), _STIFF * energy)
+
+
+def slowness(equation: Equation, space: Space, width: float, available: float) -> str | None:
+    """Return the text of a warning if a Chebyshev series over this `width` of energies will take
+    minutes, although the wave has only the `available` energy."""
+    minutes = width * series_work(equation, space) / costs().most_work / _WORTH_A_WARNING
+    if minutes <= 1 or width <= _STIFF * available:
+        return None
+    news = f"will take over {minutes:.0f} min"
+    span = f"{width:.1e}, where the wave has energies up to {available:.1e}"
+    if space.potential.has_momenta:
+        return (
+            f"{news}: the bases span {span}. A high potential does that, and so does a momentum "
+            "at a wall or a jump; a looser tol needs fewer fast modes"
+        )
+    return (
+        f"{news}: the potential spans {span}. What can be had quickly is a wall of height "
+        f"{_LOW_WALL * available:.0e}, which reflects nearly as well"
+    )

@@ -20,7 +20,7 @@ from ...._networks.dense import DenseState
 from ...._networks.operators import SINGLE
 from ...._special import complex_exp, polar_exp, turn
 from ..model.equation import Equation
-from .grid_values import Values, potential_at, weighted
+from .grid_values import PointValues, potential_at, weighted
 from .schemes import GAUSS, SCHEMES, SIMPSON, kick_times
 
 T = TypeVar("T")
@@ -71,6 +71,9 @@ _Kick: TypeAlias = Sequence[Tensor]
 class Grid:
     """A wave on it is a tensor ``(levels, ...)``, with one level if the equation has none."""
 
+    allows_single = True
+    """Whether its steps may be taken in single precision, where the tolerance allows that."""
+
     def __init__(self, equation: Equation, axes: Sequence[FourierAxis]) -> None:
         self.equation, self.axes, settings = equation, tuple(axes), equation.settings
         self.stiffnesses = settings.stiffnesses(equation.potential.ndim)[settings.first :]
@@ -96,7 +99,7 @@ class Grid:
         return type(self)(self.equation, axes)
 
     @remembered
-    def potential(self) -> Values:
+    def potential(self) -> PointValues:
         points = [axis.points for axis in self.axes]
         return potential_at(self.equation.potential, points)
 
@@ -127,7 +130,7 @@ class Grid:
         first, *rest = (np.exp(rate * kappa * axis.numbers**2) for kappa, axis in pairs)
         return self.outer([factor * first, *rest], dtype)
 
-    def _kicks(self, weights: Tensor, potential: Values, dtype: torch.dtype) -> list[_Kick]:
+    def _kicks(self, weights: Tensor, potential: PointValues, dtype: torch.dtype) -> list[_Kick]:
         """Return ``exp(-i W / hbar)`` for each row of `weights` on the potential's channels."""
         diagonal, table = potential
         weights = weights / self.equation.settings.hbar
@@ -219,7 +222,7 @@ class Grid:
         return weights.split(max(weights.shape[1] - 1, _AT_ONCE // self.size))
 
     def _changing_kicks(
-        self, weights: Tensor, potential: Values, dtype: torch.dtype
+        self, weights: Tensor, potential: PointValues, dtype: torch.dtype
     ) -> Iterator[_Kick]:
         for rows in self._in_batches(weights):
             yield from self._kicks(rows, potential, dtype)

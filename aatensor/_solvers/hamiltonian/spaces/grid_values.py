@@ -34,7 +34,7 @@ def weighted(weights: Tensor, table: Tensor) -> Tensor:
     return torch.view_as_complex(torch.tensordot(weights.real, parts, 1))
 
 
-class Values(NamedTuple):
+class PointValues(NamedTuple):
     """A potential at some points, with the channel first."""
 
     diagonal: Tensor
@@ -72,11 +72,11 @@ def _term(
     return reduce(lambda a, b: torch.tensordot(b, a, 1), reversed(cores))[..., 0]
 
 
-def potential_at(potential: Potential, points: Sequence[Array]) -> Values:
+def potential_at(potential: Potential, points: Sequence[Array]) -> PointValues:
     """Return its values on the product of `points`."""
     total = _term(potential, _tables(potential, points), [(0, 0)] * len(points))
     if not potential.levels:
-        return Values(total[:, None], None)
+        return PointValues(total[:, None], None)
     total = total.to(COMPLEX)
     table = remember(
         potential, "levels", partial(matrices, potential.functions[0], potential.levels)
@@ -84,7 +84,7 @@ def potential_at(potential: Potential, points: Sequence[Array]) -> Values:
     entries = torch.einsum("amb,mij->aijb", potential.cores[0], table)
     diagonal = entries.diagonal(dim1=1, dim2=2).movedim(-1, 1)
     coupled = entries.count_nonzero() > diagonal.count_nonzero()
-    return Values(
+    return PointValues(
         torch.tensordot(diagonal, total, 1), torch.tensordot(entries, total, 1) if coupled else None
     )
 
@@ -97,7 +97,7 @@ def _band_limited(potential: Potential, j: int, axis: FourierAxis) -> Tensor:
     return torch.fft.ifft(kept, norm="forward").real.T + 0j
 
 
-class Derivative(NamedTuple):
+class MomentumTerm(NamedTuple):
     """A term with momenta: `values`, between factors on the spectra of the bra and the ket."""
 
     bra: Tensor | None
@@ -124,7 +124,7 @@ class GridOperator:
                 for j, t in enumerate(tables)
             ]
             self.values = _term(potential, tables, plain)
-        self.derivatives: list[Derivative] = []
+        self.derivatives: list[MomentumTerm] = []
         if not potential.has_momenta:
             return
         kinds = [sorted(set(map(tuple, orders.tolist()))) for orders in potential.orders]
@@ -139,7 +139,7 @@ class GridOperator:
     def bound(self, sizes: Array) -> float:
         """Return one on its norm, if the weights of its channels have at most these `sizes`."""
         total = 0.0
-        for bra, values, ket in [Derivative(None, self.values, None), *self.derivatives]:
+        for bra, values, ket in [MomentumTerm(None, self.values, None), *self.derivatives]:
             sides = math.prod(float(side.abs().max()) for side in (bra, ket) if side is not None)
             total += sides * float(sizes @ to_numpy(values.abs().flatten(1).amax(1)))
         return total
@@ -157,7 +157,7 @@ class GridOperator:
 
 def _derivative(
     axes: Sequence[FourierAxis], values: Tensor, orders: Sequence[Sequence[int]]
-) -> Derivative:
+) -> MomentumTerm:
     sides: list[list[Tensor]] = [[], []]
     for dim, (axis, pair) in enumerate(zip(axes, orders, strict=True), 1):
         for side, order, sign in zip(sides, pair, (-1j, 1j), strict=True):
@@ -168,4 +168,4 @@ def _derivative(
             signs = np.sign(axis.size / 2 - np.arange(axis.size) - axis.offset)
             values = values * shaped(from_numpy(signs, axis.device), values, dim)
     bra, ket = (reduce(torch.mul, side) if side else None for side in sides)
-    return Derivative(bra, values, ket)
+    return MomentumTerm(bra, values, ket)

@@ -71,7 +71,10 @@ class Outline(NamedTuple):
     """The share of each level."""
     axes: Sequence[Marginals]
     peak: float = 0.0
-    """If there is a nonlinearity: the largest density that the wave has, at its true norm."""
+    """For a condensate: the largest density that the wave has, at its true norm."""
+    attraction: float = 0.0
+    repulsion: float = 0.0
+    """For a condensate: the sizes of the potentials that the wave makes for itself."""
 
 
 def of_waves(axes: Sequence[FourierAxis], waves: Tensor, spectra: Tensor) -> list[Marginals]:

@@ -16,7 +16,7 @@ from ...._operators.nonlinearity import Nonlinearity
 from ...._special import polar_exp, turn
 from ..model.equation import Equation
 from .grid import Grid
-from .grid_values import GridOperator, Values, weighted
+from .grid_values import GridOperator, PointValues, weighted
 from .schemes import GAUSS, SCHEMES, kick_times
 
 _STABLE = 2.8
@@ -48,6 +48,9 @@ def odd_at_walls(axes: Sequence[FourierAxis], wave: Tensor) -> Tensor:
 class NonlinearGrid(Grid):
     """A rough potential is cut to its band, and momenta may couple, as no other route is open."""
 
+    allows_single = False
+    """The density's own potential would turn a drift of the norm into one of the phase."""
+
     def __init__(self, equation: Equation, axes: Sequence[FourierAxis]) -> None:
         super().__init__(equation, axes)
         assert equation.settings.nonlinearity is not None
@@ -59,8 +62,8 @@ class NonlinearGrid(Grid):
         return GridOperator(self.equation.potential, self.axes)
 
     @remembered
-    def potential(self) -> Values:
-        return Values(self._operator.values[:, None], None)
+    def potential(self) -> PointValues:
+        return PointValues(self._operator.values[:, None], None)
 
     def image(self, weights: Tensor, spectra: Tensor, exponent: float) -> Tensor:
         waves = self.ifft(spectra)

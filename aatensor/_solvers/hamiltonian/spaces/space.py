@@ -13,7 +13,7 @@ from ...._axes.centrifugal import CentrifugalBasis
 from ...._axes.contracted import ContractedBasis
 from ...._axes.grid import GridBasis
 from ...._axes.levels import LevelBasis
-from ...._axes.modes import Plan, modes_for, plan_for
+from ...._axes.modes import MeshPlan, modes_for, plan_for
 from ...._axes.natural import natural_basis
 from ...._bases.polynomial import Polynomial
 from ...._cache import once_each, remembered
@@ -28,20 +28,9 @@ from ...._networks.operators import Block, OperatorTrain
 from ...._networks.state import Rounding, State
 from ...._networks.train import TrainState
 from ...._operators.potential import Potential
+from ..model.costs import costs
 from ..model.settings import BELOW_THE_EDGE, Settings
 from .mean_field import Problems
-
-_MOST_DENSE = {1: 2**27, 2: 2**22}
-"""Coordinates of a wave that is held dense, by the number of axes."""
-
-_MOST_DENSE_IN_MANY = 2**16
-"""On more axes a train is quicker beyond this."""
-
-_MOST_DENSE_GRID = 2**18
-"""On a grid a dense kick costs less, so that point comes later."""
-
-_LEAST_BASIS = 5
-"""The basis of a coupled axis soon grows to at least this size, however small it starts."""
 
 _UNCOUPLED_SHARE = 1e-2
 """With no coupling a mode costs next to nothing, so far fewer are left out."""
@@ -147,10 +136,13 @@ class Space:
 
 def is_dense_size(sizes: Sequence[int], ndim: int, max_rank: int | None, on_a_grid: bool) -> bool:
     """Whether a wave with so many coordinates on each axis, levels included, is held dense."""
-    many = _MOST_DENSE_GRID if on_a_grid else _MOST_DENSE_IN_MANY
+    model = costs()
+    most = (
+        model.most_dense_on_a_grid if on_a_grid and ndim > 2 else model.most_dense[min(ndim, 3) - 1]
+    )
     free = max_rank is None or max_rank**2 >= math.prod(sizes) or len(sizes) == 1
-    expected = [*sizes[:-ndim], *(max(size, _LEAST_BASIS) for size in sizes[-ndim:])]
-    return free and math.prod(expected) <= _MOST_DENSE.get(ndim, many)
+    expected = [*sizes[:-ndim], *(max(size, model.least_basis) for size in sizes[-ndim:])]
+    return free and math.prod(expected) <= most
 
 
 def across_axes(sizes: Sequence[float] | Array, cause: str, local: bool = False) -> Account:
@@ -200,7 +192,7 @@ def space_for(
     )
     plans = once_each(partial(plan_for, coupled=coupled), problems, profiles, levels)
 
-    def basis(plan: Plan, profile: Polynomial, level: float) -> AxisBasis:
+    def basis(plan: MeshPlan, profile: Polynomial, level: float) -> AxisBasis:
         if (first := plan.modes()).problem.reaches_centre(profile):
             return CentrifugalBasis.holding(first, profile, level)
         modes, populations = modes_for(first, profile, level / 2, horizon)

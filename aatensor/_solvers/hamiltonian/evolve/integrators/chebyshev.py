@@ -17,7 +17,6 @@ from ....._networks.krylov import Apply
 from ....._networks.operators import SINGLE, OperatorTrain, in_single_precision
 from ....._networks.state import Rounding, State
 from ...errors.residual import Measurement
-from ...planning.work import MOST_WORK, STIFF, affordable, highest_mode
 from ...spaces.space import Space
 from .base import Integrator
 
@@ -33,16 +32,6 @@ _LEAST_TERMS = 10
 
 _WORTH_SINGLE = 2000
 """Below so many coordinates, the calls cost more than the arithmetic."""
-
-_CALLS = 2e5
-"""The calls of one term cost as much as so many multiplications."""
-
-_WORTH_SAYING = 8
-"""A run that fast modes make so many times longer than `MOST_WORK` takes over a minute, and
-warns before it starts."""
-
-_LOW_WALL = 10
-"""It recommends a wall of this times the wave's energy, which reflects nearly as well."""
 
 
 def whole_product(space: Space, weights: Tensor) -> Apply:
@@ -60,7 +49,7 @@ class ChebyshevSeries(Integrator):
         return remember(self, dtype, partial(whole_product, self.space, one))
 
     @remembered
-    def _bounds(self) -> Bounds:
+    def bounds(self) -> Bounds:
         return bounds_of(self._product(COMPLEX), self.space.size, self.space.potential.device)
 
     def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:
@@ -69,16 +58,14 @@ class ChebyshevSeries(Integrator):
     def passing(self, state: State, nodes: Sequence[float], rounding: Rounding) -> list[State]:
         assert isinstance(state, DenseState)
         turns, shape = np.subtract(nodes[1:], nodes[0]) / self.hbar, state.values.shape
-        eps, dtype, (centre, radius, _) = _SHARE * rounding.eps, COMPLEX, self._bounds
+        eps, dtype, (centre, radius, _) = _SHARE * rounding.eps, COMPLEX, self.bounds
         noise = _SINGLE_PER_RADIAN * (abs(turns[-1]) * (abs(centre) + radius) + _LEAST_TERMS)
         blocks = cast(OperatorTrain, self.space.coupling).blocks
         quicker = state.values.numel() > _WORTH_SINGLE
         if quicker and noise < rounding.eps and in_single_precision(blocks):
             eps, dtype = noise, SINGLE
         flat = state.values.reshape(-1).to(dtype)
-        rows = chebyshev_flow(
-            self._product(dtype), flat, turns, self._bounds, _SHARE * rounding.eps
-        )
+        rows = chebyshev_flow(self._product(dtype), flat, turns, self.bounds, _SHARE * rounding.eps)
         later = replace(state, lost=state.lost + eps**2)
         return [later.holding(row.view(shape)) for row in rows.to(COMPLEX)]
 
@@ -86,26 +73,3 @@ class ChebyshevSeries(Integrator):
         """No halving checks these steps, so they are half as long. They start short, since the
         coupling may be about to set in motion a wave that is at rest."""
         return min(watch, self.hbar / wave.stir + travelled) / 2
-
-    def work(self) -> float:
-        """Return about the multiplications that the series takes over the horizon."""
-        return MOST_WORK * self.space.width / affordable(self.equation, self.space, _CALLS)
-
-    def ceiling(self, energy: float) -> float:
-        return highest_mode(self.equation, self.space, energy)
-
-    def foresight(self, available: float) -> str | None:
-        width, most = 2 * self._bounds.radius, affordable(self.equation, self.space)
-        if width <= max(_WORTH_SAYING * most, STIFF * available):
-            return None
-        news = f"will take over {width / most / _WORTH_SAYING:.0f} min"
-        span = f"{width:.1e}, where the wave has energies up to {available:.1e}"
-        if self.space.potential.has_momenta:
-            return (
-                f"{news}: the bases span {span}. A high potential does that, and so does a "
-                "momentum at a wall or a jump; a looser tol needs fewer fast modes"
-            )
-        return (
-            f"{news}: the potential spans {span}. What can be had quickly is a wall of height "
-            f"{_LOW_WALL * available:.0e}, which reflects nearly as well"
-        )

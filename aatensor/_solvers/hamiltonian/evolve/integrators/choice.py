@@ -3,7 +3,9 @@
 from ....._axes.centrifugal import CentrifugalBasis
 from ....._networks.dense import DenseState
 from ....._networks.state import State
+from ...model.costs import costs
 from ...model.equation import Equation
+from ...planning.work import series_work
 from ...spaces.space import Space
 from .base import Integrator
 from .chebyshev import ChebyshevSeries
@@ -12,9 +14,6 @@ from .exact import ExactFlow
 from .magnus import Magnus
 from .splitting import Splitting
 from .tdvp import WholeTDVP
-
-_DIAGONALISE = 2
-"""Multiplications, over the cube of the size. The bases may grow, and need it again."""
 
 _MOST_DIAGONALISED = 2500
 """Coordinates: 100 MB for each matrix."""
@@ -26,11 +25,11 @@ def integrator_for(equation: Equation, space: Space, state: State) -> Integrator
         return ExactFlow(equation, space)
     if equation.static and settings.dt is None and space.axes[0].holds_potential:
         if isinstance(state, DenseState):
-            series, size = ChebyshevSeries(equation, space), state.values.numel()
-            cheap = _DIAGONALISE * size**3 < series.work()
+            size, series = space.size, series_work(equation, space, costs().dense_calls)
+            cheap = costs().diagonalisation * size**3 < series * space.width
             if cheap and size <= _MOST_DIAGONALISED and equation.potential.hermitian:
                 return Diagonalised(equation, space)
-            return series
+            return ChebyshevSeries(equation, space)
         strong = settings.levels or equation.potential.has_momenta
         if strong and settings.order == 4:
             return WholeTDVP(equation, space)

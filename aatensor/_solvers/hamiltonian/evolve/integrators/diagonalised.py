@@ -32,7 +32,7 @@ class _Spectrum(NamedTuple):
 class Diagonalised(Integrator):
     """For a Hermitian Hamiltonian on a dense state."""
 
-    witnesses = 24
+    samples = 24
 
     @remembered
     def _spectrum(self) -> _Spectrum:
@@ -60,17 +60,13 @@ class Diagonalised(Integrator):
         later = self._later(state, np.subtract(nodes[1:], nodes[0])).movedim(-1, 0).contiguous()
         return [replace(state, values=values) for values in later]
 
-    def witness(self, before: State, after: State, span: float) -> State:
+    def representative(self, before: State, after: State, span: float) -> State:
         assert isinstance(before, DenseState)
         # The golden ratio keeps the times from locking to a period of the wave.
-        shares = 1 - np.arange(self.witnesses) * (math.sqrt(5) - 1) / 2 % 1
+        shares = 1 - np.arange(self.samples) * (math.sqrt(5) - 1) / 2 % 1
         train = decompose(self._later(before, span * shares), LOSSLESS)[0]
         return Ensemble(0.0, 0.0, [core.to(COMPLEX) for core in train.cores])
 
     def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
         """Steps start short, since the coupling may be about to set in motion a wave at rest."""
-        return self.witnesses * min(watch, self.hbar / wave.stir + travelled) / 2
-
-    def ceiling(self, energy: float) -> float:
-        """Its work does not depend on the spectrum."""
-        return math.inf
+        return self.samples * min(watch, self.hbar / wave.stir + travelled) / 2

@@ -10,6 +10,7 @@ from ....._networks.chebyshev import Bounds, bounds_of, chebyshev_flow
 from ....._networks.dense import DenseState
 from ....._networks.state import SERIES, Rounding, State
 from ...errors.residual import Measurement
+from ...model.costs import costs
 from ...spaces.schemes import GAUSS
 from .base import Integrator
 from .chebyshev import whole_product
@@ -17,9 +18,6 @@ from .chebyshev import whole_product
 _MIXTURES = 1 / 2 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3
 """Of the Hamiltonians at the two Gauss nodes, for each half of the step: the commutator-free method
 of order 4 (Blanes and Moan, 2006)."""
-
-_DEARER = 2
-"""Its bounds, and its long steps that fail, cost about as much again as the steps that count."""
 
 _MOST_TURNS = 600
 """Radians of the spectrum in a step. A longer one costs hardly less for its length, and more if it
@@ -33,7 +31,7 @@ class Magnus(Integrator):
     """Its error comes from the factors of time alone. So it takes far longer steps than splitting
     where the coupling feeds fast modes, as it does at a jump, at a wall, or through a momentum."""
 
-    order, follows_axes = 4, True
+    order, gain, follows_axes = 4, 8.0, True
     first_half = 0.42
     """It makes a staircase of a pulse, whose harmonics excite fast modes. Those of two equal halves
     would all be harmonics of the whole step too, of the same size, and so not show in the check."""
@@ -60,13 +58,10 @@ class Magnus(Integrator):
             )
         return state.holding(flat.view(state.values.shape))
 
-    def gain(self, span: float) -> float:
-        return self.trusted_gain(span, 2**self.order / 2)
-
     def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
         radian = self.hbar / max(self.space.width, TINY**0.5)
         return min(watch, _MOST_TURNS * radian, self.equation.horizon / _LEAST_STEPS)
 
     def cost(self, span: float) -> float:
         """The step and its halves each take a product for two radians of the spectrum's width."""
-        return _DEARER * (super().cost(span) + self.space.width / self.hbar)
+        return costs().magnus_factor * (super().cost(span) + self.space.width / self.hbar)

@@ -38,9 +38,7 @@ class Splitting(Integrator):
         # A given step gets the scheme whose error falls as its order says, and no faster.
         weak = settings.dt is None and settings.order == 4 and self.follows_axes
         self._scheme = WEAK_COUPLING if weak else SCHEMES[settings.order]
-
-    def gain(self, span: float) -> float:
-        return self.trusted_gain(span, self._scheme.gain)
+        self.gain = self._scheme.gain
 
     def unresolved(self, before: State, after: State, nodes: Sequence[float]) -> float:
         """Return their error to first order in the coupling, and that in adding the sources.
