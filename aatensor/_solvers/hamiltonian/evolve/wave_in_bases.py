@@ -149,7 +149,7 @@ class WaveInBases:
         typical = wave.energy_scale if self.space.opposite_masses else available
         # At a wall or a jump, a momentum feeds modes without end. Only eigenvectors follow them at
         # no cost.
-        endless = self.equation.potential.has_momenta and self.space.coupling
+        endless = self.equation.potential.has_momenta and self.space.coupling is not None
         endless = endless and not isinstance(self.integrator, Diagonalised)
         limited = endless or isinstance(self.integrator, ChebyshevSeries)
         ceiling = highest_mode(self.equation, self.space, typical) if limited else math.inf
