@@ -150,10 +150,6 @@ class AxisBasis(FiniteBasis):
     def unresolved(self) -> str:
         """The cause of an error in projecting data."""
 
-    def trimmed(self, moments: EnergyMoments, level: float) -> "AxisBasis":
-        """Without the functions that hold no more than `level` of a wave, if that pays."""
-        return self
-
     def with_excitations(self, orbitals: Array) -> "AxisBasis":
         """Return a basis that also has room for one or two more quanta than a wave has. A basis
         that is complete returns itself."""

@@ -46,9 +46,6 @@ _SLOW = 0.25
 _FAR_OFF = 0.1
 """With this error, an eigenstate has yet to find its shape."""
 
-_WORTH_TRIMMING = 0.8
-"""A basis is made smaller only if it comes down to this share of its size."""
-
 _TOO_HIGH = (
     "the potential rises so far above the wave's energy that following it would take too long, so "
     "this error is what can be had; lower or smooth its walls, or set h and dt"
@@ -82,16 +79,6 @@ class ContractedBasis(ElementBasis):
         chosen = _thrifty(populations, modes.kinetic, level)
         chosen[populations.argmax()] = True
         return cls(modes, _with_next(chosen, modes.kinetic, int(chosen.sum())) if ahead else chosen)
-
-    def trimmed(self, moments: EnergyMoments, level: float) -> AxisBasis:
-        populations = np.zeros(len(self.chosen))
-        populations[self.chosen] = moments.populations
-        chosen = self.holding(self.modes, populations, level, ahead=True).chosen & self.chosen
-        return (
-            ContractedBasis(self.modes, chosen)
-            if chosen.sum() <= _WORTH_TRIMMING * self.size
-            else self
-        )
 
     def with_excitations(self, orbitals: Array) -> AxisBasis:
         """It adds the modes in which ``x`` and ``x^2`` times the wave mostly lie."""

@@ -1,7 +1,5 @@
 """The route of trains, which a `max_rank` that does not bind chooses for few axes too."""
 
-from itertools import pairwise
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -45,23 +43,13 @@ def test_the_tolerance_is_met_both_ways_in_time(tol, h):
     assert max(error(u(X), exact(u.time)) for u in states) < tol
 
 
-def test_a_step_of_tdvp_that_passes_a_time_ends_on_one(monkeypatch):
-    """Each time within a step costs a sweep of its own. Two equal levels turn into each other."""
-    accept, stops, times = WaveInBases.accept, [0.0], np.linspace(0, 1, 15)[1:]
-
-    def watched(run, trial, judgement):
-        stops.append(trial.stop)
-        accept(run, trial, judgement)
-
-    monkeypatch.setattr(WaveInBases, "accept", watched)
-    solver = aa.SplitStepSolver(
-        aa.MatrixPotential([[CHAIN, 0.7], [0.7, CHAIN]]), None, 30, tol=3e-2
-    )
-    for u in solver.evolve(aa.VectorFunction([START, None]), times):
+def test_the_times_within_a_step_of_tdvp_meet_the_tolerance():
+    """Two equal levels turn into each other."""
+    V = aa.MatrixPotential([[CHAIN, 0.7], [0.7, CHAIN]])
+    solver = aa.SplitStepSolver(V, None, 30, tol=3e-2)
+    for u in solver.evolve(aa.VectorFunction([START, None]), np.linspace(0, 1, 15)[1:]):
         shares = [np.cos(0.7 * u.time), -1j * np.sin(0.7 * u.time)]
         assert error(u(X), np.outer(exact(u.time), shares)) < 3e-2
-    passing = [b for a, b in pairwise(stops) if ((a < times) & (times < b)).any()]
-    assert passing and set(passing) <= set(times)
 
 
 @pytest.mark.parametrize(

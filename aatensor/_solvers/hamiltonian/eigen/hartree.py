@@ -9,6 +9,7 @@ import heapq
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache, partial
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -120,7 +121,10 @@ class MeanField:
         """
         basin = next(basin for basin in self.basins if place in basin)
         states = map(self.state, range(most_modes(self.problem.problem.ndim)))
-        found: AxisState = next((s for s in states if s.belongs_to(basin)), self.state(0))
+        # A mode that lies a quantum above the basin's rim is not held by it.
+        rim = self.values[basin].max() + 4 * self.scale
+        held = takewhile(lambda s: self.modes(s.index + 1).energies[s.index] <= rim, states)
+        found: AxisState = next((s for s in held if s.belongs_to(basin)), self.state(0))
         while found.index:
             shares = [found.weights[self.state(k).is_large].sum() for k in range(found.index)]
             if max(shares) < _SAME_WELL:

@@ -58,23 +58,12 @@ _NOISE = 1e-14
 """The difference between two steps that is rounding."""
 
 
-class _Trust(NamedTuple):
-    """How far later steps may go without a check of their own."""
-
-    span: float = 0.0
-    """The longest such step."""
-    rate: float = 0.0
-    """The error of that step, over its length."""
-    until: float = -math.inf
-    """The distance that the run will have travelled when it needs the next check."""
-
-
 class _Step(NamedTuple):
     """A step that is about to be tried."""
 
-    check: Literal["exact", "trusted", "halved", "given"]
-    """How its error is found. An exact step has none. A trusted one has that of an earlier check.
-    A halved one is compared with its two halves. One of a given length is halved now and then."""
+    check: Literal["exact", "halved", "given"]
+    """How the step's error is found. An exact step has none, and a halved one is compared with its
+    two halves. A step of a given length is halved only now and then."""
     stop: float
     reaches_goal: bool = False
 
@@ -88,8 +77,6 @@ class _Trial:
         """A step of a given length may leave its check for later: `rate` then makes that, and
         returns the error in unit time."""
         self.step, self.rate, self._run = step, rate, run
-        self.room = 0.0
-        """If the step was halved: the factor by which it could have been longer."""
 
     @remembered
     def judgement(self) -> Judgement:
@@ -109,7 +96,8 @@ class RunInBases(Route[_Step, _Trial]):
         """The step that the last check would allow."""
         self._rival_span = self._span
         """That which the integrator's rival is believed to allow."""
-        self._trust, self._unchecked, self._retries = _Trust(), _CHECK_EVERY, 0
+        self._retries, self._unchecked, self._sampled_span = 0, _CHECK_EVERY, 0.0
+        """With a given step: the steps since the last one that was halved, and its length."""
         self._undrawn = 1.0
         self._given = math.nan, time, 0
         """With a given step: the next goal, the time of the last one, and the steps since then."""
@@ -169,32 +157,22 @@ class RunInBases(Route[_Step, _Trial]):
             return _Trial(run, self._halved(plan.stop))
         if plan.check == "given":
             return self._given_trial(plan.stop)
-        error = self._trusted_error(abs(plan.stop - run.time)) if plan.check == "trusted" else 0.0
-        return _Trial(run, self._trial(nodes, error))
+        return _Trial(run, self._trial(nodes))
 
     def review(self, plan: _Step, trial: _Trial) -> bool:
-        step = trial.step
-        if plan.check == "halved":
-            return self._review_halved(plan, trial)
-        if plan.check == "trusted":
-            allowed = max(self._trusted_error(step.span), self.budget.per_step(STEPS, step.span))
-            if step.error > allowed:
-                self._trust = _Trust()
-                return False
-        return self._bases_hold(trial)
+        is_halved = plan.check == "halved"
+        return self._review_halved(plan, trial) if is_halved else self._bases_hold(trial)
 
     def accept(self, plan: _Step, trial: _Trial) -> None:
         run, span = self.run, trial.step.span
         self._reach *= _CHANGE[1]
         self._retries, self.passed = 0, self._passed(trial.step)
         run.accept(trial.step, trial.judgement)
-        if plan.check == "halved":
-            self._trust = self._trust_after(trial.step.error / span, span / 2, trial.room)
         if trial.rate is not None:
             # A step that was cut short to land on a time says little about a longer one.
-            if self._unchecked >= _CHECK_EVERY or span > _STRETCH * self._trust.span:
+            if self._unchecked >= _CHECK_EVERY or span > _STRETCH * self._sampled_span:
                 run.ledger.sample_step(trial.rate)
-                self._unchecked, self._trust = 0, _Trust(span)
+                self._unchecked, self._sampled_span = 0, span
             run.ledger.enter_unchecked(span)
             self._unchecked += 1
 
@@ -207,7 +185,7 @@ class RunInBases(Route[_Step, _Trial]):
         own, other = min(self._span, reach), min(self._rival_span, reach)
         if (ratio := run.integrator.cost(own) / run.rival.cost(other)) > 1:
             run.swap()
-            self._span, self._rival_span, self._trust = self._rival_span, self._span, _Trust()
+            self._span, self._rival_span = self._rival_span, self._span
         elif other < reach:
             self._rival_span *= 2 ** min(ratio * own / other / _GRUDGE, 1)
 
@@ -234,7 +212,7 @@ class RunInBases(Route[_Step, _Trial]):
             return False
         if self._outruns_the_ranks(trial, judgement) and self._retries < _MOST_SHORTENINGS:
             self._retries += 1
-            self._span, self._trust = _CHANGE[0] * trial.span, _Trust()
+            self._span = _CHANGE[0] * trial.span
             return False
         if trial.span > abs(self._goals[0] - self.run.time):
             contact, flux = self.run.at_edge(trial, judgement)
@@ -264,13 +242,10 @@ class RunInBases(Route[_Step, _Trial]):
         )
         return [Moment(time, states[time], run.space.axes) for time in reversed(goals)]
 
-    def _trial(self, nodes: list[float], error: float) -> TrialStep:
-        """Take the steps between `nodes`, whose error is known to be at least so much."""
-        run = self.run
-        state = run.stepped(nodes)
-        return TrialStep(
-            nodes, state, max(error, run.integrator.unresolved(run.state, state, nodes))
-        )
+    def _trial(self, nodes: list[float]) -> TrialStep:
+        """Take a step between each two `nodes`, with the error that halving would not show."""
+        run, state = self.run, self.run.stepped(nodes)
+        return TrialStep(nodes, state, run.integrator.unresolved(run.state, state, nodes))
 
     @property
     def _least_step(self) -> float:
@@ -278,23 +253,11 @@ class RunInBases(Route[_Step, _Trial]):
         return self.budget.horizon / _MOST_STEPS / reserve
 
     def _chosen_step(self, goal: float) -> _Step:
-        """Plan a step towards `goal`: on trust if it is short enough, or else with a check."""
-        run, trust = self.run, self._trust
-        longest, way = run.longest_step(), abs(goal - run.time)
+        """Plan a step towards `goal`, of the length that the last check allows."""
+        longest, way = self.run.longest_step(), abs(goal - self.run.time)
         natural = max(min(self._span, longest), self._least_step)
-        if short := min(natural / 2, trust.span):
-            # A goal within a step costs a step of its own, so trusted ones end on the goals.
-            stop = self._stop(self._aim(short) if run.integrator.trusted_steps else goal, short)
-            trusted = abs(stop - run.time) <= trust.until - self.budget.travelled
-            if trusted and (stop == goal or run.integrator.trusted_steps):
-                return _Step("trusted", stop)
         stop = goal if way <= min(_STRETCH * self._span, longest) else self._stop(goal, natural)
         return _Step("halved", stop, stop == goal)
-
-    def _trusted_error(self, span: float) -> float:
-        """Return the error that the last check implies for a step of this length."""
-        trust = self._trust
-        return trust.rate * span * (span / trust.span) ** cast(int, self.run.integrator.order)
 
     def _review_halved(self, plan: _Step, trial: _Trial) -> bool:
         """Return whether a step that was checked is good enough, and choose the next length."""
@@ -317,7 +280,6 @@ class RunInBases(Route[_Step, _Trial]):
         cut_short = plan.reaches_goal and change > 1
         self._span = max(span * change, self._span) if cut_short else span * change
         self._undrawn *= 1 - _DRAWN if spare else 1
-        trial.room = max(change, 1.0)
         return True
 
     def _halved(self, stop: float) -> TrialStep:
@@ -325,24 +287,9 @@ class RunInBases(Route[_Step, _Trial]):
         run = self.run
         whole = run.stepped([run.time, stop])
         middle = run.time + run.integrator.first_half * (stop - run.time)
-        trial = self._trial([run.time, middle, stop], 0.0)
+        trial = self._trial([run.time, middle, stop])
         error = _gap(trial.state, whole) / _gain(run.integrator, trial.span)
         return trial._replace(error=max(error, trial.error))
-
-    def _trust_after(self, rate: float, span: float, room: float) -> _Trust:
-        """Return the trust that is due to steps of `span`, which had this `rate` of error and could
-        have been longer by the factor `room`."""
-        run, longest = self.run, self.run.longest_step()
-        to_mark = abs(self._marks - run.time).min(initial=math.inf)
-        reach = min(2 * span * room * _CHANGE[1], longest, to_mark)
-        settled = room < _CHANGE[1] or self._span >= longest
-        if settled and run.integrator.trusted_steps:
-            reach = run.integrator.trusted_steps * span * room
-        return _Trust(
-            span * room,
-            rate * room ** cast(int, run.integrator.order),
-            self.budget.travelled + reach,
-        )
 
     def _given_trial(self, stop: float) -> _Trial:
         """Take a step of the length that the user gave. With no `tol` its error cannot warn, and so

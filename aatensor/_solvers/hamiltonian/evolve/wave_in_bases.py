@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ...._accuracy import Account, warn
-from ...._axes.base import AxisBasis, Exposure
+from ...._axes.base import Exposure
 from ...._axes.tail import Tail
 from ...._functions.profiles import profiles
 from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
@@ -21,7 +21,7 @@ from ..errors.ledger import Ledger
 from ..errors.residual import Judgement, Measurement, edge_account, rank_account
 from ..model.equation import Equation
 from ..model.settings import DATA, RESULT, Settings
-from ..planning.growth import MOST_GROWTHS, Growth, growth_for, trimmed
+from ..planning.growth import MOST_GROWTHS, Growth, growth_for
 from ..planning.work import highest_mode, slowness
 from ..spaces.space import space_for
 from .integrators.chebyshev import ChebyshevSeries
@@ -47,9 +47,6 @@ _SOURCE_SHARE = 0.1
 _RINGING = 1.5
 """A mode that joins at zero, and should follow the wave, shows as so many times that error."""
 
-_LOOSER = 2
-"""By this factor the aim must have risen for the bases to be trimmed."""
-
 
 class TrialStep(NamedTuple):
     nodes: Sequence[float]
@@ -74,7 +71,7 @@ class WaveInBases:
         potential = equation.potential
         drifts = bool(potential.drifts.any()) and potential.barrier.runaway is not None
         self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0, drifts)
-        self._made_for, self._has_warned_of_time, self._available = settings.tol, False, math.inf
+        self._has_warned_of_time, self._available = False, math.inf
         self._transient = 0.0
         self._weights = equation.potential.weights([time])[0]
         wave = Measurement.of(self.space, self.state, self._weights)
@@ -196,12 +193,9 @@ class WaveInBases:
             self._transient = math.hypot(
                 self._transient, *(_RINGING * leak.virtual for leak in self.judgement.leaks)
             )
-        self._move(growth.axes())
-
-    def _move(self, axes: Sequence[AxisBasis]) -> None:
         orbitals = self.judgement.measurement.residual.orbitals
         rounding = Rounding(LOSSLESS, self.settings.max_rank)
-        space, state, errors = self.space.moved(self.state, orbitals, axes, rounding)
+        space, state, errors = self.space.moved(self.state, orbitals, growth.axes(), rounding)
         self.space, self.state = space, replace(state, lost=0.0)
         self.ledger.own += errors.scaled(self.ledger.share)
         kind = type(self.integrator)
@@ -251,8 +245,3 @@ class WaveInBases:
             self.budget.check(self.time, self.error_rate)
             if (growth := growth_for(self.judgement, self.budget.basis)).curable:
                 self.grow(growth)
-        if self.budget.tol > _LOOSER * self._made_for and self.ledger.has_warned:
-            self._made_for = self.budget.tol
-            axes = trimmed(self.judgement.measurement, self.budget.basis / 2)
-            if axes != list(self.space.axes):
-                self._move(axes)

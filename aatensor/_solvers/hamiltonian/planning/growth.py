@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ...._axes.base import AxisBasis
-from ..errors.residual import Judgement, Measurement
+from ..errors.residual import Judgement
 
 MOST_GROWTHS = 40
 """In a row. Each adds at least an eighth, so a basis of 2 can come to hundreds."""
@@ -43,10 +43,3 @@ def growth_for(judgement: Judgement, level: float) -> Growth:
     return Growth(
         curable, lambda: [m() if m else axis for m, axis in zip(makers, space.axes, strict=True)]
     )
-
-
-def trimmed(measurement: Measurement, level: float) -> list[AxisBasis]:
-    """Return the bases without functions that together hold no more than `level` of the wave."""
-    axes = measurement.space.axes
-    each = level / math.sqrt(len(axes))
-    return [axis.trimmed(m, each) for axis, m in zip(axes, measurement.moments, strict=True)]

@@ -25,8 +25,6 @@ class Integrator(ABC):
     to follow every mode."""
     follows_axes = False
     """Whether the flow of each axis alone tells where the wave has been during a step."""
-    trusted_steps = 0
-    """How many further steps one check vouches for, once their length has settled."""
     samples = 1
     """The number of times in a step that its `representative` stands for."""
     start_share = 0.0

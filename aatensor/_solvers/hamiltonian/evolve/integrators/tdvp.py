@@ -18,8 +18,6 @@ class WholeTDVP(Integrator):
     """It serves coupled levels and momenta, which couple too strongly for splitting to pay."""
 
     order = 2
-    trusted_steps = 8
-    """The Hamiltonian is constant, so the error of a step changes only as the ranks do."""
     start_share = 0.1
     """From a wave of low rank, TDVP has order 1 until the ranks have grown."""
 
@@ -35,10 +33,6 @@ class WholeTDVP(Integrator):
             kick = Kick(potential.weights([0.0])[0], -1j * span / self.hbar, potential.hermitian)
             state = state.evolved(there_and_back, self._hamiltonian.blocks, kick, rounding)
         return state
-
-    def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
-        """Most steps are taken on trust, and are half as long as those that are checked."""
-        return 2 * watch
 
     def rounding(self, rounding: Rounding, wave: Measurement) -> Rounding:
         return rounding._replace(energy=wave.energy_scale)
