@@ -22,6 +22,7 @@ def main(names):
     import operators
     import optics
     import plain_tdvp
+    import planning
     import potentials
     import scattered
 
@@ -37,6 +38,7 @@ def main(names):
             *matter.CASES,
             *everyday.CASES,
             *gradients.CASES,
+            *planning.CASES,
             *molecules.CASES,
             plain_tdvp.pyrazine_references,
         ]

@@ -5,9 +5,10 @@ import pytest
 import scipy.linalg
 from drawn import many
 from references import fourier_hamiltonian
+from routes import forced
 
 import aatensor as aa
-from aatensor._solvers.hamiltonian.eigen import hartree, wells
+from aatensor._solvers.hamiltonian.eigen import hartree
 from aatensor._solvers.hamiltonian.spaces.mean_field import Problems
 
 B = aa.BoxDomain
@@ -82,9 +83,9 @@ def test_the_thirteenth_of_fourteen_wells():
     assert solver.ground_state()[1] == pytest.approx(exact, abs=1e-6)
 
 
-def test_a_search_for_wells_that_gives_up_says_so(monkeypatch):
-    monkeypatch.setattr(wells, "_MOST_WELLS", 3)
-    with pytest.warns(aa.AccuracyWarning, match="too many wells.*gave up after 3"):
+def test_a_search_for_wells_that_gives_up_says_so():
+    expected = pytest.warns(aa.AccuracyWarning, match="too many wells.*gave up after 3")
+    with forced("chosen", most_wells=3), expected:
         row_of_wells(6, 5)[0].ground_state()
 
 

@@ -24,7 +24,8 @@ from ..model.settings import Settings
 from ..spaces.mean_field import Problems
 from .hartree import SAME_STATE, HartreeProduct, Rung
 from .penalty import Penalty
-from .relaxation import Counts, Measured, Relaxation
+from .relaxation import Counts, Relaxation
+from .results import Measured
 from .symmetry import Exchange, Parity, Sector
 from .watch import Starts, Watch
 from .wells import Rival, rival_wells
@@ -157,7 +158,7 @@ def by_dmrg(
         # that stays near it would lead nowhere.
         counts = Counts(1, 1, kept + 1 if isinstance(sector, Exchange) else 1)
         alone = Relaxation(potential, rough, starts, counts, kinetic, penalty, one_well=True)
-        return _start(alone.solved(rough.tol, watch)[0])
+        return _start(alone.solved(watch)[0])
 
     bottoms, rungs = _Bottoms(kept, margin, box), [] if rivals[1:] else list(rivals[0].ladder)
     for product, ladder in rivals if rivals[1:] else ():
@@ -170,4 +171,4 @@ def by_dmrg(
     counts = Counts(count, count, max(kept, len(starts)) if count == 1 else kept)
     starts += _starts(rungs, 2 * kept, sector, box)
     relaxation = Relaxation(potential, settings, starts, counts, kinetic, penalty, given.earlier)
-    return relaxation.solved(settings.tol, watch)
+    return relaxation.solved(watch)

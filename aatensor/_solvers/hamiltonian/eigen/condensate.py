@@ -25,7 +25,7 @@ from ..errors.finer_grids import at_rim, gaps_to_come, near_faces, spectrum
 from ..errors.residual import edge_account
 from ..model.settings import BASIS, Settings
 from .descent import Functional, Minimum, distance
-from .relaxation import Eigenstate
+from .results import Eigenstate
 from .watch import Watch
 
 _FIRST_POINTS = 24

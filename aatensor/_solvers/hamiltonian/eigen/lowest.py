@@ -37,7 +37,8 @@ from .absorption import change_by, imaginary_part
 from .by_dmrg import by_dmrg
 from .condensate import lowest_condensate
 from .on_grids import on_grids
-from .relaxation import TOO_CLOSE, Eigenstate, Measured, energy_share, rounding_of
+from .relaxation import TOO_CLOSE
+from .results import Eigenstate, Measured, energy_share, rounding_of
 from .symmetry import Sector
 from .watch import Starts, Watch
 

@@ -35,7 +35,8 @@ from ..model.costs import costs
 from ..model.settings import BASIS, DATA, Settings
 from ..spaces.grid_values import potential_at
 from .by_dmrg import with_guards
-from .relaxation import Eigenstate, rounding_of, spacing_of
+from .loop import Refinement
+from .results import Eigenstate, rounding_of, spacing_of
 from .symmetry import Exchange, Sector
 from .watch import Watch
 
@@ -238,6 +239,85 @@ def _first_sizes(potential: Potential, settings: Settings, aim: Aim) -> tuple[Ar
     return (np.full(n, least), np.array(needed)) if max(needed) <= _MOST_POINTS[n] else None
 
 
+class _FinerGrids(Refinement[_Solved, list[Eigenstate] | None]):
+    """Ever finer grids, of which each measures the error of the one before."""
+
+    def __init__(
+        self,
+        potential: Potential,
+        settings: Settings,
+        aim: Aim,
+        sector: Sector | None,
+        sizes: Array,
+        needed: Array,
+    ) -> None:
+        """`sizes` are the points on each axis of the first grid. No grid with fewer than the
+        `needed` ones is trusted, since it could miss a narrow feature of the potential."""
+        self._potential, self._settings, self._aim, self._sector = potential, settings, aim, sector
+        self._sizes, self._needed, self._box = sizes, needed, sides(potential.box)
+        self._ends = settings.boundaries(potential.ndim)
+        self._last: _Solved | None = None
+        self._change = math.inf
+        """The distance between the states on the last two grids."""
+        self._found: list[Eigenstate] | None = None
+
+    def has_room(self) -> bool:
+        """Whether the next grid is small enough to be worth solving."""
+        sizes = self._sizes
+        fits = sizes.max() <= _MOST_POINTS[len(sizes)]
+        return bool(fits and sizes.prod() * self._aim.kept <= _MOST_ENTRIES)
+
+    def solve(self, watch: Watch) -> _Solved:
+        potential, count = self._potential, self._aim.wanted
+        rows = zip(self._box, self._ends, potential.stiffnesses, self._sizes, strict=True)
+        axes = [_axis(*row, potential.device) for row in rows]
+        solved = _solved(potential, axes, self._last, self._aim, self._sector)
+        self._kinetics, self._rims = _spectra(solved, count)
+        error = max(float(self._rims.max()), self._change)
+        watch.reached(solved.energies[0], error, partial(_terms, solved, count))
+        return solved
+
+    def review(self, found: _Solved, last: bool) -> bool:
+        """The refinement also ends, with no result, where it leaves a doubt that DMRG can
+        settle."""
+        tol, count, rims, coarse = self._settings.tol, self._aim.wanted, self._rims, self._last
+        floors = self._potential.stiffnesses / np.diff(self._box)[:, 0] ** 2
+        spacing = spacing_of(self._kinetics, floors)
+        typical = abs(found.energies).max() + self._kinetics.sum()
+        self._aim = self._aim._replace(width=tol * spacing if count > 1 else 0.0)
+        gap = least_gap(found.energies, count, self._aim.width)
+        if rounding_of(typical) > DATA * tol * gap and rims.max() < tol:
+            return True
+        gap = gap if count == 1 else spacing
+        inherited = self._potential.errors(typical).scaled(1 / gap)
+        # Little is gained by states that are far better than the potential.
+        level = max(tol, DATA * inherited.total if rims.max() < inherited.total else 0.0)
+        if coarse and (np.array([axis.size for axis in coarse.axes]) >= self._needed).all():
+            before, self._change = self._change, _gap(found, coarse, self._aim)
+            error = gaps_to_come(self._change, before, _TAIL) + found.unsettled
+            is_open = [end == "open" for end in self._ends]
+            edge = edge_account(_at_edge(found, is_open, self._kinetics, count))
+            moved = abs(found.energies - coarse.energies)[:count].max() - rounding_of(typical)
+            settled = error <= 2 * BASIS * level
+            settled &= moved <= level * resolvable(math.inf, self._kinetics.sum(), level)
+            # A grid that has not settled spreads its own error to the edge.
+            if edge.total > BASIS * level + (0 if settled else error):
+                return True
+            if settled and not _may_hide_a_well(found, count):
+                self._found = _eigenstates(found, count, gap, Account.of(error) + edge, inherited)
+            if settled:
+                return True
+        sizes = np.maximum(self._sizes * np.where(rims < BASIS * level, *_FINER), self._needed)
+        self._sizes = (
+            np.full_like(sizes, sizes.max()) if isinstance(self._sector, Exchange) else sizes
+        )
+        self._last = found
+        return not self.has_room()
+
+    def result(self, found: _Solved) -> list[Eigenstate] | None:
+        return self._found
+
+
 def on_grids(
     potential: Potential,
     settings: Settings,
@@ -245,55 +325,23 @@ def on_grids(
     watch: Watch,
     sector: Sector | None,
 ) -> list[Eigenstate] | None:
-    """Return None if this is not the route for them, or leaves a doubt."""
-    n, box, tol = potential.ndim, sides(potential.box), settings.tol
-    aim = Aim(count, with_guards(count + 1), DATA * tol, 0.0)
+    """Return the lowest states, or None if grids are not the route for them or leave a doubt."""
+    aim = Aim(count, with_guards(count + 1), DATA * settings.tol, 0.0)
     if (first := _first_sizes(potential, settings, aim)) is None:
         return None
-    (sizes, needed), ends, stiffnesses = first, settings.boundaries(n), settings.stiffnesses(n)
-    floors, last, change = stiffnesses / np.diff(box)[:, 0] ** 2, None, math.inf
-    sizes = sizes * (1 if sector is None else 2 ** (1 / n))
-    while sizes.max() <= _MOST_POINTS[n] and sizes.prod() * aim.kept <= _MOST_ENTRIES:
-        rows = zip(box, ends, stiffnesses, sizes, strict=True)
-        solved = _solved(
-            potential, [_axis(*row, potential.device) for row in rows], last, aim, sector
-        )
-        kinetics, rims = _spectra(solved, count)
-        watch.reached(
-            solved.energies[0], max(float(rims.max()), change), partial(_terms, solved, count)
-        )
-        spacing, typical = spacing_of(kinetics, floors), abs(solved.energies).max() + kinetics.sum()
-        aim = aim._replace(width=tol * spacing if count > 1 else 0.0)
-        gap = least_gap(solved.energies, count, aim.width)
-        if rounding_of(typical) > DATA * tol * gap and rims.max() < tol:
-            return None
-        gap = gap if count == 1 else spacing
-        inherited = potential.errors(typical).scaled(1 / gap)
-        # Little is gained by states that are far better than the potential.
-        level = max(tol, DATA * inherited.total if rims.max() < inherited.total else 0.0)
-        if last is not None and (np.array([axis.size for axis in last.axes]) >= needed).all():
-            before, change = change, _gap(solved, last, aim)
-            error = gaps_to_come(change, before, _TAIL) + solved.unsettled
-            edge = edge_account(_at_edge(solved, [end == "open" for end in ends], kinetics, count))
-            moved = abs(solved.energies - last.energies)[:count].max() - rounding_of(typical)
-            settled = error <= 2 * BASIS * level
-            settled &= moved <= level * resolvable(math.inf, kinetics.sum(), level)
-            # A grid that has not settled spreads its own error to the edge.
-            if edge.total > BASIS * level + (0 if settled else error):
-                return None
-            if settled and _may_hide_a_well(solved, count):
-                return None
-            if settled:
-                own, energies = Account.of(error) + edge, [*solved.energies.tolist(), math.inf]
-                return [
-                    Eigenstate(
-                        *_state(solved, k), energies[k], gap, own, inherited, energies[k + 1]
-                    )
-                    for k in range(count)
-                ]
-        sizes = np.maximum(sizes * np.where(rims < BASIS * level, *_FINER), needed)
-        sizes, last = np.full(n, sizes.max()) if isinstance(sector, Exchange) else sizes, solved
-    return None
+    sizes = first[0] * (1 if sector is None else 2 ** (1 / potential.ndim))
+    grids = _FinerGrids(potential, settings, aim, sector, sizes, first[1])
+    return grids.solved(watch) if grids.has_room() else None
+
+
+def _eigenstates(
+    solved: _Solved, count: int, gap: float, own: Account, inherited: Account
+) -> list[Eigenstate]:
+    energies = [*solved.energies.tolist(), math.inf]
+    return [
+        Eigenstate(*_state(solved, k), energies[k], gap, own, inherited, energies[k + 1])
+        for k in range(count)
+    ]
 
 
 def _axis(

@@ -14,10 +14,9 @@ from ...._accuracy import Account, warn
 from ...._axes.base import Exposure
 from ...._axes.centrifugal import CentrifugalBasis
 from ...._axes.modes import least_gap, resolvable
-from ...._functions.finite import FiniteBasis
 from ...._functions.profiles import profiles
 from ...._functions.term import Term
-from ...._inputs.arrays import COMPLEX, EPSILON, Array
+from ...._inputs.arrays import COMPLEX
 from ...._inputs.limits import check_size
 from ...._linalg.train import LOSSLESS, Train, block_sum, spread
 from ...._networks.dense_states import relaxed_dense
@@ -29,11 +28,13 @@ from ...._networks.sweeps import left_orthonormal
 from ...._operators.potential import Potential
 from ..errors.residual import Judgement, Measurement, edge_account, rank_account
 from ..model.settings import BASIS, BASIS_AT_WORST, DATA, RANKS, Settings
-from ..planning.growth import MOST_GROWTHS, growth_for
+from ..planning.growth import growth_for
 from ..spaces.operator import Hamiltonian
 from ..spaces.space import Space, space_for
 from .hartree import START_LEVEL
+from .loop import Refinement
 from .penalty import Penalty
+from .results import Measured, energy_share, rounding_of, spacing_of
 from .skipped import searched
 from .watch import Watch
 
@@ -47,14 +48,6 @@ _MAY_SKIP = (
     "more states, and compare"
 )
 _ASYMMETRIC = "the bases cannot hold the symmetry"
-
-_AT_A_CUSP = 0.3
-"""Beside nuclei the energy is held to `tol` times this share of the kinetic energy. A cusp has much
-of its energy where it has next to no norm, so the square of `tol` would cost far more."""
-
-_AT_A_POLE = 3e-8
-"""A wave that goes as the root of the distance from a pole has this share of its kinetic energy
-closer to it than a mesh can follow. No energy is held more finely than that, unless `tol` is."""
 
 _IN_DOUBT = 4
 """An error at the edge may be that of the bases if it is within this factor of it."""
@@ -90,58 +83,6 @@ _SHARED_RANKS = 3
 _VECTORS = 4
 """A dense solve holds at least so many for each state."""
 
-_ENERGY_ULPS = 50
-"""The rounding error of an eigenvalue."""
-
-
-def rounding_of(energy: float) -> float:
-    return _ENERGY_ULPS * EPSILON * energy
-
-
-def energy_share(potential: Potential, tol: float) -> float:
-    """Return the share of the kinetic energy that, times `tol`, is the error of an energy."""
-    if potential.nuclei.centres:
-        return _AT_A_CUSP
-    pairs = zip(potential.ends, potential.poles, strict=True)
-    if any(ends is not None and np.logical_and(ends.singular, own).any() for ends, own in pairs):
-        return max(tol, min(_AT_A_POLE / tol, _AT_A_CUSP))
-    return tol
-
-
-def spacing_of(kinetics: Sequence[float] | Array, floors: Sequence[float] | Array) -> float:
-    """Return about the least step between the levels of an axis: four times its kinetic energy, or
-    that of the longest wave in the box."""
-    return 4 * float(np.maximum(kinetics, floors).min())
-
-
-class Eigenstate(NamedTuple):
-    axes: tuple[FiniteBasis, ...]
-    train: Train
-    energy: float
-    gap: float
-    """The energy by which an error of the Hamiltonian is to be divided."""
-    own: Account
-    inherited: Account
-    """The errors that are due to those of the potential."""
-    above: float = math.inf
-    """About the next energy, if the eigensolver has seen one."""
-
-
-class Measured(NamedTuple):
-    """An eigenstate in a space, before the errors of the edge and of the potential are counted."""
-
-    train: Train
-    """Its coordinates in the space of `wave`."""
-    energy: float
-    gap: float
-    """The energy by which an error of the Hamiltonian is to be divided."""
-    errors: Account
-    """Those of the bases, the ranks and the sweeps."""
-    wave: Measurement
-    weight: int = 1
-    """The measurement is of a mixture of so many states."""
-    above: float = math.inf
-
 
 class Counts(NamedTuple):
     """Numbers of states."""
@@ -153,7 +94,17 @@ class Counts(NamedTuple):
     """So many are followed. The others are guards, in case one falls below those."""
 
 
-class Relaxation:
+class _Round(NamedTuple):
+    """What the sweeps of one round have found, and what they aimed at."""
+
+    found: Relaxed
+    goal: Goal
+    aim: float
+    """The error that the sweeps aimed at, which is large while the bases are still too small."""
+    may_be_last: bool
+
+
+class Relaxation(Refinement[_Round, list[Measured]]):
     def __init__(
         self,
         potential: Potential,
@@ -190,11 +141,21 @@ class Relaxation:
         self._one, self._climbs = labels[0, :1], [0.0] * potential.ndim
         self._one_well, self._is_complete = one_well, one_well or self._dense
         """The second says that no level is known or feared to have been skipped."""
+        self._stays = one_well and counts.kept == 1
         self._searched = np.full(counts.returned, math.inf)
         """The energies at the last search for skipped levels."""
         self._spanned = math.inf
         """The range of the energies that are followed, if momenta couple. A gauge can then make the
         kinetic energy as large as it likes, which says nothing of the spacing."""
+        self._tol = self._aim = settings.tol
+        """The tolerance, which rises if `max_rank` binds; and the error that the sweeps aim at in
+        the end, which is lower if two levels are close."""
+        self._care, self._distance, self._has_new_states = 1.0, 1.0, False
+        """The share of that aim which the ranks may cost, and the error that the bases still
+        cause."""
+        self._next_gap, self._level_spacing = kinetic, kinetic
+        self._judgement = self._judged(self._states, kinetic, settings.tol)
+        self._growth = growth_for(self._judgement, BASIS * settings.tol)
 
     def _judged(self, states: StationaryEnsemble, gap: float, tol: float) -> Judgement:
         """A residual in the mean kinetic energy's reach is divided by that, or by the `gap` if that
@@ -286,61 +247,83 @@ class Relaxation:
             and edge < _IN_DOUBT * judgement.total
         )
 
-    def solved(self, tol: float, watch: Watch) -> list[Measured]:
-        """Return the lowest states. It warns if it cannot show that none has been skipped."""
-        judgement = self._judged(self._states, self._kinetic, tol)
-        growth, distance, aim, care = growth_for(judgement, BASIS * tol), 1.0, tol, 1.0
-        local, has_new_states = self._one_well and self.counts.kept == 1, False
-        centrifugal = any(isinstance(axis, CentrifugalBasis) for axis in self.space.axes)
-        for rounds_left in reversed(range(MOST_GROWTHS)):
-            if growth.curable and not has_new_states:
-                orbitals = judgement.measurement.residual.orbitals
-                moved = self.space.moved(self._states, orbitals, growth.axes(), self._rounding)
-                self.space, self._states = moved[0], cast(StationaryEnsemble, moved[1])
-            spacing, (returned, wanted, kept) = self._spacing(judgement.measurement), self.counts
-            now, width = max(aim, _WHILE_GROWING * distance), tol * spacing if wanted > 1 else 0.0
-            may_be_last = now <= 2 * aim
-            strict = max(_BESIDE_A_CENTRE * aim, min(aim, _FINEST_AIM))
-            eps = RANKS * care * (strict if centrifugal else now)
-            goal = Goal(wanted, kept, eps, self._max_rank, spacing, width, local)
-            away = 1.0 if has_new_states else max(distance, now)
-            found, has_new_states = self._swept(goal, away, watch, may_be_last), False
-            spacing = min(spacing, self._spacing(judgement.measurement))
+    @property
+    def _is_centrifugal(self) -> bool:
+        return any(isinstance(axis, CentrifugalBasis) for axis in self.space.axes)
+
+    def solve(self, watch: Watch) -> _Round:
+        wave, aim = self._judgement.measurement, self._aim
+        if self._growth.curable and not self._has_new_states:
+            axes = self._growth.axes()
+            moved = self.space.moved(self._states, wave.residual.orbitals, axes, self._rounding)
+            self.space, self._states = moved[0], cast(StationaryEnsemble, moved[1])
+        spacing, (_, wanted, kept) = self._spacing(wave), self.counts
+        now, strict = max(aim, _WHILE_GROWING * self._distance), min(aim, _FINEST_AIM)
+        eps = max(_BESIDE_A_CENTRE * aim, strict) if self._is_centrifugal else now
+        width, local = self._tol * spacing if wanted > 1 else 0.0, self._stays
+        goal = Goal(wanted, kept, RANKS * self._care * eps, self._max_rank, spacing, width, local)
+        away, may_be_last = (
+            1.0 if self._has_new_states else max(self._distance, now),
+            now <= 2 * aim,
+        )
+        self._has_new_states = False
+        found = self._swept(goal, away, watch, may_be_last)
+        self._level_spacing = min(spacing, self._spacing(wave))
+        return _Round(found, goal, now, may_be_last)
+
+    def _follow_close_levels(self, found: Relaxed, width: float) -> bool:
+        """Converge any guard that lies close to the last wanted state, and return whether there is
+        a new one. Energies within `width` are one level."""
+        returned, wanted, kept = self.counts
+        above = np.array(found.energies) - found.energies[:returned][-1]
+        is_close = (above < _NEAR * self._level_spacing) & (above > width)
+        if (count := int(np.flatnonzero(is_close).max(initial=0)) + 1) > wanted:
+            self.counts = Counts(returned, count, max(kept, count + (returned > 1)))
+        return count > wanted
+
+    def _plan_bases(self, wanted: int, gap: float) -> bool:
+        """Measure the errors of the bases, plan their growth, and return whether they will do."""
+        states, tol = self._states, self._tol
+        states = states.lowest(self.counts.wanted) if self._is_centrifugal else states
+        self._judgement = self._judged(states, gap, tol)
+        # What one side of a symmetry holds and the other lacks counts once more.
+        level = BASIS * tol / math.sqrt(wanted) / (1 if self._penalty is None else 2)
+        level /= _IN_DOUBT if self._edge_is_in_doubt(self._judgement, tol) else 1
+        self._growth = growth_for(self._judgement, level)
+        self._distance = min(self._growth.curable * math.sqrt(wanted), 1.0)
+        return self._growth.curable <= BASIS_AT_WORST * level
+
+    def review(self, found: _Round, last: bool) -> bool:
+        (sweeps, goal, now, may_be_last), spacing = found, self._level_spacing
+        if sweeps.capped:
             # Little is gained by bases that are far better than the ranks.
-            tol = max(tol, RANKS * math.sqrt(found.lost)) if found.capped else tol
-            gap, energies = self._gap(found, width), np.array(found.energies)
-            # What the ranks cost in energy mixes a state with the next.
-            aim = tol * float(np.clip(math.sqrt(2 * gap / spacing / tol), _MOST_TIGHTENING, 1))
-            if hopeless := rounding_of(abs(energies[0]) + spacing) > tol * gap:
-                aim = tol
-            near = energies - energies[:returned][-1]
-            near = int(np.flatnonzero((near < _NEAR * spacing) & (near > width)).max(initial=0)) + 1
-            if near > wanted:
-                self.counts = Counts(returned, near, max(kept, near + (returned > 1)))
-            states = self._states.lowest(self.counts.wanted) if centrifugal else self._states
-            judgement = self._judged(states, self._kinetic if hopeless else gap, tol)
-            # What one side of a symmetry holds and the other lacks counts once more.
-            level = BASIS * tol / math.sqrt(wanted) / (1 if self._penalty is None else 2)
-            level /= _IN_DOUBT if self._edge_is_in_doubt(judgement, tol) else 1
-            growth = growth_for(judgement, level)
-            distance = min(growth.curable * math.sqrt(wanted), 1.0)
-            settled = may_be_last and now <= 2 * aim and goal.spacing <= 2 * spacing
-            if self._penalty is not None and self._penalty.raised(
-                self.space.axes, self._states, wanted
-            ):
-                settled, distance = False, 1.0
-            if settled and near <= wanted and growth.curable <= BASIS_AT_WORST * level:
-                stirred = found.remaining + math.sqrt(found.lost) > _FOR_SWEEPS * tol
-                if not stirred or found.capped or hopeless or self._dense or care < _LEAST_CARE:
-                    wave = judgement.measurement
-                    has_new_states = rounds_left > 0 and self._finds_skipped(found, wave, goal, tol)
-                    if not has_new_states:
-                        break
-                else:
-                    care *= _FOR_SWEEPS
-        if not (self._is_complete or found.capped):
+            self._tol = max(self._tol, RANKS * math.sqrt(sweeps.lost))
+        tol, gap = self._tol, self._gap(sweeps, goal.width)
+        hopeless = rounding_of(abs(sweeps.energies[0]) + spacing) > tol * gap
+        # What the ranks cost in energy mixes a state with the next.
+        tighter = float(np.clip(math.sqrt(2 * gap / spacing / tol), _MOST_TIGHTENING, 1))
+        self._aim, self._next_gap = tol if hopeless else tol * tighter, gap
+        has_close_levels = self._follow_close_levels(sweeps, goal.width)
+        bases_hold = self._plan_bases(goal.wanted, self._kinetic if hopeless else gap)
+        if self._penalty and self._penalty.raised(self.space.axes, self._states, goal.wanted):
+            self._distance = 1.0
+            return False
+        settled = may_be_last and now <= 2 * self._aim and goal.spacing <= 2 * spacing
+        if has_close_levels or not (settled and bases_hold):
+            return False
+        stirred = sweeps.remaining + math.sqrt(sweeps.lost) > _FOR_SWEEPS * tol
+        if stirred and self._care >= _LEAST_CARE and not (sweeps.capped or hopeless or self._dense):
+            self._care *= _FOR_SWEEPS
+            return False
+        wave = self._judgement.measurement
+        self._has_new_states = not last and self._finds_skipped(sweeps, wave, goal, tol)
+        return not self._has_new_states
+
+    def result(self, found: _Round) -> list[Measured]:
+        """Return the lowest states. Warn if the search could not show that none was skipped."""
+        if not (self._is_complete or found.found.capped):
             warn(_MAY_SKIP)
-        return self._eigenstates(found, judgement, gap, spacing)
+        return self._eigenstates(found.found, self._judgement, self._next_gap, self._level_spacing)
 
     def _eigenstates(
         self, found: Relaxed, judgement: Judgement, gap: float, spacing: float

@@ -18,14 +18,12 @@ from ...._bases.polynomial import Polynomial
 from ...._functions.levels import cell_values, pixels
 from ...._inputs.arrays import Array, from_numpy, to_numpy
 from ...._linalg.svd import svd
+from ..model.costs import costs
 from ..spaces.mean_field import Problems
 from .hartree import Hartree, HartreeProduct, Rung, Well, ladder
 
-_MOST_WELLS = 400
-"""The search gives up after it has made the products of this many wells."""
-
 _MOST_PROBLEMS, _PROBLEMS_FOR_AN_AXIS = 1500, 24
-"""It also gives up once it has solved the first number of one-axis problems, and the second number
+"""The search gives up once it has solved the first number of one-axis problems, and the second number
 more for each axis. That takes some ten seconds."""
 
 _HIGH_WELLS = 8
@@ -83,7 +81,7 @@ class _Search:
         """Return its product, or None as soon as that is seen to be known already, or no rival."""
         stays = well.depth < self.to_beat
         most = _MOST_PROBLEMS + _PROBLEMS_FOR_AN_AXIS * len(well.places)
-        if self.tries >= _MOST_WELLS or self._hartree.solved > most:
+        if self.tries >= costs().most_wells or self._hartree.solved > most:
             raise _GaveUp
         self._tried.setdefault(tuple(well.places), []).append(well.level)
         self.tries += 1

@@ -8,15 +8,12 @@ from ...._accuracy import Account, silently
 from ...._functions.expansion import Expansion
 from ..evolve.loop import Moment
 from ..evolve.propagation import propagation
+from ..model.costs import costs
 from ..model.equation import Equation
 from ..model.problem import Problem
 from ..model.settings import RESULT, Settings
 from .elements import Waves
 from .integral import Panel
-
-_MOST_STORED = 2**23
-"""The coordinates of the wave that are kept for the way back: 128 MB. Of a longer run, only some
-states are kept, and the stretches between those are computed once more."""
 
 _CHUNK_NODES, _CHUNK_COORDINATES = 256, 2**19
 """Panels are taken together up to the first number of nodes, and the second of coordinates."""
@@ -97,7 +94,7 @@ def in_reverse(
     flight = Flight(problem, settings, wave, start, ahead)
     restarts, stored, size = [(0, start, wave)], list[Moment](), 0
     for k, time in enumerate(ahead):
-        if size > _MOST_STORED:
+        if size > costs().most_stored:
             restarts.append((k, ahead[k - 1], flight.result()))
             stored, size = [], 0
         stored.append(flight.at(time))

@@ -62,6 +62,11 @@ class CostModel:
     most_work: float = 1e11
     """The multiplications that a run may spend on modes far above the wave's energy, which is about
     ten seconds. A high wall can ask for far more."""
+    most_wells: int = 400
+    """The search for wells gives up, with a warning, after it has tried this many."""
+    most_stored: int = 2**23
+    """The coordinates of a wave that a gradient keeps for its way back: 128 MB. Of a longer run only
+    some states are kept, and the stretches between those are computed once more."""
     grid_overrun: float = 4
     """A run on grids starts again in bases once it has cost this many times what those should."""
     grid_seconds: float = 3

@@ -6,9 +6,9 @@ import weakref
 import numpy as np
 import pytest
 import torch
+from routes import forced
 
 import aatensor as aa
-from aatensor._solvers.hamiltonian.gradients import flight
 from aatensor._solvers.hamiltonian.gradients.panels import Panels
 
 P, BOX, TOL = aa.CPFunction.product, aa.BoxDomain(-10, 10), 1e-4
@@ -41,17 +41,16 @@ def solver(potential):
     return aa.SplitStepSolver(potential, mass=1, tol=TOL)
 
 
-@pytest.mark.parametrize("stored", [flight._MOST_STORED, 500])
-def test_an_absorber_has_a_gradient_however_little_of_the_run_is_stored(stored, monkeypatch):
-    monkeypatch.setattr(flight, "_MOST_STORED", stored)
-
+@pytest.mark.parametrize("stored", [2**23, 500])
+def test_an_absorber_has_a_gradient_however_little_of_the_run_is_stored(stored):
     def V(c):
         return lambda x: c[0] * x**2 - 1j * c[1] * torch.exp(-((x - 1) ** 2))
 
-    agree(
-        lambda c: solver(P(V(c), BOX)).solve(P(packet, BOX), 4).norm() ** 2,
-        lambda c: on_a_grid(V(c), 4).abs().square().sum() * 20 / len(POINTS),
-    )
+    with forced("chosen", most_stored=stored):
+        agree(
+            lambda c: solver(P(V(c), BOX)).solve(P(packet, BOX), 4).norm() ** 2,
+            lambda c: on_a_grid(V(c), 4).abs().square().sum() * 20 / len(POINTS),
+        )
 
 
 def test_a_potential_that_is_a_callable_of_time_has_a_gradient():
