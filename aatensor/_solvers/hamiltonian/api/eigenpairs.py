@@ -1,4 +1,9 @@
-"""Turn a user's request for eigenstates into a search, and its result into functions."""
+"""Turn a user's request for eigenstates into a search, and its result into functions.
+
+`HamiltonianSolver.ground_state` and `eigenstates` both call `eigenpairs`. The search itself is
+`lowest_states`, in ``eigen/lowest.py``. This file adds the progress bar, the checkpoint, the
+handling of an interrupt, and the gradient if the Hamiltonian has one.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -35,7 +40,7 @@ def eigenpairs(
     """Return the lowest `count` states of the `given` Hamiltonian at time 0, and their energies.
 
     The search also looks near the `hint`, and starts from the states of an `earlier` search. If the
-    user interrupts it, the states that it has so far are put into the list `interrupted`.
+    user interrupts the search, the states found so far are appended to the list `interrupted`.
     """
     potential, kinetic = given.frozen(0.0, settings), given.kinetic(0.0)
     save = state_saver(given, settings, symmetry, bool(earlier), checkpoint)

@@ -1,4 +1,10 @@
-"""The mean energy of a function, from its own polynomials."""
+"""The mean energy of a function, for `HamiltonianSolver.energy` and `chemical_potential`.
+
+The function is written as one tensor train over piecewise polynomials, which are differentiated and
+integrated as they are. No basis or grid of a run is involved. A *profile* of an axis is a set of
+functions whose squares sum to the marginal density on that axis; the squared norm of their
+derivatives gives the kinetic energy of the axis.
+"""
 
 import numpy as np
 import torch
@@ -28,8 +34,13 @@ from .interaction import density_integral
 def mean_energy(
     function: Expansion, potential: Potential, settings: Settings, chemical: bool = False
 ) -> float:
-    """For a Hermitian potential that does not change. If `chemical`, the mean field of a
-    nonlinearity counts in full."""
+    """Return ``<u|H|u> / <u|u>`` for the `function` ``u``, plus the energy of any nonlinearity.
+
+    `potential` is the Hamiltonian less its constant kinetic energy, and must be Hermitian and
+    constant in time. If `chemical` is set, the result is the chemical potential: the mean field of
+    the nonlinearity counts in full, in place of its energy density. A jump in ``u`` has infinite
+    kinetic energy; the jump is left out, with a warning.
+    """
     data = potential.regular(as_train(function, potential.box))
     train, n = weighted_train(data), potential.ndim
     if not train.norm().mantissa:

@@ -1,4 +1,9 @@
-"""The share of a nonlinearity in the energy of a function, by Gauss's rule on its own panels."""
+"""The integral of a function of the density ``|u|^2``, for the energy of a nonlinearity.
+
+`mean_energy` hands in the wave as a tensor train over piecewise polynomials. A *panel* is an
+interval on which those are single polynomials. The integral is taken on the full product of Gauss
+nodes on the panels of each axis, which is affordable because a nonlinearity has at most three axes.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,17 +22,20 @@ from ...._linalg.train import spread
 from ...._special import composite_rule
 
 _COUNTS = 6, 9, 14, 21, 32, 48, 96, 192
-"""Nodes on each panel, in rules that are tried until two agree."""
+"""The numbers of Gauss nodes on each panel, which are tried in turn until two results agree."""
 
 _MOST_POINTS = 2**27
-"""Of a rule, which then takes some seconds."""
+"""The limit on the number of points of a product rule. A rule of this size takes some seconds."""
 
 _AT_ONCE = 2**18
-"""Points that are worked on together."""
+"""The number of points at which the wave is evaluated in one batch."""
 
 
 def _integral(data: Term, integrand: Callable[[Tensor], Tensor], count: int) -> tuple[float, int]:
-    """Return the integral of a function of the density, and the number of points that it took."""
+    """Return the integral of `integrand` of the density, and the number of points used.
+
+    Each panel gets `count` Gauss nodes. Panels on which the density is negligible are skipped.
+    """
     cores, weights, shapes = [], [], polynomials_of(data)
     plain = spread(data.coefficients.cores, data.exponent)
     for core, shape, centre in zip(plain, shapes, weighted_train(data).centres(), strict=True):
@@ -53,7 +61,10 @@ def _integral(data: Term, integrand: Callable[[Tensor], Tensor], count: int) -> 
 
 
 def density_integral(data: Term, integrand: Callable[[Tensor], Tensor], tol: float) -> float:
-    """Return the integral of a function of the density of a train, to a relative `tol`."""
+    """Return the integral of `integrand` of the density of the train `data`, to a relative `tol`.
+
+    If no affordable rule reaches `tol`, the last result is returned with a warning.
+    """
     last = math.inf
     for count in _COUNTS:
         total, points = _integral(data, integrand, count)

@@ -1,8 +1,12 @@
 """How a checkpoint recognises the problem that it belongs to.
 
-A file holds no code, so it cannot hold the Hamiltonian. It holds the initial wave, the solver's
-settings, and a few weighted means of the Hamiltonian and the source over space and time. Means
-are compared with a tolerance, so a job may go on at a machine that rounds differently.
+A file holds no code, so it cannot hold the Hamiltonian. A checkpoint stores a `RunOrigin` instead:
+the initial wave, the solver's settings, and a fingerprint of the Hamiltonian and the source. The
+fingerprint is a few *means* over space and time, each with its own Gaussian weight. Means are
+compared with a tolerance, so a job may go on at a machine that rounds differently.
+
+A `Signature` computes the same data for the present call, and compares them with the stored ones.
+``restart.py`` decides from the answer whether the call may go on from the checkpoint.
 """
 
 import math
@@ -34,24 +38,28 @@ from ..model.inputs import Given, time_factor
 from ..model.settings import CALLABLES, Settings
 
 _WIDTHS = np.array([1, 1 / 2, 1 / 3, 1 / 5, 1 / 8, 1 / 16, 1 / 32, 1 / 64])
-"""Widths of the Gaussian weights, as shares of a side. The wide ones see the whole box. The narrow
-ones see a well near its centre, which in many dimensions has a tiny share of its volume."""
+"""Widths of the Gaussian weights, as fractions of a side of the box or of the span of time. The
+wide weights see the whole box. The narrow ones see a well near its centre, which in many dimensions
+has a tiny share of its volume."""
 
 _PANELS = 64
-"""The fewest panels of the rule that integrates a function against those weights."""
+"""The least number of intervals in the composite Gauss rule that computes the means on an axis."""
 
 _AGREEMENT = 1e-9
-"""Two numbers or waves that differ by less than this share differ only by rounding."""
+"""Two numbers or waves whose relative difference is below this differ only by rounding."""
 
 _NOISE_FLOOR = 1e-3
-"""A mean is compared as if it were at least this share of the largest mean."""
+"""A small entry of an array is compared as if it were this fraction of the largest entry."""
 
 _SHORTEST_SPAN = 1e-9
-"""A span of time below this share of its distance from 0 is read at one time."""
+"""A span of time shorter than this fraction of its distance from 0 is treated as a single time."""
 
 
 class RunOrigin(NamedTuple):
-    """What a checkpoint stores about the run that wrote it."""
+    """What a checkpoint stores about the run that wrote it.
+
+    A run has several *parts* if later calls have resumed it and carried it to later times.
+    """
 
     wave: SeparatedFunction
     """The initial wave in the box of the Hamiltonian, with any levels as its first axis."""
@@ -60,6 +68,7 @@ class RunOrigin(NamedTuple):
     clock: float
     """The time at which the run began."""
     settings: dict[str, Any]
+    """The solver's settings as plain values, under the names that an error message gives them."""
     spans: Array
     """``(parts, 2)``: the span of time of each part of the run."""
     means: Array
@@ -67,7 +76,7 @@ class RunOrigin(NamedTuple):
 
     @classmethod
     def of(cls, stored: object) -> "RunOrigin | None":
-        """Return the origin in a file, or None if it holds none that this release can read."""
+        """Return the `stored` value as an origin, or None if this release cannot read it as one."""
         kinds = SeparatedFunction, float, float, dict, np.ndarray, np.ndarray
         if not (isinstance(stored, tuple) and len(stored) == len(kinds)):
             return None
@@ -113,7 +122,10 @@ class Signature:
         )
 
     def of_eigenstates(self, symmetry: object) -> tuple[Any, ...]:
-        """Return what decides the eigenstates, whatever their accuracy, for `agree` to compare."""
+        """Return the data that determine the eigenstates, for `agree` to compare.
+
+        Settings that affect only the accuracy of the states are left out.
+        """
         settings, ndim = self._settings, self.box.ndim
         masses = np.array(settings.each(settings.mass, ndim, "mass"))
         means = to_numpy(self._means((0.0, 0.0)))[0]
@@ -127,7 +139,11 @@ class Signature:
         return (joined(state).domain, masses, hbar) == (self.box, own.mass, own.hbar)
 
     def is_same_wave(self, u: WaveFunction, stored: WaveFunction) -> bool:
-        """Whether `u` is the `stored` wave. One that was computed again may differ by its error."""
+        """Whether `u` is the `stored` wave.
+
+        `u` may have been computed anew, so it may differ by twice its error estimate, up to
+        ``tol``.
+        """
         if sides(joined(stored).domain) != sides(self.box):
             return False
         margin = max(_AGREEMENT, min(2 * u.error_estimate, self._settings.tol))
@@ -143,7 +159,11 @@ class Signature:
         return next((key for key in own if not agree(own[key], origin.settings.get(key))), None)
 
     def difference(self, origin: RunOrigin) -> str | None:
-        """Return the name of anything but the wave in which it differs from that of `origin`."""
+        """Return the name of something in which this problem differs from that of `origin`, or
+        None.
+
+        The settings, the Hamiltonian and the source are compared; the initial wave is not.
+        """
         if setting := self.other_setting(origin):
             return setting
         for (low, high), stored in zip(origin.spans.tolist(), origin.means, strict=True):
@@ -164,7 +184,11 @@ class Signature:
         return torch.is_grad_enabled() and (tracked or self._means((low, high)).requires_grad)
 
     def _described(self, wave: SeparatedFunction) -> dict[str, Any]:
-        """Return the settings as plain values, and a nonlinearity by its values for the `wave`."""
+        """Return the settings as plain values.
+
+        A nonlinearity is described by its values at a few densities, which are fractions of the
+        mean density of `wave` over the box.
+        """
         settings, ndim, nonlinear = self._settings, self.box.ndim, None
         if settings.nonlinearity is not None:
             log_volume = sum(math.log(high - low) for low, high in sides(self.box))
@@ -207,7 +231,10 @@ class Signature:
 
 
 def _trains_of(terms: OperatorTerms) -> list[tuple[Term, TimeFactor | None]]:
-    """Return what each part multiplies a plane wave by, with its factor of time."""
+    """Return, for each part of an operator, a function that stands for it and its factor of time.
+
+    The function is that by which the part multiplies a plane wave, so terms with momenta count too.
+    """
     numbers = [math.tau / (high - low) for low, high in sides(terms.box)]
     factors = [None, *terms.factors]
     return [(part.on_plane_wave(numbers), factors[part.channel]) for part in terms.parts]
@@ -216,7 +243,11 @@ def _trains_of(terms: OperatorTerms) -> list[tuple[Term, TimeFactor | None]]:
 def _mean_of_sum(
     trains: Iterable[tuple[Term, TimeFactor | None]], box: BoxDomain, span: Interval
 ) -> Tensor:
-    """Return the means of a sum of trains, under each product of weights on the axes and time."""
+    """Return the means of a sum of `trains`, each times its factor of time.
+
+    There is one mean for each of `_WIDTHS`. Its weight is a product of Gaussians of that width, one
+    on each axis and one in time.
+    """
     intervals = [*sides(box), span]
     means_on = cache(lambda basis, axis: _means_of_basis(basis, intervals[axis], axis))
     total = torch.zeros(len(_WIDTHS), dtype=COMPLEX, device=CPU)
@@ -233,7 +264,10 @@ def _mean_of_sum(
 
 
 def _means_of_basis(basis: Basis, side: Interval, axis: int) -> Tensor:
-    """Return the means ``(weights, functions)``. Each axis has its weights at other places."""
+    """Return the means ``(weights, functions)`` of the functions of `basis` over `side`.
+
+    The centres of the Gaussian weights depend on `axis`, so that no two axes are weighted alike.
+    """
     (low, high), series = side, basis.polynomial(side)
     breaks = np.union1d(series.breaks.clip(low, high), np.linspace(low, high, _PANELS + 1))
     x, rule = (part.ravel() for part in composite_rule(breaks, series.terms // 2 + 8))

@@ -1,6 +1,12 @@
-"""Where a call begins, and what becomes of the file that it finds at its checkpoint's path.
+"""Decide where a call begins, and what becomes of a file that it finds at its checkpoint's path.
 
-No call destroys such a file. It goes on from the file, keeps it under another name, or raises.
+No call destroys such a file. The call goes on from the file, keeps it under another name, or raises
+an error.
+
+`HamiltonianSolver.run` calls `plan_run`, and follows the `RunPlan` that it gets. The eigensolvers
+call `state_saver`. A checkpoint of a run holds the last state, the *records* (the observed values
+at each time so far) and the *origin*, which describes the initial wave and the problem. A
+`Signature` compares that origin with the present call.
 """
 
 import math
@@ -26,6 +32,7 @@ def _same_time(first: float, second: float) -> bool:
 
 
 def _later(times: Sequence[float], now: float) -> list[float]:
+    """Return the `times` that are later than `now` by more than rounding."""
     return [t for t in times if t > now and not _same_time(t, now)]
 
 
@@ -46,9 +53,10 @@ def plan_run(
 ) -> RunPlan:
     """Return the plan of a run through the ascending `times`, with its checkpoint at `path`.
 
-    The clock reads `start` for the `initial` wave.
+    The run takes `initial` as the wave at the time `start`. `signature_at` makes the `Signature` of
+    the problem from that time; it is called only if `path` names an ordinary file.
     """
-    # The wave of an earlier part brings its own time, up to which that part has made the records.
+    # A wave from an earlier call brings its own time, and that call has made the records up to it.
     goes_on = resume and bool(start) and _same_time(start, initial.time)
     if path is None or is_stream(check_writable(path, "checkpoint")):
         skips = resume and _same_time(start, initial.time)
@@ -58,6 +66,12 @@ def plan_run(
 
 
 class _Planner:
+    """Chooses the `RunPlan` of one call from what the file at its checkpoint's path holds.
+
+    `goes_on` says that the call resumes from a wave which an earlier call computed, at that wave's
+    own time. The `times` up to that one are then not computed again.
+    """
+
     def __init__(
         self,
         signature: Signature,
@@ -87,7 +101,7 @@ class _Planner:
         return self._resumed(old, origin) if resume else self._replacing(old, origin)
 
     def _afresh(self) -> RunPlan:
-        """Begin at the initial wave, with no records."""
+        """Plan a run that begins at the initial wave, with no earlier records."""
         plan = self._from(self._initial, self._start, None)
         if not self._goes_on:
             plan = plan._replace(goals=self._times, lacks_start=False)
@@ -95,7 +109,11 @@ class _Planner:
         return plan._replace(file=self._file if plan.goals or plan.lacks_start else None)
 
     def _from(self, state: WaveFunction, now: float, old: Trajectory | None) -> RunPlan:
-        """Go on from a `state`, after the `old` records. With nothing to add, write nothing."""
+        """Plan a run that goes on from `state` at the time `now`, after the `old` records.
+
+        If the run has nothing to add to the checkpoint, the plan has no file, so nothing is
+        written.
+        """
         rows, goals = [] if old is None else rows_of(old), _later(self._times, now)
         is_wanted = any(_same_time(t, now) for t in self._times)
         lacks_start = is_wanted and row_at(rows, now) is None
@@ -104,6 +122,7 @@ class _Planner:
         return RunPlan(state, now, goals, rows, lacks_start, file=file)
 
     def _is_initial_of(self, origin: RunOrigin) -> bool:
+        """Whether this call has the initial wave and the start of the run in `origin`."""
         return (
             _same_time(self._initial.time, origin.time)
             and (self._goes_on or _same_time(self._start, origin.clock))
@@ -111,7 +130,11 @@ class _Planner:
         )
 
     def _replacing(self, old: Trajectory, origin: RunOrigin | None) -> RunPlan:
-        """RunPlan a run that does not resume, and keeps the old checkpoint under another name."""
+        """Plan a run that does not resume, and keeps the old checkpoint under another name.
+
+        If the initial wave seems to be a later state of the old run, the user has probably
+        forgotten ``resume=True``, and gets an error.
+        """
         time = self._initial.time
         is_repeated = origin is not None and self._is_initial_of(origin)
         passed = [old.state.time, *old.times.tolist()]
@@ -133,6 +156,13 @@ class _Planner:
         return self._afresh()
 
     def _resumed(self, old: Trajectory, origin: RunOrigin | None) -> RunPlan:
+        """Plan a call with ``resume=True`` that has found the `old` run in its checkpoint.
+
+        The call may repeat the one that wrote the file (`_restarted`), start at the time of the
+        file's last state (`_continued`), or start from a wave at another time (`_branched`). A file
+        of another problem is an error. A file without an `origin` can only be checked roughly, so
+        going on from it gives a warning.
+        """
         initial, state, goes_on = self._initial, old.state, self._goes_on
         is_last = (
             _same_time(self._start, state.time) and joined(state).domain == self._signature.box
@@ -172,7 +202,10 @@ class _Planner:
         )
 
     def _restarted(self, old: Trajectory, origin: RunOrigin | None) -> RunPlan:
-        """RunPlan the same call once more. It returns the old records with the new ones."""
+        """Plan a repeat of the call that wrote the checkpoint, which goes on from the stored state.
+
+        The run returns the old records together with the new ones.
+        """
         if origin is not None and self._signature.has_gradient(self._initial, origin):
             raise ValueError(
                 f"the checkpoint {self._path} holds no gradients, so resume=True cannot give "
@@ -201,7 +234,7 @@ class _Planner:
         return plan._replace(past=past)
 
     def _continued(self, old: Trajectory, origin: RunOrigin | None) -> RunPlan:
-        """RunPlan the next part of a run, from a wave at the time of the checkpoint's state."""
+        """Plan the next part of a run, from a wave at the time of the checkpoint's state."""
         plan, signature = self._from(self._initial, self._start, old), self._signature
         is_state = signature.is_same_wave(self._initial, old.state)
         if not is_state and (origin is None or signature.difference(origin)):
@@ -210,7 +243,7 @@ class _Planner:
                 "another problem. The run goes on from initial"
             )
         if origin is None or not is_state or signature.other_setting(origin):
-            # After a kick, say, the state no longer solves the problem that the run began with.
+            # If the user has changed the wave or a setting, as by a kick, a new origin starts here.
             origin = signature.origin(self._initial, self._start, plan.goals)
         elif plan.goals:
             origin = signature.extended(origin, [self._start, *plan.goals])
@@ -218,7 +251,11 @@ class _Planner:
         return plan
 
     def _branched(self, old: Trajectory) -> RunPlan:
-        """RunPlan a run from a wave at another time than the checkpoint's state."""
+        """Plan a run from a wave at another time than that of the checkpoint's state.
+
+        The old file is kept under another name. If it has a record at the start of this run, and
+        the same box, its records up to that time are taken over.
+        """
         self._file.keep_old(
             f"{self._path} held a run up to t = {old.state.time:g}, but initial is at "
             f"t = {self._start:g}. The run goes on from initial"
@@ -235,9 +272,11 @@ class _Planner:
 def state_saver(
     potential: Given, settings: Settings, symmetry: object, has_start: bool, path: _Path | None
 ) -> Callable[[list[WaveFunction]], None]:
-    """Return what saves the states of an eigensolver at `path`, and keeps a file that is there.
+    """Return a function that saves the states of an eigensolver at `path`.
 
-    `has_start` says that the user gave earlier states, which may be those of another problem.
+    Earlier states in a file at `path` are kept under another name, with a warning if they belong to
+    another problem. `has_start` says that the user gave states to start from. Those may well be the
+    states of another problem, so there is then no warning.
     """
     if path is None:
         return lambda states: None

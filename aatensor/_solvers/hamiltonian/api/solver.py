@@ -1,4 +1,7 @@
-"""`HamiltonianSolver`: Schrödinger's equation with any Hamiltonian."""
+"""`HamiltonianSolver`: the public solver of Schrödinger's equation with any Hamiltonian.
+
+The class checks its arguments; ``states.py``, ``eigenpairs.py`` and ``energy.py`` do the work.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -131,7 +134,7 @@ class HamiltonianSolver(Solver):
         boundary: Boundary | Sequence[Boundary],
         nonlinearity: NonlinearityLike | None,
     ) -> None:
-        """The Hamiltonian is `potential` plus the kinetic energy of `mass`."""
+        """Check and store the options. ``H`` is `potential` plus the kinetic energy of `mass`."""
         super().__init__(tol)
         self._potential = potential
         if as_integer(order, "order", None) not in SCHEMES:
@@ -161,13 +164,13 @@ class HamiltonianSolver(Solver):
 
     @property
     def trajectory(self) -> Trajectory | None:
-        """After an error in `run`, as from an observer: what had been recorded until then."""
+        """The records and the last state of a `run` that ended in an error, as from an observer."""
         return self._trajectory
 
     @property
     def interrupted(self) -> list[WaveFunction]:
-        """After an interrupt, the states so far: of `solve` or `evolve`, the furthest last; of
-        `eigenstates` or `ground_state`, the lowest first."""
+        """The states computed before an interrupt. After `solve` or `evolve`, the last is where the
+        run stopped. After `eigenstates` or `ground_state`, the first is the lowest."""
         return list(self._kept)
 
     def _check_input(self, u: object, name: str, source: SourceLike | None = None) -> None:
@@ -189,6 +192,7 @@ class HamiltonianSolver(Solver):
     def _evolve(
         self, initial: WaveFunction | None, times: Tensor, source: SourceLike | None, start: float
     ) -> list[WaveFunction]:
+        """Return the wave at each of `times`, by a run forwards from `start` and one backwards."""
         wanted, done = times.tolist(), dict[int, WaveFunction]()
         self._kept, current = [], None
         try:
@@ -222,7 +226,8 @@ class HamiltonianSolver(Solver):
         """Go through `times`, and record observables without keeping the states.
 
         An interrupt ends the run early, with a warning, and returns what was computed. After any
-        other error that is in `trajectory`. A checkpoint that cannot be written only warns.
+        other error, the records so far are in `trajectory`. A checkpoint that cannot be written
+        only warns.
 
         Parameters
         ----------
@@ -328,6 +333,7 @@ class HamiltonianSolver(Solver):
     def _mean(
         self, u: WaveFunction | Sequence[WaveFunction], t: float | None, chemical: bool
     ) -> float | Tensor:
+        """Return the energy of each state in `u`, or if `chemical` its chemical potential."""
         frozen = lru_cache(maxsize=1)(partial(self._potential.frozen, settings=self._settings))
         terms_at = lru_cache(maxsize=1)(
             partial(self._potential.at, accuracy=self._settings.accuracy)
@@ -425,6 +431,7 @@ class HamiltonianSolver(Solver):
         earlier: Sequence[WaveFunction],
         checkpoint: str | PathLike[str] | None,
     ) -> tuple[list[WaveFunction], Tensor]:
+        """Find the lowest `count` states, with the hint `initial`, from the `earlier` states."""
         hints = [] if initial is None else [initial]
         for u in (*hints, *earlier):
             self._check_input(u, "initial")

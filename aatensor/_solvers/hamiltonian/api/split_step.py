@@ -1,4 +1,7 @@
-"""`SplitStepSolver`: the `HamiltonianSolver` that adds the kinetic energy."""
+"""`SplitStepSolver`: the `HamiltonianSolver` that takes a potential and adds the kinetic energy.
+
+Only the constructor differs. Despite the name, both classes choose among the same methods.
+"""
 
 from collections.abc import Sequence
 

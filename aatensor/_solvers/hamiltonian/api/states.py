@@ -1,4 +1,9 @@
-"""The states of a run as the user gets them, one time after another."""
+"""Drive a run through the user's times, and hand out its state at each as a public function.
+
+`states_at` serves `solve`, `evolve` and `run` of `HamiltonianSolver`. It reads the inputs into an
+`Equation`, lets `propagation` take the steps, shows the progress bar, and attaches the gradient to
+each state if an input has one.
+"""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -26,15 +31,17 @@ _PATIENCE = 2
 """Seconds before a progress bar appears."""
 
 _MANY_TIMES = 8
-"""From so many times, a state becomes a function only when that is needed. Observables are read
-from its coordinates, with tables that all the times share."""
+"""If a call has at least this number of times, a dense state is returned as a `Snapshot`, which
+holds its coordinates and becomes a function only when that is needed. Observables are read from the
+coordinates, with tables that all the times share."""
 
 _MOST_DENSE = 2**25
-"""The coordinates of all the states of `evolve`, up to which they are kept as they are: 512 MB."""
+"""The most coordinates that the snapshots of one `evolve` may hold together: 512 MB. If they would
+hold more, each state is rounded to a tensor train at once."""
 
 
 def progress_bar(settings: Settings, **style: Any) -> tqdm:
-    """Return a bar, which is hidden where it cannot be drawn, as in a windowed program."""
+    """Return a progress bar, which is hidden where it cannot be drawn, as in a windowed program."""
     # tqdm writes to stderr, and flushes stdout as well.
     closed = any(getattr(stream, "closed", False) for stream in (sys.stderr, sys.stdout))
     shown = settings.progress and sys.stderr is not None and not closed
@@ -42,7 +49,10 @@ def progress_bar(settings: Settings, **style: Any) -> tqdm:
 
 
 def as_wave(state: Expansion | Snapshot, levels: int) -> WaveFunction:
-    """Return it in its public class. If there are `levels`, they are its first axis."""
+    """Return `state` in its public class: a `VectorFunction` if there are `levels`.
+
+    The solver holds the levels as the first axis of `state`.
+    """
     function = from_snapshot(state) if isinstance(state, Snapshot) else wrap(state)
     return on_levels(function) if levels else function
 
@@ -58,11 +68,14 @@ def states_at(
     kept: bool = True,
     resumes: bool = False,
 ) -> Iterator[Callable[[], WaveFunction]]:
-    """Yield a maker of the current state: at once, and then at each of the clock's `readings` in
-    turn. With no readings there is none.
+    """Run from `start` through the times `readings`, and yield a getter of the current state.
 
-    `kept` says that all the states will be held at once. `resumes` says that `initial` comes from
-    an earlier part of the same run, whose error counts against the tolerance.
+    The getter is yielded once before the first step, and again as each time is reached. It returns
+    the state at which the run stands when it is called, so it also serves after an interrupt.
+    Nothing is yielded if `readings` is empty.
+
+    `kept` says that the caller will hold all the states at once. `resumes` says that `initial`
+    comes from an earlier part of the same run, whose error counts against the tolerance.
     """
     if not (times := readings.tolist()):
         return

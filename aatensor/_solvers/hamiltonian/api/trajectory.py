@@ -1,4 +1,10 @@
-"""`Trajectory`: what a long run has recorded, and the recorder that loses none of it."""
+"""`Trajectory`: what a long run has recorded, and the recorder that loses none of it.
+
+`HamiltonianSolver.run` follows a `RunPlan` from ``restart.py``, and gives each state to a
+`Recorder`. The recorder calls the user's *observers*, which are functions of the state, and stores
+their values as one `Row` for each time. It saves the rows and the state in the checkpoint as the
+run goes, and stacks the rows into a `Trajectory` at the end.
+"""
 
 import math
 from bisect import bisect_left
@@ -23,7 +29,8 @@ from ...._operators.algebra.operator import Operator
 from ...._operators.matrix import MatrixPotential
 
 SAME_TIME = 1e-14
-"""Two lists of times may round one time differently, by this share."""
+"""Two times with a relative difference below this count as one, since two lists of times may round
+the same time differently."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,7 @@ class Trajectory:
     state: WaveFunction
     """The last state that was computed; its ``time`` says when."""
     interrupted: bool
-    """Whether it ended before the last time."""
+    """Whether the run ended before its last time."""
 
     @classmethod
     def load(cls, checkpoint: str | PathLike[str]) -> "Trajectory":
@@ -49,7 +56,7 @@ class Trajectory:
 
 
 class Row(NamedTuple):
-    """The records of one time. One that has no value there is left out."""
+    """The observed values at one time. An observable that has no value at that time has no key."""
 
     time: float
     values: Mapping[str, Tensor]
@@ -64,7 +71,7 @@ def rows_of(trajectory: Trajectory) -> list[Row]:
 
 
 def row_at(rows: Sequence[Row], time: float) -> Row | None:
-    """Return the one of the ascending `rows` that is at `time`, to within rounding."""
+    """Return the row at `time`, to within rounding, or None. The times of `rows` must ascend."""
     k = bisect_left(rows, time - SAME_TIME * abs(time), key=lambda row: row.time)
     found = k < len(rows) and math.isclose(rows[k].time, time, rel_tol=SAME_TIME)
     return rows[k] if found else None
@@ -90,7 +97,10 @@ class RunPlan(NamedTuple):
 def stacked(
     rows: Sequence[Row], state: WaveFunction, interrupted: bool, keys: Iterable[str] = ()
 ) -> Trajectory:
-    """Return the records of `rows`, and of further `keys`, with NaN where they have no value."""
+    """Return `rows` as a `Trajectory`, with NaN where an observable has no value.
+
+    Each of `keys` gets a record even if no row holds it.
+    """
     records = {}
     for key in dict.fromkeys([*keys, *(key for row in rows for key in row.values)]):
         column = [row.values.get(key) for row in rows]
@@ -125,7 +135,10 @@ def as_observers(
 
 
 def _as_record(value: Any, name: str) -> Tensor:
-    """Return a copy, since an observer may reuse its tensor. Masked entries become NaN."""
+    """Return an observed `value` as a tensor, in which masked entries are NaN.
+
+    The tensor is a copy, since an observer may reuse its own.
+    """
     record = as_tensor(value, name).clone()
     if isinstance(value, np.ma.MaskedArray):
         record[from_numpy(np.ma.getmaskarray(value), CPU)] = math.nan
@@ -133,8 +146,10 @@ def _as_record(value: Any, name: str) -> Tensor:
 
 
 class Keeper:
-    """Writes a checkpoint. A full disk is no reason to stop computing: it warns once, until a write
-    works again."""
+    """Writes a checkpoint, and lets the computation go on if that fails, as on a full disk.
+
+    A failure gives one warning, and no other until a write has worked again.
+    """
 
     def __init__(self) -> None:
         self._saved = True
@@ -168,6 +183,7 @@ class Recorder:
         self._earlier = len(self._rows)
 
     def observe_start(self, u: WaveFunction) -> None:
+        """Record the state `u` at which the run begins, for a plan that `lacks_start`."""
         self._rows.append(self._row(u))
         self._earlier += 1
 
@@ -186,7 +202,7 @@ class Recorder:
         return Row(u.time, values)
 
     def record(self, u: WaveFunction) -> None:
-        """Observe `u` if it is at the next time, and save it."""
+        """Observe `u` if it is at the plan's next time, and in any case save it."""
         done, goals = len(self._rows) - self._earlier, self._plan.goals
         if done < len(goals) and goals[done] == u.time:
             self._rows.append(self._row(u))
@@ -194,7 +210,10 @@ class Recorder:
             self._keeper.attempt(partial(self._file.keep, u, self._rows), f" at t = {u.time:g}")
 
     def trajectory(self, state: WaveFunction, interrupted: bool, keep: bool = True) -> Trajectory:
-        """End the run, and `keep` it in the checkpoint. Return the records that it asked for."""
+        """End the run at `state`, and return the records at the times that the call asked for.
+
+        If `keep` is set, the checkpoint gets the final state and all records.
+        """
         if self._file is not None and keep:
             self._keeper.attempt(
                 partial(self._file.close, state, self._rows, interrupted), f" at t = {state.time:g}"
