@@ -52,6 +52,7 @@ _REFUSED: dict[tuple[Feature, Feature], tuple[type[Exception], str]] = {
         "the ground state of a condensate has no gradient; only its energy has one",
     ),
 }
+"""For each pair of features that cannot be combined, the type and the message of the error."""
 
 
 def check_combination(features: Collection[Feature], detail: object) -> None:

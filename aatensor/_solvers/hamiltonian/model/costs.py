@@ -1,8 +1,9 @@
 """`CostModel`: what each kind of work costs, from which the planners choose how to solve.
 
-No error estimate reads these figures, so a wrong one costs time and no accuracy. The benchmark
-``cost_model`` measures the three prices in seconds on the machine at hand. A test or a benchmark
-steers the solver onto one route by handing in another model, with `assuming`.
+The figures decide between Fourier grids and bases, between a dense wave and a tensor train, and
+between integrators. No error estimate reads them, so a wrong one costs time and no accuracy. The
+benchmark ``cost_model`` measures the three prices in seconds on the machine at hand. A test or a
+benchmark forces the solver onto one route by handing in another model, with `assuming`.
 """
 
 from collections.abc import Iterator
@@ -13,12 +14,16 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class CostModel:
-    """The figures are for one thread of a CPU."""
+    """Prices and limits of work, for one thread of a CPU.
+
+    A *product* is one application of the Hamiltonian, or of a part of it, to a wave. The *coupling*
+    is what the mean fields of the single axes leave of the potential.
+    """
 
     grid_point: float = 2.5e-7
-    """Seconds for one point of a Fourier grid in one step, with the check of that step."""
+    """Seconds for one point of a Fourier grid in one step, with the error check of that step."""
     eigenproblem: float = 1.5e-9
-    """Seconds for the modes of one axis, over the cube of the number of unknowns."""
+    """Seconds for the eigenfunctions of one axis, over the cube of the number of unknowns."""
     multiplication: float = 1e-10
     """Seconds for one multiplication in a product of the Hamiltonian with a dense wave."""
     basis_growth: float = 0.25
@@ -33,27 +38,31 @@ class CostModel:
     """The Python calls of one product with a dense wave cost as much as this number of
     multiplications."""
     kick_calls: float = 1.25e6
-    """The same with a share of the measurements that a run in bases makes along the way."""
+    """The overhead of one product in a run in bases, in multiplications: the Python calls, and a
+    share of the error measurements that the run makes along the way."""
     train_calls: float = 3e7
     """A product with a tensor train, and its rounding, cost as much as this number of
     multiplications, however small the train is."""
 
     splitting_products: float = 90
-    """The products with the coupling in a split step and its two halves, however short they are."""
+    """The number of products with the coupling in a split step and in the two half steps that check
+    it, however short the step is."""
     splitting_factor: float = 4
-    """Splitting with its error check needs this many times the products of a Chebyshev series."""
+    """The number of products that splitting with its error check needs, divided by the number that
+    a Chebyshev series needs."""
     magnus_factor: float = 2
-    """Magnus steps cost this many times the products of the steps that count, since they also need
-    bounds on the spectrum, and some long steps fail."""
+    """The cost of Magnus steps, divided by that of the products in the accepted steps alone. The
+    steps also need bounds on the spectrum, and some long steps fail."""
     diagonalisation: float = 2
-    """Diagonalising a whole Hamiltonian takes this many multiplications, over the cube of its size.
-    The figure allows for bases that grow and need it again."""
+    """The multiplications needed to diagonalise a whole Hamiltonian, divided by the cube of its
+    size. The figure allows for bases that grow, after which it is diagonalised again."""
 
     most_dense: tuple[int, int, int] = 2**27, 2**22, 2**16
     """The most coordinates of a dense wave on one axis, on two, and on more. The first two are
     limits of memory, and beyond the third a tensor train is quicker."""
     most_dense_on_a_grid: int = 2**18
-    """The third of those limits on a Fourier grid, where a dense step costs less."""
+    """The most coordinates of a dense wave on a Fourier grid of three or more axes. The limit is
+    higher than in bases, because a dense step costs less on a grid."""
     least_basis: int = 5
     """The basis of a coupled axis soon grows to at least this size, however small it starts."""
     states_for_a_grid: tuple[float, float] = 30, 1
@@ -63,14 +72,15 @@ class CostModel:
     """The multiplications that a run may spend on modes far above the wave's energy, which is about
     ten seconds. A high wall can ask for far more."""
     most_wells: int = 400
-    """The search for wells gives up, with a warning, after it has tried this many."""
+    """The search for wells gives up, with a warning, after it has tried this number of them."""
     most_stored: int = 2**23
-    """The coordinates of a wave that a gradient keeps for its way back: 128 MB. Of a longer run only
-    some states are kept, and the stretches between those are computed once more."""
+    """The most coordinates of waves that are stored for the backward pass of a gradient: 128 MB. A
+    longer run keeps only some states, and the stretches between those are computed once more."""
     grid_overrun: float = 4
-    """A run on grids starts again in bases once it has cost this many times what those should."""
+    """A run on grids starts again in bases once its cost exceeds the predicted cost in bases by
+    this factor."""
     grid_seconds: float = 3
-    """A run on grids may take this long in any case."""
+    """A run on grids may cost this number of seconds before `grid_overrun` applies."""
 
 
 _CURRENT = ContextVar("the cost model", default=CostModel())  # noqa: B039

@@ -1,4 +1,13 @@
-"""What users give as a potential, as a sum of trains on a span of time or at one time."""
+"""Read the potential that a user gives, and turn it into a sum of tensor trains.
+
+A solver keeps its Hamiltonian as a `Given`, which does not depend on the times of any call. A run
+asks it for the terms on a span of time, and an eigensolver or an energy for those at one time. Both
+get `OperatorTerms`: trains that are each constant or multiplied by one *factor of time* ``v(t)``.
+The trains that share a factor form a *channel*, and channel 0 is the constant one.
+
+`GivenPotential` reads a function, pairs ``(v, F)``, a callable of time, or a `MatrixPotential` of
+those for coupled levels. ``operands.py`` has the subclass that reads `Operator` objects.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -45,50 +54,60 @@ from ...sources.time_factor import errors_in_time, in_time
 from .settings import Settings
 
 _Entries: TypeAlias = Mapping[tuple[int, int], Pairs]
+"""The pairs ``(v, F)`` of each entry ``(row, column)`` of a matrix potential. A potential without
+levels has only the entry ``(0, 0)``."""
 
 
 class Given(ABC):
-    """All of a Hamiltonian but its constant kinetic energy."""
+    """A Hamiltonian as the user gave it, less its constant kinetic energy ``sum p^2 / 2m``."""
 
     levels: int
+    """The number of coupled levels, or 0 if the wave is a scalar."""
 
     is_steady: bool
-    """Whether it is known not to change with time."""
+    """Whether the Hamiltonian is known not to change with time."""
 
     @abstractmethod
     def over(
         self, span: Interval, tol: float, accuracy: Accuracy, wave: Expansion | None
     ) -> tuple[OperatorTerms, Account]:
-        """Return it on a `span` of time, and the relative error of separating a callable of
-        time, which is also measured where a `wave` lies."""
+        """Return the terms on a `span` of time, and the relative error of separating them.
+
+        A callable of time is separated into pairs ``v(t) F(x)`` to the relative `tol`. The error of
+        that is also measured where the `wave` lies. Coulomb terms are expanded to the `accuracy`.
+        """
 
     @abstractmethod
     def at(self, t: float, accuracy: Accuracy) -> OperatorTerms:
-        """Return it at one time, with constant factors."""
+        """Return the terms at the time `t`, with the factors of time multiplied in."""
 
     @torch.no_grad()
     def frozen(self, t: float, settings: Settings) -> Potential:
-        """Return its Hermitian part at time `t`."""
+        """Return the Hermitian part of the terms at the time `t`, as one MPO."""
         terms = self.at(t, settings.accuracy)
         stiffnesses = settings.stiffnesses(terms.box.ndim)
         potential = Potential(terms, stiffnesses)
         return potential if potential.hermitian else Potential(terms.hermitian_part(), stiffnesses)
 
     def kinetic(self, t: float) -> Kinetic | None:
-        """Return its terms with momenta at time `t`, if they are more than ``sum p^2 / 2m``."""
+        """Return the terms with momenta at time `t`, or None if they are just ``sum p^2 / 2m``."""
         return None
 
     def terms_on(self, axis: int) -> str:
-        """Return, for a message, its terms that have the momentum of an axis."""
+        """Return a text for messages, which lists the terms that hold the momentum of `axis`."""
         return ""
 
     def imaginary_terms(self) -> str:
-        """Return, for a message, a name for its part that is not Hermitian."""
+        """Return a text for messages, which names the part that is not Hermitian."""
         return "the imaginary part of the potential"
 
 
 class GivenPotential(Given):
-    """One potential, or a matrix of them. Its functions then have the level as their first axis."""
+    """A potential that only multiplies: a scalar one, or a matrix that couples levels.
+
+    The trains of a matrix have one more axis, the first, whose functions stand for matrices of
+    levels.
+    """
 
     def __init__(self, given: object) -> None:
         self.levels = len(given) if isinstance(given, MatrixPotential) else 0
@@ -132,12 +151,14 @@ class GivenPotential(Given):
         return self._terms(self._joined(entries, (0.0, 1.0), 0.0), (t, t))._replace(nuclei=nuclei)
 
     def _terms(self, pairs: Pairs, span: Interval) -> OperatorTerms:
+        """Return `pairs` as trains on one box. Each factor that is not constant gets a channel."""
         box = domain_of(sides(pairs[0][1].domain))
         if any(sides(function.domain) != sides(box) for _, function in pairs):
             raise ValueError("the terms of potential must all have the same box")
         parts, factors = [], []
         for v, function in pairs:
-            # The solution for a source has many time nodes, which a train cannot have.
+            # The solution for a source is a sum over quadrature nodes in time. A train cannot hold
+            # such nodes, so the sum is rounded to one train first.
             terms = (truncate(function, None, None, box) if has_nodes(function) else function).terms
             if isinstance(v.function, Constant):
                 value, channel = v.function.value, 0
@@ -153,6 +174,11 @@ class GivenPotential(Given):
         return OperatorTerms(parts, factors, box, self.levels, errors)
 
     def _joined(self, entries: _Entries, span: Interval, errors: float) -> Pairs:
+        """Return the `entries` of a matrix as one list of pairs, with the levels as a first axis.
+
+        Entries on opposite sides of the diagonal are checked to be each other's conjugates on the
+        `span` of time, allowing for the relative `errors` of their separation.
+        """
         if not self.levels:
             return entries[0, 0]
         model = matrix.common_box((key, f) for key, pairs in entries.items() for _, f in pairs)
@@ -167,8 +193,9 @@ class GivenPotential(Given):
                 both = (_with_time_axis(checked.get(key, []), span) for key in ((i, j), (j, i)))
                 given, mirrored = both
                 matrix.check_conjugate(i, j, given, mirrored, errors)
-        # Entries that are constant multiples of one function share a matrix. The diagonal has its
-        # own, because a mean field takes in whole matrices and must leave the links out.
+        # Entries that are constant multiples of one function share a matrix. Diagonal entries
+        # get matrices of their own, because the mean field of the levels takes in whole matrices,
+        # and must leave out the entries that couple levels.
         groups: dict[tuple[int, int, bool], tuple[UserFunction, Expansion, matrix.Weights]] = {}
         unit = matrix.constant_on(model, from_numpy(1.0, CPU))
         rows = [(key, v, f) for key, pairs in entries.items() for v, f in pairs]
@@ -190,6 +217,7 @@ class GivenPotential(Given):
 def _coarsened(
     entries: _Entries, accuracy: Accuracy
 ) -> tuple[dict[tuple[int, int], Pairs], Nuclei]:
+    """Return `entries` with their Coulomb terms at just this `accuracy`, and their nuclei."""
     found, nuclei = {key: Pairs() for key in entries}, Nuclei()
     for key, pairs in entries.items():
         for v, function in pairs:
@@ -200,13 +228,14 @@ def _coarsened(
 
 
 def time_factor(v: UserFunction, span: Interval, device: torch.device) -> TimeFactor:
+    """Return the function of time `v` with its approximation by piecewise polynomials on `span`."""
     sampled = in_time(v, span, device)
     fastest = v.function.fastest if isinstance(v.function, Weight) else math.inf
     return TimeFactor(v, sampled.snapshot, errors_in_time(sampled), fastest)
 
 
 def _with_time_axis(pairs: Pairs, span: Interval) -> list[Expansion]:
-    """Each ``v(t) F(x)`` as one function of ``t`` and ``x``."""
+    """Return each pair ``v(t) F(x)`` as one function of ``t`` and ``x``, with time as axis 0."""
     functions = []
     for v, function in pairs:
         factor = in_time(v, span, function.device)
@@ -218,7 +247,7 @@ def _with_time_axis(pairs: Pairs, span: Interval) -> list[Expansion]:
 
 
 def holds_operators(given: object) -> bool:
-    """Whether it is an operator, or a list of pairs of which one ends in an operator."""
+    """Whether `given` is an `Operator`, or a list of pairs of which at least one ends in one."""
     pairs = given if isinstance(given, (list, tuple)) else [(1, given)]
     return any(
         isinstance(pair, (list, tuple)) and len(pair) == 2 and isinstance(pair[1], Operator)
@@ -227,6 +256,7 @@ def holds_operators(given: object) -> bool:
 
 
 def _as_potential(given: object, name: str) -> SourceLike:
+    """Check one potential or matrix entry, and return it as pairs or as a callable of time."""
     given = as_function(given, name) if isinstance(given, Operator) else given
     if isinstance(given, SeparatedFunction):
         return Source([(1.0, given)])

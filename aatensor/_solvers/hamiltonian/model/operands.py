@@ -1,4 +1,10 @@
-"""What users give as operators, as a sum of trains on a span of time or at one time."""
+"""Read a Hamiltonian that a user gives as `Operator` objects, and turn it into tensor trains.
+
+`GivenOperators` serves `HamiltonianSolver`, and `SplitStepSolver` if its potential holds operators.
+It implements `Given`, from ``inputs.py``. The input is a sum of terms ``v(t) A``. Each term whose
+*factor of time* ``v`` is a callable is a *channel* of its own, and the constant terms together are
+channel 0. The *weights* of the channels at a time are 1 and the values of those factors.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -27,10 +33,12 @@ from ...._special import composite_rule
 from .inputs import Given, holds_operators, time_factor
 
 _INDEPENDENT = 1e-9
-"""Factors of time are independent down to this share of the largest."""
+"""Factors of time count as linearly dependent where a singular value of their samples is below this
+fraction of the largest."""
 
 
 def _as_pairs(given: object, name: str) -> list[tuple[object, Operator]]:
+    """Check the user's argument, which messages call `name`, and return it as pairs ``(v, A)``."""
     pairs = list(given) if isinstance(given, (list, tuple)) else [(1, given)]
     if not holds_operators(given):
         raise TypeError(
@@ -55,8 +63,12 @@ def _as_pairs(given: object, name: str) -> list[tuple[object, Operator]]:
 
 
 class GivenOperators(Given):
-    """``sum v(t) A``. With `kinetic`, it is a whole Hamiltonian, and a constant kinetic energy is
-    taken out of it; without, it may only multiply."""
+    """The operator ``sum v(t) A``, less a constant kinetic energy.
+
+    With `kinetic` set, the input is a whole Hamiltonian. A term ``k p^2`` is then subtracted for
+    each axis, and the numbers ``k`` are kept as `stiffnesses`. Without `kinetic`, the input is a
+    potential, and may hold no momentum.
+    """
 
     def __init__(self, given: object, name: str, kinetic: bool) -> None:
         pairs = _as_pairs(given, name)
@@ -110,17 +122,22 @@ class GivenOperators(Given):
         return f"the term {terms}" if terms else super().imaginary_terms()
 
     def _check_hermitian(self, rows: Array) -> None:
-        """Check the sums that have each row of weights on the channels."""
+        """Raise an error unless the terms with momenta are Hermitian together.
+
+        The sum of the channels is checked once for each of the `rows` of weights.
+        """
         for weights in rows.tolist():
             pairs = zip(self._formulas, weights, strict=True)
             total = collected(term for formula, weight in pairs for term in scaled(formula, weight))
             hamiltonian.check_hermitian(total, self.hbar, self.box, self.levels)
 
     def _channels(self, accuracy: Accuracy) -> list[OperatorTerms]:
+        """Return the trains of each channel. They are cached unless they have a gradient."""
+
         def make() -> list[OperatorTerms]:
             return [assembled(form, self.box, self.levels, accuracy) for form in self._forms]
 
-        # A backward pass frees the graph of a train that has a gradient.
+        # A backward pass frees the graph of a train that has a gradient, so it cannot be reused.
         tracked = torch.is_grad_enabled() and any(map(requires_grad, self._formulas))
         return make() if tracked else remember(self, "channels", make, (accuracy,))
 
@@ -150,14 +167,16 @@ class GivenOperators(Given):
 
 
 def _joined(channels: Sequence[OperatorTerms]) -> OperatorTerms:
-    """Return the first, with the errors and the nuclei of all."""
+    """Return the first of the `channels`, with the errors and the nuclei of all of them."""
     nuclei = reduce(Nuclei.joined, (own.nuclei for own in channels))
     return channels[0]._replace(errors=summed(own.errors for own in channels), nuclei=nuclei)
 
 
 def _spanning_weights(factors: Sequence[TimeFactor]) -> Array:
-    """Return a few rows of weights on the channels, whose real combinations give those of any
-    time."""
+    """Return a few rows of weights whose real combinations give the channels' weights at any time.
+
+    A real combination of Hermitian operators is Hermitian, so only these rows need to be checked.
+    """
     breaks = np.unique(np.concatenate([v.series.breaks for v in factors]))
     t = from_numpy(
         composite_rule(breaks, factors[0].series.terms)[0].ravel(), factors[0].series.device

@@ -1,4 +1,10 @@
-"""`Problem`: the Hamiltonian, the sources and the initial wave of one call, on its span of time."""
+"""`Problem`: the Hamiltonian, the sources and the initial wave of one call, on its span of time.
+
+`Problem.of` reads the user's inputs once, and keeps their gradients. A run works on a problem
+without gradients, from which it makes an `Equation`. The backward pass, in ``gradients/``, makes
+further problems from it with `Problem.within`. A *factor of time* is the ``v`` of a term
+``v(t) F(x)``; its ``series`` is its approximation by piecewise polynomials.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -32,17 +38,19 @@ class Push(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Every callable of time has been turned into a sum of fixed functions with factors of time."""
+    """The inputs of one call, with every callable of time separated into a sum of ``v(t) F(x)``."""
 
     terms: OperatorTerms
     """All of the Hamiltonian but its constant kinetic energy."""
     initial: Expansion | None
     sources: Sequence[Push] = ()
     potential_error: Account = Account()
+    """The relative error of separating a potential that was given as a callable of time."""
     source_error: Account = Account()
-    """This and the one before are the relative errors of turning callables into such sums."""
+    """The relative error of separating a source that was given as a callable of time."""
     kinetic: Callable[[float], Kinetic | None] = lambda t: None
-    """What a result at some time remembers of the Hamiltonian."""
+    """Gives the Hamiltonian's terms with momenta at a time, or None if they are just
+    ``sum p^2 / 2m``. A result keeps them in its metadata, since they define its current."""
 
     @classmethod
     def of(
@@ -53,7 +61,7 @@ class Problem:
         source: SourceLike | None,
         times: Sequence[float],
     ) -> "Problem":
-        """Read the user's inputs on the span of `times`, which include that of `initial`."""
+        """Read the user's inputs on the span of `times`, which must include the run's start."""
         span, tol = span_of(times), settings.tol
         terms, rough = given.over(span, tol * CALLABLES["potential"], settings.accuracy, initial)
         pairs, coarse = separate(source, "source", span, tol * CALLABLES["source"])
@@ -69,9 +77,11 @@ class Problem:
         return replace(self, terms=detached_terms(self.terms), initial=initial, sources=sources)
 
     def within(self, times: Sequence[float], initial: Expansion | None) -> "Problem":
-        """Return the problem on a part of its span, from another wave.
+        """Return the problem on the span of `times`, a part of its own, with another `initial`
+        wave.
 
-        It reads its factors of time from their series, and so calls no code of the user's.
+        The new problem evaluates its factors of time from their series, and so calls no code of the
+        user's.
         """
         span = span_of(times)
 
@@ -106,8 +116,10 @@ def _detached_function(function: Expansion) -> Expansion:
 
 
 def _read(series: Polynomial, t: Tensor) -> Tensor:
+    """Return the values of a factor of time from its `series`, with `t` clamped to its span."""
     return series(t.clamp(*series.support))[:, 0, 0]
 
 
 def span_of(times: Sequence[float]) -> Interval:
+    """Return the interval that `times` cover, widened if it is too short to be sampled."""
     return on_clock((min(times), max(times)), 0.0)
