@@ -1,4 +1,17 @@
-"""`Grid`: an equation at the points of a product of Fourier axes, and its split steps there."""
+"""`Grid`: an equation at the points of a product of Fourier axes, and its split steps there.
+
+A run on Fourier grids is cut into segments of time. The planner chooses the axes of each segment;
+the run and its error estimate then take their steps here, each on a `Grid` of its own.
+
+A step alternates *kicks*, ``exp(-i V t / hbar)`` at the points, with *drifts*, the exact free
+motion, which multiplies the FFT of the wave by phases. The scheme is Blanes and Moan's of order 4,
+or Strang's for ``order=2``; see ``schemes.py``. The phases of the drifts, and of the kicks by a
+constant potential, are computed once for each length of step, and so about once for a segment.
+
+The potential is ``sum_k w_k(t) V_k(x)``. Each ``V_k`` is a *channel*, and the ``w_k`` are the
+*weights*, with ``w_0 = 1``. A wave comes with an *exponent*, and stands for ``2 ** exponent`` times
+its array.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -26,25 +39,28 @@ from .schemes import GAUSS, SCHEMES, SIMPSON, kick_times
 T = TypeVar("T")
 
 _AT_ONCE = 2**17
-"""Entries of the kicks that are worked out together, when the potential changes."""
+"""The number of phase factors that are computed in one batch, for a potential that changes."""
 
 _SAME_SPAN = 11
-"""Steps that agree to so many digits share their phases."""
+"""Steps share their phases if their lengths agree to this number of decimals of the mantissa."""
 
 _MOST_KEPT = 2**23
-"""Entries of the phases that are kept for steps of different lengths: 128 MB."""
+"""About the most phase factors that a grid caches for steps of different lengths: 128 MB."""
 
 
 def _cos_and_sinc(square: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``cos(a)`` and ``sin(a) / a``, from the square of ``a``."""
-    # It is real unless one level absorbs more than the other, and real functions are quicker.
+    # The square is real unless one level absorbs more than the other. Real functions are quicker.
     real = bool((square.imag.abs() <= EPSILON * square.real).all())
     angle = (square.real if real else square).sqrt()
     return angle.cos(), torch.sinc(angle / math.pi)
 
 
 def _exponentials(turns: Tensor) -> Tensor:
-    """``exp(-i A)`` for matrices ``(kicks, levels, levels, ...)``."""
+    """Return ``exp(-i A)`` for the matrices ``A`` in `turns`, ``(kicks, levels, levels, ...)``.
+
+    Two levels have a closed form.
+    """
     if turns.shape[1] == 2:
         (a, b), (c, d) = (row.unbind(1) for row in turns.unbind(1))
         z, phase = (a - d) / 2, complex_exp(-0.5j * (a + d))
@@ -57,7 +73,11 @@ def _exponentials(turns: Tensor) -> Tensor:
 
 
 def _phases(angles: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return ``exp(i angles)`` in this precision, however many whole turns they hold."""
+    """Return ``exp(i angles)`` in the precision `dtype`.
+
+    Whole turns are removed before the angles are rounded to single precision, so that large angles
+    lose no accuracy.
+    """
     real = angles.real
     if dtype == SINGLE:
         real = real.sub((real / math.tau).round_(), alpha=math.tau).float()
@@ -65,14 +85,22 @@ def _phases(angles: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 _Kick: TypeAlias = Sequence[Tensor]
-"""A matrix of levels at each point, by its cyclic diagonals ``(levels, ...)``."""
+"""The matrix ``K`` of levels that a kick applies at each point, stored as its cyclic diagonals.
+Entry ``k`` has the shape ``(levels, ...)``, and holds ``K[i, (i + k) % levels]``. If the levels are
+not coupled, there is only entry 0."""
 
 
 class Grid:
-    """A wave on it is a tensor ``(levels, ...)``, with one level if the equation has none."""
+    """An `Equation` on one product of Fourier axes.
+
+    A wave on the grid is a tensor ``(levels, ...)``, with one level if the equation has none. Its
+    entries are the coordinates of `FourierAxis`: values at the points, scaled so that the norm of
+    the tensor is that of the wave.
+    """
 
     allows_single = True
-    """Whether its steps may be taken in single precision, where the tolerance allows that."""
+    """Whether steps may be taken in single precision, which is twice as fast. A run does that where
+    it may lose about 1e-5, and counts the rounding error in its estimate."""
 
     def __init__(self, equation: Equation, axes: Sequence[FourierAxis]) -> None:
         self.equation, self.axes, settings = equation, tuple(axes), equation.settings
@@ -86,11 +114,12 @@ class Grid:
         self.fft: Callable[[Tensor], Tensor] = partial(fft, **along)
         self.ifft: Callable[[Tensor], Tensor] = partial(ifft, **along)
         self._summed: Callable[[Tensor], Tensor] = partial(ifft, norm="forward", **along)
-        """The inverse FFT without its division, a pass over the wave that `_drifts` saves."""
+        """The inverse FFT without its division by the number of points. `_drifts` include that
+        division, which saves a pass over the wave."""
 
     @remembered
     def bases(self) -> tuple[FiniteBasis, ...]:
-        """Those of its axes, after that of the levels if there are any."""
+        """The basis of each axis, after the basis of the levels if there are any."""
         levels, device = self.equation.settings.levels, self.equation.potential.device
         return (Levels(levels, device), *self.axes) if levels else self.axes
 
@@ -104,34 +133,40 @@ class Grid:
         return potential_at(self.equation.potential, points)
 
     def projected(self, data: Term) -> DenseState:
-        """Return the coordinates of a train from `as_train`."""
+        """Return the coordinates on this grid of `data`, a train from `as_train`."""
         state = DenseState.of(projected(self.bases, data))
         return state.holding(state.values.reshape(-1, *(axis.size for axis in self.axes)))
 
     @remembered
     def pushes(self) -> list[DenseState]:
-        """The functions of the sources."""
+        """The spatial function ``F`` of each source term ``v(t) F(x)``, on this grid."""
         return [self.projected(source.function) for source in self.equation.sources]
 
     def carried(self, wave: Tensor, target: "Grid") -> Tensor:
-        """Return the part of a wave that another grid can hold, on that grid."""
+        """Return the part of `wave` that the grid `target` can hold, on that grid."""
         for dim, (axis, other) in enumerate(zip(self.axes, target.axes, strict=True), 1):
             wave = axis.carried(wave, dim, other)
         return wave
 
     def outer(self, factors: Sequence[Array], dtype: torch.dtype) -> Tensor:
-        """Return the product of a vector for each axis."""
+        """Return the outer product of the `factors`, which are one vector for each axis."""
         parts = [from_numpy(factor, self.axes[0].device).to(dtype) for factor in factors]
         return reduce(lambda a, b: a[..., None] * b, parts)
 
     def _drift(self, span: float, dtype: torch.dtype, factor: float = 1.0) -> Tensor:
+        """Return `factor` times the phases by which free motion for the time `span` multiplies the
+        FFT of a wave."""
         rate = -1j * span / self.equation.settings.hbar
         pairs = zip(self.stiffnesses, self.axes, strict=True)
         first, *rest = (np.exp(rate * kappa * axis.numbers**2) for kappa, axis in pairs)
         return self.outer([factor * first, *rest], dtype)
 
     def _kicks(self, weights: Tensor, potential: PointValues, dtype: torch.dtype) -> list[_Kick]:
-        """Return ``exp(-i W / hbar)`` for each row of `weights` on the potential's channels."""
+        """Return the kick ``exp(-i W / hbar)`` for each row of `weights`.
+
+        ``W`` is the sum of the potential's channels with those weights, which include the length of
+        the kick in time.
+        """
         diagonal, table = potential
         weights = weights / self.equation.settings.hbar
         if table is None:
@@ -157,7 +192,7 @@ class Grid:
         return kicked
 
     def _for_span(self, name: str, span: float, dtype: torch.dtype, make: Callable[[], T]) -> T:
-        """Return phases that all steps of length `span` share."""
+        """Return the phases that `make` computes, cached for all steps of length `span`."""
         key = name, f"{span:.{_SAME_SPAN}e}", dtype
         if key not in self._phases:
             if len(self._phases) * len(self._scheme.kicks) * self.size > 2 * _MOST_KEPT:
@@ -166,7 +201,7 @@ class Grid:
         return cast(T, self._phases[key])
 
     def _drifts(self, span: float, dtype: torch.dtype) -> list[Tensor]:
-        """Return those of a step, divided by the number of points."""
+        """Return the phases of each drift in a step of length `span`, over the number of points."""
 
         def make() -> list[Tensor]:
             share = 1 / math.prod(axis.size for axis in self.axes)
@@ -208,6 +243,8 @@ class Grid:
         return np.asarray((to_numpy(weights) @ drifts).real)
 
     def _constant_kicks(self, span: float, dtype: torch.dtype) -> list[_Kick]:
+        """Return the kicks of a step of length `span`, for a potential that does not change."""
+
         def make() -> list[_Kick]:
             lengths = sorted(set(self._scheme.kicks))
             weights = from_numpy(span * np.array(lengths)[:, None] + 0j, self.axes[0].device)
@@ -217,18 +254,22 @@ class Grid:
         return self._for_span("kicks", span, dtype, make)
 
     def _in_batches(self, weights: Tensor) -> Sequence[Tensor]:
-        """Split rows of weights into as many as are worked out together."""
+        """Split the rows of `weights` into batches, whose kicks are computed together."""
         # Each batch reads all channels of the potential, so it has at least as many rows.
         return weights.split(max(weights.shape[1] - 1, _AT_ONCE // self.size))
 
     def _changing_kicks(
         self, weights: Tensor, potential: PointValues, dtype: torch.dtype
     ) -> Iterator[_Kick]:
+        """Yield the kick of each row of `weights`, computing a batch at a time."""
         for rows in self._in_batches(weights):
             yield from self._kicks(rows, potential, dtype)
 
     def _source_weights(self, times: Array, lengths: Array, exponent: float) -> Tensor:
-        """``(kicks, sources)``: what each adds of each push, to a wave with this `exponent`."""
+        """Return ``(kicks, sources)``: the multiple of each of `pushes` that each kick adds.
+
+        The kicks have these `times` and `lengths`, and act on a wave with this `exponent`.
+        """
         clock = from_numpy(times.ravel(), self.axes[0].device)
         pairs = zip(self.equation.sources, self.pushes, strict=True)
         columns = [s.factor.values(clock) * 2.0 ** (push.exponent - exponent) for s, push in pairs]
@@ -236,21 +277,32 @@ class Grid:
         return torch.stack(columns, 1) * from_numpy(rates, clock.device)
 
     def image(self, weights: Tensor, spectra: Tensor, exponent: float) -> Tensor:
-        """Return the spectra of all but the kinetic energy times waves ``(times, levels, ...)``,
-        which stand for ``2 ** exponent`` times themselves. `weights` are those of the channels."""
+        """Apply the Hamiltonian, less its constant kinetic energy, to waves given by their FFTs.
+
+        `spectra` and the result are FFTs ``(times, levels, ...)``, and `weights` are those of the
+        channels. The `exponent` of the waves matters only to a nonlinearity.
+        """
         return self.fft(self.potential.times(weights, self.ifft(spectra)))
 
     def unheld(self, weights: Tensor, waves: Tensor) -> float:
-        """Return the mean square, over `waves`, of what its values leave out of the potential."""
+        """Return the mean over `waves` of ``|dV u|^2``, where ``dV`` is what the grid drops of
+        ``V``.
+
+        This class uses the potential's values as they are, so the result is 0. `NonlinearGrid`
+        filters a rough potential.
+        """
         return 0.0
 
     def stable_step(self) -> float:
-        """Return the longest one. Kicks and drifts have no such limit."""
+        """Return the longest stable time step. Splitting of a linear equation has no such limit."""
         return math.inf
 
     def steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
-        """Yield the wave, which stands for ``2 ** exponent`` times itself, after a step between
-        each two `nodes`."""
+        """Take one step between each two neighbouring times in `nodes`, and yield the wave after
+        each.
+
+        `wave` and the results stand for ``2 ** exponent`` times themselves, and have one precision.
+        """
         equation, dtype, spans = self.equation, wave.dtype, np.diff(nodes)
         times = kick_times(self._scheme, nodes, equation.marks)
         lengths, share = np.outer(spans, self._scheme.kicks), 0.5 if equation.sources else 1.0
@@ -277,7 +329,12 @@ class Grid:
         wave: Tensor,
         *source: Tensor,
     ) -> Tensor:
-        """A `source` is given by the weights of its functions in each kick, and those."""
+        """Return `wave` after one step, which begins and ends with a kick.
+
+        `kick` is the function that applies one of the `kicks`. `source` is empty, or two tensors:
+        the weights ``(kicks, sources)`` from `_source_weights`, and the stacked functions of the
+        sources. With a source, each of the `kicks` has half its length and is applied twice.
+        """
         fft, summed, kicks = self.fft, self._summed, iter(kicks)
         if source:
             kick = partial(_driven, kick, (torch.tensordot(row, source[1], 1) for row in source[0]))
@@ -289,6 +346,7 @@ class Grid:
 def _driven(
     kick: Callable[[_Kick, Tensor], Tensor], pushes: Iterator[Tensor], half: _Kick, wave: Tensor
 ) -> Tensor:
-    """Kick in two halves, and add a source before, between and after them."""
+    """Apply the kick `half` twice, and add the next of the source terms `pushes` by Simpson's rule:
+    before, between and after the two halves."""
     push, (before, between, after) = next(pushes), SIMPSON
     return kick(half, kick(half, wave + before * push) + between * push) + after * push

@@ -1,4 +1,14 @@
-"""A potential at the points of a grid."""
+"""The values of a `Potential` at the points of a Fourier grid.
+
+A `Potential` is an MPO over a few functions of each axis, and this file contracts it into dense
+arrays. `potential_at` samples the terms that only multiply, for the split steps of a linear
+equation. `GridOperator` also applies terms with momenta and filters a rough potential, for the runs
+and the ground states of condensates.
+
+The potential is ``sum_k w_k(t) V_k``. Each ``V_k`` is a *channel*, and the ``w_k`` are the
+*weights*. The *orders* ``(a, b)`` of a function of one axis say that it stands between ``a``
+derivatives of the bra and ``b`` of the ket. The *band* of an axis is its range of wave numbers.
+"""
 
 import itertools
 import math
@@ -24,7 +34,8 @@ _CANCELLED = 1e-13
 def weighted(weights: Tensor, table: Tensor) -> Tensor:
     """Return the sum over the channels of a `table`, for each row of complex `weights`.
 
-    It is real if both are, and real arithmetic is several times as fast.
+    The sum has a real type if the table and the weights are both real, since real arithmetic is
+    several times as fast.
     """
     if weights.imag.any():
         return torch.tensordot(weights, table.to(weights.dtype), 1)
@@ -35,15 +46,16 @@ def weighted(weights: Tensor, table: Tensor) -> Tensor:
 
 
 class PointValues(NamedTuple):
-    """A potential at some points, with the channel first."""
+    """The values of each channel of a potential at some points, which are the trailing indices."""
 
     diagonal: Tensor
-    """``(channels, levels, ...)``, which may be real."""
+    """``(channels, levels, ...)``: the potential of each level. The tensor may be real."""
     matrices: Tensor | None
-    """``(channels, levels, levels, ...)``, if the levels are coupled."""
+    """``(channels, levels, levels, ...)``: the whole matrix, or None if no levels are coupled."""
 
     def times(self, weights: Tensor, wave: Tensor) -> Tensor:
-        """Multiply waves ``(times, levels, ...)`` by it, with these `weights` on its channels."""
+        """Multiply waves ``(times, levels, ...)`` by the potential, with the channels'
+        `weights`."""
         if self.matrices is None:
             return weighted(weights, self.diagonal).to(wave.dtype) * wave
         table = weighted(weights, self.matrices).to(wave.dtype)
@@ -51,6 +63,7 @@ class PointValues(NamedTuple):
 
 
 def _tables(potential: Potential, points: Sequence[Array]) -> list[Tensor]:
+    """Return the values ``(points, functions)`` of the MPO's functions on each continuous axis."""
     pairs = zip(potential.functions[potential.levels > 0 :], points, strict=True)
     return [f(from_numpy(x, potential.device))[:, 0] for f, x in pairs]
 
@@ -58,8 +71,12 @@ def _tables(potential: Potential, points: Sequence[Array]) -> list[Tensor]:
 def _term(
     potential: Potential, tables: Sequence[Tensor], orders: Sequence[Sequence[int]]
 ) -> Tensor:
-    """Return the factor of the derivatives of these `orders`, from `tables` of the functions of the
-    continuous axes. It is real if it can be."""
+    """Return the function that multiplies the derivatives of these `orders`, one pair for each
+    axis.
+
+    `tables` are as from `_tables`. The first index of the result is the channel, or with levels the
+    MPO's bond to their axis; the others are the points. The result is real if it can be.
+    """
     first, cores = int(potential.levels > 0), []
     for table, own, pair, core in zip(
         tables, potential.orders[first:], orders, potential.cores[first:], strict=True
@@ -73,7 +90,7 @@ def _term(
 
 
 def potential_at(potential: Potential, points: Sequence[Array]) -> PointValues:
-    """Return its values on the product of `points`."""
+    """Return the terms of `potential` without momenta, on the product of the axes' `points`."""
     total = _term(potential, _tables(potential, points), [(0, 0)] * len(points))
     if not potential.levels:
         return PointValues(total[:, None], None)
@@ -90,7 +107,8 @@ def potential_at(potential: Potential, points: Sequence[Array]) -> PointValues:
 
 
 def _band_limited(potential: Potential, j: int, axis: FourierAxis) -> Tensor:
-    """Return the functions of axis `j` at its points, less the harmonics that those cannot hold."""
+    """Return the MPO's functions of axis `j` at the points of `axis`, less the Fourier components
+    that those points cannot hold."""
     centred = replace(axis, lowest=-(axis.size // 2))
     spectrum = torch.fft.fft(centred.multipliers(potential.functions[j]), norm="forward")
     kept = spectrum[:, from_numpy(centred.counts, axis.device)]
@@ -98,7 +116,11 @@ def _band_limited(potential: Potential, j: int, axis: FourierAxis) -> Tensor:
 
 
 class MomentumTerm(NamedTuple):
-    """A term with momenta: `values`, between factors on the spectra of the bra and the ket."""
+    """A term with momenta, which acts as ``bra * fft(values * ifft(ket * spectrum))``.
+
+    `ket` is the factor ``i k`` of the derivatives on the ket, and `bra` the factor ``-i k`` of
+    those on the bra. None means that a side has no derivative.
+    """
 
     bra: Tensor | None
     values: Tensor
@@ -106,17 +128,18 @@ class MomentumTerm(NamedTuple):
 
 
 class GridOperator:
-    """All of a Hamiltonian without levels, but its constant kinetic energy, on Fourier axes.
+    """A Hamiltonian without levels, less its constant kinetic energy, on a product of Fourier axes.
 
     A potential that is not smooth is cut to the band of the grid. Its jumps then lie where they
-    should, and not at the nearest point.
+    should, and not at the nearest point. `derivatives` lists the terms with momenta.
     """
 
     def __init__(self, potential: Potential, axes: Sequence[FourierAxis]) -> None:
         self._dims = tuple(range(-len(axes), 0))
         plain, tables = [(0, 0)] * len(axes), _tables(potential, [a.points for a in axes])
         self.sampled = self.values = _term(potential, tables, plain)
-        """``(channels, ...)``: the plain terms at the points, as they are and as they are used."""
+        """``(channels, ...)``: the terms without momenta. `sampled` has their true values at the
+        points, and `values` those that are used, which are cut to the band on a rough axis."""
         rough = [not f.is_smooth or bool(potential.nuclei.centres) for f in potential.features]
         if any(rough):
             tables = [
@@ -137,7 +160,7 @@ class GridOperator:
                 self.derivatives.append(_derivative(axes, values, orders))
 
     def bound(self, sizes: Array) -> float:
-        """Return one on its norm, if the weights of its channels have at most these `sizes`."""
+        """Return a bound on the operator's norm, if the channels' weights are at most `sizes`."""
         total = 0.0
         for bra, values, ket in [MomentumTerm(None, self.values, None), *self.derivatives]:
             sides = math.prod(float(side.abs().max()) for side in (bra, ket) if side is not None)
@@ -145,8 +168,10 @@ class GridOperator:
         return total
 
     def times(self, weights: Tensor, wave: Tensor, spectrum: Tensor) -> Tensor:
-        """Return the spectrum of the terms with momenta times a `wave`, which has this `spectrum`;
-        with these `weights` on the channels."""
+        """Apply the terms with momenta to `wave`, and return the FFT of the result.
+
+        `spectrum` is the FFT of `wave`, and `weights` are those of the channels.
+        """
         total = torch.zeros_like(spectrum)
         for bra, values, ket in self.derivatives:
             image = wave if ket is None else torch.fft.ifftn(ket * spectrum, dim=self._dims)
@@ -158,13 +183,15 @@ class GridOperator:
 def _derivative(
     axes: Sequence[FourierAxis], values: Tensor, orders: Sequence[Sequence[int]]
 ) -> MomentumTerm:
+    """Return the term in which `values` stand between derivatives of these `orders`."""
     sides: list[list[Tensor]] = [[], []]
     for dim, (axis, pair) in enumerate(zip(axes, orders, strict=True), 1):
         for side, order, sign in zip(sides, pair, (-1j, 1j), strict=True):
             if order:
                 side.append(shaped(from_numpy(sign * axis.numbers, axis.device), values, dim))
         if axis.mirrored and sum(pair) == 1:
-            # In the mirror image a drift runs the other way.
+            # Between walls the second half of the points is the mirror image of the first, and
+            # there a term of first order in the momentum changes its sign.
             signs = np.sign(axis.size / 2 - np.arange(axis.size) - axis.offset)
             values = values * shaped(from_numpy(signs, axis.device), values, dim)
     bra, ket = (reduce(torch.mul, side) if side else None for side in sides)

@@ -1,4 +1,12 @@
-"""`Marginals`: where a wave lies on one axis, in position and in wave number."""
+"""`Marginals`: where a wave lies on one axis, in position and in wave number.
+
+A run on Fourier grids reads from the marginals which *window* of positions and which *band* of wave
+numbers its next grid needs, and what energies the wave has. `of_data` finds the marginals of the
+initial data and the sources, before any grid exists. `of_waves` finds those of waves on a grid.
+
+Data come as a *profile* of each axis: piecewise polynomials whose squares sum to the marginal
+density. A *panel* is an interval on which they are single polynomials.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,17 +27,20 @@ from ...._linalg.scaled import norm, squares
 from ...._networks.sketches import mixer
 
 _POINTS = 256, 2**16
-"""The range of the number of points from which the spectrum of data is read."""
+"""The least and the largest number of points at which data are sampled for their spectrum."""
 
 _POINTS_PER_PANEL = 32
-"""So many of those fall on the narrowest panel of the data, which has as many terms."""
+"""The number of those points on the narrowest panel of the data. It matches the number of
+polynomial terms on a panel."""
 
 _EMPTY = 1e-3
-"""Panels of the data that hold less than this share of what counts are not read."""
+"""Outer panels of the data are not sampled if their norm, relative to that of the largest panel, is
+below this fraction of the level that counts."""
 
 
 class Density(NamedTuple):
-    """The squared norms that lie at ascending, equally spaced places."""
+    """A histogram of a wave: `weights` are the squared norms at the `places`, which are ascending
+    and equally spaced positions or wave numbers."""
 
     places: Array
     weights: Array
@@ -49,13 +60,17 @@ class Density(NamedTuple):
         return np.sqrt([self.weights[part].sum() for part in parts])
 
     def mean(self, values: Array) -> float:
+        """Return the mean of a quantity that has these `values` at the places."""
         return float(self.weights @ values / max(self.weights.sum(), TINY))
 
     def deviation(self, values: Array) -> float:
+        """Return the standard deviation of a quantity that has these `values` at the places."""
         return math.sqrt(self.mean((values - self.mean(values)) ** 2))
 
 
 class Marginals(NamedTuple):
+    """The densities of a wave in `position` and in wave `number`, on one axis."""
+
     position: Density
     number: Density
 
@@ -65,20 +80,24 @@ class Marginals(NamedTuple):
 
 
 class Outline(NamedTuple):
-    """Where a wave of norm 1 lies."""
+    """A summary of where a wave lies, on the levels and on each continuous axis, at norm 1."""
 
     levels: Array
-    """The share of each level."""
+    """The population of each level."""
     axes: Sequence[Marginals]
     peak: float = 0.0
     """For a condensate: the largest density that the wave has, at its true norm."""
     attraction: float = 0.0
+    """The size of the attractive potential that a condensate makes for itself."""
     repulsion: float = 0.0
-    """For a condensate: the sizes of the potentials that the wave makes for itself."""
+    """The size of the repulsive potential that a condensate makes for itself."""
 
 
 def of_waves(axes: Sequence[FourierAxis], waves: Tensor, spectra: Tensor) -> list[Marginals]:
-    """Return the mean marginals of `waves`, ``(times, levels, ...)``, with their plain FFTs."""
+    """Return the marginals on each axis, averaged over the `waves`, ``(times, levels, ...)``.
+
+    `spectra` are the FFTs of the waves, without normalisation.
+    """
     found, points = [], math.prod(axis.size for axis in axes)
     powers = [squares(part).sum((0, 1)).double() / len(part) for part in (waves, spectra)]
     for dim, axis in enumerate(axes):
@@ -96,7 +115,12 @@ def of_waves(axes: Sequence[FourierAxis], waves: Tensor, spectra: Tensor) -> lis
 def of_data(
     profile: Polynomial, side: Interval, boundary: Boundary, level: float
 ) -> tuple[Marginals, bool]:
-    """Return the marginals of a `profile`, and whether its spectrum falls to `level` at all."""
+    """Return the marginals of a `profile` on the interval `side`, and whether it is smooth.
+
+    The profile is sampled ever more finely, up to a limit. It is smooth once its spectrum falls to
+    the relative norm `level` within half of the sampled wave numbers. A profile that touches a wall
+    is continued as an odd function, as it will be on a grid.
+    """
     norms = to_numpy(norm(profile.coordinates().reshape(len(profile.breaks) - 1, -1), 1))
     used = np.flatnonzero(norms >= _EMPTY * level * norms.max())
     part = overlap(side, (profile.breaks[used[0]], profile.breaks[used[-1] + 1]))

@@ -1,4 +1,17 @@
-"""Split a potential into the mean field of each axis and the coupling that is left."""
+"""Split a potential into the mean field of each axis and the coupling that is left.
+
+The *mean field* of an axis is the potential averaged over time, and over where the wave is on the
+other axes. With the kinetic energy it makes a one-dimensional Hamiltonian, an `AxisProblem`, whose
+eigenfunctions (*modes*) are the basis of that axis. The *coupling* is the potential less all the
+mean fields. `space_for` builds a `Space` from both, and the eigensolvers use the same problems for
+their first product states.
+
+The potential is an MPO over a few real functions of each axis, of which the first is 1. A ``field``
+is a vector of coefficients of those functions, and ``means`` are their expectation values. The
+*orders* ``(a, b)`` of a function say that it stands between ``a`` derivatives of the bra and ``b``
+of the ket. The wave is given by a *profile* of each axis: functions whose squares sum to its
+marginal density there.
+"""
 
 import math
 from collections import defaultdict
@@ -21,20 +34,23 @@ from ...._special import composite_rule
 from ..model.settings import Settings
 
 _SAME_FIELD = 9
-"""Mean fields that agree to so many digits are one, so that the axes of a chain share a mesh."""
+"""Mean fields that agree to this number of digits count as one, so that the axes of a chain share a
+mesh."""
 
 _CANCELLED = 1e-6
-"""A kinetic energy below this share of the nominal one is none."""
+"""If a mean field cancels the kinetic energy of an axis down to this fraction of the nominal
+``p^2 / 2m``, the axis counts as having none."""
 
 _LOOKS = 64
-"""Points at which the force of a mean field is read."""
+"""The number of points at which a mean field is sampled for its minimum and its largest force."""
 
 _WASTE = 4
-"""Modes are not worth their cost if they have so many times the wave numbers that are needed."""
+"""The modes of a mean field are not worth their cost if their wave numbers exceed those that the
+wave can reach by this factor."""
 
 
 class Problems:
-    """The one-axis problems of a potential. Axes that are alike get the same object."""
+    """Makes the one-axis problems of a potential. Axes that are alike share one `AxisProblem`."""
 
     def __init__(self, potential: Potential, settings: Settings) -> None:
         self.potential, self.hbar, n = potential, settings.hbar, potential.ndim
@@ -61,18 +77,23 @@ class Problems:
     def groups(
         self, means: Sequence[Array], tags: Sequence[Hashable]
     ) -> tuple[list[Array], list[list[int]]]:
-        """The mean field of each axis, and the axes that have the same problem and the same tag."""
+        """Return the mean field of each axis, and the groups of axes that can share a problem.
+
+        `means` are the expectation values of each axis's functions. The axes of a group have the
+        same `key` and the same entry of `tags`.
+        """
         fields, groups = self.potential.mean_fields(means), defaultdict(list)
         mean = (fields[-1] @ means[-1]).real
         fields = [self.potential.in_least_channel(j, field) for j, field in enumerate(fields)]
         if self.first:
-            # What links the levels stays in the coupling.
+            # Matrices that only couple different levels stay in the coupling.
             entries = to_numpy(matrices(self.potential.functions[0], self.potential.levels))
             fields[0] = fields[0] * entries.diagonal(axis1=1, axis2=2).any(1)
         for j, field in enumerate(fields):
             groups[self.key(j, field), tags[j]].append(j)
         for first, *others in groups.values():
-            # Each mean field holds the mean of the whole potential, and is left its share of that.
+            # Each mean field includes the mean of the whole potential, which must count only once.
+            # A constant is added so that every axis has an equal share of that mean.
             fields[first][0] += (
                 mean / len(fields) - (self.own(first, fields[first]) @ means[first]).real
             )
@@ -81,7 +102,10 @@ class Problems:
         return fields, list(groups.values())
 
     def key(self, j: int, field: Array) -> Hashable:
-        """Return a value that two axes share if these mean fields give them the same modes."""
+        """Return a value that is equal for two axes if their mean fields give them the same modes.
+
+        `field` is the mean field of axis `j`. Its constant part is ignored.
+        """
         shape = (self.potential.metrics[j] @ field)[1:]
         # A field that is flat but for rounding errors is measured against the slowest wave.
         slowest = self.potential.stiffnesses[j] / np.ptp(self._kinds[j][0]) ** 2
@@ -89,12 +113,19 @@ class Problems:
         return self._kinds[j], size, (np.round(shape / size, _SAME_FIELD) + 0.0).tobytes()
 
     def own(self, j: int, field: Array) -> Array:
-        """Return the part of a mean `field` that is real and symmetric: all but its first order."""
+        """Return the part of a mean `field` that the Hamiltonian of axis `j` takes in.
+
+        That part is real and symmetric: it lacks the terms of first order in the momentum.
+        """
         return np.asarray(field.real * (self.potential.orders[j].sum(1) != 1))
 
     def _mobility(self, j: int, field: Array) -> tuple[int, Polynomial | None]:
-        """Return the sign of the kinetic energy that a mean `field` leaves an axis, or 0 if it has
-        none of one sign. Then return its size over the squared wave number, if the field has a say.
+        """Return the sign and the size of the kinetic energy of axis `j`, with its mean `field`.
+
+        The field's terms of second order in the momentum add to the constant kinetic energy. The
+        sign is 0 if the sum changes sign along the axis, or vanishes. The size is the modulus of
+        the factor of the squared wave number, as a function of position. It is None if the sign is
+        0, or if the potential has no such terms on this axis.
         """
         functions, base = self.potential.functions[j], self.potential.stiffnesses[j]
         if not (second := self.potential.orders[j].all(1)).any():
@@ -110,7 +141,11 @@ class Problems:
         return sign, _combined(functions, sign * column[:, None])
 
     def problem(self, j: int, field: Array, rest: Array | None = None) -> AxisProblem:
-        """The squares of the columns of `rest` sum to the mean square of what the field leaves."""
+        """Return the one-dimensional problem of axis `j` in the mean `field`.
+
+        `rest` describes the coupling, for the choice of a mesh. Its columns are coefficients of
+        functions of the axis, whose squares sum to the coupling's mean square over the other axes.
+        """
         side, boundary, mass, functions, ends, poles = self._kinds[j]
         orders, (sign, mobility) = self.potential.orders[j], self._mobility(j, field)
         (low, high), raised = (
@@ -143,11 +178,13 @@ class Problems:
         )
 
     def _worth_its_modes(self, j: int, field: Array, profile: Polynomial, horizon: float) -> Array:
-        """Return what an axis should have of its mean `field` as a Hamiltonian of its own.
+        """Return the part of the mean `field` that axis `j` should keep in its own Hamiltonian.
 
-        That is nothing if its kinetic energy has no sign. It is the kinetic energy alone if that is
-        so small that the wave cannot fall far in the time `horizon`, since the modes would all have
-        to. The basis is then one of free waves, chosen by the wave itself.
+        Usually the axis keeps the whole field. It keeps nothing if its kinetic energy has no
+        definite sign. It keeps only the kinetic terms if the mass is so large that the wave cannot
+        fall far in the time `horizon`: the modes would all have the wave numbers of a fall to the
+        bottom of the field, which the wave never reaches. The basis is then one of free waves,
+        chosen by the wave itself.
         """
         if not self._mobility(j, field)[0]:
             return 0 * field
@@ -162,7 +199,11 @@ class Problems:
         return field * self.potential.orders[j].all(1) if slow else field
 
     def mean_values(self, profile: Polynomial, functions: Polynomial) -> Array:
-        """Return the expectations of the `functions` of an axis, with their derivatives."""
+        """Return the expectation values of the `functions` of an axis, in a wave with this
+        `profile`.
+
+        Each function acts together with the derivatives that its orders give.
+        """
         orders = self._orders[functions]
         weights, values = density_rule(profile, functions)
         if not orders.any():
@@ -173,8 +214,11 @@ class Problems:
         return np.asarray((densities * values.T) @ rule / max(weights.sum(), TINY))
 
     def image_products(self, factor: Polynomial, functions: Polynomial) -> Array:
-        """Return the inner products of the images of one `factor` under the `functions` of an axis,
-        with their derivatives. The delta function of a jump is left out."""
+        """Return the matrix ``<A_i f|A_j f>`` for the one function ``f`` in `factor`.
+
+        ``A_i`` is entry ``i`` of the `functions` of an axis, together with the derivatives that its
+        orders give. The delta function that a derivative makes of a jump is left out.
+        """
         bra, ket = self._orders[functions].T
         x, rule = rule_for(factor, functions)
         waves = np.array([to_numpy(d(x)).ravel() for d in factor.derivatives(max(bra + ket))])
@@ -185,7 +229,8 @@ class Problems:
         return np.asarray((images.conj() * rule) @ images.T)
 
     def means(self, profiles: Sequence[Polynomial]) -> list[Array]:
-        """Those of the potential's functions on each axis."""
+        """Return, for each axis, the expectation values of the potential's functions in a wave with
+        these `profiles`."""
         functions, count = self.potential.functions, self.potential.levels
         means = once_each(self.mean_values, profiles[self.first :], functions[self.first :])
         return [level_means(profiles[0], functions[0], count), *means] if count else means
@@ -193,9 +238,10 @@ class Problems:
     def around(
         self, profiles: Sequence[Polynomial], horizon: float
     ) -> tuple[list[AxisProblem], list[Tensor]]:
-        """For a wave with these `profiles`: the problem of each axis, and the coupling's cores.
+        """Return the problem of each axis, and the MPO cores of the coupling.
 
-        The wave is followed for the time `horizon`, which is 0 for an eigenstate.
+        The mean fields are those of a wave with these `profiles`. The wave will be followed for the
+        time `horizon`, which is 0 for an eigenstate.
         """
         potential = self.potential
         fields, groups = self.groups(self.means(profiles), profiles)
@@ -219,11 +265,16 @@ class Problems:
 
 
 def _combined(functions: Polynomial, columns: Array) -> Polynomial:
+    """Return the linear combinations of `functions` whose coefficients are the `columns`."""
     series = functions.coefficients @ from_numpy(columns + 0j, functions.device)
     return Polynomial(functions.breaks, series)
 
 
 def level_means(profile: Polynomial, functions: Polynomial, levels: int) -> Array:
+    """Return the expectation values of the `functions` of the axis of the levels.
+
+    Each function stands for a matrix, and `profile` gives the density matrix of the `levels`.
+    """
     orbitals = to_numpy(cell_values(profile, levels, levels))
     density = orbitals.conj() @ orbitals.T
     means = (to_numpy(matrices(functions, levels)) * density).sum((1, 2))

@@ -1,4 +1,13 @@
-"""`NonlinearGrid`: the steps of a wave that feels its own density."""
+"""`NonlinearGrid`: time steps on a Fourier grid, for a wave that feels its own density.
+
+The equation is that of Gross and Pitaevskii, or has any other real function of ``|u|^2`` added to
+the potential. The planner of a run picks this class in place of `Grid` if there is a nonlinearity.
+
+Without momenta in the potential the steps are split, as on a `Grid`: *drifts* by the kinetic energy
+alternate with *kicks* by the potential and the nonlinearity. With momenta, as in a rotating frame,
+the steps are those of Lawson's Runge-Kutta method. The *band* of a grid is its range of wave
+numbers, and a potential is *rough* if it has a jump, a kink or a singularity.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -20,25 +29,34 @@ from .grid_values import GridOperator, PointValues, weighted
 from .schemes import GAUSS, SCHEMES, kick_times
 
 _STABLE = 2.8
-"""Radians in a step up to which the fourth order of Runge and Kutta is stable."""
+"""The classical Runge-Kutta method of order 4 is stable up to this number of radians in a step."""
 
 _RESONANT = 3 * math.pi
-"""Radians in a step. The kicks of order 4 nearly cancel at one whole turn, but not at two."""
+"""The most radians by which the fastest plane wave may turn in a step, in a rough potential. The
+kicks of the scheme of order 4 nearly cancel for a wave that makes one whole turn, but not for one
+that makes two."""
 
 _MOST_FOR_RESONANCE = 5000
-"""A run takes no more steps than these for the sake of that alone."""
+"""The most steps that `_RESONANT` alone may force on a run."""
 
 _SAME_KICK = 1e-12
-"""Two kicks whose lengths differ by this share differ by rounding errors alone."""
+"""Two kicks whose lengths have a smaller relative difference differ by rounding errors alone."""
 
 
 def density_unit(axes: Sequence[FourierAxis], exponent: float = 0.0) -> float:
-    """Return the density at a point whose coordinate is ``2 ** exponent``."""
+    """Return the factor that turns the squared modulus of a grid coordinate into a density.
+
+    The wave stands for ``2 ** exponent`` times its coordinates.
+    """
     return float(4.0**exponent / math.prod(a.step / (2 if a.mirrored else 1) for a in axes))
 
 
 def odd_at_walls(axes: Sequence[FourierAxis], wave: Tensor) -> Tensor:
-    """Remove rounding errors that are even about a wall. A nonlinearity could feed them."""
+    """Return `wave` without its part that is even about a wall.
+
+    Between walls a wave is continued as an odd function. An even part is rounding error, which a
+    nonlinearity could make grow.
+    """
     for dim, axis in enumerate(axes, -len(axes)):
         if axis.mirrored and axis.offset == 1 / 2:
             wave = (wave - wave.flip(dim)) / 2
@@ -46,10 +64,15 @@ def odd_at_walls(axes: Sequence[FourierAxis], wave: Tensor) -> Tensor:
 
 
 class NonlinearGrid(Grid):
-    """A rough potential is cut to its band, and momenta may couple, as no other route is open."""
+    """A `Grid` for an equation with a nonlinearity.
+
+    A linear equation with a rough potential or with general momenta can be solved in bases, but a
+    nonlinear one cannot. So this grid handles both, and cuts a rough potential to its band.
+    """
 
     allows_single = False
-    """The density's own potential would turn a drift of the norm into one of the phase."""
+    """Steps are always in double precision: the nonlinearity would turn a slow change of the norm,
+    from rounding, into an error of the phase."""
 
     def __init__(self, equation: Equation, axes: Sequence[FourierAxis]) -> None:
         super().__init__(equation, axes)
@@ -78,7 +101,10 @@ class NonlinearGrid(Grid):
         return float((missing.abs().square() * squares(waves).mean((0, 1))).sum())
 
     def stable_step(self) -> float:
-        """Lawson's steps have a limit, and so have kicks by a rough potential."""
+        """Return the longest stable time step.
+
+        Lawson's steps have a limit, and so have split steps in a rough potential.
+        """
         potential = self.equation.potential
         if not potential.has_momenta:
             return math.inf if potential.is_smooth else self._below_resonance()
@@ -86,10 +112,11 @@ class NonlinearGrid(Grid):
         return _STABLE * self.equation.settings.hbar / max(bound, TINY)
 
     def _below_resonance(self) -> float:
-        """A rough potential kicks every wave of the band. One whose phase turns fully from kick to
-        kick grows, as if the band were too narrow; and a wider band would only hold more such.
+        """Return the longest split step that avoids a false resonance in a rough potential.
 
-        The judge sees that error, but the steering would blame the band for it.
+        A rough potential kicks every plane wave of the band. A wave whose phase makes whole turns
+        from kick to kick grows, as if the band were too narrow. The error estimate sees that, but
+        the planner would blame the band, and a wider band would only hold more such waves.
         """
         pairs = zip(self.stiffnesses, self.axes, strict=True)
         fastest = max(kappa * max(map(abs, axis.band)) ** 2 for kappa, axis in pairs)
@@ -109,9 +136,11 @@ class NonlinearGrid(Grid):
         return chain.from_iterable(weighted(rows, values) for rows in batches)
 
     def _kick(self, wave: Tensor, potential: Tensor, rate: float, unit: float) -> Tensor:
-        """Return the factor of a kick whose length is `rate` times hbar.
+        """Return the factor by which a kick multiplies `wave`. The kick lasts `rate` times hbar.
 
-        It leaves the density as it is, and so is exact, unless the potential absorbs or amplifies.
+        `unit` is the `density_unit`. A kick by a real potential leaves the density as it is, and so
+        is exact. If the potential absorbs or amplifies, the density changes during the kick, and
+        the nonlinearity is averaged over two Gauss nodes.
         """
         field, density = self._nonlinearity.added_to, squares(wave)
         if self._conserves:
@@ -124,7 +153,8 @@ class NonlinearGrid(Grid):
         equation, spans, unit = self.equation, np.diff(nodes), density_unit(self.axes, exponent)
         times = kick_times(self._scheme, nodes, equation.marks)
         rates = np.outer(spans / equation.settings.hbar, self._scheme.kicks).tolist()
-        # A step's first kick is the last one's last, if nothing has changed in between.
+        # The first kick of a step reuses the factor of the previous step's last kick, if the
+        # length, the potential and the density are the same.
         same = np.isclose(spans[1:], spans[:-1], _SAME_KICK, 0) & self._conserves
         same &= abs(times[1:, 0] - times[:-1, -1]) <= EPSILON * abs(nodes[1:-1])
         potentials, factor = self._potentials(times), wave
@@ -158,10 +188,12 @@ def _lawson_step(
     slope: Callable[[int, Tensor], Tensor],
     span: float,
 ) -> Tensor:
-    """One step of Runge and Kutta's fourth order, in the frame of the kinetic energy.
+    """Return the FFT `wave` after one step of Lawson's method, of length `span`.
 
-    It works on the spectrum of the wave. `slope` gives the rest of the rate of change, at the
-    start (0), the middle (1) or the end (2). It serves where momenta couple, and no kick is exact.
+    The method is the classical Runge-Kutta method of order 4, in the interaction picture of the
+    kinetic energy. It serves where the potential holds momenta, so that no kick is exact.
+    `half_drift` has the phases of free motion for half the step. `slope` gives the rest of the time
+    derivative of an FFT, at the start (0), the middle (1) or the end (2) of the step.
     """
     moved, first = half_drift * wave, half_drift * slope(0, wave)
     second = slope(1, moved + span / 2 * first)

@@ -1,4 +1,12 @@
-"""`Hamiltonian`: the whole of it as one operator train."""
+"""`Hamiltonian`: the whole Hamiltonian of a `Space` as one MPO, for DMRG and TDVP.
+
+A `Space` keeps two parts apart: each axis's own Hamiltonian, and the *coupling*, which is the rest
+of the potential. Split steps need that, but the sweeps of DMRG and TDVP need the sum. Each core of
+the MPO combines a few real matrices of its axis, which stand for the potential's functions there.
+
+On a uniform grid, the MPO is written in the eigenvectors of the axis's kinetic energy plus its mean
+field. The orthogonal matrix of those eigenvectors is the *frame* of the axis.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,8 +28,11 @@ from .space import Space
 
 
 class Hamiltonian:
-    """The coupling and the axes' own Hamiltonians as one operator, in bases that nearly
-    diagonalise each axis: those of the space, or for a grid the `frames`."""
+    """The coupling plus the axes' own Hamiltonians, in bases that nearly diagonalise each axis.
+
+    `blocks` are the MPO's tensors. `frames` has the frame of each axis that is a grid, and None for
+    an axis whose basis is used as it is.
+    """
 
     def __init__(self, space: Space) -> None:
         device = space.potential.device
@@ -35,13 +46,16 @@ class Hamiltonian:
         )
 
     def framed(self, matrix: Tensor, left: int, right: int) -> Tensor:
-        """Return a real matrix between the bases of two axes, in its own bases."""
+        """Return a real `matrix` between the axes `left` and `right`, rotated to their frames."""
         before, after = self.frames[left], self.frames[right]
         matrix = matrix if before is None else before.T @ matrix
         return matrix if after is None else matrix @ after
 
     def plus(self, products: Sequence[Sequence[Tensor]]) -> list[Block]:
-        """Return its blocks with further terms, each a product of a real matrix on every axis."""
+        """Return the blocks of the Hamiltonian plus further terms.
+
+        Each of the `products` is one term, and lists a real matrix for every axis, in its frame.
+        """
         count, trains = len(products), []
         for k in range(-1, count):
             cores = []
@@ -59,6 +73,7 @@ class Hamiltonian:
         return blocks if self.real else [block.as_complex() for block in blocks]
 
     def rotated(self, cores: Sequence[Tensor], back: bool = False) -> list[Tensor]:
+        """Take the `cores` of an MPS from the bases of the space to the frames, or `back` again."""
         pairs = zip(self.frames, cores, strict=True)
         return [
             core if f is None else (f if back else f.T).to(core.dtype) @ core for f, core in pairs
@@ -66,14 +81,18 @@ class Hamiltonian:
 
 
 def _whole(space: Space) -> list[Array]:
-    """Return the cores of least ranks, with each axis's own Hamiltonian as its last function."""
+    """Return the MPO cores of the whole Hamiltonian, with the least ranks.
+
+    Each axis gets one more function after those of the potential, which stands for the axis's own
+    Hamiltonian.
+    """
     assert space.cores is not None
     potential = space.potential
     wider = [torch.nn.functional.pad(core, (0, 0, 0, 1)) for core in space.cores]
     units = [torch.eye(core.shape[1], dtype=COMPLEX, device=core.device)[-1] for core in wider]
     cores = [to_numpy(core) for core in block_sum([wider, sum_train(units)])]
     metrics = [scipy.linalg.block_diag(metric, 1) for metric in potential.metrics]
-    # Any values will do for the last function, as it depends on none of the others.
+    # The added function is linearly independent of the others, so any generic samples will do.
     samples = [
         np.column_stack([s, np.cos(np.arange(len(s)) + j)]) for j, s in enumerate(potential.samples)
     ]
@@ -81,6 +100,11 @@ def _whole(space: Space) -> list[Array]:
 
 
 def _operators(axis: AxisBasis) -> tuple[Tensor | None, Tensor]:
+    """Return the frame of `axis`, or None, and the matrices that its core of `_whole` combines.
+
+    The last matrix is the axis's own Hamiltonian. On a grid that is the kinetic energy alone, since
+    the coupling then holds the whole potential.
+    """
     table = axis.matrices()
     if not isinstance(axis, GridBasis):
         return None, torch.cat([table, from_numpy(np.diag(axis.energies), table.device)[None]])

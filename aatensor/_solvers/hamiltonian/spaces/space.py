@@ -1,4 +1,18 @@
-"""`Space`: a basis for each axis and the coupling between them, which grow with the wave."""
+"""`Space`: a basis for each axis and the coupling between them, which grow with the wave.
+
+Runs in bases and DMRG hold their wave in a `Space`: as a dense array on few axes, and otherwise as
+a tensor train (MPS). The potential is split into a *mean field* on each axis, which is its average
+over where the wave is on the other axes, and the *coupling* that is left.
+
+The basis of an axis consists of *modes*: eigenfunctions of the axis in its mean field, computed on
+spectral elements that end at jumps and kinks. `space_for` keeps the modes that the data occupy. A
+run then adds those in which its residual lies, and changes to the larger space with `Space.moved`.
+One axis in a constant Hermitian potential needs no coupling: each mode only turns its phase, so
+there are no time steps.
+
+Data are described by a *profile* of each axis: functions whose squares sum to the marginal density
+there. An `Account` is a list of errors with their causes.
+"""
 
 import math
 from collections.abc import Sequence
@@ -33,10 +47,16 @@ from ..model.settings import BELOW_THE_EDGE, Settings
 from .mean_field import Problems
 
 _UNCOUPLED_SHARE = 1e-2
-"""With no coupling a mode costs next to nothing, so far fewer are left out."""
+"""Without a coupling a mode costs next to nothing, so the norm of the data that a basis may leave
+out is smaller by this factor."""
 
 
 class Space:
+    """The product of one basis for each axis, with the coupling as an MPO in those bases.
+
+    If there are coupled levels, they are the first axis. A space does not change once it is made.
+    """
+
     def __init__(
         self,
         potential: Potential,
@@ -44,11 +64,16 @@ class Space:
         axes: Sequence[AxisBasis],
         earlier: "Space | None" = None,
     ) -> None:
-        """`cores` are those of the coupling over the potential's functions; None if it is zero."""
+        """Express the coupling in the bases `axes`.
+
+        `cores` are the MPO cores of the coupling over the potential's functions, or None if the
+        coupling is zero. An axis whose basis is as in the `earlier` space reuses its block from
+        there.
+        """
         self.potential, self.cores, self.axes = potential, cores, tuple(axes)
         self._coordinates = cache(lambda axis, functions: axis.coordinates(functions))
         self.coupling: OperatorTrain | None = None
-        """What the Hamiltonians of the axes leave of the potential."""
+        """The part of the potential that is not in the axes' own Hamiltonians, if there is any."""
         if cores is not None:
             blocks = [self._block(j, core, earlier) for j, core in enumerate(cores)]
             self.coupling = OperatorTrain(
@@ -66,12 +91,15 @@ class Space:
 
     @property
     def width(self) -> float:
-        """The range of the summed energies of its axes."""
+        """The width of the spectrum without the coupling: the sum of the axes' ranges of energy."""
         return sum(float(np.ptp(axis.energies)) for axis in self.axes)
 
     @remembered
     def opposite_masses(self) -> dict[int, tuple[int, ...]]:
-        """The axes of each sign of the mass, if there are both and they may be coupled."""
+        """The axes with a negative mass, under the key -1, and those with a positive one, under 1.
+
+        The dictionary is empty unless both signs occur and there is a coupling.
+        """
         signs = [axis.problem.sign * bool(axis.problem.stiffness) for axis in self.axes]
         sides = {sign: tuple(j for j, own in enumerate(signs) if own == sign) for sign in (-1, 1)}
         return sides if self.coupling and all(sides.values()) else {}
@@ -82,26 +110,31 @@ class Space:
         return Block.of(core, self.axes[j].matrices())
 
     def is_dense(self, max_rank: int | None) -> bool:
-        """A dense wave on a grid takes the Fourier route instead, unless momenta couple."""
+        """Whether a wave in this space is held as a dense array, and not as a tensor train.
+
+        On the uniform grids of a given ``h``, a wave that is small enough to be dense takes the
+        Fourier route instead. So here it is dense only if the potential holds momenta.
+        """
         sizes, ndim = [axis.size for axis in self.axes], self.axes[-1].problem.ndim
         if self.potential.nuclei.centres and self.axes[0].holds_potential:
-            # Natural orbitals are few, and leave a train nothing to save.
+            # The natural orbitals around nuclei are few, so a train would save nothing.
             return True
         may = self.axes[0].holds_potential or self.potential.has_momenta
         return may and is_dense_size(sizes, ndim, max_rank, False)
 
     def projected(self, data: Term) -> Train:
-        """The coordinates of a train from `as_train`."""
+        """Return the coordinates in this space of `data`, a train from `as_train`."""
         tables = map(self._coordinates, self.axes, data.bases)
         cores = [table @ core for table, core in zip(tables, data.coefficients.cores, strict=True)]
         return Train.plain(cores, data.exponent)
 
     def losses(self, profiles: Sequence[Polynomial]) -> Account:
-        """The error of projecting data with these `profiles`."""
+        """Return the relative error of projecting data with these `profiles` onto the bases."""
         sizes = once_each(lambda axis, profile: axis.loss(profile), self.axes, profiles)
         return across_axes(sizes, self.axes[int(np.argmax(sizes))].unresolved())
 
     def state(self, train: Train, rounding: Rounding) -> State:
+        """Return the wave with the coordinates `train`, as a dense state or a tensor train."""
         return (
             DenseState.of(train)
             if self.is_dense(rounding.max_rank)
@@ -109,13 +142,17 @@ class Space:
         )
 
     def term(self, train: Train) -> Term:
-        """The function that has these coordinates."""
+        """Return the function whose coordinates in this space are `train`."""
         return term_of(self.axes, train)
 
     def moved(
         self, state: State, orbitals: Sequence[Array], axes: Sequence[AxisBasis], rounding: Rounding
     ) -> tuple["Space", State, Account]:
-        """Return the space of other `axes`, `state` in it, and the error of that."""
+        """Return the space with the bases `axes`, `state` in that space, and the error of the move.
+
+        ``orbitals[j]`` are coordinates of the state's profile in the old basis of axis ``j``. They
+        give the norm that is lost if the new basis does not contain the old one.
+        """
         space, losses = Space(self.potential, self.cores, axes, self), np.zeros(len(axes))
 
         def move(j: int, columns: Tensor) -> Tensor:
@@ -135,7 +172,11 @@ class Space:
 
 
 def is_dense_size(sizes: Sequence[int], ndim: int, max_rank: int | None, on_a_grid: bool) -> bool:
-    """Whether a wave with so many coordinates on each axis, levels included, is held dense."""
+    """Whether a wave with `sizes` coordinates on its axes, levels included, is held dense.
+
+    `ndim` is the number of continuous axes. The wave must fit the limit of the cost model, with
+    room for small bases to grow, and `max_rank` must be no restriction on it.
+    """
     model = costs()
     most = (
         model.most_dense_on_a_grid if on_a_grid and ndim > 2 else model.most_dense[min(ndim, 3) - 1]
@@ -146,7 +187,10 @@ def is_dense_size(sizes: Sequence[int], ndim: int, max_rank: int | None, on_a_gr
 
 
 def across_axes(sizes: Sequence[float] | Array, cause: str, local: bool = False) -> Account:
-    """Errors that are orthogonal, one on each axis, under the name of the worst."""
+    """Return the total of orthogonal errors with these `sizes`, one on each axis.
+
+    The account has one entry, which names the axis of the largest error.
+    """
     return Account.of(float(np.linalg.norm(sizes)), cause, int(np.argmax(sizes)), local=local)
 
 
@@ -158,10 +202,12 @@ def space_for(
     horizon: float,
     coupled: bool = False,
 ) -> Space:
-    """Return one that holds data with these `profiles` to `level`, for the time `horizon`.
+    """Return a space that holds data with these `profiles`, to the relative error `level`.
 
-    It is made of modes; or of natural orbitals if there are nuclei, or of a grid if `h` is given.
-    It has a coupling if it needs one, or is to be `coupled` in any case.
+    The wave will be followed for the time `horizon`, which is 0 for an eigenstate. The bases are
+    uniform grids if the user gave ``h``. Otherwise they are the wave's own natural orbitals if
+    there are nuclei, on elements that shrink towards those, and modes if there are none. `coupled`
+    asks for a coupling even where the modes alone would solve the equation.
     """
     problems, cores = Problems(potential, settings).around(profiles, horizon)
     level /= math.sqrt(potential.ndim)
