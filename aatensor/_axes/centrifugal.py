@@ -1,11 +1,14 @@
 """`CentrifugalBasis`: for an axis whose singular end differs in strength from channel to channel.
 
-Under ``p_phi^2 / r^2``, each angular momentum goes as another power of the distance from the
-centre, and the modes of no single mean field can hold them all. But those powers differ by whole
-numbers. So the basis has the lowest modes of the least repulsive channel, which give every second
-power, and those of the next channel, which give the others. On a sphere these are the functions of
-m = 0 and m = 1, which hold all the spherical harmonics. Other powers converge fast too, since the
-basis resolves the centre as polynomials of twice its degree do.
+A *channel* here is one value of an angular momentum. Under ``p_phi^2 / r^2`` each channel goes as
+another power of the distance from the centre, so the *modes* of no single potential, its
+eigenfunctions on this axis, can hold them all. But those powers differ by whole numbers. So the
+basis has the lowest modes of the least repulsive channel, which give every second power, and those
+of the next channel, which give the others. On a sphere these are the functions of m = 0 and m = 1,
+which hold all the spherical harmonics. Other powers converge fast too, since the basis resolves the
+centre as polynomials of twice its degree do.
+
+The general solver uses this basis in place of a `ContractedBasis` if the wave reaches the centre.
 """
 
 import math
@@ -29,13 +32,14 @@ _FIRST_COUNT, _GROWTH = 4, 1.5
 """The number of modes in a first basis, and the factor by which it grows."""
 
 _DEPENDENT = 1e-8
-"""A mode of the next channel adds nothing to the basis if less than this share of it is
-new, in the norm of the energy."""
+"""A mode of the next channel adds nothing to the basis if less than this share of it lies outside
+the basis, in the energy norm."""
 
 
 class CentrifugalBasis(ElementBasis):
     def __init__(self, modes: Modes, count: int) -> None:
-        """It takes the lowest `count` of the `modes`, which are those of the least channel."""
+        """Take the lowest `count` of the `modes`, which belong to the least repulsive channel, and
+        add what the same number of modes of the next channel have outside their span."""
         self.modes, self.count = modes, min(count, len(modes.energies))
         following = remember(
             modes,
@@ -52,13 +56,14 @@ class CentrifugalBasis(ElementBasis):
         new, self._rest = np.split(np.linalg.qr(u[:, :rank] / roots, "complete").Q, [rank], 1)
         energies, vectors = np.linalg.eigh(new.T * modes.energies[count:] @ new)
         self._mix = scipy.linalg.block_diag(np.eye(count), new @ vectors)
-        """Its functions, in the modes."""
+        """The basis functions in columns, as combinations of the `modes`."""
         series, energies = modes.series @ self._mix, np.append(modes.energies[:count], energies)
         super().__init__(modes, series, energies, modes.kinetic_matrix(series).diagonal())
 
     @classmethod
     def holding(cls, modes: Modes, profile: Polynomial, level: float) -> "CentrifugalBasis":
-        """Return a basis that holds `profile` to `level`, on a mesh that is fine enough."""
+        """Return a basis that holds the functions `profile` to the error `level`, on a mesh that is
+        refined as far as needed."""
         modes = modes.settled(lambda modes: modes.projected(profile)[1], level / 2)
         basis = cls(modes, _FIRST_COUNT)
         level = max(level, 2 * math.sqrt(modes.projected(profile)[1].sum()), LOSSLESS)
@@ -68,10 +73,12 @@ class CentrifugalBasis(ElementBasis):
 
     @remembered
     def _outer(self) -> tuple[Array, Array]:
-        """The energies of the functions outside the basis above its lowest, and those functions as
-        combinations of the modes. They diagonalise the axis's own Hamiltonian among themselves."""
+        """The energies of the functions outside the basis, measured from the lowest mode, and those
+        functions as combinations of the modes. The axis's own Hamiltonian is diagonal among
+        them."""
         heights = self.modes.energies[self.count :] - self.modes.energies[0]
-        # The inverse keeps the digits of the low energies, beside those of the thinnest elements.
+        # The inverse is diagonalised, so that the low energies keep their digits beside the huge
+        # energies of the thinnest elements.
         _, vectors = np.linalg.eigh(self._rest.T / heights @ self._rest)
         outer = self._rest @ vectors
         return heights @ outer**2, np.pad(outer, ((self.count, 0), (0, 0)))
@@ -79,7 +86,8 @@ class CentrifugalBasis(ElementBasis):
     def leak(
         self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, exposure: Exposure
     ) -> Leak:
-        """Its own Hamiltonian leads out of it too, so that is a part of the residual."""
+        """Estimate the errors of the basis. Not all its functions are modes, so the axis's own
+        Hamiltonian adds to the residual, as the coupling does."""
         assert sketch is not None
         image, (heights, outer) = self._image(sketch, moments.mean), self._outer
         waves = self._mix @ np.column_stack([image.wave, self.kinetic[:, None] * image.wave])
@@ -94,8 +102,11 @@ class CentrifugalBasis(ElementBasis):
     def enlarged(
         self, leak: Leak, orbitals: Array, level: float, exposure: Exposure
     ) -> Callable[[], AxisBasis] | None:
-        """A wave that its basis cannot follow at the centre has a large residual on the thinnest
-        elements too. So the basis grows first, and the mesh only once it is the worse part."""
+        """Return a function that makes a basis with more modes or a finer mesh, or None.
+
+        A wave that the basis cannot follow at the centre has a large residual on the thinnest
+        elements too. So the basis grows first, and the mesh only once it causes the larger error.
+        """
         in_modes, count = leak.by_mode.sum(), math.ceil(_GROWTH * self.count)
         lacks_modes = in_modes > max(level / 2, LOSSLESS) ** 2
         blames_mesh = not lacks_modes or leak.by_element.sum() > in_modes

@@ -1,4 +1,13 @@
-"""`Elements`: the Hamiltonian of one axis on a mesh, and what that mesh cannot resolve."""
+"""`Elements`: the Hamiltonian of one axis on a mesh, and what that mesh cannot resolve.
+
+The Hamiltonian is the kinetic energy plus the mean field of an `AxisProblem`, in Galerkin's form on
+the spectral elements of a `Mesh`. `Modes` diagonalises it, and natural orbitals only apply it.
+
+A *series* is an array ``(elements, degree + 1, ...)`` of a function's coefficients in the
+orthonormal Legendre polynomials of each element. It need not be continuous. A *flat* series has the
+first two dimensions merged. The *stiffness* is the kinetic energy over the squared wave number,
+``hbar^2 / 2m``.
+"""
 
 from collections.abc import Callable
 
@@ -14,12 +23,12 @@ from .._operators.poles import taper
 from .mesh import Mesh
 from .problem import AxisProblem
 
-_AT_ONCE = 1 / 100
-"""Elements within this share of the worst one's squared error are refined along with it."""
+_REFINED_TOGETHER = 1 / 100
+"""An element is refined only if its squared error is above this share of the worst element's."""
 
 
 class Elements:
-    """A *series*, ``(elements, degree + 1, ...)``, has orthonormal Legendre coordinates."""
+    """The matrices, on each element of a mesh, of one axis's Hamiltonian and of the potential."""
 
     def __init__(self, problem: AxisProblem, mesh: Mesh) -> None:
         self.problem, self.mesh = problem, mesh
@@ -30,24 +39,27 @@ class Elements:
         self.stiffness = problem.stiffness_at(self.rule.x)[..., None]
         slopes, field = mesh.slopes(), to_numpy(self.rule.matrices(values)[0])
         self.flux = problem.nominal * slopes
-        """From a series to that of its slope times the stiffness, on each element."""
+        """The matrices, one for each element, that take the series of ``u`` to that of the
+        stiffness times ``u'``."""
         if problem.mobility is not None:
             table = self.rule.matrices(from_numpy(self.stiffness, values.device))[0]
             self.flux = to_numpy(table)[:, :-1, :-1] @ slopes
         self._field = field
         self.hamiltonian = slopes.transpose(0, 2, 1) @ self.flux + field
-        """Its matrix on each element."""
+        """The matrix of the Hamiltonian on each element."""
 
     @remembered
     def nominal_share(self) -> float:
-        """The least ratio of the nominal kinetic energy, tapered at poles, to the axis's own."""
+        """The least ratio of the nominal kinetic energy, that of the constant mass, to the axis's
+        own; at most 1. The nominal one is tapered to zero at poles, where the axis's own
+        vanishes."""
         problem = self.problem
         nominal = problem.nominal * taper(self.rule.x, problem.side, problem.poles)
         return min(1.0, float((nominal / self.stiffness[..., 0]).min()))
 
     def applied(self, series: Array) -> Array:
-        """Return `hamiltonian` times a series. It takes the slopes first: on a tiny element, the
-        rounding errors of that matrix would act as a force."""
+        """Return `hamiltonian` times a series. The slopes are taken first, because on a tiny
+        element the rounding errors of the assembled matrix would act as a force."""
         kinetic = self.mesh.slopes().transpose(0, 2, 1) @ (self.flux @ series)
         return np.asarray(kinetic + self._field @ series)
 
@@ -66,7 +78,7 @@ class Elements:
         return by_element(self.mesh.shapes()) @ picks
 
     def solver(self, matrices: Array) -> Callable[[Array], Array]:
-        """Return the map from series ``f`` to the continuous ``u`` for which ``A u = f`` in
+        """Return the map from a series ``f`` to the continuous ``u`` for which ``A u = f`` in
         Galerkin's sense, where ``A`` is positive and has these `matrices` on the elements."""
         joints = self.joints
         factors = scipy.sparse.linalg.splu(
@@ -84,34 +96,39 @@ class Elements:
         return self.solver(np.broadcast_to(np.eye(size), (len(self.mesh.widths), size, size)))
 
     def unresolved(self, forces: Array, fluxes: Array | None = None) -> tuple[Array, Array]:
-        """``(elements, m)``: the squared amplitudes of what `forces`, ``(V - E)`` times a wave, do
-        beyond the mesh, and the energies of that. `fluxes` act on the slope of the bra."""
+        """Return the squared norms and the kinetic energies, ``(elements, m)`` each, of the
+        corrections that ``m`` waves would get from polynomials beyond the mesh.
+
+        `forces` are ``(V - E)`` times the waves, at the nodes of `rule`. `fluxes` are the terms
+        that multiply the slope of the bra. `ElementRule.unresolved` has the method.
+        """
         return self.rule.unresolved(forces, fluxes, self.stiffness)
 
     def slopes_at_nodes(self, series: Array) -> Array:
         return self.rule.evaluated(self.mesh.slopes() @ series)
 
     def refined(self, errors: Array, level: float, most: int) -> Mesh | None:
-        """Return a mesh of at `most` so many unknowns, in which the squared `errors` of the
-        elements should come to `level`."""
-        excess = np.sqrt(errors * len(errors)) / level * (errors > _AT_ONCE * errors.max())
+        """Return a finer mesh, on which the squared `errors` of the elements should sum to
+        ``level^2``, or None if there is none with at most `most` unknowns."""
+        excess = np.sqrt(errors * len(errors)) / level * (errors > _REFINED_TOGETHER * errors.max())
         return self.mesh.refined(excess, most, self.problem.singular)
 
     @remembered
     def functions(self) -> Tensor:
-        """``(panels, nodes, m)``: those of the potential, at the nodes of `rule`."""
+        """``(panels, nodes, m)``: the values of the potential's factors at the nodes of `rule`."""
         return self.rule.values(self.problem.functions).real
 
     @remembered
     def at_faces(self) -> tuple[Array, Array]:
-        """The values at the two ends of the potential's functions, and of the terms of a series."""
+        """The values at the two ends of the axis: first of the potential's factors, and then of the
+        Legendre polynomials of the element at each end."""
         functions = self.problem.functions
         ends = functions(from_numpy(self.problem.side, functions.device))[:, 0].real
         return to_numpy(ends), self.mesh.at_ends(np.eye(self.mesh.degree + 1)[None])
 
     @remembered
     def multipliers(self) -> Tensor:
-        """The potential's functions as matrices on each element."""
+        """The potential's factors, with their derivatives, as matrices on each element."""
         tables, orders = self.rule.matrices(self.functions), self.problem.orders.tolist()
         if not self.problem.orders.any():
             return tables

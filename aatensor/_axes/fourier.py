@@ -1,4 +1,12 @@
-"""`FourierAxis`: plane waves in a band of wave numbers, on a window of an axis."""
+"""`FourierAxis`: plane waves in a band of wave numbers, on a window of an axis.
+
+The *window* is the part of the axis that the grid covers, and the *band* is its range of wave
+numbers, which need not be centred on zero. The general solver chooses both anew for each segment of
+a run on Fourier grids, and `FourierAxis.carried` moves the wave from one grid to the next.
+
+The rest of the package holds functions as piecewise Legendre series, so this file also converts to
+and from those. A *panel* is an interval on which a function is one such series.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,10 +28,12 @@ from .._special import gauss_rule, legendre_analysis
 from .mesh import Mesh
 
 _TERMS = 24
-"""Of a Legendre series. It follows a wave through `_PANEL_WAVES` wavelengths to 1e-12."""
+"""The number of Legendre terms on a panel. They follow a wave through `_PANEL_WAVES` wavelengths to
+1e-12."""
 
 _SIZES_IN_OCTAVE = 8
-"""So a size is a power of 2 times at most 15. Those between cost more than the next one up."""
+"""The number of grid sizes from one power of 2 to the next, so that a size is a power of 2 times at
+most 15. The FFT of a size between these costs more than that of the next one up."""
 
 _PANEL_WAVES = 2
 """The most wavelengths on a panel."""
@@ -43,10 +53,12 @@ def shaped(factors: Tensor, values: Tensor, dim: int) -> Tensor:
 
 @dataclass(frozen=True)
 class FourierAxis(FiniteBasis):
-    """Coordinates are the values at `size` equally spaced points, times the root of their step.
+    """A basis of `size` plane waves. A function's coordinates are its values at `size` equally
+    spaced points, times the root of their spacing.
 
-    The functions have a whole number of waves in the period, from `lowest` upwards. Between walls
-    they are `mirrored`: continued as odd functions, so that the period is twice the window.
+    Each plane wave has a whole number of wavelengths in the period, from `lowest` upwards. Between
+    walls the axis is `mirrored`: functions are continued as odd ones, so that the period is twice
+    the window.
     """
 
     window: Interval
@@ -77,7 +89,7 @@ class FourierAxis(FiniteBasis):
 
     @remembered
     def counts(self) -> Array:
-        """The number of waves in the period, for each entry of an FFT."""
+        """The signed number of wavelengths in the period, for each entry of an FFT."""
         return (np.arange(self.size) - self.lowest) % self.size + self.lowest
 
     @property
@@ -87,22 +99,26 @@ class FourierAxis(FiniteBasis):
 
     @property
     def points(self) -> Array:
-        """Where the points lie in the window, or their mirror images do."""
+        """The positions of the grid points. A point in the mirrored half has the position of its
+        mirror image in the window."""
         x, (low, high) = self.step * (np.arange(self.size) + self.offset), self.window
         return np.asarray(high - abs(high - low - x) if self.mirrored else low + x)
 
     def narrowed(self, share: float) -> "FourierAxis":
-        """Return it with about this share of its band, from the middle."""
+        """Return an axis on the same window that keeps about this `share` of the band, from its
+        middle."""
         size = fast_size(share * self.size)
         return replace(self, size=size, lowest=self.lowest + (self.size - size) // 2)
 
     def _phases(self, counts: Array, steps: float | Array) -> Tensor:
-        """Those of waves with these `counts`, over so many `steps`."""
+        """Return the phase factors that plane waves with these `counts` gain over a distance of
+        `steps` grid spacings."""
         turns = np.multiply.outer(counts, steps) / self.size
         return from_numpy(np.exp(1j * math.tau * turns), self.device)
 
     def _amplitudes(self, values: Tensor, dim: int) -> Tensor:
-        """Return those of the orthonormal waves that have phase 0 at the start of the window."""
+        """Return the amplitudes of the orthonormal plane waves that have phase 0 at the start of
+        the window, from the coordinates `values`."""
         phases = remember(self, "phases", lambda: self._phases(self.counts, -self.offset))
         return cast(
             Tensor, torch.fft.fft(values, dim=dim, norm="ortho") * shaped(phases, values, dim)
@@ -113,8 +129,9 @@ class FourierAxis(FiniteBasis):
         return cast(Tensor, torch.fft.ifft(amplitudes * phases, dim=dim, norm="ortho"))
 
     def _panels(self, counts: Array) -> tuple[int, Tensor]:
-        """Return a number of panels in the period that can follow waves with these `counts`, and
-        the phases ``(len(counts), _TERMS)`` of those at the Gauss nodes of the first panel."""
+        """Return a number of panels in the period that can follow plane waves with these `counts`,
+        and the phase factors ``(len(counts), _TERMS)`` of the waves at the first panel's Gauss
+        nodes."""
         panels = 2 * scipy.fft.next_fast_len(math.ceil(abs(counts).max() / _PANEL_WAVES / 2) or 1)
         return panels, self._phases(counts, (1 + gauss_rule(_TERMS)[0]) / 2 * self.size / panels)
 
@@ -132,8 +149,9 @@ class FourierAxis(FiniteBasis):
         return Polynomial(breaks, matmul(from_numpy(analysis, self.device), values))
 
     def _transform(self, functions: Polynomial, counts: Array, parity: int) -> Tensor:
-        """``(len(counts), m)``: the integrals over the period of `functions` times the conjugate
-        waves. If `mirrored`, they are continued with this `parity`."""
+        """Return the integrals ``(len(counts), m)`` over the period of `functions` times the
+        conjugate plane waves. On a `mirrored` axis the functions are continued with this
+        `parity`."""
         both = np.append(counts, -counts) if self.mirrored else counts
         panels, phases = self._panels(both)
         breaks = self._breaks(panels)
@@ -149,7 +167,9 @@ class FourierAxis(FiniteBasis):
         return self.from_amplitudes(self._transform(functions, self.counts, -1) / root, 0)
 
     def multipliers(self, functions: Polynomial) -> Tensor:
-        """A density has twice the band, so it is exact on twice the points."""
+        """Return the values ``(m, 2 size)`` of `functions` on a grid twice as fine, after cutting
+        them to twice the band. A density has twice the band of its wave, so its integrals with
+        these values are exact."""
         counts = np.fft.ifftshift(np.arange(-self.size, self.size))
         harmonics = self._transform(functions, counts, 1) / self.period
         harmonics = harmonics * self._phases(counts, self.offset)[:, None]
@@ -193,8 +213,8 @@ class FourierAxis(FiniteBasis):
         )
 
     def carried(self, values: Tensor, dim: int, target: "FourierAxis") -> Tensor:
-        """Return the coordinates on another axis of the part of a wave that lies in its window and
-        its band."""
+        """Return the coordinates on the axis `target` of the part of a wave that lies in the window
+        and the band of `target`."""
         if target == self:
             return values
         amplitudes = self._amplitudes(values, dim)
@@ -221,7 +241,7 @@ class FourierAxis(FiniteBasis):
 def _chirp_z(amplitudes: Tensor, k: Array, x: Array) -> Tensor:
     """Return the sums of `amplitudes` times ``exp(i k x)``, for equally spaced `k` and `x`.
 
-    It is Bluestein's convolution: ``2 m n = m^2 + n^2 - (m - n)^2``.
+    Bluestein's identity ``2 m n = m^2 + n^2 - (m - n)^2`` turns them into a convolution.
     """
     dk, dx = ((part[-1] - part[0]) / (len(part) - 1) for part in (k, x))
     m, n, gaps = np.arange(len(k)), np.arange(len(x)), np.arange(1 - len(k), len(x))

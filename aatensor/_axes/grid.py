@@ -1,4 +1,9 @@
-"""`GridBasis`: a grid that the user gave, as an axis of a train or of an eigenproblem."""
+"""`GridBasis`: a uniform grid whose step `h` the user gave, as the basis of one axis.
+
+The general solver uses it for tensor trains and eigenproblems. The axis's own Hamiltonian is the
+kinetic energy alone, and acts by FFT. The grid never grows, so it only reports its two errors: the
+wave may reach the highest wave numbers, and its product with the potential may alias.
+"""
 
 import math
 from typing import cast
@@ -18,29 +23,33 @@ from .base import AxisBasis, EnergyMoments, Exposure, Leak
 from .fourier import FourierAxis
 from .problem import AxisProblem
 
-_TOP = 0.8
-"""Wave numbers above this share of the grid's highest should be empty."""
+_TOP_OF_BAND = 0.8
+"""Wave numbers above this share of the grid's highest should be empty. Their norm is an error."""
 
 _TOP_MARGIN = 2
-"""What they hold counts twice, for what has passed beyond them."""
+"""The factor on the norm in those highest wave numbers, to allow for what has passed beyond
+them."""
 
 _ENTRIES_PER_POINT = 64
-"""About what a state and its polynomials hold."""
+"""About the number of array entries that a state and its polynomials take for each grid point. It
+serves to refuse a grid that is too large."""
 
 SHIFT = (3 - math.sqrt(5)) / 2
-"""Of a step. Aliasing shows when the grid is moved, and no harmonic returns at the golden ratio."""
+"""The share of a step by which a grid is moved to reveal aliasing. It comes from the golden ratio,
+so that no harmonic of the grid returns to its own phase."""
 
 WAVE_TO_BLAME = 1e-2
-"""If the top of its spectrum holds this share of the aliasing, the wave is itself too fast."""
+"""If the norm at the top of a wave's spectrum exceeds this share of the aliasing error, the warning
+says that the wave is too fast, and not that the potential is too rough."""
 
 OUTRUNS = "the wave outruns the grid; use a smaller h or box, or smoother data"
 ALIASED = "the potential has a jump or a kink, or ripples, that the grid cannot follow; leave out h"
 
 
 class GridBasis(AxisBasis):
-    """Coordinates are values times the root of the step.
+    """A grid on which a function's coordinates are its values times the root of the step.
 
-    The grid is periodic. Between walls it is continued as an odd function, to twice the length.
+    The grid is periodic. Between walls a function is continued as an odd one, to twice the length.
     """
 
     holds_potential = False
@@ -101,7 +110,7 @@ class GridBasis(AxisBasis):
         return cast(Tensor, torch.fft.ifft(spectrum, dim=dim).narrow(dim, 0, self.size))
 
     def hamiltonian(self) -> Tensor:
-        """The kinetic energy as a real matrix."""
+        """Return the kinetic energy as a real matrix."""
         return self._as_matrix(self.energies)
 
     def spectral(self, orbitals: Array) -> Array:
@@ -114,7 +123,9 @@ class GridBasis(AxisBasis):
     def leak(
         self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, exposure: Exposure
     ) -> Leak:
-        top = math.sqrt(moments.populations[abs(self._numbers) > _TOP * math.pi / self.step].sum())
+        top = math.sqrt(
+            moments.populations[abs(self._numbers) > _TOP_OF_BAND * math.pi / self.step].sum()
+        )
         responses, resonant = exposure.responses(exposure.share * self.energies, self.problem.hbar)
         amplitudes = responses * (self._aliasing(sketch) if sketch else 0)
         fed, following = (float(np.linalg.norm(amplitudes[k])) for k in (resonant, ~resonant))
@@ -124,11 +135,14 @@ class GridBasis(AxisBasis):
         return Leak(standing, Account.of(fed, cause))
 
     def _aliasing(self, sketch: AxisSketch) -> Array:
-        """Return the residual at each wave number. Multiplying by the potential commutes with a
-        shift of the grid, unless it aliases."""
+        """Return the size of the residual that aliasing causes at each wave number.
+
+        Multiplication by the potential commutes with a shift of the grid unless it aliases, so the
+        residual is read from their commutator.
+        """
         factors = from_numpy(sketch.factors.transpose(1, 0, 2), self.device)
         if (orders := self.problem.orders).any():
-            # A derivative on the bra is left out, but for its size.
+            # A derivative on the bra is not applied. The highest wave number stands for its size.
             slopes = torch.tensordot(self._derivative + 0j, factors, 1)
             factors = torch.where(from_numpy(orders[:, 1:] > 0, self.device), slopes, factors)
             factors = factors * from_numpy((math.pi / self.step) ** orders[:, :1], self.device)

@@ -1,4 +1,9 @@
-"""`LevelBasis`: the axis of coupled levels, whose basis is complete."""
+"""`LevelBasis`: the axis that counts the coupled levels of a wave with several components.
+
+Such a wave is stored as a function with one more axis, the first, on which level ``k`` fills the
+interval ``[k, k + 1]``. Its coordinates are the amplitudes of the levels. The basis is complete, so
+it causes no error and never grows, and the general solver can treat it as any other axis.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +24,8 @@ from .problem import AxisProblem
 
 
 class _OnLevels(FiniteBasis):
+    """The conversions between amplitudes of levels and piecewise constant functions."""
+
     def operators(self, functions: Polynomial, orders: Array) -> Callable[[Tensor, int], Tensor]:
         return partial(each_along, matrices(functions, self.size).to(self.device))
 
@@ -31,12 +38,15 @@ class _OnLevels(FiniteBasis):
 
 @dataclass(frozen=True)
 class Levels(_OnLevels):
+    """The basis of `size` levels with no Hamiltonian, as Fourier grids and gradients use it."""
+
     size: int
     device: torch.device
 
 
 class LevelBasis(_OnLevels, AxisBasis):
-    """Its own Hamiltonian is the mean potential of each level, if the other axes hold theirs."""
+    """The levels as an `AxisBasis`. If the other axes include their mean fields in their own
+    Hamiltonians, that of this axis is the mean potential of each level. Otherwise it is zero."""
 
     def __init__(self, problem: AxisProblem, holds_potential: bool) -> None:
         self.problem, self.holds_potential = problem, holds_potential

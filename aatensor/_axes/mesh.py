@@ -1,4 +1,13 @@
-"""`Mesh`: spectral elements on one axis, with exact integrals of any potential."""
+"""`Mesh`: spectral elements on one axis, with exact integrals of any potential.
+
+This file has the geometry and the quadrature, on which `elements.py` builds a Hamiltonian. *Breaks*
+are the ends of the elements. *Edges* are the breaks that refinement must keep, such as the ends of
+the axis and the jumps of the potential. The potential is a piecewise polynomial with breaks of its
+own, and a *panel* is an interval between the breaks of both, on which a Gauss rule is exact.
+
+A *series* is an array ``(elements, degree + 1, ...)`` of a function's coefficients in the
+orthonormal Legendre polynomials of each element.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,35 +29,38 @@ from .._special import composite_rule, gauss_rule, legendre_analysis
 from .problem import GRADING, Face
 
 _DEGREE = 24
-"""A high degree needs the fewest unknowns for a wavelength."""
+"""The usual degree of the elements. A high degree needs the fewest unknowns for a wavelength."""
 
 _DEGREE_BUDGET = 600
-"""With many jumps the degree is lowered, so that an element for each makes so many unknowns."""
+"""With many jumps the degree is lowered, so that one element for each jump makes this number of
+unknowns."""
 
 _LEAST_DEGREE = 10
-"""Below this, refinement would converge too slowly."""
+"""The lowest degree of the elements. Below this, refinement would converge too slowly."""
 
 _RESOLVED_PHASE = 0.72
 """An element follows a wave that turns through this many radians, over half its width, for each
 degree. At 1 the wave is lost."""
 
 _LEAST_ELEMENTS = 3
-"""On an axis. So few cost next to nothing."""
+"""The fewest elements on an axis. This number costs next to nothing."""
 
-_LOOKS = 64
-"""The points between two jumps at which the wave number is read."""
+_WAVE_NUMBER_SAMPLES = 64
+"""The number of points between two edges at which the local wave number is read."""
 
-_CHEAP = 500
-"""Up to so many unknowns, elements are split in whole parts."""
+_CHEAP_UNKNOWNS = 500
+"""Up to this number of unknowns, refinement simply splits elements in two or four."""
 
-_GENTLE = 1.35
-"""A larger mesh grows by about this factor at a time, since the cost goes as its cube."""
+_GENTLE_GROWTH = 1.35
+"""A larger mesh grows by about this factor at a time, since the cost of diagonalising it goes as
+the cube of its size."""
 
-_FAR_OFF = 1e4
-"""An element whose error is so many times too large is split in four."""
+_EXCESS_TO_QUARTER = 1e4
+"""An element whose error is too large by more than this factor is split in four, and not in two."""
 
 _THINNEST = 1e-9
-"""Of an element, as a share of the side. Its stiffness would cost the eigenvalues their digits."""
+"""An element thinner than this share of the axis is not split. Its huge kinetic energies would cost
+the eigenvalues their digits."""
 
 
 class ElementRule(NamedTuple):
@@ -56,18 +68,19 @@ class ElementRule(NamedTuple):
 
     x: Array
     weights: Array
-    """``(panels, nodes)`` each."""
+    """The nodes `x` and their weights, ``(panels, nodes)`` each."""
     element: Array
+    """The index of the element in which each panel lies."""
     shapes: Array
     """``(panels, nodes, degree + 1)``: the element's orthonormal Legendre polynomials."""
 
     def values(self, functions: Polynomial) -> Tensor:
-        """``(panels, nodes, m)``"""
+        """Return the values ``(panels, nodes, m)`` of `functions` at the nodes."""
         points = from_numpy(self.x.ravel(), functions.device)
         return functions(points)[:, 0].unflatten(0, self.x.shape)
 
     def summed(self, parts: Tensor) -> Tensor:
-        """From panels to elements."""
+        """Add up the `parts`, one for each panel, within each element."""
         total = parts.new_zeros(int(self.element[-1]) + 1, *parts.shape[1:])
         return total.index_add(0, from_numpy(self.element, parts.device), parts)
 
@@ -77,7 +90,7 @@ class ElementRule(NamedTuple):
         return self.summed(matmul(from_numpy(analysis, values.device), values))
 
     def projected(self, values: Array) -> Array:
-        """As `series`, in NumPy."""
+        """Return the same projection as `series`, for NumPy arrays."""
         parts = self.shapes.transpose(0, 2, 1) @ (values * self.weights[..., None])
         return np.asarray(np.add.reduceat(parts, self._starts))
 
@@ -94,7 +107,7 @@ class ElementRule(NamedTuple):
         return np.asarray(np.add.reduceat((self.weights[:, None] @ values**2)[:, 0], self._starts))
 
     def _antiderivative(self, values: Array) -> Array:
-        """From the start of each element."""
+        """Return the integral of `values` from the start of each element to each of its nodes."""
         totals = self.weights[:, None] @ values
         before = totals.cumsum(0) - totals
         inside = _integration(values.shape[1]) @ values * self.weights.sum(1)[:, None, None]
@@ -103,12 +116,15 @@ class ElementRule(NamedTuple):
     def unresolved(
         self, forces: Array, fluxes: Array | None, stiffness: Array
     ) -> tuple[Array, Array]:
-        """Return the squared norms of ``e`` and of ``e'`` on each element, ``(elements, m)``, where
-        ``(stiffness e')'`` is the part of ``forces - fluxes'`` that the mesh cannot balance. The
-        second has the weight `stiffness`, and so is an energy. All are real.
+        """Estimate, on each element, the error ``e`` of a Galerkin solution.
 
-        This is the element residual method: ``e`` is the error of Galerkin's solution, but for
-        terms of higher order, and its slope gives that of the energy.
+        ``e`` is defined so that ``(stiffness e')'`` is the part of ``forces - fluxes'`` that the
+        mesh cannot balance. The results, ``(elements, m)`` each, are the squared norms of ``e`` and
+        of ``e'``. The second has the weight `stiffness`, ``hbar^2 / 2m``, and so is an energy. All
+        arguments are real values at the nodes.
+
+        This is the element residual method: ``e`` is the true error but for terms of higher order,
+        and its slope gives the error of the energy.
         """
         rest = forces - self.evaluated(self.projected(forces)[:, :-2])
         slope = self._antiderivative(rest)
@@ -136,9 +152,12 @@ class Mesh:
     def following(
         cls, edges: Array, wave_number: Callable[[Array], Array]
     ) -> tuple[float, Callable[[float], "Mesh"]]:
-        """The size of a mesh for a local `wave_number`, and a maker of one of any size."""
+        """Return the number of unknowns that resolve a local `wave_number`, and a function that
+        makes a mesh with about any given number of unknowns, distributed in the same way."""
         degree = int(np.clip(_DEGREE_BUDGET // (len(edges) - 1), _LEAST_DEGREE, _DEGREE))
-        cells = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, _LOOKS + 1)
+        cells = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(
+            0, 1, _WAVE_NUMBER_SAMPLES + 1
+        )
         breaks = np.append(cells[:, :-1], edges[-1])
         widths = np.diff(breaks)
         needs = wave_number(breaks[:-1] + widths / 2) * widths / (2 * _RESOLVED_PHASE * degree)
@@ -159,7 +178,7 @@ class Mesh:
         return np.diff(self.breaks)
 
     def rule(self, functions: Polynomial) -> ElementRule:
-        """One that is exact for `functions` times two polynomials of the mesh."""
+        """Return a Gauss rule that is exact for `functions` times two polynomials of the mesh."""
         breaks = breaks_within(
             (self.edges[0], self.edges[-1]), np.append(self.breaks, functions.breaks)
         )
@@ -171,15 +190,18 @@ class Mesh:
         return ElementRule(x, weights, element, shapes / np.sqrt(widths)[..., None])
 
     def refined(self, excess: Array, most: int, singular: tuple[bool, bool]) -> "Mesh | None":
-        """Return one with smaller elements where `excess`, an error over what it may be, is above
-        1; or None if that would have more than `most` unknowns."""
+        """Return a mesh with smaller elements where `excess`, the ratio of an element's error to
+        its allowance, is above 1; or None if it cannot grow within `most` unknowns.
+
+        At an end that is `singular`, the last element is cut in the ratio `GRADING`.
+        """
         wanted = (excess > 1) & (self.widths > _THINNEST * self.widths.sum())
         graded = wanted[[0, -1]] & singular
         cuts = (self.breaks[[0, -1]] + self.widths[[0, -1]] / GRADING * [1, -1])[graded]
         wanted[[0, -1]] &= ~graded
-        counts = np.where(wanted, np.where(excess > _FAR_OFF, 4, 2), 1)
-        if counts.sum() * self.degree > min(most, max(_CHEAP, _GENTLE * self.size)):
-            counts = np.where(wanted, _GENTLE, 1)
+        counts = np.where(wanted, np.where(excess > _EXCESS_TO_QUARTER, 4, 2), 1)
+        if counts.sum() * self.degree > min(most, max(_CHEAP_UNKNOWNS, _GENTLE_GROWTH * self.size)):
+            counts = np.where(wanted, _GENTLE_GROWTH, 1)
         breaks = np.union1d(_spread(self.breaks, counts, self.edges), cuts)
         mesh = Mesh(breaks, self.degree, np.union1d(self.edges, cuts))
         return mesh if self.size < mesh.size <= most else None
@@ -202,11 +224,12 @@ class Mesh:
         return np.asarray(table * (2 / self.widths)[:, None, None])
 
     def derivative(self) -> Array:
-        """As `slopes`, but square."""
+        """Return the matrices of `slopes`, made square by a row of zeros."""
         return np.pad(self.slopes(), ((0, 0), (0, 1), (0, 0)))
 
     def unknowns(self, faces: tuple[Face, Face]) -> tuple[Array, int]:
-        """The unknown of each shape function, and their count, which stands for "none"."""
+        """Return the index of the unknown that each shape function belongs to, and the number of
+        unknowns. A shape function that a wall removes has that number as its index."""
         index = np.arange(len(self.widths))[:, None] * self.degree + np.arange(self.degree + 1)
         if faces[0] == "periodic":
             return index % self.size, self.size
@@ -234,7 +257,8 @@ def _roots(degree: int) -> Array:
 
 
 def _spread(breaks: Array, needs: Array, edges: Array) -> Array:
-    """Breaks that give each cell the number of elements that it `needs`, and keep the `edges`."""
+    """Return new breaks that include the `edges`, and give each cell between the old `breaks` the
+    number of elements that it `needs`, which may be a fraction."""
     total = np.append(0, needs.cumsum())
     parts: list[Array] = []
     for edge, (low, high) in zip(edges, pairwise(np.interp(edges, breaks, total)), strict=False):

@@ -1,11 +1,16 @@
-"""`NaturalBasis`: the wave's own orbitals on an axis, and the directions of its residual.
+"""`NaturalBasis`: the wave's natural orbitals on an axis, and the directions of its residual.
 
-Modes of a mean field converge slowly to the cusp that a wave has at a nucleus, and natural orbitals
-converge fast. Nothing is diagonalised on the whole mesh, so it can be graded towards many nuclei.
+The general solver uses this basis if the potential has Coulomb nuclei. The eigenfunctions of a mean
+field converge slowly to the cusp that a wave has at a nucleus, and natural orbitals converge fast.
+Nothing is diagonalised on the whole mesh, so its elements can shrink towards many nuclei. The basis
+grows by the directions of the residual, the part of ``H u`` that it cannot hold.
 
-At a cusp the residual is fast on all axes at once, and what is slow on one axis and fast on another
-has a far smaller effect than the first alone would say. So the columns of a sketch fall into
-groups, each of which sees the other axes only up to some kinetic energy.
+The residual arrives as a *sketch*: its contraction with random functions of all other axes, one
+product in each column. At a cusp the residual is fast on all axes at once, and what is slow on one
+axis and fast on another has a far smaller effect than the first alone would say. So the columns
+fall into *groups*, each of which sees the other axes only up to some kinetic energy.
+
+A *series* holds a function's Legendre coefficients on each element, and is *flat* as one column.
 """
 
 import math
@@ -33,42 +38,44 @@ from .on_elements import UNRESOLVED, ElementBasis, Image, Response
 from .problem import AxisProblem
 
 _MOST_UNKNOWNS = 100_000
-"""On an axis. The cost grows only as their number."""
+"""The most unknowns of the mesh of one axis. The cost grows only in proportion to their number."""
 
 _MOST_FUNCTIONS = 400
-"""A wave that needs more is better held by a grid."""
+"""The size at which a basis stops growing. A wave that needs more is better held by a grid."""
 
 _SHIFT_RATIO = 12
-"""Of the shifts of successive resolvents. Together they follow any smooth function of the
-energy."""
+"""The ratio of successive shifts ``s`` in the resolvents ``1 / (T + s)`` of the kinetic energy.
+Together they approximate any smooth function of ``T``."""
 
 _HEADROOM = 8
-"""Directions are taken until the error is this far below its aim. Each costs a function, and each
-round of growth costs far more."""
+"""Directions are added until the error is below its aim by this factor. Each costs one function,
+and another round of growth costs far more."""
 
 _LEAST_DEGREE = 6
-"""Below this, a long element far from the nuclei would need many halvings."""
+"""The lowest degree of a mesh. Below it, a long element far from the nuclei needs many halvings."""
 
 _MINOR = 1e-4
 """Directions of a resolvent's image below this share of the largest do not change its norm."""
 
 _CUTOFFS = np.array([32, 2, 100, 1e4, 1e6, np.inf])
-"""Those of the groups, as multiples of the binding energy."""
+"""The kinetic energy up to which each group of columns sees the other axes, as a multiple of
+`AxisProblem.binding`."""
 
 _SHARPNESS = np.array([2, 1, 1, 1, 1, 0])
-"""The powers by which their filters fall. An effect falls as the first power of the energy. Group 0
-is for resonances, which end more sharply."""
+"""The power of the energy by which the filter of each group falls beyond its cutoff. The effect of
+a residual falls as the first power. Group 0 is for resonances, which end more sharply."""
 
 _LOWER = 1e-4
-"""Eigenvalues below this share of the largest have lost four digits."""
+"""Eigenvalues below this share of the largest have lost four digits, and are computed again."""
 
-_RIPPLES = 1e4
-"""A ripple has at most so many times the binding energy. Faster errors lie outside the basis."""
+_BROAD_ERROR_CUTOFF = 1e4
+"""The broad error far from the nuclei is sought up to this multiple of the binding energy. Faster
+errors lie outside the basis, where the residual shows them."""
 
 _PROGRESS = 4
 """A round of growth should cut the error by this factor at least."""
 
-_FAINT = 1e-6
+_LEAST_NEW_SHARE = 1e-6
 """A direction with less than this share outside a span adds nothing to it."""
 
 
@@ -83,7 +90,7 @@ def _outside(columns: Array, basis: Array, elements: Elements) -> Array:
     """Return orthonormal, continuous columns for what `columns` add to an orthonormal `basis`."""
     columns = columns / np.linalg.norm(columns, axis=0).clip(min=TINY)
     # The second pass mends what the first has lost in weak directions.
-    for least in _FAINT, 1 / 2:
+    for least in _LEAST_NEW_SHARE, 1 / 2:
         columns = elements.continuous(columns)
         columns = columns - basis @ (basis.T @ columns)
         squares, vectors = np.linalg.eigh(columns.T @ columns)
@@ -111,8 +118,8 @@ def _real(columns: Array) -> Array:
 
 
 def _for_norm(rows: Array, found: Response) -> Array:
-    """Return the combinations of some functions that cure most of the error, from the `rows` of a
-    residual in them. The norm of each is about the error that it would cure."""
+    """Return the combinations of some functions that cure most of the error `found`, given the
+    `rows` of the residual in those functions. The norm of each is about the error it would cure."""
     weights = np.sqrt(found.by_function) / np.linalg.norm(rows, axis=1).clip(min=TINY)
     u, s, _ = np.linalg.svd(rows * weights[:, None], full_matrices=False)
     shares = s / max(float(np.linalg.norm(s)), TINY)
@@ -120,8 +127,8 @@ def _for_norm(rows: Array, found: Response) -> Array:
 
 
 def _for_energy(rows: Array, energies: Array, found: Response) -> Array:
-    """As `_for_norm`, by the singular vectors in the norm of the energy. In the plain norm, the
-    fine structure of a cusp would never show."""
+    """Return combinations as `_for_norm` does, but from the singular vectors in the energy norm. In
+    the plain norm, the fine structure of a cusp would never show."""
     weights = 1 / np.sqrt(energies)
     u, s, _ = np.linalg.svd(rows * weights[:, None], full_matrices=False)
     shares, vectors = s / max(float(np.linalg.norm(s)), TINY), u * weights[:, None]
@@ -134,7 +141,8 @@ class NaturalBasis(ElementBasis):
     def __init__(self, elements: Elements, span: Array, before: float = math.inf) -> None:
         """`span` has orthonormal columns, which are flat series of continuous functions.
 
-        `before` is the error of the basis that it has grown from, or 0 once growth has stalled.
+        `before` is the error of the basis that this one has grown from, or 0 once growth has
+        stalled.
         """
         self._before = before
         shape = len(elements.mesh.widths), elements.mesh.degree + 1, -1
@@ -147,8 +155,8 @@ class NaturalBasis(ElementBasis):
 
     @classmethod
     def holding(cls, elements: Elements, profile: Polynomial, level: float) -> "NaturalBasis":
-        """Return one that holds `profile` to `level`, on a mesh that is refined as far as
-        needed."""
+        """Return a basis that holds the functions `profile` to the error `level`, on a mesh that is
+        refined as far as needed."""
         while True:
             rule = elements.mesh.rule(profile)
             values = _real(to_numpy(rule.values(profile)))
@@ -185,7 +193,8 @@ class NaturalBasis(ElementBasis):
         return remember(elements, ("resolvent", shift), make)
 
     def _random_functions(self) -> Array:
-        """Return the real parts of filtered noise, and then its imaginary parts."""
+        """Return noise that is filtered for each group: the rows of real parts, then the
+        imaginary."""
 
         def make() -> Array:
             rule, groups = self.elements.rule, []
@@ -205,10 +214,11 @@ class NaturalBasis(ElementBasis):
         return remember(self, "random functions", make)
 
     def _seen(self, rows: Array, kinetic: Array, exposure: Exposure) -> Array:
-        """Keep in each of the `rows` of an image the group of columns that bounds its effect best.
+        """Keep in each of the `rows` of a sketch the group of columns that bounds its effect best.
 
-        Beside an energy ``T`` on the other axes, that of a row of energy ``E`` falls by the factor
-        ``E / (E + T)``. A filter with a lower cutoff is below that by at most their ratio.
+        If the other axes have the kinetic energy ``T``, the effect of a row of energy ``E`` falls
+        by the factor ``E / (E + T)``. A filter whose cutoff is below ``E`` understates that by at
+        most the ratio of ``E`` to the cutoff, so its group is multiplied by this ratio.
         """
         share, cutoffs = self._share(exposure), _CUTOFFS * self.problem.binding
         reached = exposure.available / share
@@ -224,14 +234,15 @@ class NaturalBasis(ElementBasis):
     def _slow_and_fast(
         self, residual: Array, least: float, most: float, barred: Array
     ) -> tuple[Array, Array]:
-        """Return eigenvalues and eigenfunctions of the kinetic energy outside a `barred` span. They
-        hold any smooth function of it times `residual`, between the energies `least` and `most`."""
+        """Return approximate eigenvalues and eigenfunctions of the kinetic energy ``T`` outside the
+        span of `barred`. They hold ``f(T) residual`` for any ``f`` that is smooth between the
+        energies `least` and `most`."""
         elements = self.elements
         low, high = (math.log(energy, _SHIFT_RATIO) for energy in (least, most))
         leading = []
         for power in range(math.floor(low), math.ceil(high) + 1):
             both = self._resolvent(_SHIFT_RATIO**power)(np.column_stack([barred, residual]))
-            # Forces within what is barred keep each image orthogonal to it.
+            # Lagrange multipliers keep each image orthogonal to the barred span.
             within, images = np.split(both, [barred.shape[1]], 1)
             images = images - within @ np.linalg.solve(barred.T @ within, barred.T @ images)
             squares, vectors = np.linalg.eigh(images.T @ images)
@@ -241,24 +252,26 @@ class NaturalBasis(ElementBasis):
         return _diagonalising(lambda part: elements.kinetic_matrix(part.reshape(shape)), span)
 
     def _with_own(self, image: Image) -> Array:
-        """Return the continuous part of an image's series, with that of its own Hamiltonian."""
+        """Return the continuous part of the sum of the coupling's `image` and the wave's image
+        under the axis's own Hamiltonian, as flat series."""
         waves = np.column_stack([image.wave, self.kinetic[:, None] * image.wave])
         own = self.problem.sign * self.elements.applied(to_numpy(self._series) @ waves)
         whole = self.elements.continuous(own + image.series.reshape(own.shape))
         return whole.reshape(image.series.shape)
 
     def _ripple(self, residual: Array, least: float, exposure: Exposure) -> tuple[float, Array]:
-        """Return this axis's share of the slow error of an eigenstate, and directions that cure it.
+        """Return this axis's share of the broad error of an eigenstate, and directions that cure
+        it.
 
-        An orbital that shapes a cusp brings a faint, broad ripple with it, which is an error inside
-        the basis. It shows if the whole `residual` is divided by the kinetic energy on the whole
-        axis. Each axis then sees the ripples of all.
+        An orbital that shapes a cusp brings a faint, slowly varying error with it, far from the
+        nucleus. That error lies inside the basis. It shows if the whole `residual` is divided by
+        the kinetic energy on the whole axis. Each axis then sees the broad errors of all axes.
         """
-        most, width = _RIPPLES * max(self.problem.binding, least), residual.shape[1] // 2
+        most, width = _BROAD_ERROR_CUTOFF * max(self.problem.binding, least), residual.shape[1] // 2
         kinetic, span = self._slow_and_fast(residual[:, :width], least, most, self.span[:, :0])
         kinetic, span = kinetic[kinetic < most], span[:, kinetic < most]
         rows = self._seen(span.T @ residual, kinetic, exposure)[:, :width]
-        # The horizon of an eigenstate is the inverse of its gap.
+        # For an eigenstate, hbar over the horizon is the energy gap.
         climbs = self._share(exposure) * kinetic + self.problem.hbar / exposure.horizon
         errors = rows / climbs[:, None] / math.sqrt(self.problem.ndim)
         u, s, _ = np.linalg.svd(errors, full_matrices=False)
@@ -267,7 +280,8 @@ class NaturalBasis(ElementBasis):
     def leak(
         self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, exposure: Exposure
     ) -> Leak:
-        """Its own Hamiltonian leads out of it too, so that is a part of the image."""
+        """Estimate the errors of the basis, and find the directions that would cure them. The
+        axis's own Hamiltonian leads out of this basis, so it adds to the coupling's residual."""
         assert sketch is not None
         image, stationary = self._image(sketch, moments.mean), exposure.stationary
         whole, width = self._with_own(image), image.wave.shape[1]
@@ -278,7 +292,7 @@ class NaturalBasis(ElementBasis):
         most = _SHIFT_RATIO * max(self.kinetic.max(), least)
         kinetic, outer = self._slow_and_fast(leaving[:, :width], least, most, self.span)
         rows = outer.T @ leaving
-        # Its fast functions only shape the cusp, and no wave climbs on from them.
+        # An eigenstate's fast functions only shape the cusp, and no wave climbs on from them.
         fastest = 0.0 if stationary else min(exposure.available, self.kinetic.max())
         seen = self._seen(rows, kinetic, exposure)
         found = self._response(image, seen, kinetic, exposure, fastest)
@@ -291,7 +305,7 @@ class NaturalBasis(ElementBasis):
             ripple, cures = self._ripple(whole, least, exposure)
             directions = [outer @ _for_energy(rows, kinetic + moments.kinetic, found)]
             if ripple > standing + found.fed:
-                # The directions of the energy cure much of it too.
+                # The directions from `_for_energy` cure much of the broad error too.
                 directions.append(cures / _HEADROOM)
             standing, by_function = max(standing, ripple), np.append(by_function, ripple**2)
             if self._has_stalled(standing + found.fed):
@@ -328,8 +342,8 @@ class NaturalBasis(ElementBasis):
         return partial(self._grown, leak, orbitals, level, exposure, finer)
 
     def _used(self, orbitals: Array, level: float, exposure: Exposure) -> Array:
-        """Return the natural orbitals of an eigenstate, less those whose norm and energy do not
-        count."""
+        """Return the natural orbitals of an eigenstate, without those that add too little to its
+        norm and its energy to matter at `level`."""
         u, s, _ = np.linalg.svd(_real(orbitals), full_matrices=False)
         phases = s**2 * (self.kinetic @ u**2) * exposure.phase_time / self.problem.hbar
         return np.asarray(self.span @ u[:, s + phases > level / _HEADROOM**3])
@@ -359,8 +373,12 @@ class NaturalBasis(ElementBasis):
 def natural_basis(
     problem: AxisProblem, profile: Polynomial, level: float, tol: float, sharpest: float
 ) -> NaturalBasis:
-    """Return one that holds `profile` to `level`, on a mesh that is graded towards the nuclei as
-    far as their `sharpest` Gaussians. Its degree should do for `tol`: each gains half a digit."""
+    """Return a first basis that holds the functions `profile` to the error `level`.
+
+    The elements shrink towards the nuclei, down to the width of the `sharpest` of the Gaussians
+    whose sum stands for ``1 / r``. Their degree should do for `tol`, as each degree gains half a
+    digit.
+    """
     breaks = merge_breaks([graded(problem.side, problem.cusps, 1 / sharpest), problem.pins])
     mesh = Mesh(breaks, max(math.ceil(-2 * math.log10(tol)), _LEAST_DEGREE), breaks)
     return NaturalBasis.holding(Elements(problem, mesh), profile, level)

@@ -1,4 +1,14 @@
-"""`ElementBasis`: orthonormal functions on a mesh, and the residual of a wave that they hold."""
+"""`ElementBasis`: orthonormal functions on a mesh, and the residual of a wave that they hold.
+
+This is the common part of the contracted, centrifugal and natural bases. The *coupling* is what the
+axes' own Hamiltonians leave of the whole, and the *residual* is the part of its image of the wave
+that lies outside the basis. An `AxisSketch` brings the wave, contracted with random functions of
+all other axes. `ElementBasis._image` applies the coupling's factors on this axis to it, and
+`ElementBasis._response` turns the residual into errors, which a subclass reports as a `Leak`.
+
+A *series* is an array ``(elements, degree + 1, ...)`` of Legendre coefficients on each element. A
+*flat* series has the first two dimensions merged.
+"""
 
 import math
 from typing import NamedTuple
@@ -30,20 +40,23 @@ _AT_THE_SINGULARITY = (
 
 
 _LEAST_STRENGTH = 0.1
-"""Two channels are taken to differ by at least this in the ``c`` of their ``c / r^2``."""
+"""Two channels, such as two angular momenta, are taken to differ by at least this in the ``c`` of
+their ``c / r^2``, in units of ``hbar^2 / 2m``."""
 
 
 class Image(NamedTuple):
-    """What a coupling makes of a wave."""
+    """The coupling's image of a wave, sketched over the other axes. Real and imaginary parts are in
+    separate columns."""
 
     series: Array
-    """Its sketch, as flat series; and then that for the wave times its kinetic energy."""
+    """The sketch of the image, as flat series. The second half of the columns is the same for the
+    wave with each coordinate multiplied by its kinetic energy."""
     wave: Array
-    """The same sketch of the wave's coordinates, which has half as many columns."""
+    """The same sketch of the wave's coordinates, which has half as many columns as `series`."""
     beyond: Array
-    """Its norm beyond the polynomials of each element."""
+    """For each element, the norm of the residual beyond its polynomials."""
     energies: Array
-    """The kinetic energy of that part."""
+    """For each element, the kinetic energy of the part `beyond`."""
     strength: float
     """The size of the coupling where the image is large."""
 
@@ -52,18 +65,19 @@ class Response(NamedTuple):
     """The errors that a residual causes in some functions outside a basis, and beyond the mesh."""
 
     following: float
-    """The norm of what only follows the wave."""
+    """The norm of the virtual excitation, which only follows the wave."""
     fed: float
-    """What adds up over the horizon."""
+    """The error that adds up over `Exposure.horizon`, from resonances and from shifts of the
+    energy."""
     by_function: Array
     by_element: Array
-    """The squared errors that are due to each."""
+    """The squared errors that are due to each function outside the basis, and to each element."""
     rates: Array
     """The size of the residual in each function."""
 
 
 class ElementBasis(AxisBasis):
-    """Its functions are the eigenfunctions of the axis's own Hamiltonian within their span."""
+    """A basis on a mesh, whose functions diagonalise the axis's own Hamiltonian in their span."""
 
     holds_potential = True
 
@@ -94,12 +108,12 @@ class ElementBasis(AxisBasis):
 
     @remembered
     def _values(self) -> Array:
-        """``(panels, nodes, size)``: its functions at the nodes of the mesh's rule."""
+        """``(panels, nodes, size)``: the basis functions at the Gauss nodes of the mesh."""
         return self.elements.rule.evaluated(to_numpy(self._series))
 
     @remembered
     def _slopes(self) -> Array:
-        """Likewise their derivatives."""
+        """``(panels, nodes, size)``: the derivatives of the basis functions at those nodes."""
         return self.elements.slopes_at_nodes(to_numpy(self._series))
 
     def _random_functions(self) -> Array:
@@ -140,7 +154,7 @@ class ElementBasis(AxisBasis):
         functions, width = to_numpy(elements.functions), parts.shape[2] // 2
         orders, sign = self.problem.orders, self.problem.sign
         kets = [self._values, self._slopes] if orders.any() else [self._values]
-        # The second of these acts on the slope of the bra.
+        # With derivatives there is a second image, which multiplies the slope of the bra.
         images = np.zeros((len(kets), rule.weights.size, parts.shape[2]))
         for g, (a, b), factor in zip(
             functions.reshape(rule.weights.size, -1).T, orders, parts[1:], strict=True
@@ -165,9 +179,11 @@ class ElementBasis(AxisBasis):
         return Image(series, parts[0, :, :width], kinetic * np.sqrt(squares), kinetic, strength)
 
     def _through_the_faces(self, factors: Array) -> Array:
-        """Return the part of an image's series that the weak form has at open faces.
+        """Return the boundary term that the weak form of a first derivative has at the open ends of
+        the axis, as a series.
 
-        On the whole line there is no such term. It is an error of the edge, which no mode cures.
+        On the whole line there is no such term. It is an error of the box's edge, which no mode
+        cures, so it is taken out of the residual.
         """
         problem, series = self.problem, np.zeros((*self._series.shape[:2], factors.shape[2]))
         if problem.boundary == "open" and (first := (problem.orders == (1, 0)).all(1)).any():
@@ -180,9 +196,14 @@ class ElementBasis(AxisBasis):
     def _frozen(self, orbitals: Array, sketch: AxisSketch | None, exposure: Exposure) -> Account:
         """Return the error that comes from the region where a singular potential was frozen.
 
-        The potential energy there is in doubt, but for that of a square well. The coupling acts on
-        some channels only, such as those with angular momentum, and its sketch cannot tell their
-        share of the wave. So its energy is taken as its squared force over a centrifugal potential.
+        Very close to a singular end the potential is replaced by a constant, and the wave that lies
+        there counts as error. Its whole potential energy there is in doubt. The exception is an
+        attraction ``c / r^2``, whose constant is a square well that gives the wave its right slope,
+        so that only the error of the well counts.
+
+        The coupling acts on some channels only, such as those with angular momentum, and its sketch
+        cannot tell their share of the wave. So the coupling's energy is taken as the squared norm
+        of its image, divided by a centrifugal potential.
         """
         if (ends := self.problem.ends) is None:
             return Account()
@@ -205,15 +226,19 @@ class ElementBasis(AxisBasis):
         return Account.of(error, _AT_THE_SINGULARITY)
 
     def _share(self, exposure: Exposure) -> float:
-        """Return the part of a function's kinetic energy that it surely costs."""
+        """Return the share of a function's kinetic energy that a wave must pay to enter it,
+        whatever a coupling of momenta may cancel."""
         return exposure.share * self.elements.nominal_share
 
     def _response(
         self, image: Image, rows: Array, kinetic: Array, exposure: Exposure, fastest: float
     ) -> Response:
-        """`rows` are the `image` in functions outside the basis, which have these `kinetic`
-        energies.
-        The functions that feed them count with an energy of at most `fastest`."""
+        """Turn a residual into the errors that it causes.
+
+        `rows` are the coordinates of the `image` in some functions outside the basis, which have
+        these `kinetic` energies. The gap to each is lowered by the kinetic energy of the basis
+        functions that feed it, but by at most `fastest`.
+        """
         hbar, share = self.problem.hbar, self._share(exposure)
         plain, weighted = np.linalg.norm(rows.reshape(len(rows), 2, image.wave.shape[1]), axis=2).T
         # A wave climbs a ladder of modes far beyond its mean energy, from the modes that feed it.
@@ -232,13 +257,15 @@ class ElementBasis(AxisBasis):
 
 
 def _parts_of_the_square(errors: Array) -> Array:
-    """Share out the square of their sum, so that the smallest of them hold the square of theirs."""
+    """Split the square of the sum of the `errors` into one part for each, such that the parts of
+    the ``k`` smallest errors add up to the square of their sum, for every ``k``."""
     order = errors.argsort()
     return np.asarray(np.diff(errors[order].cumsum() ** 2, prepend=0)[order.argsort()])
 
 
 def _fewest_columns(parts: Array) -> Array:
-    """Return combinations of the last index that keep every norm. Beside few levels, most go."""
+    """Return the fewest combinations of the columns of `parts` that keep the norm of every linear
+    image. If the only other axis counts a few levels, most columns of a sketch are redundant."""
     if parts.shape[1] <= 2 * SKETCH:
         return parts
     rows = parts / abs(parts).max((1, 2), keepdims=True).clip(min=TINY)

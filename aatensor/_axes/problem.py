@@ -1,4 +1,14 @@
-"""`AxisProblem`: what the basis of one axis is made from."""
+"""`AxisProblem`: the one-dimensional problem from which the basis of an axis is made.
+
+The general solver splits a potential into a *mean field* on each axis, which is its average over
+the wave's density on the other axes, and the coupling that is left. An `AxisProblem` holds one
+axis's interval, boundary, mass and mean field. It finds where a mesh must have the ends of its
+elements, and which wave numbers the data need.
+
+A *face* is an end of the axis, and a *pole* is a face at which the kinetic energy vanishes, as for
+a polar angle. A *profile* is a set of functions whose squares sum to a wave's density on this axis.
+Functions are piecewise polynomials: one polynomial on each *panel*, with *breaks* between panels.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -32,71 +42,83 @@ GRADING = 8.0
 an element can still follow a power of the distance over such a range."""
 
 _AT_A_POLE = 2.0**-27
-"""The thinnest element at a centrifugal pole, as a share of the side. A wave goes as the root of
-the distance there, which costs a thousandth of that share in the energy."""
+"""The width of the thinnest element at a centrifugal pole, as a share of the axis. A wave goes as
+the root of the distance there, which costs a thousandth of that share in the energy."""
 
 _AT_A_CENTRE = 2.0**-13
-"""The thinnest element at any other centrifugal end. On a longer one, the rounding errors of the
-singular matrix elements would count."""
+"""The width of the thinnest element at any other centrifugal end, as a share of the axis. On a
+longer one, the rounding errors of the singular matrix elements would count."""
 
-_REACHES = 1e-6
-"""A wave reaches a centre if this share of its norm lies within an eighth of its mean distance."""
+_NORM_NEAR_CENTRE = 1e-6
+"""A wave reaches a centrifugal end if this share of its norm lies within an eighth of its mean
+distance from that end."""
 
 _MOST_JUMPS = 128
-"""Only the largest so many jumps of the potential get the end of an element."""
+"""The most jumps of the potential at which an element ends. The largest jumps are taken."""
 
 _MOST_KINKS = 24
-"""More kinks than this come from a table, and are weak: then none gets the end of an element."""
+"""The most kinks at which an element ends. More kinks than this come from a table and are weak, so
+then no element ends at any of them."""
 
 _CLUSTER = 1e-8
-"""Breaks closer than this share of the side are one jump, which sampling has closed in on."""
+"""Breaks closer than this share of the axis mark a single jump, which sampling has closed in on."""
 
 _POINTS = 256, 2**16
-"""The range of the number of points from which the spectrum of data is read."""
+"""The least and the largest number of points from which the spectrum of data is read."""
 
 _POINTS_PER_PANEL = 32
-"""So many of those fall on the narrowest panel of the data, which has as many terms."""
+"""The number of those points that fall on the narrowest panel of the data, whose polynomial has the
+same number of terms."""
 
 _MOST_CUT = 1e-2
-"""Data that are larger at an open face are still resolved as if they were only this."""
+"""The largest value of `AxisProblem.cut`. Data that are larger at an open face are still resolved
+as finely as if they were only this large."""
 
-_LOOKS = 33
-"""Points at which a mass that varies is read."""
+_MASS_SAMPLES = 33
+"""The number of points at which a mass that varies is read, to find its median."""
 
-_SKIN = 20
-"""Decay lengths into a wall that one element can follow, and after which little is left."""
+_DECAY_LENGTHS = 20
+"""The number of decay lengths into a high wall that one element can follow. Little of the wave is
+left beyond them."""
 
 
 @dataclass(frozen=True, eq=False)
 class AxisProblem:
+    """The kinetic energy and the mean field of one axis, on the interval `side`."""
+
     side: Interval
     boundary: Boundary
     mass: float
     hbar: float
     functions: Polynomial
-    """Those of the potential on this axis."""
+    """The factors on this axis from which the potential's terms are built."""
     varying: Polynomial
-    """The mean field of the other axes; then functions whose squares sum to the mean square of
-    the rest of the potential."""
+    """First the mean field; then functions whose squares sum to the mean square, over the other
+    axes, of the rest of the potential. Together they show where the potential is rough."""
     ndim: int
+    """The number of continuous axes of the whole problem."""
     ends: SteepEnds | None
+    """How a steep potential was frozen, that is made constant, close to the ends; or None."""
     orders: Array
-    """Those of the derivatives that go with each of `functions`."""
+    """``(m, 2)``: the orders of the derivatives on the bra and on the ket that go with each of the
+    `functions`."""
     mobility: Polynomial | None
-    """If the mass is not the constant `mass`: the kinetic energy over the squared wave number."""
+    """The kinetic energy over the squared wave number, as a function of position; None if the mass
+    is the constant `mass`."""
     sign: int
-    """The axis's own Hamiltonian is this times that of `mobility` and `mean_field`."""
+    """1, or -1 for a negative mass. The axis's own Hamiltonian is this sign times the Hamiltonian
+    that is built from `mobility` and `mean_field`."""
     cusps: tuple[float, ...] = ()
-    """The coordinates of the potential's nuclei."""
+    """The coordinates on this axis of the potential's nuclei."""
     binding: float = 0.0
-    """About the kinetic energy of a wave that is bound to them."""
+    """About the kinetic energy of a wave that is bound to the nuclei."""
     poles: tuple[bool, bool] = False, False
     """Whether the kinetic energy vanishes at each end."""
     centrifugal: tuple[bool, bool] = False, False
     """Whether each end is singular with a strength that depends on other axes or on the level. The
     mean field then has the least of those strengths."""
     raised: Polynomial | None = None
-    """If so: the mean field of `next_channel`."""
+    """The mean field of `next_channel`, if an end is `centrifugal`."""
 
     @property
     def length(self) -> float:
@@ -104,11 +126,12 @@ class AxisProblem:
 
     @property
     def nominal(self) -> float:
-        """The kinetic energy of `mass` is this times the squared wave number."""
+        """``hbar^2 / 2 mass``: the kinetic energy of the constant mass over the squared wave
+        number."""
         return self.hbar**2 / (2 * self.mass)
 
     def stiffness_at(self, x: Array) -> Array:
-        """Return the kinetic energy over the squared wave number."""
+        """Return the kinetic energy over the squared wave number, at the points `x`."""
         if self.mobility is None:
             return np.full(x.shape, self.nominal)
         values = self.mobility(from_numpy(x.ravel(), self.mobility.device))
@@ -116,8 +139,8 @@ class AxisProblem:
 
     @remembered
     def stiffness(self) -> float:
-        """Its typical value."""
-        return float(np.median(self.stiffness_at(np.linspace(*self.side, _LOOKS))))
+        """The median of `stiffness_at` over the axis."""
+        return float(np.median(self.stiffness_at(np.linspace(*self.side, _MASS_SAMPLES))))
 
     @property
     def singular(self) -> tuple[bool, bool]:
@@ -181,13 +204,16 @@ class AxisProblem:
 
     @remembered
     def pins(self) -> Array:
-        """The `edges`, where a wave dies out inside each high wall, and steps that lead down to
-        each square well and centrifugal end."""
+        """The points at which every mesh must have the end of an element.
+
+        They are the `edges`, the depth at which a wave has died out inside each high wall, and
+        points that close in geometrically on each square well and each centrifugal end.
+        """
         edges, field = self.edges, self.mean_field
         near = _CLUSTER * self.length * np.array([[-1], [1]])
         sides = from_numpy((edges[1:-1] + near).ravel(), field.device)
         below, above = to_numpy(field(sides).real).reshape(2, -1)
-        depths = _SKIN * np.sqrt(self.stiffness / abs(above - below).clip(min=TINY))
+        depths = _DECAY_LENGTHS * np.sqrt(self.stiffness / abs(above - below).clip(min=TINY))
         room = np.where(above > below, np.diff(edges)[1:], np.diff(edges)[:-1])
         pins = [*edges, *(edges[1:-1] + np.sign(above - below) * depths)[depths < room / 3]]
         for end, well in enumerate(self.wells):
@@ -198,7 +224,8 @@ class AxisProblem:
         return np.unique(pins)
 
     def _clustered(self, x: Array, sizes: Array, least: float, taken: Array) -> Array:
-        """The points whose size counts, largest first, that are apart and not yet `taken`."""
+        """Return the points of `x` whose `sizes` exceed `least`, largest first. A point is left out
+        if it lies too close to an earlier one, or to one that is already `taken`."""
         chosen = list(taken)
         for k in np.argsort(-sizes)[: np.count_nonzero(sizes > least)]:
             if abs(x[k] - np.array(chosen)).min() > _CLUSTER * self.length:
@@ -221,10 +248,11 @@ class AxisProblem:
         weights = weights * (abs(to_numpy(profile(x)[:, 0])) ** 2).sum(1)
         distances = abs(to_numpy(x)[:, None] - np.array(self.side)[list(self.centrifugal)]).min(1)
         near = distances < np.average(distances, weights=weights) / 8
-        return bool(weights[near].sum() > _REACHES**2 * weights.sum())
+        return bool(weights[near].sum() > _NORM_NEAR_CENTRE**2 * weights.sum())
 
     def cut(self, profile: Polynomial) -> float:
-        """About the norm that `profile` has within a width of its own from an open face."""
+        """Estimate the norm that `profile` has within one of its own widths of an open face.
+        Cutting the data off there causes an error of that size, whatever the basis."""
         if not self.is_open.any():
             return 0.0
         ends = float(norm(profile(from_numpy(np.array(self.side)[self.is_open], profile.device))))
@@ -232,7 +260,8 @@ class AxisProblem:
         return min(ends / max(peak, TINY), _MOST_CUT)
 
     def wave_number(self, profile: Polynomial, level: float) -> float:
-        """The one beyond which `profile` has a norm of `level`; ``inf`` if it cannot be found."""
+        """Return the wave number beyond which the spectrum of `profile` has a norm of `level`, or
+        ``inf`` if it is too high to be found."""
         widths = np.diff(profile.breaks)
         panels = self.length / widths[~profile.slivers()].min(initial=self.length)
         count = int(np.clip(2 ** math.ceil(math.log2(_POINTS_PER_PANEL * panels)), *_POINTS))
@@ -251,7 +280,8 @@ class AxisProblem:
             count *= 4
 
     def _spectrum(self, profile: Polynomial, count: int) -> tuple[Array, float]:
-        """The norm beyond each multiple of a wave number, and that wave number."""
+        """Return the relative norm of the spectrum of `profile` beyond each multiple of a unit wave
+        number, and that unit. The spectrum is read from `count` points."""
         x = from_numpy(
             self.side[0] + (np.arange(count) + 0.5) * self.length / count, profile.device
         )
@@ -276,7 +306,8 @@ def rule_for(profile: Polynomial, other: Polynomial) -> tuple[Tensor, Array]:
 
 
 def density_rule(profile: Polynomial, other: Polynomial) -> tuple[Array, Array]:
-    """The weights of a rule for the density of `profile`, and `other` at its nodes."""
+    """Return the weights of a Gauss rule times the density of `profile`, and the values of the
+    functions `other` at its nodes."""
     points, weights = rule_for(profile, other)
     density = (abs(to_numpy(profile(points)[:, 0])) ** 2).sum(1)
     return weights * density, to_numpy(other(points)[:, 0].real)
