@@ -1,4 +1,6 @@
 """Tensor networks: states, operators, sweeps, TDVP, DMRG and their local solvers.
 
-Tensors go in and come out. Nothing here knows a box, a mass or a share of a tolerance.
+A wave is a dense array or a tensor train (MPS), and an operator is an operator train (MPO). The
+general solver supplies both as plain tensors. Nothing here knows of a box or a mass, or of how the
+user's tolerance is shared out.
 """

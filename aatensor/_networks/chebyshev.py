@@ -1,4 +1,9 @@
-"""The flow of a constant Hamiltonian by a Chebyshev series (Tal-Ezer and Kosloff, 1984)."""
+"""The flow of a constant Hamiltonian by a Chebyshev series (Tal-Ezer and Kosloff, 1984).
+
+The general solver uses it for a dense wave whose Hamiltonian is too large to diagonalise, and for
+the exponentials of a Magnus step. `bounds_of` estimates the range of the spectrum, and
+`chebyshev_flow` sums the series. Both need only the operator's product with a flat vector.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,20 +19,23 @@ from .._linalg.train import LOSSLESS
 from .krylov import Apply, squared
 
 _PROBE_STEPS = 24
-"""So many Arnoldi steps find the ends of a spectrum to within the margin."""
+"""The number of Arnoldi steps that find the ends of a spectrum to within `_MARGIN`. It is also the
+number of terms of a series between checks of their growth, and the most that are summed at once."""
 
 _MARGIN = 0.04
 """The share of the spectrum's width that is added at each end."""
 
 _MOST_GROWTH = 1e5
-"""Chebyshev polynomials grow off the real interval. A series whose terms pass this is split."""
+"""Chebyshev polynomials grow off the real interval. If a term outgrows the vector by this factor,
+the series is given up, and the time is split in two."""
 
 _TRIAL_GROWTH = 8.0
-"""The logarithm of the growth that a piece is planned for, safely below the most."""
+"""The logarithm of the growth that one series is planned for, safely below `_MOST_GROWTH`."""
 
 
 class Bounds(NamedTuple):
-    """A rectangle about the real axis that holds the eigenvalues of an operator."""
+    """A rectangle about the real axis that holds the eigenvalues of an operator. Their real parts
+    are within `radius` of `centre`, and their imaginary parts within `depth` of zero."""
 
     centre: float
     radius: float
@@ -41,6 +49,7 @@ class Bounds(NamedTuple):
 
 
 def bounds_of(apply: Apply, size: int, device: torch.device) -> Bounds:
+    """Estimate the bounds of an operator's spectrum by Arnoldi's method, from a random vector."""
     start = from_numpy(np.random.default_rng(0).standard_normal(size) + 0j, device)
     steps = min(_PROBE_STEPS, size)
     basis, matrix = start.new_zeros(steps + 1, size), np.zeros((steps + 1, steps), complex)
@@ -65,9 +74,11 @@ def bounds_of(apply: Apply, size: int, device: torch.device) -> Bounds:
 def chebyshev_flow(
     apply: Apply, vector: Tensor, turns: Array, spectrum: Bounds, eps: float
 ) -> Tensor:
-    """Return ``exp(-i t A) vector`` in rows, for each ``t`` of `turns`, which lead away from 0.
+    """Return ``exp(-i t A) vector`` in rows, for each ``t`` of `turns`, to the relative error
+    `eps`.
 
-    It needs about one product for each radian of the spectrum, however many rows there are.
+    `turns` are ordered away from 0. However many rows there are, the series needs about one product
+    with ``A`` for each radian of the last ``t`` times the radius of the `spectrum`.
     """
     centre, radius, depth = spectrum
     if abs(turns[-1]) * math.sqrt(radius * depth) <= _TRIAL_GROWTH:
@@ -84,6 +95,7 @@ def chebyshev_flow(
 def _chebyshev_series(
     apply: Apply, vector: Tensor, turns: Array, spectrum: Bounds, eps: float
 ) -> Tensor | None:
+    """Return the rows of `chebyshev_flow` from one series, or None if its terms grow too large."""
     (centre, radius, _), size = spectrum, math.sqrt(squared(vector)) or 1.0
     angle = abs(turns[-1]) * radius
     # Past this many terms the Bessel functions are below any tolerance, whatever the growth.

@@ -1,4 +1,10 @@
-"""Davidson's method for the lowest eigenpairs of a Hermitian operator, and the gap above them."""
+"""Davidson's method for the lowest eigenpairs of a Hermitian operator, and the gap above them.
+
+It solves for one core in DMRG, and for whole states that are dense or on a grid. The caller gives
+the operator's action on vectors, which are always rows, and its diagonal as a preconditioner. At
+least one pair above the *wanted* ones is *followed* roughly, because the error of a vector is its
+residual divided by the gap.
+"""
 
 import math
 import zlib
@@ -11,53 +17,58 @@ from torch import Tensor
 from .._inputs.arrays import EPSILON, TINY, Array, from_numpy, to_numpy
 from .krylov import Apply
 
-_ROOM = 32
-"""The subspace holds so many vectors, and four for each pair."""
+_SUBSPACE_SIZE = 32
+"""The subspace holds at most this number of vectors, plus four for each pair that is followed."""
 
-_KEPT = 4
-"""A full subspace restarts from so many vectors, and two for each pair."""
+_RESTART_SIZE = 4
+"""A full subspace restarts from this number of vectors, plus two for each pair that is followed."""
 
 _MOST_ROUNDS = 300
-"""A problem that needs more is left as it is, and its residual is reported."""
+"""The most iterations. A problem that needs more is left as it is, and its residual is reported."""
 
 _GAP_ACCURACY = 0.2
 """The pairs above those that are wanted only have to give the gap, to this share."""
 
-_NOISE = {torch.float64: 50 * EPSILON, torch.float32: 1e-6}
-"""Of a residual, relative to the operator, by the precision."""
+_RESIDUAL_FLOOR = {torch.float64: 50 * EPSILON, torch.float32: 1e-6}
+"""The least residual that rounding allows in each precision, relative to the operator's size."""
 
-_STIR = 0.1
-"""A further guess has this much of a random one, which has every symmetry."""
+_RANDOM_SHARE = 0.1
+"""The size of the random part of an added guess. A random vector has a part of every symmetry."""
 
 SEARCHED = 1e-3
-"""A search from a random vector ends when the states below those that are known can have only this
-amplitude in it. They began with as much as any other state, and descent favours them."""
+"""A search from a random vector ends when any state below the known ones can have at most this
+amplitude in it. Such a state began with as much as any other, and the descent favours it."""
 
-_NEW = {torch.float64: 1e-7, torch.float32: 2e-3}
+_LEAST_NEW_SHARE = {torch.float64: 1e-7, torch.float32: 2e-3}
 """A correction with less than this share outside the subspace adds nothing. Its square is the
 rounding error of a Gram matrix."""
 
 
 class Lowest(NamedTuple):
+    """The lowest eigenpairs that were found, in ascending order."""
+
     vectors: Tensor
-    """In rows."""
+    """The eigenvectors, in rows."""
     energies: list[float]
     gap: float
-    """From the last pair that is wanted to the highest that was followed."""
+    """The distance in energy from the last pair that is wanted to the highest that was followed."""
     errors: Array
-    """For each that is wanted, its residual over its gap, which bounds the error of the vector."""
+    """For each wanted pair, its residual over its gap, which bounds the error of the vector."""
 
 
 class Aim(NamedTuple):
+    """Which eigenpairs to find, and how accurately."""
+
     wanted: int
-    """So many pairs are to be within `eps`."""
+    """The number of pairs whose vectors are to have an error of at most `eps`."""
     kept: int
-    """So many are returned."""
+    """The number of pairs that are returned, the wanted ones included."""
     eps: float
     width: float
     """Energies closer than this need not be told apart."""
     search: bool = False
-    """Whether to seek states that the guesses do not lead to, as a symmetry can bring about."""
+    """Whether to seek also the states that the guesses do not lead to, such as those of another
+    symmetry."""
     local: bool = False
     """Whether to seek only the one state that the guesses lead down to, though there may be lower
     ones elsewhere. No gap is then measured, and `width` stands for it."""
@@ -66,11 +77,14 @@ class Aim(NamedTuple):
 def single_noise(diagonal: Tensor) -> float:
     """Return about the least residual that single precision can reach, for an operator with this
     `diagonal`."""
-    return _NOISE[torch.float32] * float(diagonal.abs().max())
+    return _RESIDUAL_FLOOR[torch.float32] * float(diagonal.abs().max())
 
 
 def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> Lowest:
-    """From the rows of `guesses`. `apply` acts on rows, and its real `diagonal` preconditions."""
+    """Find the lowest eigenpairs, starting from the rows of `guesses`.
+
+    `apply` multiplies rows by the operator, whose real `diagonal` is the preconditioner.
+    """
     if aim.local:
         return _iterated(apply, diagonal, _orthonormal(guesses, guesses[:0]), aim, 1)
     size = len(diagonal)
@@ -80,7 +94,7 @@ def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> L
         return _iterated(apply, diagonal, whole, aim, followed)
     while True:
         basis = _orthonormal(guesses, guesses[:0])
-        stirs = _stirs(diagonal.double(), guesses[0], max(followed - len(basis), 1))
+        stirs = _random_guesses(diagonal.double(), guesses[0], max(followed - len(basis), 1))
         basis = torch.cat([basis, _orthonormal(stirs.to(guesses.dtype), basis)])
         found = _iterated(apply, diagonal, basis, aim, followed)
         if not aim.search or (lower := _skipped(apply, diagonal, found, aim)) is None:
@@ -89,8 +103,8 @@ def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> L
 
 
 def _skipped(apply: Apply, diagonal: Tensor, found: Lowest, aim: Aim) -> Tensor | None:
-    """Return a row that is clearly lower than the highest that was `found`, and is not among
-    them."""
+    """Search for a state that is orthogonal to those `found`, and clearly lower than the highest of
+    them. Return it as a row, or None if there is none."""
     known, (bottom, *_, top) = found.vectors, found.energies
     gap = max(found.gap, (top - bottom) / len(known), aim.width)
 
@@ -140,8 +154,8 @@ def _iterated(
     correction is projected by `allowed`."""
     size = len(diagonal)
     wanted = min(aim.wanted, size)
-    # Both grow in place, since copies of them would double the memory.
-    room, count = max(_ROOM + 4 * followed, len(basis)), len(basis)
+    # The basis and its images grow in place, since copies of them would double the memory.
+    room, count = max(_SUBSPACE_SIZE + 4 * followed, len(basis)), len(basis)
     store = basis.new_empty(2, room, size)
     store[0, :count], store[1, :count] = basis, apply(basis)
     basis, images = store[:, :count]
@@ -152,7 +166,7 @@ def _iterated(
         vectors = pairs @ basis
         residuals = pairs @ images - values[:followed, None] * vectors
         sizes = to_numpy(torch.linalg.vector_norm(residuals, dim=1).double())
-        noise = _NOISE[diagonal.dtype] * float(values.abs().max())
+        noise = _RESIDUAL_FLOOR[diagonal.dtype] * float(values.abs().max())
         gaps = np.maximum(energies[-1] - energies[:wanted], max(aim.width, noise, TINY))
         if len(basis) >= size:
             gaps, sizes = gaps if size > wanted else gaps + np.inf, 0 * sizes
@@ -161,7 +175,7 @@ def _iterated(
         if not len(rough := np.flatnonzero(sizes > np.maximum(limits, noise))):
             break
         if count + len(rough) > room:
-            kept = mix[:, : (count := _KEPT + 2 * followed)].T
+            kept = mix[:, : (count := _RESTART_SIZE + 2 * followed)].T
             for part, old in zip(store, (basis, images), strict=True):
                 part[:count] = kept @ old
             (basis, images), small = store[:, :count], torch.diag(values[:count]).to(small.dtype)
@@ -182,26 +196,31 @@ def _iterated(
     return Lowest(vectors[: aim.kept], energies[: aim.kept].tolist(), float(gaps[-1]), errors)
 
 
-def _stirs(diagonal: Tensor, guess: Tensor, count: int) -> Tensor:
-    """Random vectors of low energy. The first leans to the lowest entries that `guess` lacks."""
+def _random_guesses(diagonal: Tensor, guess: Tensor, count: int) -> Tensor:
+    """Return `count` random vectors of low energy. The first leans towards those of the two lowest
+    entries of the `diagonal` that `guess` lacks."""
     shape = count, len(diagonal)
     stirs = from_numpy(np.random.default_rng(0).standard_normal(shape), diagonal.device)
     lowest = diagonal.topk(2, largest=False)
-    noise = _NOISE[diagonal.dtype] * float(diagonal.abs().max())
+    noise = _RESIDUAL_FLOOR[diagonal.dtype] * float(diagonal.abs().max())
     width = float(lowest.values[1] - lowest.values[0]) + noise + TINY
     damping = 1 + ((diagonal - lowest.values[0]) / width).square() / shape[1]
-    stirs *= _STIR / math.sqrt(shape[1]) / damping.clamp(max=_NEW[diagonal.dtype] ** -0.5)
+    stirs *= (
+        _RANDOM_SHARE
+        / math.sqrt(shape[1])
+        / damping.clamp(max=_LEAST_NEW_SHARE[diagonal.dtype] ** -0.5)
+    )
     stirs[0].index_add_(
-        0, lowest.indices, 1 / (1 + guess[lowest.indices].abs().double() / _STIR**2)
+        0, lowest.indices, 1 / (1 + guess[lowest.indices].abs().double() / _RANDOM_SHARE**2)
     )
     return stirs
 
 
 def _orthonormal(rows: Tensor, basis: Tensor) -> Tensor:
-    """Rows that span what `rows` add to `basis`."""
+    """Return orthonormal rows that span what `rows` add to the orthonormal rows of `basis`."""
     rows = rows / torch.linalg.vector_norm(rows, dim=1, keepdim=True).clamp(min=TINY)
     # The second pass mends what the first has lost in weak directions.
-    for least in _NEW[rows.dtype.to_real()], 1 / 2:
+    for least in _LEAST_NEW_SHARE[rows.dtype.to_real()], 1 / 2:
         rows = rows - (rows @ basis.mH) @ basis
         squares, vectors = torch.linalg.eigh(rows @ rows.mH)
         sound = squares > least**2

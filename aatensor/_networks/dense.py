@@ -1,4 +1,10 @@
-"""`DenseState`: all coordinates of a wave, while they are few. It needs no rounding."""
+"""`DenseState`: a wave as the full array of its coordinates, which needs no rounding of ranks.
+
+The general solver holds a wave in this way while its axes are few and their bases small, and on
+Fourier grids. The functions here multiply such an array by an operator train (MPO). A *channel* is
+an index of a bond of that train. The channels of its first bond, such as one for each pulse, are
+summed with `weights`.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -19,10 +25,13 @@ from .residual import Residual, dense_residual
 from .state import SERIES, AxisFlow, Kick, Rounding, State, common_exponent
 
 _ONE_MATRIX = 200
-"""Up to so many coordinates, the calls for the cores of an operator cost more than its matrix."""
+"""Up to this number of coordinates, an operator is applied as one matrix. The calls for its
+separate cores would cost more."""
 
 _MANY_CHANNELS = 12
-"""From so many, the pairs of channels in a core cost more than setting up its terms."""
+"""From this number of channels, the middle core of three is applied as a `Block` between
+environments, which can go term by term. Its pairs of channels would cost more than setting up those
+terms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +103,8 @@ def dense_product(operator: OperatorTrain, weights: Tensor) -> Apply:
 
 
 def by_cores(blocks: Sequence[Block], weights: Tensor) -> Apply:
-    """Return the product of an operator, with `weights` on its channels, and flat values."""
+    """Return the map that multiplies flat values by an operator core by core, with `weights` on the
+    channels of its first bond."""
 
     def in_turn(vector: Tensor) -> Tensor:
         return applied(blocks, weights, vector).reshape(-1)
@@ -110,7 +120,7 @@ def by_cores(blocks: Sequence[Block], weights: Tensor) -> Apply:
 
 
 def dense_matrices(operator: OperatorTrain) -> Tensor:
-    """Return each channel of `operator` as one matrix."""
+    """Return `operator` as one matrix for each channel of its first bond."""
 
     def make() -> Tensor:
         total = operator.blocks[-1].core.to(COMPLEX)[..., 0]

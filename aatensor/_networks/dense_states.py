@@ -1,4 +1,8 @@
-"""The lowest states of an operator train as dense arrays, where ranks would save nothing."""
+"""The lowest states of an operator train (MPO) as dense arrays, where ranks would save nothing.
+
+The eigensolver calls `relaxed_dense` in place of DMRG. It takes and returns tensor trains in the
+same form, but solves for the whole arrays at once by Davidson's method.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,8 +21,9 @@ from .operators import Block
 from .sweeps import left_orthonormal
 
 _STIFF = 1e5
-"""A function is stiff from so many times the spacing of the levels. Scaling it changes its share of
-a state, which is tiny, by about the inverse of this."""
+"""A basis function is stiff if its diagonal entry lies above the least by this multiple of the
+spacing of the levels. Scaling it changes its share of a state, which is tiny, by about the inverse
+of this."""
 
 
 def _joined(cores: Sequence[Tensor]) -> Tensor:
@@ -28,9 +33,11 @@ def _joined(cores: Sequence[Tensor]) -> Tensor:
 def relaxed_dense(
     blocks: Sequence[Block], start: Sequence[Tensor], goal: Goal, extra: Apply | None, search: bool
 ) -> Relaxed:
-    """As `dmrg.relaxed`, for the operator plus an `extra` term that acts on a stack of states.
+    """Find the lowest states of the operator `blocks` plus an `extra` term, if one is given.
 
-    With `search`, a descent from a random vector also looks for states that have been skipped.
+    `start`, `goal` and the result are as in `dmrg.relaxed`. `extra` acts on a stack of dense
+    states. With `search`, a descent from a random vector also looks for states that have been
+    skipped.
     """
     guesses, product = _joined(start).movedim(-1, 0), by_cores(blocks, blocks[0].core.new_ones(1))
     diagonals = [block.core.diagonal(dim1=1, dim2=2).transpose(1, 2) for block in blocks]

@@ -1,8 +1,14 @@
-"""One-site DMRG with expanded bonds.
+"""One-site DMRG with expanded bonds, for the lowest states of an operator train (MPO).
+
+The eigensolver calls `relaxed` for each set of bases that it tries. Each sweep is preceded by one
+that widens the bonds (`expansion.py`), and each core is solved by Davidson's method. A large core
+is solved in single precision if its residual allows that, but the first and the last core never
+are.
 
 Several states share all cores but the one that is being solved (Dolgov, Khoromskij, Oseledets and
 Savostyanov, Comput. Phys. Commun. 185, 2014). They are then orthonormal, and a level cannot be
-found twice in place of its partner.
+found twice in place of its partner. *Guards* are further states above the wanted ones, which are
+followed roughly in case they fall below them.
 """
 
 import math
@@ -27,44 +33,52 @@ from .sweeps import Expanded, Site, carried
 from .train import TrainState
 
 _MOST_SWEEPS = 60
-"""States that still move after so many are returned with that movement as their error."""
+"""The most sweeps. States that still move then are returned with that movement as their error."""
 
-_SLOWEST = 0.9
-"""The changes of sweeps fall geometrically, by a ratio that is taken to be at most this."""
+_SLOWEST_RATIO = 0.9
+"""The changes from sweep to sweep fall geometrically, by a ratio that is taken to be at most
+this."""
 
 _FIRST_AIM = 1e-2
 """The first sweep solves each core to this error."""
 
-_AHEAD = 1e-2
+_AIM_PER_CHANGE = 1e-2
 """Later sweeps solve each core to this share of the last sweep's change."""
 
 _GUARD_LEVEL = 1e-3
-"""Guards, the states beyond those that are wanted, are weighted so as to be held to this error."""
+"""The error to which the ranks hold a guard. The guards are weighted accordingly before a bond is
+cut."""
 
 _GUARD_WEIGHT = 0.1
 """A guard has at most this weight, lest it take ranks from the wanted states."""
 
 _WEAKEST = 4
-"""The last one in so many functions on a bond stand for those that it lacks."""
+"""The weakest functions on a bond, the last ``1 / _WEAKEST`` of them, stand for those that the bond
+lacks when the energy of those is estimated."""
 
 _WORTH_SINGLE = 2**14
-"""Below so many entries in the states of a core, the calls cost more than the arithmetic."""
+"""Up to this number of entries in the states of a core, the calls cost more than the arithmetic.
+Such a core is solved as it is, in double precision."""
 
-_UNEVEN = 3
-"""The worst state is taken to have so many times its share of what the ranks lose."""
+_WORST_STATE_FACTOR = 3
+"""The worst state is taken to have this multiple of an even share of what the ranks lose."""
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble(TrainState):
-    """Several states as one train, whose last core counts them. The bases see their mixture."""
+    """Several states as one train, with an extra last core whose index counts them.
+
+    Their `residual` is that of their mixture, so that the bases of the axes are fitted to them all.
+    """
 
     @classmethod
     def sharing(cls, cores: Sequence[Tensor]) -> Self:
-        """From cores whose last bond counts the states."""
+        """Return the ensemble of `cores` whose last bond counts the states."""
         eye = torch.eye(cores[-1].shape[2], dtype=COMPLEX, device=cores[0].device)
         return cls(0.0, 0.0, [*cores, eye[..., None]])
 
     def shared(self) -> list[Tensor]:
+        """Return one core for each axis, with a last bond that counts the states."""
         *cores, last, index = self.cores
         return [*cores, last @ index[..., 0]]
 
@@ -84,14 +98,17 @@ class Ensemble(TrainState):
 
 
 class Goal(NamedTuple):
+    """Which states DMRG is to find, and how accurately."""
+
     wanted: int
     kept: int
-    """So many states are followed, the wanted ones included."""
+    """The number of states that are followed: the `wanted` ones and the guards."""
     eps: float
     """The error that the ranks may cause in a state. Half as much may be left to later sweeps."""
     max_rank: int | None
     spacing: float
-    """About the least energy that it takes to leave the ranks of a state."""
+    """About the least energy that it takes to excite a state out of the space that its ranks
+    span."""
     width: float
     """Energies closer than this need not be told apart."""
     local: bool
@@ -104,20 +121,24 @@ class Goal(NamedTuple):
 
 
 class Relaxed(NamedTuple):
+    """The lowest states that were found, with estimates of their errors."""
+
     cores: list[Tensor]
-    """They are orthonormal from the left, and the last bond counts the states."""
+    """The shared cores, which are orthonormal from the left. The last bond counts the states."""
     energies: list[float]
-    """Of all states that are followed."""
+    """The energies of all states that are followed, the guards included."""
     gap: float
-    """The least that any core has seen above the wanted states. The true one is no larger."""
+    """The least gap above the wanted states that any core has seen. The true one is no larger."""
     lost: float
-    """The squared error of the ranks: by perturbation theory, residuals over their energies."""
+    """The squared error of the ranks. By perturbation theory it comes from the residuals, each
+    divided by its excitation energy."""
     remaining: float
     """How far further sweeps would move the states."""
     capped: bool
     """Whether a bond has reached `max_rank`."""
     climbs: list[float]
-    """Those of the last sweep, for the next."""
+    """For each core, about the least excitation energy of the weakest functions on its left bond,
+    from the last sweep. The next call divides the residual of each bond by it."""
 
 
 class _Swept(NamedTuple):
@@ -127,20 +148,23 @@ class _Swept(NamedTuple):
     """How far the sweep has moved the state that it moved most."""
     lost: float
     climbs: list[float]
-    """For each core: the least energy needed to use the weakest functions on its left bond."""
+    """For each core, about the least excitation energy of the weakest functions on its left
+    bond."""
 
 
 def _in_open_level(energies: Sequence[float], aim: Aim) -> Array:
-    """Which wanted states belong to a level that may have more members than are followed.
+    """Return a mask of the wanted states whose level may have more members than are followed.
 
-    They can turn into those others for ever, so only their energies tell how far they have to go.
+    Such states can turn into the other members for ever, so only their energies tell how far they
+    are from convergence.
     """
     gaps = energies[-1] - np.array(energies[: aim.wanted])
     return np.asarray((gaps < aim.width) & (len(energies) > aim.wanted))
 
 
 def weighted(vectors: Tensor, wanted: int, eps: float) -> Tensor:
-    """Return states in columns, with the guards beyond the `wanted` ones made faint."""
+    """Return the rows of `vectors` as columns, with the guards beyond the `wanted` ones scaled
+    down, so that a cut at `eps` spends few ranks on them."""
     guard = min(eps / _GUARD_LEVEL, _GUARD_WEIGHT)
     return vectors.T * from_numpy(
         np.where(np.arange(len(vectors)) < wanted, 1, guard), vectors.device
@@ -148,8 +172,8 @@ def weighted(vectors: Tensor, wanted: int, eps: float) -> Tensor:
 
 
 def _frames(site: Site, diagonal: Tensor) -> tuple[Tensor, Tensor]:
-    """Return for each bond of a site the eigenvectors of the Hamiltonian's mean field on it, where
-    the other two indices are those of the lowest entry of the `diagonal`."""
+    """Return a unitary matrix for each of the two bonds of a site. It diagonalises the effective
+    Hamiltonian on that bond, with the other two indices fixed at the lowest entry of `diagonal`."""
     rank, next_rank = site.left.shape[1], site.right.shape[1]
     left, right = site.left.view(rank, -1, rank), site.right.reshape(-1, next_rank, next_rank)
     i, j, k = np.unravel_index(int(diagonal.argmin()), (rank, site.block.rows, next_rank))
@@ -181,7 +205,8 @@ def _solved(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: float)
 def _in_precision(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: float) -> Lowest:
     """Solve for one core; in single precision, which is twice as fast, if that meets the `aim`.
 
-    `gap` is about that of the result, or 0 for a core whose states must be orthonormal in full.
+    `gap` is about the gap that the result will have. A gap of 0 forces double precision, for a core
+    whose states must be orthonormal to all digits.
     """
     if single_noise(diagonal) < aim.eps * gap and (blocks := in_single_precision([site.block])):
         dtype = SINGLE if guesses.is_complex() else torch.float32
@@ -194,7 +219,8 @@ def _in_precision(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: 
 
 
 def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: BondGrowth) -> _Swept:
-    """From the left. The count of the states comes in on the first bond, and leaves on the last."""
+    """Solve for each core in turn, from the left. The index that counts the states travels with the
+    core that is solved: it comes in on the first bond, and leaves on the last."""
     left, centre = train.cores[0].new_ones(1, 1), train.cores[0].permute(1, 2, 0)[None]
     cores, moves, lost, climbs = [], [], 0.0, [0.0]
     found: list[Lowest] = []
@@ -234,19 +260,19 @@ def relaxed(
     climbs: Sequence[float],
     tick: Callable[[Sequence[Tensor], float, float], object],
 ) -> Relaxed:
-    """Sweep until the lowest states of a Hamiltonian have settled.
+    """Sweep until the lowest states of the Hamiltonian `blocks` have converged.
 
-    `start` is about a `distance` from them, and has the form of `Relaxed.cores`. `climbs` are
-    those of an earlier call, or zeros. After each sweep `tick` gets the cores, the lowest energy,
-    and how far the states have moved.
+    `start` is about a `distance` from them, and has the form of `Relaxed.cores`. `climbs` are the
+    `Relaxed.climbs` of an earlier call, or zeros. After each sweep `tick` is called with the cores,
+    the lowest energy, and how far the states have moved.
     """
     n, wanted, spacing = len(blocks), goal.wanted, goal.spacing
     cores = [*start[:-1], start[-1] * (math.sqrt(wanted) / norm(start[-1]))]
     each, change = goal.eps / 2 / math.sqrt(n), min(distance, 1.0)
-    sharing = max(1, min(wanted / _UNEVEN, n - 1))
+    sharing = max(1, min(wanted / _WORST_STATE_FACTOR, n - 1))
     lost, energies = math.inf, np.zeros(0)
     for _ in range(_MOST_SWEEPS):
-        eps = max(min(_FIRST_AIM, _AHEAD * change) / math.sqrt(n), each)
+        eps = max(min(_FIRST_AIM, _AIM_PER_CHANGE * change) / math.sqrt(n), each)
         sketches = bond_sketches(cores, blocks, cores[0].new_ones(1))
         pushes = [
             x / max(spacing, climb + spacing / 2)
@@ -262,13 +288,13 @@ def relaxed(
         energies = now
         tick(cores, float(now[0]), moved)
         before, change, earlier, lost = change, moved, lost, (wide.lost + cut) / sharing
-        ratio = min(change / max(before, TINY), _SLOWEST)
+        ratio = min(change / max(before, TINY), _SLOWEST_RATIO)
         remaining = change * ratio / (1 - ratio)
         growing = (2 * goal.eps) ** 2 < lost < earlier / 2
         capped = any(core.shape[2] == goal.max_rank for core in cores[:-1])
         # Cutting a bond and solving again moves the state, however often that is done.
         jitter = 2 * math.sqrt(lost)
-        accurate = eps <= each or (capped and eps <= _AHEAD * jitter)
+        accurate = eps <= each or (capped and eps <= _AIM_PER_CHANGE * jitter)
         if accurate and not growing and min(remaining, change - jitter) <= goal.eps / 2:
             remaining = min(remaining, change)
             break

@@ -27,20 +27,21 @@ from .operators import Block, mirrored
 from .sweeps import Site, left_orthonormal
 
 _ROUGH = 3e-2
-"""The known states are cut to this relative error, which makes their ranks small. A trial energy
-then rises by about 1e-3 of a quantum."""
+"""The known states are rounded to this relative error, which makes their ranks small. A trial
+energy then rises by about 1e-3 of an excitation energy."""
 
 
 class Excitation(NamedTuple):
     cores: list[Tensor]
-    """A rough copy of it, of about norm 1."""
+    """The state as a tensor train of about norm 1, rounded to the error `_ROUGH`."""
     energy: float
     converged: bool
     """Whether the search came to its end, so that nothing in the space lies clearly lower."""
 
 
 def joined(trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-    """Return one train for the states of several. In each, the last bond counts the states."""
+    """Return one train that holds the states of all the `trains`. In each of them, and in the
+    result, the last bond counts the states."""
     counts = [train[-1].shape[2] for train in trains]
     labels = torch.eye(sum(counts)).to(trains[0][0]).split(counts)
     pairs = zip(trains, labels, strict=True)

@@ -1,8 +1,11 @@
 """Subspace expansion: widen the bonds of a train by the directions that an operator will need.
 
 One-site TDVP (the projector splitting of Lubich, Oseledets and Vandereycken) and one-site DMRG
-cannot raise a rank. So a first sweep cuts each bond, and adds to it the directions into which the
-operator would take the wave.
+cannot raise a rank. So `tdvp.py` and `dmrg.py` first call `expanded`, whose sweep truncates each
+bond, and adds to it the directions into which the operator would take the wave. What it cuts or
+cannot add is reported as the error of the ranks.
+
+The operator is a train (MPO) of `Block` cores, and a *channel* is an index of one of its bonds.
 """
 
 import math
@@ -27,57 +30,68 @@ from .sketches import gaussian
 from .sweeps import Expanded, carried
 
 _SPARE = 1
-"""Directions that a bond gets beyond those that are needed now, for those that are rising."""
+"""The number of directions that a bond gets beyond those that it needs at present, as room for
+those that are rising."""
 
 _MOST_POWERS = 4
-"""Of the operator, whose directions are added. Only a wave of far too low a rank needs so many."""
+"""The highest power of the operator whose directions are added. Only a wave of far too low a rank
+needs them all."""
 
-_GRAM_NOISE = 7
-"""Directions come from a Gram matrix, and are noise below this times the root of the precision."""
+_GRAM_ROUNDING_FACTOR = 7
+"""Singular values from a Gram matrix are rounding noise below this multiple of the root of the
+machine precision, relative to the largest."""
 
-_NOISE = 45
-"""Directions are also noise below this times the precision, as a share of the wave."""
+_WAVE_ROUNDING_ULPS = 45
+"""A direction is rounding noise if its size, relative to the wave, is below this multiple of the
+machine precision."""
 
 _WORTH_A_GRAM = 100
-"""From so many rows, a Gram matrix is much quicker than an SVD."""
+"""From this number of rows, singular vectors come much quicker from a Gram matrix than an SVD."""
 
 _TALL = 4
-"""A matrix with so many times more rows than columns is quicker by an SVD again."""
+"""If the ratio of rows to columns is above this, an SVD is the quicker way again."""
 
 _BELOW_THE_CUT = 1 / 3
-"""What is left of a Gram matrix below this share of a cut is not taken apart."""
+"""The factorisation of a Gram matrix stops once what is left is below this share of the cut."""
 
 _GRAM_MARGIN = 30
-"""A cut must be so far above the noise of a Gram matrix to be made with one."""
+"""A Gram matrix is used only for a cut that lies above its rounding noise by this factor."""
 
 _LEADING = 12
-"""A random sketch finds the leading quarter of many candidate directions, and at least so many."""
+"""The least number of directions that a random sketch looks for. Among many candidates it looks for
+the leading quarter."""
 
 _MIXTURES = 4
-"""So many columns for each function of a bond find the half more that it may gain."""
+"""The number of random mixtures of many states that each row of a sketch sees. That gives enough
+columns for each function of a bond to find the half by which the bond may grow."""
 
 _OVERSAMPLING = 4
-"""Such a sketch has so many more columns than it is to find."""
+"""The number of columns that a random sketch has beyond the directions that it is to find."""
 
 
 class BondGrowth(NamedTuple):
     """How bonds are expanded, for a wave of norm 1."""
 
     spreads: Sequence[Tensor]
-    """For each core, what acts on its left: the weights ``(k, a)`` of its channels, from
-    `operators.spreads`; or the sharper and dearer ``(k, a, r)`` from `residual.bond_sketches`."""
+    """For each core, a measure of the part of the operator on its left. It is either the weights
+    ``(k, a)`` of the channels, from `operators.spreads`, or the sharper and more costly sketch
+    ``(k, a, r)`` from `residual.bond_sketches`."""
     rate: float
+    """The factor that turns the operator's image into a change of the wave: ``|dt| / hbar`` in
+    TDVP."""
     eps: float
-    """What each bond may lose."""
+    """The norm that each bond may lose."""
     max_rank: int | None
     gradual: bool = False
     """Whether later sweeps can add what this one leaves, so that a rank need only grow by half."""
 
 
 def expanded(cores: Sequence[Tensor], blocks: Sequence[Block], growth: BondGrowth) -> Expanded:
-    """Sweep from the right. The cores must be orthonormal from the left.
+    """Truncate and widen each bond, in a sweep from the right. The `cores` must be orthonormal from
+    the left.
 
-    The last bond may count several states, which share all other cores. The first bond then does.
+    Their last bond may count several states, which share all other cores. In the result, the first
+    bond counts them.
     """
     flipped, left, states = mirrored(cores), cores[0].new_ones(1, 1), cores[-1].shape[2]
     flipped[0] = cores[-1].transpose(0, 1).flatten(1)[None]
@@ -100,10 +114,12 @@ def expanded(cores: Sequence[Tensor], blocks: Sequence[Block], growth: BondGrowt
 def _directions(
     matrix: Tensor, act: Apply, spread: Tensor, growth: BondGrowth, capacity: int
 ) -> tuple[Tensor, Tensor, float]:
-    """Orthonormal columns for the leading part of `matrix`, and of what the operator makes of it.
+    """Return orthonormal columns that span the leading part of `matrix`, and of what the operator
+    makes of it.
 
-    Also `act` of them, and the sum of the squares of what they leave out. A bond that has the
-    whole `capacity` of the axes on its other side leaves out nothing.
+    The second result is `act` applied to those columns, and the third is the squared norm that they
+    leave out. A bond that has the whole `capacity` of the axes on its other side leaves out
+    nothing.
     """
     rows, full = len(matrix), min(len(matrix), capacity)
     most = min(full, growth.max_rank or full)
@@ -123,12 +139,14 @@ def _directions(
         rate, room = growth.rate / power, most - basis.shape[1]
         new = _outside(basis, pushed)
         missing = rate**2 * squared(new.view(-1))
-        if not room or missing <= (_NOISE * precision) ** 2:
+        if not room or missing <= (_WAVE_ROUNDING_ULPS * precision) ** 2:
             lost += missing
             break
         columns, squares = _leading(new, room)
         sizes = [rate * math.sqrt(max(square, 0.0)) for square in squares]
-        noise = max(_GRAM_NOISE * precision**0.5 * sizes[0], _NOISE * precision)
+        noise = max(
+            _GRAM_ROUNDING_FACTOR * precision**0.5 * sizes[0], _WAVE_ROUNDING_ULPS * precision
+        )
         sound = sum(value > noise for value in sizes)
         spare = _SPARE if power == 1 else 0
         count = min(count_kept(sizes, growth.eps, room)[0] + spare, room, sound)
@@ -138,7 +156,7 @@ def _directions(
             break
         added = columns[:, :count]
         added = qr(_outside(basis, added)).Q
-        if squared((basis.mH @ added).view(-1)) > (_NOISE * precision) ** 2 * count:
+        if squared((basis.mH @ added).view(-1)) > (_WAVE_ROUNDING_ULPS * precision) ** 2 * count:
             # A weak direction was mostly rounding error, which lies within the basis too.
             added = qr(torch.cat([basis, added], 1)).Q[:, -count:].contiguous()
         basis = torch.cat([basis, added], 1)
@@ -150,10 +168,10 @@ def _directions(
 
 
 def _reaching(sketch: Tensor, bond: Tensor) -> Tensor:
-    """``(channels rank, columns)``: a `sketch` ``(k, channels, r)`` times a `bond` ``(rank, r
-    states)``.
+    """Contract a `sketch` ``(k, channels, r)`` with a `bond` ``(rank, r states)``, to a matrix
+    ``(channels rank, columns)``.
 
-    Of many states, each row of the sketch sees a few random mixtures of its own.
+    If the states are many, each row of the sketch sees only a few random mixtures of them, its own.
     """
     bond = bond.unflatten(1, (sketch.shape[2], -1))
     if (states := bond.shape[2]) <= 2 * _MIXTURES:
@@ -171,12 +189,13 @@ def _outside(basis: Tensor, columns: Tensor) -> Tensor:
 
 
 def left_singular(matrix: Tensor, eps: float) -> tuple[Tensor, Tensor]:
-    """Its left singular vectors and values, for a norm near 1 and a cut at `eps`.
+    """Return the left singular vectors and the singular values of a `matrix` of norm near 1,
+    accurately enough for a cut at `eps`.
 
     A last value, without a vector, may bound the norm of all that lies well below the cut.
     """
     rows, columns = matrix.shape
-    noise = _GRAM_NOISE * torch.finfo(matrix.dtype).eps ** 0.5
+    noise = _GRAM_ROUNDING_FACTOR * torch.finfo(matrix.dtype).eps ** 0.5
     if eps < _GRAM_MARGIN * noise or rows < _WORTH_A_GRAM or rows > _TALL * columns:
         return svd(matrix)[:2]
     gram = to_numpy(matrix @ matrix.mH)
@@ -193,7 +212,8 @@ def left_singular(matrix: Tensor, eps: float) -> tuple[Tensor, Tensor]:
 
 
 def _leading(matrix: Tensor, wanted: int) -> tuple[Tensor, list[float]]:
-    """Its leading left singular vectors times their values, and the squares of those."""
+    """Return the leading left singular vectors of `matrix` times their singular values, and the
+    squares of those values."""
     width = min(wanted, max(_LEADING, matrix.shape[1] // 4)) + _OVERSAMPLING
     if matrix.shape[1] > 2 * width:
         seen = matrix @ matrix.new_tensor(gaussian(matrix.shape[1], width))
@@ -203,7 +223,8 @@ def _leading(matrix: Tensor, wanted: int) -> tuple[Tensor, list[float]]:
 
 
 def count_kept(values: list[float], eps: float, most: int) -> tuple[int, float]:
-    """How many of the descending `values` to keep, and the sum of the squares of the others."""
+    """Return how many of the descending singular `values` to keep, and the sum of the squares of
+    the others. That sum is at most ``eps^2``, unless more than `most` values would be needed."""
     count, lost = len(values), 0.0
     while count and (count > most or lost + values[count - 1] ** 2 <= eps * eps):
         count -= 1

@@ -1,9 +1,14 @@
 """Sums over time in the interaction picture, which give the errors of splitting to first order.
 
-There the kicks of a split step are a quadrature rule, for the integral over time of the coupling
-times the wave. Its error is a sum of one train for each node, which is never formed. Its norm is
-read by a few products of random functions, each relative to what it reads of the wave itself. So
-the spread of those readings does not grow with the number of axes.
+A split step alternates the exact flows of the single axes with *kicks* by the coupling between
+them. To first order in the coupling, the kicks are a quadrature rule for the integral over time of
+the coupling times the wave, in the interaction picture. In a fast mode a step and its two halves
+can err alike, so the splitting integrator also compares that rule with Gauss's, by `norm_of_sum`.
+
+The difference is a sum of one tensor train for each node, which is never formed. Its norm is read
+from its overlaps with a few *probes*, which are products of random functions. Each overlap is taken
+relative to that of the same probe with the wave itself, so that the scatter of these readings does
+not grow with the number of axes.
 """
 
 import math
@@ -20,10 +25,10 @@ from .sketches import phases
 from .state import AxisFlow
 
 _PROBES = 16
-"""So many give a norm to about a quarter."""
+"""The number of probes. They give a norm to about a quarter of its size."""
 
 _AT_ONCE = 2**22
-"""Entries of the largest array for the times that are worked out together."""
+"""The most entries in one array. It limits the number of times that are worked out together."""
 
 
 def norm_of_sum(
@@ -33,10 +38,11 @@ def norm_of_sum(
     times: Array,
     weights: Tensor,
 ) -> float:
-    """Return about the norm of ``sum_k U(-t_k) W_k U(t_k) u``, over that of the train ``u``.
+    """Estimate the norm of ``sum_k U(-t_k) W_k U(t_k) u`` over that of ``u``, the train of `cores`.
 
-    ``U`` is the product of the `flows`, and ``W_k`` the operator with ``weights[k]`` on its
-    channels. Without `blocks` it is ``sum_k weights[k] U(-t_k) u``, as for a source.
+    ``U`` is the product of the `flows`, and ``W_k`` is the operator train `blocks` with
+    ``weights[k]`` on its first bond. Without `blocks` the sum is ``sum_k weights[k] U(-t_k) u``, as
+    for a source.
     """
     channels = 1 if blocks is None else max(block.channels for block in blocks)
     each = _PROBES * channels * max(len(core) * core.shape[1] for core in cores)
@@ -55,7 +61,8 @@ def _readings(
     times: Array,
     weights: Tensor,
 ) -> Tensor:
-    """Return for each probe what it reads of that sum, over the size of what it reads of ``u``."""
+    """Return each probe's overlap with the sum in `norm_of_sum`, divided by the modulus of its
+    overlap with ``u``."""
     wave = weights.new_ones(_PROBES, 1)
     left = weights[:, None, :, None].expand(-1, _PROBES, -1, 1)
     for j, (core, flow) in enumerate(zip(cores, flows, strict=True)):

@@ -1,4 +1,8 @@
-"""The exponential of an operator times a vector, by a Taylor series or in a Krylov space."""
+"""The exponential of an operator times a vector, by a Taylor series or in a Krylov space.
+
+TDVP uses it for each core and each bond, and a dense wave for each kick of a split step. The
+operator is given as an `Apply`: a function that multiplies a vector by it.
+"""
 
 import cmath
 import math
@@ -14,19 +18,21 @@ from torch import Tensor
 from .._linalg.products import SAFE_RANGE, product
 
 _SMALL_TERM = 0.1
-"""A Taylor series has the least overhead. It is used if its first term is below this share."""
+"""A Taylor series has the least overhead. It is used if its term of first order is below this share
+of the vector."""
 
 _FEW_TERMS = 8
-"""After so many terms, a Taylor series is given up for a Krylov space."""
+"""After this number of terms, a Taylor series is given up for a Krylov space."""
 
 _FORECAST = 2
-"""The next term is taken to be at most this many times what the ratio of the last two gives."""
+"""The safety factor on the next Taylor term, which is predicted from the ratio of the last two."""
 
 _MOST_VECTORS = 60
-"""A Krylov space that needs more is replaced by two half steps."""
+"""The largest size of a Krylov space. A step that needs more is replaced by two half steps."""
 
 _FEW_VECTORS = 16
-"""Most Krylov spaces are smaller. Vectors beyond these are orthogonalised twice."""
+"""The number of Krylov vectors for which room is made at first, since most spaces are smaller. In
+Arnoldi's method, further vectors are orthogonalised twice."""
 
 Apply: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -42,9 +48,9 @@ def exponential(
     eps: float,
     hermitian: bool = False,
 ) -> Tensor:
-    """``exp(rate A) vector`` to a relative error `eps`, for a flat `vector`.
+    """Return ``exp(rate A) vector`` to a relative error `eps`, for a flat `vector`.
 
-    A `hermitian` ``A`` costs less.
+    `apply` multiplies by ``A``. If ``A`` is `hermitian`, Lanczos's recurrence lowers the cost.
     """
     if not (square := squared(vector)):
         return vector
@@ -66,7 +72,8 @@ def exponential(
         image, before = apply(term), size
 
     def centred(part: Tensor) -> Tensor:
-        """A large mean would cancel in the Krylov space, and cost it its orthogonality."""
+        """Apply ``A`` less its mean. A large mean would cancel in the Krylov space, and cost that
+        space its orthogonality."""
         return torch.add(apply(part), part, alpha=-shift)
 
     first = torch.add(first, vector, alpha=-shift)
@@ -79,11 +86,12 @@ def exponential(
 def _krylov(
     apply: Apply, vector: Tensor, image: Tensor, rate: complex, eps: float, hermitian: bool
 ) -> Tensor | None:
-    """The same from a Krylov space, given the first `image`; None if that grows too large.
+    """Return ``exp(rate A) vector`` from a Krylov space, or None if that space grows too large.
 
-    If ``exp(rate A)`` does not amplify, the error after ``k`` steps is at most ``|rate|^k / k!``
-    times the product of the subdiagonal (Jawecki, Auzinger and Koch, BIT 60, 2020). That bound
-    needs no orthogonality, so Lanczos's short recurrence will do, unless the space may fill up.
+    `image` is ``A vector``. If ``exp(rate A)`` does not amplify, the error after ``k`` steps is at
+    most ``|rate|^k / k!`` times the product of the subdiagonal (Jawecki, Auzinger and Koch, BIT 60,
+    2020). That bound needs no orthogonality, so Lanczos's short recurrence will do, unless the
+    Krylov space may come to fill the whole space.
     """
     size, bound = math.sqrt(squared(vector)), 1.0
     basis, image = vector.new_empty(_FEW_VECTORS, len(vector)), image / size

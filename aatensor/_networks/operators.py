@@ -1,7 +1,13 @@
-"""An operator as a train of matrices, and its contraction with a wave.
+"""An operator as a train of matrices (an MPO), and its contraction with a wave.
+
+The general solver builds an `OperatorTrain` from the potential and the bases of the axes. TDVP,
+DMRG and the residuals then work with its cores, each a `Block`. A *channel* is an index ``a`` or
+``b`` of a bond of the operator, and ``r`` is an index of a bond of the wave. In a shape, two
+letters with only a space between them are one merged dimension.
 
 The layouts need no transposition. A *left environment* is ``(r' a, r)``: the wave's bond in the
-result, the operator's bond, and the wave's bond in the argument. A right one is ``(a r, r')``.
+result, the operator's bond, and the wave's bond in the argument. A right one is ``(a r, r')``. A
+*mirrored* train has its cores in reverse order, so that a sweep from the left serves for both ways.
 """
 
 import math
@@ -22,27 +28,29 @@ from .sketches import mixer
 from .terms import Terms
 
 _NARROW = 64
-"""Below so many columns a batch of products is slower than one product and two copies."""
+"""Below this number of columns, a batch of products is slower than one product and two copies."""
 
 _STEADY = 1e-12
 """A channel whose variance is below this share of its mean square is a constant."""
 
 SINGLE = torch.complex64
 SINGLE_RANGE = 1e6
-"""Within this factor of 1, products of a few operators and their squares stay in its range."""
+"""Single precision is used only for numbers within this factor of 1. Products of a few such
+operators, and their squares, then neither overflow nor underflow."""
 
 _WORTH_TERMS = 2000
-"""From so many entries in a wave's core, `Terms` repay their set-up and their further calls."""
+"""From this number of entries in a wave's core, `Terms` repay their set-up and their further
+calls."""
 
 _WORTH_ACTING = 2e6
-"""Likewise from so many multiplications, when the block acts alone."""
+"""From this number of multiplications, `Terms` may pay when a block acts without environments."""
 
 _PASSES = 25
-"""The passes of a term over the wave then cost as much as so many multiplications for each
-entry."""
+"""When a block acts without environments, one term's passes over the wave cost as much as this
+number of multiplications for each entry."""
 
 _SLOWER = 2
-"""A multiplication by the block takes so many times as long as one by an environment, as the wave
+"""A multiplication by the block takes this many times as long as one by an environment, as the wave
 is copied on its way in and out."""
 
 
@@ -54,7 +62,7 @@ class Block:
         core: Tensor,
         terms: Callable[[], Terms] | None = None,
     ) -> None:
-        """`terms` makes the same operator as `Terms`, if its matrices are known."""
+        """`terms` is a function that makes the same core as `Terms`, if its matrices are known."""
         self.core, self.diagonal, self._make_terms = core, core.ndim == 3, terms
         self.rows, self.channels = core.shape[1], core.shape[-1]
         self.inner = core.shape[0] * core.shape[-2]
@@ -67,7 +75,8 @@ class Block:
 
     @classmethod
     def of(cls, coefficients: Tensor, operators: Tensor) -> "Block":
-        """From a core ``(a, m, b)`` over ``m`` real matrices or diagonals."""
+        """Return the block that combines ``m`` real matrices or diagonals, the `operators`, with
+        the `coefficients` ``(a, m, b)``."""
         if not coefficients.imag.any():
             coefficients = coefficients.real
         core = torch.tensordot(coefficients, operators.to(coefficients.dtype), ([1], [0]))
@@ -84,7 +93,8 @@ class Block:
 
     @remembered
     def single(self) -> "Block | None":
-        """Itself in single precision, if its units leave room for that."""
+        """This block in single precision, or None if its entries are too large or too small for
+        that."""
         if not 1 / SINGLE_RANGE < float(self.core.abs().max()) < SINGLE_RANGE:
             return None
         return Block(
@@ -99,7 +109,7 @@ class Block:
         return self._matrix.to(self._matrix.dtype.to_complex())
 
     def __call__(self, values: Tensor) -> Tensor:
-        """From ``(p, a size, r)`` to ``(p, rows b, r)``."""
+        """Apply the block to `values` ``(p, a size, r)``, and return ``(p, rows b, r)``."""
         count, _, rank = values.shape
         if self.diagonal:
             parts = values.reshape(count, -1, self.rows, rank).transpose(1, 2)
@@ -126,7 +136,8 @@ class Block:
         return torch.view_as_complex(image.view(count, -1, rank, 2))
 
     def _acting(self, dtype: torch.dtype) -> tuple[Callable[[Tensor], Tensor] | None]:
-        """Its action on complex values term by term, if that is the quicker way."""
+        """Return the map that applies the block to complex values term by term, or None if that is
+        not quicker. The tuple around it lets a None be cached."""
         if self._make_terms is None or len(self.core) * self.channels == 1:
             return (None,)
         terms, whole = self._make_terms(), self.core.numel() * (1 + self.core.is_complex())
@@ -137,7 +148,8 @@ class Block:
         )
 
     def _by_terms(self, left: Tensor, next_rank: int, both_sides: bool) -> Terms | None:
-        """Its terms, if they are the quicker way. Work is counted for each entry of the core."""
+        """Return the block as `Terms` if that is the quicker way to apply it, or else None. Work is
+        counted for each entry of the wave's core."""
         rank, size = left.shape[1], self.rows
         if rank * size * next_rank < _WORTH_TERMS or self._make_terms is None:
             return None
@@ -152,7 +164,8 @@ class Block:
         return terms if len(terms.into) and work < whole else None
 
     def after(self, left: Tensor, core: Tensor) -> Tensor:
-        """With the left environment and a wave's `core`, ``(r, size r')``: ``(r rows, b r')``."""
+        """Contract the `left` environment, the block and a wave's `core` ``(r, size r')``, and
+        return ``(r rows, b r')``."""
         count, core = left.shape[0] // self.core.shape[0], core.reshape(left.shape[1], -1)
         terms = self._by_terms(left, core.shape[1] // self.rows, False)
         if terms:
@@ -170,7 +183,8 @@ class Block:
         return acted.view(image.dtype).reshape(len(parts) * self.rows, -1)
 
     def between(self, left: Tensor, right: Tensor) -> Apply:
-        """Its action on a flat core of the wave, between these environments."""
+        """Return the effective operator between two environments, as a map of the wave's flat
+        core."""
         if terms := self._by_terms(left, right.shape[1], True):
             return terms.between(left, right)
         if self._suits_numpy and left.shape[1] * self.rows * right.shape[1] <= SMALL:
@@ -181,16 +195,20 @@ class Block:
         return lambda core: (self.after(left, core) @ right).view(-1)
 
     def extended(self, left: Tensor, basis: Tensor) -> Tensor:
-        """The next left environment, past an orthonormal `basis`, ``(r size, r')``."""
+        """Return the next left environment, past the wave's orthonormal core `basis`,
+        ``(r size, r')``."""
         return product(basis.mH, self.after(left, basis)).view(-1, basis.shape[1])
 
 
 class Probes(NamedTuple):
-    """Random functions of an axis, in rows ``(SKETCH, size)``."""
+    """Random functions of one axis with which a residual is sketched, in rows
+    ``(SKETCH, size)``."""
 
     coordinates: Array
+    """The overlaps of the random functions with the basis."""
     own: Array
-    """The elements of the axis's own Hamiltonian between them and the basis."""
+    """The matrix elements of the axis's own Hamiltonian between the random functions and the
+    basis."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,19 +216,21 @@ class OperatorTrain:
     """An operator that combines a few functions of each axis, in finite bases of those axes."""
 
     coefficients: Sequence[Tensor]
-    """``(a, m, b)`` over the ``m`` functions. The first bond counts channels, such as pulses."""
+    """For each axis, a core ``(a, m, b)`` over its ``m`` functions. The first bond is open: its
+    channels, such as one for each pulse, are summed with weights when the operator is applied."""
     blocks: Sequence[Block]
     outer: Sequence[Tensor | None]
-    """``(m, SKETCH, size)``: sums, with random signs, of the rows that lead out of each basis."""
+    """For each axis, ``(m, SKETCH, size)``: the matrix elements of its functions from the basis to
+    random functions outside it. None for an axis that has no such sketch."""
     probes: Sequence[Probes | None] = ()
-    """Those whose outer parts made `outer`, if given. Only the residual of a dense state heeds
-    them."""
+    """For each axis, the random functions whose parts outside the basis made `outer`, if it has its
+    own. Only the residual of a dense state uses them."""
     energies: Sequence[Array] = ()
-    """Those of each axis's own Hamiltonian, which is no part of the operator."""
+    """For each axis, the eigenvalues of its own Hamiltonian, which is no part of this operator."""
 
 
 def as_right(left: Tensor) -> Tensor:
-    """A left environment of the mirrored train, as a right one."""
+    """Turn a left environment of the mirrored train into a right one of the train itself."""
     return left.view(left.shape[1], -1).T
 
 
@@ -219,7 +239,7 @@ def mirrored(cores: Sequence[Tensor]) -> list[Tensor]:
 
 
 def applied(blocks: Sequence[Block], weights: Tensor, values: Tensor) -> Tensor:
-    """The operator with these `weights` on its channels, times dense `values`."""
+    """Multiply dense `values` by the operator that has these `weights` on its first bond."""
     result, done = weights[:, None] * values.reshape(1, -1), 1
     for block in blocks:
         result, done = block(result.reshape(done, block.inner, -1)), done * block.rows
@@ -229,10 +249,14 @@ def applied(blocks: Sequence[Block], weights: Tensor, values: Tensor) -> Tensor:
 def spreads(
     blocks: Sequence[Block], orbitals: Sequence[Array], means: Array, swings: Array
 ) -> tuple[list[Tensor], float]:
-    """How much the operators that lie left of each core vary, in a product of the `orbitals`.
+    """Measure how much the part of the operator left of each core varies over the wave.
 
-    For each core, a factor of the covariance of its left channels. Also the root mean square of
-    the whole operator. The channels' weights have these `means`, and stray by `swings`.
+    The wave is taken as a product of the densities that the `orbitals` give on each axis. The
+    weights on the first bond have these `means`, and stray from them by `swings`.
+
+    The first result has, for each core, a factor ``(k, a)`` of the covariance matrix of its left
+    channels, which tells the expansion of bonds which channels matter. The second is the root mean
+    square of the whole operator.
     """
     mean, second, factors = means, np.outer(means.conj(), means) + np.diag(swings**2), []
     for block, columns in zip(blocks, orbitals, strict=True):

@@ -1,9 +1,13 @@
 """The whole residual: the part of an operator's image of a wave that the wave's form cannot hold.
 
-The image leaves the basis of an axis, or the ranks of a bond. For each axis it is sketched with
-all other axes unprojected, so a term that leads several axes out at once shows on each of them.
-The operator is not applied on the axis itself: the sketch keeps the factor of each of its
-functions, from which the basis works out the image at any resolution.
+The image may leave the basis of an axis, or the ranks of a bond. It is too large to form, so it is
+*sketched*: for each axis, it is contracted with `SKETCH` random functions of all other axes. Those
+axes are not projected on their bases first, so a term that leads several axes out at once shows on
+each of them. The operator is not applied on the axis itself: the sketch keeps the factor of each of
+its functions, from which the basis works out the image at any resolution.
+
+`State.residual` calls this file, and the bases in `_axes/` turn the result into errors. A *channel*
+is an index of a bond of the operator train (MPO), and `weights` sum those of its first bond.
 """
 
 import math
@@ -23,42 +27,48 @@ from .operators import SINGLE, Block, OperatorTrain, in_single_precision, mirror
 from .sketches import SKETCH, gaussian, phases
 
 _PLACES = 512
-"""The random numbers of a sketch repeat after so many cores."""
+"""The random numbers of a sketch repeat after this number of cores."""
 
 
 class AxisSketch(NamedTuple):
     """The same random combinations, over all other axes, of a wave and of its image."""
 
     wave: Array
-    """``(size, SKETCH)``"""
+    """``(size, SKETCH)``: the sketch of the wave, in the basis of this axis."""
     factors: Array
-    """``(m, size, SKETCH)``: the image is the sum of each function times its factor."""
+    """``(m, size, SKETCH)``: the sketch of the image is the sum, over the operator's ``m``
+    functions on this axis, of each function applied to its factor."""
     rest: Array | None = None
-    """``(size, SKETCH)``: for eigenstates, the image under the own Hamiltonians of all other axes,
-    less all that the bases hold of ``H u``. With it the sketch has the whole residual."""
+    """``(size, SKETCH)``, for eigenstates only: the wave's image under the own Hamiltonians of all
+    other axes, less all that the bases hold of ``H u``. With it the sketch has the whole
+    residual."""
 
 
 class Residual(NamedTuple):
-    """All of it is for the wave at norm 1."""
+    """What an operator makes of a wave. All fields are for the wave scaled to norm 1."""
 
     orbitals: list[Array]
-    """For each axis, a matrix ``(size, k)`` whose product with its adjoint is the density."""
+    """For each axis, a matrix ``(size, k)`` whose product with its adjoint is the reduced density
+    matrix."""
     sketches: Sequence[AxisSketch | None]
     mean: float = 0.0
     """The real part of the operator's expectation."""
     deviation: float = 0.0
     """The operator's standard deviation."""
     beyond_ranks: float = 0.0
-    """The norm of the image that lies in the bases, but outside the train's tangent space."""
+    """The norm of the image that lies in the bases, but outside the train's tangent space. This is
+    the residual of TDVP. The error of the ranks in a step is taken from it, or from what the
+    expansion of the bonds has left out if that is more."""
 
 
 class _Side(NamedTuple):
     """Random functionals of all axes on one side of a core, each with variance 1."""
 
     image: Array
-    """``(SKETCH, a, r)``: for each channel of the operator, and each function on the bond."""
+    """``(SKETCH, a, r)``: the functionals of what each channel of the operator makes of each
+    function on the bond."""
     wave: Array
-    """``(SKETCH, r)``"""
+    """``(SKETCH, r)``: the functionals of the functions on the bond themselves."""
 
 
 def _sandwiched(left: _Side, core: Array, right: _Side) -> tuple[Array, Array]:
@@ -74,7 +84,11 @@ def _sandwiched(left: _Side, core: Array, right: _Side) -> tuple[Array, Array]:
 def _assembled(
     lefts: Sequence[_Side], centres: Sequence[Array], rights: Sequence[_Side], op: OperatorTrain
 ) -> Residual:
-    """From the wave as one core for each axis, between orthonormal functions of the others."""
+    """Build the `Residual` from the random functionals on both sides of each axis.
+
+    Each of the `centres` is the whole wave as one core, between orthonormal functions of the other
+    axes.
+    """
     sketches, mean, deviation = [], 0j, 0.0
     for j, (left, centre, right) in enumerate(zip(lefts, centres, rights, strict=True)):
         wave, image = _sandwiched(left, centre, right)
@@ -94,7 +108,8 @@ def _orbitals(centre: Array) -> Array:
 
 
 def _outer_rows(op: OperatorTrain, j: int) -> Array | None:
-    """``(SKETCH, a, size, b)``: the functionals of what core `j` leads out of its basis."""
+    """Return random functionals ``(SKETCH, a, size, b)`` of what the operator's core `j` leads out
+    of its basis, or None if that axis has none."""
     if (outer := op.outer[j]) is None:
         return None
     return np.tensordot(to_numpy(op.coefficients[j]), to_numpy(outer), (1, 0)).transpose(2, 0, 3, 1)
@@ -107,7 +122,8 @@ def dense_mixes(op: OperatorTrain, shape: Sequence[int]) -> list[Array]:
 
 
 def dense_residual(values: Tensor, op: OperatorTrain | None, weights: Tensor) -> Residual:
-    """A dimension of `values` beyond those of the operator counts the states of a mixture."""
+    """Measure the residual of a dense wave. If `values` has one more dimension than the operator
+    has axes, the last one counts the states of a mixture."""
     array = to_numpy(values / norm(values).clamp(min=TINY))
     shape = array.shape if op is None else array.shape[: len(op.blocks)]
     centres = [array.reshape(math.prod(shape[:j]), size, -1) for j, size in enumerate(shape)]
@@ -148,15 +164,19 @@ def _compressed(rows: Tensor, count: int, place: int) -> Tensor:
 
 
 def _sketch_rows(cores: Sequence[Tensor]) -> int:
-    """The errors of the sketches multiply along a train, so a long one needs larger sketches."""
+    """Return the number of rows in a sketch of an environment. The errors of the sketches multiply
+    along a train, so a long train needs more."""
     return max(SKETCH, len(cores))
 
 
 def _past_core(
     block: Block, basis: Tensor, inside: Tensor, outside: Tensor, count: int, place: int
 ) -> tuple[Tensor, Tensor]:
-    """Extend two left environments past an orthonormal `basis`: that within the span of the
-    train's own functions, and a sketch with `count` rows of that outside it."""
+    """Extend two left environments past the wave's orthonormal core `basis`.
+
+    `inside` is the part of the operator's image that lies in the span of the train's own functions.
+    `outside` is a sketch of the rest, and is returned with at most `count` rows.
+    """
     image = block.after(inside, basis)
     within = product(basis.mH, image)
     rows = torch.cat([block.after(outside, basis), torch.addmm(image, basis, within, alpha=-1)])
@@ -168,10 +188,11 @@ def _past_core(
 def bond_sketches(
     cores: Sequence[Tensor], blocks: Sequence[Block], weights: Tensor
 ) -> list[Tensor]:
-    """For each core ``(k, a, r)``: a sketch of what the operator's channels make of the functions
-    left of it, less the part that those span. The cores are orthonormal from the left.
+    """Return for each core a sketch ``(k, a, r)`` of what the operator's channels make of the
+    functions on its left bond, less the part that those functions span.
 
-    Only that part, times what leaves the span on the right, is lost on a bond.
+    Only that part, times what leaves the span on the right, is lost on a bond, so the sketches tell
+    `expansion.py` which directions to add. The `cores` must be orthonormal from the left.
     """
     inside, outside = weights[:, None], 0 * weights[:, None]
     found = [outside[None]]
@@ -185,16 +206,17 @@ def bond_sketches(
 class _Environment(NamedTuple):
     """What the operator makes of the functions on one side of a bond, in three orthogonal parts.
 
-    The first is exact. Were it sketched too, the errors of hundreds of sketches would multiply.
+    The part `within_ranks` is exact, and the other two are sketches. Were the first sketched too,
+    the errors of hundreds of sketches would multiply.
     """
 
     within_ranks: Tensor
     beyond_ranks: Tensor
     beyond_bases: Tensor
     side: _Side
-    """Random functionals of all three."""
+    """Random functionals of the three parts together."""
     seed: int
-    """That of the functionals, which differs between the two sides of a core."""
+    """The seed of those functionals, which differs between the two sides of a core."""
 
     @classmethod
     def of(cls, parts: Sequence[Tensor], channels: int, seed: int) -> "_Environment":
@@ -207,7 +229,7 @@ class _Environment(NamedTuple):
     def past(
         self, block: Block, outer: Array | None, core: Tensor, count: int, place: int
     ) -> "_Environment":
-        """Return the next one, whose sketches have `count` rows."""
+        """Return the environment on the far side of `core`, with sketches of `count` rows."""
         basis, rank = core.flatten(0, 1), core.shape[2]
         parts = _past_core(block, basis, self.within_ranks, self.beyond_ranks, count, place)
         rows = block.after(self.beyond_bases, basis)
@@ -224,9 +246,10 @@ class _Environment(NamedTuple):
 def train_residual(
     cores: Sequence[Tensor], op: OperatorTrain, weights: Tensor, coarse: bool = False
 ) -> Residual:
-    """The cores are orthonormal from the left. The last bond may count the states of a mixture.
+    """Measure the residual of a tensor train whose `cores` are orthonormal from the left.
 
-    A wave that is `coarse` is measured in single precision.
+    The last bond may count the states of a mixture. `coarse` says that the wave is inaccurate
+    enough to be measured in single precision.
     """
     blocks = op.blocks
     if not any(b.core.is_complex() for b in blocks) and not any(

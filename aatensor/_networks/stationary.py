@@ -1,4 +1,10 @@
-"""`StationaryEnsemble`: states for which each axis sees what leaves the bases of all axes."""
+"""`StationaryEnsemble`: eigenstates, for which each axis sees the residual of all axes.
+
+The eigensolver holds its states in this class. An ordinary `AxisSketch` describes the wave's image
+under the coupling alone. Natural orbitals also cause an error inside their own span, which shows
+only in the whole residual: ``H u`` less the part of it that the bases hold. So where the axes have
+`Probes`, as natural orbitals do, this class adds the missing terms as `AxisSketch.rest`.
+"""
 
 from functools import reduce
 
@@ -21,10 +27,11 @@ class StationaryEnsemble(Ensemble):
 
 
 def _with_rest(values: Tensor, op: OperatorTrain, weights: Tensor) -> Residual:
-    """As `dense_residual`, with `AxisSketch.rest`. The last dimension counts the states."""
+    """Return the `dense_residual` of `values`, with `AxisSketch.rest` filled in. The last dimension
+    of `values` counts the states."""
     found, values = dense_residual(values, op, weights), values / norm(values).clamp(min=TINY)
     *mixes, states = dense_mixes(op, values.shape)
-    # An axis without probes counts levels.
+    # An axis without probes is the one that counts coupled levels.
     rows = zip(mixes, op.probes, op.energies, strict=True)
     probes = [own or Probes(mix, mix * energies) for mix, own, energies in rows]
     probes.append(Probes(states, 0 * states))
@@ -44,8 +51,12 @@ def _within(values: Tensor, op: OperatorTrain, weights: Tensor) -> Array:
 
 
 def _sketched(array: Array, j: int, probes: list[Probes]) -> tuple[Array, Array]:
-    """Return the sketches ``(size, SKETCH)``, over all dimensions but `j`, of an `array` and of the
-    sum of those dimensions' own Hamiltonians times it."""
+    """Contract all dimensions of `array` but `j` with their `probes`, to a sketch
+    ``(size, SKETCH)``.
+
+    The second result is the same sketch of the array's image under the sum of the own Hamiltonians
+    of those dimensions.
+    """
     array = np.moveaxis(array, j, -1)
     wave, image = (rows @ array.reshape(len(array), -1) for rows in probes[0])
     for plain, own in probes[1:]:

@@ -1,4 +1,8 @@
-"""A sweep over a train, which updates it core by core between its environments."""
+"""A sweep over a tensor train (MPS), which updates it core by core between its environments.
+
+TDVP and DMRG share these parts. Both start from the `Expanded` train that `expansion.py` returns,
+and see the operator at each core as a `Site`. `operators.py` gives the layout of the environments.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,11 +26,12 @@ class Expanded(NamedTuple):
     rights: list[Tensor]
     """The right environment of each core."""
     lost: float
-    """The sum of the squares of what was cut or not added."""
+    """The squared norm of what the expansion of the bonds has cut off, or has failed to add."""
 
 
 def carried(bond: Tensor, core: Tensor) -> Tensor:
-    """``(k, r states)`` times a core ``(r, m, r')``, as ``(k, m, r' states)``."""
+    """Multiply a `bond` matrix ``(k, r states)`` into the next `core` ``(r, m, r')``. The result is
+    ``(k, m, r' states)``, so an index that counts several states moves on to the next bond."""
     if bond.shape[1] == len(core):
         return (bond @ core.flatten(1)).view(-1, *core.shape[1:])
     return torch.einsum("kas,amb->kmbs", bond.unflatten(1, (len(core), -1)), core).flatten(2)
@@ -34,7 +39,7 @@ def carried(bond: Tensor, core: Tensor) -> Tensor:
 
 @dataclass
 class Site:
-    """The operator as one core sees it."""
+    """The effective operator on one core: the operator's `block` between its two environments."""
 
     left: Tensor
     block: Block
@@ -67,7 +72,7 @@ class Swept(NamedTuple):
     """The left environment of each core."""
 
     def turned(self) -> Expanded:
-        """The mirrored train, ready for the sweep back."""
+        """Return the train with its cores in reverse order, ready for the sweep back."""
         return Expanded(mirrored(self.cores), [as_right(env) for env in self.lefts[::-1]], 0.0)
 
 
@@ -87,7 +92,8 @@ def swept(
     on_core: Callable[[Site, Tensor], Tensor],
     on_bond: Callable[[Apply, Tensor], Tensor],
 ) -> Swept:
-    """Sweep from the left, and replace each flat core, and then the bond that follows it."""
+    """Sweep from the left. Replace each flat core by `on_core` of it, and then the bond matrix that
+    follows it by `on_bond` of that. Both functions get the effective operator first."""
     left, centre, done = weights[:, None], train.cores[0], []
     lefts = [left]
     for j, (block, right) in enumerate(zip(blocks, train.rights, strict=True)):

@@ -1,7 +1,11 @@
 """The time-dependent variational principle (TDVP) on one site, with expanded bonds.
 
-It is the projector splitting of Lubich, Oseledets and Vandereycken (2015). Every train here has
-norm 1, and its cores are orthonormal from the left.
+The method is the projector splitting of Lubich, Oseledets and Vandereycken (2015). `TrainState`
+uses it to apply a `Kick`, the exponential of an operator train (MPO), to a tensor train (MPS). A
+first sweep widens each bond by the directions into which the operator pushes the wave, and what it
+leaves out is returned as the error of the ranks. A second sweep applies TDVP, core by core.
+
+Every train here has norm 1, and its cores are orthonormal from the left.
 """
 
 import math
@@ -21,27 +25,30 @@ from .state import SERIES, Kick, Rounding
 from .sweeps import Expanded, Swept, left_orthonormal, swept
 
 _COARSE = 1e-5
-"""Single precision is two to three times as fast. It is used where each bond may lose this much."""
+"""Single precision is two to three times as fast. It is used where each bond may lose this norm."""
 
 _SINGLE_ERROR = 1e-6
 """The error that a sweep in single precision adds for each core."""
 
 _SINGLE_PER_RADIAN = 6e-8
-"""Its further error for each radian of the wave's phase, of which a large constant has millions."""
+"""The further error of single precision for each radian of the wave's phase. A large constant in
+the potential brings millions of radians."""
 
 _SINGLE_SHARE = 0.3
-"""Those two may come to this share of what a bond may lose."""
+"""The two errors of single precision together may come to this share of what a bond may lose."""
 
 Method: TypeAlias = Callable[
     [Sequence[Tensor], Sequence[Block], Kick, BondGrowth], tuple[list[Tensor], float]
 ]
-"""It returns the new cores, and the squared norm that the expansion of the bonds has left out."""
+"""A way to apply a kick: `one_sweep` or `there_and_back`. It returns the new cores, and the squared
+norm that the expansion of the bonds has left out."""
 
 
 def one_sweep(
     cores: Sequence[Tensor], blocks: Sequence[Block], kick: Kick, growth: BondGrowth
 ) -> tuple[list[Tensor], float]:
-    """For a potential, whose terms commute. The bonds grow by the spreads that `growth` has."""
+    """Apply a kick by one sweep of TDVP, which is enough for a potential, whose terms commute. The
+    bonds grow as ``growth.spreads`` directs."""
     wide = expanded(cores, blocks, growth)
     return _sweep(wide, blocks, kick, growth.eps).cores, wide.lost
 
@@ -49,7 +56,8 @@ def one_sweep(
 def there_and_back(
     cores: Sequence[Tensor], blocks: Sequence[Block], kick: Kick, growth: BondGrowth
 ) -> tuple[list[Tensor], float]:
-    """For a constant Hamiltonian, with order 2. The bonds grow by their own residuals."""
+    """Apply the flow of a constant Hamiltonian by half a step in each direction, which has order 2.
+    The bonds grow by their own residuals."""
     growth = growth._replace(spreads=bond_sketches(cores, blocks, kick.weights))
     wide, half = expanded(cores, blocks, growth), kick._replace(rate=kick.rate / 2)
     # Long steps cut off long series, whose errors are alike on all cores and so add in full.
@@ -74,9 +82,11 @@ def in_least_precision(
     rounding: Rounding,
     coarse: bool,
 ) -> tuple[list[Tensor], float, bool]:
-    """Apply `method` in single precision if that will do, and count the error of that as lost.
+    """Apply `method`, in single precision if that will do.
 
-    `coarse` says that the last sweep lost far more. It is returned, for this sweep, last.
+    The results are the new cores, the squared error with that of the precision included, and the
+    `coarse` of the next call. `coarse` says that the last sweep lost, or was allowed to lose, far
+    more than single precision does.
     """
     each, rate, dtype = rounding.eps / math.sqrt(len(cores)), abs(kick.rate), COMPLEX
     noise = _SINGLE_ERROR + _SINGLE_PER_RADIAN * rate * rounding.energy

@@ -1,8 +1,11 @@
-"""`Terms`: one core of an operator as a short sum, whose weights go into the environments.
+"""`Terms`: one core of an operator train (MPO) as a short sum of terms.
 
-A core has a matrix for each pair of channels. In a sum of products, nearly all are multiples of the
-identity or of a few others, so a large core of the wave is far cheaper to act on term by term.
-Many terms also act on one side only, where the other environment is the identity.
+A core has a matrix for each pair of *channels*, the indices ``a`` and ``b`` of its two bonds. In a
+sum of products, nearly all are multiples of the identity or of a few others. So it is far cheaper
+to act on a large core of the wave term by term, with each term's weights moved into the
+environments. Many terms also act on one side only, where the other environment is the identity.
+
+`Block`, in `operators.py`, uses this form wherever it counts fewer operations for it.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,39 +26,48 @@ _DEPENDENT = 1e-13
 """Matrices and channels are scaled to size 1. What is then left below this is rounding error."""
 
 _IDENTITY_ULPS = 50
-"""An environment that is within so many roundings of a multiple of the identity is one."""
+"""An environment counts as a multiple of the identity if it differs from one by at most this many
+rounding errors."""
 
 _NARROW = 32
-"""With fewer real columns, a batch of products is far slower than one product and two copies."""
+"""Below this number of real columns, a batch of products is far slower than one product and two
+copies."""
 
 
 class Terms(NamedTuple):
-    """``sum_t phases[t] out_of[t, a] M_t into[t, b]``, with the terms in groups that share their
-    ``M``. All is real but the phases, which are 1 or ``i``; or None if all are 1."""
+    """The core ``sum_t phases[t] out_of[t, a] M_t into[t, b]``.
+
+    The terms come in groups that share their matrix ``M``. All is real but the `phases`, which are
+    1 or ``i``; they are None if all are 1.
+    """
 
     out_of: Tensor
     into: Tensor
     phases: Tensor | None
     matrices: Tensor
-    """Of each group but the first, whose matrix is the identity."""
+    """The matrix of each group but the first, whose matrix is the identity."""
     counts: list[int]
+    """The number of terms in each group."""
     bare: tuple[list[bool], list[bool]]
-    """Which terms have the channels of the last matrix on their left, and on their right. In a
-    Hamiltonian that matrix is the axis's own, and those environments are the identity."""
+    """For the left and for the right bond: which terms have the same channels there as the last of
+    the operator's matrices. In a Hamiltonian that matrix is the axis's own Hamiltonian, which acts
+    on no other axis, so the environments of those channels are the identity."""
 
     @classmethod
     def of(cls, coefficients: Tensor, operators: Tensor) -> "Terms":
-        """From a core ``(a, m, b)`` over ``m`` real square matrices."""
+        """Return the terms of the core that combines ``m`` real square matrices, the `operators`,
+        with the `coefficients` ``(a, m, b)``."""
         grouped, parts = cls._by_matrix(coefficients, operators), _real_parts(coefficients)
-        # A pair costs a matrix as well as its two environments.
+        # A term for a pair of channels costs a matrix product as well as its two environments.
         if 2 * int(parts.any(2).sum()) < len(grouped.into):
             return cls._by_channels(parts, operators)
         return grouped
 
     @classmethod
     def _by_channels(cls, parts: Tensor, operators: Tensor) -> "Terms":
-        """A term for each pair of channels, in the real and the imaginary part of a core. A sum of
-        many products has few of those, though its matrices may be nearly dependent."""
+        """Make one term for each pair of channels that is not zero, in the real and the imaginary
+        part of a core. A sum of many products has few such pairs, though its matrices may be nearly
+        dependent."""
         part, a, b = parts.any(2).nonzero().T
         out_of, into = (torch.eye(size).to(parts) for size in parts.shape[1::2])
         matrices = torch.tensordot(parts[part, a, :, b], operators, 1)
@@ -65,6 +77,8 @@ class Terms(NamedTuple):
 
     @classmethod
     def _by_matrix(cls, coefficients: Tensor, operators: Tensor) -> "Terms":
+        """Make one group of terms for each independent matrix, from a factorisation of its weights
+        ``(a, b)``."""
         matrices, weights = _independent(to_numpy(operators))
         tables = torch.einsum("km,amb->kab", coefficients.new_tensor(weights), coefficients)
         rows = tables.abs().amax((0, 2)).clamp(min=TINY)[:, None]
@@ -111,7 +125,8 @@ class Terms(NamedTuple):
         return apply
 
     def after(self, left: Tensor, core: Tensor) -> Tensor:
-        """As `Block.after`."""
+        """Return what `Block.after` does: the `left` environment and the operator's core,
+        contracted with the wave's `core`."""
         rank, size = left.shape[1], self.matrices.shape[1]
         lefts = self._lefts(left).transpose(0, 1).contiguous()
         images = left.new_empty(*lefts.shape[:2], core.numel() // rank)
@@ -123,7 +138,7 @@ class Terms(NamedTuple):
         return mixed.view(left.dtype).flatten(1)
 
     def between(self, left: Tensor, right: Tensor) -> Apply:
-        """As `Block.between`."""
+        """Return what `Block.between` does: the effective operator between two environments."""
         rank, next_rank, size = left.shape[1], right.shape[1], self.matrices.shape[1]
         lefts = self._lefts(left).transpose(0, 1)
         rights = self.into.to(right.dtype) @ right.reshape(-1, next_rank * next_rank)
@@ -163,7 +178,7 @@ class Terms(NamedTuple):
         return weights.to(left.dtype) @ left.reshape(-1, weights.shape[1], left.shape[1])
 
     def _acted(self, core: Tensor, rank: int) -> Iterator[Tensor]:
-        """The matrix of each group times the `core`."""
+        """Yield the matrix of each group times the wave's `core`."""
         parts = _real(core).view(rank, self.matrices.shape[1], -1)
         yield parts.view(core.dtype)
         matrices = self.matrices.to(parts.dtype)
@@ -182,10 +197,10 @@ def _real_parts(values: Tensor) -> Tensor:
 
 
 def _factors(table: Tensor, column: Tensor, row: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
-    """The fewest rows ``(t, a)`` and ``(t, b)`` whose outer products sum to `table`.
+    """Return the fewest rows ``(t, a)`` and ``(t, b)`` whose outer products sum to `table`.
 
-    The unit `column` and the unit `row` are among them, where that adds none. Rounding errors are
-    judged by the `whole` table, of which this is the real or the imaginary part.
+    The unit vectors `column` and `row` are among them, if that needs no more terms. Rounding errors
+    are measured against the `whole` table, of which `table` is the real or the imaginary part.
     """
     noise, pairs = _DEPENDENT * float(torch.linalg.matrix_norm(whole, 2)), []
 
@@ -207,8 +222,11 @@ def _parallel(rows: Tensor, unit: Tensor) -> list[bool]:
 
 
 def _multiples(matrices: Tensor, bare: list[bool]) -> list[complex | None]:
-    """The multiple of the identity that each `bare` one is, if any. Another may look like one,
-    and yet be a large constant plus all that matters."""
+    """Return for each of the `matrices` the multiple of the identity that it is, or None.
+
+    Only those that are marked `bare` can count. Another may look like such a multiple, and yet be a
+    large constant plus all that matters.
+    """
     rest = matrices.clone()
     means = rest.diagonal(dim1=1, dim2=2).mean(1)
     rest.diagonal(dim1=1, dim2=2).sub_(means[:, None])
@@ -219,14 +237,16 @@ def _multiples(matrices: Tensor, bare: list[bool]) -> list[complex | None]:
 
 
 def _real(values: Tensor) -> Tensor:
-    """A real matrix acts on real and imaginary parts alike, at half the cost."""
+    """Return a flat real view of `values`. A real matrix acts on real and imaginary parts alike, at
+    half the cost of a complex product."""
     return values.resolve_conj().reshape(-1).view(values.dtype.to_real())
 
 
 def _independent(operators: Array) -> tuple[Array, Array]:
-    """Those that span the rest with the identity, and the weights of all ``(1 + k, m)`` in them.
+    """Pick ``k`` of the ``m`` `operators` that, with the identity, span them all. Return those,
+    scaled, and the weights ``(1 + k, m)`` of every operator in the identity and in them.
 
-    Some are picked and none are mixed, since a mixture would use the channels of all its parts.
+    Operators are picked and never mixed, since a mixture would use the channels of all its parts.
     """
     size = operators.shape[1]
     scales = abs(operators).max((1, 2)).clip(min=TINY)

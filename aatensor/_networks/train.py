@@ -1,4 +1,9 @@
-"""`TrainState`: a wave as a tensor train."""
+"""`TrainState`: a wave as a tensor train (MPS) in the finite bases of the axes.
+
+The general solver uses it where a dense array would be too large, or the ranks are limited. The
+flow of each axis's own Hamiltonian acts on one core, and leaves the ranks as they are. The coupling
+between the axes acts by TDVP, in `tdvp.py`.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -21,17 +26,19 @@ from .sweeps import left_orthonormal
 
 @dataclass(frozen=True, eq=False)
 class TrainState(State):
-    """Its cores are orthonormal from the left, but for the last."""
+    """A wave whose cores are orthonormal from the left, but for the last."""
 
     cores: Sequence[Tensor]
     coarse: bool = False
-    """Whether its last sweep could lose so much that single precision will do."""
+    """Whether the last sweep lost, or was allowed to lose, enough that single precision will do."""
 
     @classmethod
     def of(cls, train: Train, rounding: Rounding) -> Self:
         return cls(0.0, 0.0, []).holding(train, rounding)
 
     def holding(self, train: Train, rounding: Rounding | None) -> Self:
+        """Return a state that holds `train`, rounded, with the error of that added to `lost`.
+        Without a `rounding` the cores are taken as they are, and need not be orthonormal."""
         if rounding is None:
             return replace(self, cores=train.cores, exponent=train.exponent)
         train, error = train.round(rounding.eps, rounding.max_rank)
@@ -121,7 +128,8 @@ def _inner(first: Sequence[Tensor], second: Sequence[Tensor]) -> tuple[complex, 
 
 
 def overlap_of(first: Train, second: Train) -> complex:
-    """The inner product of two trains with orthonormal modes, after each is normalised."""
+    """Return the inner product of two trains in the same orthonormal bases, after each is
+    normalised."""
     inner, log = _inner(first.cores, second.cores)
     log += (first.exponent + second.exponent) * math.log(2)
     log -= float(first.norm().log() + second.norm().log())
