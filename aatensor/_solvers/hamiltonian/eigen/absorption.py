@@ -1,8 +1,8 @@
 """How much an imaginary potential would change an eigenstate of the Hermitian part.
 
 The eigensolvers take only the Hermitian part of a Hamiltonian. That is right for a bound state that
-does not reach its absorber, and wrong for ``p^2 + x^2 + i x^3``. So the effect of what they have
-left out is measured on each state that they find.
+does not reach its absorber, and wrong for ``p^2 + x^2 + i x^3``. So `lowest.py` measures, on each
+state that they find, the effect of the imaginary potential ``i W`` that was left out.
 """
 
 import math
@@ -29,16 +29,17 @@ from ...._operators.train import OperatorTerms, Part, SeparatedOperator
 from ...._special import composite_rule, legendre_analysis
 
 _SAMPLES = 2**8, 2**14
-"""The range of the number of points at which the strength of the imaginary potential is read."""
+"""The least and the most random points at which the strength of ``W`` is read."""
 
 
 def imaginary_part(
     hamiltonian: OperatorTerms, stiffnesses: Sequence[float]
 ) -> SeparatedOperator | None:
-    """Return the real function ``W``, where ``H`` is Hermitian but for ``i W``; None if it is zero.
+    """Return the real function ``W`` for which ``H - i W`` is Hermitian, or None if it is zero.
 
-    The terms with momenta, and those that couple levels, have been checked to be Hermitian. So
-    ``W`` only multiplies. With levels, its first variable is the level.
+    The terms with momenta, and those that couple internal levels, have been checked to be
+    Hermitian. So ``W`` only multiplies. If there are levels, the first variable of ``W`` is the
+    level.
     """
     box, count, parts = sides(hamiltonian.box), hamiltonian.levels, []
     for part in hamiltonian.parts:
@@ -59,13 +60,14 @@ def _is_complex(term: Term, box: Sequence[tuple[float, float]]) -> bool:
 
 
 def change_by(imaginary: SeparatedOperator, state: Term, gap: float, enough: float) -> float:
-    """Return about the norm by which ``i W`` would change a `state` of norm 1, whose level is a
-    `gap` from the next. The first-order bound is returned as it is, if it is below `enough`.
+    """Estimate the norm by which ``i W`` would change a normalised `state`, whose energy lies a
+    `gap` from the next.
 
-    That bound is ``|(W - <W>) state| / gap``. But however strong ``W`` is, it can only take away
-    the part of the state that lies in it. So each place counts with the weight
-    ``W / sqrt(W^2 + gap^2)``. Without that limit a strong absorber would magnify the small error in
-    the state's own tail.
+    First-order perturbation theory gives the bound ``|(W - <W>) state| / gap``, which is returned
+    if it is below `enough`. But however strong ``W`` is, it can only take away the part of the
+    state that lies in it. So a larger bound is refined by sampling, and each point counts with the
+    weight ``W / sqrt(W^2 + gap^2)``. Without that limit a strong absorber would magnify the small
+    error in the state's own tail.
     """
     constants = [np.zeros(functions.size) for functions in imaginary.functions]
     constants[0][0] = float(matrix_between(imaginary, [state]).value().real)
@@ -86,8 +88,11 @@ def change_by(imaginary: SeparatedOperator, state: Term, gap: float, enough: flo
 
 
 def _products(first: Polynomial, second: Polynomial) -> Polynomial:
-    """Return each function of the `first` times each of the `second`. An adaptive resolution would
-    chase the rounding errors of a far tail, so it takes the exact degree."""
+    """Return each function of `first` times each function of `second`.
+
+    The products are formed at their exact polynomial degree. An adaptive fit would chase the
+    rounding errors of a far tail.
+    """
     breaks, terms = merge_breaks([first.breaks, second.breaks]), first.terms + second.terms - 1
     x = from_numpy(composite_rule(breaks, terms)[0].ravel(), first.device)
     values = (first(x)[:, 0, :, None] * second(x)).reshape(len(breaks) - 1, terms, -1)

@@ -1,8 +1,15 @@
-"""The lowest states of several axes by DMRG, from starts in every well that could hold one.
+"""The lowest states by DMRG, from starts in every well of the potential that could hold one.
 
-A product of one-axis states can lie far above the lowest state of its well, so products cannot rank
-the wells. The lowest state of each rival well is therefore first relaxed roughly by itself. Those
-that come out lowest are then solved together, with the excitations of their products.
+`lowest.py` calls `by_dmrg` for what neither Fourier grids nor the diagonalisation of one axis can
+do. `wells.py` supplies the *rivals*: the well of the user's hint, and every well whose Hartree
+product is within reach of the lowest, given what correlation could gain. Each comes with a *ladder*
+of excited products, whose members are its *rungs*.
+
+A Hartree product can lie far above the lowest state of its well, so products cannot rank the wells.
+If there are several rivals, the lowest state of each is therefore first found roughly by itself.
+Those that come out lowest are then solved together with the lowest rungs, by block DMRG
+(`relaxation.py`). The block holds a few *guards*: states beyond the wanted ones, which are followed
+in case one of them falls below a wanted state.
 """
 
 from collections.abc import Sequence
@@ -31,24 +38,29 @@ from .watch import Starts, Watch
 from .wells import Rival, rival_wells
 
 _ROUGH = 3e-2
-"""A well by itself is solved to this, which gives its energies to a thousandth of a quantum."""
+"""The tolerance to which a well is solved by itself. The error of the energy is its square: a
+thousandth of a vibrational quantum."""
 
 _GUARDS = 2
-"""So many states are followed beyond several that are wanted."""
+"""The least number of guards, if more than one state is wanted."""
 
 _GUARD_SHARE = 1 / 5
-"""With many states, this share of their number is added to the guards."""
+"""This share of the number of wanted states is added to the number of guards."""
 
-_HIGHER = 2
-"""A penalty starts at so many times the range of energies that the products foretell."""
+_PENALTY_FACTOR = 2
+"""The penalty for a wrong symmetry starts at this multiple of the range of energies that the
+Hartree products predict."""
 
 
 class _Start(NamedTuple):
+    """A normalised state from which DMRG can start, with its energy."""
+
     energy: float
     term: Term
 
 
 def with_guards(count: int) -> int:
+    """Return the number of states to follow if `count` are wanted. One state gets no guards."""
     return count + _GUARDS + int(_GUARD_SHARE * count) if count > 1 else 1
 
 
@@ -66,8 +78,11 @@ def _start(state: Measured) -> _Start:
 def _starts(
     rungs: Sequence[Rung], count: int, sector: Sector | None, box: Sequence[Interval]
 ) -> list[Term]:
-    """Return the first `count` of the `rungs` as trains. With a parity, return the parts that have
-    it, of the first `count` in which that part is not small."""
+    """Return the first `count` of the `rungs` as tensor trains, or all of them for an exchange
+    symmetry.
+
+    For a parity, each rung is projected on that parity, and is passed over if little of it is left.
+    """
     if not isinstance(sector, Parity):
         return list(map(_term, rungs if sector else rungs[:count]))
     found: list[Term] = []
@@ -82,20 +97,26 @@ def _starts(
 
 
 def _penalty(sector: Sector, lowest: Rival, kept: int) -> Penalty:
-    """Its height is a first guess at the range of energies, from the `lowest` well's ladder."""
+    """Return the penalty that keeps `kept` states in the symmetry `sector`.
+
+    Its height is a first guess at the range of their energies, from the ladder of the `lowest`
+    well.
+    """
     height = lowest.ladder[-1].energy - lowest.product.energy + lowest.product.scale
     if isinstance(sector, Parity):
-        return Penalty(sector, _HIGHER * height)
+        return Penalty(sector, _PENALTY_FACTOR * height)
     # Fermions fill as many modes as there are of them.
     count, axis = len(lowest.product.states), lowest.product.states[0].axis
     filled = count if sector.sign < 0 else 1
     energies = axis.modes(filled + kept).energies
     height += float((energies[:filled] - energies[0]).sum())
-    return Penalty(sector, _HIGHER * height, [axis.state(k).factor for k in range(filled + kept)])
+    return Penalty(
+        sector, _PENALTY_FACTOR * height, [axis.state(k).factor for k in range(filled + kept)]
+    )
 
 
 class _Bottoms:
-    """The lowest state of each well that has been looked at."""
+    """The rough lowest state of each well that has been solved by itself."""
 
     def __init__(self, kept: int, margin: float, box: Sequence[Interval]) -> None:
         """The eigensolver follows `kept` states. Energies within the `margin` are too close to
@@ -104,7 +125,8 @@ class _Bottoms:
         self._overlap = cache(lambda a, b: float(inner([a], [b], box).value().abs()))
 
     def distinct(self) -> list[_Start]:
-        """Return the lowest states that differ: those to be followed, and any close to them."""
+        """Return the lowest states, without repeats: as many as the eigensolver follows, and any
+        more that lie within the margin of the last."""
         found: list[_Start] = []
         for start in sorted(self.all, key=lambda start: start.energy):
             if (
@@ -118,7 +140,7 @@ class _Bottoms:
         return found
 
     def rule_out(self, energy: float) -> bool:
-        """Whether all the states that are to be followed lie below this `energy` already."""
+        """Whether enough distinct states lie below `energy` that a well above it is of no use."""
         enough = sum(start.energy < energy for start in self.all) >= self._kept
         return enough and sum(start.energy < energy for start in self.distinct()) >= self._kept
 
@@ -131,13 +153,18 @@ def by_dmrg(
     watch: Watch,
     sector: Sector | None,
 ) -> list[Measured]:
+    """Return the lowest `count` states, within the symmetry `sector` if there is one.
+
+    `given` has the user's hint, and the states of an earlier search.
+    """
     kept, box = with_guards(count), sides(potential.box)
     magnetic = potential.has_momenta and any(core.imag.any() for core in potential.cores)
     if count == 1 and (magnetic or (sector is not None and sector.sign < 0)):
-        # Such a state has nodes, and so may have any further symmetry. The next ones are followed
-        # too.
+        # A lowest state in a magnetic field, or of odd symmetry, has nodes. It may then have any
+        # further symmetry, which the start could lack. So the next states are followed too.
         kept = with_guards(2)
-    # In a magnetic field the far tail of a nucleus is so flat that a search stops anywhere on it.
+    # In a magnetic field the far tail of a nucleus is so flat that a descent stops anywhere on it.
+    # Such places must not count as wells.
     only_lowest = count == 1 and sector is None and magnetic and bool(potential.nuclei.centres)
     hint = profiles([given.hint]) if given.hint else None
     rivals = rival_wells(

@@ -1,5 +1,17 @@
-"""The ground state of a condensate, from ever finer Fourier grids, of which each judges the
-last."""
+"""The ground state of a condensate: the normalised wave with the least Gross-Pitaevskii energy.
+
+`lowest.py` calls `lowest_condensate` if the solver has a nonlinearity. On each Fourier grid,
+`descent.py` minimises the energy by preconditioned conjugate gradients. There are two stages:
+
+1. A rough search finds the lowest minimum. With repulsion alone there is only one. Attraction,
+   rotation or odd parity can make several. The search then also starts from the user's hint and
+   from the lowest linear states; for attraction, from a bump in each of the fullest wells; and for
+   momenta or odd parity, from random waves, until the lowest minimum is confirmed.
+2. That minimum is followed on ever finer grids, until two of them agree.
+
+The *rim* of an axis is the outer part of its band of wave numbers. The norm that a wave has there
+shows whether the grid resolves it.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -29,31 +41,34 @@ from .results import Eigenstate
 from .watch import Watch
 
 _FIRST_POINTS = 24
-"""On each axis."""
+"""The least number of points on each axis of the first grid."""
 
 _MOST_POINTS = {1: 2**14, 2: 2**19, 3: 2**21}
-"""Of a grid, by the number of axes."""
+"""The most points of a whole grid, by the number of axes."""
 
 _FINER = 1.2, 1.5
 """The factors by which an axis grows: if the state already fits in its band, and if it does not."""
 
-_ROUGHLY = 3e-3
-"""A grid with less than this at its rim tells the minima apart."""
+_ROUGH_RIM = 3e-3
+"""A grid is fine enough to rank the minima if the wave has less than this norm at each rim."""
 
-_SEARCH = 1e-4
+_SEARCH_RESIDUAL = 1e-4
 """The residual to which each start is followed, relative to the kinetic energy."""
 
-_SETTLED = 2e-3
-"""The last residual, as a share of `tol`. It leaves room for soft modes."""
+_FINAL_RESIDUAL = 2e-3
+"""The relative residual of the result, as a share of `tol`. It is small to leave room for soft
+modes, in which a small residual means a large error."""
 
 _TUNNELLING = 1e-9
-"""With one minimum it is at most this: a weak repulsion shares atoms among far wells so softly."""
+"""The largest final residual, whatever `tol` is, if there is only one minimum. A weak repulsion
+shares the atoms among distant wells by a very soft mode."""
 
 _STARTS = 6
-"""Further starts of each kind, where there may be several minima."""
+"""The number of starts from bumps, and the least number of random starts."""
 
 _MOST_RANDOM = 30
-"""Random starts go on up to this number, until two of them have led to the lowest minimum."""
+"""Random starts go on up to this number, until the lowest minimum has been reached by two of them
+or by a start that is not random."""
 
 _SAME_MINIMUM = 1e-5
 """Two minima are one if their energies differ by less than this share of the kinetic energy."""
@@ -62,7 +77,8 @@ _HELD = 0.9
 """A grid must hold this share of the norm of each linear state that serves as a start."""
 
 _COLLAPSES = 4
-"""A state collapses if it has shrunk to the step of so many grids in turn."""
+"""A state is taken to collapse if it has shrunk to the grid step on this number of grids in a
+row."""
 
 _MANY_MINIMA = (
     "the condensate has so many minima, as a lattice of vortices has, that the search gave up "
@@ -73,6 +89,8 @@ _UNSETTLED = "the descent has not converged; many states have nearly the lowest 
 
 
 class _Search:
+    """The grids of one problem, and the rough search for its lowest minimum."""
+
     def __init__(
         self,
         potential: Potential,
@@ -88,6 +106,8 @@ class _Search:
         self.ends = settings.boundaries(potential.ndim)
 
     def functional(self, sizes: Array) -> Functional:
+        """Return the energy functional on a grid with at least `sizes` points on the axes. An axis
+        between walls is doubled by its mirror image."""
         axes = []
         for side, end, size in zip(self.box, self.ends, sizes, strict=True):
             count = math.ceil(size)
@@ -103,7 +123,11 @@ class _Search:
         return self.settings.h is None and bool(sizes.prod() <= _MOST_POINTS[len(sizes)])
 
     def least_sizes(self) -> Array:
-        """Return those of a grid that cannot miss a narrow feature of a smooth potential."""
+        """Return the points on each axis of the first grid.
+
+        They follow from the user's step ``h``, if there is one. Otherwise they are enough not to
+        miss a narrow feature of a smooth potential.
+        """
         n, found = self.potential.ndim, []
         if self.settings.h is not None:
             steps = self.settings.each(self.settings.h, n, "h")
@@ -121,7 +145,7 @@ class _Search:
         return np.clip(found, _FIRST_POINTS, _MOST_POINTS[n] ** (1 / n))
 
     def plain_start(self, grid: Functional) -> Tensor:
-        """Return one that is positive, and lies in every well; or else is odd."""
+        """Return a start that has weight in every well. It is positive, or odd if the parity is."""
         heights = grid.values - grid.values.min()
         wave = (1 + heights / (heights.median() / _FIRST_POINTS + grid.slowest)) ** -2 + 0j
         if self.parity < 0:
@@ -136,8 +160,11 @@ class _Search:
         return wave
 
     def is_convex(self, grid: Functional, wave: Tensor) -> bool:
-        """Whether there is one minimum only. With repulsion alone the energy is convex in the
-        density."""
+        """Whether the energy has only one minimum, because it is convex in the density.
+
+        That holds for repulsion without momenta or a node. The nonlinearity is checked only up to
+        the peak density of `wave`.
+        """
         pull = self.nonlinearity.extremes(grid.unit * float(squares(wave).max()))[0]
         return not (pull or self.potential.has_momenta or self.parity < 0)
 
@@ -149,9 +176,11 @@ class _Search:
         return [state.values * 2.0**state.exponent for state in states]
 
     def starts(self, grid: Functional, plain: Tensor) -> Iterator[Tensor]:
-        """Yield the hint, the minimum without attraction, and others if that need not be lowest.
+        """Yield the starts that are not random. `plain` is the minimum without attraction.
 
-        Attraction can favour any one well, so it gets a start in each of the fullest.
+        If the energy is convex, `plain` is the only start. Otherwise the hint comes before it, and
+        the linear states after it. Attraction can favour any one well, so it also gets a start in
+        each of the wells that `plain` fills most.
         """
         density = squares(plain)
         if self.is_convex(grid, plain):
@@ -159,7 +188,7 @@ class _Search:
             return
         if self.hint is not None:
             hint = DenseState.of(projected(grid.axes, self.hint)).values
-            if grid.allowed(hint).norm() > _ROUGHLY * hint.norm():
+            if grid.allowed(hint).norm() > _ROUGH_RIM * hint.norm():
                 yield hint
         yield plain
         yield from (wave for wave in self.linear_starts(grid, plain) if grid.allowed(wave).any())
@@ -184,7 +213,8 @@ class _Search:
                 yield plain * bump
 
     def random_start(self, grid: Functional, plain: Tensor, seed: int) -> Tensor:
-        """Return the density of `plain` with random vortices. Momenta or a node favour those."""
+        """Return the modulus of `plain` times a smooth random field, which has vortices. Momenta or
+        a node can favour such a state."""
         numbers = np.random.default_rng(seed).standard_normal((*plain.shape, 2)) @ [1, 1j]
         energy = 2 ** (seed % _STARTS) * (grid.kinetic(plain) + grid.slowest)
         spectrum = torch.fft.fftn(from_numpy(numbers, plain.device))
@@ -192,15 +222,21 @@ class _Search:
 
     def lowest(self, grid: Functional, plain: Tensor) -> tuple[Minimum, bool]:
         """Return the lowest minimum that the starts lead to, and whether it is likely the lowest of
-        all. It is not while just one random start has reached it: others may find lower ones."""
-        minima = [grid.minimum(start, _SEARCH) for start in self.starts(grid, plain)]
+        all.
+
+        A minimum that just one random start has reached stays in doubt, since further starts may
+        find lower ones. A collapsed state counts only if all the states have collapsed.
+        """
+        minima = [grid.minimum(start, _SEARCH_RESIDUAL) for start in self.starts(grid, plain)]
         planned, drawn = len(minima), self.potential.has_momenta or self.parity < 0
         for seed in range(_MOST_RANDOM):
             if drawn:
-                minima.append(grid.minimum(self.random_start(grid, plain, seed), _SEARCH))
+                minima.append(grid.minimum(self.random_start(grid, plain, seed), _SEARCH_RESIDUAL))
             sound = [m for m in minima if not self.has_collapsed(grid, m)] or minima
             # The hint comes first, and wins a tie.
-            best = min(sound, key=lambda m: m.energy - (m is minima[0]) * _SEARCH**2 * m.kinetic)
+            best = min(
+                sound, key=lambda m: m.energy - (m is minima[0]) * _SEARCH_RESIDUAL**2 * m.kinetic
+            )
             same = [abs(m.energy - best.energy) <= _SAME_MINIMUM * best.kinetic for m in minima]
             if not drawn or (seed + 1 >= _STARTS and (any(same[:planned]) or sum(same) > 1)):
                 return best, True
@@ -211,45 +247,48 @@ class _Search:
         beaten = self.nonlinearity.beats(
             found.kinetic, grid.unit * squares(found.wave), len(grid.axes)
         )
-        return beaten and _rims(grid, found.wave).max() > _ROUGHLY
+        return beaten and _rims(grid, found.wave).max() > _ROUGH_RIM
 
     def rough(self, watch: Watch) -> tuple[Functional, Minimum]:
-        """Return the lowest minimum on the first grid that tells them apart."""
+        """Return the first grid that is fine enough to rank the minima, and its lowest minimum.
+        Raise an error if the condensate collapses."""
         sizes, collapses, last = self.least_sizes(), 0, None
         while True:
             grid = self.functional(sizes)
             start = self.plain_start(grid) if last is None else _carried(*last, grid)
-            found = plain = grid.minimum(start, _SEARCH, attracts=False)
+            found = plain = grid.minimum(start, _SEARCH_RESIDUAL, attracts=False)
             last, rims = (grid, plain.wave), _rims(grid, plain.wave)
             if any(wave.norm() < _HELD for wave in self.linear_starts(grid, plain.wave)):
                 rims = np.ones_like(rims)
-            if rims.max() <= _ROUGHLY or not self.may_grow(_grown(grid, rims, _ROUGHLY)):
+            if rims.max() <= _ROUGH_RIM or not self.may_grow(_grown(grid, rims, _ROUGH_RIM)):
                 found, is_sure = self.lowest(grid, plain.wave)
                 collapses = collapses + 1 if self.has_collapsed(grid, found) else 0
                 rims = _rims(grid, found.wave)
             watch.reached(found.energy, float(rims.max()))
-            sizes = _grown(grid, rims, _ROUGHLY)
+            sizes = _grown(grid, rims, _ROUGH_RIM)
             if collapses >= _COLLAPSES or (collapses and not self.may_grow(sizes)):
                 raise ValueError(
                     "there is no ground state: the attraction is so strong that the condensate "
                     "collapses to a point; weaken the nonlinearity, or let it saturate"
                 )
-            if rims.max() <= _ROUGHLY or not self.may_grow(sizes):
+            if rims.max() <= _ROUGH_RIM or not self.may_grow(sizes):
                 if not is_sure:
                     warn(_MANY_MINIMA)
                 return grid, found
 
 
 def _shares(axis: FourierAxis) -> Array:
-    """Return where its points lie, from -1/4 to 1/4 across the window."""
+    """Return the positions of the points of an `axis`, scaled so that its window is [-1/4, 1/4]."""
     return np.asarray(((axis.points - axis.window[0]) / np.ptp(axis.window) - 1 / 2) / 2)
 
 
 def _along(grid: Functional, j: int, factor: Array) -> Tensor:
+    """Return a `factor` of axis `j`, shaped to broadcast over the grid."""
     return from_numpy(factor, grid.values.device).view(-1, *[1] * (len(grid.axes) - 1 - j))
 
 
 def _carried(grid: Functional, wave: Tensor, target: Functional) -> Tensor:
+    """Return a `wave` of one `grid`, interpolated to the `target` grid."""
     for dim, (axis, other) in enumerate(zip(grid.axes, target.axes, strict=True)):
         wave = axis.carried(wave, dim, other)
     return wave
@@ -261,6 +300,8 @@ def _rims(grid: Functional, wave: Tensor) -> Array:
 
 
 def _grown(grid: Functional, rims: Array, level: float) -> Array:
+    """Return the sizes of the next grid. An axis grows less if the norm at its rim is below
+    `level`."""
     sizes = np.array([axis.size / (2 if axis.mirrored else 1) for axis in grid.axes])
     return np.asarray(sizes * np.where(rims < level, *_FINER))
 
@@ -288,11 +329,14 @@ def lowest_condensate(
     watch: Watch,
     parity: int,
 ) -> Eigenstate:
-    """Return the state of norm 1 with the least energy, among those of a `parity` if that is not
-    0. `linear` makes the lowest states of the same problem without the interaction."""
+    """Return the state of norm 1 with the least energy.
+
+    A `parity` of 1 or -1 keeps to the even or the odd states, and 0 allows all. `linear` computes
+    the lowest states of the same problem without the interaction.
+    """
     search, tol = _Search(potential, settings, hint, linear, parity), settings.tol
     grid, found = search.rough(watch)
-    level = min(_SETTLED * tol, _TUNNELLING if search.is_convex(grid, found.wave) else 1.0)
+    level = min(_FINAL_RESIDUAL * tol, _TUNNELLING if search.is_convex(grid, found.wave) else 1.0)
     found, change = grid.minimum(found.wave, level), math.inf
     while True:
         sizes = _grown(grid, _rims(grid, found.wave), BASIS * tol)

@@ -1,4 +1,9 @@
-"""`Functional`: the energy of a condensate on one Fourier grid, and the way down to its minimum."""
+"""`Functional`: the energy of a condensate on one Fourier grid, and the descent to a local minimum.
+
+`condensate.py` chooses the grids and the starts. A wave here is an array of values at the grid's
+points, scaled to Euclidean norm 1. The descent is by preconditioned conjugate gradients on that
+unit sphere: each step turns the wave through an angle towards the search direction.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,22 +24,23 @@ from ..spaces.grid_values import GridOperator
 from ..spaces.nonlinear_grid import density_unit, odd_at_walls
 
 _MOST_STEPS = 4000
-"""A lattice of vortices takes about a thousand."""
+"""The most steps of one descent. A lattice of vortices takes about a thousand."""
 
-_NOISE = 30 * EPSILON
-"""Of a residual, relative to the largest kinetic energy of the grid."""
+_RESIDUAL_ROUNDING = 30 * EPSILON
+"""The rounding error of a residual, relative to the largest kinetic energy of the grid."""
 
-_LONGEST = 0.4
-"""The angle through which one step may turn the state."""
+_LARGEST_ANGLE = 0.4
+"""The largest angle, in radians, through which one step may turn the state."""
 
 _SECANTS = 4
-"""A line search takes at most so many steps."""
+"""The most secant steps of one line search."""
 
 _FLAT = 0.1
-"""It ends once the slope has fallen to this share."""
+"""A line search ends once the slope of the energy has fallen to this share of its first value."""
 
 _LAST_STRETCH = 30
-"""The way that the state goes while its residual falls by this last factor stands for its error."""
+"""The error of a minimum is estimated from the distance that the state has moved while its residual
+fell by this last factor."""
 
 
 def _dot(a: Tensor, b: Tensor) -> float:
@@ -42,20 +48,29 @@ def _dot(a: Tensor, b: Tensor) -> float:
 
 
 def distance(a: Tensor, b: Tensor) -> float:
-    """Return that of two states, apart from a phase."""
+    """Return the distance between two states, at the relative phase that makes it least."""
     phase = complex(torch.vdot(b.flatten(), a.flatten()))
     return float(torch.linalg.vector_norm(a - b * (phase / abs(phase) if phase else 1)))
 
 
 class Minimum(NamedTuple):
+    """The wave at which a descent has ended, with its total and kinetic energies."""
+
     wave: Tensor
     energy: float
     kinetic: float
     unsettled: float
-    """About the error that the descent has left."""
+    """An estimate of the wave's distance from the true minimum on this grid."""
 
 
 class Functional:
+    """The Gross-Pitaevskii energy on one grid.
+
+    `values` is the potential at each point, `kinetics` the kinetic energy of each wave vector, and
+    `slowest` a kinetic energy on the scale of the whole box. `unit` turns the squared modulus of a
+    wave's entry into a density.
+    """
+
     def __init__(
         self,
         potential: Potential,
@@ -77,7 +92,8 @@ class Functional:
         self._one = self.values.new_ones(1) + 0j
 
     def allowed(self, wave: Tensor) -> Tensor:
-        """Return the part of a wave that has the symmetries."""
+        """Return the part of a wave that has the parity, and is odd under reflection at each
+        wall."""
         wave = image = odd_at_walls(self.axes, wave)
         if not self._parity:
             return wave
@@ -86,6 +102,7 @@ class Functional:
         return (wave + self._parity * image) / 2
 
     def _linear(self, wave: Tensor) -> Tensor:
+        """Apply the Hamiltonian without its nonlinearity to a `wave`."""
         spectrum = torch.fft.fftn(wave)
         total = self.kinetics * spectrum
         if self._operator.derivatives:
@@ -104,10 +121,13 @@ class Functional:
         guess: float,
         field: Callable[[Tensor], Tensor],
     ) -> float:
-        """Return the angle from `u` towards `p` at which the energy stops falling.
+        """Return the angle from `u` towards the unit direction `p` at which the energy stops
+        falling.
 
-        `linear` are the elements uu, up and pp of the linear part. Only slopes are used, since
-        energies lose half the digits of a state.
+        `linear` holds ``<u|H|u>``, ``Re <p|H|u>`` and ``<p|H|p>`` for the linear part ``H``, and
+        `field` gives the nonlinear potential of a density. The secant method starts from the
+        `slope` at angle 0 and from the angle `guess`. It uses only slopes, since a comparison of
+        energies would lose half the digits of a state.
         """
         uu, pp = squares(u), squares(p)
         up, half = (u.conj() * p).real, (pp - uu) / 2
@@ -121,16 +141,16 @@ class Functional:
             following = (
                 angle - now / curvature if curvature > 0 else (4 if now < 0 else 1 / 2) * angle
             )
-            before, was, angle = angle, now, min(max(following, angle / 100), _LONGEST)
+            before, was, angle = angle, now, min(max(following, angle / 100), _LARGEST_ANGLE)
             if abs(now) < _FLAT * abs(slope) or angle == before:
                 break
         return angle
 
     def minimum(self, start: Tensor, level: float, attracts: bool = True) -> Minimum:
-        """Go down by conjugate gradients, until the residual is `level` times the kinetic energy.
+        """Descend from `start` until the residual is `level` times the kinetic energy.
 
-        The preconditioner is that of Antoine, Levitt and Tang (2017). Unless it `attracts`, the
-        nonlinearity is taken to be at least 0.
+        The preconditioner of the conjugate gradients is that of Antoine, Levitt and Tang (2017). If
+        `attracts` is false, the descent takes negative values of the nonlinearity as 0.
         """
         with threads_for(transform_product(start.numel())):
             return self._descended(start, level, attracts)
@@ -144,7 +164,7 @@ class Functional:
         u = self.allowed(start)
         u = u / torch.linalg.vector_norm(u)
         image, direction, last, earlier = self._linear(u), torch.zeros_like(u), None, u
-        noise, stride = _NOISE * float(self.kinetics.max()), 1.0
+        noise, stride = _RESIDUAL_ROUNDING * float(self.kinetics.max()), 1.0
         for step in range(_MOST_STEPS):
             density = squares(u)
             own = field(density)
@@ -158,7 +178,7 @@ class Functional:
                 shift = kinetic + max(float((density * total).sum() - total.min()), 0) / 2
                 roots = (shift + total - total.min()).rsqrt()
                 inverse = shift / (shift + self.kinetics)
-            aim = max(level * kinetic, noise + _NOISE * abs(mu))
+            aim = max(level * kinetic, noise + _RESIDUAL_ROUNDING * abs(mu))
             earlier = u if size > _LAST_STRETCH * aim and step < _MOST_STEPS // 2 else earlier
             if size <= aim:
                 break
@@ -175,7 +195,7 @@ class Functional:
             moved = self._linear(p)
             linear = _dot(u, image), _dot(p, image), _dot(p, moved)
             angle = self._angle(
-                u, p, linear, _dot(p, residual), min(stride * length, _LONGEST), field
+                u, p, linear, _dot(p, residual), min(stride * length, _LARGEST_ANGLE), field
             )
             cos, sin, stride = math.cos(angle), math.sin(angle), angle / length
             u, image = cos * u + sin * p, cos * image + sin * moved

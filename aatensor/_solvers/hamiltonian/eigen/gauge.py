@@ -1,7 +1,8 @@
 """The modes of an axis whose mean field has a term of first order in the momentum.
 
-A phase takes that term away: ``s (k - k0)^2 + V`` has the modes of ``s k^2 + V``, each times
-``exp(i integral of k0)``. They serve as a start, so on a ring the phase is simply made to close.
+A gauge transformation takes that term away: ``s (k - k0(x))^2 + V`` has the eigenfunctions of
+``s k^2 + V``, each times ``exp(i integral of k0)``. `hartree.py` builds its products from these
+modes. They only serve as a start, so on a ring ``k0`` is simply shifted to make the phase close.
 """
 
 import math
@@ -19,22 +20,25 @@ from ...._operators.train import symbols
 from ...._special import composite_rule, legendre_analysis
 
 _NEGLIGIBLE = 1e-3
-"""A phase that turns through fewer radians over the side is left out."""
+"""A phase that turns through less than this number of radians along the axis is left out."""
 
 _PANEL_TURNS = 6
-"""A series of a mesh's degree follows a mode times so many further radians."""
+"""The radians of phase that one panel (an interval with one polynomial) can follow, on top of the
+mode itself, at the degree of the mesh."""
 
 _MOST_PANELS = 512
-"""No mesh could follow a faster phase."""
+"""The most panels that are added for a phase. No mesh could follow a faster one."""
 
 
 @dataclass(frozen=True, eq=False)
 class Boosted:
+    """The eigenproblem of one axis, as a real problem and a phase that multiplies its modes."""
+
     problem: AxisProblem
-    """That without the term of first order."""
+    """The problem without the term of first order."""
     phase: Polynomial | None = None
     turns: float = 0.0
-    """The radians that its largest slope would give over the side."""
+    """The largest slope of the phase times the length of the axis, in radians."""
 
     def mode(self, modes: Modes, index: int) -> Polynomial:
         """Return one of the `modes` of `problem`, times the phase."""
@@ -50,13 +54,18 @@ class Boosted:
 
 
 def _through(breaks: Array, values: Array, like: Polynomial) -> Polynomial:
-    """Return the function that has these `values`, ``(panels, nodes)``, at the Gauss nodes."""
+    """Return the piecewise polynomial that has these `values`, ``(panels, nodes)``, at the Gauss
+    nodes between the `breaks`."""
     series = values @ legendre_analysis(values.shape[1]).T
     return Polynomial(breaks, from_numpy(series[..., None] + 0j, like.device))
 
 
 def boosted(problem: AxisProblem, field: Array) -> Boosted:
-    """`field` has the coefficients of the whole mean field that `problem` was made from."""
+    """Gauge the term of first order out of the mean field of an axis.
+
+    `field` has the coefficients, in ``problem.functions``, of the whole mean field that `problem`
+    was made from, with its terms in the momentum.
+    """
     functions, orders = problem.functions, problem.orders
     column = (field * symbols(orders, 1.0) * (orders.sum(1) == 1)).real
     if not column.any():

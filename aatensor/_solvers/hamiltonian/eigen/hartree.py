@@ -1,8 +1,14 @@
 """Hartree products: each axis in an eigenstate of its mean field, within one well of the potential.
 
-They are the starts of the eigensolver. Correlation between the axes lowers the energy of a well
-below that of its product, and by a different amount in each well. So each product also comes with
-an estimate of how far its well could fall, from the variance of the Hamiltonian in it.
+`wells.py` proposes the wells, and `by_dmrg.py` starts DMRG from their products. Correlation between
+the axes lowers the energy of a well below that of its product, and by a different amount in each
+well. So each product also comes with a *floor*: an estimate of how far its well could fall, from
+the variance of the Hamiltonian in the product.
+
+A *mode* is an eigenfunction of one axis in its mean field, and a *basin* is a stretch of that axis
+between two barriers of the mean field. A *place* is an index into the axis's *table*: the points at
+which the potential has been tabulated for the search of its minima (``potential.landscape``).
+*Levels* are internal states, such as electronic ones; if there are any, they are axis 0.
 """
 
 import heapq
@@ -27,19 +33,21 @@ from ..spaces.mean_field import Problems
 from .gauge import Boosted, boosted
 
 START_LEVEL = 1e-3
-"""The accuracy of the one-axis problems. The start only has to be in the right wells."""
+"""The accuracy of the one-axis problems. A start only has to be in the right wells."""
 
 SAME_STATE = 0.9
-"""Two states with this overlap have found the same well."""
+"""Two states whose overlap exceeds this number have found the same well."""
 
 _ROUNDS = 3
-"""The number of times that each axis is put into the mean field of the others."""
+"""The most times that each axis is solved in the mean field of the others."""
 
 _FOR_EACH_STATE = 2
-"""Correlation reorders the products, so this many are taken for each state that is sought."""
+"""The number of products that are taken for each state that is sought, since correlation reorders
+them."""
 
 _FIRST_RUNGS = 6
-"""An axis is first solved for this many modes, and for twice as many whenever the last is used."""
+"""An axis is first solved for this number of modes. The number doubles whenever the last mode is
+used in an excited product."""
 
 _LARGE = 0.05
 """A mode is large wherever its density exceeds this share of its peak."""
@@ -61,9 +69,10 @@ class Well(NamedTuple):
     depth: float
     """The least value of the potential there, or minus infinity if that is not known."""
     level: list[Polynomial]
-    """The mixture of levels on which it lies. The list is empty if there are no levels."""
+    """The mixture of levels on which the well lies, as one factor. The list is empty if there are
+    no levels."""
     places: list[int]
-    """For each continuous axis, an index into the points of the landscape's table."""
+    """For each continuous axis, the index of the well's position in the table."""
     means: list[Array]
     """For each axis, the values there of the functions that the potential is made of."""
 
@@ -79,9 +88,9 @@ class AxisState:
         )
         peak = float(magnitude(self.factor.coefficients).square().sum(1).max())
         self.is_large = self.density > _LARGE * peak
-        """Whether it is large at each point of the landscape's table."""
+        """Whether the mode is large, at each point of the table."""
         self.weights = self.density * np.gradient(axis.x)
-        """Its probability near each of those points."""
+        """The mode's probability near each point of the table."""
 
     def belongs_to(self, basin: range) -> bool:
         return bool(self.is_large[self.axis.bottom(basin)] or self.weights[basin].sum() > _AT_HOME)
@@ -91,7 +100,7 @@ class MeanField:
     """The problem of one axis in one mean field. Its modes are found as they are asked for."""
 
     def __init__(self, problem: Boosted, x: Array) -> None:
-        """`x` are the points of the landscape's table."""
+        """`x` are the points of the axis's table."""
         self.problem, self.x = problem, x
         self._modes, self._count = lowest_modes(problem.problem, START_LEVEL), 1
         self.scale = max(float(self._modes.kinetic[0]), self._modes.scale)
@@ -116,8 +125,8 @@ class MeanField:
     def lowest_at(self, place: int) -> AxisState:
         """Return the lowest mode of the well in which a `place` lies.
 
-        That well may span many basins, as the one of a chain of nuclei does. A mode that lies
-        mostly where a lower one does is only an excitation of that one.
+        That well may span many basins, as the well of a chain of nuclei does. A mode that lies
+        mostly where a lower mode does is only an excitation of the lower one.
         """
         basin = next(basin for basin in self.basins if place in basin)
         states = map(self.state, range(most_modes(self.problem.problem.ndim)))
@@ -134,15 +143,17 @@ class MeanField:
 
 
 class HartreeProduct(NamedTuple):
+    """A product of one mode on each axis, with its mean energy."""
+
     level: list[Polynomial]
-    """As for `Well`."""
+    """The mixture of levels, as one factor. The list is empty if there are no levels."""
     states: list[AxisState]
-    """One for each continuous axis."""
+    """The mode of each continuous axis."""
     means: list[Array]
     """For each axis, the expectations of the functions that the potential is made of."""
     energy: float
     floor: float
-    """An energy below which correlation is not expected to bring its well."""
+    """An energy below which correlation is not expected to bring the lowest state of this well."""
 
     @property
     def factors(self) -> list[Polynomial]:
@@ -150,7 +161,7 @@ class HartreeProduct(NamedTuple):
 
     @property
     def scale(self) -> float:
-        """About its kinetic energy."""
+        """About the kinetic energy of the product, summed over the axes."""
         return sum(state.axis.scale for state in self.states)
 
 
@@ -163,11 +174,12 @@ class _Moments(NamedTuple):
     kinetic: float
 
     def variance(self, field: Array) -> float:
+        """Return the variance, in this factor, of the operator ``sum_a field[a] O_a``."""
         return float((field.conj() @ self.squares @ field).real - abs(field @ self.means) ** 2)
 
 
 class Hartree:
-    """It makes products, and solves each distinct problem of an axis only once."""
+    """A maker of Hartree products, which solves each distinct problem of an axis only once."""
 
     def __init__(self, problems: Problems) -> None:
         self.problems, self.potential = problems, problems.potential
@@ -178,7 +190,7 @@ class Hartree:
 
     @property
     def solved(self) -> int:
-        """The number of problems of one axis that it has solved."""
+        """The number of one-axis problems that have been solved so far."""
         return len(self._fields)
 
     def _mean_field(self, j: int, field: Array) -> MeanField:
@@ -201,16 +213,18 @@ class Hartree:
         return _Moments(means, to_numpy(images[..., 0].conj() @ images[..., 0].T), 0.0)
 
     def rounds(self, well: Well, stays: bool) -> Iterator[HartreeProduct]:
-        """Yield ever better products, until the mean fields have settled.
+        """Yield ever better products, until the mean fields have settled or the rounds are used up.
 
-        The first fields are cuts through the `well`. If the product `stays`, each axis takes the
-        lowest mode that lies in that well. Otherwise it takes the lowest of all.
+        The first fields are cuts of the potential through the `well`. If the product `stays`, each
+        axis takes the lowest mode that lies in that well. Otherwise it takes the lowest mode of
+        all.
         """
         first, means = self.problems.first, well.means
         on_levels = [self._level_moments(level, means[0]) for level in well.level]
         for _ in range(_ROUNDS):
             fields, before = self.problems.groups(means, [None] * len(means))[0], means
-            # The modes of the least channel would have a huge energy in any other.
+            # At a centrifugal end, the modes of the least angular momentum would have a huge energy
+            # in any other channel. So the modes are those of the next channel.
             fields = [self.potential.in_next_channel(j, field) for j, field in enumerate(fields)]
             axes = [self._mean_field(j, fields[j]) for j in range(first, len(fields))]
             pairs = zip(axes, well.places, strict=True)
@@ -219,8 +233,9 @@ class Hartree:
             means = [own.means for own in moments]
             now = self.potential.mean_fields(means)
             energy = sum(own.kinetic for own in moments) + float((now[-1] @ means[-1]).real)
-            # Correlation gains at most the deviation in a pair of states, and about the variance
-            # over a quantum where many weak couplings add up. A quantum is four kinetic energies.
+            # Where two states are coupled, correlation gains at most the standard deviation of the
+            # energy. Where many weak couplings add up, it gains about the variance over a
+            # vibrational quantum, which is four times the kinetic energy of a lowest mode.
             variance = self._variance(moments, fields, now)
             gain = math.sqrt(variance) + variance / max(4 * min(axis.scale for axis in axes), TINY)
             floor = min(max(well.depth, energy - gain), energy)
@@ -234,8 +249,9 @@ class Hartree:
     ) -> float:
         """Return the variance of the Hamiltonian in a product of eigenstates of the fields `used`.
 
-        Each axis's kinetic energy plus its field is sharp, so this is the variance of the potential
-        less those fields. The product's own mean fields are `now`.
+        On each axis, the kinetic energy plus that field has no variance. So the result is the
+        variance of the potential less those fields. `now` are the mean fields that the product
+        itself gives.
         """
         environment = np.ones((1, 1))
         for core, own in zip(self.potential.arrays, moments, strict=True):
@@ -253,7 +269,8 @@ class Hartree:
         return all(abs(np.vdot(a, b)) > SAME_STATE for a, b in pairs)
 
     def are_alike(self, first: Sequence[Polynomial], second: Sequence[Polynomial]) -> bool:
-        """Whether two products of these factors are about the same state."""
+        """Whether the products of the `first` factors and of the `second` are about the same
+        state."""
         overlap = 1.0
         return all(
             (overlap := overlap * self._overlap(a, b)) > SAME_STATE
@@ -262,15 +279,18 @@ class Hartree:
 
 
 class Rung(NamedTuple):
-    """A product of modes, which may be excited."""
+    """One member of a `ladder`: a product of modes, which may be excited. Its factors are made only
+    when they are needed."""
 
     energy: float
     factors: Callable[[], list[Polynomial]]
 
 
 def ladder(product: HartreeProduct, count: int) -> list[Rung]:
-    """Return the lowest excitations of a `product` in its mean fields, itself first. They suffice
-    as starts for `count` states."""
+    """Return a `product` and its lowest excitations in its own mean fields, in ascending order.
+
+    There are enough of them to serve as starts for `count` states.
+    """
     if count == 1:
         return [Rung(product.energy, lambda: product.factors)]
     wanted, most = _FOR_EACH_STATE * count, most_modes(len(product.states))
@@ -296,13 +316,15 @@ def ladder(product: HartreeProduct, count: int) -> list[Rung]:
 
 
 def _lowest_sums(steps: Sequence[Array], count: int) -> list[tuple[float, tuple[int, ...]]]:
-    """Return the least sums of one of the ascending `steps` of each axis, with their indices."""
+    """Return the `count` least sums that take one of the ascending `steps` of each axis, each with
+    the indices of its steps."""
     found: list[tuple[float, tuple[int, ...]]] = []
     waiting = [(0.0, (0,) * len(steps), 0)]
     while waiting and len(found) < count:
         total, indices, last = heapq.heappop(waiting)
         found.append((total, indices))
-        # Only axes from the last one raised on, so that each choice is reached once.
+        # Raise only the axis that was raised last, or a later one, so that each choice is reached
+        # once.
         for j in range(last, len(steps)):
             if (k := indices[j] + 1) < len(steps[j]):
                 higher = total + float(steps[j][k] - steps[j][k - 1])

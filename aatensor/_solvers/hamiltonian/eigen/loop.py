@@ -2,6 +2,7 @@
 
 Each round solves the eigenproblem in a finite space, measures the errors of the states, and
 enlarges the space where they are too large. A ground state is the case of one state.
+`relaxation.py` (DMRG) and `on_grids.py` (Fourier grids) supply those steps.
 """
 
 from abc import ABC, abstractmethod
@@ -19,12 +20,14 @@ class Refinement(ABC, Generic[Round, Result]):
 
     @abstractmethod
     def solve(self, watch: Watch) -> Round:
-        """Find the states in the present space, and tell the `watch` of them."""
+        """Find the states in the present space, and report the progress to the `watch`."""
 
     @abstractmethod
     def review(self, found: Round, last: bool) -> bool:
-        """Measure the errors of what was `found`, and return whether they are small enough. If they
-        are not, plan the next space. No round follows the `last` one in any case."""
+        """Measure the errors of what was `found`, and return whether the refinement is to end.
+
+        If it is not, plan the next space. No round follows the `last` one in any case.
+        """
 
     @abstractmethod
     def result(self, found: Round) -> Result:

@@ -1,4 +1,19 @@
-"""The lowest states as functions, with their errors."""
+"""`lowest_states`: choose an eigensolver, and turn its results into functions with error estimates.
+
+`api/eigenpairs.py` calls this for ``ground_state`` and ``eigenstates``. The first method that
+applies is used:
+
+- With a nonlinearity, `condensate.py` minimises the energy.
+- A smooth potential on two axes, or with many states on one, goes to ever finer Fourier grids
+  (`on_grids.py`). Any doubt there passes the problem on.
+- One axis is diagonalised on spectral elements, unless it has a given step ``h``, a symmetry, or a
+  term of first order in the momentum.
+- Everything else gets one-site DMRG (`by_dmrg.py`).
+
+The solver's ``dt`` and ``order`` play no part. Each state is then rounded, normalised and given a
+phase, and the effect on it of any imaginary potential is checked. Its errors are kept in an
+`Account`, which is a list of errors with their causes.
+"""
 
 import math
 from collections.abc import Sequence
@@ -43,19 +58,20 @@ from .symmetry import Sector
 from .watch import Starts, Watch
 
 _ONE_AXIS_LEVEL = 1e-5
-"""One axis is solved at least this well, if that takes milliseconds."""
+"""One axis is solved at least to this accuracy, whatever `tol` is, if that takes only
+milliseconds."""
 
 _NEARLY_FREE = 200
-"""It does, if so many unknowns meet the tolerance."""
+"""One axis counts as that cheap if a mesh with at most this number of unknowns meets `tol`."""
 
 _MOST_GRID = {1: 2048}
 _MOST_GRID_IN_MANY = 256
-"""Points on an axis up to which a given grid is diagonalised. A finer one is as good as its limit,
-which the elements give."""
+"""The most points on an axis for which a given step ``h`` is used: `_MOST_GRID` for one axis, and
+this number for more. A finer grid is as good as its limit, which the spectral elements give."""
 
 _MOST_STATES = 4096
-"""The eigensolver's subspace has four vectors for each state, each as long as their number. Beyond
-this count it would not fit in the memory."""
+"""The most states that may be asked for. The eigensolver's subspace has four vectors for each
+state, each at least as long as the number of states. With more it would not fit in the memory."""
 
 _LINEAR_STARTS, _ROUGH_START = 3, 3e-2
 """The number of linear eigenstates from which a condensate may start, and their accuracy."""
@@ -66,10 +82,11 @@ _FALLS = (
     "there; shrink the box to the well that is meant"
 )
 _INWARD = 0.03
-"""The potential is compared with its value at a face this share of the side further in."""
+"""To see whether the potential falls away, its value at a face of the box is compared with that at
+a point further in by this share of the side."""
 
-_SAYS_THE_SIGN = 1e-3
-"""A start with at least this overlap sets the phase of the result."""
+_LEAST_HINT_OVERLAP = 1e-3
+"""The user's hint sets the phase of a state if their overlap is at least this number."""
 
 
 def _check_bounded(potential: Potential, given: Given) -> None:
@@ -98,12 +115,12 @@ class Spectrum(NamedTuple):
     states: list[Expansion]
     energies: list[float]
     above: float
-    """About the next energy, or infinity if the eigensolver has seen none."""
+    """An estimate of the next energy, or infinity if the eigensolver has seen none."""
     width: float
     """Energies that are closer than this count as one level."""
     axes: Sequence[FiniteBasis]
     coordinates: list[Train]
-    """Those of the states in the bases of the `axes`, each of norm 1."""
+    """The coefficients of each state in the bases of the `axes`, as a tensor train of norm 1."""
 
 
 @torch.no_grad()
@@ -116,7 +133,11 @@ def lowest_states(
     watch: Watch,
     sector: Sector | None,
 ) -> Spectrum:
-    """Return the lowest states of `potential`, the Hermitian part at time 0 of what was `given`."""
+    """Return the lowest `count` states, and warn if one of them may miss the tolerance.
+
+    `potential` is the Hermitian part, at time 0, of the Hamiltonian that was `given`. A `sector`
+    keeps the states to one symmetry, and the `watch` is told of the progress.
+    """
     _check_count(count, potential)
     _check_bounded(potential, given)
     if settings.h is not None:
@@ -167,9 +188,11 @@ def lowest_states(
 
 
 def _left_out(change: float, error: float, tol: float, given: Given, name: str) -> Account:
-    """Return the error of leaving out the part that is not Hermitian, or refuse to leave it out.
+    """Return the error of leaving out the imaginary potential, or raise an error if it exceeds
+    `tol`.
 
-    The state's own `error` may lie in that part too, and then shows as a `change`.
+    `change` is the estimated effect of that potential on the state. The state's own `error` may lie
+    in the absorber too, and then shows as a `change`; so only the excess over it counts.
     """
     if change > max(tol, error):
         raise ValueError(
@@ -189,6 +212,8 @@ def _linear(
     watch: Watch,
     sector: Sector | None,
 ) -> list[Eigenstate]:
+    """Return the lowest states of a linear Hamiltonian: from Fourier grids if they serve, or else
+    from a basis on each axis."""
     # The lowest state with a node is often degenerate, as that of a p shell is.
     wanted = max(count, 2 if sector is not None and sector.sign < 0 else 1)
     found = on_grids(potential, settings, wanted, watch, sector) or _in_bases(
@@ -208,7 +233,8 @@ def _without_interaction(
 
 
 def _rounded(train: Train, eps: float, max_rank: int | None) -> tuple[Train, float]:
-    """`Train.round`, in real arithmetic if that will do, which is quicker."""
+    """Round as `Train.round` does, but in real arithmetic, which is quicker, if the train is
+    real."""
     if any(core.imag.any() for core in train.cores):
         return train.round(eps, max_rank)
     real = replace(train, cores=[core.real.contiguous() for core in train.cores])
@@ -239,7 +265,8 @@ def _in_bases(
 
 
 def _errors(settings: Settings, state: Measured) -> tuple[Account, Account]:
-    """Return its own errors, and those that it inherits from the potential."""
+    """Return the errors of finding a `state`, with those of the edge and of rounding; and the
+    errors that the state inherits from the potential."""
     wave, edge = state.wave, edge_account(state.weight * state.wave.at_edge()[0])
     if edge.total > BASIS * settings.tol and _falls_away(settings, wave, edge):
         edge = Account(entry._replace(cause=_FALLS) for entry in edge.entries)
@@ -251,7 +278,8 @@ def _errors(settings: Settings, state: Measured) -> tuple[Account, Account]:
 
 
 def _falls_away(settings: Settings, wave: Measurement, edge: Account) -> bool:
-    """Whether the mean field of the state falls towards the face that it touches most."""
+    """Whether the mean field of a state falls towards the face of the box that the state touches
+    most."""
     space, potential, axis = wave.space, wave.space.potential, cast(int, edge.entries[0].axis)
     pairs = zip(space.axes, wave.residual.orbitals, strict=True)
     shapes = [a.polynomial(triangular(from_numpy(x, potential.device).mH).mH) for a, x in pairs]
@@ -265,6 +293,8 @@ def _falls_away(settings: Settings, wave: Measurement, edge: Account) -> bool:
 
 
 def _on_one_axis(potential: Potential, settings: Settings, count: int) -> list[Measured]:
+    """Diagonalise one axis on spectral elements, and estimate each state's error from its
+    residual."""
     problem = Problems(potential, settings).problem(0, potential.arrays[0][0, :, 0].real)
     modes = lowest_modes(problem, DATA * settings.tol, count)
     if modes.mesh.size <= _NEARLY_FREE and DATA * settings.tol > _ONE_AXIS_LEVEL:
@@ -290,20 +320,24 @@ def _on_one_axis(potential: Potential, settings: Settings, count: int) -> list[M
 def _phase_references(
     axes: Sequence[FiniteBasis], potential: Potential, hint: Term | None
 ) -> list[tuple[Train, float]]:
-    """Return the coordinates of the `hint`, if any, and of a constant; each with the least overlap
-    at which it sets the phase of a state."""
+    """Return the functions whose overlap with a state may set its phase: the `hint`, if any, and
+    then a constant.
+
+    Each comes as its coordinates in the `axes`, with the least overlap at which it counts.
+    """
     unit, box = from_numpy([[[1 + 0j]]], potential.device), sides(potential.box)
     ones = once_each(lambda side: Polynomial(np.array(side), unit), box)
     found = [(projected(axes, Term.of([unit] * len(ones), ones)), 0.0)]
     if hint is not None:
         part = projected(axes, hint)
         held = float((part.norm().log() - weighted_train(hint).norm().log()).exp())
-        found.insert(0, (part, _SAYS_THE_SIGN / max(held, TINY)))
+        found.insert(0, (part, _LEAST_HINT_OVERLAP / max(held, TINY)))
     return found
 
 
 def _phase(train: Train, references: Sequence[tuple[Train, float]]) -> Scaled:
-    """Return the factor that normalises `train`, and makes its first clear overlap positive."""
+    """Return the factor that normalises `train`, and makes its overlap positive with the first of
+    the `references` that it clearly overlaps."""
     overlaps = ((overlap_of(train, other), least) for other, least in references)
     phase = next((z / abs(z) for z, least in overlaps if abs(z) > least), 1 + 0j)
     size, exponent = train.norm()

@@ -1,7 +1,15 @@
 """The lowest states of a smooth potential on one or two axes, from ever finer Fourier grids.
 
-The potential is then one array, however high its rank, and the next grid judges the last. Whatever
-is in doubt, such as a state at the edge or a well that no state has reached, is left to DMRG.
+`lowest.py` tries this route first. It serves two axes, and one axis if many states are wanted
+(``costs().states_for_a_grid``, 30 by default). The potential is then one array, however high its
+rank. One axis, and the first grid of two, are diagonalised; further grids use Davidson's method.
+The grids are refined until two of them agree, and their difference gives the error estimate.
+
+Any doubt gives no result, and leaves the problem to the route in bases: a state at the edge, a well
+that no state has reached, levels too close for the rounding errors, or a grid that grows too large.
+
+The *rim* of an axis is the outer part of its band of wave numbers. The norm that the states have
+there shows whether the grid resolves them.
 """
 
 import math
@@ -41,32 +49,39 @@ from .symmetry import Exchange, Sector
 from .watch import Watch
 
 _FIRST_POINTS = 24
-"""On each of two axes. That grid is diagonalised, so that no well goes unseen."""
+"""The least number of points on each axis of the first grid. That grid is diagonalised, so that no
+well goes unseen."""
 
 _POINTS_PER_STATE = {1: 3, 2: 12}
-"""A first grid has at least so many, by the number of axes."""
+"""The least number of points of the first grid for each state that is followed, by the number of
+axes."""
 
 _MOST_POINTS = {1: 3000, 2: 700}
-"""On an axis."""
+"""The most points on one axis, by the number of axes."""
 
 _MOST_ENTRIES = 2**21
-"""Points times the states that are followed."""
+"""The limit on the points of a grid times the number of states that are followed."""
 
 _MOST_DIAGONALISED = 1200
-"""Points of a grid on two axes."""
+"""The most points of a first grid on two axes, whose matrix is diagonalised in full."""
 
 _FINER = 1.15, 1.5
 """The factors by which a grid grows: if the states already fit in its band, and if they do not."""
 
-_TAIL = 2
-"""The error of a grid is taken to be at least so many times its gap from the last."""
+_LEAST_ERROR_FACTOR = 2
+"""The error of the states on a grid is taken to be at least this multiple of their distance from
+those on the grid before."""
 
 _UNREACHED = 1e-6
 """A place has not been reached if the states have less than this share of their peak density."""
 
 
 class _Axis(NamedTuple):
-    """Real values at the points of a Fourier axis that lie in the box."""
+    """A Fourier axis on which a state is held as real values at the points that lie in the box.
+
+    Between walls, the period of `waves` also has a mirror image of the box, in which the state is
+    odd. `stiffness` is ``hbar^2 / 2m``.
+    """
 
     waves: FourierAxis
     stiffness: float
@@ -76,12 +91,13 @@ class _Axis(NamedTuple):
         return self.waves.size // 2 if self.waves.mirrored else self.waves.size
 
     def whole(self, values: Tensor, dim: int) -> Tensor:
-        """Return the coordinates on the whole period."""
+        """Return the `values` along `dim` as complex coordinates on the whole period."""
         if not self.waves.mirrored:
             return values.to(COMPLEX)
         return torch.cat([values, -values.flip(dim)], dim).to(COMPLEX) / math.sqrt(2)
 
     def carried(self, values: Tensor, dim: int, target: "_Axis") -> Tensor:
+        """Return the `values` along `dim`, interpolated to the `target` axis."""
         whole = self.waves.carried(self.whole(values, dim), dim, target.waves).real
         return whole.narrow(dim, 0, target.size) * math.sqrt(target.waves.size / target.size)
 
@@ -95,15 +111,18 @@ class _Axis(NamedTuple):
 
 
 class _Solved(NamedTuple):
+    """The eigenstates on one grid, with the values of the potential there."""
+
     axes: Sequence[_Axis]
     potential: Tensor
     states: Tensor
-    """``(states, ...)``, real."""
+    """The real values of the states on the grid, ``(states, ...)``."""
     energies: Array
     unsettled: float
     """The error that the eigensolver has left."""
 
     def on(self, axes: Sequence[_Axis]) -> Tensor:
+        """Return the states, interpolated to the grid of other `axes`."""
         states = self.states
         for dim, (axis, target) in enumerate(zip(self.axes, axes, strict=True), 1):
             states = axis.carried(states, dim, target)
@@ -119,13 +138,14 @@ def _outside(sector: Sector, states: Tensor) -> Tensor:
 def _diagonalised(
     kinetics: Sequence[Tensor], values: Tensor, count: int, sector: Sector | None
 ) -> tuple[Tensor, Array]:
+    """Return the lowest `count` states and their energies, from the full matrix of the grid."""
     matrix = reduce(
         lambda a, b: np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b),
         map(to_numpy, kinetics),
     )
     matrix[np.diag_indices(len(matrix))] += to_numpy(values).ravel()
     if sector is not None:
-        # The matrix within the sector, and all else above its spectrum.
+        # A penalty lifts all the states outside the sector above the whole spectrum.
         units = torch.eye(len(matrix), dtype=values.dtype, device=values.device).view(
             -1, *values.shape
         )
@@ -144,8 +164,11 @@ def _by_davidson(
     sector: Sector | None,
     height: float,
 ) -> tuple[Tensor, Array, float]:
-    """On two axes. It works in the eigenvectors of their mean fields, where the diagonal is a good
-    preconditioner. States outside a `sector` are raised by `height`."""
+    """Refine `guesses` on two axes by Davidson's method. Return states, energies and their error.
+
+    The work is done in the eigenvectors of the two mean fields, where the diagonal is a good
+    preconditioner. States outside a symmetry `sector` are raised by `height`.
+    """
     density = guesses[: aim.wanted].square().sum(0) / aim.wanted
     fields = values @ density.sum(0), density.sum(1) @ values
     pairs = zip(kinetics, fields, strict=True)
@@ -171,6 +194,8 @@ def _solved(
     aim: Aim,
     sector: Sector | None,
 ) -> _Solved:
+    """Solve on the grid of `axes`. On two axes, start from the states of the `last` grid, if
+    any."""
     points = [axis.waves.points[: axis.size] for axis in axes]
     values = potential_at(potential, points).diagonal[0, 0].real
     kinetics = [axis.kinetic() for axis in axes]
@@ -183,15 +208,17 @@ def _solved(
     return _Solved(axes, values, *found)
 
 
-def _gap(fine: _Solved, coarse: _Solved, aim: Aim) -> float:
-    """Return the largest distance of a wanted state from its level on the coarser grid."""
+def _distance_between(fine: _Solved, coarse: _Solved, aim: Aim) -> float:
+    """Return the largest distance of a wanted state on the `fine` grid from the span of its level
+    on the `coarse` grid."""
     new, old = fine.states[: aim.wanted].flatten(1), coarse.on(fine.axes).flatten(1)
     level = abs(fine.energies[: aim.wanted, None] - fine.energies) <= aim.width
     return float(norm(new - ((new @ old.T) * from_numpy(level, new.device)) @ old, 1).max())
 
 
 def _may_hide_a_well(solved: _Solved, count: int) -> bool:
-    """Whether the potential lies below a wanted energy where the states do not go."""
+    """Whether, on two axes, the potential lies below a wanted energy at a place that no state
+    reaches. Davidson's method could have missed a state there."""
     density = solved.states.square().sum(0)
     low = solved.potential < solved.energies[count - 1]
     return solved.states.ndim > 2 and bool((low & (density < _UNREACHED * density.max())).any())
@@ -219,8 +246,8 @@ def _spectra(solved: _Solved, count: int) -> tuple[Array, Array]:
 
 
 def _first_sizes(potential: Potential, settings: Settings, aim: Aim) -> tuple[Array, Array] | None:
-    """Return the points on each axis of a first grid, and of one that cannot miss a narrow feature
-    of the potential; or None if grids are not the route."""
+    """Return the points on each axis of a first grid, and those of a grid that cannot miss a narrow
+    feature of the potential. Return None if the problem is not one for grids."""
     n, box = potential.ndim, sides(potential.box)
     least = max((_POINTS_PER_STATE.get(n, 0) * aim.kept) ** (1 / n), _FIRST_POINTS)
     quicker = n <= 2 and aim.wanted >= costs().states_for_a_grid[n - 1]
@@ -240,7 +267,7 @@ def _first_sizes(potential: Potential, settings: Settings, aim: Aim) -> tuple[Ar
 
 
 class _FinerGrids(Refinement[_Solved, list[Eigenstate] | None]):
-    """Ever finer grids, of which each measures the error of the one before."""
+    """A series of ever finer grids, each of which is compared with the one before."""
 
     def __init__(
         self,
@@ -278,8 +305,10 @@ class _FinerGrids(Refinement[_Solved, list[Eigenstate] | None]):
         return solved
 
     def review(self, found: _Solved, last: bool) -> bool:
-        """The refinement also ends, with no result, where it leaves a doubt that DMRG can
-        settle."""
+        """Compare the states with those of the grid before, and return whether to end.
+
+        The refinement also ends, with no result, at a doubt that the route in bases can settle.
+        """
         tol, count, rims, coarse = self._settings.tol, self._aim.wanted, self._rims, self._last
         floors = self._potential.stiffnesses / np.diff(self._box)[:, 0] ** 2
         spacing = spacing_of(self._kinetics, floors)
@@ -293,14 +322,14 @@ class _FinerGrids(Refinement[_Solved, list[Eigenstate] | None]):
         # Little is gained by states that are far better than the potential.
         level = max(tol, DATA * inherited.total if rims.max() < inherited.total else 0.0)
         if coarse and (np.array([axis.size for axis in coarse.axes]) >= self._needed).all():
-            before, self._change = self._change, _gap(found, coarse, self._aim)
-            error = gaps_to_come(self._change, before, _TAIL) + found.unsettled
+            before, self._change = self._change, _distance_between(found, coarse, self._aim)
+            error = gaps_to_come(self._change, before, _LEAST_ERROR_FACTOR) + found.unsettled
             is_open = [end == "open" for end in self._ends]
             edge = edge_account(_at_edge(found, is_open, self._kinetics, count))
             moved = abs(found.energies - coarse.energies)[:count].max() - rounding_of(typical)
             settled = error <= 2 * BASIS * level
             settled &= moved <= level * resolvable(math.inf, self._kinetics.sum(), level)
-            # A grid that has not settled spreads its own error to the edge.
+            # A grid that has not converged spreads its own error to the edge.
             if edge.total > BASIS * level + (0 if settled else error):
                 return True
             if settled and not _may_hide_a_well(found, count):
@@ -325,7 +354,8 @@ def on_grids(
     watch: Watch,
     sector: Sector | None,
 ) -> list[Eigenstate] | None:
-    """Return the lowest states, or None if grids are not the route for them or leave a doubt."""
+    """Return the lowest `count` states, or None if grids do not suit the problem or leave a
+    doubt."""
     aim = Aim(count, with_guards(count + 1), DATA * settings.tol, 0.0)
     if (first := _first_sizes(potential, settings, aim)) is None:
         return None
@@ -347,7 +377,10 @@ def _eigenstates(
 def _axis(
     side: Interval, end: Boundary, stiffness: float, size: float, device: torch.device
 ) -> _Axis:
-    """An odd number of points has a symmetric band, and so a real kinetic energy."""
+    """Return an axis with at least `size` points in the box.
+
+    Without walls their number is odd, which gives a symmetric band and so a real kinetic energy.
+    """
     mirrored = end == "wall"
     points = 2 * math.ceil(size) if mirrored else math.ceil(size) | 1
     return _Axis(FourierAxis(side, points, -(points // 2), mirrored, device), stiffness)

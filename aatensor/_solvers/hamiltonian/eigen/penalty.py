@@ -1,4 +1,9 @@
-"""`Penalty`: the energy that keeps the states of a relaxation in their sector."""
+"""`Penalty`: a term in the Hamiltonian that raises the states of the wrong symmetry.
+
+A *sector* (`symmetry.py`) is the set of states with one parity, or one sign under exchange.
+`by_dmrg.py` chooses the first height of the penalty. `relaxation.py` adds the penalty to the MPO,
+raises it if it proves too low, and counts what a state has outside the sector as an error.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,21 +25,21 @@ from ..spaces.operator import Hamiltonian
 from .symmetry import Exchange, Parity, Sector
 
 _INTRUDER = 0.3
-"""A state that lacks so much of the symmetry belongs to another sector."""
+"""A state that has more than this norm outside the sector belongs to another sector."""
 
-_NOISE = 3e-14
-"""The rounding error of an overlap, for each axis."""
+_OVERLAP_ROUNDING = 3e-14
+"""The rounding error that each axis adds to the overlap of a state with its image."""
 
 _RAISE = 3
-"""The factor by which the penalty then grows."""
+"""The factor by which the penalty grows if a state of another sector is among the wanted ones."""
 
 
 class Penalty:
     """``height (1 - sign S) / 2``, summed over the operations ``S`` of a sector."""
 
     def __init__(self, sector: Sector, height: float, rungs: Sequence[Polynomial] = ()) -> None:
-        """The bases of particles hold the functions `rungs` from the start, so that all find
-        room."""
+        """For exchange, `rungs` are one-particle functions that the first bases must also hold, so
+        that there are enough orbitals for all the particles."""
         self.sector, self.height, self._rungs = sector, height, rungs
         self.is_dense, self.was_raised = isinstance(sector, Exchange), False
 
@@ -43,7 +48,8 @@ class Penalty:
         return Penalty(replace(self.sector, sign=-self.sector.sign), self.height)
 
     def profiles(self, starts: Sequence[Term]) -> list[Polynomial]:
-        """Return those that the first bases must hold. All particles get the same."""
+        """Return for each axis the functions that its first basis must hold, to represent the
+        `starts`. Particles that are exchanged all get the same functions."""
         shapes, first = profiles(starts), self.sector.first
         if not self.is_dense:
             return shapes
@@ -54,7 +60,12 @@ class Penalty:
     def added(
         self, operator: Hamiltonian, axes: Sequence[AxisBasis]
     ) -> tuple[list[Block], Apply | None]:
-        """Return the blocks of the Hamiltonian with it, and what they cannot hold of it."""
+        """Return the MPO blocks of the Hamiltonian plus the penalty, and any part that is not in
+        them.
+
+        A parity goes into the blocks. An exchange is returned as a function that acts on a stack of
+        dense states.
+        """
         sector, half = self.sector, self.height / 2
         if isinstance(sector, Parity):
             mirrors = [operator.framed(m, j, j) for j, m in enumerate(sector.matrices(axes))]
@@ -90,10 +101,11 @@ class Penalty:
             images = sector.swapped(sector.overlaps(axes), dense)
             means = torch.stack([(dense.conj() * image).flatten(1).sum(1) for image in images])
         squares = to_numpy(1 - sector.sign * means.real).sum(0) / 2
-        return np.asarray(np.sqrt((squares - _NOISE * len(cores)).clip(min=0)))
+        return np.asarray(np.sqrt((squares - _OVERLAP_ROUNDING * len(cores)).clip(min=0)))
 
     def raised(self, axes: Sequence[AxisBasis], states: Ensemble, wanted: int) -> bool:
-        """Raise it if a state of another sector is among the `wanted` ones, and say so."""
+        """Raise the penalty if a state of another sector is among the lowest `wanted` states, and
+        return whether it was raised."""
         self.was_raised = bool(self.flaws(axes, states)[:wanted].max() > _INTRUDER)
         self.height *= _RAISE if self.was_raised else 1
         return self.was_raised

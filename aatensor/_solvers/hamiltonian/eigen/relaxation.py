@@ -1,4 +1,17 @@
-"""Rounds of DMRG, with bases that grow by the residual until they hold the lowest states."""
+"""Rounds of DMRG, with bases that grow by the residual until they hold the lowest states.
+
+`by_dmrg.py` supplies the starts. The method is one-site block DMRG (Dolgov, Khoromskij, Oseledets
+and Savostyanov, 2014): all states share every core but one, in which Davidson's method solves for
+them together. Each bond is widened by the directions into which the Hamiltonian pushes. A conserved
+quantity can hide a level from the starts, so the guesses for each core include a random vector.
+`_networks/dmrg.py` has the sweeps. With nuclei or exchange, the states are held dense instead.
+
+Each round sweeps in fixed bases, measures the part of ``H u`` that the bases cannot hold, and
+enlarges them where it lies. Once the states have settled, `skipped.py` looks for a missed level; a
+block of dense states is checked instead by a descent from a random vector. A *guard* is a state
+beyond the wanted ones, which is followed in case it falls below them. The *spacing* is about the
+least step between the levels of one axis.
+"""
 
 import math
 from collections.abc import Sequence
@@ -50,48 +63,49 @@ _MAY_SKIP = (
 _ASYMMETRIC = "the bases cannot hold the symmetry"
 
 _IN_DOUBT = 4
-"""An error at the edge may be that of the bases if it is within this factor of it."""
+"""An error at the edge may be caused by the bases if it is below this multiple of their error."""
 
 _WHILE_GROWING = 3e-2
 """While the bases are too small, DMRG aims only at this share of their error."""
 
 _BESIDE_A_CENTRE = 1e-4
-"""At a centrifugal end, any part of one channel that strays into another has a huge residual, which
-would be blamed on the basis. So DMRG aims there at this share of its usual error from the start,
-and the rough guards are not measured."""
+"""At a centrifugal end, any part of one channel of angular momentum that strays into another has a
+huge residual, which would be blamed on the basis. So DMRG aims there at this share of its usual
+error from the start, and the rough guards are left out of the residual."""
 
 _FINEST_AIM = 3e-9
-"""Rounding errors keep DMRG from following that rule below this."""
+"""The stricter aim at a centrifugal end stops at this error, because of rounding errors."""
 
 _NEAR = 3e-2
-"""A guard within this share of the spacing of the last wanted state is converged like one. Its
-error would otherwise mix into that state, or hide that it is the lower."""
+"""A guard that lies less than this share of the spacing above the last returned state is converged
+in full. Its error would otherwise mix into that state, or hide that the guard is the lower."""
 
 _MOST_TIGHTENING = 1e-2
-"""To tell close levels apart, DMRG aims below `tol` by at most this factor."""
+"""To tell close levels apart, DMRG may aim below `tol`, down to this share of it."""
 
 _FOR_SWEEPS = 3 / 4
-"""Cutting the ranks stirs a state, so that sweeps cannot settle it further. If the two errors have
-more than this share of `tol`, DMRG goes on with an aim that is lower by the same factor."""
+"""Each truncation of the ranks moves a state, so that sweeps cannot settle it further. If the
+errors of ranks and sweeps exceed this share of `tol`, DMRG lowers its aim by the same factor."""
 
-_LEAST_CARE = 1 / 2
-"""If aims down to this share of `tol` have not helped, the ranks are not to blame."""
+_LEAST_AIM_SHARE = 1 / 2
+"""If aims down to this share of the first have not helped, the ranks are not to blame."""
 
 _SHARED_RANKS = 3
-"""Several states together may have so many times `max_rank`, and in any case their number."""
+"""The train that several states share may have `max_rank` for each of them, up to this multiple. In
+any case its ranks may reach the number of states."""
 
 _VECTORS = 4
-"""A dense solve holds at least so many for each state."""
+"""The least number of vectors that a dense eigensolver holds for each state."""
 
 
 class Counts(NamedTuple):
-    """Numbers of states."""
+    """The numbers of states that are returned, converged and followed, in ascending order."""
 
     returned: int
     wanted: int
-    """So many are converged."""
+    """The states that are converged: those that are returned, and any close above them."""
     kept: int
-    """So many are followed. The others are guards, in case one falls below those."""
+    """The states that are followed: the wanted ones and the guards."""
 
 
 class _Round(NamedTuple):
@@ -105,6 +119,8 @@ class _Round(NamedTuple):
 
 
 class Relaxation(Refinement[_Round, list[Measured]]):
+    """DMRG in growing bases. To *relax* states is to sweep until they are the lowest ones."""
+
     def __init__(
         self,
         potential: Potential,
@@ -118,9 +134,10 @@ class Relaxation(Refinement[_Round, list[Measured]]):
     ) -> None:
         """`starts` are trains of polynomials, and `kinetic` is about their energy on one axis.
 
-        `earlier` are further starts, which may be nearly right and are held as well as the result.
-        The relaxation of `one_well` only ranks that well among others. Its states are not kept for
-        the user, no search for lower ones is made, and a single state stays where it starts.
+        `earlier` are further starts, which may be nearly right and so are held as accurately as the
+        result. A `penalty` keeps the states to one symmetry. A relaxation of `one_well` only ranks
+        that well among others: its states are not kept for the user, no search for lower ones is
+        made, and a single state stays in the well where it starts.
         """
         self.settings, self.counts, self._kinetic = settings, counts, kinetic
         rank, self._penalty = settings.max_rank, penalty
@@ -140,32 +157,37 @@ class Relaxation(Refinement[_Round, list[Measured]]):
         self._states = StationaryEnsemble.of(Train.plain(block_sum(trains)), self._rounding)
         self._one, self._climbs = labels[0, :1], [0.0] * potential.ndim
         self._one_well, self._is_complete = one_well, one_well or self._dense
-        """The second says that no level is known or feared to have been skipped."""
+        """`_is_complete` says that no level is known or feared to have been skipped."""
         self._stays = one_well and counts.kept == 1
         self._searched = np.full(counts.returned, math.inf)
         """The energies at the last search for skipped levels."""
         self._spanned = math.inf
-        """The range of the energies that are followed, if momenta couple. A gauge can then make the
-        kinetic energy as large as it likes, which says nothing of the spacing."""
+        """The range of the energies that are followed, if the Hamiltonian has terms in the momenta.
+        It limits the spacing, since a gauge can then make the kinetic energy arbitrarily large."""
         self._tol = self._aim = settings.tol
-        """The tolerance, which rises if `max_rank` binds; and the error that the sweeps aim at in
-        the end, which is lower if two levels are close."""
+        """`_tol` is the tolerance, which rises if `max_rank` binds. `_aim` is the error that the
+        sweeps aim at in the end, which is lower if two levels are close."""
         self._care, self._distance, self._has_new_states = 1.0, 1.0, False
-        """The share of that aim which the ranks may cost, and the error that the bases still
-        cause."""
+        """`_care` is the share of the aim that the ranks and sweeps are allowed. `_distance` is the
+        error that the bases still cause."""
         self._next_gap, self._level_spacing = kinetic, kinetic
         self._judgement = self._judged(self._states, kinetic, settings.tol)
         self._growth = growth_for(self._judgement, BASIS * settings.tol)
 
     def _judged(self, states: StationaryEnsemble, gap: float, tol: float) -> Judgement:
-        """A residual in the mean kinetic energy's reach is divided by that, or by the `gap` if that
-        is more. An error in the energy mixes in the next state, by its ratio to the gap."""
+        """Estimate the error that the bases cause in the `states`, from their residual.
+
+        A residual in modes that the wave has the energy to reach is divided by the mean kinetic
+        energy, or for one state by the `gap` if that is more. An error in the energy also mixes in
+        the next state, by the ratio of that error to the gap.
+        """
         wave, hbar = Measurement.of(self.space, states, self._one), self.settings.hbar
         reach = max(gap, self._kinetic) if self.counts.kept == 1 else self._kinetic
         available = wave.available_energy()
         if self.space.potential.nuclei.centres:
-            # The parts of the energy spread without bound at a cusp, though their sum is sharp.
-            # The residual lies at the nuclei, and cannot use a floor that is low far from them.
+            # At a cusp the kinetic and potential energies spread without bound, though their sum is
+            # sharp. The residual lies at the nuclei, and gains no energy from a potential that is
+            # low far from them.
             available = wave.fall(self.space.potential.bottom) + self.space.axes[-1].problem.binding
         tol = energy_share(self.space.potential, tol)
         phase_time = hbar / resolvable(gap, self._kinetic, tol) / math.sqrt(self.counts.wanted)
@@ -178,7 +200,8 @@ class Relaxation(Refinement[_Round, list[Measured]]):
         return min(spacing, max(self._spanned, min(floors)))
 
     def _swept(self, goal: Goal, distance: float, watch: Watch, last: bool) -> Relaxed:
-        """Relax the states in the present bases. This may be the `last` round."""
+        """Sweep in the present bases, from states whose error is about `distance`. `last` says that
+        this round may be the last."""
         operator, penalty = Hamiltonian(self.space), self._penalty
         terms = partial(_terms, self.space, operator, self.counts.returned)
 
@@ -196,7 +219,8 @@ class Relaxation(Refinement[_Round, list[Measured]]):
                 "the states",
                 "use a larger tol, or ask for fewer",
             )
-            # Without coupling, no correction leads from an intruder to the state that it displaces.
+            # Without coupling, no correction leads from a state of the wrong symmetry to the state
+            # that it displaces. So a raised penalty also calls for a random search.
             search = (last or bool(penalty and penalty.was_raised)) and goal.kept > 1
             found = relaxed_dense(blocks, cores, goal, extra, search)
             tick(found.cores, found.energies[0], found.remaining)
@@ -232,13 +256,13 @@ class Relaxation(Refinement[_Round, list[Measured]]):
         return bool(search.trains)
 
     def _gap(self, found: Relaxed, width: float) -> float:
-        """Return the least gap next to a state that is returned."""
+        """Return the least gap next to a returned state. Energies within `width` are one level."""
         gap = least_gap(found.energies, self.counts.returned, width)
         return min(gap, found.gap) if self.counts.returned == 1 else gap
 
     def _edge_is_in_doubt(self, judgement: Judgement, tol: float) -> bool:
-        """Natural orbitals spread their own error to the edge. Finer ones must then tell whether
-        the wave itself gets there."""
+        """Whether the weight at the edge of the box may be an artefact of the bases. Around nuclei,
+        natural orbitals spread their own error to the edge, and only finer ones can tell."""
         if not self.space.potential.nuclei.centres:
             return False
         edge = edge_account(judgement.measurement.at_edge()[0]).total
@@ -286,7 +310,7 @@ class Relaxation(Refinement[_Round, list[Measured]]):
         states, tol = self._states, self._tol
         states = states.lowest(self.counts.wanted) if self._is_centrifugal else states
         self._judgement = self._judged(states, gap, tol)
-        # What one side of a symmetry holds and the other lacks counts once more.
+        # What a basis holds of a state but not of its image counts again, as a lack of symmetry.
         level = BASIS * tol / math.sqrt(wanted) / (1 if self._penalty is None else 2)
         level /= _IN_DOUBT if self._edge_is_in_doubt(self._judgement, tol) else 1
         self._growth = growth_for(self._judgement, level)
@@ -300,7 +324,7 @@ class Relaxation(Refinement[_Round, list[Measured]]):
             self._tol = max(self._tol, RANKS * math.sqrt(sweeps.lost))
         tol, gap = self._tol, self._gap(sweeps, goal.width)
         hopeless = rounding_of(abs(sweeps.energies[0]) + spacing) > tol * gap
-        # What the ranks cost in energy mixes a state with the next.
+        # The error that the ranks cause in the energy mixes a state with the next.
         tighter = float(np.clip(math.sqrt(2 * gap / spacing / tol), _MOST_TIGHTENING, 1))
         self._aim, self._next_gap = tol if hopeless else tol * tighter, gap
         has_close_levels = self._follow_close_levels(sweeps, goal.width)
@@ -312,7 +336,11 @@ class Relaxation(Refinement[_Round, list[Measured]]):
         if has_close_levels or not (settled and bases_hold):
             return False
         stirred = sweeps.remaining + math.sqrt(sweeps.lost) > _FOR_SWEEPS * tol
-        if stirred and self._care >= _LEAST_CARE and not (sweeps.capped or hopeless or self._dense):
+        if (
+            stirred
+            and self._care >= _LEAST_AIM_SHARE
+            and not (sweeps.capped or hopeless or self._dense)
+        ):
             self._care *= _FOR_SWEEPS
             return False
         wave = self._judgement.measurement
@@ -328,6 +356,7 @@ class Relaxation(Refinement[_Round, list[Measured]]):
     def _eigenstates(
         self, found: Relaxed, judgement: Judgement, gap: float, spacing: float
     ) -> list[Measured]:
+        """Return the states that were asked for, each with its errors."""
         returned, wanted, kept = self.counts
         errors = (judgement.standing + judgement.growing).scaled(math.sqrt(wanted))
         errors += rank_account(math.sqrt(found.lost), found.capped)
@@ -353,13 +382,13 @@ class Relaxation(Refinement[_Round, list[Measured]]):
 
 
 def _cores_for(operator: Hamiltonian, states: StationaryEnsemble) -> list[Tensor]:
-    """Return the `states` in the bases of the `operator`, and in its type of number."""
+    """Return the MPS cores of the `states` in the bases of the `operator`, real if it is real."""
     cores = operator.rotated(states.shared())
     return [core.real.contiguous() for core in cores] if operator.real else cores
 
 
 def _states_of(operator: Hamiltonian, cores: Sequence[Tensor]) -> StationaryEnsemble:
-    """The inverse of `_cores_for`."""
+    """Return the states that these `cores` stand for. This is the inverse of `_cores_for`."""
     cores = operator.rotated([core.to(COMPLEX) for core in cores], back=True)
     return StationaryEnsemble.sharing(cores)
 

@@ -1,8 +1,11 @@
-"""Symmetries that eigenstates can be asked to have.
+"""The symmetries that eigenstates can be asked to have: parity, and exchange of particles.
 
-A state of the wrong symmetry is raised in energy by a penalty. That is a Hamiltonian like any
-other, so the bases need not be symmetric, and what a state lacks of its symmetry is measured
-afterwards.
+`sector_of` turns the user's ``symmetry=`` into a `Sector`, which is the set of states with that
+symmetry, and checks at random points that the Hamiltonian has it.
+
+The eigensolvers raise a state of the wrong symmetry by a penalty (`penalty.py`). The sum is a
+Hamiltonian like any other, so the bases need not be symmetric. What a state lacks of its symmetry
+is measured afterwards, and counts as error.
 """
 
 import math
@@ -30,20 +33,23 @@ Symmetry: TypeAlias = Literal["even", "odd", "bosons", "fermions"]
 """Parity under reflection through the centre of the box, or that under exchange of the axes."""
 
 _MOST_PARTICLES = 4
-"""Exchange needs a dense state."""
+"""The most axes that can be exchanged. The penalty for exchange needs a dense state."""
 
 _POINTS = 1024
-"""At which a Hamiltonian is compared with its image."""
+"""The number of random points at which a Hamiltonian is compared with its image."""
 
 _SAME = 1e-10
-"""They agree if they differ by this share of their terms, or by ten times their own errors."""
+"""A Hamiltonian and its image agree if they differ by at most this share of the size of their
+terms, plus ten times their own errors."""
 
 _THIN = 1e-7
-"""No point is drawn in a panel below this share of the side, where a jump may lie on either
-side."""
+"""No point is drawn in a panel (an interval on which the potential is one polynomial) that is
+narrower than this share of the side. Such a panel holds a jump, which could lie on either side of
+the point."""
 
 
 def reflected(functions: Polynomial, side: Interval) -> Polynomial:
+    """Return the mirror images of some `functions` about the centre of the interval `side`."""
     signs = from_numpy((-1.0) ** np.arange(functions.terms), functions.device)[:, None]
     breaks = (side[0] + side[1] - functions.breaks[::-1]).clip(*side)
     return Polynomial(breaks, functions.coefficients.flip(0) * signs)
@@ -51,20 +57,23 @@ def reflected(functions: Polynomial, side: Interval) -> Polynomial:
 
 @dataclass(frozen=True)
 class Sector(ABC):
-    """The states that each of some operations multiplies by `sign`."""
+    """The states that are eigenstates of some symmetry operations, each with the eigenvalue
+    `sign`."""
 
     name: str
     sign: int
     first: int
-    """The first continuous axis."""
+    """The index of the first continuous axis: 1 if axis 0 holds internal levels, and otherwise
+    0."""
 
     @abstractmethod
     def images(self, x: Array, slopes: Array, box: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield what each operation makes of points ``(m, n)`` and of a wave's slopes there."""
+        """For each operation, yield the images of the points `x`, ``(m, n)``, and of a wave's
+        `slopes` there."""
 
     @abstractmethod
     def on_grid(self, states: Tensor) -> list[Tensor]:
-        """Return what each makes of a stack of values on a symmetric grid."""
+        """Return the image, under each operation, of a stack of `states` on a symmetric grid."""
 
     def flaw(self, potential: Potential, settings: Settings) -> str | None:
         """Say why the Hamiltonian lacks the symmetry, or return None if it has it."""
@@ -85,6 +94,8 @@ class Sector(ABC):
 
 
 class Parity(Sector):
+    """Even or odd states under the reflection of all axes through the centre of the box."""
+
     def images(self, x: Array, slopes: Array, box: Array) -> Iterator[tuple[Array, Array]]:
         yield box.sum(1) - x, -slopes
 
@@ -97,7 +108,7 @@ class Parity(Sector):
         return term.rebuilt(term.coefficients.cores, [*term.bases[: self.first], *bases])
 
     def matrices(self, axes: Sequence[AxisBasis]) -> list[Tensor]:
-        """Return the reflection on each axis, as far as its basis can hold it."""
+        """Return the matrix of the reflection on each axis, projected on that axis's basis."""
         found = once_each(
             lambda a: a.coordinates(reflected(a.members(), a.problem.side)).real, axes[self.first :]
         )
@@ -105,6 +116,8 @@ class Parity(Sector):
 
 
 class Exchange(Sector):
+    """Bosons or fermions. Each axis is a particle, and the operations swap neighbouring axes."""
+
     def images(self, x: Array, slopes: Array, box: Array) -> Iterator[tuple[Array, Array]]:
         for j in range(len(box) - 1):
             order = np.r_[:j, j + 1, j, j + 2 : len(box)]
@@ -131,19 +144,22 @@ class Exchange(Sector):
         return super().flaw(potential, settings)
 
     def overlaps(self, axes: Sequence[AxisBasis]) -> list[Tensor]:
-        """Return the matrix that takes coordinates on each axis to those on the one before."""
+        """Return for each two neighbouring axes the matrix that takes coordinates on the second to
+        those on the first."""
         pairs = zip(axes[self.first : -1], axes[self.first + 1 :], strict=True)
         return [a.coordinates(b.members()).real for a, b in pairs]
 
     def swapped(self, overlaps: Sequence[Tensor], states: Tensor) -> Iterator[Tensor]:
-        """Yield a stack of dense states with each two neighbours exchanged."""
+        """For each two neighbouring axes, yield a stack of dense `states` with those axes
+        swapped."""
         for dim, matrix in enumerate(overlaps, self.first + 1):
             matrix = matrix.to(states.dtype)
             yield along(matrix.T, along(matrix, states.transpose(dim, dim + 1), dim), dim + 1)
 
 
 def sector_of(symmetry: object, potential: Potential, settings: Settings) -> Sector | None:
-    """Check that the Hamiltonian has the `symmetry` that the user asked for."""
+    """Return the sector of the `symmetry` that the user asked for, or None if there is none. Raise
+    an error if the Hamiltonian lacks that symmetry."""
     if symmetry is None:
         return None
     if not isinstance(symmetry, str) or symmetry not in get_args(Symmetry):
@@ -173,7 +189,11 @@ def sector_of(symmetry: object, potential: Potential, settings: Settings) -> Sec
 
 
 def _telling_points(potential: Potential, first: int, rng: np.random.Generator) -> Array:
-    """Return points that fall alike into each panel of the potential, and points in its wells."""
+    """Return the points at which a symmetry is checked.
+
+    Some are random, and equally likely in each panel of the potential, so that narrow features are
+    seen. The others lie in its wells.
+    """
     landscape, columns = potential.landscape, []
     wells = landscape.climbed(
         lambda V: -V.real, potential.mean_weights, landscape.mixtures()[0]
@@ -183,16 +203,18 @@ def _telling_points(potential: Potential, first: int, rng: np.random.Generator) 
         wide = np.flatnonzero(np.diff(breaks) > _THIN * np.ptp(breaks))
         panels = rng.choice(wide, _POINTS)
         drawn = breaks[panels] + rng.random(_POINTS) * np.diff(breaks)[panels]
-        # A well may lie right at a jump.
+        # A well may lie right at a jump, so its point is moved a little.
         near = landscape.tables[j].x[wells[:, j]]
         columns.append(np.append(drawn, near + math.sqrt(_THIN) * (drawn[: len(near)] - near)))
     return np.column_stack(columns)
 
 
 def _symbols(potential: Potential, x: Array, slopes: Array) -> tuple[Array, Array]:
-    """Return the Hamiltonian's integrand for a wave that is 1 at the points `x` and has these
-    `slopes`, between fixed random vectors of levels. Also return the size of the terms that it is a
-    sum of."""
+    """Return the integrand of ``<u|H|u>`` for a wave that is 1 at the points `x` and has these
+    `slopes`, and the size of the terms that it is a sum of.
+
+    With internal levels, the entries of the matrix are summed with fixed, irregular weights.
+    """
     first, values = int(potential.levels > 0), np.ones((len(x), 1))
     sizes = values
     for j, core in enumerate(potential.arrays):

@@ -1,4 +1,7 @@
-"""What the eigensolvers start from, and how they tell of their progress."""
+"""What the eigensolvers start from (`Starts`), and how they report their progress (`Watch`).
+
+`api/eigenpairs.py` makes both from the user's call, and hands them to `lowest.py`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -18,12 +21,12 @@ _UNFINISHED = "the eigensolver had not finished"
 
 
 class Starts(NamedTuple):
-    """Trains of polynomials that the user has given."""
+    """The functions that the user has given, as tensor trains of piecewise polynomials."""
 
     hint: Term | None
-    """One more place in which to look for a well."""
+    """A function whose position is one more place in which to look for a well."""
     earlier: Sequence[Term]
-    """States that may be nearly right."""
+    """States of an earlier search, which may be nearly right."""
 
 
 @torch.no_grad()
@@ -36,7 +39,7 @@ def as_start(function: Expansion, potential: Potential) -> Term:
 
 
 class Watch:
-    """It moves a progress bar, and holds the states so far."""
+    """The progress bar of a search, and its latest states, for a checkpoint or an interrupt."""
 
     def __init__(
         self,
@@ -52,8 +55,11 @@ class Watch:
     def reached(
         self, energy: float, error: float, terms: Callable[[], Sequence[Term]] | None = None
     ) -> None:
-        """Count a sweep, with its lowest `energy`. `terms` makes its states, if they are worth
-        keeping."""
+        """Report one sweep or grid, with its lowest `energy` and the estimated `error` of its
+        states.
+
+        If the states are worth keeping, `terms` is a function that makes them.
+        """
         if terms is not None:
             self._latest = terms, min(error, 1.0)
             if self._keep is not None:
@@ -64,10 +70,11 @@ class Watch:
         self._bar.update()
 
     def aside(self) -> "Watch":
-        """Return one that moves the same bar, for work whose states are not the user's."""
+        """Return a watch that moves the same bar but keeps no states for the user."""
         return Watch(self._bar, self._box, self._settings, None)
 
     def states(self) -> list[Expansion]:
+        """Return the latest states, each with the error that was reported for them."""
         (terms, error), metadata = self._latest, self._settings.metadata(self._box.ndim, 0.0)
         account = Account.of(error, _UNFINISHED, local=False)
         return [Expansion((term,), self._box, account, metadata) for term in terms()]

@@ -2,8 +2,12 @@
 
 No residual shows a well that the states do not reach, so the wells have to be looked for. They come
 from descents of the potential that start at random points, from the other minima of the mean fields
-in each good well, and from the user's hint. A well is a *rival* unless its Hartree product lies so
-high that no correlation could bring it among the lowest states.
+in each good well, and from the user's hint. A well is a *rival* unless its Hartree product
+(`hartree.py`) lies so high that no correlation could bring it among the lowest states. The well of
+the hint is always a rival. `by_dmrg.py` starts DMRG in the rivals.
+
+A *place* is a point of the table in which the potential is searched (``potential.landscape``),
+given by an index on each axis. *Levels* are internal states, such as electronic ones.
 """
 
 import itertools
@@ -23,15 +27,18 @@ from ..spaces.mean_field import Problems
 from .hartree import Hartree, HartreeProduct, Rung, Well, ladder
 
 _MOST_PROBLEMS, _PROBLEMS_FOR_AN_AXIS = 1500, 24
-"""The search gives up once it has solved the first number of one-axis problems, and the second number
-more for each axis. That takes some ten seconds."""
+"""The search gives up once it has solved `_MOST_PROBLEMS` one-axis problems, plus
+`_PROBLEMS_FOR_AN_AXIS` for each axis. That takes some ten seconds."""
 
 _HIGH_WELLS = 8
-"""A descent may stop short of the bottom of its well. So this many wells are tried although they
-seem to lie a little too high to hold a state."""
+"""A descent may stop short of the bottom of its well. So until this number of wells has been tried,
+a well is tried even if it seems to lie a little too high to hold a state."""
 
 
 class Rival(NamedTuple):
+    """A well that could hold a wanted state: its Hartree product, and that product's
+    excitations."""
+
     product: HartreeProduct
     ladder: list[Rung]
 
@@ -41,6 +48,8 @@ class _GaveUp(Exception):
 
 
 class _Search:
+    """The rivals that have been found so far, and the energies that a further well must beat."""
+
     def __init__(self, problems: Problems, count: int, only_lowest: bool) -> None:
         self._problems, self._hartree = problems, Hartree(problems)
         self._count, self._only_lowest = count, only_lowest
@@ -48,9 +57,9 @@ class _Search:
         """The mixtures of levels that have been tried at each place."""
         self.tries, self.rivals = 0, list[Rival]()
         self.to_beat = math.inf
-        """The energy of the last product that is wanted."""
+        """The energy of the highest product that is still among the lowest `count`."""
         self.ceiling = math.inf
-        """A well whose descent has ended above this is not looked at."""
+        """A well whose descent has ended above this energy is not looked at."""
 
     def holder(self, well: Well) -> Rival | None:
         """Return the rival whose product is large in the `well`, if there is one."""
@@ -62,8 +71,8 @@ class _Search:
         return None
 
     def explore(self, start: Well, always: bool = False) -> None:
-        """Try a well, and the neighbours of each rival that this leads to. With `always`, it is a
-        rival however high it lies."""
+        """Try the well `start`, and the neighbours of each rival that this leads to. With `always`,
+        `start` is a rival however high it lies."""
         waiting = [start]
         while waiting:
             well = waiting.pop()
@@ -78,7 +87,8 @@ class _Search:
         return not tried and self.holder(well) is None
 
     def _product(self, well: Well, always: bool) -> HartreeProduct | None:
-        """Return its product, or None as soon as that is seen to be known already, or no rival."""
+        """Return the Hartree product of a `well`, or None as soon as it is seen to be a known
+        rival, or too high to be one."""
         stays = well.depth < self.to_beat
         most = _MOST_PROBLEMS + _PROBLEMS_FOR_AN_AXIS * len(well.places)
         if self.tries >= costs().most_wells or self._hartree.solved > most:
@@ -105,8 +115,11 @@ class _Search:
             self.ceiling = self.to_beat + product.scale
 
     def _neighbours(self, product: HartreeProduct, well: Well) -> Iterator[Well]:
-        """Yield the places that differ from a `product` on one axis, where its mean field has
-        another minimum. The potential need have none there: a valley that widens will do."""
+        """Yield the places that differ from a `product` on one axis, where that axis's mean field
+        has another minimum.
+
+        The potential itself need have no minimum there: a valley that widens will do.
+        """
         first, landscape = self._problems.first, self._problems.potential.landscape
         peaks = [int(state.density.argmax()) for state in product.states]
         for k, state in enumerate(product.states):
@@ -180,15 +193,15 @@ class _End(NamedTuple):
     depths: list[float]
     """The energy at the end of each descent."""
     on_levels: dict[int, float]
-    """The energy of each single level on which a descent has led here."""
+    """The energy at this place of each single level on which a descent has led here."""
 
 
 def _descents(problems: Problems, seed: int) -> list[Well]:
     """Return the places at which descents from random points have ended, lowest first.
 
-    A place on an open face is where a fitted potential falls away, and counts only if there is no
-    other. With levels, each place counts on each adiabatic surface, and on the level on which it
-    was found.
+    A place that several descents have reached is listed twice. A place on an open face of the box
+    is where a fitted potential falls away, and counts only if there is no other. With levels, each
+    place counts on each adiabatic surface, and on the level on which it was found.
     """
     potential, first, landscape = problems.potential, problems.first, problems.potential.landscape
     faces = np.array([[0, len(table.x) - 1] for table in landscape.tables[first:]])
