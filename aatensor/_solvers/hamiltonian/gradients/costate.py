@@ -1,10 +1,15 @@
 """The costate: the function ``lambda`` by which the loss changes as ``Re <lambda | du>``.
 
-It is first read on fine piecewise polynomials. A smooth costate is then known to all digits that
-matter. But that of a value at a point is a delta function, and that of a probability jumps. No
-solver can follow those, and none need to, since only their overlap with ``du`` counts. On an axis
-where a costate is rough, it is therefore projected on the lowest eigenfunctions of that axis. The
-caller repeats its work with more and more of those, until the gradient has settled.
+In the backward pass, torch supplies *cotangents*: records of how the loss responds to a change
+``du`` of a wave (`_functions/adjoint.py`). `Costate` turns them into a function, which
+`evolution.py` or `stationary.py` then propagates.
+
+The costate is first read on fine piecewise polynomials (`panels.py`). A smooth costate is then
+known to all digits that matter. But the costate of a value at a point is a delta function, and that
+of a probability jumps. No solver can follow such a *rough* costate, and none needs to, since only
+its overlap with ``du`` counts. On an axis where it is rough, it is therefore projected on the
+lowest *modes*: the eigenfunctions of that axis in the wave's mean field. `settling.py` repeats the
+backward pass with more and more modes, until the gradient has settled.
 """
 
 import math
@@ -40,23 +45,27 @@ from ..spaces.mean_field import Problems
 from .panels import Panels
 
 _LEAST_PANELS, _MORE_TERMS = 8, 8
-"""A costate is read on the panels of its wave, cut so that there are at least the first number on
-an axis, and with the second number of terms more than the wave has."""
+"""A costate is read on the panels of its wave, which are the intervals on which the wave is one
+polynomial. They are cut so that an axis has at least `_LEAST_PANELS`, and each gets `_MORE_TERMS`
+Legendre terms more than the wave has."""
 
 _SMOOTH = 2.5
-"""A smooth function needs at most this factor more unknowns for twice the digits."""
+"""A costate is smooth if twice the digits need at most this multiple of the unknowns."""
 
 _AS_THE_WAVE = 1.5
-"""A costate that needs at most this factor more unknowns than the wave is not rough either."""
+"""A costate that needs at most this multiple of the wave's unknowns does not count as rough
+either."""
 
 _ROUGHLY = 0.1
 """The first projection holds the product of the wave with each changing function to this error."""
 
 _MORE_MODES, _LEAST_MODES = 1.5, 12
-"""Each further projection has the first factor more modes. The first has at least the second."""
+"""Each further projection has `_MORE_MODES` times the modes of the one before. The first has at
+least `_LEAST_MODES`."""
 
-_TURNS = 6
-"""A matrix element oscillates at about this multiple of the spread of the kinetic energy."""
+_FREQUENCY_FACTOR = 6
+"""A matrix element is expected to oscillate at up to this multiple of the spread of the kinetic
+energy, over hbar."""
 
 
 def between_walls(settings: Settings) -> Settings:
@@ -87,7 +96,7 @@ class Costate:
         self._whole = self._on(self._panels)
 
     def _on(self, axes: Sequence[FiniteBasis]) -> Term:
-        """Return its projection on the products of some functions, as one train."""
+        """Return the projection of the costate on the product of the bases `axes`, as one train."""
         groups = [axis.groups if isinstance(axis, Panels) else [axis.members()] for axis in axes]
         covectors = [c for cotangent in self._cotangents for c in in_groups(cotangent, groups)]
         box = self._potential.box
@@ -97,11 +106,14 @@ class Costate:
 
     @remembered
     def _profiles(self) -> tuple[list[Polynomial], list[Polynomial]]:
+        """For the wave and for the costate: functions on each axis whose squares add up to the
+        marginal density."""
         return profiles([self.wave]), profiles([self._whole])
 
     @remembered
     def _first_counts(self) -> list[tuple[AxisProblem, int] | None]:
-        """For each rough axis, its problem and the number of modes of the first projection."""
+        """For each rough axis, its eigenproblem and the number of modes of the first projection.
+        Any other axis has None."""
         problems = Problems(self._potential, between_walls(self._settings))
         found, first = problems.around(self._profiles[0], 0.0)[0], self._settings.first
         rows = list(zip(found, *self._profiles, strict=True))[first:]
@@ -113,6 +125,9 @@ class Costate:
         return [None] * first + counts
 
     def _is_rough(self, problem: AxisProblem, wave: Polynomial, own: Polynomial) -> bool:
+        """Whether the costate is rough on one axis. `own` is its profile there, and `wave` is the
+        profile of the wave."""
+
         def size(profile: Polynomial, level: float) -> float:
             return plan_for(problem, profile, level, coupled=False).size
 
@@ -136,7 +151,9 @@ class Costate:
         images = [_unit(product(f, leading, (1, 1)).polynomial(problem.side)) for f in factors]
         counts = [count(part, self._level) for part in (wave, *map(_unit, data))]
         counts += [count(part, _ROUGHLY / math.sqrt(part.size)) for part in images]
-        # A costate may have a smooth bulk far above those. A delta function fills all the panels.
+        # A costate may have a smooth bulk in far higher modes than these, which must be held too. A
+        # delta function has no such bulk, and is known by its filling the whole basis of the
+        # panels.
         if problem.wave_number(own, _ROUGHLY) * problem.length < self._panels[axis].size / 2:
             counts.append(count(own, _ROUGHLY))
         return max(_LEAST_MODES, *counts)
@@ -159,7 +176,10 @@ class Costate:
         return {j: (own[0], int(min(own[1], first) * growth)) for j, own in pairs if own}
 
     def projected(self, refinement: int) -> Term:
-        """Return it on the first modes of each rough axis, or on those of a later `refinement`."""
+        """Return the costate, projected on the lowest modes of each rough axis.
+
+        `refinement` is 0 for the first projection, and each further one has more modes.
+        """
         if not self.is_rough:
             return self._whole
 
@@ -174,7 +194,8 @@ class Costate:
         )
 
     def difference(self, finer: Term, coarser: Term) -> tuple[Term, float]:
-        """Return what one projection has beyond another, and the share of its norm in that."""
+        """Return the `finer` projection less the `coarser`, and the ratio of its norm to that of
+        the `finer`."""
         box = self._potential.box
         gap = as_train(Expansion((finer, *negated([coarser])), box), box)
         sizes = [float(weighted_train(train).norm().log()) for train in (gap, finer)]
@@ -182,16 +203,21 @@ class Costate:
 
 
 class Changes:
-    """The functions of each axis that the parameters change, or whose weights they change."""
+    """The functions of each axis that the parameters change, or whose weights they change.
+
+    They show in which modes a change of the wave will lie, and so how many a rough costate needs.
+    """
 
     def __init__(
         self, data: Sequence[Sequence[Polynomial]], factors: Sequence[Sequence[Polynomial]]
     ):
-        """`data` add to the wave, and `factors` multiply it. Each has a basis on each axis."""
+        """`data` belong to the initial wave or a source, and add to the wave. `factors` belong to
+        the Hamiltonian, and multiply it. Each entry has one basis for each axis."""
         self._lists = data, factors
 
     def on(self, axis: int) -> tuple[list[Polynomial], list[Polynomial]]:
-        """Return those of the data and of the factors, with their derivatives in the parameters."""
+        """Return the functions that the data and the factors have on one `axis`, together with
+        their derivatives in the parameters."""
         data, factors = ([_with_changes(row[axis]) for row in rows] for rows in self._lists)
         return data, factors
 
@@ -210,6 +236,7 @@ def _unit(functions: Polynomial) -> Polynomial:
 
 
 def _panels_for(wave: Term, potential: Potential, settings: Settings) -> list[FiniteBasis]:
+    """Return for each axis the basis in which the costate of a `wave` is first read."""
     found: list[FiniteBasis] = []
     rows = zip(
         sides(potential.box),
@@ -242,7 +269,7 @@ def _panels(
 
 
 def _terms_of(coordinates: Covector, axes: Sequence[FiniteBasis]) -> list[Term]:
-    """Return the function that has these `coordinates`."""
+    """Return the terms of the function that has these `coordinates` in the bases `axes`."""
     cores, exponent = coordinates
     if len(cores) == 1:
         cores = [cores[0].sum(0, keepdim=True)]
@@ -258,9 +285,10 @@ def _terms_of(coordinates: Covector, axes: Sequence[FiniteBasis]) -> list[Term]:
 
 
 def frequency_of(trains: Sequence[Term], stiffnesses: Sequence[float], hbar: float) -> float:
-    """Return about the fastest rate at which the elements between such waves may oscillate.
+    """Estimate the highest angular frequency of a matrix element between waves like these `trains`.
 
-    It is a guess, which a measured error corrects.
+    This is only a first guess. `settling.py` raises it if the quadrature in time shows a large
+    error.
     """
 
     @cache
@@ -270,4 +298,4 @@ def frequency_of(trains: Sequence[Term], stiffnesses: Sequence[float], hbar: flo
         return math.sqrt(square * max(square - mean**2, 0.0))
 
     rows = (zip(profiles([train]), stiffnesses, strict=True) for train in trains)
-    return _TURNS * max(k * spread(profile) for row in rows for profile, k in row) / hbar
+    return _FREQUENCY_FACTOR * max(k * spread(profile) for row in rows for profile, k in row) / hbar

@@ -1,7 +1,11 @@
 """Matrix elements ``<bra|A|ket>`` at many times at once, as functions of the tensors of ``A``.
 
 The waves have no gradient here. The derivative of such an element in a parameter is therefore
-``<bra|dA|ket>``, which is what the adjoint method integrates.
+``<bra|dA|ket>``, which is what the adjoint method integrates in `evolution.py` and `stationary.py`.
+
+The operator is a sum ``A(t) = sum_c v_c(t) A_c`` of MPOs. The index ``c`` is called a *channel*,
+and channel 0 is the constant part. The elements are returned for each channel, without the factors
+``v_c``, which `integral.py` supplies.
 """
 
 import math
@@ -31,11 +35,13 @@ _FEW_FUNCTIONS = 24
 """A basis of up to this size is used whole. A larger one is cut down to what the waves occupy."""
 
 _TILT = 3 + 4j
-"""`Waves.disturbed` takes the square of a factor that changes by this much across the box."""
+"""`Waves.disturbed` multiplies by the square of a linear factor on each axis. That factor changes
+across the box by this number, over the root of the number of axes."""
 
 
 class Waves(NamedTuple):
-    """Several trains in the same bases."""
+    """Several tensor trains that have the same basis on each axis, such as one wave at many
+    times."""
 
     bases: Sequence[Polynomial]
     cores: Sequence[Tensor]
@@ -45,7 +51,8 @@ class Waves(NamedTuple):
 
     @classmethod
     def of(cls, axes: Sequence[FiniteBasis], trains: Sequence[Train], eps: float) -> "Waves":
-        """Take the coordinates of some waves, and keep them to the relative error `eps`."""
+        """Stack the `trains`, which are coordinates in the bases `axes`. A large basis is cut down
+        to what the waves occupy, to the relative error `eps`."""
         bases, cores = [], []
         for j, axis in enumerate(axes):
             core = padded([train.cores[j] for train in trains])
@@ -69,7 +76,10 @@ class Waves(NamedTuple):
 
     @classmethod
     def one(cls, box: BoxDomain, device: torch.device) -> "Waves":
-        """Return the function 1. Between a wave and that, a function gives its inner product."""
+        """Return the constant function 1.
+
+        With it as the ket, the element of a function ``f`` is the inner product ``<bra|f>``.
+        """
         unit = torch.ones(1, 1, 1, dtype=COMPLEX, device=device)
         bases = once_each(lambda side: Polynomial(np.array(side), unit), sides(box))
         return cls.single(Term.of([unit] * box.ndim, bases))
@@ -78,9 +88,10 @@ class Waves(NamedTuple):
         return Waves(self.bases, [core[:1] for core in self.cores], self.exponents[:1])
 
     def disturbed(self) -> "Waves":
-        """Return them times a factor that has no symmetry, and about keeps their norms.
+        """Return the waves times a factor that has no symmetry, and about keeps their norms.
 
-        An element with such a wave has the size that is usual where no selection rule holds.
+        An element with such a wave has the size that is usual where no selection rule holds. That
+        size is the scale for the error of a gradient that vanishes by symmetry.
         """
 
         def tilted(basis: Polynomial) -> Polynomial:
@@ -112,7 +123,11 @@ class _Group(NamedTuple):
 
 
 class Elements:
-    """A sum of trains, each of which belongs to one channel of time."""
+    """An operator, or a function that multiplies, ready to give its matrix elements between
+    `Waves`.
+
+    It is a sum of MPOs, the `parts`, each of which belongs to one channel.
+    """
 
     def __init__(self, parts: Sequence[Part], box: BoxDomain, levels: int, channels: int) -> None:
         """If there are `levels`, the functions of axis 0 stand for matrices."""
@@ -149,13 +164,17 @@ class Elements:
 
     @property
     def tensors(self) -> list[Tensor]:
-        """Those that have a gradient. None of them is computed from another."""
+        """The coefficients and cores that have a gradient. None is computed from another."""
         series = (functions.coefficients for functions in dict.fromkeys(self.functions))
         cores = (core for group in self._groups for core in group.cores)
         return [tensor for tensor in (*series, *cores) if tensor.requires_grad]
 
     def __call__(self, bras: Waves, kets: Waves) -> Tensor:
-        """Return ``(channels, waves)``. Either side may have one wave, which serves for all."""
+        """Return the elements, ``(channels, waves)``, between each bra and the ket of the same
+        index.
+
+        Either side may have just one wave, which then serves for all.
+        """
         orders: dict[Polynomial, Array] = dict(zip(self.functions, self._orders, strict=True))
         tables = once_each(
             lambda functions, bra, ket, levels: between(
@@ -176,7 +195,7 @@ class Elements:
 
 
 def _extended(left: Tensor, row: tuple[Tensor, Tensor, Tensor, Tensor, Tensor]) -> Tensor:
-    """Take environments ``(parts, waves, bra, operator, ket)`` past one axis."""
+    """Extend the left environments, ``(parts, waves, bra, operator, ket)``, by one axis."""
     table, columns, core, bra, ket = row
     bra, ket = (side.expand(left.shape[1], -1, -1, -1) for side in (bra, ket))
     operator = torch.einsum("pDfE,pfst->pDstE", core, table[columns])
@@ -201,7 +220,8 @@ def _plain_cores(term: Term) -> list[Tensor]:
 
 
 def kinetic_parts(terms: OperatorTerms, stiffnesses: Sequence[float]) -> list[Part]:
-    """Return the constant kinetic energy that a solver adds to `terms`, as one more part."""
+    """Return the kinetic energy that a solver adds to `terms`, as a list of one MPO. `stiffnesses`
+    are ``hbar^2 / 2m`` for each axis."""
     device, levels = terms.parts[0].term.weights.device, terms.levels
     pair = torch.ones(1, 1, 2, dtype=COMPLEX, device=device)
     bases = once_each(lambda side: Polynomial(np.array(side), pair), sides(terms.box))

@@ -1,4 +1,9 @@
-"""The gradient of the mean energy of a wave, in both the wave and the Hamiltonian."""
+"""The gradient of the mean energy of a wave, in both the wave and the Hamiltonian.
+
+The solver's ``energy`` method computes the value without a gradient. Here the quotient
+``<u|H|u> / <u|u>`` is formed again in operations that torch can follow, and only its gradient is
+added to that value.
+"""
 
 from torch import Tensor
 
@@ -25,7 +30,11 @@ _NONLINEAR = (
 def with_gradient(
     energy: float, function: Expansion, terms: OperatorTerms, settings: Settings
 ) -> float | Tensor:
-    """Return the `energy` of a `function`, as a tensor if that or the `terms` have a gradient."""
+    """Return the mean `energy` of the wave `function` under the Hamiltonian `terms`.
+
+    The result is a tensor with a gradient if the wave or the Hamiltonian has one, and otherwise the
+    float that was given.
+    """
     if not (terms.requires_grad or has_gradient(function)):
         return energy
     stiffnesses = settings.stiffnesses(terms.box.ndim)

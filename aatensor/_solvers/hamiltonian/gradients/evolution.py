@@ -1,13 +1,18 @@
 """The gradient of a run, from one more run of the wave and one of its costate.
 
-A loss that depends on the wave at the times ``t_k`` has a costate ``mu_k`` at each. Let
-``lambda(t)`` solve the equation with the adjoint Hamiltonian, from the last of those times back to
-the start, and let it gain ``mu_k`` as it passes ``t_k``. The loss then changes by the real part of
+A loss that depends on the wave at the times ``t_k`` has a *costate* ``mu_k`` at each: a change
+``du`` of the wave at that time changes the loss by ``Re <mu_k | du>``. Let ``lambda(t)`` solve the
+equation with the adjoint Hamiltonian, from the last of those times back to the start, and let it
+gain ``mu_k`` as it passes ``t_k``. The loss then changes by the real part of
 
     <lambda(start) | d initial> + (i / hbar) integral <lambda | dH u + d source> dt,
 
 where the integral runs from the last time to the start. So the cost does not grow with the number
-of parameters, and the costate gets bases, ranks and steps of its own.
+of parameters, and the costate gets bases, ranks and steps of its own. Each ``t_k`` begins a new
+stretch of the costate's run. The integral is taken on *panels*, which are intervals of time with
+Gauss nodes (`integral.py`).
+
+`api/states.py` calls `linked` before a run. The rest of this file works during ``backward``.
 """
 
 from collections import defaultdict
@@ -47,16 +52,20 @@ from .integral import Integral, Panel, in_parameters, panels_between
 from .settling import LOOSER, Attempt, Settling, loosened
 
 Link = Callable[[Expansion, int | None], Expansion]
-"""It gives a result its gradient. The number is the result's place among the run's times."""
+"""A function that gives a result of a run its gradient. Its second argument is the index of the
+result among the run's times, or None if the result is not at one of them."""
 
 _COARSEST = 0.03
-"""A gradient is as accurate as its wave, but aims at this at least."""
+"""A gradient aims at the accuracy of its wave, but at this relative error if the wave is worse."""
 
 _APART = 1e-9
-"""A mark within this share of a stretch from its end counts as being at the end."""
+"""A break in a factor of time that lies within this share of a stretch from the stretch's end
+counts as being at the end."""
 
 
 class _Result(NamedTuple):
+    """A wave that a run has returned, and its index among the run's times."""
+
     wave: Expansion
     place: int | None
 
@@ -69,6 +78,8 @@ class _Driven(NamedTuple):
 
     @classmethod
     def of(cls, terms: OperatorTerms, every_part: bool = False) -> "_Driven | None":
+        """Return the parts of `terms` that have a gradient, or all of them with `every_part`.
+        Return None if there are none."""
         is_tracked = [False, *(v.series.requires_grad for v in terms.factors)]
         parts = [
             part
@@ -91,7 +102,7 @@ class _Driven(NamedTuple):
         )
 
     def at(self, time: float, bra: Waves, ket: Waves) -> Tensor:
-        """Return the whole matrix element at one `time`."""
+        """Return the matrix element of the sum of the terms at one `time`."""
         values = self.elements(bra, ket)[:, 0]
         if self.factors is None:
             return values[0]
@@ -100,7 +111,8 @@ class _Driven(NamedTuple):
 
 
 def _source_terms(problem: Problem, sources: Sequence[Push]) -> OperatorTerms:
-    """Return the `sources` as operators, which make them of the function 1."""
+    """Return the `sources` as operators that multiply. Applied to the function 1, they give the
+    sources themselves."""
     box = problem.terms.box
     parts = [Part.multiplying(as_train(f, box), k) for k, (_, f) in enumerate(sources, 1)]
     return OperatorTerms(parts, [v for v, _ in sources], box, 0, Account())
@@ -109,8 +121,10 @@ def _source_terms(problem: Problem, sources: Sequence[Push]) -> OperatorTerms:
 def linked(
     read: Callable[[], Problem], settings: Settings, start: float, times: Tensor
 ) -> tuple[Problem, Link | None]:
-    """Return the problem that `read` gives, without its gradient; and what gives that back to the
-    results, if there is one."""
+    """Return the problem that `read` gives, without its gradient, for the run to solve.
+
+    Also return the `Link` that gives the results their gradient, or None if nothing needs one.
+    """
     problem = read()
     factors = [*problem.terms.factors, *(v for v, _ in problem.sources)]
     tracked: list[Tensor | Term | Polynomial] = [
@@ -126,14 +140,18 @@ def linked(
     if not torch.is_grad_enabled():
         return problem.detached(), None
     settings.admit("gradient of a run")
-    # With a gradient a function is sampled more finely, and a callable of time keeps more terms.
+    # With a gradient a function is sampled more finely, and a callable of time keeps more terms. So
+    # the problem is read again without one, and the run costs no more than usual.
     with torch.no_grad(), silently():
         plain = read().detached()
     return plain, _Adjoint(problem, plain, settings, start, times).link()
 
 
 class _Adjoint:
-    """It holds what the backward pass needs of one run."""
+    """The backward pass of one run.
+
+    `problem` has the tensors with gradients, and `plain` is the same problem without them.
+    """
 
     def __init__(
         self, problem: Problem, plain: Problem, settings: Settings, start: float, times: Tensor
@@ -163,6 +181,11 @@ class _Adjoint:
         self._tensors += [self._times] * self._times.requires_grad
 
     def link(self) -> Link:
+        """Return the function that ties a result to this backward pass.
+
+        It adds to the wave a term of value zero, through which the loss reports its costate. It
+        also gives a gradient to the share of the norm that has survived.
+        """
         tape = Tape[_Result]([*self._tensors, *self._earlier], self._backward)
         initial, box = None if self._plain.sources else self._initial, sides(self._box)
         share = None
@@ -185,6 +208,8 @@ class _Adjoint:
     @may_underflow
     @threads_for()
     def _backward(self, uses: list[tuple[_Result, Cotangent]]) -> list[Tensor | None]:
+        """Return the gradient of each tensor. `uses` pairs a result with a record of how the loss
+        responds to it, once for each time that the loss has read that result."""
         grouped: dict[_Result, list[Cotangent]] = defaultdict(list)
         for result, cotangent in uses:
             grouped[result].append(cotangent)
@@ -262,7 +287,11 @@ class _Adjoint:
     def _attempt(
         self, kicks: dict[float, list[Term]], settings: Settings, frequency: float, tol: float
     ) -> Attempt:
-        """Take the costate back from each side of the start, and add up what it meets."""
+        """Take the costate back to the start, and integrate the formula at the top of this file.
+
+        `kicks` are the costates ``mu_k``, by their times. Times after the start and times before it
+        each get a run of their own.
+        """
         integral, errors = Integral(self._tensors), Account()
         arrived = list(kicks.get(self._start, []))
         for sign in (1, -1) if self._needs_costate else ():
@@ -286,7 +315,11 @@ class _Adjoint:
         tol: float,
         integral: Integral,
     ) -> tuple[list[Term], Account]:
-        """Return the costate at the start, and its errors. It gains `kicks` at the `times`."""
+        """Run the costate through `times` to the start, and add its matrix elements to `integral`.
+
+        The costate gains ``kicks[t]`` at each of those times. Return it at the start, with its
+        errors.
+        """
         plain, stretches = self._plain, list(pairwise([*times, self._start]))
         panels = [self._panels(*stretch, frequency, settings.tol / LOOSER) for stretch in stretches]
         nodes = [t for own in panels for t in nodes_of(own)]
@@ -311,7 +344,11 @@ class _Adjoint:
         return costate, errors
 
     def _panels(self, first: float, last: float, frequency: float, tol: float) -> list[Panel]:
-        """No panel straddles a time at which the Hamiltonian or the source is not smooth."""
+        """Return the panels of the stretch from `first` to `last`, or none if nothing is to be
+        integrated.
+
+        No panel straddles a time at which the Hamiltonian or the source is not smooth.
+        """
         if self._hamiltonian is None and self._source is None:
             return []
         factors = [*self._plain.terms.factors, *(v for v, _ in self._plain.sources)]
@@ -322,7 +359,10 @@ class _Adjoint:
 
     @torch.enable_grad()
     def _add(self, integral: Integral, panels: Sequence[Panel], waves: list[list[Waves]]) -> None:
-        """`waves` have the costate at the nodes of the `panels`, and the wave if it is needed."""
+        """Add the matrix elements of the Hamiltonian and the source on some `panels` to `integral`.
+
+        Each entry of `waves` has the costate at some of their nodes, and the wave if it is needed.
+        """
         rate, one = 1j / self._settings.hbar, Waves.one(self._box, self._potential.device)
         with_ones = [[bras, one] for bras, *_ in waves]
         for part, pairs in (self._hamiltonian, waves), (self._source, with_ones):

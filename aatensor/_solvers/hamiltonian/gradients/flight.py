@@ -1,4 +1,10 @@
-"""`Flight`: an ordinary run that a backward pass makes, read at the nodes of some panels."""
+"""`Flight`: an ordinary run that a backward pass makes, and reads at the nodes of a quadrature.
+
+The adjoint method (`evolution.py`, `stationary.py`) integrates matrix elements between a wave and
+its *costate*, which is the gradient of the loss in that wave. This file supplies both at the Gauss
+nodes of the *panels*, the intervals of time into which `integral.py` cuts the integral. A `Moment`
+is the state of a run at one time, with its bases.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,7 +22,8 @@ from .elements import Waves
 from .integral import Panel
 
 _CHUNK_NODES, _CHUNK_COORDINATES = 256, 2**19
-"""Panels are taken together up to the first number of nodes, and the second of coordinates."""
+"""Panels are taken together until they have `_CHUNK_NODES` nodes, or their waves have
+`_CHUNK_COORDINATES` coordinates."""
 
 
 class ReachesTheEdge(Exception):
@@ -24,6 +31,8 @@ class ReachesTheEdge(Exception):
 
 
 class Flight:
+    """A run that stops at each of a list of times, and gives no warnings."""
+
     def __init__(
         self,
         problem: Problem,
@@ -32,29 +41,31 @@ class Flight:
         start: float,
         times: Sequence[float],
     ) -> None:
-        """It takes a `wave` from the time `start` through `times`. It gives no warnings."""
+        """Prepare to take a `wave` from the time `start` through `times`."""
         own = problem.within([start, *times], wave and replace(wave, account=Account()))
         with silently():
             self._way = propagation(Equation(own, settings, start, times), start)
 
     def at(self, time: float) -> Moment:
-        """Go on to `time`, which is the next of its times."""
+        """Advance to `time`, which must be the next of the run's times, and return the state
+        there."""
         with silently():
             for _ in self._way.towards(time):
                 pass
         return self._way.run.moment
 
     def result(self) -> Expansion:
-        """Return the wave at the time that it has reached."""
+        """Return the wave at the time that the run has reached."""
         return self._way.run.result()
 
     @property
     def errors(self) -> Account:
-        """Those of its steps, bases and ranks so far."""
+        """The errors of the run's steps, bases and ranks so far."""
         return self._way.run.ledger.own + self._way.run.ledger.basis
 
     def check_edge(self) -> None:
-        """Raise `ReachesTheEdge` if walls would spare it an error above its tolerance."""
+        """Raise `ReachesTheEdge` if open ends have cost the run more than its tolerance, and walls
+        can take their place."""
         run = self._way.run
         if (
             run.settings.h is None
@@ -88,7 +99,9 @@ def in_reverse(
 ) -> Iterator[Moment]:
     """Yield the solution at `times`, which lead back towards its `start`.
 
-    An absorber cannot be run backwards, so the solution is always computed forwards.
+    An absorber cannot be run backwards, so the solution is always computed forwards and stored. If
+    that takes too much memory, only some states are kept, and the stretches between them are
+    computed again as they are needed.
     """
     ahead, wave = list(reversed(times)), problem.initial
     flight = Flight(problem, settings, wave, start, ahead)
@@ -110,7 +123,10 @@ def in_reverse(
 
 
 def batches(tol: float, *rows: Sequence[Moment]) -> Iterator[list[Waves]]:
-    """Yield the waves of each row, for each stretch of nodes in which no row changes its bases."""
+    """Stack the states of some runs, the `rows`, for their matrix elements.
+
+    Yield one `Waves` for each row, for each stretch of nodes in which no row changes its bases.
+    """
     columns = zip(*rows, strict=True)
     for _, alike in groupby(columns, lambda column: [moment.axes for moment in column]):
         yield [

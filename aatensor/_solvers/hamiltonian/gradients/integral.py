@@ -1,8 +1,12 @@
 """The integral over time of ``v(t) <bra(t)|dA|ket(t)>``, with an estimate of its error.
 
-On each panel of time, the matrix element is interpolated at Gauss nodes. The factor ``v`` is then
-integrated exactly against that polynomial. So the nodes need only follow the waves: a short pulse
-of amplitude zero, which has a gradient and no effect on the waves, needs none of its own.
+Such integrals make up the gradient of a run (`evolution.py`) or of an eigenstate (`stationary.py`).
+Here ``v`` is a factor of time, such as a pulse, and ``dA`` the change of an operator.
+
+Time is cut into intervals, the *panels*. On each, the matrix element is interpolated at Gauss nodes
+by a Legendre series. The factor ``v`` is then integrated exactly against that polynomial. So the
+nodes need only follow the waves: a short pulse of amplitude zero, which has a gradient and no
+effect on the waves, needs no nodes of its own.
 """
 
 import math
@@ -27,21 +31,22 @@ _MOST_RADIANS = 32
 """A panel is at most this long, in radians of the fastest oscillation that is expected."""
 
 _SLACK = 3
-"""The last terms of a series aim at this multiple of the tolerance."""
+"""A panel gets enough nodes that the last terms of its Legendre series should be below this
+multiple of the tolerance."""
 
 _USUAL_SHARE = 0.1
 """Near a stationary point a gradient is far smaller than the terms that cancel in it. Its error is
-then judged against this share of their size. Where a symmetry makes the terms themselves vanish,
+then measured against this share of their size. Where a symmetry makes the terms themselves vanish,
 they count with this share of their usual size."""
 
 
 class Panel(NamedTuple):
-    """A stretch of time, in the direction in which the costate passes through it."""
+    """An interval of time, in the direction in which the run of the bra passes through it."""
 
     start: float
     stop: float
     size: int
-    """The number of its nodes."""
+    """The number of Gauss nodes."""
 
     def nodes(self) -> Array:
         return np.asarray(
@@ -68,8 +73,12 @@ def panels_between(times: Sequence[float], frequency: float, tol: float) -> list
 
 
 class Integral:
-    """It adds up the gradients of three sums in some tensors: the integral itself, the last terms
-    of its series, which show its error, and its terms with random phases, which show their size."""
+    """The gradients, in some `tensors`, of three running sums.
+
+    The first sum is the integral itself. The second has the last terms of each panel's Legendre
+    series, which show the error of the quadrature. The third has all the terms with random phases,
+    which shows their size without cancellation.
+    """
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         self._tensors, self._rng = tensors, np.random.default_rng(0)
@@ -118,6 +127,7 @@ class Integral:
                     total += 0 if part is None else part
 
     def estimate(self) -> "Estimate":
+        """Return the gradient in the user's parameters, with its error and its scale."""
         with without_solvers():
             gradient, tail, size = (in_parameters(self._tensors, own) for own in self._sums)
         scale = max(float(gradient.norm()), _USUAL_SHARE * float(size.norm()))
@@ -131,7 +141,8 @@ class Estimate(NamedTuple):
     error: float
     """The error of the quadrature."""
     scale: float
-    """The size to which errors are relative."""
+    """The size to which errors are relative: the norm of the gradient, or a share of the size of
+    the terms that cancel in it if that is more."""
 
 
 def in_parameters(tensors: Sequence[Tensor], gradients: Sequence[Tensor]) -> Tensor:

@@ -1,4 +1,9 @@
-"""`Panels`: the fine piecewise polynomials on which a costate is first read."""
+"""`Panels`: the fine piecewise polynomials on which `costate.py` first reads a costate.
+
+The costate is the function ``lambda`` by which a loss changes as ``Re <lambda | du>`` when the wave
+changes by ``du``. A *panel* is an interval on which a function is one polynomial, and the *breaks*
+are the ends of the panels.
+"""
 
 from collections.abc import Sequence
 
@@ -15,21 +20,24 @@ from ...._functions.finite import FiniteBasis
 from ...._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 
 _GROUP = 12
-"""The polynomials of this many panels are handed to the loss together. Their table is dense, so all
-the panels of a long box at once would take gigabytes."""
+"""The number of panels whose polynomials are handed to the loss together. Their table is dense, so
+all the panels of a long box at once would take gigabytes."""
 
 
 class Panels(FiniteBasis):
     """The continuous piecewise polynomials of some degree that keep an axis's boundary conditions.
 
-    A change of a wave is such a function. If these could jump, a loss with a derivative in it would
-    seem to have a delta function at each break. The coordinates are those in the orthonormal
-    Legendre polynomials of each panel, and `polynomial` projects them on the continuous functions.
+    A change of a wave is such a function. If the functions could jump, a loss with a derivative in
+    it would seem to have a delta function at each break. The coordinates are those in the
+    orthonormal Legendre polynomials of each panel, and `polynomial` projects them on the continuous
+    functions.
     """
 
     def __init__(
         self, breaks: Array, terms: int, faces: Sequence[str], device: torch.device
     ) -> None:
+        """Each panel has `terms` Legendre polynomials. `faces` are the boundary conditions at the
+        two ends of the axis."""
         self._breaks, self._terms, self.device = breaks, terms, device
         self.size = (len(breaks) - 1) * terms
         self._jumps = _jumps(breaks, terms, faces)
@@ -65,7 +73,11 @@ class Panels(FiniteBasis):
 
 
 def _jumps(breaks: Array, terms: int, faces: Sequence[str]) -> scipy.sparse.csr_array:
-    """Return rows of norm 1 that give the jump at each break, and each value that must vanish."""
+    """Return the constraints on the Legendre coordinates, as rows of norm 1.
+
+    They give the jump at each inner break, the value at each wall, and the jump where a ring
+    closes.
+    """
     at_end = np.sqrt(2 * np.arange(terms) + 1)[None]
     heights = scipy.sparse.diags_array(np.diff(breaks) ** -0.5)
     starts, stops = (

@@ -1,4 +1,16 @@
-"""Repeat the work of a backward pass until its errors have been measured to be small."""
+"""Repeat the work of a backward pass until its errors have been measured to be small.
+
+`evolution.py` and `stationary.py` each supply that work: they propagate a *costate*, which is the
+gradient of the loss in a wave, and integrate its matrix elements over time. One such pass is an
+*attempt*. It is repeated
+
+- with more nodes in time, if the error of the quadrature is too large;
+- between walls, if the costate reaches an open end of the box;
+- with more eigenfunctions of each axis, if the costate is *rough*, as a delta function is, and has
+  had to be projected on the lowest of them (`costate.py`).
+
+The errors of the runs, the quadrature and the projection are added, and a large sum warns.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,17 +32,17 @@ PROMISED = 10
 """A gradient is right to this multiple of the tolerance, or warns."""
 
 _AIM = 3
-"""Each of its errors aims at this multiple."""
+"""The errors of the quadrature and of the projection each aim at this multiple of the tolerance."""
 
 LOOSER = 2
-"""The runs of a backward pass have this multiple as their own tolerance."""
+"""The runs of a backward pass have this multiple of the tolerance as their own."""
 
 _FASTER, _MOST_QUADRATURES = 2.5, 5
-"""A quadrature that fails is repeated for a frequency that is higher by the first factor. The
-second number is the most that are tried."""
+"""A quadrature that fails is repeated for `_FASTER` times the frequency. At most
+`_MOST_QUADRATURES` are tried."""
 
 _MOST_REFINEMENTS = 5
-"""Of the projection of a rough costate."""
+"""The most projections of a rough costate that are run in full."""
 
 _QUADRATURE = "the waves change too fast for its integral over time"
 _ROUGH = (
@@ -40,10 +52,12 @@ _ROUGH = (
 
 _CHECK_LOOSER, _LOOSEST_CHECK = 1e3, 0.03
 """The run of the next modes of a rough costate only has to show that they add little. Its tolerance
-is looser by the first factor, up to the second number."""
+is looser by the factor `_CHECK_LOOSER`, up to `_LOOSEST_CHECK`."""
 
 
 class Attempt(NamedTuple):
+    """The result of one backward pass. Its `integral` holds the gradients."""
+
     integral: Integral
     errors: Account
     """The relative errors of the runs of the costate."""
@@ -52,15 +66,15 @@ class Attempt(NamedTuple):
 
 
 Work = Callable[[Sequence[Term], Settings, float], Attempt]
-"""It takes a train for each costate, the settings of their runs, and the frequency that its
-quadrature is to follow."""
+"""A function that makes one attempt. It takes a tensor train for each costate, the settings of
+their runs, and the frequency that the quadrature is to follow."""
 
 
 def loosened(settings: Settings, tol: float, waves: Sequence[Expansion]) -> Settings:
     """Return the settings for the costates of some `waves`, whose error is `tol`.
 
-    A costate has about the ranks of an operator times its wave. They are limited only if the ranks
-    of a wave were.
+    A costate has about the ranks of an operator times its wave. So its ranks are limited only if a
+    wave has reached ``max_rank``, and then to twice that.
     """
     most = settings.max_rank or math.inf
     is_capped = any(rank >= most for wave in waves for rank in wave.terms[0].ranks)
@@ -69,8 +83,8 @@ def loosened(settings: Settings, tol: float, waves: Sequence[Expansion]) -> Sett
 
 
 class Settling:
-    """It repeats some `work` until the error of its quadrature is small, and until further modes of
-    each rough costate add nothing."""
+    """A loop that repeats some `work` until the error of its quadrature is small, and until further
+    modes of each rough costate add nothing."""
 
     def __init__(self, work: Work, settings: Settings, tol: float) -> None:
         self._work, self._settings, self._tol = work, settings, tol
@@ -132,6 +146,8 @@ class Settling:
         return found
 
     def _attempt(self, trains: Sequence[Term], looser: float, frequency: float) -> Attempt:
+        """Do the work once, at `looser` times the tolerance of its runs. Begin again between walls
+        if a costate reaches an open end."""
         while True:
             own = replace(self._settings, tol_share=self._settings.tol_share * looser)
             try:
@@ -140,7 +156,10 @@ class Settling:
                 self._settings = between_walls(self._settings)
 
     def _integrated(self, trains: Sequence[Term]) -> tuple[Attempt, Estimate, float]:
-        """Return an attempt whose quadrature is fine enough, with the relative error of that."""
+        """Repeat the work until its quadrature is fine enough, or the tries are used up.
+
+        Return the last attempt, its estimate, and the relative error of its quadrature.
+        """
         tail = math.inf
         for _ in range(_MOST_QUADRATURES):
             found = self._attempt(trains, 1.0, self._frequency)

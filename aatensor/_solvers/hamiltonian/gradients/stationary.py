@@ -1,13 +1,20 @@
-"""The gradients of eigenstates and of their energies.
+"""The gradients of eigenstates and of their energies, which `api/eigenpairs.py` attaches to its
+results.
 
 An energy changes by ``<u|dH|u>`` (Hellmann and Feynman). A state changes by ``-(H - E)^-1 dH u``,
-within the space of the other levels. The inverse is taken by the ordinary solver, as a filter in
-time: for every frequency ``w`` beyond a few times ``1 / tau``,
+within the space of the other levels. The loss then changes by ``Re <lambda | du>``, where
+``lambda`` is its *costate* (`costate.py`), so the inverse need only be applied to the costate. The
+ordinary time-dependent solver does that, as a filter in time. For a frequency ``w``,
 
-    integral from 0 to infinity of erfc(t / tau) sin(w t) dt = (1 - exp(-(w tau / 2)^2)) / w
+    integral from 0 to infinity of erfc(t / tau) sin(w t) dt = (1 - exp(-(w tau / 2)^2)) / w,
 
-is ``1 / w``. So the costate is run forwards and backwards for a few times ``tau``. The next few
-levels lie closer than the filter can resolve, and are found and added one by one.
+which is ``1 / w`` if ``w`` is beyond a few times ``1 / tau``. So the costate is run forwards and
+backwards for a few times ``tau``. The next few levels lie closer than the filter can resolve. They
+are found by the eigensolver, and what the filter misses of each is added explicitly.
+
+A *level* is a set of states whose energies are within ``Spectrum.width`` of their neighbours. If a
+parameter splits a level, only a loss that treats its members alike has a gradient. A loss that
+clearly does not, or that depends on the phase of a complex state, raises an error.
 """
 
 import math
@@ -43,15 +50,17 @@ from .integral import Integral, panels_between
 from .settling import PROMISED, Attempt, Settling, loosened
 
 _FURTHER = 2
-"""The gradient of a state needs at least this many levels beyond those that the user asked for."""
+"""The gradient of a state needs at least this number of states above the highest that the loss
+uses."""
 
 _WIDE_ENOUGH, _MOST_SEARCHES = 0.1, 3
-"""More are found until they reach beyond the state by the first share of its kinetic energy on one
-axis, or the second number of searches has been made."""
+"""More states are found until their energies reach beyond that highest state by the share
+`_WIDE_ENOUGH` of its fastest oscillation (`frequency_of`, times hbar), or until `_MOST_SEARCHES`
+searches have been made. A wider range allows shorter runs."""
 
 _CLEAR, _ALWAYS_CLEAR = 10 * PROMISED, 0.1
-"""A quantity that should vanish clearly does not if it exceeds the first multiple of the tolerance,
-or the second share of its usual size."""
+"""A quantity that should vanish clearly does not if, relative to its usual size, it exceeds
+`_CLEAR` times the tolerance, or exceeds `_ALWAYS_CLEAR`."""
 
 _SPLITS = (
     "the energies {} are one degenerate level, which a parameter splits, so only their sum has a "
@@ -68,6 +77,8 @@ _PHASE = (
 
 
 class _Energies(torch.autograd.Function):
+    """The identity on the energies, with a given function as its backward pass."""
+
     @staticmethod
     def forward(ctx: Any, energies: Tensor, backward: Any, *inputs: Tensor) -> Tensor:
         ctx.solve = backward
@@ -84,7 +95,8 @@ class _Energies(torch.autograd.Function):
 
 
 class Stationary:
-    """It gives a `Spectrum` the gradients that are due to the `terms` of its Hamiltonian."""
+    """The gradients that the states and energies of a `Spectrum` have in the `terms` of their
+    Hamiltonian."""
 
     def __init__(
         self,
@@ -94,7 +106,8 @@ class Stationary:
         found: Spectrum,
         lowest: Callable[[int], Spectrum],
     ) -> None:
-        """`potential` is the Hermitian part of `terms`. `lowest` finds any number of its states."""
+        """`potential` is the Hermitian part of `terms`, and `found` is its spectrum. `lowest` finds
+        any number of its lowest states, with the same symmetry."""
         self._terms, self._potential, self._found, self._lowest = terms, potential, found, lowest
         self._settings = replace(settings, dt=None, progress=False)
         parts = [part for part in terms.parts if part.term.requires_grad]
@@ -104,11 +117,13 @@ class Stationary:
         self._clear = min(_CLEAR * self._tol, _ALWAYS_CLEAR)
 
     def energies(self) -> Tensor:
+        """Return the energies, as a tensor with a gradient."""
         plain = from_numpy(self._found.energies, self._potential.device)
         found: Tensor = _Energies.apply(plain, self._of_energies, *self._tensors)
         return found
 
     def states(self) -> list[Expansion]:
+        """Return the states, each with one more term, of value zero, that carries its gradient."""
         tape, found = Tape[int](self._tensors, self._of_states), []
         for k, state in enumerate(self._found.states):
             variation = adjoint.variation_of(tape.origin(k, state.ndim), self._box, state.terms[0])
@@ -116,14 +131,18 @@ class Stationary:
         return found
 
     def _element(self, bra: Waves, ket: Waves) -> Tensor:
-        """Return the elements of the Hermitian part."""
+        """Return the matrix elements of the Hermitian part of the terms that have a gradient."""
         with torch.enable_grad():
             if bra is ket:
                 return self._changing(bra, ket).real + 0j
             return (self._changing(bra, ket) + self._changing(ket, bra).conj()) / 2
 
     def _level_of(self, spectrum: Spectrum, k: int) -> range:
-        """Return the states that are degenerate with state `k`, perhaps one beyond the last."""
+        """Return the indices of the states that are degenerate with state `k`.
+
+        The range ends one beyond the spectrum if the level goes on above the states that were
+        found.
+        """
         breaks = np.flatnonzero(np.diff([*spectrum.energies, spectrum.above]) > spectrum.width) + 1
         last = breaks[breaks > k].min(initial=len(spectrum.energies) + 1)
         return range(breaks[breaks <= k].max(initial=0), last)
@@ -139,6 +158,7 @@ class Stationary:
     @may_underflow
     @threads_for()
     def _of_energies(self, weights: Tensor) -> list[Tensor]:
+        """Return the gradient of ``sum_k weights[k] E_k`` in each tensor of the Hamiltonian."""
         integral, used = Integral(self._tensors), weights.nonzero().flatten().tolist()
         spectrum = self._with_whole_levels(max(used, default=0) + 1)
         padded = torch.nn.functional.pad(weights, (0, len(spectrum.states) - len(weights)))
@@ -169,6 +189,10 @@ class Stationary:
     @may_underflow
     @threads_for()
     def _of_states(self, uses: list[tuple[int, Cotangent]]) -> list[Tensor]:
+        """Return the gradient of a loss of the states in each tensor of the Hamiltonian.
+
+        `uses` pairs the index of a state with a record of how the loss responds to that state.
+        """
         self._settings.admit("gradient of a state")
         grouped: dict[int, list[Cotangent]] = defaultdict(list)
         for k, cotangent in uses:
@@ -231,7 +255,10 @@ class Stationary:
             level = self._level_of(spectrum, k)
             if abs(self._overlap(costate, states[k]).imag) > least and not self._is_real(states[k]):
                 raise RuntimeError(_PHASE.format(k))
-            # What the costate has in the level beyond its own state, another must make up for.
+            # The loss is unchanged by a rotation of states j and k only if the overlap of costate k
+            # with state j is matched by that of state k with costate j. `within` is what the
+            # costate has in members of the level that the user did not get, which nothing can
+            # match.
             within = sum(
                 abs(self._overlap(costate, spectrum.states[j].terms[0])) ** 2 for j in level
             )
@@ -245,7 +272,8 @@ class Stationary:
                 raise RuntimeError(_MIXES.format(list(level)))
 
     def _is_real(self, state: Term) -> bool:
-        """Whether a state stays real when the parameters change, so that only its sign is free."""
+        """Whether a state and the terms with a gradient are all real. The state is then taken to
+        stay real when the parameters change, so that only its sign is free."""
         box, parts = (
             sides(self._box),
             [part.term for part in self._terms.parts if part.term.requires_grad],
@@ -271,7 +299,8 @@ class Stationary:
         frequency: float,
         integral: Integral,
     ) -> Account:
-        """Add ``-<costate|(H - E)^-1 dH|u>`` for state `k`, and return the errors of its runs."""
+        """Add ``-<costate|(H - E)^-1 dH|u>`` for state `k` to the `integral`, and return the errors
+        of the two runs of the costate."""
         hbar, energy = settings.hbar, self._found.energies[k]
         ket, depth = Waves.single(self._found.states[k].terms[0]), math.log(1 / self._tol) + 1
         tau = 2 * math.sqrt(depth) * hbar / (spectrum.energies[-1] - energy)
@@ -303,6 +332,7 @@ class Stationary:
 
     @property
     def _plain_terms(self) -> OperatorTerms:
+        """The Hermitian part of the Hamiltonian, without its gradient, for the costate's runs."""
         terms = detached_terms(self._terms)
         return (
             terms
