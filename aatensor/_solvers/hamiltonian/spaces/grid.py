@@ -16,7 +16,7 @@ its array.
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
-from itertools import repeat
+from itertools import islice, repeat
 from typing import Self, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -226,13 +226,15 @@ class Grid:
         times = nodes[:-1, None, None] + np.multiply.outer(spans, inside)
         speeds = self.uniform_drifts(potential.weights(times.ravel())).reshape(*times.shape, -1)
         lengths = np.outer(spans, shares)[..., None] / self.equation.settings.hbar
-        for drifts, shifts in zip(plain, lengths * speeds.mean(2), strict=True):
-            total = torch.stack(drifts)
-            for j in np.flatnonzero(shifts.any(0)):
-                angles = from_numpy(np.outer(-shifts[:, j], self.axes[j].numbers), total.device)
+        shifts, count = lengths * speeds.mean(2), max(_AT_ONCE // self.size // len(shares), 1)
+        for batch in np.split(shifts, range(count, len(shifts), count)):
+            total = torch.stack([drift for own in islice(plain, len(batch)) for drift in own])
+            for j in np.flatnonzero(batch.any((0, 1))):
+                angles = from_numpy(np.outer(-batch[..., j], self.axes[j].numbers), total.device)
                 shape = [len(total), *(-1 if k == j else 1 for k in range(len(self.axes)))]
                 total *= _phases(angles, dtype).view(shape)
-            yield total.unbind()
+            drifts = total.unbind()
+            yield from (drifts[k : k + len(shares)] for k in range(0, len(drifts), len(shares)))
 
     def uniform_drifts(self, weights: Tensor) -> Array:
         """Return the energy that a uniform vector potential gives to a unit wave number on each
