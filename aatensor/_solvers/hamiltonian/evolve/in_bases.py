@@ -1,4 +1,20 @@
-"""`RunInBases`: choose the steps of a run, and check each against two of half its length."""
+"""`RunInBases`: the route that holds the wave in a basis for each axis, and its choice of steps.
+
+This route serves a bound wave, jumps and singular ends, a given `dt` or `max_rank`, and any number
+of axes. It fills in the four stages of the loop in `loop.py`. The wave itself, its bases and its
+integrator are in `WaveInBases`. The error of a time step is found in one of three ways:
+
+- An exact integrator has no such error.
+- A step whose length the solver chooses is compared with two steps of about half that length. The
+  halves are kept, and the distance between the two results sets the next length.
+- A step of the user's `dt` is kept as it is, and compared with its halves for the estimate alone.
+  Without a `tol`, only one step in 16 is compared.
+
+A step is also taken again if its bases or its ranks turn out too small. The *goals* are the times
+at which the wave is wanted, and the *horizon* is the whole length of the run. *Marks* are times
+that no chosen step may straddle, lest it miss a short pulse or a switch. The *rival* is a second
+integrator, which takes over for as long as it costs less.
+"""
 
 import math
 from collections.abc import Callable
@@ -23,10 +39,12 @@ from .loop import Moment, Route
 from .wave_in_bases import SAME_TIME, TrialStep, WaveInBases
 
 _MOST_STEPS = 20_000
-"""After so many steps, none is shorter than the horizon over this. Its error is then counted."""
+"""After this number of steps, no step is shorter than the horizon divided by this number. The error
+of such a step is counted, however large it is."""
 
-_RESERVE = 1e3
-"""Until then a step may be so many times shorter, to get past a rough moment."""
+_EARLY_SHORTENING = 1e3
+"""Before a run has taken `_MOST_STEPS`, its shortest step is shorter by this factor, so that it can
+get past a rough moment."""
 
 _SAFETY = 0.85
 """The next step aims at this share of the longest that would do."""
@@ -35,27 +53,30 @@ _CHANGE = 0.2, 2.0
 """The range of the factor by which a step differs from the last."""
 
 _STRETCH = 1.1
-"""A step may be so much longer than planned if it then reaches the goal, which saves a second one.
-It is checked like any other. This is below ``1 / _SAFETY``, so a failed one is not repeated."""
+"""A step may be longer than planned by this factor if it then reaches the goal, which saves a
+second step. It is checked like any other. The factor is below ``1 / _SAFETY``, so a stretched step
+that fails is not repeated."""
 
-_GRUDGE = 8
-"""A rival is tried with twice its last step once the run has spent the cost of so many such
-tries."""
+_WORK_PER_RIVAL_TRY = 8
+"""The step that the rival is believed to allow doubles each time that the run has spent the cost of
+this number of the rival's steps. So the rival is tried again in time, and its failed tries are a
+small share of the work."""
 
-_DRAWN = 0.1
-"""Each step may draw this share of what is left of the integrator's `start_share`."""
+_START_SHARE_PER_STEP = 0.1
+"""Beyond its own allowance, each step may use this share of what is left of the integrator's
+`start_share`, which is the part of `tol` that is set aside for the first steps."""
 
 _CHECK_EVERY = 16
-"""With a given step and no `tol`, one step in so many is halved, for the estimate alone."""
+"""With a given `dt` and no `tol`, one step in this number is halved, for the estimate alone."""
 
 _MOST_SHORTENINGS = 4
-"""Of one step, for the sake of its ranks."""
+"""A step is shortened for the sake of its ranks only until it has been retried this often."""
 
 _MOST_KEPT = 2**22
-"""Coordinates of all the states that a step keeps for later times."""
+"""The most coordinates, in all, of the states that a step keeps for the goals that it passes."""
 
-_NOISE = 1e-14
-"""The difference between two steps that is rounding."""
+_ROUNDING_GAP = 1e-14
+"""The relative distance between two results of a step that floating-point rounding can explain."""
 
 
 class _Step(NamedTuple):
@@ -66,16 +87,17 @@ class _Step(NamedTuple):
     two halves. A step of a given length is halved only now and then."""
     stop: float
     reaches_goal: bool = False
+    """Whether a halved step ends at its goal or at a mark, and so may have been cut short."""
 
 
 class _Trial:
-    """A step that has been taken, with the residual at its end."""
+    """A step that has been taken. The residual at its end is measured when it is first needed."""
 
     def __init__(
         self, run: WaveInBases, step: TrialStep, rate: Callable[[], float] | None = None
     ) -> None:
-        """A step of a given length may leave its check for later: `rate` then makes that, and
-        returns the error in unit time."""
+        """A step of the user's `dt` may leave its check for later. Calling `rate` then makes the
+        check, and returns the error in unit time."""
         self.step, self.rate, self._run = step, rate, run
 
     @remembered
@@ -93,14 +115,17 @@ class RunInBases(Route[_Step, _Trial]):
         self._goals: list[float] = []
         self._marks = run.equation.marks
         self._span = self.budget.horizon
-        """The step that the last check would allow."""
+        """The length of step that the last check would allow."""
         self._rival_span = self._span
-        """That which the integrator's rival is believed to allow."""
+        """The length of step that the integrator's rival is believed to allow."""
         self._retries, self._unchecked, self._sampled_span = 0, _CHECK_EVERY, 0.0
-        """With a given step: the steps since the last one that was halved, and its length."""
+        """How often the present step has been retried for its bases or ranks. Then, with a given
+        `dt`: the number of steps since the last one that was halved, and the length of that one."""
         self._undrawn = 1.0
+        """The part of the integrator's `start_share` that is left."""
         self._given = math.nan, time, 0
-        """With a given step: the next goal, the time of the last one, and the steps since then."""
+        """With a given `dt`: the next goal, and the time and the count of steps at which the run
+        set out for it."""
         self._reach = math.inf
         """The longest step that may pass any goal."""
 
@@ -177,7 +202,12 @@ class RunInBases(Route[_Step, _Trial]):
             self._unchecked += 1
 
     def _take_the_cheaper(self, goal: float) -> None:
-        """Swap the integrator for its rival if that promises less work on the way to `goal`."""
+        """Swap the integrator for its rival if that promises less work on the way to `goal`.
+
+        Where the coupling feeds fast modes, as at a jump or a wall, splitting needs very short
+        steps. A dense run under a pulse then changes to the Magnus method, for as long as that
+        costs less.
+        """
         run = self.run
         if run.rival is None:
             return
@@ -187,10 +217,10 @@ class RunInBases(Route[_Step, _Trial]):
             run.swap()
             self._span, self._rival_span = self._rival_span, self._span
         elif other < reach:
-            self._rival_span *= 2 ** min(ratio * own / other / _GRUDGE, 1)
+            self._rival_span *= 2 ** min(ratio * own / other / _WORK_PER_RIVAL_TRY, 1)
 
     def _marks_until(self, stop: float) -> list[float]:
-        """Return the marks that lie between now and `stop`, nearest first."""
+        """Return the marks that lie between the present time and `stop`, nearest first."""
         shares = (self._marks - self.run.time) / (stop - self.run.time)
         inside = (shares > SAME_TIME) & (shares < 1 - SAME_TIME)
         return list(self._marks[inside][np.argsort(shares[inside])].tolist())
@@ -203,7 +233,11 @@ class RunInBases(Route[_Step, _Trial]):
 
     def _bases_hold(self, taken: _Trial) -> bool:
         """Return whether the bases and the ranks hold the outcome of a step. If they do not,
-        enlarge the bases or shorten the step for another try."""
+        enlarge the bases or shorten the step for another try.
+
+        A step is also refused if it passes a goal whose state would be charged too much for what
+        reaches the edge of the box.
+        """
         trial, judgement = taken.step, taken.judgement
         growth = growth_for(judgement, self.budget.basis)
         if growth.curable > self.budget.basis_at_worst and self._retries < MOST_GROWTHS:
@@ -243,13 +277,14 @@ class RunInBases(Route[_Step, _Trial]):
         return [Moment(time, states[time], run.space.axes) for time in reversed(goals)]
 
     def _trial(self, nodes: list[float]) -> TrialStep:
-        """Take a step between each two `nodes`, with the error that halving would not show."""
+        """Take a step between each two `nodes`. The result's `error` is only the part that a
+        comparison with halves may fail to show."""
         run, state = self.run, self.run.stepped(nodes)
         return TrialStep(nodes, state, run.integrator.unresolved(run.state, state, nodes))
 
     @property
     def _least_step(self) -> float:
-        reserve = 1 if self.run.steps > _MOST_STEPS else _RESERVE
+        reserve = 1 if self.run.steps > _MOST_STEPS else _EARLY_SHORTENING
         return self.budget.horizon / _MOST_STEPS / reserve
 
     def _chosen_step(self, goal: float) -> _Step:
@@ -260,17 +295,18 @@ class RunInBases(Route[_Step, _Trial]):
         return _Step("halved", stop, stop == goal)
 
     def _review_halved(self, plan: _Step, trial: _Trial) -> bool:
-        """Return whether a step that was checked is good enough, and choose the next length."""
+        """Return whether a halved step is good enough, and choose the length of the next try."""
         run, step, span = self.run, trial.step, trial.step.span
         order = cast(int, run.integrator.order)
-        spare = _DRAWN * self._undrawn * run.integrator.start_share * self.budget.tol
+        spare = _START_SHARE_PER_STEP * self._undrawn * run.integrator.start_share * self.budget.tol
         # A comparison cannot tell an error of the step from a larger one of the ranks.
-        floor = (math.sqrt(step.state.lost) + _NOISE) / 2**order
+        floor = (math.sqrt(step.state.lost) + _ROUNDING_GAP) / 2**order
         allowed = max(self.budget.per_step(STEPS, span) + spare, floor)
         change = float(
             np.clip(_SAFETY * (allowed / max(step.error, TINY)) ** (1 / order), *_CHANGE)
         )
-        # Too long a step fills the bases by itself, and is no reason for larger ones.
+        # Too long a step puts errors into high modes by itself, which is no reason for larger
+        # bases. So the step is tested first.
         if step.error > allowed and span > self._least_step:
             self._span = span * change
             return False
@@ -279,16 +315,16 @@ class RunInBases(Route[_Step, _Trial]):
         # A step that was cut short says little about longer ones.
         cut_short = plan.reaches_goal and change > 1
         self._span = max(span * change, self._span) if cut_short else span * change
-        self._undrawn *= 1 - _DRAWN if spare else 1
+        self._undrawn *= 1 - _START_SHARE_PER_STEP if spare else 1
         return True
 
     def _halved(self, stop: float) -> TrialStep:
-        """Take a step in two parts, and find its error from the gap to the whole step."""
+        """Take a step in two parts, and find their error from their distance to the whole step."""
         run = self.run
         whole = run.stepped([run.time, stop])
         middle = run.time + run.integrator.first_half * (stop - run.time)
         trial = self._trial([run.time, middle, stop])
-        error = _gap(trial.state, whole) / _gain(run.integrator, trial.span)
+        error = _gap(trial.state, whole) / _halving_gain(run.integrator, trial.span)
         return trial._replace(error=max(error, trial.error))
 
     def _given_trial(self, stop: float) -> _Trial:
@@ -309,7 +345,7 @@ class RunInBases(Route[_Step, _Trial]):
         return _Trial(run, trial, rate)
 
 
-def _gain(integrator: Integrator, span: float) -> float:
+def _halving_gain(integrator: Integrator, span: float) -> float:
     """Return the factor by which halving a step of length `span` is sure to cut its error. That is
     less than the order promises if the step cannot follow the fastest mode."""
     widest = max(float(np.ptp(axis.energies)) for axis in integrator.space.axes) / integrator.hbar
@@ -318,16 +354,18 @@ def _gain(integrator: Integrator, span: float) -> float:
 
 
 def _gap(fine: State, whole: State) -> float:
-    """Return their distance, less what rounding the ranks has done to the two."""
+    """Return the relative distance between the results of two halves and of the whole step, less
+    what truncating the ranks and rounding have done to them. At least a quarter of it counts."""
     gap = fine.distance(whole)
-    noise = math.sqrt(whole.lost) + math.sqrt(fine.lost) + _NOISE
+    noise = math.sqrt(whole.lost) + math.sqrt(fine.lost) + _ROUNDING_GAP
     return max(gap - noise, gap / 4) if math.isfinite(gap) else math.inf
 
 
 def _error_per_time(
     integrator: Integrator, start: State, trial: TrialStep, halves: list[float], rounding: Rounding
 ) -> float:
-    """Return that of a given step, which is compared with steps between the times `halves`."""
+    """Return the error in unit time of a `trial` step of the user's `dt` from the state `start`.
+    The reference is a series of steps between the times `halves`."""
     assert integrator.order is not None
     with threads_for(largest_product(start.arrays)):
         gap = _gap(integrator.step(start, halves, rounding), trial.state)

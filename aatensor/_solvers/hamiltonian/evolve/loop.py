@@ -1,4 +1,18 @@
-"""`Route`: the contract of a way to take a wave through time, with the ledger of its errors."""
+"""`Route`: the one stepping loop of the general solver, which every time evolution goes through.
+
+A *route* is a way to hold a wave and take it through time: in a basis for each axis
+(`in_bases.py`), or on Fourier grids (`on_grids.py`, `nonlinear.py`). A route supplies four methods,
+which `Route._advance` calls in turn:
+
+1. `plan` chooses the next step, by any rule of thumb.
+2. `attempt` takes that step and measures its errors.
+3. `review` decides whether the errors are small enough. If not, the loop plans again.
+4. `accept` moves the wave on, and enters the errors in the run's `Ledger`.
+
+The *goals* are the times at which the user wants the wave. `propagation.py` asks for them one by
+one, and the public classes read the wave at each from `Route.result` or `Route.snapshot`. The
+*edge* is the set of open faces of the box; whatever reaches it counts as error.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -26,14 +40,16 @@ Plan = TypeVar("Plan")
 Trial = TypeVar("Trial")
 
 _SHARED_EDGE = 0.1
-"""The share of `tol` that a state may be charged for what reaches the edge only later."""
+"""The share of `tol` that the state at a goal may be charged for what reaches the edge only later
+in the same step."""
 
-_FILM = 2**16
-"""Coordinates of the states whose observables are worked out together, which stay in the cache."""
+_MOST_STACKED = 2**16
+"""The most coordinates of the states whose observables are worked out together. An array of this
+size stays in the processor's cache."""
 
 
 class Moment(NamedTuple):
-    """The wave at one time."""
+    """The wave at one time: its coordinates `state` in the bases `axes`."""
 
     time: float
     state: State
@@ -41,8 +57,12 @@ class Moment(NamedTuple):
 
 
 class Route(ABC, Generic[Plan, Trial]):
-    """It may go beyond the time that is asked for, and then keeps the states at the times that it
-    has passed. Their errors are taken to be those of the furthest."""
+    """A way to take a wave through time. `Plan` and `Trial` are the types of its planned and its
+    attempted steps, and `furthest` is the wave at the end of the last accepted one.
+
+    A step may go beyond the goal that is asked for. The route then keeps the states at the goals
+    that it has passed, and their errors are taken to be those at the end of the step.
+    """
 
     ledger: Ledger
     budget: ErrorBudget
@@ -52,8 +72,10 @@ class Route(ABC, Generic[Plan, Trial]):
     def __init__(self, equation: Equation, settings: Settings) -> None:
         self.equation, self.settings = equation, settings
         self.passed: list[Moment] = []
-        """Those that have yet to be asked for, the next one last."""
+        """The waves at goals that a step has passed and that have yet to be asked for, the next one
+        last."""
         self._shown: Moment | None = None
+        """The wave at the last goal that was asked for, if the run has gone beyond that goal."""
         self._next = 0
         self._snapshots: dict[float, Snapshot] = {}
 
@@ -100,7 +122,7 @@ class Route(ABC, Generic[Plan, Trial]):
                 yield abs(self.furthest.time - before)
 
     def towards(self, goal: float) -> Iterator[float]:
-        """Go to `goal`, which is the next of the equation's times."""
+        """Go to `goal`, the next of the equation's times, and yield each length of time gained."""
         self._next += 1
         if self._shown is not None and self._shown.time == goal:
             return
@@ -116,17 +138,19 @@ class Route(ABC, Generic[Plan, Trial]):
         return self._shown or (self.passed[-1] if self.passed else self.furthest)
 
     def spoils_records(self, edge: float) -> bool:
-        """Whether a step with this error at the edge must not pass any of the times, since the
-        states there would share it."""
+        """Whether a step that causes the error `edge` at the open faces must not pass any goal. The
+        states at such goals would be charged with that error, although it may arise only later."""
         so_far = self.ledger.edge().total
         return edge * self.ledger.share > max(_SHARED_EDGE * self.settings.tol, 2 * so_far)
 
     def check(self, returned: bool = False, last: bool = False) -> None:
-        """Warn if the tolerance is out of reach."""
+        """Warn if the tolerance is out of reach. The flags say whether the present state is
+        `returned` to the user, and whether it is the `last`."""
         if self._shown is None:
             self.budget.check(self.furthest.time, self.error_rate, returned=returned, last=last)
 
     def result(self) -> Expansion:
+        """Return the wave of `moment` as a rounded tensor train, with its errors."""
         moment = self.moment
         train, lost = moment.state.train(RESULT * self.settings.tol)
         account, term = self.ledger.carried(moment.state, lost), term_of(moment.axes, train)
@@ -134,7 +158,12 @@ class Route(ABC, Generic[Plan, Trial]):
         return Expansion((term,), self.equation.box, account, metadata)
 
     def snapshot(self) -> Snapshot | None:
-        """Return the result as coordinates, if it has a form in which they are quick to read."""
+        """Return the result as dense coordinates, from which observables are read without a tensor
+        train; or None if the state or its bases do not allow that to be quick.
+
+        The states at the next goals that have already been passed are stacked with this one, so
+        that their observables are worked out together.
+        """
         moment, equation = self.moment, self.equation
         if moment.time in self._snapshots:
             return self._snapshots.pop(moment.time)
@@ -142,7 +171,9 @@ class Route(ABC, Generic[Plan, Trial]):
             return None
         if not all(axis.is_quick for axis in moment.axes):
             return None
-        ahead = self.passed[::-1][: _FILM // moment.state.values.numel()] if self._shown else []
+        ahead = (
+            self.passed[::-1][: _MOST_STACKED // moment.state.values.numel()] if self._shown else []
+        )
         moments, eps = [moment, *ahead], RESULT * self.settings.tol
         values = torch.stack([cast(DenseState, other.state).values for other in moments])
         film, ledger = Film(values, moment.axes, equation.box), copy.copy(self.ledger)
@@ -162,6 +193,7 @@ def _rounded(
     ledger: Ledger,
     metadata: Metadata,
 ) -> Expansion:
+    """Return one state of a `film` as a tensor train that is rounded to `eps`, with its errors."""
     state = DenseState(exponent, 0.0, film.values[index])
     train, lost = state.train(eps)
     terms = (term_of(film.axes, train),)

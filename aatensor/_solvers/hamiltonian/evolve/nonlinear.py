@@ -1,8 +1,12 @@
-"""`NonlinearRun`: a run on Fourier grids that also measures how its errors grow.
+"""`NonlinearRun`: the route on Fourier grids for a condensate, which measures how its errors grow.
 
-The gap between its two runs already holds what the equation has made of the errors of the steps.
+As in `on_grids.py`, time is cut into *segments*, each with its own grid and *band* of wave numbers.
+A second, coarser run, the *check*, goes beside the one that is kept. The gap between the two
+already holds what the equation has made of the errors of the steps.
+
 All other errors are magnified as much as a *probe* is: a small random change of the wave, which is
-carried along with the check.
+carried along with the check. If the errors pass `tol`, `propagation.py` starts the run again more
+finely. The run also watches the peak of the density, and warns once it heads for a collapse.
 """
 
 import math
@@ -29,30 +33,32 @@ from .on_grids import PlannedSegment, RunOnGrids
 
 _UNSTABLE = "the nonlinearity magnifies small errors; use a shorter time"
 
-_HARMONICS = 4
-"""A probe has waves up to one in so many of those of the grid."""
+_PROBE_BAND_DIVISOR = 4
+"""The random field of a probe has harmonics up to the number of grid points divided by this."""
 
 _FOCUSED = 1.5
-"""A collapse is foreseen only once the peak of the density has risen so many times."""
+"""A collapse is predicted only once the peak of the density has risen by this factor."""
 
 _NO_CURE = 0.7
-"""If more steps leave this share of an error, it is not theirs."""
+"""If more than twice the steps leave this share of an error, the steps are not its cause."""
 
 _MOST_GROWTH = 12
-"""Of a probe in one segment. Beyond it, the growth of errors would be taken for that of the
-steps."""
+"""The largest factor by which the probe may grow in one segment. Beyond it, the growth of earlier
+errors would be mistaken for an error of the steps."""
 
 _OVERRUN = 3e-3
-"""A wave with so much at the rim of its band has changed too much for one grid and one segment."""
+"""A wave with this norm at the ends of its band has changed too much for one grid and one
+segment."""
 
-_BESIDE = 0.1
-"""An error of this share of another does not count beside it."""
+_NEGLIGIBLE_SHARE = 0.1
+"""An error that is this share of another is negligible beside it."""
 
 _RUINED = 0.3
 """With this error the wave is lost, and the rest of the run is not refined."""
 
 _LAST_STEPS = 20
-"""It then has so many steps in its whole horizon."""
+"""Once the wave is lost, the steps are so long that this number of them would span the whole
+run."""
 
 
 def _random_probe(grid: Grid, wave: Tensor) -> Tensor:
@@ -62,7 +68,7 @@ def _random_probe(grid: Grid, wave: Tensor) -> Tensor:
         size = axis.size // (2 if axis.mirrored else 1)
         counts = abs(np.fft.fftfreq(size, 1 / size))
         amplitudes = rng.standard_normal((size, 2)) @ [1, 1j] / np.sqrt(1 + counts)
-        values = np.fft.ifft(amplitudes * (counts <= size / _HARMONICS))
+        values = np.fft.ifft(amplitudes * (counts <= size / _PROBE_BAND_DIVISOR))
         factors.append(from_numpy(np.append(values, values[::-1])[: axis.size], axis.device))
     unit = wave / norm(wave).clamp(min=TINY)
     probe = unit * reduce(lambda a, b: a[..., None] * b, factors)
@@ -74,11 +80,13 @@ class NonlinearRun(RunOnGrids):
     def __init__(self, equation: Equation, settings: Settings, time: float, start: Start) -> None:
         super().__init__(equation, settings, time, start)
         self._probe = _random_probe(self._planner.check, self.state.values)
-        """It has norm 1, on the grid of the check."""
+        """The probe, with norm 1, on the grid of the check."""
         self._growth, self._most_growth = 1.0, 1.0
-        """The factor by which it has grown, and the largest that this has been."""
+        """The factor by which the probe has grown since the ledger's errors were last magnified,
+        and the factor beyond which they are magnified again."""
         self._tried = math.nan, 0, 0.0
-        """The start of the last try of a segment, its steps, and their error in unit time."""
+        """For the last try of a segment: its start, its number of steps, and their error in unit
+        time."""
         self._least_peak, self._cause = self._wave.peak, TOO_FINE
         self.ledger.own = self._named(self.ledger.own)
 
@@ -97,28 +105,35 @@ class NonlinearRun(RunOnGrids):
         return super()._outline()._replace(peak=peak, attraction=pull, repulsion=push)
 
     def _allowances(self, span: float, so_far: float) -> tuple[Allowance, Allowance]:
-        """A segment gets at least what is due to its length, as no care can undo a magnified error.
+        """Return the errors that a segment aims at, and the largest with which it is accepted.
 
-        What the check's grid cannot hold stirs up errors as its steps do, so it may be no more.
+        A segment gets at least what is due to its length, as no care can undo a magnified error.
+        What the check's grid cannot hold stirs up errors as the check's steps do, so the allowance
+        for the ends of the bands is lowered towards that of the steps.
         """
         part, tol = span / self.budget.horizon, self.budget.tol
         if self.ledger.has_warned:
             tol = max(tol, self.settings.tolerance.value, self.ledger.numerical())
         least = Allowance(
-            max(GRID_STEPS * tol * part, _BESIDE * so_far), WINDOWS * tol * part, BANDS * tol
+            max(GRID_STEPS * tol * part, _NEGLIGIBLE_SHARE * so_far),
+            WINDOWS * tol * part,
+            BANDS * tol,
         )
         should, may = (Allowance(*map(max, a, least)) for a in super()._allowances(span, so_far))
-        standing = min(should.standing, max(should.steps, _BESIDE * should.standing))
+        standing = min(should.standing, max(should.steps, _NEGLIGIBLE_SHARE * should.standing))
         return should._replace(standing=standing), may._replace(standing=standing)
 
     def _fixed_step(self) -> float | None:
         if not (self.ledger.has_warned and self.ledger.numerical() > _RUINED):
             return super()._fixed_step()
-        # Only kicks and drifts are stable at any length.
+        # Only split steps are stable at any length. With momenta the steps are those of Lawson's
+        # Runge-Kutta method.
         least = 0 if self.equation.potential.has_momenta else self.budget.horizon / _LAST_STEPS
         return self.settings.dt or max(self._planner.coarse_step / 2, least)
 
     def _taken(self, plan: PlannedSegment, probe: Tensor | None = None) -> SegmentErrors:
+        """Take a segment with the probe, and raise `TooLong` if the wave has overrun its band or
+        the probe has grown too much."""
         segment = plan.segment
         errors = super()._taken(plan, self._planner.check.carried(self._probe, segment.check))
         assert errors.probe is not None
@@ -137,8 +152,11 @@ class NonlinearRun(RunOnGrids):
     def _added(
         self, segment: Segment, errors: SegmentErrors, before: float, should: Allowance
     ) -> float:
-        """Shorter steps cannot cure the growth of an earlier error, so in doubt the check is taken
-        again without that."""
+        """Return the error of the steps of this segment alone.
+
+        Shorter steps cannot cure the growth of an earlier error. So if that growth could explain a
+        failure, the check is taken again from a start that has no error.
+        """
         added = super()._added(segment, errors, before, should) * (self.settings.dt is None)
         if added <= should.steps or before * _MOST_GROWTH < added:
             return self._curable(segment, added)
@@ -153,8 +171,8 @@ class NonlinearRun(RunOnGrids):
         )
 
     def _curable(self, segment: Segment, added: float) -> float:
-        """Return 0 for a small error that the last try of this segment had too, with fewer
-        steps."""
+        """Return the error `added` by the steps; or 0 if it is below `tol` and the last try of this
+        segment had about the same error with far fewer steps."""
         (time, steps, error), self._tried = (
             self._tried,
             (self.time, segment.kept.steps, added / segment.span),
@@ -167,7 +185,9 @@ class NonlinearRun(RunOnGrids):
         return 0.0 if stuck and added < self.settings.tolerance.value else added
 
     def _named(self, account: Account) -> Account:
-        """Put errors down to their causes here, where no other route could take over."""
+        """Return an `account` whose causes are those of a nonlinear run: an instability, a
+        collapse, or detail finer than a grid can hold. They are named here because no other route
+        could take over. On a grid that the user gave, the causes stay as they are."""
         if self._given:
             return account
         causes = {OUTRUNS: self._cause, ALIASED: self._cause}
@@ -201,8 +221,12 @@ class NonlinearRun(RunOnGrids):
             self.ledger.check(self.time, Account.of(1.0, COLLAPSE), returned=False, last=False)
 
     def _will_collapse(self, before: float, span: float) -> bool:
-        """Whether the peak of the density, which was `before` a `span` ago, heads for infinity
-        within the run. Its inverse falls ever faster, so a straight line errs on the late side."""
+        """Whether the peak of the density heads for infinity within the run, and the attraction
+        beats the kinetic energy.
+
+        The peak had the value `before` a time `span` ago. Its inverse falls ever faster, so
+        extrapolating that in a straight line predicts the collapse too late, if anything.
+        """
         peak, grid, budget = self._wave.peak, self._planner.grid, self.budget
         self._least_peak = min(self._least_peak, peak)
         soon = before * span < (peak - before) * (budget.horizon - budget.travelled)

@@ -1,7 +1,19 @@
-"""`RunOnGrids`: segment after segment, each on its own grid, beside a second and coarser run.
+"""`RunOnGrids`: the route that holds the wave on Fourier grids, one segment of time after another.
 
-The gap between the two is carried from segment to segment. So it measures the error of all steps so
-far, with whatever has cancelled, and whatever the equation has magnified.
+This route serves a smooth potential on one to three axes, above all if the wave travels. A run has
+about ten *segments*, and each is one step of the loop in `loop.py`. A segment has its own grid, on
+the part of the box (its *window*) and the *band* of wave numbers that the wave can reach in it. Its
+time steps are Blanes and Moan's splitting of order 4, or Strang's, with phases that are computed
+once for the segment (`spaces/grid.py`).
+
+Beside the run that is kept goes a second one, the *check*, with 2/3 of the steps and a narrower
+band. The *gap* between the two is carried from segment to segment. So it measures the error of all
+steps so far, with whatever has cancelled, and whatever the equation has magnified.
+
+`SegmentPlanner` proposes each segment, and `errors/segment.py` takes it and measures its errors.
+This file shares out `tol`, and decides whether to accept the segment or to repeat it with whatever
+was at fault enlarged. *Lasting* errors add up over the segments; of the *standing* ones, such as
+the norm at the ends of a band, only the largest counts.
 """
 
 import math
@@ -34,21 +46,23 @@ from ..spaces.space import across_axes
 from .loop import Moment, Route
 
 _OVERDRAFT = 2.5
-"""A segment is accepted at up to so many times its allowance, if the later ones can make that
-up."""
+"""A segment is accepted with errors of up to this multiple of its allowance, if the later segments
+can make that up."""
 
 _LEAST_SHARE = 1 / 4
 """However much the earlier segments have spent, a segment gets this share of what is due to its
 length."""
 
-_NOISE = 8
-"""An error within so many times that of rounding cannot be cured."""
+_INCURABLE_FACTOR = 8
+"""An error within this factor of one that shorter steps cannot cure is put down to that one. Such
+errors are floating-point rounding, and those of a grid that cannot be enlarged."""
 
 _MOST_TRIES = 12
-"""Of one segment."""
+"""The most tries of one segment. The run then starts again in bases if it can, and otherwise
+accepts the segment with its errors."""
 
 _MOST_KEPT = 2**22
-"""Coordinates of all the states that a segment keeps for later times."""
+"""The most coordinates, in all, of the states that a segment keeps for the output times in it."""
 
 
 class PlannedSegment(NamedTuple):
@@ -56,16 +70,16 @@ class PlannedSegment(NamedTuple):
 
     segment: Segment
     energies: Energies
-    """Those of the wave at its start, as measured on its grid."""
+    """The energies of the wave at the start of the segment, as measured on the segment's grid."""
     allowances: tuple[Allowance, Allowance] | None
-    """The errors that it should have, and those that it may have; or None if its steps and its grid
-    are fixed."""
+    """The errors that the segment aims at, and the largest with which it is accepted; or None if
+    its steps and its grid are fixed."""
     so_far: float = 0.0
     """The relative error of all earlier steps."""
 
 
 class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
-    """A trial is None if its segment has turned out too long."""
+    """The route on Fourier grids. A trial is None if its segment has turned out too long."""
 
     def __init__(self, equation: Equation, settings: Settings, time: float, start: Start) -> None:
         super().__init__(equation, settings)
@@ -75,13 +89,14 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
         if equation.initial is None:
             self.state = replace(self.state, values=self.state.values * 0)
         self._error = replace(self.state, values=self.state.values * 0)
-        """That of the steps so far, on the grid of the check."""
+        """The error of all steps so far, as a wave on the grid of the check."""
         absorbs = not equation.potential.hermitian
         self.ledger = Ledger(settings, self.state, bool(equation.sources), absorbs)
         self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0)
         losses = [m.loss(axis) for m, axis in zip(start.data.axes, grid.axes, strict=True)]
         self._projection = across_axes([0.0] * settings.first + losses, OUTRUNS, local=True)
-        # The outline is a mean, in which each function counts only for its share.
+        # The marginals are a mean over the initial data and the sources, in which each function
+        # counts only for its share.
         self._projection = self._projection.scaled(math.sqrt(len(equation.data)))
         self._meter, self._tries = EnergyMeter(equation), 0
         self._furthest = self._moment(time, self.state, grid)
@@ -90,6 +105,8 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
             self.ledger.own, self.ledger.inherited = self._projection, equation.inherited
 
     def _outline(self) -> Outline:
+        """Return the marginals of the present wave in position and wave number; or, while the wave
+        is zero, those of the initial data and the sources."""
         if self.state.is_zero():
             return self._planner.start.data
         grid, wave = self._planner.grid, self.state.values[None]
@@ -149,13 +166,18 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
         return None if len(plan.segment.records) and self.spoils_records(edge) else errors
 
     def _allowances(self, span: float, so_far: float) -> tuple[Allowance, Allowance]:
-        """Return what a segment should cost and what it may, after steps with the error
-        `so_far`."""
+        """Return the errors that a segment of length `span` aims at, and the largest with which it
+        is accepted. `so_far` is the error of all earlier steps.
+
+        The segment gets its part, by length, of what is unspent. The errors of the steps are shared
+        out in squares, and the lasting errors of the grids linearly.
+        """
         budget, ledger, tol = self.budget, self.ledger, self.budget.tol
         part = span / max(budget.horizon - budget.travelled, span)
         least = _LEAST_SHARE * span / budget.horizon
         own, edge = (a.total / max(ledger.share, TINY) for a in (ledger.own, ledger.edge()))
-        # The edge has no share of its own. While `tol` can be met, it may have half of the steps'.
+        # The error at the open faces has no share of its own. While `tol` can be met, it may take
+        # up to half of the share of the steps.
         room = tol if budget.is_lost else (1 - DATA) * tol - own - edge
         steps = np.clip(room, GRID_STEPS * tol / 2, GRID_STEPS * tol)
         wholes = np.array([steps**2, WINDOWS * tol])
@@ -164,7 +186,7 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
         may = np.maximum(
             should, np.minimum(should * [_OVERDRAFT**2, _OVERDRAFT], (should + unspent) / 2)
         )
-        standing = max(BANDS * tol, _NOISE * FINEST)
+        standing = max(BANDS * tol, _INCURABLE_FACTOR * FINEST)
         first, second = (Allowance(math.sqrt(a), float(b), standing) for a, b in (should, may))
         return first, second
 
@@ -176,11 +198,12 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
             return False
         if plan.allowances is None:
             return True
-        (should, may), noise = plan.allowances, _NOISE * errors.rounding + FINEST
+        (should, may), noise = plan.allowances, _INCURABLE_FACTOR * errors.rounding + FINEST
         added = self._added(segment, errors, plan.so_far + noise, should)
-        # No step cures what a given grid has cost, which shows in the gap too.
+        # Shorter steps cannot cure the errors of a grid that is given or at its largest, which show
+        # in the gap too.
         limited = self._given or planner.is_capped
-        spoilt = limited * _NOISE * (errors.band + errors.virtual + errors.aliasing)
+        spoilt = limited * _INCURABLE_FACTOR * (errors.band + errors.virtual + errors.aliasing)
         excess = added / max(should.steps, spoilt)
         held = errors.band + errors.virtual <= may.standing
         held = held and errors.lasting(segment.inner) <= may.lasting + noise
@@ -199,7 +222,8 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
     def _added(
         self, segment: Segment, errors: SegmentErrors, before: float, should: Allowance
     ) -> float:
-        """Return the root of what a segment has added to the square of the error `before` it."""
+        """Return the error of the steps of this segment alone: the root of what it has added to the
+        square of the error `before` it."""
         return math.sqrt(max(errors.steps * errors.steps - before**2, 0))
 
     def _start(self, segment: Segment) -> tuple[DenseState, Tensor]:
@@ -213,16 +237,20 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
         return DenseState(exponent, 0.0, wave), error
 
     def _taken(self, plan: PlannedSegment, probe: Tensor | None = None) -> SegmentErrors:
+        """Take a planned segment and its check, and return their errors. Only a nonlinear run
+        passes a `probe`, which is a small change of the wave whose growth is measured."""
         segment = plan.segment
         cut = [m.loss(axis) for m, axis in zip(self._wave.axes, segment.fine.axes, strict=True)]
         watch = self._meter.crossing_time(self._wave)
-        # On small grids, torch's books for autograd take a sixth of the time, even under no_grad.
+        # On small grids, torch's bookkeeping for autograd takes a sixth of the time, even under
+        # no_grad.
         with torch.inference_mode():
             start = self._start(segment)
             return judged(segment, *start, math.hypot(*cut), plan.energies, watch, probe)
 
     def _accounts(self, segment: Segment, errors: SegmentErrors) -> tuple[Account, Account]:
-        """Return the errors of a segment that add to those of the others, and those that do not."""
+        """Return the lasting errors of a segment and its standing errors, each with its cause. The
+        error of the steps is among the second, since the gap holds that of all earlier segments."""
         axis, cause = self.settings.first + errors.axis, ALIASED
         rough = errors.aliasing + errors.virtual
         if errors.band > WAVE_TO_BLAME * rough and self.equation.potential.is_smooth:

@@ -1,7 +1,14 @@
-"""`Propagation`: a run on the route that suits it; or two, if the potential amplifies.
+"""`Propagation`: a run on the route that suits it, which starts again if it has to.
 
-A residual says which errors are made, but not what becomes of them. Gain can magnify them far more
-than it does the wave, since they need not lie where the wave does. So a second run judges them.
+`propagation` is the entry point of time evolution, for the public solvers and for gradients. It
+takes an `Equation`, and starts a `Route` on Fourier grids or in bases, as `planning/routes.py`
+advises. The *goals* are the times at which the wave is wanted. A run starts again in three cases:
+
+- If its grids come to cost too much, it starts again in bases.
+- If the potential has gain, it is compared with a coarser run, and repeated more finely if the two
+  differ too much. A residual says which errors are made, but not what becomes of them. Gain can
+  magnify them far more than it does the wave, since they need not lie where the wave does.
+- If a nonlinearity has magnified its errors beyond `tol`, it is repeated more finely.
 """
 
 import math
@@ -24,23 +31,27 @@ from .loop import Route
 from .nonlinear import NonlinearRun
 from .on_grids import RunOnGrids
 
-_HARMLESS = 0.5
-"""Gain whose exponent stays below this over the whole run magnifies less than our margins."""
+_HARMLESS_GAIN = 0.5
+"""If the exponent of the gain over the whole run stays below this, no second run is needed: the
+margins of the error estimates cover the magnification."""
 
 _FINER = 1 / 30
-"""Each run has this share of the last one's tolerance, so their gap is the coarser one's error."""
+"""Under gain, each run has this share of the last one's tolerance, so that the distance between the
+two is the coarser one's error."""
 
 _FINEST = 1e-13
-"""No run can aim below this."""
+"""The smallest tolerance at which a run can aim."""
 
 _RESTART = 1 / 4
 """A nonlinear run that starts again has at most this share of the last one's tolerance."""
 
 _LEAST_TOL_SHARE = 1e-5
-"""It never has less than this share of the user's, which takes some twenty times the steps."""
+"""A nonlinear run never aims below this share of the user's tolerance, which takes some twenty
+times the steps."""
 
 _MOST_STEPS = 1e9
-"""A run that needs more is refused. The very smallest problem would take a day for so many."""
+"""A run that needs more steps than this is refused. Even the smallest problem would take a day for
+that number."""
 
 
 class Propagation:
@@ -58,7 +69,8 @@ class Propagation:
             )
 
     def _begin(self, tol_share: float, in_bases: bool = False) -> None:
-        """Start a run that aims at this share of the tolerance, with all goals still ahead."""
+        """Start a run that aims at the share `tol_share` of the tolerance. The new run has to go
+        through all the goals again that have been asked for so far."""
         equation, start = self._equation, self._start
         settings = replace(equation.settings, tol_share=equation.settings.tol_share * tol_share)
         kind = RunOnGrids if settings.nonlinearity is None else NonlinearRun
@@ -72,11 +84,12 @@ class Propagation:
         self._tol_share, self._ahead = tol_share, list(self._goals)
 
     def take_over(self, run: Route[Any, Any], tol_share: float) -> None:
-        """Go on with another `run`, which has reached the same goal."""
+        """Go on with another `run`, which has reached the same goal and aims at the share
+        `tol_share` of the tolerance."""
         self.run, self._tol_share = run, tol_share
 
     def _finer(self) -> float | None:
-        """Return the tol_share with which to start again, or None if the run is to go on."""
+        """Return the share of the tolerance with which to start again, or None to go on."""
         return None
 
     def towards(self, goal: float) -> Iterator[float]:
@@ -86,6 +99,8 @@ class Propagation:
         return self._catching_up()
 
     def _catching_up(self) -> Iterator[float]:
+        """Step through the goals that the present run has yet to reach, and yield each length of
+        time gained. After a new start, nothing is yielded until the lost time is made up."""
         shown = self.run.budget.travelled
         while self._ahead:
             try:
@@ -103,7 +118,12 @@ class Propagation:
 
 
 class _Amplified(Propagation):
-    """It starts again, more finely, for as long as that brings it closer to a coarser run."""
+    """A run in a potential with gain, whose magnified errors are measured by a coarser run.
+
+    At each goal the two are compared. While they differ by more than half of `tol`, and the last
+    refinement has at least halved their distance, the finer run becomes the coarser one and a still
+    finer run starts.
+    """
 
     def __init__(self, equation: Equation, start: float) -> None:
         with silently():
@@ -132,22 +152,23 @@ class _Amplified(Propagation):
 
 
 class _Nonlinear(Propagation):
-    """It starts again, more finely, when the nonlinearity has magnified its errors too much."""
+    """A nonlinear run, which starts again more finely when its errors have grown too much."""
 
     _reached = 0.0
-    """How far the first run got."""
+    """The time that the first run had covered when it was given up."""
 
     def _finer(self) -> float | None:
         run = cast(NonlinearRun, self.run)
         travelled, horizon = run.budget.travelled, run.budget.horizon
         if self._tol_share <= _LEAST_TOL_SHARE or not run.needs_finer_start():
             return None
-        # In chaos each further digit buys as much time as the last one did.
+        # In chaos each further digit buys as much time as the last one did. Do not start again if
+        # even the finest tolerance would then fall far short of the end.
         gained, wanted = travelled - self._reached, horizon - self._reached
         if wanted * math.log(self._tol_share) < 2 * gained * math.log(_LEAST_TOL_SHARE):
             return None
         self._reached = self._reached or travelled
-        # Errors that grow in a straight line need this factor, and most do.
+        # Errors that grow linearly in time, as most do, need this factor on the tolerance.
         share = (travelled / horizon) ** 2 * _RESTART
         return max(self._tol_share * max(share, _FINER), _LEAST_TOL_SHARE)
 
@@ -162,11 +183,12 @@ def _exhaust(steps: Iterator[float]) -> None:
 
 
 def propagation(equation: Equation, start: float) -> Propagation:
-    """Return the propagation from `start`. Backwards in time, an absorber amplifies."""
+    """Return the kind of `Propagation` that suits an `equation`, from the time `start`. An absorber
+    counts as gain where the run goes backwards in time."""
     potential, (first, last) = equation.potential, equation.span
     plain = Propagation if equation.settings.nonlinearity is None else _Nonlinear
     if potential.hermitian:
         return plain(equation, start)
     growth = potential.gain(1) * (last - start) + potential.gain(-1) * (start - first)
-    kind = _Amplified if growth > _HARMLESS * equation.settings.hbar else plain
+    kind = _Amplified if growth > _HARMLESS_GAIN * equation.settings.hbar else plain
     return kind(equation, start)

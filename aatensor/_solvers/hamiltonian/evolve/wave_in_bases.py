@@ -1,4 +1,15 @@
-"""`WaveInBases`: a wave in bases that follow it, with the ledger of its errors."""
+"""`WaveInBases`: a wave in bases that grow with it, and the errors that it has gathered.
+
+The potential is split into a *mean field* on each axis, which is its average over where the wave is
+on the other axes, and the *coupling* that is left. The basis of an axis consists of eigenfunctions
+in its mean field. A run keeps those that the wave occupies, and adds those in which the residual
+lies. The *residual* is the part of ``H ψ`` that the bases cannot hold. It is measured after every
+step, and a `Judgement` holds the errors that follow from it.
+
+`RunInBases` (`in_bases.py`) chooses the steps. This file takes them with an `Integrator`, measures
+the outcome, enlarges the bases, and enters the errors in the `Ledger`. The potential is a sum of
+*channels*, each an operator times a *weight* that may depend on time.
+"""
 
 import math
 from collections.abc import Sequence
@@ -31,29 +42,36 @@ from .integrators.diagonalised import Diagonalised
 SAME_TIME = 1e-9
 """Times that differ by this share of a step count as equal."""
 
-_TURNS = 1.5
-"""Between two measurements, the spread of energies on an axis turns through at most so many
-radians. The wave then moves by about its width, and cannot cross a barrier or an edge unseen."""
+_RADIANS_BETWEEN_MEASUREMENTS = 1.5
+"""The most radians through which the spread of energies on an axis turns between two measurements
+of the residual. The wave then moves by about its width, and cannot cross a barrier or an edge
+unseen."""
 
-_MOST_WATCHES = 2000
-"""That rule alone makes no more steps than these."""
+_MOST_MEASUREMENTS = 2000
+"""The most measurements in a run that the limit on the radians between them may force."""
 
-_WEIGHT_LOOKS = 7
-"""Times in a step at which the potential's factors are read, to find where they are strongest."""
+_WEIGHT_SAMPLES = 7
+"""The number of times in a step at which the potential's factors of time are read, to find where
+they are strongest."""
 
 _SOURCE_SHARE = 0.1
-"""A source is projected more finely than data: its solution may be far below its integral."""
+"""With a source, the data are projected to this share of their usual error, since the solution may
+be far smaller than the source's integral over time."""
 
 _RINGING = 1.5
-"""A mode that joins at zero, and should follow the wave, shows as so many times that error."""
+"""A mode that should follow the wave with a small amplitude, but joins the basis with none,
+oscillates. Later measurements show this multiple of the missing amplitude."""
 
 
 class TrialStep(NamedTuple):
+    """A step that has been taken, but not yet accepted."""
+
     nodes: Sequence[float]
-    """Its start, the time at which it was cut in two if it was, and its end."""
+    """The step's start, the time at which it was cut in two if it was, and its end."""
     state: State
+    """The wave at the end of the step."""
     error: float
-    """That of the step itself, apart from the bases and the ranks."""
+    """The error of the time step itself, apart from those of the bases and the ranks."""
 
     @property
     def stop(self) -> float:
@@ -65,6 +83,12 @@ class TrialStep(NamedTuple):
 
 
 class WaveInBases:
+    """The present `state` of a run, with its bases (`space`), its `integrator` and its errors.
+
+    `rival` is a second integrator that may turn out cheaper, or None. `judgement` holds the errors
+    of the bases as they were last measured.
+    """
+
     def __init__(self, equation: Equation, settings: Settings, time: float) -> None:
         self.equation, self.settings, self.time, self.steps = equation, settings, time, 0
         self._begin()
@@ -73,6 +97,8 @@ class WaveInBases:
         self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0, drifts)
         self._has_warned_of_time, self._available = False, math.inf
         self._transient = 0.0
+        """The norm of the oscillations that growth of the bases has started, which is counted
+        already."""
         self._weights = equation.potential.weights([time])[0]
         wave = Measurement.of(self.space, self.state, self._weights)
         self.ledger.enter_edge(*wave.at_edge(), 0.0)
@@ -89,7 +115,7 @@ class WaveInBases:
         self.error_rate = equation.potential_errors(self._energy, kinetic / 2)
 
     def _begin(self) -> None:
-        """Put the data into a first space."""
+        """Make the first bases, project the initial data onto them, and open the ledger."""
         equation, settings = self.equation, self.settings
         level = DATA * settings.tol * (_SOURCE_SHARE if equation.sources else 1)
         shapes = profiles(equation.data)
@@ -100,7 +126,8 @@ class WaveInBases:
         state = self.space.state(train, Rounding(RESULT * settings.tol, settings.max_rank))
         absorbs = not equation.potential.hermitian
         self.ledger = Ledger(settings, state, bool(equation.sources), absorbs)
-        # The profiles are a mean, in which each function counts only for its share.
+        # The profiles are a mean over the initial data and the sources, in which each function
+        # counts only for its share.
         self._projection = self.space.losses(shapes).scaled(math.sqrt(len(equation.data)))
         if state.log_norm() > -math.inf:
             capped = state.is_capped(settings.max_rank)
@@ -114,24 +141,33 @@ class WaveInBases:
         self.rival = rival_for(self.equation, self.space, self.state)
 
     def swap(self) -> None:
-        """Let the rival take the steps."""
+        """Exchange the integrator and its rival, so that the rival takes the next steps."""
         assert self.rival is not None
         self.integrator, self.rival = self.rival, self.integrator
 
     def longest_step(self) -> float:
+        """Return the longest step after which the residual must be measured again.
+
+        A weak fast packet may meet things that the bulk of the wave never does, so the step is
+        short enough for the speed of such a packet too.
+        """
         wave, budget = self.judgement.measurement, self.budget
-        watch = _TURNS * self.settings.hbar / max(self.judgement.swiftness, TINY)
+        watch = (
+            _RADIANS_BETWEEN_MEASUREMENTS * self.settings.hbar / max(self.judgement.swiftness, TINY)
+        )
         if self.ledger.has_warned:
             watch *= 2
         span = self.integrator.longest_step(watch, wave, budget.travelled)
-        return max(span, budget.horizon / _MOST_WATCHES * self.integrator.samples)
+        return max(span, budget.horizon / _MOST_MEASUREMENTS * self.integrator.samples)
 
     def rounding(self, span: float) -> Rounding:
+        """Return how the ranks are to be truncated in a step of length `span`."""
         rounding = Rounding(self.budget.rounding(span), self.settings.max_rank)
         return self.integrator.rounding(rounding, self.judgement.measurement)
 
     def stepped(self, nodes: Sequence[float]) -> State:
-        """Return the state after one step between each two `nodes`, of which the first is now."""
+        """Return the state after one step between each two of the times `nodes`, of which the first
+        is the present time. Warn once if a Chebyshev series is going to take minutes."""
         if isinstance(self.integrator, ChebyshevSeries) and not self._has_warned_of_time:
             width = 2 * self.integrator.bounds.radius
             if news := slowness(self.equation, self.space, width, self._available):
@@ -140,12 +176,19 @@ class WaveInBases:
         return self.integrator.step(self.state, nodes, self.rounding(abs(nodes[-1] - nodes[0])))
 
     def _judged(self, wave: Measurement) -> Judgement:
+        """Turn the measured residual of a `wave` into the errors of its bases.
+
+        In modes whose energy the wave can afford, the residual counts for the whole run. Elsewhere
+        it is divided by the gap in energy, unless a high-energy tail of the wave or of a pulse
+        bridges that gap. The `Exposure` that is made here tells the bases which case holds.
+        """
         available = min(wave.available_energy(), self._available)
         horizon = min(self.equation.horizon, self.budget.memory(available))
-        # Beside opposite masses no energy is out of reach.
+        # If masses of both signs are coupled, no energy is out of reach, so the ceiling on the
+        # bases follows from the wave's present energies.
         typical = wave.energy_scale if self.space.opposite_masses else available
-        # At a wall or a jump, a momentum feeds modes without end. Only eigenvectors follow them at
-        # no cost.
+        # At a wall or a jump, a term with a momentum feeds ever higher modes. Only a diagonalised
+        # Hamiltonian follows those at no further cost.
         endless = self.equation.potential.has_momenta and self.space.coupling is not None
         endless = endless and not isinstance(self.integrator, Diagonalised)
         limited = endless or isinstance(self.integrator, ChebyshevSeries)
@@ -167,13 +210,15 @@ class WaveInBases:
         potential = self.equation.potential
         if not potential.factors:
             return [self._weights]
-        weights = potential.weights(np.linspace(self.time, stop, _WEIGHT_LOOKS).tolist())
+        weights = potential.weights(np.linspace(self.time, stop, _WEIGHT_SAMPLES).tolist())
         values = to_numpy(weights)
         rows = {tuple(abs(values - origin).argmax(0)) for origin in (potential.mean_weights, 0)}
         return [weights.gather(0, from_numpy(np.array([row]), weights.device))[0] for row in rows]
 
     def judged(self, trial: TrialStep) -> Judgement:
-        """Measure the outcome of a step."""
+        """Measure the residual after a step, and return the errors of the bases at the weights for
+        which they are largest. Also tell the budget what `max_rank` and the edge cost in the
+        step."""
         capped = trial.state.is_capped(self.settings.max_rank)
         loss = math.sqrt(trial.state.lost) if capped else 0.0
         span, extremes = trial.span, self._extreme_weights(trial.stop)
@@ -205,10 +250,11 @@ class WaveInBases:
         self.judgement = self._judged(Measurement.of(self.space, self.state, self._weights))
 
     def rank_error(self, trial: TrialStep, judgement: Judgement) -> Account:
-        """Return what the ranks have cost in a step: what was cut, or what TDVP could not follow.
+        """Return the error of the ranks in a step: what truncation has left out, or what TDVP could
+        not follow if that is more.
 
-        The residual of TDVP is the rate of that loss. It rises during each sweep, from next to
-        nothing after the bonds have been expanded, so the end has twice the mean.
+        The residual of TDVP is the rate of the second loss. It rises during each sweep, from next
+        to nothing after the bonds have been expanded, so its value at the end is twice its mean.
         """
         swept = isinstance(trial.state, TrainState)
         rate = judgement.measurement.residual.beyond_ranks if swept else 0.0
@@ -217,7 +263,12 @@ class WaveInBases:
         return rank_account(max(math.sqrt(trial.state.lost), missed), capped)
 
     def at_edge(self, trial: TrialStep, judgement: Judgement) -> tuple[Array, Array]:
-        """Return `Measurement.at_edge` for a step."""
+        """Return for each axis the squared norm near its open faces, and the flux through them.
+
+        Both are read at the end of the step. For a Hermitian Hamiltonian they are means over the
+        step instead, if the flow of each axis tells where the wave has been or if the step is too
+        long for its end to stand for it.
+        """
         span = trial.stop - self.time
         traced = self.integrator.follows_axes or abs(span) > self.longest_step() * (1 + SAME_TIME)
         return judgement.measurement.at_edge(
@@ -240,8 +291,10 @@ class WaveInBases:
             self._adapt()
 
     def _adapt(self) -> None:
+        """Enlarge the bases for the next step, if their errors exceed their share of `tol`."""
         if self.judgement.total > self.budget.basis:
-            # The step may have shown that less is to be had, and then the bases will do.
+            # The step may have shown that `tol` is out of reach. The budget is then looser, and the
+            # present bases may do.
             self.budget.check(self.time, self.error_rate)
             if (growth := growth_for(self.judgement, self.budget.basis)).curable:
                 self.grow(growth)

@@ -1,1 +1,4 @@
-"""One class for each way to take a time step, behind the contract in `base`."""
+"""The integrators of a run in bases: one class for each way to take a time step.
+
+`base.py` has their contract, and `choice.py` says which one serves which equation.
+"""

@@ -1,4 +1,12 @@
-"""`ChebyshevSeries`: a constant Hamiltonian on a dense state, with no error of the step."""
+"""`ChebyshevSeries`: the exponential of a constant Hamiltonian on a dense state, as a series.
+
+A run in bases uses this integrator on few axes, if the Hamiltonian is too large to diagonalise or
+is not Hermitian. The series is summed until its remainder is negligible, so a step of any length
+needs no check. Its cost is in proportion to the width of the spectrum.
+
+Single precision is twice as fast, and is used where a step may lose that much. Its error grows with
+the phase of the wave, and is added to the state's `lost`, so that it is in the estimate.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,22 +29,28 @@ from ...spaces.space import Space
 from .base import Integrator
 
 _SHARE = 1e-4
-"""The series is cut off at this share of what a step may lose. Its digits are nearly free."""
+"""The series is cut off at this share of what a step may lose, since further digits cost few
+terms."""
 
 _SINGLE_PER_RADIAN = 6e-8
 """The error of a series in single precision, which is twice as fast, for each radian of the
 largest energy."""
 
 _LEAST_TERMS = 10
-"""Of a series, however short its time."""
+"""The number of terms that a series is taken to have however short its step is, in the estimate of
+its error in single precision."""
 
 _WORTH_SINGLE = 2000
-"""Below so many coordinates, the calls cost more than the arithmetic."""
+"""Single precision pays only above this number of coordinates. Below it, the Python calls cost more
+than the arithmetic."""
 
 
 def whole_product(space: Space, weights: Tensor) -> Apply:
-    """Return the product of flat values with the Hamiltonian that has these `weights` on its
-    channels, in their precision."""
+    """Return a function that multiplies a flattened dense state by the whole Hamiltonian: the
+    energies of the axes plus the coupling between them.
+
+    `weights` are the values of the coupling's factors of time. Their dtype sets the precision.
+    """
     energies = reduce(np.add.outer, [axis.energies for axis in space.axes])
     own = from_numpy(energies.ravel(), weights.device).to(weights.dtype)
     coupled = dense_product(cast(OperatorTrain, space.coupling), weights)
@@ -70,6 +84,7 @@ class ChebyshevSeries(Integrator):
         return [later.holding(row.view(shape)) for row in rows.to(COMPLEX)]
 
     def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
-        """No halving checks these steps, so they are half as long. They start short, since the
+        """Return at most half of `watch`, the time in which the wave moves by its width, because no
+        comparison with half steps checks these steps. The first steps are shorter still, since the
         coupling may be about to set in motion a wave that is at rest."""
         return min(watch, self.hbar / wave.stir + travelled) / 2

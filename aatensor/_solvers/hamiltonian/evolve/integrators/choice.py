@@ -1,4 +1,16 @@
-"""Which way of stepping serves an equation in a space."""
+"""The choice of an integrator for a run in bases. `WaveInBases` asks again whenever its bases grow.
+
+The *coupling* is the part of the Hamiltonian that the one-axis Hamiltonians leave over.
+
+- With no coupling and nothing that depends on time, each basis function only turns its phase
+  (`ExactFlow`).
+- On few axes the wave is held dense. A constant Hamiltonian is then `Diagonalised` if it is small,
+  and otherwise acts by a `ChebyshevSeries`.
+- A constant Hamiltonian with coupled levels or momenta acts on a tensor train by `WholeTDVP`.
+- Everything else takes `Splitting`, as does a coupled run with a given `dt`.
+- A dense wave under a pulse may change between splitting and `Magnus`, whichever costs less. With a
+  centrifugal singularity it takes `Magnus` throughout.
+"""
 
 from ....._axes.centrifugal import CentrifugalBasis
 from ....._networks.dense import DenseState
@@ -16,7 +28,7 @@ from .splitting import Splitting
 from .tdvp import WholeTDVP
 
 _MOST_DIAGONALISED = 2500
-"""Coordinates: 100 MB for each matrix."""
+"""The largest dimension of a Hamiltonian that is diagonalised. Each matrix then takes 100 MB."""
 
 
 def integrator_for(equation: Equation, space: Space, state: State) -> Integrator:
@@ -39,7 +51,7 @@ def integrator_for(equation: Equation, space: Space, state: State) -> Integrator
 
 
 def rival_for(equation: Equation, space: Space, state: State) -> Integrator | None:
-    """Return a way of stepping that may turn out cheaper than `integrator_for`, if there is one."""
+    """Return an integrator that may turn out cheaper than that of `integrator_for`, or None."""
     allowed = _allows_magnus(equation, space, state) and not _is_centrifugal(space)
     return Magnus(equation, space) if allowed else None
 

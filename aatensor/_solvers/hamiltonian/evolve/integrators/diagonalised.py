@@ -1,4 +1,9 @@
-"""`Diagonalised`: a small constant Hamiltonian, whose eigenvectors only turn their phases."""
+"""`Diagonalised`: a small constant Hamiltonian, whose eigenvectors only turn their phases.
+
+A run in bases uses this integrator for a dense state, where one diagonalisation costs less than a
+Chebyshev series over the whole run. A step of any length is then exact. Steps are needed only to
+measure the errors of the bases, and each measurement covers many times at once.
+"""
 
 import math
 from collections.abc import Sequence
@@ -30,7 +35,7 @@ class _Spectrum(NamedTuple):
 
 
 class Diagonalised(Integrator):
-    """For a Hermitian Hamiltonian on a dense state."""
+    """Exact steps with a Hermitian Hamiltonian on a dense state."""
 
     samples = 24
 
@@ -45,7 +50,8 @@ class Diagonalised(Integrator):
         return _Spectrum(energies, vectors)
 
     def _later(self, state: DenseState, spans: Sequence[float] | Array) -> Tensor:
-        """Return the values after each of `spans`, with the time last."""
+        """Return the coordinates of `state` after each of the times `spans`, with the time as the
+        last dimension."""
         energies, vectors = self._spectrum
         turns = from_numpy(spans, energies.device) / self.hbar
         amplitudes = matmul(vectors.mH, state.values.reshape(-1, 1))
@@ -61,6 +67,8 @@ class Diagonalised(Integrator):
         return [replace(state, values=values) for values in later]
 
     def representative(self, before: State, after: State, span: float) -> State:
+        """Return an ensemble of the waves at `samples` times in the step, so that one measurement
+        of the residual covers them all."""
         assert isinstance(before, DenseState)
         # The golden ratio keeps the times from locking to a period of the wave.
         shares = 1 - np.arange(self.samples) * (math.sqrt(5) - 1) / 2 % 1
@@ -68,5 +76,7 @@ class Diagonalised(Integrator):
         return Ensemble(0.0, 0.0, [core.to(COMPLEX) for core in train.cores])
 
     def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
-        """Steps start short, since the coupling may be about to set in motion a wave at rest."""
+        """Allow half of `watch`, the time in which the wave moves by its width, for each of the
+        `samples`. Steps start shorter, since the coupling may be about to set in motion a wave at
+        rest."""
         return self.samples * min(watch, self.hbar / wave.stir + travelled) / 2

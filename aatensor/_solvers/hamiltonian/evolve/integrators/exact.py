@@ -1,4 +1,8 @@
-"""`ExactFlow`: one axis in a constant potential, whose modes only turn their phases."""
+"""`ExactFlow`: the integrator for a constant Hamiltonian that is diagonal in its bases.
+
+This is the case of one axis in a constant potential. Each eigenfunction only turns its phase, so a
+run reaches any time at once, with no time steps and no error of theirs.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""`Magnus`: a Hamiltonian that changes, on a dense state, as a series of constant ones."""
+"""`Magnus`: steps with a time-dependent Hamiltonian on a dense state, as a series of constant ones.
+
+This is the commutator-free Magnus method of order 4 (Blanes and Moan, 2006). A step is a product of
+two exponentials of the whole Hamiltonian, and each acts by a Chebyshev series. A run in bases
+changes to it from splitting for as long as it costs less.
+"""
 
 from collections.abc import Sequence
 
@@ -16,29 +21,33 @@ from .base import Integrator
 from .chebyshev import whole_product
 
 _MIXTURES = 1 / 2 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3
-"""Of the Hamiltonians at the two Gauss nodes, for each half of the step: the commutator-free method
-of order 4 (Blanes and Moan, 2006)."""
+"""Row ``k`` holds the weights of the Hamiltonians at the two Gauss nodes of a step, in the constant
+Hamiltonian that acts for half ``k`` of the step."""
 
-_MOST_TURNS = 600
-"""Radians of the spectrum in a step. A longer one costs hardly less for its length, and more if it
-fails."""
+_MOST_RADIANS = 600
+"""The most radians through which the width of the spectrum turns in a step. A longer step costs
+hardly less for its length, and more if it fails."""
 
 _LEAST_STEPS = 8
-"""In a run. A fast mode gets an error of any phase, so one check alone can pass by chance."""
+"""The fewest steps in a run. A fast mode gets an error of any phase, so one check alone can pass by
+chance."""
 
 
 class Magnus(Integrator):
-    """Its error comes from the factors of time alone. So it takes far longer steps than splitting
-    where the coupling feeds fast modes, as it does at a jump, at a wall, or through a momentum."""
+    """The error of a step comes from the potential's factors of time alone. So the steps can be far
+    longer than those of splitting where the coupling feeds fast modes, as it does at a jump, at a
+    wall, or through a momentum."""
 
     order, gain, follows_axes = 4, 8.0, True
     first_half = 0.42
-    """It makes a staircase of a pulse, whose harmonics excite fast modes. Those of two equal halves
-    would all be harmonics of the whole step too, of the same size, and so not show in the check."""
+    """The share of a step at which it is cut in two for its check. The method makes a staircase of
+    a pulse, whose harmonics excite fast modes. The harmonics of two equal halves would all be
+    harmonics of the whole step too, of the same size, and so would not show in the check."""
 
     @remembered
     def _bounds(self) -> Bounds:
-        """Those at two extremes of the factors. A series that meets more widens them itself."""
+        """Bounds on the spectrum at two extremes of the factors of time. A Chebyshev series that
+        meets energies beyond them widens them itself."""
         potential, size = self.equation.potential, self.space.size
         rows = potential.mean_weights + np.outer([-1, 1], potential.swings)
         products = (whole_product(self.space, row) for row in from_numpy(rows, potential.device))
@@ -60,8 +69,9 @@ class Magnus(Integrator):
 
     def longest_step(self, watch: float, wave: Measurement, travelled: float) -> float:
         radian = self.hbar / max(self.space.width, TINY**0.5)
-        return min(watch, _MOST_TURNS * radian, self.equation.horizon / _LEAST_STEPS)
+        return min(watch, _MOST_RADIANS * radian, self.equation.horizon / _LEAST_STEPS)
 
     def cost(self, span: float) -> float:
-        """The step and its halves each take a product for two radians of the spectrum's width."""
+        """Return about the number of products with the coupling in unit time. The step and its
+        halves each take one product for every two radians of the spectrum's width."""
         return costs().magnus_factor * (super().cost(span) + self.space.width / self.hbar)

@@ -1,4 +1,17 @@
-"""`Splitting`: the exact flow of each axis takes turns with kicks by the coupling."""
+"""`Splitting`: the general integrator of a run in bases, for dense states and tensor trains.
+
+Each axis has a Hamiltonian of its own, with the mean field of the potential, and the *coupling* is
+what is left. Exact motion under the first (a *drift*) alternates with the exponential of the second
+(a *kick*). Sources are added at the kicks.
+
+A step whose length the solver chooses uses ABA864 (Blanes and others, 2013), which gains from a
+weak coupling. A step of the user's `dt` uses Strang's scheme, or Blanes and Moan's of order 4. The
+coefficients are in `spaces/schemes.py`.
+
+A kick on a tensor train takes two sweeps (`_networks/tdvp.py`). The first widens each bond by the
+directions into which the coupling pushes. The second applies the time-dependent variational
+principle (TDVP), core by core.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,15 +32,17 @@ from ...spaces.schemes import SCHEMES, SIMPSON, WEAK_COUPLING, stages
 from ...spaces.space import Space
 from .base import RESOLVED, Integrator
 
-_COUPLED = 3
-"""A term is taken to change the energies of at most so many axes by much."""
+_MOST_COUPLED_AXES = 3
+"""One term of the coupling is taken to change the energies of at most this number of axes by
+much."""
 
 _SPARE_NODES = 14
-"""Gauss's rule takes a node for each four radians, and so many for a factor of time, which is one
-polynomial in a step."""
+"""The Gauss rule that checks the kicks has one node for each four radians of phase. It has this
+number more for a factor of time, which is one polynomial within a step."""
 
 _MOST_NODES = 96
-"""With so many, its error is well below that of the kicks even where it cannot follow the phase."""
+"""The most nodes of that Gauss rule. With this number, its error is well below that of the kicks
+even where it cannot follow the phase."""
 
 
 class Splitting(Integrator):
@@ -41,14 +56,17 @@ class Splitting(Integrator):
         self.gain = self._scheme.gain
 
     def unresolved(self, before: State, after: State, nodes: Sequence[float]) -> float:
-        """Return their error to first order in the coupling, and that in adding the sources.
+        """Return the error of the steps between `nodes` to first order in the coupling, plus their
+        error in adding the sources.
 
-        The kicks stand for an integral over time. Where its phase turns further than they can
-        follow, a step and its halves may err alike. So they are compared with Gauss's rule.
+        To first order in the coupling, the kicks are a quadrature rule for an integral over time.
+        In a fast mode the phase turns further than they can follow, and a step and its halves may
+        err alike. So the kicks are also compared with Gauss's rule, for the coupling and for each
+        source. A few random functions read the norm of the difference (`_networks/first_order.py`).
         """
         equation, space, span = self.equation, self.space, abs(nodes[-1] - nodes[0])
         widths = sorted(float(np.ptp(axis.energies)) for axis in space.axes)
-        turns = span * sum(widths[-_COUPLED:]) / self.hbar
+        turns = span * sum(widths[-_MOST_COUPLED_AXES:]) / self.hbar
         if (turns <= RESOLVED and equation.static) or after.is_zero():
             return 0.0
         kicks = [stage for stage in stages(self._scheme, nodes, equation.marks) if stage.kick]
@@ -86,6 +104,7 @@ class Splitting(Integrator):
 
     @remembered
     def _pushes(self) -> list[State]:
+        """The spatial function of each source, as a state in the present bases."""
         fine = Rounding(LOSSLESS, self.equation.settings.max_rank)
         sources, space = self.equation.sources, self.space
         return [space.state(space.projected(source.function), fine) for source in sources]
@@ -117,6 +136,8 @@ def _kicked(
     added: Sequence[tuple[Tensor, State]],
     rounding: Rounding,
 ) -> State:
+    """Return `state` after a `kick`, during which the sources add the multiples of states in
+    `added`. With a coupling, those enter before, amid and after the kick, by Simpson's rule."""
     if coupling is None:
         return state.plus(added, rounding)
     if not added:

@@ -1,4 +1,8 @@
-"""`WholeTDVP`: a constant Hamiltonian on a train, by one sweep of TDVP in each direction."""
+"""`WholeTDVP`: steps with a constant Hamiltonian on a tensor train, without splitting.
+
+A step applies the time-dependent variational principle (TDVP) to the MPO of the whole Hamiltonian,
+in one sweep in each direction, with expanded bonds (`_networks/tdvp.py`).
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,11 +19,13 @@ from .base import Integrator
 
 
 class WholeTDVP(Integrator):
-    """It serves coupled levels and momenta, which couple too strongly for splitting to pay."""
+    """The integrator for coupled levels and momenta, whose coupling is too strong for splitting to
+    pay."""
 
     order = 2
     start_share = 0.1
-    """From a wave of low rank, TDVP has order 1 until the ranks have grown."""
+    """The share of `tol` that the first steps may use beyond their own allowance. From a wave of
+    low rank, TDVP has order 1 until the ranks have grown."""
 
     @remembered
     def _hamiltonian(self) -> Hamiltonian:
