@@ -1,6 +1,12 @@
-"""The route of a run: Fourier grids or contracted bases, whichever should cost less.
+"""The route of a run: Fourier grids or a basis for each axis, whichever should cost less.
 
-The costs are rough counts of work. A poor choice costs time, and no accuracy.
+Fourier grids serve a smooth potential on one to three axes, above all if the wave travels. Bases of
+eigenfunctions serve a bound wave, jumps and singular ends, a given `dt` or `max_rank`, and any
+number of axes. A nonlinear run always takes grids.
+
+`evolve/propagation.py` calls `grid_start` before a run begins. Where both routes would do, their
+costs are estimated from the `Outline` of the data, which holds their marginals in position and wave
+number. The costs are rough counts of work. A poor choice costs time, and no accuracy.
 """
 
 import math
@@ -25,36 +31,41 @@ from .segments import Start
 from .windows import Tails, WindowPlanner
 
 _MOST_AXES = 3
-"""On more, a grid is taken only if the user asks for it."""
+"""On more axes than this, a grid is taken only if the user asks for it."""
 
 _DATA_LEVEL = 1e-2
 """The tails of the data count down to this share of `tol`."""
 
 _ROUNDING = 1e-13
-"""Below this they are rounding errors."""
+"""Tails of the data whose norm is below this are rounding errors."""
 
 _STEPS_PER_RADIAN = 0.4
-"""Of the wave's motion in the potential, times the root of ``1 / tol`` by the order."""
+"""A run on grids takes about this number of steps, times ``tol ** (-1 / order)``, for each radian
+of the wave's motion in the potential."""
 
 _LEAST_RADIANS = 20
-"""A run takes at least the steps of so many, with those of the segments that fail."""
+"""Radians that are added to those of the wave's motion. They stand for the steps that any run
+takes, with those of the segments that fail."""
 
-_UNKNOWNS = 2.2
-"""Of spectral elements, for each plane wave that they replace."""
+_UNKNOWNS_PER_WAVE = 2.2
+"""The unknowns that spectral elements need for each plane wave that they replace."""
 
 _LEAST_PRODUCTS = 100
-"""A series takes one for each radian of the spectrum, and so many more over a run."""
+"""A Chebyshev series takes one product ``H ψ`` for each radian of the spectrum, and this number
+more over a run."""
 
-_UNBOUND = 4
-"""A wave that travels costs so many times more: it meets every harmonic of the coupling."""
+_TRAVELLING_COST_FACTOR = 4
+"""In bases, a wave that travels costs this factor more than a bound one, since it meets every
+harmonic of the coupling."""
 
-_EVER = 1e3
-"""In so many times its horizon, a wave gets wherever its energy lets it."""
+_LONG_TIME_FACTOR = 1e3
+"""In this multiple of the length of the run, a wave is taken to get wherever its energy lets it."""
 
 
 def _given_axes(
     equation: Equation, settings: Settings, planner: WindowPlanner
 ) -> list[FourierAxis]:
+    """Return the axes of the grid that the user has asked for with the spacing `h`."""
     assert settings.h is not None
     steps, axes = per_axis(settings.h, len(planner.sides), "h"), []
     for side, boundary, h in zip(planner.sides, planner.boundaries, steps, strict=True):
@@ -66,11 +77,14 @@ def _given_axes(
 
 
 def _seconds_in_bases(equation: Equation, data: Outline, time: float) -> float:
-    """Bases span all of the box that the wave's energy allows, and all wave numbers up to the
-    largest. They leave out the corners of that rectangle, and so the tails."""
+    """Return about the seconds that the run from `time` would take in bases.
+
+    Bases span all of the box that the wave's energy allows, and all wave numbers up to the largest.
+    They leave out the corners of that rectangle in phase space, and so the tails of the wave.
+    """
     settings, potential, planner = equation.settings, equation.potential, WindowPlanner(equation)
     tails = Tails(*[math.sqrt(settings.tol) / 10] * 2)
-    ever = (time, time + _EVER * equation.horizon) if equation.static else equation.span
+    ever = (time, time + _LONG_TIME_FACTOR * equation.horizon) if equation.static else equation.span
     forecast = planner.forecast(data, tails, *ever)
     lengths, levels = np.diff(planner.sides)[:, 0], max(settings.levels, 1)
     fastest = np.array([max(map(abs, window.number)) for window in forecast.windows])
@@ -78,7 +92,9 @@ def _seconds_in_bases(equation: Equation, data: Outline, time: float) -> float:
     waves = fastest * lengths / math.pi
     # The states below an energy fill a disc in the rectangle that the wave can reach.
     sizes = np.where(reached < lengths, fastest * reached / 4, waves)
-    seconds = costs().eigenproblem * float(((_UNKNOWNS * fastest * reached / math.pi) ** 3).sum())
+    seconds = costs().eigenproblem * float(
+        ((_UNKNOWNS_PER_WAVE * fastest * reached / math.pi) ** 3).sum()
+    )
     size = levels * float(sizes.prod())
     if equation.static and potential.hermitian and len(lengths) == 1:
         return seconds + (costs().eigenproblem * size**3 if levels > 1 else 0.0)
@@ -88,11 +104,16 @@ def _seconds_in_bases(equation: Equation, data: Outline, time: float) -> float:
     turns = float(planner.stiffnesses @ fastest**2) * equation.horizon / settings.hbar
     products = (turns + _LEAST_PRODUCTS) * (1 if equation.static else costs().splitting_factor)
     seconds += costs().basis_growth * len(lengths) + product * products
-    return seconds if (reached < lengths).all() else seconds * _UNBOUND
+    return seconds if (reached < lengths).all() else seconds * _TRAVELLING_COST_FACTOR
 
 
 def _seconds_on_grids(planner: WindowPlanner, data: Outline, time: float, level: float) -> float:
-    """Return about what the run costs there; ``inf`` if the wave would meet a rough seam."""
+    """Return about the seconds that the run from `time` would take on grids that hold its tails
+    down to the norm `level`.
+
+    The result is ``inf`` if the wave would reach a wall or a periodic end at which the potential
+    does not join smoothly to its mirror image or to its other end.
+    """
     equation, settings = planner.equation, planner.equation.settings
     furthest = max(equation.times, key=lambda t: abs(t - time))
     forecast = planner.forecast(data, Tails(level, level), time, furthest)
@@ -109,7 +130,8 @@ def _seconds_on_grids(planner: WindowPlanner, data: Outline, time: float, level:
 
 
 def _outline(planner: WindowPlanner, level: float) -> tuple[Outline, bool]:
-    """Return that of the data, and whether they are smooth down to `level`."""
+    """Return the `Outline` of the initial data and the sources, and whether they are smooth down to
+    the norm `level`."""
     shapes, count = profiles(planner.equation.data), planner.equation.settings.levels
     shares = to_numpy(densities(cell_values(shapes[0], count, count), 0)) if count else np.ones(1)
     rows = zip(shapes[count > 0 :], planner.sides, planner.boundaries, strict=True)

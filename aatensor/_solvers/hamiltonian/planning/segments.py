@@ -1,5 +1,17 @@
-"""`SegmentPlanner`: the length, the steps and the grids of the next segment, and what a failure
-changes."""
+"""`SegmentPlanner`: the length, the steps and the grids of each segment of a run on Fourier grids.
+
+A run is cut into about ten *segments* of time. Each has its own grid, on the part of the box (its
+*window*) and the *band* of wave numbers that the wave can reach in it, as `windows.py` predicts. A
+segment is run twice. Beside the run that is kept goes its *check*, with 2/3 of the steps and a
+narrower band, and the *gap* between the two measures the error of the steps.
+
+`RunOnGrids` asks for a `Segment`, has `errors/segment.py` measure it, and reports back. A segment
+that has failed is repeated with whatever was at fault enlarged. If the grids come to cost too much,
+`Outgrown` is raised, and the run starts again in bases.
+
+The *goals* are the times at which the wave is wanted, and the *records* are those inside a segment.
+The *horizon* is the whole length of the run.
+"""
 
 import math
 from collections.abc import Sequence
@@ -24,63 +36,69 @@ from ..spaces.marginals import Outline
 from .windows import Forecast, Tails, Window, WindowPlanner, widened
 
 FINEST = 2e-14
-"""Below this, the tails of a wave are rounding errors."""
+"""Tails of a wave whose norm is below this are rounding errors."""
 
 _SEGMENTS = 10
-"""A run has about so many. More would have smaller windows, and more set-up."""
+"""About the number of segments in a run. More would have smaller windows, but more set-up."""
 
 _LEAST_STEPS = 3
-"""In a segment. Fewer would not repay its phases."""
+"""The fewest steps in a segment. Fewer would not repay the phases that are computed for it."""
 
 _FIRST_STEPS = 12
-"""The most steps of a first segment, whose step is a guess. Each segment may have four times as
-many."""
+"""The most steps of the first segment, whose step is a guess. This limit grows fourfold with each
+segment that is accepted."""
 
 _MOST_STEPS = 500
-"""In any segment, which bounds the cost of one that fails."""
+"""The most steps of any segment, which bounds the cost of one that fails."""
 
 _MOST_IN_ALL = 2e5
-"""No step is shorter than the horizon over this. Its error is then counted."""
+"""No step of the check is shorter than the horizon divided by this number. The error of such a step
+is counted, however large it is."""
 
 _MOST_POINTS = 2**23
-"""On a grid of our choice: 128 MB for each of a few dozen arrays."""
+"""The most points of a grid that the solver chooses: 128 MB for each of a few dozen arrays."""
 
 _MOST_IF_ROUGH = {1: 2**11, 2: 2**16, 3: 2**18}
-"""Likewise at a jump, by the number of axes. More would gain little, and need far more steps."""
+"""The most points of a grid if the data or the potential jump, by the number of axes. More would
+gain little, and need far more steps."""
 
 _RATIO = 1.5
-"""The run that is kept has so many times the steps of its check."""
+"""The number of steps of the run that is kept, over that of its check."""
 
 _MOST_RATIO = 2.2
-"""Records may force more steps on it. Beyond this ratio, the check need not obey the order."""
+"""The largest ratio of steps that the error estimate relies on. Records may force more steps on the
+run that is kept, but beyond this ratio the check's error need not scale as the order says."""
 
-_FIRST_TURNS = 12
-"""A first step lasts so many radians of the wave's motion, times the root of `tol` by the order."""
+_FIRST_RADIANS = 12
+"""The first step lasts this number of radians of the wave's motion, times
+``tol ** (1 / order)``."""
 
 _AIM = 0.7
-"""The next step aims at this share of what a segment should cost."""
+"""The next step aims at this share of the error that a segment is allowed."""
 
 _CHANGE = 0.2, 1.5
 """The range of the factor by which the step differs from that of the last try."""
 
-_WARY = 0.9
-"""The segment after one that has failed stays within this share of the step that did."""
+_SHARE_AFTER_FAILURE = 0.9
+"""After a step has failed, the step of the following segment stays within this share of it."""
 
 _AT_A_RECOIL = 0.45
-"""A step that cannot follow the recoil between levels falls to this share. The gap of the two runs
-does not say how far it is off."""
+"""A step falls to this share if it cannot follow the recoil, which is the change of kinetic energy
+in a transition between levels. The gap of the two runs does not say how far such a step is off."""
 
 _TAIL = 0.2
-"""The share of an error that may lie beyond each side of a window."""
+"""The share of an allowed error that may lie beyond each side of a window or a band."""
 
 _WIDER = 0.125
 """A band that is at fault grows by this share at that side, and a window by twice as much."""
 
 _DIGITS = 0.7, 3
-"""A band grows by that share for each digit that it lacks, within this range."""
+"""A band grows by `_WIDER` for each digit of accuracy that it lacks. The number of digits is
+clipped to this range."""
 
 _SINGLE_SHARE = 0.4
-"""Single precision, which is twice as fast, may cost this share of what adds up in a segment."""
+"""A segment runs in single precision, which is twice as fast, if the rounding of its steps costs
+less than this share of `Allowance.lasting`."""
 
 
 class Outgrown(Exception):
@@ -92,7 +110,7 @@ class Start(NamedTuple):
 
     window_planner: WindowPlanner
     data: Outline
-    """Of the initial data and the sources together."""
+    """The marginals of the initial data and the sources together."""
     given: Sequence[FourierAxis] | None
     """The axes, if the user has chosen them."""
     kind: type[Grid] = Grid
@@ -100,23 +118,28 @@ class Start(NamedTuple):
     """The steps times points after which the run is to start again in bases; or None if bases
     cannot take it over."""
     smooth: bool = True
-    """Whether the data and the potential are. If not, steps converge only in first order."""
+    """Whether the data and the potential are smooth. If not, steps converge only in first order."""
 
 
 class Allowance(NamedTuple):
-    """What a segment should cost in error."""
+    """The errors that a segment is allowed, relative to the wave."""
 
     steps: float
-    """The root of what it may add to the square of the error of all steps."""
+    """For the time steps: the root of what the segment may add to the square of their error."""
     lasting: float
+    """For the errors that add up over the segments, such as what is cut off or leaves a window."""
     standing: float
+    """For the errors of which only the largest counts, such as the norm at the ends of a band."""
 
     def tails(self) -> Tails:
+        """Return the norms that the windows may leave out, in position and in wave number."""
         number = min(_TAIL * self.standing, 2 * self.lasting)
         return Tails(max(_TAIL * self.lasting, FINEST), max(number, FINEST))
 
 
 class SegmentPlanner:
+    """Plans the segments of one run, and learns from each that has been tried."""
+
     def __init__(self, equation: Equation, start: Start, tol: float) -> None:
         self.equation, self.start, self.window_planner, self._tol = (
             equation,
@@ -128,29 +151,32 @@ class SegmentPlanner:
         windows = [Window.holding(marginals, Tails(level, level)) for marginals in start.data.axes]
         self.most_points: float = _MOST_POINTS if start.smooth else _MOST_IF_ROUGH[len(windows)]
         self.is_capped = False
-        """Whether the last bands have been cut to that many points."""
+        """Whether the last bands have been narrowed so that the grid has at most `most_points`."""
         axes = start.given or self._within(*self.window_planner.axes(windows))[0]
         self.grid = self.check = start.kind(equation, axes)
-        """Those of the last segment."""
+        """The grids of the last accepted segment: that of the run that is kept, and that of its
+        check."""
         self._size = self.grid.size
-        """That of the next grid, as far as is known."""
+        """The number of points of the next grid, as far as is known."""
         self._most_span = math.inf
         self.coarse_step = math.inf
-        """That of the check."""
+        """The time step of the check in the next segment; infinite until the first is planned."""
         self._limit = math.inf
         """The longest step of the segment after this one. Trouble often lasts, or comes back."""
         self._excess = math.inf
-        """That of the last try, if it failed and its step was then shortened."""
+        """The error of the steps in the last try over its allowance, if that try failed and its
+        step was then shortened."""
         self._before_failure = self.coarse_step, self._limit
         """The step and its limit before they were last shortened, in case that does not help."""
         self._most_steps, self._work = _FIRST_STEPS, 0.0
         self._floors: list[Window] = []
-        """What the next try must hold, after a failure."""
+        """The windows that the next try must at least cover, after a failure."""
         self._unaliased: list[Interval] = []
-        """Bands that the potential has asked for, beyond those of the wave."""
+        """Bands that have been found necessary to keep the potential from aliasing. They may be
+        wider than the wave alone would need."""
 
     def _within(self, *grids: Sequence[FourierAxis]) -> list[list[FourierAxis]]:
-        """Narrow the bands alike, until the first grid has the most points that it may."""
+        """Narrow the bands of all `grids` alike, until the first has at most `most_points`."""
         share = (self.most_points / math.prod(axis.size for axis in grids[0])) ** (
             1 / len(grids[0])
         )
@@ -158,6 +184,8 @@ class SegmentPlanner:
         return [[axis.narrowed(share) if share < 1 else axis for axis in axes] for axes in grids]
 
     def forecast(self, wave: Outline, tails: Tails, now: float, stop: float) -> Forecast:
+        """Predict the windows that hold the `wave`, and what any sources add, from `now` to
+        `stop`."""
         forecast = self.window_planner.forecast(wave, tails, now, stop)
         if not self.equation.sources or wave is self.start.data:
             return forecast
@@ -169,7 +197,9 @@ class SegmentPlanner:
         return self.coarse_step <= self.equation.horizon / _MOST_IN_ALL
 
     def stop(self, wave: Outline, now: float, goals: Array) -> float:
-        """Return the end of the next segment. It is one of the `goals` if any is near."""
+        """Return the time at which the next segment ends, which is one of the `goals` if any is
+        near. This also guesses the first `coarse_step`, and keeps later ones within their
+        limits."""
         if (dt := self.equation.settings.dt) is not None:
             return float(self._given_nodes(now, goals, dt)[-1])
         # Each record costs a step of the run that is kept.
@@ -180,7 +210,7 @@ class SegmentPlanner:
             self._size = math.prod(
                 axis.size for axis in self.window_planner.axes(forecast.windows)[0]
             )
-            turns = _FIRST_TURNS * self._tol ** (1 / self.equation.settings.order)
+            turns = _FIRST_RADIANS * self._tol ** (1 / self.equation.settings.order)
             self.coarse_step = min(turns / max(forecast.frequency, TINY**0.5), horizon / _SEGMENTS)
         self.coarse_step = max(
             min(self.coarse_step, _RATIO * self.window_planner.meter.crossing_time(wave)),
@@ -229,6 +259,7 @@ class SegmentPlanner:
         gain: float,
         dtype: torch.dtype,
     ) -> Segment:
+        """Return a `Segment` of these parts, and find which faces of its windows need watching."""
         rows = list(
             zip(
                 grids[0].axes,
@@ -262,7 +293,8 @@ class SegmentPlanner:
         )
         picks = records[((np.arange(count) + 1) * len(records)) // (count + 1)]
         stops, every = through(picks, self.equation.marks), through(records, self.equation.marks)
-        # A step of one period would turn a colour into a steady push, which the gap understates.
+        # No step is as long as a period of a factor of time. Such a step would turn that frequency
+        # component into a steady push, whose error the gap understates.
         followed = _RATIO * self.equation.unaliased_steps((stops[:-1] + stops[1:]) / 2)
         coarse = Schedule.through(
             stops, followed.clip(max=min(self.coarse_step, grids[1].stable_step()))
@@ -297,7 +329,7 @@ class SegmentPlanner:
     def given_segment(
         self, now: float, goals: Array, dt: float, grids: tuple[Grid, Grid] | None = None
     ) -> Segment:
-        """Return one with steps of `dt`, which its check halves."""
+        """Return a segment with steps of the user's `dt`, whose check takes steps of half that."""
         times = self._given_nodes(now, goals, dt)
         halves = halved(times, self.equation.marks)
         kept, finer = (Schedule(x, np.array([0, len(x) - 1])) for x in (times, halves))
@@ -307,16 +339,18 @@ class SegmentPlanner:
         )
 
     def _change(self, excess: float) -> float:
-        """Return the factor for a step whose error is so many times what it should be."""
+        """Return the factor by which to change a step whose error is `excess` times its
+        allowance."""
         power = 1 / self.equation.settings.order
         return float(np.clip((_AIM / max(excess, TINY)) ** power, *_CHANGE))
 
     def failed(
         self, segment: Segment, errors: SegmentErrors, allowance: Allowance, excess: float
     ) -> None:
-        """Enlarge what was at fault. The error of the steps was `excess` times its allowance."""
+        """Prepare another try of a `segment` that has failed: widen the windows and bands that were
+        at fault, or shorten the step. The error of the steps was `excess` times its allowance."""
         aliased = errors.aliasing > allowance.lasting / 2 or errors.virtual > allowance.standing / 2
-        # A gap that shorter steps do not close comes from what the check's grid has folded.
+        # A gap that shorter steps do not close comes from aliasing on the check's grid.
         stubborn = self.start.smooth and excess > max(self._excess / 2, 1)
         aliased, self._excess = aliased or stubborn, math.inf
         crowded = errors.band > allowance.standing / 2 or errors.cut > allowance.lasting / 2
@@ -332,7 +366,8 @@ class SegmentPlanner:
             full = crowded & (outer[j] >= outer.max() / 3)
             leaves = errors.faces[j] > max(allowance.lasting / count / 2, errors.steps / 4)
             leaves &= segment.inner[j]
-            # The planner adds its margins and rounds up again, so what is sound is passed smaller.
+            # `WindowPlanner` adds its margins and rounds up again, so an interval that was not at
+            # fault is handed on a little smaller.
             position = widened(axis.window, *[2 * _WIDER * (1 if leaves else -1)] * 2)
             floors.append(
                 Window(position, widened(bands[j], *np.where(full | aliased, wider, -_WIDER / 2)))
@@ -349,7 +384,7 @@ class SegmentPlanner:
         elif not blamed or (excess > 1 and plain):
             self._before_failure = segment.coarse.longest, self._limit
             self.coarse_step = segment.coarse.longest * min(self._change(excess), _RATIO**-0.5)
-            self._limit = min(self._limit, _WARY * segment.coarse.longest)
+            self._limit = min(self._limit, _SHARE_AFTER_FAILURE * segment.coarse.longest)
             self._excess = excess if plain else math.inf
         if errors.recoil > allowance.lasting / 2:
             self.coarse_step = self._limit = min(
@@ -359,7 +394,8 @@ class SegmentPlanner:
     def passed(
         self, segment: Segment, errors: SegmentErrors, allowance: Allowance, excess: float
     ) -> None:
-        """Learn from a segment that is accepted."""
+        """Learn from a `segment` that is accepted: set the next step, and narrow the bands that
+        were widened against aliasing if they had room to spare."""
         change = self._change(excess)
         # A step that was cut short says little about longer ones.
         wanted = max(segment.coarse.longest * change, self.coarse_step if change > 1 else 0.0)
@@ -375,13 +411,15 @@ class SegmentPlanner:
         self._most_span = segment.span / 2
 
     def moved(self, segment: Segment) -> None:
+        """Note that the wave is on the grids of an accepted `segment`, and allow a longer one
+        next."""
         self.grid, self.check, self._size = segment.fine, segment.check, segment.fine.size
         self._most_span *= 1 + 4 * _WIDER
         self._most_steps = min(4 * self._most_steps, _MOST_STEPS)
 
 
 def _between(times: Array, start: float, stop: float) -> Array:
-    """Return those of `times` that lie between two others, nearest to the first first."""
+    """Return the `times` that lie strictly between `start` and `stop`, nearest to `start` first."""
     shares = (times - start) / (stop - start)
     inside = (shares > 4 * EPSILON) & (shares < 1) & (times != stop)
     return np.asarray(times[inside][np.argsort(shares[inside], kind="stable")])

@@ -1,7 +1,14 @@
-"""Steering: the part of phase space that a wave can reach in the next segment, and grids for it.
+"""`WindowPlanner`: the part of phase space that a wave can reach in a span of time, and grids for
+it.
+
+A run on Fourier grids is cut into *segments* of time. For each, a `Window` on every axis gives the
+interval of positions and the *band* of wave numbers that its grid must cover. The input is an
+`Outline`, which holds the wave's marginals in position and wave number. `segments.py` makes two
+grids from the result: one for the run that is kept, and one with narrower bands for its *check*, a
+second run that measures the error. `routes.py` uses the result to estimate costs.
 
 All of this is classical guesswork. A window that turns out too small is enlarged, and its segment
-is run again.
+is run again. The *stiffness* of an axis, ``kappa``, is ``hbar² / (2 mass)``.
 """
 
 import math
@@ -22,28 +29,32 @@ from ..spaces.grid_values import potential_at
 from ..spaces.marginals import Marginals, Outline
 
 _LEAST_FINER = 1.1
-"""It is at least so much wider than that of its check, whose size is rounded up."""
+"""The band of the run that is kept is wider than that of its check by at least this factor, even
+after the check's size has been rounded up for the FFT."""
 
 _LEAST_POINTS = 10
-"""On an axis of the check."""
+"""The fewest points on an axis of the check's grid."""
 
 _MARGIN = 0.06
-"""A window is wider on each side by this share, which the wave should leave empty."""
+"""The interval of positions is widened on each side by this share, which the wave should leave
+empty."""
 
-_PROBES = {1: 192, 2: 96}
-_PROBES_IN_MANY = 14
-"""Points on an axis at which the potential's forces are read, by the number of axes."""
+_FORCE_POINTS = {1: 192, 2: 96}
+"""The number of points on an axis at which the potential's forces are read, by the number of
+axes."""
+_FORCE_POINTS_IN_MANY = 14
+"""The number of such points on each axis if there are three axes or more."""
 
 
 class Tails(NamedTuple):
-    """The norms that may lie beyond each side of a window."""
+    """The norms that may lie beyond each side of a window, in position and in wave number."""
 
     position: float
     number: float
 
 
 class Window(NamedTuple):
-    """A rectangle in the phase space of one axis."""
+    """A rectangle in the phase space of one axis: intervals of position and of wave number."""
 
     position: Interval
     number: Interval
@@ -59,7 +70,8 @@ class Window(NamedTuple):
 
 
 def widened(interval: Interval, below: float, above: float) -> Interval:
-    """Return it with these shares of its width added at its ends."""
+    """Return `interval` with the shares `below` and `above` of its width added at its two ends. A
+    negative share narrows it."""
     low, high = interval
     return low - below * (high - low), high + above * (high - low)
 
@@ -84,7 +96,8 @@ class WindowPlanner:
     def _reached(
         self, windows: Sequence[Window], bands: Sequence[Interval], span: float
     ) -> list[Interval]:
-        """Return where waves from `windows` get, with wave numbers in these `bands`."""
+        """Return the interval on each axis that waves from `windows` can reach in the time `span`,
+        if their wave numbers stay in `bands`."""
         found = []
         drifts = self.equation.potential.drifts[self.equation.settings.first :]
         for window, band, kappa, drift, side in zip(
@@ -98,7 +111,8 @@ class WindowPlanner:
         return found
 
     def forecast(self, wave: Outline, tails: Tails, start: float, stop: float) -> Forecast:
-        """Foresee a segment, for a `wave` of norm 1 with these `tails`."""
+        """Predict the windows that hold a `wave` of norm 1, all but its `tails`, from the time
+        `start` to `stop`."""
         now, span = [Window.holding(marginals, tails) for marginals in wave.axes], stop - start
         bands = [window.number for window in now]
         region: list[Interval] = []
@@ -127,7 +141,9 @@ class WindowPlanner:
         """Return the bands that the forces in a `region` can lead to, and the part of each axis
         that the wave's energy allows."""
         potential, hbar, n = self.equation.potential, self.equation.settings.hbar, len(region)
-        points = [np.linspace(*side, _PROBES.get(n, _PROBES_IN_MANY)) for side in region]
+        points = [
+            np.linspace(*side, _FORCE_POINTS.get(n, _FORCE_POINTS_IN_MANY)) for side in region
+        ]
         values = to_numpy(potential_at(potential, points).diagonal.real)
         read = self.meter.weights(start, stop)
         weights = to_numpy(read.real)
@@ -150,7 +166,8 @@ class WindowPlanner:
             )
             band = min(reach[0], low) - kick, max(reach[1], high) + kick
             if pull:
-                # Ripples up to this wave number grow by themselves, from next to nothing.
+                # Under attraction, modulations up to this wave number are unstable, and grow from
+                # next to nothing.
                 centre, ripples = (
                     wave.axes[j].number.mean(wave.axes[j].number.places),
                     math.sqrt(2 * pull / kappa),
@@ -169,9 +186,11 @@ class WindowPlanner:
         return Forecast(windows, frequency + potential.frequency + (pull + wave.repulsion) / hbar)
 
     def _least_band(self, j: int, position: Interval, number: Interval) -> float:
-        """Return the width of a band whose points cannot miss a narrow feature of the potential.
+        """Return the least width of a band on axis `j` whose grid points cannot miss a narrow
+        feature of the potential in the interval `position`.
 
-        One of area ``A`` reflects an amplitude of about ``A / (2 stiffness k)``.
+        A feature of area ``A`` reflects an amplitude of about ``A / (2 stiffness k)``, where ``k``
+        is a wave number in the interval `number`.
         """
         area = self.equation.settings.tol * self.stiffnesses[j] * max(map(abs, number))
         features = self.equation.potential.features[j]
@@ -179,7 +198,9 @@ class WindowPlanner:
         return math.tau / features.spacing(position, area) if features.is_smooth else 0.0
 
     def axes(self, windows: Sequence[Window]) -> tuple[list[FourierAxis], list[FourierAxis]]:
-        """Return those of the run that is kept, and those of its check."""
+        """Return Fourier axes that cover `windows`: those of the run that is kept, and those of its
+        check. An axis whose window reaches a wall or a periodic end spans the whole side of the
+        box."""
         fine: list[FourierAxis] = []
         coarse: list[FourierAxis] = []
         device = self.equation.potential.device
