@@ -1,7 +1,14 @@
-"""`ErrorBudget`: what the next step, its ranks and its bases may cost in error.
+"""`ErrorBudget`: the error that the next step of a run, its ranks and its bases may cause.
 
-That is a share of `tol`, until the edge or `max_rank` has cost more. Then that cost takes its
-place, since the result is no better for more work on the rest.
+The budget reads the errors so far from the run's `Ledger`, and the routes in ``evolve`` ask it what
+to aim at. Each aim is a share of `tol`, until `max_rank` or the *edge*, which is the open faces of
+the box, has cost more than `tol`. Then `tol` is *lost*, and that cost takes its place, since the
+result is no better for more work on the rest.
+
+Once `tol` is lost, the residual of the bases is counted by Fermi's golden rule, and not in full.
+The estimate of such a run, which has warned, is a likely value and no bound.
+
+The *horizon* is the whole length of the run, of which it has covered the time `travelled`.
 """
 
 import math
@@ -12,35 +19,41 @@ from ..model.settings import BASIS, BASIS_AT_WORST, BELOW_THE_EDGE, RANKS, Setti
 from .ledger import Ledger
 
 _FINEST = 1e-15
-"""The least that anything is rounded to."""
+"""The smallest relative error that a step, or its truncation, is asked to meet."""
 
 _LOOSEST = 0.3
-"""However much is lost, the whole aims at least at this, and the bases at half of it."""
+"""However much is lost, the run aims at an error no larger than this, and the bases at half of
+it."""
 
 _LOW_RANK = 20
-"""Above this `max_rank` that aim falls, so that raising it tests the steps and the bases too."""
+"""Above this `max_rank`, `_LOOSEST` is lowered in inverse proportion. So a user who raises
+`max_rank` to test convergence tests the steps and the bases too."""
 
 _BESIDE_THE_RANKS = 0.7
-"""Bases are what costs most. So once `tol` is lost, they may add this share of the loss."""
+"""Once `tol` is lost, the bases may add this share of the error that has lost it, since larger
+bases are what costs most time."""
 
 _RUINED = 0.5
-"""Once the edge has cost this much, larger bases would only follow what it has reflected."""
+"""Once the edge has caused this error, the bases stop growing: larger ones would only follow what
+the edge has reflected."""
 
 
 class ErrorBudget:
-    """Each error is relative to the wave as it is now."""
+    """The aims of one run. Each is relative to the present norm of the wave, whereas the errors in
+    the ledger are relative to its largest norm."""
 
     def __init__(
         self, settings: Settings, ledger: Ledger, horizon: float, drifts: bool = False
     ) -> None:
-        """A wave that only `drifts` cannot turn back at a face, and turns into ever faster
-        modes."""
+        """`drifts` says that the wave is only carried along by terms linear in the momentum. Such a
+        wave cannot turn back at a face, and turns into ever faster modes there. So its bases stop
+        growing as soon as the edge has cost `tol`."""
         self._ruined = settings.tol if drifts else _RUINED
         self.settings, self.ledger, self.horizon = settings, ledger, horizon
         self.travelled = 0.0
         self._loosest = _LOOSEST * min(1.0, _LOW_RANK / (settings.max_rank or 1))
         self._ahead = 0.0
-        """Half of the error that `max_rank` is likely to cause from now on."""
+        """Half of the error that `max_rank` is likely to cause in the rest of the run."""
         self._trial_edge = 0.0
 
     @property
@@ -50,17 +63,18 @@ class ErrorBudget:
 
     @property
     def _leeway(self) -> float:
-        """Once `tol` is lost, a step that narrowly misses an aim is not worth taking again."""
+        """The factor by which a step may miss an aim. Once `tol` is lost, a step that narrowly
+        misses is not worth taking again."""
         return 2.0 if self.is_lost else 1.0
 
     @property
     def basis_at_worst(self) -> float:
-        """A step after which the bases are worse than this is taken again in larger ones."""
+        """The error of the bases beyond which a step is taken again in larger bases."""
         return BASIS_AT_WORST * self.basis * self._leeway
 
     @property
     def ranks_at_worst(self) -> float:
-        """A step whose ranks cost more than this is taken again in shorter ones."""
+        """The error of the ranks beyond which a step is taken again in shorter steps."""
         return RANKS * self.tol * self._leeway
 
     def memory(self, energies: float) -> float:
@@ -75,7 +89,8 @@ class ErrorBudget:
         return min(self.horizon, math.sqrt(math.tau * self.settings.hbar * self.horizon / energies))
 
     def forecast(self, capped: float, edge: float, span: float) -> None:
-        """Take the errors of a trial step: that of `max_rank`, which will go on, and the edge's."""
+        """Note the errors of a trial step of length `span`: the error `capped` that `max_rank` has
+        caused, which is expected in every later step too, and the error at the `edge`."""
         self._trial_edge = edge
         steps = max((self.horizon - self.travelled) / span / 2, 1.0)
         self._ahead = self.ledger.share * capped * steps
@@ -83,9 +98,11 @@ class ErrorBudget:
     def check(
         self, time: float, error_rate: Account, returned: bool = False, last: bool = False
     ) -> None:
-        """Warn if `tol` is out of reach, given that errors will go on to `drain` in at that rate.
+        """Warn if `tol` is out of reach, given that the potential will go on causing the errors
+        `error_rate` in each unit of time.
 
-        The state at `time` may be `returned` to the user, and may be the `last`.
+        The flags say whether the state at `time` is `returned` to the user, and whether it is the
+        `last`.
         """
         ahead = 0.0 if last else max(self.horizon - self.travelled, 0.0)
         # Just before the last step, a warning spares no wait and lacks that step's error.
@@ -93,13 +110,16 @@ class ErrorBudget:
             self.ledger.check(time, error_rate.scaled(ahead), returned=returned, last=last)
 
     def _now(self, error: float) -> float:
+        """Convert an `error` of the ledger to one that is relative to the present norm."""
         return error / max(self.ledger.share, TINY)
 
     def _ranks(self) -> float:
+        """Return the error that `max_rank` has caused, with half of what it is likely to add."""
         return min(self.ledger.capped() + self._ahead, self._loosest)
 
     def _edge(self) -> float:
-        """The error of the edge. Once the run has warned, as it will be at the end."""
+        """Return the error of the edge. Once the run has warned, extrapolate it to the run's
+        end."""
         error = max(self._now(self.ledger.edge().total), self._trial_edge)
         if self.ledger.has_warned and self.travelled:
             error *= self.horizon / self.travelled
@@ -107,13 +127,17 @@ class ErrorBudget:
 
     @property
     def tol(self) -> float:
+        """The error at which the whole run aims: its tolerance, or what `max_rank` or the edge
+        costs if that is more."""
         return min(max(self._now(max(self.settings.tol, self._ranks())), self._edge()), 1.0)
 
     def per_step(self, share: float, span: float) -> float:
+        """Return the part of a `share` of `tol` that is due to a step of length `span`."""
         return max(share * self.tol * span / self.horizon, _FINEST)
 
     def rounding(self, span: float) -> float:
-        """A step may lose its share of what the earlier ones have left of the ranks' budget."""
+        """Return what truncating the ranks may lose in a step of length `span`: the step's part of
+        what the earlier steps have left of the ranks' share of `tol`."""
         unspent = RANKS * self.tol - self._now(self.ledger.truncation)
         eps = max(
             self.per_step(RANKS, span), unspent * span / max(self.horizon - self.travelled, span)
@@ -124,6 +148,8 @@ class ErrorBudget:
 
     @property
     def basis(self) -> float:
+        """The error that the bases may cause over the whole run; infinite once the edge has ruined
+        the wave."""
         if max(self._now(self.ledger.edge().total), self._trial_edge) > self._ruined:
             return math.inf
         lost = self._ranks() if self._ranks() > self.settings.tol else 0.0

@@ -1,10 +1,11 @@
 """How much energy a wave on a Fourier grid has, and how much of that can become kinetic.
 
-A residual beyond the band of the grid does little harm if the wave cannot afford those wave
-numbers, and adds up over time if it can. So the error estimate needs the range of the wave's
-energy. `EnergyMeter` reads it from the wave's marginals and the potential's values at some points.
-The error estimate gives it the points of the grid itself. The planner of windows has a meter of its
-own, and gives it fewer points.
+A residual beyond the grid's band of wave numbers does little harm if the wave cannot afford those
+wave numbers, and adds up over time if it can. So the error estimate (`segment.py`) needs the range
+of the wave's energy in each *segment*, which is a stretch of time on one grid. `EnergyMeter` reads
+it from the wave's marginals, its `Outline`, and from the potential's values at some points. The
+error estimate gives it the points of the grid itself. `planning/windows.py` has a meter of its own,
+and gives it fewer points.
 """
 
 import math
@@ -60,7 +61,8 @@ class EnergyMeter:
         self._least = np.full(2, np.inf)
 
     def weights(self, start: float, stop: float) -> Tensor:
-        """Return the weights ``(times, channels)`` of the potential's terms between two times."""
+        """Return the values ``(times, channels)`` of the factors of time of the potential's terms,
+        at equally spaced times from `start` to `stop`."""
         potential = self._equation.potential
         count = _PULSE_SAMPLES if potential.factors else 1
         return potential.weights(np.linspace(start, stop, count))
@@ -135,8 +137,8 @@ class EnergyMeter:
         """Return the share with which each level counts in a `Tail`, and then the share of the wave
         beyond the `kinetic` energy of its bulk.
 
-        A level or a weak packet may meet couplings that the bulk does not, so it counts in full if
-        it is large enough to matter.
+        A weakly filled level, or a weak fast packet, may meet couplings that the bulk does not. So
+        it counts in full towards a resonance, if it is large enough to matter.
         """
         tol = self._equation.settings.tol
         packets = (

@@ -1,4 +1,13 @@
-"""`Ledger`: the errors of a run so far, and when to warn of them."""
+"""`Ledger`: the errors of a run so far, and when to warn of them.
+
+Both routes, in bases and on Fourier grids, enter the measured errors of each accepted step here.
+`ErrorBudget` reads the sums to set the next aims, and each result takes its errors from
+`Ledger.carried`. An `Account` is a list of errors, each with its cause. The run's *own* errors are
+those of its numerics, and the *inherited* ones come with its inputs.
+
+The *edge* is the open faces of the box. On both routes the flux through them is summed over time,
+and counts as error together with the most that has lain at them.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,39 +28,51 @@ _GAIN = "the potential amplifies, and with the wave its errors; use a shorter ti
 _EARLIER = "the earlier parts of this run have used up the tolerance; give all times to the first"
 
 _PHASE_ULPS = 20
-"""The rounding error of an eigenvalue."""
+"""The rounding error of an eigenvalue, in units of the machine epsilon. Each radian of the wave's
+phase adds this error."""
 
 _STEP_ROUNDING = 2e-15
 """The rounding error of one step."""
 
-_WORSE = 10
-"""A run warns a second time, at its end, if its error has grown so much or has a new main cause."""
+_WARN_AGAIN_FACTOR = 10
+"""A run warns a second time, at its end, if its error has grown by this factor since the first
+warning, or has a new main cause."""
 
 
 def step_account(error: float, chosen: bool) -> Account:
+    """Return an `error` of the time steps as an account. It is `chosen` if the user gave `dt`."""
     return Account.of(error, _STEP, TIME, local=False, chosen=chosen)
 
 
 class Ledger:
-    """Errors are relative to the largest norm that the wave has had."""
+    """The errors of one run, relative to the largest norm that the wave has had."""
 
     def __init__(self, settings: Settings, state: State, driven: bool, absorbs: bool) -> None:
+        """`state` is the initial wave. A `driven` run has sources, and one that `absorbs` has a
+        potential that is not Hermitian."""
         self.settings, self.driven, self.absorbs = settings, driven, absorbs
         self.peak = state.log_norm()
+        """The logarithm of the largest norm so far."""
         self.share = 1.0
-        """The norm now, over the largest."""
+        """The present norm, over the largest."""
         self.own, self.inherited = Account(), Account()
-        """What adds up from step to step."""
+        """The errors that add up from step to step: those of the run, and those of its inputs."""
         self.basis = Account()
-        """What does not: the worst that the bases have been found."""
+        """The errors that do not add up: the worst that the bases or the grids have been found."""
         self.truncation = 0.0
+        """The part of `own` that the ranks have caused."""
         self.magnification, self.magnified = 1.0, 0.0
-        """By how much gain has magnified errors, and what it has made of those of the numerics."""
+        """The factor by which gain has magnified errors, and the numerical error after that gain.
+        Both come from the comparison of two runs."""
         self._sampled, self._weight = 0.0, 0.0
         self._rate: Callable[[], float] = float
-        """The error of given steps is the first, plus the weight times this rate."""
+        """Returns the error in unit time of the last sampled step. Steps of a given `dt` that are
+        only sampled have the error ``_sampled + _weight * _rate()``."""
         self.flux: Array | float = 0.0
+        """For each axis, the squared norm that has flowed through its open faces."""
         self.contact: Array | float = 0.0
+        """For each axis, the largest squared norm that has lain within a wavelength of those
+        faces."""
         self._warned: Account | None = None
 
     @property
@@ -63,7 +84,7 @@ class Ledger:
         return 1.0 if size >= self.peak else math.exp(size - self.peak)
 
     def follow(self, state: State) -> None:
-        """Take the norm of the next state."""
+        """Note the norm of the next `state`, to which the errors of its step are relative."""
         size, self.share = state.log_norm(), self.share_of(state)
         if self.driven and size > self.peak > -math.inf:
             # A source has made the wave larger, and so earlier errors smaller.
@@ -82,19 +103,22 @@ class Ledger:
         self.inherited = self.inherited.scaled(factor)
 
     def enter_step(self, splitting: float, ranks: Account, turns: float) -> None:
-        """`turns` are the radians of the wave's phase."""
+        """Count the errors of one step: that of the time step (`splitting`), that of the `ranks`,
+        and floating-point rounding, which grows with the radians `turns` of the wave's phase."""
         errors = step_account(splitting, self.settings.dt is not None) + ranks
         errors += Account.of(_STEP_ROUNDING + _PHASE_ULPS * EPSILON * turns, local=False)
         self.own += errors.scaled(self.share)
         self.truncation += self.share * ranks.total
 
     def enter_bases(self, before: Judgement, after: Judgement, part: float) -> None:
-        """Count the larger of the residuals at the ends of a step, which is `part` of the way."""
+        """Count the errors of the bases in a step that is the share `part` of the whole run. For
+        those that add up, the larger of the measurements `before` and `after` the step counts."""
         self.basis = largest([self.basis, after.standing.scaled(self.share)])
         self.own += largest([before.growing, after.growing]).scaled(self.share * part)
 
     def enter_edge(self, contact: Array, flux: Array, span: float) -> None:
-        """The flux through the faces counts as error, and so does what lies at them."""
+        """Count the `flux` through the open faces for a time `span`, and the squared norm `contact`
+        that lies at them. Each has one entry for each axis."""
         self.flux = self.flux + self.share**2 * flux * abs(span)
         self.contact = np.maximum(self.contact, self.share**2 * contact)
 
@@ -106,8 +130,9 @@ class Ledger:
         start: float,
         stop: float,
     ) -> None:
-        """Count what the inputs cost in a step: the `projection` of sources and their own errors,
-        and the `error_rate` in unit time by those of the potential."""
+        """Count what the inputs cost in a step from `start` to `stop`: the error `projection` of
+        putting the sources into the bases or onto the grid, the sources' own errors, and the errors
+        `error_rate` that the potential causes in unit time."""
         shares = equation.source_shares(start, stop, self.peak)
         pairs = zip(equation.sources, shares, strict=True)
         self.own += projection.scaled(sum(shares))
@@ -134,16 +159,25 @@ class Ledger:
         return (self.own + self.basis).total
 
     def sample_step(self, error_per_time: Callable[[], float]) -> None:
-        """The check that stands for the next steps. The last is made now, to free its states."""
+        """Let the check `error_per_time` of one step stand for the next steps of a given `dt`.
+
+        The check is not run until its result is needed. The previous one is run here, to free the
+        states that it holds.
+        """
         self._sampled += self._rate() * self._weight
         self._rate, self._weight = cache(error_per_time), 0.0
 
     def enter_unchecked(self, span: float) -> None:
+        """Count a step of length `span` at the rate of error of the last sampled step."""
         self._weight += self.share * span
 
     def carried(self, state: State, rounding: float) -> Account | PendingAccount:
-        """Return the account of the last state or an earlier one, if returning it adds an error of
-        `rounding`."""
+        """Return the errors that a result carries, relative to its own norm. `state` is the last
+        state or an earlier one, and truncating it for the user adds the error `rounding`.
+
+        If the check of a sampled step is still to be run, the account is computed when it is first
+        read.
+        """
         share = max(self.share, self.share_of(state) if self.absorbs else 0.0)
         own = self._own() + Account.of(rounding * share, local=False)
         tolerance, growth = self.settings.tolerance, 1 / max(share, TINY)
@@ -165,7 +199,8 @@ class Ledger:
     def check(self, time: float, foreseen: Account, *, returned: bool, last: bool) -> None:
         """Warn as soon as `tol` is out of reach. `foreseen` are the errors that are sure to come.
 
-        A state that is `returned` is judged by its own norm, unless the potential absorbs.
+        The errors of a state that is `returned` to the user are taken relative to its own norm,
+        unless the potential absorbs. Only at the `last` state may a run warn a second time.
         """
         growth = 1 / max(self.share, TINY) if returned and not self.absorbs else 1.0
         own, inherited = self._own().scaled(growth), (self._inherited() + foreseen).scaled(growth)
@@ -173,7 +208,8 @@ class Ledger:
         if tolerance.excess(own, inherited) <= 1:
             return
         if (before := self._warned) is not None and not (
-            last and (errors.total > _WORSE * before.total or errors.cause != before.cause)
+            last
+            and (errors.total > _WARN_AGAIN_FACTOR * before.total or errors.cause != before.cause)
         ):
             return
         self._warned = errors

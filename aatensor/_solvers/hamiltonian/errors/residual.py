@@ -1,6 +1,18 @@
-"""The judge: the errors of bases, ranks and the edge, as the whole residual of a wave gives them.
+"""The errors of bases, ranks and the edge of the box, from the whole residual of a wave.
 
-Nothing here depends on how the bases and the ranks were chosen.
+The *residual* is the part of ``H ψ`` that the bases cannot hold. It is sketched for each axis with
+all other axes unprojected (`_networks/residual.py`). A `Measurement` holds that sketch, with the
+moments of the wave's energy. A residual is a rate, and `Measurement.judged` turns it into a
+`Judgement`, which has the error, or *leak*, of each basis. Where the wave can afford the energy of
+a missing mode, the residual counts for the whole run. Elsewhere it is divided by the gap in energy,
+unless a tail of the wave or of a pulse bridges that gap.
+
+A *tail* is the weak part of a wave that has more energy than its bulk. One that stands apart from
+the rest is a weak *packet*. The *coupling* is the part of the Hamiltonian that the one-axis
+Hamiltonians leave over.
+
+Runs in bases and the search for eigenstates use these errors. Nothing here depends on how the bases
+and the ranks were chosen.
 """
 
 import math
@@ -28,11 +40,13 @@ _EDGE = (
 )
 
 _REFLECTION = 2**0.5
-"""What should have left the box is missing outside, and is still inside."""
+"""The error at the edge, over the norm that should have left the box. That part of the wave is
+wrong twice: it is missing outside, and is still inside."""
 
 
 class Measurement(NamedTuple):
-    """A wave in a space."""
+    """The residual of a wave in the bases of a `space`, and the moments of its energy on each
+    axis."""
 
     space: Space
     residual: Residual
@@ -40,7 +54,7 @@ class Measurement(NamedTuple):
 
     @classmethod
     def of(cls, space: Space, state: State, weights: Tensor) -> "Measurement":
-        """`weights` are those of the potential's channels."""
+        """Measure a `state`. `weights` are the values of the potential's factors of time."""
         residual = state.residual(space.coupling, weights)
         pairs = zip(space.axes, residual.orbitals, strict=True)
         return cls(space, residual, [axis.moments(orbitals) for axis, orbitals in pairs])
@@ -62,15 +76,19 @@ class Measurement(NamedTuple):
         return max(self.residual.deviation, *(m.kinetic for m in self.moments), TINY)
 
     def packets(self, excess: float, tol: float) -> list[Packets]:
-        """Return for each continuous axis those that matter at `tol`, and have some `excess` over
-        the mean energy."""
+        """Return the weak packets on each continuous axis that matter at `tol`, and whose energy
+        lies more than `excess` from the mean."""
         pairs = list(zip(self.space.axes, self.moments, strict=True))
         first = self.space.potential.levels > 0
         return [axis.packets(m, excess, LEAST_PACKET * tol) for axis, m in pairs[first:]]
 
     def swiftness(self, packets: Sequence[Packets]) -> float:
-        """Return the spread of energies that moves the wave along an axis, or one of its weak
-        `packets`."""
+        """Return the largest spread of energies that moves the wave, or one of its weak `packets`,
+        along an axis. The wave moves by about its width in the time ``hbar / swiftness``.
+
+        A weak fast packet may meet things that the bulk never does, so it is watched at its own
+        speed.
+        """
         first = self.space.potential.levels > 0
         own = max([m.spread for m in self.moments[first:]] + [packet.spread for packet in packets])
         if not self.space.potential.has_momenta:
@@ -84,8 +102,9 @@ class Measurement(NamedTuple):
     def tail(self, packets: Sequence[Packets], tol: float) -> Tail:
         """Return the parts of the wave whose energy on some axis is far from the mean.
 
-        A level may have couplings of its own, and so may one of the weak `packets`. So each counts
-        in full, if it matters at `tol`. The packets of all axes may be one and the same.
+        A weakly filled level may have couplings of its own, and so may one of the weak `packets`.
+        So each counts in full towards a resonance, if it matters at `tol`. The packets of all axes
+        may be one and the same, so their energies are added.
         """
         pairs = list(zip(self.space.axes, self.moments, strict=True))
         excess = np.concatenate([abs(axis.energies - m.mean) for axis, m in pairs])
@@ -110,6 +129,8 @@ class Measurement(NamedTuple):
         return fall + DEVIATIONS * self.spread + hbar * potential.frequency
 
     def judged(self, exposure: Exposure) -> "Judgement":
+        """Return the error of each basis. The `exposure` says for how long the residual acts, and
+        which energies the wave can afford."""
         axes, potential, residual = self.space.axes, self.space.potential, self.residual
         # The errors of the axes add in squares, but for their phases, which add in full.
         each = exposure._replace(phase_time=exposure.phase_time * math.sqrt(len(axes)))
@@ -123,11 +144,13 @@ class Measurement(NamedTuple):
         return Judgement(self, exposure, leaks)
 
     def _beside_opposite_masses(self, leaks: list[Leak], exposure: Exposure) -> dict[int, Exposure]:
-        """Return the axes whose energy has a bound although the masses differ in sign.
+        """Return, by axis, an exposure with a bound on the energy, for the axes that have such a
+        bound although the masses differ in sign.
 
         An axis can then gain whatever one of the other sign takes up, so the `leaks` count every
-        mode as resonant. Those of one sign already cover all that leaves their bases. The axes of
-        the other sign, which we take to be the leakier, gain only what those bases can hold.
+        mode as resonant. The leaks of the axes of one sign already cover all that leaves their
+        bases. The axes of the other sign, for which the leakier ones are taken, gain only what
+        those bases can hold.
         """
         axes, sides = self.space.axes, self.space.opposite_masses
         if not sides:
@@ -153,7 +176,8 @@ class Measurement(NamedTuple):
 
 
 def _centred(sketch: AxisSketch | None, mean: float) -> AxisSketch | None:
-    """Take the mean out of the coupling. The first function of every axis is 1."""
+    """Return the `sketch` for the coupling less its `mean`. The first of the coupling's functions
+    on every axis is the constant 1, so the mean is taken from the factor of that function."""
     if sketch is None:
         return None
     factors = sketch.factors.copy()
@@ -169,24 +193,27 @@ class Judgement(NamedTuple):
     exposure: Exposure
     leaks: list[Leak]
     swiftness: float = 0.0
-    """In a run: `Measurement.swiftness`, which says how soon the next judgement is due."""
+    """A run's `Measurement.swiftness`, which says how soon the next measurement is due."""
 
     @property
     def total(self) -> float:
-        """What they would come to over the horizon."""
+        """The error that all bases would cause over the whole run, if the residual stayed as it
+        is."""
         return math.hypot(*(leak.total for leak in self.leaks))
 
     @property
     def standing(self) -> Account:
+        """The errors that do not add up from step to step."""
         return _in_squares([leak.standing for leak in self.leaks])
 
     @property
     def growing(self) -> Account:
+        """The errors that add up in time, at the size that they would reach over the whole run."""
         return _in_squares([leak.growing for leak in self.leaks])
 
 
 def _in_squares(accounts: Sequence[Account]) -> Account:
-    """Add the errors of the axes, cause by cause."""
+    """Add the errors of the axes in squares, cause by cause."""
     sizes: dict[str, Array] = defaultdict(lambda: np.zeros(len(accounts)))
     for j, account in enumerate(accounts):
         for entry in account.entries:
@@ -195,9 +222,12 @@ def _in_squares(accounts: Sequence[Account]) -> Account:
 
 
 def edge_account(squares: Array) -> Account:
-    """The edge cuts the factors of single axes, so its error is local, and shows as a jump."""
+    """Return the error of the edge, from the squared norm that has reached the open faces of each
+    axis. The edge cuts the factors of single axes, so its error is local, and shows as a jump."""
     return Account.of(_REFLECTION * math.sqrt(squares.sum()), _EDGE, int(squares.argmax()))
 
 
 def rank_account(error: float, capped: bool) -> Account:
+    """Return an `error` of truncation as an account, which blames `max_rank` if a bond is
+    `capped`."""
     return Account.of(error, RANKS_CAPPED if capped else "the rounding of ranks", local=False)

@@ -1,4 +1,11 @@
-"""The parts of a segment: its steps, one passage through them, and looks at the wave on the way."""
+"""The tools with which `segment.py` runs and measures a stretch of time on one Fourier grid.
+
+Such a stretch is a *segment*. Its grid covers a *window* of the box and a *band* of wave numbers. A
+`Schedule` holds the times of the steps. `passage` takes those steps, and keeps the wave at a few
+times. `gaps` compares the run that is kept with its *check*, a second run on a grid with narrower
+bands. `Samples` works out from the kept waves where the potential scatters them, which gives the
+errors that a comparison of two runs may miss.
+"""
 
 import math
 from collections.abc import Sequence
@@ -25,10 +32,12 @@ _RIM = 0.06
 """The share of a window, or of a band, at each end over which a wave is faded out."""
 
 _CORE_RIM = 0.1
-"""The share of the check's band, at each end, that is not its core."""
+"""The share of the check's band, at each end, that is its rim. The rest is its *core*, in which the
+difference of the two runs counts as an error of the steps."""
 
 _SAME = 1e-9
-"""A span that exceeds a whole number of steps by this share of one needs no more."""
+"""A span that exceeds a whole number of steps by at most this share of a step gets no further
+step."""
 
 ROUNDING = {COMPLEX: 4e-16, torch.complex64: 4e-7}
 """The error that one step adds, by its precision."""
@@ -40,15 +49,17 @@ def step_counts(spans: float | Array, longest: float | Array) -> Array:
 
 
 class Schedule(NamedTuple):
-    """The times at which the steps of a run end, after that at which the first starts."""
+    """The time steps of a run through one segment."""
 
     nodes: Array
+    """The time at which the first step starts, and then the time at which each step ends."""
     stops: Array
-    """The indices of the times that the run was to stop at."""
+    """The indices in `nodes` of the times at which the run was asked to stop."""
 
     @classmethod
     def through(cls, stops: Array, longest: float | Array) -> "Schedule":
-        """Between each two `stops` the steps are equal, and none is longer than `longest`."""
+        """Return a schedule through the times `stops`. Between each two of them the steps are
+        equal, and none is longer than `longest`."""
         ends = np.append(0, step_counts(np.diff(stops), longest).cumsum())
         nodes = np.interp(np.arange(ends[-1] + 1), ends, stops)
         nodes[ends] = stops
@@ -60,7 +71,7 @@ class Schedule(NamedTuple):
 
     @property
     def longest(self) -> float:
-        """The length of its longest step."""
+        """The length of the longest step."""
         return float(abs(np.diff(self.nodes)).max())
 
     def spans(self) -> Array:
@@ -68,16 +79,16 @@ class Schedule(NamedTuple):
         return np.asarray(abs(np.diff(self.nodes))[self.stops[:-1]])
 
     def places(self, times: Array) -> list[int]:
-        """Return the indices of some of its nodes."""
+        """Return the indices in `nodes` of some `times`, each of which is a node."""
         sign = np.sign(self.nodes[-1] - self.nodes[0])
         return list(np.searchsorted(sign * self.nodes, sign * times).tolist())
 
 
 class Passage(NamedTuple):
-    """What is kept of a run."""
+    """What is kept of one run through a segment."""
 
     waves: dict[int, Tensor]
-    """By the index of their time."""
+    """The waves that were asked for, by the index of their time in the nodes."""
     at_faces: Array
     """``(2, axes)``: the integrals over time of the squares of the wave, and of its slope, at the
     faces of each window."""
@@ -91,7 +102,8 @@ def passage(
     wanted: set[int],
     watched: Sequence[int],
 ) -> Passage:
-    """Run through `nodes`. Keep the `wanted` waves, and watch the faces of some axes."""
+    """Step ``2 ** exponent`` times a `wave` through the times `nodes`. Keep the waves at the
+    `wanted` indices, and integrate what lies at the faces of the `watched` axes."""
     waves, faces = {}, []
     readers = {j: _to_the_face(grid.axes[j]).to(wave.dtype) for j in watched}
     for k, found in enumerate(grid.steps(wave, nodes, exponent), 1):
@@ -112,8 +124,11 @@ def _to_the_face(axis: FourierAxis) -> Tensor:
 
 
 def gaps(fine: Grid, coarse: Grid, kept: Tensor, check: Tensor) -> tuple[Tensor, float]:
-    """Return the difference of two waves in the core of the coarser one's bands, and its norm at
-    their rim. What that grid cannot hold comes in again there, and is no error of the steps."""
+    """Compare the wave `kept` on the grid `fine` with the wave `check` on the grid `coarse`.
+
+    Return their difference in the core of the coarse grid's bands, and the norm of the difference
+    at the rim. What that grid cannot hold is aliased into the rim, and is no error of the steps.
+    """
     difference = (check - fine.carried(kept, coarse).to(check.dtype)).nan_to_num(1, 1, 1)
     if coarse.size == fine.size:
         return difference, 0.0
@@ -123,7 +138,7 @@ def gaps(fine: Grid, coarse: Grid, kept: Tensor, check: Tensor) -> tuple[Tensor,
 
 
 def _depths(size: int) -> Array:
-    """Return the distance of each of some cells from the nearer end."""
+    """Return the distance of the middle of each of `size` cells in a row from the nearer end."""
     return np.asarray(np.minimum(np.arange(size), np.arange(size)[::-1]) + 0.5)
 
 
@@ -148,8 +163,10 @@ class Samples:
         weights: Tensor,
         exponent: float,
     ) -> None:
-        """The faces of the `watched` axes are not joined in truth, as they are on the grid. The
-        last two arguments are as for `Grid.image`."""
+        """`waves` are the samples, each of which stands for ``2 ** exponent`` times itself.
+        `weights` are the values of the potential's factors of time. The waves are faded out at the
+        faces of the `watched` axes, which the periodic grid joins although the true problem does
+        not."""
         self.grid, self.waves = grid, torch.stack(list(waves))
         self._weights, self._exponent, dtype = weights, exponent, self.waves.dtype
         self.marginals: list[Marginals] = of_waves(grid.axes, self.waves, grid.fft(self.waves))
@@ -172,7 +189,8 @@ class Samples:
 
     @remembered
     def _potential(self) -> tuple[Tensor, Tensor | None]:
-        """The height of each level, and the coupling of each two if there is any."""
+        """The potential of each level on the grid, and the coupling of each two levels if there is
+        any."""
         diagonal, table = self.grid.potential
         heights = weighted(self._weights, diagonal)
         if table is None:
@@ -186,18 +204,21 @@ class Samples:
         return np.asarray(total / total.size / len(spectra))
 
     def spectrum(self, push: DenseState) -> tuple[Array, Array]:
-        """Return the kinetic energy of each plane wave, and the squared norm that the function of
-        a source has in it, in the units of the waves."""
+        """Return the kinetic energy of each plane wave, and the squared norm that `push`, the
+        spatial function of a source, has in it, in the units of the sampled waves."""
         spectra = self.grid.fft(
             push.values * self._inside * 2.0 ** (push.exponent - self._exponent)
         )
         return self._kinetic.ravel(), self._powers(spectra[None]).ravel()
 
     def aliasing(self, available: float) -> tuple[float, Array]:
-        """Return the norm of what the potential leads out of the band, as an energy; and the
-        squares with which that comes in again, in the plane waves whose energy is `available`.
+        """Return the norm of the part of ``V ψ`` that lies beyond the band, which is an energy; and
+        the squared norm that aliasing folds back into each plane wave, or 0 for a plane wave with
+        more than the `available` kinetic energy.
 
-        Multiplying by it commutes with a shift of the grid, unless it does that.
+        Multiplying by the potential commutes with a shift of the grid, except for what it leads out
+        of the band. So that part is read from the difference between the products on two shifted
+        grids.
         """
         grid, weights, inside = self.grid, self._weights, self._faded
         moved = grid.on([replace(a, offset=a.offset + SHIFT) for a in grid.axes])
@@ -209,10 +230,11 @@ class Samples:
         return math.sqrt(beyond), powers * (self._kinetic <= available)
 
     def scattered(self, least: float) -> tuple[Array, Array]:
-        """Return the differences from the mean kinetic energy, beyond the `least`, to which the
-        potential leads the wave; and the squared norm that it leads to each in unit time.
+        """Return the changes of kinetic energy, from its mean and larger than `least`, to which the
+        potential scatters the wave; and the squared norm of ``V ψ`` at each.
 
-        A potential that changed no wave number would make an image too. That much is left out.
+        A potential that changed no wave number would also give ``V ψ`` a part at those energies,
+        since the wave has one. A bound on that part is subtracted.
         """
         pairs = zip(self._energies, self.marginals, strict=True)
         mean = sum(m.number.mean(energy(m.number.places)) for energy, m in pairs)
@@ -250,7 +272,8 @@ class Samples:
 
 
 def halved(nodes: Array, marks: Array) -> Array:
-    """Return nodes that stop at the `marks` too, and then again between each two."""
+    """Return the times of steps of half the length. The steps between `nodes` are first cut at the
+    `marks`, which are times that no step may straddle, and then each piece is halved."""
     low, high = sorted(nodes[[0, -1]])
     both = np.union1d(nodes, marks[(low < marks) & (marks < high)])[
         :: 1 if nodes[-1] > nodes[0] else -1

@@ -1,4 +1,19 @@
-"""The judge of a segment: it is taken twice, and all that could be wrong with it is measured."""
+"""The errors of one segment of a run on Fourier grids, which is taken twice and measured.
+
+A *segment* is a stretch of time on one grid, which covers a *window* of the box and a *band* of
+wave numbers. `planning/segments.py` makes a `Segment`, `judged` runs it, and `RunOnGrids` accepts
+it or not by the `SegmentErrors`.
+
+The error of the steps comes from a second run, the *check*, with 2/3 of the steps and a narrower
+band (or twice the steps, if `dt` is given). Its *gap* from the run that is kept is carried through
+all segments. In a lattice, or under a source of fast waves, the two can agree by chance. So what
+the steps do not resolve is also worked out to first order. In a *false resonance* each step spans
+whole periods of a phase, so that the errors add up where the true contributions cancel.
+
+The error of the grid is what is cut off between segments, what crosses the faces of a window, what
+lies at the ends of a band, and what the potential leads beyond the band. The last shows when the
+grid is shifted. The rounding of each step is counted too, in single or double precision.
+"""
 
 import math
 from collections.abc import Sequence
@@ -25,52 +40,60 @@ FINER = 1.15
 as error, and stands for what lies beyond the band."""
 
 _MOST_SAMPLES = 16
-"""Times in a segment at which the wave is looked at as a whole."""
+"""The most times in a segment at which the whole wave is kept and analysed."""
 
 _MOST_SAMPLED = 2**21
-"""Coordinates of those together."""
+"""The most coordinates of all those samples together."""
 
 _STEPS_PER_SAMPLE = 4
-"""A look costs about as much as a step, so there is at most one in so many."""
+"""The fewest steps for each sample, since analysing a sample costs about as much as a step."""
 
 _MOST_CHANGE = 20
-"""Of the logarithm of the norm in a segment. Its square is then a number in single precision."""
+"""The most by which the logarithm of the norm may change in a segment. The squared norm then stays
+within the range of single precision."""
 
 _RESOLVED = 6
-"""Up to so many radians in a step, the two runs differ by about the error of a resonance."""
+"""A step resolves a phase that turns by at most this number of radians in it. Up to there, the two
+runs differ by about the error of a resonance."""
 
-_STROBED = {2: 10, 4: 44}
-"""Up to so many radians in the longer of their steps, by the order, the two runs share no false
-resonance. The first can come a little later, at two whole turns; or at eight, since the large kicks
-of order 4 lie near the quarters of a step."""
+_SAFE_RADIANS = {2: 10, 4: 44}
+"""By the order of the scheme: up to this number of radians in the longer of their steps, the two
+runs share no false resonance. The first can come a little later, at two whole turns for order 2.
+For order 4 it comes at eight, since its large kicks lie near the quarters of a step."""
 
-_RADIANS = 512
-"""Points up to there at which the error of a step is tabulated."""
+_TABLE_POINTS = 512
+"""The number of points, from 0 to `_SAFE_RADIANS`, at which the error of a step is tabulated."""
 
-_NUDGE = 1e-8
-"""The size of a probe: small enough to stay linear through a segment, and far above rounding."""
+_PROBE_SIZE = 1e-8
+"""The size of the change of the wave by which a nonlinear run measures the growth of its errors. It
+is small enough to stay linear through a segment, and far above rounding."""
 
 _FIRST_TO_ARRIVE = 1.5
-"""What reaches a face is taken to be at least so many times faster than the bulk of the wave."""
+"""What reaches a face is taken to be faster than the bulk of the wave by at least this factor."""
 
 
 class Segment(NamedTuple):
+    """The plan of a segment: the grids and the time steps of its two runs."""
+
     fine: Grid
+    """The grid of the run that is kept."""
     check: Grid
+    """The grid of the check."""
     kept: Schedule
+    """The steps of the run that is kept."""
     coarse: Schedule
-    """That of the check."""
+    """The steps of the check, which are the shorter ones if the user gave `dt`."""
     records: Array
-    """The times before its end at which the wave is wanted."""
+    """The times before the end of the segment at which the wave is wanted."""
     compared: Array
-    """The times at which the two runs are compared, its end last."""
+    """The times at which the two runs are compared. The last is the end of the segment."""
     gain: float
-    """Their gap, over the error of the run that is kept."""
+    """The gap between the two runs, over the error of the run that is kept."""
     dtype: torch.dtype
     inner: Array
     """Whether the window of each axis has a face inside the box."""
     edges: Array
-    """Whether it has one at an open face of the box."""
+    """Whether the window of each axis ends at an open face of the box."""
 
     @property
     def stop(self) -> float:
@@ -86,24 +109,28 @@ class TooLong(Exception):
 
 
 class SegmentErrors(NamedTuple):
-    """Each is relative to the larger of the norms at the two ends of the segment."""
+    """The outcome of a segment. Each error is relative to the larger of the wave's norms at the two
+    ends of the segment."""
 
     states: list[DenseState]
-    """At the records, and at the end."""
+    """The wave at each of `Segment.records`, and at the end."""
     error: Tensor
-    """That of all steps so far, at the end, on the grid of the check and in units of the states."""
+    """The error of all steps so far, as a wave at the end of the segment. It lies on the grid of
+    the check, and has the same power of 2 taken out as the `states`."""
     decay: float
-    """The larger norm, over the one at the end."""
+    """The larger of the two norms, over the norm at the end."""
     steps: float
-    """The largest norm that `error` has had, or what the gap of this segment may hide."""
+    """The error of the steps: the largest norm that `error` has had, or the first-order estimate of
+    what the gap of this segment may hide if that is more."""
     cut: float
     """What the grid could not hold of the wave at the start."""
     band: float
     """What lies near the ends of the bands, which stands for what is beyond them."""
     virtual: float
-    """What the potential would hold beyond the bands, for as long as the wave is there."""
+    """The virtual excitation beyond the bands: what the potential would hold there for as long as
+    the wave is present, in modes whose energy the wave cannot afford."""
     aliasing: float
-    """What it would have led out of them for good."""
+    """What the potential would have led out of the bands for good."""
     recoil: float
     """What a resonance between levels could do that is too fast for the steps of both runs."""
     faces: Array
@@ -112,14 +139,16 @@ class SegmentErrors(NamedTuple):
     """For each axis, the squared norm within a wavelength of those faces."""
     rounding: float
     axis: int
-    """That whose band is fullest."""
+    """The axis that has the most near the ends of its band."""
     seen: list[Marginals]
+    """The marginals of each axis in position and wave number, from the samples of the wave."""
     probe: Tensor | None
-    """What has become of the probe, on the grid of the check."""
+    """What has become of a small change of the start, on the grid of the check; None unless the run
+    is nonlinear."""
 
     def lasting(self, counted: Array) -> float:
-        """Return the sum of those that add up over the segments, with the faces that are
-        `counted`."""
+        """Return the sum of the errors that add up over the segments. `counted` says for each axis
+        whether what has crossed its faces is included."""
         faces = float(np.linalg.norm(self.faces * counted))
         return self.cut + self.aliasing + self.recoil + faces + self.rounding
 
@@ -132,7 +161,8 @@ def inner_band(axis: FourierAxis) -> Interval:
 
 
 def _strongest(segment: Segment) -> Tensor:
-    """Return the largest weight of each channel of the potential."""
+    """Return the value of largest modulus that each of the potential's factors of time takes in a
+    `segment`."""
     potential = segment.fine.equation.potential
     weights = potential.weights(segment.coarse.nodes if potential.factors else [0.0])
     return weights.gather(0, weights.abs().argmax(0, keepdim=True))[0]
@@ -141,13 +171,17 @@ def _strongest(segment: Segment) -> Tensor:
 def _aliasing(
     segment: Segment, rate: float, folded: Array, energies: Energies
 ) -> tuple[float, float]:
-    """Return the virtual and the lasting error from a residual of norm `rate` beyond the bands.
+    """Return `SegmentErrors.virtual` and `aliasing`, from a residual of norm `rate` beyond the
+    bands.
 
-    If the bands hold all that the wave can afford, the residual only dresses it and turns its
-    phase. If not, it may be in resonance, as a reflection is, and so may the share that a tail of
-    the wave feeds. The part that is `folded` back to the wave's own energies shows in the gap of
-    the two runs. But both grids may fold a sharp line alike, as from a lattice, so it counts here
-    by the share of its strongest line. On a given grid it all does: that gap is put down to steps.
+    If the bands hold all the energy that the wave can afford, the residual only causes a virtual
+    excitation and turns the wave's phase. If not, it may be in resonance, as a reflection is, and
+    so may the share that a high-energy tail of the wave feeds.
+
+    `folded` holds the squares of the part that aliasing brings back to the wave's own energies.
+    That part shows in the gap of the two runs. But both grids may fold a sharp line alike, as from
+    a lattice, so it counts here by the share of its strongest line. On a grid that the user gave,
+    all of it counts, since that gap is put down to the steps.
     """
     grid, turns = segment.fine, segment.span / segment.fine.equation.settings.hbar
     pairs = zip(grid.stiffnesses, grid.axes, strict=True)
@@ -204,13 +238,15 @@ def _unresolved_sources(segment: Segment, samples: Samples) -> float:
 
 @cache
 def _defects(order: int) -> tuple[Array, Array]:
-    """Return a table of `Scheme.defect`, for radians up to the first false resonance."""
-    radians = np.linspace(0, _STROBED[order], _RADIANS)
+    """Return radians up to the first false resonance, and `Scheme.defect` at each: the error of one
+    step's kicks as a quadrature rule for a phase that turns that far."""
+    radians = np.linspace(0, _SAFE_RADIANS[order], _TABLE_POINTS)
     return radians, SCHEMES[order].defect(radians)
 
 
-def _looks(segment: Segment, watch: float) -> list[int]:
-    """Return the steps after which the wave is looked at: twice in the time `watch`, if it can."""
+def _sampled_steps(segment: Segment, watch: float) -> list[int]:
+    """Return the numbers of the steps after which the whole wave is kept. Within the limits on
+    their cost, there are two in each time `watch`, in which the wave moves by about its width."""
     steps = segment.kept.steps
     most = min(steps / _STEPS_PER_SAMPLE, _MOST_SAMPLES, _MOST_SAMPLED / segment.fine.size)
     count = max(int(min(2 * segment.span / watch, most)), 2)
@@ -222,8 +258,9 @@ def _at_faces(
 ) -> tuple[Array, Array]:
     """Return `SegmentErrors.faces` and `contact`, from the `integrals` of `Passage.at_faces`.
 
-    A weak packet crosses at its own speed, which its slope gives. So does the error of the steps,
-    which fills the window and is `counted` already.
+    A weak packet crosses a face at its own speed, which the slope of the wave there gives. The
+    error of the steps crosses too, since it fills the window. Its norm is `counted` already, so its
+    density is subtracted.
     """
     (densities, slopes), equation = integrals, segment.fine.equation
     periods = np.array([axis.period for axis in segment.fine.axes])
@@ -249,13 +286,20 @@ def judged(
     watch: float,
     probe: Tensor | None,
 ) -> SegmentErrors:
-    """Take a segment from a `start` on its fine grid, which has an `error` on the grid of the
-    check.
+    """Take a `segment` and its check from the wave `start` on the fine grid, and measure the
+    errors.
 
-    `watch` is the time in which the wave moves by about its width. A `probe` is a small change of
-    the start, on the grid of the check, whose fate shows how a nonlinearity magnifies errors.
+    `error` is the error of all earlier steps, on the grid of the check, and `cut` is the norm that
+    the new grid could not hold. `watch` is the time in which the wave moves by about its width. A
+    `probe` is a small change of the start, on the grid of the check, whose fate shows how a
+    nonlinearity magnifies errors. `TooLong` is raised if gain or loss changes the norm too much.
     """
-    fine, kept, wave, looks = segment.fine, segment.kept, start.values, _looks(segment, watch)
+    fine, kept, wave, looks = (
+        segment.fine,
+        segment.kept,
+        start.values,
+        _sampled_steps(segment, watch),
+    )
     watched = np.flatnonzero(segment.inner | segment.edges).tolist()
     wanted, compared = kept.places(segment.records), kept.places(segment.compared)
     places = {*looks, *wanted, *compared}
@@ -263,10 +307,10 @@ def judged(
     checked = segment.coarse.places(segment.compared)
     first = fine.carried(wave, segment.check) + segment.gain * error
     if probe is not None:
-        first = torch.cat([first, first + _NUDGE * probe])
+        first = torch.cat([first, first + _PROBE_SIZE * probe])
     check = passage(segment.check, first, start.exponent, segment.coarse.nodes, set(checked), [])
     if probe is not None:
-        probe = check.waves[checked[-1]].diff(dim=0) / _NUDGE
+        probe = check.waves[checked[-1]].diff(dim=0) / _PROBE_SIZE
     end = float(norm(run.waves[kept.steps]))
     size = max(before := float(norm(wave)), end, TINY**0.5)
     if before and not (fine.equation.sources or fine.equation.potential.hermitian):
