@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
 from drawn import matter
 from models import B, O
@@ -182,3 +183,22 @@ def test_the_faintest_repulsion_fills_both_wells_whatever_the_hint():
 def test_steps_with_a_rotation_stay_stable_at_a_loose_tolerance():
     found = matter.trial(2120, 8)
     assert found.error <= found.tol and not found.warned
+
+
+def test_a_droplet_far_denser_than_the_cloud_is_found():
+    """Its profile obeys u'^2 = F(u^2) - mu u^2, which gives its norm and energy by quadrature."""
+    roots, weights = np.polynomial.legendre.leggauss(400)
+    angles, F = np.pi / 4 * (1 + roots), np.polynomial.Polynomial([0, 0, 10, -20, 3])
+
+    def norm_and_energy(peak):
+        n, mu = peak * np.sin(angles) ** 2, F(peak) / peak
+        slopes = F(n) - mu * n
+        dx = np.pi / 2 * weights * np.sqrt(peak / slopes) * np.cos(angles)
+        return dx @ n, dx @ (slopes + F(n))
+
+    peak = scipy.optimize.brentq(lambda peak: norm_and_energy(peak)[0] - 1, 1.5, 4.17)
+    V = aa.CPFunction.product(lambda x: 1e-4 * x**2, aa.BoxDomain(-10, 10))
+    solver = aa.SplitStepSolver(
+        V, nonlinearity=lambda n: 20 * n - 60 * n**2 + 12 * n**3, boundary="wall", tol=1e-3
+    )
+    assert solver.ground_state()[1] == pytest.approx(norm_and_energy(peak)[1], abs=1e-3)

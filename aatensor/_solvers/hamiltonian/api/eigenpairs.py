@@ -77,5 +77,5 @@ def eigenpairs(
         known = Starts(starts.hint, [as_start(state, potential) for state in found.states])
         return lowest_states(given, potential, settings, count, known, watch.aside(), sector)
 
-    stationary = Stationary(terms, potential, settings, found, more)
+    stationary = Stationary(terms, potential, settings, found, more, sector)
     return list(map(wrapped, stationary.states())), stationary.energies()

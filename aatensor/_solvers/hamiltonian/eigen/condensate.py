@@ -14,7 +14,7 @@ shows whether the grid resolves it.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial, reduce
 
 import numpy as np
@@ -37,6 +37,7 @@ from ..errors.finer_grids import at_rim, gaps_to_come, near_faces, spectrum
 from ..errors.residual import edge_account
 from ..model.settings import BASIS, Settings
 from .descent import Functional, Minimum, distance
+from .droplets import best_droplet
 from .results import Eigenstate
 from .watch import Watch
 
@@ -104,6 +105,8 @@ class _Search:
         self.potential, self.settings, self.hint, self.parity = potential, settings, hint, parity
         self.nonlinearity, self.box = settings.nonlinearity, sides(potential.box)
         self.ends = settings.boundaries(potential.ndim)
+        self._droplet: tuple[list[float], Array] | None = None
+        """The centre and the widths of a Gaussian that lies below the first minimum found."""
 
     def functional(self, sizes: Array) -> Functional:
         """Return the energy functional on a grid with at least `sizes` points on the axes. An axis
@@ -142,6 +145,8 @@ class _Search:
             found.append(
                 length / step if features.is_smooth and not self.potential.nuclei.centres else 0
             )
+        if self._droplet is not None:
+            found = list(np.maximum(found, np.diff(self.box)[:, 0] / self._droplet[1]))
         return np.clip(found, _FIRST_POINTS, _MOST_POINTS[n] ** (1 / n))
 
     def plain_start(self, grid: Functional) -> Tensor:
@@ -163,10 +168,25 @@ class _Search:
         """Whether the energy has only one minimum, because it is convex in the density.
 
         That holds for repulsion without momenta or a node. The nonlinearity is checked only up to
-        the peak density of `wave`.
+        the peak density of `wave`, and `has_lower_droplet` looks beyond that.
         """
         pull = self.nonlinearity.extremes(grid.unit * float(squares(wave).max()))[0]
-        return not (pull or self.potential.has_momenta or self.parity < 0)
+        return not (pull or self.potential.has_momenta or self.parity < 0 or self._droplet)
+
+    def has_lower_droplet(self, grid: Functional, found: Minimum) -> bool:
+        """Whether a narrow Gaussian at the bottom of the potential lies below the minimum that was
+        `found`. If one does, later searches resolve it and start from it too."""
+        lengths, ndim = np.diff(self.box)[:, 0], len(self.box)
+        most = _MOST_POINTS[ndim] ** (1 / ndim)
+        droplet = best_droplet(self.nonlinearity, self.potential.stiffnesses, lengths, most)
+        if droplet is None:
+            return False
+        bottom = np.unravel_index(int(grid.values.argmin()), grid.values.shape)
+        place = [axis.points[k] for axis, k in zip(grid.axes, bottom, strict=True)], droplet.widths
+        density = _gaussian(grid, *place) ** 2
+        if droplet.energy + float((density * grid.values).sum() / density.sum()) < found.energy:
+            self._droplet = place
+        return self._droplet is not None
 
     def linear_starts(self, grid: Functional, plain: Tensor) -> list[Tensor]:
         """Return the lowest states without interaction, if there may be several minima. On a ring
@@ -191,6 +211,8 @@ class _Search:
             if grid.allowed(hint).norm() > _ROUGH_RIM * hint.norm():
                 yield hint
         yield plain
+        if self._droplet and grid.allowed(drop := plain * _gaussian(grid, *self._droplet)).any():
+            yield drop
         yield from (wave for wave in self.linear_starts(grid, plain) if grid.allowed(wave).any())
         weights = [to_numpy(densities(plain, j)) for j in range(len(grid.axes))]
         means = [w @ a.points for w, a in zip(weights, grid.axes, strict=True)]
@@ -202,13 +224,8 @@ class _Search:
             left = density.clone()
             for _ in range(_STARTS):
                 peak = np.unravel_index(int(left.argmax()), left.shape)
-                offsets = (
-                    (a.points - a.points[k]) / w
-                    for a, k, w in zip(grid.axes, peak, widths, strict=True)
-                )
-                bump = reduce(
-                    torch.mul, [_along(grid, j, np.exp(-4 * x**2)) for j, x in enumerate(offsets)]
-                )
+                centre = [axis.points[k] for axis, k in zip(grid.axes, peak, strict=True)]
+                bump = _gaussian(grid, centre, np.array(widths) / 4)
                 left = left * (1 - bump**0.25)
                 yield plain * bump
 
@@ -287,6 +304,13 @@ def _along(grid: Functional, j: int, factor: Array) -> Tensor:
     return from_numpy(factor, grid.values.device).view(-1, *[1] * (len(grid.axes) - 1 - j))
 
 
+def _gaussian(grid: Functional, centre: Sequence[float], widths: Array) -> Tensor:
+    """Return a Gaussian with peak 1, whose square has the standard deviations `widths`."""
+    rows = enumerate(zip(grid.axes, centre, widths, strict=True))
+    factors = (_along(grid, j, np.exp(-(((a.points - c) / w) ** 2) / 4)) for j, (a, c, w) in rows)
+    return reduce(torch.mul, factors)
+
+
 def _carried(grid: Functional, wave: Tensor, target: Functional) -> Tensor:
     """Return a `wave` of one `grid`, interpolated to the `target` grid."""
     for dim, (axis, other) in enumerate(zip(grid.axes, target.axes, strict=True)):
@@ -336,6 +360,8 @@ def lowest_condensate(
     """
     search, tol = _Search(potential, settings, hint, linear, parity), settings.tol
     grid, found = search.rough(watch)
+    if search.has_lower_droplet(grid, found):
+        grid, found = search.rough(watch)
     level = min(_FINAL_RESIDUAL * tol, _TUNNELLING if search.is_convex(grid, found.wave) else 1.0)
     found, change = grid.minimum(found.wave, level), math.inf
     while True:

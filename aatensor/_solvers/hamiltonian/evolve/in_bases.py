@@ -118,9 +118,11 @@ class RunInBases(Route[_Step, _Trial]):
         """The length of step that the last check would allow."""
         self._rival_span = self._span
         """The length of step that the integrator's rival is believed to allow."""
-        self._retries, self._unchecked, self._sampled_span = 0, _CHECK_EVERY, 0.0
-        """How often the present step has been retried for its bases or ranks. Then, with a given
-        `dt`: the number of steps since the last one that was halved, and the length of that one."""
+        self._growths = self._shortenings = 0
+        """How often the present step has been retried in larger bases, and for its ranks."""
+        self._unchecked, self._sampled_span = _CHECK_EVERY, 0.0
+        """With a given `dt`: the number of steps since the last one that was halved, and the length
+        of that one."""
         self._undrawn = 1.0
         """The part of the integrator's `start_share` that is left."""
         self._given = math.nan, time, 0
@@ -191,7 +193,7 @@ class RunInBases(Route[_Step, _Trial]):
     def accept(self, plan: _Step, trial: _Trial) -> None:
         run, span = self.run, trial.step.span
         self._reach *= _CHANGE[1]
-        self._retries, self.passed = 0, self._passed(trial.step)
+        self._growths, self._shortenings, self.passed = 0, 0, self._passed(trial.step)
         run.accept(trial.step, trial.judgement)
         if trial.rate is not None:
             # A step that was cut short to land on a time says little about a longer one.
@@ -240,12 +242,12 @@ class RunInBases(Route[_Step, _Trial]):
         """
         trial, judgement = taken.step, taken.judgement
         growth = growth_for(judgement, self.budget.basis)
-        if growth.curable > self.budget.basis_at_worst and self._retries < MOST_GROWTHS:
-            self._retries += 1
+        if growth.curable > self.budget.basis_at_worst and self._growths < MOST_GROWTHS:
+            self._growths += 1
             self.run.grow(growth)
             return False
-        if self._outruns_the_ranks(trial, judgement) and self._retries < _MOST_SHORTENINGS:
-            self._retries += 1
+        if self._outruns_the_ranks(trial, judgement) and self._shortenings < _MOST_SHORTENINGS:
+            self._shortenings += 1
             self._span = _CHANGE[0] * trial.span
             return False
         if trial.span > abs(self._goals[0] - self.run.time):

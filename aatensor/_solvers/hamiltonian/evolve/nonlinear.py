@@ -81,9 +81,8 @@ class NonlinearRun(RunOnGrids):
         super().__init__(equation, settings, time, start)
         self._probe = _random_probe(self._planner.check, self.state.values)
         """The probe, with norm 1, on the grid of the check."""
-        self._growth, self._most_growth = 1.0, 1.0
-        """The factor by which the probe has grown since the ledger's errors were last magnified,
-        and the factor beyond which they are magnified again."""
+        self._growth = 1.0
+        """The factor by which the probe has grown since the ledger's errors were last magnified."""
         self._tried = math.nan, 0, 0.0
         """For the last try of a segment: its start, its number of steps, and their error in unit
         time."""
@@ -131,11 +130,14 @@ class NonlinearRun(RunOnGrids):
         least = 0 if self.equation.potential.has_momenta else self.budget.horizon / _LAST_STEPS
         return self.settings.dt or max(self._planner.coarse_step / 2, least)
 
-    def _taken(self, plan: PlannedSegment, probe: Tensor | None = None) -> SegmentErrors:
+    def _probe_for(self, segment: Segment) -> Tensor:
+        return self._planner.check.carried(self._probe, segment.check)
+
+    def _taken(self, plan: PlannedSegment) -> SegmentErrors:
         """Take a segment with the probe, and raise `TooLong` if the wave has overrun its band or
         the probe has grown too much."""
         segment = plan.segment
-        errors = super()._taken(plan, self._planner.check.carried(self._probe, segment.check))
+        errors = super()._taken(plan)
         assert errors.probe is not None
         held = max(_OVERRUN, self.settings.tol, self.ledger.numerical())
         changed = errors.band > held and self._planner.start.smooth and not self._planner.is_capped
@@ -208,11 +210,11 @@ class NonlinearRun(RunOnGrids):
         segment = plan.segment
         size = float(norm(probe := trial.probe.nan_to_num(1, 1, 1)))
         self._probe, self._growth = probe / max(size, TINY), self._growth * size
-        if self._growth > self._most_growth:
+        if self._growth > 1:
             # Errors of the order of 1 grow no further.
             most = 1 / min(max(self.ledger.numerical(), TINY), 1.0)
-            self.ledger.magnify(min(self._growth / self._most_growth, most), _UNSTABLE)
-            self._growth = self._most_growth = 1.0
+            self.ledger.magnify(min(self._growth, most), _UNSTABLE)
+            self._growth = 1.0
         before = self._wave.peak
         super().accept(plan, trial)
         if self._cause != COLLAPSE and self._will_collapse(before, segment.span):

@@ -236,12 +236,16 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
             error = error * 2.0 ** (self._error.exponent - exponent)
         return DenseState(exponent, 0.0, wave), error
 
-    def _taken(self, plan: PlannedSegment, probe: Tensor | None = None) -> SegmentErrors:
-        """Take a planned segment and its check, and return their errors. Only a nonlinear run
-        passes a `probe`, which is a small change of the wave whose growth is measured."""
+    def _probe_for(self, segment: Segment) -> Tensor | None:
+        """Return a small change of the wave, on the grid of the check, whose growth is to be
+        measured. A linear equation needs none."""
+        return None
+
+    def _taken(self, plan: PlannedSegment) -> SegmentErrors:
+        """Take a planned segment and its check, and return their errors."""
         segment = plan.segment
         cut = [m.loss(axis) for m, axis in zip(self._wave.axes, segment.fine.axes, strict=True)]
-        watch = self._meter.crossing_time(self._wave)
+        watch, probe = self._meter.crossing_time(self._wave), self._probe_for(segment)
         # On small grids, torch's bookkeeping for autograd takes a sixth of the time, even under
         # no_grad.
         with torch.inference_mode():

@@ -34,7 +34,7 @@ from ...._operators.train import OperatorTerms, Part, sum_train
 _FEW_FUNCTIONS = 24
 """A basis of up to this size is used whole. A larger one is cut down to what the waves occupy."""
 
-_TILT = 3 + 4j
+TILT = 3 + 4j
 """`Waves.disturbed` multiplies by the square of a linear factor on each axis. That factor changes
 across the box by this number, over the root of the number of axes."""
 
@@ -87,21 +87,24 @@ class Waves(NamedTuple):
     def first(self) -> "Waves":
         return Waves(self.bases, [core[:1] for core in self.cores], self.exponents[:1])
 
-    def disturbed(self) -> "Waves":
+    def disturbed(self, tilts: Sequence[complex] | None = None) -> "Waves":
         """Return the waves times a factor that has no symmetry, and about keeps their norms.
 
         An element with such a wave has the size that is usual where no selection rule holds. That
-        size is the scale for the error of a gradient that vanishes by symmetry.
+        size is the scale for the error of a gradient that vanishes by symmetry. The `tilts` of the
+        axes are `TILT` unless they are given.
         """
 
-        def tilted(basis: Polynomial) -> Polynomial:
+        def tilted(basis: Polynomial, tilt: complex) -> Polynomial:
             low, high = basis.support
             plain, sloped = aligned([basis, basis.times_x((low + high) / 2)])
-            slope = _TILT / (high - low) / math.sqrt(len(self.bases))
+            slope = tilt / (high - low) / math.sqrt(len(self.bases))
             return Polynomial(plain.breaks, plain.coefficients + slope * sloped.coefficients)
 
         # A factor that is linear in x would leave an element zero if its other parts are even.
-        return self._replace(bases=once_each(lambda own: tilted(tilted(own)), self.bases))
+        tilts = tilts or [TILT] * len(self.bases)
+        bases = once_each(lambda own, tilt: tilted(tilted(own, tilt), tilt), self.bases, tilts)
+        return self._replace(bases=bases)
 
 
 def padded(parts: Sequence[Tensor]) -> Tensor:

@@ -36,15 +36,16 @@ from ...._functions.expansion import Expansion
 from ...._functions.integrals import inner, l2_norm
 from ...._functions.tape import Tape, is_paused, refuse_second_derivative
 from ...._functions.term import Term, negated
-from ...._inputs.arrays import from_numpy, may_underflow
+from ...._inputs.arrays import Array, from_numpy, may_underflow
 from ...._linalg.threads import threads_for
 from ...._operators.potential import Potential
 from ...._operators.train import OperatorTerms
 from ..eigen.lowest import Spectrum
+from ..eigen.symmetry import Sector
 from ..model.problem import Problem, detached_terms
 from ..model.settings import RESULT, Settings
 from .costate import Changes, Costate, frequency_of
-from .elements import Elements, Waves
+from .elements import TILT, Elements, Waves
 from .flight import Flight, batches, nodes_of
 from .integral import Integral, panels_between
 from .settling import PROMISED, Attempt, Settling, loosened
@@ -58,7 +59,7 @@ _WIDE_ENOUGH, _MOST_SEARCHES = 0.1, 3
 `_WIDE_ENOUGH` of its fastest oscillation (`frequency_of`, times hbar), or until `_MOST_SEARCHES`
 searches have been made. A wider range allows shorter runs."""
 
-_CLEAR, _ALWAYS_CLEAR = 10 * PROMISED, 0.1
+_CLEAR, _ALWAYS_CLEAR = PROMISED / 2, 0.1
 """A quantity that should vanish clearly does not if, relative to its usual size, it exceeds
 `_CLEAR` times the tolerance, or exceeds `_ALWAYS_CLEAR`."""
 
@@ -69,6 +70,10 @@ _SPLITS = (
 _MIXES = (
     "the states {} are one degenerate level, so they are defined only as a space, and the loss "
     "depends on their choice within it; sum the loss over the whole level"
+)
+_BREAKS = (
+    "a parameter breaks the symmetry {!r}, so the states that have it have no gradient; leave "
+    "symmetry out, or detach that parameter"
 )
 _PHASE = (
     "the loss depends on the phase of the complex eigenstate {}, which is arbitrary and has no "
@@ -105,9 +110,11 @@ class Stationary:
         settings: Settings,
         found: Spectrum,
         lowest: Callable[[int], Spectrum],
+        sector: Sector | None,
     ) -> None:
         """`potential` is the Hermitian part of `terms`, and `found` is its spectrum. `lowest` finds
-        any number of its lowest states, with the same symmetry."""
+        any number of its lowest states, in the same `sector` of a symmetry."""
+        self._sector = sector
         self._terms, self._potential, self._found, self._lowest = terms, potential, found, lowest
         self._settings = replace(settings, dt=None, progress=False)
         parts = [part for part in terms.parts if part.term.requires_grad]
@@ -177,14 +184,38 @@ class Stationary:
         waves, rng = list(map(Waves.single, trains)), np.random.default_rng(0)
         weights = np.exp(2j * math.pi * rng.random((len(level), len(level))))
         weights -= np.trace(weights) / len(level) * np.eye(len(level))
-        splitting, usual = Integral(self._tensors), Integral(self._tensors)
-        with torch.enable_grad():
-            for (i, j), weight in np.ndenumerate(weights):
-                splitting.add(weight * self._element(waves[i], waves[j])[0, 0])
-            usual.add(np.exp(1j) * self._element(waves[0].disturbed(), waves[0])[0, 0])
-        split, size = (own.estimate().gradient.norm() for own in (splitting, usual))
-        if split > self._clear * size:
+        terms = [(w, waves[i], waves[j]) for (i, j), w in np.ndenumerate(weights)]
+        if self._is_changed(terms, waves[0]):
             raise RuntimeError(_SPLITS.format(list(level)))
+
+    def _is_changed(self, terms: Sequence[tuple[complex, Waves, Waves]], state: Waves) -> bool:
+        """Whether the real part of a sum of ``weight <bra|H|ket>`` clearly has a gradient, on the
+        scale that is usual for the matrix elements of a `state`."""
+        total, usual = Integral(self._tensors), Integral(self._tensors)
+        with torch.enable_grad():
+            total.add(torch.stack([w * self._element(a, b)[0, 0] for w, a, b in terms]).sum())
+            usual.add(np.exp(1j) * self._element(state.disturbed(), state)[0, 0])
+        change, size = (own.estimate().gradient.norm() for own in (total, usual))
+        return bool(change > self._clear * size)
+
+    def _tilts(self) -> Array:
+        """Return real tilts for `Waves.disturbed` that differ from axis to axis."""
+        return np.random.default_rng(0).uniform(1 / 2, 1, self._box.ndim) * abs(TILT)
+
+    def _check_symmetric(self, state: Term) -> None:
+        """Check that no parameter breaks the symmetry that the states were asked to have.
+
+        A symmetric change of the Hamiltonian has the same matrix element between a `state` and
+        that state times some factor, as between the state and that state times the factor's image.
+        """
+        if (sector := self._sector) is None:
+            return
+        wave, (fixed, tilts) = Waves.single(state), np.split(self._tilts(), [sector.first])
+        box = np.array(sides(self._box)[sector.first :])
+        for _, (image,) in sector.images(tilts[None], tilts[None], box):
+            first, second = (wave.disturbed([*fixed, *own]) for own in (tilts, image))
+            if self._is_changed([(np.exp(1j), first, wave), (-np.exp(1j), second, wave)], wave):
+                raise RuntimeError(_BREAKS.format(sector.name))
 
     @may_underflow
     @threads_for()
@@ -253,42 +284,35 @@ class Stationary:
         for k, costate in costates.items():
             least = self._clear * float(l2_norm([costate], sides(self._box)).value())
             level = self._level_of(spectrum, k)
+            self._check_symmetric(states[k])
             if abs(self._overlap(costate, states[k]).imag) > least and not self._is_real(states[k]):
                 raise RuntimeError(_PHASE.format(k))
             # The loss is unchanged by a rotation of states j and k only if the overlap of costate k
-            # with state j is matched by that of state k with costate j. `within` is what the
-            # costate has in members of the level that the user did not get, which nothing can
-            # match.
-            within = sum(
-                abs(self._overlap(costate, spectrum.states[j].terms[0])) ** 2 for j in level
-            )
-            for j in (j for j in level if j < len(states)):
-                overlap = self._overlap(costate, states[j])
-                within -= abs(overlap) ** 2
+            # with state j is matched by that of state k with costate j.
+            for j in (j for j in level if j < len(states) and j != k):
                 mirrored = self._overlap(states[k], costates[j]) if j in costates else 0.0
-                if j != k and abs(overlap - mirrored) > least:
+                if abs(self._overlap(costate, states[j]) - mirrored) > least:
                     raise RuntimeError(_MIXES.format(list(level)))
-            if level.stop > len(states) and within > least * least / self._clear:
-                raise RuntimeError(_MIXES.format(list(level)))
+            if level.stop > len(states):
+                # Nothing can match what the costate has in members that the user did not get.
+                members, given = [spectrum.states[j].terms[0] for j in level], states[level.start :]
+                table = np.array(
+                    [[self._overlap(a, b) for b in (costate, *given)] for a in members]
+                )
+                frame = np.linalg.qr(table[:, 1:])[0]
+                if np.linalg.norm(table[:, 0] - frame @ (frame.conj().T @ table[:, 0])) > least:
+                    raise RuntimeError(_MIXES.format(list(level)))
 
     def _is_real(self, state: Term) -> bool:
-        """Whether a state and the terms with a gradient are all real. The state is then taken to
-        stay real when the parameters change, so that only its sign is free."""
-        box, parts = (
-            sides(self._box),
-            [part.term for part in self._terms.parts if part.term.requires_grad],
+        """Whether a state is real and stays so when the parameters change, so that only its sign
+        is free. It stays so if its matrix element with some other real function does."""
+        box, wave = sides(self._box), Waves.single(state)
+        gap, size = (
+            l2_norm(own, box).log() for own in ([state, *negated([state.conj()])], [state])
         )
-
-        def is_real(term: Term) -> bool:
-            unit = replace(
-                term, weights=term.weights.abs().clamp(min=1) * _phase_or_one(term.weights)
-            )
-            gap, size = (
-                l2_norm(terms, box).log() for terms in ([unit, *negated([unit.conj()])], [unit])
-            )
-            return not gap > size + math.log(self._clear)
-
-        return all(map(is_real, [state, *parts]))
+        other = wave.disturbed(list(self._tilts()))
+        turns = self._is_changed([(1j, other, wave)], wave)
+        return not (turns or gap > size + math.log(self._clear))
 
     def _add_response(
         self,
@@ -339,7 +363,3 @@ class Stationary:
             if Potential(terms, self._potential.stiffnesses).hermitian
             else terms.hermitian_part()
         )
-
-
-def _phase_or_one(weights: Tensor) -> Tensor:
-    return torch.where(weights == 0, 1, weights.sgn())

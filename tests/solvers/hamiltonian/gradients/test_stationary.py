@@ -138,3 +138,42 @@ def test_the_energy_of_a_condensate_refuses_a_gradient_in_its_wave():
     assert torch.autograd.grad(energy, a, retain_graph=True)[0] == pytest.approx(0.5)
     with pytest.raises(RuntimeError, match="not in the wave"):
         energy.backward()
+
+
+def double_well(depth, force, **knobs):
+    return aa.SplitStepSolver(P(lambda x: (x * x - depth) ** 2 / 2 + force * x, B(-6, 6)), **knobs)
+
+
+def test_a_loss_that_slightly_tells_a_tunnelling_pair_apart_is_refused():
+    u, _ = double_well(5, parameter(0.0), tol=1e-3).ground_state()
+    with pytest.raises(RuntimeError, match="degenerate"):
+        aa.expectation(u, P(lambda x: x**2 + 0.1 * x, u.domain)).real.backward()
+
+
+def test_a_slight_splitting_of_a_level_is_seen():
+    a = parameter(0.0)
+    with pytest.raises(RuntimeError, match="degenerate"):
+        plane(1 + a, 1 + 0.97 * a).eigenstates(3)[1][1].backward()
+
+
+def test_a_parameter_that_breaks_the_chosen_symmetry_is_refused():
+    u, _ = double_well(3, parameter(0.0), tol=1e-4).ground_state(symmetry="even")
+    with pytest.raises(RuntimeError, match="breaks the symmetry 'even'"):
+        aa.position_mean(u)[0].backward()
+    u, _ = plane(parameter(1.0), 1.0).ground_state(symmetry="fermions")
+    with pytest.raises(RuntimeError, match="breaks the symmetry 'fermions'"):
+        aa.position_variance(u).sum().backward()
+
+
+@pytest.mark.parametrize(("symmetry", "slope"), [("fermions", -1.0), ("even", -0.5)])
+def test_a_parameter_that_keeps_the_chosen_symmetry_has_its_gradient(symmetry, slope):
+    a = parameter(1.0)
+    aa.position_variance(plane(a, a).ground_state(symmetry=symmetry)[0]).sum().backward()
+    assert a.grad == pytest.approx(slope, rel=1e-3)
+
+
+def test_a_state_that_is_real_only_at_this_value_of_a_parameter_has_no_phase():
+    V, link = P(np.square, B(-7, 7)), -0.5 * torch.exp(1j * parameter(0.0)) * P(1, B(-7, 7))
+    u, _ = aa.SplitStepSolver(aa.MatrixPotential([[V, link], [link.conj(), V + 1]])).ground_state()
+    with pytest.raises(RuntimeError, match="phase"):
+        u[0](0.0).imag.backward()
