@@ -1,10 +1,14 @@
 """Generating functions: a Gaussian times a polynomial, chosen so that the low moments vanish.
 
-The exact solvers approximate data by a *quasi-interpolant*: a sum of copies of a generating
-function, shifted to the points of a grid of step ``h``, with the data's values as coefficients. A
-propagator acts on each copy in closed form. ``D`` is the squared width of a copy, in steps. The
-error is ``O(h^order)`` plus the *saturation*, which falls with ``D`` but not with ``h``. The method
-is that of Lanzara, Maz'ya and Schmidt; see `docs/method.md`.
+A generating function of order ``2M`` has the integral 1, and its moments of the degrees 1 to
+``2M - 1`` are zero.
+
+The *exact* solvers are those that take no time steps. They approximate data by a
+*quasi-interpolant*: a sum of copies of a generating function, shifted to the points of a grid of
+step ``h``, with the data's values as coefficients. A propagator acts on each copy in closed form.
+A copy has the width ``h sqrt(D)``, which is the unit of ``x`` in this file. The error is
+``O(h^order)`` plus the *saturation*, which falls with ``D`` but not with ``h``. The method is that
+of Lanzara, Maz'ya and Schmidt; see `docs/method.md`.
 
 In several dimensions a generating function is a tensor train. Its factors along one axis are called
 *atoms*, and `_solvers/fitting/` fits data with them.
@@ -117,7 +121,8 @@ class GeneratingFunction(ABC):
 
     @abstractmethod
     def _atoms(self) -> Array:
-        """Return the coefficients ``(atoms, M)`` of each atom in ``L_j^(-1/2)(x^2) exp(-x^2)``."""
+        """Return the coefficients ``(atoms, M)`` of each atom in the ``M`` functions
+        ``L_j^(-1/2)(x^2) exp(-x^2) / sqrt(pi)``."""
 
     @abstractmethod
     def _core(self) -> Array:
@@ -154,8 +159,9 @@ class HermiteGaussian(GeneratingFunction):
 class LaguerreGaussian(GeneratingFunction):
     """The radial function ``pi^(-n/2) L_(M-1)^(n/2)(|x|^2) exp(-|x|^2)``, with `order` ``2M``.
 
-    It is a tensor train of rank ``M``, whose bond counts the degree spent so far, so it
-    multiplies the ranks of the data by ``M``.
+    It is a sum of products of one Laguerre function of each axis, whose degrees add up to less than
+    ``M``. That is a tensor train of rank ``M``, whose bond index is the sum of the degrees on the
+    earlier axes. So it multiplies the ranks of the data by ``M``.
     """
 
     def _values(self, squares: Tensor) -> Tensor:

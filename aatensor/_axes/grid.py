@@ -1,8 +1,12 @@
 """`GridBasis`: a uniform grid whose step `h` the user gave, as the basis of one axis.
 
-The general solver uses it for tensor trains and eigenproblems. The axis's own Hamiltonian is the
-kinetic energy alone, and acts by FFT. The grid never grows, so it only reports its two errors: the
-wave may reach the highest wave numbers, and its product with the potential may alias.
+This is a Fourier or sine DVR, with its points at the middles of equal cells. `space_for` makes it
+for the tensor trains and eigenproblems of `HamiltonianSolver`, and `AxisBasis` documents its
+methods. The potential's factors are diagonal on the grid, unless derivatives go with them. The
+Hamiltonian of the axis itself is the kinetic energy alone, and acts by FFT.
+
+The grid never grows, so it only reports its two errors: the wave may reach the highest wave
+numbers, and its product with the potential may alias.
 """
 
 import math
@@ -31,8 +35,8 @@ _TOP_MARGIN = 2
 them."""
 
 _ENTRIES_PER_POINT = 64
-"""About the number of array entries that a state and its polynomials take for each grid point. It
-serves to refuse a grid that is too large."""
+"""About the number of array entries that each grid point takes, in a state and in the piecewise
+polynomials that the state is turned into. It serves to refuse a grid that is too large."""
 
 SHIFT = (3 - math.sqrt(5)) / 2
 """The share of a step by which a grid is moved to reveal aliasing. It comes from the golden ratio,
@@ -61,7 +65,8 @@ class GridBasis(AxisBasis):
         self._period = size * (2 if problem.boundary == "wall" else 1)
         self._numbers = 2 * np.pi * np.fft.fftfreq(self._period, self.step)
         self.energies = self.kinetic = problem.nominal * self._numbers**2
-        # Each face is read at its nearest point.
+        # The plane waves at the first point and at the last, which stand for the two ends of the
+        # axis. By periodicity the last point lies one step before the first.
         self.faces = np.exp(-1j * self.step * np.outer([0, 1], self._numbers)) / math.sqrt(
             problem.length
         )
@@ -123,12 +128,18 @@ class GridBasis(AxisBasis):
     def leak(
         self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, exposure: Exposure
     ) -> Leak:
+        """Estimate the errors from the highest wave numbers and from aliasing.
+
+        Aliasing is `fed` to the plane waves in resonance with the wave, where it adds up over the
+        run. In the others it is a virtual excitation, `following` the wave, and does not grow.
+        """
         top = math.sqrt(
             moments.populations[abs(self._numbers) > _TOP_OF_BAND * math.pi / self.step].sum()
         )
         responses, resonant = exposure.responses(exposure.share * self.energies, self.problem.hbar)
         amplitudes = responses * (self._aliasing(sketch) if sketch else 0)
         fed, following = (float(np.linalg.norm(amplitudes[k])) for k in (resonant, ~resonant))
+        # With only two `edges`, which are the ends of the axis, the potential has no jump or kink.
         too_fast = len(self.problem.edges) == 2 and top > WAVE_TO_BLAME * (fed + following)
         cause = OUTRUNS if too_fast else ALIASED
         standing = Account.of(_TOP_MARGIN * top, OUTRUNS) + Account.of(following, cause)
@@ -138,11 +149,14 @@ class GridBasis(AxisBasis):
         """Return the size of the residual that aliasing causes at each wave number.
 
         Multiplication by the potential commutes with a shift of the grid unless it aliases, so the
-        residual is read from their commutator.
+        residual is read from their commutator. The commutator acts on the `sketch`, which holds a
+        few random contractions over all other axes. There is one set for each of the potential's
+        factors on this axis.
         """
         factors = from_numpy(sketch.factors.transpose(1, 0, 2), self.device)
         if (orders := self.problem.orders).any():
-            # A derivative on the bra is not applied. The highest wave number stands for its size.
+            # `orders` counts the derivatives on the bra and on the ket of each factor. One on the
+            # bra is not applied: the highest wave number stands for its size.
             slopes = torch.tensordot(self._derivative + 0j, factors, 1)
             factors = torch.where(from_numpy(orders[:, 1:] > 0, self.device), slopes, factors)
             factors = factors * from_numpy((math.pi / self.step) ** orders[:, :1], self.device)

@@ -5,8 +5,11 @@ and the truncation of ranks are then linear algebra on its orthonormal coordinat
 
 A *panel* is an interval on which each function is one Legendre series, and the *breaks* are the
 ends of the panels. `resolve.py` finds the panels, by halving them until the series match a
-function; this is called *resolving* it. `nodes` counts time nodes, at each of which the basis has
-`size` functions.
+function; this is called *resolving* it.
+
+A basis may hold several times at once, its `nodes`: those of a quadrature for a source term, or
+those of a series of states. It has `size` functions at each, and most bases have one node. `Basis`
+documents the methods that all bases share.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,11 +31,12 @@ from .base import FULL_PRECISION, Basis
 from .jumps import checked_slope
 
 UNRESOLVED = "the resolution ran out of panels"
-"""The cause of an error that `Polynomial.checked` has yet to report."""
+"""The cause that is entered in `errors` if resolving a function stops at the limit on panels. It
+marks an error of which no warning has been given yet; `Polynomial.checked` gives that warning."""
 
 _WORTH_REPORTING = 1e-10
-"""A fit that ran out of panels causes no warning if its relative error is below this. It is then as
-good as the tightest solve."""
+"""A fit that ran out of panels causes no warning if its relative error is below this. It is then
+about as accurate as a solver's result at the smallest `tol`."""
 
 _CHUNK = 2**15
 """The number of points whose Legendre polynomials are held at once, in 8 MB."""
@@ -59,9 +63,11 @@ class Polynomial(Basis):
     """
 
     refusal: Tensor | None = None
-    """For the series of a user's callable: the zero from `without_gradient` that was added to the
-    coefficients, if any. That zero raises an error when a gradient that does not exist is asked
-    for. Code that evaluates the callable itself in place of the series must add it to the values.
+    """A tensor of value zero whose backward pass raises an error (`without_gradient`), or None.
+
+    It is set for the series of a user's callable that has no derivative in one of its parameters,
+    and has been added to the coefficients. So asking for that gradient raises. Code that evaluates
+    the callable itself in place of the series must add this zero to the values.
     """
 
     def __init__(
@@ -181,7 +187,10 @@ class Polynomial(Basis):
         return self._with(coefficients, breaks)
 
     def coordinates(self) -> Tensor:
-        """Return coordinates ``(k, nodes, size)`` whose Euclidean norm is the L2 norm."""
+        """Return coordinates ``(k, nodes, size)`` whose Euclidean norm is the L2 norm.
+
+        ``k`` is the number of panels times `terms`, and the terms of one panel are adjacent.
+        """
         roots = from_numpy(np.sqrt(np.diff(self.breaks)), self.device)[:, None, None]
         return scale(self.coefficients, roots).reshape(-1, self.nodes, self.size)
 
@@ -210,6 +219,7 @@ class Polynomial(Basis):
             _PLATEAU_MARGIN * tails[:, -_PLATEAU_TERMS:].amax(1, True),
             _HIGHEST_PLATEAU * tails[:, :1],
         )
+        # Only the values of the tails are dropped. Their gradients in any parameters are kept.
         return self._with(self.coefficients - (self.coefficients * (tails <= floor)).detach())
 
     def calculus(self, operation: Callable[..., Array], power: int) -> Tensor:
@@ -225,7 +235,10 @@ class Polynomial(Basis):
         return scale(matmul(matrix, self.coefficients), halves)
 
     def derivative(self) -> "Polynomial":
-        """Return the derivative between the breaks; a jump contributes nothing."""
+        """Return the derivative between the breaks; a jump contributes nothing.
+
+        `checked_slope` makes the result refuse its gradient if a parameter moves a kink.
+        """
         slopes = self.chopped().calculus(legendre.legder, -1)
         return self._with(checked_slope(self.coefficients, slopes)).on(self.breaks, self.terms)
 

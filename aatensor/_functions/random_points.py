@@ -2,8 +2,11 @@
 
 Each coordinate is drawn from its density given the earlier ones, as in the direct sampling of an
 MPS. The bases are Legendre series on *panels*, which are subintervals of the axis. A draw picks a
-panel, then one of its equal *cells*, and then a uniform point in the cell. The observables and
-cross approximation use `random_points`, and `densities.py` uses `draw_from_series`.
+panel, then one of its equal *cells*, and then a uniform point in the cell.
+
+`random_points` draws all coordinates from ``|u|^2``. It serves `sample`, cross approximation and
+the eigensolver's check of an absorber. `draw_from_series` draws one coordinate from a function that
+is itself a density, and `densities.py` calls it for each axis in turn.
 """
 
 from collections.abc import Sequence
@@ -55,7 +58,10 @@ def random_points(
 
 
 def draw_from_series(basis: Polynomial, mixes: Tensor, rng: np.random.Generator) -> Tensor:
-    """Draw one point from each density ``basis @ mixes[k]``, whose negative parts are noise."""
+    """Draw one coordinate from each density ``basis @ mixes[k]``, which need not be normalised.
+
+    Negative values of a density are taken for numerical noise, and count as zero.
+    """
     uniform = from_numpy(rng.random((len(mixes), 3)), mixes.device)
     series = torch.einsum("pti,xi->xpt", basis.coefficients, mixes).real
     masses = series[..., 0] * from_numpy(np.diff(basis.breaks), mixes.device)
@@ -83,7 +89,8 @@ def _place(basis: Polynomial, panel: Tensor, cell: Tensor, uniform: Tensor) -> T
 def _draw_alike(basis: Polynomial, mixture: Tensor, uniform: Tensor) -> Tensor:
     """Draw all points from one density, the sum of the squared moduli of ``basis @ mixture``.
 
-    Each row of `uniform` holds the random numbers of one point, which pick a panel and then a cell.
+    Each row of `uniform` holds the four random numbers of one point. The last three pick a panel, a
+    cell and a position in it. Only `_draw_axis` needs the first.
     """
     series = normalise(basis.coordinates()[:, 0] @ mixture).mantissa.unflatten(0, (-1, basis.terms))
     totals = _squares(series).sum((1, 2)).cumsum(0)
@@ -105,7 +112,8 @@ def _draw_axis(
 
     `fibres`, ``(points, m, r')``, is the core times each point's left environment, and `right` is a
     factor of the right environment. The density is a mixture with one component for each column of
-    `right`, so a draw picks a component, then a panel, then a cell.
+    `right`. So the four numbers in a row of `uniform` pick a component, a panel, a cell and a
+    position in that cell.
     """
     each = torch.arange(len(fibres), device=fibres.device)
     coordinates, mixture = basis.coordinates()[:, 0], fibres @ right
@@ -119,6 +127,8 @@ def _draw_axis(
 
 
 def _pick(amplitudes: Tensor, summed: int, uniform: Tensor) -> Tensor:
+    """Draw an index for each point, with the weights ``|amplitudes|^2`` summed over the dimension
+    `summed`. `amplitudes` has three dimensions, of which the first counts the points."""
     unit = normalise(amplitudes, (1, 2)).mantissa
     return _chosen(_squares(unit).sum(summed), uniform)
 

@@ -1,4 +1,5 @@
-"""The package's dtypes, and the conversion of arrays between NumPy and torch."""
+"""The package's dtypes and limits of floats, the conversion of arrays between NumPy and torch, and
+a few checks of tensors. All layers above use them."""
 
 import cmath
 from collections.abc import Callable
@@ -19,7 +20,8 @@ EPSILON = 2.0**-52
 TINY = 1e-300
 """A stand-in for zero in a division or a logarithm: near the least double, with room to spare."""
 LARGEST_LOG = 690.0
-"""The cap on logarithms of ratios. ``exp(LARGEST_LOG)`` is near the largest double."""
+"""The cap on an exponent, such as the difference of two log norms, that keeps ``exp`` from
+overflowing. ``exp(LARGEST_LOG)`` is about 1e300, near the largest double."""
 
 Array = NDArray[Any]
 _P = ParamSpec("_P")
@@ -44,6 +46,11 @@ def zeros(shape: tuple[int, ...], device: torch.device) -> Tensor:
 
 
 def to_numpy(values: Tensor) -> Array:
+    """Return `values` as an array without derivatives, which may share the tensor's memory.
+
+    Under a transform of ``torch.func`` the numbers may be unreadable. `blame_transforms` then
+    raises an error that names this cause.
+    """
     try:
         return values.numpy(force=True)
     except RuntimeError:

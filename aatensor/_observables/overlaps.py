@@ -1,8 +1,13 @@
 """Observables that are inner products: `expectation` and `autocorrelation`.
 
-Each has a way to measure one state, and a way to measure a `Series`, which holds many times of one
-exact evolution as a batch. `at_each_time` chooses between the two. The expectation of an `Operator`
-is left to ``elements.py``.
+Each has a way to measure one state, and a way to measure a `Series`: the results of an exact solver
+(one without time steps) at many times, held as a batch. `at_each_time` chooses between the two. The
+expectation of an `Operator` is left to ``elements.py``.
+
+A `Series` has one *node* for each time. A function that `has_nodes` of its own, as the solution for
+a source has those of its quadrature in time, cannot be paired with such a batch. A *snapshot* holds
+a dense state in the bases of its solver. `quick_state` and `quick_inner` read that cheaply, if the
+other function `is_plain`: it has no such nodes, and no gradient.
 
 A function on the whole space is sampled only in a box, its *window*, and is zero outside that box.
 """
@@ -55,10 +60,13 @@ def expectation(
     V: SeparatedFunction | Operator | MatrixPotential,
     over: BoxDomain | None = None,
 ) -> Tensor:
-    """The mean of a function or an operator, a complex number.
+    """The mean ``<u|V|u> / <u|u>`` of a function or an operator, as a complex tensor.
+
+    A sequence of states gives one mean for each. With `over`, `u` is first restricted to that box,
+    in the norm too. If `u` is a probability density, such as a `marginal`, it stands for ``|u|^2``.
 
     Like any function, `V` is zero outside its box or window. If `V` is an operator, a warning is
-    given when `u` reaches outside its box.
+    given when `u` reaches outside the operator's box.
     """
     if isinstance(V, (Operator, MatrixPotential)):
         alone = partial(mean_of, A=cast(Operator, as_operator(V)), over=over)
@@ -68,7 +76,9 @@ def expectation(
 
         def together(series: Series) -> Tensor:
             check_function(V, "V", u[0].ndim)
+            # The batch is split if at some time very little of the wave lies in `over`.
             check_bright(series, u, over)
+            # The overall factor of each time cancels against the norms, and is left out.
             intervals, bare = intervals_of(u, over), series.without_factor()
             weighted = multiplied(expansion_of(V).terms, bare.terms)
             size = series_norm(bare, intervals)
@@ -134,5 +144,6 @@ def autocorrelation(initial: WaveFunction, states: WaveFunction | Iterable[WaveF
             series.scaled(series_inner(start.terms, series.terms, intervals)), size, size
         )
 
+    # If the terms of `initial` nearly cancel, the Gram matrices of a batch would lose the result.
     apart = has_nodes(start) or integrals.cancels(start.terms, intervals)
     return at_each_time(states, alone, None if apart else together).to(COMPLEX)

@@ -1,7 +1,12 @@
 """`save` and `load`, which write and read one NumPy archive.
 
-This file handles the archive and its version. The modules beside it turn values into JSON records
-and arrays, and back. ``docs/file-format.md`` describes the format.
+This file handles the archive and its version. The modules beside it turn values into JSON and
+arrays, and back. ``docs/file-format.md`` describes the format.
+
+Besides its ``format`` and ``version``, an archive has three members. ``contents`` is JSON, with a
+`Record` (a dict) for each function, and for each of the *objects*: the bases and arrays that
+functions are made of. ``numbers`` holds the floats of those objects, and ``arrays`` the raw bytes
+of any other arrays and tensors. Before version 3, a file held one function and no ``arrays``.
 """
 
 import io
@@ -31,8 +36,8 @@ _VERSION = 3
 """The version of the format that `save` writes. `load` reads this one and all earlier ones."""
 
 _MOST_INFLATION, _ANY_MEMBER = 100, 2**22
-"""`save` does not compress. In an archive that was compressed later, a member may unpack to the
-first number times the size of the archive, or to the second number of bytes if that is more."""
+"""`save` does not compress. In an archive that was compressed later, a member may unpack to
+`_MOST_INFLATION` times the size of the archive, or to `_ANY_MEMBER` bytes if that is more."""
 
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, tokenize.TokenError, SyntaxError),
@@ -46,6 +51,8 @@ class Stored(NamedTuple):
 
     value: Any
     records: Any = None
+    """The observables that a run has recorded, as a `Trajectory`; or the token and the length of
+    the journal file that holds them while the run goes on. These are not JSON `Record` dicts."""
     origin: Any = None
     """The problem that the checkpoint belongs to."""
 
@@ -53,9 +60,10 @@ class Stored(NamedTuple):
 def save(path: str | os.PathLike[str] | BinaryIO, value: object) -> None:
     """Write a value to one ``.npz`` file at exactly `path`, or to an open binary file.
 
-    It may be a function, an `Evolution`, a `Trajectory`, a `MatrixPotential`, an `Operator`, a
-    domain, an array (with its mask), a tensor, a number or a string; or lists, tuples and dicts of
-    those. What functions share is stored once. `load` returns the same, without gradients.
+    `value` may be a function, an `Evolution`, a `Trajectory`, a `MatrixPotential`, an `Operator`, a
+    domain, an array (masked or not), a tensor, a number or a string; or lists, tuples and dicts of
+    those. Parts that several functions share are stored once. `load` returns the same value,
+    without gradients.
 
     Examples
     --------
@@ -123,9 +131,9 @@ def write(
 def load(path: str | os.PathLike[str] | BinaryIO) -> Any:
     """Read what `save` or ``u.save`` wrote, in this version or any earlier one.
 
-    Of a run's checkpoint it returns the state. `path` may be an open binary file. One that is cut
-    off, damaged, foreign, newer or past a limit of the format raises a `ValueError` that says
-    which.
+    For the checkpoint of a run, the result is the wave. `path` may be an open binary file. A
+    `ValueError` says if the file is cut off or damaged, is not an aatensor file, has a newer
+    format, or exceeds a limit of the format.
     """
     return read(path).value
 
@@ -139,7 +147,8 @@ def read(path: str | os.PathLike[str] | BinaryIO) -> Stored:
 
 
 def _check(contents: Any, version: int, numbers: Array) -> list[Record]:
-    """Return the records of the functions, once they are seen to be whole."""
+    """Return the records of the functions in `contents`. Raise a `ValueError` if a record of a
+    function or of an object is invalid."""
     functions = (
         contents.get("functions") if version > 2 and isinstance(contents, dict) else [contents]
     )
@@ -156,7 +165,8 @@ def _binary(file: object) -> BinaryIO:
 def _load(file: BinaryIO, name: str) -> Stored:
     file = file if file.seekable() else io.BytesIO(file.read())
     try:
-        # An archive that was appended to other data is found from its end.
+        # A zip archive begins with "PK", and a file that ends before that counts as cut off. An
+        # archive that was appended to other data is found from its end.
         zipped = file.read(2) in (b"PK", b"P", b"") or zipfile.is_zipfile(file)
         version, parts = _unpacked(file) if zipped else (0, None)
     except io.UnsupportedOperation:
@@ -220,7 +230,10 @@ def _unpacked(file: BinaryIO) -> tuple[int, tuple[Record, list[Record], Array, A
 
 
 def _member(archive: zipfile.ZipFile, name: str, most: int) -> Array:
-    """NumPy takes the memory that an array's header asks for, so the header is checked first."""
+    """Return the array `name` of the `archive`, unless it unpacks to more than `most` bytes.
+
+    NumPy takes the memory that an array's header asks for, so the header is checked first.
+    """
     info, npy = archive.getinfo(f"{name}.npy"), np.lib.format
     if info.file_size > most:
         raise PastLimit(f"{name} unpacks to {info.file_size:,} bytes, and may have {most:,}")

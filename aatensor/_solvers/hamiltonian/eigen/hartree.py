@@ -9,6 +9,9 @@ A *mode* is an eigenfunction of one axis in its mean field, and a *basin* is a s
 between two barriers of the mean field. A *place* is an index into the axis's *table*: the points at
 which the potential has been tabulated for the search of its minima (``potential.landscape``).
 *Levels* are internal states, such as electronic ones; if there are any, they are axis 0.
+
+The potential is an MPO over a few functions of each axis. ``means`` are the expectation values of
+those functions, and a ``field`` is a mean field, given as a vector of their coefficients.
 """
 
 import heapq
@@ -46,8 +49,8 @@ _FOR_EACH_STATE = 2
 them."""
 
 _FIRST_RUNGS = 6
-"""An axis is first solved for this number of modes. The number doubles whenever the last mode is
-used in an excited product."""
+"""`ladder` first takes this number of modes of each axis. The number doubles whenever the last mode
+is used in an excited product."""
 
 _LARGE = 0.05
 """A mode is large wherever its density exceeds this share of its peak."""
@@ -56,8 +59,8 @@ _AT_HOME = 0.2
 """A mode that has this share of its probability in a basin of its mean field belongs to it."""
 
 _SAME_WELL = 0.6
-"""A mode that has this share of its probability where a lower one is large lies in the same well.
-One that is shared evenly between two wells has less."""
+"""Two modes lie in the same well if the higher has this share of its probability at the points
+where the lower is large. A mode that is shared evenly between two wells has less."""
 
 _LEAST_BARRIER = 0.25
 """A barrier parts two basins only if its height is this share of the axis's kinetic energy."""
@@ -69,8 +72,8 @@ class Well(NamedTuple):
     depth: float
     """The least value of the potential there, or minus infinity if that is not known."""
     level: list[Polynomial]
-    """The mixture of levels on which the well lies, as one factor. The list is empty if there are
-    no levels."""
+    """The superposition of levels on whose potential surface the well lies, as the product's factor
+    on axis 0. The list has that one entry, or is empty if there are no levels."""
     places: list[int]
     """For each continuous axis, the index of the well's position in the table."""
     means: list[Array]
@@ -100,11 +103,13 @@ class MeanField:
     """The problem of one axis in one mean field. Its modes are found as they are asked for."""
 
     def __init__(self, problem: Boosted, x: Array) -> None:
-        """`x` are the points of the axis's table."""
+        """`x` are the points of the axis's table. In `problem`, a term of first order in the
+        momentum has been gauged away, and comes back as a phase of each mode."""
         self.problem, self.x = problem, x
         self._modes, self._count = lowest_modes(problem.problem, START_LEVEL), 1
         self.scale = max(float(self._modes.kinetic[0]), self._modes.scale)
-        """The kinetic energy of the lowest mode, or of the longest wave if that is more."""
+        """The kinetic energy of the lowest mode, or that of the longest wave that fits on the axis
+        if that is more."""
         field = problem.problem.mean_field
         self.values = to_numpy(field(from_numpy(x, field.device)).real).ravel()
         tops = scipy.signal.find_peaks(self.values, prominence=_LEAST_BARRIER * self.scale)[0]
@@ -130,7 +135,8 @@ class MeanField:
         """
         basin = next(basin for basin in self.basins if place in basin)
         states = map(self.state, range(most_modes(self.problem.problem.ndim)))
-        # A mode that lies a quantum above the basin's rim is not held by it.
+        # A basin does not hold a mode whose energy is more than a vibrational quantum above its
+        # highest point. A quantum is four times the kinetic energy of the lowest mode.
         rim = self.values[basin].max() + 4 * self.scale
         held = takewhile(lambda s: self.modes(s.index + 1).energies[s.index] <= rim, states)
         found: AxisState = next((s for s in held if s.belongs_to(basin)), self.state(0))
@@ -223,8 +229,9 @@ class Hartree:
         on_levels = [self._level_moments(level, means[0]) for level in well.level]
         for _ in range(_ROUNDS):
             fields, before = self.problems.groups(means, [None] * len(means))[0], means
-            # At a centrifugal end, the modes of the least angular momentum would have a huge energy
-            # in any other channel. So the modes are those of the next channel.
+            # An axis may end at a centrifugal term whose strength depends on other axes, as r = 0
+            # does. Its modes for the least angular momentum would have a huge energy at any higher
+            # one. So the modes are those for one more unit of angular momentum.
             fields = [self.potential.in_next_channel(j, field) for j, field in enumerate(fields)]
             axes = [self._mean_field(j, fields[j]) for j in range(first, len(fields))]
             pairs = zip(axes, well.places, strict=True)
@@ -259,6 +266,7 @@ class Hartree:
             environment = np.tensordot(core.conj(), images, ([0, 1], [0, 1]))
         square = float(environment[0, 0].real)
         rows = list(zip(moments, used, now, strict=True))[self.problems.first :]
+        # Of the mean field `new`, only the part `new - old` can excite its axis alone.
         singles = sum(own.variance(new - old) - own.variance(new) for own, old, new in rows)
         variance = square - abs(now[-1] @ moments[-1].means) ** 2 + singles
         return max(float(variance), 0.0) + LOSSLESS * abs(square)

@@ -1,13 +1,15 @@
 """Repeat the work of a backward pass until its errors have been measured to be small.
 
-`evolution.py` and `stationary.py` each supply that work: they propagate a *costate*, which is the
-gradient of the loss in a wave, and integrate its matrix elements over time. One such pass is an
-*attempt*. It is repeated
+`evolution.py` and `stationary.py` each supply that work, by the adjoint method. The *costate*
+``lambda`` is the gradient of the loss with respect to a wave ``u``. They propagate it by ordinary
+*runs* of the solver, and integrate ``<lambda(t)|dH|u(t)>`` over time, where ``dH`` is the change of
+the Hamiltonian with a parameter. One such pass is an *attempt*. It is repeated
 
 - with more nodes in time, if the error of the quadrature is too large;
-- between walls, if the costate reaches an open end of the box;
-- with more eigenfunctions of each axis, if the costate is *rough*, as a delta function is, and has
-  had to be projected on the lowest of them (`costate.py`).
+- between walls, if the costate reaches an open end of the box. The wave and its changes do not
+  reach that end, so a reflection there does no harm;
+- with more *modes*, which are eigenfunctions of one axis, if the costate is *rough*, as a delta
+  function is, and has had to be projected on the lowest of them (`costate.py`).
 
 The errors of the runs, the quadrature and the projection are added, and a large sum warns.
 """
@@ -67,12 +69,13 @@ class Attempt(NamedTuple):
 
 Work = Callable[[Sequence[Term], Settings, float], Attempt]
 """A function that makes one attempt. It takes a tensor train for each costate, the settings of
-their runs, and the frequency that the quadrature is to follow."""
+their runs, and the highest angular frequency of the integrand, which sets the nodes in time."""
 
 
 def loosened(settings: Settings, tol: float, waves: Sequence[Expansion]) -> Settings:
-    """Return the settings for the costates of some `waves`, whose error is `tol`.
+    """Return the settings for the runs of the costates of some `waves`.
 
+    `tol` is the accuracy of those waves, and the runs get `LOOSER` times that as their tolerance.
     A costate has about the ranks of an operator times its wave. So its ranks are limited only if a
     wave has reached ``max_rank``, and then to twice that.
     """
@@ -98,8 +101,10 @@ class Settling:
     ) -> Attempt:
         """Return the last attempt, and warn if it may miss the tolerance.
 
-        `frequency` guesses how fast the elements with some trains oscillate. `earlier` gives the
-        gradient that an attempt has through the solvers that made its initial wave.
+        `frequency` takes the costates as tensor trains, and guesses the highest angular frequency
+        of the integrand. `earlier` is given if the initial wave is itself a result of other
+        solvers. It takes an attempt's costate further back through those, and returns that part of
+        the gradient, which must settle too.
         """
         tol, change = self._tol, 0.0
         if is_rough := any(costate.is_rough for costate in costates):
@@ -124,12 +129,15 @@ class Settling:
             if settled or not all(costate.can_refine(refinement) for costate in costates):
                 break
             finer = [costate.projected(refinement) for costate in costates]
+            # For each costate: the part that the further modes add, and its share of the norm.
             added = [
                 own.difference(*pair) for own, *pair in zip(costates, finer, trains, strict=True)
             ]
             if all(share <= _AIM * tol for _, share in added):
                 change = 0.0
                 break
+            # The gradient is linear in the costate, so a loose run of those parts alone shows
+            # how much they would change it.
             loose = min(_CHECK_LOOSER, max(_LOOSEST_CHECK / self._settings.tol, 1.0))
             more = [train for train, _ in added]
             check = self._attempt(more, loose, max(self._frequency, frequency(more)))
