@@ -247,3 +247,32 @@ def test_a_uniform_vector_potential_on_grids_is_the_length_gauge(boundary, sizes
     v = aa.HamiltonianSolver(length, tol=1e-6).solve(boost * g, t)
     expected = v * P([lambda x: np.exp(-1j * A(t) * x), lambda y: np.exp(-0.4j * y)], box)
     assert (u - expected).norm() < 1e-5 * g.norm()
+
+
+def test_a_vector_potential_cannot_carry_a_wave_out_of_the_box_unseen():
+    box = B(-20, 20)
+    (p,) = aa.Operator.momentum(box)
+    H = [(1, p**2 / 2), (lambda t: 800.0 * (1 < t < 1.1), p)]
+    with pytest.raises(aa.AccuracyWarning, match="edge"):
+        aa.HamiltonianSolver(H, tol=1e-5).solve(P(Bell(0.5), box), 2)
+
+
+def test_a_vector_potential_cannot_carry_a_wave_over_an_absorber_unseen():
+    """The wave passes at speed 400, and loses the integral of the absorber over that speed."""
+    box = B(-60, 60)
+    (x,), (p,) = aa.Operator.position(box), aa.Operator.momentum(box)
+    H = [(1, p**2 / 200 - 1j * np.exp(-((x - 3) ** 2))), (lambda t: 400.0 * (1 < t < 1.2), p)]
+    g = P(Bell(0.5, 0, -40), box)
+    u = aa.HamiltonianSolver(H, tol=1e-3).solve(g, 2)
+    assert float(u.norm() / g.norm()) == pytest.approx(np.exp(-(np.pi**0.5) / 400), abs=1e-3)
+
+
+def test_a_doppler_shift_brings_two_levels_into_resonance():
+    """The plane waves 0 and 2 on the two levels have the same energy, and exchange the wave."""
+    ring, drift, link = B(-np.pi, np.pi), 300, 0.02
+    (x,), (p,) = aa.Operator.position(ring), aa.Operator.momentum(ring)
+    gap, flip = aa.Operator.levels(np.diag([0, -2 - 2 * drift])), aa.Operator.levels(1 - np.eye(2))
+    H = p**2 / 2 + drift * p + gap + link * np.cos(2 * x) * flip
+    g = aa.VectorFunction([P(1, ring), None])
+    u = aa.HamiltonianSolver(H, boundary="periodic", tol=1e-3).solve(g, 3)
+    assert float(aa.populations(u)[1]) ** 0.5 == pytest.approx(np.sin(1.5 * link), abs=1e-3)

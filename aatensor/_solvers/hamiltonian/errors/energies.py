@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ...._axes.tail import Packets, Tail
 from ...._inputs.arrays import TINY, Array, to_numpy
+from ...._special import composite_rule
 from ..model.equation import Equation
 from ..model.settings import LEAST_PACKET, UNNOTICED
 from ..spaces.grid import Grid
@@ -31,6 +32,9 @@ _TAIL_RISE = 1.5
 
 _PULSE_SAMPLES = 128
 """The number of times in a segment at which the potential's factors of time are read."""
+
+_DRIFT_SAMPLES = 24
+"""The number of times at which a vector potential is read, on a stretch where it is smooth."""
 
 _CROSSING = 3
 """A wave moves by about its width while the spread of its kinetic energy turns through this many
@@ -148,12 +152,21 @@ class EnergyMeter:
         apart = any(own.top for own in packets)
         return np.append(wave.levels > (UNNOTICED * tol) ** 2, 1.0 if apart else _BULK)
 
-    def crossing_time(self, wave: Outline) -> float:
-        """Return the time in which a `wave` moves by about its width. Within that time it cannot
-        cross a barrier or an edge unseen."""
-        pairs = zip(self._stiffnesses, wave.axes, strict=True)
-        spread = max(kappa * m.number.deviation(m.number.places**2) for kappa, m in pairs)
-        return _CROSSING * self._equation.settings.hbar / max(spread, TINY**0.5)
+    def crossing_times(self, wave: Outline, times: Array) -> Array:
+        """Return, between each two `times`, the time in which a `wave` moves by about its width.
+        Within that time it cannot cross a barrier or an edge unseen.
+
+        A uniform vector potential carries the wave along, however slow the wave itself is.
+        """
+        potential, numbers = self._equation.potential, [m.number for m in wave.axes]
+        spreads = self._stiffnesses * np.array([[k.deviation(k.places**2) for k in numbers]])
+        if potential.uniform_drifts is not None:
+            inside = composite_rule(times, _DRIFT_SAMPLES)[0]
+            speeds = abs(to_numpy(potential.weights(inside.ravel())) @ potential.uniform_drifts)
+            widths = np.array([k.deviation(k.places) for k in numbers])
+            spreads = spreads + speeds.reshape(*inside.shape, -1).max(1) * widths
+        found = _CROSSING * self._equation.settings.hbar / spreads.max(1).clip(min=TINY**0.5)
+        return np.broadcast_to(found, len(times) - 1)
 
 
 def _inside_the_box(grid: Grid, table: Tensor) -> tuple[Array, list[Array]]:

@@ -260,9 +260,10 @@ class Samples:
         if not (apart := heights.real.amax(0) - heights.real.amin(0) > resolved / 2).any():
             return 0.0
         changes = []
-        for kappa, axis in zip(grid.stiffnesses, grid.axes, strict=True):
+        drifts = abs(grid.uniform_drifts(self._weights))
+        for kappa, drift, axis in zip(grid.stiffnesses, drifts, grid.axes, strict=True):
             q = math.tau * abs(np.fft.fftfreq(axis.size, axis.step))
-            changes.append(kappa * q * (2 * max(map(abs, axis.band)) + q))
+            changes.append(q * (kappa * (2 * max(map(abs, axis.band)) + q) + drift))
         fast = from_numpy(_rising(reduce(np.add.outer, changes) / resolved - 1), heights.device)
         sizes = densities(
             grid.ifft(grid.fft(couplings * self._inside) * fast), *range(1, couplings.ndim)

@@ -148,8 +148,7 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
                 so_far = math.exp(self._error.log_norm() - self.state.log_norm())
             stop = planner.stop(wave, self.time, times)
             allowances = should, _ = self._allowances(abs(stop - self.time), so_far)
-            forecast = planner.forecast(wave, should.tails(), self.time, stop)
-            segment = planner.chosen_segment(forecast, should, self.time, stop, times)
+            segment = planner.chosen_segment(wave, should, self.time, stop, times)
         return PlannedSegment(
             segment,
             self._meter.on_grid(wave, segment.fine, self.time, segment.stop),
@@ -245,7 +244,8 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
         """Take a planned segment and its check, and return their errors."""
         segment = plan.segment
         cut = [m.loss(axis) for m, axis in zip(self._wave.axes, segment.fine.axes, strict=True)]
-        watch, probe = self._meter.crossing_time(self._wave), self._probe_for(segment)
+        watch = float(self._meter.crossing_times(self._wave, segment.coarse.nodes).min())
+        probe = self._probe_for(segment)
         # On small grids, torch's bookkeeping for autograd takes a sixth of the time, even under
         # no_grad.
         with torch.inference_mode():

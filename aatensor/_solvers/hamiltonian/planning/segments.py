@@ -168,6 +168,8 @@ class SegmentPlanner:
         step was then shortened."""
         self._before_failure = self.coarse_step, self._limit
         """The step and its limit before they were last shortened, in case that does not help."""
+        self._has_restored = False
+        """Whether the present segment has gone back to those, which it may do once."""
         self._most_steps, self._work = _FIRST_STEPS, 0.0
         self._floors: list[Window] = []
         """The windows that the next try must at least cover, after a failure."""
@@ -212,10 +214,8 @@ class SegmentPlanner:
             )
             turns = _FIRST_RADIANS * self._tol ** (1 / self.equation.settings.order)
             self.coarse_step = min(turns / max(forecast.frequency, TINY**0.5), horizon / _SEGMENTS)
-        self.coarse_step = max(
-            min(self.coarse_step, _RATIO * self.window_planner.meter.crossing_time(wave)),
-            horizon / _MOST_IN_ALL,
-        )
+        (crossing,) = self.window_planner.meter.crossing_times(wave, np.array([now, now]))
+        self.coarse_step = max(min(self.coarse_step, _RATIO * crossing), horizon / _MOST_IN_ALL)
         least = _LEAST_STEPS + costs().segment_calls / (self._size + costs().step_calls)
         span = min(
             max(horizon / _SEGMENTS, least * self.coarse_step), self._most_steps * self.coarse_step
@@ -275,10 +275,10 @@ class SegmentPlanner:
         )
 
     def chosen_segment(
-        self, forecast: Forecast, allowance: Allowance, now: float, stop: float, goals: Array
+        self, wave: Outline, allowance: Allowance, now: float, stop: float, goals: Array
     ) -> Segment:
-        """Return a segment to `stop`, which passes through the `goals` before that."""
-        grids = self._grids(forecast)
+        """Return a segment for a `wave` to `stop`, which passes through the `goals` before that."""
+        grids = self._grids(self.forecast(wave, allowance.tails(), now, stop))
         if (dt := self.equation.settings.dt) is not None:
             return self.given_segment(now, goals, dt, grids)
 
@@ -295,7 +295,12 @@ class SegmentPlanner:
         stops, every = through(picks, self.equation.marks), through(records, self.equation.marks)
         # No step is as long as a period of a factor of time. Such a step would turn that frequency
         # component into a steady push, whose error the gap understates.
-        followed = _RATIO * self.equation.unaliased_steps((stops[:-1] + stops[1:]) / 2)
+        unaliased = self.equation.unaliased_steps((stops[:-1] + stops[1:]) / 2)
+        crossing = self.window_planner.meter.crossing_times(wave, stops)
+        if (abs(np.diff(stops)) / crossing).sum() > _MOST_IN_ALL and self.start.most_work:
+            raise Outgrown
+        crossing = crossing.clip(min=abs(np.diff(stops)) / _MOST_IN_ALL)
+        followed = _RATIO * np.minimum(unaliased, crossing)
         coarse = Schedule.through(
             stops, followed.clip(max=min(self.coarse_step, grids[1].stable_step()))
         )
@@ -378,9 +383,11 @@ class SegmentPlanner:
             self._unaliased = [floor.number for floor in floors] if aliased else self._unaliased
         # A band that is far too narrow spoils the comparison of the steps.
         plain = errors.steps > errors.band + errors.virtual or excess > 1 / _TAIL**2
-        if blamed and stubborn and 2 * segment.coarse.longest < self._before_failure[0]:
+        shortened = 2 * segment.coarse.longest < self._before_failure[0]
+        if blamed and stubborn and shortened and not self._has_restored:
             # Far shorter steps have not helped, so the earlier ones were not at fault.
             self.coarse_step, self._limit = self._before_failure
+            self._has_restored = True
         elif not blamed or (excess > 1 and plain):
             self._before_failure = segment.coarse.longest, self._limit
             self.coarse_step = segment.coarse.longest * min(self._change(excess), _RATIO**-0.5)
@@ -400,7 +407,7 @@ class SegmentPlanner:
         # A step that was cut short says little about longer ones.
         wanted = max(segment.coarse.longest * change, self.coarse_step if change > 1 else 0.0)
         self.coarse_step, self._limit = min(wanted, self._limit), wanted * max(change, 1)
-        self._floors, self._excess = [], math.inf
+        self._floors, self._excess, self._has_restored = [], math.inf, False
         used = max(errors.aliasing / allowance.lasting, errors.virtual / allowance.standing, TINY)
         less = np.clip(_WIDER / 2 * math.log10(2 * used), -1 / 2, 0)
         self._unaliased = [widened(band, less, less) for band in self._unaliased]

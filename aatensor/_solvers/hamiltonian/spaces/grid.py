@@ -31,12 +31,16 @@ from ...._functions.term import Term
 from ...._inputs.arrays import EPSILON, Array, from_numpy, to_numpy
 from ...._networks.dense import DenseState
 from ...._networks.operators import SINGLE
-from ...._special import complex_exp, polar_exp, turn
+from ...._special import complex_exp, composite_rule, polar_exp, turn
 from ..model.equation import Equation
 from .grid_values import PointValues, potential_at, weighted
-from .schemes import GAUSS, SCHEMES, SIMPSON, kick_times
+from .schemes import SCHEMES, SIMPSON, kick_times
 
 T = TypeVar("T")
+
+_DRIFT_NODES = 8
+"""The Gauss nodes for the integral of a vector potential over one drift. They make that
+integral far more accurate than the step, even within a short pulse."""
 
 _AT_ONCE = 2**17
 """The number of phase factors that are computed in one batch, for a potential that changes."""
@@ -214,7 +218,7 @@ class Grid:
         """Yield the `_drifts` of each step between two `nodes`.
 
         A uniform vector potential moves the whole wave during a drift, by the integral of its
-        velocity. Gauss's rule gives that integral to the order of the steps.
+        velocity. Gauss's rule gives that integral.
         """
         potential, spans = self.equation.potential, np.diff(nodes)
         plain = (self._drifts(span, dtype) for span in spans.tolist())
@@ -222,11 +226,11 @@ class Grid:
             yield from plain
             return
         shares = np.array(self._scheme.drifts)
-        inside = (shares.cumsum() - shares)[:, None] + np.outer(shares, GAUSS)
+        inside, rule = composite_rule(np.append(0, shares.cumsum()), _DRIFT_NODES)
         times = nodes[:-1, None, None] + np.multiply.outer(spans, inside)
         speeds = self.uniform_drifts(potential.weights(times.ravel())).reshape(*times.shape, -1)
-        lengths = np.outer(spans, shares)[..., None] / self.equation.settings.hbar
-        shifts, count = lengths * speeds.mean(2), max(_AT_ONCE // self.size // len(shares), 1)
+        shifts = np.einsum("s,dn,sdnj->sdj", spans / self.equation.settings.hbar, rule, speeds)
+        count = max(_AT_ONCE // self.size // len(shares), 1)
         for batch in np.split(shifts, range(count, len(shifts), count)):
             total = torch.stack([drift for own in islice(plain, len(batch)) for drift in own])
             for j in np.flatnonzero(batch.any((0, 1))):
