@@ -105,7 +105,8 @@ class Condensate:
         waves."""
         size, length = (
             {
-                1: 640 if self.boundary == "open" else 384,
+                # Attraction can focus a wave to a peak that 640 points miss by 2e-5.
+                1: (960 if self.g < 0 else 640) if self.boundary == "open" else 384,
                 2: 192 if self.boundary == "open" else 128,
             }[self.ndim],
             2 * self.half,
