@@ -293,8 +293,13 @@ def test_axes_without_a_kinetic_energy_of_one_sign():
     free = [aa.SchrodingerSolver().solve(g, t).restrict(box) for t in (0.5, -0.5)]
     assert distance(u, aa.VectorFunction(free)) < 1e-6
     assert distance(aa.HamiltonianSolver(x**2).solve(g, 1), P(Bell(0.5 + 1j), box)) < 1e-6
-    with pytest.warns(aa.AccuracyWarning, match="edge"):
-        aa.HamiltonianSolver(p, tol=1e-3).solve(g, 28)
+
+
+@pytest.mark.parametrize("speed, t", [(1, 28), (2, 8), (1, 20)])
+def test_a_wave_that_drifts_out_of_the_box_is_blamed_on_the_edge(speed, t):
+    _, p = variables(box := B(-14, 14))
+    with pytest.warns(aa.AccuracyWarning, match="cause, on axis 0: the wave reaches the edge"):
+        aa.HamiltonianSolver(speed * p, tol=1e-3).solve(P(Bell(0.5), box), t)
 
 
 def test_pure_dephasing_by_forty_warm_modes():

@@ -147,10 +147,15 @@ class ErrorBudget:
         return max(eps, spoilt) if self.ledger.has_warned else eps
 
     @property
+    def is_ruined(self) -> bool:
+        """Whether so much of the wave has reached the edge that the bases no longer grow."""
+        return max(self._now(self.ledger.edge().total), self._trial_edge) > self._ruined
+
+    @property
     def basis(self) -> float:
         """The error that the bases may cause over the whole run; infinite once the edge has ruined
         the wave."""
-        if max(self._now(self.ledger.edge().total), self._trial_edge) > self._ruined:
+        if self.is_ruined:
             return math.inf
         lost = self._ranks() if self._ranks() > self.settings.tol else 0.0
         if self.ledger.has_warned:

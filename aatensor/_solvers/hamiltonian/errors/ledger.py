@@ -21,7 +21,7 @@ from ...._inputs.arrays import EPSILON, TINY, Array
 from ...._networks.state import State
 from ..model.equation import Equation
 from ..model.settings import Settings
-from .residual import RANKS_CAPPED, Judgement, edge_account
+from .residual import EDGE, RANKS_CAPPED, Judgement, edge_account
 
 _STEP = "the time step is too large"
 _GAIN = "the potential amplifies, and with the wave its errors; use a shorter time or less gain"
@@ -110,11 +110,23 @@ class Ledger:
         self.own += errors.scaled(self.share)
         self.truncation += self.share * ranks.total
 
-    def enter_bases(self, before: Judgement, after: Judgement, part: float) -> None:
+    def enter_bases(
+        self, before: Judgement, after: Judgement, part: float, ruined: bool = False
+    ) -> None:
         """Count the errors of the bases in a step that is the share `part` of the whole run. For
-        those that add up, the larger of the measurements `before` and `after` the step counts."""
-        self.basis = largest([self.basis, after.standing.scaled(self.share)])
-        self.own += largest([before.growing, after.growing]).scaled(self.share * part)
+        those that add up, the larger of the measurements `before` and `after` the step counts.
+
+        If the edge has `ruined` the wave, the bases have stopped growing for that reason, and so a
+        warning names the edge as the cause of their errors.
+        """
+        standing, growing = after.standing, largest([before.growing, after.growing])
+        if ruined:
+            standing, growing = (
+                Account(entry._replace(cause=EDGE) for entry in own.entries)
+                for own in (standing, growing)
+            )
+        self.basis = largest([self.basis, standing.scaled(self.share)])
+        self.own += growing.scaled(self.share * part)
 
     def enter_edge(self, contact: Array, flux: Array, span: float) -> None:
         """Count the `flux` through the open faces for a time `span`, and the squared norm `contact`

@@ -34,7 +34,7 @@ from ..model.settings import LEAST_PACKET, UNNOTICED
 from ..spaces.space import Space, across_axes
 
 RANKS_CAPPED = "the wave needs more than max_rank; raise it"
-_EDGE = (
+EDGE = (
     "the wave reaches the edge of the box; enlarge it, or add an absorbing_layer, or make that "
     "stronger"
 )
@@ -224,7 +224,7 @@ def _in_squares(accounts: Sequence[Account]) -> Account:
 def edge_account(squares: Array) -> Account:
     """Return the error of the edge, from the squared norm that has reached the open faces of each
     axis. The edge cuts the factors of single axes, so its error is local, and shows as a jump."""
-    return Account.of(_REFLECTION * math.sqrt(squares.sum()), _EDGE, int(squares.argmax()))
+    return Account.of(_REFLECTION * math.sqrt(squares.sum()), EDGE, int(squares.argmax()))
 
 
 def rank_account(error: float, capped: bool) -> Account:

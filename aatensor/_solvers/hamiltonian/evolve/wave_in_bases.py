@@ -281,7 +281,7 @@ class WaveInBases:
         ledger.follow(trial.state)
         turns = self._energy * span / self.settings.hbar
         ledger.enter_step(trial.error, self.rank_error(trial, judgement), turns)
-        ledger.enter_bases(self.judgement, judgement, span / budget.horizon)
+        ledger.enter_bases(self.judgement, judgement, span / budget.horizon, budget.is_ruined)
         ledger.enter_edge(*self.at_edge(trial, judgement), span)
         ledger.enter_inputs(self.equation, self._projection, self.error_rate, self.time, trial.stop)
         self.state, self.time = replace(trial.state, lost=0.0), trial.stop
