@@ -11,7 +11,12 @@ PRICES = {
     "grids": {"eigenproblem": 1e30},
     "bases": _NO_GRIDS,
     "magnus": {**_NO_GRIDS, "magnus_factor": 1e-12},
-    "trains": {**_NO_GRIDS, "most_dense": (0, 0, 0), "most_dense_on_a_grid": 0},
+    "trains": {
+        **_NO_GRIDS,
+        "most_dense": (0, 0, 0),
+        "most_dense_on_a_grid": 0,
+        "most_diagonalised": 0,
+    },
 }
 
 

@@ -70,9 +70,6 @@ class Exposure(NamedTuple):
     much."""
     stationary: bool = False
     """Whether the wave stands for the lowest eigenstates, and not for a wave in motion."""
-    transient: float = 0.0
-    """The norm of the free oscillations that earlier growth of the bases has set off; see
-    `Leak.virtual`. This error has already been counted."""
     share: float = 1.0
     """The share of the nominal kinetic energy, ``p^2 / 2m``, that no coupling of momenta can
     cancel."""
@@ -106,9 +103,6 @@ class Leak(NamedTuple):
     """The squared error that is due to each mode outside the basis."""
     by_element: Array = np.zeros(0)
     """The squared error that is due to each element of the mesh."""
-    virtual: float = 0.0
-    """The norm of the virtual excitation: what the modes outside the basis would hold by following
-    the wave. If they join the basis with zero amplitude, they oscillate freely with this norm."""
     directions: Array = np.zeros(0)
     """For a basis of natural orbitals: columns whose addition would cure the error, as Legendre
     coefficients on the mesh. The norm of each is about the error that it would cure."""

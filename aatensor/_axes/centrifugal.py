@@ -97,7 +97,7 @@ class CentrifugalBasis(ElementBasis):
         found = self._response(image, rows, heights, exposure, fastest)
         growing = Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, sketch, exposure)
         standing = Account.of(found.following, UNRESOLVED)
-        return Leak(standing, growing, found.by_function, found.by_element, found.following)
+        return Leak(standing, growing, found.by_function, found.by_element)
 
     def enlarged(
         self, leak: Leak, orbitals: Array, level: float, exposure: Exposure

@@ -142,10 +142,7 @@ class ContractedBasis(ElementBasis):
         ringing = populations.copy()
         ringing[self.chosen] *= fast * free * (not exposure.stationary)
         populations[self.chosen] *= ~fast
-        by_element, own = (
-            modes.errors(part, exposure.phase_time) for part in (populations, ringing)
-        )
-        by_element += own * max(1 - exposure.transient / math.sqrt(max(own.sum(), TINY)), 0) ** 2
+        by_element = modes.errors(populations + ringing, exposure.phase_time)
         turned = self._by_kinetic_energy if image.strength > exposure.available else None
         outer = rows[~self.chosen] if turned is None else turned.vectors.T @ rows[~self.chosen]
         kinetic = modes.kinetic[~self.chosen] if turned is None else turned.energies
@@ -167,7 +164,7 @@ class ContractedBasis(ElementBasis):
         barred = by_mode[modes.heights[~self.chosen] > exposure.ceiling].sum()
         cause = self._too_dear(exposure) if barred > by_mode.sum() / 4 else UNRESOLVED
         growing = Account.of(fed, cause) + frozen
-        return Leak(Account.of(following, cause), growing, by_mode, by_element + beyond, virtual)
+        return Leak(Account.of(following, cause), growing, by_mode, by_element + beyond)
 
     def _too_dear(self, exposure: Exposure) -> str:
         """Return the cause that a warning names if a wave needs modes above `Exposure.ceiling`."""

@@ -1,8 +1,8 @@
-"""`LevelBasis`: the axis that counts the coupled levels of a wave with several components.
+"""`LevelBasis`: the basis of a discrete axis, such as a spin or a set of electronic states.
 
-Such a wave is stored as a function with one more axis, the first, on which level ``k`` fills the
-interval ``[k, k + 1]``. Its coordinates are the amplitudes of the levels. The basis is complete, so
-it causes no error and never grows, and the general solver can treat it as any other axis.
+On such an axis level ``k`` fills the interval ``[k, k + 1]``, and the coordinates of a wave are the
+amplitudes of the levels. The basis is complete, so it causes no error and never grows, and the
+general solver can treat it as any other axis.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,7 @@ class _OnLevels(FiniteBasis):
 
 
 @dataclass(frozen=True)
-class Levels(_OnLevels):
+class PlainLevels(_OnLevels):
     """The basis of `size` levels with no Hamiltonian, as Fourier grids and gradients use it."""
 
     size: int

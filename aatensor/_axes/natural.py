@@ -315,7 +315,6 @@ class NaturalBasis(ElementBasis):
             Account.of(found.fed, UNRESOLVED) + self._frozen(orbitals, sketch, exposure),
             by_function,
             found.by_element,
-            found.following,
             np.column_stack(directions),
         )
 

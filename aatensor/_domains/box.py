@@ -14,7 +14,7 @@ from .._inputs.arrays import CPU, from_numpy
 from .._inputs.checks import as_integer, as_parameter, check_type, per_axis
 from .._inputs.limits import check_size
 from .._inputs.types import PerAxis
-from .intervals import LINE, Interval, hull, overlap
+from .intervals import LINE, Interval, hull, level_count, overlap
 
 _ENTRIES_PER_AXIS = 128
 """About the least memory that one axis of a function takes, in complex numbers. `BoxDomain.cube`
@@ -149,7 +149,9 @@ class WholeSpace(BoxDomain):
 def domain_of(intervals: Iterable[Interval], bounded: bool = True) -> BoxDomain:
     """Return a box, or the whole space with that window, without checking the `intervals`."""
     domain = object.__new__(BoxDomain if bounded else WholeSpace)
-    domain._intervals = tuple((float(low), float(high)) for low, high in intervals)
+    domain._intervals = tuple(
+        side if level_count(side) else (float(side[0]), float(side[1])) for side in intervals
+    )
     return domain
 
 
@@ -158,9 +160,18 @@ def sides(domain: BoxDomain) -> tuple[Interval, ...]:
     return domain._intervals
 
 
+def level_counts(domain: BoxDomain) -> tuple[int, ...]:
+    """Return the number of levels of each axis, which is 0 for a continuous axis."""
+    return tuple(map(level_count, sides(domain)))
+
+
 def union(domains: Sequence[BoxDomain]) -> BoxDomain:
     """Return the smallest domain that contains all of `domains`."""
-    return domain_of(map(hull, *map(sides, domains)), all(d.bounded for d in domains))
+
+    def both(*column: Interval) -> Interval:
+        return column[0] if level_count(column[0]) else hull(*column)
+
+    return domain_of(map(both, *map(sides, domains)), all(d.bounded for d in domains))
 
 
 def intersection(domains: Sequence[BoxDomain]) -> BoxDomain:
@@ -171,6 +182,8 @@ def intersection(domains: Sequence[BoxDomain]) -> BoxDomain:
 
     def common(*column: Interval) -> Interval:
         low, high = overlap(*column)
+        if level_count(column[0]):
+            return column[0]
         return (low, high) if low < high else hull(*column)
 
     boxes = [domain for domain in domains if domain.bounded]
@@ -186,3 +199,18 @@ def check_box(box: Any, name: str, ndim: int | None = None) -> None:
     check_type(box, BoxDomain, name, "BoxDomain.cube(n, -1, 1)")
     if ndim is not None and box.ndim != ndim:
         raise ValueError(f"{name} has {box.ndim} axes but the function has {ndim}; they must agree")
+
+
+def check_same_levels(given: BoxDomain, wanted: BoxDomain, name: str) -> None:
+    """Check that two domains with as many axes have the same discrete axes, of the same sizes.
+    `name` is the argument that has the domain `given`."""
+
+    def kind(count: int) -> str:
+        return f"is discrete with {count} levels" if count else "is continuous"
+
+    pairs = enumerate(zip(level_counts(given), level_counts(wanted), strict=True))
+    for axis, (own, other) in pairs:
+        if own != other:
+            raise ValueError(
+                f"axis {axis} of {name} {kind(own)}, but must match one that {kind(other)}"
+            )

@@ -13,6 +13,35 @@ from .._inputs.arrays import EPSILON, Array
 Interval = tuple[float, float]
 
 
+class LevelRange(Interval):
+    """The side ``(0, count)`` of a discrete axis, on which level ``k`` fills ``[k, k + 1]``.
+
+    A function is constant on each level, so its integral over the side is its sum over the levels.
+    Code that need not know of levels treats this as any other interval. It never equals the side of
+    a continuous axis, so that no cache mistakes one for the other.
+    """
+
+    def __new__(cls, count: int) -> "LevelRange":
+        return super().__new__(cls, (0.0, float(count)))
+
+    def __getnewargs__(self) -> tuple[int]:
+        return (level_count(self),)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, LevelRange) and self[1] == other[1]
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(self[1])
+
+
+def level_count(side: Interval) -> int:
+    """Return the number of levels of a discrete axis, or 0 for a continuous one."""
+    return round(side[1]) if isinstance(side, LevelRange) else 0
+
+
 LINE: Interval = (-np.inf, np.inf)
 _SAME_POINT = 4e-15
 """Break points closer than this, relative to their size, differ by rounding alone."""

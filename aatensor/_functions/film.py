@@ -113,7 +113,7 @@ class Film:
         values = weighted = self.values
         for axis, given in enumerate(box, len(self.axes) - len(box)):
             basis, side, dim = self.axes[axis], sides(self.domain)[axis], axis + 1
-            if (part := overlap(given, side)) == side:
+            if (part := overlap(given, side)) == tuple(side):
                 continue
             if part[0] >= part[1]:
                 return 0 * densities(self.values, 0)

@@ -20,6 +20,7 @@ from .._accuracy import TIME, Account
 from .._bases.base import Basis
 from .._bases.polynomial import Polynomial
 from .._domains.box import BoxDomain, domain_of, sides
+from .._domains.intervals import LevelRange
 from .._inputs.arrays import COMPLEX, from_numpy
 from .._inputs.limits import check_size
 from .algebra import add
@@ -63,7 +64,7 @@ def count_of(function: Expansion) -> int:
 
 
 def with_level_axis(domain: BoxDomain, levels: int) -> BoxDomain:
-    return domain_of([(0, levels), *sides(domain)], domain.bounded)
+    return domain_of([LevelRange(levels), *sides(domain)], domain.bounded)
 
 
 def times_levels(function: Expansion, basis: Polynomial, vector: Tensor) -> Expansion:

@@ -20,7 +20,7 @@ from .._accuracy import Account
 from .._bases.base import UnboundedError
 from .._bases.polynomial import Polynomial, stack
 from .._cache import once_each
-from .._domains.box import BoxDomain, limits, sides
+from .._domains.box import BoxDomain, check_same_levels, domain_of, limits, sides
 from .._domains.intervals import overlap
 from .._inputs.arrays import COMPLEX, TINY, from_numpy
 from .._linalg.products import triangular
@@ -120,7 +120,9 @@ def orbitals(basis: Polynomial, centre: Tensor) -> Polynomial:
 def outside(function: Expansion, box: BoxDomain) -> Account:
     """Return the relative error, with its cause, of cutting `function` off outside `box`."""
     rows = (zip(sides(box), term.bases, strict=True) for term in function.terms)
-    if all(overlap(side, basis.support) == basis.support for row in rows for side, basis in row):
+    if all(
+        overlap(side, basis.support) == tuple(basis.support) for row in rows for side, basis in row
+    ):
         return Account()
     try:
         inner, whole = (l2_norm(function.terms, limits(d)).log() for d in (box, function.domain))
@@ -157,12 +159,16 @@ def jumps_of(
     return [j for j, size in enumerate(sizes) if size > min(max(_JUMP, own), _REAL_JUMP)]
 
 
-def check_variables(function: Expansion, ndim: int, levels: int, name: str) -> None:
-    """Check that an input of a general solver has `ndim` axes, and no forward-mode derivative.
+def check_variables(function: Expansion, box: BoxDomain, hidden: int, name: str) -> None:
+    """Check that an input of a general solver has the axes of `box`, and no forward-mode
+    derivative.
 
-    If `levels` is not zero, the first axis is that of the levels, and the message leaves it out.
+    The message leaves out the first `hidden` axes, which hold the levels of a `VectorFunction`.
     """
     refuse_forward_mode(function, "a general solver")
-    given, wanted = (count - (levels > 0) for count in (function.ndim, ndim))
-    if given != wanted:
-        raise ValueError(f"{name} has {given} variables, not {wanted}; the numbers must agree")
+    given, wanted = (domain_of(sides(domain)[hidden:]) for domain in (function.domain, box))
+    if given.ndim != wanted.ndim:
+        raise ValueError(
+            f"{name} has {given.ndim} variables, not {wanted.ndim}; the numbers must agree"
+        )
+    check_same_levels(given, wanted, name)

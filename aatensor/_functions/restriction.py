@@ -27,7 +27,7 @@ def restrict(function: Expansion, box: BoxDomain | None) -> Expansion:
     terms = tuple(term.with_bases(restricted, sides(box)) for term in function.terms)
     result = Expansion(terms, box, metadata=function.metadata.surviving())
     pairs = zip(limits(function.domain), sides(box), strict=True)
-    if not (cut := sum(overlap(a, b) != a for a, b in pairs)):
+    if not (cut := sum(overlap(a, b) != tuple(a) for a, b in pairs)):
         return replace(result, account=function.account)
     return replace(result, account=PendingAccount(error_rules.of_map, function, result, 0.0, cut))
 

@@ -54,6 +54,8 @@ class Lowest(NamedTuple):
     """The distance in energy from the last pair that is wanted to the highest that was followed."""
     errors: Array
     """For each wanted pair, its residual over its gap, which bounds the error of the vector."""
+    is_complete: bool = True
+    """False if a search for skipped states was made, and did not come to its end."""
 
 
 class Aim(NamedTuple):
@@ -97,14 +99,17 @@ def lowest_pairs(apply: Apply, diagonal: Tensor, guesses: Tensor, aim: Aim) -> L
         stirs = _random_guesses(diagonal.double(), guesses[0], max(followed - len(basis), 1))
         basis = torch.cat([basis, _orthonormal(stirs.to(guesses.dtype), basis)])
         found = _iterated(apply, diagonal, basis, aim, followed)
-        if not aim.search or (lower := _skipped(apply, diagonal, found, aim)) is None:
+        if not aim.search:
             return found
-        guesses = torch.cat([found.vectors, lower])
+        other, is_lower = _searched(apply, diagonal, found, aim)
+        if not is_lower:
+            return found._replace(is_complete=bool(other.errors[0] <= SEARCHED))
+        guesses = torch.cat([found.vectors, other.vectors])
 
 
-def _skipped(apply: Apply, diagonal: Tensor, found: Lowest, aim: Aim) -> Tensor | None:
-    """Search for a state that is orthogonal to those `found`, and clearly lower than the highest of
-    them. Return it as a row, or None if there is none."""
+def _searched(apply: Apply, diagonal: Tensor, found: Lowest, aim: Aim) -> tuple[Lowest, bool]:
+    """Return the lowest state that a search finds orthogonal to those `found`, and whether it is
+    clearly lower than the highest of them."""
     known, (bottom, *_, top) = found.vectors, found.energies
     gap = max(found.gap, (top - bottom) / len(known), aim.width)
 
@@ -112,7 +117,7 @@ def _skipped(apply: Apply, diagonal: Tensor, found: Lowest, aim: Aim) -> Tensor 
         return rows - (rows @ known.mH) @ known
 
     lowest = lowest_from_noise(lambda x: beside(apply(x)), diagonal, beside, known, top, gap)
-    return lowest.vectors if lowest.energies[0] < top - _GAP_ACCURACY * gap else None
+    return lowest, lowest.energies[0] < top - _GAP_ACCURACY * gap
 
 
 def lowest_from_noise(

@@ -121,12 +121,13 @@ def by_cores(blocks: Sequence[Block], weights: Tensor) -> Apply:
 
 def dense_matrices(operator: OperatorTrain) -> Tensor:
     """Return `operator` as one matrix for each channel of its first bond."""
+    return remember(operator, "matrices", lambda: whole_matrices(operator.blocks))
 
-    def make() -> Tensor:
-        total = operator.blocks[-1].core.to(COMPLEX)[..., 0]
-        for block in reversed(operator.blocks[:-1]):
-            total = torch.einsum("aikb,bjl->aijkl", block.core.to(COMPLEX), total)
-            total = total.flatten(3).flatten(1, 2)
-        return total.contiguous()
 
-    return remember(operator, "matrices", make)
+def whole_matrices(blocks: Sequence[Block]) -> Tensor:
+    """Return the MPO of these `blocks` as one matrix for each channel of its first bond."""
+    total = blocks[-1].core.to(COMPLEX)[..., 0]
+    for block in reversed(blocks[:-1]):
+        total = torch.einsum("aikb,bjl->aijkl", block.core.to(COMPLEX), total)
+        total = total.flatten(3).flatten(1, 2)
+    return total.contiguous()

@@ -68,4 +68,6 @@ def relaxed_dense(
     *cores, index = left_orthonormal(spread(train.cores, train.exponent))
     cores[-1] = cores[-1] @ index[..., 0]
     errors = math.hypot(*found.errors)
-    return Relaxed(cores, found.energies, found.gap, 0.0, errors, False, [0.0] * len(blocks))
+    return Relaxed(
+        cores, found.energies, found.gap, 0.0, errors, False, [0.0] * len(blocks), found.is_complete
+    )

@@ -139,6 +139,8 @@ class Relaxed(NamedTuple):
     climbs: list[float]
     """For each core, about the least excitation energy of the weakest functions on its left bond,
     from the last sweep. The next call divides the residual of each bond by it."""
+    is_complete: bool = True
+    """As in `Lowest`; only a dense solver makes that search."""
 
 
 class _Swept(NamedTuple):
@@ -190,10 +192,15 @@ def _turned(rows: Tensor, before: Tensor, after: Tensor) -> Tensor:
 
 
 def _solved(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: float) -> Lowest:
-    """Solve for one core. A large one is first turned into the `_frames`, in which the diagonal is
-    a far better preconditioner. The arguments are those of `_in_precision`."""
+    """Solve for one core. The arguments are those of `_in_precision`."""
     if guesses.numel() <= _WORTH_SINGLE:
         return lowest_pairs(site.on_rows, diagonal, guesses, aim)
+    return solved_in_frames(site, diagonal, guesses, aim, gap)
+
+
+def solved_in_frames(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: float) -> Lowest:
+    """Solve for a large core, after turning it into the `_frames`, in which the diagonal is a far
+    better preconditioner."""
     u, v = _frames(site, diagonal)
     left = ((u.mH @ site.left.view(len(u), -1)).view(-1, len(u)) @ u).contiguous()
     right = (v.mH @ site.right.reshape(-1, len(v), len(v)) @ v).flatten(0, 1)

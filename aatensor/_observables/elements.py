@@ -35,24 +35,33 @@ from .._operators.algebra.operator import (
 from .._operators.matrix import MatrixPotential
 from .._operators.poles import poles_of
 from .._operators.train import SeparatedOperator
-from .state import checked_state, density_of, is_density, norm_of, over_norms, quick_state
+from .state import (
+    checked_state,
+    density_of,
+    first_axis,
+    is_density,
+    norm_of,
+    over_norms,
+    quick_state,
+)
 
 _OUTSIDE_PROBABILITY = 1e-10
 """A density that has more than this probability outside an operator's box gets a warning."""
 
 
-def _checked_bra(train: SeparatedOperator, state: Expansion) -> Term:
+def _checked_bra(train: SeparatedOperator, state: Expansion, hidden_axes: int) -> Term:
     """Return the part of `state` in the box of the MPO `train`, as one tensor train.
 
     A warning is given if the state jumps along an axis on which the operator has more than one
     derivative. The true matrix element is then infinite, and the computed one leaves the jump out.
+    The warning does not count the first `hidden_axes`, which hold the levels of a `VectorFunction`.
     """
     wave = within_box(train, state)[0]
     axes = {j for j, orders in enumerate(train.orders) if orders.sum(1).max() > 1}
     poles = poles_of(train, [0.0] * train.ndim) if axes else []
     if axes and (rough := axes & set(jumps_of(state, wave, state.metadata.rings, poles))):
         warn(
-            f"u jumps on axis {min(rough) - (train.levels > 0)}, or is cut by the edge of the "
+            f"u jumps on axis {min(rough) - hidden_axes}, or is cut by the edge of the "
             "box, so its squared momentum is infinite; the value leaves the jump out"
         )
     return wave
@@ -93,7 +102,7 @@ def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
         return part.inner(A @ part)
     train, size = train_of(A, levels), norm_of(state)
     warn_if_rough(train)
-    value = matrix_between(train, [_checked_bra(train, state)], [state])
+    value = matrix_between(train, [_checked_bra(train, state, first_axis(u))], [state])
     return over_norms(Scaled(*(part[0, 0] for part in value)), size, size)
 
 
@@ -124,4 +133,6 @@ def matrix_elements(states: Sequence[WaveFunction], A: Operator | SeparatedFunct
     train = train_of(operator, levels)
     warn_if_rough(train)
     functions = [expansion_of(joined(u)) for u in waves]
-    return matrix_between(train, [_checked_bra(train, f) for f in functions], functions).value()
+    return matrix_between(
+        train, [_checked_bra(train, f, first_axis(waves[0])) for f in functions], functions
+    ).value()

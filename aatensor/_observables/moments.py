@@ -198,7 +198,7 @@ def _with_gradient(
                 single = [-b * variance, a, b]
             singles.append(from_numpy(np.array(single, complex), u.device))
         orders = np.array([[0, 0], [0, 1], [1, 1]]) * momentum
-        operator = OperatorCores(sum_train(singles), functions, [orders] * u.ndim, 0)
+        operator = OperatorCores(sum_train(singles), functions, [orders] * u.ndim, [0] * u.ndim)
         size, exponent = norm_of(u)
         return operator.cotangent(wave, Scaled(2 / size**2 + 0j, -2 * exponent), as_ket=True)
 

@@ -30,7 +30,7 @@ def between(functions: Polynomial, orders: Array, bra: Basis, ket: Basis, levels
 
     The shape is ``(functions, bra.size, ket.size)``. `orders`, ``(functions, 2)``, gives for each
     function the number of derivatives on the bra and on the ket. If `levels` is not 0, the axis is
-    that of the coupled levels, and the functions stand for matrices on them.
+    discrete, and the functions stand for matrices on that number of levels.
     """
     if levels:
         left, right = (cell_values(basis, levels, levels) for basis in (bra, ket))
@@ -62,7 +62,7 @@ class OperatorCores(NamedTuple):
     cores: Sequence[Tensor]
     functions: Sequence[Polynomial]
     orders: Sequence[Array]
-    levels: int
+    counts: Sequence[int]
 
     def cotangent(self, wave: Term, weight: Scaled, as_ket: bool) -> Cotangent:
         """Return the cotangent of a matrix element of this operator ``A`` with respect to ``u``.
@@ -71,7 +71,6 @@ class OperatorCores(NamedTuple):
         The `wave` is one train.
         """
         orders = dict(zip(self.functions, self.orders, strict=True))
-        counts = [self.levels] + [0] * (len(self.cores) - 1)
 
         def table(functions: Polynomial, own: Basis, other: Basis, levels: int) -> Tensor:
             if as_ket:
@@ -79,7 +78,7 @@ class OperatorCores(NamedTuple):
             return between(functions, orders[functions], other, own, levels).mT
 
         def response(bases: Sequence[Basis]) -> list[Covector]:
-            tables = once_each(table, self.functions, wave.bases, bases, counts)
+            tables = once_each(table, self.functions, wave.bases, bases, self.counts)
             pairs = zip(self.cores, tables, strict=True)
             cores = [torch.einsum("afb,fim->aimb", c.to(t.device), t) for c, t in pairs]
             places = [np.arange(c.shape[1] * c.shape[2]).reshape(c.shape[1:3]) for c in cores]

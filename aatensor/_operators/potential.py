@@ -12,8 +12,8 @@ part of the potential that goes with one factor of time, and channel 0 is consta
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -34,6 +34,8 @@ from .nuclei import QUADRATURE
 from .poles import centrifugal_terms, next_strength, poles_of, taper
 from .train import OperatorTerms, SeparatedOperator, symbols, typical_number
 from .variation import Variation
+
+T = TypeVar("T")
 
 _REAL = 1e-12
 """An imaginary part below this fraction of the value at the same point is taken for rounding
@@ -81,9 +83,29 @@ class Potential(SeparatedOperator):
         self.stiffnesses, self.uniform_drifts = stiffnesses, terms.uniform_drifts
         arrays = [to_numpy(core) for core in self.cores]
         self.landscape = Landscape(
-            arrays, self.functions, self.orders, self.ends, self.levels, self.nuclei
+            arrays, self.functions, self.orders, self.ends, self.counts, self.nuclei
         )
         self._read_factors()
+
+    def of_continuous(self, values: Sequence[T] | Array) -> list[T]:
+        """Return those of `values`, one for each axis, that belong to the continuous axes."""
+        return [values[j] for j in self.continuous]
+
+    def in_order(self, continuous: Iterable[T], discrete: Iterable[T]) -> list[T]:
+        """Merge values of the continuous axes and of the discrete ones into one for each axis."""
+        kinds = iter(continuous), iter(discrete)
+        return [next(kinds[count > 0]) for count in self.counts]
+
+    @property
+    def grid_levels(self) -> int:
+        """The number of levels of axis 0, or 0. A Fourier grid can have no other discrete axis."""
+        return self.counts[0]
+
+    @property
+    def has_sites(self) -> bool:
+        """Whether the discrete axes are *sites*, as spins are. Otherwise there is at most one,
+        beside continuous axes, and its levels make potential surfaces for those."""
+        return len(self.discrete) > 1 or not self.continuous
 
     def _read_factors(self) -> None:
         """Record the mean of each channel's weight, how far it strays from that, and how fast."""
@@ -117,9 +139,12 @@ class Potential(SeparatedOperator):
             rights.append(backward @ rights[-1])
         rows = zip(lefts, self.arrays, rights[::-1], strict=True)
         fields = [left @ (core @ right) for left, core, right in rows]
-        if not self.has_momenta:
-            return [field.real for field in fields]
-        return [np.where(o.sum(1) % 2, f, f.real) for f, o in zip(fields, self.orders, strict=True)]
+        # A Hermitian operator has imaginary weights on its antisymmetric matrices and derivatives.
+        axes = zip(fields, self.orders, self.counts, strict=True)
+        return [
+            f if count else np.where(o.sum(1) % 2, f, f.real) if self.has_momenta else f.real
+            for f, o, count in axes
+        ]
 
     @torch.no_grad()
     def mean_squares(self, cores: Sequence[Tensor]) -> list[Tensor]:
@@ -133,11 +158,11 @@ class Potential(SeparatedOperator):
 
     @remembered
     def features(self) -> list[Features]:
-        """The jumps, kinks and narrow features along each axis, except the axis of the levels."""
+        """The jumps, kinks and narrow features along each continuous axis."""
         error = self.relative_errors.beyond_rounding().total
-        pairs = list(zip(self.functions, self.mean_squares(self.cores), strict=True))[
-            self.levels > 0 :
-        ]
+        pairs = self.of_continuous(
+            list(zip(self.functions, self.mean_squares(self.cores), strict=True))
+        )
         with torch.no_grad():
             mixed = [
                 f.combined(mix @ from_numpy(mixer(mix.shape[1]), self.device)) for f, mix in pairs
@@ -199,7 +224,7 @@ class Potential(SeparatedOperator):
     def largest(self) -> float:
         """An estimate of the largest modulus of the potential, at any place and time."""
         rows = [self.mean_weights, *np.diag(self.swings)[1:]]
-        return sum(self.landscape.highest(np.abs, weights, [None]) for weights in rows)
+        return sum(self.landscape.highest(np.abs, weights, [{}]) for weights in rows)
 
     @remembered
     def momenta(self) -> Momenta:

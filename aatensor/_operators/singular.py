@@ -24,8 +24,8 @@ from .._bases.base import FULL_PRECISION, Basis
 from .._bases.polynomial import Polynomial
 from .._bases.resolve import resolve
 from .._cache import remember
-from .._domains.intervals import Interval, breaks_within
-from .._functions.levels import cell_values
+from .._domains.intervals import Interval, breaks_within, level_count
+from .._functions.levels import matrices
 from .._functions.term import Term
 from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .centres import SquareWell, square_well
@@ -60,6 +60,10 @@ values are weighted down; see `SteepEnds.weights`."""
 _MOST_PANELS = 512
 """The most panels, or polynomial pieces, for a factor that is sampled again. A factor that needs
 more is noisy where it is small, and keeps its first approximation."""
+
+_MOST_LEVELS = 32
+"""The size up to which the levels of several discrete axes are diagonalised together, to find the
+lowest surface at a singular end."""
 
 _CELLS = (np.arange(64) + 0.5) / 64
 """The points at which a factor's typical size is measured, as fractions of the side."""
@@ -177,14 +181,9 @@ def _large_values(basis: Basis, side: Interval) -> Array:
     return np.take_along_axis(values, chosen[None], 0)
 
 
-def _along(
-    terms: Sequence[Term], axis: int, x: Array, box: Sequence[Interval], levels: int = 0
-) -> Array:
-    """Return ``(terms, len(x))``: each term at the points `x` of one `axis`.
-
-    The factors of the other axes are fixed at their `_large_values`. With `levels` there is a
-    further dimension before the last, for the entries of the matrix on the levels.
-    """
+def _along(terms: Sequence[Term], axis: int, x: Array, box: Sequence[Interval]) -> Array:
+    """Return ``(terms, len(x))``: each term at the points `x` of one `axis`, with the factors of
+    the other axes fixed at their `_large_values`."""
 
     def large(basis: Basis, side: Interval) -> Array:
         return remember(basis, "large values", partial(_large_values, basis, side), (side,))
@@ -193,9 +192,7 @@ def _along(
     for term in terms:
         cores = list(map(to_numpy, term.coefficients.cores))
         left, right = to_numpy(term.weights) * 2.0**term.exponent, np.ones(1)
-        if levels:
-            left = to_numpy(cell_values(term.bases[0], levels, levels**2)) @ cores[0][0] * left
-        for j in range(levels > 0, axis):
+        for j in range(axis):
             left = left @ (large(term.bases[j], box[j])[0] @ cores[j])
         for j in range(len(cores) - 1, axis, -1):
             right = (cores[j] @ right) @ large(term.bases[j], box[j])[0]
@@ -203,16 +200,37 @@ def _along(
     return np.array(rows)
 
 
+def _matrix_along(term: Term, axis: int, x: Array, box: Sequence[Interval]) -> Array:
+    """Return ``(len(x), n, n)``: as `_along`, but as a matrix on all the discrete axes together.
+
+    Once the matrix has `_MOST_LEVELS`, each further discrete axis is averaged over its levels.
+    """
+    left = to_numpy(term.weights).reshape(1, 1, 1, 1) * 2.0**term.exponent
+    for j, (basis, core) in enumerate(zip(term.bases, term.coefficients.cores, strict=True)):
+        if not (count := level_count(box[j])):
+            large = partial(_large_values, basis, box[j])
+            values = (
+                _at(basis, x) if j == axis else remember(basis, "large values", large, (box[j],))
+            )
+            left = left @ np.tensordot(values, to_numpy(core), (1, 1))[:, None]
+            continue
+        own = np.tensordot(to_numpy(core), to_numpy(matrices(basis, count)), (1, 0))
+        if 1 < left.shape[1] > _MOST_LEVELS / count:
+            own = own.trace(axis1=2, axis2=3)[..., None, None] / count
+        size = left.shape[1] * own.shape[2]
+        left = np.einsum("xija,abkl->xikjlb", left, own).reshape(len(left), size, size, -1)
+    return np.asarray(left[..., 0])
+
+
 class _Cut(NamedTuple):
     """The time-independent part of an operator along one axis, for a wave at rest on the others.
 
-    With coupled levels, the cut follows the lowest adiabatic surface.
+    With discrete axes, the cut follows the lowest adiabatic surface.
     """
 
     on_plane_wave: Callable[[Sequence[float]], Sequence[Term]]
     axis: int
     box: Sequence[Interval]
-    levels: int
     nominal: float
     """The stiffness of a constant kinetic energy that is added to the operator."""
 
@@ -220,10 +238,8 @@ class _Cut(NamedTuple):
         """Return the operator's value at `x` for a plane wave with this wave `number` on the
         axis."""
         terms = self.on_plane_wave(number * np.eye(len(self.box))[self.axis])
-        values = _along(terms, self.axis, x, self.box, self.levels).sum(0) + np.zeros(len(x))
-        if self.levels:
-            return np.asarray(np.linalg.eigvalsh(values.T.reshape(len(x), -1, self.levels))[:, 0])
-        return np.asarray(values.real)
+        values = sum((_matrix_along(term, self.axis, x, self.box) for term in terms), np.zeros(1))
+        return np.asarray(np.linalg.eigvalsh(values + np.zeros((len(x), 1, 1)))[:, 0])
 
     def stiffness(self, x: Array) -> Array:
         """Return the kinetic energy over the squared wave number."""
@@ -279,7 +295,6 @@ def tamed(
     terms: Sequence[Term],
     on_plane_wave: Callable[[Sequence[float]], Sequence[Term]],
     box: Sequence[Interval],
-    levels: int,
     stiffnesses: Sequence[float],
 ) -> tuple[list[Term], list[SteepEnds | None]]:
     """Return the trains `terms` with their steep factors sampled again and frozen.
@@ -287,7 +302,7 @@ def tamed(
     The second result has the `SteepEnds` of each axis, or None for an axis with no steep factor.
 
     `on_plane_wave` takes a wave number for each axis, and returns the functions by which the
-    time-independent terms multiply that plane wave. In `stiffnesses`, the axis of the levels has 0,
+    time-independent terms multiply that plane wave. In `stiffnesses`, a discrete axis has 0,
     and an operator that is not a Hamiltonian has infinity.
     """
     terms, known = list(terms), dict[tuple[Basis, Interval], Array | None]()
@@ -303,7 +318,7 @@ def tamed(
         if not steep:
             found.append(None)
             continue
-        cut = _Cut(on_plane_wave, axis, box, levels, stiffness if np.isfinite(stiffness) else 0.0)
+        cut = _Cut(on_plane_wave, axis, box, stiffness if np.isfinite(stiffness) else 0.0)
         own, factors = _with_wells(_steep_ends(terms, cut, singular, stiffness), cut)
         frozen = {basis: _frozen(p, side, own.inner, factors) for basis, p in steep.items()}
         terms = [_with_basis(t, axis, frozen.get(t.bases[axis])) for t in terms]

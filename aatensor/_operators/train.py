@@ -26,8 +26,8 @@ from .._bases.base import Basis
 from .._bases.polynomial import Polynomial, stack
 from .._bases.sampling import SINGULAR
 from .._cache import once_each
-from .._domains.box import BoxDomain, sides
-from .._domains.intervals import Interval
+from .._domains.box import BoxDomain, level_counts, sides
+from .._domains.intervals import Interval, level_count
 from .._functions.levels import matrices, pixels
 from .._functions.parameters import parameters_of
 from .._functions.term import Term
@@ -116,9 +116,7 @@ class OperatorTerms(NamedTuple):
     parts: Sequence[Part]
     factors: Sequence[TimeFactor]
     box: BoxDomain
-    levels: int
-    """The number of coupled levels, or 0. With levels, the functions of axis 0 stand for
-    matrices."""
+    """On each discrete axis of the box, the functions stand for matrices; see `levels.py`."""
     errors: Account
     """The relative errors of the functions that the operator was made from."""
     nuclei: Nuclei = Nuclei()
@@ -153,10 +151,11 @@ class OperatorTerms(NamedTuple):
         return self._replace(parts=parts, factors=factors, uniform_drifts=drifts)
 
     def _adjoint(self, part: Part) -> Part:
+        def transposed(basis: Basis, count: int) -> Basis:
+            return pixels(matrices(basis, count).mT.flatten(1).T, count) if count else basis
+
         term = part.term.conj()
-        if self.levels:
-            transposed = matrices(term.bases[0], self.levels).mT.flatten(1).T
-            term = replace(term, bases=(pixels(transposed, self.levels), *term.bases[1:]))
+        term = replace(term, bases=tuple(once_each(transposed, term.bases, level_counts(self.box))))
         return Part(term, tuple(tuple((b, a) for a, b in row) for row in part.orders), part.channel)
 
 
@@ -190,23 +189,29 @@ class SeparatedOperator:
         if in_forward_mode():
             tensors = parameters_of((part.term for part in terms.parts), terms.box)
             refuse_tangents(tensors, "an operator, or the potential of a general solver")
-        self.box, self.levels, self.factors = terms.box, terms.levels, terms.factors
+        self.box, self.factors = terms.box, terms.factors
+        self.counts = level_counts(self.box)
+        """The number of levels of each axis, which is 0 for a continuous one."""
+        self.discrete = [j for j, count in enumerate(self.counts) if count]
+        self.continuous = [j for j, count in enumerate(self.counts) if not count]
         self.ndim, self.device = self.box.ndim, terms.parts[0].term.weights.device
         self.nuclei = terms.nuclei
         self.requires_grad, box = terms.requires_grad, sides(terms.box)
         trains, self.ends = tamed(
-            [part.term for part in terms.parts], terms.on_plane_wave, box, self.levels, stiffnesses
+            [part.term for part in terms.parts], terms.on_plane_wave, box, stiffnesses
         )
         parts = [part._replace(term=term) for part, term in zip(terms.parts, trains, strict=True)]
         named = (zip(part.term.bases, part.orders, strict=True) for part in parts)
         columns = [tuple(dict.fromkeys(column)) for column in zip(*named, strict=True)]
-        discrete = [self.levels > 0, *[False] * (self.ndim - 1)]
-        tables = once_each(self._real_functions, columns, box, discrete)
+        tables = once_each(self._real_functions, columns, box)
         self.functions, self.orders = [t.functions for t in tables], [t.orders for t in tables]
         self.has_momenta = any(orders.any() for orders in self.orders)
         self.metrics = self._metrics([typical_number(side) for side in box])
         self.samples = list(map(_with_slopes, samples_of(self.functions, box), self.orders, box))
-        """The functions of each axis at some points of the box."""
+        """The functions of each axis at some points of the box. On a discrete axis they are the
+        means of the matrices, with random weights that give 1 for the identity."""
+        for j in self.discrete:
+            self.samples[j] = _means(self.functions[j], self.counts[j], len(self.samples[j]), j)
         read_again = any(ends is not None and any(ends.singular) for ends in self.ends)
         self.relative_errors = terms.errors.where(lambda e: not read_again or e.cause != SINGULAR)
         rows = torch.eye(1 + len(self.factors), dtype=COMPLEX, device=self.device)
@@ -233,32 +238,27 @@ class SeparatedOperator:
     def _metrics(self, numbers: Sequence[float]) -> list[Array]:
         """Return each axis's `_metric`, in which a derivative counts as its entry of `numbers`."""
         orders = dict(zip(self.functions, self.orders, strict=True))
-        return once_each(
+        metrics = once_each(
             lambda f, ends, k: _metric(f, orders[f], ends, k), self.functions, self.ends, numbers
         )
+        # The identity fills one in `count` of a matrix's entries, and should still have norm 1.
+        return [m * math.sqrt(count or 1) for m, count in zip(metrics, self.counts, strict=True)]
 
     @torch.no_grad()
     def log_size(self, numbers: Sequence[float]) -> float:
         """Return the log of the operator's root mean square over the box, at these wave
         `numbers`."""
         metrics = [from_numpy(metric, self.device) for metric in self._metrics(numbers)]
-        size = float(Train([core.detach() for core in self.cores], metrics).norm().log())
-        return size + math.log(max(self.levels, 1)) / 2
+        return float(Train([core.detach() for core in self.cores], metrics).norm().log())
 
-    def _real_functions(
-        self, named: Sequence[tuple[Basis, Orders]], side: Interval, discrete: bool
-    ) -> _Table:
+    def _real_functions(self, named: Sequence[tuple[Basis, Orders]], side: Interval) -> _Table:
         """Return the real functions of one axis: 1, and the real and imaginary parts of some bases.
 
-        `named` pairs each basis with its orders. If `discrete`, the axis is that of the levels.
+        `named` pairs each basis with its orders.
         """
         bases = [basis for basis, _ in named]
         pairs = [(0, 0), *(pair for basis, row in named for pair in row or [(0, 0)] * basis.size)]
-        one = Polynomial(np.array(side), torch.ones(1, 1, 1, dtype=COMPLEX, device=self.device))
-        if discrete:
-            one = pixels(
-                torch.eye(self.levels, dtype=COMPLEX, device=self.device).view(-1, 1), self.levels
-            )
+        one = unit_operator(side, self.device)
         whole = stack([one, *(basis.polynomial(side).checked() for basis in bases)])
         parts = torch.view_as_real(whole.coefficients).flatten(2)
         peaks = norm(parts.detach(), 1).amax(0)
@@ -320,6 +320,13 @@ def _merged(trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     return [torch.tensordot(lead[0], first, 1), *rest]
 
 
+def unit_operator(side: Interval, device: torch.device) -> Polynomial:
+    """Return the function that stands for the identity on an axis with this `side`."""
+    if count := level_count(side):
+        return pixels(torch.eye(count, dtype=COMPLEX, device=device).view(-1, 1), count)
+    return Polynomial(np.array(side), torch.ones(1, 1, 1, dtype=COMPLEX, device=device))
+
+
 def sum_train(singles: Sequence[Tensor]) -> list[Tensor]:
     """Return the cores of a sum of one-axis terms.
 
@@ -372,6 +379,15 @@ def _with_slopes(samples: Array, orders: Array, side: Interval) -> Array:
     return samples * (
         np.random.default_rng(0).uniform(0.5, 1.5, (len(samples), len(kinds))) @ kinds
     )
+
+
+def _means(functions: Polynomial, count: int, rows: int, seed: int) -> Array:
+    """Return ``<a|M|b> / <a|b>``, ``(rows, m)``, for the matrices ``M`` on `count` levels that the
+    `functions` stand for, and random vectors ``a`` and ``b``."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.choice([-1, 1], (rows, count)) * rng.uniform(0.5, 1.5, (2, rows, count))
+    means = ((a @ to_numpy(matrices(functions, count).real)) * b).sum(2).T
+    return np.asarray(means / means[:, :1])
 
 
 def _metric(functions: Polynomial, orders: Array, ends: SteepEnds | None, k: float) -> Array:

@@ -16,6 +16,7 @@ from .._bases.base import Basis
 from .._bases.cardinal import Cardinal
 from .._bases.polynomial import Polynomial
 from .._domains.box import domain_of
+from .._domains.intervals import LevelRange
 from .._functions.expansion import Expansion
 from .._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS, Kinetic, Metadata, solved
 from .._functions.separated import wrap
@@ -104,7 +105,10 @@ def read_function(
     for term in contents["terms"]:
         cores, bases = ([made[index] for index in term[key]] for key in ("cores", "bases"))
         terms.append(Term.of(cores, bases, made[term["weights"]], term["exponent"]))
-    domain = domain_of(contents["intervals"], contents["bounded"])
+    box = list(contents["intervals"])
+    if contents["class"] == "VectorFunction":
+        box[0] = LevelRange(round(box[0][1]))
+    domain = domain_of(box, contents["bounded"])
     metadata = replace(_metadata(contents), kinetic=kinetic)
     function = wrap(Expansion(tuple(terms), domain, _account(contents), metadata))
     if contents["class"] == "VectorFunction":

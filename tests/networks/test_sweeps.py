@@ -134,8 +134,7 @@ def test_terms_act_alone_as_their_block_does_and_keep_the_gradient(kind, dtype, 
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_a_core_that_is_solved_in_turned_frames_is_the_lowest_state(dtype, monkeypatch):
-    monkeypatch.setattr(dmrg, "_WORTH_SINGLE", 0)
+def test_a_core_that_is_solved_in_turned_frames_is_the_lowest_state(dtype):
     rng, (a, size, rank, next_rank) = np.random.default_rng(5), (3, 4, 5, 6)
     left, right = (normal(rng, a, n, n, dtype=dtype) for n in (rank, next_rank))
     left, right, operators = (x + x.mH for x in (left, right, normal(rng, a, size, size)))
@@ -152,7 +151,7 @@ def test_a_core_that_is_solved_in_turned_frames_is_the_lowest_state(dtype, monke
         left.transpose(0, 1).flatten(0, 1), Block.of(tables + 0j, operators), right.flatten(0, 1)
     )
     guesses, aim = normal(rng, 2, len(H), dtype=dtype), Aim(1, 2, 1e-9, 0.0)
-    found = dmrg._solved(site, site.diagonal(), guesses, aim, 0.0)
+    found = dmrg.solved_in_frames(site, site.diagonal(), guesses, aim, 0.0)
     energies, vectors = torch.linalg.eigh(H)
     assert found.energies[0] == pytest.approx(float(energies[0]), abs=1e-9)
     assert abs(torch.vdot(vectors[:, 0], found.vectors[0])) == pytest.approx(1, abs=1e-10)

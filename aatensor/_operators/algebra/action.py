@@ -91,14 +91,9 @@ def applied(operator: SeparatedOperator, function: Expansion) -> Expansion:
 def _all_images(operator: SeparatedOperator, bases: Sequence[Basis]) -> list[Basis]:
     """Return, for each axis, all of the operator's functions applied to all members of its
     basis."""
-    first, count = int(operator.levels > 0), operator.levels
     orders = [tuple(row[:, 1].tolist()) for row in operator.orders]
     own = once_each(lambda basis, side: basis.polynomial(side), bases, sides(operator.box))
-    found = once_each(_images, operator.functions[first:], orders[first:], own[first:])
-    if count:
-        images = matrices(operator.functions[0], count) @ cell_values(own[0], count, count)
-        found.insert(0, pixels(images.transpose(0, 1).flatten(1), count))
-    return found
+    return once_each(_images, operator.functions, orders, own, operator.counts)
 
 
 def on_levels_alone(formula: Formula, function: Expansion) -> Expansion:
@@ -156,12 +151,15 @@ def _magnified(
     return errors + operator.relative_errors
 
 
-def _images(functions: Polynomial, orders: tuple[int, ...], basis: Polynomial) -> Basis:
+def _images(functions: Polynomial, orders: tuple[int, ...], basis: Polynomial, count: int) -> Basis:
     """Return each of `functions` times a derivative of each member of `basis`.
 
     ``orders[k]`` is the order of the derivative for function ``k``. The result is sorted by that
-    order.
+    order. On a discrete axis with `count` levels, the `functions` stand for matrices.
     """
+    if count:
+        images = matrices(functions, count).to(basis.device) @ cell_values(basis, count, count)
+        return pixels(images.transpose(0, 1).flatten(1), count)
     parts = []
     for order, slopes in enumerate(basis.derivatives(max(orders))):
         if chosen := [k for k, own in enumerate(orders) if own == order]:
@@ -217,7 +215,7 @@ def matrix_between(
     also has the gradient that is due to their variations.
     """
     matrix = _matrix_between(operator, waves)
-    own = OperatorCores(operator.cores, operator.functions, operator.orders, operator.levels)
+    own = OperatorCores(operator.cores, operator.functions, operator.orders, operator.counts)
 
     def rule(k: int, weights: Scaled) -> Cotangent:
         places = [(j, (j, k), True) for j in range(len(waves))]
@@ -240,8 +238,7 @@ def _matrix_between(operator: SeparatedOperator, waves: Sequence[Term]) -> Scale
     axes = []
     for j, (functions, bases) in enumerate(zip(operator.functions, columns, strict=True)):
         if (key := (functions, bases)) not in shared:
-            levels = operator.levels if j == 0 else 0
-            shared[key] = _AxisIntegrals(functions, operator.orders[j], bases, levels)
+            shared[key] = _AxisIntegrals(functions, operator.orders[j], bases, operator.counts[j])
         axes.append(shared[key])
     trains = zip(*(wave.coefficients.cores for wave in waves), strict=True)
     cores, weights = list(map(_stacked, trains)), torch.cat([wave.weights for wave in waves])

@@ -98,7 +98,7 @@ def assembled(
         parts += found
         errors.append(account)
     whole = with_level_axis(box, levels) if levels else box
-    return OperatorTerms(parts, [], whole, levels, summed(errors), nuclei)
+    return OperatorTerms(parts, [], whole, summed(errors), nuclei)
 
 
 def _functions(

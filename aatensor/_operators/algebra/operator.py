@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..._accuracy import warn
 from ..._cache import remember, remembered
-from ..._domains.box import BoxDomain, check_box, domain_of, sides
+from ..._domains.box import BoxDomain, check_box, domain_of, level_counts, sides
 from ..._domains.intervals import Interval
 from ..._functions.algebra import as_kicked
 from ..._functions.expansion import Expansion
@@ -434,8 +434,6 @@ def train_of(A: Operator, levels: int, strong: bool = False) -> SeparatedOperato
 
     def make() -> SeparatedOperator:
         terms = terms_of(A, levels, strong)
-        return SeparatedOperator(
-            terms, [0.0] * (levels > 0) + [math.inf] * (terms.box.ndim - (levels > 0))
-        )
+        return SeparatedOperator(terms, [0.0 if n else math.inf for n in level_counts(terms.box)])
 
     return make() if formulas.requires_grad(A._formula) else remember(A, (levels, strong), make)

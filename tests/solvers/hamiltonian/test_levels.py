@@ -185,8 +185,8 @@ def test_sweeps_in_single_precision_lose_no_more_than_the_ranks_do(monkeypatch):
     V = aa.MatrixPotential([[lower, coupling], [coupling, upper]])
     start = aa.VectorFunction([None, P(Bell(0.5), box)])
     results = []
-    for coarse in tdvp._COARSE, np.inf:
-        monkeypatch.setattr(tdvp, "_COARSE", coarse)
+    for singles in tdvp.in_single_precision, lambda blocks: None:
+        monkeypatch.setattr(tdvp, "in_single_precision", singles)
         results.append(aa.SplitStepSolver(V, max_rank=14, mass=1, tol=0.1).solve(start, 6))
     gap = float((results[0] - results[1]).norm() / start.norm())
     assert 1e-8 < gap < results[1].error_estimate / 10

@@ -9,7 +9,10 @@ from routes import forced
 
 import aatensor as aa
 from aatensor._solvers.hamiltonian.eigen import hartree
-from aatensor._solvers.hamiltonian.spaces.mean_field import Problems
+from aatensor._solvers.hamiltonian.eigen.gauge import boosted
+from aatensor._solvers.hamiltonian.model.inputs import GivenPotential
+from aatensor._solvers.hamiltonian.model.system import System
+from aatensor._solvers.hamiltonian.spaces.mean_field import AxisProblems
 
 B = aa.BoxDomain
 
@@ -162,10 +165,10 @@ def test_an_absurd_count_is_refused(n):
 def test_every_dip_of_a_broad_valley_leads_to_the_lowest_mode():
     """In a chain of 100 nuclei, the lowest mode that reaches an outer one is an excited mode."""
     V = aa.CPFunction.product(lambda x: 1e-4 * x**2 + 0.2 * np.cos(3 * x), B(-50, 50))
-    solver = aa.SplitStepSolver(V)
-    potential = solver._potential.frozen(0.0, solver._settings)
-    search = hartree.Hartree(Problems(potential, solver._settings))
-    axis = search._mean_field(0, potential.arrays[0][0, :, 0].real)
+    problem = System(GivenPotential(V), (0.5,), 1.0, ("open",)).frozen(0.0, 1e-6)
+    field = problem.potential.arrays[0][0, :, 0].real
+    own = boosted(AxisProblems(problem).problem(0, field), field)
+    axis = hartree.MeanField(own, problem.potential.landscape.tables[0].x)
     places = np.searchsorted(axis.x, [-31, 1, 22, 30])
     assert not axis.state(0).is_large[places].all()
     assert [axis.lowest_at(place).index for place in places] == [0, 0, 0, 0]

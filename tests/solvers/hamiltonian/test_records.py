@@ -1,5 +1,6 @@
 """States at many times are read from their coordinates, and agree with their functions."""
 
+import itertools
 import pickle
 import sys
 
@@ -127,7 +128,8 @@ def test_a_masked_value_is_recorded_as_nan():
 @pytest.mark.parametrize("closed", [False, True])
 def test_a_solver_needs_no_stream_for_its_progress_bar(stream, closed, monkeypatch, tmp_path):
     with open(tmp_path / "log", "w") as log:
-        monkeypatch.setattr("aatensor._solvers.hamiltonian.api.states._PATIENCE", 0)
+        # By this clock, a progress bar is due at once.
+        monkeypatch.setattr("tqdm.std.time", itertools.count(step=10).__next__)
     monkeypatch.setattr(sys, stream, log if closed else None)
     box = B.cube(2, -7, 7)
     solver, g = aa.SplitStepSolver(aa.sum_of_terms(box, np.square)), P(Bell(0.5), box)

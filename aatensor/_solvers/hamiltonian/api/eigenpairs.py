@@ -6,7 +6,7 @@ handling of an interrupt, and the gradient if the Hamiltonian has one.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from os import PathLike
 
 from torch import Tensor
@@ -21,14 +21,14 @@ from ..eigen.lowest import Spectrum, lowest_states
 from ..eigen.symmetry import Symmetry, sector_of
 from ..eigen.watch import Starts, Watch, as_start
 from ..gradients.stationary import Stationary
-from ..model.inputs import Given
 from ..model.settings import Settings
+from ..model.system import System
 from .restart import state_saver
 from .states import as_wave, progress_bar
 
 
 def eigenpairs(
-    given: Given,
+    system: System,
     settings: Settings,
     count: int,
     symmetry: Symmetry | None,
@@ -37,31 +37,28 @@ def eigenpairs(
     checkpoint: str | PathLike[str] | None,
     interrupted: list[WaveFunction],
 ) -> tuple[list[WaveFunction], Tensor]:
-    """Return the lowest `count` states of the `given` Hamiltonian at time 0, and their energies.
+    """Return the lowest `count` states of the `system` at time 0, and their energies.
 
     The search also looks near the `hint`, and starts from the states of an `earlier` search. If the
     user interrupts the search, the states found so far are appended to the list `interrupted`.
     """
-    potential, kinetic = given.frozen(0.0, settings), given.kinetic(0.0)
-    save = state_saver(given, settings, symmetry, bool(earlier), checkpoint)
-
-    def wrapped(state: Expansion) -> WaveFunction:
-        metadata = replace(state.metadata, kinetic=kinetic)
-        return as_wave(replace(state, metadata=metadata), potential.levels)
+    problem, hidden = system.frozen(0.0, settings.tol), system.hidden_axes
+    save = state_saver(system, settings, symmetry, bool(earlier), checkpoint)
+    wrapped = partial(as_wave, hidden_axes=hidden)
 
     def start_of(u: WaveFunction) -> Term:
-        return as_start(expansion_of(joined(u)), potential)
+        return as_start(expansion_of(joined(u)), problem.box, hidden)
 
     def keep(states: Sequence[Expansion]) -> list[WaveFunction]:
         save(functions := list(map(wrapped, states)))
         return functions
 
     starts = Starts(None if hint is None else start_of(hint), list(map(start_of, earlier)))
-    sector = sector_of(symmetry, potential, settings)
+    sector = sector_of(symmetry, problem)
     with progress_bar(settings, unit=" sweeps") as bar, threads_for():
-        watch = Watch(bar, potential.box, settings, None if checkpoint is None else keep)
+        watch = Watch(bar, problem, None if checkpoint is None else keep)
         try:
-            found = lowest_states(given, potential, settings, count, starts, watch, sector)
+            found = lowest_states(system, problem, settings, count, starts, watch, sector)
         except KeyboardInterrupt as interrupt:
             interrupted += list(map(wrapped, watch.states())) or earlier
             interrupt.add_note(
@@ -70,12 +67,14 @@ def eigenpairs(
             )
             raise
     states = keep(found.states)
-    if not (terms := given.at(0.0, settings.accuracy)).requires_grad:
-        return states, from_numpy(found.energies, potential.device)
+    if not (terms := system.at(0.0, settings.tol).terms).requires_grad:
+        return states, from_numpy(found.energies, problem.potential.device)
 
     def more(count: int) -> Spectrum:
-        known = Starts(starts.hint, [as_start(state, potential) for state in found.states])
-        return lowest_states(given, potential, settings, count, known, watch.aside(), sector)
+        known = Starts(
+            starts.hint, [as_start(state, problem.box, hidden) for state in found.states]
+        )
+        return lowest_states(system, problem, settings, count, known, watch.aside(), sector)
 
-    stationary = Stationary(terms, potential, settings, found, more, sector)
+    stationary = Stationary(terms, problem, settings, found, more, sector)
     return list(map(wrapped, stationary.states())), stationary.energies()

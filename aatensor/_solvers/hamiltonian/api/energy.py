@@ -25,45 +25,44 @@ from ...._inputs.checks import ZeroState
 from ...._linalg.scaled import Scaled, norm
 from ...._linalg.train import LOSSLESS
 from ...._operators.algebra.action import matrix_between, separation_errors
-from ...._operators.potential import Potential
+from ..model.problem import Problem
 from ..model.settings import DATA, Settings
 from .interaction import density_integral
 
 
 @torch.no_grad()
 def mean_energy(
-    function: Expansion, potential: Potential, settings: Settings, chemical: bool = False
+    function: Expansion, problem: Problem, settings: Settings, chemical: bool = False
 ) -> float:
     """Return ``<u|H|u> / <u|u>`` for the `function` ``u``, plus the energy of any nonlinearity.
 
-    `potential` is the Hamiltonian less its constant kinetic energy, and must be Hermitian and
-    constant in time. If `chemical` is set, the result is the chemical potential: the mean field of
+    The Hamiltonian of the `problem` must be Hermitian and constant in time.
+    If `chemical` is set, the result is the chemical potential: the mean field of
     the nonlinearity counts in full, in place of its energy density. A jump in ``u`` has infinite
     kinetic energy; the jump is left out, with a warning.
     """
+    potential = problem.potential
     data = potential.regular(as_train(function, potential.box))
-    train, n = weighted_train(data), potential.ndim
+    train = weighted_train(data)
     if not train.norm().mantissa:
         raise ZeroState("u is zero in the box of the potential, so it has no energy")
     shapes, stiffnesses = profiles([data]), potential.stiffnesses
-    if len(set(stiffnesses[settings.first :])) > 1:
+    if len(set(potential.of_continuous(stiffnesses))) > 1:
         # A profile may be a mean over several axes, which unequal masses would weigh wrongly.
         shapes = list(map(orbitals, polynomials_of(data), train.centres()))
     slopes = once_each(lambda shape: float(norm(shape.derivative().coordinates())) ** 2, shapes)
     inherited = outside(function, potential.box) + separation_errors(potential)
     settings.check(Account(), inherited, "the energy")
-    rings = settings.metadata(n, 0.0).rings
-    if jumps := [
-        j for j in jumps_of(function, data, rings, potential.poles) if j >= settings.first
-    ]:
+    jumps = jumps_of(function, data, problem.rings, potential.poles)
+    if axes := [j - settings.hidden_axes for j in jumps if j in potential.continuous]:
         warn(
-            f"u jumps on axis {jumps[0] - settings.first}, or is cut by the edge of the box, so "
+            f"u jumps on axis {axes[0]}, or is cut by the edge of the box, so "
             "its kinetic energy is infinite; the value leaves the jump out"
         )
     mean, size = matrix_between(potential, [data]), train.norm()
     rest = Scaled(mean.mantissa / size.mantissa**2, mean.exponent - 2 * size.exponent).value()
     energy = float(np.dot(stiffnesses, slopes)) + float(rest.real)
-    if (own := settings.nonlinearity) is None:
+    if (own := problem.nonlinearity) is None:
         return energy
     integrand = (lambda density: density * own(density)) if chemical else own.energy_density
     level = max(DATA**2 * settings.tol, LOSSLESS)

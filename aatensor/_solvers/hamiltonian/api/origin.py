@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ...._accuracy import silently
 from ...._bases.base import Basis
-from ...._domains.box import BoxDomain, sides
+from ...._domains.box import BoxDomain, level_counts, sides
 from ...._domains.intervals import Interval
 from ...._functions.expansion import Expansion
 from ...._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS
@@ -34,8 +34,9 @@ from ...._operators.train import OperatorTerms, TimeFactor
 from ...._special import composite_rule
 from ...sources.snapshots import separate
 from ...sources.source import Pairs, SourceLike
-from ..model.inputs import Given, time_factor
+from ..model.inputs import time_factor
 from ..model.settings import CALLABLES, Settings
+from ..model.system import System
 
 _WIDTHS = np.array([1, 1 / 2, 1 / 3, 1 / 5, 1 / 8, 1 / 16, 1 / 32, 1 / 64])
 """Widths of the Gaussian weights, as fractions of a side of the box or of the span of time. The
@@ -92,21 +93,28 @@ class Signature:
     """Describes the problem of one call, and compares it with that of a checkpoint."""
 
     def __init__(
-        self, potential: Given, settings: Settings, source: SourceLike | None, start: float
+        self, system: System, settings: Settings, source: SourceLike | None, start: float
     ) -> None:
-        self._potential, self._settings, self._source = potential, settings, source
+        self._system, self._settings, self._source = system, settings, source
         with silently():
-            self.box = potential.at(start, settings.accuracy).box
+            self._problem = system.at(start, settings.tol)
+        self.box = self._problem.box
 
     @torch.no_grad()
     def _in_box(self, u: WaveFunction) -> SeparatedFunction:
-        function = expansion_of(joined(u))
-        check_variables(function, self.box.ndim, self._settings.levels, "initial")
         with silently():
-            return wrap(Expansion((as_train(function, self.box),), self.box))
+            return wrap(Expansion((as_train(expansion_of(joined(u)), self.box),), self.box))
+
+    def _check(self, u: WaveFunction) -> None:
+        check_variables(expansion_of(joined(u)), self.box, self._system.hidden_axes, "initial")
+
+    def _has_box(self, u: WaveFunction) -> bool:
+        """Whether `u` has the bounds of this problem's box."""
+        return np.array_equal(sides(joined(u).domain), sides(self.box))
 
     def origin(self, initial: WaveFunction, clock: float, times: Sequence[float]) -> RunOrigin:
         """Return the origin of a run that begins with `initial` at the time `clock`."""
+        self._check(initial)
         wave, means = self._in_box(initial), np.zeros((0, 2, len(_WIDTHS)), complex)
         begun = RunOrigin(
             wave, float(initial.time), float(clock), self._described(wave), np.zeros((0, 2)), means
@@ -126,15 +134,13 @@ class Signature:
 
         Settings that affect only the accuracy of the states are left out.
         """
-        settings, ndim = self._settings, self.box.ndim
-        masses = np.array(settings.each(settings.mass, ndim, "mass"))
-        means = to_numpy(self._means((0.0, 0.0)))[0]
-        boundaries = settings.boundaries(ndim)
-        return np.array(sides(self.box)), boundaries, masses, settings.hbar, str(symmetry), means
+        problem, means = self._problem, to_numpy(self._means((0.0, 0.0)))[0]
+        box, masses = np.array(sides(self.box)), np.array(problem.masses)
+        return box, problem.boundaries, masses, problem.hbar, str(symmetry), means
 
     def may_have_made(self, state: WaveFunction) -> bool:
         """Whether the box, the masses and hbar of a `state` are those of this problem."""
-        own, theirs = self._settings.metadata(self.box.ndim, 0.0), metadata_of(joined(state))
+        own, theirs = self._problem, metadata_of(joined(state))
         masses, hbar = theirs.mass or DEFAULT_MASS, theirs.hbar or DEFAULT_HBAR
         return (joined(state).domain, masses, hbar) == (self.box, own.mass, own.hbar)
 
@@ -144,8 +150,9 @@ class Signature:
         `u` may have been computed anew, so it may differ by twice its error estimate, up to
         ``tol``.
         """
-        if sides(joined(stored).domain) != sides(self.box):
+        if not self._has_box(stored):
             return False
+        self._check(u)
         margin = max(_AGREEMENT, min(2 * u.error_estimate, self._settings.tol))
         first, second = self._in_box(u), self._in_box(stored).to(u.device)
         with silently():
@@ -153,7 +160,7 @@ class Signature:
 
     def other_setting(self, origin: RunOrigin) -> str | None:
         """Return the name of a setting in which this problem differs from that of `origin`."""
-        if sides(origin.wave.domain) != sides(self.box):
+        if not self._has_box(origin.wave):
             return "box"
         own = self._described(origin.wave)
         return next((key for key in own if not agree(own[key], origin.settings.get(key))), None)
@@ -189,40 +196,42 @@ class Signature:
         A nonlinearity is described by its values at a few densities, which are fractions of the
         mean density of `wave` over the box.
         """
-        settings, ndim, nonlinear = self._settings, self.box.ndim, None
-        if settings.nonlinearity is not None:
+        settings, problem, nonlinear = self._settings, self._problem, None
+        if problem.nonlinearity is not None:
             log_volume = sum(math.log(high - low) for low, high in sides(self.box))
             mean_density = math.exp(min(2 * float(wave.log_norm()) - log_volume, LARGEST_LOG))
-            nonlinear = to_numpy(settings.nonlinearity(from_numpy(mean_density * _WIDTHS, CPU)))
+            nonlinear = to_numpy(problem.nonlinearity(from_numpy(mean_density * _WIDTHS, CPU)))
+        counts = level_counts(self.box)[settings.hidden_axes :]
         return {
-            "number of levels": settings.levels,
-            "mass": np.array(settings.each(settings.mass, ndim, "mass")),
-            "hbar": settings.hbar,
-            "boundary": " ".join(settings.boundaries(ndim)),
+            "number of levels": self._system.potential.levels,
+            "discrete axes": " ".join(map(str, counts)) if any(counts) else None,
+            "mass": np.array(problem.masses),
+            "hbar": problem.hbar,
+            "boundary": " ".join(problem.boundaries),
             "nonlinearity": nonlinear,
             "tol": settings.tol,
             "dt": settings.dt,
             "max_rank": settings.max_rank,
             "order": settings.order,
-            "h": settings.h and np.array(settings.each(settings.h, ndim, "h")),
+            "h": settings.h and np.array(problem.grid_steps(settings)),
         }
 
     def _means(self, span: Interval) -> Tensor:
         """Return the means ``(2, weights)`` of the Hamiltonian and the source in a span of time."""
         settings, (low, high) = self._settings, span
-        pairs: Pairs = []
+        pairs, accuracy = Pairs(), self._system.accuracy(settings.tol)
         with silently():
             if high - low <= _SHORTEST_SPAN * abs(low):
-                terms = self._potential.at(low, settings.accuracy)
+                terms = self._system.potential.at(low, accuracy)
             else:
                 tol = settings.tol * CALLABLES["potential"]
-                terms, _ = self._potential.over(span, tol, settings.accuracy, None)
+                terms, _ = self._system.potential.over(span, tol, accuracy, None)
                 pairs, _ = separate(
                     self._source, "source", span, settings.tol * CALLABLES["source"]
                 )
             sources = []
             for v, function in pairs:
-                check_variables(function, self.box.ndim, 0, "the source")
+                check_variables(function, self.box, 0, "the source")
                 sources.append(
                     (as_train(function, self.box), time_factor(v, span, function.device))
                 )

@@ -19,8 +19,8 @@ from ...._accuracy import warn
 from ...._functions import upward
 from ...._functions.vector import WaveFunction, joined
 from ...._inputs.paths import check_writable, is_stream
-from ..model.inputs import Given
 from ..model.settings import Settings
+from ..model.system import System
 from .origin import RunOrigin, Signature, agree
 from .trajectory import SAME_TIME, Keeper, RunPlan, Trajectory, row_at, rows_of
 
@@ -270,7 +270,7 @@ class _Planner:
 
 
 def state_saver(
-    potential: Given, settings: Settings, symmetry: object, has_start: bool, path: _Path | None
+    system: System, settings: Settings, symmetry: object, has_start: bool, path: _Path | None
 ) -> Callable[[list[WaveFunction]], None]:
     """Return a function that saves the states of an eigensolver at `path`.
 
@@ -282,7 +282,7 @@ def state_saver(
         return lambda states: None
     check_writable(path, "checkpoint")
     file, keeper = upward.checkpoints().Checkpoint(path), Keeper()
-    file.origin = Signature(potential, settings, None, 0.0).of_eigenstates(symmetry)
+    file.origin = Signature(system, settings, None, 0.0).of_eigenstates(symmetry)
     if (stored := file.found()) is not None:
         states: Any = stored.value
         if type(states) is not list or not all(isinstance(u, WaveFunction) for u in states):

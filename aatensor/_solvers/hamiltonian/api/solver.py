@@ -42,7 +42,8 @@ from ..eigen.symmetry import Symmetry
 from ..gradients.energy import with_gradient
 from ..model.inputs import Given
 from ..model.operands import GivenOperators
-from ..model.settings import Settings, as_boundaries
+from ..model.settings import Settings
+from ..model.system import System, as_boundaries
 from ..spaces.schemes import SCHEMES
 from .eigenpairs import eigenpairs
 from .energy import mean_energy
@@ -96,7 +97,7 @@ class HamiltonianSolver(Solver):
     """
 
     _default_tol = 1e-6
-    _settings: Settings
+    _system: System
 
     @lists_its_arguments
     def __init__(
@@ -118,7 +119,7 @@ class HamiltonianSolver(Solver):
         self._prepare(
             given, dt, max_rank, mass, given.hbar, tol, order, h, progress, boundary, nonlinearity
         )
-        self._settings = replace(self._settings, true_mass=given.has_constant_mass)
+        self._system = replace(self._system, true_mass=given.has_constant_mass)
 
     def _prepare(
         self,
@@ -136,23 +137,25 @@ class HamiltonianSolver(Solver):
     ) -> None:
         """Check and store the options. ``H`` is `potential` plus the kinetic energy of `mass`."""
         super().__init__(tol)
-        self._potential = potential
         if as_integer(order, "order", None) not in SCHEMES:
             raise ValueError(f"order must be 2 or 4, got {order}")
         self._settings = Settings(
             self._tolerance,
             None if dt is None else as_positive(dt, "the step dt"),
             None if max_rank is None else as_integer(max_rank, "max_rank"),
-            as_parameter(mass, "mass", positive=True),
-            as_positive(hbar, "hbar"),
             int(order),
             None if h is None else as_parameter(h, "the step h", positive=True),
-            as_boundaries(boundary),
             progress,
-            potential.levels,
-            nonlinearity=Nonlinearity.of(nonlinearity),
+            int(potential.levels > 0),
         )
-        self._settings.admit()
+        self._system = System(
+            potential,
+            as_parameter(mass, "mass", positive=True),
+            as_positive(hbar, "hbar"),
+            as_boundaries(boundary),
+            Nonlinearity.of(nonlinearity),
+        )
+        self._system.admit()
         self._kept: list[WaveFunction] = []
         self._trajectory: Trajectory | None = None
 
@@ -174,7 +177,7 @@ class HamiltonianSolver(Solver):
         return list(self._kept)
 
     def _check_input(self, u: object, name: str, source: SourceLike | None = None) -> None:
-        if not (levels := self._potential.levels):
+        if not (levels := self._system.potential.levels):
             if isinstance(u, VectorFunction):
                 raise TypeError(
                     f"{name} has {len(u)} levels, so the potential must be a MatrixPotential, "
@@ -182,12 +185,12 @@ class HamiltonianSolver(Solver):
                 )
             return super()._check_input(u, name, source)
         if source is not None:
-            self._settings.admit("source")
+            self._system.admit("source")
         check_vector(u, name, levels)
 
     @property
     def _is_driven(self) -> bool:
-        return not self._potential.is_steady
+        return not self._system.potential.is_steady
 
     def _evolve(
         self, initial: WaveFunction | None, times: Tensor, source: SourceLike | None, start: float
@@ -200,7 +203,7 @@ class HamiltonianSolver(Solver):
                 places = [k for k, t in enumerate(wanted) if (t < start) == backward]
                 places.sort(key=wanted.__getitem__, reverse=backward)
                 steps = states_at(
-                    self._potential, self._settings, initial, source, start, times[places]
+                    self._system, self._settings, initial, source, start, times[places]
                 )
                 for k, current in enumerate(steps):
                     if k:
@@ -255,7 +258,7 @@ class HamiltonianSolver(Solver):
             raise TypeError("run has no gradient in its times; use evolve, or times.detach()")
         wanted = sorted(readings.reshape(-1).tolist())
         observers, self._trajectory = as_observers({} if observe is None else observe), None
-        signature = partial(Signature, self._potential, self._settings, source)
+        signature = partial(Signature, self._system, self._settings, source)
         start = initial.time if resume and start is None else start
         clock = as_start_time(start)
         plan = plan_run(signature, initial, clock, wanted, resume, checkpoint)
@@ -263,7 +266,7 @@ class HamiltonianSolver(Solver):
         recorder, state, current = Recorder(plan, observers), plan.state, None
         resumes = state is not initial or (resume and bool(clock) and clock == initial.time)
         steps = states_at(
-            self._potential,
+            self._system,
             self._settings,
             state,
             source,
@@ -334,22 +337,20 @@ class HamiltonianSolver(Solver):
         self, u: WaveFunction | Sequence[WaveFunction], t: float | None, chemical: bool
     ) -> float | Tensor:
         """Return the energy of each state in `u`, or if `chemical` its chemical potential."""
-        frozen = lru_cache(maxsize=1)(partial(self._potential.frozen, settings=self._settings))
-        terms_at = lru_cache(maxsize=1)(
-            partial(self._potential.at, accuracy=self._settings.accuracy)
-        )
+        system, settings = self._system, self._settings
+        frozen, tracked = (lru_cache(maxsize=1)(read) for read in (system.frozen, system.at))
 
         def of(state: WaveFunction) -> float | Tensor:
             self._check_input(state, "u")
             check_position_space(state, "u")
             time = state.time if t is None else as_float(t, "t")
-            time, function = 0.0 if self._potential.is_steady else time, expansion_of(joined(state))
-            potential = frozen(time)
-            check_variables(function, potential.ndim, potential.levels, "u")
-            energy = mean_energy(function, potential, self._settings, chemical)
+            time, function = time if self._is_driven else 0.0, expansion_of(joined(state))
+            problem = frozen(time, settings.tol)
+            check_variables(function, problem.box, system.hidden_axes, "u")
+            energy = mean_energy(function, problem, settings, chemical)
             if not torch.is_grad_enabled():
                 return energy
-            return with_gradient(energy, function, terms_at(time), self._settings)
+            return with_gradient(energy, function, tracked(time, settings.tol))
 
         if not isinstance(u, (list, tuple)):
             return of(cast(WaveFunction, u))
@@ -416,7 +417,7 @@ class HamiltonianSolver(Solver):
         >>> energies.round(decimals=8).tolist()
         [2.0, 4.0, 4.0, 6.0]
         """
-        self._settings.admit("eigenstates")
+        self._system.admit("eigenstates")
         earlier = (
             [initial] if isinstance(initial, WaveFunction) else () if initial is None else initial
         )
@@ -437,7 +438,7 @@ class HamiltonianSolver(Solver):
             self._check_input(u, "initial")
         self._kept = []
         return eigenpairs(
-            self._potential,
+            self._system,
             self._settings,
             count,
             symmetry,

@@ -23,9 +23,8 @@ from ...sources.source import SourceLike
 from ..evolve.propagation import propagation
 from ..gradients.evolution import linked
 from ..model.equation import Equation, resumed
-from ..model.inputs import Given
-from ..model.problem import Problem
 from ..model.settings import Settings
+from ..model.system import System
 
 _PATIENCE = 2
 """Seconds before a progress bar appears."""
@@ -48,17 +47,15 @@ def progress_bar(settings: Settings, **style: Any) -> tqdm:
     return tqdm(disable=not shown, delay=_PATIENCE, **style)
 
 
-def as_wave(state: Expansion | Snapshot, levels: int) -> WaveFunction:
-    """Return `state` in its public class: a `VectorFunction` if there are `levels`.
-
-    The solver holds the levels as the first axis of `state`.
-    """
+def as_wave(state: Expansion | Snapshot, hidden_axes: int) -> WaveFunction:
+    """Return `state` in its public class: a `VectorFunction` if its first axis, which holds the
+    levels, is among the `hidden_axes`."""
     function = from_snapshot(state) if isinstance(state, Snapshot) else wrap(state)
-    return on_levels(function) if levels else function
+    return on_levels(function) if hidden_axes else function
 
 
 def states_at(
-    given: Given,
+    system: System,
     settings: Settings,
     initial: WaveFunction | None,
     source: SourceLike | None,
@@ -83,7 +80,7 @@ def states_at(
     if resumes and data is not None:
         data, settings = resumed(data, settings)
     with threads_for():
-        read = partial(Problem.of, given, settings, data, source, [start, *times])
+        read = partial(system.over, [start, *times], settings.tol, data, source)
         problem, link = linked(read, settings, start, readings)
         with torch.no_grad():
             equation = Equation(problem, settings, start, times)
@@ -97,9 +94,9 @@ def states_at(
                 not kept or len(times) * snapshot.film.values[0].numel() <= _MOST_DENSE
             )
             if snapshot is not None and fits:
-                return as_wave(snapshot, given.levels)
+                return as_wave(snapshot, system.hidden_axes)
             result = way.run.result()
-        return as_wave(link(result, reached) if link else result, given.levels)
+        return as_wave(link(result, reached) if link else result, system.hidden_axes)
 
     reached: int | None = None
     yield current

@@ -13,9 +13,10 @@ import numpy as np
 import torch
 
 from ...._accuracy import Account
+from ...._bases.base import Basis
 from ...._bases.polynomial import Polynomial
 from ...._cache import once_each
-from ...._domains.box import sides
+from ...._domains.box import domain_of, level_counts, sides
 from ...._domains.intervals import merge_breaks
 from ...._functions.evaluate import total_at_points
 from ...._functions.levels import matrices, pixels
@@ -38,19 +39,22 @@ def imaginary_part(
     """Return the real function ``W`` for which ``H - i W`` is Hermitian, or None if it is zero.
 
     The terms with momenta, and those that couple internal levels, have been checked to be
-    Hermitian. So ``W`` only multiplies. If there are levels, the first variable of ``W`` is the
-    level.
+    Hermitian. So ``W`` only multiplies. It treats each discrete axis as a continuous one, on
+    which it is constant from one level to the next.
     """
-    box, count, parts = sides(hamiltonian.box), hamiltonian.levels, []
+    box, parts = sides(hamiltonian.box), []
+
+    def diagonal(basis: Basis, count: int) -> Basis:
+        return pixels(matrices(basis, count).diagonal(dim1=1, dim2=2).T, count) if count else basis
+
     for part in hamiltonian.parts:
         term = part.on_plane_wave([0.0] * len(box))
-        if count:
-            diagonal = matrices(term.bases[0], count).diagonal(dim1=1, dim2=2).T
-            term = replace(term, bases=(pixels(diagonal, count), *term.bases[1:]))
+        bases = once_each(diagonal, term.bases, level_counts(hamiltonian.box))
+        term = replace(term, bases=tuple(bases))
         if _is_complex(term, box):
             half = term.times(Scaled(*(from_numpy(x, term.weights.device) for x in (-0.5j, 0.0))))
             parts += [Part.multiplying(half), Part.multiplying(half.conj())]
-    terms = OperatorTerms(parts, [], hamiltonian.box, 0, Account())
+    terms = OperatorTerms(parts, [], domain_of((low, high) for low, high in box), Account())
     return SeparatedOperator(terms, stiffnesses) if parts else None
 
 

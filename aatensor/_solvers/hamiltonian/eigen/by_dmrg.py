@@ -10,6 +10,9 @@ If there are several rivals, the lowest state of each is therefore first found r
 Those that come out lowest are then solved together with the lowest rungs, by block DMRG
 (`relaxation.py`). The block holds a few *guards*: states beyond the wanted ones, which are followed
 in case one of them falls below a wanted state.
+
+The lowest state of several discrete axes, or *sites*, may be far from every product. So there a
+random entangled state is one more rival.
 """
 
 from collections.abc import Sequence
@@ -17,6 +20,9 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
+from ...._axes.levels import PlainLevels
 from ...._domains.box import domain_of, sides
 from ...._domains.intervals import Interval
 from ...._functions.expansion import Expansion
@@ -26,12 +32,12 @@ from ...._functions.term import Term
 from ...._inputs.arrays import from_numpy
 from ...._linalg.scaled import Scaled
 from ...._linalg.train import LOSSLESS
-from ...._operators.potential import Potential
+from ..model.problem import Problem
 from ..model.settings import Settings
-from ..spaces.mean_field import Problems
+from ..spaces.mean_field import AxisProblems
 from .hartree import SAME_STATE, HartreeProduct, Rung
 from .penalty import Penalty
-from .relaxation import Counts, Relaxation
+from .relaxation import Counts, Relaxation, Scales
 from .results import Measured
 from .symmetry import Exchange, Parity, Sector
 from .watch import Starts, Watch
@@ -46,6 +52,9 @@ _GUARDS = 2
 
 _GUARD_SHARE = 1 / 5
 """This share of the number of wanted states is added to the number of guards."""
+
+_RANDOM_RANK = 4
+"""The rank of the random start on sites."""
 
 _PENALTY_FACTOR = 2
 """The penalty for a wrong symmetry starts at this multiple of the range of energies that the
@@ -67,6 +76,23 @@ def with_guards(count: int) -> int:
 def _term(rung: Rung) -> Term:
     factors = rung.factors()
     return Term.of([from_numpy([[[1 + 0j]]], factors[0].device)] * len(factors), factors)
+
+
+def _entangled(product: HartreeProduct) -> Term:
+    """Return a `product` whose sites have been put into a random entangled state."""
+    potential, rng, cores = product.potential, np.random.default_rng(0), []
+    for count in potential.counts:
+        shape = _RANDOM_RANK, count, _RANDOM_RANK
+        core = (
+            rng.standard_normal(shape) / (_RANDOM_RANK * count) ** 0.5
+            if count
+            else np.eye(_RANDOM_RANK)[:, None]
+        )
+        cores.append(from_numpy(core + 0j, potential.device))
+    cores[0] = cores[0][:1]
+    cores[-1] = cores[-1].sum(2, keepdim=True)
+    every = [PlainLevels(count, potential.device).members() for count in potential.counts if count]
+    return Term.of(cores, potential.in_order((state.factor for state in product.states), every))
 
 
 def _start(state: Measured) -> _Start:
@@ -146,7 +172,7 @@ class _Bottoms:
 
 
 def by_dmrg(
-    potential: Potential,
+    problem: Problem,
     settings: Settings,
     count: int,
     given: Starts,
@@ -157,7 +183,7 @@ def by_dmrg(
 
     `given` has the user's hint, and the states of an earlier search.
     """
-    kept, box = with_guards(count), sides(potential.box)
+    potential, kept, box = problem.potential, with_guards(count), sides(problem.box)
     magnetic = potential.has_momenta and any(core.imag.any() for core in potential.cores)
     if count == 1 and (magnetic or (sector is not None and sector.sign < 0)):
         # A lowest state in a magnetic field, or of odd symmetry, has nodes. It may then have any
@@ -168,34 +194,41 @@ def by_dmrg(
     only_lowest = count == 1 and sector is None and magnetic and bool(potential.nuclei.centres)
     hint = profiles([given.hint]) if given.hint else None
     rivals = rival_wells(
-        Problems(potential, settings), hint, kept if sector is None else 2 * kept + 2, only_lowest
+        AxisProblems(problem), hint, kept if sector is None else 2 * kept + 2, only_lowest
     )
-    kinetic = rivals[0].product.scale / (potential.ndim - settings.first)
+    lowest = rivals[0].product
+    kinetic = float(np.mean(lowest.scales[: len(lowest.states)] or lowest.scales))
+    scales = Scales(kinetic, lowest.site_spacing)
     # Wells that come within the softest kinetic energy of the lowest may share its state.
-    margin = max(min(state.axis.scale for state in rivals[0].product.states), _ROUGH * kinetic)
+    margin = max(min(lowest.scales), _ROUGH * kinetic)
     penalty = None if sector is None else _penalty(sector, rivals[0], kept)
     rough = replace(settings, tol_share=max(_ROUGH / settings.tol, 1.0))
 
-    def relaxed_alone(product: HartreeProduct, ladder: Sequence[Rung]) -> _Start:
-        starts = _starts(ladder, 1, sector, box)
-        if sector is None and product.energy - product.floor <= _ROUGH**2 * kinetic:
-            # Correlation could gain no more than the error of a rough relaxation.
-            return _Start(product.energy, starts[0])
+    def relaxed(starts: Sequence[Term]) -> _Start:
         # A product may have no part at all that is symmetric under exchange, and a single state
         # that stays near it would lead nowhere.
         counts = Counts(1, 1, kept + 1 if isinstance(sector, Exchange) else 1)
-        alone = Relaxation(potential, rough, starts, counts, kinetic, penalty, one_well=True)
+        alone = Relaxation(problem, rough, starts, counts, scales, penalty, one_well=True)
         return _start(alone.solved(watch)[0])
 
-    bottoms, rungs = _Bottoms(kept, margin, box), [] if rivals[1:] else list(rivals[0].ladder)
-    for product, ladder in rivals if rivals[1:] else ():
+    def relaxed_alone(product: HartreeProduct, ladder: Sequence[Rung]) -> _Start:
+        starts = _starts(ladder, 1, sector, box)
+        # Correlation may be able to gain no more than the error of a rough relaxation.
+        is_done = sector is None and product.energy - product.floor <= _ROUGH**2 * kinetic
+        return _Start(product.energy, starts[0]) if is_done else relaxed(starts)
+
+    several = bool(rivals[1:] or lowest.sites)
+    bottoms, rungs = _Bottoms(kept, margin, box), [] if several else list(rivals[0].ladder)
+    for product, ladder in rivals if several else ():
         if not bottoms.rule_out(product.floor):
             bottoms.all.append(bottom := relaxed_alone(product, ladder))
             gain = min(bottom.energy - product.energy, 0.0)
             rungs += [rung._replace(energy=rung.energy + gain) for rung in ladder[1:]]
+    if lowest.sites:
+        bottoms.all.append(relaxed([_entangled(lowest)]))
     rungs = sorted(rungs, key=lambda rung: rung.energy)[: len(rivals[0].ladder)]
     starts = [bottom.term for bottom in bottoms.distinct()]
     counts = Counts(count, count, max(kept, len(starts)) if count == 1 else kept)
     starts += _starts(rungs, 2 * kept, sector, box)
-    relaxation = Relaxation(potential, settings, starts, counts, kinetic, penalty, given.earlier)
+    relaxation = Relaxation(problem, settings, starts, counts, scales, penalty, given.earlier)
     return relaxation.solved(watch)

@@ -32,9 +32,9 @@ from ...._linalg.scaled import squares
 from ...._linalg.train import LOSSLESS, decompose
 from ...._networks.dense import DenseState
 from ...._operators.nonlinearity import TOO_FINE
-from ...._operators.potential import Potential
 from ..errors.finer_grids import at_rim, gaps_to_come, near_faces, spectrum
 from ..errors.residual import edge_account
+from ..model.problem import Problem
 from ..model.settings import BASIS, Settings
 from .descent import Functional, Minimum, distance
 from .droplets import best_droplet
@@ -94,17 +94,17 @@ class _Search:
 
     def __init__(
         self,
-        potential: Potential,
+        problem: Problem,
         settings: Settings,
         hint: Term | None,
         linear: Callable[[], list[Term]],
         parity: int,
     ) -> None:
         self._linear = cache(linear)
-        assert settings.nonlinearity is not None
-        self.potential, self.settings, self.hint, self.parity = potential, settings, hint, parity
-        self.nonlinearity, self.box = settings.nonlinearity, sides(potential.box)
-        self.ends = settings.boundaries(potential.ndim)
+        assert problem.nonlinearity is not None
+        self.problem, self.settings, self.hint, self.parity = problem, settings, hint, parity
+        self.potential, self.nonlinearity = problem.potential, problem.nonlinearity
+        self.box, self.ends = sides(problem.box), problem.boundaries
         self._droplet: tuple[list[float], Array] | None = None
         """The centre and the widths of a Gaussian that lies below the first minimum found."""
 
@@ -133,7 +133,7 @@ class _Search:
         """
         n, found = self.potential.ndim, []
         if self.settings.h is not None:
-            steps = self.settings.each(self.settings.h, n, "h")
+            steps = self.problem.grid_steps(self.settings)
             return np.array(
                 [points_for(side, h, n) for side, h in zip(self.box, steps, strict=True)]
             )
@@ -346,7 +346,7 @@ def _terms(grid: Functional, found: Minimum) -> list[Term]:
 
 
 def lowest_condensate(
-    potential: Potential,
+    problem: Problem,
     settings: Settings,
     hint: Term | None,
     linear: Callable[[], list[Term]],
@@ -358,7 +358,8 @@ def lowest_condensate(
     A `parity` of 1 or -1 keeps to the even or the odd states, and 0 allows all. `linear` computes
     the lowest states of the same problem without the interaction.
     """
-    search, tol = _Search(potential, settings, hint, linear, parity), settings.tol
+    potential, tol = problem.potential, settings.tol
+    search = _Search(problem, settings, hint, linear, parity)
     grid, found = search.rough(watch)
     if search.has_lower_droplet(grid, found):
         grid, found = search.rough(watch)

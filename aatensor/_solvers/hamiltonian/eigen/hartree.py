@@ -8,7 +8,8 @@ the variance of the Hamiltonian in the product.
 A *mode* is an eigenfunction of one axis in its mean field, and a *basin* is a stretch of that axis
 between two barriers of the mean field. A *place* is an index into the axis's *table*: the points at
 which the potential has been tabulated for the search of its minima (``potential.landscape``).
-*Levels* are internal states, such as electronic ones; if there are any, they are axis 0.
+On a discrete axis a product has a *mixture* of the levels, which the search for wells has chosen.
+If there are several such axes, or no others, they are *sites*, whose mixtures are excited too.
 
 The potential is an MPO over a few functions of each axis. ``means`` are the expectation values of
 those functions, and a ``field`` is a mean field, given as a vector of their coefficients.
@@ -28,11 +29,12 @@ from ...._axes.modes import Modes, lowest_modes, most_modes
 from ...._bases.gram import gram
 from ...._bases.polynomial import Polynomial
 from ...._domains.intervals import LINE
-from ...._functions.levels import cell_values, matrices
+from ...._functions.levels import cell_values, matrices, pixels
 from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ...._linalg.scaled import magnitude, norm
 from ...._linalg.train import LOSSLESS
-from ..spaces.mean_field import Problems
+from ...._operators.potential import Potential
+from ..spaces.mean_field import AxisProblems
 from .gauge import Boosted, boosted
 
 START_LEVEL = 1e-3
@@ -62,6 +64,9 @@ _SAME_WELL = 0.6
 """Two modes lie in the same well if the higher has this share of its probability at the points
 where the lower is large. A mode that is shared evenly between two wells has less."""
 
+_UNFELT = 1e-9
+"""A site whose mean field is below this share of the potential's largest value feels none."""
+
 _LEAST_BARRIER = 0.25
 """A barrier parts two basins only if its height is this share of the axis's kinetic energy."""
 
@@ -72,8 +77,7 @@ class Well(NamedTuple):
     depth: float
     """The least value of the potential there, or minus infinity if that is not known."""
     level: list[Polynomial]
-    """The superposition of levels on whose potential surface the well lies, as the product's factor
-    on axis 0. The list has that one entry, or is empty if there are no levels."""
+    """For each discrete axis, the mixture on whose potential surface the well lies."""
     places: list[int]
     """For each continuous axis, the index of the well's position in the table."""
     means: list[Array]
@@ -152,7 +156,7 @@ class HartreeProduct(NamedTuple):
     """A product of one mode on each axis, with its mean energy."""
 
     level: list[Polynomial]
-    """The mixture of levels, as one factor. The list is empty if there are no levels."""
+    """The mixture on each discrete axis."""
     states: list[AxisState]
     """The mode of each continuous axis."""
     means: list[Array]
@@ -160,15 +164,39 @@ class HartreeProduct(NamedTuple):
     energy: float
     floor: float
     """An energy below which correlation is not expected to bring the lowest state of this well."""
+    potential: Potential
+    sites: list[tuple[Array, Array]]
+    """For each site, the energies in its mean field, and the eigenvectors in columns."""
 
     @property
     def factors(self) -> list[Polynomial]:
-        return [*self.level, *(state.factor for state in self.states)]
+        return self.potential.in_order((state.factor for state in self.states), self.level)
+
+    @property
+    def site_spacing(self) -> float:
+        return _site_spacing(self.sites, self.potential)
+
+    @property
+    def scales(self) -> list[float]:
+        """About the kinetic energy of each continuous axis, and a quarter of the spacing for each
+        site. In an oscillator the kinetic energy is a quarter of the spacing too."""
+        return [
+            *(state.axis.scale for state in self.states),
+            *[self.site_spacing / 4] * len(self.sites),
+        ]
 
     @property
     def scale(self) -> float:
-        """About the kinetic energy of the product, summed over the axes."""
-        return sum(state.axis.scale for state in self.states)
+        return sum(self.scales)
+
+
+def _site_spacing(sites: Sequence[tuple[Array, Array]], potential: Potential) -> float:
+    """Return the typical step between the levels of the `sites`, or infinity if there are none."""
+    steps = np.array([np.ptp(energies) / max(len(energies) - 1, 1) for energies, _ in sites])
+    if not len(steps):
+        return math.inf
+    felt = steps[steps > _UNFELT * potential.largest]
+    return float(np.median(felt)) if len(felt) else potential.largest / len(steps) or 1.0
 
 
 class _Moments(NamedTuple):
@@ -187,7 +215,7 @@ class _Moments(NamedTuple):
 class Hartree:
     """A maker of Hartree products, which solves each distinct problem of an axis only once."""
 
-    def __init__(self, problems: Problems) -> None:
+    def __init__(self, problems: AxisProblems) -> None:
         self.problems, self.potential = problems, problems.potential
         self._fields: dict[Hashable, MeanField] = {}
         self._moments = cache(self._moments_of)
@@ -213,9 +241,9 @@ class Hartree:
             problem.nominal * float(norm(factor.derivative().coordinates())) ** 2,
         )
 
-    def _level_moments(self, level: Polynomial, means: Array) -> _Moments:
-        count = self.potential.levels
-        images = matrices(self.potential.functions[0], count) @ cell_values(level, count, count)
+    def _level_moments(self, j: int, level: Polynomial, means: Array) -> _Moments:
+        count = self.potential.counts[j]
+        images = matrices(self.potential.functions[j], count) @ cell_values(level, count, count)
         return _Moments(means, to_numpy(images[..., 0].conj() @ images[..., 0].T), 0.0)
 
     def rounds(self, well: Well, stays: bool) -> Iterator[HartreeProduct]:
@@ -225,18 +253,19 @@ class Hartree:
         axis takes the lowest mode that lies in that well. Otherwise it takes the lowest mode of
         all.
         """
-        first, means = self.problems.first, well.means
-        on_levels = [self._level_moments(level, means[0]) for level in well.level]
+        potential, means = self.potential, well.means
+        mixtures = zip(potential.discrete, well.level, strict=True)
+        on_levels = [self._level_moments(j, level, means[j]) for j, level in mixtures]
         for _ in range(_ROUNDS):
             fields, before = self.problems.groups(means, [None] * len(means))[0], means
             # An axis may end at a centrifugal term whose strength depends on other axes, as r = 0
             # does. Its modes for the least angular momentum would have a huge energy at any higher
             # one. So the modes are those for one more unit of angular momentum.
             fields = [self.potential.in_next_channel(j, field) for j, field in enumerate(fields)]
-            axes = [self._mean_field(j, fields[j]) for j in range(first, len(fields))]
+            axes = [self._mean_field(j, fields[j]) for j in potential.continuous]
             pairs = zip(axes, well.places, strict=True)
             states = [axis.lowest_at(place) if stays else axis.state(0) for axis, place in pairs]
-            moments = [*on_levels, *map(self._moments, states)]
+            moments = potential.in_order(map(self._moments, states), on_levels)
             means = [own.means for own in moments]
             now = self.potential.mean_fields(means)
             energy = sum(own.kinetic for own in moments) + float((now[-1] @ means[-1]).real)
@@ -244,9 +273,15 @@ class Hartree:
             # energy. Where many weak couplings add up, it gains about the variance over a
             # vibrational quantum, which is four times the kinetic energy of a lowest mode.
             variance = self._variance(moments, fields, now)
-            gain = math.sqrt(variance) + variance / max(4 * min(axis.scale for axis in axes), TINY)
-            floor = min(max(well.depth, energy - gain), energy)
-            yield HartreeProduct(well.level, states, means, energy, floor)
+            sites = [
+                potential.landscape.eigenpairs(j, now[j])
+                for j in potential.discrete * potential.has_sites
+            ]
+            product = HartreeProduct(well.level, states, means, energy, energy, potential, sites)
+            floor = energy - math.sqrt(variance) - variance / max(4 * min(product.scales), TINY)
+            # Entangled sites can lie below every product of mixtures, and so below the well's
+            # depth.
+            yield product._replace(floor=floor if sites else min(max(well.depth, floor), energy))
             close = partial(np.allclose, rtol=START_LEVEL, atol=START_LEVEL**2)
             if all(map(close, before, means)):
                 return
@@ -265,7 +300,7 @@ class Hartree:
             images = own.squares @ np.tensordot(environment, core, 1)
             environment = np.tensordot(core.conj(), images, ([0, 1], [0, 1]))
         square = float(environment[0, 0].real)
-        rows = list(zip(moments, used, now, strict=True))[self.problems.first :]
+        rows = self.potential.of_continuous(list(zip(moments, used, now, strict=True)))
         # Of the mean field `new`, only the part `new - old` can excite its axis alone.
         singles = sum(own.variance(new - old) - own.variance(new) for own, old, new in rows)
         variance = square - abs(now[-1] @ moments[-1].means) ** 2 + singles
@@ -284,6 +319,11 @@ class Hartree:
             (overlap := overlap * self._overlap(a, b)) > SAME_STATE
             for a, b in zip(first, second, strict=True)
         )
+
+
+def as_mixture(vector: Array, potential: Potential) -> Polynomial:
+    """Return a `vector` of levels as a factor on a discrete axis of the `potential`."""
+    return pixels(from_numpy(vector[:, None] + 0j, potential.device), len(vector))
 
 
 class Rung(NamedTuple):
@@ -309,16 +349,22 @@ def ladder(product: HartreeProduct, count: int) -> list[Rung]:
         energies = state.axis.modes(stop).energies[state.index : stop]
         return np.asarray(energies - energies[0])
 
+    flips = [energies - energies[0] for energies, _ in product.sites]
     while True:
-        found = _lowest_sums(list(map(steps, product.states)), wanted)
-        rows = zip(product.states, np.max([indices for _, indices in found], 0), strict=True)
+        found = _lowest_sums([*map(steps, product.states), *flips], wanted)
+        rows = zip(product.states, np.max([indices for _, indices in found], 0), strict=False)
         if not (full := {state for state, top in rows if top + 1 == depths[state] < wanted}):
             break
         depths.update({state: min(2 * depths[state], wanted) for state in full})
 
     def factors(indices: Sequence[int]) -> list[Polynomial]:
-        pairs = zip(product.states, indices, strict=True)
-        return [*product.level, *(state.axis.state(state.index + k).factor for state, k in pairs)]
+        pairs = zip(product.states, indices, strict=False)
+        modes = [state.axis.state(state.index + k).factor for state, k in pairs]
+        mixtures = list(product.level)
+        for site, k in enumerate(indices[len(modes) :]):
+            if k:
+                mixtures[site] = as_mixture(product.sites[site][1][:, k], product.potential)
+        return product.potential.in_order(modes, mixtures)
 
     return [Rung(product.energy + step, partial(factors, indices)) for step, indices in found]
 

@@ -4,6 +4,7 @@
 applies is used:
 
 - With a nonlinearity, `condensate.py` minimises the energy.
+- A small problem on discrete axes alone is diagonalised (`discrete.py`).
 - A smooth potential on two axes, or with many states on one, goes to ever finer Fourier grids
   (`on_grids.py`). Any doubt there passes the problem on.
 - One axis is diagonalised on spectral elements, unless it has a given step ``h``, a symmetry, or a
@@ -45,12 +46,15 @@ from ...._networks.train import overlap_of
 from ...._operators.potential import Potential
 from ..errors.residual import Measurement, edge_account, rank_account
 from ..model.inputs import Given
+from ..model.problem import Problem
 from ..model.settings import BASIS, DATA, RESULT, Settings
-from ..spaces.mean_field import Problems
+from ..model.system import System
+from ..spaces.mean_field import AxisProblems
 from ..spaces.space import Space
 from .absorption import change_by, imaginary_part
 from .by_dmrg import by_dmrg
 from .condensate import lowest_condensate
+from .discrete import by_diagonalising
 from .on_grids import on_grids
 from .relaxation import TOO_CLOSE
 from .results import Eigenstate, Measured, energy_share, rounding_of
@@ -92,7 +96,7 @@ _LEAST_HINT_OVERLAP = 1e-3
 def _check_bounded(potential: Potential, given: Given) -> None:
     """Check that there is a lowest state. `given` is the potential as the user wrote it."""
     if potential.has_momenta and (axis := potential.floor.runaway) is not None:
-        axis -= potential.levels > 0
+        axis -= given.levels > 0
         terms = given.terms_on(axis)
         raise ValueError(
             f"the Hamiltonian has no lowest state: on axis {axis} "
@@ -102,10 +106,10 @@ def _check_bounded(potential: Potential, given: Given) -> None:
 
 def _check_count(count: int, potential: Potential) -> None:
     """Refuse a `count` that no basis could hold, or no memory."""
-    axes = potential.ndim - (potential.levels > 0)
-    most = min(max(potential.levels, 1) * most_modes(axes) ** min(axes, 2), _MOST_STATES)
+    axes, levels = len(potential.continuous), math.prod(filter(None, potential.counts))
+    most = min(levels * most_modes(axes) ** min(axes, 2), _MOST_STATES)
     if count > most:
-        place = "one axis" if axes == 1 else "several axes"
+        place = {0: "these levels", 1: "one axis"}.get(axes, "several axes")
         raise ValueError(f"count={count} is more than the {most} states that {place} can have")
 
 
@@ -125,8 +129,8 @@ class Spectrum(NamedTuple):
 
 @torch.no_grad()
 def lowest_states(
-    given: Given,
-    potential: Potential,
+    system: System,
+    problem: Problem,
     settings: Settings,
     count: int,
     starts: Starts,
@@ -135,22 +139,23 @@ def lowest_states(
 ) -> Spectrum:
     """Return the lowest `count` states, and warn if one of them may miss the tolerance.
 
-    `potential` is the Hermitian part, at time 0, of the Hamiltonian that was `given`. A `sector`
+    `problem` has the Hermitian part, at time 0, of the Hamiltonian of the `system`. A `sector`
     keeps the states to one symmetry, and the `watch` is told of the progress.
     """
+    potential, given = problem.potential, system.potential
     _check_count(count, potential)
     _check_bounded(potential, given)
     if settings.h is not None:
-        steps = settings.each(settings.h, potential.ndim, "h")
-        points = max((np.diff(sides(potential.box))[:, 0] / steps)[settings.first :])
-        if points > _MOST_GRID.get(potential.ndim - settings.first, _MOST_GRID_IN_MANY):
+        points = np.diff(sides(potential.box))[:, 0] / problem.grid_steps(settings)
+        most = _MOST_GRID.get(len(potential.continuous), _MOST_GRID_IN_MANY)
+        if max(points[potential.continuous], default=math.inf) > most:
             settings = replace(settings, h=None)
-    if settings.nonlinearity is not None:
-        linear = partial(_without_interaction, potential, settings, watch.aside(), sector)
+    if problem.nonlinearity is not None:
+        linear = partial(_without_interaction, problem, settings, watch.aside(), sector)
         parity = sector.sign if sector else 0
-        found = [lowest_condensate(potential, settings, starts.hint, linear, watch, parity)]
+        found = [lowest_condensate(problem, settings, starts.hint, linear, watch, parity)]
     else:
-        found = _linear(potential, settings, count, starts, watch, sector)
+        found = _linear(problem, settings, count, starts, watch, sector)
     if len(found) < count:
         raise ValueError(
             f"count={count} is more than the {len(found)} states that the basis can hold"
@@ -159,10 +164,10 @@ def lowest_states(
     eps, tolerance = RESULT * settings.tol if count == 1 else LOSSLESS, settings.tolerance
     references, metadata = (
         _phase_references(found[0].axes, potential, starts.hint),
-        settings.metadata(potential.ndim, 0.0),
+        problem.metadata(0.0),
     )
     energies = [state.energy for state in found]
-    imaginary = imaginary_part(given.at(0.0, settings.accuracy), potential.stiffnesses)
+    imaginary = imaginary_part(system.at(0.0, settings.tol).terms, potential.stiffnesses)
     states, accounts, units = [], [], []
     for k, state in enumerate(found):
         train, lost = _rounded(state.train, eps, settings.max_rank)
@@ -205,30 +210,31 @@ def _left_out(change: float, error: float, tol: float, given: Given, name: str) 
 
 
 def _linear(
-    potential: Potential,
+    problem: Problem,
     settings: Settings,
     count: int,
     starts: Starts,
     watch: Watch,
     sector: Sector | None,
 ) -> list[Eigenstate]:
-    """Return the lowest states of a linear Hamiltonian: from Fourier grids if they serve, or else
-    from a basis on each axis."""
+    """Return the lowest states of a linear Hamiltonian, by the first method that serves."""
+    if found := by_diagonalising(problem.potential, count):
+        return found
     # The lowest state with a node is often degenerate, as that of a p shell is.
     wanted = max(count, 2 if sector is not None and sector.sign < 0 else 1)
-    found = on_grids(potential, settings, wanted, watch, sector) or _in_bases(
-        potential, settings, wanted, starts, watch, sector
+    found = on_grids(problem, settings, wanted, watch, sector) or _in_bases(
+        problem, settings, wanted, starts, watch, sector
     )
     return found[:count]
 
 
 def _without_interaction(
-    potential: Potential, settings: Settings, watch: Watch, sector: Sector | None
+    problem: Problem, settings: Settings, watch: Watch, sector: Sector | None
 ) -> list[Term]:
     """Return rough copies of the lowest linear states, as starts for a condensate."""
-    rough = replace(settings, nonlinearity=None, h=None, tol_share=_ROUGH_START / settings.tol)
+    rough = replace(settings, h=None, tol_share=_ROUGH_START / settings.tol)
     with silently():
-        found = _linear(potential, rough, _LINEAR_STARTS, Starts(None, []), watch, sector)
+        found = _linear(problem, rough, _LINEAR_STARTS, Starts(None, []), watch, sector)
     return [term_of(state.axes, state.train).times(_phase(state.train, [])) for state in found]
 
 
@@ -243,32 +249,33 @@ def _rounded(train: Train, eps: float, max_rank: int | None) -> tuple[Train, flo
 
 
 def _in_bases(
-    potential: Potential,
+    problem: Problem,
     settings: Settings,
     count: int,
     starts: Starts,
     watch: Watch,
     sector: Sector | None,
 ) -> list[Eigenstate]:
+    potential = problem.potential
     plain = settings.h is None and sector is None and not (potential.orders[0].sum(1) == 1).any()
     if potential.ndim == 1 and plain:
-        found = _on_one_axis(potential, settings, count)
+        found = _on_one_axis(problem, settings, count)
     else:
-        found = by_dmrg(potential, settings, count, starts, watch, sector)
+        found = by_dmrg(problem, settings, count, starts, watch, sector)
     # States that were measured as one mixture have the same errors.
     measured = {id(state.wave): state for state in found}
-    errors = {key: _errors(settings, state) for key, state in measured.items()}
+    errors = {key: _errors(problem, settings, state) for key, state in measured.items()}
     return [
         Eigenstate(s.wave.space.axes, s.train, s.energy, s.gap, *errors[id(s.wave)], s.above)
         for s in found
     ]
 
 
-def _errors(settings: Settings, state: Measured) -> tuple[Account, Account]:
+def _errors(problem: Problem, settings: Settings, state: Measured) -> tuple[Account, Account]:
     """Return the errors of finding a `state`, with those of the edge and of rounding; and the
     errors that the state inherits from the potential."""
     wave, edge = state.wave, edge_account(state.weight * state.wave.at_edge()[0])
-    if edge.total > BASIS * settings.tol and _falls_away(settings, wave, edge):
+    if edge.total > BASIS * settings.tol and _falls_away(problem, wave, edge):
         edge = Account(entry._replace(cause=_FALLS) for entry in edge.entries)
     kinetic = sum(moments.kinetic for moments in wave.moments)
     typical = abs(state.energy) + kinetic
@@ -277,13 +284,13 @@ def _errors(settings: Settings, state: Measured) -> tuple[Account, Account]:
     return state.errors + edge + rounding, inherited
 
 
-def _falls_away(settings: Settings, wave: Measurement, edge: Account) -> bool:
+def _falls_away(problem: Problem, wave: Measurement, edge: Account) -> bool:
     """Whether the mean field of a state falls towards the face of the box that the state touches
     most."""
     space, potential, axis = wave.space, wave.space.potential, cast(int, edge.entries[0].axis)
     pairs = zip(space.axes, wave.residual.orbitals, strict=True)
     shapes = [a.polynomial(triangular(from_numpy(x, potential.device).mH).mH) for a, x in pairs]
-    field = potential.mean_fields(Problems(potential, settings).means(shapes))[axis]
+    field = potential.mean_fields(AxisProblems(problem).means(shapes))[axis]
     field = field.real * ~potential.orders[axis].any(1)
     ends = from_numpy(sides(potential.box)[axis], potential.device)
     face = int(norm(shapes[axis](ends)[:, 0], 1).argmax())
@@ -292,17 +299,18 @@ def _falls_away(settings: Settings, wave: Measurement, edge: Account) -> bool:
     return bool(outer < inner - LOSSLESS * abs(field).sum())
 
 
-def _on_one_axis(potential: Potential, settings: Settings, count: int) -> list[Measured]:
+def _on_one_axis(problem: Problem, settings: Settings, count: int) -> list[Measured]:
     """Diagonalise one axis on spectral elements, and estimate each state's error from its
     residual."""
-    problem = Problems(potential, settings).problem(0, potential.arrays[0][0, :, 0].real)
-    modes = lowest_modes(problem, DATA * settings.tol, count)
+    potential = problem.potential
+    axis = AxisProblems(problem).problem(0, potential.arrays[0][0, :, 0].real)
+    modes = lowest_modes(axis, DATA * settings.tol, count)
     if modes.mesh.size <= _NEARLY_FREE and DATA * settings.tol > _ONE_AXIS_LEVEL:
-        modes = lowest_modes(problem, _ONE_AXIS_LEVEL, count)
+        modes = lowest_modes(axis, _ONE_AXIS_LEVEL, count)
     space = Space(potential, None, [ContractedBasis(modes, np.arange(len(modes.energies)) < count)])
     kinetic = max(float(modes.kinetic[0]), modes.scale)
     gap = least_gap(modes.energies, count, settings.tol * kinetic)
-    phase_time = settings.hbar / resolvable(gap, kinetic, energy_share(potential, settings.tol))
+    phase_time = problem.hbar / resolvable(gap, kinetic, energy_share(potential, settings.tol))
     units, found = from_numpy(np.eye(count, dtype=complex), potential.device), []
     for (energy, above), unit in zip(
         pairwise([*modes.energies.tolist(), math.inf]), units, strict=False

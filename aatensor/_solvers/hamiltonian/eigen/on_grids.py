@@ -40,6 +40,7 @@ from ...._operators.potential import Potential
 from ..errors.finer_grids import at_rim, gaps_to_come, near_faces, spectrum
 from ..errors.residual import edge_account
 from ..model.costs import costs
+from ..model.problem import Problem
 from ..model.settings import BASIS, DATA, Settings
 from ..spaces.grid_values import potential_at
 from .by_dmrg import with_guards
@@ -245,19 +246,24 @@ def _spectra(solved: _Solved, count: int) -> tuple[Array, Array]:
     return np.array(kinetics), np.array(rims)
 
 
-def _first_sizes(potential: Potential, settings: Settings, aim: Aim) -> tuple[Array, Array] | None:
+def _first_sizes(problem: Problem, settings: Settings, aim: Aim) -> tuple[Array, Array] | None:
     """Return the points on each axis of a first grid, and those of a grid that cannot miss a narrow
     feature of the potential. Return None if the problem is not one for grids."""
-    n, box = potential.ndim, sides(potential.box)
+    potential, n, box = problem.potential, problem.box.ndim, sides(problem.box)
     least = max((_POINTS_PER_STATE.get(n, 0) * aim.kept) ** (1 / n), _FIRST_POINTS)
     quicker = n <= 2 and aim.wanted >= costs().states_for_a_grid[n - 1]
     quicker = quicker and (n == 1 or least**2 <= _MOST_DIAGONALISED)
     by_hand = settings.h is not None or (settings.max_rank is not None and n > 1)
-    if by_hand or settings.levels or potential.has_momenta or not (quicker and potential.is_smooth):
+    if (
+        by_hand
+        or potential.discrete
+        or potential.has_momenta
+        or not (quicker and potential.is_smooth)
+    ):
         return None
     needed = []
     for side, end, kappa, features in zip(
-        box, settings.boundaries(n), settings.stiffnesses(n), potential.features, strict=True
+        box, problem.boundaries, problem.stiffnesses, potential.features, strict=True
     ):
         if end == "periodic" and not features.closes:
             return None
@@ -271,7 +277,7 @@ class _FinerGrids(Refinement[_Solved, list[Eigenstate] | None]):
 
     def __init__(
         self,
-        potential: Potential,
+        problem: Problem,
         settings: Settings,
         aim: Aim,
         sector: Sector | None,
@@ -280,9 +286,9 @@ class _FinerGrids(Refinement[_Solved, list[Eigenstate] | None]):
     ) -> None:
         """`sizes` are the points on each axis of the first grid. No grid with fewer than the
         `needed` ones is trusted, since it could miss a narrow feature of the potential."""
-        self._potential, self._settings, self._aim, self._sector = potential, settings, aim, sector
-        self._sizes, self._needed, self._box = sizes, needed, sides(potential.box)
-        self._ends = settings.boundaries(potential.ndim)
+        self._potential, self._ends = problem.potential, problem.boundaries
+        self._settings, self._aim, self._sector = settings, aim, sector
+        self._sizes, self._needed, self._box = sizes, needed, sides(problem.box)
         self._last: _Solved | None = None
         self._change = math.inf
         """The distance between the states on the last two grids."""
@@ -348,7 +354,7 @@ class _FinerGrids(Refinement[_Solved, list[Eigenstate] | None]):
 
 
 def on_grids(
-    potential: Potential,
+    problem: Problem,
     settings: Settings,
     count: int,
     watch: Watch,
@@ -357,10 +363,10 @@ def on_grids(
     """Return the lowest `count` states, or None if grids do not suit the problem or leave a
     doubt."""
     aim = Aim(count, with_guards(count + 1), DATA * settings.tol, 0.0)
-    if (first := _first_sizes(potential, settings, aim)) is None:
+    if (first := _first_sizes(problem, settings, aim)) is None:
         return None
-    sizes = first[0] * (1 if sector is None else 2 ** (1 / potential.ndim))
-    grids = _FinerGrids(potential, settings, aim, sector, sizes, first[1])
+    sizes = first[0] * (1 if sector is None else 2 ** (1 / problem.box.ndim))
+    grids = _FinerGrids(problem, settings, aim, sector, sizes, first[1])
     return grids.solved(watch) if grids.has_room() else None
 
 

@@ -8,6 +8,7 @@ raises it if it proves too low, and counts what a state has outside the sector a
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -50,12 +51,12 @@ class Penalty:
     def profiles(self, starts: Sequence[Term]) -> list[Polynomial]:
         """Return for each axis the functions that its first basis must hold, to represent the
         `starts`. Particles that are exchanged all get the same functions."""
-        shapes, first = profiles(starts), self.sector.first
+        shapes, particles = profiles(starts), self.sector.axes
         if not self.is_dense:
             return shapes
-        whole = stack([*shapes[first:], *self._rungs])
+        whole = stack([*(shapes[j] for j in particles), *self._rungs])
         shape = orbitals(whole, from_numpy(np.eye(whole.size) + 0j, whole.device))
-        return [*shapes[:first], *[shape] * (len(shapes) - first)]
+        return [shape if j in particles else own for j, own in enumerate(shapes)]
 
     def added(
         self, operator: Hamiltonian, axes: Sequence[AxisBasis]
@@ -76,9 +77,8 @@ class Penalty:
             ]
             return operator.plus(products), None
         assert isinstance(sector, Exchange)
-        overlaps = [
-            operator.framed(m, j, j + 1) for j, m in enumerate(sector.overlaps(axes), sector.first)
-        ]
+        pairs = zip(sector.overlaps(axes), pairwise(sector.axes), strict=True)
+        overlaps = [operator.framed(matrix, *pair) for matrix, pair in pairs]
 
         def apply(states: Tensor) -> Tensor:
             images = reduce(torch.add, sector.swapped(overlaps, states))

@@ -38,8 +38,8 @@ from ...._networks.excitations import joined
 from ...._networks.state import Rounding
 from ...._networks.stationary import StationaryEnsemble
 from ...._networks.sweeps import left_orthonormal
-from ...._operators.potential import Potential
 from ..errors.residual import Judgement, Measurement, edge_account, rank_account
+from ..model.problem import Problem
 from ..model.settings import BASIS, BASIS_AT_WORST, DATA, RANKS, Settings
 from ..planning.growth import growth_for
 from ..spaces.operator import Hamiltonian
@@ -108,6 +108,15 @@ class Counts(NamedTuple):
     """The states that are followed: the wanted ones and the guards."""
 
 
+class Scales(NamedTuple):
+    """The typical energies of the lowest states."""
+
+    kinetic: float
+    """About the kinetic energy of one axis."""
+    site_spacing: float
+    """About the step between the levels of one site, such as a spin; infinite if there are none."""
+
+
 class _Round(NamedTuple):
     """What the sweeps of one round have found, and what they aimed at."""
 
@@ -123,28 +132,29 @@ class Relaxation(Refinement[_Round, list[Measured]]):
 
     def __init__(
         self,
-        potential: Potential,
+        problem: Problem,
         settings: Settings,
         starts: Sequence[Term],
         counts: Counts,
-        kinetic: float,
+        scales: Scales,
         penalty: Penalty | None = None,
         earlier: Sequence[Term] = (),
         one_well: bool = False,
     ) -> None:
-        """`starts` are trains of polynomials, and `kinetic` is about their energy on one axis.
+        """`starts` are trains of polynomials, and `scales` are their typical energies.
 
         `earlier` are further starts, which may be nearly right and so are held as accurately as the
         result. A `penalty` keeps the states to one symmetry. A relaxation of `one_well` only ranks
         that well among others: its states are not kept for the user, no search for lower ones is
         made, and a single state stays in the well where it starts.
         """
-        self.settings, self.counts, self._kinetic = settings, counts, kinetic
+        potential, (kinetic, self._site_spacing) = problem.potential, scales
+        self._hbar, self.counts, self._kinetic = problem.hbar, counts, kinetic
         rank, self._penalty = settings.max_rank, penalty
         self._max_rank = rank and max(min(counts.wanted, _SHARED_RANKS) * rank, counts.kept)
         level, starts = max(DATA * settings.tol, 0 if earlier else START_LEVEL), [*earlier, *starts]
         shapes = profiles(starts) if penalty is None else penalty.profiles(starts)
-        self.space = space_for(potential, shapes, settings, level, 0.0, coupled=True)
+        self.space = space_for(problem, shapes, settings, level, 0.0, coupled=True)
         self._dense = bool(potential.nuclei.centres) or (penalty is not None and penalty.is_dense)
         labels = torch.eye(len(starts), dtype=COMPLEX, device=potential.device)
         pairs = zip(starts, labels, strict=True)
@@ -181,7 +191,7 @@ class Relaxation(Refinement[_Round, list[Measured]]):
         energy, or for one state by the `gap` if that is more. An error in the energy also mixes in
         the next state, by the ratio of that error to the gap.
         """
-        wave, hbar = Measurement.of(self.space, states, self._one), self.settings.hbar
+        wave, hbar = Measurement.of(self.space, states, self._one), self._hbar
         reach = max(gap, self._kinetic) if self.counts.kept == 1 else self._kinetic
         available = wave.available_energy()
         if self.space.potential.nuclei.centres:
@@ -194,10 +204,12 @@ class Relaxation(Refinement[_Round, list[Measured]]):
         return wave.judged(Exposure(hbar / reach, phase_time, available, stationary=True))
 
     def _spacing(self, wave: Measurement) -> float:
-        pairs = list(zip(self.space.axes, wave.moments, strict=True))[self.settings.first :]
+        pairs = list(zip(self.space.axes, wave.moments, strict=True))
+        if not (pairs := self.space.potential.of_continuous(pairs)):
+            return self._site_spacing
         floors = [axis.problem.stiffness / axis.problem.length**2 for axis, _ in pairs]
         spacing = spacing_of([moments.kinetic for _, moments in pairs], floors)
-        return min(spacing, max(self._spanned, min(floors)))
+        return min(spacing, max(self._spanned, min(floors)), self._site_spacing)
 
     def _swept(self, goal: Goal, distance: float, watch: Watch, last: bool) -> Relaxed:
         """Sweep in the present bases, from states whose error is about `distance`. `last` says that
@@ -223,6 +235,7 @@ class Relaxation(Refinement[_Round, list[Measured]]):
             # that it displaces. So a raised penalty also calls for a random search.
             search = (last or bool(penalty and penalty.was_raised)) and goal.kept > 1
             found = relaxed_dense(blocks, cores, goal, extra, search)
+            self._is_complete = found.is_complete or self._one_well
             tick(found.cores, found.energies[0], found.remaining)
         else:
             found = relaxed(blocks, cores, goal, distance, self._climbs, tick)

@@ -12,22 +12,22 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ...._axes.base import AxisBasis
 from ...._bases.polynomial import Polynomial
 from ...._cache import once_each
 from ...._domains.box import sides
-from ...._domains.intervals import Interval
+from ...._domains.intervals import Interval, level_count
 from ...._functions.finite import along
 from ...._functions.term import Term
 from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ...._operators.potential import Potential
-from ..model.settings import Settings
+from ..model.problem import Problem
 
 Symmetry: TypeAlias = Literal["even", "odd", "bosons", "fermions"]
 """Parity under reflection through the centre of the box, or that under exchange of the axes."""
@@ -62,9 +62,8 @@ class Sector(ABC):
 
     name: str
     sign: int
-    first: int
-    """The index of the first continuous axis: 1 if axis 0 holds internal levels, and otherwise
-    0."""
+    axes: tuple[int, ...]
+    """The continuous axes, on which the operations act. They leave each discrete axis alone."""
 
     @abstractmethod
     def images(self, x: Array, slopes: Array, box: Array) -> Iterator[tuple[Array, Array]]:
@@ -75,13 +74,11 @@ class Sector(ABC):
     def on_grid(self, states: Tensor) -> list[Tensor]:
         """Return the image, under each operation, of a stack of `states` on a symmetric grid."""
 
-    def flaw(self, potential: Potential, settings: Settings) -> str | None:
+    def flaw(self, problem: Problem) -> str | None:
         """Say why the Hamiltonian lacks the symmetry, or return None if it has it."""
-        box, rng = np.array(sides(potential.box)[self.first :]), np.random.default_rng(0)
-        x = _telling_points(potential, self.first, rng)
-        slopes = (
-            rng.standard_normal((*x.shape, 2)) @ [1, 1j] * potential.momenta.typical[self.first :]
-        )
+        potential, axes, rng = problem.potential, list(self.axes), np.random.default_rng(0)
+        box, x = np.array(sides(potential.box))[axes], _telling_points(potential, rng)
+        slopes = rng.standard_normal((*x.shape, 2)) @ [1, 1j] * potential.momenta.typical[axes]
         values, sizes = _symbols(potential, x, slopes)
         allowed = _SAME * (sizes + np.median(sizes))
         allowed += 10 * potential.relative_errors.beyond_rounding().total * potential.largest
@@ -104,15 +101,21 @@ class Parity(Sector):
 
     def mirror(self, term: Term, box: Sequence[Interval]) -> Term:
         """Return the image of a train of polynomials."""
-        bases = once_each(reflected, term.bases[self.first :], box[self.first :])
-        return term.rebuilt(term.coefficients.cores, [*term.bases[: self.first], *bases])
+        bases = once_each(
+            lambda basis, side: basis if level_count(side) else reflected(basis, side),
+            term.bases,
+            box,
+        )
+        return term.rebuilt(term.coefficients.cores, bases)
 
     def matrices(self, axes: Sequence[AxisBasis]) -> list[Tensor]:
         """Return the matrix of the reflection on each axis, projected on that axis's basis."""
-        found = once_each(
-            lambda a: a.coordinates(reflected(a.members(), a.problem.side)).real, axes[self.first :]
-        )
-        return [*(torch.eye(a.size).to(found[0]) for a in axes[: self.first]), *found]
+
+        def mirror(axis: AxisBasis) -> Tensor:
+            own, side = axis.members(), axis.problem.side
+            return axis.coordinates(own if level_count(side) else reflected(own, side)).real
+
+        return once_each(mirror, axes)
 
 
 class Exchange(Sector):
@@ -126,56 +129,50 @@ class Exchange(Sector):
     def on_grid(self, states: Tensor) -> list[Tensor]:
         return [states.transpose(dim, dim + 1) for dim in range(1, states.ndim - 1)]
 
-    def flaw(self, potential: Potential, settings: Settings) -> str | None:
-        n = potential.ndim
-        for name, values in [
-            ("sides", sides(potential.box)),
-            ("boundaries", settings.boundaries(n)),
-        ]:
-            if len(set(values[self.first :])) > 1:
+    def flaw(self, problem: Problem) -> str | None:
+        for name, values in [("sides", sides(problem.box)), ("boundaries", problem.boundaries)]:
+            if len({values[j] for j in self.axes}) > 1:
                 return f"the {name} of the axes differ"
-        if (
-            not np.allclose(
-                potential.stiffnesses[self.first :], potential.stiffnesses[-1], _SAME, 0
-            )
-            and settings.true_mass
-        ):
+        masses = [problem.masses[j] for j in self.axes]
+        if problem.true_mass and not np.allclose(masses, masses[-1], _SAME, 0):
             return "the masses differ"
-        return super().flaw(potential, settings)
+        return super().flaw(problem)
 
     def overlaps(self, axes: Sequence[AxisBasis]) -> list[Tensor]:
         """Return for each two neighbouring axes the matrix that takes coordinates on the second to
         those on the first."""
-        pairs = zip(axes[self.first : -1], axes[self.first + 1 :], strict=True)
-        return [a.coordinates(b.members()).real for a, b in pairs]
+        return [axes[a].coordinates(axes[b].members()).real for a, b in pairwise(self.axes)]
 
     def swapped(self, overlaps: Sequence[Tensor], states: Tensor) -> Iterator[Tensor]:
         """For each two neighbouring axes, yield a stack of dense `states` with those axes
         swapped."""
-        for dim, matrix in enumerate(overlaps, self.first + 1):
+        for (a, b), matrix in zip(pairwise(self.axes), overlaps, strict=True):
             matrix = matrix.to(states.dtype)
-            yield along(matrix.T, along(matrix, states.transpose(dim, dim + 1), dim), dim + 1)
+            yield along(matrix.T, along(matrix, states.transpose(a + 1, b + 1), a + 1), b + 1)
 
 
-def sector_of(symmetry: object, potential: Potential, settings: Settings) -> Sector | None:
+def sector_of(symmetry: object, problem: Problem) -> Sector | None:
     """Return the sector of the `symmetry` that the user asked for, or None if there is none. Raise
     an error if the Hamiltonian lacks that symmetry."""
     if symmetry is None:
         return None
     if not isinstance(symmetry, str) or symmetry not in get_args(Symmetry):
         raise ValueError(f"symmetry must be one of {get_args(Symmetry)}, got {symmetry!r:.80}")
-    sign, count = 1 if symmetry in ("even", "bosons") else -1, potential.ndim - settings.first
-    sector: Sector = (Parity if symmetry in ("even", "odd") else Exchange)(
-        symmetry, sign, settings.first
-    )
+    axes = tuple(problem.potential.continuous)
+    if not (count := len(axes)):
+        raise ValueError(
+            f"symmetry={symmetry!r} acts on continuous axes, but axis 0 and all others are discrete"
+        )
+    sign = 1 if symmetry in ("even", "bosons") else -1
+    sector: Sector = (Parity if symmetry in ("even", "odd") else Exchange)(symmetry, sign, axes)
     if isinstance(sector, Exchange):
-        settings.admit("exchange", symmetry)
+        problem.admit("exchange", symmetry)
     if isinstance(sector, Exchange) and not 2 <= count <= _MOST_PARTICLES:
         raise ValueError(
             f"symmetry={symmetry!r} exchanges 2 to {_MOST_PARTICLES} axes, one for each particle "
             f"on a line, but there are {count}"
         )
-    if (flaw := sector.flaw(potential, settings)) is not None:
+    if (flaw := sector.flaw(problem)) is not None:
         operation = (
             "exchange of its axes"
             if isinstance(sector, Exchange)
@@ -188,7 +185,7 @@ def sector_of(symmetry: object, potential: Potential, settings: Settings) -> Sec
     return sector
 
 
-def _telling_points(potential: Potential, first: int, rng: np.random.Generator) -> Array:
+def _telling_points(potential: Potential, rng: np.random.Generator) -> Array:
     """Return the points at which a symmetry is checked.
 
     Some are random, and equally likely in each panel of the potential, so that narrow features are
@@ -198,7 +195,7 @@ def _telling_points(potential: Potential, first: int, rng: np.random.Generator) 
     wells = landscape.climbed(
         lambda V: -V.real, potential.mean_weights, landscape.mixtures()[0]
     ).places
-    for j in range(first, potential.ndim):
+    for j in potential.continuous:
         breaks = potential.functions[j].breaks
         wide = np.flatnonzero(np.diff(breaks) > _THIN * np.ptp(breaks))
         panels = rng.choice(wide, _POINTS)
@@ -213,25 +210,21 @@ def _symbols(potential: Potential, x: Array, slopes: Array) -> tuple[Array, Arra
     """Return the integrand of ``<u|H|u>`` for a wave that is 1 at the points `x` and has these
     `slopes`, and the size of the terms that it is a sum of.
 
-    With internal levels, the entries of the matrix are summed with fixed, irregular weights.
+    On a discrete axis, each point has a matrix element between random vectors of its own.
     """
-    first, values = int(potential.levels > 0), np.ones((len(x), 1))
+    values, columns = np.ones((len(x), 1)), iter(zip(x.T, slopes.T, strict=True))
     sizes = values
     for j, core in enumerate(potential.arrays):
-        if j < first:
-            entries = potential.landscape.tables[0].values
-            table = np.tile(np.cos(np.arange(len(entries)) ** 2) @ entries, (len(x), 1))
+        if potential.counts[j]:
+            table = np.resize(potential.samples[j], (len(x), core.shape[1]))
         else:
+            (points, z), (a, b) = next(columns), potential.orders[j].T
             table = to_numpy(
-                potential.functions[j](from_numpy(x[:, j - first], potential.device))[:, 0].real
+                potential.functions[j](from_numpy(points, potential.device))[:, 0].real
             )
-            z, (a, b) = slopes[:, j - first, None], potential.orders[j].T
-            table = table * z.conj() ** a * z**b
+            table = table * z[:, None].conj() ** a * z[:, None] ** b
         values = (table[:, None] @ np.tensordot(values, core, 1))[:, 0]
         sizes = (abs(table)[:, None] @ np.tensordot(sizes, abs(core), 1))[:, 0]
-    kinetic = abs(slopes) ** 2 @ potential.stiffnesses[first:] * potential.has_momenta
-    if first:
-        kinetic = (
-            kinetic * np.cos(np.arange(0, potential.levels**2, potential.levels + 1) ** 2).sum()
-        )
-    return values[:, 0] + kinetic, sizes[:, 0] + abs(kinetic)
+    stiffnesses = potential.of_continuous(potential.stiffnesses)
+    kinetic = abs(slopes) ** 2 @ stiffnesses * potential.has_momenta
+    return values[:, 0] + kinetic, sizes[:, 0] + kinetic

@@ -14,8 +14,7 @@ from ...._domains.box import BoxDomain
 from ...._functions.expansion import Expansion
 from ...._functions.profiles import as_train, check_variables, weighted_train
 from ...._functions.term import Term
-from ...._operators.potential import Potential
-from ..model.settings import Settings
+from ..model.problem import Problem
 
 _UNFINISHED = "the eigensolver had not finished"
 
@@ -30,10 +29,10 @@ class Starts(NamedTuple):
 
 
 @torch.no_grad()
-def as_start(function: Expansion, potential: Potential) -> Term:
-    """Return what the user gave as ``initial``, as a train on the box of the potential."""
-    check_variables(function, potential.ndim, potential.levels, "initial")
-    if not weighted_train(start := as_train(function, potential.box)).norm().mantissa:
+def as_start(function: Expansion, box: BoxDomain, hidden_axes: int) -> Term:
+    """Return what the user gave as ``initial``, as a train on the `box` of the problem."""
+    check_variables(function, box, hidden_axes, "initial")
+    if not weighted_train(start := as_train(function, box)).norm().mantissa:
         raise ValueError("initial is zero in the box of the potential; give another start")
     return start
 
@@ -44,12 +43,11 @@ class Watch:
     def __init__(
         self,
         bar: tqdm,
-        box: BoxDomain,
-        settings: Settings,
+        problem: Problem,
         keep: Callable[[list[Expansion]], object] | None,
     ) -> None:
         """`keep` is given the states whenever there are new ones."""
-        self._bar, self._box, self._settings, self._keep = bar, box, settings, keep
+        self._bar, self._problem, self._keep = bar, problem, keep
         self._latest: tuple[Callable[[], Sequence[Term]], float] = list, 1.0
 
     def reached(
@@ -71,10 +69,10 @@ class Watch:
 
     def aside(self) -> "Watch":
         """Return a watch that moves the same bar but keeps no states for the user."""
-        return Watch(self._bar, self._box, self._settings, None)
+        return Watch(self._bar, self._problem, None)
 
     def states(self) -> list[Expansion]:
         """Return the latest states, each with the error that was reported for them."""
-        (terms, error), metadata = self._latest, self._settings.metadata(self._box.ndim, 0.0)
+        (terms, error), metadata = self._latest, self._problem.metadata(0.0)
         account = Account.of(error, _UNFINISHED, local=False)
-        return [Expansion((term,), self._box, account, metadata) for term in terms()]
+        return [Expansion((term,), self._problem.box, account, metadata) for term in terms()]

@@ -7,12 +7,13 @@ in each good well, and from the user's hint. A well is a *rival* unless its Hart
 the hint is always a rival. `by_dmrg.py` starts DMRG in the rivals.
 
 A *place* is a point of the table in which the potential is searched (``potential.landscape``),
-given by an index on each axis. *Levels* are internal states, such as electronic ones.
+given by an index on each axis. A *mixture* is a unit vector of the levels of a discrete axis.
+Several discrete axes are *sites*, as spins are.
 """
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,10 @@ from ...._bases.polynomial import Polynomial
 from ...._functions.levels import cell_values, pixels
 from ...._inputs.arrays import Array, from_numpy, to_numpy
 from ...._linalg.svd import svd
+from ...._operators.potential import Potential
 from ..model.costs import costs
-from ..spaces.mean_field import Problems
-from .hartree import Hartree, HartreeProduct, Rung, Well, ladder
+from ..spaces.mean_field import AxisProblems
+from .hartree import Hartree, HartreeProduct, Rung, Well, as_mixture, ladder
 
 _MOST_PROBLEMS, _PROBLEMS_FOR_AN_AXIS = 1500, 24
 """The search gives up once it has solved `_MOST_PROBLEMS` one-axis problems, plus
@@ -33,6 +35,10 @@ _MOST_PROBLEMS, _PROBLEMS_FOR_AN_AXIS = 1500, 24
 _HIGH_WELLS = 8
 """A descent may stop short of the bottom of its well. So until this number of wells has been tried,
 a well is tried even if it seems to lie a little too high to hold a state."""
+
+_MIXTURES_AT_A_PLACE = 3
+"""Sites have far too many mixtures to try, and often a continuum of equal ones, as a magnet has. So
+only this number of the lowest are tried at each place."""
 
 
 class Rival(NamedTuple):
@@ -50,7 +56,7 @@ class _GaveUp(Exception):
 class _Search:
     """The rivals that have been found so far, and the energies that a further well must beat."""
 
-    def __init__(self, problems: Problems, count: int, only_lowest: bool) -> None:
+    def __init__(self, problems: AxisProblems, count: int, only_lowest: bool) -> None:
         self._problems, self._hartree = problems, Hartree(problems)
         self._count, self._only_lowest = count, only_lowest
         self._tried: dict[tuple[int, ...], list[list[Polynomial]]] = {}
@@ -61,12 +67,17 @@ class _Search:
         self.ceiling = math.inf
         """A well whose descent has ended above this energy is not looked at."""
 
+    def _is_there(self, rival: Rival, well: Well) -> bool:
+        pairs = zip(rival.product.states, well.places, strict=True)
+        return all(state.is_large[place] for state, place in pairs)
+
     def holder(self, well: Well) -> Rival | None:
-        """Return the rival whose product is large in the `well`, if there is one."""
+        """Return the rival whose product is large in the `well`, if there is one. On sites, its
+        mixtures may be any."""
         for rival in self.rivals:
-            pairs = zip(rival.product.states, well.places, strict=True)
-            there = all(state.is_large[place] for state, place in pairs)
-            if there and self._hartree.same_mixture(rival.product.level, well.level):
+            if self._is_there(rival, well) and (
+                rival.product.sites or self._hartree.same_mixture(rival.product.level, well.level)
+            ):
                 return rival
         return None
 
@@ -84,6 +95,9 @@ class _Search:
     def _is_new(self, well: Well) -> bool:
         levels = self._tried.get(tuple(well.places), [])
         tried = any(self._hartree.same_mixture(level, well.level) for level in levels)
+        if self._problems.potential.has_sites:
+            held = sum(self._is_there(rival, well) for rival in self.rivals)
+            return not tried and max(len(levels), held) < _MIXTURES_AT_A_PLACE
         return not tried and self.holder(well) is None
 
     def _product(self, well: Well, always: bool) -> HartreeProduct | None:
@@ -120,10 +134,10 @@ class _Search:
 
         The potential itself need have no minimum there: a valley that widens will do.
         """
-        first, landscape = self._problems.first, self._problems.potential.landscape
+        potential, landscape = self._problems.potential, self._problems.potential.landscape
         peaks = [int(state.density.argmax()) for state in product.states]
         for k, state in enumerate(product.states):
-            axis, j = state.axis, k + first
+            axis, j = state.axis, potential.continuous[k]
             rest = product.energy - axis.modes(state.index + 1).energies[state.index]
             for basin in axis.basins:
                 place = axis.bottom(basin)
@@ -139,7 +153,7 @@ class _Search:
 
 
 def rival_wells(
-    problems: Problems, hint: Sequence[Polynomial] | None, count: int, only_lowest: bool
+    problems: AxisProblems, hint: Sequence[Polynomial] | None, count: int, only_lowest: bool
 ) -> list[Rival]:
     """Return each well that could hold one of the lowest `count` states, the lowest product first.
 
@@ -173,16 +187,20 @@ def rival_wells(
     return sorted(rivals, key=lambda rival: rival.product.energy)
 
 
-def _hinted(problems: Problems, hint: Sequence[Polynomial]) -> Well:
+def _hinted(problems: AxisProblems, hint: Sequence[Polynomial]) -> Well:
     """Return the place at which the densities of the user's `hint` are largest."""
-    potential, first = problems.potential, problems.first
-    count, tables = potential.levels, potential.landscape.tables
-    level = [pixels(svd(cell_values(hint[0], count, count))[0][:, :1], count)] if first else []
+    potential, tables = problems.potential, problems.potential.landscape.tables
+    level = [
+        pixels(svd(cell_values(hint[j], count, count))[0][:, :1], count)
+        for j, count in enumerate(potential.counts)
+        if count
+    ]
     places = [
         int(np.linalg.norm(to_numpy(f(from_numpy(table.x, f.device))[:, 0]), axis=1).argmax())
-        for f, table in zip(hint[first:], tables[first:], strict=True)
+        for f, table in potential.of_continuous(list(zip(hint, tables, strict=True)))
     ]
-    return Well(-math.inf, level, places, problems.means([*level, *hint[first:]]))
+    factors = potential.in_order(potential.of_continuous(hint), level)
+    return Well(-math.inf, level, places, problems.means(factors))
 
 
 class _End(NamedTuple):
@@ -192,50 +210,66 @@ class _End(NamedTuple):
     """The wave numbers at which the first of them ended."""
     depths: list[float]
     """The energy at the end of each descent."""
-    on_levels: dict[int, float]
-    """The energy at this place of each single level on which a descent has led here."""
+    mixtures: dict[Hashable, tuple[float, list[Array]]]
+    """The mixtures, one for each discrete axis, on which descents have led here, with their
+    energies."""
 
 
-def _descents(problems: Problems, seed: int) -> list[Well]:
+def _descents(problems: AxisProblems, seed: int) -> list[Well]:
     """Return the places at which descents from random points have ended, lowest first.
 
     A place that several descents have reached is listed twice. A place on an open face of the box
-    is where a fitted potential falls away, and counts only if there is no other. With levels, each
-    place counts on each adiabatic surface, and on the level on which it was found.
+    is where a fitted potential falls away, and counts only if there is no other. With one discrete
+    axis, each place counts on each adiabatic surface, and on the level on which it was found.
     """
-    potential, first, landscape = problems.potential, problems.first, problems.potential.landscape
-    faces = np.array([[0, len(table.x) - 1] for table in landscape.tables[first:]])
-    momenta = potential.momenta if potential.has_momenta else None
+    potential, landscape = problems.potential, problems.potential.landscape
+    axes, momenta = potential.continuous, potential.momenta if potential.has_momenta else None
     ends: dict[tuple[int, ...], _End] = {}
-    for vector, local in itertools.product(landscape.mixtures(), (False, True)):
-        places, numbers, values = landscape.climbed(
-            lambda V: -V.real, potential.mean_weights, vector, local, momenta, seed
+    for start, local in itertools.product(landscape.mixtures(seed), (False, True)):
+        places, numbers, values, mixtures = landscape.climbed(
+            lambda V: -V.real, potential.mean_weights, start, local, momenta, seed
         )
-        for place, number, value in zip(places.tolist(), numbers, values.real, strict=True):
-            end = ends.setdefault(tuple(place[first:]), _End(number, [], {}))
+        for k, value in enumerate(values.real):
+            end = ends.setdefault(tuple(places[k, axes].tolist()), _End(numbers[k], [], {}))
             end.depths.append(value)
-            if vector is not None and vector.ndim == 1:
-                end.on_levels[int(vector.argmax())] = value
-    inner: list[Well] = []
-    outer: list[Well] = []
-    for place, (numbers, depths, on_levels) in ends.items():
-        rows = enumerate(zip(landscape.tables[first:], place, strict=True), first)
-        means = [
-            landscape.at_wave_numbers(j, table.values[i], numbers[j]) for j, (table, i) in rows
-        ]
-        wells = [Well(depths[0], [], list(place), means)]
-        if first:
-            energies, vectors = landscape.surfaces(potential.mean_weights, means)
-            floors = [*zip(energies + numbers**2 @ potential.stiffnesses, vectors.T, strict=True)]
-            floors += [(depth, np.eye(potential.levels)[k]) for k, depth in on_levels.items()]
-            wells = [_on_levels(problems, wells[0], *floor) for floor in floors]
-        on_a_face = (np.equal(np.array(place)[:, None], faces) & problems.is_open[first:]).any()
-        (outer if on_a_face else inner).extend(wells * min(len(depths), 2))
+            if potential.has_sites:
+                end.mixtures[len(end.mixtures)] = value, [rows[k] for rows in mixtures.values()]
+            elif (own := list(start.values())) and own[0].ndim == 1:
+                end.mixtures[int(own[0].argmax())] = value, own
+    inner, outer = list[Well](), list[Well]()
+    for place, end in ends.items():
+        faces = np.array([[0, len(landscape.tables[j].x) - 1] for j in axes]).reshape(-1, 2)
+        on_a_face = (np.equal(np.array(place)[:, None], faces) & problems.is_open[axes]).any()
+        (outer if on_a_face else inner).extend(
+            _wells_at(potential, place, end) * min(len(end.depths), 2)
+        )
     return sorted(inner or outer, key=lambda well: well.depth)
 
 
-def _on_levels(problems: Problems, well: Well, depth: float, mixture: Array) -> Well:
-    """Return the place of a `well` on a `mixture` of levels, where the energy is `depth`."""
-    potential = problems.potential
-    level = pixels(from_numpy(mixture[:, None] + 0j, potential.device), len(mixture))
-    return Well(depth, [level], well.places, [potential.landscape.means_in(mixture), *well.means])
+def _wells_at(potential: Potential, place: tuple[int, ...], end: _End) -> list[Well]:
+    """Return a well for each mixture that counts at a `place`, where descents have reached an
+    `end`."""
+    landscape, floors = potential.landscape, list(end.mixtures.values())
+    means = [
+        landscape.at_wave_numbers(j, landscape.tables[j].values[index], end.numbers[j])
+        for j, index in zip(potential.continuous, place, strict=True)
+    ]
+    if not potential.discrete:
+        return [Well(end.depths[0], [], list(place), means)]
+    if potential.has_sites:
+        floors = sorted(floors, key=lambda floor: floor[0])[: 2 * _MIXTURES_AT_A_PLACE]
+    else:
+        (j,) = potential.discrete
+        field = potential.mean_fields(potential.in_order(means, [potential.samples[j][0]]))[j]
+        energies, vectors = landscape.eigenpairs(j, field)
+        energies = energies + end.numbers**2 @ potential.stiffnesses
+        floors = [*((E, [v]) for E, v in zip(energies, vectors.T, strict=True)), *floors]
+    return [
+        Well(
+            depth,
+            [as_mixture(vector, potential) for vector in vectors],
+            list(place),
+            potential.in_order(means, map(landscape.means_in, potential.discrete, vectors)),
+        )
+        for depth, vectors in floors
+    ]

@@ -62,31 +62,21 @@ class ErrorBudget:
         return self.tol > self._now(self.settings.tol)
 
     @property
-    def _leeway(self) -> float:
-        """The factor by which a step may miss an aim. Once `tol` is lost, a step that narrowly
-        misses is not worth taking again."""
-        return 2.0 if self.is_lost else 1.0
-
-    @property
     def basis_at_worst(self) -> float:
-        """The error of the bases beyond which a step is taken again in larger bases."""
-        return BASIS_AT_WORST * self.basis * self._leeway
+        """The error of the bases beyond which a step is taken again in larger bases. Once `tol` is
+        lost, a step that narrowly misses is not worth taking again."""
+        return BASIS_AT_WORST * self.basis * (2 if self.is_lost else 1)
 
-    @property
-    def ranks_at_worst(self) -> float:
-        """The error of the ranks beyond which a step is taken again in shorter steps."""
-        return RANKS * self.tol * self._leeway
-
-    def memory(self, energies: float) -> float:
+    def memory(self, frequencies: float) -> float:
         """Return the time by which a residual is multiplied to give its error.
 
         While `tol` can be met that is the whole horizon, which is a bound. Once the edge or
         `max_rank` has cost more, the likely value will do: that of Fermi's golden rule, for a
-        residual that is spread over this range of `energies`.
+        residual that is spread over this range of angular `frequencies`.
         """
-        if not self.is_lost or math.isinf(energies):
+        if not self.is_lost or math.isinf(frequencies):
             return self.horizon
-        return min(self.horizon, math.sqrt(math.tau * self.settings.hbar * self.horizon / energies))
+        return min(self.horizon, math.sqrt(math.tau * self.horizon / frequencies))
 
     def forecast(self, capped: float, edge: float, span: float) -> None:
         """Note the errors of a trial step of length `span`: the error `capped` that `max_rank` has

@@ -60,8 +60,8 @@ class EnergyMeter:
     """Measures the `Energies` of the waves of one run."""
 
     def __init__(self, equation: Equation) -> None:
-        self._equation, settings = equation, equation.settings
-        self._stiffnesses = np.array(equation.potential.stiffnesses[settings.first :])
+        self._equation, potential = equation, equation.potential
+        self._stiffnesses = np.array(potential.of_continuous(potential.stiffnesses))
         self._least = np.full(2, np.inf)
 
     def weights(self, start: float, stop: float) -> Tensor:
@@ -112,7 +112,7 @@ class EnergyMeter:
             drifts = abs(to_numpy(weights) @ potential.uniform_drifts).max(0)
             gain = math.hypot(*drifts / self._stiffnesses**0.5)
             bulk, top = (bottom + (max(E - bottom, 0) ** 0.5 + gain) ** 2 for E in (bulk, top))
-        available = max(bulk - bottom, 0) + equation.settings.hbar * potential.frequency
+        available = max(bulk - bottom, 0) + equation.hbar * potential.frequency
         heights = np.append(steady.reshape(len(wave.levels), -1).min(1), top) - bulk
         weak = Tail.of_lines(heights, self._weak_shares(wave, bulk - mean))
         tail = Tail.largest([weak, equation.drive(bulk)])
@@ -165,7 +165,7 @@ class EnergyMeter:
             speeds = abs(to_numpy(potential.weights(inside.ravel())) @ potential.uniform_drifts)
             widths = np.array([k.deviation(k.places) for k in numbers])
             spreads = spreads + speeds.reshape(*inside.shape, -1).max(1) * widths
-        found = _CROSSING * self._equation.settings.hbar / spreads.max(1).clip(min=TINY**0.5)
+        found = _CROSSING * self._equation.hbar / spreads.max(1).clip(min=TINY**0.5)
         return np.broadcast_to(found, len(times) - 1)
 
 

@@ -79,8 +79,8 @@ class Measurement(NamedTuple):
         """Return the weak packets on each continuous axis that matter at `tol`, and whose energy
         lies more than `excess` from the mean."""
         pairs = list(zip(self.space.axes, self.moments, strict=True))
-        first = self.space.potential.levels > 0
-        return [axis.packets(m, excess, LEAST_PACKET * tol) for axis, m in pairs[first:]]
+        continuous = self.space.potential.of_continuous(pairs)
+        return [axis.packets(m, excess, LEAST_PACKET * tol) for axis, m in continuous]
 
     def swiftness(self, packets: Sequence[Packets]) -> float:
         """Return the largest spread of energies that moves the wave, or one of its weak `packets`,
@@ -89,8 +89,8 @@ class Measurement(NamedTuple):
         A weak fast packet may meet things that the bulk never does, so it is watched at its own
         speed.
         """
-        first = self.space.potential.levels > 0
-        own = max([m.spread for m in self.moments[first:]] + [packet.spread for packet in packets])
+        spreads = [m.spread for m in self.space.potential.of_continuous(self.moments)]
+        own = max(spreads + [packet.spread for packet in packets], default=0.0)
         if not self.space.potential.has_momenta:
             return own
         return max(own, self.residual.deviation / math.sqrt(len(self.moments)))
@@ -109,8 +109,8 @@ class Measurement(NamedTuple):
         pairs = list(zip(self.space.axes, self.moments, strict=True))
         excess = np.concatenate([abs(axis.energies - m.mean) for axis, m in pairs])
         populations = np.concatenate([m.populations for _, m in pairs])
-        levels = self.space.potential.levels
-        populations[:levels] = populations[:levels] > (UNNOTICED * tol) ** 2
+        levels = np.repeat(self.space.potential.counts, [len(m.populations) for _, m in pairs]) > 0
+        populations[levels] = populations[levels] > (UNNOTICED * tol) ** 2
         top = sum(own.top for own in packets)
         return Tail.of_populations(np.append(excess, top), np.append(populations, top > 0))
 

@@ -183,7 +183,7 @@ def _aliasing(
     a lattice, so it counts here by the share of its strongest line. On a grid that the user gave,
     all of it counts, since that gap is put down to the steps.
     """
-    grid, turns = segment.fine, segment.span / segment.fine.equation.settings.hbar
+    grid, turns = segment.fine, segment.span / segment.fine.equation.hbar
     pairs = zip(grid.stiffnesses, grid.axes, strict=True)
     beyond = min(kappa * max(min(-axis.band[0], axis.band[1]), 0) ** 2 for kappa, axis in pairs)
     if (gap := beyond - energies.available) * turns <= 2:
@@ -205,7 +205,9 @@ def _unresolved(segment: Segment, samples: Samples) -> float:
     if not segment.fine.equation.potential.is_smooth:
         return 0.0
     settings, count = segment.fine.equation.settings, segment.kept.steps
-    kept, check = (run.longest / settings.hbar for run in (segment.kept, segment.coarse))
+    kept, check = (
+        run.longest / segment.fine.equation.hbar for run in (segment.kept, segment.coarse)
+    )
     changes, powers = samples.scattered(_RESOLVED / kept)
     radians, defects = _defects(settings.order)
     each = defects / abs(np.sin(radians / 2)).clip(min=1 / count)
@@ -222,7 +224,7 @@ def _unresolved_sources(segment: Segment, samples: Samples) -> float:
     one. The errors of the others add in squares from step to step.
     """
     equation, count, total = segment.fine.equation, segment.kept.steps, 0.0
-    step = segment.kept.longest / equation.settings.hbar
+    step = segment.kept.longest / equation.hbar
     radians, defects = _defects(equation.settings.order)
     clock = from_numpy(
         np.union1d(segment.kept.nodes, segment.coarse.nodes), segment.fine.axes[0].device
@@ -264,10 +266,10 @@ def _at_faces(
     """
     (densities, slopes), equation = integrals, segment.fine.equation
     periods = np.array([axis.period for axis in segment.fine.axes])
-    drifts = equation.potential.drifts[equation.settings.first :]
+    drifts = equation.potential.drifts[equation.potential.continuous]
 
     def speeds(numbers: Array) -> Array:
-        return np.asarray(2 * numbers * segment.fine.stiffnesses + drifts) / equation.settings.hbar
+        return np.asarray(2 * numbers * segment.fine.stiffnesses + drifts) / equation.hbar
 
     numbers = np.sqrt([m.number.mean(m.number.places**2) for m in seen])
     bulk = densities * _FIRST_TO_ARRIVE * speeds(numbers)
@@ -326,7 +328,7 @@ def judged(
     tops = np.linalg.norm(
         [m.number.beyond(band) for m, band in zip(seen, bands, strict=True)], axis=1
     )
-    band, hbar = float(np.linalg.norm(tops)), fine.equation.settings.hbar
+    band, hbar = float(np.linalg.norm(tops)), fine.equation.hbar
     resolved = _RESOLVED * hbar / kept.longest
     unresolved = _unresolved(segment, samples) + _unresolved_sources(segment, samples)
     steps = max(math.hypot(in_core, max(at_rim - band, 0.0)), unresolved)

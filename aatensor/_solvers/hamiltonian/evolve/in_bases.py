@@ -10,7 +10,7 @@ integrator are in `WaveInBases`. The error of a time step is found in one of thr
 - A step of the user's `dt` is kept as it is, and compared with its halves for the estimate alone.
   Without a `tol`, only one step in 16 is compared.
 
-A step is also taken again if its bases or its ranks turn out too small. The *goals* are the times
+A step is also taken again if its bases turn out too small. The *goals* are the times
 at which the wave is wanted, and the *horizon* is the whole length of the run. *Marks* are times
 that no chosen step may straddle, lest it miss a short pulse or a switch. The *rival* is a second
 integrator, which takes over for as long as it costs less.
@@ -69,9 +69,6 @@ _START_SHARE_PER_STEP = 0.1
 _CHECK_EVERY = 16
 """With a given `dt` and no `tol`, one step in this number is halved, for the estimate alone."""
 
-_MOST_SHORTENINGS = 4
-"""A step is shortened for the sake of its ranks only until it has been retried this often."""
-
 _MOST_KEPT = 2**22
 """The most coordinates, in all, of the states that a step keeps for the goals that it passes."""
 
@@ -118,8 +115,8 @@ class RunInBases(Route[_Step, _Trial]):
         """The length of step that the last check would allow."""
         self._rival_span = self._span
         """The length of step that the integrator's rival is believed to allow."""
-        self._growths = self._shortenings = 0
-        """How often the present step has been retried in larger bases, and for its ranks."""
+        self._growths = 0
+        """How often the present step has been retried in larger bases."""
         self._unchecked, self._sampled_span = _CHECK_EVERY, 0.0
         """With a given `dt`: the number of steps since the last one that was halved, and the length
         of that one."""
@@ -143,7 +140,7 @@ class RunInBases(Route[_Step, _Trial]):
             return 1 / dt
         pairs = zip(run.judgement.measurement.moments, run.space.axes, strict=True)
         return (
-            max(max(m.kinetic, float(axis.kinetic.min())) for m, axis in pairs) / self.settings.hbar
+            max(max(m.kinetic, float(axis.kinetic.min())) for m, axis in pairs) / self.equation.hbar
         )
 
     def _aim(self, span: float) -> float:
@@ -153,7 +150,7 @@ class RunInBases(Route[_Step, _Trial]):
         if run.equation.sources or (self.settings.dt is not None and run.integrator.order):
             return goals[0]
         reach = min(span, run.longest_step(), self._reach)
-        most = max(1, _MOST_KEPT // math.prod(axis.size for axis in run.space.axes[:3]))
+        most = max(1, _MOST_KEPT // sum(array.numel() for array in run.state.arrays))
         ways = abs(np.array(goals[:most]) - run.time)
         return goals[max(int(np.searchsorted(ways, reach, "right")), 1) - 1]
 
@@ -193,7 +190,7 @@ class RunInBases(Route[_Step, _Trial]):
     def accept(self, plan: _Step, trial: _Trial) -> None:
         run, span = self.run, trial.step.span
         self._reach *= _CHANGE[1]
-        self._growths, self._shortenings, self.passed = 0, 0, self._passed(trial.step)
+        self._growths, self.passed = 0, self._passed(trial.step)
         run.accept(trial.step, trial.judgement)
         if trial.rate is not None:
             # A step that was cut short to land on a time says little about a longer one.
@@ -234,8 +231,8 @@ class RunInBases(Route[_Step, _Trial]):
         return goal if count <= 1 else time + (goal - time) / count
 
     def _bases_hold(self, taken: _Trial) -> bool:
-        """Return whether the bases and the ranks hold the outcome of a step. If they do not,
-        enlarge the bases or shorten the step for another try.
+        """Return whether the bases hold the outcome of a step. If they do not, enlarge them for
+        another try.
 
         A step is also refused if it passes a goal whose state would be charged too much for what
         reaches the edge of the box.
@@ -246,22 +243,12 @@ class RunInBases(Route[_Step, _Trial]):
             self._growths += 1
             self.run.grow(growth)
             return False
-        if self._outruns_the_ranks(trial, judgement) and self._shortenings < _MOST_SHORTENINGS:
-            self._shortenings += 1
-            self._span = _CHANGE[0] * trial.span
-            return False
         if trial.span > abs(self._goals[0] - self.run.time):
             contact, flux = self.run.at_edge(trial, judgement)
             if self.spoils_records(edge_account(contact + flux * trial.span).total):
                 self._reach = trial.span / 2
                 return False
         return True
-
-    def _outruns_the_ranks(self, trial: TrialStep, judgement: Judgement) -> bool:
-        """Whether a step was too long for its ranks to grow, as it can be after a switch."""
-        if self.settings.dt is not None or trial.state.is_capped(self.settings.max_rank):
-            return False
-        return self.run.rank_error(trial, judgement).total > self.budget.ranks_at_worst
 
     def _passed(self, trial: TrialStep) -> list[Moment]:
         """Return the wave at the goals before the end of a step, the last one first."""

@@ -99,8 +99,8 @@ class NonlinearRun(RunOnGrids):
     def _outline(self) -> Outline:
         unit = density_unit(self._planner.grid.axes, self.state.exponent)
         peak = unit * float(squares(self.state.values).max())
-        assert self.settings.nonlinearity is not None
-        pull, push = self.settings.nonlinearity.extremes(peak) if peak else (0.0, 0.0)
+        assert self.equation.problem.nonlinearity is not None
+        pull, push = self.equation.problem.nonlinearity.extremes(peak) if peak else (0.0, 0.0)
         return super()._outline()._replace(peak=peak, attraction=pull, repulsion=push)
 
     def _allowances(self, span: float, so_far: float) -> tuple[Allowance, Allowance]:
@@ -237,5 +237,5 @@ class NonlinearRun(RunOnGrids):
         pairs = zip(grid.stiffnesses, self._wave.axes, strict=True)
         kinetic = sum(kappa * m.number.deviation(m.number.places) ** 2 for kappa, m in pairs)
         density = density_unit(grid.axes, self.state.exponent) * squares(self.state.values)
-        assert self.settings.nonlinearity is not None
-        return self.settings.nonlinearity.beats(kinetic, density, len(grid.axes))
+        assert self.equation.problem.nonlinearity is not None
+        return self.equation.problem.nonlinearity.beats(kinetic, density, len(grid.axes))

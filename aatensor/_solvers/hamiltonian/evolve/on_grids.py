@@ -83,6 +83,8 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
 
     def __init__(self, equation: Equation, settings: Settings, time: float, start: Start) -> None:
         super().__init__(equation, settings)
+        self._first = equation.potential.continuous[0]
+        """The index of the first axis of the grid, which comes after any levels."""
         self.time, self._planner = time, SegmentPlanner(equation, start, settings.tol)
         self._given, grid = start.given is not None, self._planner.grid
         self.state = grid.projected(equation.data[0])
@@ -94,7 +96,7 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
         self.ledger = Ledger(settings, self.state, bool(equation.sources), absorbs)
         self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0)
         losses = [m.loss(axis) for m, axis in zip(start.data.axes, grid.axes, strict=True)]
-        self._projection = across_axes([0.0] * settings.first + losses, OUTRUNS, local=True)
+        self._projection = across_axes([0.0] * self._first + losses, OUTRUNS, local=True)
         # The marginals are a mean over the initial data and the sources, in which each function
         # counts only for its share.
         self._projection = self._projection.scaled(math.sqrt(len(equation.data)))
@@ -114,7 +116,7 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
         return Outline(to_numpy(densities(wave, 1)), of_waves(grid.axes, wave, grid.fft(wave)))
 
     def _moment(self, time: float, state: DenseState, grid: Grid) -> Moment:
-        values = state.values if self.settings.levels else state.values[0]
+        values = state.values if self._first else state.values[0]
         values = values.clone() if values.is_inference() else values
         return Moment(time, DenseState(state.exponent, 0.0, values), grid.bases)
 
@@ -255,7 +257,7 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
     def _accounts(self, segment: Segment, errors: SegmentErrors) -> tuple[Account, Account]:
         """Return the lasting errors of a segment and its standing errors, each with its cause. The
         error of the steps is among the second, since the gap holds that of all earlier segments."""
-        axis, cause = self.settings.first + errors.axis, ALIASED
+        axis, cause = self._first + errors.axis, ALIASED
         rough = errors.aliasing + errors.virtual
         if errors.band > WAVE_TO_BLAME * rough and self.equation.potential.is_smooth:
             cause = OUTRUNS
@@ -288,9 +290,9 @@ class RunOnGrids(Route[PlannedSegment, SegmentErrors | None]):
             a.scaled(errors.decay * ledger.share) for a in self._accounts(segment, errors)
         )
         ledger.own, ledger.basis = ledger.own + lasting, largest([ledger.basis, standing])
-        ledger.enter_step(0.0, Account(), energy * segment.span / self.settings.hbar)
+        ledger.enter_step(0.0, Account(), energy * segment.span / self.equation.hbar)
         at_edge = errors.decay**2 * segment.edges * np.array([errors.contact, errors.faces**2 / 2])
-        contact, flux = np.pad(at_edge, ((0, 0), (self.settings.first, 0)))
+        contact, flux = np.pad(at_edge, ((0, 0), (self._first, 0)))
         ledger.enter_edge(contact, flux, 1.0)
         ledger.enter_inputs(
             self.equation, self._projection, self.error_rate, self.time, segment.stop

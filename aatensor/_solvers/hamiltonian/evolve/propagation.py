@@ -73,7 +73,7 @@ class Propagation:
         through all the goals again that have been asked for so far."""
         equation, start = self._equation, self._start
         settings = replace(equation.settings, tol_share=equation.settings.tol_share * tol_share)
-        kind = RunOnGrids if settings.nonlinearity is None else NonlinearRun
+        kind = RunOnGrids if equation.problem.nonlinearity is None else NonlinearRun
         with threads_for():
             grid = None if in_bases else grid_start(equation, settings, start)
             self.run: Route[Any, Any] = (
@@ -186,9 +186,9 @@ def propagation(equation: Equation, start: float) -> Propagation:
     """Return the kind of `Propagation` that suits an `equation`, from the time `start`. An absorber
     counts as gain where the run goes backwards in time."""
     potential, (first, last) = equation.potential, equation.span
-    plain = Propagation if equation.settings.nonlinearity is None else _Nonlinear
+    plain = Propagation if equation.problem.nonlinearity is None else _Nonlinear
     if potential.hermitian:
         return plain(equation, start)
     growth = potential.gain(1) * (last - start) + potential.gain(-1) * (start - first)
-    kind = _Amplified if growth > _HARMLESS_GAIN * equation.settings.hbar else plain
+    kind = _Amplified if growth > _HARMLESS_GAIN * equation.hbar else plain
     return kind(equation, start)

@@ -58,10 +58,6 @@ _SOURCE_SHARE = 0.1
 """With a source, the data are projected to this share of their usual error, since the solution may
 be far smaller than the source's integral over time."""
 
-_RINGING = 1.5
-"""A mode that should follow the wave with a small amplitude, but joins the basis with none,
-oscillates. Later measurements show this multiple of the missing amplitude."""
-
 
 class TrialStep(NamedTuple):
     """A step that has been taken, but not yet accepted."""
@@ -96,9 +92,6 @@ class WaveInBases:
         drifts = bool(potential.drifts.any()) and potential.barrier.runaway is not None
         self.budget = ErrorBudget(settings, self.ledger, equation.horizon or 1.0, drifts)
         self._has_warned_of_time, self._available = False, math.inf
-        self._transient = 0.0
-        """The norm of the oscillations that growth of the bases has started, which is counted
-        already."""
         self._weights = equation.potential.weights([time])[0]
         wave = Measurement.of(self.space, self.state, self._weights)
         self.ledger.enter_edge(*wave.at_edge(), 0.0)
@@ -119,7 +112,7 @@ class WaveInBases:
         equation, settings = self.equation, self.settings
         level = DATA * settings.tol * (_SOURCE_SHARE if equation.sources else 1)
         shapes = profiles(equation.data)
-        self.space = space_for(equation.potential, shapes, settings, level, equation.horizon)
+        self.space = space_for(equation.problem, shapes, settings, level, equation.horizon)
         train = self.space.projected(equation.data[0])
         if equation.initial is None:
             train = replace(train, cores=[*train.cores[:-1], train.cores[-1] * 0])
@@ -153,7 +146,7 @@ class WaveInBases:
         """
         wave, budget = self.judgement.measurement, self.budget
         watch = (
-            _RADIANS_BETWEEN_MEASUREMENTS * self.settings.hbar / max(self.judgement.swiftness, TINY)
+            _RADIANS_BETWEEN_MEASUREMENTS * self.equation.hbar / max(self.judgement.swiftness, TINY)
         )
         if self.ledger.has_warned:
             watch *= 2
@@ -183,7 +176,7 @@ class WaveInBases:
         bridges that gap. The `Exposure` that is made here tells the bases which case holds.
         """
         available = min(wave.available_energy(), self._available)
-        horizon = min(self.equation.horizon, self.budget.memory(available))
+        horizon = min(self.equation.horizon, self.budget.memory(available / self.equation.hbar))
         # If masses of both signs are coupled, no energy is out of reach, so the ceiling on the
         # bases follows from the wave's present energies.
         typical = wave.energy_scale if self.space.opposite_masses else available
@@ -196,9 +189,7 @@ class WaveInBases:
         drive = self.equation.drive(self.space.potential.barrier.sign * wave.mean_energy)
         packets = wave.packets(available, self.budget.tol)
         tail = Tail.largest([wave.tail(packets, self.budget.tol), drive])
-        exposure = Exposure(
-            horizon, horizon, available, ceiling, transient=self._transient, tail=tail
-        )
+        exposure = Exposure(horizon, horizon, available, ceiling, tail=tail)
         return wave.judged(exposure)._replace(swiftness=wave.swiftness(packets))
 
     def _extreme_weights(self, stop: float) -> list[Tensor]:
@@ -234,10 +225,6 @@ class WaveInBases:
 
     def grow(self, growth: Growth) -> None:
         """Move the present state into larger bases."""
-        if self.steps:
-            self._transient = math.hypot(
-                self._transient, *(_RINGING * leak.virtual for leak in self.judgement.leaks)
-            )
         orbitals = self.judgement.measurement.residual.orbitals
         rounding = Rounding(LOSSLESS, self.settings.max_rank)
         space, state, errors = self.space.moved(self.state, orbitals, growth.axes(), rounding)
@@ -258,7 +245,7 @@ class WaveInBases:
         """
         swept = isinstance(trial.state, TrainState)
         rate = judgement.measurement.residual.beyond_ranks if swept else 0.0
-        missed = rate / 2 * trial.span / self.settings.hbar
+        missed = rate / 2 * trial.span / self.equation.hbar
         capped = trial.state.is_capped(self.settings.max_rank)
         return rank_account(max(math.sqrt(trial.state.lost), missed), capped)
 
@@ -279,7 +266,7 @@ class WaveInBases:
         """Enter a step and its `judgement` in the ledger, and make ready for the next."""
         span, ledger, budget = trial.span, self.ledger, self.budget
         ledger.follow(trial.state)
-        turns = self._energy * span / self.settings.hbar
+        turns = self._energy * span / self.equation.hbar
         ledger.enter_step(trial.error, self.rank_error(trial, judgement), turns)
         ledger.enter_bases(self.judgement, judgement, span / budget.horizon, budget.is_ruined)
         ledger.enter_edge(*self.at_edge(trial, judgement), span)

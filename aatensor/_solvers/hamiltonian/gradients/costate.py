@@ -14,21 +14,20 @@ backward pass with more and more modes, until the gradient has settled.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, lru_cache
 
 import numpy as np
 import torch
 
 from ...._axes.contracted import ContractedBasis
-from ...._axes.levels import Levels
+from ...._axes.levels import PlainLevels
 from ...._axes.modes import lowest_modes, modes_for, most_modes, plan_for
 from ...._axes.problem import AxisProblem
 from ...._bases.composite import product
 from ...._bases.polynomial import Polynomial, stack
 from ...._cache import once_each, remembered
 from ...._domains.box import sides
-from ...._domains.intervals import Interval, breaks_within
+from ...._domains.intervals import Interval, breaks_within, level_count
 from ...._functions.adjoint import Cotangent, Covector, in_groups
 from ...._functions.expansion import Expansion
 from ...._functions.finite import FiniteBasis, term_of
@@ -39,9 +38,9 @@ from ...._inputs.arrays import COMPLEX, TINY, to_numpy
 from ...._linalg.scaled import norm
 from ...._linalg.tangents import tangents
 from ...._linalg.train import Train
-from ...._operators.potential import Potential
+from ..model.problem import Problem
 from ..model.settings import DATA, Settings
-from ..spaces.mean_field import Problems
+from ..spaces.mean_field import AxisProblems
 from .panels import Panels
 
 _LEAST_PANELS, _MORE_TERMS = 8, 8
@@ -68,16 +67,6 @@ _FREQUENCY_FACTOR = 6
 energy, over hbar."""
 
 
-def between_walls(settings: Settings) -> Settings:
-    """Return the `settings` with walls in the place of open ends.
-
-    A costate may reach an open end where no change of the wave does. What it does there is of no
-    consequence, so it may as well be reflected.
-    """
-    ends = tuple("wall" if end == "open" else end for end in settings.boundary)
-    return replace(settings, boundary=ends)
-
-
 class Costate:
     """The costate of one result, as a function that a solver can take."""
 
@@ -85,14 +74,17 @@ class Costate:
         self,
         cotangents: Sequence[Cotangent],
         wave: Expansion,
-        potential: Potential,
+        problem: Problem,
+        walled: Problem,
         settings: Settings,
         changes: "Changes",
     ) -> None:
+        """`problem` is that of the `wave`, and `walled` is the same with walls at its open ends."""
+        potential, self._walled = problem.potential, walled
         self._cotangents, self._potential, self._changes = cotangents, potential, changes
         self._settings, self._level = settings, settings.tol / math.sqrt(potential.ndim)
         self.wave = as_train(wave, potential.box)
-        self._panels = _panels_for(self.wave, potential, settings)
+        self._panels = _panels_for(self.wave, problem)
         self._whole = self._on(self._panels)
 
     def _on(self, axes: Sequence[FiniteBasis]) -> Term:
@@ -114,15 +106,16 @@ class Costate:
     def _first_counts(self) -> list[tuple[AxisProblem, int] | None]:
         """For each rough axis, its eigenproblem and the number of modes of the first projection.
         Any other axis has None."""
-        problems = Problems(self._potential, between_walls(self._settings))
-        found, first = problems.around(self._profiles[0], 0.0)[0], self._settings.first
-        rows = list(zip(found, *self._profiles, strict=True))[first:]
-        is_rough = once_each(self._is_rough, *zip(*rows, strict=True))
-        counts = [
+        potential = self._potential
+        found = AxisProblems(self._walled).around(self._profiles[0], 0.0)[0]
+        rows = list(zip(found, *self._profiles, strict=True))
+        is_rough = once_each(
+            lambda row, count: not count and self._is_rough(*row), rows, potential.counts
+        )
+        return [
             (row[0], self._count(j, *row)) if rough else None
-            for j, (row, rough) in enumerate(zip(rows, is_rough, strict=True), first)
+            for j, (row, rough) in enumerate(zip(rows, is_rough, strict=True))
         ]
-        return [None] * first + counts
 
     def _is_rough(self, problem: AxisProblem, wave: Polynomial, own: Polynomial) -> bool:
         """Whether the costate is rough on one axis. `own` is its profile there, and `wave` is the
@@ -168,7 +161,7 @@ class Costate:
 
     @property
     def _most(self) -> int:
-        return most_modes(self._potential.ndim - self._settings.first)
+        return most_modes(len(self._potential.continuous))
 
     def _counts(self, refinement: int) -> dict[int, tuple[AxisProblem, int]]:
         growth, first = _MORE_MODES**refinement, int(self._most / _MORE_MODES)
@@ -235,22 +228,23 @@ def _unit(functions: Polynomial) -> Polynomial:
     return Polynomial(functions.breaks, functions.coefficients / sizes)
 
 
-def _panels_for(wave: Term, potential: Potential, settings: Settings) -> list[FiniteBasis]:
+def _panels_for(wave: Term, problem: Problem) -> list[FiniteBasis]:
     """Return for each axis the basis in which the costate of a `wave` is first read."""
-    found: list[FiniteBasis] = []
+    found, potential = list[FiniteBasis](), problem.potential
     rows = zip(
-        sides(potential.box),
-        polynomials_of(wave),
-        settings.boundaries(potential.ndim),
-        potential.poles,
-        strict=True,
+        sides(problem.box), polynomials_of(wave), problem.boundaries, potential.poles, strict=True
     )
-    for side, basis, end, poles in list(rows)[settings.first :]:
-        faces = tuple("pole" if pole else end for pole in poles)
-        found.append(
-            _panels(side, tuple(basis.breaks.tolist()), basis.terms, faces, potential.device)
+    for side, basis, end, poles in rows:
+        faces, marks = (
+            tuple("pole" if pole else end for pole in poles),
+            tuple(basis.breaks.tolist()),
         )
-    return [Levels(potential.levels, potential.device)] * settings.first + found
+        found.append(
+            PlainLevels(count, potential.device)
+            if (count := level_count(side))
+            else _panels(side, marks, basis.terms, faces, potential.device)
+        )
+    return found
 
 
 @lru_cache(maxsize=8)

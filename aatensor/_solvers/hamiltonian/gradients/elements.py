@@ -20,16 +20,15 @@ from torch import Tensor
 
 from ...._bases.polynomial import Polynomial, aligned, stack
 from ...._cache import once_each
-from ...._domains.box import BoxDomain, sides
+from ...._domains.box import BoxDomain, level_counts, sides
 from ...._functions.finite import FiniteBasis
-from ...._functions.levels import pixels
 from ...._functions.term import Term
 from ...._inputs.arrays import COMPLEX, Array, from_numpy
 from ...._linalg.scaled import Scaled
 from ...._linalg.svd import svd
 from ...._linalg.train import LOSSLESS, Train, spread
 from ...._operators.matrices import between
-from ...._operators.train import OperatorTerms, Part, sum_train
+from ...._operators.train import OperatorTerms, Part, sum_train, unit_operator
 
 _FEW_FUNCTIONS = 24
 """A basis of up to this size is used whole. A larger one is cut down to what the waves occupy."""
@@ -132,9 +131,12 @@ class Elements:
     It is a sum of MPOs, the `parts`, each of which belongs to one channel.
     """
 
-    def __init__(self, parts: Sequence[Part], box: BoxDomain, levels: int, channels: int) -> None:
-        """If there are `levels`, the functions of axis 0 stand for matrices."""
-        self._levels, self._channels = levels, channels
+    def __init__(
+        self, parts: Sequence[Part], box: BoxDomain, channels: int, matrices: bool = True
+    ) -> None:
+        """With `matrices`, the functions of a discrete axis stand for matrices. Without, the parts
+        are waves, and the other side of each element must be the function 1."""
+        self._counts, self._channels = np.multiply(level_counts(box), matrices).tolist(), channels
         self._device = parts[0].term.weights.device
         named = [list(zip(part.term.bases, part.orders, strict=True)) for part in parts]
         columns = [tuple(dict.fromkeys(column)) for column in zip(*named, strict=True)]
@@ -186,7 +188,7 @@ class Elements:
             self.functions,
             bras.bases,
             kets.bases,
-            [self._levels] + [0] * (len(self.functions) - 1),
+            self._counts,
         )
         exponents = bras.exponents + kets.exponents
         total = torch.zeros(self._channels, len(exponents), dtype=COMPLEX, device=self._device)
@@ -225,12 +227,8 @@ def _plain_cores(term: Term) -> list[Tensor]:
 def kinetic_parts(terms: OperatorTerms, stiffnesses: Sequence[float]) -> list[Part]:
     """Return the kinetic energy that a solver adds to `terms`, as a list of one MPO. `stiffnesses`
     are ``hbar^2 / 2m`` for each axis."""
-    device, levels = terms.parts[0].term.weights.device, terms.levels
-    pair = torch.ones(1, 1, 2, dtype=COMPLEX, device=device)
-    bases = once_each(lambda side: Polynomial(np.array(side), pair), sides(terms.box))
-    orders = [((0, 0), (1, 1))] * len(bases)
-    if levels:
-        identity = torch.eye(levels, dtype=COMPLEX, device=device).view(-1, 1).expand(-1, 2)
-        bases[0], orders[0] = pixels(identity, levels), ((0, 0), (0, 0))
+    device, box = terms.parts[0].term.weights.device, sides(terms.box)
+    bases = once_each(lambda side: stack([unit_operator(side, device)] * 2), box)
+    orders = [((0, 0), (0, 0) if count else (1, 1)) for count in level_counts(terms.box)]
     cores = sum_train([from_numpy([0j, stiffness], device) for stiffness in stiffnesses])
     return [Part(Term.of(cores, bases), tuple(orders))]

@@ -16,9 +16,8 @@ from ...._inputs.undefined import without_gradient
 from ...._linalg.products import tangent
 from ...._linalg.scaled import Scaled
 from ...._operators.algebra.action import matrix_between
-from ...._operators.train import OperatorTerms, SeparatedOperator
-from ..model.problem import has_gradient
-from ..model.settings import Settings
+from ...._operators.train import SeparatedOperator
+from ..model.problem import Problem, has_gradient
 from .elements import kinetic_parts
 
 _NONLINEAR = (
@@ -27,17 +26,15 @@ _NONLINEAR = (
 )
 
 
-def with_gradient(
-    energy: float, function: Expansion, terms: OperatorTerms, settings: Settings
-) -> float | Tensor:
-    """Return the mean `energy` of the wave `function` under the Hamiltonian `terms`.
+def with_gradient(energy: float, function: Expansion, problem: Problem) -> float | Tensor:
+    """Return the mean `energy` of the wave `function` under the Hamiltonian of a `problem`.
 
     The result is a tensor with a gradient if the wave or the Hamiltonian has one, and otherwise the
     float that was given.
     """
+    terms, stiffnesses = problem.terms, problem.stiffnesses
     if not (terms.requires_grad or has_gradient(function)):
         return energy
-    stiffnesses = settings.stiffnesses(terms.box.ndim)
     parts = [*terms.parts, *kinetic_parts(terms, stiffnesses)]
     whole = SeparatedOperator(terms._replace(parts=parts), stiffnesses)
     wave = whole.regular(as_train(function.with_terms(split(function.terms)[0]), terms.box))
@@ -47,6 +44,6 @@ def with_gradient(
     )
     ratio = Scaled(mean.mantissa.real / size.mantissa**2, mean.exponent - 2 * size.exponent)
     found = energy + tangent(ratio.value().reshape(()))
-    if settings.nonlinearity is None or not has_gradient(function):
+    if problem.nonlinearity is None or not has_gradient(function):
         return found
     return without_gradient(found, [size.mantissa], _NONLINEAR)

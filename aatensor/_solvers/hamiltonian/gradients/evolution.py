@@ -40,7 +40,6 @@ from ...._inputs.arrays import from_numpy, may_underflow
 from ...._inputs.undefined import refuse_tangents
 from ...._linalg.products import tangent
 from ...._linalg.threads import threads_for
-from ...._operators.potential import Potential
 from ...._operators.train import OperatorTerms, Part
 from ...._operators.variation import Variation
 from ..model.problem import Problem, Push, has_gradient
@@ -77,9 +76,11 @@ class _Driven(NamedTuple):
     factors: Polynomial | None
 
     @classmethod
-    def of(cls, terms: OperatorTerms, every_part: bool = False) -> "_Driven | None":
+    def of(
+        cls, terms: OperatorTerms, every_part: bool = False, matrices: bool = True
+    ) -> "_Driven | None":
         """Return the parts of `terms` that have a gradient, or all of them with `every_part`.
-        Return None if there are none."""
+        Return None if there are none. `matrices` is as for `Elements`."""
         is_tracked = [False, *(v.series.requires_grad for v in terms.factors)]
         parts = [
             part
@@ -91,7 +92,7 @@ class _Driven(NamedTuple):
         channels = sorted({0, *(part.channel for part in parts)})
         parts = [part._replace(channel=channels.index(part.channel)) for part in parts]
         series = [terms.factors[channel - 1].series for channel in channels[1:]]
-        elements = Elements(parts, terms.box, terms.levels, len(channels))
+        elements = Elements(parts, terms.box, len(channels), matrices)
         return cls(elements, copied(stack(series)) if series else None)
 
     @property
@@ -115,7 +116,7 @@ def _source_terms(problem: Problem, sources: Sequence[Push]) -> OperatorTerms:
     sources themselves."""
     box = problem.terms.box
     parts = [Part.multiplying(as_train(f, box), k) for k, (_, f) in enumerate(sources, 1)]
-    return OperatorTerms(parts, [v for v, _ in sources], box, 0, Account())
+    return OperatorTerms(parts, [v for v, _ in sources], box, Account())
 
 
 def linked(
@@ -139,7 +140,7 @@ def linked(
         return problem, None
     if not torch.is_grad_enabled():
         return problem.detached(), None
-    settings.admit("gradient of a run")
+    problem.admit("gradient of a run")
     # With a gradient a function is sampled more finely, and a callable of time keeps more terms. So
     # the problem is read again without one, and the run costs no more than usual.
     with torch.no_grad(), silently():
@@ -163,7 +164,7 @@ class _Adjoint:
             p for p in problem.sources if p.factor.series.requires_grad or has_gradient(p.function)
         ]
         self._hamiltonian = _Driven.of(problem.terms)
-        self._source = _Driven.of(_source_terms(problem, pushes))
+        self._source = _Driven.of(_source_terms(problem, pushes), matrices=False)
         self._data: Elements | None = None
         self._costate_at_start: list[Term] = []
         self._earlier: list[Tensor] = []
@@ -171,7 +172,7 @@ class _Adjoint:
             terms, variations = adjoint.split(problem.initial.terms)
             if has_gradient(data := problem.initial.with_terms(terms)):
                 self._data = Elements(
-                    [Part.multiplying(as_train(data, self._box))], self._box, 0, 1
+                    [Part.multiplying(as_train(data, self._box))], self._box, 1, matrices=False
                 )
             if variations:
                 self._earlier = [adjoint.inner_with_later(self._costate_at_start, variations)]
@@ -216,17 +217,19 @@ class _Adjoint:
         settings, results = self._settings, list(grouped)
         tol = max(settings.tol, *(min(r.wave.errors.total, _COARSEST) for r in results))
         settings = loosened(settings, tol, [result.wave for result in results])
-        self._potential = Potential(self._plain.terms, settings.stiffnesses(self._box.ndim))
+        self._potential = self._plain.potential
         data = [
             part.functions for part in (self._data, self._source and self._source.elements) if part
         ]
         changes = Changes(data, [self._hamiltonian.elements.functions] if self._hamiltonian else [])
+        walled = self._plain.between_walls()
         with silently():
             costates = [
                 Costate(
                     grouped[result],
                     result.wave,
-                    self._potential,
+                    self._plain,
+                    walled,
                     replace(settings, tol_share=tol / settings.tolerance.value),
                     changes,
                 )
@@ -234,11 +237,13 @@ class _Adjoint:
             ]
         waves = [costate.wave for costate in costates]
 
-        def attempt(trains: Sequence[Term], own: Settings, frequency: float) -> Attempt:
+        def attempt(
+            trains: Sequence[Term], problem: Problem, own: Settings, frequency: float
+        ) -> Attempt:
             kicks: dict[float, list[Term]] = defaultdict(list)
             for result, train in zip(results, trains, strict=True):
                 kicks[result.wave.metadata.time].append(train)
-            found = self._attempt(kicks, own, frequency, tol)
+            found = self._attempt(kicks, problem, own, frequency, tol)
             if self._times.requires_grad:
                 slopes = self._slopes_in_time(results, trains, waves)
                 with torch.enable_grad():
@@ -254,10 +259,14 @@ class _Adjoint:
             fastest = max(
                 (min(v.fastest, Variation.of(v.series).frequency) for v in pulses), default=0.0
             )
-            return fastest + frequency_of(some, self._potential.stiffnesses, settings.hbar)
+            return fastest + frequency_of(some, self._potential.stiffnesses, self._plain.hbar)
 
         earlier = self._through_earlier if self._earlier else None
-        found = Settling(attempt, settings, tol).settled(costates, frequency, earlier)
+        terms = self._plain.terms if self._potential.hermitian else self._plain.terms.adjoint()
+        backwards = replace(
+            self._plain, terms=terms, initial=None, sources=(), potential_error=Account()
+        )
+        found = Settling(attempt, backwards, settings, tol).settled(costates, frequency, earlier)
         self._costate_at_start[:] = found.at_start
         return [*found.integral.gradients, *map(torch.ones_like, self._earlier)]
 
@@ -274,30 +283,39 @@ class _Adjoint:
         terms, device = self._plain.terms, self._potential.device
         kinetic = kinetic_parts(terms, self._potential.stiffnesses)
         hamiltonian = _Driven.of(terms._replace(parts=[*terms.parts, *kinetic]), every_part=True)
-        source = _Driven.of(_source_terms(self._plain, self._plain.sources), every_part=True)
+        source = _Driven.of(
+            _source_terms(self._plain, self._plain.sources), every_part=True, matrices=False
+        )
         slopes = torch.zeros_like(self._times)
         for (wave, place), train, ket in zip(results, trains, waves, strict=True):
             pairs = (hamiltonian, Waves.single(ket)), (source, Waves.one(self._box, device))
             for part, own in pairs if place is not None else ():
                 if part is not None:
                     element = part.at(wave.metadata.time, Waves.single(train), own)
-                    slopes[place] += float(element.imag) / self._settings.hbar
+                    slopes[place] += float(element.imag) / self._plain.hbar
         return slopes
 
     def _attempt(
-        self, kicks: dict[float, list[Term]], settings: Settings, frequency: float, tol: float
+        self,
+        kicks: dict[float, list[Term]],
+        backwards: Problem,
+        settings: Settings,
+        frequency: float,
+        tol: float,
     ) -> Attempt:
         """Take the costate back to the start, and integrate the formula at the top of this file.
 
-        `kicks` are the costates ``mu_k``, by their times. Times after the start and times before it
-        each get a run of their own.
+        `kicks` are the costates ``mu_k``, by their times, and `backwards` is their equation. Times
+        after the start and times before it each get a run of their own.
         """
         integral, errors = Integral(self._tensors), Account()
         arrived = list(kicks.get(self._start, []))
         for sign in (1, -1) if self._needs_costate else ():
             times = sorted((t for t in kicks if sign * (t - self._start) > 0), reverse=sign > 0)
             if times:
-                costate, own = self._way_back(kicks, times, settings, frequency, tol, integral)
+                costate, own = self._way_back(
+                    kicks, times, backwards, settings, frequency, tol, integral
+                )
                 arrived, errors = [*arrived, *costate], largest([errors, own])
         if self._data is not None:
             one = Waves.one(self._box, self._potential.device)
@@ -310,6 +328,7 @@ class _Adjoint:
         self,
         kicks: dict[float, list[Term]],
         times: Sequence[float],
+        backwards: Problem,
         settings: Settings,
         frequency: float,
         tol: float,
@@ -324,8 +343,6 @@ class _Adjoint:
         panels = [self._panels(*stretch, frequency, settings.tol / LOOSER) for stretch in stretches]
         nodes = [t for own in panels for t in nodes_of(own)]
         kets = in_reverse(plain, replace(self._settings, tol_share=LOOSER), self._start, nodes)
-        terms = plain.terms if self._potential.hermitian else plain.terms.adjoint()
-        backwards = Problem(terms, None)
         # The errors of the stretches are independent.
         tol_share = len(times) ** -0.5
         settings = replace(settings, tol_share=settings.tol_share * tol_share)
@@ -363,7 +380,7 @@ class _Adjoint:
 
         Each entry of `waves` has the costate at some of their nodes, and the wave if it is needed.
         """
-        rate, one = 1j / self._settings.hbar, Waves.one(self._box, self._potential.device)
+        rate, one = 1j / self._plain.hbar, Waves.one(self._box, self._potential.device)
         with_ones = [[bras, one] for bras, *_ in waves]
         for part, pairs in (self._hamiltonian, waves), (self._source, with_ones):
             if part is not None:

@@ -69,7 +69,7 @@ class Flight:
         run = self._way.run
         if (
             run.settings.h is None
-            and "open" in run.settings.boundary
+            and "open" in run.equation.problem.boundaries
             and run.ledger.edge().total > run.settings.tol
         ):
             raise ReachesTheEdge

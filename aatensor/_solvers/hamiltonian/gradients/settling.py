@@ -25,8 +25,9 @@ from torch import Tensor
 from ...._accuracy import Account, warn
 from ...._functions.expansion import Expansion
 from ...._functions.term import Term
+from ..model.problem import Problem
 from ..model.settings import Settings
-from .costate import Costate, between_walls
+from .costate import Costate
 from .flight import ReachesTheEdge
 from .integral import Estimate, Integral
 
@@ -67,9 +68,10 @@ class Attempt(NamedTuple):
     """The costate at the start of a run."""
 
 
-Work = Callable[[Sequence[Term], Settings, float], Attempt]
-"""A function that makes one attempt. It takes a tensor train for each costate, the settings of
-their runs, and the highest angular frequency of the integrand, which sets the nodes in time."""
+Work = Callable[[Sequence[Term], Problem, Settings, float], Attempt]
+"""A function that makes one attempt. It takes a tensor train for each costate, the problem and the
+settings of their runs, and the highest angular frequency of the integrand, which sets the nodes in
+time."""
 
 
 def loosened(settings: Settings, tol: float, waves: Sequence[Expansion]) -> Settings:
@@ -89,8 +91,13 @@ class Settling:
     """A loop that repeats some `work` until the error of its quadrature is small, and until further
     modes of each rough costate add nothing."""
 
-    def __init__(self, work: Work, settings: Settings, tol: float) -> None:
-        self._work, self._settings, self._tol = work, settings, tol
+    def __init__(self, work: Work, problem: Problem, settings: Settings, tol: float) -> None:
+        """`problem` is the equation of the costates.
+
+        A costate may reach an open end where no change of the wave does. What it does there is of
+        no consequence, so the loop may put walls there to reflect it.
+        """
+        self._work, self._problem, self._settings, self._tol = work, problem, settings, tol
         self._frequency = 0.0
 
     def settled(
@@ -109,7 +116,8 @@ class Settling:
         tol, change = self._tol, 0.0
         if is_rough := any(costate.is_rough for costate in costates):
             # The user's steps were chosen for the wave, which is slower than such a costate.
-            self._settings = replace(between_walls(self._settings), h=None, dt=None)
+            self._settings = replace(self._settings, h=None, dt=None)
+            self._problem = self._problem.between_walls()
         trains, before = [costate.projected(0) for costate in costates], None
 
         def measured(attempt: Attempt, estimate: Estimate) -> list[Tensor]:
@@ -159,9 +167,9 @@ class Settling:
         while True:
             own = replace(self._settings, tol_share=self._settings.tol_share * looser)
             try:
-                return self._work(trains, own, frequency)
+                return self._work(trains, self._problem, own, frequency)
             except ReachesTheEdge:
-                self._settings = between_walls(self._settings)
+                self._problem = self._problem.between_walls()
 
     def _integrated(self, trains: Sequence[Term]) -> tuple[Attempt, Estimate, float]:
         """Repeat the work until its quadrature is fine enough, or the tries are used up.

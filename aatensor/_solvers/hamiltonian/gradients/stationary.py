@@ -38,11 +38,10 @@ from ...._functions.tape import Tape, is_paused, refuse_second_derivative
 from ...._functions.term import Term, negated
 from ...._inputs.arrays import Array, from_numpy, may_underflow
 from ...._linalg.threads import threads_for
-from ...._operators.potential import Potential
 from ...._operators.train import OperatorTerms
 from ..eigen.lowest import Spectrum
 from ..eigen.symmetry import Sector
-from ..model.problem import Problem, detached_terms
+from ..model.problem import Problem
 from ..model.settings import RESULT, Settings
 from .costate import Changes, Costate, frequency_of
 from .elements import TILT, Elements, Waves
@@ -106,19 +105,20 @@ class Stationary:
     def __init__(
         self,
         terms: OperatorTerms,
-        potential: Potential,
+        problem: Problem,
         settings: Settings,
         found: Spectrum,
         lowest: Callable[[int], Spectrum],
         sector: Sector | None,
     ) -> None:
-        """`potential` is the Hermitian part of `terms`, and `found` is its spectrum. `lowest` finds
+        """`problem` has the Hermitian part of `terms`, and `found` is its spectrum. `lowest` finds
         any number of its lowest states, in the same `sector` of a symmetry."""
         self._sector = sector
-        self._terms, self._potential, self._found, self._lowest = terms, potential, found, lowest
+        self._problem, self._potential = problem, problem.potential
+        self._found, self._lowest = found, lowest
         self._settings = replace(settings, dt=None, progress=False)
         parts = [part for part in terms.parts if part.term.requires_grad]
-        self._changing = Elements(parts, terms.box, terms.levels, 1)
+        self._changing = Elements(parts, terms.box, 1)
         self._tensors, self._box = self._changing.tensors, terms.box
         self._tol = max(settings.tol, *(state.errors.total for state in found.states))
         self._clear = min(_CLEAR * self._tol, _ALWAYS_CLEAR)
@@ -210,10 +210,11 @@ class Stationary:
         """
         if (sector := self._sector) is None:
             return
-        wave, (fixed, tilts) = Waves.single(state), np.split(self._tilts(), [sector.first])
-        box = np.array(sides(self._box)[sector.first :])
-        for _, (image,) in sector.images(tilts[None], tilts[None], box):
-            first, second = (wave.disturbed([*fixed, *own]) for own in (tilts, image))
+        wave, tilts, axes = Waves.single(state), self._tilts(), list(sector.axes)
+        box, moved = np.array(sides(self._box))[axes], tilts.copy()
+        for _, (image,) in sector.images(tilts[None, axes], tilts[None, axes], box):
+            moved[axes] = image
+            first, second = (wave.disturbed(list(own)) for own in (tilts, moved))
             if self._is_changed([(np.exp(1j), first, wave), (-np.exp(1j), second, wave)], wave):
                 raise RuntimeError(_BREAKS.format(sector.name))
 
@@ -224,40 +225,42 @@ class Stationary:
 
         `uses` pairs the index of a state with a record of how the loss responds to that state.
         """
-        self._settings.admit("gradient of a state")
+        self._problem.admit("gradient of a state")
         grouped: dict[int, list[Cotangent]] = defaultdict(list)
         for k, cotangent in uses:
             grouped[k].append(cotangent)
         own = replace(self._settings, tol_share=self._tol / self._settings.tol)
-        changes = Changes([], [self._changing.functions])
+        changes, hbar = Changes([], [self._changing.functions]), self._problem.hbar
+        walled = self._problem.between_walls()
         with silently():
             costates = [
-                Costate(parts, self._found.states[k], self._potential, own, changes)
+                Costate(parts, self._found.states[k], self._problem, walled, own, changes)
                 for k, parts in grouped.items()
             ]
-        rate = frequency_of([costates[0].wave], self._potential.stiffnesses, own.hbar)
-        spectrum = self._beyond(max(grouped), rate * own.hbar)
+        rate = frequency_of([costates[0].wave], self._potential.stiffnesses, hbar)
+        spectrum = self._beyond(max(grouped), rate * hbar)
 
         self._check_defined(
             {k: own.projected(0) for k, own in zip(grouped, costates, strict=True)}, spectrum
         )
 
-        def attempt(trains: Sequence[Term], settings: Settings, frequency: float) -> Attempt:
+        def attempt(
+            trains: Sequence[Term], problem: Problem, settings: Settings, frequency: float
+        ) -> Attempt:
             pairs, integral = dict(zip(grouped, trains, strict=True)), Integral(self._tensors)
             errors = [
-                self._add_response(k, train, spectrum, settings, frequency, integral)
+                self._add_response(k, train, spectrum, problem, settings, frequency, integral)
                 for k, train in pairs.items()
             ]
             return Attempt(integral, largest(errors))
 
         def frequency(trains: Sequence[Term]) -> float:
-            widest = (spectrum.energies[-1] - spectrum.energies[0]) / own.hbar
-            return widest + frequency_of(trains, self._potential.stiffnesses, own.hbar)
+            widest = (spectrum.energies[-1] - spectrum.energies[0]) / hbar
+            return widest + frequency_of(trains, self._potential.stiffnesses, hbar)
 
         settings = loosened(own, self._tol, self._found.states)
-        return (
-            Settling(attempt, settings, self._tol).settled(costates, frequency).integral.gradients
-        )
+        settling = Settling(attempt, self._problem.detached(), settings, self._tol)
+        return settling.settled(costates, frequency).integral.gradients
 
     def _beyond(self, last: int, energy: float) -> Spectrum:
         """Return a spectrum that reaches well beyond state `last`, on the scale of `energy`."""
@@ -319,13 +322,14 @@ class Stationary:
         k: int,
         costate: Term,
         spectrum: Spectrum,
+        problem: Problem,
         settings: Settings,
         frequency: float,
         integral: Integral,
     ) -> Account:
         """Add ``-<costate|(H - E)^-1 dH|u>`` for state `k` to the `integral`, and return the errors
         of the two runs of the costate."""
-        hbar, energy = settings.hbar, self._found.energies[k]
+        hbar, energy = problem.hbar, self._found.energies[k]
         ket, depth = Waves.single(self._found.states[k].terms[0]), math.log(1 / self._tol) + 1
         tau = 2 * math.sqrt(depth) * hbar / (spectrum.energies[-1] - energy)
         for n in set(range(len(spectrum.states))) - set(self._level_of(spectrum, k)):
@@ -333,7 +337,7 @@ class Stationary:
             weight = self._overlap(costate, other) * math.exp(-((gap * tau / hbar / 2) ** 2)) / gap
             with torch.enable_grad():
                 integral.add(-weight * self._element(Waves.single(other), ket)[0, 0])
-        problem, errors = Problem(self._plain_terms, None), []
+        errors = []
         for end in tau * math.sqrt(depth) * np.array([1, -1]):
             panels = panels_between([0.0, end], frequency, self._tol)
             wave = Expansion((costate,), self._box)
@@ -353,13 +357,3 @@ class Stationary:
                     )
             errors.append(flight.errors)
         return largest(errors)
-
-    @property
-    def _plain_terms(self) -> OperatorTerms:
-        """The Hermitian part of the Hamiltonian, without its gradient, for the costate's runs."""
-        terms = detached_terms(self._terms)
-        return (
-            terms
-            if Potential(terms, self._potential.stiffnesses).hermitian
-            else terms.hermitian_part()
-        )

@@ -1,7 +1,8 @@
 """The one table of the features that the general solver cannot combine.
 
-A solver's `Settings` hold some features, and a call adds others, such as a source. Whichever code
-learns of a feature calls `Settings.admit`, which looks the pairs up here.
+A solver's `System` holds some features, and a call adds others, such as a source. Whichever code
+learns of a feature calls the ``admit`` of the system or of its `Problem`, which looks the pairs up
+here.
 """
 
 from collections.abc import Collection
@@ -23,7 +24,7 @@ Feature: TypeAlias = Literal[
 
 _REFUSED: dict[tuple[Feature, Feature], tuple[type[Exception], str]] = {
     ("levels", "source"): (TypeError, "a source cannot be given with coupled levels"),
-    ("nonlinearity", "levels"): (ValueError, "a nonlinearity cannot be given with coupled levels"),
+    ("nonlinearity", "levels"): (ValueError, "a nonlinearity cannot be given with levels"),
     ("nonlinearity", "source"): (TypeError, "a source cannot be given with a nonlinearity"),
     ("nonlinearity", "many axes"): (
         ValueError,

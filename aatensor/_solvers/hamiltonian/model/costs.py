@@ -65,6 +65,9 @@ class CostModel:
     higher than in bases, because a dense step costs less on a grid."""
     least_basis: int = 5
     """The basis of a coupled axis soon grows to at least this size, however small it starts."""
+    most_diagonalised: int = 1024
+    """The largest matrix of a Hamiltonian on discrete axes that is diagonalised for its lowest
+    states. Beyond it, DMRG is the quicker."""
     states_for_a_grid: tuple[float, float] = 30, 1
     """From this number of eigenstates on one axis, and on two, a Fourier grid is the quicker."""
 

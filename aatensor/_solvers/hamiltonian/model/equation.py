@@ -26,7 +26,6 @@ from ...._functions.metadata import Metadata
 from ...._functions.profiles import as_train, outside, weighted_train
 from ...._functions.term import Term
 from ...._inputs.arrays import LARGEST_LOG, Array, from_numpy
-from ...._operators.potential import Potential
 from ...._operators.train import TimeFactor
 from ...._operators.variation import spectrum, unaliased_steps
 from .problem import Problem, span_of
@@ -71,15 +70,14 @@ class Equation:
         self.times, self.span = list(times), span_of([start, *times])
         self.horizon = sum(abs(b - a) for a, b in pairwise([start, *times]))
         self.settings, self.box, initial = settings, problem.terms.box, problem.initial
-        self._rough, self._kinetic = problem.potential_error, problem.kinetic
-        self._metadata = settings.metadata(self.box.ndim, 0.0)
+        self.problem, self.hbar = problem, problem.hbar
         if problem.sources:
-            settings.admit("source")
+            problem.admit("source")
         if settings.max_rank and self.box.ndim > 1:
-            settings.admit("ranks of a run")
+            problem.admit("ranks of a run")
         self.initial = None if initial is None else as_train(initial, self.box)
         self.inherited = Account() if initial is None else _errors(initial, self.box)
-        self.potential = Potential(problem.terms, settings.stiffnesses(self.box.ndim))
+        self.potential = problem.potential
         self.sources = []
         for v, function in problem.sources:
             train, errors = as_train(function, self.box), _errors(function, self.box)
@@ -110,7 +108,7 @@ class Equation:
 
         def lines(v: TimeFactor) -> Tail:
             frequencies, shares = spectrum(v.series)
-            return Tail.of_lines(self.settings.hbar * frequencies, shares)
+            return Tail.of_lines(self.hbar * frequencies, shares)
 
         pushes = (source.factor for source in self.sources)
         return Tail.largest(map(lines, self.potential.factors)), Tail.largest(map(lines, pushes))
@@ -124,7 +122,7 @@ class Equation:
         quantum of the potential's main frequency. A source of frequency ``w`` makes a wave whose
         whole energy is ``hbar w``, which counts beyond `energy`.
         """
-        (pulses, pushes), quantum = self._quanta, self.settings.hbar * self.potential.frequency
+        (pulses, pushes), quantum = self._quanta, self.hbar * self.potential.frequency
         return Tail.largest([pulses.shifted(-quantum), pushes.shifted(-energy)])
 
     def unaliased_steps(self, times: Array) -> Array:
@@ -154,7 +152,7 @@ class Equation:
         share = self._survival
         if self._first_log_norm > -math.inf:
             share *= math.exp(min(2 * (log_norm() - self._first_log_norm), LARGEST_LOG))
-        return replace(self._metadata, time=time, kinetic=self._kinetic(time), survival=share)
+        return self.problem.metadata(time).surviving(share)
 
     def potential_errors(self, typical: float, kinetic: float = math.inf) -> Account:
         """Return the relative errors of the wave, per unit time, that the potential's errors cause.
@@ -163,9 +161,9 @@ class Equation:
         kinetic energy that the wave can reach.
         """
         errors = self.potential.errors(typical, kinetic)
-        if self._rough.total:
-            errors += self._rough.scaled(self.potential.largest)
-        return errors.scaled(1 / self.settings.hbar)
+        if self.problem.potential_error.total:
+            errors += self.problem.potential_error.scaled(self.potential.largest)
+        return errors.scaled(1 / self.hbar)
 
     def source_shares(self, start: float, stop: float, log_norm: float) -> list[float]:
         """Estimate the norm that each source term adds between the times `start` and `stop`.
@@ -177,7 +175,7 @@ class Equation:
         times = from_numpy(np.linspace(start, stop, _SOURCE_LOOKS), self.potential.device)
         return [
             float(source.factor.values(times).abs().mean())
-            * (abs(stop - start) / self.settings.hbar)
+            * (abs(stop - start) / self.hbar)
             * math.exp(min(source.log_norm - log_norm, LARGEST_LOG))
             for source in self.sources
         ]

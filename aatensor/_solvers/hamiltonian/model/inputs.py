@@ -38,7 +38,6 @@ from ...._operators.algebra.operator import Operator, as_function
 from ...._operators.exact import ExactPotential
 from ...._operators.matrix import MatrixPotential
 from ...._operators.nuclei import Accuracy, Nuclei, coarsened
-from ...._operators.potential import Potential
 from ...._operators.train import OperatorTerms, Part, TimeFactor
 from ...sources.snapshots import Weight, separate_potential
 from ...sources.source import (
@@ -51,7 +50,6 @@ from ...sources.source import (
     source_named,
 )
 from ...sources.time_factor import errors_in_time, in_time
-from .settings import Settings
 
 _Entries: TypeAlias = Mapping[tuple[int, int], Pairs]
 """The pairs ``(v, F)`` of each entry ``(row, column)`` of a matrix potential. A potential without
@@ -62,7 +60,7 @@ class Given(ABC):
     """A Hamiltonian as the user gave it, less its constant kinetic energy ``sum p^2 / 2m``."""
 
     levels: int
-    """The number of coupled levels, or 0 if the wave is a scalar."""
+    """The number of levels if waves are `VectorFunction`s, and otherwise 0."""
 
     is_steady: bool
     """Whether the Hamiltonian is known not to change with time."""
@@ -80,14 +78,6 @@ class Given(ABC):
     @abstractmethod
     def at(self, t: float, accuracy: Accuracy) -> OperatorTerms:
         """Return the terms at the time `t`, with the factors of time multiplied in."""
-
-    @torch.no_grad()
-    def frozen(self, t: float, settings: Settings) -> Potential:
-        """Return the Hermitian part of the terms at the time `t`, as one MPO."""
-        terms = self.at(t, settings.accuracy)
-        stiffnesses = settings.stiffnesses(terms.box.ndim)
-        potential = Potential(terms, stiffnesses)
-        return potential if potential.hermitian else Potential(terms.hermitian_part(), stiffnesses)
 
     def kinetic(self, t: float) -> Kinetic | None:
         """Return the terms with momenta at time `t`, or None if they are just ``sum p^2 / 2m``."""
@@ -171,7 +161,7 @@ class GivenPotential(Given):
             ]
         errors = summed(function.errors for _, function in pairs)
         errors = errors.where(lambda entry: entry.cause != WINDOW)
-        return OperatorTerms(parts, factors, box, self.levels, errors)
+        return OperatorTerms(parts, factors, box, errors)
 
     def _joined(self, entries: _Entries, span: Interval, errors: float) -> Pairs:
         """Return the `entries` of a matrix as one list of pairs, with the levels as a first axis.

@@ -1,32 +1,40 @@
-"""`Problem`: the Hamiltonian, the sources and the initial wave of one call, on its span of time.
+"""`Problem`: all the physics of one call, on its span of time.
 
-`Problem.of` reads the user's inputs once, and keeps their gradients. A run works on a problem
-without gradients, from which it makes an `Equation`. The backward pass, in ``gradients/``, makes
-further problems from it with `Problem.within`. A *factor of time* is the ``v`` of a term
-``v(t) F(x)``; its ``series`` is its approximation by piecewise polynomials.
+A problem has the Hamiltonian with its box and boundaries, any nonlinearity, the initial wave and
+the sources. It does not say how it is to be solved, which is the job of `Settings`. `System` makes
+it from the user's inputs, and keeps their gradients. A step outside the solver's loops turns one
+problem into another, as the backward pass in ``gradients/`` does.
+
+A *factor of time* is the ``v`` of a term ``v(t) F(x)``; its ``series`` is its approximation by
+piecewise polynomials.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from ...._accuracy import Account
+from ...._axes.problem import Boundary
 from ...._bases.polynomial import Polynomial
+from ...._cache import remembered
+from ...._domains.box import BoxDomain, level_counts
 from ...._domains.intervals import Interval, on_clock
 from ...._functions.adjoint import split
 from ...._functions.devices import detached
 from ...._functions.expansion import Expansion
-from ...._functions.metadata import Kinetic
-from ...._functions.profiles import check_variables
-from ...._inputs.checks import as_float
+from ...._functions.metadata import Kinetic, Metadata
+from ...._inputs.checks import as_float, per_axis
+from ...._operators.nonlinearity import Nonlinearity
+from ...._operators.potential import Potential
 from ...._operators.train import OperatorTerms, TimeFactor
-from ...sources.snapshots import separate
-from ...sources.source import SourceLike
-from .inputs import Given, time_factor
-from .settings import CALLABLES, Settings
+from .combinations import Feature, check_combination
+from .settings import Settings
+
+T = TypeVar("T")
 
 
 class Push(NamedTuple):
@@ -38,43 +46,85 @@ class Push(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """The inputs of one call, with every callable of time separated into a sum of ``v(t) F(x)``."""
+    """The equation ``i hbar u_t - H u = f``, with every callable of time separated into a sum of
+    ``v(t) F(x)``. ``H`` is `terms` plus the constant kinetic energy ``sum p^2 / 2m``."""
 
     terms: OperatorTerms
-    """All of the Hamiltonian but its constant kinetic energy."""
-    initial: Expansion | None
+    mass: tuple[float, ...]
+    """One mass for all axes, or one for each. That of a discrete axis has no meaning."""
+    hbar: float
+    boundaries: tuple[Boundary, ...]
+    """The boundary of each axis. A discrete axis counts as walled."""
+    nonlinearity: Nonlinearity | None
+    true_mass: bool
+    """Whether `mass` gives the true kinetic energy. If not, `mass` is only of the right size, and
+    `terms` hold the difference."""
+    kinetic: Callable[[float], Kinetic | None]
+    """Gives the Hamiltonian's terms with momenta at a time, or None if they are just
+    ``sum p^2 / 2m``. A result keeps them in its metadata, since they define its current."""
+    initial: Expansion | None = None
     sources: Sequence[Push] = ()
     potential_error: Account = Account()
     """The relative error of separating a potential that was given as a callable of time."""
     source_error: Account = Account()
     """The relative error of separating a source that was given as a callable of time."""
-    kinetic: Callable[[float], Kinetic | None] = lambda t: None
-    """Gives the Hamiltonian's terms with momenta at a time, or None if they are just
-    ``sum p^2 / 2m``. A result keeps them in its metadata, since they define its current."""
 
-    @classmethod
-    def of(
-        cls,
-        given: Given,
-        settings: Settings,
-        initial: Expansion | None,
-        source: SourceLike | None,
-        times: Sequence[float],
-    ) -> "Problem":
-        """Read the user's inputs on the span of `times`, which must include the run's start."""
-        span, tol = span_of(times), settings.tol
-        terms, rough = given.over(span, tol * CALLABLES["potential"], settings.accuracy, initial)
-        pairs, coarse = separate(source, "source", span, tol * CALLABLES["source"])
-        for function in filter(None, (initial, *(f for _, f in pairs))):
-            check_variables(function, terms.box.ndim, terms.levels, "initial (or the source)")
-        sources = [Push(time_factor(v, span, f.device), f) for v, f in pairs]
-        return cls(terms, initial, sources, rough, coarse, given.kinetic)
+    requires_grad = False
+    """Tells the cache that `potential` has no gradient, whatever the `terms` have."""
+
+    @property
+    def box(self) -> BoxDomain:
+        return self.terms.box
+
+    @property
+    def masses(self) -> tuple[float, ...]:
+        return per_axis(self.mass, self.box.ndim, "mass")
+
+    @property
+    def stiffnesses(self) -> list[float]:
+        """``hbar^2 / 2m`` for each continuous axis, and 0 for each discrete one. The kinetic energy
+        of an axis is this number times the squared wave number."""
+        pairs = zip(self.masses, level_counts(self.box), strict=True)
+        return [0.0 if count else self.hbar**2 / (2 * mass) for mass, count in pairs]
+
+    @property
+    def rings(self) -> tuple[int, ...]:
+        """The periodic axes."""
+        return tuple(j for j, end in enumerate(self.boundaries) if end == "periodic")
+
+    @remembered
+    @torch.no_grad()
+    def potential(self) -> Potential:
+        """The `terms` as one MPO, without their gradient."""
+        return Potential(self.terms, self.stiffnesses)
+
+    def grid_steps(self, settings: Settings) -> tuple[float, ...]:
+        """Return the step ``h`` that the user has given for each axis."""
+        assert settings.h is not None
+        return for_each_axis(settings.h, self.box, settings.hidden_axes, "h")
+
+    def metadata(self, time: float) -> Metadata:
+        """Return the metadata of a result at `time`: its masses, hbar and periodic axes."""
+        return Metadata(
+            "wave", False, time, self.mass, self.hbar, (), self.rings, self.kinetic(time)
+        )
+
+    def admit(self, feature: Feature, detail: object = None) -> None:
+        """Raise an error if the problem cannot have this `feature`. Its message may show
+        `detail`."""
+        if self.nonlinearity is not None:
+            check_combination(["nonlinearity", feature], detail)
+
+    def between_walls(self) -> "Problem":
+        """Return the problem with walls in the place of open ends."""
+        ends = tuple("wall" if end == "open" else end for end in self.boundaries)
+        return replace(self, boundaries=ends)
 
     def detached(self) -> "Problem":
         """Return the same problem with no gradient."""
         sources = [Push(_detached_factor(v), _detached_function(f)) for v, f in self.sources]
         initial = self.initial and _detached_function(self.initial)
-        return replace(self, terms=detached_terms(self.terms), initial=initial, sources=sources)
+        return replace(self, terms=_detached_terms(self.terms), initial=initial, sources=sources)
 
     def within(self, times: Sequence[float], initial: Expansion | None) -> "Problem":
         """Return the problem on the span of `times`, a part of its own, with another `initial`
@@ -94,11 +144,24 @@ class Problem:
         return replace(self, terms=terms, initial=initial, sources=sources)
 
 
+def for_each_axis(values: tuple[T, ...], box: BoxDomain, hidden: int, name: str) -> tuple[T, ...]:
+    """Return the `values` of the option `name` as one for each axis of `box`.
+
+    The user gives one value, or one for each continuous axis, or one for each axis but the first
+    `hidden`. A discrete axis without a value of its own gets the first.
+    """
+    counts = level_counts(box)
+    if len(values) == counts.count(0):
+        rest = iter(values)
+        return tuple(values[0] if count else next(rest) for count in counts)
+    return values[:hidden] + per_axis(values, box.ndim - hidden, name)
+
+
 def has_gradient(function: Expansion | None) -> bool:
     return function is not None and any(term.requires_grad for term in function.terms)
 
 
-def detached_terms(terms: OperatorTerms) -> OperatorTerms:
+def _detached_terms(terms: OperatorTerms) -> OperatorTerms:
     """Return the same operator with no gradient."""
     copies = iter(detached([part.term for part in terms.parts if part.term.requires_grad]))
     parts = [p._replace(term=next(copies)) if p.term.requires_grad else p for p in terms.parts]

@@ -2,7 +2,8 @@
 
 Fourier grids serve a smooth potential on one to three axes, above all if the wave travels. Bases of
 eigenfunctions serve a bound wave, jumps and singular ends, a given `dt` or `max_rank`, and any
-number of axes. A nonlinear run always takes grids.
+number of axes. A nonlinear run always takes grids. A grid can have one discrete axis, which must be
+the first.
 
 `evolve/propagation.py` calls `grid_start` before a run begins. Where both routes would do, their
 costs are estimated from the `Outline` of the data, which holds their marginals in position and wave
@@ -19,7 +20,6 @@ from ...._functions.finite import densities
 from ...._functions.levels import cell_values
 from ...._functions.profiles import profiles
 from ...._inputs.arrays import to_numpy
-from ...._inputs.checks import per_axis
 from ..model.costs import costs
 from ..model.equation import Equation
 from ..model.settings import Settings
@@ -66,8 +66,7 @@ def _given_axes(
     equation: Equation, settings: Settings, planner: WindowPlanner
 ) -> list[FourierAxis]:
     """Return the axes of the grid that the user has asked for with the spacing `h`."""
-    assert settings.h is not None
-    steps, axes = per_axis(settings.h, len(planner.sides), "h"), []
+    steps, axes = equation.potential.of_continuous(equation.problem.grid_steps(settings)), []
     for side, boundary, h in zip(planner.sides, planner.boundaries, steps, strict=True):
         size = points_for(side, h, len(steps)) * (2 if boundary == "wall" else 1)
         axes.append(
@@ -86,7 +85,7 @@ def _seconds_in_bases(equation: Equation, data: Outline, time: float) -> float:
     tails = Tails(*[math.sqrt(settings.tol) / 10] * 2)
     ever = (time, time + _LONG_TIME_FACTOR * equation.horizon) if equation.static else equation.span
     forecast = planner.forecast(data, tails, *ever)
-    lengths, levels = np.diff(planner.sides)[:, 0], max(settings.levels, 1)
+    lengths, levels = np.diff(planner.sides)[:, 0], max(potential.grid_levels, 1)
     fastest = np.array([max(map(abs, window.number)) for window in forecast.windows])
     reached = np.array([np.ptp(window.position) for window in forecast.windows])
     waves = fastest * lengths / math.pi
@@ -101,7 +100,7 @@ def _seconds_in_bases(equation: Equation, data: Outline, time: float) -> float:
     ranks = max(core.shape[2] for core in potential.cores) + 2
     work = ranks**2 * size * float(sizes.sum()) / len(lengths) + costs().kick_calls
     product = costs().multiplication * work
-    turns = float(planner.stiffnesses @ fastest**2) * equation.horizon / settings.hbar
+    turns = float(planner.stiffnesses @ fastest**2) * equation.horizon / equation.hbar
     products = (turns + _LEAST_PRODUCTS) * (1 if equation.static else costs().splitting_factor)
     seconds += costs().basis_growth * len(lengths) + product * products
     return seconds if (reached < lengths).all() else seconds * _TRAVELLING_COST_FACTOR
@@ -132,7 +131,7 @@ def _seconds_on_grids(planner: WindowPlanner, data: Outline, time: float, level:
 def _outline(planner: WindowPlanner, level: float) -> tuple[Outline, bool]:
     """Return the `Outline` of the initial data and the sources, and whether they are smooth down to
     the norm `level`."""
-    shapes, count = profiles(planner.equation.data), planner.equation.settings.levels
+    shapes, count = profiles(planner.equation.data), planner.equation.potential.grid_levels
     shares = to_numpy(densities(cell_values(shapes[0], count, count), 0)) if count else np.ones(1)
     rows = zip(shapes[count > 0 :], planner.sides, planner.boundaries, strict=True)
     found = [of_data(profile, side, end, level) for profile, side, end in rows]
@@ -150,8 +149,12 @@ def _drifts_are_exact(planner: WindowPlanner) -> bool:
 
 def grid_start(equation: Equation, settings: Settings, time: float) -> Start | None:
     """Return the start of a run on Fourier grids, or None if bases are the better route."""
-    potential, planner = equation.potential, WindowPlanner(equation)
-    nonlinear = settings.nonlinearity is not None
+    potential = equation.potential
+    if potential.discrete and (
+        potential.has_sites or not potential.grid_levels or equation.sources
+    ):
+        return None
+    planner, nonlinear = WindowPlanner(equation), equation.problem.nonlinearity is not None
     kind = NonlinearGrid if nonlinear else Grid
     if potential.has_momenta and not nonlinear and not _drifts_are_exact(planner):
         return None
@@ -159,8 +162,9 @@ def grid_start(equation: Equation, settings: Settings, time: float) -> Start | N
     if settings.h is not None:
         given = _given_axes(equation, settings, planner)
         sizes = [axis.size // (2 if axis.mirrored else 1) for axis in given]
-        sizes += [settings.levels] * settings.first
-        dense = is_dense_size(sizes, ndim, settings.max_rank, on_a_grid=True)
+        dense = is_dense_size(
+            sizes, [*filter(None, potential.counts)], settings.max_rank, on_a_grid=True
+        )
         data = _outline(planner, level)[0]
         return Start(planner, data, given, kind) if dense or nonlinear else None
     if nonlinear:

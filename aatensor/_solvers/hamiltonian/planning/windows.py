@@ -86,11 +86,11 @@ class Forecast(NamedTuple):
 
 class WindowPlanner:
     def __init__(self, equation: Equation) -> None:
-        potential, settings = equation.potential, equation.settings
-        self.equation, first = equation, settings.first
+        potential = equation.potential
+        self.equation, first = equation, potential.continuous[0]
         self.sides: Sequence[Interval] = sides(potential.box)[first:]
-        self.boundaries: Sequence[Boundary] = settings.boundaries(potential.ndim)[first:]
-        self.stiffnesses = np.array(settings.stiffnesses(potential.ndim)[first:])
+        self.boundaries: Sequence[Boundary] = equation.problem.boundaries[first:]
+        self.stiffnesses = np.array(potential.stiffnesses[first:])
         self.meter = EnergyMeter(equation)
 
     def _reached(
@@ -99,12 +99,12 @@ class WindowPlanner:
         """Return the interval on each axis that waves from `windows` can reach in the time `span`,
         if their wave numbers stay in `bands`."""
         found = []
-        drifts = self.equation.potential.drifts[self.equation.settings.first :]
+        drifts = self.equation.potential.drifts[self.equation.potential.continuous]
         for window, band, kappa, drift, side in zip(
             windows, bands, self.stiffnesses, drifts, self.sides, strict=True
         ):
             speeds = 2 * kappa * band[0] - drift, 2 * kappa * band[1] + drift
-            ways = [0.0, *(speed * span / self.equation.settings.hbar for speed in speeds)]
+            ways = [0.0, *(speed * span / self.equation.hbar for speed in speeds)]
             found.append(
                 overlap((window.position[0] + min(ways), window.position[1] + max(ways)), side)
             )
@@ -140,7 +140,7 @@ class WindowPlanner:
     ) -> Forecast:
         """Return the bands that the forces in a `region` can lead to, and the part of each axis
         that the wave's energy allows."""
-        potential, hbar, n = self.equation.potential, self.equation.settings.hbar, len(region)
+        potential, hbar, n = self.equation.potential, self.equation.hbar, len(region)
         points = [
             np.linspace(*side, _FORCE_POINTS.get(n, _FORCE_POINTS_IN_MANY)) for side in region
         ]

@@ -34,7 +34,7 @@ def series_work(equation: Equation, space: Space, calls: float = 0.0) -> float:
     blocks = cast(OperatorTrain, space.coupling).blocks
     size = math.prod(float(block.rows) for block in blocks)
     each = calls + size * sum(block.inner * block.channels for block in blocks)
-    return each * max(equation.horizon, TINY**0.5) / (2 * equation.settings.hbar)
+    return each * max(equation.horizon, TINY**0.5) / (2 * equation.hbar)
 
 
 def highest_mode(equation: Equation, space: Space, energy: float) -> float:

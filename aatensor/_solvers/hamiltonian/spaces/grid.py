@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 
 from ...._axes.fourier import FourierAxis
-from ...._axes.levels import Levels
+from ...._axes.levels import PlainLevels
 from ...._cache import remembered
 from ...._functions.finite import FiniteBasis, projected
 from ...._functions.term import Term
@@ -108,8 +108,8 @@ class Grid:
 
     def __init__(self, equation: Equation, axes: Sequence[FourierAxis]) -> None:
         self.equation, self.axes, settings = equation, tuple(axes), equation.settings
-        self.stiffnesses = settings.stiffnesses(equation.potential.ndim)[settings.first :]
-        self.size = max(settings.levels, 1) * math.prod(axis.size for axis in axes)
+        self.stiffnesses = equation.potential.of_continuous(equation.potential.stiffnesses)
+        self.size = max(equation.potential.grid_levels, 1) * math.prod(axis.size for axis in axes)
         self._scheme = SCHEMES[settings.order]
         self._phases: dict[tuple[str, str, torch.dtype], object] = {}
         one, dims = len(axes) == 1, tuple(range(-len(axes), 0))
@@ -124,8 +124,8 @@ class Grid:
     @remembered
     def bases(self) -> tuple[FiniteBasis, ...]:
         """The basis of each axis, after the basis of the levels if there are any."""
-        levels, device = self.equation.settings.levels, self.equation.potential.device
-        return (Levels(levels, device), *self.axes) if levels else self.axes
+        levels, device = self.equation.potential.grid_levels, self.equation.potential.device
+        return (PlainLevels(levels, device), *self.axes) if levels else self.axes
 
     def on(self, axes: Sequence[FourierAxis]) -> Self:
         """Return the same equation on other axes."""
@@ -160,7 +160,7 @@ class Grid:
     def _drift(self, span: float, dtype: torch.dtype, factor: float = 1.0) -> Tensor:
         """Return `factor` times the phases by which free motion for the time `span` multiplies the
         FFT of a wave."""
-        rate = -1j * span / self.equation.settings.hbar
+        rate = -1j * span / self.equation.hbar
         pairs = zip(self.stiffnesses, self.axes, strict=True)
         first, *rest = (np.exp(rate * kappa * axis.numbers**2) for kappa, axis in pairs)
         return self.outer([factor * first, *rest], dtype)
@@ -172,7 +172,7 @@ class Grid:
         the kick in time.
         """
         diagonal, table = potential
-        weights = weights / self.equation.settings.hbar
+        weights = weights / self.equation.hbar
         if table is None:
             return [(row,) for row in _phases(weighted(-weights, diagonal), dtype).unbind()]
         turns, count = _exponentials(weighted(weights, table)).to(dtype), table.shape[2]
@@ -229,7 +229,7 @@ class Grid:
         inside, rule = composite_rule(np.append(0, shares.cumsum()), _DRIFT_NODES)
         times = nodes[:-1, None, None] + np.multiply.outer(spans, inside)
         speeds = self.uniform_drifts(potential.weights(times.ravel())).reshape(*times.shape, -1)
-        shifts = np.einsum("s,dn,sdnj->sdj", spans / self.equation.settings.hbar, rule, speeds)
+        shifts = np.einsum("s,dn,sdnj->sdj", spans / self.equation.hbar, rule, speeds)
         count = max(_AT_ONCE // self.size // len(shares), 1)
         for batch in np.split(shifts, range(count, len(shifts), count)):
             total = torch.stack([drift for own in islice(plain, len(batch)) for drift in own])
@@ -279,7 +279,7 @@ class Grid:
         clock = from_numpy(times.ravel(), self.axes[0].device)
         pairs = zip(self.equation.sources, self.pushes, strict=True)
         columns = [s.factor.values(clock) * 2.0 ** (push.exponent - exponent) for s, push in pairs]
-        rates = -1j * lengths.reshape(-1, 1) / self.equation.settings.hbar
+        rates = -1j * lengths.reshape(-1, 1) / self.equation.hbar
         return torch.stack(columns, 1) * from_numpy(rates, clock.device)
 
     def image(self, weights: Tensor, spectra: Tensor, exponent: float) -> Tensor:

@@ -64,7 +64,7 @@ class PointValues(NamedTuple):
 
 def _tables(potential: Potential, points: Sequence[Array]) -> list[Tensor]:
     """Return the values ``(points, functions)`` of the MPO's functions on each continuous axis."""
-    pairs = zip(potential.functions[potential.levels > 0 :], points, strict=True)
+    pairs = zip(potential.of_continuous(potential.functions), points, strict=True)
     return [f(from_numpy(x, potential.device))[:, 0] for f, x in pairs]
 
 
@@ -77,7 +77,7 @@ def _term(
     `tables` are as from `_tables`. The first index of the result is the channel, or with levels the
     MPO's bond to their axis; the others are the points. The result is real if it can be.
     """
-    first, cores = int(potential.levels > 0), []
+    first, cores = potential.continuous[0], []
     for table, own, pair, core in zip(
         tables, potential.orders[first:], orders, potential.cores[first:], strict=True
     ):
@@ -92,11 +92,11 @@ def _term(
 def potential_at(potential: Potential, points: Sequence[Array]) -> PointValues:
     """Return the terms of `potential` without momenta, on the product of the axes' `points`."""
     total = _term(potential, _tables(potential, points), [(0, 0)] * len(points))
-    if not potential.levels:
+    if not potential.grid_levels:
         return PointValues(total[:, None], None)
     total = total.to(COMPLEX)
     table = remember(
-        potential, "levels", partial(matrices, potential.functions[0], potential.levels)
+        potential, "levels", partial(matrices, potential.functions[0], potential.grid_levels)
     )
     entries = torch.einsum("amb,mij->aijb", potential.cores[0], table)
     diagonal = entries.diagonal(dim1=1, dim2=2).movedim(-1, 1)

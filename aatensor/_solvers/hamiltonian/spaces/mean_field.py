@@ -28,10 +28,9 @@ from ...._domains.box import sides
 from ...._functions.levels import cell_values, matrices
 from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ...._linalg.products import triangular
-from ...._operators.potential import Potential
 from ...._operators.train import by_orders, typical_number
 from ...._special import composite_rule
-from ..model.settings import Settings
+from ..model.problem import Problem
 
 _SAME_FIELD = 9
 """Mean fields that agree to this number of digits count as one, so that the axes of a chain share a
@@ -49,13 +48,12 @@ _WASTE = 4
 wave can reach by this factor."""
 
 
-class Problems:
+class AxisProblems:
     """Makes the one-axis problems of a potential. Axes that are alike share one `AxisProblem`."""
 
-    def __init__(self, potential: Potential, settings: Settings) -> None:
-        self.potential, self.hbar, n = potential, settings.hbar, potential.ndim
-        masses, ends = settings.each(settings.mass, n, "mass"), settings.boundaries(n)
-        self.first = settings.first
+    def __init__(self, problem: Problem) -> None:
+        self.potential = potential = problem.potential
+        self.hbar, masses, ends = problem.hbar, problem.masses, problem.boundaries
         pairs = zip(ends, potential.poles, strict=True)
         self.is_open = np.array(
             [[end == "open" and not pole for pole in own] for end, own in pairs]
@@ -85,10 +83,10 @@ class Problems:
         fields, groups = self.potential.mean_fields(means), defaultdict(list)
         mean = (fields[-1] @ means[-1]).real
         fields = [self.potential.in_least_channel(j, field) for j, field in enumerate(fields)]
-        if self.first:
+        for j in self.potential.discrete:
             # Matrices that only couple different levels stay in the coupling.
-            entries = to_numpy(matrices(self.potential.functions[0], self.potential.levels))
-            fields[0] = fields[0] * entries.diagonal(axis1=1, axis2=2).any(1)
+            entries = to_numpy(matrices(self.potential.functions[j], self.potential.counts[j]))
+            fields[j] = fields[j].real * entries.diagonal(axis1=1, axis2=2).any(1)
         for j, field in enumerate(fields):
             groups[self.key(j, field), tags[j]].append(j)
         for first, *others in groups.values():
@@ -152,6 +150,7 @@ class Problems:
             self.potential.centrifugal[j],
             self.potential.in_next_channel(j, field),
         )
+        continuous, nuclei = self.potential.continuous, self.potential.nuclei
         columns = [sign * field.real * ~orders.any(1)]
         if rest is not None:
             columns += [row[:, None] * rest for row in by_orders(orders, typical_number(side))]
@@ -162,14 +161,14 @@ class Problems:
             self.hbar,
             functions,
             _combined(functions, np.column_stack(columns)),
-            self.potential.ndim - self.first,
+            len(continuous),
             ends,
             orders,
             mobility,
             sign or 1,
-            tuple({centre[j - self.first] for centre in self.potential.nuclei.centres}),
-            min(self.potential.stiffnesses[self.first :])
-            / min(self.potential.nuclei.reaches, default=math.inf) ** 2,
+            tuple({c[continuous.index(j)] for c in nuclei.centres if j in continuous}),
+            min(filter(None, self.potential.stiffnesses), default=0.0)
+            / min(nuclei.reaches, default=math.inf) ** 2,
             poles,
             (low is not None, high is not None),
             None
@@ -231,9 +230,13 @@ class Problems:
     def means(self, profiles: Sequence[Polynomial]) -> list[Array]:
         """Return, for each axis, the expectation values of the potential's functions in a wave with
         these `profiles`."""
-        functions, count = self.potential.functions, self.potential.levels
-        means = once_each(self.mean_values, profiles[self.first :], functions[self.first :])
-        return [level_means(profiles[0], functions[0], count), *means] if count else means
+
+        def of_axis(profile: Polynomial, functions: Polynomial, count: int) -> Array:
+            if count:
+                return level_means(profile, functions, count)
+            return self.mean_values(profile, functions)
+
+        return once_each(of_axis, profiles, self.potential.functions, self.potential.counts)
 
     def around(
         self, profiles: Sequence[Polynomial], horizon: float
@@ -249,7 +252,7 @@ class Problems:
             j, field = group[0], self.own(group[0], fields[group[0]])
             own = (
                 self._worth_its_modes(j, field, profiles[j], horizon)
-                if horizon and j >= self.first
+                if horizon and not potential.counts[j]
                 else field
             )
             for j in group:
@@ -271,7 +274,7 @@ def _combined(functions: Polynomial, columns: Array) -> Polynomial:
 
 
 def level_means(profile: Polynomial, functions: Polynomial, levels: int) -> Array:
-    """Return the expectation values of the `functions` of the axis of the levels.
+    """Return the expectation values of the `functions` of a discrete axis.
 
     Each function stands for a matrix, and `profile` gives the density matrix of the `levels`.
     """

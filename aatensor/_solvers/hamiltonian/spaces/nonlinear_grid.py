@@ -76,8 +76,8 @@ class NonlinearGrid(Grid):
 
     def __init__(self, equation: Equation, axes: Sequence[FourierAxis]) -> None:
         super().__init__(equation, axes)
-        assert equation.settings.nonlinearity is not None
-        self._nonlinearity: Nonlinearity = equation.settings.nonlinearity
+        assert equation.problem.nonlinearity is not None
+        self._nonlinearity: Nonlinearity = equation.problem.nonlinearity
         self._conserves = equation.potential.hermitian
 
     @remembered
@@ -109,7 +109,7 @@ class NonlinearGrid(Grid):
         if not potential.has_momenta:
             return math.inf if potential.is_smooth else self._below_resonance()
         bound = self._operator.bound(abs(potential.mean_weights) + potential.swings)
-        return _STABLE * self.equation.settings.hbar / max(bound, TINY)
+        return _STABLE * self.equation.hbar / max(bound, TINY)
 
     def _below_resonance(self) -> float:
         """Return the longest split step that avoids a false resonance in a rough potential.
@@ -120,7 +120,7 @@ class NonlinearGrid(Grid):
         """
         pairs = zip(self.stiffnesses, self.axes, strict=True)
         fastest = max(kappa * max(map(abs, axis.band)) ** 2 for kappa, axis in pairs)
-        longest = _RESONANT * self.equation.settings.hbar / fastest
+        longest = _RESONANT * self.equation.hbar / fastest
         return max(longest, self.equation.horizon / _MOST_FOR_RESONANCE)
 
     def steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
@@ -152,7 +152,7 @@ class NonlinearGrid(Grid):
     def _split_steps(self, wave: Tensor, nodes: Array, exponent: float) -> Iterator[Tensor]:
         equation, spans, unit = self.equation, np.diff(nodes), density_unit(self.axes, exponent)
         times = kick_times(self._scheme, nodes, equation.marks)
-        rates = np.outer(spans / equation.settings.hbar, self._scheme.kicks).tolist()
+        rates = np.outer(spans / equation.hbar, self._scheme.kicks).tolist()
         # The first kick of a step reuses the factor of the previous step's last kick, if the
         # length, the potential and the density are the same.
         same = np.isclose(spans[1:], spans[:-1], _SAME_KICK, 0) & self._conserves
@@ -173,7 +173,7 @@ class NonlinearGrid(Grid):
         rows = equation.potential.weights(times.ravel()).unflatten(0, times.shape)
 
         def slope(weights: Tensor, stage: int, spectra: Tensor) -> Tensor:
-            return self.image(weights[stage], spectra, exponent) / (1j * equation.settings.hbar)
+            return self.image(weights[stage], spectra, exponent) / (1j * equation.hbar)
 
         for span, weights in zip(np.diff(nodes).tolist(), rows, strict=True):
             make = partial(self._drift, span / 2, wave.dtype)

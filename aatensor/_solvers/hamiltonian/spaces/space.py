@@ -34,7 +34,6 @@ from ...._cache import once_each, remembered
 from ...._functions.finite import term_of
 from ...._functions.term import Term
 from ...._inputs.arrays import Array, from_numpy
-from ...._inputs.checks import per_axis
 from ...._linalg.products import triangular
 from ...._linalg.train import Train
 from ...._networks.dense import DenseState
@@ -43,8 +42,9 @@ from ...._networks.state import Rounding, State
 from ...._networks.train import TrainState
 from ...._operators.potential import Potential
 from ..model.costs import costs
+from ..model.problem import Problem
 from ..model.settings import BELOW_THE_EDGE, Settings
-from .mean_field import Problems
+from .mean_field import AxisProblems
 
 _UNCOUPLED_SHARE = 1e-2
 """Without a coupling a mode costs next to nothing, so the norm of the data that a basis may leave
@@ -54,7 +54,7 @@ out is smaller by this factor."""
 class Space:
     """The product of one basis for each axis, with the coupling as an MPO in those bases.
 
-    If there are coupled levels, they are the first axis. A space does not change once it is made.
+    A space does not change once it is made.
     """
 
     def __init__(
@@ -100,7 +100,7 @@ class Space:
 
         The dictionary is empty unless both signs occur and there is a coupling.
         """
-        signs = [axis.problem.sign * bool(axis.problem.stiffness) for axis in self.axes]
+        signs = [axis.problem.sign * bool(axis.kinetic.any()) for axis in self.axes]
         sides = {sign: tuple(j for j, own in enumerate(signs) if own == sign) for sign in (-1, 1)}
         return sides if self.coupling and all(sides.values()) else {}
 
@@ -115,12 +115,12 @@ class Space:
         On the uniform grids of a given ``h``, a wave that is small enough to be dense takes the
         Fourier route instead. So here it is dense only if the potential holds momenta.
         """
-        sizes, ndim = [axis.size for axis in self.axes], self.axes[-1].problem.ndim
+        sizes = self.potential.of_continuous([axis.size for axis in self.axes])
         if self.potential.nuclei.centres and self.axes[0].holds_potential:
             # The natural orbitals around nuclei are few, so a train would save nothing.
             return True
         may = self.axes[0].holds_potential or self.potential.has_momenta
-        return may and is_dense_size(sizes, ndim, max_rank, False)
+        return may and is_dense_size(sizes, [*filter(None, self.potential.counts)], max_rank, False)
 
     def projected(self, data: Term) -> Train:
         """Return the coordinates in this space of `data`, a train from `as_train`."""
@@ -168,22 +168,27 @@ class Space:
         moved = state.mapped(
             {j: partial(move, j) for j, axis in enumerate(axes) if axis is not self.axes[j]}
         )
-        return space, moved, across_axes(losses, axes[-1].unresolved())
+        return space, moved, across_axes(losses, axes[int(losses.argmax())].unresolved())
 
 
-def is_dense_size(sizes: Sequence[int], ndim: int, max_rank: int | None, on_a_grid: bool) -> bool:
-    """Whether a wave with `sizes` coordinates on its axes, levels included, is held dense.
+def is_dense_size(
+    sizes: Sequence[int], counts: Sequence[int], max_rank: int | None, on_a_grid: bool
+) -> bool:
+    """Whether a wave is held dense, if it has `sizes` coordinates on its continuous axes and
+    `counts` levels on its discrete ones.
 
-    `ndim` is the number of continuous axes. The wave must fit the limit of the cost model, with
-    room for small bases to grow, and `max_rank` must be no restriction on it.
+    The wave must fit the limit of the cost model, with room for small bases to grow, and `max_rank`
+    must be no restriction on it.
     """
-    model = costs()
+    model, ndim = costs(), len(sizes) + max(len(counts) - 1, 0) or 1
     most = (
         model.most_dense_on_a_grid if on_a_grid and ndim > 2 else model.most_dense[min(ndim, 3) - 1]
     )
-    free = max_rank is None or max_rank**2 >= math.prod(sizes) or len(sizes) == 1
-    expected = [*sizes[:-ndim], *(max(size, model.least_basis) for size in sizes[-ndim:])]
-    return free and math.prod(expected) <= most
+    every = [*sizes, *counts]
+    if len(every) == 1:
+        return every[0] <= max(most, *counts, 0)
+    expected = [*counts, *(max(size, model.least_basis) for size in sizes)]
+    return (max_rank is None or max_rank**2 >= math.prod(every)) and math.prod(expected) <= most
 
 
 def across_axes(sizes: Sequence[float] | Array, cause: str, local: bool = False) -> Account:
@@ -195,7 +200,7 @@ def across_axes(sizes: Sequence[float] | Array, cause: str, local: bool = False)
 
 
 def space_for(
-    potential: Potential,
+    problem: Problem,
     profiles: Sequence[Polynomial],
     settings: Settings,
     level: float,
@@ -209,27 +214,26 @@ def space_for(
     there are nuclei, on elements that shrink towards those, and modes if there are none. `coupled`
     asks for a coupling even where the modes alone would solve the equation.
     """
-    problems, cores = Problems(potential, settings).around(profiles, horizon)
+    potential = problem.potential
+    every, cores = AxisProblems(problem).around(profiles, horizon)
     level /= math.sqrt(potential.ndim)
-    discrete, problems, profiles = (
-        problems[: settings.first],
-        problems[settings.first :],
-        profiles[settings.first :],
-    )
+    problems, profiles = potential.of_continuous(every), potential.of_continuous(profiles)
 
-    def made_of(axes: Sequence[AxisBasis], cores: Sequence[Tensor] | None) -> Space:
-        first = [LevelBasis(problem, axes[0].holds_potential) for problem in discrete]
-        return Space(potential, cores, [*first, *axes])
+    def made_of(continuous: Sequence[AxisBasis], cores: Sequence[Tensor] | None) -> Space:
+        holds_potential = all(axis.holds_potential for axis in continuous)
+        discrete = [every[j] for j in potential.discrete]
+        levels = once_each(partial(LevelBasis, holds_potential=holds_potential), discrete)
+        return Space(potential, cores, potential.in_order(continuous, levels))
 
-    if settings.h is not None:
-        steps = per_axis(settings.h, len(problems), "h")
+    if settings.h is not None and problems:
+        steps = potential.of_continuous(problem.grid_steps(settings))
         return made_of(once_each(GridBasis, problems, steps), potential.cores)
     if potential.nuclei.centres:
         natural = partial(
             natural_basis, level=level, tol=settings.tol, sharpest=potential.nuclei.sharpest
         )
         return made_of(once_each(natural, problems, profiles), cores)
-    coupled = coupled or potential.ndim > 1 or bool(potential.factors)
+    coupled = coupled or potential.ndim > 1 or bool(potential.factors or potential.discrete)
     coupled = coupled or not potential.hermitian or potential.has_momenta
     levels = once_each(
         lambda problem, profile: max(level, BELOW_THE_EDGE * problem.cut(profile)),

@@ -42,7 +42,7 @@ class Integrator(ABC):
     err in a fast mode with the same phase, and agree far more often by chance."""
 
     def __init__(self, equation: Equation, space: Space) -> None:
-        self.equation, self.space, self.hbar = equation, space, equation.settings.hbar
+        self.equation, self.space, self.hbar = equation, space, equation.hbar
 
     @abstractmethod
     def step(self, state: State, nodes: Sequence[float], rounding: Rounding) -> State:

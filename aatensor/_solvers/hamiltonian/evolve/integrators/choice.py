@@ -42,7 +42,7 @@ def integrator_for(equation: Equation, space: Space, state: State) -> Integrator
             if cheap and size <= _MOST_DIAGONALISED and equation.potential.hermitian:
                 return Diagonalised(equation, space)
             return ChebyshevSeries(equation, space)
-        strong = settings.levels or equation.potential.has_momenta
+        strong = equation.potential.discrete or equation.potential.has_momenta
         if strong and settings.order == 4:
             return WholeTDVP(equation, space)
     if _is_centrifugal(space) and _allows_magnus(equation, space, state):

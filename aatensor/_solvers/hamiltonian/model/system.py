@@ -1,0 +1,151 @@
+"""`System`: the physics that a general solver was given, from which each call makes its `Problem`.
+
+A solver outlives its calls, and the box of a potential that is a callable of time is not known
+until that is called. So the masses and the boundaries are kept here as the user gave them, and are
+matched with the axes when a call reads the Hamiltonian on its span of time.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast, get_args
+
+import numpy as np
+import torch
+
+from ...._axes.problem import Boundary
+from ...._domains.box import BoxDomain, level_counts
+from ...._functions.expansion import Expansion
+from ...._functions.profiles import check_variables
+from ...._operators.nonlinearity import MOST_AXES, Nonlinearity
+from ...._operators.nuclei import Accuracy
+from ...._operators.train import OperatorTerms
+from ...sources.snapshots import separate
+from ...sources.source import SourceLike
+from .combinations import Feature, check_combination
+from .inputs import Given, time_factor
+from .problem import Problem, Push, for_each_axis, span_of
+from .settings import CALLABLES
+
+_COULOMB = 1e-3
+"""The share of `tol` for the sum of Gaussians that stands for a Coulomb term. Its error counts once
+for each radian of phase, so this share lasts for hundreds of radians."""
+
+_FINEST_COULOMB = 1e-13
+"""The smallest relative error that is asked of that sum of Gaussians."""
+
+
+@dataclass(frozen=True)
+class System:
+    """A Hamiltonian, with its boundaries. It is `potential` plus the kinetic energy of `mass`.
+
+    `mass` and `boundary` hold one value for all continuous axes, or one for each. The other fields
+    mean what they do in `Problem`.
+    """
+
+    potential: Given
+    mass: tuple[float, ...]
+    hbar: float
+    boundary: tuple[Boundary | None, ...]
+    nonlinearity: Nonlinearity | None = None
+    true_mass: bool = True
+
+    @property
+    def hidden_axes(self) -> int:
+        """1 if waves are `VectorFunction`s, whose levels the solver holds as axis 0; otherwise
+        0."""
+        return int(self.potential.levels > 0)
+
+    def admit(self, feature: Feature | None = None) -> None:
+        """Raise an error if the parts of this system cannot be combined with a `feature`, or with
+        each other."""
+        own: dict[Feature, object] = {
+            "nonlinearity": self.nonlinearity,
+            "levels": self.potential.levels,
+        }
+        check_combination([*filter(own.get, own), *filter(None, [feature])], None)
+
+    def accuracy(self, tol: float) -> Accuracy:
+        """Return the accuracy to which Coulomb terms are expanded in Gaussians."""
+        return Accuracy(max(_COULOMB * tol, _FINEST_COULOMB), self.hbar**2 / (2 * max(self.mass)))
+
+    def over(
+        self,
+        times: Sequence[float],
+        tol: float,
+        initial: Expansion | None,
+        source: SourceLike | None,
+    ) -> Problem:
+        """Return the problem of a run through `times`, which must include the run's start."""
+        span, accuracy = span_of(times), self.accuracy(tol)
+        terms, rough = self.potential.over(span, tol * CALLABLES["potential"], accuracy, initial)
+        pairs, coarse = separate(source, "source", span, tol * CALLABLES["source"])
+        for function in filter(None, (initial, *(f for _, f in pairs))):
+            check_variables(function, terms.box, self.hidden_axes, "initial (or the source)")
+        return replace(
+            self._problem(terms),
+            initial=initial,
+            sources=[Push(time_factor(v, span, f.device), f) for v, f in pairs],
+            potential_error=rough,
+            source_error=coarse,
+        )
+
+    def at(self, t: float, tol: float) -> Problem:
+        """Return the problem whose Hamiltonian is, for all time, this one at the time `t`."""
+        problem = self._problem(self.potential.at(t, self.accuracy(tol)))
+        return replace(problem, kinetic=lambda _: self.potential.kinetic(t))
+
+    @torch.no_grad()
+    def frozen(self, t: float, tol: float) -> Problem:
+        """Return the Hermitian part of `at`, without a gradient."""
+        problem = self.at(t, tol)
+        if problem.potential.hermitian:
+            return problem
+        return replace(problem, terms=problem.terms.hermitian_part())
+
+    def _problem(self, terms: OperatorTerms) -> Problem:
+        box, hidden = terms.box, self.hidden_axes
+        problem = Problem(
+            terms,
+            for_each_axis(self.mass, box, hidden, "mass") if self.mass[1:] else self.mass,
+            self.hbar,
+            self._boundaries(box),
+            self.nonlinearity,
+            self.true_mass,
+            self.potential.kinetic,
+        )
+        if box.ndim > MOST_AXES:
+            problem.admit("many axes", box.ndim)
+        if any(level_counts(box)):
+            problem.admit("levels")
+        return problem
+
+    def _boundaries(self, box: BoxDomain) -> tuple[Boundary, ...]:
+        """Return the boundary of each axis of `box`. A discrete axis counts as walled."""
+        counts, hidden = level_counts(box), self.hidden_axes
+        ends = for_each_axis(self.boundary, box, hidden, "boundary")
+        # A single value is meant for the continuous axes, if there are any.
+        names_each = 1 < len(self.boundary) == box.ndim - hidden
+        names_each = names_each or (all(counts) and self.boundary != ("open",))
+        for axis, (end, count) in enumerate(zip(ends[hidden:], counts[hidden:], strict=True)):
+            if count and end is not None and names_each:
+                raise ValueError(
+                    f"axis {axis} is discrete, so it cannot have boundary={end!r}; give it None. "
+                    "To close a ring of sites, add the term that links its ends"
+                )
+            if not count and end is None:
+                raise ValueError(f"axis {axis} is continuous, so its boundary cannot be None")
+        pairs = zip(ends, counts, strict=True)
+        return tuple("wall" if count else cast(Boundary, end) for end, count in pairs)
+
+
+def as_boundaries(value: object) -> tuple[Boundary | None, ...]:
+    """Check the user's argument ``boundary``, and return it as a tuple. In a list, None stands for
+    a discrete axis."""
+    kinds, is_list = get_args(Boundary), np.iterable(value) and not isinstance(value, str)
+    given = tuple(cast(Sequence[object], value)) if is_list else (value,)
+    known = (isinstance(kind, str) and kind in kinds for kind in given if kind is not None)
+    if value is None or not given or not all(known):
+        raise ValueError(
+            f"boundary must be one of {kinds}, or one for each axis; got {value!r:.80}"
+        )
+    return cast(tuple[Boundary | None, ...], given)
