@@ -2,16 +2,16 @@
 
 from ._accuracy import AccuracyWarning
 from ._axes.problem import Boundary
-from ._domains.box import BoxDomain, WholeSpace
+from ._domains.box import BoxDomain, Levels, WholeSpace
 from ._functions.cp import CPFunction
 from ._functions.separated import SeparatedFunction
 from ._functions.tt import TTFunction
 from ._functions.vector import VectorFunction, WaveFunction
 from ._generating import GeneratingFunction, HermiteGaussian, LaguerreGaussian
-from ._inputs.types import Breaks, Factor, PerAxis, Scalar, Values
+from ._inputs.types import Bases, Breaks, Factor, PerAxis, Scalar, Values
 from ._observables.density import marginal, populations, probability, sample
 from ._observables.elements import matrix_elements
-from ._observables.entanglement import entanglement_entropy
+from ._observables.entanglement import entanglement_entropy, schmidt_values
 from ._observables.moments import (
     momentum_mean,
     momentum_variance,
@@ -21,6 +21,7 @@ from ._observables.moments import (
 from ._observables.momentum import momentum_space
 from ._observables.motion import flux, kinetic_energy
 from ._observables.overlaps import autocorrelation, expectation
+from ._observables.reduced import density_matrix
 from ._observables.spectrum import spectrum
 from ._observables.wigner import wigner
 from ._operators.algebra.operator import Operator
@@ -56,6 +57,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Bases",
     "Boundary",
     "BoxDomain",
     "Breaks",
@@ -75,6 +77,7 @@ __all__ = [
     "HermiteGaussian",
     "HestenesExtension",
     "LaguerreGaussian",
+    "Levels",
     "MatrixPotential",
     "NaturalExtension",
     "Operator",
@@ -103,6 +106,7 @@ __all__ = [
     "animate",
     "autocorrelation",
     "coulomb",
+    "density_matrix",
     "entanglement_entropy",
     "expectation",
     "flux",
@@ -124,6 +128,7 @@ __all__ = [
     "probability",
     "sample",
     "save",
+    "schmidt_values",
     "spectrum",
     "sum_of_products",
     "sum_of_terms",

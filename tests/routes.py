@@ -9,13 +9,14 @@ _NO_GRIDS = {"grid_point": 1e30, "states_for_a_grid": (math.inf, math.inf)}
 PRICES = {
     "chosen": {},
     "grids": {"eigenproblem": 1e30},
-    "bases": _NO_GRIDS,
+    "bases": {**_NO_GRIDS, "most_in_batches": 0},
     "magnus": {**_NO_GRIDS, "magnus_factor": 1e-12},
     "trains": {
         **_NO_GRIDS,
         "most_dense": (0, 0, 0),
         "most_dense_on_a_grid": 0,
         "most_diagonalised": 0,
+        "most_in_batches": 0,
     },
 }
 

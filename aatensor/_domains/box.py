@@ -1,20 +1,27 @@
-"""`BoxDomain` and `WholeSpace`: the domains on which functions are defined.
+"""`BoxDomain`, `WholeSpace` and `Levels`: the domains on which functions are defined.
 
 `WholeSpace` is all of R^n, with a *window*: the box in which data are sampled, and outside which
-they are negligible. The functions after the two classes are for the package's own use.
+they are negligible. `Levels` has discrete axes, and a product of domains has the axes of both. The
+functions after the classes are for the package's own use.
 """
 
+import reprlib
 from collections.abc import Iterable, Sequence
-from typing import Any
+from itertools import groupby
+from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._inputs.arrays import CPU, from_numpy
 from .._inputs.checks import as_integer, as_parameter, check_type, per_axis
 from .._inputs.limits import check_size
-from .._inputs.types import PerAxis
-from .intervals import LINE, Interval, hull, level_count, overlap
+from .._inputs.points import as_grid
+from .._inputs.types import PerAxis, Values
+from .intervals import LINE, Interval, LevelRange, hull, level_count, overlap
+
+T = TypeVar("T")
 
 _ENTRIES_PER_AXIS = 128
 """About the least memory that one axis of a function takes, in complex numbers. `BoxDomain.cube`
@@ -23,6 +30,8 @@ uses it to refuse a dimension that would pass the size limit."""
 
 class BoxDomain:
     """A box. Data on it are zero outside, and may jump at its faces.
+
+    The product ``a * b`` of two domains has the axes of ``a``, and then those of ``b``.
 
     Parameters
     ----------
@@ -90,8 +99,24 @@ class BoxDomain:
 
     @property
     def upper(self) -> Tensor:
-        """The upper bounds, shape ``(n,)``."""
-        return from_numpy([high for _, high in self._intervals], CPU)
+        """The upper bounds, shape ``(n,)``. That of a discrete axis is its last index."""
+        return from_numpy([side[1] - bool(level_count(side)) for side in self._intervals], CPU)
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """The number of levels of each axis, which is 0 for a continuous one."""
+        return tuple(map(level_count, self._intervals))
+
+    def __mul__(self, other: "BoxDomain") -> "BoxDomain":
+        if not isinstance(other, BoxDomain):
+            return NotImplemented
+        kinds = {part.bounded for part in (self, other) if not all(part.levels)}
+        if len(kinds) > 1:
+            raise ValueError(
+                f"{self!r} and {other!r} cannot be multiplied: the continuous axes of a domain are "
+                "either all bounded or all unbounded"
+            )
+        return domain_of([*self._intervals, *other._intervals], all(kinds))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, BoxDomain) and (self.bounded, sides(self)) == (
@@ -103,6 +128,10 @@ class BoxDomain:
         return hash((self._intervals, self.bounded))
 
     def __repr__(self) -> str:
+        if any(self.levels):
+            runs = groupby(self._intervals, lambda side: level_count(side) > 0)
+            parts = [repr(domain_of(run, self.bounded)) for _, run in runs]
+            return " * ".join(parts if len(parts) < 5 else [*parts[:2], "...", parts[-1]])
         names = [f"[{low:g}, {high:g}]" for low, high in self._intervals]
         if len(set(names)) == 1:
             text = names[0] + (f"^{self.ndim}" if self.ndim > 1 else "")
@@ -146,23 +175,64 @@ class WholeSpace(BoxDomain):
         return False
 
 
+class Levels(BoxDomain):
+    """A domain of discrete axes, such as spins, qubits or electronic states.
+
+    On such an axis a factor is a vector, a coordinate is the index of a level, counted from 0, and
+    an integral is a sum. Multiply domains to put discrete axes among continuous ones.
+
+    Parameters
+    ----------
+    sizes : int or sequence of ints
+        The number of levels of each axis.
+
+    Examples
+    --------
+    >>> aa.Levels([2] * 3) * aa.BoxDomain(-8, 8)
+    Levels([2] * 3) * BoxDomain([-8, 8])
+    """
+
+    def __init__(self, sizes: int | Sequence[int]) -> None:
+        given = list(sizes) if np.iterable(sizes) else [sizes]
+        if not given:
+            raise ValueError("sizes is empty; give the number of levels of each axis")
+        counts = [as_integer(size, f"the size of axis {axis}") for axis, size in enumerate(given)]
+        check_size(_ENTRIES_PER_AXIS * sum(counts), "a function on these levels", "use fewer")
+        self._intervals = tuple(map(LevelRange, counts))
+
+    @classmethod
+    def cube(cls, n: int, lower: PerAxis, upper: PerAxis) -> "BoxDomain":
+        """Raise an error: discrete axes have no bounds."""
+        raise TypeError("discrete axes have no bounds; write Levels([size] * n)")
+
+    def __repr__(self) -> str:
+        first, *rest = sizes = list(self.levels)
+        alike = f"[{first}] * {self.ndim}" if rest else str(first)
+        return f"Levels({alike if len(set(sizes)) == 1 else reprlib.repr(sizes)})"
+
+
 def domain_of(intervals: Iterable[Interval], bounded: bool = True) -> BoxDomain:
-    """Return a box, or the whole space with that window, without checking the `intervals`."""
-    domain = object.__new__(BoxDomain if bounded else WholeSpace)
-    domain._intervals = tuple(
+    """Return a box, or the whole space with that window, without checking the `intervals`. If all
+    of those are discrete, the result is `Levels`."""
+    own = tuple(
         side if level_count(side) else (float(side[0]), float(side[1])) for side in intervals
     )
+    kind = Levels if all(map(level_count, own)) else BoxDomain if bounded else WholeSpace
+    domain = object.__new__(kind)
+    domain._intervals = own
     return domain
+
+
+def like(domain: BoxDomain, intervals: Iterable[Interval]) -> BoxDomain:
+    """Return the box that has these `intervals` on the continuous axes of `domain`, and keeps its
+    discrete axes."""
+    pairs = zip(sides(domain), intervals, strict=True)
+    return domain_of(own if level_count(own) else other for own, other in pairs)
 
 
 def sides(domain: BoxDomain) -> tuple[Interval, ...]:
     """Return the interval of each axis of a box, or of the window of the whole space."""
     return domain._intervals
-
-
-def level_counts(domain: BoxDomain) -> tuple[int, ...]:
-    """Return the number of levels of each axis, which is 0 for a continuous axis."""
-    return tuple(map(level_count, sides(domain)))
 
 
 def union(domains: Sequence[BoxDomain]) -> BoxDomain:
@@ -195,10 +265,57 @@ def limits(domain: BoxDomain) -> tuple[Interval, ...]:
     return sides(domain) if domain.bounded else (LINE,) * domain.ndim
 
 
-def check_box(box: Any, name: str, ndim: int | None = None) -> None:
+def check_box(box: Any, name: str, like: BoxDomain | None = None) -> None:
+    """Check that `box` is a domain, with the same kinds of axes as a function's domain `like`."""
     check_type(box, BoxDomain, name, "BoxDomain.cube(n, -1, 1)")
-    if ndim is not None and box.ndim != ndim:
-        raise ValueError(f"{name} has {box.ndim} axes but the function has {ndim}; they must agree")
+    if like is not None and box.ndim != like.ndim:
+        raise ValueError(
+            f"{name} has {box.ndim} axes but the function has {like.ndim}; they must agree"
+        )
+    if like is not None:
+        check_same_levels(box, like, name)
+
+
+def check_continuous(domain: BoxDomain, axes: Iterable[int], what: str) -> None:
+    """Check that none of some `axes` is discrete, since it could not have `what` is asked for."""
+    for axis in axes:
+        if level_count(sides(domain)[axis]):
+            raise ValueError(f"axis {axis} is discrete, so it cannot have {what}")
+
+
+def on_side(x: Tensor, domain: BoxDomain, axis: int) -> Tensor:
+    """Return a user's coordinates `x` on one `axis` as points of its side.
+
+    On a discrete axis they must be indices, and each becomes the middle of its level's interval.
+    """
+    if not (count := level_count(sides(domain)[axis])):
+        return x
+    if (wrong := (x != x.round()) | (x < 0) | (x >= count)).any():
+        raise ValueError(
+            f"axis {axis} is discrete, so its coordinate must be an index from 0 to {count - 1}; "
+            f"got {float(x.detach()[wrong][0]):g}"
+        )
+    return x.detach() + 0.5
+
+
+def in_domain(points: Tensor, domain: BoxDomain) -> Tensor:
+    """Return a user's `points`, ``(..., n)``, with `on_side` applied to each axis."""
+    if not any(domain.levels):
+        return points
+    return torch.stack([on_side(x, domain, j) for j, x in enumerate(points.unbind(-1))], -1)
+
+
+def grid_on(domain: BoxDomain, axes: Iterable[Values], device: torch.device) -> list[Tensor]:
+    """Check a user's grid, as `as_grid` does, and apply `on_side` to each of its `axes`."""
+    return [on_side(x, domain, j) for j, x in enumerate(as_grid(axes, domain.ndim, device))]
+
+
+def as_indices(points: Tensor, domain: BoxDomain) -> Tensor:
+    """Return `points`, ``(..., n)``, as a user reads them; this is the inverse of `in_domain`."""
+    if not any(counts := domain.levels):
+        return points
+    last = points.new_tensor(counts) - 1
+    return torch.where(last < 0, points, torch.minimum(points.floor(), last))
 
 
 def check_same_levels(given: BoxDomain, wanted: BoxDomain, name: str) -> None:
@@ -208,9 +325,31 @@ def check_same_levels(given: BoxDomain, wanted: BoxDomain, name: str) -> None:
     def kind(count: int) -> str:
         return f"is discrete with {count} levels" if count else "is continuous"
 
-    pairs = enumerate(zip(level_counts(given), level_counts(wanted), strict=True))
+    pairs = () if given is wanted else enumerate(zip(given.levels, wanted.levels, strict=True))
     for axis, (own, other) in pairs:
         if own != other:
             raise ValueError(
                 f"axis {axis} of {name} {kind(own)}, but must match one that {kind(other)}"
             )
+
+
+def check_axes(given: BoxDomain, wanted: BoxDomain, name: str) -> None:
+    """Check that the function `name`, on the domain `given`, has the kinds of axes of `wanted`."""
+    if given.ndim != wanted.ndim:
+        raise ValueError(
+            f"{name} has {given.ndim} variables, not {wanted.ndim}; the numbers must agree"
+        )
+    check_same_levels(given, wanted, name)
+
+
+def for_each_axis(values: tuple[T, ...], box: BoxDomain, hidden: int, name: str) -> tuple[T, ...]:
+    """Return the `values` of the option `name` as one for each axis of `box`.
+
+    The user gives one value, or one for each continuous axis, or one for each axis but the first
+    `hidden`. A discrete axis without a value of its own gets the first.
+    """
+    counts = box.levels
+    if len(values) == counts.count(0):
+        rest = iter(values)
+        return tuple(values[0] if count else next(rest) for count in counts)
+    return values[:hidden] + per_axis(values, box.ndim - hidden, name)

@@ -17,6 +17,7 @@ from .._domains.box import intersection, sides, union
 from .._inputs.arrays import COMPLEX
 from .._linalg.scaled import Scaled
 from . import error_rules
+from .devices import on_one_device
 from .expansion import Expansion, PendingAccount
 from .integrals import l2_norm
 from .term import Term, multiplied
@@ -35,6 +36,7 @@ def constant(like: Expansion, value: Tensor) -> Expansion:
 
 
 def add(first: Expansion, second: Expansion) -> Expansion:
+    first, second = on_one_device([first, second])
     # A running total keeps one flat list of its operands, and so needs one norm of the whole.
     pending = first.account
     earlier = pending.arguments(error_rules.of_sum) if isinstance(pending, PendingAccount) else ()
@@ -49,6 +51,7 @@ def times_number(function: Expansion, factor: Scaled) -> Expansion:
 
 
 def multiply(first: Expansion, second: Expansion) -> Expansion:
+    first, second = on_one_device([first, second])
     terms = tuple(multiplied(first.terms, second.terms))
     domain = intersection([first.domain, second.domain])
     result = Expansion(terms, domain, metadata=first.metadata.times(second.metadata))

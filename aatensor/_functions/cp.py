@@ -25,7 +25,8 @@ class CPFunction(SeparatedFunction):
     ----------
     terms : list of lists
         ``terms[p][j]`` is factor ``j`` of term ``p``: a number, or a callable written with
-        torch, NumPy, SciPy or `math`. Callables are sampled now, and only inside the box.
+        torch, NumPy, SciPy or `math`. Callables are sampled now, and only inside the box. On a
+        discrete axis a factor is a vector, or a callable of the index.
     box : BoxDomain
     weights : sequence of numbers, optional
     breaks : sequence of numbers, or dict from axis to sequence, optional
@@ -69,15 +70,22 @@ class CPFunction(SeparatedFunction):
     def product(
         cls, f: Factor | Sequence[Factor], box: BoxDomain, *, breaks: Breaks | None = None
     ) -> "CPFunction":
-        """``prod_j f_j(x_j)``, where `f` is one callable for every axis, or a list of ``n``."""
+        """``prod_j f_j(x_j)``, where `f` is one callable for every axis, or a list of ``n``. On a
+        discrete axis a factor is a vector."""
         check_box(box, "box")
         factors: list[Any] = (
             list(f) if np.iterable(f) and not isinstance(f, str) else [f] * box.ndim
         )
+        numbers = not any(callable(factor) or np.iterable(factor) for factor in factors)
+        if numbers and np.iterable(f) and set(box.levels) == {len(factors)}:
+            # A flat list of numbers on such a domain is one vector, for every axis.
+            factors = [f] * box.ndim
         if len(factors) != box.ndim:
             raise ValueError(
                 f"f has {len(factors)} factors, but the box has {box.ndim} axes; "
                 "give one callable, or one for each axis"
+                + f" (axis 0 has {box.levels[0]} levels)"
+                * all(box.levels)
             )
         return cls([factors], box, breaks=breaks)
 

@@ -5,7 +5,7 @@ out caches. So a new kind of term or basis needs no code of its own for ``u.to(d
 memory that ``repr`` shows, or for a solver's copy without gradients.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +13,9 @@ from torch import Tensor
 
 from .._bases.unknown import Unknown
 from .._cache import without_cache
+from .._inputs.arrays import CPU
+from .expansion import Expansion
+from .term import Term
 
 
 def tensors_in(item: Any, seen: set[int]) -> Iterator[Tensor]:
@@ -35,6 +38,31 @@ def moved(item: Any, device: torch.device, seen: dict[int, Any]) -> Any:
         return device if isinstance(leaf, torch.device) else leaf
 
     return _copied(item, change, {}, seen)
+
+
+def common_device(devices: Iterable[torch.device]) -> torch.device:
+    """Return the device on which to compute with inputs that lie on these `devices`.
+
+    Formulas and builders make their tensors on the CPU, so any other device takes precedence.
+    """
+    if len(others := {device for device in devices if device != CPU}) > 1:
+        names = " and ".join(sorted(map(str, others)))
+        raise ValueError(f"the inputs lie on {names}; move them to one device, with .to(device)")
+    return others.pop() if others else CPU
+
+
+def on_device(terms: Sequence[Term], device: torch.device) -> tuple[Term, ...]:
+    """Return the `terms` on `device`. Those that are there already stay the same objects."""
+    seen: dict[int, Any] = {}
+    return tuple(t if t.weights.device == device else moved(t, device, seen) for t in terms)
+
+
+def on_one_device(functions: Sequence[Expansion]) -> list[Expansion]:
+    """Return the `functions` on their `common_device`."""
+    device = common_device(function.device for function in functions)
+    return [
+        f if f.device == device else f.with_terms(on_device(f.terms, device)) for f in functions
+    ]
 
 
 def detached(item: Any) -> Any:

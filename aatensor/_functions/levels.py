@@ -1,14 +1,16 @@
-"""Coupled levels as one more axis, the first: level ``k`` fills the interval ``[k, k + 1]``.
+"""Functions and operators on a discrete axis, on which level ``k`` fills the interval ``[k, k +
+1]``.
 
-Levels are discrete states, such as electronic ones. A wave on levels is then an ordinary
-`Expansion` that is piecewise constant along its first axis, so norms, inner products and rounding
-need nothing new. An operator on levels is an expansion too: each interval is cut into one equal
-cell for each level, and the matrix entry ``(i, j)`` fills cell ``j`` of interval ``i``.
+Levels are discrete states, such as those of a spin. A wave is an ordinary `Expansion` that is
+piecewise constant along such an axis, so norms, inner products and rounding need nothing new. An
+operator is an expansion too: each interval is cut into one equal cell for each level, and the
+matrix entry ``(i, j)`` fills cell ``j`` of interval ``i``.
 
-`VectorFunction`, the operators and the general solver convert to and from this form here.
+A `VectorFunction` is a function whose first axis is discrete and hidden. The functions from
+`count_of` on convert to and from that form.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -34,7 +36,7 @@ which `check_matrices` allows for."""
 
 
 def pixels(values: Tensor, levels: int) -> Polynomial:
-    """Return piecewise constant functions of the level axis, with `values` ``(cells, m)``."""
+    """Return piecewise constant functions of a discrete axis, with `values` ``(cells, m)``."""
     return Polynomial(np.linspace(0, levels, len(values) + 1), values.to(COMPLEX)[:, None])
 
 
@@ -45,8 +47,38 @@ def cell_values(functions: Basis, levels: int, cells: int) -> Tensor:
 
 
 def matrices(functions: Basis, levels: int) -> Tensor:
-    """Return the matrices ``(m, levels, levels)`` that `functions` of the level axis encode."""
+    """Return the matrices ``(m, levels, levels)`` that `functions` of a discrete axis encode."""
     return cell_values(functions, levels, levels**2).T.unflatten(1, (levels, levels))
+
+
+def from_matrices(entries: Tensor) -> Polynomial:
+    """Return the functions that encode the matrices `entries`: the inverse of `matrices`."""
+    return pixels(entries.flatten(1).T, entries.shape[1])
+
+
+def on_discrete_axes(
+    term: Term, domain: BoxDomain, change: Callable[[Basis, int], Basis], first: int = 0
+) -> Term:
+    """Return `term` with ``change(basis, levels)`` as the basis of each discrete axis, from the
+    axis `first` on."""
+    counts = [0] * first + list(domain.levels[first:])
+    return term.with_bases(lambda b, n: change(b, n) if n else b, counts) if any(counts) else term
+
+
+def as_diagonals(functions: Basis, levels: int) -> Polynomial:
+    """Return the diagonal matrices that multiply by `functions` of a discrete axis."""
+    check_matrices(functions.size, levels)
+    return from_matrices(torch.diag_embed(cell_values(functions, levels, levels).T))
+
+
+def diagonals_of(functions: Basis, levels: int) -> Polynomial:
+    """Return the diagonals of the matrices that `functions` encode: the inverse of
+    `as_diagonals`."""
+    return pixels(matrices(functions, levels).diagonal(dim1=1, dim2=2).T, levels)
+
+
+def transposed(functions: Basis, levels: int) -> Polynomial:
+    return from_matrices(matrices(functions, levels).mT)
 
 
 def check_matrices(count: int, levels: int) -> None:
@@ -54,7 +86,7 @@ def check_matrices(count: int, levels: int) -> None:
     check_size(
         _COPIES * count * max(levels**2, count),
         f"an operator with {count} distinct matrices on {levels} levels",
-        "write it as a few terms Operator.levels(matrix) * function, or use fewer levels",
+        "write it as a few terms that are each a matrix times a function, or use fewer levels",
     )
 
 

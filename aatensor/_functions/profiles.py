@@ -20,7 +20,7 @@ from .._accuracy import Account
 from .._bases.base import UnboundedError
 from .._bases.polynomial import Polynomial, stack
 from .._cache import once_each
-from .._domains.box import BoxDomain, check_same_levels, domain_of, limits, sides
+from .._domains.box import BoxDomain, check_axes, domain_of, limits, sides
 from .._domains.intervals import overlap
 from .._inputs.arrays import COMPLEX, TINY, from_numpy
 from .._linalg.products import triangular
@@ -167,8 +167,4 @@ def check_variables(function: Expansion, box: BoxDomain, hidden: int, name: str)
     """
     refuse_forward_mode(function, "a general solver")
     given, wanted = (domain_of(sides(domain)[hidden:]) for domain in (function.domain, box))
-    if given.ndim != wanted.ndim:
-        raise ValueError(
-            f"{name} has {given.ndim} variables, not {wanted.ndim}; the numbers must agree"
-        )
-    check_same_levels(given, wanted, name)
+    check_axes(given, wanted, name)

@@ -15,7 +15,17 @@ import tntorch
 import torch
 from torch import Tensor
 
-from .._domains.box import BoxDomain, check_box, limits
+from .._cache import once_each
+from .._domains.box import (
+    BoxDomain,
+    check_axes,
+    check_box,
+    check_continuous,
+    grid_on,
+    in_domain,
+    limits,
+    on_side,
+)
 from .._domains.intervals import Interval
 from .._inputs.arrays import COMPLEX, has_derivative
 from .._inputs.checks import (
@@ -28,12 +38,13 @@ from .._inputs.checks import (
     as_tolerance,
     check_type,
 )
-from .._inputs.points import as_grid, as_points, grid_shape
-from .._inputs.types import Scalar, Values
+from .._inputs.points import as_points, grid_shape
+from .._inputs.types import Bases, Scalar, Values
 from .._linalg.scaled import Scaled
 from . import (
     adjoint,
     algebra,
+    cores,
     derivatives,
     evaluate,
     export,
@@ -48,7 +59,7 @@ from .display import plain, summary
 from .expansion import Expansion
 from .film import is_plain
 from .metadata import Metadata
-from .parameters import checked_rounding, refuse_forward_mode
+from .parameters import checked_rounding, refuse_forward_mode, value_only
 from .series import Family, Members
 from .snapshot import Snapshot
 from .term import Term, negated
@@ -73,7 +84,7 @@ class _OnDemand:
 
 
 class SeparatedFunction:
-    """A complex function of ``n`` continuous variables, in a low-rank format. Immutable.
+    """A complex function of ``n`` variables, in a low-rank format. Immutable.
 
     Make one with `CPFunction` or `TTFunction`, or get one from a solver. The operators ``+``,
     ``-`` and ``*`` take functions and numbers, and ``/`` takes a number. A number that is added
@@ -135,7 +146,7 @@ class SeparatedFunction:
         return metadata_of(self).time
 
     def _evaluate(self, points: Values) -> Scaled:
-        x = as_points(points, self.ndim, self.device)
+        x = in_domain(as_points(points, self.ndim, self.device), self.domain)
         shape = x.shape[:-1]
         if not x.numel():
             return Scaled(x.new_zeros(shape, dtype=COMPLEX), x.new_zeros(shape))
@@ -153,7 +164,7 @@ class SeparatedFunction:
     def on_grid(self, axes: Iterable[Values]) -> Tensor:
         """Dense values on the product of ``n`` 1-D arrays; a number in place of one fixes its axis.
         A grid of more than 2^27 values is refused."""
-        grid = as_grid(axes, self.ndim, self.device)
+        grid = grid_on(self.domain, axes, self.device)
         shape = grid_shape(grid)
         if 0 in shape:
             return grid[0].new_zeros(shape, dtype=COMPLEX)
@@ -176,14 +187,14 @@ class SeparatedFunction:
         """
         if part not in export.PARTS:
             raise ValueError(f"part must be one of {export.PARTS}, got {part!r}")
-        grid = as_grid(axes, self.ndim, self.device)
+        grid = grid_on(self.domain, axes, self.device)
         if not any(x.ndim for x in grid) or not all(x.numel() for x in grid):
             raise ValueError("axes must hold at least one array, and no empty one")
         return export.to_tntorch(self._terms, grid, part)
 
     def _over(self, over: BoxDomain | None) -> tuple[Interval, ...]:
         if over is not None:
-            check_box(over, "over", self.ndim)
+            check_box(over, "over", self.domain)
         return limits(over or self.domain)
 
     def truncate(
@@ -251,14 +262,14 @@ class SeparatedFunction:
 
     def inner(self, v: "SeparatedFunction", over: BoxDomain | None = None) -> Tensor:
         """The integral of ``conj(self) * v``."""
-        check_function(v, "v", self.ndim)
+        check_function(v, "v", self.domain)
         total = None if over is not None else quick_inner(self, v)
         total = total or integrals.inner(self._terms, v._terms, self._over(over))
         return plain(total, "the inner product", "normalize() on both first")
 
     def __add__(self, other: "SeparatedFunction | complex | Tensor") -> "SeparatedFunction":
         if isinstance(other, SeparatedFunction):
-            check_function(other, "the other operand", self.ndim)
+            check_function(other, "the other operand", self.domain)
             return wrap(algebra.add(self._expansion, other._expansion))
         if (number := as_operand(other, self.device)) is None:
             return NotImplemented
@@ -280,7 +291,7 @@ class SeparatedFunction:
 
     def __mul__(self, other: "SeparatedFunction | complex | Tensor") -> "SeparatedFunction":
         if isinstance(other, SeparatedFunction):
-            check_function(other, "the other operand", self.ndim)
+            check_function(other, "the other operand", self.domain)
             return wrap(algebra.multiply(self._expansion, other._expansion))
         if (number := as_operand(other, self.device)) is None:
             return NotImplemented
@@ -305,15 +316,18 @@ class SeparatedFunction:
 
     def diff(self, axis: int) -> "SeparatedFunction":
         """The derivative along `axis`. Where data jump, the delta function is left out."""
-        return wrap(derivatives.differentiate(self._expansion, as_axis(axis, self.ndim)))
+        check_continuous(self.domain, [axis := as_axis(axis, self.ndim)], "a derivative")
+        return wrap(derivatives.differentiate(self._expansion, axis))
 
     def laplacian(self) -> "SeparatedFunction":
-        """The sum of the second derivatives, as a train of twice the rank."""
+        """The sum of the second derivatives on the continuous axes, as a train of twice the
+        rank."""
+        check_continuous(self.domain, [0] * all(self.domain.levels), "a derivative")
         return wrap(derivatives.laplacian(self._expansion))
 
     def restrict(self, box: BoxDomain) -> "SeparatedFunction":
         """The function that equals this one inside `box`, and is zero outside."""
-        check_box(box, "box", self.ndim)
+        check_box(box, "box", self.domain)
         part = restriction.restrict(self._expansion, box)
         return self if part is self._expansion else wrap(part)
 
@@ -326,11 +340,23 @@ class SeparatedFunction:
             return self(torch.cat([points[axes.index(a)] for a in range(self.ndim)])[None])[0]
         if not axes:
             return self
+        points = [on_side(x, self.domain, axis) for x, axis in zip(points, axes, strict=True)]
         return wrap(restriction.fix_axes(self._expansion, axes, torch.cat(points)))
 
     def to_tt(self) -> "TTFunction":
         """The same function as a `TTFunction`, with no rounding."""
         return cast("TTFunction", wrap(self._expansion, upward.format_class(cp=False)))
+
+    def to_cores(
+        self, bases: Bases | None = None
+    ) -> tuple[list[Tensor], list[list["SeparatedFunction"] | None]]:
+        """The function as an MPS: a tensor ``(r, m, r')`` for each axis, and the bases.
+
+        `bases` has for each continuous axis a list of orthonormal functions of one variable, and
+        None for each discrete axis. A warning says how much of the function they cannot hold. By
+        default they are its leading natural orbitals. The cores have no gradient.
+        """
+        return as_cores(self._expansion, bases, 0)
 
     def to(self, device: torch.device | str | int) -> "SeparatedFunction":
         """The same function with its tensors on `device`."""
@@ -394,6 +420,32 @@ def from_snapshot(snapshot: Snapshot) -> SeparatedFunction:
     return function
 
 
+def unwrapped(bases: Any) -> Any:
+    """Return a user's `bases`, with each of our own functions in them replaced by its expansion."""
+    if not isinstance(bases, (list, tuple)):
+        return bases
+    lists = {
+        id(entry): [f._expansion if isinstance(f, SeparatedFunction) else f for f in entry]
+        for entry in bases
+        if isinstance(entry, (list, tuple))
+    }
+    return [lists.get(id(entry), entry) for entry in bases]
+
+
+def as_cores(
+    function: Expansion, bases: Bases | None, hidden_axes: int
+) -> tuple[list[Tensor], list[list[SeparatedFunction] | None]]:
+    """Do the work of ``to_cores``, for a function whose first `hidden_axes` need no basis."""
+    with torch.no_grad():
+        if bases is None:
+            frame = cores.Frame.holding(function, hidden_axes)
+        else:
+            frame = cores.Frame.of(unwrapped(bases), function.domain, hidden_axes)
+        found = cores.cores_of(frame.coordinates(function, "the function"))
+    members = once_each(lambda own: own and list(map(wrap, cores.members_of(own))), frame.bases)
+    return [value_only(core, function, "to_cores") for core in found], members
+
+
 def snapshot_of(function: SeparatedFunction) -> Snapshot | None:
     return function._snapshot
 
@@ -440,10 +492,11 @@ def expansion_of(function: SeparatedFunction) -> Expansion:
     return function._expansion
 
 
-def check_function(value: Any, name: str, ndim: int | None = None) -> None:
+def check_function(value: Any, name: str, like: BoxDomain | None = None) -> None:
+    """Check that `value` is a function, with the same kinds of axes as the domain `like`."""
     check_type(value, SeparatedFunction, name, "CPFunction.product(f, box)")
-    if ndim is not None and value.ndim != ndim:
-        raise ValueError(f"{name} has {value.ndim} variables, not {ndim}; the numbers must agree")
+    if like is not None:
+        check_axes(value.domain, like, name)
 
 
 def _is_zero(value: object) -> bool:

@@ -15,11 +15,10 @@ import torch
 from .._accuracy import Account, Entry, warn
 from .._domains.box import BoxDomain, check_box, sides
 from .._inputs.arrays import COMPLEX
-from .._inputs.callables import UserFunction
 from .._inputs.checks import as_finite, as_integer, as_list, as_real, as_tolerance, check_type
-from .._inputs.types import Breaks, Factor, Values
+from .._inputs.types import Bases, Breaks, Factor, Values
 from .._linalg.train import LOSSLESS, Train, decompose
-from .construction.cross import cross_approximation
+from .construction.cross import BlackBox, cross_approximation
 from .construction.data import as_data
 from .construction.factors import factor_bases
 from .construction.poles import pointer, pole_of
@@ -27,6 +26,7 @@ from .construction.samples import Interpolation, from_grid, warn_if_rough
 from .parameters import from_black_box
 from .separated import SeparatedFunction, wrap
 from .term import Term
+from .vector import VectorFunction, wave_from_cores
 
 _FOR_IMAGES = (
     ". A jump along a curve, as at a round aperture, has no low rank; give the mean of each small "
@@ -101,7 +101,8 @@ class TTFunction(SeparatedFunction):
         Parameters
         ----------
         f : callable
-            Points ``(m, n)`` to values ``(m,)``, real or complex.
+            Points ``(m, n)`` to values ``(m,)``, real or complex. On a discrete axis a coordinate
+            is an index, as a float.
         box : BoxDomain
         tol : float
             The relative L2 error.
@@ -120,7 +121,7 @@ class TTFunction(SeparatedFunction):
         if starts is not None and starts.numel() % box.ndim:
             raise ValueError(f"guess must hold points of {box.ndim} coordinates each")
         rng = np.random.default_rng(as_integer(seed, "seed", 0))
-        function = UserFunction(f, "f")
+        function = BlackBox(f, "f", box)
         if (pole := pole_of(function, sides(box))) is not None:
             warn(pointer("f", pole))
         term, error, cause = cross_approximation(function, box, tol, cap, starts, rng)
@@ -146,7 +147,7 @@ class TTFunction(SeparatedFunction):
             ``"smooth"`` is of order 12, on a uniform grid that includes both ends; it warns of
             samples that are too rough for that. ``"linear"`` joins the same grid by straight lines.
             With ``"pixel"``, each value fills one of the equal cells of the box, as in an image.
-            The last two are taken as exact.
+            The last two are taken as exact. A discrete axis has one value for each level.
         """
         check_box(box, "box")
         dense = as_finite(values, "values").to(COMPLEX)
@@ -179,6 +180,18 @@ class TTFunction(SeparatedFunction):
         cores[-1] = cores[-1].sum(2, keepdim=True)
         return cast(TTFunction, wrap(from_grid(Train.plain(cores), box, interpolation), cls))
 
+    @classmethod
+    def from_cores(
+        cls, cores: Sequence[Values], bases: Bases | None, domain: BoxDomain
+    ) -> "TTFunction | VectorFunction":
+        """The function whose MPS in `bases` is `cores`: the inverse of
+        `SeparatedFunction.to_cores`.
+
+        Each core is a tensor ``(r, m, r')``. With one core more than `domain` has axes, the first
+        counts levels, and the result is a `VectorFunction`.
+        """
+        return cast("TTFunction | VectorFunction", wave_from_cores(cores, bases, domain))
+
 
 def _check_chain(shapes: Sequence[tuple[int, int]]) -> None:
     columns = 1
@@ -197,8 +210,13 @@ def _check_grid(
     shape: Sequence[int], box: BoxDomain, name: str, interpolation: Interpolation
 ) -> None:
     least = 1 if interpolation == "pixel" else 2
-    if len(shape) != box.ndim or min(shape) < least:
+    if len(shape) != box.ndim or any(
+        n < least for n, own in zip(shape, box.levels, strict=True) if not own
+    ):
         raise ValueError(
             f"{name} has shape {tuple(shape)}; give {box.ndim} dimensions, one for each axis of "
             f"the box, with at least {least} samples on each"
         )
+    for axis, (size, count) in enumerate(zip(shape, box.levels, strict=True)):
+        if count not in (0, size):
+            raise ValueError(f"axis {axis} has {count} levels, but {name} has {size} entries on it")

@@ -13,12 +13,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._domains.box import BoxDomain, check_box, domain_of, sides
+from .._domains.box import (
+    BoxDomain,
+    check_axes,
+    check_box,
+    check_continuous,
+    domain_of,
+    grid_on,
+    sides,
+)
 from .._inputs.checks import as_axis, as_integer, as_list, check_type
 from .._inputs.points import as_grid
-from .._inputs.types import Scalar, Values
+from .._inputs.types import Bases, Scalar, Values
 from . import levels, upward
-from .separated import SeparatedFunction, check_function, expansion_of, metadata_of, wrap
+from .cores import Frame, checked_cores, from_cores
+from .expansion import Expansion
+from .separated import (
+    SeparatedFunction,
+    as_cores,
+    check_function,
+    expansion_of,
+    metadata_of,
+    unwrapped,
+    wrap,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +71,7 @@ class VectorFunction:
         if not given:
             raise ValueError("components are all None; give a function on at least one level")
         for k, u in given:
-            check_function(u, f"components[{k}]", getattr(given[0][1], "ndim", None))
+            check_function(u, f"components[{k}]", getattr(given[0][1], "domain", None))
         self._joined = wrap(levels.stacked([u if u is None else expansion_of(u) for u in items]))
 
     def __len__(self) -> int:
@@ -69,7 +87,7 @@ class VectorFunction:
 
     @property
     def ndim(self) -> int:
-        """The number of continuous variables."""
+        """The number of variables of each component."""
         return self._joined.ndim - 1
 
     @property
@@ -104,7 +122,8 @@ class VectorFunction:
     def on_grid(self, axes: Iterable[Values]) -> Tensor:
         """The values on a grid, as for one component, with the level last."""
         grid = as_grid(axes, self.ndim, self.device)
-        return self._joined.on_grid([np.arange(len(self)) + 0.5, *grid]).movedim(0, -1)
+        grid_on(self.domain, grid, self.device)  # An error must name the user's axis.
+        return self._joined.on_grid([np.arange(len(self)), *grid]).movedim(0, -1)
 
     def norm(self, over: BoxDomain | None = None) -> Tensor:
         """The L2 norm of all levels together."""
@@ -116,7 +135,7 @@ class VectorFunction:
 
     def inner(self, v: "VectorFunction", over: BoxDomain | None = None) -> Tensor:
         """The sum over the levels of the integrals of ``conj(self) * v``."""
-        check_vector(v, "v", len(self), self.ndim)
+        check_vector(v, "v", len(self), self.domain)
         return self._joined.inner(v._joined, over_levels(self, over))
 
     def truncate(
@@ -139,7 +158,8 @@ class VectorFunction:
 
     def diff(self, axis: int) -> "VectorFunction":
         """The derivative of each component along `axis`."""
-        return on_levels(self._joined.diff(as_axis(axis, self.ndim) + 1))
+        check_continuous(self.domain, [axis := as_axis(axis, self.ndim)], "a derivative")
+        return on_levels(self._joined.diff(axis + 1))
 
     def laplacian(self) -> "VectorFunction":
         """The Laplacian of each component."""
@@ -147,7 +167,7 @@ class VectorFunction:
 
     def restrict(self, box: BoxDomain) -> "VectorFunction":
         """The wave that equals this one inside `box`, and is zero outside."""
-        check_box(box, "box", self.ndim)
+        check_box(box, "box", self.domain)
         return on_levels(self._joined.restrict(levels.with_level_axis(box, len(self))))
 
     def slice(self, fixed: Mapping[int, Scalar]) -> "VectorFunction | Tensor":
@@ -162,6 +182,22 @@ class VectorFunction:
             )
         )
 
+    def to_cores(
+        self, bases: Bases | None = None
+    ) -> tuple[list[Tensor], list[list[SeparatedFunction] | None]]:
+        """The wave as an MPS, with the core of the levels first; see
+        `SeparatedFunction.to_cores`."""
+        return as_cores(expansion_of(self._joined), bases, 1)
+
+    @classmethod
+    def from_cores(
+        cls, cores: Sequence[Values], bases: Bases | None, domain: BoxDomain
+    ) -> "VectorFunction":
+        """The inverse of `to_cores`. `domain` is that of the components."""
+        if not isinstance(found := wave_from_cores(cores, bases, domain), VectorFunction):
+            raise ValueError("cores must have one entry for the levels, and then one for each axis")
+        return found
+
     def to(self, device: torch.device | str | int) -> "VectorFunction":
         """The same function with its tensors on `device`."""
         return on_levels(self._joined.to(device))
@@ -169,7 +205,7 @@ class VectorFunction:
     def __add__(self, other: "VectorFunction") -> "VectorFunction":
         if isinstance(other, int) and other == 0:
             return self  # The built-in `sum` starts from 0.
-        check_vector(other, "the other operand", len(self), self.ndim)
+        check_vector(other, "the other operand", len(self), self.domain)
         return on_levels(self._joined + other._joined)
 
     __radd__ = __add__
@@ -184,7 +220,7 @@ class VectorFunction:
         if isinstance(other, VectorFunction):
             return NotImplemented
         if isinstance(other, SeparatedFunction):
-            check_function(other, "the other operand", self.ndim)
+            check_function(other, "the other operand", self.domain)
             other = wrap(levels.on_every_level(expansion_of(other), len(self)))
         return on_levels(self._joined * other)
 
@@ -234,15 +270,42 @@ def joined(u: WaveFunction) -> SeparatedFunction:
     return u._joined if isinstance(u, VectorFunction) else u
 
 
+def wave_from_cores(cores: object, bases: Bases | None, domain: BoxDomain) -> WaveFunction:
+    """Do the work of ``from_cores``. One core more than `domain` has axes gives a
+    `VectorFunction`."""
+    check_box(domain, "domain")
+    found, frame = checked_cores(cores, unwrapped(bases), domain, legs=1)
+    function = wrap(from_cores(found, frame))
+    return on_levels(function) if frame.hidden_axes else function
+
+
+def coordinates_in(frame: Frame, u: object, name: str) -> SeparatedFunction:
+    """Check that `u` is a wave on the domain of a `frame`, and return its coordinates there."""
+    if frame.hidden_axes:
+        check_vector(u, name, frame.domain.levels[0])
+    else:
+        check_function(u, name)
+    check_position_space(wave := cast(WaveFunction, u), name)
+    check_axes(wave.domain, domain_of(sides(frame.domain)[frame.hidden_axes :]), name)
+    return wrap(frame.coordinates(expansion_of(joined(wave)), name))
+
+
+def function_in(frame: Frame, coordinates: Expansion) -> WaveFunction:
+    """Return the wave that has these `coordinates` in a `frame`: the inverse of
+    `coordinates_in`."""
+    function = wrap(frame.function(coordinates))
+    return on_levels(function) if frame.hidden_axes else function
+
+
 def over_levels(u: WaveFunction, box: BoxDomain | None, name: str = "over") -> BoxDomain | None:
     """Check a `box` on the variables of `u`, and return the matching box for ``joined(u)``."""
     if box is None:
         return None
-    check_box(box, name, u.ndim)
+    check_box(box, name, u.domain)
     return levels.with_level_axis(box, len(u)) if isinstance(u, VectorFunction) else box
 
 
-def check_vector(value: object, name: str, count: int, ndim: int | None = None) -> None:
+def check_vector(value: object, name: str, count: int, like: BoxDomain | None = None) -> None:
     if isinstance(value, SeparatedFunction):
         raise TypeError(
             f"{name} has no levels, but must have {count}; put it on one, as in "
@@ -252,16 +315,16 @@ def check_vector(value: object, name: str, count: int, ndim: int | None = None) 
     vector = cast(VectorFunction, value)
     if len(vector) != count:
         raise ValueError(f"{name} has {len(vector)} levels, not {count}; the numbers must agree")
-    if ndim not in (None, vector.ndim):
-        raise ValueError(f"{name} has {vector.ndim} variables, not {ndim}; the numbers must agree")
+    if like is not None:
+        check_axes(vector.domain, like, name)
 
 
 def check_wave(value: object, name: str, like: object = None) -> None:
     """Check that `value` is a wave; if `like` is a wave, with the same levels and variables."""
     if isinstance(like, VectorFunction):
-        check_vector(value, name, len(like), like.ndim)
+        check_vector(value, name, len(like), like.domain)
     elif isinstance(like, SeparatedFunction):
-        check_function(value, name, like.ndim)
+        check_function(value, name, like.domain)
     elif not isinstance(value, VectorFunction):
         check_function(value, name)
 

@@ -23,7 +23,7 @@ from .._bases.base import FULL_PRECISION, Basis
 from .._bases.composite import Mixed, product
 from .._bases.polynomial import Polynomial
 from .._cache import once_each
-from .._domains.box import BoxDomain, check_box, domain_of, limits, sides
+from .._domains.box import BoxDomain, as_indices, check_box, domain_of, like, limits, sides
 from .._domains.intervals import LINE, hull, overlap
 from .._functions.adjoint import split
 from .._functions.discretise import Discretisation
@@ -89,7 +89,7 @@ def probability(
     if isinstance(u, Sequence):
 
         def together(series: Series) -> Tensor:
-            check_box(box, "box", u[0].ndim)
+            check_box(box, "box", u[0].domain)
             check_bright(series, u, over)
             whole = intervals_of(u, over)
             part = list(map(overlap, limits(box), whole))
@@ -98,7 +98,7 @@ def probability(
 
         return at_each_time(u, partial(probability, box=box, over=over), together)
     snapshot = quick_state(u, over)
-    check_box(box, "box", u.ndim)
+    check_box(box, "box", u.domain)
     if snapshot is not None:
         share = snapshot.probability(limits(box))
     elif is_density(u):
@@ -152,7 +152,7 @@ def _adiabatic(
     """Return the adiabatic populations, ``(states, levels)``, each row normalised to sum to 1."""
     check_type(V, MatrixPotential, "adiabatic", "the potential of the run")
     for u in states:
-        check_vector(u, "u", len(V), V.domain.ndim)
+        check_vector(u, "u", len(V), V.domain)
     if not states or not Evolution(states).norm(over).all():
         return populations(states, over)
     if states[0].ndim in adiabatic.FIRST_POINTS:
@@ -345,7 +345,8 @@ def sample(
     rng = np.random.default_rng(None if seed is None else as_integer(seed, "seed", 0))
 
     def draw(state: WaveFunction) -> Tensor:
-        return without_derivatives(_sample(state, count, rng, over), state, "sample")
+        points = as_indices(_sample(state, count, rng, over), state.domain)
+        return without_derivatives(points, state, "sample")
 
     return at_each_time(u, draw) if isinstance(u, Sequence) else draw(u)
 
@@ -361,7 +362,7 @@ def _sample(
     state = measured_part(_without_chirps(checked_state(u, None)), over_levels(u, over))
     if not state.domain.bounded:
         windows = [once_each(lambda basis: basis.window(LINE), term.bases) for term in state.terms]
-        state = restrict(state, domain_of(list(map(hull, *windows))))
+        state = restrict(state, like(state.domain, map(hull, *windows)))
     # The products of a sum may cancel each other, so they are resolved to full precision.
     tol = _SAMPLING_TOL if is_one_product(state.terms) else FULL_PRECISION
     discrete, train = one_train(Discretisation(state.terms, limits(state.domain), tol))

@@ -19,7 +19,14 @@ from .._functions.expansion import Expansion
 from .._functions.profiles import jumps_of
 from .._functions.separated import SeparatedFunction, expansion_of, wrap
 from .._functions.term import Term
-from .._functions.vector import WaveFunction, check_position_space, check_wave, joined, on_levels
+from .._functions.vector import (
+    WaveFunction,
+    check_position_space,
+    check_wave,
+    coordinates_in,
+    joined,
+    on_levels,
+)
 from .._inputs.checks import as_list
 from .._linalg.scaled import Scaled
 from .._operators.algebra.action import matrix_between, warn_if_rough, within_box
@@ -30,7 +37,9 @@ from .._operators.algebra.operator import (
     as_operator,
     formula_of,
     levels_for,
+    setting_of,
     train_of,
+    unframed,
 )
 from .._operators.matrix import MatrixPotential
 from .._operators.poles import poles_of
@@ -87,6 +96,10 @@ def _mean_in_density(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Te
 
 def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
     """Return ``<u|A|u> / <u|u>`` for one state, which is first restricted to `over` if given."""
+    if (frame := setting_of(A).frame) is not None:
+        part = wrap(checked_state(u, over))
+        inner = coordinates_in(frame, on_levels(part) if first_axis(u) else part, "u")
+        return mean_of(inner, unframed(A), None)
     levels = levels_for(A, u, "u")
     if is_density(u) and multiplies(formula_of(A)):
         return _mean_in_density(u, A if A.domain else _on_box(A, u.domain), over)
@@ -98,8 +111,8 @@ def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
             return snapshot.expectation(train.cores, train.functions, train.orders)
     state = checked_state(u, over)
     if A.domain is None:
-        part = on_levels(wrap(state)).normalize()
-        return part.inner(A @ part)
+        unit = on_levels(wrap(state)).normalize()
+        return unit.inner(A @ unit)
     train, size = train_of(A, levels), norm_of(state)
     warn_if_rough(train)
     value = matrix_between(train, [_checked_bra(train, state, first_axis(u))], [state])
@@ -123,6 +136,9 @@ def matrix_elements(states: Sequence[WaveFunction], A: Operator | SeparatedFunct
     if not isinstance(A, (Operator, SeparatedFunction, MatrixPotential)):
         raise TypeError(f"A must be an Operator or a SeparatedFunction, got {A!r:.80}")
     operator = cast(Operator, as_operator(A))
+    if (frame := setting_of(operator).frame) is not None:
+        waves = [coordinates_in(frame, u, f"states[{k}]") for k, u in enumerate(waves)]
+        operator = unframed(operator)
     for k, u in enumerate(waves):
         check_wave(u, f"states[{k}]", waves[0])
         levels = levels_for(operator, u, f"states[{k}]")

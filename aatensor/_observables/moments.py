@@ -25,7 +25,7 @@ from .._accuracy import warn
 from .._bases.base import UnboundedError
 from .._bases.polynomial import Polynomial, stack
 from .._cache import once_each
-from .._domains.box import BoxDomain, domain_of, sides
+from .._domains.box import BoxDomain, check_continuous, domain_of, sides
 from .._domains.intervals import LINE, hull
 from .._functions.adjoint import Cotangent, split, varied
 from .._functions.discretise import AxisSpace, Discretisation
@@ -224,6 +224,24 @@ def _diverges(
     return False
 
 
+def _of_indices(moments: _Moments, domain: BoxDomain, momentum: bool) -> _Moments:
+    """Correct the `moments` on the discrete axes of `domain`.
+
+    Level ``k`` fills the interval ``[k, k + 1]``, which adds 1/2 to the mean of the index and 1/12
+    to its variance. Such an axis has no momentum, and gets NaN for it.
+    """
+    if not any(domain.levels):
+        return moments
+    means, variances, infinite = moments
+    discrete = from_numpy(np.array(domain.levels) > 0, means.device)
+    if not momentum:
+        shifts = discrete.to(means.dtype)
+        return _Moments(means - shifts / 2, variances - shifts / 12, infinite)
+    check_continuous(domain, [0] * all(domain.levels), "a momentum")
+    means, variances = (part.masked_fill(discrete, math.nan) for part in (means, variances))
+    return _Moments(means, variances, infinite & ~discrete)
+
+
 def _measured(
     u: WaveFunction | Sequence[WaveFunction],
     over: BoxDomain | None,
@@ -237,18 +255,21 @@ def _measured(
     possible.
     """
 
+    def finished(state: WaveFunction, moments: _Moments) -> Tensor:
+        return value(state, _of_indices(moments, state.domain, momentum))[0]
+
     def alone(state: WaveFunction) -> Tensor:
         if (snapshot := quick_state(state, over)) is not None:
             means, variances = snapshot.moments(first_axis(state), momentum)[:, None]
-            return value(state, _Moments(means, variances, means.isnan()))[0]
+            return finished(state, _Moments(means, variances, means.isnan()))
         if is_density(state) and not momentum:
             means, variances = (part[None] for part in density_of(state, over).moments())
-            return value(state, _Moments(means, variances, means.isnan()))[0]
+            return finished(state, _Moments(means, variances, means.isnan()))
         whole = checked_state(state, over)
         terms, variations = split(whole.terms)
         found = _moments(whole := whole.with_terms(terms), momentum)
         found = _with_gradient(found, whole, variations, momentum) if variations else found
-        return value(state, _Moments(*(part[:, first_axis(state) :] for part in found)))[0]
+        return finished(state, _Moments(*(part[:, first_axis(state) :] for part in found)))
 
     if not isinstance(u, Sequence):
         return alone(u)
@@ -304,7 +325,8 @@ def momentum_mean(
     *,
     hbar: float | None = None,
 ) -> Tensor:
-    """The mean of each component of the momentum; a principal value if the data jump."""
+    """The mean of each component of the momentum; a principal value if the data jump. It is NaN
+    on a discrete axis."""
     return _measured(u, over, True, lambda state, moments: moments.means * hbar_of(state, hbar))
 
 
@@ -332,6 +354,8 @@ def canonical_energy(
 
     def value(state: WaveFunction, moments: _Moments) -> Tensor:
         factors = hbar_of(state, hbar) ** 2 / (2 * from_numpy(masses_of(state, mass), state.device))
-        return (factors * (_variances(moments, "the kinetic energy") + moments.means**2)).sum(1)
+        axes = [j for j, count in enumerate(state.domain.levels) if not count]
+        squares = _variances(moments, "the kinetic energy")[:, axes] + moments.means[:, axes] ** 2
+        return (factors[axes] * squares).sum(1)
 
     return _measured(u, over, True, value)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._accuracy import warn
-from .._domains.box import BoxDomain, limits
+from .._domains.box import BoxDomain, check_continuous, limits
 from .._functions import integrals
 from .._functions.evaluate import total_at_points
 from .._functions.expansion import Expansion
@@ -64,6 +64,7 @@ def flux(
     if isinstance(u, Sequence):
         return at_each_time(u, partial(flux, axis=axis, at=at, over=over, mass=mass, hbar=hbar))
     state, axis = checked_state(u, over), as_axis(axis, u.ndim)
+    check_continuous(u.domain, [axis], "a flux")
     places, size, hbar = as_real(at, "at", u.device), norm_of(state), hbar_of(u, hbar)
     wave, kinetic = on_levels(wrap(state)) if first_axis(u) else wrap(state), kinetic_terms(u)
     # A term conj(u)^(a) G u^(b) of the Hamiltonian's weak form that differentiates the right wave

@@ -75,7 +75,7 @@ def expectation(
         check_function(V, "V")
 
         def together(series: Series) -> Tensor:
-            check_function(V, "V", u[0].ndim)
+            check_function(V, "V", u[0].domain)
             # The batch is split if at some time very little of the wave lies in `over`.
             check_bright(series, u, over)
             # The overall factor of each time cancels against the norms, and is left out.
@@ -100,7 +100,7 @@ def expectation(
 def _mean(u: WaveFunction, V: SeparatedFunction, over: BoxDomain | None) -> Tensor:
     """Return the mean of the function `V` in one state, which may be a wave or a density."""
     snapshot = quick_state(u, over)
-    check_function(V, "V", u.ndim)
+    check_function(V, "V", u.domain)
     if snapshot is not None and is_plain(expansion_of(V)):
         return snapshot.mean(expansion_of(V))
     if is_density(u):

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._accuracy import warn
-from .._domains.box import BoxDomain, check_box, limits
+from .._domains.box import BoxDomain, check_box, for_each_axis, limits
 from .._domains.intervals import LINE, Interval
 from .._functions.densities import Density
 from .._functions.discretise import Discretisation
@@ -129,7 +129,7 @@ def intervals_of(states: Sequence[WaveFunction], over: BoxDomain | None) -> Sequ
     The states are the results of one call of a solver, so they share their domain.
     """
     if over is not None:
-        check_box(over, "over", states[0].ndim)
+        check_box(over, "over", states[0].domain)
     return limits(over or states[0].domain)
 
 
@@ -186,7 +186,7 @@ def hbar_of(u: WaveFunction, given: float | None) -> float:
 def masses_of(u: WaveFunction, given: PerAxis | None) -> tuple[float, ...]:
     """Return a mass for each spatial axis: the `given` one, or else the wave's, or the default."""
     if given is not None:
-        return per_axis(as_parameter(given, "mass", positive=True), u.ndim, "mass")
+        return for_each_axis(as_parameter(given, "mass", positive=True), u.domain, 0, "mass")
     masses = _undisputed(u, "mass").mass or DEFAULT_MASS
     return per_axis(masses[first_axis(u) :] or masses, u.ndim, "mass")
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from .._accuracy import warn
 from .._bases.base import Basis
 from .._bases.polynomial import Polynomial
-from .._domains.box import BoxDomain, limits
+from .._domains.box import BoxDomain, check_continuous, limits
 from .._functions.vector import WaveFunction
 from .._inputs.arrays import COMPLEX, EPSILON, from_numpy
 from .._inputs.checks import as_axis, as_real, detached
@@ -109,7 +109,8 @@ def wigner(
         return at_each_time(u, partial(wigner, axis=axis, x=x, p=p, over=over, hbar=hbar))
     checked_state(u, None)
     places, momenta = as_real(x, "x", u.device), as_real(p, "p", u.device)
-    values = _values(u, as_axis(axis, u.ndim), places, momenta, over, hbar_of(u, detached(hbar)))
+    check_continuous(u.domain, [axis := as_axis(axis, u.ndim)], "a Wigner function")
+    values = _values(u, axis, places, momenta, over, hbar_of(u, detached(hbar)))
     return without_derivatives(values, u, "wigner", places, momenta, hbar)
 
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._domains.box import BoxDomain, check_box, sides
+from .._functions.construction.factors import as_factor
 from .._functions.expansion import Expansion
 from .._functions.separated import wrap
 from .._functions.tt import TTFunction
@@ -56,8 +57,11 @@ def sum_of_terms(
     [1, 3, 3, 3, 3, 1]
     """
     check_box(box, "box")
-    n = box.ndim
-    singles, factors = _each(single, n, "single"), _each(factor, n, "factor")
+    n, vectors = box.ndim, dict[object, Any]()
+    singles, factors = (
+        [as_factor(f, box, j, vectors) for j, f in enumerate(_each(given, n, name))]
+        for given, name in ((single, "single"), (factor, "factor"))
+    )
     couplings = _couplings(pairs, n)
     products: list[Product] = [(1.0, [(j, f)]) for j, f in enumerate(singles) if f is not None]
     for i, j in zip(*(index.tolist() for index in couplings.nonzero()), strict=True):
@@ -99,11 +103,12 @@ def sum_of_products(
         raise TypeError(
             f"terms must be a list of pairs (coefficient, {{axis: callable}}), got {terms!r:.80}"
         )
-    products = [_as_product(term, f"terms[{k}]", box.ndim) for k, term in enumerate(terms)]
+    vectors: dict[object, Any] = {}
+    products = [_as_product(term, f"terms[{k}]", box, vectors) for k, term in enumerate(terms)]
     return as_potential(train_of_products(products, box, breaks))
 
 
-def _as_product(term: Any, name: str, n: int) -> Product:
+def _as_product(term: Any, name: str, box: BoxDomain, vectors: dict[object, Any]) -> Product:
     if not (isinstance(term, (tuple, list)) and len(term) == 2 and isinstance(term[1], Mapping)):
         raise TypeError(
             f"{name} must be a pair (coefficient, {{axis: callable}}), got {term!r:.80}"
@@ -113,7 +118,10 @@ def _as_product(term: Any, name: str, n: int) -> Product:
         if (weight := _numbers(weight, f"the coefficient of {name}", "a factor")).size != 1:
             raise TypeError(f"the coefficient of {name} must be one number")
         weight = weight.item()
-    factors = {as_axis(axis, n, f"in {name}, axis"): factor for axis, factor in named.items()}
+    factors = {
+        as_axis(axis, box.ndim, f"in {name}, axis"): factor for axis, factor in named.items()
+    }
+    factors = {axis: as_factor(factor, box, axis, vectors) for axis, factor in factors.items()}
     if len(factors) < len(named):
         raise ValueError(f"{name} names an axis twice, once from the end; give each one factor")
     for axis, factor in factors.items():
@@ -177,13 +185,14 @@ def absorbing_layer(box: BoxDomain, width: PerAxis, strength: PerAxis) -> TTFunc
 
     A wave of speed ``v`` reaches the face damped by ``exp(-strength width / (5 hbar v))``, and
     is hardly reflected if `width` is a few wavelengths. Each parameter is a number or one for
-    each axis; a strength of 0 leaves an axis alone.
+    each axis; a strength of 0 leaves an axis alone, as every discrete axis is left.
     """
     check_box(box, "box")
     widths = per_axis(as_parameter(width, "width", positive=True), box.ndim, "width")
     strengths = per_axis(as_parameter(strength, "strength"), box.ndim, "strength")
     if min(strengths) < 0:
         raise ValueError(f"strength must not be negative, got {strength!r:.80}")
+    strengths = tuple(0.0 if n else s for s, n in zip(strengths, box.levels, strict=True))
     rows = [(*side, *rest) for side, *rest in zip(sides(box), widths, strengths, strict=True)]
     if any(2 * w > high - low for low, high, w, s in rows if s):
         raise ValueError(f"width {width!r:.80} is more than half the box; use a thinner layer")

@@ -24,7 +24,7 @@ from .._accuracy import Account
 from .._bases.base import FULL_PRECISION, Basis
 from .._bases.polynomial import Polynomial
 from .._cache import remembered
-from .._domains.box import BoxDomain, check_box, domain_of, sides
+from .._domains.box import BoxDomain, check_box, check_continuous, domain_of, sides
 from .._domains.intervals import Interval, breaks_within
 from .._functions.expansion import Expansion
 from .._functions.metadata import Metadata
@@ -189,6 +189,7 @@ def coulomb(box: BoxDomain, centers: Values, charges: PerAxis) -> SeparatedFunct
     -0.5
     """
     check_box(box, "box")
+    check_continuous(box, range(box.ndim), "a Coulomb term; for a spin, use Operator.levels")
     if box.ndim not in (2, 3):
         cure = "; on a radial axis, write 1 / r with a wall at 0" * (box.ndim == 1)
         raise ValueError(f"coulomb needs a box of 2 or 3 axes, but this has {box.ndim}{cure}")

@@ -24,6 +24,7 @@ from .._bases.callables import FLOAT32
 from .._bases.polynomial import Polynomial
 from .._cache import remember, remembered
 from .._domains.box import sides
+from .._functions.levels import matrices
 from .._inputs.arrays import Array, from_numpy, to_numpy
 from .._linalg.train import Train
 from .._networks.sketches import mixer
@@ -155,6 +156,18 @@ class Potential(SeparatedOperator):
         train = Train([lead[None], *(core.detach() for core in cores)], [None, *metrics])
         size = train.norm().value()
         return [centre * size for centre in train.centres()][1:]
+
+    @remembered
+    def site_energy(self) -> float:
+        """The largest root mean square of all the terms that act on any one site, or 0 without
+        sites. It plays the part for a site that the kinetic energy plays for a continuous axis."""
+        squares, largest = self.mean_squares(self.cores) if self.has_sites else [], 0.0
+        for mix, functions, count in zip(squares, self.functions, self.counts, strict=False):
+            if count:
+                parts = np.tensordot(to_numpy(mix), to_numpy(matrices(functions, count)), (0, 0))
+                parts -= np.trace(parts, axis1=1, axis2=2)[:, None, None] * np.eye(count) / count
+                largest = max(largest, float(np.linalg.norm(parts)) / math.sqrt(count))
+        return largest
 
     @remembered
     def features(self) -> list[Features]:

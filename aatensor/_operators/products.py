@@ -22,7 +22,7 @@ from .._bases.polynomial import aligned
 from .._bases.sampling import sample_callables
 from .._cache import once_each
 from .._domains.box import BoxDomain, sides
-from .._domains.intervals import Interval
+from .._domains.intervals import Interval, level_count
 from .._functions.construction.data import as_data
 from .._functions.construction.factors import breaks_by_axis, factor_bases
 from .._functions.expansion import Expansion
@@ -158,7 +158,7 @@ def _distinct_factors(
         zip(found, sides(box), breaks_by_axis(breaks, box), strict=True)
     ):
         callables, firsts = list(named.values()), list(range(len(named)))
-        if len(callables) > _FEW_CALLABLES:
+        if len(callables) > _FEW_CALLABLES and not level_count(side):
             groups = [[UserFunction(f, f"the factor on axis {axis}")] for f in callables]
             firsts = _first_equal(sample_callables(groups, side, points))
         numbers = {first: k for k, first in enumerate(dict.fromkeys(firsts), 1)}

@@ -12,7 +12,6 @@ elements are the integrals of ``conj(bra)^(a) g ket^(b)``, with ``a`` derivative
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple, Self, TypeAlias, cast
@@ -26,9 +25,10 @@ from .._bases.base import Basis
 from .._bases.polynomial import Polynomial, stack
 from .._bases.sampling import SINGULAR
 from .._cache import once_each
-from .._domains.box import BoxDomain, level_counts, sides
+from .._domains.box import BoxDomain, sides
 from .._domains.intervals import Interval, level_count
-from .._functions.levels import matrices, pixels
+from .._functions.devices import moved, on_device
+from .._functions.levels import matrices, on_discrete_axes, pixels, transposed
 from .._functions.parameters import parameters_of
 from .._functions.term import Term
 from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
@@ -73,6 +73,9 @@ class TimeFactor(_FactorFields):
         if series.refusal is not None:
             values = partial(_plus, values, series.refusal)
         return super().__new__(cls, values, series, *rest, **named)
+
+    def to(self, device: torch.device) -> Self:
+        return self._replace(series=moved(self.series, device, {}))
 
 
 def _plus(values: Callable[[Tensor], Tensor], zero: Tensor, t: Tensor) -> Tensor:
@@ -130,6 +133,18 @@ class OperatorTerms(NamedTuple):
         tracked += [part.term.requires_grad for part in self.parts]
         return torch.is_grad_enabled() and any(tracked)
 
+    @property
+    def devices(self) -> set[torch.device]:
+        return {part.term.weights.device for part in self.parts}
+
+    def to(self, device: torch.device) -> "OperatorTerms":
+        """Return the same operator with all its tensors on `device`."""
+        if self.devices == {device}:
+            return self
+        pairs = zip(self.parts, on_device([part.term for part in self.parts], device), strict=True)
+        parts = [part._replace(term=term) for part, term in pairs]
+        return self._replace(parts=parts, factors=[v.to(device) for v in self.factors])
+
     def on_plane_wave(self, numbers: Sequence[float]) -> list[Term]:
         """Return `Part.on_plane_wave` of each part that does not change with time."""
         return [part.on_plane_wave(numbers) for part in self.parts if not part.channel]
@@ -151,11 +166,7 @@ class OperatorTerms(NamedTuple):
         return self._replace(parts=parts, factors=factors, uniform_drifts=drifts)
 
     def _adjoint(self, part: Part) -> Part:
-        def transposed(basis: Basis, count: int) -> Basis:
-            return pixels(matrices(basis, count).mT.flatten(1).T, count) if count else basis
-
-        term = part.term.conj()
-        term = replace(term, bases=tuple(once_each(transposed, term.bases, level_counts(self.box))))
+        term = on_discrete_axes(part.term.conj(), self.box, transposed)
         return Part(term, tuple(tuple((b, a) for a, b in row) for row in part.orders), part.channel)
 
 
@@ -190,7 +201,7 @@ class SeparatedOperator:
             tensors = parameters_of((part.term for part in terms.parts), terms.box)
             refuse_tangents(tensors, "an operator, or the potential of a general solver")
         self.box, self.factors = terms.box, terms.factors
-        self.counts = level_counts(self.box)
+        self.counts = self.box.levels
         """The number of levels of each axis, which is 0 for a continuous one."""
         self.discrete = [j for j, count in enumerate(self.counts) if count]
         self.continuous = [j for j, count in enumerate(self.counts) if not count]

@@ -7,7 +7,7 @@ says which part of the complex values is wanted. The result is a `Picture`, valu
 ``paint.py`` draws.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -16,8 +16,8 @@ import torch
 from .._accuracy import warn
 from .._bases.base import UnboundedError
 from .._cache import once_each
-from .._domains.box import BoxDomain, check_box, domain_of, sides
-from .._domains.intervals import Interval, hull
+from .._domains.box import BoxDomain, as_indices, check_box, domain_of, like, sides
+from .._domains.intervals import Interval, hull, level_count
 from .._functions.construction.peaks import find_peaks
 from .._functions.separated import SeparatedFunction, expansion_of, metadata_of
 from .._functions.vector import VectorFunction, WaveFunction, joined
@@ -75,6 +75,8 @@ grow towards that edge, as a trap does."""
 
 def clear_of_poles(side: Interval) -> Interval:
     """Return `side` a little shortened, so that a grid on it misses its ends and round numbers."""
+    if level_count(side):
+        return side
     gap = _BESIDE_A_POLE * (side[1] - side[0])
     return side[0] + gap, side[1] - _GOLDEN_SECTION * gap
 
@@ -86,7 +88,7 @@ def region_of(states: Sequence[WaveFunction], over: BoxDomain | None) -> list[In
     where the states are large, with a margin.
     """
     if over is not None:
-        check_box(over, "over", states[0].ndim)
+        check_box(over, "over", states[0].domain)
         return list(sides(over))
     rows = []
     if len(states) > _STATES_LOOKED_AT and batch_of(states):
@@ -103,7 +105,8 @@ def region_of(states: Sequence[WaveFunction], over: BoxDomain | None) -> list[In
         rows += [list(sides(u.domain))] * u.domain.bounded
     spans = [hull(*column) for column in zip(*rows, strict=True)]
     margin = 0.0 if all(u.domain.bounded for u in states) else _MARGIN
-    return [(a - margin * (b - a), b + margin * (b - a)) for a, b in spans]
+    widened = ((a - margin * (b - a), b + margin * (b - a)) for a, b in spans)
+    return list(sides(like(states[0].domain, widened)))
 
 
 @torch.no_grad()
@@ -128,6 +131,9 @@ def pictures_of(
         raise ValueError(f"axes must name one or two axes, got {axes!r}")
     region = list(map(clear_of_poles, region)) if view.may_be_singular else region
     grids = {axis: np.linspace(*region[axis], POINTS[len(shown)]) for axis in shown}
+    # On a discrete axis each level is drawn as a step of width 1, centred on its index.
+    steps = {axis: grids[axis] - 0.5 for axis in shown if level_count(region[axis])}
+    indices = {axis: np.arange(level_count(region[axis])) for axis in steps}
     label, box = view.label, domain_of(region)
     if len(shown) < u.ndim and at is None and part == "density":
         densities, label = (
@@ -141,7 +147,10 @@ def pictures_of(
     else:
         slices = [(Evolution(states), [0.0] * u.ndim)]
         if len(shown) < u.ndim and at is None:
-            slices = [(Evolution([state]), _near_peak(state, box).tolist()) for state in states]
+            slices = [
+                (Evolution([state]), as_indices(_near_peak(state, box), box).tolist())
+                for state in states
+            ]
         elif len(shown) < u.ndim:
             point = as_real(at, "at").reshape(-1).tolist()
             if len(point) not in (1, u.ndim):
@@ -157,7 +166,10 @@ def pictures_of(
             drawn = PARTS[part](torch.cat(values))
             return to_numpy(drawn.sum(-1) if isinstance(u, VectorFunction) else drawn)
 
-    grids, arrays = _resolved(draw, grids)
+    grids, arrays = _resolved(draw, grids | indices, indices)
+    for axis, x in steps.items():
+        levels = x.round().clip(0, indices[axis][-1]).astype(int)
+        grids[axis], arrays = x, arrays.take(levels, sorted(shown).index(axis) + 1)
     return [
         Picture(
             shown,
@@ -180,17 +192,19 @@ def _marginal(u: WaveFunction, axes: Sequence[int], box: BoxDomain) -> Separated
 
 
 def _resolved(
-    draw: Callable[[Mapping[int, Array]], Array], grids: Mapping[int, Array]
+    draw: Callable[[Mapping[int, Array]], Array],
+    grids: Mapping[int, Array],
+    discrete: Container[int],
 ) -> tuple[dict[int, Array], Array]:
     """Refine the `grids` until they resolve the function, and return them with its values there.
 
     `grids` maps each shown axis to its points. `draw` returns the values on such grids, with the
     state as the first index and then the axes in ascending order. A warning is given if the finest
-    grid is still too coarse.
+    grid is still too coarse. The grids of the `discrete` axes stay as they are.
     """
     grids, values = dict(grids), draw(grids)
     for dim, axis in enumerate(sorted(grids), 1):
-        while True:
+        while axis not in discrete:
             x, rows = grids[axis], np.moveaxis(values, dim, 0)
             found = np.moveaxis(
                 draw({**grids, axis: x[:-1] + _GOLDEN_SECTION * np.diff(x)}), dim, 0
@@ -223,7 +237,7 @@ def _near_peak(u: WaveFunction, box: BoxDomain) -> torch.Tensor:
     if isinstance(u, SeparatedFunction) and metadata_of(u).quantity == "potential":
         if u.ndim > _SEARCHED_AXES:
             return (low + high) / 2
-        values = UserFunction(lambda points: u(points).to(CPU), "the potential")
+        values = UserFunction(lambda points: u(as_indices(points, box)).to(CPU), "the potential")
         peak = find_peaks(values, box, None, np.random.default_rng(0))[0]
         outer = torch.minimum(peak - low, high - peak) < _NEAR_AN_EDGE * (high - low)
         return torch.where(outer, (low + high) / 2, peak)

@@ -20,7 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._domains.box import BoxDomain, check_box, limits
+from .._domains.box import BoxDomain, check_box, grid_on, limits
 from .._functions import upward
 from .._functions.display import plain
 from .._functions.evaluate import at_points
@@ -137,7 +137,7 @@ class Evolution(list[W]):
         grid = as_grid(axes, self[0].ndim, self[0].device)
         shape, flat = grid_shape(grid, len(self)), [x.reshape(-1) for x in grid]
         if 0 not in shape and (snapshots := _snapshots(self, *flat)):
-            return _from_snapshots(snapshots, flat, shape)
+            return _from_snapshots(snapshots, grid_on(self[0].domain, flat, self[0].device), shape)
         if members is None or 0 in shape or (points := sum(map(len, flat))) >= _MANY_VALUES:
             return self._each(lambda u: u.on_grid(grid), shape)
         terms = expansion_of(joined(self[0])).terms
@@ -169,7 +169,7 @@ class Evolution(list[W]):
     def norm(self, over: BoxDomain | None = None) -> Tensor:
         """The L2 norm of each state, on `over`."""
         if (members := batch_of(self)) is not None and over is not None:
-            check_box(over, "over", members.family.domain.ndim)
+            check_box(over, "over", members.family.domain)
 
         def together(series: Series) -> Tensor:
             size = series_norm(series, limits(over or self[0].domain))

@@ -32,7 +32,7 @@ from .validation import PastLimit, check_contents
 from .values import Packer, Unpacker
 
 _FORMAT = "aatensor"
-_VERSION = 3
+_VERSION = 4
 """The version of the format that `save` writes. `load` reads this one and all earlier ones."""
 
 _MOST_INFLATION, _ANY_MEMBER = 100, 2**22

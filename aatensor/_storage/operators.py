@@ -10,17 +10,20 @@ from typing import Any
 import numpy as np
 
 from .._domains.box import BoxDomain, sides
-from .._functions.separated import SeparatedFunction, expansion_of, wrap
+from .._functions.cores import Frame, members_of
+from .._functions.separated import SeparatedFunction, expansion_of, unwrapped, wrap
 from .._inputs.checks import as_finite, as_integer, as_positive
-from .._operators.algebra.atoms import Atom, Function, LowRank, Position
+from .._operators.algebra.atoms import Atom, Function, LowRank, Matrix, Position
 from .._operators.algebra.formula import Counts, Monomial, collected, without_parameters
 from .._operators.algebra.operator import Operator, Setting, formula_of, made, setting_of
 
 
 def parts_of(A: Operator) -> list[Any]:
-    """Return ``[box, hbar, levels, atoms, terms]`` for the operator `A`.
+    """Return ``[box, hbar, levels, atoms, terms]`` for the operator `A`. One that was made from
+    cores on continuous axes also has ``[domain, bases, hidden axes]``.
 
-    An atom is ``[axes, name, function]``, with None as the function of a coordinate. An atom that
+    An atom is ``[axes, name, function]``, with None as the function of a coordinate, and the
+    entries as that of a matrix. An atom that
     was given as a formula is stored as the function that was sampled from it. A term is
     ``[coefficient, momenta, factors]``, and each factor is the index of an atom, the momenta that
     stand to its left, and its power.
@@ -37,10 +40,18 @@ def parts_of(A: Operator) -> list[Any]:
         ]
         for monomial, coefficient in without_parameters(formula_of(A)).items()
     ]
-    atoms = [
-        [a.axes, a.name, wrap(a.expansion) if isinstance(a, Function) else None] for a in places
-    ]
-    return [*setting_of(A), atoms, terms]
+    box, hbar, levels, _, frame = setting_of(A)
+    parts = [box, hbar, levels, [[a.axes, a.name, _stored(a)] for a in places], terms]
+    if frame is None:
+        return parts
+    bases = [basis and list(map(wrap, members_of(basis))) for basis in frame.bases]
+    return [*parts, [frame.domain, bases, frame.hidden_axes]]
+
+
+def _stored(atom: Atom) -> object:
+    if isinstance(atom, Matrix):
+        return atom.entries
+    return wrap(atom.expansion) if isinstance(atom, Function) else None
 
 
 def _need(condition: object, what: str) -> None:
@@ -54,8 +65,12 @@ def _atom(box: BoxDomain, axes: Any, name: Any, function: Any) -> Atom:
         isinstance(name, str) and axes and list(axes) == sorted(set(axes) & set(range(box.ndim))),
         "the axes",
     )
-    if function is None and len(axes) == 1:
+    count = box.levels[axes[0]]
+    if function is None and len(axes) == 1 and not count:
         return Position(axes[0])
+    if isinstance(function, np.ndarray) and len(axes) == 1:
+        _need(count and as_finite(function, "a matrix").shape == (count, count), "the matrices")
+        return Matrix(axes[0], function)
     _need(
         isinstance(function, SeparatedFunction)
         and list(sides(function.domain)) == [sides(box)[j] for j in axes],
@@ -77,7 +92,9 @@ def _counts(given: Any, most: dict[int, float]) -> Counts:
     return counts
 
 
-def operator_from(box: Any, hbar: Any, levels: Any, atoms: Any, terms: Any) -> Operator:
+def operator_from(
+    box: Any, hbar: Any, levels: Any, atoms: Any, terms: Any, frame: Any = None
+) -> Operator:
     """Rebuild an operator from the result of `parts_of`, checking each part, as it is from a
     file."""
     _need(
@@ -87,8 +104,14 @@ def operator_from(box: Any, hbar: Any, levels: Any, atoms: Any, terms: Any) -> O
     setting = Setting(
         box, None if hbar is None else as_positive(hbar, "hbar"), as_integer(levels, "levels", 0)
     )
+    if frame is not None:
+        domain, bases, hidden = frame
+        _need(isinstance(domain, BoxDomain) and hidden in (0, 1), "the bases")
+        setting = setting._replace(frame=(own := Frame.of(unwrapped(bases), domain, hidden)))
+        _need(own.levels == box, "the bases")
     known = dict(enumerate(_atom(box, *atom) for atom in atoms))
-    movable, formula = dict.fromkeys(range(box.ndim if box and hbar else 0), np.inf), []
+    counts = box.levels if box and hbar else ()
+    movable, formula = {j: np.inf for j, count in enumerate(counts) if not count}, []
     for coefficient, powers, factors in terms:
         _need(
             as_finite(coefficient, "a coefficient").shape in ((), (levels, levels)), "the matrices"
@@ -98,5 +121,7 @@ def operator_from(box: Any, hbar: Any, levels: Any, atoms: Any, terms: Any) -> O
             ((known[k], _counts(place, dict(momenta))), as_integer(n, "a power"))
             for k, place, n in factors
         )
+        sites = [j for (atom, _), n in placed for j in atom.sites * n]
+        _need(len(sites) == len(set(sites)), "the matrices")
         formula.append((Monomial(momenta, placed), coefficient + 0j))
     return made(collected(formula), setting)

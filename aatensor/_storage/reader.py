@@ -105,13 +105,14 @@ def read_function(
     for term in contents["terms"]:
         cores, bases = ([made[index] for index in term[key]] for key in ("cores", "bases"))
         terms.append(Term.of(cores, bases, made[term["weights"]], term["exponent"]))
-    box = list(contents["intervals"])
-    if contents["class"] == "VectorFunction":
-        box[0] = LevelRange(round(box[0][1]))
+    # Before version 4, the only discrete axis was the first of a `VectorFunction`.
+    is_vector, box = contents["class"] == "VectorFunction", contents["intervals"]
+    counts = contents.get("levels", [round(box[0][1]) * is_vector, *[0] * len(box[1:])])
+    box = [LevelRange(count) if count else side for side, count in zip(box, counts, strict=True)]
     domain = domain_of(box, contents["bounded"])
     metadata = replace(_metadata(contents), kinetic=kinetic)
     function = wrap(Expansion(tuple(terms), domain, _account(contents), metadata))
-    if contents["class"] == "VectorFunction":
+    if is_vector:
         return on_levels(function)
     return function.to_tt() if contents["class"] == "TTFunction" else function
 

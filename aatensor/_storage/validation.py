@@ -339,7 +339,13 @@ def _check_function(function: Any, objects: _Objects) -> None:
     for term in _list(function["terms"], "terms"):
         objects.check_term(term, len(intervals))
     _check_notes(function, len(intervals))
+    counts = _list(function.get("levels", [0] * len(intervals)), "levels")
+    _need(len(counts) == len(intervals), "its levels do not match its axes")
+    for count, side in zip(counts, intervals, strict=True):
+        _integer(count, "a number of levels", 0)
+        _need(not count or side == [0, count], "a discrete axis does not match its side")
     if function["class"] == "VectorFunction":
+        _need(counts[0] or "levels" not in function, "its first axis is not discrete")
         (low, levels), *others = intervals
         whole = not low and levels == int(levels) and levels <= MOST_REPEATS
         _need(whole and others, "its first axis is not one of levels")

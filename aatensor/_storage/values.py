@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._domains.box import BoxDomain, domain_of, sides
+from .._domains.box import BoxDomain, Levels, domain_of, sides
+from .._domains.intervals import level_count
 from .._functions.metadata import Kinetic
 from .._functions.separated import SeparatedFunction, metadata_of
 from .._functions.vector import VectorFunction, WaveFunction, joined
@@ -99,7 +100,7 @@ class Packer:
             case BoxDomain():
                 return [
                     "box" if value.bounded else "space",
-                    nodes([list(map(float, side)) for side in sides(value)]),
+                    nodes([level_count(side) or list(map(float, side)) for side in sides(value)]),
                 ]
             case Trajectory():
                 return [
@@ -153,8 +154,11 @@ def _masked(data: Any, mask: Any, fill: Any) -> Array:
 
 
 def _box(rows: list[Any]) -> BoxDomain:
-    lows, highs = zip(*rows, strict=True)
-    return BoxDomain(lows, highs)
+    """Return the domain whose axes are `rows`: each a pair of bounds, or a number of levels."""
+    if not rows:
+        raise ValueError("a domain has no axes")
+    axes = (Levels(row) if isinstance(row, int) else BoxDomain(*row) for row in rows)
+    return domain_of(side for axis in axes for side in sides(axis))
 
 
 _MAKERS: dict[str, Callable[[list[Any]], Any]] = {

@@ -141,6 +141,7 @@ def write_function(u: WaveFunction, writer: Writer) -> Record:
             (k.__name__ for k in (VectorFunction, TTFunction) if isinstance(u, k)), "CPFunction"
         ),
         "intervals": sides(function.domain),
+        "levels": function.domain.levels,
         "bounded": u.domain.bounded,
         "error": [sum(e.size for e in entries if e.local == local) for local in (True, False)],
         "account": [entry._asdict() for entry in entries],

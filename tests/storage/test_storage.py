@@ -95,7 +95,7 @@ def test_every_file_gets_the_newest_version(tmp_path):
     for value in G, aa.VectorFunction([G]), [G]:
         aa.save(tmp_path / "u.npz", value)
         with np.load(tmp_path / "u.npz") as archive:
-            assert archive["version"] == 3
+            assert archive["version"] == 4
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

@@ -13,9 +13,9 @@ dtype and random state.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg
@@ -25,7 +25,7 @@ from torch import Tensor
 from ..._bases.edges import crowded, find_edges
 from ..._bases.polynomial import Polynomial
 from ..._bases.resolve import DEGREE, resolve
-from ..._domains.box import BoxDomain, sides
+from ..._domains.box import BoxDomain, as_indices, sides
 from ..._domains.intervals import merge_breaks
 from ..._inputs.arrays import COMPLEX, CPU, EPSILON, TINY, from_numpy, to_numpy
 from ..._inputs.callables import UserFunction
@@ -87,6 +87,21 @@ _FLOAT32_ERROR = 1e-5
 """An error above this is more than float32 can be blamed for."""
 
 
+class BlackBox(UserFunction):
+    """A user's callable of all the variables of a `box`. On a discrete axis it is given the index
+    of the level in whose interval a point lies."""
+
+    def __init__(self, function: Callable[..., Any], label: str, box: BoxDomain) -> None:
+        super().__init__(function, label)
+        self.box = box
+
+    def real_or_complex(self, x: Tensor) -> Tensor:
+        return super().real_or_complex(as_indices(x, self.box))
+
+    def run(self, x: Tensor) -> None:
+        super().run(as_indices(x, self.box))
+
+
 @dataclass
 class _Bond:
     """The pivots on one side of a bond, and the values there of that side's orthonormal functions.
@@ -102,7 +117,7 @@ class _Bond:
 class _Cross:
     def __init__(self, f: UserFunction, box: BoxDomain, peak: Tensor, tol: float, cap: int) -> None:
         self.f, self.tol, self.cap, self.peak = f, tol, cap, peak
-        self.ndim = box.ndim
+        self.ndim, self.levels = box.ndim, box.levels
         self.breaks = [np.array(side) for side in sides(box)]
         self.spent, self.unresolved = 0, -1
         one = torch.ones(1, 1, dtype=COMPLEX, device=CPU)
@@ -127,6 +142,9 @@ class _Cross:
             self.spent += len(x) * len(lines)
             return torch.cat(parts)
 
+        if count := self.levels[axis]:
+            middles = from_numpy(np.arange(count) + 0.5, CPU)
+            return Polynomial(np.arange(count + 1.0), values(middles)[:, None])
         scan = None
         if len(self.breaks[axis]) == 2 and len(lines) == 1:
             low, high = self.breaks[axis].tolist()
@@ -194,7 +212,9 @@ class _Cross:
 
     def _pivots(self, axis: int, behind: _Bond, core: Tensor, basis: Polynomial) -> _Bond:
         """Choose the next bond's pivots among the Gauss nodes of `axis`, by a pivoted QR."""
-        x = from_numpy(composite_rule(basis.breaks, DEGREE)[0].ravel(), CPU)
+        x = from_numpy(
+            composite_rule(basis.breaks, 1 if self.levels[axis] else DEGREE)[0].ravel(), CPU
+        )
         values = (basis(x)[:, 0] @ torch.tensordot(behind.matrix, core, 1)).flatten(0, 1)
         order = scipy.linalg.qr(to_numpy(values).T, mode="r", pivoting=True)[1]
         rows = from_numpy(order[: core.shape[2]].astype(np.int64), CPU)
@@ -236,7 +256,11 @@ def cross_approximation(
     peaks = find_peaks(f, box, guess, rng)
     cap = max_rank or (_MOST_RANK_OF_TWO if box.ndim == 2 else _MOST_RANK)
     few = box.ndim in (2, 3) and f.takes_batches and not f.single_precision and f(peaks[:1]).any()
-    if few and (table := tabulated(f, box, peaks, tol, cap, rng)) is not None:
+    if (
+        few
+        and not any(box.levels)
+        and (table := tabulated(f, box, peaks, tol, cap, rng)) is not None
+    ):
         cause = f"it needs more than max_rank={cap}"
         return table.term, table.error, cause if table.resolved else _ROUGH
     cap = max_rank or _MOST_RANK

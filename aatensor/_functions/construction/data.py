@@ -27,7 +27,7 @@ WINDOW = "the window cuts the data off; widen it"
 
 def as_data(term: Term, box: BoxDomain, errors: Account | None = None) -> Expansion:
     """Return the function of one `term`, with the errors of its bases and any further `errors`."""
-    term = term if box.bounded else _with_window_errors(term)
+    term = term if box.bounded else _with_window_errors(term, box)
     entries = (e._replace(axis=j) for j, b in enumerate(term.bases) for e in b.errors.entries)
     data = Expansion((term,), box, Account([*entries, *(errors.entries if errors else ())]))
     if term.trains == 1:
@@ -35,13 +35,14 @@ def as_data(term: Term, box: BoxDomain, errors: Account | None = None) -> Expans
     return replace(data, account=PendingAccount(error_rules.of_data, data))
 
 
-def _with_window_errors(term: Term) -> Term:
+def _with_window_errors(term: Term, box: BoxDomain) -> Term:
     """Return `term`, with an error on each basis that has not died out at its window's ends."""
 
     def is_cut(basis: Basis, error: float) -> bool:
         return error > max(basis.errors.total, _WINDOW_FLOOR)
 
-    suspects = [basis for basis in set(term.bases) if is_cut(basis, _left_over(basis, None))]
+    bases = {basis for basis, count in zip(term.bases, box.levels, strict=True) if not count}
+    suspects = [basis for basis in bases if is_cut(basis, _left_over(basis, None))]
     weights = sensitivities([term]) if suspects else {}
     cut = {
         basis: basis.with_errors(Account.of(error, WINDOW))

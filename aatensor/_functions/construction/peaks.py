@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._domains.box import BoxDomain
+from ..._domains.box import BoxDomain, sides
 from ..._inputs.arrays import CPU, REAL, from_numpy
 from ..._inputs.callables import UserFunction
 
@@ -33,7 +33,8 @@ directions, and the evenly spaced `_LEAPS`."""
 
 
 def uniform_points(box: BoxDomain, count: int, rng: np.random.Generator) -> Tensor:
-    return box.lower + (box.upper - box.lower) * from_numpy(rng.random((count, box.ndim)), CPU)
+    low, high = from_numpy(np.array(sides(box)).T, CPU)
+    return low + (high - low) * from_numpy(rng.random((count, box.ndim)), CPU)
 
 
 def find_peaks(
@@ -43,7 +44,7 @@ def find_peaks(
 
     The climbs start from a search at many scales, and from any points in `guess`.
     """
-    low, high = box.lower, box.upper
+    low, high = from_numpy(np.array(sides(box)).T, CPU)
     shrink = from_numpy(10 ** rng.uniform(-_DECADES, 0, (_POOL, 1)), CPU)
     # The diagonal, with ends that make it miss the corners and the middle.
     line = torch.linspace(0.0003, 0.9998, _POOL, dtype=REAL, device=CPU)[:, None]

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._domains.intervals import Interval
+from ..._domains.intervals import Interval, level_count
 from ..._inputs.arrays import CPU, Array, from_numpy, to_numpy
 from ..._inputs.callables import UserFunction
 
@@ -31,7 +31,7 @@ _AGREEMENT_FACTOR = 3
 
 def pole_of(f: UserFunction, box: Sequence[Interval]) -> list[float] | None:
     """Return a point near which `f` goes as one over the distance, if the search finds one."""
-    if len(box) not in (2, 3):
+    if len(box) not in (2, 3) or any(map(level_count, box)):
         return None
     (low, high), n = np.array(box).T, len(box)
 

@@ -20,7 +20,7 @@ from ..._bases.cardinal import STENCIL, Cardinal, interpolant_series
 from ..._bases.polynomial import Polynomial
 from ..._cache import once_each
 from ..._domains.box import BoxDomain, sides
-from ..._domains.intervals import Interval
+from ..._domains.intervals import Interval, level_count
 from ..._inputs.arrays import COMPLEX, TINY, from_numpy
 from ..._linalg.products import matmul
 from ..._linalg.scaled import norm, normalise
@@ -60,16 +60,17 @@ def from_grid(train: Train, box: BoxDomain, interpolation: Interpolation) -> Exp
         train.cores, sides(box), _typical_fibres(train.cores), strict=True
     ):
         rank, count, next_rank = core.shape
+        kind = "pixel" if level_count(side) else interpolation
         if rank * next_rank < count:
-            basis = _interpolant(core.transpose(0, 1).flatten(1), side, interpolation)
+            basis = _interpolant(core.transpose(0, 1).flatten(1), side, kind)
             core = identity_core(core)
         else:
             if (side, count) not in shared:
                 shared[side, count] = (
                     Cardinal(side, count, core.device)
-                    if interpolation == "smooth"
+                    if kind == "smooth"
                     else _interpolant(
-                        torch.eye(count, dtype=COMPLEX, device=core.device), side, interpolation
+                        torch.eye(count, dtype=COMPLEX, device=core.device), side, kind
                     )
                 )
             basis = shared[side, count]
@@ -77,12 +78,14 @@ def from_grid(train: Train, box: BoxDomain, interpolation: Interpolation) -> Exp
         cores.append(core)
         bases.append(basis)
 
-    def with_error(basis: Basis) -> Basis:
+    def with_error(basis: Basis, levels: int) -> Basis:
+        if levels:
+            return basis
         error = _interpolation_error(torch.cat(fibres[basis], 1))
         return basis.with_errors(Account.of(error, _CAUSE))
 
     if interpolation == "smooth":
-        bases = once_each(with_error, bases)
+        bases = once_each(with_error, bases, box.levels)
     return as_data(Term.of(cores, bases, None, train.exponent), box)
 
 

@@ -7,11 +7,12 @@ several axes, and each group's train is multiplied by those. The result, an `Ope
 `SeparatedOperator` or to a solver.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import torch
@@ -25,21 +26,22 @@ from ..._bases.polynomial import Polynomial
 from ..._domains.box import BoxDomain, sides
 from ..._functions.construction.data import WINDOW
 from ..._functions.construction.factors import factor_bases
-from ..._functions.devices import moved
+from ..._functions.devices import common_device, moved, on_device
 from ..._functions.expansion import Expansion
 from ..._functions.levels import check_matrices, pixels, with_level_axis
 from ..._functions.sizes import has_nodes
 from ..._functions.term import Term
 from ..._functions.truncation import truncate
-from ..._inputs.arrays import COMPLEX, CPU, Array, from_numpy, to_numpy
+from ..._inputs.arrays import CPU, Array, from_numpy, to_numpy
+from ..._inputs.types import Factor
 from ..._linalg.scaled import Scaled
-from ..._linalg.train import spread
 from ..nuclei import Accuracy, Nuclei, coarsened
 from ..products import indexed_cores
-from ..train import OperatorTerms, Part
-from .atoms import Atom, Composed, LowRank, Parameter, Position
+from ..train import OperatorTerms, Orders, Part
+from .atoms import Atom, Composed, LowRank, Matrix, Parameter, Position
 from .formula import Coefficient, Evaluator
 from .mapping import Call
+from .sites import Widened, widened
 from .weak import WeakForm, WeakTerm
 
 _Factors: TypeAlias = frozenset[tuple[Atom, int]]
@@ -70,15 +72,20 @@ class _AxisFactor:
 
 def _is_separate(atom: Atom, ndim: int) -> bool:
     """Whether an atom is multiplied in afterwards, and not sampled with the others of its axis."""
-    return len(atom.axes) != 1 or (isinstance(atom, LowRank) and ndim == 1)
+    return len(atom.axes) != 1 or (isinstance(atom, LowRank) and (ndim == 1 or bool(atom.sites)))
 
 
 def assembled(
-    form: WeakForm, box: BoxDomain, levels: int, accuracy: Accuracy = _FOR_INTEGRALS
+    form: WeakForm,
+    box: BoxDomain,
+    levels: int,
+    accuracy: Accuracy = _FOR_INTEGRALS,
+    device: torch.device | None = None,
 ) -> OperatorTerms:
     """Return trains whose sum is `form`, with any Coulomb terms expanded to the given `accuracy`.
 
-    If there are `levels`, they are the first axis of each train.
+    If there are `levels`, they are the first axis of each train. Without a `device`, the trains
+    lie where the functions of `form` do.
     """
     groups: dict[_Factors, dict[WeakTerm, Coefficient]] = defaultdict(dict)
     for term, coefficient in form.items():
@@ -92,13 +99,14 @@ def assembled(
         for axes, given in functions:
             function, own = coarsened(given, accuracy)
             nuclei = nuclei.joined(own)
-            fields = builder.widened(function, axes)
+            fields = widened(function, axes, range(-(levels > 0), box.ndim))
             found = [builder.times(part, field) for part in found for field in fields]
             account += function.errors.where(lambda entry: entry.cause != WINDOW)
         parts += found
         errors.append(account)
     whole = with_level_axis(box, levels) if levels else box
-    return OperatorTerms(parts, [], whole, summed(errors), nuclei)
+    found_terms = OperatorTerms(parts, [], whole, summed(errors), nuclei)
+    return found_terms.to(device or common_device(found_terms.devices))
 
 
 def _functions(
@@ -134,6 +142,14 @@ def _functions(
     return found, weight
 
 
+class _Axis(NamedTuple):
+    """One axis of a train: its core, its functions, and their orders of derivatives."""
+
+    core: Array
+    basis: Basis
+    orders: Orders
+
+
 class _Builder:
     """Builds the trains of one operator on one box.
 
@@ -144,6 +160,7 @@ class _Builder:
     def __init__(self, box: BoxDomain, levels: int) -> None:
         self.box, self.levels, self._first = box, levels, int(levels > 0)
         self._callables: dict[object, _AxisFactor] = {}
+        self._bases: dict[object, Basis] = {}
 
     def _callable(self, key: _Key, axis: int) -> _AxisFactor:
         factors, orders = key
@@ -153,23 +170,50 @@ class _Builder:
     def train(self, terms: WeakForm) -> tuple[Part, Account]:
         """Return one train for `terms` whose atoms each have one axis, and the errors of
         sampling."""
-        keys = [{_ONE: 0} for _ in range(self.box.ndim)]
-        products = []
+        keys, products = [{_ONE: 0} for _ in range(self.box.ndim)], []
         matrices, mixtures = _spanning(list(terms.values()), self.levels)
         for term, mixture in zip(terms, mixtures, strict=True):
-            named = [
-                (axis + self._first, keys[axis].setdefault(key, len(keys[axis])))
-                for axis, key in _by_axis(term)
-            ]
-            products += [(c, [(0, k), *named] if k else named) for k, c in mixture]
+            pairs, phase = _by_axis(term)
+            named = [(j + self._first, keys[j].setdefault(key, len(keys[j]))) for j, key in pairs]
+            products += [(c * phase, [(0, k), *named] if k else named) for k, c in mixture]
         cores = indexed_cores(products, [len(matrices)] * self._first + list(map(len, keys)))
-        found, bases, orders = [], [], []
-        if self.levels:
-            found, orders = [cores.pop(0)], [()]
-            bases = [pixels(from_numpy(matrices.T.copy(), CPU), self.levels)]
+        first = [_Axis(cores.pop(0), self._basis(matrices), ())] if self.levels else []
         used = [np.flatnonzero(core.any((0, 2))).tolist() or [0] for core in cores]
         listed = [[list(row)[k] for k in kept] for row, kept in zip(keys, used, strict=True)]
-        callables = [[self._callable(key, j) for key in row] for j, row in enumerate(listed)]
+        cores = [core[:, kept] for core, kept in zip(cores, used, strict=True)]
+        axes, errors = self._continuous(cores, listed)
+        for j, count in enumerate(self.box.levels):
+            if count:
+                axes[j] = self._discrete(cores[j], listed[j], count)
+        found, bases, orders = zip(*first, *(axes[j] for j in range(self.box.ndim)), strict=True)
+        return Part(Term.of([from_numpy(core, CPU) for core in found], bases), orders), errors
+
+    def _basis(self, matrices: Array) -> Basis:
+        """Return the functions that stand for some flattened `matrices` on a discrete axis."""
+        if (key := (matrices.shape, matrices.tobytes())) not in self._bases:
+            cells = from_numpy(matrices.T.copy(), CPU)
+            self._bases[key] = pixels(cells, math.isqrt(len(cells)))
+        return self._bases[key]
+
+    def _discrete(self, core: Array, keys: Sequence[_Key], count: int) -> _Axis:
+        """Return a discrete axis with `count` levels, whose `core` combines the matrices `keys`."""
+        given = [cast(Matrix, next(iter(own))[0]).entries if own else 1 + 0j for own, _ in keys]
+        matrices, mixtures = _spanning(given, count)
+        table = np.zeros((len(matrices), len(keys)), complex)
+        for column, mixture in zip(table.T, mixtures, strict=True):
+            for row, weight in mixture:
+                column[row] += weight
+        return _Axis(table @ core, self._basis(matrices), ())
+
+    def _continuous(
+        self, cores: Sequence[Array], keys: Sequence[Sequence[_Key]]
+    ) -> tuple[dict[int, _Axis], Account]:
+        """Return the continuous axes, whose `cores` combine the `keys`, and the errors of
+        sampling."""
+        listed = [[] if count else row for row, count in zip(keys, self.box.levels, strict=True)]
+        callables: list[list[Factor]] = [
+            [self._callable(key, j) for key in row] or [1] for j, row in enumerate(listed)
+        ]
         given = {
             atom for row in listed for key in row for atom, _ in key[0] if isinstance(atom, LowRank)
         }
@@ -179,50 +223,29 @@ class _Builder:
                 marks = np.linspace(*sides(self.box)[j], _STEEP_PANELS + 1)[1:-1]
                 breaks[j] = [*breaks.get(j, []), *marks]
         tables, sampled = factor_bases(callables, self.box, breaks)
-        for table, core, kept, row in zip(map(to_numpy, tables), cores, used, listed, strict=True):
-            found.append(table @ core[:, kept])
-            pairs = tuple(row[k][1] for k in table.real.argmax(1))
-            orders.append(pairs if any(map(any, pairs)) else ())
+        axes = {}
+        for j, (table, row) in enumerate(zip(map(to_numpy, tables), listed, strict=True)):
+            if row:
+                pairs = tuple(row[k][1] for k in table.real.argmax(1))
+                axes[j] = _Axis(table @ cores[j], sampled[j], pairs if any(map(any, pairs)) else ())
         own = (e._replace(axis=j) for j, b in enumerate(sampled) for e in b.errors.entries)
-        errors = Account(own) + summed(atom.expansion.errors for atom in given)
-        train = Term.of([from_numpy(core, CPU) for core in found], [*bases, *sampled])
-        return Part(train, tuple(orders)), errors
+        return axes, Account(own) + summed(atom.expansion.errors for atom in given)
 
-    def widened(
-        self, function: Expansion, axes: Sequence[int]
-    ) -> list[list[tuple[Tensor, Basis | None]]]:
-        """Return the trains of a `function` of some `axes`, each extended to all axes.
-
-        A train is a list with a core and a basis for every axis. On an axis that the function does
-        not depend on, the core is an identity and the basis is None, which stands for the constant
-        1.
-        """
-        found = []
-        for train in (train for term in function.terms for train in term.as_trains()):
-            first, *rest = spread(train.coefficients.cores, train.exponent)
-            own = zip([first * train.weights, *rest], train.bases, strict=True)
-            rows, rank = list[tuple[Tensor, Basis | None]](), 1
-            for axis in range(-self._first, self.box.ndim):
-                eye = torch.eye(rank, dtype=COMPLEX, device=function.device)[:, None]
-                rows.append(next(own) if axis in axes else (eye, None))
-                rank = rows[-1][0].shape[2]
-            found.append(rows)
-        return found
-
-    def times(self, part: Part, field: Sequence[tuple[Tensor, Basis | None]]) -> Part:
+    def times(self, part: Part, field: Widened) -> Part:
         """Return `part` times `field`, which is a train from `widened`.
 
-        On an axis where `part` has only the constant 1, the basis of `field` is kept as it is.
+        On an axis where `part` has only the constant 1, the basis of `field` is kept as it is. So
+        it is on a discrete axis, where a monomial has at most one atom.
         """
-        device, cores, bases, orders = field[0][0].device, [], [], []
-        (term,) = (
-            moved((part.term,), device, {}) if device != part.term.weights.device else (part.term,)
-        )
-        rows = zip(term.coefficients.cores, term.bases, part.orders, field, strict=True)
-        for core, basis, pairs, (other, factor) in rows:
+        device = common_device([field[0][0].device, part.term.weights.device])
+        (term,), cores, bases, orders = on_device([part.term], device), [], [], []
+        field = field if field[0][0].device == device else moved(field, device, {})
+        counts = [self.levels] * self._first + list(self.box.levels)
+        rows = zip(term.coefficients.cores, term.bases, part.orders, field, counts, strict=True)
+        for core, basis, pairs, (other, factor), count in rows:
             cores.append(torch.kron(core.contiguous(), other.contiguous()))
             if factor is not None:
-                basis = factor if self._is_one(basis) else product(basis, factor, (1, 1))
+                basis = factor if count or self._is_one(basis) else product(basis, factor, (1, 1))
                 pairs = tuple(pair for pair in pairs for _ in range(factor.size))
             bases.append(basis)
             orders.append(pairs)
@@ -282,12 +305,19 @@ def _without_axis(atom: Atom) -> object:
     return atom
 
 
-def _by_axis(term: WeakTerm) -> list[tuple[int, _Key]]:
+def _by_axis(term: WeakTerm) -> tuple[list[tuple[int, _Key]], complex]:
+    """Return what a `term` has on each of its axes, and a phase that is taken out of its matrices.
+
+    Without that phase, a product of two imaginary matrices would make the train complex.
+    """
     factors: dict[int, list[tuple[Atom, int]]] = {axis: [] for axis, _, _ in term.orders}
-    for item in term.factors:
-        factors.setdefault(item[0].axes[0], []).append(item)
+    phase = 1 + 0j
+    for atom, power in term.factors:
+        if isinstance(atom, Matrix) and not atom.entries.real.any():
+            atom, phase = Matrix(atom.axis, atom.entries.imag), phase * 1j
+        factors.setdefault(atom.axes[0], []).append((atom, power))
     orders = {axis: (a, b) for axis, a, b in term.orders}
-    return [(j, (frozenset(factors[j]), orders.get(j, (0, 0)))) for j in sorted(factors)]
+    return [(j, (frozenset(factors[j]), orders.get(j, (0, 0)))) for j in sorted(factors)], phase
 
 
 def _breaks(atoms: Iterable[LowRank]) -> dict[int, list[float]]:

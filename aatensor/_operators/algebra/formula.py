@@ -1,8 +1,9 @@
 """Formulas: the symbolic form of an `Operator`, with sums, products, adjoints and printing.
 
 A formula maps monomials to coefficients, and stands for their sum. A monomial is an ordered product
-of momenta and *atoms*, which are the factors that only multiply: coordinates, functions and
-parameters. A coefficient is a number, or a matrix on the coupled levels. `operator.py` builds
+of momenta and *atoms*, which are the other factors: coordinates, functions, parameters, and
+matrices on discrete axes. A coefficient is a number, or a matrix on the levels of a
+`VectorFunction`.  `operator.py` builds
 formulas from the user's arithmetic, and `weak.py` turns them into integrals.
 """
 
@@ -16,7 +17,8 @@ import torch
 from torch import Tensor
 
 from ..._inputs.arrays import Array
-from .atoms import Atom, Parameter, Points
+from .atoms import Atom, Matrix, Parameter, Points, written_number
+from .sites import composed
 
 Counts: TypeAlias = tuple[tuple[int, int], ...]
 """Pairs ``(axis, number of momenta)``, by ascending axis. Axes with no momentum are left out."""
@@ -31,9 +33,6 @@ K = TypeVar("K", bound=Hashable)
 
 _CANCELLED = 2e-15
 """A sum below this fraction of its largest term is rounding error, and is taken to be zero."""
-
-_WRITTEN_LEVELS = 8
-"""The most levels for which a printed formula shows the entries of a matrix."""
 
 
 class Monomial(NamedTuple):
@@ -52,13 +51,26 @@ class Monomial(NamedTuple):
     def axes(self) -> set[int]:
         return {j for (atom, _), _ in self.factors for j in atom.axes}.union(dict(self.momenta))
 
-    def times(self, other: "Monomial") -> "Monomial":
+    def times(self, other: "Monomial") -> "Monomial | None":
+        """Return the product, or None if a product of matrices makes it zero."""
         passed, powers = dict(self.momenta), dict(self.factors)
         for (atom, place), power in other.factors:
             if passed:
                 place = _added(place, [(j, passed[j]) for j in atom.axes if j in passed])
+            if atom.sites:
+                for earlier in [own for own in powers if set(own[0].sites) & set(atom.sites)]:
+                    del powers[earlier]
+                    atom, place = _composed(earlier, (atom, place))
+                if isinstance(atom, Matrix) and not atom.entries.any():
+                    return None
+                if isinstance(atom, Matrix) and _is_identity(atom.entries):
+                    continue
             powers[atom, place] = powers.get((atom, place), 0) + power
         return Monomial(_added(self.momenta, other.momenta), frozenset(powers.items()))
+
+    @property
+    def is_diagonal(self) -> bool:
+        return all(atom.is_diagonal for (atom, _), _ in self.factors)
 
     def adjoint(self) -> "Monomial":
         def mirrored(atom: Atom, place: Counts) -> Placed:
@@ -90,6 +102,53 @@ class Monomial(NamedTuple):
 
 
 Formula: TypeAlias = Mapping[Monomial, Coefficient]
+
+
+def _composed(first: Placed, second: Placed) -> Placed:
+    """Return the product of two atoms that share a discrete axis, and its place."""
+    (left, before), (right, after) = first, second
+    shared = set(left.axes) & set(right.axes)
+    if between := {j for j, _ in set(before) ^ set(after)} & shared:
+        raise ValueError(
+            f"the momentum of axis {min(between)} cannot stand between {left.name} and "
+            f"{right.name}, which share a discrete axis; write one of them as a sum of matrices "
+            "times functions of the continuous axes"
+        )
+    return composed(left, right), tuple(sorted({*before, *after}))
+
+
+def _is_identity(entries: Array) -> bool:
+    return np.array_equal(entries, np.eye(len(entries)))
+
+
+def of_matrix(axis: int, entries: Array) -> Formula:
+    """Return the formula of a matrix on a discrete `axis`."""
+    monomial = Monomial().times(Monomial.of(Matrix(axis, entries)))
+    return {} if monomial is None else {monomial: 1 + 0j}
+
+
+def on_one_site(formula: Formula) -> Formula:
+    """Return `formula` as a single matrix, if it is a sum of numbers and of matrices on one axis.
+    Its products then have far fewer terms."""
+    atoms = [atom for monomial in formula for (atom, _), _ in monomial.factors]
+    plain = not any(m.momenta or isinstance(c, np.ndarray) for m, c in formula.items())
+    found = [atom for atom in atoms if isinstance(atom, Matrix)]
+    if not plain or len(formula) < 2 or len(found) < len(atoms) or len(axes_of(formula)) != 1:
+        return formula
+    matrices, eye = iter(found), np.eye(len(found[0].entries))
+    terms = [c * (next(matrices).entries if m.factors else eye) for m, c in formula.items()]
+    return of_matrix(found[0].axis, np.sum(terms, 0))
+
+
+def diagonal_part(formula: Formula) -> Formula:
+    """Return `formula` without the entries of its matrices that couple levels."""
+    terms = []
+    for monomial, c in formula.items():
+        own = frozenset(((atom.diagonal(), place), n) for (atom, place), n in monomial.factors)
+        if not any(isinstance(atom, Matrix) and not atom.entries.any() for (atom, _), _ in own):
+            diagonal = np.diag(np.diag(c)) if isinstance(c, np.ndarray) else c
+            terms.append((Monomial(monomial.momenta, own), diagonal))
+    return collected(terms)
 
 
 def _power(name: str, power: int) -> str:
@@ -141,7 +200,8 @@ def product(first: Formula, second: Formula) -> Formula:
     def times(a: Coefficient, b: Coefficient) -> Coefficient:
         return a @ b if isinstance(a, np.ndarray) and isinstance(b, np.ndarray) else a * b
 
-    return collected((m.times(n), times(a, b)) for m, a in first.items() for n, b in second.items())
+    terms = ((m.times(n), times(a, b)) for m, a in first.items() for n, b in second.items())
+    return collected((monomial, c) for monomial, c in terms if monomial is not None)
 
 
 def scaled(formula: Mapping[K, Coefficient], factor: complex) -> list[tuple[K, Coefficient]]:
@@ -160,8 +220,10 @@ def axes_of(formula: Formula) -> set[int]:
 
 
 def multiplies(formula: Formula) -> bool:
-    """Whether `formula` only multiplies by a function: it has neither a momentum nor a matrix."""
-    return not any(m.momenta or isinstance(c, np.ndarray) for m, c in formula.items())
+    """Whether `formula` only multiplies by a function: it has no momentum and couples no levels."""
+    return all(
+        m.is_diagonal and not (m.momenta or isinstance(c, np.ndarray)) for m, c in formula.items()
+    )
 
 
 def requires_grad(formula: Formula) -> bool:
@@ -215,19 +277,9 @@ def written(formula: Formula, most: int = 12) -> str:
     """Return `formula` as a user would type it. Only the first `most` terms are written out."""
     text = ""
     for monomial, coefficient in list(formula.items())[:most]:
-        number, word = _number(coefficient), str(monomial)
+        number, word = written_number(coefficient), str(monomial)
         term = number if not word else number[:-1] + word if number in ("1", "-1") else None
         term = term or f"{number}*{word}"
         text += term if not text else f" - {term[1:]}" if term[0] == "-" else f" + {term}"
     more = f" + ... ({len(formula)} terms)" if len(formula) > most else ""
     return (text or "0") + more
-
-
-def _number(c: Coefficient) -> str:
-    if isinstance(c, np.ndarray) and len(c) > _WRITTEN_LEVELS:
-        return f"[{len(c)} by {len(c)} matrix]"
-    if isinstance(c, np.ndarray):
-        return "[" + ", ".join(f"[{', '.join(map(_number, row))}]" for row in c.tolist()) + "]"
-    if c.real and c.imag:
-        return f"({c:.6g})"
-    return f"{c.imag:.6g}j" if c.imag else f"{c.real + 0.0:.6g}"

@@ -25,6 +25,7 @@ from .formula import (
     Monomial,
     adjoint,
     collected,
+    diagonal_part,
     scaled,
     size_of,
     without_parameters,
@@ -110,8 +111,7 @@ def check_hermitian(formula: Formula, hbar: float, box: BoxDomain, levels: int) 
             "another variable or a scaled wave, since its Hermitian part is a different problem; "
             "see 'Radial and angular equations' in the manual's page on operators"
         )
-    matrices = ((m, c) for m, c in formula.items() if isinstance(c, np.ndarray))
-    links = collected((monomial, c - np.diag(np.diag(c))) for monomial, c in matrices)
+    links = collected([*formula.items(), *scaled(diagonal_part(formula), -1)])
     if (found := _left_over(_skew(links, hbar), box, levels)) is not None:
         raise ValueError(
             f"the coupling of the levels is not Hermitian, as in the term "
@@ -166,8 +166,8 @@ def squared_momentum(axis: int) -> WeakTerm:
 
 
 @torch.no_grad()
-def stiffnesses_of(forms: Sequence[WeakForm], box: BoxDomain) -> list[float]:
-    """Return a positive stiffness for each axis.
+def stiffnesses_of(forms: Sequence[WeakForm], box: BoxDomain) -> dict[int, float]:
+    """Return a positive stiffness for each continuous axis.
 
     If ``forms[0]`` has a term ``p^2`` with a constant coefficient, that term gives the stiffness.
     Otherwise the stiffness only has to be of the right size, since a solver treats the difference
@@ -188,12 +188,12 @@ def stiffnesses_of(forms: Sequence[WeakForm], box: BoxDomain) -> list[float]:
             total += size_of(c) * slopes * abs(to_numpy(Evaluator(((term.factors, 1),))(points)))
         return float(np.median(total) or total.max())
 
-    found, whole = [], None
-    for j, k in enumerate(numbers):
-        own = squared_momentum(j)
+    found, whole = {}, None
+    for j in (j for j, count in enumerate(box.levels) if not count):
+        own, k = squared_momentum(j), numbers[j]
         plain = size_of(forms[0].get(own, 0j))
         if not (stiffness := plain or size(lambda term, own=own: term.orders == own.orders) / k**2):  # type: ignore[misc]
             whole = whole or size(lambda _: True) / box.ndim or 1.0
             stiffness = _NOMINAL_SHARE * whole / k**2
-        found.append(stiffness)
+        found[j] = stiffness
     return found

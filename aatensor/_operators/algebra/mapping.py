@@ -16,12 +16,22 @@ import torch
 from scipy.cluster.hierarchy import DisjointSet
 from torch import Tensor
 
-from ..._domains.intervals import Interval
-from ..._inputs.arrays import REAL, from_numpy, has_derivative, to_numpy
+from ..._domains.intervals import Interval, level_count
+from ..._inputs.arrays import CPU, REAL, from_numpy, has_derivative, to_numpy
 from ..._inputs.callables import UserFunction
+from ..._inputs.checks import as_finite
 from ..._inputs.undefined import without_gradient
 from .atoms import Composed, LowRank, Parameter, Points, check_no_pole, separated
-from .formula import Evaluator, Formula, Monomial, collected, product, requires_grad, written
+from .formula import (
+    Evaluator,
+    Formula,
+    Monomial,
+    collected,
+    of_matrix,
+    product,
+    requires_grad,
+    written,
+)
 
 _INFIX = {
     np.power: "**",
@@ -106,10 +116,11 @@ def mapped(
                     f"{name} is a function of an operator that holds a momentum, in the term "
                     f"{term}; a momentum can only be raised to a whole power"
                 )
-            if np.ndim(coefficient) and np.any(coefficient - np.diag(np.diag(coefficient))):
+            couples = np.ndim(coefficient) and np.any(coefficient - np.diag(np.diag(coefficient)))
+            if couples or not monomial.is_diagonal:
                 raise TypeError(
                     f"{name} is a function of an operator that couples levels, in the term {term}; "
-                    "take the function of each entry, and multiply by Operator.levels"
+                    "compute that function of the matrix first, and make an operator of it"
                 )
     count = max((np.size(c) for argument in arguments for c in argument.values()), default=1)
     if count > 1:
@@ -128,14 +139,25 @@ def _as_one_atom(
     axes = tuple(sorted({j for argument in arguments for m in argument for j in m.axes}))
     sides, tracked = tuple(box[j] for j in axes), any(map(requires_grad, arguments))
     known = isinstance(function, np.ufunc)
-    values = tuple(map(Evaluator.of, arguments))
-    call = Call(function if known else UserFunction(function, f"the function in {name}"), values)
+    evaluators = tuple(map(Evaluator.of, arguments))
+    call = Call(
+        function if known else UserFunction(function, f"the function in {name}"), evaluators
+    )
     if not axes:
         if not (value := call({})).isfinite():
             raise ValueError(f"{name} is NaN or infinite")
         if has_derivative(value):
             return {Monomial.of(Parameter(value)): 1 + 0j}
         return collected([(Monomial(), complex(value))])
+    if any(counts := [level_count(side) for side in sides]):
+        if len(axes) == 1:
+            values = call({axes[0]: from_numpy(np.arange(counts[0]) + 0.0, CPU)})
+            if not has_derivative(values):
+                return of_matrix(
+                    axes[0], np.diag(to_numpy(as_finite(values, f"{name}, on axis {axes[0]},")))
+                )
+        function_of_levels = LowRank.multiplying(axes, separated(axes, sides, call, name), name)
+        return {Monomial.of(function_of_levels): 1 + 0j}
     atom = Composed(axes, sides, call, name, tracked)
     if not known or function in (np.true_divide, np.power):
         check_no_pole(atom)

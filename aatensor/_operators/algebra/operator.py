@@ -1,4 +1,4 @@
-"""`Operator`: positions, momenta and matrices on levels, with their algebra.
+"""`Operator`: positions, momenta and matrices, with their algebra.
 
 An operator holds a symbolic *formula*, a sum of monomials, until a solver, an observable or
 ``A @ u`` needs it as a tensor train (an MPO). The functions below the class serve those callers.
@@ -10,32 +10,45 @@ import numbers
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, cast, overload
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, cast, overload
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._accuracy import warn
 from ..._cache import remember, remembered
-from ..._domains.box import BoxDomain, check_box, domain_of, level_counts, sides
+from ..._domains.box import BoxDomain, check_axes, check_box, domain_of, sides
 from ..._domains.intervals import Interval
 from ..._functions.algebra import as_kicked
+from ..._functions.cores import Frame, checked_cores
 from ..._functions.expansion import Expansion
+from ..._functions.levels import check_matrices, diagonals_of, from_matrices, on_discrete_axes
 from ..._functions.metadata import Metadata
 from ..._functions.restriction import restrict
-from ..._functions.separated import SeparatedFunction, expansion_of, metadata_of, wrap
-from ..._functions.vector import VectorFunction, WaveFunction, check_wave, joined, on_levels
-from ..._inputs.arrays import has_derivative, to_numpy
-from ..._inputs.checks import as_finite, as_positive
+from ..._functions.separated import SeparatedFunction, expansion_of, metadata_of, unwrapped, wrap
+from ..._functions.term import Term
+from ..._functions.vector import (
+    VectorFunction,
+    WaveFunction,
+    check_wave,
+    coordinates_in,
+    function_in,
+    joined,
+    on_levels,
+)
+from ..._inputs.arrays import CPU, has_derivative, to_numpy
+from ..._inputs.checks import as_axis, as_finite, as_positive
 from ..._inputs.limits import check_size
-from ..._inputs.types import Values
+from ..._inputs.types import Bases, Values
 from ..matrix import MatrixPotential, matrix_of, name_of, shared_entries
 from ..train import OperatorTerms, SeparatedOperator
 from . import formula as formulas
 from .action import applied, on_levels_alone, warn_if_rough
 from .assembly import assembled
-from .atoms import LowRank, Parameter, Position
-from .formula import Formula, Monomial, axes_of, collected, multiplies, written
+from .atoms import LowRank, Parameter, Position, written_number
+from .exchange import as_mpo, cores_in, in_other_bases
+from .formula import Formula, Monomial, axes_of, collected, multiplies, of_matrix, written
 from .mapping import mapped
 from .powers import multiplied, raised
 from .weak import weak_form
@@ -52,6 +65,10 @@ class Setting(NamedTuple):
     box: BoxDomain | None = None
     hbar: float | None = None
     levels: int = 0
+    device: torch.device | None = None
+    frame: Frame | None = None
+    """The bases of an operator that was made from cores on continuous axes. Its formula then acts
+    on the coordinates in those, and `box` is their discrete domain."""
 
     @property
     def sides(self) -> Sequence[Interval]:
@@ -61,8 +78,8 @@ class Setting(NamedTuple):
 class Operator:
     """A linear operator on waves, written as on paper. Immutable.
 
-    Start from `position`, `momentum` and `levels`. ``+``, ``-``, ``*``, ``/`` and ``**`` take
-    operators and numbers, and ``*`` composes, in order. A `SeparatedFunction` or a
+    Start from `position`, `momentum`, `matrix` and `levels`. ``+``, ``-``, ``*``, ``/`` and ``**``
+    take operators and numbers, and ``*`` composes, in order. A `SeparatedFunction` or a
     `MatrixPotential` as an operand multiplies. So ``A * u`` is an *operator*, even if ``u`` is a
     wave; ``A @ u`` is the wave that ``A`` makes of it.
 
@@ -82,29 +99,72 @@ class Operator:
     """The parts of a sum. They are collected only on use, so a long sum handles each term once."""
 
     def __init__(self) -> None:
-        raise TypeError("make an Operator with Operator.position, momentum or levels")
+        raise TypeError("make an Operator with Operator.position, momentum, matrix or levels")
 
     @classmethod
     def position(cls, box: BoxDomain) -> tuple["Operator", ...]:
-        """The coordinate of each axis of `box`. Like all functions, they end at its faces."""
+        """The coordinate of each axis of `box`. Like all functions, they end at its faces. On a
+        discrete axis it is the index of the level."""
         check_box(box, "box")
+        check_matrices(1, max(box.levels))
+        found = (
+            of_matrix(j, np.diag(np.arange(count))) if count else {Monomial.of(Position(j)): 1 + 0j}
+            for j, count in enumerate(box.levels)
+        )
         setting = Setting(domain_of(sides(box)))
-        return tuple(made({Monomial.of(Position(j)): 1 + 0j}, setting) for j in range(box.ndim))
+        return tuple(made(formula, setting) for formula in found)
 
     @classmethod
-    def momentum(cls, box: BoxDomain, hbar: float = 1.0) -> tuple["Operator", ...]:
-        """``-i hbar d/dx`` for each axis of `box`."""
+    def momentum(cls, box: BoxDomain, hbar: float = 1.0) -> tuple[Any, ...]:
+        """``-i hbar d/dx`` for each axis of `box`, or None for a discrete axis."""
         check_box(box, "box")
         setting = Setting(domain_of(sides(box)), as_positive(hbar, "hbar"))
-        return tuple(made({Monomial(((j, 1),)): 1 + 0j}, setting) for j in range(box.ndim))
+        return tuple(
+            None if count else made({Monomial(((j, 1),)): 1 + 0j}, setting)
+            for j, count in enumerate(box.levels)
+        )
+
+    @classmethod
+    def matrix(cls, domain: BoxDomain, axis: int, entries: Values) -> "Operator":
+        """A square matrix on one discrete `axis` of `domain`, such as a Pauli matrix.
+
+        Examples
+        --------
+        >>> z = aa.Operator.matrix(aa.Levels([2] * 3), 1, [[1, 0], [0, -1]])
+        >>> z * z + z / 2
+        Operator(1 + 0.5*matrix(1, [[1, 0], [0, -1]]))
+        """
+        check_box(domain, "domain")
+        axis = as_axis(axis, domain.ndim)
+        if not (count := domain.levels[axis]):
+            raise ValueError(
+                f"axis {axis} is continuous, so it cannot have a matrix; write the operator with "
+                "Operator.position and Operator.momentum"
+            )
+        values = as_finite(entries, f"the matrix on axis {axis}")
+        if values.shape != (count, count):
+            raise ValueError(
+                f"axis {axis} has {count} levels, but its matrix has shape {tuple(values.shape)}"
+            )
+        box = domain if domain.bounded else domain_of(sides(domain))
+        setting = Setting(box, device=_device_of(values))
+        if not has_derivative(values):
+            return made(of_matrix(axis, to_numpy(values)), setting)
+        # A mean field takes in whole matrices, so the diagonal is kept apart from the rest.
+        diagonal = torch.diag(values.diagonal())
+        basis, side = from_matrices(torch.stack([diagonal, values - diagonal])), sides(domain)[axis]
+        term = Term.of([basis.coefficients.new_ones(1, 2, 1)], [basis])
+        name = f"matrix({axis}, {written_number(to_numpy(values) + 0j)})"
+        atom = LowRank((axis,), Expansion((term,), domain_of([side])), name)
+        return made({Monomial.of(atom): 1 + 0j}, setting)
 
     @classmethod
     def levels(cls, matrix: Values) -> "Operator":
-        """A constant square matrix on coupled levels, such as a Pauli matrix."""
+        """A constant square matrix on the levels of a `VectorFunction`."""
         values = as_finite(matrix, "matrix")
         if values.ndim != 2 or not 0 < len(values) == values.shape[1]:
             raise ValueError(f"matrix must be square, got shape {tuple(values.shape)}")
-        setting, count = Setting(levels=len(values)), len(values)
+        setting, count = Setting(levels=len(values), device=_device_of(values)), len(values)
         if not has_derivative(values):
             return made(collected([(Monomial(), to_numpy(values) + 0j)]), setting)
         cure = "pass matrix.detach(), times a number that has the gradient"
@@ -113,9 +173,56 @@ class Operator:
         pairs = zip(values.flatten(), units, strict=True)
         return made(collected((Monomial.of(Parameter(c)), unit) for c, unit in pairs), setting)
 
+    @classmethod
+    def from_cores(
+        cls, cores: Sequence[Values], bases: Bases | None, domain: BoxDomain
+    ) -> "Operator":
+        """The operator whose MPO in `bases` is `cores`: the inverse of `to_cores`.
+
+        On a continuous axis it acts within the span of the basis, and warns of a wave that has a
+        part outside. Such an operator combines with numbers, and with others that were made from
+        cores in the same bases. With one core more than `domain` has axes, the first acts on the
+        levels of a `VectorFunction`.
+        """
+        check_box(domain, "domain")
+        found, frame = checked_cores(cores, unwrapped(bases), domain, legs=2)
+        atom = LowRank(tuple(range(len(found))), as_mpo(found), "mpo")
+        is_plain = not (any(frame.bases) or frame.hidden_axes)
+        setting = Setting(frame.levels, None, 0, _device_of(found[0]), None if is_plain else frame)
+        return made({Monomial.of(atom): 1 + 0j}, setting)
+
+    def to_cores(self, bases: Bases | None = None) -> list[Tensor]:
+        """The operator as an MPO: a tensor ``(D, out, in, D')`` for each axis.
+
+        `bases` has for each continuous axis a list of orthonormal functions of one variable, and
+        None for each discrete axis. The entries of a core are matrix elements between those
+        functions. If the operator acts on the levels of a `VectorFunction`, their core comes first.
+        """
+        box, _, levels, _, frame = self._setting
+        if box is None:
+            raise ValueError(f"{self!r:.120} has no domain; make it with Operator.matrix")
+        train = train_of(self, levels)
+        warn_if_rough(train)
+        if frame is None:
+            return cores_in(train, Frame.of(unwrapped(bases), train.box, int(levels > 0)))
+        wanted = Frame.of(unwrapped(bases), frame.domain, frame.hidden_axes)
+        return in_other_bases(cores_in(train, Frame.of(None, box, 0)), frame, wanted)
+
+    def to(self, device: torch.device | str | int) -> "Operator":
+        """The same operator, whose tensor trains are made on `device`."""
+        place = torch.empty(0, device=device).device
+        return made(self._formula, self._setting._replace(device=place))
+
+    @property
+    def device(self) -> torch.device:
+        """The torch device on which the operator's tensor trains are made."""
+        return self._setting.device or CPU
+
     @property
     def domain(self) -> BoxDomain | None:
         """The box on which the operator acts, or None if it acts on levels alone."""
+        if (frame := self._setting.frame) is not None:
+            return domain_of(sides(frame.domain)[frame.hidden_axes :], frame.domain.bounded)
         return self._setting.box
 
     @property
@@ -281,6 +388,9 @@ class Operator:
             raise TypeError("@ applies an operator to a wave; compose two operators with *")
         if isinstance(u, list):
             return type(u)(self @ state for state in u)
+        if (frame := self._setting.frame) is not None:
+            image = unframed(self) @ coordinates_in(frame, u, "u")
+            return function_in(frame, expansion_of(image))
         levels = levels_for(self, u, "u")
         wave = expansion_of(joined(u))
         if self.domain is None:
@@ -314,6 +424,16 @@ def made(formula: Formula, setting: Setting) -> Operator:
     return found
 
 
+def _device_of(tensor: Tensor | Expansion) -> torch.device | None:
+    """Return the device that an operator takes from one of its inputs. The CPU yields to any."""
+    return None if tensor.device == CPU else tensor.device
+
+
+def unframed(A: Operator) -> Operator:
+    """Return an operator that was made from cores, as it acts on the coordinates in its bases."""
+    return remember(A, "unframed", lambda: made(A._formula, A._setting._replace(frame=None)))
+
+
 def formula_of(A: Operator) -> Formula:
     return A._formula
 
@@ -325,7 +445,14 @@ def setting_of(A: Operator) -> Setting:
 def _common(first: Operator, second: Operator) -> Setting:
     """Return the setting that two operands share, or raise a ValueError if they conflict."""
     pairs = list(zip(first._setting, second._setting, strict=True))
-    for (a, b), name in zip(pairs, ("boxes", "hbar", "numbers of levels"), strict=True):
+    if all(pairs[0]) and any(pairs[-1]) and not all(pairs[-1]):
+        raise ValueError(
+            "an operator from cores on continuous axes combines only with others in the same "
+            "bases; write the other one as Operator.from_cores(A.to_cores(bases), bases, domain)"
+        )
+    for (a, b), name in zip(
+        pairs, ("boxes", "hbar", "numbers of levels", "devices", "bases"), strict=True
+    ):
         if a and b and a is not b and a != b:
             raise ValueError(
                 f"operators with different {name} cannot be combined: {written(first._formula, 3)} "
@@ -352,10 +479,11 @@ def as_operator(value: object, beside: Operator | None = None) -> Operator | Non
             and (own := beside.domain)
             and own.ndim == box.ndim
         ):
+            check_axes(value.domain, own, "the function")
             function, box = restrict(function, own), own
         name = "wave(x)" if function.metadata.quantity == "wave" else "function(x)"
-        atom = LowRank(tuple(range(box.ndim)), function, name)
-        return made({Monomial.of(atom): 1 + 0j}, Setting(box))
+        atom = LowRank.multiplying(tuple(range(box.ndim)), function, name)
+        return made({Monomial.of(atom): 1 + 0j}, Setting(box, device=_device_of(function)))
     if isinstance(value, MatrixPotential):
         return _of_matrix(value, beside)
     if isinstance(value, VectorFunction):
@@ -367,7 +495,7 @@ def as_operator(value: object, beside: Operator | None = None) -> Operator | Non
     if (tensor := as_finite(value, "a coefficient of an operator")).numel() != 1:
         raise TypeError(
             f"an operator combines with one number, not shape {tuple(tensor.shape)}; for a matrix "
-            "on levels, use Operator.levels"
+            "on a discrete axis, use Operator.matrix or Operator.levels"
         )
     if has_derivative(tensor):
         return made({Monomial.of(Parameter(tensor.reshape(()))): 1 + 0j}, Setting())
@@ -389,12 +517,14 @@ def _of_matrix(potential: MatrixPotential, beside: Operator | None) -> Operator:
 def levels_for(A: Operator, u: object, name: str) -> int:
     """Check that `A` can act on `u`, and return the number of levels that `u` has."""
     check_wave(u, name)
-    wave, (box, hbar, levels) = cast(WaveFunction, u), A._setting
+    wave, (box, hbar, levels, *_) = cast(WaveFunction, u), A._setting
     count = len(wave) if isinstance(wave, VectorFunction) else 0
     if levels not in (0, count):
         raise ValueError(f"{A!r:.120} acts on {levels} levels, but {name} has {count or 'none'}")
     if box is not None and box.ndim != wave.ndim:
         raise ValueError(f"{name} has {wave.ndim} variables, but {A!r:.120} has {box.ndim}")
+    if box is not None:
+        check_axes(wave.domain, box, name)
     if box is not None and metadata_of(joined(wave)).momentum:
         raise ValueError(f"{name} is in momentum space; an operator acts on functions of position")
     if hbar and (own := metadata_of(joined(wave)).hbar) and not math.isclose(hbar, own):
@@ -411,18 +541,18 @@ def terms_of(A: Operator, levels: int, strong: bool = False) -> OperatorTerms:
 
     With `strong`, all derivatives act on the ket. Otherwise the bra takes half of them, by parts.
     """
-    box, hbar, _ = A._setting
+    box, hbar, _, device, _ = A._setting
     assert box is not None
-    return assembled(weak_form(A._formula, hbar or 1.0, strong), box, levels)
+    return assembled(weak_form(A._formula, hbar or 1.0, strong), box, levels, device=device)
 
 
 def as_function(A: Operator, name: str) -> SeparatedFunction:
     """Return the function that `A` multiplies by."""
-    if A.domain is None or not multiplies(A._formula):
+    if A.domain is None or A._setting.frame or not multiplies(A._formula):
         cause = "has a momentum" if any(m.momenta for m in A._formula) else "acts on levels"
         raise TypeError(f"{name} may only multiply by a function, but {A!r:.120} {cause}")
     terms = terms_of(A, 0)
-    parts = tuple(part.term for part in terms.parts)
+    parts = tuple(on_discrete_axes(part.term, terms.box, diagonals_of) for part in terms.parts)
     return wrap(Expansion(parts, A.domain, terms.errors, Metadata("potential")))
 
 
@@ -434,6 +564,6 @@ def train_of(A: Operator, levels: int, strong: bool = False) -> SeparatedOperato
 
     def make() -> SeparatedOperator:
         terms = terms_of(A, levels, strong)
-        return SeparatedOperator(terms, [0.0 if n else math.inf for n in level_counts(terms.box)])
+        return SeparatedOperator(terms, [0.0 if n else math.inf for n in terms.box.levels])
 
     return make() if formulas.requires_grad(A._formula) else remember(A, (levels, strong), make)

@@ -28,6 +28,7 @@ from .formula import (
     axes_of,
     collected,
     multiplies,
+    on_one_site,
     product,
     size_of,
     written,
@@ -61,6 +62,7 @@ _ONE: Formula = {Monomial(): 1 + 0j}
 
 def multiplied(first: Formula, second: Formula, box: Sequence[Interval]) -> Formula:
     """Return the product of two formulas on a `box`."""
+    first, second = on_one_site(first), on_one_site(second)
     factors = [(first, 1), (second, 1)]
     _check_degree(factors)
     if min(len(first), len(second)) > 1:
@@ -74,6 +76,7 @@ def raised(base: Formula, count: int, box: Sequence[Interval]) -> Formula:
     """Return `base`, a formula on a `box`, to the whole power `count`, which is not negative."""
     if count < 2:
         return base if count else _ONE
+    base = on_one_site(base)
     factors = [(base, count)]
     _check_degree(factors)
     if _of_one_axis(base) and (len(base) > 1 or not _in_range(base, count, box)):
@@ -259,7 +262,9 @@ def _centred(formula: Formula, box: Sequence[Interval]) -> Formula:
     Here ``c`` is the middle of the range of ``f``. A function whose ``c`` is near 0 is left alone.
     """
     terms = dict(formula)
-    for atom in sorted((a for a in _atoms(formula) if len(a.axes) == 1), key=lambda a: a.name):
+    for atom in sorted(
+        (a for a in _atoms(formula) if len(a.axes) == 1 and not a.sites), key=lambda a: a.name
+    ):
         values = _atom_values(atom, box).real
         low, high = box[atom.axis] if isinstance(atom, Position) else (values.min(), values.max())
         if not abs(centre := float(low + high) / 2) > (high - low) / 4:

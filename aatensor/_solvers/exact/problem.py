@@ -22,7 +22,7 @@ from torch import Tensor
 from ..._accuracy import ROUNDING, TIME, Account, largest, silently
 from ..._bases.base import Basis
 from ..._cache import once_each, remember
-from ..._domains.box import domain_of, sides, union
+from ..._domains.box import check_continuous, domain_of, sides, union
 from ..._domains.intervals import Interval, on_clock
 from ..._functions import adjoint
 from ..._functions.expansion import Expansion, PendingAccount
@@ -60,6 +60,8 @@ _NATURAL_WIDTH, _REACH_SLACK = 1 / 8, 1.01
 """With `NaturalExtension`, a source is read beyond its span of time, as far as a basis function
 reaches, times `_REACH_SLACK`. If the solver chooses the step in time, the width of a basis function
 is at most the share `_NATURAL_WIDTH` of the span."""
+
+_NO_CLOSED_FORM = "an exact solver or a Fourier transform; slice it, or use HamiltonianSolver"
 
 
 class _Attempt(NamedTuple):
@@ -109,7 +111,8 @@ class Problem:
         self.pairs = [(since(v, first, span), f) for v, f in pairs]
         functions = [f for f in (initial, *(f for _, f in self.pairs)) if f is not None]
         for function in functions:
-            check_function(wrap(function), "the source", functions[0].ndim)
+            check_continuous(function.domain, range(function.ndim), _NO_CLOSED_FORM)
+            check_function(wrap(function), "the source", functions[0].domain)
         self.ndim, self.device = functions[0].ndim, functions[0].device
         self.times, self.readings = times.to(self.device), readings.to(self.device, copy=True)
         self.domain = domain_of(sides(union([f.domain for f in functions])), bounded=False)

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from torch import Tensor
 
+from ..._domains.box import BoxDomain
 from ..._functions.expansion import Expansion
 from ..._functions.separated import SeparatedFunction, check_function, expansion_of
 from ..._inputs.arrays import CPU, from_numpy
@@ -75,7 +76,7 @@ def as_pairs(terms: Any, name: str) -> Pairs:
     if not all(isinstance(item, (list, tuple)) and len(item) == 2 for item in items):
         raise TypeError(f"{name} must be a list of pairs (v, F), such as [(1.0, F)]")
     for k, (_, function) in enumerate(items):
-        check_function(function, f"F in {name}[{k}]", getattr(items[0][1], "ndim", None))
+        check_function(function, f"F in {name}[{k}]", getattr(items[0][1], "domain", None))
     return [
         (as_time_function(v, f"the time factor of {name}[{k}]"), expansion_of(f))
         for k, (v, f) in enumerate(items)
@@ -97,7 +98,7 @@ class Snapshots(Portable):
     def __init__(self, function: Callable[[Any], Any], name: str) -> None:
         super().__init__(function)
         self.name = name
-        self.ndim: int | None = None
+        self.domain: BoxDomain | None = None
 
     def __call__(self, t: float) -> Expansion:
         try:
@@ -116,6 +117,6 @@ class Snapshots(Portable):
             )
         if isinstance(result, Operator):
             result = as_function(result, f"{self.name}({t:g})")
-        check_function(result, f"{self.name}({t:g})", self.ndim)
-        self.ndim = result.ndim
+        check_function(result, f"{self.name}({t:g})", self.domain)
+        self.domain = result.domain
         return expansion_of(result)

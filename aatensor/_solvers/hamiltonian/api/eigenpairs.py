@@ -6,15 +6,14 @@ handling of an interrupt, and the gradient if the Hamiltonian has one.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from os import PathLike
 
 from torch import Tensor
 
+from ...._functions.devices import common_device, on_device
 from ...._functions.expansion import Expansion
-from ...._functions.separated import expansion_of
 from ...._functions.term import Term
-from ...._functions.vector import WaveFunction, joined
+from ...._functions.vector import WaveFunction
 from ...._inputs.arrays import from_numpy
 from ...._linalg.threads import threads_for
 from ..eigen.lowest import Spectrum, lowest_states
@@ -24,7 +23,7 @@ from ..gradients.stationary import Stationary
 from ..model.settings import Settings
 from ..model.system import System
 from .restart import state_saver
-from .states import as_wave, progress_bar
+from .states import progress_bar
 
 
 def eigenpairs(
@@ -42,12 +41,15 @@ def eigenpairs(
     The search also looks near the `hint`, and starts from the states of an `earlier` search. If the
     user interrupts the search, the states found so far are appended to the list `interrupted`.
     """
-    problem, hidden = system.frozen(0.0, settings.tol), system.hidden_axes
+    device = common_device(u.device for u in (*([] if hint is None else [hint]), *earlier))
+    problem, hidden = system.frozen(0.0, settings.tol, device), system.hidden_axes
     save = state_saver(system, settings, symmetry, bool(earlier), checkpoint)
-    wrapped = partial(as_wave, hidden_axes=hidden)
+    wrapped = system.outward
 
     def start_of(u: WaveFunction) -> Term:
-        return as_start(expansion_of(joined(u)), problem.box, hidden)
+        function = system.inward(u, "initial")
+        terms = on_device(function.terms, problem.potential.device)
+        return as_start(function.with_terms(terms), problem.box, hidden)
 
     def keep(states: Sequence[Expansion]) -> list[WaveFunction]:
         save(functions := list(map(wrapped, states)))
@@ -67,13 +69,14 @@ def eigenpairs(
             )
             raise
     states = keep(found.states)
-    if not (terms := system.at(0.0, settings.tol).terms).requires_grad:
+    if not (terms := system.at(0.0, settings.tol, device).terms).requires_grad:
         return states, from_numpy(found.energies, problem.potential.device)
 
     def more(count: int) -> Spectrum:
         known = Starts(
             starts.hint, [as_start(state, problem.box, hidden) for state in found.states]
         )
+        count = int(min(count, found.dimension))
         return lowest_states(system, problem, settings, count, known, watch.aside(), sector)
 
     stationary = Stationary(terms, problem, settings, found, more, sector)

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ...._accuracy import silently
 from ...._bases.base import Basis
-from ...._domains.box import BoxDomain, level_counts, sides
+from ...._domains.box import BoxDomain, sides
 from ...._domains.intervals import Interval
 from ...._functions.expansion import Expansion
 from ...._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS
@@ -101,12 +101,16 @@ class Signature:
         self.box = self._problem.box
 
     @torch.no_grad()
-    def _in_box(self, u: WaveFunction) -> SeparatedFunction:
+    def _in_box(self, function: Expansion) -> SeparatedFunction:
         with silently():
-            return wrap(Expansion((as_train(expansion_of(joined(u)), self.box),), self.box))
+            return wrap(Expansion((as_train(function, self.box),), self.box))
 
-    def _check(self, u: WaveFunction) -> None:
-        check_variables(expansion_of(joined(u)), self.box, self._system.hidden_axes, "initial")
+    def _given(self, u: WaveFunction) -> SeparatedFunction:
+        """Check a wave that the user gave, and return it as a checkpoint stores it."""
+        with silently():
+            function = self._system.inward(u, "initial")
+        check_variables(function, self.box, self._system.hidden_axes, "initial")
+        return self._in_box(function)
 
     def _has_box(self, u: WaveFunction) -> bool:
         """Whether `u` has the bounds of this problem's box."""
@@ -114,8 +118,7 @@ class Signature:
 
     def origin(self, initial: WaveFunction, clock: float, times: Sequence[float]) -> RunOrigin:
         """Return the origin of a run that begins with `initial` at the time `clock`."""
-        self._check(initial)
-        wave, means = self._in_box(initial), np.zeros((0, 2, len(_WIDTHS)), complex)
+        wave, means = self._given(initial), np.zeros((0, 2, len(_WIDTHS)), complex)
         begun = RunOrigin(
             wave, float(initial.time), float(clock), self._described(wave), np.zeros((0, 2)), means
         )
@@ -152,9 +155,8 @@ class Signature:
         """
         if not self._has_box(stored):
             return False
-        self._check(u)
         margin = max(_AGREEMENT, min(2 * u.error_estimate, self._settings.tol))
-        first, second = self._in_box(u), self._in_box(stored).to(u.device)
+        first, second = self._given(u), self._in_box(expansion_of(joined(stored))).to(u.device)
         with silently():
             return bool((first - second).log_norm() <= second.log_norm() + math.log(margin))
 
@@ -201,7 +203,7 @@ class Signature:
             log_volume = sum(math.log(high - low) for low, high in sides(self.box))
             mean_density = math.exp(min(2 * float(wave.log_norm()) - log_volume, LARGEST_LOG))
             nonlinear = to_numpy(problem.nonlinearity(from_numpy(mean_density * _WIDTHS, CPU)))
-        counts = level_counts(self.box)[settings.hidden_axes :]
+        counts = self.box.levels[settings.hidden_axes :]
         return {
             "number of levels": self._system.potential.levels,
             "discrete axes": " ".join(map(str, counts)) if any(counts) else None,

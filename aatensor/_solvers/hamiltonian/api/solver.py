@@ -14,14 +14,16 @@ from torch import Tensor
 
 from ...._accuracy import warn
 from ...._axes.problem import Boundary
+from ...._functions.devices import on_device
+from ...._functions.metadata import DEFAULT_MASS
 from ...._functions.profiles import check_variables
-from ...._functions.separated import SeparatedFunction, expansion_of
+from ...._functions.separated import SeparatedFunction
 from ...._functions.vector import (
     VectorFunction,
     WaveFunction,
     check_position_space,
     check_vector,
-    joined,
+    check_wave,
 )
 from ...._inputs.arrays import CPU, from_numpy, may_underflow
 from ...._inputs.checks import (
@@ -66,8 +68,8 @@ class HamiltonianSolver(Solver):
     ----------
     H : Operator, or list of pairs (v, A)
         Pairs mean ``sum v(t) A``. A term may hold up to the second power of each momentum, and the
-        terms that hold momenta must be Hermitian together. With levels, each wave that goes in or
-        comes out is a `VectorFunction`.
+        terms that hold momenta must be Hermitian together. With `Operator.levels`, each wave that
+        goes in or comes out is a `VectorFunction`.
     tol : float, default 1e-6
         The relative L2 error. It chooses the step, the bases and the ranks.
     dt : float, optional
@@ -79,12 +81,15 @@ class HamiltonianSolver(Solver):
         Use a uniform grid with this step, reduced to the nearest that divides the box.
     boundary : {"open", "wall", "periodic"}, or one for each axis
         An open axis is a part of the whole line, and a wave that reaches its edge warns. At a wall
-        the wave is zero. A periodic axis is a ring.
+        the wave is zero. A periodic axis is a ring. In a list, a discrete axis has None.
     progress : bool
         Show a bar once a run has taken two seconds.
     nonlinearity : number or callable, optional
         A number ``g`` adds ``g |u|^2`` to the potential, and a callable adds its real value at the
         density ``|u|^2``. It takes one to three axes, and no levels, sources or gradients.
+    hbar : float, optional
+        For a Hamiltonian without momenta, where it is 1 by default. Otherwise it must agree with
+        theirs.
 
     Examples
     --------
@@ -110,12 +115,13 @@ class HamiltonianSolver(Solver):
         order: int = 4,
         h: PerAxis | None = None,
         progress: bool = True,
-        boundary: Boundary | Sequence[Boundary] = "open",
+        boundary: Boundary | Sequence[Boundary | None] = "open",
         nonlinearity: NonlinearityLike | None = None,
+        hbar: float | None = None,
     ) -> None:
-        given = GivenOperators(H, "H", kinetic=True)
-        masses = [given.hbar**2 / (2 * stiffness) for stiffness in given.stiffnesses]
-        mass = masses[:1] if len(set(masses)) == 1 else masses
+        given = GivenOperators(H, "H", True, None if hbar is None else as_positive(hbar, "hbar"))
+        masses = [given.hbar**2 / (2 * stiffness) for stiffness in given.stiffnesses.values()]
+        mass = masses if len(set(masses)) > 1 else masses[:1] or DEFAULT_MASS
         self._prepare(
             given, dt, max_rank, mass, given.hbar, tol, order, h, progress, boundary, nonlinearity
         )
@@ -132,7 +138,7 @@ class HamiltonianSolver(Solver):
         order: int,
         h: PerAxis | None,
         progress: bool,
-        boundary: Boundary | Sequence[Boundary],
+        boundary: Boundary | Sequence[Boundary | None],
         nonlinearity: NonlinearityLike | None,
     ) -> None:
         """Check and store the options. ``H`` is `potential` plus the kinetic energy of `mass`."""
@@ -177,6 +183,9 @@ class HamiltonianSolver(Solver):
         return list(self._kept)
 
     def _check_input(self, u: object, name: str, source: SourceLike | None = None) -> None:
+        if self._system.potential.frame is not None:
+            self._system.admit(None if source is None else "source")
+            return check_wave(u, name)
         if not (levels := self._system.potential.levels):
             if isinstance(u, VectorFunction):
                 raise TypeError(
@@ -344,13 +353,14 @@ class HamiltonianSolver(Solver):
             self._check_input(state, "u")
             check_position_space(state, "u")
             time = state.time if t is None else as_float(t, "t")
-            time, function = time if self._is_driven else 0.0, expansion_of(joined(state))
-            problem = frozen(time, settings.tol)
+            time, function = time if self._is_driven else 0.0, system.inward(state, "u")
+            problem = frozen(time, settings.tol, state.device)
+            function = function.with_terms(on_device(function.terms, problem.potential.device))
             check_variables(function, problem.box, system.hidden_axes, "u")
             energy = mean_energy(function, problem, settings, chemical)
             if not torch.is_grad_enabled():
                 return energy
-            return with_gradient(energy, function, tracked(time, settings.tol))
+            return with_gradient(energy, function, tracked(time, settings.tol, state.device))
 
         if not isinstance(u, (list, tuple)):
             return of(cast(WaveFunction, u))

@@ -58,7 +58,7 @@ class SplitStepSolver(HamiltonianSolver):
         order: int = 4,
         h: PerAxis | None = None,
         progress: bool = True,
-        boundary: Boundary | Sequence[Boundary] = "open",
+        boundary: Boundary | Sequence[Boundary | None] = "open",
         nonlinearity: NonlinearityLike | None = None,
     ) -> None:
         given: Given = (

@@ -14,10 +14,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ...._functions.expansion import Expansion
-from ...._functions.separated import expansion_of, from_snapshot, wrap
-from ...._functions.snapshot import Snapshot
-from ...._functions.vector import WaveFunction, joined, on_levels
+from ...._functions.vector import WaveFunction
 from ...._linalg.threads import threads_for
 from ...sources.source import SourceLike
 from ..evolve.propagation import propagation
@@ -47,13 +44,6 @@ def progress_bar(settings: Settings, **style: Any) -> tqdm:
     return tqdm(disable=not shown, delay=_PATIENCE, **style)
 
 
-def as_wave(state: Expansion | Snapshot, hidden_axes: int) -> WaveFunction:
-    """Return `state` in its public class: a `VectorFunction` if its first axis, which holds the
-    levels, is among the `hidden_axes`."""
-    function = from_snapshot(state) if isinstance(state, Snapshot) else wrap(state)
-    return on_levels(function) if hidden_axes else function
-
-
 def states_at(
     system: System,
     settings: Settings,
@@ -76,7 +66,7 @@ def states_at(
     """
     if not (times := readings.tolist()):
         return
-    data = None if initial is None else expansion_of(joined(initial))
+    data = None if initial is None else system.inward(initial, "initial")
     if resumes and data is not None:
         data, settings = resumed(data, settings)
     with threads_for():
@@ -94,9 +84,9 @@ def states_at(
                 not kept or len(times) * snapshot.film.values[0].numel() <= _MOST_DENSE
             )
             if snapshot is not None and fits:
-                return as_wave(snapshot, system.hidden_axes)
+                return system.outward(snapshot)
             result = way.run.result()
-        return as_wave(link(result, reached) if link else result, system.hidden_axes)
+        return system.outward(link(result, reached) if link else result)
 
     reached: int | None = None
     yield current

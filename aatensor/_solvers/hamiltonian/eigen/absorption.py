@@ -7,19 +7,17 @@ state that they find, the effect of the imaginary potential ``i W`` that was lef
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
 
 from ...._accuracy import Account
-from ...._bases.base import Basis
 from ...._bases.polynomial import Polynomial
 from ...._cache import once_each
-from ...._domains.box import domain_of, level_counts, sides
+from ...._domains.box import domain_of, sides
 from ...._domains.intervals import merge_breaks
 from ...._functions.evaluate import total_at_points
-from ...._functions.levels import matrices, pixels
+from ...._functions.levels import diagonals_of, on_discrete_axes
 from ...._functions.profiles import polynomials_of, weighted_train
 from ...._functions.random_points import random_points
 from ...._functions.term import Term
@@ -43,14 +41,8 @@ def imaginary_part(
     which it is constant from one level to the next.
     """
     box, parts = sides(hamiltonian.box), []
-
-    def diagonal(basis: Basis, count: int) -> Basis:
-        return pixels(matrices(basis, count).diagonal(dim1=1, dim2=2).T, count) if count else basis
-
     for part in hamiltonian.parts:
-        term = part.on_plane_wave([0.0] * len(box))
-        bases = once_each(diagonal, term.bases, level_counts(hamiltonian.box))
-        term = replace(term, bases=tuple(bases))
+        term = on_discrete_axes(part.on_plane_wave([0.0] * len(box)), hamiltonian.box, diagonals_of)
         if _is_complex(term, box):
             half = term.times(Scaled(*(from_numpy(x, term.weights.device) for x in (-0.5j, 0.0))))
             parts += [Part.multiplying(half), Part.multiplying(half.conj())]

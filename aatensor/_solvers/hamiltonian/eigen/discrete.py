@@ -11,14 +11,12 @@ import torch
 
 from ...._accuracy import Account
 from ...._axes.levels import PlainLevels
-from ...._functions.levels import matrices
 from ...._inputs.arrays import COMPLEX, TINY
 from ...._linalg.threads import threads_for
 from ...._linalg.train import LOSSLESS, decompose
-from ...._networks.dense import whole_matrices
-from ...._networks.operators import Block
 from ...._operators.potential import Potential
 from ..model.costs import costs
+from ..spaces.operator import level_matrices
 from .relaxation import TOO_CLOSE
 from .results import Eigenstate, rounding_of
 
@@ -34,8 +32,7 @@ def by_diagonalising(potential: Potential, count: int) -> list[Eigenstate] | Non
     if potential.continuous or size > most:
         return None
     axes = tuple(PlainLevels(levels, potential.device) for levels in counts)
-    rows = zip(potential.cores, potential.functions, counts, strict=True)
-    (matrix,) = whole_matrices([Block.of(core, matrices(f, n).real) for core, f, n in rows])
+    (matrix,) = level_matrices(potential)
     with threads_for(matrix.numel()):
         values, vectors = torch.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
     energies = [*values.tolist(), math.inf]

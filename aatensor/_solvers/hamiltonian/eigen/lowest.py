@@ -126,6 +126,11 @@ class Spectrum(NamedTuple):
     coordinates: list[Train]
     """The coefficients of each state in the bases of the `axes`, as a tensor train of norm 1."""
 
+    @property
+    def dimension(self) -> float:
+        """The number of all states, which is infinite if an axis is continuous."""
+        return math.prod(self.states[0].domain.levels) or math.inf
+
 
 @torch.no_grad()
 def lowest_states(
@@ -167,7 +172,9 @@ def lowest_states(
         problem.metadata(0.0),
     )
     energies = [state.energy for state in found]
-    imaginary = imaginary_part(system.at(0.0, settings.tol).terms, potential.stiffnesses)
+    imaginary = imaginary_part(
+        system.at(0.0, settings.tol, potential.device).terms, potential.stiffnesses
+    )
     states, accounts, units = [], [], []
     for k, state in enumerate(found):
         train, lost = _rounded(state.train, eps, settings.max_rank)

@@ -1,8 +1,8 @@
 """`Route`: the one stepping loop of the general solver, which every time evolution goes through.
 
 A *route* is a way to hold a wave and take it through time: in a basis for each axis
-(`in_bases.py`), or on Fourier grids (`on_grids.py`, `nonlinear.py`). A route supplies four methods,
-which `Route._advance` calls in turn:
+(`in_bases.py`), on Fourier grids (`on_grids.py`, `nonlinear.py`), or as a short vector of levels
+(`on_levels.py`). A route supplies four methods, which `Route._advance` calls in turn:
 
 1. `plan` chooses the next step, by any rule of thumb.
 2. `attempt` takes that step and measures its errors.

@@ -1,8 +1,8 @@
 """`Propagation`: a run on the route that suits it, which starts again if it has to.
 
 `propagation` is the entry point of time evolution, for the public solvers and for gradients. It
-takes an `Equation`, and starts a `Route` on Fourier grids or in bases, as `planning/routes.py`
-advises. The *goals* are the times at which the wave is wanted. A run starts again in three cases:
+takes an `Equation`, and starts a `Route` of the kind that `planning/routes.py` advises.
+The *goals* are the times at which the wave is wanted. A run starts again in three cases:
 
 - If its grids come to cost too much, it starts again in bases.
 - If the potential has gain, it is compared with a coarser run, and repeated more finely if the two
@@ -24,12 +24,13 @@ from ...._functions.term import negated
 from ...._inputs.arrays import TINY
 from ...._linalg.threads import threads_for
 from ..model.equation import Equation
-from ..planning.routes import grid_start
+from ..planning.routes import grid_start, takes_matrices
 from ..planning.segments import Outgrown
 from .in_bases import RunInBases
 from .loop import Route
 from .nonlinear import NonlinearRun
 from .on_grids import RunOnGrids
+from .on_levels import RunOnLevels
 
 _HARMLESS_GAIN = 0.5
 """If the exponent of the gain over the whole run stays below this, no second run is needed: the
@@ -76,8 +77,9 @@ class Propagation:
         kind = RunOnGrids if equation.problem.nonlinearity is None else NonlinearRun
         with threads_for():
             grid = None if in_bases else grid_start(equation, settings, start)
+            other = RunOnLevels if takes_matrices(equation, settings) else RunInBases
             self.run: Route[Any, Any] = (
-                RunInBases(equation, settings, start)
+                other(equation, settings, start)
                 if grid is None
                 else kind(equation, settings, start, grid)
             )

@@ -38,6 +38,7 @@ from ...._inputs.arrays import COMPLEX, TINY, to_numpy
 from ...._linalg.scaled import norm
 from ...._linalg.tangents import tangents
 from ...._linalg.train import Train
+from ...._operators.potential import Potential
 from ..model.problem import Problem
 from ..model.settings import DATA, Settings
 from ..spaces.mean_field import AxisProblems
@@ -64,7 +65,7 @@ least `_LEAST_MODES`."""
 
 _FREQUENCY_FACTOR = 6
 """A matrix element is expected to oscillate at up to this multiple of the spread of the kinetic
-energy, over hbar."""
+energy, or of the energy of a site, over hbar."""
 
 
 class Costate:
@@ -278,7 +279,7 @@ def _terms_of(coordinates: Covector, axes: Sequence[FiniteBasis]) -> list[Term]:
     return [term_of(axes, Train.plain(own, exponent)) for own in zip(*cores, strict=True)]
 
 
-def frequency_of(trains: Sequence[Term], stiffnesses: Sequence[float], hbar: float) -> float:
+def frequency_of(trains: Sequence[Term], potential: Potential, hbar: float) -> float:
     """Estimate the highest angular frequency of a matrix element between waves like these `trains`.
 
     This is only a first guess. `settling.py` raises it if the quadrature in time shows a large
@@ -291,5 +292,6 @@ def frequency_of(trains: Sequence[Term], stiffnesses: Sequence[float], hbar: flo
         square, mean = float(np.vdot(slopes, slopes).real), float(np.vdot(own, slopes).imag)
         return math.sqrt(square * max(square - mean**2, 0.0))
 
-    rows = (zip(profiles([train]), stiffnesses, strict=True) for train in trains)
-    return _FREQUENCY_FACTOR * max(k * spread(profile) for row in rows for profile, k in row) / hbar
+    rows = (zip(profiles([train]), potential.stiffnesses, strict=True) for train in trains)
+    kinetic = max(k and k * spread(profile) for row in rows for profile, k in row)
+    return _FREQUENCY_FACTOR * max(kinetic, potential.site_energy) / hbar

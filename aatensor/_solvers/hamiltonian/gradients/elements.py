@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ...._bases.polynomial import Polynomial, aligned, stack
 from ...._cache import once_each
-from ...._domains.box import BoxDomain, level_counts, sides
+from ...._domains.box import BoxDomain, sides
 from ...._functions.finite import FiniteBasis
 from ...._functions.term import Term
 from ...._inputs.arrays import COMPLEX, Array, from_numpy
@@ -136,7 +136,7 @@ class Elements:
     ) -> None:
         """With `matrices`, the functions of a discrete axis stand for matrices. Without, the parts
         are waves, and the other side of each element must be the function 1."""
-        self._counts, self._channels = np.multiply(level_counts(box), matrices).tolist(), channels
+        self._counts, self._channels = np.multiply(box.levels, matrices).tolist(), channels
         self._device = parts[0].term.weights.device
         named = [list(zip(part.term.bases, part.orders, strict=True)) for part in parts]
         columns = [tuple(dict.fromkeys(column)) for column in zip(*named, strict=True)]
@@ -229,6 +229,6 @@ def kinetic_parts(terms: OperatorTerms, stiffnesses: Sequence[float]) -> list[Pa
     are ``hbar^2 / 2m`` for each axis."""
     device, box = terms.parts[0].term.weights.device, sides(terms.box)
     bases = once_each(lambda side: stack([unit_operator(side, device)] * 2), box)
-    orders = [((0, 0), (0, 0) if count else (1, 1)) for count in level_counts(terms.box)]
+    orders = [((0, 0), (0, 0) if count else (1, 1)) for count in terms.box.levels]
     cores = sum_train([from_numpy([0j, stiffness], device) for stiffness in stiffnesses])
     return [Part(Term.of(cores, bases), tuple(orders))]

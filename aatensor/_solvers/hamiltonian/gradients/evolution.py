@@ -259,7 +259,7 @@ class _Adjoint:
             fastest = max(
                 (min(v.fastest, Variation.of(v.series).frequency) for v in pulses), default=0.0
             )
-            return fastest + frequency_of(some, self._potential.stiffnesses, self._plain.hbar)
+            return fastest + frequency_of(some, self._potential, self._plain.hbar)
 
         earlier = self._through_earlier if self._earlier else None
         terms = self._plain.terms if self._potential.hermitian else self._plain.terms.adjoint()

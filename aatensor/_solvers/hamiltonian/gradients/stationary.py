@@ -237,7 +237,7 @@ class Stationary:
                 Costate(parts, self._found.states[k], self._problem, walled, own, changes)
                 for k, parts in grouped.items()
             ]
-        rate = frequency_of([costates[0].wave], self._potential.stiffnesses, hbar)
+        rate = frequency_of([costates[0].wave], self._potential, hbar)
         spectrum = self._beyond(max(grouped), rate * hbar)
 
         self._check_defined(
@@ -256,7 +256,7 @@ class Stationary:
 
         def frequency(trains: Sequence[Term]) -> float:
             widest = (spectrum.energies[-1] - spectrum.energies[0]) / hbar
-            return widest + frequency_of(trains, self._potential.stiffnesses, hbar)
+            return widest + frequency_of(trains, self._potential, hbar)
 
         settings = loosened(own, self._tol, self._found.states)
         settling = Settling(attempt, self._problem.detached(), settings, self._tol)
@@ -266,6 +266,8 @@ class Stationary:
         """Return a spectrum that reaches well beyond state `last`, on the scale of `energy`."""
         spectrum = self._found
         for search in range(_MOST_SEARCHES + 1):
+            if len(spectrum.states) == spectrum.dimension:
+                return spectrum
             gap = spectrum.energies[-1] - spectrum.energies[last]
             is_long = len(spectrum.energies) > last + _FURTHER
             if is_long and (gap > _WIDE_ENOUGH * energy or search == _MOST_SEARCHES):
@@ -331,14 +333,16 @@ class Stationary:
         of the two runs of the costate."""
         hbar, energy = problem.hbar, self._found.energies[k]
         ket, depth = Waves.single(self._found.states[k].terms[0]), math.log(1 / self._tol) + 1
-        tau = 2 * math.sqrt(depth) * hbar / (spectrum.energies[-1] - energy)
+        # If every state is known, the sum over them is the whole response, and no run is needed.
+        is_whole = len(spectrum.states) == spectrum.dimension
+        tau = 0.0 if is_whole else 2 * math.sqrt(depth) * hbar / (spectrum.energies[-1] - energy)
         for n in set(range(len(spectrum.states))) - set(self._level_of(spectrum, k)):
             other, gap = spectrum.states[n].terms[0], spectrum.energies[n] - energy
             weight = self._overlap(costate, other) * math.exp(-((gap * tau / hbar / 2) ** 2)) / gap
             with torch.enable_grad():
                 integral.add(-weight * self._element(Waves.single(other), ket)[0, 0])
-        errors = []
-        for end in tau * math.sqrt(depth) * np.array([1, -1]):
+        errors = [Account()]
+        for end in tau * math.sqrt(depth) * np.array([] if is_whole else [1, -1]):
             panels = panels_between([0.0, end], frequency, self._tol)
             wave = Expansion((costate,), self._box)
             flight = Flight(problem, settings, wave, 0.0, nodes_of(panels))

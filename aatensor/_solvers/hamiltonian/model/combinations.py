@@ -13,6 +13,7 @@ from ...._operators.nonlinearity import MOST_AXES
 Feature: TypeAlias = Literal[
     "nonlinearity",
     "levels",
+    "given bases",
     "source",
     "many axes",
     "ranks of a run",
@@ -24,6 +25,11 @@ Feature: TypeAlias = Literal[
 
 _REFUSED: dict[tuple[Feature, Feature], tuple[type[Exception], str]] = {
     ("levels", "source"): (TypeError, "a source cannot be given with coupled levels"),
+    ("given bases", "source"): (
+        TypeError,
+        "a source cannot be given with a Hamiltonian from cores on continuous axes; make both on "
+        "Levels",
+    ),
     ("nonlinearity", "levels"): (ValueError, "a nonlinearity cannot be given with levels"),
     ("nonlinearity", "source"): (TypeError, "a source cannot be given with a nonlinearity"),
     ("nonlinearity", "many axes"): (

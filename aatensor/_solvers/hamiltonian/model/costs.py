@@ -68,6 +68,9 @@ class CostModel:
     most_diagonalised: int = 1024
     """The largest matrix of a Hamiltonian on discrete axes that is diagonalised for its lowest
     states. Beyond it, DMRG is the quicker."""
+    most_in_batches: int = 32
+    """The most discrete levels under pulses whose propagators are worked out as whole matrices, for
+    many steps at once. With more, split steps of the wave alone are the quicker."""
     states_for_a_grid: tuple[float, float] = 30, 1
     """From this number of eigenstates on one axis, and on two, a Fourier grid is the quicker."""
 

@@ -14,7 +14,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ from ...._domains.box import domain_of, sides
 from ...._domains.intervals import Interval
 from ...._functions import levels
 from ...._functions.construction.data import WINDOW
+from ...._functions.cores import Frame
 from ...._functions.expansion import Expansion
 from ...._functions.metadata import Kinetic
 from ...._functions.separated import SeparatedFunction
@@ -61,6 +62,10 @@ class Given(ABC):
 
     levels: int
     """The number of levels if waves are `VectorFunction`s, and otherwise 0."""
+
+    frame: Frame | None = None
+    """The bases of a Hamiltonian that was made from cores. The solver works on the coordinates of
+    waves in those."""
 
     is_steady: bool
     """Whether the Hamiltonian is known not to change with time."""
@@ -156,9 +161,11 @@ class GivenPotential(Given):
             else:
                 factors.append(time_factor(v, span, function.device))
                 channel = len(factors)
-            parts += [
-                Part.multiplying(train, channel) for term in terms for train in term.as_trains()
-            ]
+            # The hidden axis of a matrix potential holds matrices already.
+            own = (
+                levels.on_discrete_axes(t, box, levels.as_diagonals, self.levels > 0) for t in terms
+            )
+            parts += [Part.multiplying(train, channel) for t in own for train in t.as_trains()]
         errors = summed(function.errors for _, function in pairs)
         errors = errors.where(lambda entry: entry.cause != WINDOW)
         return OperatorTerms(parts, factors, box, errors)
@@ -236,9 +243,17 @@ def _with_time_axis(pairs: Pairs, span: Interval) -> list[Expansion]:
     return functions
 
 
+def as_terms(given: object) -> list[Any]:
+    """Return a user's operator, or list of terms, as a list in which a bare operator ``A`` has
+    become the pair ``(1, A)``."""
+    if not isinstance(given, (list, tuple)):
+        return [(1, given)]
+    return [(1, A) if isinstance(A, Operator) else A for A in given]
+
+
 def holds_operators(given: object) -> bool:
-    """Whether `given` is an `Operator`, or a list of pairs of which at least one ends in one."""
-    pairs = given if isinstance(given, (list, tuple)) else [(1, given)]
+    """Whether `given` is an `Operator`, or a list of terms of which at least one has one."""
+    pairs = as_terms(given)
     return any(
         isinstance(pair, (list, tuple)) and len(pair) == 2 and isinstance(pair[1], Operator)
         for pair in pairs

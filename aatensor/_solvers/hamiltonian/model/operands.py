@@ -6,6 +6,7 @@ It implements `Given`, from ``inputs.py``. The input is a sum of terms ``v(t) A`
 channel 0. The *weights* of the channels at a time are 1 and the values of those factors.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import cast
@@ -30,7 +31,7 @@ from ...._operators.algebra.weak import weak_form
 from ...._operators.nuclei import Accuracy, Nuclei
 from ...._operators.train import OperatorTerms, TimeFactor
 from ...._special import composite_rule
-from .inputs import Given, holds_operators, time_factor
+from .inputs import Given, as_terms, holds_operators, time_factor
 
 _INDEPENDENT = 1e-9
 """Factors of time count as linearly dependent where a singular value of their samples is below this
@@ -39,7 +40,7 @@ fraction of the largest."""
 
 def _as_pairs(given: object, name: str) -> list[tuple[object, Operator]]:
     """Check the user's argument, which messages call `name`, and return it as pairs ``(v, A)``."""
-    pairs = list(given) if isinstance(given, (list, tuple)) else [(1, given)]
+    pairs = as_terms(given)
     if not holds_operators(given):
         raise TypeError(
             f"{name} must be an Operator, or a list of pairs (v, A), got {given!r:.80}; for a "
@@ -66,17 +67,24 @@ class GivenOperators(Given):
     """The operator ``sum v(t) A``, less a constant kinetic energy.
 
     With `kinetic` set, the input is a whole Hamiltonian. A term ``k p^2`` is then subtracted for
-    each axis, and the numbers ``k`` are kept as `stiffnesses`. Without `kinetic`, the input is a
-    potential, and may hold no momentum.
+    each continuous axis, and the numbers ``k`` are kept as `stiffnesses`. Without `kinetic`, the
+    input is a potential, and may hold no momentum.
     """
 
-    def __init__(self, given: object, name: str, kinetic: bool) -> None:
+    def __init__(self, given: object, name: str, kinetic: bool, hbar: float | None = None) -> None:
         pairs = _as_pairs(given, name)
         nothing = reduce(Operator.__add__, (0 * A for _, A in pairs))
-        box, hbar, self.levels = setting_of(nothing)
+        box, own, self.levels, self._device, self.frame = setting_of(nothing)
         if box is None:
-            raise ValueError(f"{name} acts on levels alone, so there is no box; add a term on one")
-        self.box, self.hbar = box, hbar or 1.0
+            raise ValueError(
+                f"{name} acts on levels alone, so there is no box; add a term on one, or write it "
+                "with Levels and Operator.matrix"
+            )
+        if hbar and own and not math.isclose(hbar, own):
+            raise ValueError(
+                f"hbar={hbar:g} must agree with that of the momenta in {name}, {own:g}"
+            )
+        self.box, self.hbar = box, own or hbar or 1.0
         self._factors: list[UserFunction] = []
         operators = [nothing]
         for k, (v, A) in enumerate(pairs):
@@ -90,8 +98,8 @@ class GivenOperators(Given):
         for formula in self._formulas:
             hamiltonian.check_powers(formula, self.hbar)
         self._forms = [weak_form(formula, self.hbar) for formula in self._formulas]
-        self.stiffnesses = hamiltonian.stiffnesses_of(self._forms, box) if kinetic else []
-        plain = [(hamiltonian.squared_momentum(j), -k + 0j) for j, k in enumerate(self.stiffnesses)]
+        self.stiffnesses = hamiltonian.stiffnesses_of(self._forms, box) if kinetic else {}
+        plain = [(hamiltonian.squared_momentum(j), -k + 0j) for j, k in self.stiffnesses.items()]
         self._forms[0] = collected([*self._forms[0].items(), *plain])
         orders = {pair for form in self._forms for term in form for pair in term.orders}
         if orders and not kinetic:
@@ -135,7 +143,10 @@ class GivenOperators(Given):
         """Return the trains of each channel. They are cached unless they have a gradient."""
 
         def make() -> list[OperatorTerms]:
-            return [assembled(form, self.box, self.levels, accuracy) for form in self._forms]
+            return [
+                assembled(form, self.box, self.levels, accuracy, self._device)
+                for form in self._forms
+            ]
 
         # A backward pass frees the graph of a train that has a gradient, so it cannot be reused.
         tracked = torch.is_grad_enabled() and any(map(requires_grad, self._formulas))
@@ -160,7 +171,7 @@ class GivenOperators(Given):
             self._check_hermitian(to_numpy(weights)[None])
         parts = [
             part._replace(term=part.term.times(Scaled(weight, weight.real.detach() * 0)))
-            for own, weight in zip(channels, weights, strict=True)
+            for own, weight in zip(channels, weights.to(self._device or CPU), strict=True)
             for part in own.parts
         ]
         return _joined(channels)._replace(parts=parts)

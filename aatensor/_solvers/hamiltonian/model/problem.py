@@ -12,7 +12,7 @@ piecewise polynomials.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from ...._accuracy import Account
 from ...._axes.problem import Boundary
 from ...._bases.polynomial import Polynomial
 from ...._cache import remembered
-from ...._domains.box import BoxDomain, level_counts
+from ...._domains.box import BoxDomain, for_each_axis
 from ...._domains.intervals import Interval, on_clock
 from ...._functions.adjoint import split
 from ...._functions.devices import detached
@@ -33,8 +33,6 @@ from ...._operators.potential import Potential
 from ...._operators.train import OperatorTerms, TimeFactor
 from .combinations import Feature, check_combination
 from .settings import Settings
-
-T = TypeVar("T")
 
 
 class Push(NamedTuple):
@@ -84,7 +82,7 @@ class Problem:
     def stiffnesses(self) -> list[float]:
         """``hbar^2 / 2m`` for each continuous axis, and 0 for each discrete one. The kinetic energy
         of an axis is this number times the squared wave number."""
-        pairs = zip(self.masses, level_counts(self.box), strict=True)
+        pairs = zip(self.masses, self.box.levels, strict=True)
         return [0.0 if count else self.hbar**2 / (2 * mass) for mass, count in pairs]
 
     @property
@@ -142,19 +140,6 @@ class Problem:
         terms = self.terms._replace(factors=list(map(part_of, self.terms.factors)))
         sources = [Push(part_of(v), f) for v, f in self.sources]
         return replace(self, terms=terms, initial=initial, sources=sources)
-
-
-def for_each_axis(values: tuple[T, ...], box: BoxDomain, hidden: int, name: str) -> tuple[T, ...]:
-    """Return the `values` of the option `name` as one for each axis of `box`.
-
-    The user gives one value, or one for each continuous axis, or one for each axis but the first
-    `hidden`. A discrete axis without a value of its own gets the first.
-    """
-    counts = level_counts(box)
-    if len(values) == counts.count(0):
-        rest = iter(values)
-        return tuple(values[0] if count else next(rest) for count in counts)
-    return values[:hidden] + per_axis(values, box.ndim - hidden, name)
 
 
 def has_gradient(function: Expansion | None) -> bool:

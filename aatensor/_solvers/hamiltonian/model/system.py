@@ -13,9 +13,14 @@ import numpy as np
 import torch
 
 from ...._axes.problem import Boundary
-from ...._domains.box import BoxDomain, level_counts
+from ...._domains.box import BoxDomain, for_each_axis
+from ...._functions.devices import common_device, on_device
 from ...._functions.expansion import Expansion
 from ...._functions.profiles import check_variables
+from ...._functions.separated import expansion_of, from_snapshot, wrap
+from ...._functions.snapshot import Snapshot
+from ...._functions.vector import WaveFunction, coordinates_in, function_in, joined, on_levels
+from ...._inputs.arrays import CPU
 from ...._operators.nonlinearity import MOST_AXES, Nonlinearity
 from ...._operators.nuclei import Accuracy
 from ...._operators.train import OperatorTerms
@@ -23,7 +28,7 @@ from ...sources.snapshots import separate
 from ...sources.source import SourceLike
 from .combinations import Feature, check_combination
 from .inputs import Given, time_factor
-from .problem import Problem, Push, for_each_axis, span_of
+from .problem import Problem, Push, span_of
 from .settings import CALLABLES
 
 _COULOMB = 1e-3
@@ -55,12 +60,29 @@ class System:
         0."""
         return int(self.potential.levels > 0)
 
+    def inward(self, u: WaveFunction, name: str) -> Expansion:
+        """Return a user's wave `u`, which messages call `name`, as the solver holds it."""
+        frame = self.potential.frame
+        return expansion_of(joined(u) if frame is None else coordinates_in(frame, u, name))
+
+    def outward(self, state: Expansion | Snapshot) -> WaveFunction:
+        """Return a `state` of the solver as the user gets it: the inverse of `inward`."""
+        function = from_snapshot(state) if isinstance(state, Snapshot) else wrap(state)
+        if (frame := self.potential.frame) is None:
+            return on_levels(function) if self.hidden_axes else function
+        # Cores do not tell the masses, so an observable that needs them warns.
+        found = expansion_of(function)
+        return function_in(
+            frame, replace(found, metadata=replace(found.metadata, disputed=("mass",)))
+        )
+
     def admit(self, feature: Feature | None = None) -> None:
         """Raise an error if the parts of this system cannot be combined with a `feature`, or with
         each other."""
         own: dict[Feature, object] = {
             "nonlinearity": self.nonlinearity,
             "levels": self.potential.levels,
+            "given bases": self.potential.frame,
         }
         check_combination([*filter(own.get, own), *filter(None, [feature])], None)
 
@@ -79,25 +101,33 @@ class System:
         span, accuracy = span_of(times), self.accuracy(tol)
         terms, rough = self.potential.over(span, tol * CALLABLES["potential"], accuracy, initial)
         pairs, coarse = separate(source, "source", span, tol * CALLABLES["source"])
-        for function in filter(None, (initial, *(f for _, f in pairs))):
+        functions = [*filter(None, (initial, *(f for _, f in pairs)))]
+        for function in functions:
             check_variables(function, terms.box, self.hidden_axes, "initial (or the source)")
+        device = common_device([*terms.devices, *(f.device for f in functions)])
+
+        def there(function: Expansion) -> Expansion:
+            return function.with_terms(on_device(function.terms, device))
+
         return replace(
-            self._problem(terms),
-            initial=initial,
-            sources=[Push(time_factor(v, span, f.device), f) for v, f in pairs],
+            self._problem(terms.to(device)),
+            initial=initial and there(initial),
+            sources=[Push(time_factor(v, span, device), there(f)) for v, f in pairs],
             potential_error=rough,
             source_error=coarse,
         )
 
-    def at(self, t: float, tol: float) -> Problem:
-        """Return the problem whose Hamiltonian is, for all time, this one at the time `t`."""
-        problem = self._problem(self.potential.at(t, self.accuracy(tol)))
+    def at(self, t: float, tol: float, device: torch.device = CPU) -> Problem:
+        """Return the problem whose Hamiltonian is, for all time, this one at the time `t`. `device`
+        is that of the call's other inputs."""
+        terms = self.potential.at(t, self.accuracy(tol))
+        problem = self._problem(terms.to(common_device([device, *terms.devices])))
         return replace(problem, kinetic=lambda _: self.potential.kinetic(t))
 
     @torch.no_grad()
-    def frozen(self, t: float, tol: float) -> Problem:
+    def frozen(self, t: float, tol: float, device: torch.device = CPU) -> Problem:
         """Return the Hermitian part of `at`, without a gradient."""
-        problem = self.at(t, tol)
+        problem = self.at(t, tol, device)
         if problem.potential.hermitian:
             return problem
         return replace(problem, terms=problem.terms.hermitian_part())
@@ -115,13 +145,13 @@ class System:
         )
         if box.ndim > MOST_AXES:
             problem.admit("many axes", box.ndim)
-        if any(level_counts(box)):
+        if any(box.levels):
             problem.admit("levels")
         return problem
 
     def _boundaries(self, box: BoxDomain) -> tuple[Boundary, ...]:
         """Return the boundary of each axis of `box`. A discrete axis counts as walled."""
-        counts, hidden = level_counts(box), self.hidden_axes
+        counts, hidden = box.levels, self.hidden_axes
         ends = for_each_axis(self.boundary, box, hidden, "boundary")
         # A single value is meant for the continuous axes, if there are any.
         names_each = 1 < len(self.boundary) == box.ndim - hidden

@@ -3,7 +3,7 @@
 Fourier grids serve a smooth potential on one to three axes, above all if the wave travels. Bases of
 eigenfunctions serve a bound wave, jumps and singular ends, a given `dt` or `max_rank`, and any
 number of axes. A nonlinear run always takes grids. A grid can have one discrete axis, which must be
-the first.
+the first. A few discrete levels under pulses take a third route, through whole matrices.
 
 `evolve/propagation.py` calls `grid_start` before a run begins. Where both routes would do, their
 costs are estimated from the `Outline` of the data, which holds their marginals in position and wave
@@ -145,6 +145,16 @@ def _drifts_are_exact(planner: WindowPlanner) -> bool:
     if drifts is None or planner.equation.settings.h is not None:
         return False
     return not (drifts.any(0) & np.equal(planner.boundaries, "wall")).any()
+
+
+def takes_matrices(equation: Equation, settings: Settings) -> bool:
+    """Whether the run is one of a few discrete levels under pulses, with steps of its own
+    choice."""
+    size = math.prod(equation.potential.counts)
+    by_hand = settings.dt is not None or settings.max_rank is not None
+    return 0 < size <= costs().most_in_batches and not (
+        equation.static or equation.sources or by_hand
+    )
 
 
 def grid_start(equation: Equation, settings: Settings, time: float) -> Start | None:

@@ -20,9 +20,12 @@ from torch import Tensor
 from ...._axes.base import AxisBasis
 from ...._axes.grid import GridBasis
 from ...._cache import once_each, remember
+from ...._functions.levels import matrices
 from ...._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from ...._linalg.train import block_sum
+from ...._networks.dense import whole_matrices
 from ...._networks.operators import Block
+from ...._operators.potential import Potential
 from ...._operators.train import sum_train
 from .space import Space
 
@@ -113,3 +116,10 @@ def _operators(axis: AxisBasis) -> tuple[Tensor | None, Tensor]:
     frame = torch.linalg.eigh(kinetic + torch.diag(field)).eigenvectors
     images = table[..., None] * frame if table.ndim == 2 else table @ frame
     return frame, frame.T @ torch.cat([images, (kinetic @ frame)[None]])
+
+
+def level_matrices(potential: Potential) -> Tensor:
+    """Return a Hamiltonian on discrete axes alone as whole matrices: first its constant part, and
+    then the part that goes with each factor of time."""
+    rows = zip(potential.cores, potential.functions, potential.counts, strict=True)
+    return whole_matrices([Block.of(core, matrices(f, n).real) for core, f, n in rows])
