@@ -1,10 +1,12 @@
 """Hold the general solver to its promise on problems that are drawn at random.
 
-    python benchmarks/random_problems.py SEED [COUNT] [FIRST] [--matter | --many | --gradients]
+    python benchmarks/random_problems.py SEED [COUNT] [FIRST] [--matter | --many | --discrete |
+    --gradients]
 
 With ``--matter`` they are atoms, identical particles and condensates. With ``--many`` they are the
-lowest levels of 5 to 30 oscillators with strong links. With ``--gradients`` they are gradients
-alone, each timed against its value. Each problem that misses or warns is printed.
+lowest levels of 5 to 30 oscillators with strong links. With ``--discrete`` they have spins and
+other sites. With ``--gradients`` they are gradients alone, each timed against its value. Each
+problem that misses or warns is printed.
 """
 
 import importlib
@@ -17,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
-FAMILIES = {"--matter": "drawn.matter", "--many": "drawn.many", "--gradients": "drawn.gradients"}
+FAMILIES = {f"--{name}": f"drawn.{name}" for name in ("matter", "many", "discrete", "gradients")}
 
 MOST_FALSE_ALARMS = 0.05
 """The share of problems that may warn although they met their tolerance."""

@@ -25,6 +25,7 @@ def main(names):
     import planning
     import potentials
     import scattered
+    import spins
 
     known = {
         case.__name__: case
@@ -36,6 +37,7 @@ def main(names):
             *potentials.CASES,
             *operators.CASES,
             *matter.CASES,
+            *spins.CASES,
             *everyday.CASES,
             *gradients.CASES,
             *planning.CASES,

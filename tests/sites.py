@@ -66,12 +66,16 @@ class Model(NamedTuple):
         terms = [(c, {order.index(j): f for j, f in own.items()}) for c, own in self.terms]
         return self._replace(sizes=[self.sizes[j] for j in order], terms=terms)
 
-    def operator(self):
+    def operator(self, hbar=1.0):
         domain = self.domain
-        q, p = aa.Operator.position(domain), aa.Operator.momentum(domain)
+        q, p = aa.Operator.position(domain), aa.Operator.momentum(domain, hbar)
 
         def factor(j, f):
-            return aa.Operator.matrix(domain, j, f) if self.sizes[j] else OSCILLATOR[f](q[j], p[j])
+            return (
+                aa.Operator.matrix(domain, j, f)
+                if self.sizes[j]
+                else OSCILLATOR[f](q[j], p[j] / hbar)
+            )
 
         return sum(c * math.prod(factor(*item) for item in own.items()) for c, own in self.terms)
 

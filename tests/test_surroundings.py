@@ -74,7 +74,7 @@ def test_a_broken_numba_falls_back_on_torch(error, monkeypatch):
 
 
 def test_a_numba_that_does_not_compile_is_not_used():
-    code = "from aatensor._propagators.waves import compiled; assert compiled._module() is None"
+    code = "from aatensor._compiled import loaded; assert not loaded('aatensor._networks.loops')"
     assert not subprocess.run(
         [sys.executable, "-c", code], env={**os.environ, "NUMBA_DISABLE_JIT": "1"}
     ).returncode

@@ -24,9 +24,10 @@ from .._inputs.limits import MAX_ENTRIES
 from .._linalg.products import product
 from .._linalg.qr import qr
 from .._linalg.svd import svd
+from . import small
 from .krylov import Apply, squared
 from .operators import Block, as_right, mirrored
-from .sketches import gaussian
+from .sketches import complex_gaussian, gaussian
 from .sweeps import Expanded, carried
 
 _SPARE = 1
@@ -100,29 +101,55 @@ def expanded(cores: Sequence[Tensor], blocks: Sequence[Block], growth: BondGrowt
     )
     centre, done, lefts, lost = flipped[0], [], [left], 0.0
     for j, following in zip(range(len(cores) - 1, 0, -1), flipped[1:], strict=True):
-        act, matrix = partial(blocks[j].mirrored.after, left), centre.flatten(0, 1)
-        capacity = states * capacities[j - 1]
-        basis, image, dropped = _directions(matrix, act, growth.spreads[j], growth, capacity)
+        matrix, capacity = centre.flatten(0, 1), states * capacities[j - 1]
+        basis, left, bond, dropped = _widened(
+            blocks[j].mirrored, left, matrix, growth.spreads[j], growth, min(len(matrix), capacity)
+        )
         lost += dropped
-        adjoint = basis.mH
-        lefts.append(left := product(adjoint, image).view(-1, basis.shape[1]))
+        lefts.append(left)
         done.append(basis.reshape(*centre.shape[:2], -1))
-        centre = carried(product(adjoint, matrix), following)
+        centre = carried(bond, following)
     return Expanded(mirrored([*done, centre]), [as_right(env) for env in lefts[::-1]], lost)
 
 
+def _widened(
+    block: Block, left: Tensor, matrix: Tensor, spread: Tensor, growth: BondGrowth, full: int
+) -> tuple[Tensor, Tensor, Tensor, float]:
+    """Return the new basis of one bond, the next environment, the `matrix` in that basis, and the
+    squared norm that is left out. The arguments are those of `_directions`."""
+    is_sketch, loops = spread.ndim == 3, small.loops_for(matrix)
+    if loops and (not is_sketch or spread.shape[2] == matrix.shape[1]):
+        most, columns = min(full, growth.max_rank or full), len(spread) * matrix.shape[1]
+        counts = full, most, _MOST_POWERS, _SPARE, _LEADING, _OVERSAMPLING, block.channels
+        *found, lost = loops.widened(
+            small.sparse(block),
+            *small.arrays(left, matrix, spread.flatten(1)),
+            is_sketch,
+            complex_gaussian(2 ** columns.bit_length()),
+            growth.rate,
+            growth.eps,
+            _WAVE_ROUNDING_ULPS * torch.finfo(matrix.dtype).eps,
+            counts,
+            growth.gradual,
+        )
+        basis, left, bond = small.tensors(tuple(found), matrix)
+        return basis, left, bond, lost
+    basis, image, lost = _directions(matrix, partial(block.after, left), spread, growth, full)
+    adjoint = basis.mH
+    return basis, product(adjoint, image).view(-1, basis.shape[1]), product(adjoint, matrix), lost
+
+
 def _directions(
-    matrix: Tensor, act: Apply, spread: Tensor, growth: BondGrowth, capacity: int
+    matrix: Tensor, act: Apply, spread: Tensor, growth: BondGrowth, full: int
 ) -> tuple[Tensor, Tensor, float]:
     """Return orthonormal columns that span the leading part of `matrix`, and of what the operator
     makes of it.
 
     The second result is `act` applied to those columns, and the third is the squared norm that they
-    leave out. A bond that has the whole `capacity` of the axes on its other side leaves out
+    leave out. A bond that has the `full` rank that the axes on its two sides allow leaves out
     nothing.
     """
-    rows, full = len(matrix), min(len(matrix), capacity)
-    most = min(full, growth.max_rank or full)
+    rows, most = len(matrix), min(full, growth.max_rank or full)
     precision = torch.finfo(matrix.dtype).eps
     u, s = left_singular(matrix, growth.eps)
     keep, lost = count_kept(s.tolist(), growth.eps, most)

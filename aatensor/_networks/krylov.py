@@ -52,10 +52,12 @@ def exponential(
 
     `apply` multiplies by ``A``. If ``A`` is `hermitian`, Lanczos's recurrence lowers the cost.
     """
-    if not (square := squared(vector)):
+    image = first = apply(vector)
+    # Each number that is read makes a GPU wait, so the first two are read together.
+    square, shift = torch.stack([torch.vdot(vector, vector), torch.vdot(vector, first)]).tolist()
+    if not (square := square.real):
         return vector
-    first = apply(vector)
-    shift, image = torch.vdot(vector, first).item() / square, first
+    shift /= square
     # The terms are kept without their factors, which saves a pass over each.
     term, total, factor, before = vector, vector, 1.0 + 0j, 0.0
     for k in range(1, _FEW_TERMS):

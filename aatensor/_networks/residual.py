@@ -23,6 +23,7 @@ from .._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from .._linalg.products import matmul, product
 from .._linalg.qr import qr
 from .._linalg.scaled import norm
+from . import small
 from .operators import SINGLE, Block, OperatorTrain, in_single_precision, mirrored
 from .sketches import SKETCH, gaussian, phases
 
@@ -177,9 +178,13 @@ def _past_core(
     `inside` is the part of the operator's image that lies in the span of the train's own functions.
     `outside` is a sketch of the rest, and is returned with at most `count` rows.
     """
-    image = block.after(inside, basis)
-    within = product(basis.mH, image)
-    rows = torch.cat([block.after(outside, basis), torch.addmm(image, basis, within, alpha=-1)])
+    if loops := small.loops_for(basis):
+        found = loops.past_core(small.sparse(block), *small.arrays(basis, inside, outside))
+        within, rows = small.tensors(found, basis)
+    else:
+        image = block.after(inside, basis)
+        within = product(basis.mH, image)
+        rows = torch.cat([block.after(outside, basis), torch.addmm(image, basis, within, alpha=-1)])
     return within.view(-1, basis.shape[1]), _compressed(rows, count, place).reshape(
         -1, basis.shape[1]
     )

@@ -20,6 +20,12 @@ def gaussian(rows: int, columns: int) -> Array:
     return np.random.default_rng(0).standard_normal((rows, columns))
 
 
+@lru_cache(maxsize=16)
+def complex_gaussian(rows: int) -> Array:
+    """Return ``(rows, 64)`` real Gaussian numbers, in the dtype that the compiled loops take."""
+    return gaussian(rows, 64) + 0j
+
+
 @lru_cache(maxsize=256)
 def phases(rows: int, seed: int) -> Array:
     """Return ``(rows, SKETCH)`` random numbers of modulus 1. The factors of one product must be

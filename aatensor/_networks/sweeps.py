@@ -4,17 +4,16 @@ TDVP and DMRG share these parts. Both start from the `Expanded` train that `expa
 and see the operator at each core as a `Site`. `operators.py` gives the layout of the environments.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._cache import remembered
-from .._linalg.products import product
 from .._linalg.qr import qr
+from . import small
 from .krylov import Apply
 from .operators import Block, as_right, mirrored
 
@@ -76,39 +75,16 @@ class Swept(NamedTuple):
         return Expanded(mirrored(self.cores), [as_right(env) for env in self.lefts[::-1]], 0.0)
 
 
+def factored(matrix: Tensor) -> Sequence[Tensor]:
+    """Return the two factors of a QR decomposition, without gradients."""
+    loops = small.loops_for(matrix)
+    return small.tensors(loops.qr(*small.arrays(matrix), True), matrix) if loops else qr(matrix)
+
+
 def left_orthonormal(cores: Sequence[Tensor]) -> list[Tensor]:
     done, centre = [], cores[0]
     for following in cores[1:]:
-        basis, bond = qr(centre.flatten(0, 1))
+        basis, bond = factored(centre.flatten(0, 1))
         done.append(basis.reshape(*centre.shape[:2], -1))
         centre = carried(bond, following)
     return [*done, centre]
-
-
-def swept(
-    train: Expanded,
-    blocks: Sequence[Block],
-    weights: Tensor,
-    on_core: Callable[[Site, Tensor], Tensor],
-    on_bond: Callable[[Apply, Tensor], Tensor],
-) -> Swept:
-    """Sweep from the left. Replace each flat core by `on_core` of it, and then the bond matrix that
-    follows it by `on_bond` of that. Both functions get the effective operator first."""
-    left, centre, done = weights[:, None], train.cores[0], []
-    lefts = [left]
-    for j, (block, right) in enumerate(zip(blocks, train.rights, strict=True)):
-        centre = on_core(Site(left, block, right), centre.reshape(-1)).view(centre.shape)
-        if j + 1 == len(blocks):
-            break
-        basis, bond = qr(centre.flatten(0, 1))
-        done.append(basis.reshape(*centre.shape[:2], -1))
-        left, following = block.extended(left, basis), train.cores[j + 1]
-        lefts.append(left)
-        bond = on_bond(partial(_through, left, right), bond.reshape(-1)).view(len(bond), -1)
-        centre = (bond @ following.flatten(1)).view(-1, *following.shape[1:])
-    return Swept([*done, centre], lefts)
-
-
-def _through(left: Tensor, right: Tensor, bond: Tensor) -> Tensor:
-    rank = left.shape[1]
-    return product(product(left, bond.view(rank, -1)).view(rank, -1), right).view(-1)

@@ -10,19 +10,22 @@ Every train here has norm 1, and its cores are orthonormal from the left.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from itertools import zip_longest
 from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from .._inputs.arrays import COMPLEX
+from .._linalg.products import product
+from .._linalg.qr import qr
+from . import small
 from .expansion import BondGrowth, expanded
 from .krylov import exponential
 from .operators import SINGLE, SINGLE_RANGE, Block, in_single_precision, mirrored
 from .residual import bond_sketches
 from .state import SERIES, Kick, Rounding
-from .sweeps import Expanded, Swept, left_orthonormal, swept
+from .sweeps import Expanded, Site, Swept, carried, left_orthonormal
 
 _COARSE = 1e-5
 """Single precision is two to three times as fast. It is used where each bond may lose this norm."""
@@ -68,10 +71,39 @@ def there_and_back(
 
 
 def _sweep(train: Expanded, blocks: Sequence[Block], kick: Kick, eps: float) -> Swept:
+    """Sweep from the left. Take each core forwards in time, and the bond behind it backwards."""
     eps = max(SERIES * eps, torch.finfo(kick.weights.dtype).eps / 2)
-    flow = partial(exponential, eps=eps, hermitian=kick.hermitian)
-    forward, backward = partial(flow, rate=kick.rate), partial(flow, rate=-kick.rate)
-    return swept(train, blocks, kick.weights, forward, backward)
+    centre, done, lefts = train.cores[0], [], [kick.weights[:, None]]
+    for block, right, following in zip_longest(blocks, train.rights, train.cores[1:]):
+        site, is_last = Site(lefts[-1], block, right), following is None
+        basis, left, bond = _evolved(site, centre.flatten(0, 1), kick, eps, is_last)
+        done.append(basis.reshape(*centre.shape[:2], -1))
+        if not is_last:
+            lefts.append(left)
+            centre = carried(bond, following)
+    return Swept(done, lefts)
+
+
+def _evolved(site: Site, core: Tensor, kick: Kick, eps: float, is_last: bool) -> Sequence[Tensor]:
+    """Evolve a `core` ``(r size, r')``, and return its orthonormal factor, the next left
+    environment and the evolved bond. For the last core, the first result is all of it, and the rest
+    is void."""
+    if loops := small.loops_for(core):
+        matrices = small.arrays(site.left, site.right, core)
+        found = loops.evolved(small.sparse(site.block), *matrices, kick.rate, eps, is_last)
+        return small.tensors(found, core)
+    core = exponential(site, core.reshape(-1), kick.rate, eps, kick.hermitian).view(core.shape)
+    if is_last:
+        return core, core, core
+    basis, bond = qr(core)
+    left = site.block.extended(site.left, basis)
+
+    def through(flat: Tensor) -> Tensor:
+        half = product(left, flat.view(len(bond), -1))
+        return product(half.view(len(bond), -1), site.right).view(-1)
+
+    flat = exponential(through, bond.reshape(-1), -kick.rate, eps, kick.hermitian)
+    return basis, left, flat.view(len(bond), -1)
 
 
 def in_least_precision(
@@ -92,7 +124,8 @@ def in_least_precision(
     noise = _SINGLE_ERROR + _SINGLE_PER_RADIAN * rate * rounding.energy
     harmless = (coarse or each > _COARSE) and noise < _SINGLE_SHARE * max(each, _COARSE)
     in_range = 1 / SINGLE_RANGE < rate < SINGLE_RANGE
-    if harmless and in_range and (singles := in_single_precision(blocks)):
+    is_large = not all(map(small.loops_for, cores))
+    if harmless and in_range and is_large and (singles := in_single_precision(blocks)):
         blocks, dtype = singles, SINGLE
     growth = BondGrowth([x.to(dtype) for x in rounding.spreads], rate, each, rounding.max_rank)
     kick = kick._replace(weights=kick.weights.to(dtype))

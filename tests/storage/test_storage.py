@@ -129,7 +129,7 @@ def test_a_bad_file_gets_a_clear_error(tmp_path):
             aa.load(path)
     for content, message in (
         ({"a": X}, "not an aatensor"),
-        ({**arrays, "version": 4}, "newer.*upgrade"),
+        ({**arrays, "version": 5}, "newer.*upgrade"),
     ):
         np.savez(path, **content)
         with pytest.raises(ValueError, match=message):

@@ -10,7 +10,7 @@ import numbers
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, cast, overload
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, cast, overload
 
 import numpy as np
 import torch
@@ -115,14 +115,16 @@ class Operator:
         return tuple(made(formula, setting) for formula in found)
 
     @classmethod
-    def momentum(cls, box: BoxDomain, hbar: float = 1.0) -> tuple[Any, ...]:
+    def momentum(cls, box: BoxDomain, hbar: float = 1.0) -> tuple["Operator", ...]:
         """``-i hbar d/dx`` for each axis of `box`, or None for a discrete axis."""
         check_box(box, "box")
         setting = Setting(domain_of(sides(box)), as_positive(hbar, "hbar"))
-        return tuple(
+        found = (
             None if count else made({Monomial(((j, 1),)): 1 + 0j}, setting)
             for j, count in enumerate(box.levels)
         )
+        # The type leaves out None, lest every formula on a box need a check for it.
+        return cast(tuple[Operator, ...], tuple(found))
 
     @classmethod
     def matrix(cls, domain: BoxDomain, axis: int, entries: Values) -> "Operator":

@@ -5,10 +5,11 @@ that it is about to read from tables (piecewise polynomials), and `Table` uses t
 added up to enough.
 """
 
-from functools import cache
-from types import FunctionType, ModuleType
+from types import ModuleType
 
 import torch
+
+from ..._compiled import loaded
 
 WORTH_LOADING = 10**6
 """Number of values that a process asks of tables before the compiled code is loaded. Loading costs
@@ -17,18 +18,6 @@ once."""
 
 _asked = 0
 _has_failed = False
-
-
-@cache
-def _module() -> ModuleType | None:
-    try:
-        from . import loops
-    except Exception:
-        # numba lags behind new releases of NumPy, and needs a sound cache. torch gives the same
-        # values.
-        return None
-    # With compiling switched off, numba leaves a plain Python function.
-    return None if isinstance(loops.add_part, FunctionType) else loops
 
 
 def give_up() -> None:
@@ -48,6 +37,5 @@ def announce(values: int) -> None:
 
 def loops_for(device: torch.device) -> ModuleType | None:
     """Return the module `loops` if it works on `device` and has become worth loading, else None."""
-    return (
-        _module() if device.type == "cpu" and _asked >= WORTH_LOADING and not _has_failed else None
-    )
+    is_wanted = device.type == "cpu" and _asked >= WORTH_LOADING and not _has_failed
+    return loaded(f"{__package__}.loops") if is_wanted else None

@@ -7,15 +7,11 @@ within each *segment*. Phases are measured in *turns* of ``2 pi``.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
+from ..._compiled import compiled
 from ..._inputs.arrays import Array
-
-_F = TypeVar("_F", bound=Callable[..., Any])
 
 _BLOCK = 256
 """Number of points that are processed at once, so that the working arrays stay in the L1 cache."""
@@ -26,28 +22,12 @@ _TAYLOR = np.array([(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in r
 for ``|f| <= 1/2``."""
 
 
-def _compiled(fused: bool) -> Callable[[_F], _F]:
-    """Return a decorator that compiles a function, with `fused` multiply-adds or without.
-
-    Dekker's exact products need each rounding where it is written, so they must not be fused.
-    """
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"contract"} if fused else False,
-    }
-
-    def compile_(function: _F) -> _F:
-        try:
-            return cast(_F, numba.njit(cache=True, **options)(function))
-        except RuntimeError:
-            # No folder can be written, so each process compiles for itself.
-            return cast(_F, numba.njit(**options)(function))
-
-    return compile_
+_FUSED = ("contract",)
+"""Lets the compiler fuse a product with a sum. Dekker's exact products need each rounding where it
+is written, so they must not be fused."""
 
 
-@_compiled(fused=False)
+@compiled()
 def _turns(x: Array, chirp: Array, out: Array) -> None:
     """Write to `out` the phase of `chirp` at `x`, in turns modulo 1, by Dekker's exact products."""
     origin, square, square_low, linear, offset = chirp[0], chirp[1], chirp[2], chirp[3], chirp[4]
@@ -71,7 +51,7 @@ def _turns(x: Array, chirp: Array, out: Array) -> None:
         out[p] = turns - np.rint(turns)
 
 
-@_compiled(fused=True)
+@compiled(fastmath=_FUSED)
 def _circle(turns: Array, cosines: Array, sines: Array) -> None:
     """Write the cosine and the sine of ``2 pi turns``, by doubling the half angle."""
     for p in range(len(turns)):
@@ -82,7 +62,7 @@ def _circle(turns: Array, cosines: Array, sines: Array) -> None:
         cosines[p], sines[p] = (c - s) * (c + s), 2 * s * c
 
 
-@_compiled(fused=True)
+@compiled(fastmath=_FUSED)
 def _locate(x: Array, edges: Array, segments: Array, cells: Array, local: Array) -> None:
     """Write the index of each point's cell, and the point's coordinate in [-1, 1] within it."""
     if not len(edges):
@@ -106,7 +86,7 @@ def _locate(x: Array, edges: Array, segments: Array, cells: Array, local: Array)
         cells[p], local[p] = cell + segments[3, segment], 2 * (place - cell) - 1
 
 
-@_compiled(fused=True)
+@compiled(fastmath=_FUSED)
 def _horner(series: Array, cells: Array, local: Array, real: Array, imag: Array) -> None:
     """Write the value of each point's power series; `series` is ``(cells, terms, 2)``.
 
@@ -132,7 +112,7 @@ def _horner(series: Array, cells: Array, local: Array, real: Array, imag: Array)
         real[p], imag[p] = c * local[p] + a, d * local[p] + b
 
 
-@_compiled(fused=True)
+@compiled(fastmath=_FUSED)
 def add_part(
     total: Array,
     x: Array,

@@ -2,7 +2,7 @@
 
 import drawn
 import pytest
-from drawn import matter
+from drawn import discrete, matter
 
 
 @pytest.mark.parametrize("index", range(24))
@@ -15,6 +15,12 @@ def test_a_drawn_problem_meets_its_tolerance(index):
 def test_drawn_matter_meets_its_tolerance(index):
     found = matter.trial(0, index)
     assert found.error <= found.tol and not found.warned, matter.draw(0, index)
+
+
+@pytest.mark.parametrize("index", range(12))
+def test_drawn_sites_meet_their_tolerance(index):
+    found = discrete.trial(0, index)
+    assert found.error <= found.tol and not found.warned, discrete.draw(0, index)
 
 
 def test_the_far_tail_of_a_pulse_on_a_train():
