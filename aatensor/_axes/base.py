@@ -130,6 +130,8 @@ class AxisBasis(FiniteBasis):
     """``(2, len(energies))``: the values of the eigenfunctions at the two ends of the axis."""
     holds_potential: bool
     """Whether the own Hamiltonian includes the mean field."""
+    is_complete = False
+    """Whether the basis spans all functions of its axis, as all the levels of a spin do."""
 
     @abstractmethod
     def matrices(self) -> Tensor:
@@ -186,6 +188,11 @@ class AxisBasis(FiniteBasis):
     def with_excitations(self, orbitals: Array) -> "AxisBasis":
         """Return a basis that also has room for one or two more quanta than a wave has. A basis
         that is complete returns itself."""
+        return self
+
+    def roomier(self) -> "AxisBasis":
+        """Return a basis that also has the next few functions, if it is of a kind that has an
+        order among them."""
         return self
 
     def transferred(self, columns: Tensor, target: "AxisBasis") -> tuple[Tensor, bool]:

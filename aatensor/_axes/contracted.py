@@ -105,6 +105,10 @@ class ContractedBasis(ElementBasis):
         chosen[wanted[shares[wanted] > _LEAST_EXCITED_SHARE]] = True
         return ContractedBasis(self.modes, chosen) if chosen.sum() > self.size else self
 
+    def roomier(self) -> AxisBasis:
+        more = _with_next(self.chosen, self.modes.kinetic, self.size)
+        return ContractedBasis(self.modes, self.chosen | more)
+
     def _profile(self, orbitals: Array) -> Polynomial:
         """Return a few functions whose squares sum to the density of the `orbitals`."""
         return self.polynomial(triangular(from_numpy(orbitals, self._series.device).mH).mH)

@@ -64,7 +64,7 @@ class CPFunction(SeparatedFunction):
                     f"weights has {len(scales)} entries; give one for each of the {len(rows)} terms"
                 )
             factors[0] = factors[0] * scales
-        self._expansion = as_data(Term.of(factors, bases), box)
+        self._stored = as_data(Term.of(factors, bases), box)
 
     @classmethod
     def product(

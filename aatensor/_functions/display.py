@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._accuracy import warn
+from .._domains.box import BoxDomain
 from .._inputs.arrays import all_finite
 from .._linalg.scaled import Scaled
 from .devices import tensors_in
@@ -18,7 +19,7 @@ _MOST_RANKS = 9
 """A longer list of ranks is abbreviated in the summary."""
 
 
-def summary(function: Expansion, ranks: Sequence[int]) -> dict[str, str]:
+def summary(function: Expansion, domain: BoxDomain, ranks: Sequence[int]) -> dict[str, str]:
     shown = str(ranks)
     if len(ranks) > _MOST_RANKS:
         shown = f"{str(ranks[:4])[:-1]}, ...] up to {max(ranks)}"
@@ -26,7 +27,7 @@ def summary(function: Expansion, ranks: Sequence[int]) -> dict[str, str]:
     memory = f"{size / 1e6:.1f} MB" if size > 1e6 else f"{size / 1e3:.1f} kB"
     return {
         "ndim": str(function.ndim),
-        "domain": repr(function.domain),
+        "domain": repr(domain),
         "ranks": shown,
         "memory": memory,
     }

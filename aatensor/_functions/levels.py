@@ -23,10 +23,11 @@ from .._bases.base import Basis
 from .._bases.polynomial import Polynomial
 from .._domains.box import BoxDomain, domain_of, sides
 from .._domains.intervals import LevelRange
-from .._inputs.arrays import COMPLEX, from_numpy
+from .._inputs.arrays import COMPLEX, Array, from_numpy
 from .._inputs.limits import check_size
 from .algebra import add
 from .expansion import Expansion, PendingAccount
+from .order import in_one_order
 from .restriction import fix_axes
 from .term import Term
 
@@ -107,9 +108,25 @@ def times_levels(function: Expansion, basis: Polynomial, vector: Tensor) -> Expa
         terms.append(term.rebuilt([first, *term.coefficients.cores], [basis, *term.bases]))
     old = function.metadata
     mass = (old.mass[0], *old.mass) if old.mass and old.mass[1:] else old.mass
-    metadata = replace(old, mass=mass, rings=tuple(axis + 1 for axis in old.rings))
+    order = (0, *(axis + 1 for axis in old.order)) if old.order else ()
+    metadata = replace(old, mass=mass, rings=tuple(axis + 1 for axis in old.rings), order=order)
     domain = with_level_axis(function.domain, round(basis.support[1]))
     return Expansion(tuple(terms), domain, PendingAccount(_renumbered_errors, function), metadata)
+
+
+def with_discrete_axes(function: Expansion, vectors: Sequence[Array]) -> Expansion:
+    """Return `function` times one of the `vectors` on each of some new, last, discrete axes."""
+    device, old, more = function.device, function.metadata, len(vectors)
+    made = {id(v): pixels(from_numpy(v[:, None], device), len(v)) for v in vectors}
+    bases, terms = [made[id(vector)] for vector in vectors], []
+    for term in function.terms:
+        one = term.weights.new_ones((1, term.trains) if term.is_cp else (1, 1, 1))
+        terms.append(term.rebuilt([*term.coefficients.cores, *[one] * more], [*term.bases, *bases]))
+    mass = (*old.mass, *old.mass[:1] * more) if old.mass and old.mass[1:] else old.mass
+    order = (*old.order, *range(function.ndim, function.ndim + more)) if old.order else ()
+    axes = [*sides(function.domain), *(LevelRange(len(vector)) for vector in vectors)]
+    domain = domain_of(axes, function.domain.bounded)
+    return Expansion(tuple(terms), domain, function.account, replace(old, mass=mass, order=order))
 
 
 def _renumbered_errors(function: Expansion) -> Account:
@@ -128,11 +145,13 @@ def stacked(components: Sequence[Expansion | None]) -> Expansion:
     given = [(k, part) for k, part in enumerate(components) if part is not None]
     eye = torch.eye(len(components), dtype=COMPLEX, device=given[0][1].device)
     basis = pixels(eye, len(eye))
-    return reduce(add, (times_levels(part, basis, eye[k]) for k, part in given))
+    return reduce(add, in_one_order([times_levels(part, basis, eye[k]) for k, part in given]))
 
 
 def component(function: Expansion, level: int) -> Expansion:
     x = from_numpy([level + 0.5], function.device)
+    if function.metadata.order:
+        return fix_axes(function, [function.metadata.order.index(0)], x)
 
     def reaches(term: Term) -> bool:
         first = torch.einsum("qi,paib->qpb", term.bases[0](x)[0], term.cores[0])

@@ -38,6 +38,19 @@ class Kinetic(NamedTuple):
         return self.operator is other.operator or repr(self.operator) == repr(other.operator)
 
 
+class BathModes(NamedTuple):
+    """The harmonic modes that stand for the baths of a run. They are the wave's last axes."""
+
+    span: tuple[float, float]
+    """The interval of time for which they were fitted."""
+    owners: tuple[int, ...]
+    """For each mode, the index of its bath in the solver's list."""
+    energies: tuple[float, ...]
+    couplings: tuple[float, ...]
+    error: float
+    """The relative error of the wave that the fit causes in that time."""
+
+
 @dataclass(frozen=True)
 class Metadata:
     """The physical meaning of a function. The defaults describe data, of which nothing is known."""
@@ -59,6 +72,9 @@ class Metadata:
     survival: float | Tensor = 1.0
     """The squared norm of a solver's wave, over that with which its run began. It differs from 1
     after absorption or gain. It is a tensor if the run has a gradient."""
+    order: tuple[int, ...] = ()
+    """The user's number of each axis of the train, or empty if they agree; see `order.py`."""
+    baths: BathModes | None = None
 
     def plus(self, other: "Metadata") -> "Metadata":
         """Return the metadata of a sum. Data take the meaning of what they are added to."""
@@ -95,16 +111,25 @@ class Metadata:
         hbar = first.hbar or second.hbar
         rings = first.rings or second.rings
         names = tuple(sorted(disputed))
-        return Metadata(quantity, momentum, time, first.mass, hbar, names, rings, kinetic)
+        found = Metadata(quantity, momentum, time, first.mass, hbar, names, rings, kinetic)
+        return replace(found, order=first.order or second.order, baths=first.baths or second.baths)
+
+    def moved(self, moves: Sequence[int], order: tuple[int, ...]) -> "Metadata":
+        """Return the metadata of a train in this `order`, whose axis ``k`` was ``moves[k]``."""
+        mass = (
+            tuple(self.mass[axis] for axis in moves) if self.mass and self.mass[1:] else self.mass
+        )
+        rings = tuple(k for k, axis in enumerate(moves) if axis in self.rings)
+        return replace(self, mass=mass, rings=rings, order=order)
 
     def keeping_axes(self, kept: Sequence[int]) -> "Metadata":
         """Return the metadata after a slice, an integral or a marginal leaves the `kept` axes."""
-        mass = tuple(self.mass[axis] for axis in kept) if self.mass and self.mass[1:] else self.mass
-        rings = tuple(k for k, axis in enumerate(kept) if axis in self.rings)
-        result = replace(self, mass=mass, rings=rings, survival=1.0)
+        names = [self.order[axis] for axis in kept] if self.order else list(kept)
+        order = () if names == sorted(names) else tuple(np.argsort(np.argsort(names)).tolist())
+        result = replace(self.moved(kept, order), survival=1.0, baths=None)
         if self.kinetic is None:
             return result
-        is_one_level = list(kept) == list(range(1, self.kinetic.operator.domain.ndim + 1))
+        is_one_level = sorted(names) == list(range(1, self.kinetic.operator.domain.ndim + 1))
         return result if is_one_level and not self.kinetic.acts_on_levels else result.canonical()
 
     def canonical(self) -> "Metadata":

@@ -30,6 +30,7 @@ from .._linalg.train import LOSSLESS, Train
 from .discretise import Discretisation
 from .expansion import Expansion
 from .integrals import l2_norm
+from .order import users_box
 from .parameters import refuse_forward_mode
 from .term import Term
 
@@ -163,8 +164,10 @@ def check_variables(function: Expansion, box: BoxDomain, hidden: int, name: str)
     """Check that an input of a general solver has the axes of `box`, and no forward-mode
     derivative.
 
-    The message leaves out the first `hidden` axes, which hold the levels of a `VectorFunction`.
+    `box` is in the user's order. The message leaves out the first `hidden` axes, which hold the
+    levels of a `VectorFunction`.
     """
     refuse_forward_mode(function, "a general solver")
-    given, wanted = (domain_of(sides(domain)[hidden:]) for domain in (function.domain, box))
+    own = users_box(function.domain, function.metadata.order)
+    given, wanted = (domain_of(sides(domain)[hidden:]) for domain in (own, box))
     check_axes(given, wanted, name)

@@ -1,7 +1,12 @@
 """`SeparatedFunction`: the public class of the functions that users build and solvers return.
 
 Its methods check arguments, and pass its `Expansion` (a sum of CP or TT terms) to the other files.
-A solver may instead give it a `Snapshot` or a `Family` member, which makes the expansion later."""
+A solver may instead give it a `Snapshot` or a `Family` member, which makes the expansion later.
+
+The expansion may hold the axes in another order than the user's (`order.py`). The methods translate
+their arguments for that. Other code gets it as it is from `stored_of`, or in the user's order,
+which may cost far higher ranks, from `expansion_of`.
+"""
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,6 +20,7 @@ import tntorch
 import torch
 from torch import Tensor
 
+from .._accuracy import Account
 from .._cache import once_each
 from .._domains.box import (
     BoxDomain,
@@ -59,10 +65,21 @@ from .display import plain, summary
 from .expansion import Expansion
 from .film import is_plain
 from .metadata import Metadata
+from .order import (
+    Order,
+    arranged,
+    arranged_box,
+    in_one_order,
+    in_order,
+    places,
+    relabelled,
+    users_box,
+)
 from .parameters import checked_rounding, refuse_forward_mode, value_only
 from .series import Family, Members
 from .snapshot import Snapshot
 from .term import Term, negated
+from .train_snapshot import TrainSnapshot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,8 +96,8 @@ class _OnDemand:
         elif function is not None and function._member is not None:
             made = function._member[0].member(function._member[1])
         else:
-            raise AttributeError("_expansion")
-        return cast(Expansion, vars(function).setdefault("_expansion", made))
+            raise AttributeError("_stored")
+        return cast(Expansion, vars(function).setdefault("_stored", made))
 
 
 class SeparatedFunction:
@@ -97,38 +114,50 @@ class SeparatedFunction:
     # NumPy must leave `number * function` to us.
     __array_ufunc__ = None
 
-    _expansion = cast(Expansion, _OnDemand())
+    _stored = cast(Expansion, _OnDemand())
     _member: tuple[Family, int] | None = None
-    _snapshot: Snapshot | None = None
+    _snapshot: Snapshot | TrainSnapshot | None = None
 
     def __init__(self) -> None:
         raise TypeError("make a SeparatedFunction with CPFunction or TTFunction")
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_expansion": self._expansion, "_member": None, "_snapshot": None}
+        return {**vars(self), "_stored": self._stored, "_member": None, "_snapshot": None}
 
     @property
     def _terms(self) -> tuple[Term, ...]:
-        return self._expansion.terms
+        return self._stored.terms
+
+    @property
+    def _order(self) -> Order:
+        return (self._snapshot or self._stored).metadata.order
+
+    def _places(self, axes: Iterable[int]) -> list[int]:
+        """Return the positions in the train of some of the user's `axes`."""
+        return arranged(places(self._order, self.ndim), chosen) if (chosen := list(axes)) else []
+
+    def _box(self, box: BoxDomain | None) -> BoxDomain | None:
+        return box and arranged_box(box, self._order)
 
     @property
     def ndim(self) -> int:
         """The number of variables."""
-        return self.domain.ndim
+        return (self._snapshot or self._stored).domain.ndim
 
     @property
     def domain(self) -> BoxDomain:
         """The box outside which the function is zero, or the whole space."""
-        return (self._snapshot or self._expansion).domain
+        return users_box((self._snapshot or self._stored).domain, self._order)
 
     @property
     def device(self) -> torch.device:
         """The torch device that holds the function's tensors."""
-        return self._snapshot.film.values.device if self._snapshot else self._expansion.device
+        return (self._snapshot or self._stored).device
 
     @property
     def ranks(self) -> list[int]:
-        """The ``n + 1`` ranks (bond dimensions) of the function as one tensor train."""
+        """The ``n + 1`` ranks (bond dimensions) of the function as one tensor train, whose axes
+        stand in the `axis_order`."""
         return [
             1,
             *map(sum, zip(*(term.ranks for term in adjoint.split(self._terms)[0]), strict=True)),
@@ -136,9 +165,23 @@ class SeparatedFunction:
         ]
 
     @property
+    def axis_order(self) -> list[int]:
+        """The axes in the order in which the tensor train holds them. A general solver may choose
+        one that keeps the `ranks` low. Every call still takes the axes in your own order."""
+        return arranged(range(self.ndim), self._order)
+
+    def permute(self, axes: Sequence[int]) -> "SeparatedFunction":
+        """The function whose axis ``k`` is the axis ``axes[k]`` of this one. It has the same train,
+        so ``u.permute(u.axis_order)`` numbers the axes as that train does."""
+        if len(chosen := as_axes(axes, self.ndim)) != self.ndim:
+            raise ValueError(f"axes must name each of the {self.ndim} axes once, got {axes!r:.80}")
+        found = relabelled(self._stored, chosen)
+        return wrap(in_order(found, ()) if all(t.is_cp for t in found.terms) else found, type(self))
+
+    @property
     def error_estimate(self) -> float:
         """The estimated error, relative to the L2 norm and, at points, to the largest value."""
-        return self._expansion.errors.total
+        return self._stored.errors.total
 
     @property
     def time(self) -> float:
@@ -150,6 +193,7 @@ class SeparatedFunction:
         shape = x.shape[:-1]
         if not x.numel():
             return Scaled(x.new_zeros(shape, dtype=COMPLEX), x.new_zeros(shape))
+        x = x[..., self._order] if self._order else x
         values = evaluate.total_at_points(self._terms, x.reshape(-1, self.ndim))
         return Scaled(values.mantissa.reshape(shape), values.exponent.reshape(shape))
 
@@ -168,13 +212,16 @@ class SeparatedFunction:
         shape = grid_shape(grid)
         if 0 in shape:
             return grid[0].new_zeros(shape, dtype=COMPLEX)
-        flat = [x.reshape(-1) for x in grid]
+        grid = arranged(grid, self._order)
+        flat, shape = [x.reshape(-1) for x in grid], grid_shape(grid)
         (first, *others), variations = adjoint.split(self._terms)
         total = grids.on_grid(first, flat).reshape(shape)
         for term in others:
             total = total + grids.on_grid(term, flat).reshape(shape)
         whole = Scaled(total, total.real.new_zeros(()))
-        return adjoint.varied(whole, variations, partial(adjoint.of_grid, flat)).mantissa
+        values = adjoint.varied(whole, variations, partial(adjoint.of_grid, flat)).mantissa
+        free = [axis for axis, x in zip(self.axis_order, grid, strict=True) if x.ndim]
+        return values.permute(np.argsort(free).tolist()) if self._order else values
 
     def to_tntorch(
         self, axes: Iterable[Values], part: Literal["real", "imag", "abs2"] | None = None
@@ -190,12 +237,12 @@ class SeparatedFunction:
         grid = grid_on(self.domain, axes, self.device)
         if not any(x.ndim for x in grid) or not all(x.numel() for x in grid):
             raise ValueError("axes must hold at least one array, and no empty one")
-        return export.to_tntorch(self._terms, grid, part)
+        return export.to_tntorch(expansion_of(self).terms, grid, part)
 
     def _over(self, over: BoxDomain | None) -> tuple[Interval, ...]:
         if over is not None:
             check_box(over, "over", self.domain)
-        return limits(over or self.domain)
+        return limits(self._box(over) or self._stored.domain)
 
     def truncate(
         self, eps: float | None = None, max_rank: int | None = None, over: BoxDomain | None = None
@@ -210,10 +257,10 @@ class SeparatedFunction:
         cap = None if max_rank is None else as_integer(max_rank, "max_rank")
         self._over(over)
         if self.ndim > 1:
-            refuse_forward_mode(self._expansion, "truncate")
-        rounded = truncation.truncate(self._expansion, eps, cap, over)
+            refuse_forward_mode(self._stored, "truncate")
+        rounded = truncation.truncate(self._stored, eps, cap, self._box(over))
         if cap is None or max(rounded.terms[0].ranks, default=0) < cap:
-            rounded = checked_rounding(self._expansion, rounded, eps or truncation.DEFAULT_EPS)
+            rounded = checked_rounding(self._stored, rounded, eps or truncation.DEFAULT_EPS)
         return wrap(rounded).to_tt()
 
     @overload
@@ -233,8 +280,8 @@ class SeparatedFunction:
         if len(chosen) == self.ndim:
             total = integrals.integrate(self._terms, intervals)
             return plain(total, "the integral", "u.normalize() first")
-        part = restriction.restrict(self._expansion, over)
-        return wrap(restriction.integrate_axes(part, chosen, intervals))
+        part = restriction.restrict(self._stored, self._box(over))
+        return wrap(restriction.integrate_axes(part, self._places(chosen), intervals))
 
     def norm(self, over: BoxDomain | None = None) -> Tensor:
         """The L2 norm. On the whole space, that of a solution follows exactly from its data."""
@@ -243,7 +290,7 @@ class SeparatedFunction:
     def _norm(self, over: BoxDomain | None) -> Scaled:
         if self._snapshot is not None and over is None:
             return self._snapshot.norm()
-        refuse_forward_mode(self._expansion, "a norm")
+        refuse_forward_mode(self._stored, "a norm")
         return integrals.l2_norm(self._terms, self._over(over))
 
     def log_norm(self, over: BoxDomain | None = None) -> Tensor:
@@ -253,34 +300,38 @@ class SeparatedFunction:
     def normalize(self, over: BoxDomain | None = None) -> "SeparatedFunction":
         """The function scaled to norm 1 on `over`, however large or small it was. What is left of a
         wave after absorption then counts as the whole particle."""
-        refuse_forward_mode(self._expansion, "a norm")
+        refuse_forward_mode(self._stored, "a norm")
         size, exponent = integrals.l2_norm(self._terms, self._over(over))
         if size == 0:
             raise ZeroState("the function is zero there, so it cannot be normalised")
-        unit = algebra.times_number(self._expansion, Scaled(1 / size, -exponent))
+        unit = algebra.times_number(self._stored, Scaled(1 / size, -exponent))
         return wrap(replace(unit, metadata=unit.metadata.surviving()))
 
     def inner(self, v: "SeparatedFunction", over: BoxDomain | None = None) -> Tensor:
         """The integral of ``conj(self) * v``."""
         check_function(v, "v", self.domain)
         total = None if over is not None else quick_inner(self, v)
-        total = total or integrals.inner(self._terms, v._terms, self._over(over))
+        if total is None:
+            self._over(over)
+            bra, ket = in_one_order([self._stored, v._stored])
+            box = arranged_box(over, bra.metadata.order) if over else bra.domain
+            total = integrals.inner(bra.terms, ket.terms, limits(box))
         return plain(total, "the inner product", "normalize() on both first")
 
     def __add__(self, other: "SeparatedFunction | complex | Tensor") -> "SeparatedFunction":
         if isinstance(other, SeparatedFunction):
             check_function(other, "the other operand", self.domain)
-            return wrap(algebra.add(self._expansion, other._expansion))
+            return wrap(algebra.add(*in_one_order([self._stored, other._stored])))
         if (number := as_operand(other, self.device)) is None:
             return NotImplemented
         if number == 0 and not has_derivative(number):
             return self
-        return wrap(algebra.add(self._expansion, algebra.constant(self._expansion, number)))
+        return wrap(algebra.add(self._stored, algebra.constant(self._stored, number)))
 
     __radd__ = __add__
 
     def __neg__(self) -> "SeparatedFunction":
-        return wrap(self._expansion.with_terms(negated(self._terms)))
+        return wrap(self._stored.with_terms(negated(self._terms)))
 
     def __sub__(self, other: "SeparatedFunction | complex | Tensor") -> "SeparatedFunction":
         operand = other if isinstance(other, SeparatedFunction) else as_operand(other, self.device)
@@ -292,10 +343,10 @@ class SeparatedFunction:
     def __mul__(self, other: "SeparatedFunction | complex | Tensor") -> "SeparatedFunction":
         if isinstance(other, SeparatedFunction):
             check_function(other, "the other operand", self.domain)
-            return wrap(algebra.multiply(self._expansion, other._expansion))
+            return wrap(algebra.multiply(*in_one_order([self._stored, other._stored])))
         if (number := as_operand(other, self.device)) is None:
             return NotImplemented
-        return wrap(algebra.times_number(self._expansion, Scaled(number, number.real.detach() * 0)))
+        return wrap(algebra.times_number(self._stored, Scaled(number, number.real.detach() * 0)))
 
     __rmul__ = __mul__
 
@@ -308,28 +359,28 @@ class SeparatedFunction:
 
     def conj(self) -> "SeparatedFunction":
         """The complex conjugate."""
-        return wrap(algebra.conjugate(self._expansion))
+        return wrap(algebra.conjugate(self._stored))
 
     def abs2(self) -> "SeparatedFunction":
         """``|u|^2``, whose ranks are the squares of the ranks of ``u``."""
-        return wrap(algebra.squared_modulus(self._expansion))
+        return wrap(algebra.squared_modulus(self._stored))
 
     def diff(self, axis: int) -> "SeparatedFunction":
         """The derivative along `axis`. Where data jump, the delta function is left out."""
         check_continuous(self.domain, [axis := as_axis(axis, self.ndim)], "a derivative")
-        return wrap(derivatives.differentiate(self._expansion, axis))
+        return wrap(derivatives.differentiate(self._stored, *self._places([axis])))
 
     def laplacian(self) -> "SeparatedFunction":
         """The sum of the second derivatives on the continuous axes, as a train of twice the
         rank."""
         check_continuous(self.domain, [0] * all(self.domain.levels), "a derivative")
-        return wrap(derivatives.laplacian(self._expansion))
+        return wrap(derivatives.laplacian(self._stored))
 
     def restrict(self, box: BoxDomain) -> "SeparatedFunction":
         """The function that equals this one inside `box`, and is zero outside."""
         check_box(box, "box", self.domain)
-        part = restriction.restrict(self._expansion, box)
-        return self if part is self._expansion else wrap(part)
+        part = restriction.restrict(self._stored, self._box(box))
+        return self if part is self._stored else wrap(part)
 
     def slice(self, fixed: Mapping[int, Scalar]) -> "SeparatedFunction | Tensor":
         """Fix axes, as in ``u.slice({0: 0.5})``: a function of the rest, or a number if none."""
@@ -341,11 +392,11 @@ class SeparatedFunction:
         if not axes:
             return self
         points = [on_side(x, self.domain, axis) for x, axis in zip(points, axes, strict=True)]
-        return wrap(restriction.fix_axes(self._expansion, axes, torch.cat(points)))
+        return wrap(restriction.fix_axes(self._stored, self._places(axes), torch.cat(points)))
 
     def to_tt(self) -> "TTFunction":
         """The same function as a `TTFunction`, with no rounding."""
-        return cast("TTFunction", wrap(self._expansion, upward.format_class(cp=False)))
+        return cast("TTFunction", wrap(self._stored, upward.format_class(cp=False)))
 
     def to_cores(
         self, bases: Bases | None = None
@@ -356,12 +407,12 @@ class SeparatedFunction:
         None for each discrete axis. A warning says how much of the function they cannot hold. By
         default they are its leading natural orbitals. The cores have no gradient.
         """
-        return as_cores(self._expansion, bases, 0)
+        return as_cores(expansion_of(self), bases, 0)
 
     def to(self, device: torch.device | str | int) -> "SeparatedFunction":
         """The same function with its tensors on `device`."""
         terms = moved(self._terms, torch.device(device), {})
-        return wrap(self._expansion.with_terms(terms), type(self))
+        return wrap(self._stored.with_terms(terms), type(self))
 
     def save(self, path: str | PathLike[str] | BinaryIO) -> None:
         """Write the function to one ``.npz`` file at exactly `path`, or to an open binary file."""
@@ -396,7 +447,7 @@ class SeparatedFunction:
         return cast("Axes", upward.plotter()(self, part, axes, at, over, ax))
 
     def _summary(self) -> dict[str, str]:
-        return summary(self._expansion, self.ranks)
+        return summary(self._stored, self.domain, self.ranks)
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value}" for name, value in self._summary().items())
@@ -410,11 +461,16 @@ class SeparatedFunction:
 def wrap(expansion: Expansion, kind: type[SeparatedFunction] | None = None) -> SeparatedFunction:
     """Wrap `expansion` in a public class: by default `CPFunction` if all its terms are CP."""
     function = object.__new__(kind or upward.format_class(all(t.is_cp for t in expansion.terms)))
-    function._expansion = expansion
+    function._stored = expansion
     return function
 
 
-def from_snapshot(snapshot: Snapshot) -> SeparatedFunction:
+def errors_of(u: SeparatedFunction) -> Account:
+    """Return the errors of `u`, without building its expansion if it is still a snapshot."""
+    return u._stored.errors if u._snapshot is None else u._snapshot.errors()
+
+
+def from_snapshot(snapshot: Snapshot | TrainSnapshot) -> SeparatedFunction:
     function: SeparatedFunction = object.__new__(upward.format_class(cp=False))
     function._snapshot = snapshot
     return function
@@ -425,7 +481,7 @@ def unwrapped(bases: Any) -> Any:
     if not isinstance(bases, (list, tuple)):
         return bases
     lists = {
-        id(entry): [f._expansion if isinstance(f, SeparatedFunction) else f for f in entry]
+        id(entry): [f._stored if isinstance(f, SeparatedFunction) else f for f in entry]
         for entry in bases
         if isinstance(entry, (list, tuple))
     }
@@ -446,20 +502,28 @@ def as_cores(
     return [value_only(core, function, "to_cores") for core in found], members
 
 
-def snapshot_of(function: SeparatedFunction) -> Snapshot | None:
+def snapshot_of(function: SeparatedFunction) -> Snapshot | TrainSnapshot | None:
     return function._snapshot
 
 
 def metadata_of(function: SeparatedFunction) -> Metadata:
-    return (function._snapshot or function._expansion).metadata
+    """Return the metadata of `function`, with its masses and rings in the user's order."""
+    metadata = (function._snapshot or function._stored).metadata
+    return metadata.moved(places(metadata.order, 0), ()) if metadata.order else metadata
+
+
+def order_of(function: SeparatedFunction) -> Order:
+    return function._order
 
 
 def quick_inner(u: SeparatedFunction, v: SeparatedFunction) -> Scaled | None:
     """Return the integral of ``conj(u) v``, if the snapshot of one of them can give it."""
-    if v._snapshot is not None and is_plain(u._expansion):
-        return v._snapshot.overlap(u._expansion)
-    if u._snapshot is not None and is_plain(v._expansion):
-        mantissa, exponent = u._snapshot.overlap(v._expansion)
+    if u._order or v._order:
+        return None
+    if isinstance(v._snapshot, Snapshot) and is_plain(u._stored):
+        return v._snapshot.overlap(u._stored)
+    if isinstance(u._snapshot, Snapshot) and is_plain(v._stored):
+        mantissa, exponent = u._snapshot.overlap(v._stored)
         return Scaled(mantissa.conj().resolve_conj(), exponent)
     return None
 
@@ -483,13 +547,19 @@ def as_members(functions: Sequence[SeparatedFunction]) -> Members | None:
 
 def passing(function: SeparatedFunction) -> SeparatedFunction:
     """Return `function`, or a temporary copy if it is an unbuilt member, so loops save memory."""
-    if function._member is None or "_expansion" in vars(function):
+    if function._member is None or "_stored" in vars(function):
         return function
     return wrap(function._member[0].member(function._member[1]), type(function))
 
 
 def expansion_of(function: SeparatedFunction) -> Expansion:
-    return function._expansion
+    """Return the expansion of `function`, reordered to the user's order if it has another."""
+    return in_order(function._stored, ())
+
+
+def stored_of(function: SeparatedFunction) -> Expansion:
+    """Return the expansion of `function` in the order in which it is held."""
+    return function._stored
 
 
 def check_function(value: Any, name: str, like: BoxDomain | None = None) -> None:

@@ -14,6 +14,7 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
+from .._accuracy import Account
 from .._bases.polynomial import Polynomial
 from .._cache import keep, recall
 from .._domains.box import BoxDomain, sides
@@ -43,10 +44,16 @@ class Snapshot:
     metadata: Metadata
     expansion: Callable[[], Expansion]
     """Builds the same wave as an `Expansion`, which costs far more than most observables."""
+    errors: Callable[[], Account]
+    """Returns the errors of the wave, without that of building the expansion."""
 
     @property
     def domain(self) -> BoxDomain:
         return self.film.domain
+
+    @property
+    def device(self) -> torch.device:
+        return self.film.values.device
 
     def _read(self, question: Hashable, measure: Callable[[Film], Tensor]) -> Tensor:
         """Return this time's row of ``measure(film)``, which is cached under the key `question`.

@@ -79,7 +79,7 @@ class TTFunction(SeparatedFunction):
         flat = [[entry for row in matrix for entry in row] for matrix in matrices]
         tables, bases = factor_bases(flat, box, breaks)
         parts = [t.unflatten(1, s).transpose(0, 1) for t, s in zip(tables, shapes, strict=True)]
-        self._expansion = as_data(Term.of(parts, bases), box)
+        self._stored = as_data(Term.of(parts, bases), box)
 
     @classmethod
     def cross(

@@ -32,6 +32,12 @@ def history_plotter() -> Callable[..., Any]:
     return plot_history
 
 
+def records_plotter() -> Callable[..., Any]:
+    from .._plotting.charts import plot_records
+
+    return plot_records
+
+
 def plotter() -> Callable[..., Any]:
     from .._plotting.functions import plot
 

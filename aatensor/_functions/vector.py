@@ -34,6 +34,7 @@ from .separated import (
     check_function,
     expansion_of,
     metadata_of,
+    stored_of,
     unwrapped,
     wrap,
 )
@@ -72,7 +73,7 @@ class VectorFunction:
             raise ValueError("components are all None; give a function on at least one level")
         for k, u in given:
             check_function(u, f"components[{k}]", getattr(given[0][1], "domain", None))
-        self._joined = wrap(levels.stacked([u if u is None else expansion_of(u) for u in items]))
+        self._joined = wrap(levels.stacked([u if u is None else stored_of(u) for u in items]))
 
     def __len__(self) -> int:
         return round(sides(self._joined.domain)[0][1])
@@ -80,7 +81,7 @@ class VectorFunction:
     def __getitem__(self, level: int) -> SeparatedFunction:
         if not -len(self) <= (k := as_integer(level, "the level", None)) < len(self):
             raise IndexError(f"level {k} is out of range; use 0 to {len(self) - 1}")
-        return wrap(levels.component(expansion_of(self._joined), k % len(self)))
+        return wrap(levels.component(stored_of(self._joined), k % len(self)))
 
     def __iter__(self) -> Iterator[SeparatedFunction]:
         return (self[k] for k in range(len(self)))
@@ -102,8 +103,13 @@ class VectorFunction:
 
     @property
     def ranks(self) -> list[int]:
-        """The ``n + 2`` ranks of the wave's tensor train, in which the level is the first index."""
+        """The ``n + 2`` ranks of the wave's tensor train, in which the level is one more index."""
         return self._joined.ranks
+
+    @property
+    def axis_order(self) -> list[int | None]:
+        """The axes in the order in which the tensor train holds them, with None for the level."""
+        return [axis - 1 if axis else None for axis in self._joined.axis_order]
 
     @property
     def error_estimate(self) -> float:
@@ -221,7 +227,7 @@ class VectorFunction:
             return NotImplemented
         if isinstance(other, SeparatedFunction):
             check_function(other, "the other operand", self.domain)
-            other = wrap(levels.on_every_level(expansion_of(other), len(self)))
+            other = wrap(levels.on_every_level(stored_of(other), len(self)))
         return on_levels(self._joined * other)
 
     __rmul__ = __mul__
@@ -268,6 +274,11 @@ def on_levels(function: SeparatedFunction) -> VectorFunction:
 def joined(u: WaveFunction) -> SeparatedFunction:
     """Return `u` as a `SeparatedFunction`, with the level as its first axis if it has levels."""
     return u._joined if isinstance(u, VectorFunction) else u
+
+
+def places_of(u: WaveFunction) -> list[int]:
+    """Return the position of each of the user's axes in the train that holds `u`."""
+    return list(map(int, np.argsort(joined(u).axis_order)[isinstance(u, VectorFunction) :]))
 
 
 def wave_from_cores(cores: object, bases: Bases | None, domain: BoxDomain) -> WaveFunction:

@@ -1,7 +1,7 @@
 """Names for the kinds of argument that the public interface takes."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from torch import Tensor
@@ -23,6 +23,6 @@ Breaks: TypeAlias = Values | Mapping[int, Values]
 """The points at which a function may jump or have a kink: points for every axis, or a dict from an
 axis to its points."""
 
-Bases: TypeAlias = Sequence[Sequence[Callable[..., Any]] | None]
+Bases: TypeAlias = Sequence[Sequence[Callable[..., Values]] | None]
 """For each continuous axis a list of orthonormal functions of one variable, and None for each
 discrete axis."""

@@ -29,7 +29,7 @@ from .._functions.adjoint import split
 from .._functions.discretise import Discretisation
 from .._functions.expansion import Expansion, PendingAccount
 from .._functions.integrals import l2_norm
-from .._functions.levels import cell_values, component
+from .._functions.levels import component
 from .._functions.pairing import is_one_product
 from .._functions.random_points import random_points
 from .._functions.restriction import integrate_axes, restrict
@@ -37,7 +37,13 @@ from .._functions.separated import SeparatedFunction, wrap
 from .._functions.series import Series
 from .._functions.series_integrals import series_norm
 from .._functions.term import Term, multiplied
-from .._functions.vector import VectorFunction, WaveFunction, check_vector, check_wave, over_levels
+from .._functions.vector import (
+    VectorFunction,
+    WaveFunction,
+    check_vector,
+    check_wave,
+    places_of,
+)
 from .._inputs.checks import as_axes, as_integer, check_type
 from .._inputs.limits import check_size
 from .._linalg.products import matmul
@@ -49,19 +55,22 @@ from .._propagators.flow import Flow, are_equal
 from .._propagators.waves.wave import Wave, waves_in
 from .._solvers.evolution import Evolution, at_each_time
 from . import adiabatic
+from .reduced import density_matrix
 from .state import (
+    any_snapshot,
     check_bright,
     checked_state,
     density_of,
     discretised,
-    first_axis,
     intervals_of,
     is_density,
     measured_part,
     norm_of,
     one_train,
     over_norms,
+    own_axes,
     quick_state,
+    stored_box,
     survival_of,
     without_derivatives,
 )
@@ -98,14 +107,15 @@ def probability(
 
         return at_each_time(u, partial(probability, box=box, over=over), together)
     snapshot = quick_state(u, over)
-    check_box(box, "box", u.domain)
+    check_type(box, BoxDomain, "box", "BoxDomain(lower, upper)")
+    part = cast(BoxDomain, stored_box(u, box, "box"))
     if snapshot is not None:
-        share = snapshot.probability(limits(box))
+        share = snapshot.probability(limits(part))
     elif is_density(u):
-        share = density_of(u, over).probability(box)
+        share = density_of(u, over).probability(part)
     else:
         state = checked_state(u, over)
-        share = over_norms(norm_of(state, over_levels(u, box)), norm_of(state)) ** 2
+        share = over_norms(norm_of(state, part), norm_of(state)) ** 2
     return share * survival_of(u, over)
 
 
@@ -133,17 +143,11 @@ def populations(
     check_type(u, VectorFunction, "u", "VectorFunction([u0, u1])")
     if (snapshot := quick_state(u, over)) is not None:
         return snapshot.shares(0) * survival_of(u, over)
-    state = checked_state(u, over)
-    if split(state.terms)[1]:
-        # The state has variations. Norms pass on their gradient, which the reduced density matrix
-        # below would lose.
-        size = norm_of(state)
-        parts = (norm_of(component(state, k)) for k in range(len(u)))
-        return torch.stack([over_norms(part, size) ** 2 for part in parts]) * survival_of(u, over)
-    discrete, train = one_train(discretised(state))
-    density, sizes = next(train.densities())
-    values = cell_values(cast(Basis, discrete.spaces[0].basis), len(u), len(u)) / sizes
-    return ((values @ density) * values.conj()).sum(1).real * survival_of(u, over)
+    if any_snapshot(u, over) is not None or not split((state := checked_state(u, over)).terms)[1]:
+        return density_matrix(u, over=over).diagonal().real * survival_of(u, over)
+    # The state has variations. Its norms pass on their gradient sooner than a whole matrix would.
+    size, parts = norm_of(state), (norm_of(component(state, k)) for k in range(len(u)))
+    return torch.stack([over_norms(part, size) ** 2 for part in parts]) * survival_of(u, over)
 
 
 def _adiabatic(
@@ -186,7 +190,7 @@ def marginal(
     if isinstance(u, Sequence):
         return Evolution(marginal(state, axes, over) for state in u)
     check_wave(u, "u")
-    kept = sorted(axis + first_axis(u) for axis in as_axes(axes, u.ndim))
+    kept = sorted(places_of(u)[axis] for axis in as_axes(axes, u.ndim))
     if not kept:
         raise ValueError("axes is empty; name at least one axis")
     if is_density(u):
@@ -345,7 +349,7 @@ def sample(
     rng = np.random.default_rng(None if seed is None else as_integer(seed, "seed", 0))
 
     def draw(state: WaveFunction) -> Tensor:
-        points = as_indices(_sample(state, count, rng, over), state.domain)
+        points = as_indices(_sample(state, count, rng, over), state.domain)[:, : own_axes(state)]
         return without_derivatives(points, state, "sample")
 
     return at_each_time(u, draw) if isinstance(u, Sequence) else draw(u)
@@ -358,8 +362,8 @@ def _sample(
     check_wave(u, "u")
     check_size(count * u.ndim, "the samples", "draw them in batches with different seeds")
     if is_density(u):
-        return density_of(u, over).sample(count, rng)
-    state = measured_part(_without_chirps(checked_state(u, None)), over_levels(u, over))
+        return density_of(u, over).sample(count, rng)[:, places_of(u)]
+    state = measured_part(_without_chirps(checked_state(u, None)), stored_box(u, over))
     if not state.domain.bounded:
         windows = [once_each(lambda basis: basis.window(LINE), term.bases) for term in state.terms]
         state = restrict(state, like(state.domain, map(hull, *windows)))
@@ -369,7 +373,7 @@ def _sample(
     if not count:
         return u.domain.lower[:0, None].expand(0, u.ndim)
     images = [cast(Polynomial, space.image) for space in discrete.spaces]
-    return random_points(train.cores, images, count, rng)[:, first_axis(u) :]
+    return random_points(train.cores, images, count, rng)[:, places_of(u)]
 
 
 def _without_chirps(state: Expansion) -> Expansion:

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from .._accuracy import warn
-from .._cache import remember
-from .._domains.box import BoxDomain, sides
+from .._domains.box import BoxDomain
 from .._functions.expansion import Expansion
+from .._functions.order import arranged, in_one_order, in_order
 from .._functions.profiles import jumps_of
-from .._functions.separated import SeparatedFunction, expansion_of, wrap
+from .._functions.separated import SeparatedFunction, expansion_of, order_of, stored_of, wrap
 from .._functions.term import Term
 from .._functions.vector import (
     WaveFunction,
@@ -33,10 +33,12 @@ from .._operators.algebra.action import matrix_between, warn_if_rough, within_bo
 from .._operators.algebra.formula import multiplies
 from .._operators.algebra.operator import (
     Operator,
+    acting_on,
     as_function,
     as_operator,
     formula_of,
     levels_for,
+    on_box,
     setting_of,
     train_of,
     unframed,
@@ -45,13 +47,13 @@ from .._operators.matrix import MatrixPotential
 from .._operators.poles import poles_of
 from .._operators.train import SeparatedOperator
 from .state import (
+    any_snapshot,
     checked_state,
     density_of,
     first_axis,
     is_density,
     norm_of,
     over_norms,
-    quick_state,
 )
 
 _OUTSIDE_PROBABILITY = 1e-10
@@ -69,22 +71,18 @@ def _checked_bra(train: SeparatedOperator, state: Expansion, hidden_axes: int) -
     axes = {j for j, orders in enumerate(train.orders) if orders.sum(1).max() > 1}
     poles = poles_of(train, [0.0] * train.ndim) if axes else []
     if axes and (rough := axes & set(jumps_of(state, wave, state.metadata.rings, poles))):
+        axis = arranged(range(state.ndim), state.metadata.order)[min(rough)]
         warn(
-            f"u jumps on axis {min(rough) - hidden_axes}, or is cut by the edge of the "
+            f"u jumps on axis {axis - hidden_axes}, or is cut by the edge of the "
             "box, so its squared momentum is infinite; the value leaves the jump out"
         )
     return wave
 
 
-def _on_box(A: Operator, box: BoxDomain) -> Operator:
-    """Return the operator `A`, which has no box of its own, as an operator on `box`; it is
-    cached."""
-    return remember(A, "on a box", lambda: A * Operator.position(box)[0] ** 0, (sides(box),))
-
-
 def _mean_in_density(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
     """Return the mean of a multiplicative operator `A`, where `u` is a probability density."""
     density, function = density_of(u, over), expansion_of(as_function(A, "V"))
+    function = in_order(function, order_of(joined(u)))
     warn_if_rough(train_of(A, 0))
     if (lost := 1 - float(density.probability(function.domain).detach())) > _OUTSIDE_PROBABILITY:
         warn(
@@ -100,12 +98,12 @@ def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
         part = wrap(checked_state(u, over))
         inner = coordinates_in(frame, on_levels(part) if first_axis(u) else part, "u")
         return mean_of(inner, unframed(A), None)
-    levels = levels_for(A, u, "u")
+    levels, order = levels_for(A := acting_on(A, u), u, "u"), order_of(joined(u))
     if is_density(u) and multiplies(formula_of(A)):
-        return _mean_in_density(u, A if A.domain else _on_box(A, u.domain), over)
-    snapshot = quick_state(u, over)
+        return _mean_in_density(u, A if A.domain else on_box(A, u.domain), over)
+    snapshot = any_snapshot(u, over)
     if snapshot is not None:
-        train = train_of(A if A.domain else _on_box(A, u.domain), levels)
+        train = train_of(A if A.domain else on_box(A, u.domain), levels, order=order)
         if not train.requires_grad and train.box == snapshot.domain:
             warn_if_rough(train)
             return snapshot.expectation(train.cores, train.functions, train.orders)
@@ -113,7 +111,7 @@ def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
     if A.domain is None:
         unit = on_levels(wrap(state)).normalize()
         return unit.inner(A @ unit)
-    train, size = train_of(A, levels), norm_of(state)
+    train, size = train_of(A, levels, order=order), norm_of(state)
     warn_if_rough(train)
     value = matrix_between(train, [_checked_bra(train, state, first_axis(u))], [state])
     return over_norms(Scaled(*(part[0, 0] for part in value)), size, size)
@@ -139,6 +137,7 @@ def matrix_elements(states: Sequence[WaveFunction], A: Operator | SeparatedFunct
     if (frame := setting_of(operator).frame) is not None:
         waves = [coordinates_in(frame, u, f"states[{k}]") for k, u in enumerate(waves)]
         operator = unframed(operator)
+    operator = acting_on(operator, waves[0])
     for k, u in enumerate(waves):
         check_wave(u, f"states[{k}]", waves[0])
         levels = levels_for(operator, u, f"states[{k}]")
@@ -146,9 +145,9 @@ def matrix_elements(states: Sequence[WaveFunction], A: Operator | SeparatedFunct
     if operator.domain is None:
         images = [operator @ u for u in waves]
         return torch.stack([torch.stack([u.inner(image) for image in images]) for u in waves])
-    train = train_of(operator, levels)
+    functions = in_one_order([stored_of(joined(u)) for u in waves])
+    train = train_of(operator, levels, order=functions[0].metadata.order)
     warn_if_rough(train)
-    functions = [expansion_of(joined(u)) for u in waves]
     return matrix_between(
         train, [_checked_bra(train, f, first_axis(waves[0])) for f in functions], functions
     ).value()

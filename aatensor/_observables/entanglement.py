@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from .._domains.box import BoxDomain
+from .._functions.order import as_order, in_order
 from .._functions.series import Series
 from .._functions.vector import WaveFunction
 from .._inputs.arrays import CPU, from_numpy
@@ -79,5 +80,8 @@ def _spectra(u: WaveFunction, bond: int | None, over: BoxDomain | None) -> list[
         raise ValueError(
             f"bond must be from 1 to {state.ndim - 1}, the axes on its left; got {bond}"
         )
+    # One bond needs only the right axes on each of its sides, which takes fewer swaps.
+    order = sorted(state.metadata.order, key=lambda axis: axis if bond is None else axis >= bond)
     with torch.no_grad():
+        state = in_order(state, as_order(order))
         return one_train(discretised(state))[1].singular_values()

@@ -30,12 +30,13 @@ from .._domains.intervals import LINE, hull
 from .._functions.adjoint import Cotangent, split, varied
 from .._functions.discretise import AxisSpace, Discretisation
 from .._functions.expansion import Expansion
+from .._functions.order import arranged
 from .._functions.profiles import as_train
 from .._functions.separated import expansion_of
 from .._functions.series import NotTogether, Series
 from .._functions.series_integrals import series_positions
 from .._functions.term import Term
-from .._functions.vector import WaveFunction, joined
+from .._functions.vector import WaveFunction, joined, places_of
 from .._inputs.arrays import COMPLEX, TINY, from_numpy
 from .._inputs.types import PerAxis
 from .._linalg.scaled import Scaled, norm
@@ -56,6 +57,8 @@ from .state import (
     masses_of,
     norm_of,
     one_train,
+    own_axes,
+    own_domain,
     quick_state,
 )
 
@@ -161,7 +164,9 @@ def _moments(u: Expansion, momentum: bool, maps: Sequence[Tensor] | None = None)
         variance = ((operator.conj() @ table[1:, 1:]) * operator).sum(1).real - mean**2
         infinite = rows[:, 2] != 0
         if rough is not None and infinite.any():
-            infinite &= _diverges(j, rough, rho, table[2, 2].real, level)
+            infinite &= _diverges(
+                arranged(range(u.ndim), u.metadata.order)[j], rough, rho, table[2, 2].real, level
+            )
         columns.append(torch.broadcast_tensors(mean + rows[:, 0].real, variance, infinite))
     return _Moments(
         *(torch.stack(torch.broadcast_tensors(*part), 1) for part in zip(*columns, strict=True))
@@ -256,20 +261,23 @@ def _measured(
     """
 
     def finished(state: WaveFunction, moments: _Moments) -> Tensor:
-        return value(state, _of_indices(moments, state.domain, momentum))[0]
+        own = _Moments(*(part[:, : own_axes(state)] for part in moments))
+        return value(state, _of_indices(own, own_domain(state), momentum))[0]
 
     def alone(state: WaveFunction) -> Tensor:
         if (snapshot := quick_state(state, over)) is not None:
             means, variances = snapshot.moments(first_axis(state), momentum)[:, None]
             return finished(state, _Moments(means, variances, means.isnan()))
         if is_density(state) and not momentum:
-            means, variances = (part[None] for part in density_of(state, over).moments())
+            means, variances = (
+                part[None, places_of(state)] for part in density_of(state, over).moments()
+            )
             return finished(state, _Moments(means, variances, means.isnan()))
         whole = checked_state(state, over)
         terms, variations = split(whole.terms)
         found = _moments(whole := whole.with_terms(terms), momentum)
         found = _with_gradient(found, whole, variations, momentum) if variations else found
-        return finished(state, _Moments(*(part[:, first_axis(state) :] for part in found)))
+        return finished(state, _Moments(*(part[:, places_of(state)] for part in found)))
 
     if not isinstance(u, Sequence):
         return alone(u)
@@ -354,7 +362,7 @@ def canonical_energy(
 
     def value(state: WaveFunction, moments: _Moments) -> Tensor:
         factors = hbar_of(state, hbar) ** 2 / (2 * from_numpy(masses_of(state, mass), state.device))
-        axes = [j for j, count in enumerate(state.domain.levels) if not count]
+        axes = [j for j, count in enumerate(own_domain(state).levels) if not count]
         squares = _variances(moments, "the kinetic energy")[:, axes] + moments.means[:, axes] ** 2
         return (factors[axes] * squares).sum(1)
 

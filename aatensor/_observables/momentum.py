@@ -10,7 +10,7 @@ from typing import overload
 
 from torch import Tensor
 
-from .._functions.separated import check_function, expansion_of, metadata_of, wrap
+from .._functions.separated import check_function, metadata_of, stored_of, wrap
 from .._functions.vector import VectorFunction, WaveFunction, joined, on_levels
 from .._propagators import flow as flows
 from .._propagators.base import Propagator1D
@@ -47,10 +47,12 @@ def momentum_space(
         return Evolution(momentum_space(state, hbar=hbar, tol=tol) for state in u)
     if isinstance(u, VectorFunction):
         parts = VectorFunction([momentum_space(part, hbar=hbar, tol=tol) for part in u])
-        result = expansion_of(joined(parts))
+        result = stored_of(joined(parts))
         metadata = result.metadata.surviving(metadata_of(joined(u)).survival)
         return on_levels(wrap(replace(result, metadata=metadata)))
     check_function(u, "u")
     hbar = hbar_of(u, hbar)
-    result = expansion_of(ExactSolver(_Fourier(hbar=hbar), tol=tol).solve(u, 1.0))
-    return wrap(replace(result, metadata=expansion_of(u).metadata.transformed(hbar)))
+    # All axes are treated alike, so the train keeps its order.
+    stored, solver = stored_of(u), ExactSolver(_Fourier(hbar=hbar), tol=tol)
+    result = stored_of(solver.solve(u.permute(u.axis_order) if stored.metadata.order else u, 1.0))
+    return wrap(replace(result, metadata=stored.metadata.transformed(hbar)))

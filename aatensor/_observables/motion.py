@@ -16,9 +16,10 @@ from .._domains.box import BoxDomain, check_continuous, limits
 from .._functions import integrals
 from .._functions.evaluate import total_at_points
 from .._functions.expansion import Expansion
+from .._functions.order import in_order
 from .._functions.restriction import fix_axes
-from .._functions.separated import expansion_of, wrap
-from .._functions.vector import WaveFunction, check_position_space, joined, on_levels
+from .._functions.separated import stored_of, wrap
+from .._functions.vector import WaveFunction, check_position_space, joined, on_levels, places_of
 from .._inputs.checks import as_axis, as_real
 from .._inputs.types import PerAxis, Values
 from .._linalg.scaled import Scaled
@@ -76,10 +77,10 @@ def flux(
         if axis in ket and (mass is None or (bra, ket) != ((axis,), (axis,))):
             image = G @ _derivative(wave, [j for j in ket if j != axis])
             pairs.append((image * (2 / hbar), _derivative(wave, bra)))
-    sides = [[expansion_of(joined(f)) for f in pair] for pair in pairs]
+    sides = [[in_order(stored_of(joined(f)), state.metadata.order) for f in pair] for pair in pairs]
 
     def through(x: Tensor) -> Tensor:
-        parts = (_on_plane(a, b, axis + first_axis(u), x, size).imag for a, b in sides)
+        parts = (_on_plane(a, b, places_of(u)[axis], x, size).imag for a, b in sides)
         return sum(parts, x.new_zeros(()))
 
     currents = [through(x) for x in places.reshape(-1, 1)]

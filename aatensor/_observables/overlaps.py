@@ -24,14 +24,24 @@ from .._accuracy import warn
 from .._cache import remember
 from .._domains.box import BoxDomain, domain_of, limits, sides
 from .._functions import integrals
+from .._functions.expansion import Expansion
 from .._functions.film import is_plain
 from .._functions.levels import on_every_level
-from .._functions.separated import SeparatedFunction, check_function, expansion_of, quick_inner
+from .._functions.order import in_one_order, in_order
+from .._functions.separated import (
+    SeparatedFunction,
+    check_function,
+    expansion_of,
+    order_of,
+    quick_inner,
+    stored_of,
+    wrap,
+)
 from .._functions.series import Series
 from .._functions.series_integrals import series_inner, series_norm
 from .._functions.sizes import has_nodes
 from .._functions.term import multiplied
-from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined
+from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined, on_levels
 from .._inputs.arrays import COMPLEX, from_numpy
 from .._operators.algebra.operator import Operator, as_operator
 from .._operators.matrix import MatrixPotential
@@ -39,6 +49,7 @@ from .._solvers.evolution import at_each_time
 from .density import probability
 from .elements import mean_of
 from .state import (
+    beside,
     check_bright,
     checked_state,
     density_of,
@@ -46,6 +57,8 @@ from .state import (
     is_density,
     norm_of,
     over_norms,
+    own_axes,
+    own_domain,
     quick_state,
 )
 
@@ -100,35 +113,45 @@ def expectation(
 def _mean(u: WaveFunction, V: SeparatedFunction, over: BoxDomain | None) -> Tensor:
     """Return the mean of the function `V` in one state, which may be a wave or a density."""
     snapshot = quick_state(u, over)
-    check_function(V, "V", u.domain)
-    if snapshot is not None and is_plain(expansion_of(V)):
-        return snapshot.mean(expansion_of(V))
+    check_function(V, "V", u.domain if getattr(V, "ndim", 0) == u.ndim else own_domain(u))
+    levels = len(u) if isinstance(u, VectorFunction) else 0
+    key = levels, sides(u.domain)
+
+    def widened() -> Expansion:
+        return beside(u, on_every_level(stored_of(V), levels) if levels else stored_of(V), np.ones)
+
+    weight = remember(V, "weight", widened, key) if is_plain(stored_of(V)) else widened()
+    if snapshot is not None and is_plain(weight):
+        return snapshot.mean(expansion_of(V) if V.ndim == u.ndim else in_order(weight, ()))
     if is_density(u):
-        return density_of(u, over).mean(expansion_of(V))
-    state = checked_state(u, over)
-    size = norm_of(state)
-    weight = (
-        on_every_level(expansion_of(V), len(u))
-        if isinstance(u, VectorFunction)
-        else expansion_of(V)
-    )
-    weighted = multiplied(weight.terms, state.terms)
+        return density_of(u, over).mean(in_order(weight, order_of(joined(u))))
+    state, weight = in_one_order([checked_state(u, over), weight])
+    size, weighted = norm_of(state), multiplied(weight.terms, state.terms)
     return over_norms(integrals.inner(state.terms, weighted, limits(state.domain)), size, size)
 
 
 def autocorrelation(initial: WaveFunction, states: WaveFunction | Iterable[WaveFunction]) -> Tensor:
-    """``<initial, u> / <initial, initial>`` for one state ``u``, or for each in a sequence."""
+    """``<initial, u> / <initial, initial>`` for one state ``u``, or for each in a sequence.
+
+    With baths, `initial` may be the system's wave. It is then taken with the baths in their thermal
+    state, as a run begins, and the result is the correlation function of an absorption line.
+    """
     check_wave(initial, "initial")
-    start = expansion_of(joined(initial))
+    start = stored_of(joined(initial))
     intervals = limits(start.domain)
     size = remember(start, "norm", partial(norm_of, start)) if is_plain(start) else norm_of(start)
 
     def alone(state: WaveFunction) -> Tensor:
-        check_wave(state, "a state", initial)
-        product = quick_inner(joined(initial), joined(state))
-        product = product or integrals.inner(
-            start.terms, expansion_of(joined(state)).terms, intervals
-        )
+        check_wave(state, "a state")
+        bra = initial
+        if own_axes(state) == initial.ndim < state.ndim:
+            # The baths start in the ground state of each mode.
+            whole = wrap(beside(state, start, lambda count: np.eye(count)[0]))
+            bra = on_levels(whole) if isinstance(initial, VectorFunction) else whole
+        check_wave(state, "a state", bra)
+        if (product := quick_inner(joined(bra), joined(state))) is None:
+            first, second = in_one_order([stored_of(joined(bra)), stored_of(joined(state))])
+            product = integrals.inner(first.terms, second.terms, limits(first.domain))
         return over_norms(product, size, size)
 
     if isinstance(states, WaveFunction):
@@ -145,5 +168,7 @@ def autocorrelation(initial: WaveFunction, states: WaveFunction | Iterable[WaveF
         )
 
     # If the terms of `initial` nearly cancel, the Gram matrices of a batch would lose the result.
-    apart = has_nodes(start) or integrals.cancels(start.terms, intervals)
+    apart = (
+        has_nodes(start) or bool(start.metadata.order) or integrals.cancels(start.terms, intervals)
+    )
     return at_each_time(states, alone, None if apart else together).to(COMPLEX)

@@ -19,7 +19,9 @@ from .._functions import integrals
 from .._functions.adjoint import split
 from .._functions.evaluate import total_at_points
 from .._functions.expansion import Expansion
+from .._functions.order import places
 from .._functions.restriction import fix_axes
+from .._functions.separated import order_of
 from .._functions.snapshot import Snapshot
 from .._functions.vector import WaveFunction, check_wave, joined
 from .._inputs.arrays import from_numpy, has_derivative
@@ -29,13 +31,14 @@ from .._inputs.types import Values
 from .._linalg.scaled import Scaled, normalise
 from .._solvers.evolution import at_each_time
 from .state import (
+    any_snapshot,
     checked_state,
     discretised,
     first_axis,
     norm_of,
     one_train,
     over_norms,
-    quick_state,
+    own_axes,
 )
 
 
@@ -53,7 +56,8 @@ def density_matrix(
     u : wave, or list of waves
     axes : int or sequence of ints, optional
         Discrete axes. The rows run through their levels as a Kronecker product does, in the order
-        given. By default they are the levels of a `VectorFunction`, or else all discrete axes.
+        given. By default they are the levels of a `VectorFunction`, or else all discrete axes
+        but the modes of baths.
     x : sequence of numbers, optional
         With one continuous axis as `axes`, the result is ``rho(x, x')`` at these points. The
         integral of its diagonal is 1.
@@ -71,10 +75,13 @@ def density_matrix(
     points = _points(u, axes, x)
     size = math.prod(map(len, points.values()))
     check_size(size**2, "the density matrix", "keep fewer axes or points")
-    if (snapshot := quick_state(u, over)) is not None and not any(
-        map(has_derivative, points.values())
-    ):
+    where = places(order_of(joined(u)), joined(u).ndim)
+    points = {where[axis]: x for axis, x in points.items()}
+    snapshot = None if any(map(has_derivative, points.values())) else any_snapshot(u, over)
+    if isinstance(snapshot, Snapshot):
         return _of_snapshot(snapshot, points)
+    if snapshot is not None and len(points) == 1:
+        return snapshot.density(*points.popitem())
     state = checked_state(u, over)
     return (_by_slices if split(state.terms)[1] else _of_train)(state, points)
 
@@ -84,7 +91,7 @@ def _points(u: WaveFunction, axes: object, x: Values | None) -> dict[int, Tensor
     check_wave(u, "u")
     counts, first = joined(u).domain.levels, first_axis(u)
     if axes is None:
-        kept = [0] if first else [axis for axis, count in enumerate(counts) if count]
+        kept = [0] if first else [axis for axis in range(own_axes(u)) if counts[axis]]
     else:
         kept = [axis + first for axis in as_axes(axes, u.ndim)]
     if not kept:

@@ -9,27 +9,31 @@ Norms are `Scaled` numbers, a mantissa and a power of 2, since a product over ma
 the range of a float.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from .._accuracy import warn
-from .._domains.box import BoxDomain, check_box, for_each_axis, limits
+from .._cache import once_each
+from .._domains.box import BoxDomain, check_box, domain_of, for_each_axis, limits, sides
 from .._domains.intervals import LINE, Interval
 from .._functions.densities import Density
 from .._functions.discretise import Discretisation
 from .._functions.expansion import Expansion
 from .._functions.integrals import ROUGH, l2_norm
+from .._functions.levels import with_discrete_axes
 from .._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS, Metadata
+from .._functions.order import arranged_box
 from .._functions.parameters import refuse_forward_mode, value_only
 from .._functions.restriction import restrict
-from .._functions.separated import expansion_of, metadata_of, snapshot_of
+from .._functions.separated import metadata_of, order_of, snapshot_of, stored_of
 from .._functions.series import NotTogether, Series
 from .._functions.series_integrals import series_norm
 from .._functions.snapshot import Snapshot
+from .._functions.train_snapshot import TrainSnapshot
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined, over_levels
-from .._inputs.arrays import EPSILON
+from .._inputs.arrays import EPSILON, Array
 from .._inputs.checks import ZeroState, as_parameter, as_positive, per_axis
 from .._inputs.types import PerAxis
 from .._linalg.scaled import Scaled
@@ -49,18 +53,19 @@ def is_density(u: WaveFunction) -> bool:
 
 
 def checked_state(u: WaveFunction, over: BoxDomain | None) -> Expansion:
-    """Return the part of a wave that is measured. If `u` has levels, they are its first axis."""
+    """Return the part of a wave that is measured. It has the order of the wave's train, and the
+    levels of a `VectorFunction` are one of its axes; see `places_of`."""
     if is_density(u):
         raise ValueError(
             "u is a probability density, such as a marginal, and has lost the phase that this "
             "observable needs; take the observable of the wave itself"
         )
-    return measured_part(expansion_of(joined(u)), over_levels(u, over))
+    return measured_part(stored_of(joined(u)), stored_box(u, over))
 
 
 def density_of(u: WaveFunction, over: BoxDomain | None) -> Density:
     """Return the part in `over` of a function `u` that is already a probability density."""
-    return Density(measured_part(expansion_of(joined(u)), over_levels(u, over)))
+    return Density(measured_part(stored_of(joined(u)), stored_box(u, over)))
 
 
 def survival_of(u: WaveFunction, over: BoxDomain | None) -> float | Tensor:
@@ -78,6 +83,11 @@ def quick_state(u: WaveFunction, over: BoxDomain | None) -> Snapshot | None:
     A snapshot holds the coefficients of a dense state in the bases of the solver that made it. Many
     observables can be read from those cheaply.
     """
+    return found if isinstance(found := any_snapshot(u, over), Snapshot) else None
+
+
+def any_snapshot(u: WaveFunction, over: BoxDomain | None) -> Snapshot | TrainSnapshot | None:
+    """Do as `quick_state`, but also return the snapshot of a tensor train."""
     check_wave(u, "u")
     return snapshot_of(joined(u)) if over is None else None
 
@@ -118,9 +128,43 @@ def check_bright(series: Series, states: Sequence[WaveFunction], over: BoxDomain
 
 
 def first_axis(u: WaveFunction) -> int:
-    """Return the index of the first spatial axis in `checked_state`: 1 if `u` has levels, else
-    0."""
+    """Return the index in ``joined(u)`` of the user's axis 0: 1 if `u` has levels, else 0."""
     return int(isinstance(u, VectorFunction))
+
+
+def own_axes(u: WaveFunction) -> int:
+    """Return the number of axes of `u` that are the system's, and not modes of a bath."""
+    baths = metadata_of(joined(u)).baths
+    return u.ndim - len(baths.owners if baths else ())
+
+
+def own_domain(u: WaveFunction) -> BoxDomain:
+    """Return the domain of `u` without the modes of any baths."""
+    count, domain = own_axes(u), u.domain
+    return domain if count == u.ndim else domain_of(sides(domain)[:count], domain.bounded)
+
+
+def whole_box(u: WaveFunction, box: BoxDomain | None) -> BoxDomain | None:
+    """Return a user's `box` with the axes of the baths of `u` added, if it has only the
+    system's."""
+    if not (isinstance(box, BoxDomain) and box.ndim == own_axes(u) < u.ndim):
+        return box
+    return domain_of([*sides(box), *sides(u.domain)[box.ndim :]], box.bounded)
+
+
+def stored_box(u: WaveFunction, box: BoxDomain | None, name: str = "over") -> BoxDomain | None:
+    """Check a user's `box`, and return it with the axes of `checked_state`."""
+    found = over_levels(u, whole_box(u, box), name)
+    return found and arranged_box(found, order_of(joined(u)))
+
+
+def beside(u: WaveFunction, function: Expansion, on_modes: Callable[[int], Array]) -> Expansion:
+    """Return a `function` that lacks the modes of the baths of `u`, times a vector on each of them.
+    ``on_modes(levels)`` gives that vector."""
+    if not (missing := joined(u).ndim - function.ndim):
+        return function
+    counts = joined(u).domain.levels[-missing:]
+    return with_discrete_axes(function, once_each(on_modes, counts))
 
 
 def intervals_of(states: Sequence[WaveFunction], over: BoxDomain | None) -> Sequence[Interval]:
@@ -149,7 +193,7 @@ def without_derivatives(value: Tensor, u: WaveFunction, name: str, *arguments: o
 
     The mark covers the parameters of `u`, and any tensors among the `arguments`.
     """
-    return value_only(value, expansion_of(joined(u)), name, arguments)
+    return value_only(value, stored_of(joined(u)), name, arguments)
 
 
 def one_train(discrete: Discretisation) -> tuple[Discretisation, Train]:
@@ -186,9 +230,9 @@ def hbar_of(u: WaveFunction, given: float | None) -> float:
 def masses_of(u: WaveFunction, given: PerAxis | None) -> tuple[float, ...]:
     """Return a mass for each spatial axis: the `given` one, or else the wave's, or the default."""
     if given is not None:
-        return for_each_axis(as_parameter(given, "mass", positive=True), u.domain, 0, "mass")
+        return for_each_axis(as_parameter(given, "mass", positive=True), own_domain(u), 0, "mass")
     masses = _undisputed(u, "mass").mass or DEFAULT_MASS
-    return per_axis(masses[first_axis(u) :] or masses, u.ndim, "mass")
+    return per_axis(masses[first_axis(u) :] or masses, u.ndim, "mass")[: own_axes(u)]
 
 
 def kinetic_terms(u: WaveFunction) -> Operator | None:

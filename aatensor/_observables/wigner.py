@@ -19,14 +19,14 @@ from .._accuracy import warn
 from .._bases.base import Basis
 from .._bases.polynomial import Polynomial
 from .._domains.box import BoxDomain, check_continuous, limits
-from .._functions.vector import WaveFunction
+from .._functions.vector import WaveFunction, places_of
 from .._inputs.arrays import COMPLEX, EPSILON, from_numpy
 from .._inputs.checks import as_axis, as_real, detached
 from .._inputs.limits import check_size
 from .._inputs.types import Values
 from .._solvers.evolution import at_each_time
 from .._special import gauss_rule, turn
-from .state import checked_state, discretised, first_axis, hbar_of, one_train, without_derivatives
+from .state import checked_state, discretised, hbar_of, one_train, without_derivatives
 
 _GAUSS_NODES = 16
 """Number of Gauss nodes on each panel."""
@@ -49,7 +49,7 @@ _VALUES_AT_ONCE = 2**20
 def _orbitals(u: WaveFunction, axis: int, over: BoxDomain | None) -> Polynomial:
     """Return the natural orbitals of an axis, each times the square root of its occupation."""
     discrete, train = one_train(discretised(state := checked_state(u, over)))
-    j = axis + first_axis(u)
+    j = places_of(u)[axis]
     density, sizes = next(pair for k, pair in enumerate(train.densities()) if k == j)
     basis = cast(Basis, discrete.spaces[j].basis)
     shares, vectors = torch.linalg.eigh(density)

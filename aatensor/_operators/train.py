@@ -24,18 +24,19 @@ from .._accuracy import Account
 from .._bases.base import Basis
 from .._bases.polynomial import Polynomial, stack
 from .._bases.sampling import SINGULAR
-from .._cache import once_each
+from .._cache import once_each, remember
 from .._domains.box import BoxDomain, sides
 from .._domains.intervals import Interval, level_count
 from .._functions.devices import moved, on_device
 from .._functions.levels import matrices, on_discrete_axes, pixels, transposed
+from .._functions.order import arranged, arranged_box, by_swaps, exactly_moved
 from .._functions.parameters import parameters_of
 from .._functions.term import Term
 from .._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from .._inputs.undefined import in_forward_mode, refuse_tangents
 from .._linalg.dependence import without_dependence
 from .._linalg.scaled import Scaled, norm
-from .._linalg.train import Train, block_sum, spread
+from .._linalg.train import LOSSLESS, Train, block_sum, spread
 from .nuclei import Nuclei
 from .products import samples_of
 from .singular import SteepEnds, tamed
@@ -144,6 +145,24 @@ class OperatorTerms(NamedTuple):
         pairs = zip(self.parts, on_device([part.term for part in self.parts], device), strict=True)
         parts = [part._replace(term=term) for part, term in pairs]
         return self._replace(parts=parts, factors=[v.to(device) for v in self.factors])
+
+    def moved(self, moves: Sequence[int], exactly: bool = False) -> "OperatorTerms":
+        """Return the operator whose axis ``k`` is the axis ``moves[k]`` of this one. A part that is
+        no short sum of products is reordered by swaps, or with `exactly` raises `TooEntangled`
+        unless its ranks stay as low as they are."""
+
+        def of_term(term: Term) -> Term:
+            most = max(term.ranks) if exactly else math.inf
+            plain = [None] * len(moves)
+            return exactly_moved(term, moves) or by_swaps(term, moves, plain, LOSSLESS, most)
+
+        def of_part(part: Part) -> Part:
+            make, key = partial(of_term, part.term), (tuple(moves),)
+            term = make() if part.term.requires_grad else remember(part.term, "moved", make, key)
+            return Part(term, tuple(arranged(part.orders, moves)), part.channel)
+
+        box, errors = arranged_box(self.box, moves), self.errors.keeping_axes(moves)
+        return OperatorTerms(list(map(of_part, self.parts)), self.factors, box, errors, self.nuclei)
 
     def on_plane_wave(self, numbers: Sequence[float]) -> list[Term]:
         """Return `Part.on_plane_wave` of each part that does not change with time."""

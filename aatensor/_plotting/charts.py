@@ -3,9 +3,11 @@
 Each function draws on the matplotlib axes `ax`, or on a new figure, and returns those axes.
 """
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import Tensor
 
 from .._functions.vector import WaveFunction, check_wave
 from .._inputs.arrays import to_numpy
@@ -33,6 +35,9 @@ mean, with `_PIXELS` points along position and along momentum."""
 _SLOPE_REACH = 30
 """The dotted guide line of a convergence plot ends at this factor below the least error, so that it
 does not set the scale."""
+
+_NOISE = 1e-9
+"""An imaginary part below this share of a record is rounding error, and is not drawn."""
 
 
 def plot_ranks(u: WaveFunction, *, ax: "Axes | None" = None, **style: object) -> "Axes":
@@ -135,4 +140,28 @@ def plot_wigner(
     image = ax.pcolormesh(grids[0], grids[1], values.T, cmap="RdBu_r", vmin=-top, vmax=top)
     ax.figure.colorbar(image, ax=ax, label="Wigner function")
     ax.set(xlabel=f"$x_{{{axis}}}$", ylabel=f"$p_{{{axis}}}$")
+    return ax
+
+
+def plot_records(
+    times: Tensor, records: Mapping[str, tuple[Tensor, Tensor]], ax: "Axes | None", style: Any
+) -> "Axes":
+    """Do the work of `Trajectory.plot`. `records` has the values and the errors of each name."""
+    ax, t = canvas_for(ax), to_numpy(times)
+    for name, (record, errors) in records.items():
+        values, bands = to_numpy(record) + 0.0, to_numpy(errors)
+        for index in np.ndindex(values.shape[1:]):
+            line, band = values[:, *index], bands[:, *index]
+            label, parts = name + (str(list(index)) if index else ""), {"": line.real}
+            if (abs(line.imag) > np.fmax(band, _NOISE * np.nanmax(abs(line), initial=0))).any():
+                parts = {"Re ": line.real, "Im ": line.imag}
+            for prefix, part in parts.items():
+                (drawn,) = ax.plot(t, part, **{"label": prefix + label, **style})
+                ax.fill_between(
+                    t, part - band, part + band, color=drawn.get_color(), alpha=0.25, lw=0
+                )
+    ax.set(xlabel="t")
+    ax.margins(x=0)
+    if records:
+        ax.legend()
     return ax

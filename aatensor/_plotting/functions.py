@@ -121,7 +121,7 @@ def pictures_of(
     of each state.
     """
     u, part = states[0], view.part
-    metadata = expansion_of(joined(u)).metadata
+    metadata = metadata_of(joined(u))
     if isinstance(u, VectorFunction) and part != "density":
         raise ValueError(
             f"only the density of all levels makes one picture; for {part!r} draw u[k]"

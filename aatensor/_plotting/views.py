@@ -13,7 +13,8 @@ import torch
 
 from .._domains.intervals import Interval
 from .._functions.integrals import l2_norm
-from .._functions.separated import expansion_of, metadata_of
+from .._functions.order import arranged
+from .._functions.separated import metadata_of, order_of, stored_of
 from .._functions.term import negated
 from .._functions.vector import VectorFunction, WaveFunction, joined
 
@@ -84,6 +85,6 @@ def view_of(states: Sequence[WaveFunction], part: str | None, region: Sequence[I
 @torch.no_grad()
 def _is_real(u: WaveFunction, region: Sequence[Interval]) -> bool:
     """Return whether ``u - conj(u)`` is negligible beside `u`, in the L2 norm on `region`."""
-    terms = expansion_of(joined(u)).terms
+    terms, region = stored_of(joined(u)).terms, arranged(region, order_of(joined(u)))
     gap = l2_norm([*terms, *negated([term.conj() for term in terms])], region)
     return bool(gap.log() <= l2_norm(terms, region).log() + math.log(NEGLIGIBLE))

@@ -195,7 +195,7 @@ class Evolution(list[W]):
 
 def _snapshots(states: Sequence[WaveFunction], *points: Tensor) -> list[Snapshot]:
     """Return the `Snapshot` of each state; or [] if one has none, or `points` need a gradient."""
-    found = [snapshot for u in states if (snapshot := snapshot_of(joined(u))) is not None]
+    found = [own for u in states if isinstance(own := snapshot_of(joined(u)), Snapshot)]
     return found if len(found) == len(states) and not any(map(has_derivative, points)) else []
 
 

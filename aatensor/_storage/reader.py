@@ -18,7 +18,7 @@ from .._bases.polynomial import Polynomial
 from .._domains.box import domain_of
 from .._domains.intervals import LevelRange
 from .._functions.expansion import Expansion
-from .._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS, Kinetic, Metadata, solved
+from .._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS, BathModes, Kinetic, Metadata, solved
 from .._functions.separated import wrap
 from .._functions.term import Term
 from .._functions.vector import WaveFunction, on_levels
@@ -159,6 +159,10 @@ def _metadata_as_written(contents: Record) -> Metadata:
         return solved(time, mass, hbar)
     stated = {name: {"mass": mass, "hbar": hbar}[name] for name in meaning["stated"]}
     disputed, rings = tuple(meaning["disputed"]), tuple(meaning["rings"])
-    return Metadata(
+    found = Metadata(
         meaning["quantity"], meaning["momentum"], time, **stated, disputed=disputed, rings=rings
     ).surviving(meaning.get("survival", 1.0))
+    if (baths := meaning.get("baths")) is not None:
+        lists = (tuple(baths[key]) for key in ("span", "owners", "energies", "couplings"))
+        baths = BathModes._make([*lists, baths["error"]])
+    return replace(found, order=tuple(meaning.get("order", ())), baths=baths)

@@ -326,6 +326,23 @@ def _check_notes(contents: Record, ndim: int) -> None:
             _need(all(name in ("mass", "hbar") for name in names), f"{key} is {names!r:.40}")
         for axis in _list(meaning["rings"], "rings", empty=True):
             _integer(axis, "a periodic axis", 0, ndim - 1)
+        for axis in (order := _list(meaning.get("order", []), "order", empty=True)):
+            _integer(axis, "an axis of the order", 0, ndim - 1)
+        _need(len(set(order)) == len(order) in (0, ndim), "its order is no permutation of its axes")
+        if (baths := meaning.get("baths")) is not None:
+            _check_baths(baths, ndim)
+
+
+def _check_baths(baths: Any, ndim: int) -> None:
+    """Check the modes that stand for the baths of a function with `ndim` axes."""
+    _interval(baths["span"], "the span of its baths")
+    _number(baths["error"], "the error of its baths", 0)
+    for owner in (owners := _list(baths["owners"], "owners", empty=True)):
+        _integer(owner, "a bath", 0)
+    for key in "energies", "couplings":
+        for value in (values := _list(baths[key], key, empty=True)):
+            _number(value, key)
+        _need(len(values) == len(owners) < ndim, f"it has {len(values)} {key} for its baths")
 
 
 def _check_function(function: Any, objects: _Objects) -> None:
@@ -345,12 +362,13 @@ def _check_function(function: Any, objects: _Objects) -> None:
         _integer(count, "a number of levels", 0)
         _need(not count or side == [0, count], "a discrete axis does not match its side")
     if function["class"] == "VectorFunction":
-        _need(counts[0] or "levels" not in function, "its first axis is not discrete")
-        (low, levels), *others = intervals
+        first = (function.get("meaning", {}).get("order") or [0]).index(0)
+        _need(counts[first] or "levels" not in function, "its first axis is not discrete")
+        low, levels = intervals[first]
         whole = not low and levels == int(levels) and levels <= MOST_REPEATS
-        _need(whole and others, "its first axis is not one of levels")
+        _need(whole and intervals[1:], "its first axis is not one of levels")
         for term in function["terms"]:
-            reach = objects.shapes[term["bases"][0]].reach
+            reach = objects.shapes[term["bases"][first]].reach
             _need(
                 reach == (0, levels), f"it counts {levels:g} levels, but its terms have other ones"
             )

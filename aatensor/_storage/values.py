@@ -105,7 +105,9 @@ class Packer:
             case Trajectory():
                 return [
                     "trajectory",
-                    nodes([value.times, value.records, value.state, value.interrupted]),
+                    nodes(
+                        [value.times, value.records, value.state, value.interrupted, value.errors]
+                    ),
                 ]
             case MatrixPotential():
                 return ["matrix", nodes(_rows(value))]
@@ -136,14 +138,17 @@ def _rows(potential: MatrixPotential) -> list[list[object]]:
     return [[entries.get((i, j)) for j in range(len(potential))] for i in range(len(potential))]
 
 
-def _trajectory(times: Any, records: Any, state: Any, interrupted: Any) -> Trajectory:
+def _trajectory(
+    times: Any, records: Any, state: Any, interrupted: Any, errors: Any = ()
+) -> Trajectory:
+    """Return a trajectory from the parts in a file, which has no `errors` before version 4."""
     fits = all(
         isinstance(x, Tensor) and x.shape[:1] == times.shape
-        for x in (times, *dict(records).values())
+        for x in (times, *dict(records).values(), *dict(errors).values())
     )
     if not (fits and isinstance(state, WaveFunction) and isinstance(interrupted, bool)):
         raise ValueError("the parts of a trajectory do not fit")
-    return Trajectory(times, records, state, interrupted)
+    return Trajectory(times, records, state, interrupted, dict(errors))
 
 
 def _masked(data: Any, mask: Any, fill: Any) -> Array:

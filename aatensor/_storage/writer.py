@@ -20,7 +20,7 @@ from .._bases.polynomial import Polynomial
 from .._domains.box import sides
 from .._functions.adjoint import split
 from .._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS
-from .._functions.separated import expansion_of
+from .._functions.separated import stored_of
 from .._functions.tt import TTFunction
 from .._functions.vector import VectorFunction, WaveFunction, joined
 from .._inputs.arrays import TINY, Array, to_numpy
@@ -120,7 +120,7 @@ class Writer:
 
 def write_function(u: WaveFunction, writer: Writer) -> Record:
     """Return the record of the function `u`, and add its cores and bases to `writer`."""
-    function = expansion_of(joined(u))
+    function = stored_of(joined(u))
     terms = [
         {
             "cores": [writer.add(core) for core in term.coefficients.cores],
@@ -155,6 +155,8 @@ def write_function(u: WaveFunction, writer: Writer) -> Record:
             "disputed": metadata.disputed,
             "rings": metadata.rings,
             "survival": as_float(detached(metadata.survival), "the share that survives"),
+            "order": metadata.order,
+            "baths": metadata.baths and metadata.baths._asdict(),
         },
         "terms": terms,
     }

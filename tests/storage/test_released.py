@@ -30,7 +30,8 @@ def test_each_result_has_the_values_that_its_release_read(release):
     for name, expected in recorded.items():
         value = aa.load(DATA / release / f"{name}.npz")
         for found in (dict(WRITER["leaves"](v)) for v in (value, saved_again(value))):
-            assert found.keys() == expected.keys()
+            # The errors of a trajectory are newer than these files.
+            assert {key for key in found if "/errors/" not in key} == expected.keys()
             for key, numbers in expected.items():
                 assert found[key] == pytest.approx(numbers, rel=1e-11, abs=1e-13), (name, key)
 

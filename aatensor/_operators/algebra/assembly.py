@@ -34,9 +34,9 @@ from ..._functions.term import Term
 from ..._functions.truncation import truncate
 from ..._inputs.arrays import CPU, Array, from_numpy, to_numpy
 from ..._inputs.types import Factor
+from ..._linalg.automaton import indexed_cores
 from ..._linalg.scaled import Scaled
 from ..nuclei import Accuracy, Nuclei, coarsened
-from ..products import indexed_cores
 from ..train import OperatorTerms, Orders, Part
 from .atoms import Atom, Composed, LowRank, Matrix, Parameter, Position
 from .formula import Coefficient, Evaluator

@@ -25,8 +25,17 @@ from ..._functions.cores import Frame, checked_cores
 from ..._functions.expansion import Expansion
 from ..._functions.levels import check_matrices, diagonals_of, from_matrices, on_discrete_axes
 from ..._functions.metadata import Metadata
+from ..._functions.order import Order
 from ..._functions.restriction import restrict
-from ..._functions.separated import SeparatedFunction, expansion_of, metadata_of, unwrapped, wrap
+from ..._functions.separated import (
+    SeparatedFunction,
+    expansion_of,
+    metadata_of,
+    order_of,
+    stored_of,
+    unwrapped,
+    wrap,
+)
 from ..._functions.term import Term
 from ..._functions.vector import (
     VectorFunction,
@@ -393,11 +402,11 @@ class Operator:
         if (frame := self._setting.frame) is not None:
             image = unframed(self) @ coordinates_in(frame, u, "u")
             return function_in(frame, expansion_of(image))
-        levels = levels_for(self, u, "u")
-        wave = expansion_of(joined(u))
-        if self.domain is None:
-            return on_levels(wrap(as_kicked(on_levels_alone(self._formula, wave), wave)))
-        train = train_of(self, levels, strong=True)
+        A = acting_on(self, u)
+        levels, wave = levels_for(A, u, "u"), stored_of(joined(u))
+        if A.domain is None:
+            return on_levels(wrap(as_kicked(on_levels_alone(A._formula, wave), wave)))
+        train = train_of(A, levels, strong=True, order=wave.metadata.order)
         warn_if_rough(train)
         image = wrap(as_kicked(applied(train, wave), wave))
         return on_levels(image) if levels else image
@@ -516,6 +525,26 @@ def _of_matrix(potential: MatrixPotential, beside: Operator | None) -> Operator:
     return total
 
 
+def on_box(A: Operator, box: BoxDomain) -> Operator:
+    """Return `A` on a `box` that has its axes, if any, first. The result is cached."""
+    setting = A._setting._replace(box=domain_of(sides(box)))
+    return remember(A, "on a box", lambda: made(A._formula, setting), (sides(box),))
+
+
+def acting_on(A: Operator, u: object) -> Operator:
+    """Return `A` in a form that can act on the wave `u`. An operator of a system gets the modes of
+    the wave's baths, and one on levels alone gets a box if the levels are not first in the
+    train."""
+    if not isinstance(u, WaveFunction):
+        return A
+    if (box := A.domain) is None:
+        return on_box(A, u.domain) if order_of(joined(u)) else A
+    baths = metadata_of(joined(u)).baths
+    if baths is None or box.ndim + len(baths.owners) != u.ndim:
+        return A
+    return on_box(A, domain_of([*sides(box), *sides(u.domain)[box.ndim :]]))
+
+
 def levels_for(A: Operator, u: object, name: str) -> int:
     """Check that `A` can act on `u`, and return the number of levels that `u` has."""
     check_wave(u, name)
@@ -558,14 +587,20 @@ def as_function(A: Operator, name: str) -> SeparatedFunction:
     return wrap(Expansion(parts, A.domain, terms.errors, Metadata("potential")))
 
 
-def train_of(A: Operator, levels: int, strong: bool = False) -> SeparatedOperator:
-    """Return `A` as one train of least ranks; the arguments are as for `terms_of`.
+def train_of(
+    A: Operator, levels: int, strong: bool = False, order: Order = ()
+) -> SeparatedOperator:
+    """Return `A` as one train of least ranks, with its axes in an `order`. The other arguments are
+    as for `terms_of`.
 
     The train is cached, unless `A` has a gradient: a backward pass frees the train's graph.
     """
 
     def make() -> SeparatedOperator:
         terms = terms_of(A, levels, strong)
+        terms = terms.moved(order) if order else terms
         return SeparatedOperator(terms, [0.0 if n else math.inf for n in terms.box.levels])
 
-    return make() if formulas.requires_grad(A._formula) else remember(A, (levels, strong), make)
+    if formulas.requires_grad(A._formula):
+        return make()
+    return remember(A, (levels, strong, bool(order)), make, (order,))

@@ -24,6 +24,7 @@ from ..._bases.jumps import moved_jump, moving_jumps
 from ..._bases.polynomial import Polynomial
 from ..._bases.resolve import DEGREE, resolve
 from ..._domains.intervals import LINE, Interval
+from ..._functions import order
 from ..._functions.evaluate import total_at_points
 from ..._functions.expansion import Expansion
 from ..._functions.integrals import l2_norm
@@ -146,7 +147,11 @@ class _Separation:
         ndim = self._exact[0].ndim
         places = [probes(term)[:HOME] for f in self._exact for term in f.terms[-_PROBED_TERMS:]]
         if wave is not None and wave.ndim >= ndim:
-            places.append(probes_of(wave)[:HOME, -ndim:].to(places[0].device))
+            places.append(
+                probes_of(wave)[:HOME, order.places(wave.metadata.order, wave.ndim)[-ndim:]].to(
+                    places[0].device
+                )
+            )
         points = torch.cat(places)
         exact = torch.stack([total_at_points(f.terms, points).value().cpu() for f in self._exact])
         found = sum(

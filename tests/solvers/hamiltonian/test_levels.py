@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import eigsh, expm_multiply
 
 import aatensor as aa
-from aatensor._networks import tdvp
+from aatensor._networks import small, tdvp
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 LINE = B(-8, 8)
@@ -185,6 +185,7 @@ def test_sweeps_in_single_precision_lose_no_more_than_the_ranks_do(monkeypatch):
     V = aa.MatrixPotential([[lower, coupling], [coupling, upper]])
     start = aa.VectorFunction([None, P(Bell(0.5), box)])
     results = []
+    monkeypatch.setattr(small, "MOST_ENTRIES", 0)
     for singles in tdvp.in_single_precision, lambda blocks: None:
         monkeypatch.setattr(tdvp, "in_single_precision", singles)
         results.append(aa.SplitStepSolver(V, max_rank=14, mass=1, tol=0.1).solve(start, 6))

@@ -6,12 +6,15 @@ handling of an interrupt, and the gradient if the Hamiltonian has one.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 
 from torch import Tensor
 
 from ...._functions.devices import common_device, on_device
 from ...._functions.expansion import Expansion
+from ...._functions.order import in_order
+from ...._functions.profiles import check_variables
 from ...._functions.term import Term
 from ...._functions.vector import WaveFunction
 from ...._inputs.arrays import from_numpy
@@ -22,6 +25,7 @@ from ..eigen.watch import Starts, Watch, as_start
 from ..gradients.stationary import Stationary
 from ..model.settings import Settings
 from ..model.system import System
+from ..planning.order import order_for
 from .restart import state_saver
 from .states import progress_bar
 
@@ -42,20 +46,27 @@ def eigenpairs(
     user interrupts the search, the states found so far are appended to the list `interrupted`.
     """
     device = common_device(u.device for u in (*([] if hint is None else [hint]), *earlier))
-    problem, hidden = system.frozen(0.0, settings.tol, device), system.hidden_axes
+    problem, wrapped = system.frozen(0.0, settings.tol, device), system.outward
     save = state_saver(system, settings, symmetry, bool(earlier), checkpoint)
-    wrapped = system.outward
 
-    def start_of(u: WaveFunction) -> Term:
+    def checked(u: WaveFunction) -> Expansion:
         function = system.inward(u, "initial")
-        terms = on_device(function.terms, problem.potential.device)
-        return as_start(function.with_terms(terms), problem.box, hidden)
+        check_variables(function, problem.box, system.hidden_axes, "initial")
+        return function.with_terms(on_device(function.terms, common_device(problem.terms.devices)))
+
+    def start_of(function: Expansion) -> Term:
+        return as_start(in_order(function, problem.order), problem.box)
 
     def keep(states: Sequence[Expansion]) -> list[WaveFunction]:
         save(functions := list(map(wrapped, states)))
         return functions
 
-    starts = Starts(None if hint is None else start_of(hint), list(map(start_of, earlier)))
+    given = list(map(checked, [*([] if hint is None else [hint]), *earlier]))
+    # The exchange of particles is written for the user's order.
+    if symmetry in (None, "even", "odd"):
+        problem = problem.in_order(order_for(system, problem, settings, given))
+    settings, trains = replace(settings, axis_order=problem.order), list(map(start_of, given))
+    starts = Starts(None if hint is None else trains.pop(0), trains)
     sector = sector_of(symmetry, problem)
     with progress_bar(settings, unit=" sweeps") as bar, threads_for():
         watch = Watch(bar, problem, None if checkpoint is None else keep)
@@ -69,15 +80,15 @@ def eigenpairs(
             )
             raise
     states = keep(found.states)
-    if not (terms := system.at(0.0, settings.tol, device).terms).requires_grad:
+    if not (tracked := system.at(0.0, settings.tol, device)).terms.requires_grad:
         return states, from_numpy(found.energies, problem.potential.device)
 
     def more(count: int) -> Spectrum:
-        known = Starts(
-            starts.hint, [as_start(state, problem.box, hidden) for state in found.states]
-        )
+        known = Starts(starts.hint, [as_start(state, problem.box) for state in found.states])
         count = int(min(count, found.dimension))
         return lowest_states(system, problem, settings, count, known, watch.aside(), sector)
 
-    stationary = Stationary(terms, problem, settings, found, more, sector)
+    stationary = Stationary(
+        tracked.in_order(problem.order).terms, problem, settings, found, more, sector
+    )
     return list(map(wrapped, stationary.states())), stationary.energies()

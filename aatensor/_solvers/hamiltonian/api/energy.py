@@ -54,7 +54,9 @@ def mean_energy(
     inherited = outside(function, potential.box) + separation_errors(potential)
     settings.check(Account(), inherited, "the energy")
     jumps = jumps_of(function, data, problem.rings, potential.poles)
-    if axes := [j - settings.hidden_axes for j in jumps if j in potential.continuous]:
+    if axes := [
+        problem.users_axis(j) - settings.hidden_axes for j in jumps if j in potential.continuous
+    ]:
         warn(
             f"u jumps on axis {axes[0]}, or is cut by the edge of the box, so "
             "its kinetic energy is infinite; the value leaves the jump out"

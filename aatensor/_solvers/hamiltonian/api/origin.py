@@ -23,9 +23,10 @@ from ...._bases.base import Basis
 from ...._domains.box import BoxDomain, sides
 from ...._domains.intervals import Interval
 from ...._functions.expansion import Expansion
-from ...._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS
+from ...._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS, Metadata
+from ...._functions.order import arranged_box
 from ...._functions.profiles import as_train, check_variables
-from ...._functions.separated import SeparatedFunction, expansion_of, metadata_of, wrap
+from ...._functions.separated import SeparatedFunction, metadata_of, stored_of, wrap
 from ...._functions.term import Term
 from ...._functions.vector import WaveFunction, joined
 from ...._inputs.arrays import COMPLEX, CPU, LARGEST_LOG, Array, from_numpy, to_numpy
@@ -103,7 +104,8 @@ class Signature:
     @torch.no_grad()
     def _in_box(self, function: Expansion) -> SeparatedFunction:
         with silently():
-            return wrap(Expansion((as_train(function, self.box),), self.box))
+            box = arranged_box(self.box, order := function.metadata.order)
+            return wrap(Expansion((as_train(function, box),), box, metadata=Metadata(order=order)))
 
     def _given(self, u: WaveFunction) -> SeparatedFunction:
         """Check a wave that the user gave, and return it as a checkpoint stores it."""
@@ -156,7 +158,7 @@ class Signature:
         if not self._has_box(stored):
             return False
         margin = max(_AGREEMENT, min(2 * u.error_estimate, self._settings.tol))
-        first, second = self._given(u), self._in_box(expansion_of(joined(stored))).to(u.device)
+        first, second = self._given(u), self._in_box(stored_of(joined(stored))).to(u.device)
         with silently():
             return bool((first - second).log_norm() <= second.log_norm() + math.log(margin))
 
@@ -188,7 +190,7 @@ class Signature:
 
     def has_gradient(self, initial: WaveFunction, origin: RunOrigin) -> bool:
         """Whether autograd would follow a run of this problem from `initial`."""
-        tracked = any(term.requires_grad for term in expansion_of(joined(initial)).terms)
+        tracked = any(term.requires_grad for term in stored_of(joined(initial)).terms)
         low, high = origin.spans[0].tolist()
         return torch.is_grad_enabled() and (tracked or self._means((low, high)).requires_grad)
 
@@ -234,9 +236,8 @@ class Signature:
             sources = []
             for v, function in pairs:
                 check_variables(function, self.box, 0, "the source")
-                sources.append(
-                    (as_train(function, self.box), time_factor(v, span, function.device))
-                )
+                train = as_train(function, self.box)
+                sources.append((train, time_factor(v, span, function.device)))
             trains = _trains_of(terms), sources
             return torch.stack([_mean_of_sum(own, self.box, span) for own in trains])
 

@@ -3,10 +3,10 @@
 No call destroys such a file. The call goes on from the file, keeps it under another name, or raises
 an error.
 
-`HamiltonianSolver.run` calls `plan_run`, and follows the `RunPlan` that it gets. The eigensolvers
-call `state_saver`. A checkpoint of a run holds the last state, the *records* (the observed values
-at each time so far) and the *origin*, which describes the initial wave and the problem. A
-`Signature` compares that origin with the present call.
+`HamiltonianSolver.run` calls `plan_run`, and follows the `RunPlan` that it gets. With ``atol`` it
+calls `ladder_saver`, and the eigensolvers call `state_saver`. A checkpoint of a run holds the last
+state, the *records* (the observed values at each time so far) and the *origin*, which describes the
+initial wave and the problem. A `Signature` compares that origin with the present call.
 """
 
 import math
@@ -15,12 +15,16 @@ from functools import partial
 from os import PathLike
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from ...._accuracy import warn
 from ...._functions import upward
 from ...._functions.vector import WaveFunction, joined
+from ...._inputs.arrays import to_numpy
 from ...._inputs.paths import check_writable, is_stream
 from ..model.settings import Settings
 from ..model.system import System
+from .ladder import Ladder, Rung
 from .origin import RunOrigin, Signature, agree
 from .trajectory import SAME_TIME, Keeper, RunPlan, Trajectory, row_at, rows_of
 
@@ -98,6 +102,13 @@ class _Planner:
             self._file.keep_old(f"{error}. The run starts afresh")
             return self._afresh()
         origin = RunOrigin.of(stored.origin)
+        if (
+            resume
+            and isinstance(stored.origin, tuple)
+            and len(stored.origin) == 2
+            and not self._goes_on
+        ):
+            raise self._another_problem("kind of tolerance, atol")
         return self._resumed(old, origin) if resume else self._replacing(old, origin)
 
     def _afresh(self) -> RunPlan:
@@ -267,6 +278,68 @@ class _Planner:
         if plan.lacks_start:
             earlier = [row for row in earlier if not _same_time(row.time, self._start)]
         return plan._replace(rows=earlier)
+
+
+def ladder_saver(
+    ladder: Ladder,
+    signature_of: Callable[[], Signature],
+    plan: RunPlan,
+    names: Sequence[str],
+    resume: bool,
+    path: _Path | None,
+) -> Callable[[], None]:
+    """Return a function that saves the finished rungs of a `ladder` at `path`.
+
+    With `resume`, the ladder first takes over the rungs that the same call has left there. They
+    serve for any ``atol`` and ``max_rank``, but only for the same times and `names` of records.
+    """
+    if path is None:
+        return lambda: None
+    check_writable(path, "checkpoint")
+    file, keeper, signature = upward.checkpoints().Checkpoint(path), Keeper(), signature_of()
+    origin = signature.origin(plan.state, plan.start, plan.goals)
+    if (stored := file.found()) is not None:
+        if not isinstance(stored.value, WaveFunction):
+            raise _another_kind(path, stored.value, "run")
+        if resume:
+            ladder.take(*_rungs_in(stored, signature, plan, names, path))
+        else:
+            file.keep_old(
+                f"{path} held a run, and resume=True was not given. This one starts afresh"
+            )
+
+    def keep() -> None:
+        assert ladder.best is not None
+        file.origin = tuple(origin), list(map(tuple, ladder.rungs))
+        keeper.attempt(partial(file.store, ladder.best.state, ladder.best))
+
+    return keep
+
+
+def _rungs_in(
+    stored: Any, signature: Signature, plan: RunPlan, names: Sequence[str], path: _Path
+) -> tuple[list[Rung], Trajectory]:
+    """Return the rungs and the best trajectory of a `stored` ladder, if it is that of this call."""
+    old, parts = stored.records, stored.origin
+    origin = RunOrigin.of(parts[0]) if isinstance(parts, tuple) and len(parts) == 2 else None
+    if origin is None or not isinstance(old, Trajectory):
+        difference: str | None = "kind of tolerance"
+    elif not agree(np.array(plan.goals), to_numpy(old.times)) or list(old.records) != list(names):
+        difference = "list of times or records"
+    elif not (
+        _same_time(plan.start, origin.clock) and signature.is_same_wave(plan.state, origin.wave)
+    ):
+        difference = "initial wave or start"
+    elif signature.has_gradient(plan.state, origin):
+        difference = "gradient, which no checkpoint holds"
+    else:
+        difference = signature.difference(origin)
+    if difference:
+        raise ValueError(
+            f"resume=True cannot go on from the checkpoint {path}, which belongs to a run with "
+            f"another {difference}; give this run its own checkpoint"
+        )
+    return [Rung(*rung) for rung in parts[1]], old
 
 
 def state_saver(

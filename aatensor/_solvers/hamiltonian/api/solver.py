@@ -1,6 +1,7 @@
 """`HamiltonianSolver`: the public solver of Schrödinger's equation with any Hamiltonian.
 
-The class checks its arguments; ``states.py``, ``eigenpairs.py`` and ``energy.py`` do the work.
+The class checks its arguments; ``states.py``, ``runs.py``, ``eigenpairs.py`` and ``energy.py`` do
+the work.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +13,6 @@ from typing import cast, overload
 import torch
 from torch import Tensor
 
-from ...._accuracy import warn
 from ...._axes.problem import Boundary
 from ...._functions.devices import on_device
 from ...._functions.metadata import DEFAULT_MASS
@@ -42,17 +42,20 @@ from ...base import Solver, as_start_time
 from ...sources.source import SourceLike, check_source
 from ..eigen.symmetry import Symmetry
 from ..gradients.energy import with_gradient
+from ..model.combinations import check_combination
 from ..model.inputs import Given
 from ..model.operands import GivenOperators
+from ..model.problem import Problem
 from ..model.settings import Settings
 from ..model.system import System, as_boundaries
 from ..spaces.schemes import SCHEMES
 from .eigenpairs import eigenpairs
 from .energy import mean_energy
-from .origin import Signature
-from .restart import plan_run
+from .ladder import as_atol
+from .observers import as_observers
+from .runs import Run
 from .states import states_at
-from .trajectory import Recorder, Trajectory, as_observers
+from .trajectory import Trajectory
 
 
 class HamiltonianSolver(Solver):
@@ -230,6 +233,7 @@ class HamiltonianSolver(Solver):
         times: Values,
         observe: Mapping[str, Callable[..., Values] | Operator | SeparatedFunction] | None = None,
         *,
+        atol: float | Mapping[str, float] | None = None,
         source: SourceLike | None = None,
         start: float | None = None,
         resume: bool = False,
@@ -249,6 +253,11 @@ class HamiltonianSolver(Solver):
         observe : dict, optional
             From a name to a callable of the state; or to an operator or a function, which is
             recorded by its `expectation`. An observable of a state that is zero is recorded as NaN.
+        atol : float, or a dict with one for some of the names, optional
+            Hold the records to this absolute error, in place of holding the wave to ``tol``. The
+            run is repeated ever more finely until they agree, so each observer is called several
+            times for each time. `Trajectory.errors` then has their errors, a ``max_rank`` is the
+            highest that is tried, and a `checkpoint` keeps the repeats that are finished.
         source, start : optional
             As for `solve`.
         resume : bool
@@ -267,46 +276,19 @@ class HamiltonianSolver(Solver):
             raise TypeError("run has no gradient in its times; use evolve, or times.detach()")
         wanted = sorted(readings.reshape(-1).tolist())
         observers, self._trajectory = as_observers({} if observe is None else observe), None
-        signature = partial(Signature, self._system, self._settings, source)
         start = initial.time if resume and start is None else start
         clock = as_start_time(start)
-        plan = plan_run(signature, initial, clock, wanted, resume, checkpoint)
-        self._check_clock(initial, source, start)
-        recorder, state, current = Recorder(plan, observers), plan.state, None
-        resumes = state is not initial or (resume and bool(clock) and clock == initial.time)
-        steps = states_at(
-            self._system,
-            self._settings,
-            state,
-            source,
-            plan.start,
-            from_numpy(plan.goals, CPU),
-            kept=False,
-            resumes=resumes,
-        )
+        check = partial(self._check_clock, initial, source, start)
+        call = Run(self._system, self._settings, initial, source, clock, wanted, observers, check)
         try:
-            try:
-                if plan.lacks_start:
-                    recorder.observe_start(state)
-                for k, current in enumerate(steps):
-                    if k:
-                        recorder.record(state := current())
-            except KeyboardInterrupt:
-                if current is not None:
-                    recorder.record(state := current())
-                warn(
-                    f"the run was interrupted at t = {state.time:g}; resume=True goes on",
-                    UserWarning,
-                )
-                return recorder.trajectory(state, interrupted=True, keep=current is not None)
-        except BaseException as error:
-            # A run that has computed no state leaves an old checkpoint alone.
-            self._trajectory = recorder.trajectory(
-                state, interrupted=True, keep=state is not plan.state
-            )
-            error.add_note("aatensor: solver.trajectory holds the records and the state so far")
+            if atol is None:
+                return call.once(resume, checkpoint)
+            if self._settings.dt is not None or self._settings.h is not None:
+                check_combination(["atol", "given steps"], None)
+            return call.converged(as_atol(atol, list(observers)), resume, checkpoint)
+        except BaseException:
+            self._trajectory = call.salvaged
             raise
-        return recorder.trajectory(state, interrupted=False)
 
     @overload
     def energy(self, u: WaveFunction, t: float | None = None) -> float | Tensor: ...
@@ -347,20 +329,26 @@ class HamiltonianSolver(Solver):
     ) -> float | Tensor:
         """Return the energy of each state in `u`, or if `chemical` its chemical potential."""
         system, settings = self._system, self._settings
-        frozen, tracked = (lru_cache(maxsize=1)(read) for read in (system.frozen, system.at))
+
+        @lru_cache(maxsize=2)
+        def problem_at(time: float, device: torch.device, tracked: bool) -> Problem:
+            return (system.at if tracked else system.frozen)(time, settings.tol, device)
+
+        in_order = lru_cache(maxsize=2)(lambda order, *key: problem_at(*key).in_order(order))
 
         def of(state: WaveFunction) -> float | Tensor:
             self._check_input(state, "u")
             check_position_space(state, "u")
             time = state.time if t is None else as_float(t, "t")
-            time, function = time if self._is_driven else 0.0, system.inward(state, "u")
-            problem = frozen(time, settings.tol, state.device)
+            key = time if self._is_driven else 0.0, state.device
+            function = system.inward(state, "u")
+            check_variables(function, problem_at(*key, False).box, system.hidden_axes, "u")
+            problem = in_order(order := function.metadata.order, *key, False)
             function = function.with_terms(on_device(function.terms, problem.potential.device))
-            check_variables(function, problem.box, system.hidden_axes, "u")
-            energy = mean_energy(function, problem, settings, chemical)
+            energy = mean_energy(function, problem, replace(settings, axis_order=order), chemical)
             if not torch.is_grad_enabled():
                 return energy
-            return with_gradient(energy, function, tracked(time, settings.tol, state.device))
+            return with_gradient(energy, function, in_order(order, *key, True))
 
         if not isinstance(u, (list, tuple)):
             return of(cast(WaveFunction, u))

@@ -7,7 +7,7 @@ each state if an input has one.
 
 import sys
 from collections.abc import Callable, Iterator
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,18 +20,20 @@ from ...sources.source import SourceLike
 from ..evolve.propagation import propagation
 from ..gradients.evolution import linked
 from ..model.equation import Equation, resumed
+from ..model.problem import Problem
 from ..model.settings import Settings
 from ..model.system import System
+from ..planning.order import order_for
 
 _PATIENCE = 2
 """Seconds before a progress bar appears."""
 
 _MANY_TIMES = 8
-"""If a call has at least this number of times, a dense state is returned as a `Snapshot`, which
+"""If a call has at least this number of times, a state is returned as a *snapshot*, which
 holds its coordinates and becomes a function only when that is needed. Observables are read from the
 coordinates, with tables that all the times share."""
 
-_MOST_DENSE = 2**25
+_MOST_KEPT = 2**25
 """The most coordinates that the snapshots of one `evolve` may hold together: 512 MB. If they would
 hold more, each state is rounded to a tensor train at once."""
 
@@ -41,7 +43,7 @@ def progress_bar(settings: Settings, **style: Any) -> tqdm:
     # tqdm writes to stderr, and flushes stdout as well.
     closed = any(getattr(stream, "closed", False) for stream in (sys.stderr, sys.stdout))
     shown = settings.progress and sys.stderr is not None and not closed
-    return tqdm(disable=not shown, delay=_PATIENCE, **style)
+    return tqdm(disable=not shown, delay=_PATIENCE, desc=settings.rung, **style)
 
 
 def states_at(
@@ -69,9 +71,19 @@ def states_at(
     data = None if initial is None else system.inward(initial, "initial")
     if resumes and data is not None:
         data, settings = resumed(data, settings)
+    order = None
+
+    def read() -> Problem:
+        nonlocal order
+        problem = system.over([start, *times], settings.tol, data, source)
+        if order is None:
+            given = [*filter(None, [problem.initial]), *(f for _, f in problem.sources)]
+            order = order_for(system, problem, settings, given)
+        return problem.in_order(order)
+
     with threads_for():
-        read = partial(system.over, [start, *times], settings.tol, data, source)
         problem, link = linked(read, settings, start, readings)
+        settings = replace(settings, axis_order=problem.order)
         with torch.no_grad():
             equation = Equation(problem, settings, start, times)
             way = propagation(equation, start)
@@ -80,10 +92,8 @@ def states_at(
     def current() -> WaveFunction:
         with torch.no_grad():
             snapshot = way.run.snapshot() if len(times) >= _MANY_TIMES and not link else None
-            fits = snapshot and (
-                not kept or len(times) * snapshot.film.values[0].numel() <= _MOST_DENSE
-            )
-            if snapshot is not None and fits:
+            size = sum(array.numel() for array in way.run.moment.state.arrays)
+            if snapshot is not None and (not kept or len(times) * size <= _MOST_KEPT):
                 return system.outward(snapshot)
             result = way.run.result()
         return system.outward(link(result, reached) if link else result)

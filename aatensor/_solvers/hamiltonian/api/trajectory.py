@@ -1,6 +1,6 @@
 """`Trajectory`: what a long run has recorded, and the recorder that loses none of it.
 
-`HamiltonianSolver.run` follows a `RunPlan` from ``restart.py``, and gives each state to a
+``runs.py`` follows a `RunPlan` from ``restart.py``, and gives each state to a
 `Recorder`. The recorder calls the user's *observers*, which are functions of the state, and stores
 their values as one `Row` for each time. It saves the rows and the state in the checkpoint as the
 run goes, and stacks the rows into a `Trajectory` at the end.
@@ -9,24 +9,25 @@ run goes, and stacks the rows into a `Trajectory` at the end.
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...._accuracy import warn
+from ...._accuracy import Account, warn
 from ...._functions import upward
-from ...._functions.separated import SeparatedFunction
-from ...._functions.vector import WaveFunction
+from ...._functions.separated import errors_of
+from ...._functions.vector import WaveFunction, joined
 from ...._inputs.arrays import CPU, from_numpy
-from ...._inputs.checks import ZeroState, as_tensor, check_type
+from ...._inputs.checks import ZeroState, as_tensor
 from ...._inputs.types import Values
-from ...._operators.algebra.operator import Operator
-from ...._operators.matrix import MatrixPotential
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 SAME_TIME = 1e-14
 """Two times with a relative difference below this count as one, since two lists of times may round
@@ -44,7 +45,31 @@ class Trajectory:
     state: WaveFunction
     """The last state that was computed; its ``time`` says when."""
     interrupted: bool
-    """Whether the run ended before its last time."""
+    """Whether the run ended before its last time, or with ``atol`` before its records had
+    converged."""
+    errors: dict[str, Tensor] = field(default_factory=dict)
+    """For each observable, an estimate of the absolute error of each of its values. Without
+    ``atol`` it is a bound that follows from the wave's error. That is known for the expectation of
+    a function or of an operator without momenta, and is NaN for other records."""
+
+    def __post_init__(self) -> None:
+        unknown = {
+            key: torch.full(v.shape, math.nan, dtype=torch.float64, device=v.device)
+            for key, v in self.records.items()
+            if key not in self.errors
+        }
+        object.__setattr__(self, "errors", {**unknown, **self.errors})
+
+    def plot(self, *names: str, ax: "Axes | None" = None, **style: object) -> "Axes":
+        """Draw the records against time, each in the band of its errors; or only those `names`.
+
+        Each component of a record gets a line, and so does an imaginary part that exceeds the
+        error. `style` goes to ``ax.plot``.
+        """
+        if unknown := [name for name in names if name not in self.records]:
+            raise ValueError(f"there is no record {unknown[0]!r}, only {list(self.records)}")
+        chosen = {key: (self.records[key], self.errors[key]) for key in names or self.records}
+        return cast("Axes", upward.records_plotter()(self.times, chosen, ax, style))
 
     @classmethod
     def load(cls, checkpoint: str | PathLike[str]) -> "Trajectory":
@@ -115,25 +140,6 @@ def stacked(
     return Trajectory(from_numpy([row.time for row in rows], CPU), records, state, interrupted)
 
 
-def as_observers(
-    observe: Mapping[str, Callable[..., Values] | Operator | SeparatedFunction],
-) -> dict[str, Callable[..., Values]]:
-    """Check what the user wants to record, and return each as a callable of the state."""
-    check_type(observe, Mapping, "observe", '{"norm": lambda u: u.norm()}')
-    observers: dict[str, Callable[..., Values]] = {}
-    for key, given in observe.items():
-        if isinstance(given, (Operator, SeparatedFunction, MatrixPotential)):
-            observers[key] = partial(upward.averager(), V=given)
-        elif callable(given):
-            observers[key] = given
-        else:
-            raise TypeError(
-                f"observe[{key!r}] must be a callable of the state or an Operator, "
-                f"got {given!r:.80}"
-            )
-    return observers
-
-
 def _as_record(value: Any, name: str) -> Tensor:
     """Return an observed `value` as a tensor, in which masked entries are NaN.
 
@@ -171,7 +177,11 @@ class Keeper:
 class Recorder:
     """Observes the states of a run, and keeps its checkpoint up to date."""
 
-    def __init__(self, plan: RunPlan, observers: Mapping[str, Callable[..., Values]]) -> None:
+    def __init__(
+        self, plan: RunPlan, observers: Mapping[str, Callable[..., Values]], accounts: bool
+    ) -> None:
+        self.accounts, self._wants_accounts = list[Account](), accounts
+        """The errors of the wave at each new row, if `accounts` were asked for."""
         self._plan, self._observers, self._keeper = plan, observers, Keeper()
         self._file, self._rows = plan.file, list(plan.rows)
         self._shapes = {
@@ -205,7 +215,9 @@ class Recorder:
         """Observe `u` if it is at the plan's next time, and in any case save it."""
         done, goals = len(self._rows) - self._earlier, self._plan.goals
         if done < len(goals) and goals[done] == u.time:
-            self._rows.append(self._row(u))
+            row, errors = self._row(u), [errors_of(joined(u))] if self._wants_accounts else []
+            self._rows.append(row)
+            self.accounts += errors
         if self._file is not None:
             self._keeper.attempt(partial(self._file.keep, u, self._rows), f" at t = {u.time:g}")
 

@@ -93,10 +93,10 @@ _LEAST_HINT_OVERLAP = 1e-3
 """The user's hint sets the phase of a state if their overlap is at least this number."""
 
 
-def _check_bounded(potential: Potential, given: Given) -> None:
+def _check_bounded(problem: Problem, given: Given) -> None:
     """Check that there is a lowest state. `given` is the potential as the user wrote it."""
-    if potential.has_momenta and (axis := potential.floor.runaway) is not None:
-        axis -= given.levels > 0
+    if problem.potential.has_momenta and (axis := problem.potential.floor.runaway) is not None:
+        axis = problem.users_axis(axis) - (given.levels > 0)
         terms = given.terms_on(axis)
         raise ValueError(
             f"the Hamiltonian has no lowest state: on axis {axis} "
@@ -149,7 +149,7 @@ def lowest_states(
     """
     potential, given = problem.potential, system.potential
     _check_count(count, potential)
-    _check_bounded(potential, given)
+    _check_bounded(problem, given)
     if settings.h is not None:
         points = np.diff(sides(potential.box))[:, 0] / problem.grid_steps(settings)
         most = _MOST_GRID.get(len(potential.continuous), _MOST_GRID_IN_MANY)
@@ -172,9 +172,8 @@ def lowest_states(
         problem.metadata(0.0),
     )
     energies = [state.energy for state in found]
-    imaginary = imaginary_part(
-        system.at(0.0, settings.tol, potential.device).terms, potential.stiffnesses
-    )
+    whole = system.at(0.0, settings.tol, potential.device).in_order(problem.order)
+    imaginary = imaginary_part(whole.terms, potential.stiffnesses)
     states, accounts, units = [], [], []
     for k, state in enumerate(found):
         train, lost = _rounded(state.train, eps, settings.max_rank)

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from ...._accuracy import Account
 from ...._domains.box import BoxDomain
 from ...._functions.expansion import Expansion
-from ...._functions.profiles import as_train, check_variables, weighted_train
+from ...._functions.profiles import as_train, weighted_train
 from ...._functions.term import Term
 from ..model.problem import Problem
 
@@ -29,9 +29,8 @@ class Starts(NamedTuple):
 
 
 @torch.no_grad()
-def as_start(function: Expansion, box: BoxDomain, hidden_axes: int) -> Term:
+def as_start(function: Expansion, box: BoxDomain) -> Term:
     """Return what the user gave as ``initial``, as a train on the `box` of the problem."""
-    check_variables(function, box, hidden_axes, "initial")
     if not weighted_train(start := as_train(function, box)).norm().mantissa:
         raise ValueError("initial is zero in the box of the potential; give another start")
     return start

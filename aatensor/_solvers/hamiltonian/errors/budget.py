@@ -29,6 +29,10 @@ _LOW_RANK = 20
 """Above this `max_rank`, `_LOOSEST` is lowered in inverse proportion. So a user who raises
 `max_rank` to test convergence tests the steps and the bases too."""
 
+_ON_A_RUNG = 1.2
+"""On a rung of a ladder, this multiple of `tol` takes the place of `_LOOSEST`. So each rung has
+finer bases and steps than the last, whatever its ranks lose."""
+
 _BESIDE_THE_RANKS = 0.7
 """Once `tol` is lost, the bases may add this share of the error that has lost it, since larger
 bases are what costs most time."""
@@ -52,6 +56,7 @@ class ErrorBudget:
         self.settings, self.ledger, self.horizon = settings, ledger, horizon
         self.travelled = 0.0
         self._loosest = _LOOSEST * min(1.0, _LOW_RANK / (settings.max_rank or 1))
+        self._loosest = _ON_A_RUNG * settings.tol if settings.rung else self._loosest
         self._ahead = 0.0
         """Half of the error that `max_rank` is likely to cause in the rest of the run."""
         self._trial_edge = 0.0

@@ -23,6 +23,9 @@ from ..model.equation import Equation
 from ..model.settings import Settings
 from .residual import EDGE, RANKS_CAPPED, Judgement, edge_account
 
+REFINED = "the error that atol allowed"
+"""The cause under which a rung of a ladder lists all the errors that a finer rung would lower."""
+
 _STEP = "the time step is too large"
 _GAIN = "the potential amplifies, and with the wave its errors; use a shorter time or less gain"
 _EARLIER = "the earlier parts of this run have used up the tolerance; give all times to the first"
@@ -193,7 +196,11 @@ class Ledger:
         share = max(self.share, self.share_of(state) if self.absorbs else 0.0)
         own = self._own() + Account.of(rounding * share, local=False)
         tolerance, growth = self.settings.tolerance, 1 / max(share, TINY)
-        if self.absorbs:
+        if self.settings.rung:
+            rest = own.where(lambda entry: entry.cause != EDGE).total * growth
+            shared = own.where(lambda entry: entry.cause == EDGE) + self._inherited()
+            account = shared.scaled(growth) + Account.of(rest, REFINED, local=False, chosen=True)
+        elif self.absorbs:
             # Then `tol` is relative to the largest norm, so that is what the user accepted.
             entries = tolerance.carried(own, self._inherited()).entries
             account = Account(
@@ -217,7 +224,7 @@ class Ledger:
         growth = 1 / max(self.share, TINY) if returned and not self.absorbs else 1.0
         own, inherited = self._own().scaled(growth), (self._inherited() + foreseen).scaled(growth)
         tolerance, errors = self.settings.tolerance, own + inherited
-        if tolerance.excess(own, inherited) <= 1:
+        if self.settings.rung or tolerance.excess(own, inherited) <= 1:
             return
         if (before := self._warned) is not None and not (
             last

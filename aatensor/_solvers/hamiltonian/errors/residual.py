@@ -33,7 +33,7 @@ from ...._operators.potential import Floor
 from ..model.settings import LEAST_PACKET, UNNOTICED
 from ..spaces.space import Space, across_axes
 
-RANKS_CAPPED = "the wave needs more than max_rank; raise it"
+RANKS_CAPPED = "the wave needs more than max_rank; raise it, or give run an atol for its records"
 EDGE = (
     "the wave reaches the edge of the box; enlarge it, or add an absorbing_layer, or make that "
     "stronger"
@@ -91,7 +91,9 @@ class Measurement(NamedTuple):
         """
         spreads = [m.spread for m in self.space.potential.of_continuous(self.moments)]
         own = max(spreads + [packet.spread for packet in packets], default=0.0)
-        if not self.space.potential.has_momenta:
+        # Terms with momenta move a wave by themselves, and so do matrices along a ladder of levels.
+        potential, axes = self.space.potential, self.space.axes
+        if not potential.has_momenta and all(axes[j].is_complete for j in potential.discrete):
             return own
         return max(own, self.residual.deviation / math.sqrt(len(self.moments)))
 

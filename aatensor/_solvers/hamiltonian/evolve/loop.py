@@ -17,20 +17,23 @@ one, and the public classes read the wave at each from `Route.result` or `Route.
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import torch
 
 from ...._accuracy import Account
+from ...._domains.box import BoxDomain
 from ...._functions.expansion import Expansion
 from ...._functions.film import Film
 from ...._functions.finite import FiniteBasis, term_of
 from ...._functions.metadata import Metadata
 from ...._functions.snapshot import Snapshot
+from ...._functions.train_snapshot import TrainSnapshot
 from ...._linalg.threads import threads_for
 from ...._networks.dense import DenseState
 from ...._networks.state import State
+from ...._networks.train import TrainState
 from ..errors.budget import ErrorBudget
 from ..errors.ledger import Ledger
 from ..model.equation import Equation
@@ -46,6 +49,9 @@ in the same step."""
 _MOST_STACKED = 2**16
 """The most coordinates of the states whose observables are worked out together. An array of this
 size stays in the processor's cache."""
+
+_MOST_IN_A_TRAIN = 100
+"""The largest basis in which the observables of a tensor train are read from its coordinates."""
 
 
 class Moment(NamedTuple):
@@ -151,50 +157,59 @@ class Route(ABC, Generic[Plan, Trial]):
 
     def result(self) -> Expansion:
         """Return the wave of `moment` as a rounded tensor train, with its errors."""
-        moment = self.moment
-        train, lost = moment.state.train(RESULT * self.settings.tol)
-        account, term = self.ledger.carried(moment.state, lost), term_of(moment.axes, train)
+        return self._rounding(self.moment, self.ledger)()
+
+    def _rounding(self, moment: Moment, ledger: Ledger) -> "partial[Expansion]":
+        """Return a function that makes the result for a `moment`, without holding the run."""
         metadata = self.equation.metadata(moment.time, moment.state.log_norm)
-        return Expansion((term,), self.equation.box, account, metadata)
+        eps = RESULT * self.settings.tol
+        return partial(_rounded, moment, self.equation.box, eps, ledger, metadata)
 
-    def snapshot(self) -> Snapshot | None:
-        """Return the result as dense coordinates, from which observables are read without a tensor
-        train; or None if the state or its bases do not allow that to be quick.
+    def snapshot(self) -> Snapshot | TrainSnapshot | None:
+        """Return the result as coordinates, from which observables are read without making a
+        function of them; or None if the bases do not allow that to be quick.
 
-        The states at the next goals that have already been passed are stacked with this one, so
-        that their observables are worked out together.
+        If the state is dense, those at the next goals that have already been passed are stacked
+        with it, so that their observables are worked out together.
         """
-        moment, equation = self.moment, self.equation
+        moment, box = self.moment, self.equation.box
         if moment.time in self._snapshots:
             return self._snapshots.pop(moment.time)
-        if not isinstance(moment.state, DenseState):
+        ledger = copy.copy(self.ledger)
+        if isinstance(state := moment.state, TrainState):
+            if max(axis.size for axis in moment.axes) > _MOST_IN_A_TRAIN:
+                return None
+            made, errors = self._rounding(moment, ledger), cache(partial(_settled, ledger, state))
+            return TrainSnapshot(
+                state.cores, moment.axes, box, state.exponent, made.args[-1], made, errors
+            )
+        if not all(axis.is_quick for axis in moment.axes) or self.equation.problem.order:
             return None
-        if not all(axis.is_quick for axis in moment.axes):
-            return None
-        ahead = (
-            self.passed[::-1][: _MOST_STACKED // moment.state.values.numel()] if self._shown else []
-        )
-        moments, eps = [moment, *ahead], RESULT * self.settings.tol
+        most = _MOST_STACKED // state.arrays[0].numel()
+        moments = [moment, *(self.passed[::-1][:most] if self._shown else [])]
         values = torch.stack([cast(DenseState, other.state).values for other in moments])
-        film, ledger = Film(values, moment.axes, equation.box), copy.copy(self.ledger)
-        self._snapshots = {}
-        for k, (time, state, _) in enumerate(moments):
-            metadata = equation.metadata(time, state.log_norm)
-            function = partial(_rounded, film, k, state.exponent, eps, ledger, metadata)
-            self._snapshots[time] = Snapshot(film, k, state.exponent, metadata, function)
+        film, self._snapshots = Film(values, moment.axes, box), {}
+        for k, other in enumerate(moments):
+            row = DenseState(other.state.exponent, 0.0, values[k])
+            made = self._rounding(other._replace(state=row), ledger)
+            # Unless the norm changes, all the states of a film have the same errors.
+            if not k or ledger.absorbs:
+                errors = cache(partial(_settled, ledger, row))
+            snapshot = Snapshot(film, k, row.exponent, made.args[-1], made, errors)
+            self._snapshots[other.time] = snapshot
         return self._snapshots.pop(moment.time)
 
 
+def _settled(ledger: Ledger, state: State) -> Account:
+    """Return the errors of a `state` that is not rounded."""
+    found = ledger.carried(state, 0.0)
+    return found if isinstance(found, Account) else found.settled()
+
+
 def _rounded(
-    film: Film,
-    index: int,
-    exponent: float,
-    eps: float,
-    ledger: Ledger,
-    metadata: Metadata,
+    moment: Moment, box: BoxDomain, eps: float, ledger: Ledger, metadata: Metadata
 ) -> Expansion:
-    """Return one state of a `film` as a tensor train that is rounded to `eps`, with its errors."""
-    state = DenseState(exponent, 0.0, film.values[index])
-    train, lost = state.train(eps)
-    terms = (term_of(film.axes, train),)
-    return Expansion(terms, film.domain, ledger.carried(state, lost), metadata)
+    """Return the wave of a `moment` as a tensor train that is rounded to `eps`, with its errors."""
+    train, lost = moment.state.train(eps)
+    terms = (term_of(moment.axes, train),)
+    return Expansion(terms, box, ledger.carried(moment.state, lost), metadata)

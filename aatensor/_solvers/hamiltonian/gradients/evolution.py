@@ -158,7 +158,9 @@ class _Adjoint:
         self, problem: Problem, plain: Problem, settings: Settings, start: float, times: Tensor
     ) -> None:
         self._plain, self._start, self._box = plain, start, plain.terms.box
-        self._settings = replace(settings, progress=False, spent=0.0, tol_share=1.0)
+        self._settings = replace(
+            settings, progress=False, spent=0.0, tol_share=1.0, axis_order=plain.order
+        )
         self._times, self._initial = times.clone(), problem.initial
         pushes = [
             p for p in problem.sources if p.factor.series.requires_grad or has_gradient(p.function)

@@ -15,6 +15,8 @@ Feature: TypeAlias = Literal[
     "levels",
     "given bases",
     "source",
+    "atol",
+    "given steps",
     "many axes",
     "ranks of a run",
     "eigenstates",
@@ -24,6 +26,10 @@ Feature: TypeAlias = Literal[
 ]
 
 _REFUSED: dict[tuple[Feature, Feature], tuple[type[Exception], str]] = {
+    ("atol", "given steps"): (
+        ValueError,
+        "with atol the solver must be free to refine its steps; leave out dt and h",
+    ),
     ("levels", "source"): (TypeError, "a source cannot be given with coupled levels"),
     ("given bases", "source"): (
         TypeError,

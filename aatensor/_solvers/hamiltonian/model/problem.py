@@ -26,7 +26,8 @@ from ...._domains.intervals import Interval, on_clock
 from ...._functions.adjoint import split
 from ...._functions.devices import detached
 from ...._functions.expansion import Expansion
-from ...._functions.metadata import Kinetic, Metadata
+from ...._functions.metadata import BathModes, Kinetic, Metadata
+from ...._functions.order import Order, arranged, in_order, moves_between
 from ...._inputs.checks import as_float, per_axis
 from ...._operators.nonlinearity import Nonlinearity
 from ...._operators.potential import Potential
@@ -66,6 +67,10 @@ class Problem:
     """The relative error of separating a potential that was given as a callable of time."""
     source_error: Account = Account()
     """The relative error of separating a source that was given as a callable of time."""
+    order: Order = ()
+    """If the axes have been reordered: for each, its number in the user's order."""
+    baths: BathModes | None = None
+    """The modes that have been added for baths, which are the last axes in the user's order."""
 
     requires_grad = False
     """Tells the cache that `potential` has no gradient, whatever the `terms` have."""
@@ -103,9 +108,28 @@ class Problem:
 
     def metadata(self, time: float) -> Metadata:
         """Return the metadata of a result at `time`: its masses, hbar and periodic axes."""
-        return Metadata(
-            "wave", False, time, self.mass, self.hbar, (), self.rings, self.kinetic(time)
+        found = Metadata("wave", False, time, self.mass, self.hbar, (), self.rings)
+        return replace(found, kinetic=self.kinetic(time), order=self.order, baths=self.baths)
+
+    def in_order(self, order: Order) -> "Problem":
+        """Return the same problem with its axes in another `order`, and its data in that too."""
+        data = [f for f in (self.initial, *(f for _, f in self.sources)) if f is not None]
+        if all(own == order for own in (self.order, *(f.metadata.order for f in data))):
+            return self
+        moves = moves_between(self.order, order, self.box.ndim)
+        return replace(
+            self,
+            terms=self.terms if order == self.order else self.terms.moved(moves),
+            mass=tuple(arranged(self.mass, moves)) if self.mass[1:] else self.mass,
+            boundaries=tuple(arranged(self.boundaries, moves)),
+            initial=self.initial and in_order(self.initial, order),
+            sources=[Push(v, in_order(f, order)) for v, f in self.sources],
+            order=order,
         )
+
+    def users_axis(self, j: int) -> int:
+        """Return the user's number of axis `j`, in which any hidden axis still counts."""
+        return self.order[j] if self.order else j
 
     def admit(self, feature: Feature, detail: object = None) -> None:
         """Raise an error if the problem cannot have this `feature`. Its message may show

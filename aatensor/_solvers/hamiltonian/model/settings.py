@@ -10,6 +10,7 @@ numbers, and it errs by its time steps, its windows and its bands.
 from dataclasses import dataclass
 
 from ...._accuracy import Account, Tolerance
+from ...._functions.order import places
 
 # The shares leave room for the errors of the inputs, and for what reaches an open edge of the box.
 STEPS = 0.25
@@ -61,10 +62,17 @@ class Settings:
     hidden_axes: int = 0
     """The number of first axes that the user does not count: 1 for the levels of a
     `VectorFunction`."""
+    axis_order: tuple[int, ...] = ()
+    """The `Problem.order` of the problem that is being solved."""
     tol_share: float = 1.0
     """The share of the user's tolerance that the work aims at."""
     spent: float = 0.0
     """The error of the earlier parts of a run that is resumed."""
+    rung: str | None = None
+    """If the run is one of a ladder that converges the records: its label on the progress bar. Such
+    a run does not warn of its wave's error, and keeps its aims when the ranks cannot follow."""
+    spare: int = 0
+    """How many times the first bases are enlarged beyond what the data need."""
 
     @property
     def tol(self) -> float:
@@ -77,5 +85,5 @@ class Settings:
         The message names the result as `what`, and numbers the axes as the user does.
         """
         last = max((entry.axis or 0 for entry in (own + inherited).entries), default=0)
-        kept = range(self.hidden_axes, last + 1)
+        kept = places(self.axis_order, last + 1)[self.hidden_axes :]
         self.tolerance.check(own.keeping_axes(kept), inherited.keeping_axes(kept), what)

@@ -17,8 +17,9 @@ from ...._domains.box import BoxDomain, for_each_axis
 from ...._functions.devices import common_device, on_device
 from ...._functions.expansion import Expansion
 from ...._functions.profiles import check_variables
-from ...._functions.separated import expansion_of, from_snapshot, wrap
+from ...._functions.separated import expansion_of, from_snapshot, stored_of, wrap
 from ...._functions.snapshot import Snapshot
+from ...._functions.train_snapshot import TrainSnapshot
 from ...._functions.vector import WaveFunction, coordinates_in, function_in, joined, on_levels
 from ...._inputs.arrays import CPU
 from ...._operators.nonlinearity import MOST_AXES, Nonlinearity
@@ -63,11 +64,11 @@ class System:
     def inward(self, u: WaveFunction, name: str) -> Expansion:
         """Return a user's wave `u`, which messages call `name`, as the solver holds it."""
         frame = self.potential.frame
-        return expansion_of(joined(u) if frame is None else coordinates_in(frame, u, name))
+        return stored_of(joined(u) if frame is None else coordinates_in(frame, u, name))
 
-    def outward(self, state: Expansion | Snapshot) -> WaveFunction:
+    def outward(self, state: Expansion | Snapshot | TrainSnapshot) -> WaveFunction:
         """Return a `state` of the solver as the user gets it: the inverse of `inward`."""
-        function = from_snapshot(state) if isinstance(state, Snapshot) else wrap(state)
+        function = wrap(state) if isinstance(state, Expansion) else from_snapshot(state)
         if (frame := self.potential.frame) is None:
             return on_levels(function) if self.hidden_axes else function
         # Cores do not tell the masses, so an observable that needs them warns.

@@ -11,6 +11,7 @@ number. The costs are rough counts of work. A poor choice costs time, and no acc
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -32,6 +33,9 @@ from .windows import Tails, WindowPlanner
 
 _MOST_AXES = 3
 """On more axes than this, a grid is taken only if the user asks for it."""
+
+_USUAL_BASIS = 16
+"""About the number of functions in the basis of an axis."""
 
 _DATA_LEVEL = 1e-2
 """The tails of the data count down to this share of `tol`."""
@@ -145,6 +149,15 @@ def _drifts_are_exact(planner: WindowPlanner) -> bool:
     if drifts is None or planner.equation.settings.h is not None:
         return False
     return not (drifts.any(0) & np.equal(planner.boundaries, "wall")).any()
+
+
+def is_large(counts: Sequence[int]) -> bool:
+    """Whether a wave is likely to be a tensor train, if its axes have these numbers of levels, and
+    0 where they are continuous."""
+    sizes = [_USUAL_BASIS for count in counts if not count]
+    return len(counts) > _MOST_AXES and not is_dense_size(
+        sizes, [*filter(None, counts)], None, False
+    )
 
 
 def takes_matrices(equation: Equation, settings: Settings) -> bool:

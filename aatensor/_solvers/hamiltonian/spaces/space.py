@@ -29,6 +29,7 @@ from ...._axes.grid import GridBasis
 from ...._axes.levels import LevelBasis
 from ...._axes.modes import MeshPlan, modes_for, plan_for
 from ...._axes.natural import natural_basis
+from ...._axes.problem import AxisProblem
 from ...._bases.polynomial import Polynomial
 from ...._cache import once_each, remembered
 from ...._functions.finite import term_of
@@ -49,6 +50,9 @@ from .mean_field import AxisProblems
 _UNCOUPLED_SHARE = 1e-2
 """Without a coupling a mode costs next to nothing, so the norm of the data that a basis may leave
 out is smaller by this factor."""
+
+_FEW_LEVELS = 6
+"""A discrete axis with at most this number of levels always has all of them in its basis."""
 
 
 class Space:
@@ -217,13 +221,24 @@ def space_for(
     potential = problem.potential
     every, cores = AxisProblems(problem).around(profiles, horizon)
     level /= math.sqrt(potential.ndim)
+    discrete = [(every[j], profiles[j]) for j in potential.discrete]
     problems, profiles = potential.of_continuous(every), potential.of_continuous(profiles)
 
     def made_of(continuous: Sequence[AxisBasis], cores: Sequence[Tensor] | None) -> Space:
         holds_potential = all(axis.holds_potential for axis in continuous)
-        discrete = [every[j] for j in potential.discrete]
-        levels = once_each(partial(LevelBasis, holds_potential=holds_potential), discrete)
-        return Space(potential, cores, potential.in_order(continuous, levels))
+        sizes, counts = [axis.size for axis in continuous], [*filter(None, potential.counts)]
+        is_train = not is_dense_size(sizes, counts, settings.max_rank, False)
+        whole = cache(partial(LevelBasis, holds_potential=holds_potential))
+
+        def on_levels(own: AxisProblem, profile: Polynomial) -> AxisBasis:
+            is_many = horizon and is_train and own.length > _FEW_LEVELS
+            return whole(own).holding(profile, level) if is_many else whole(own)
+
+        levels = once_each(on_levels, *zip(*discrete, strict=True)) if discrete else []
+        axes = potential.in_order(continuous, levels)
+        for _ in range(settings.spare):
+            axes = once_each(lambda axis: axis.roomier(), axes)
+        return Space(potential, cores, axes)
 
     if settings.h is not None and problems:
         steps = potential.of_continuous(problem.grid_steps(settings))

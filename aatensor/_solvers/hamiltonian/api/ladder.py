@@ -1,0 +1,235 @@
+"""`Ladder`: repeat a run ever more finely, until its records are within ``atol``.
+
+Records converge long before the wave does. So with ``atol``, `HamiltonianSolver.run` does not ask
+for an accurate wave. It makes a series of ordinary runs, the *rungs*, and ``errors/records.py``
+reads the error of the records from their changes. Two runs that share a fault would agree, so each
+rung refines everything: it lowers the tolerance, which sets the bases and the steps, and it raises
+the limit on the ranks.
+
+No rung can refine the box or the inputs. Those *shared* errors are taken from the wave's own
+account, and are added to the errors of the records.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._accuracy import Account, Tolerance, warn
+from ...._functions.vector import places_of
+from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from ...._inputs.checks import as_positive
+from ..errors.ledger import REFINED
+from ..errors.records import from_gaps
+from ..model.settings import Settings
+from .observers import Observer
+from .trajectory import Trajectory
+
+_FIRST_RANK, _RANK_FACTOR = 4, 1.5
+"""The limit on the ranks of the first rung, and the factor by which it rises."""
+
+_FIRST_TOL, _TOL_FACTOR = {True: 0.3, False: 0.03}, {True: 0.55, False: 0.3}
+"""The tolerance of the first rung, and the least factor by which it falls: with a limit on the
+ranks, and without. Without one, a rung costs little more than the last, and so strides further."""
+
+_LONGEST_STRIDE, _FINEST_TOL = 1e-2, 1e-12
+"""The most by which the tolerance falls at once, and the least tolerance."""
+
+_BELOW_THE_ESTIMATE = 2
+"""A rung whose wave was much better than its tolerance counts as having had this multiple of its
+error as the tolerance. Otherwise the next rung might repeat it exactly."""
+
+
+class Rung(NamedTuple):
+    """One finished run of the ladder, as plain values that a checkpoint can hold."""
+
+    tol: float
+    rank: int | None
+    """The limit on its ranks."""
+    is_capped: bool
+    """Whether a bond has reached that limit."""
+    estimate: float
+    """The error of its wave that finer rungs can lower."""
+    shared: Array
+    """At each time, the error of its wave that no rung can lower."""
+    cause: str
+    """The main cause of the `shared` error."""
+    records: dict[str, Tensor]
+
+    @classmethod
+    def of(cls, settings: Settings, run: Trajectory, accounts: Sequence[Account]) -> "Rung":
+        """Return the rung of a `run`, whose waves had these `accounts` of errors."""
+        shared = [own.where(lambda entry: entry.cause != REFINED) for own in accounts]
+        refined = (own.total - part.total for own, part in zip(accounts, shared, strict=True))
+        worst = max(shared, key=lambda own: own.total, default=Account())
+        entries = worst.keeping_axes(places_of(run.state)).entries
+        return cls(
+            settings.tol,
+            settings.max_rank,
+            max(run.state.ranks) >= (settings.max_rank or math.inf),
+            max(refined, default=0.0),
+            np.array([own.total for own in shared]),
+            f"The likely cause{entries[0]}" if entries else "",
+            run.records,
+        )
+
+
+Climb: TypeAlias = Callable[[Settings], tuple[Trajectory, Sequence[Account]]]
+"""Makes one run with the given settings, and returns it with the errors of its wave at each
+time."""
+
+
+def as_atol(atol: object, names: Sequence[str]) -> dict[str, float]:
+    """Check the user's `atol`, and return one for each record. A record that it leaves out has an
+    infinite one."""
+    if not names or (isinstance(atol, Mapping) and not atol):
+        raise ValueError("atol is a tolerance for records, so observe and atol must name some")
+    if not isinstance(atol, Mapping):
+        return dict.fromkeys(names, as_positive(atol, "atol"))
+    if unknown := [key for key in atol if key not in names]:
+        raise ValueError(f"atol names {unknown[0]!r}, but observe has only {list(names)}")
+    return {k: as_positive(atol[k], f"atol[{k!r}]") if k in atol else math.inf for k in names}
+
+
+class Ladder:
+    """The `rungs` that are finished, and the `best` trajectory that they give."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        atol: Mapping[str, float],
+        observers: Mapping[str, Observer],
+        limits_ranks: bool,
+    ) -> None:
+        """`settings` are the user's. `limits_ranks` says that the wave is a tensor train."""
+        self._settings, self._atol, self._observers = settings, atol, observers
+        self._limits_ranks = limits_ranks or settings.max_rank is not None
+        self.rungs: list[Rung] = []
+        self.best: Trajectory | None = None
+
+    def climbed(self, climb: Climb, keep: Callable[[], None]) -> Trajectory:
+        """Add rungs until the records are within `atol`, and warn if they cannot be brought there.
+        `keep` is called after each finished rung."""
+        obstacle = None
+        while self.best is None or (self._excess() > 1 and not (obstacle := self._obstacle())):
+            run, accounts = climb(settings := self._next())
+            if run.interrupted:
+                self._take_partial(Rung.of(settings, run, accounts), run)
+                obstacle = "The run was interrupted; with a checkpoint, resume=True keeps its rungs"
+                break
+            self.take([*self.rungs, Rung.of(settings, run, accounts)], run)
+            keep()
+        assert self.best is not None
+        if obstacle:
+            self._warn(obstacle)
+        return self.best
+
+    def take(self, rungs: Sequence[Rung], last: Trajectory) -> None:
+        """Stand on the `rungs`, of which the `last` gave that trajectory."""
+        self.rungs, self.best = list(rungs), last
+        self.best = replace(last, errors=self._errors(self.rungs))
+
+    def _take_partial(self, rung: Rung, run: Trajectory) -> None:
+        """Use the records of an interrupted rung as far as they reach."""
+        if (best := self.best) is None:
+            self.best = run
+            self.best = replace(run, errors=self._errors([rung]))
+            return
+        count = len(run.times)
+        records, errors = dict(best.records), dict(best.errors)
+        for key, error in self._errors([*self.rungs, rung]).items() if count else ():
+            records[key] = torch.cat([run.records[key], records[key][count:]])
+            errors[key] = torch.cat([error, errors[key][count:]])
+        self.best = replace(best, records=records, errors=errors, interrupted=True)
+
+    def _parts(self, rungs: Sequence[Rung], key: str) -> tuple[Array, Array]:
+        """Return the errors of one record on the last of the `rungs`: that from the gaps, and the
+        shared one."""
+        assert self.best is not None
+        shared, estimates = rungs[-1].shared, [rung.estimate for rung in rungs]
+        values = [to_numpy(rung.records[key])[: len(shared)] + 0.0 for rung in rungs[-3:]]
+        largest = np.nan_to_num(abs(values[-1])).max(initial=0)
+        size = max(largest, self._observers[key].spread(self.best.state))
+        column = shared.reshape(-1, *[1] * (values[-1].ndim - 1))
+        return from_gaps(values, estimates), 2 * column * size + 0 * np.nan_to_num(abs(values[-1]))
+
+    def _errors(self, rungs: Sequence[Rung]) -> dict[str, Tensor]:
+        records = rungs[-1].records
+        return {k: from_numpy(sum(self._parts(rungs, k)), records[k].device) for k in records}
+
+    def _excess(self, part: int | None = None) -> float:
+        """Return the largest ratio of an error to its `atol`: of the whole error, or of one of the
+        `_parts`."""
+        found = [0.0]
+        for key, atol in self._atol.items():
+            parts = self._parts(self.rungs, key)
+            error = parts[0] + parts[1] if part is None else parts[part]
+            found += [float(error.max(initial=0)) / atol] if atol < math.inf else []
+        return max(found)
+
+    def _obstacle(self) -> str | None:
+        """Return the reason why further rungs would be of no use, if there is one."""
+        last, shared = self.rungs[-1], self._excess(1)
+        if shared > 1 and self._excess(0) < shared:
+            return last.cause
+        if last.is_capped and last.rank == self._settings.max_rank:
+            return f"The likely cause: the records need more than max_rank={last.rank}; raise it"
+        if last.tol <= _FINEST_TOL and not last.is_capped and len(self.rungs) > 2:
+            return "The likely cause: the records are too sensitive for floating-point numbers"
+        return None
+
+    def _next(self) -> Settings:
+        """Return the settings of the next rung."""
+        tol, label = _FIRST_TOL[self._limits_ranks], f"rung {len(self.rungs) + 1}"
+        if self.rungs:
+            last, factor = self.rungs[-1], _TOL_FACTOR[self._limits_ranks]
+            if len(self.rungs) > 1:
+                gap = self._last_gap()
+                label += f", gap {gap:.1f} atol"
+                if not last.is_capped:
+                    factor = float(np.clip(1 / max(gap, TINY), _LONGEST_STRIDE, factor))
+            tol = min(last.tol, _BELOW_THE_ESTIMATE * last.estimate) * factor
+            tol = max(tol, last.tol * _LONGEST_STRIDE, _FINEST_TOL)
+        tolerance = Tolerance(tol, asked=True)
+        spare = len(self.rungs) * self._limits_ranks
+        return replace(
+            self._settings, tolerance=tolerance, max_rank=self._rank(), rung=label, spare=spare
+        )
+
+    def _last_gap(self) -> float:
+        """Return the largest change of a record between the last two rungs, over its `atol`."""
+        before, last = (rung.records for rung in self.rungs[-2:])
+        gaps = (
+            (abs(to_numpy(last[k]) + 0.0 - to_numpy(before[k])), a) for k, a in self._atol.items()
+        )
+        return max(float(np.nan_to_num(gap).max(initial=0)) / atol for gap, atol in gaps)
+
+    def _rank(self) -> int | None:
+        """Return the limit on the ranks of the next rung. The user's `max_rank` is reached by a
+        whole stride, and not before the third rung."""
+        if not self._limits_ranks:
+            return None
+        last = self.rungs[-1].rank if self.rungs else None
+        if (most := self._settings.max_rank) is None:
+            return round(_RANK_FACTOR * last) if last else _FIRST_RANK
+        ranks = [most]
+        while len(ranks) < 3 or ranks[-1] > _RANK_FACTOR * _FIRST_RANK:
+            ranks.append(max(min(round(ranks[-1] / _RANK_FACTOR), ranks[-1] - 1), 1))
+        return min((rank for rank in ranks if rank > (last or 0)), default=most)
+
+    def _warn(self, obstacle: str) -> None:
+        """Say up to which time the records hold."""
+        assert self.best is not None
+        times, first, news = self.best.times.tolist(), len(self.best.times), ""
+        for key, atol in self._atol.items():
+            errors = to_numpy(self.best.errors[key]).reshape(len(times), -1 if times else 0)
+            if len(late := np.flatnonzero((errors > atol).any(1))) and late[0] < first:
+                first, worst = int(late[0]), errors.max()
+                size = f"about {worst:.0e}" if worst < math.inf else "unknown, with so few rungs"
+                news = f"the record {key!r} may miss atol={atol:g}: its error is {size}. "
+        reach = f"hold up to t = {times[first - 1]:g}" if first else "are not known to hold at all"
+        warn(f"{news}The records {reach}. {obstacle}")

@@ -1,0 +1,55 @@
+"""The error of a run's records, from how they change between the rungs of a ladder of runs.
+
+``api/ladder.py`` repeats a run with ever higher ranks, larger bases and shorter steps; each repeat
+is a *rung*. The *gap* of a record is the modulus of its change from one rung to the next. If the
+error at least halves from rung to rung, the gap is a bound on the finer rung's error. Three things
+are added to make it one in practice:
+
+- A gap passes through zero at times when the error does not. So each time gets the largest gap up
+  to a little beyond it.
+- Two rungs may agree by chance. So a share of the gap before them counts too.
+- If the gaps fall slowly, the sum of those that are still to come exceeds the last one.
+
+Errors that all rungs share, such as that of the box, show in no gap. `ladder.py` adds them.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...._inputs.arrays import TINY, Array
+
+_AHEAD = 0.15
+"""A time gets the gaps of this share of the later times, as well as those of all earlier ones."""
+
+_EARLIER_GAP = 1 / 4
+"""The share of the last gap but one that counts, since the error falls by about this factor in two
+rungs. The share is less if the wave's own error has fallen by more."""
+
+_SLOWEST = 0.7
+"""The gaps that are still to come are taken to fall at least by this factor from rung to rung."""
+
+
+def from_gaps(values: Sequence[Array], estimates: Sequence[float]) -> Array:
+    """Return the error of the last of the `values`, which are one record on each rung, with the
+    time as first index. `estimates` are the errors of the rungs' waves. The error is infinite if
+    there are fewer than three rungs."""
+    if len(values) < 3:
+        return np.full(values[-1].shape, math.inf)
+    before, last = _envelope(values[-2], values[-3]), _envelope(values[-1], values[-2])
+    ratio = np.minimum(last[-1:] / before[-1:].clip(TINY), _SLOWEST)
+    share = min(estimates[-1] / max(estimates[-3], TINY), _EARLIER_GAP)
+    return np.asarray(np.maximum(last * np.maximum(ratio / (1 - ratio), 1), share * before))
+
+
+def _envelope(first: Array, second: Array) -> Array:
+    """Return the largest gap up to a little beyond each time. A record that has no value on either
+    rung has no gap, and one that has a value on one rung alone has an infinite gap."""
+    same = (first == second) | (np.isnan(first) & np.isnan(second))
+    with np.errstate(invalid="ignore"):
+        gaps = np.where(
+            same, 0.0, np.nan_to_num(abs(first - second), nan=math.inf, posinf=math.inf)
+        )
+    later = np.minimum(np.arange(len(gaps)) + math.ceil(_AHEAD * len(gaps)), len(gaps) - 1)
+    return np.asarray(np.maximum.accumulate(gaps.clip(max=1 / math.sqrt(TINY)))[later])
