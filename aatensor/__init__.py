@@ -43,6 +43,7 @@ from ._solvers.fitting.extensions import Extension, HestenesExtension, NaturalEx
 from ._solvers.hamiltonian.api.solver import HamiltonianSolver
 from ._solvers.hamiltonian.api.split_step import SplitStepSolver
 from ._solvers.hamiltonian.api.trajectory import Trajectory
+from ._solvers.hamiltonian.baths.bath import Bath
 from ._solvers.hamiltonian.eigen.symmetry import Symmetry
 from ._solvers.sources.contour import ContourQuadrature
 from ._solvers.sources.quadrature import Quadrature
@@ -58,6 +59,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "Bases",
+    "Bath",
     "Boundary",
     "BoxDomain",
     "Breaks",

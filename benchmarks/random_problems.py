@@ -1,12 +1,13 @@
 """Hold the general solver to its promise on problems that are drawn at random.
 
     python benchmarks/random_problems.py SEED [COUNT] [FIRST] [--matter | --many | --discrete |
-    --gradients]
+    --gradients | --records | --baths]
 
 With ``--matter`` they are atoms, identical particles and condensates. With ``--many`` they are the
 lowest levels of 5 to 30 oscillators with strong links. With ``--discrete`` they have spins and
-other sites. With ``--gradients`` they are gradients alone, each timed against its value. Each
-problem that misses or warns is printed.
+other sites. With ``--gradients`` they are gradients alone, each timed against its value. With
+``--records`` they are runs on 6 to 30 axes, and with ``--baths`` systems in baths; both are held to
+``atol``. Each problem that misses or warns is printed.
 """
 
 import importlib
@@ -19,7 +20,8 @@ from threadpoolctl import threadpool_limits
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
-FAMILIES = {f"--{name}": f"drawn.{name}" for name in ("matter", "many", "discrete", "gradients")}
+NAMES = "matter", "many", "discrete", "gradients", "records", "baths"
+FAMILIES = {f"--{name}": f"drawn.{name}" for name in NAMES}
 
 MOST_FALSE_ALARMS = 0.05
 """The share of problems that may warn although they met their tolerance."""
@@ -46,6 +48,11 @@ def main(seed, count=1000, first=0, family="drawn"):
         f"{false} met tol. Error over tol: median {np.median(shares):.3f}, most {max(shares):.2f}. "
         f"Seconds: median {np.median(seconds):.2f}, most {max(seconds):.0f}."
     )
+    if len(ratios := np.array([r for found in outcomes for r in getattr(found, "ratios", ())])):
+        print(
+            f"The stated error is at least the true one at {(ratios >= 1).mean():.1%} of the times, "
+            f"and their median ratio is {np.median(ratios):.1f}."
+        )
     return int(silent > 0 or false > MOST_FALSE_ALARMS * count)
 
 

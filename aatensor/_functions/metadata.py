@@ -47,8 +47,8 @@ class BathModes(NamedTuple):
     """For each mode, the index of its bath in the solver's list."""
     energies: tuple[float, ...]
     couplings: tuple[float, ...]
-    error: float
-    """The relative error of the wave that the fit causes in that time."""
+    marks: tuple[float, ...]
+    """Some properties of the baths, by which a solver knows that they are its own."""
 
 
 @dataclass(frozen=True)

@@ -138,6 +138,11 @@ def _errors(function: Expansion, moves: Sequence[int], eps: float) -> Account:
 
 def in_one_order(functions: Sequence[Expansion]) -> list[Expansion]:
     """Return the `functions` in the order of the one that would be hardest to reorder."""
+    if len({modes[1:] for f in functions if (modes := f.metadata.baths)}) > 1:
+        raise ValueError(
+            "these waves have different modes for their baths, and cannot be combined. Compare "
+            "their observables, or make one from a state of the other's run"
+        )
     if len({function.metadata.order for function in functions}) == 1:
         return list(functions)
     order = max(functions, key=hardness).metadata.order

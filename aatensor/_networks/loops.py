@@ -32,8 +32,9 @@ _MOST_VECTORS = 40
 _FORECAST = 2
 """The safety factor on the next term of the error's bound, which is predicted from the last two."""
 
-_TAYLOR_TERMS = 19
-"""This number of terms gives the exponential of a matrix of norm 1 to all digits."""
+_TAYLOR_NORM, _TAYLOR_TERMS = 3, 30
+"""For a matrix with the first number as its norm, the second number of terms gives the exponential
+to all digits."""
 
 
 @compiled(f"{_M}({_M}, {_M})")
@@ -218,28 +219,58 @@ def _after(block: Sparse, left: Array, core: Array) -> Array:
     return _with_rows(out, count * rows)
 
 
-@compiled(f"{_M}({_M}, c16)")
-def _first_column(matrix: Array, rate: complex) -> Array:
-    """Return the first column of ``exp(rate matrix)``, by Taylor series over short steps."""
-    column = np.zeros((len(matrix), 1), np.complex128)
-    column[0, 0], steps = 1.0, int(abs(rate) * math.sqrt(_inner(matrix, matrix).real)) + 1
+@compiled(f"c16[::1]({_M}, i8, i8, c16)", _QUICK)
+def _first_column(matrix: Array, size: int, band: int, rate: complex) -> Array:
+    """Return the first column of ``exp(rate M)``, by Taylor series over short steps. ``M`` is the
+    corner of this `size` of a Hessenberg `matrix`, which has `band` diagonals above the main
+    one."""
+    centre, norm = 0j, 0.0
+    for i in range(size):
+        centre += matrix[i, i] / size
+    for i in range(size):
+        total = 0.0
+        for j in range(max(i - 1, 0), min(i + band + 1, size)):
+            total += abs(matrix[i, j] - centre * (i == j))
+        norm = max(norm, total)
+    steps = int(abs(rate) * norm / _TAYLOR_NORM) + 1
+    work, turn = np.zeros((3, size), np.complex128), cmath.exp(rate * centre / steps)
+    column, term, following = work[0], work[1], work[2]
+    column[0] = 1.0
     for _ in range(steps):
-        term = column
+        whole = 0.0
+        for i in range(size):
+            column[i] = term[i] = column[i] * turn
+            whole += term[i].real ** 2 + term[i].imag ** 2
         for k in range(1, _TAYLOR_TERMS):
-            term = _scaled(rate / steps / k, _times(matrix, term))
-            _add(column, 1.0, term)
-            if _inner(term, term).real < 1e-34 * _inner(column, column).real:
+            factor, square = rate / (steps * k), 0.0
+            for i in range(size):
+                value = -centre * term[i]
+                for j in range(max(i - 1, 0), min(i + band + 1, size)):
+                    value += matrix[i, j] * term[j]
+                following[i] = value = factor * value
+                column[i] += value
+                square += value.real**2 + value.imag**2
+            term, following = following, term
+            if square < 1e-34 * whole:
                 break
     return column
 
 
-@compiled(f"{_M}({_SPARSE}, {_M}, {_M}, {_M}, c16, f8, b1)")
+@compiled(f"{_M}({_SPARSE}, {_M}, {_M}, {_M}, c16, f8, b1, b1)")
 def _exponential(
-    block: Sparse, left: Array, right: Array, start: Array, rate: complex, eps: float, on_core: bool
+    block: Sparse,
+    left: Array,
+    right: Array,
+    start: Array,
+    rate: complex,
+    eps: float,
+    on_core: bool,
+    hermitian: bool,
 ) -> Array:
     """Return ``exp(rate A) start`` to the relative error `eps`, by Arnoldi's method with the bound
-    that `krylov.py` cites. ``A`` is the effective operator on a core or on a bond."""
-    vector, rest = start, 1.0
+    that `krylov.py` cites. ``A`` is the effective operator on a core or on a bond. If it is
+    `hermitian`, the method is that of Lanczos."""
+    vector, rest, band = start, 1.0, 1 if hermitian else _MOST_VECTORS
     while rest > 0:
         size = math.sqrt(_inner(vector, vector).real)
         if not size > 0:
@@ -254,36 +285,43 @@ def _exponential(
             shift = _inner(last, image) if k == 1 else shift
             _add(image, -shift, last)
             small = small if k < len(small) else _corner(small, 2 * k, 2 * k)
-            for j in range(k):
+            for j in range(max(k - 1 - band, 0), k):
                 small[j, k - 1] = _inner(basis[j], image)
                 _add(image, -small[j, k - 1], basis[j])
-            small[k, k - 1] = link = math.sqrt(_inner(image, image).real) * (k < image.size)
+            small[k, k - 1] = link = math.sqrt(_inner(image, image).real)
             basis.append(_scaled(1 / link if link > 1e-290 else 0.0, image))
             ratio = abs(rate) * rest * link / k
             bound, ahead = bound * ratio, min(1.0, _FORECAST * ratio) if k > 1 else 1.0
         part = rest * min(1.0, (eps * rest / (bound * ahead)) ** (1 / max(k - 1, 1)))
         if not (part > 0 and math.isfinite(abs(shift))):
             return _scaled(math.nan, vector)
-        weights = _first_column(_corner(small, k + 1, k + 1), rate * part)
+        weights = _first_column(small, k + 1, band, rate * part)
         vector, rest = np.zeros(start.shape, np.complex128), rest - part
         for j in range(k + 1):
-            _add(vector, weights[j, 0] * size * cmath.exp(rate * part * shift), basis[j])
+            _add(vector, weights[j] * size * cmath.exp(rate * part * shift), basis[j])
     return vector
 
 
-@compiled(f"UniTuple({_M}, 3)({_SPARSE}, {_M}, {_M}, {_M}, c16, f8, b1)")
+@compiled(f"UniTuple({_M}, 3)({_SPARSE}, {_M}, {_M}, {_M}, c16, f8, b1, b1)")
 def evolved(
-    block: Sparse, left: Array, right: Array, core: Array, rate: complex, eps: float, is_last: bool
+    block: Sparse,
+    left: Array,
+    right: Array,
+    core: Array,
+    rate: complex,
+    eps: float,
+    hermitian: bool,
+    is_last: bool,
 ) -> tuple[Array, Array, Array]:
     """Take a `core` ``(r size, r')`` forwards, and the bond behind it backwards. Return the
     orthonormal core, the next left environment and the bond; or for the last core, that alone."""
-    core = _exponential(block, left, right, core, rate, eps, True)
+    core = _exponential(block, left, right, core, rate, eps, True, hermitian)
     if is_last:
         return core, left, left
     basis, bond = qr(core, True)
     left = _times(_adjoint(basis), _after(block, left, basis))
     left = _with_rows(left, left.size // basis.shape[1])
-    return basis, left, _exponential(block, left, right, bond, -rate, eps, False)
+    return basis, left, _exponential(block, left, right, bond, -rate, eps, False, hermitian)
 
 
 @compiled(f"{_M}({_M}, {_M})")

@@ -90,7 +90,9 @@ def _evolved(site: Site, core: Tensor, kick: Kick, eps: float, is_last: bool) ->
     is void."""
     if loops := small.loops_for(core):
         matrices = small.arrays(site.left, site.right, core)
-        found = loops.evolved(small.sparse(site.block), *matrices, kick.rate, eps, is_last)
+        found = loops.evolved(
+            small.sparse(site.block), *matrices, kick.rate, eps, kick.hermitian, is_last
+        )
         return small.tensors(found, core)
     core = exponential(site, core.reshape(-1), kick.rate, eps, kick.hermitian).view(core.shape)
     if is_last:

@@ -127,18 +127,22 @@ class Potential(SeparatedOperator):
         first, *rest = (to_numpy(core) for core in self.cores)
         return [np.tensordot(self.mean_weights, first, 1)[None], *rest]
 
-    def mean_fields(self, means: Sequence[Array]) -> list[Array]:
+    def mean_fields(self, means: Sequence[Array], weights: Array | None = None) -> list[Array]:
         """Return the mean field on each axis, as coefficients of that axis's functions.
 
         The mean field is the Hermitian part of the potential, averaged over time and over the other
-        axes. ``means[j]`` are the expectation values of the functions of axis ``j``.
+        axes. ``means[j]`` are the expectation values of the functions of axis ``j``. The channels
+        have their mean `weights`, unless others are given.
         """
-        steps = [mean @ core for mean, core in zip(means, self.arrays, strict=True)]
+        arrays = list(self.arrays)
+        if weights is not None:
+            arrays[0] = np.tensordot(weights, to_numpy(self.cores[0]), 1)[None]
+        steps = [mean @ core for mean, core in zip(means, arrays, strict=True)]
         lefts, rights = [np.ones(1)], [np.ones(1)]
         for forward, backward in zip(steps[:-1], steps[:0:-1], strict=True):
             lefts.append(lefts[-1] @ forward)
             rights.append(backward @ rights[-1])
-        rows = zip(lefts, self.arrays, rights[::-1], strict=True)
+        rows = zip(lefts, arrays, rights[::-1], strict=True)
         fields = [left @ (core @ right) for left, core, right in rows]
         # A Hermitian operator has imaginary weights on its antisymmetric matrices and derivatives.
         axes = zip(fields, self.orders, self.counts, strict=True)
@@ -261,8 +265,11 @@ class Potential(SeparatedOperator):
         """The floor that limits the kinetic energy which a wave can gain in a run.
 
         This is `floor` if the Hamiltonian has one. Otherwise it is the floor of minus the
-        Hamiltonian, which exists if all masses are negative.
+        Hamiltonian, which exists if all masses are negative. Discrete axes alone have no kinetic
+        energy to gain, so for them it lies infinitely high.
         """
+        if not self.continuous:
+            return Floor(math.inf, 1.0)
         if self.floor.runaway is None:
             return self.floor
         return self.barrier_against((), -1)

@@ -37,6 +37,7 @@ from .._inputs.undefined import in_forward_mode, refuse_tangents
 from .._linalg.dependence import without_dependence
 from .._linalg.scaled import Scaled, norm
 from .._linalg.train import LOSSLESS, Train, block_sum, spread
+from .._special import composite_rule
 from .nuclei import Nuclei
 from .products import samples_of
 from .singular import SteepEnds, tamed
@@ -281,6 +282,16 @@ class SeparatedOperator:
         metrics = [from_numpy(metric, self.device) for metric in self._metrics(numbers)]
         return float(Train([core.detach() for core in self.cores], metrics).norm().log())
 
+    @torch.no_grad()
+    def bound(self) -> float:
+        """Return a bound on the norm of a constant operator, or NaN if it has momenta."""
+        row = np.ones(1)
+        for core, own in zip(
+            self.cores, once_each(_peaks, self.functions, self.counts), strict=True
+        ):
+            row = row @ (own @ abs(to_numpy(core)))
+        return math.nan if self.has_momenta else float(row[0])
+
     def _real_functions(self, named: Sequence[tuple[Basis, Orders]], side: Interval) -> _Table:
         """Return the real functions of one axis: 1, and the real and imaginary parts of some bases.
 
@@ -348,6 +359,16 @@ def _merged(trains: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     """Return the cores of the sum of `trains`. The first core has a row for each channel."""
     lead, first, *rest = block_sum(trains)
     return [torch.tensordot(lead[0], first, 1), *rest]
+
+
+def _peaks(functions: Polynomial, count: int) -> Array:
+    """Return the largest modulus of each function of an axis, or the norm of each of its
+    matrices."""
+    if count:
+        return to_numpy(torch.linalg.matrix_norm(matrices(functions, count), 2))
+    inner = composite_rule(functions.breaks, 2 * functions.terms)[0].ravel()
+    x = from_numpy(np.append(inner, functions.support), functions.device)
+    return to_numpy(functions(x)[:, 0].abs().amax(0))
 
 
 def unit_operator(side: Interval, device: torch.device) -> Polynomial:

@@ -163,6 +163,5 @@ def _metadata_as_written(contents: Record) -> Metadata:
         meaning["quantity"], meaning["momentum"], time, **stated, disputed=disputed, rings=rings
     ).surviving(meaning.get("survival", 1.0))
     if (baths := meaning.get("baths")) is not None:
-        lists = (tuple(baths[key]) for key in ("span", "owners", "energies", "couplings"))
-        baths = BathModes._make([*lists, baths["error"]])
+        baths = BathModes._make(tuple(baths[key]) for key in BathModes._fields)
     return replace(found, order=tuple(meaning.get("order", ())), baths=baths)

@@ -336,8 +336,9 @@ def _check_notes(contents: Record, ndim: int) -> None:
 def _check_baths(baths: Any, ndim: int) -> None:
     """Check the modes that stand for the baths of a function with `ndim` axes."""
     _interval(baths["span"], "the span of its baths")
-    _number(baths["error"], "the error of its baths", 0)
-    for owner in (owners := _list(baths["owners"], "owners", empty=True)):
+    for mark in _list(baths["marks"], "marks"):
+        _number(mark, "a mark of its baths")
+    for owner in (owners := _list(baths["owners"], "owners")):
         _integer(owner, "a bath", 0)
     for key in "energies", "couplings":
         for value in (values := _list(baths[key], key, empty=True)):

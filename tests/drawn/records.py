@@ -24,8 +24,15 @@ SIDE = 9
 """Each axis reaches this far, which no drawn wave does."""
 
 
+class Closed:
+    def run(self):
+        H, start, observe = self.parts()
+        solver = aa.HamiltonianSolver(H, progress=False)
+        return solver.run(start, self.times, observe, atol=self.atol)
+
+
 @dataclass
-class Quadratic:
+class Quadratic(Closed):
     """``sum w_j (y_j^2 + p_j^2) / 2 + y forces y / 2``, with ``y_j = x_j + a_j tanh(x_j)``."""
 
     frequencies: np.ndarray
@@ -49,7 +56,7 @@ class Quadratic:
             # Couplings that are a sum of two products keep the operator's rank low.
             a, b = rng.normal(size=(2, 2, n))
             forces = np.triu(a.T @ b, 1)
-            forces *= rng.uniform(0.2, 0.5) / np.linalg.norm(forces + forces.T, 2)
+            forces *= rng.uniform(0.2, 0.65) / np.linalg.norm(forces + forces.T, 2)
         order = rng.permutation(n) if rng.random() < 0.5 else np.arange(n)
         forces = (forces + forces.T)[np.ix_(order, order)]
         first = int(rng.integers(n))
@@ -97,7 +104,7 @@ class Quadratic:
 
 
 @dataclass
-class Vibronic:
+class Vibronic(Closed):
     """Two levels, which four modes tune and one couples."""
 
     frequencies: np.ndarray
@@ -166,21 +173,21 @@ def draw(seed, index):
     return (Vibronic if rng.random() < 0.2 else Quadratic).drawn(rng)
 
 
-def trial(seed, index):
-    problem, begun = draw(seed, index), time.perf_counter()
+def judged(problem, index):
+    """Hold the records of a `problem`'s ``run`` against its ``exact`` ones."""
+    begun = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        H, start, observe = problem.parts()
-        solver = aa.HamiltonianSolver(H, progress=False)
-        run = solver.run(start, problem.times, observe, atol=problem.atol)
-    seconds, texts = (
-        time.perf_counter() - begun,
-        [f"{w.category.__name__}: {w.message}" for w in caught],
-    )
-    true = np.array([abs(run.records[k].numpy() - v) for k, v in problem.exact().items()])
-    stated = np.array([run.errors[k].numpy() for k in observe])
-    ratios = tuple((stated / true.clip(1e-16))[:, 1:].ravel())
-    sizes = problem.atol, true.max(), stated.max()
-    return Recorded(
-        index, problem.kind, start.ndim, *sizes, tuple(texts), seconds, (), ratios=ratios
-    )
+        run = problem.run()
+    seconds = time.perf_counter() - begun
+    texts, exact = tuple(f"{w.category.__name__}: {w.message}" for w in caught), problem.exact()
+    true = np.concatenate([abs(run.records[k].numpy() - v)[1:].ravel() for k, v in exact.items()])
+    stated = np.concatenate([run.errors[key].numpy()[1:].ravel() for key in exact])
+    # Below this size, an error is that of the reference.
+    ratios = (stated / true.clip(1e-9))[true > 1e-9]
+    sizes = run.state.ndim, problem.atol, true.max(), stated.max()
+    return Recorded(index, problem.kind, *sizes, texts, seconds, (), ratios=tuple(ratios))
+
+
+def trial(seed, index):
+    return judged(draw(seed, index), index)

@@ -32,9 +32,21 @@ from .trajectory import Trajectory
 _FIRST_RANK, _RANK_FACTOR = 4, 1.5
 """The limit on the ranks of the first rung, and the factor by which it rises."""
 
-_FIRST_TOL, _TOL_FACTOR = {True: 0.3, False: 0.03}, {True: 0.55, False: 0.3}
+_FAR_OFF, _MOST_DOUBLED = 5, 12
+"""While the last gap exceeds the first number times ``atol``, a limit on the ranks up to the second
+number is doubled."""
+
+_FIRST_TOL, _TOL_FACTOR = {True: 0.3, False: 0.03}, {True: 0.45, False: 0.3}
 """The tolerance of the first rung, and the least factor by which it falls: with a limit on the
 ranks, and without. Without one, a rung costs little more than the last, and so strides further."""
+
+_WHILE_LOST = 0.8
+"""The tolerance falls by this factor while the ranks alone cost the wave more than its norm. Finer
+bases would only follow the noise of the truncation."""
+
+_STALLED, _MOST_IN_VAIN = 0.9, 6
+"""If a shared error has put ``atol`` out of reach, the ladder ends once a gap exceeds the first
+number times the one before, or after the second number of rungs."""
 
 _LONGEST_STRIDE, _FINEST_TOL = 1e-2, 1e-12
 """The most by which the tolerance falls at once, and the least tolerance."""
@@ -154,7 +166,7 @@ class Ladder:
         values = [to_numpy(rung.records[key])[: len(shared)] + 0.0 for rung in rungs[-3:]]
         largest = np.nan_to_num(abs(values[-1])).max(initial=0)
         size = max(largest, self._observers[key].spread(self.best.state))
-        column = shared.reshape(-1, *[1] * (values[-1].ndim - 1))
+        column = shared.clip(max=1).reshape(-1, *[1] * (values[-1].ndim - 1))
         return from_gaps(values, estimates), 2 * column * size + 0 * np.nan_to_num(abs(values[-1]))
 
     def _errors(self, rungs: Sequence[Rung]) -> dict[str, Tensor]:
@@ -174,8 +186,12 @@ class Ladder:
     def _obstacle(self) -> str | None:
         """Return the reason why further rungs would be of no use, if there is one."""
         last, shared = self.rungs[-1], self._excess(1)
-        if shared > 1 and self._excess(0) < shared:
-            return last.cause
+        # The shared error is a bound, and may be far too large. So the rest is still brought within
+        # atol, for as long as the gaps fall.
+        if shared > 1 and (gaps := self._excess(0)) < shared:
+            is_stalled = self._gap(-1) > _STALLED * self._gap(-2)
+            if gaps <= 1 or is_stalled or len(self.rungs) > _MOST_IN_VAIN:
+                return last.cause
         if last.is_capped and last.rank == self._settings.max_rank:
             return f"The likely cause: the records need more than max_rank={last.rank}; raise it"
         if last.tol <= _FINEST_TOL and not last.is_capped and len(self.rungs) > 2:
@@ -188,10 +204,11 @@ class Ladder:
         if self.rungs:
             last, factor = self.rungs[-1], _TOL_FACTOR[self._limits_ranks]
             if len(self.rungs) > 1:
-                gap = self._last_gap()
+                gap = self._gap(-1)
                 label += f", gap {gap:.1f} atol"
                 if not last.is_capped:
                     factor = float(np.clip(1 / max(gap, TINY), _LONGEST_STRIDE, factor))
+            factor = _WHILE_LOST if last.is_capped and last.estimate > 1 else factor
             tol = min(last.tol, _BELOW_THE_ESTIMATE * last.estimate) * factor
             tol = max(tol, last.tol * _LONGEST_STRIDE, _FINEST_TOL)
         tolerance = Tolerance(tol, asked=True)
@@ -200,9 +217,10 @@ class Ladder:
             self._settings, tolerance=tolerance, max_rank=self._rank(), rung=label, spare=spare
         )
 
-    def _last_gap(self) -> float:
-        """Return the largest change of a record between the last two rungs, over its `atol`."""
-        before, last = (rung.records for rung in self.rungs[-2:])
+    def _gap(self, index: int) -> float:
+        """Return the largest change of a record over its `atol`, from the rung before that with
+        this `index` to that one."""
+        before, last = self.rungs[index - 1].records, self.rungs[index].records
         gaps = (
             (abs(to_numpy(last[k]) + 0.0 - to_numpy(before[k])), a) for k, a in self._atol.items()
         )
@@ -215,7 +233,10 @@ class Ladder:
             return None
         last = self.rungs[-1].rank if self.rungs else None
         if (most := self._settings.max_rank) is None:
-            return round(_RANK_FACTOR * last) if last else _FIRST_RANK
+            if last is None:
+                return _FIRST_RANK
+            is_far = len(self.rungs) > 1 and last <= _MOST_DOUBLED and self._gap(-1) > _FAR_OFF
+            return round(last * (2 if is_far else _RANK_FACTOR))
         ranks = [most]
         while len(ranks) < 3 or ranks[-1] > _RANK_FACTOR * _FIRST_RANK:
             ranks.append(max(min(round(ranks[-1] / _RANK_FACTOR), ranks[-1] - 1), 1))

@@ -11,22 +11,18 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import TypeAlias
 
-import numpy as np
 import torch
 
 from ...._accuracy import silently
-from ...._bases.polynomial import Polynomial
-from ...._cache import once_each, remember
+from ...._cache import remember
+from ...._domains.box import Levels
 from ...._functions import upward
-from ...._functions.levels import matrices
 from ...._functions.separated import SeparatedFunction
 from ...._functions.vector import WaveFunction
-from ...._inputs.arrays import Array, from_numpy, to_numpy
 from ...._inputs.checks import check_type
 from ...._inputs.types import Values
-from ...._operators.algebra.operator import Operator, as_operator, setting_of, train_of
+from ...._operators.algebra.operator import Operator, as_operator, on_box, setting_of, train_of
 from ...._operators.matrix import MatrixPotential
-from ...._special import composite_rule
 
 Observable: TypeAlias = Callable[..., Values] | Operator | SeparatedFunction
 
@@ -51,13 +47,8 @@ class Observer:
         """Return a bound on the modulus of the operator, or NaN if none is known."""
         with silently(), suppress(ValueError):
             if self.is_mean and (A := as_operator(self._given)) is not None:
-                if A.domain is None:
-                    return math.nan
-                train, row = train_of(A, setting_of(A).levels), np.ones(1)
-                peaks = once_each(_peaks, train.functions, train.counts)
-                for core, own in zip(train.cores, peaks, strict=True):
-                    row = row @ (own @ abs(to_numpy(core)))
-                return math.nan if train.has_momenta else float(row[0])
+                A = A if A.domain else on_box(A, Levels(1))
+                return train_of(A, setting_of(A).levels).bound()
         return math.nan
 
     def spread(self, u: WaveFunction) -> float:
@@ -72,16 +63,6 @@ class Observer:
             return 0.0
 
         return remember(self, "spread", measure)
-
-
-def _peaks(functions: Polynomial, count: int) -> Array:
-    """Return the largest modulus of each function of an axis, or the norm of each of its
-    matrices."""
-    if count:
-        return to_numpy(torch.linalg.matrix_norm(matrices(functions, count), 2))
-    inner = composite_rule(functions.breaks, 2 * functions.terms)[0].ravel()
-    x = from_numpy(np.append(inner, functions.support), functions.device)
-    return to_numpy(functions(x)[:, 0].abs().amax(0))
 
 
 def as_observers(observe: Mapping[str, Observable]) -> dict[str, Observer]:

@@ -20,8 +20,8 @@ from torch import Tensor
 
 from ...._accuracy import silently
 from ...._bases.base import Basis
-from ...._domains.box import BoxDomain, sides
-from ...._domains.intervals import Interval
+from ...._domains.box import BoxDomain, domain_of, sides
+from ...._domains.intervals import Interval, LevelRange
 from ...._functions.expansion import Expansion
 from ...._functions.metadata import DEFAULT_HBAR, DEFAULT_MASS, Metadata
 from ...._functions.order import arranged_box
@@ -31,10 +31,14 @@ from ...._functions.term import Term
 from ...._functions.vector import WaveFunction, joined
 from ...._inputs.arrays import COMPLEX, CPU, LARGEST_LOG, Array, from_numpy, to_numpy
 from ...._linalg.scaled import Scaled, normalise
+from ...._operators.algebra.formula import written
+from ...._operators.algebra.operator import formula_of
 from ...._operators.train import OperatorTerms, TimeFactor
 from ...._special import composite_rule
 from ...sources.snapshots import separate
 from ...sources.source import Pairs, SourceLike
+from ..baths.bath import fingerprint
+from ..baths.coupled import levels_of
 from ..model.inputs import time_factor
 from ..model.settings import CALLABLES, Settings
 from ..model.system import System
@@ -55,6 +59,9 @@ _NOISE_FLOOR = 1e-3
 
 _SHORTEST_SPAN = 1e-9
 """A span of time shorter than this fraction of its distance from 0 is treated as a single time."""
+
+_MOST_WRITTEN = 1000
+"""A bath's coupling is known by its formula, with at most this number of terms."""
 
 
 class RunOrigin(NamedTuple):
@@ -104,19 +111,22 @@ class Signature:
     @torch.no_grad()
     def _in_box(self, function: Expansion) -> SeparatedFunction:
         with silently():
-            box = arranged_box(self.box, order := function.metadata.order)
-            return wrap(Expansion((as_train(function, box),), box, metadata=Metadata(order=order)))
+            modes = map(LevelRange, levels_of(function))
+            box = arranged_box(domain_of([*sides(self.box), *modes]), function.metadata.order)
+            metadata = Metadata(order=function.metadata.order, baths=function.metadata.baths)
+            return wrap(Expansion((as_train(function, box),), box, metadata=metadata))
 
     def _given(self, u: WaveFunction) -> SeparatedFunction:
         """Check a wave that the user gave, and return it as a checkpoint stores it."""
         with silently():
             function = self._system.inward(u, "initial")
-        check_variables(function, self.box, self._system.hidden_axes, "initial")
+        self._system.check_axes(function, self.box, "initial")
         return self._in_box(function)
 
     def _has_box(self, u: WaveFunction) -> bool:
         """Whether `u` has the bounds of this problem's box."""
-        return np.array_equal(sides(joined(u).domain), sides(self.box))
+        own = sides(joined(u).domain)[: joined(u).ndim - len(levels_of(stored_of(joined(u))))]
+        return np.array_equal(own, sides(self.box))
 
     def origin(self, initial: WaveFunction, clock: float, times: Sequence[float]) -> RunOrigin:
         """Return the origin of a run that begins with `initial` at the time `clock`."""
@@ -155,7 +165,8 @@ class Signature:
         `u` may have been computed anew, so it may differ by twice its error estimate, up to
         ``tol``.
         """
-        if not self._has_box(stored):
+        modes = [metadata_of(joined(wave)).baths for wave in (u, stored)]
+        if not self._has_box(stored) or modes[0] != modes[1]:
             return False
         margin = max(_AGREEMENT, min(2 * u.error_estimate, self._settings.tol))
         first, second = self._given(u), self._in_box(stored_of(joined(stored))).to(u.device)
@@ -205,7 +216,8 @@ class Signature:
             log_volume = sum(math.log(high - low) for low, high in sides(self.box))
             mean_density = math.exp(min(2 * float(wave.log_norm()) - log_volume, LARGEST_LOG))
             nonlinear = to_numpy(problem.nonlinearity(from_numpy(mean_density * _WIDTHS, CPU)))
-        counts = self.box.levels[settings.hidden_axes :]
+        counts, baths = self.box.levels[settings.hidden_axes :], self._system.baths
+        couplings = [written(formula_of(bath.coupling), _MOST_WRITTEN) for bath in baths]
         return {
             "number of levels": self._system.potential.levels,
             "discrete axes": " ".join(map(str, counts)) if any(counts) else None,
@@ -213,6 +225,7 @@ class Signature:
             "hbar": problem.hbar,
             "boundary": " ".join(problem.boundaries),
             "nonlinearity": nonlinear,
+            "baths": (np.array(fingerprint(baths)), *couplings) if baths else None,
             "tol": settings.tol,
             "dt": settings.dt,
             "max_rank": settings.max_rank,

@@ -78,7 +78,9 @@ class Run:
         """Make ever finer passes, until the records are within `atol`."""
         plan, wave = self._plan(resume, None), self.initial
         counts = () if wave is None else self.system.inward(wave, "initial").domain.levels
-        ladder = Ladder(self.settings, atol, self.observers, is_large(counts))
+        ladder = Ladder(
+            self.settings, atol, self.observers, is_large(counts) or bool(self.system.baths)
+        )
         # The rungs of a checkpoint serve whatever max_rank stopped them.
         signature = partial(self._signature, replace(self.settings, max_rank=None), self.start)
         keep = ladder_saver(ladder, signature, plan, list(self.observers), resume, checkpoint)

@@ -8,15 +8,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from os import PathLike
-from typing import cast, overload
+from typing import Any, cast, overload
 
 import torch
 from torch import Tensor
 
+from ...._accuracy import Tolerance
 from ...._axes.problem import Boundary
 from ...._functions.devices import on_device
 from ...._functions.metadata import DEFAULT_MASS
-from ...._functions.profiles import check_variables
+from ...._functions.order import Order
 from ...._functions.separated import SeparatedFunction
 from ...._functions.vector import (
     VectorFunction,
@@ -40,6 +41,8 @@ from ...._operators.algebra.operator import Operator
 from ...._operators.nonlinearity import Nonlinearity, NonlinearityLike
 from ...base import Solver, as_start_time
 from ...sources.source import SourceLike, check_source
+from ..baths.bath import Bath, as_baths
+from ..baths.coupled import levels_of, with_idle_modes
 from ..eigen.symmetry import Symmetry
 from ..gradients.energy import with_gradient
 from ..model.combinations import check_combination
@@ -56,6 +59,9 @@ from .observers import as_observers
 from .runs import Run
 from .states import states_at
 from .trajectory import Trajectory
+
+_TOL_WITH_BATHS = 1e-2
+"""The default tolerance with baths, whose modes make the usual one far too costly."""
 
 
 class HamiltonianSolver(Solver):
@@ -93,6 +99,10 @@ class HamiltonianSolver(Solver):
     hbar : float, optional
         For a Hamiltonian without momenta, where it is 1 by default. Otherwise it must agree with
         theirs.
+    baths : list of Bath, optional
+        Environments that start in thermal equilibrium. You give the system's wave. A result has the
+        system's axes and then the modes that stand for the baths, and its observables are those of
+        the system. The default of `tol` is then 1e-2; for records, ``atol`` is far quicker.
 
     Examples
     --------
@@ -121,12 +131,24 @@ class HamiltonianSolver(Solver):
         boundary: Boundary | Sequence[Boundary | None] = "open",
         nonlinearity: NonlinearityLike | None = None,
         hbar: float | None = None,
+        baths: Sequence[Bath] = (),
     ) -> None:
         given = GivenOperators(H, "H", True, None if hbar is None else as_positive(hbar, "hbar"))
         masses = [given.hbar**2 / (2 * stiffness) for stiffness in given.stiffnesses.values()]
         mass = masses if len(set(masses)) > 1 else masses[:1] or DEFAULT_MASS
         self._prepare(
-            given, dt, max_rank, mass, given.hbar, tol, order, h, progress, boundary, nonlinearity
+            given,
+            dt,
+            max_rank,
+            mass,
+            given.hbar,
+            tol,
+            order,
+            h,
+            progress,
+            boundary,
+            nonlinearity,
+            baths,
         )
         self._system = replace(self._system, true_mass=given.has_constant_mass)
 
@@ -143,9 +165,13 @@ class HamiltonianSolver(Solver):
         progress: bool,
         boundary: Boundary | Sequence[Boundary | None],
         nonlinearity: NonlinearityLike | None,
+        baths: Sequence[Bath],
     ) -> None:
         """Check and store the options. ``H`` is `potential` plus the kinetic energy of `mass`."""
+        own = as_baths(baths)
         super().__init__(tol)
+        if own and tol is None:
+            self._tolerance = Tolerance(_TOL_WITH_BATHS, asked=False)
         if as_integer(order, "order", None) not in SCHEMES:
             raise ValueError(f"order must be 2 or 4, got {order}")
         self._settings = Settings(
@@ -163,8 +189,9 @@ class HamiltonianSolver(Solver):
             as_positive(hbar, "hbar"),
             as_boundaries(boundary),
             Nonlinearity.of(nonlinearity),
+            baths=own,
         )
-        self._system.admit()
+        self._system.admit("steps of the axes" if (self._settings.h or ())[1:] else None)
         self._kept: list[WaveFunction] = []
         self._trajectory: Trajectory | None = None
 
@@ -301,7 +328,8 @@ class HamiltonianSolver(Solver):
         self, u: WaveFunction | Sequence[WaveFunction], t: float | None = None
     ) -> float | Tensor:
         """The mean energy of `u`, with the Hermitian part of the Hamiltonian at `t` or
-        ``u.time``. With a nonlinearity it is the conserved energy, over the squared norm.
+        ``u.time``. With a nonlinearity it is the conserved energy, over the squared norm. With
+        baths it is that of the system alone.
 
         A list of states gives a tensor. So does one state, if it or the Hamiltonian has a gradient.
         """
@@ -334,7 +362,9 @@ class HamiltonianSolver(Solver):
         def problem_at(time: float, device: torch.device, tracked: bool) -> Problem:
             return (system.at if tracked else system.frozen)(time, settings.tol, device)
 
-        in_order = lru_cache(maxsize=2)(lambda order, *key: problem_at(*key).in_order(order))
+        @lru_cache(maxsize=2)
+        def like(order: Order, modes: tuple[int, ...], *key: Any) -> Problem:
+            return with_idle_modes(problem_at(*key), modes).in_order(order)
 
         def of(state: WaveFunction) -> float | Tensor:
             self._check_input(state, "u")
@@ -342,13 +372,14 @@ class HamiltonianSolver(Solver):
             time = state.time if t is None else as_float(t, "t")
             key = time if self._is_driven else 0.0, state.device
             function = system.inward(state, "u")
-            check_variables(function, problem_at(*key, False).box, system.hidden_axes, "u")
-            problem = in_order(order := function.metadata.order, *key, False)
+            system.check_axes(function, problem_at(*key, False).box, "u")
+            order, modes = function.metadata.order, levels_of(function)
+            problem = like(order, modes, *key, False)
             function = function.with_terms(on_device(function.terms, problem.potential.device))
             energy = mean_energy(function, problem, replace(settings, axis_order=order), chemical)
             if not torch.is_grad_enabled():
                 return energy
-            return with_gradient(energy, function, in_order(order, *key, True))
+            return with_gradient(energy, function, like(order, modes, *key, True))
 
         if not isinstance(u, (list, tuple)):
             return of(cast(WaveFunction, u))
@@ -431,6 +462,8 @@ class HamiltonianSolver(Solver):
         checkpoint: str | PathLike[str] | None,
     ) -> tuple[list[WaveFunction], Tensor]:
         """Find the lowest `count` states, with the hint `initial`, from the `earlier` states."""
+        if self._system.baths:
+            self._system.admit("eigenstates")
         hints = [] if initial is None else [initial]
         for u in (*hints, *earlier):
             self._check_input(u, "initial")

@@ -12,6 +12,7 @@ from ...._operators.algebra.operator import Operator
 from ...._operators.matrix import MatrixPotential
 from ...._operators.nonlinearity import NonlinearityLike
 from ...sources.source import SourceLike
+from ..baths.bath import Bath
 from ..model.inputs import Given, GivenPotential, holds_operators
 from ..model.operands import GivenOperators
 from .solver import HamiltonianSolver
@@ -30,7 +31,7 @@ class SplitStepSolver(HamiltonianSolver):
         each wave that goes in or comes out is a `VectorFunction`.
     mass : number, or one for each axis
     hbar : float
-    tol, dt, max_rank, order, h, boundary, progress, nonlinearity
+    tol, dt, max_rank, order, h, boundary, progress, nonlinearity, baths
         As for `HamiltonianSolver`. The default of `tol` is 1e-6.
 
     Examples
@@ -60,6 +61,7 @@ class SplitStepSolver(HamiltonianSolver):
         progress: bool = True,
         boundary: Boundary | Sequence[Boundary | None] = "open",
         nonlinearity: NonlinearityLike | None = None,
+        baths: Sequence[Bath] = (),
     ) -> None:
         given: Given = (
             GivenOperators(potential, "potential", kinetic=False)
@@ -67,5 +69,5 @@ class SplitStepSolver(HamiltonianSolver):
             else GivenPotential(potential)
         )
         self._prepare(
-            given, dt, max_rank, mass, hbar, tol, order, h, progress, boundary, nonlinearity
+            given, dt, max_rank, mass, hbar, tol, order, h, progress, boundary, nonlinearity, baths
         )

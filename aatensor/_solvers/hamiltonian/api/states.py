@@ -17,6 +17,7 @@ from tqdm import tqdm
 from ...._functions.vector import WaveFunction
 from ...._linalg.threads import threads_for
 from ...sources.source import SourceLike
+from ..baths.coupled import plan_for, with_modes
 from ..evolve.propagation import propagation
 from ..gradients.evolution import linked
 from ..model.equation import Equation, resumed
@@ -71,15 +72,19 @@ def states_at(
     data = None if initial is None else system.inward(initial, "initial")
     if resumes and data is not None:
         data, settings = resumed(data, settings)
-    order = None
+    order, plan = None, None
 
     def read() -> Problem:
-        nonlocal order
+        """A run with a gradient reads its problem twice, and must get the same order and modes."""
+        nonlocal order, plan
         problem = system.over([start, *times], settings.tol, data, source)
         if order is None:
-            given = [*filter(None, [problem.initial]), *(f for _, f in problem.sources)]
-            order = order_for(system, problem, settings, given)
-        return problem.in_order(order)
+            goes_on = data is not None and data.metadata.baths is not None
+            order = () if goes_on else order_for(system, problem, settings, problem.data)
+        if not system.baths:
+            return problem.in_order(order)
+        plan = plan or plan_for(system.baths, problem, settings, [start, *times], order)
+        return with_modes(problem, system.baths, plan, system.hidden_axes)
 
     with threads_for():
         problem, link = linked(read, settings, start, readings)

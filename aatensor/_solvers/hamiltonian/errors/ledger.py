@@ -26,6 +26,9 @@ from .residual import EDGE, RANKS_CAPPED, Judgement, edge_account
 REFINED = "the error that atol allowed"
 """The cause under which a rung of a ladder lists all the errors that a finer rung would lower."""
 
+FIT = "the modes that stand for a bath; lower tol, or shorten the run"
+_OF_THE_START = "the initial wave, which an earlier run has made"
+
 _STEP = "the time step is too large"
 _GAIN = "the potential amplifies, and with the wave its errors; use a shorter time or less gain"
 _EARLIER = "the earlier parts of this run have used up the tolerance; give all times to the first"
@@ -80,6 +83,7 @@ class Ledger:
 
     @property
     def has_warned(self) -> bool:
+        """Whether the run has warned, or would have if it were not a rung of a ladder."""
         return self._warned is not None
 
     def share_of(self, state: State) -> float:
@@ -197,9 +201,14 @@ class Ledger:
         own = self._own() + Account.of(rounding * share, local=False)
         tolerance, growth = self.settings.tolerance, 1 / max(share, TINY)
         if self.settings.rung:
-            rest = own.where(lambda entry: entry.cause != EDGE).total * growth
-            shared = own.where(lambda entry: entry.cause == EDGE) + self._inherited()
-            account = shared.scaled(growth) + Account.of(rest, REFINED, local=False, chosen=True)
+            given = self._inherited()
+            rest = own.where(lambda e: e.cause != EDGE) + given.where(lambda e: e.cause == FIT)
+            shared = own.where(lambda e: e.cause == EDGE) + Account(
+                e._replace(cause=_OF_THE_START) if e.cause == REFINED else e
+                for e in given.where(lambda e: e.cause != FIT).entries
+            )
+            refined = Account.of(rest.total * growth, REFINED, local=False, chosen=True)
+            account = shared.scaled(growth) + refined
         elif self.absorbs:
             # Then `tol` is relative to the largest norm, so that is what the user accepted.
             entries = tolerance.carried(own, self._inherited()).entries
@@ -224,7 +233,7 @@ class Ledger:
         growth = 1 / max(self.share, TINY) if returned and not self.absorbs else 1.0
         own, inherited = self._own().scaled(growth), (self._inherited() + foreseen).scaled(growth)
         tolerance, errors = self.settings.tolerance, own + inherited
-        if self.settings.rung or tolerance.excess(own, inherited) <= 1:
+        if tolerance.excess(own, inherited) <= 1:
             return
         if (before := self._warned) is not None and not (
             last
@@ -232,6 +241,8 @@ class Ledger:
         ):
             return
         self._warned = errors
+        if self.settings.rung:
+            return
         self.settings.check(
             own,
             inherited,

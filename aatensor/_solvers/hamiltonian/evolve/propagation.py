@@ -75,9 +75,13 @@ class Propagation:
         equation, start = self._equation, self._start
         settings = replace(equation.settings, tol_share=equation.settings.tol_share * tol_share)
         kind = RunOnGrids if equation.problem.nonlinearity is None else NonlinearRun
+        # Only bases measure whether a mode of a bath reaches its highest level.
+        in_bases = in_bases or equation.problem.baths is not None
         with threads_for():
             grid = None if in_bases else grid_start(equation, settings, start)
-            other = RunOnLevels if takes_matrices(equation, settings) else RunInBases
+            other = (
+                RunOnLevels if not in_bases and takes_matrices(equation, settings) else RunInBases
+            )
             self.run: Route[Any, Any] = (
                 other(equation, settings, start)
                 if grid is None

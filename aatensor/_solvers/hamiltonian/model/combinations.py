@@ -14,9 +14,11 @@ Feature: TypeAlias = Literal[
     "nonlinearity",
     "levels",
     "given bases",
+    "baths",
     "source",
     "atol",
     "given steps",
+    "steps of the axes",
     "many axes",
     "ranks of a run",
     "eigenstates",
@@ -30,6 +32,17 @@ _REFUSED: dict[tuple[Feature, Feature], tuple[type[Exception], str]] = {
         ValueError,
         "with atol the solver must be free to refine its steps; leave out dt and h",
     ),
+    ("baths", "nonlinearity"): (ValueError, "a nonlinearity cannot be given with baths"),
+    ("baths", "given bases"): (
+        ValueError,
+        "baths cannot be given with a Hamiltonian from cores on continuous axes; make it on Levels",
+    ),
+    ("baths", "eigenstates"): (
+        ValueError,
+        "a system with baths has no ground state or eigenstates; find them with a solver that has "
+        "no baths, or let a run relax",
+    ),
+    ("baths", "steps of the axes"): (ValueError, "with baths, h must be one number for all axes"),
     ("levels", "source"): (TypeError, "a source cannot be given with coupled levels"),
     ("given bases", "source"): (
         TypeError,

@@ -80,6 +80,11 @@ class Problem:
         return self.terms.box
 
     @property
+    def data(self) -> list[Expansion]:
+        """The initial wave, if there is one, and the function of each source."""
+        return [*filter(None, [self.initial]), *(f for _, f in self.sources)]
+
+    @property
     def masses(self) -> tuple[float, ...]:
         return per_axis(self.mass, self.box.ndim, "mass")
 
@@ -113,8 +118,7 @@ class Problem:
 
     def in_order(self, order: Order) -> "Problem":
         """Return the same problem with its axes in another `order`, and its data in that too."""
-        data = [f for f in (self.initial, *(f for _, f in self.sources)) if f is not None]
-        if all(own == order for own in (self.order, *(f.metadata.order for f in data))):
+        if all(own == order for own in (self.order, *(f.metadata.order for f in self.data))):
             return self
         moves = moves_between(self.order, order, self.box.ndim)
         return replace(

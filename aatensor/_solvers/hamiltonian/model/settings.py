@@ -26,6 +26,8 @@ WINDOWS = 0.2
 """The share of `tol` for all that the grids cut off, which adds up from segment to segment."""
 BANDS = 0.2
 """The share of `tol` for what lies at the ends of the bands at any one time."""
+BATHS = 0.2
+"""The share of `tol` for standing a few modes in for baths."""
 DATA = 0.1
 """The share of `tol` for projecting the data, and so the accuracy of the first bases."""
 RESULT = 0.03
@@ -72,7 +74,8 @@ class Settings:
     """If the run is one of a ladder that converges the records: its label on the progress bar. Such
     a run does not warn of its wave's error, and keeps its aims when the ranks cannot follow."""
     spare: int = 0
-    """How many times the first bases are enlarged beyond what the data need."""
+    """The number of steps by which a rung goes beyond what the data seem to need: in the size of
+    its first bases, and in the range of energies to which baths are fitted."""
 
     @property
     def tol(self) -> float:

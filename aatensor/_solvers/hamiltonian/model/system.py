@@ -7,15 +7,16 @@ matched with the axes when a call reads the Hamiltonian on its span of time.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast, get_args
+from typing import TYPE_CHECKING, cast, get_args
 
 import numpy as np
 import torch
 
 from ...._axes.problem import Boundary
-from ...._domains.box import BoxDomain, for_each_axis
+from ...._domains.box import BoxDomain, domain_of, for_each_axis, sides
 from ...._functions.devices import common_device, on_device
 from ...._functions.expansion import Expansion
+from ...._functions.order import users_box
 from ...._functions.profiles import check_variables
 from ...._functions.separated import expansion_of, from_snapshot, stored_of, wrap
 from ...._functions.snapshot import Snapshot
@@ -31,6 +32,9 @@ from .combinations import Feature, check_combination
 from .inputs import Given, time_factor
 from .problem import Problem, Push, span_of
 from .settings import CALLABLES
+
+if TYPE_CHECKING:
+    from ..baths.bath import Bath
 
 _COULOMB = 1e-3
 """The share of `tol` for the sum of Gaussians that stands for a Coulomb term. Its error counts once
@@ -54,6 +58,8 @@ class System:
     boundary: tuple[Boundary | None, ...]
     nonlinearity: Nonlinearity | None = None
     true_mass: bool = True
+    baths: tuple["Bath", ...] = ()
+    """A `Problem` that is made here leaves them out. ``baths/coupled.py`` adds their modes."""
 
     @property
     def hidden_axes(self) -> int:
@@ -83,9 +89,17 @@ class System:
         own: dict[Feature, object] = {
             "nonlinearity": self.nonlinearity,
             "levels": self.potential.levels,
+            "baths": self.baths,
             "given bases": self.potential.frame,
         }
         check_combination([*filter(own.get, own), *filter(None, [feature])], None)
+
+    def check_axes(self, function: Expansion, box: BoxDomain, name: str) -> None:
+        """Check that an input has the axes of the system's `box`, and any modes of its baths."""
+        if (modes := function.metadata.baths) and self.baths:
+            own = sides(users_box(function.domain, function.metadata.order))
+            box = domain_of([*sides(box), *own[-len(modes.owners) :]])
+        check_variables(function, box, self.hidden_axes, name)
 
     def accuracy(self, tol: float) -> Accuracy:
         """Return the accuracy to which Coulomb terms are expanded in Gaussians."""
@@ -104,7 +118,7 @@ class System:
         pairs, coarse = separate(source, "source", span, tol * CALLABLES["source"])
         functions = [*filter(None, (initial, *(f for _, f in pairs)))]
         for function in functions:
-            check_variables(function, terms.box, self.hidden_axes, "initial (or the source)")
+            self.check_axes(function, terms.box, "initial (or the source)")
         device = common_device([*terms.devices, *(f.device for f in functions)])
 
         def there(function: Expansion) -> Expansion:

@@ -21,25 +21,18 @@ import torch
 from ...._cache import remember
 from ...._domains.box import sides
 from ...._functions.expansion import Expansion
-from ...._functions.levels import matrices
 from ...._functions.order import Order, arranged, as_order, hardness, in_order
-from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
+from ...._inputs.arrays import TINY, Array
 from ...._linalg.permutation import TooEntangled
 from ...._operators.potential import Potential
-from ...._operators.train import by_orders
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..model.system import System
 from .routes import is_large
+from .scales import Scales
 
 _CLEARLY_BETTER = 0.8
 """Another order is taken only if its cost is below this share of the present one's."""
-
-_POINTS = 48
-"""The number of points on which the ground state of a continuous axis is found."""
-
-_SKETCHES = 6
-"""The number of random states of the other axes in which the coupling of two axes is read."""
 
 _NO_LINK = 1e-12
 """A link below this share of the strongest one is rounding error."""
@@ -78,70 +71,24 @@ def order_for(
     return own
 
 
-def _on_axis(potential: Potential, j: int, field: Array) -> tuple[Array, float]:
-    """Describe axis `j` in its mean `field`: by the ground state, or for levels by all alike.
-
-    The first result maps coefficients of the axis's functions to orthonormal coordinates in that
-    state, of which the first is the mean. The second is the axis's energy gap.
-    """
-    if count := potential.counts[j]:
-        metric = potential.metrics[j] * np.sign(potential.metrics[j][0, 0])
-        own = np.tensordot(field, to_numpy(matrices(potential.functions[j], count)), 1)
-        return metric, float(np.linalg.norm(own - np.trace(own) / count * np.eye(count))) / count
-    (low, high), orders = sides(potential.box)[j], potential.orders[j]
-    x, step = np.linspace(low, high, _POINTS + 2, retstep=True)
-    values = to_numpy(potential.functions[j](from_numpy(x[1:-1], potential.device))[:, 0].real)
-    hop = potential.stiffnesses[j] / step**2
-    energies, states = scipy.linalg.eigh_tridiagonal(
-        values @ (field.real * ~orders.any(1)),
-        np.full(_POINTS - 1, -hop),
-        select="i",
-        select_range=(0, 1),
-    )
-    number = float(np.linalg.norm(np.diff(states[:, 0]))) / step
-    rows = [states[:, :1] * values * kind for kind in by_orders(orders, number)]
-    metric = np.asarray(np.linalg.qr(np.concatenate(rows), mode="r"))
-    return metric * np.sign(metric[0, 0]), float(energies[1] - energies[0])
-
-
 def _links(potential: Potential) -> Array:
-    """Return the symmetric matrix of the links.
-
-    The coupling of two axes is the part of the Hamiltonian that fluctuates on both. Each other axis
-    enters by its mean plus a random mixture of its fluctuations, so that terms of three or more
-    axes count for each pair of them.
-    """
-    count, rng = potential.ndim, np.random.default_rng(0)
-    means = [metric[0] / metric[0, 0] for metric in potential.metrics]
-    # The first means are those over the box, which overrate the mean field of the other axes.
-    for _ in range(2):
-        fields = potential.mean_fields(means)
-        metrics, gaps = zip(
-            *(_on_axis(potential, *pair) for pair in enumerate(fields)), strict=True
-        )
-        means = [metric[0] for metric in metrics]
-    # A pulse counts with its swing, although its mean may be zero.
-    weights = abs(potential.mean_weights) + potential.swings
-    cores = [metric @ to_numpy(core) for metric, core in zip(metrics, potential.cores, strict=True)]
-    cores[0] = np.tensordot(weights, cores[0], 1)[None]
-    signs = [rng.choice([-1.0, 1.0], (_SKETCHES, core.shape[1] - 1)) for core in cores]
-    varying = [np.einsum("sm,amb->sab", s, c[:, 1:]) for s, c in zip(signs, cores, strict=True)]
-    steps = [core[:, 0] + part for core, part in zip(cores, varying, strict=True)]
-    rights = [np.ones((_SKETCHES, 1, 1))]
-    for step in steps[:0:-1]:
-        rights.append(step @ rights[-1])
-    # Row i of `opened` has fluctuations on axis i, and its last row on none.
-    opened, squares = np.ones((_SKETCHES, 1, 1)), np.zeros((count, count))
-    for j, (core, right) in enumerate(zip(cores, reversed(rights), strict=True)):
-        closing = np.einsum("amb,sb->sam", core[:, 1:], right[..., 0])
-        squares[:j, j] = (abs(opened[:, :-1] @ closing) ** 2).sum(2).mean(0)
-        last = opened[:, -1:]
-        opened = np.concatenate([opened[:, :-1] @ steps[j], last @ varying[j], last @ steps[j]], 1)
-    squares = np.nan_to_num(squares + squares.T, posinf=0.0)
+    """Return the symmetric matrix of the links."""
+    count, found = potential.ndim, Scales.of(potential)
+    gaps, pushes, squares = found.gaps, found.pushes, found.squares
     # A coupling that exceeds the gap mixes fully, and no more.
     scales = np.hypot(gaps, np.sqrt(squares.sum(1))).clip(min=math.sqrt(TINY))
-    links = squares / scales / scales[:, None]
-    return np.where(links > _NO_LINK * links.max(), links, 0.0)
+    links = (squares + squares.T) / 2 / scales / scales[:, None]
+    links = np.where(links > _NO_LINK * links.max(), links, 0.0)
+    if not np.triu(links, 2).any():
+        return links
+    passed = np.zeros_like(links)
+    for j in potential.discrete:
+        # A few levels hold little entanglement, and pass it on: two axes that couple to the same
+        # operator of theirs are linked to each other.
+        grams = np.einsum("ism,isn->imn", pushes[j], pushes[j].conj()).reshape(count, -1)
+        grams *= (links[j] / np.linalg.norm(grams, axis=1).clip(min=TINY))[:, None]
+        passed += (grams @ grams.conj().T).real / max(links[j].sum(), TINY)
+    return np.asarray(links + passed - np.diag(passed.diagonal()))
 
 
 def _cuts(links: Array) -> Array:
