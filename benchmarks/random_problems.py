@@ -50,7 +50,7 @@ def main(seed, count=1000, first=0, family="drawn"):
     )
     if len(ratios := np.array([r for found in outcomes for r in getattr(found, "ratios", ())])):
         print(
-            f"The stated error is at least the true one at {(ratios >= 1).mean():.1%} of the times, "
+            f"The stated error covers the true one at {(ratios >= 1).mean():.1%} of the times, "
             f"and their median ratio is {np.median(ratios):.1f}."
         )
     return int(silent > 0 or false > MOST_FALSE_ALARMS * count)

@@ -16,6 +16,32 @@ DENSITIES = {
 }
 """Shapes of spectral densities. Each has its typical energy at 1, and ``J / w`` the integral 1."""
 
+SPIN_BOSON = {
+    "weak": (
+        1,
+        lambda w: np.pi / 2 * 0.1 * w * np.exp(-w / 2),
+        0.2,
+        15,
+        [0.1058, -0.0296, 0.2518, -0.1850, -0.3566, -0.1670, -0.3784, -0.5275, -0.4140, -0.5059],
+    ),
+    "strong": (
+        1,
+        lambda w: np.pi / 2 * 0.4 * w * np.exp(-w / 2),
+        0.2,
+        10,
+        [0.0036, -0.1971, -0.5293, -0.6214, -0.7127, -0.7515, -0.7736, -0.7895, -0.7941, -0.8003],
+    ),
+    "Drude": (
+        0,
+        lambda w: 0.2 * w / (w**2 + 1),
+        1,
+        10,
+        [-0.3239, -0.3687, 0.6391, -0.3077, -0.2048, 0.4377, -0.2554, -0.1002, 0.2958, -0.2029],
+    ),
+}
+"""For ``H = bias Z + X`` in a bath on Z: the bias, J, kT, the duration, and <Z> at ten equal steps
+from the upper state. The values are from the HEOM solver of QuTiP 5.3.1, and good to about 1e-3."""
+
 
 def density(shape, reorganization, cutoff):
     return lambda w: np.pi * reorganization * DENSITIES[shape](w / cutoff)

@@ -31,6 +31,9 @@ from .order import in_one_order
 from .restriction import fix_axes
 from .term import Term
 
+FEW_LEVELS = 6
+"""A wave is taken to use all the levels of an axis that has at most this number of them."""
+
 _COPIES = 8
 """The real and imaginary parts of an operator's matrices are held in about this number of arrays,
 which `check_matrices` allows for."""

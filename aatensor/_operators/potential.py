@@ -24,7 +24,7 @@ from .._bases.callables import FLOAT32
 from .._bases.polynomial import Polynomial
 from .._cache import remember, remembered
 from .._domains.box import sides
-from .._functions.levels import matrices
+from .._functions.levels import FEW_LEVELS, cell_values, matrices
 from .._inputs.arrays import Array, from_numpy, to_numpy
 from .._linalg.train import Train
 from .._networks.sketches import mixer
@@ -82,6 +82,7 @@ class Potential(SeparatedOperator):
     def __init__(self, terms: OperatorTerms, stiffnesses: Sequence[float]) -> None:
         super().__init__(terms, stiffnesses)
         self.stiffnesses, self.uniform_drifts = stiffnesses, terms.uniform_drifts
+        self._is_heated = terms.is_heated
         arrays = [to_numpy(core) for core in self.cores]
         self.landscape = Landscape(
             arrays, self.functions, self.orders, self.ends, self.counts, self.nuclei
@@ -165,13 +166,30 @@ class Potential(SeparatedOperator):
     def site_energy(self) -> float:
         """The largest root mean square of all the terms that act on any one site, or 0 without
         sites. It plays the part for a site that the kinetic energy plays for a continuous axis."""
-        squares, largest = self.mean_squares(self.cores) if self.has_sites else [], 0.0
-        for mix, functions, count in zip(squares, self.functions, self.counts, strict=False):
-            if count:
-                parts = np.tensordot(to_numpy(mix), to_numpy(matrices(functions, count)), (0, 0))
-                parts -= np.trace(parts, axis1=1, axis2=2)[:, None, None] * np.eye(count) / count
-                largest = max(largest, float(np.linalg.norm(parts)) / math.sqrt(count))
+        return self.site_energy_in([None] * self.ndim)
+
+    def site_energy_in(self, profiles: Sequence[Polynomial | None]) -> float:
+        """Return `site_energy`, but on a site with many levels that of a wave with these
+        `profiles`, since the wave may never reach the higher ones."""
+        largest = 0.0
+        for terms, count, profile in zip(self._on_sites, self.counts, profiles, strict=False):
+            if terms is not None:
+                wave = np.eye(count) / math.sqrt(count)
+                if profile is not None and count > FEW_LEVELS:
+                    wave = to_numpy(cell_values(profile, count, count))
+                images = terms @ wave
+                images -= np.tensordot(images, wave.conj(), 2)[:, None, None] * wave
+                largest = max(largest, float(np.linalg.norm(images)))
         return largest
+
+    @remembered
+    def _on_sites(self) -> list[Array | None]:
+        """For each site, matrices whose squares sum to the mean square of the terms on it."""
+        squares = self.mean_squares(self.cores) if self.has_sites else []
+        return [
+            np.tensordot(to_numpy(mix), to_numpy(matrices(f, count)), (0, 0)) if count else None
+            for mix, f, count in zip(squares, self.functions, self.counts, strict=False)
+        ]
 
     @remembered
     def features(self) -> list[Features]:
@@ -266,10 +284,10 @@ class Potential(SeparatedOperator):
 
         This is `floor` if the Hamiltonian has one. Otherwise it is the floor of minus the
         Hamiltonian, which exists if all masses are negative. Discrete axes alone have no kinetic
-        energy to gain, so for them it lies infinitely high.
+        energy to gain, so for them it lies infinitely high. Beside a bath it lies infinitely low.
         """
-        if not self.continuous:
-            return Floor(math.inf, 1.0)
+        if not self.continuous or self._is_heated:
+            return Floor(-math.inf if self.continuous else math.inf, 1.0)
         if self.floor.runaway is None:
             return self.floor
         return self.barrier_against((), -1)

@@ -128,6 +128,8 @@ class OperatorTerms(NamedTuple):
     uniform_drifts: Array | None = None
     """``(channels, continuous axes)``: the factor of each wave number, if all terms with momenta
     are of first order and do not depend on position, as in a uniform vector potential."""
+    is_heated: bool = False
+    """Whether some axes are modes of a bath, which can give the others any energy."""
 
     @property
     def requires_grad(self) -> bool:
@@ -163,7 +165,8 @@ class OperatorTerms(NamedTuple):
             return Part(term, tuple(arranged(part.orders, moves)), part.channel)
 
         box, errors = arranged_box(self.box, moves), self.errors.keeping_axes(moves)
-        return OperatorTerms(list(map(of_part, self.parts)), self.factors, box, errors, self.nuclei)
+        parts = list(map(of_part, self.parts))
+        return self._replace(parts=parts, box=box, errors=errors, uniform_drifts=None)
 
     def on_plane_wave(self, numbers: Sequence[float]) -> list[Term]:
         """Return `Part.on_plane_wave` of each part that does not change with time."""

@@ -4,7 +4,7 @@ Records converge long before the wave does. So with ``atol``, `HamiltonianSolver
 for an accurate wave. It makes a series of ordinary runs, the *rungs*, and ``errors/records.py``
 reads the error of the records from their changes. Two runs that share a fault would agree, so each
 rung refines everything: it lowers the tolerance, which sets the bases and the steps, and it raises
-the limit on the ranks.
+the limit on the ranks. It also starts from larger bases, and fits any baths more closely.
 
 No rung can refine the box or the inputs. Those *shared* errors are taken from the wave's own
 account, and are added to the errors of the records.
@@ -23,18 +23,15 @@ from ...._accuracy import Account, Tolerance, warn
 from ...._functions.vector import places_of
 from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ...._inputs.checks import as_positive
-from ..errors.ledger import REFINED
+from ..errors.ledger import FIT, LOWERED, REFINED_STEPS
 from ..errors.records import from_gaps
 from ..model.settings import Settings
 from .observers import Observer
 from .trajectory import Trajectory
 
-_FIRST_RANK, _RANK_FACTOR = 4, 1.5
-"""The limit on the ranks of the first rung, and the factor by which it rises."""
-
-_FAR_OFF, _MOST_DOUBLED = 5, 12
-"""While the last gap exceeds the first number times ``atol``, a limit on the ranks up to the second
-number is doubled."""
+_FIRST_RANK, _MOST_DOUBLED, _RANK_FACTOR = 4, 8, 1.5
+"""The limit on the ranks of the first rung. It is doubled while it is at most the second number,
+and then rises by the third. Among low ranks an error may stand still over a shorter stride."""
 
 _FIRST_TOL, _TOL_FACTOR = {True: 0.3, False: 0.03}, {True: 0.45, False: 0.3}
 """The tolerance of the first rung, and the least factor by which it falls: with a limit on the
@@ -43,6 +40,17 @@ ranks, and without. Without one, a rung costs little more than the last, and so 
 _WHILE_LOST = 0.8
 """The tolerance falls by this factor while the ranks alone cost the wave more than its norm. Finer
 bases would only follow the noise of the truncation."""
+
+_MARGIN = 0.6
+"""The ladder goes on until the error that the gaps show is below this share of ``atol``. That error
+is a likely value, and now and then half of the true one."""
+
+_NEGLIGIBLE = 0.25
+"""The steps need not be refined once their error is below this share of ``atol`` over the size of a
+record."""
+
+_FIT = 1e-3, 0.3
+"""The range of the error that a rung allows for the fit of baths, as shares of its tolerance."""
 
 _STALLED, _MOST_IN_VAIN = 0.9, 6
 """If a shared error has put ``atol`` out of reach, the ladder ends once a gap exceeds the first
@@ -66,6 +74,9 @@ class Rung(NamedTuple):
     """Whether a bond has reached that limit."""
     estimate: float
     """The error of its wave that finer rungs can lower."""
+    fit: float
+    steps: float
+    """The parts of that error which are due to the fit of baths, and to the time steps."""
     shared: Array
     """At each time, the error of its wave that no rung can lower."""
     cause: str
@@ -75,15 +86,23 @@ class Rung(NamedTuple):
     @classmethod
     def of(cls, settings: Settings, run: Trajectory, accounts: Sequence[Account]) -> "Rung":
         """Return the rung of a `run`, whose waves had these `accounts` of errors."""
-        shared = [own.where(lambda entry: entry.cause != REFINED) for own in accounts]
+        shared = [own.where(lambda entry: entry.cause not in LOWERED) for own in accounts]
         refined = (own.total - part.total for own, part in zip(accounts, shared, strict=True))
         worst = max(shared, key=lambda own: own.total, default=Account())
         entries = worst.keeping_axes(places_of(run.state)).entries
+
+        def worst_of(cause: str) -> float:
+            return max(
+                (own.where(lambda e: e.cause == cause).total for own in accounts), default=0.0
+            )
+
         return cls(
             settings.tol,
             settings.max_rank,
             max(run.state.ranks) >= (settings.max_rank or math.inf),
             max(refined, default=0.0),
+            worst_of(FIT),
+            worst_of(REFINED_STEPS),
             np.array([own.total for own in shared]),
             f"The likely cause{entries[0]}" if entries else "",
             run.records,
@@ -127,7 +146,7 @@ class Ladder:
         """Add rungs until the records are within `atol`, and warn if they cannot be brought there.
         `keep` is called after each finished rung."""
         obstacle = None
-        while self.best is None or (self._excess() > 1 and not (obstacle := self._obstacle())):
+        while self.best is None or not (self._is_done() or (obstacle := self._obstacle())):
             run, accounts = climb(settings := self._next())
             if run.interrupted:
                 self._take_partial(Rung.of(settings, run, accounts), run)
@@ -136,7 +155,7 @@ class Ladder:
             self.take([*self.rungs, Rung.of(settings, run, accounts)], run)
             keep()
         assert self.best is not None
-        if obstacle:
+        if obstacle and (self.best.interrupted or self._excess() > 1):
             self._warn(obstacle)
         return self.best
 
@@ -158,14 +177,20 @@ class Ladder:
             errors[key] = torch.cat([error, errors[key][count:]])
         self.best = replace(best, records=records, errors=errors, interrupted=True)
 
+    def _size(self, key: str, rung: Rung) -> float:
+        """Return the size of a record, of which a relative error of the wave changes twice its
+        share."""
+        assert self.best is not None
+        largest = np.nan_to_num(abs(to_numpy(rung.records[key]) + 0.0)).max(initial=0)
+        return max(float(largest), self._observers[key].spread(self.best.state))
+
     def _parts(self, rungs: Sequence[Rung], key: str) -> tuple[Array, Array]:
         """Return the errors of one record on the last of the `rungs`: that from the gaps, and the
         shared one."""
         assert self.best is not None
         shared, estimates = rungs[-1].shared, [rung.estimate for rung in rungs]
         values = [to_numpy(rung.records[key])[: len(shared)] + 0.0 for rung in rungs[-3:]]
-        largest = np.nan_to_num(abs(values[-1])).max(initial=0)
-        size = max(largest, self._observers[key].spread(self.best.state))
+        size = self._size(key, rungs[-1])
         column = shared.clip(max=1).reshape(-1, *[1] * (values[-1].ndim - 1))
         return from_gaps(values, estimates), 2 * column * size + 0 * np.nan_to_num(abs(values[-1]))
 
@@ -183,6 +208,9 @@ class Ladder:
             found += [float(error.max(initial=0)) / atol] if atol < math.inf else []
         return max(found)
 
+    def _is_done(self) -> bool:
+        return self._excess() <= 1 and self._excess(0) <= _MARGIN
+
     def _obstacle(self) -> str | None:
         """Return the reason why further rungs would be of no use, if there is one."""
         last, shared = self.rungs[-1], self._excess(1)
@@ -190,7 +218,7 @@ class Ladder:
         # atol, for as long as the gaps fall.
         if shared > 1 and (gaps := self._excess(0)) < shared:
             is_stalled = self._gap(-1) > _STALLED * self._gap(-2)
-            if gaps <= 1 or is_stalled or len(self.rungs) > _MOST_IN_VAIN:
+            if gaps <= _MARGIN or is_stalled or len(self.rungs) > _MOST_IN_VAIN:
                 return last.cause
         if last.is_capped and last.rank == self._settings.max_rank:
             return f"The likely cause: the records need more than max_rank={last.rank}; raise it"
@@ -211,11 +239,26 @@ class Ladder:
             factor = _WHILE_LOST if last.is_capped and last.estimate > 1 else factor
             tol = min(last.tol, _BELOW_THE_ESTIMATE * last.estimate) * factor
             tol = max(tol, last.tol * _LONGEST_STRIDE, _FINEST_TOL)
-        tolerance = Tolerance(tol, asked=True)
-        spare = len(self.rungs) * self._limits_ranks
+        fit, steps = _FIT[1] * tol, math.inf
+        if self.rungs:
+            # A fit or the steps may have been far better than asked, and must be better still.
+            fit, steps = min(fit, last.fit / 2), max(last.steps / 2, self._negligible())
         return replace(
-            self._settings, tolerance=tolerance, max_rank=self._rank(), rung=label, spare=spare
+            self._settings,
+            tolerance=Tolerance(tol, asked=True),
+            max_rank=self._rank(),
+            rung=label,
+            fit=max(fit, _FIT[0] * tol),
+            steps=steps,
+            spare=len(self.rungs) * self._limits_ranks,
         )
+
+    def _negligible(self) -> float:
+        """Return an error of the wave that cannot matter to any record."""
+        shares = (
+            atol / max(self._size(key, self.rungs[-1]), TINY) for key, atol in self._atol.items()
+        )
+        return _NEGLIGIBLE * min(shares)
 
     def _gap(self, index: int) -> float:
         """Return the largest change of a record over its `atol`, from the rung before that with
@@ -233,13 +276,15 @@ class Ladder:
             return None
         last = self.rungs[-1].rank if self.rungs else None
         if (most := self._settings.max_rank) is None:
-            if last is None:
-                return _FIRST_RANK
-            is_far = len(self.rungs) > 1 and last <= _MOST_DOUBLED and self._gap(-1) > _FAR_OFF
-            return round(last * (2 if is_far else _RANK_FACTOR))
+            return (
+                round(last * (2 if last <= _MOST_DOUBLED else _RANK_FACTOR))
+                if last
+                else _FIRST_RANK
+            )
         ranks = [most]
-        while len(ranks) < 3 or ranks[-1] > _RANK_FACTOR * _FIRST_RANK:
-            ranks.append(max(min(round(ranks[-1] / _RANK_FACTOR), ranks[-1] - 1), 1))
+        while len(ranks) < 3 or ranks[-1] >= 2 * _FIRST_RANK:
+            factor = 2 if ranks[-1] <= 2 * _MOST_DOUBLED else _RANK_FACTOR
+            ranks.append(max(round(ranks[-1] / factor), 1))
         return min((rank for rank in ranks if rank > (last or 0)), default=most)
 
     def _warn(self, obstacle: str) -> None:

@@ -225,7 +225,7 @@ class Signature:
             "hbar": problem.hbar,
             "boundary": " ".join(problem.boundaries),
             "nonlinearity": nonlinear,
-            "baths": (np.array(fingerprint(baths)), *couplings) if baths else None,
+            "bath": (np.array(fingerprint(baths)), *couplings) if baths else None,
             "tol": settings.tol,
             "dt": settings.dt,
             "max_rank": settings.max_rank,

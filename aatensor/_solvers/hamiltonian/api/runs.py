@@ -76,7 +76,11 @@ class Run:
         self, atol: Mapping[str, float], resume: bool, checkpoint: str | PathLike[str] | None
     ) -> Trajectory:
         """Make ever finer passes, until the records are within `atol`."""
-        plan, wave = self._plan(resume, None), self.initial
+        # With a checkpoint, the same call may start and restart, so it records the start too.
+        plan, wave = (
+            self._plan(resume and (checkpoint is None or bool(self.start)), None),
+            self.initial,
+        )
         counts = () if wave is None else self.system.inward(wave, "initial").domain.levels
         ladder = Ladder(
             self.settings, atol, self.observers, is_large(counts) or bool(self.system.baths)

@@ -42,7 +42,7 @@ from ...._operators.nonlinearity import Nonlinearity, NonlinearityLike
 from ...base import Solver, as_start_time
 from ...sources.source import SourceLike, check_source
 from ..baths.bath import Bath, as_baths
-from ..baths.coupled import levels_of, with_idle_modes
+from ..baths.coupled import check_couplings, levels_of, with_idle_modes
 from ..eigen.symmetry import Symmetry
 from ..gradients.energy import with_gradient
 from ..model.combinations import check_combination
@@ -151,6 +151,7 @@ class HamiltonianSolver(Solver):
             baths,
         )
         self._system = replace(self._system, true_mass=given.has_constant_mass)
+        check_couplings(self._system.baths, given.box, given.levels, given.hbar)
 
     def _prepare(
         self,

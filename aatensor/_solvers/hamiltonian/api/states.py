@@ -18,6 +18,7 @@ from ...._functions.vector import WaveFunction
 from ...._linalg.threads import threads_for
 from ...sources.source import SourceLike
 from ..baths.coupled import plan_for, with_modes
+from ..errors.ledger import as_inherited
 from ..evolve.propagation import propagation
 from ..gradients.evolution import linked
 from ..model.equation import Equation, resumed
@@ -70,6 +71,8 @@ def states_at(
     if not (times := readings.tolist()):
         return
     data = None if initial is None else system.inward(initial, "initial")
+    if data is not None and settings.rung:
+        data = replace(data, account=as_inherited(data.errors))
     if resumes and data is not None:
         data, settings = resumed(data, settings)
     order, plan = None, None

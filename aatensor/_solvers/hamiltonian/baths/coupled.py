@@ -23,7 +23,7 @@ from ...._accuracy import Account
 from ...._axes.problem import density_rule, rule_for
 from ...._bases.polynomial import Polynomial
 from ...._cache import once_each
-from ...._domains.box import domain_of, sides
+from ...._domains.box import BoxDomain, domain_of, sides
 from ...._domains.intervals import LevelRange
 from ...._functions.devices import common_device
 from ...._functions.expansion import Expansion
@@ -54,10 +54,6 @@ _AMPLITUDE = 1.5
 _LEVELS = 16, 256
 """The range of the number of levels of a mode."""
 
-_ON_A_RUNG = 0.25
-"""On a rung of a ladder, the fit may cause this share of the rung's tolerance. The gaps between the
-rungs measure what that does to the records."""
-
 _SAME = 1e-9
 """Times and properties of baths that differ by less than this share count as equal."""
 
@@ -72,9 +68,8 @@ class Plan(NamedTuple):
     """The relative error that the fit adds to the wave."""
 
 
-def check_couplings(baths: Sequence[Bath], problem: Problem, hidden: int) -> None:
-    """Check that the `baths` act on the system of a `problem`, which has `hidden` first axes."""
-    box, levels = domain_of(sides(problem.box)[hidden:]), problem.box.levels[0] * hidden
+def check_couplings(baths: Sequence[Bath], box: BoxDomain, levels: int, hbar: float) -> None:
+    """Check that the `baths` act on a system with this `box`, whose waves have these `levels`."""
     for k, bath in enumerate(baths):
         own, name = setting_of(bath.coupling), f"the coupling of baths[{k}]"
         if own.frame or (own.box and (own.box.levels, own.box) != (box.levels, box)):
@@ -84,8 +79,8 @@ def check_couplings(baths: Sequence[Bath], problem: Problem, hidden: int) -> Non
             )
         if own.levels not in (0, levels):
             raise ValueError(f"{name} acts on {own.levels} levels, but the waves have {levels}")
-        if own.hbar and not math.isclose(own.hbar, problem.hbar):
-            raise ValueError(f"{name} has hbar={own.hbar:g}, but the solver has {problem.hbar:g}")
+        if own.hbar and not math.isclose(own.hbar, hbar):
+            raise ValueError(f"{name} has hbar={own.hbar:g}, but the solver has {hbar:g}")
 
 
 def _rounded_up(value: float) -> float:
@@ -146,7 +141,8 @@ def plan_for(
     """Fit the modes for a run of the `problem` through `times`, of which the first is its start.
     The system's axes keep their `order`. A wave that has modes already keeps those."""
     wave, hidden = problem.initial, settings.hidden_axes
-    check_couplings(baths, problem, hidden)
+    box = domain_of(sides(problem.box)[hidden:])
+    check_couplings(baths, box, problem.box.levels[0] * hidden, problem.hbar)
     if wave is not None and wave.metadata.baths:
         return _continued(baths, wave, times)
     system = problem.in_order(order)
@@ -157,7 +153,7 @@ def plan_for(
     trains = [train_of(A, problem.box.levels[0] * hidden, order=order) for A in couplings]
     sizes = [_rounded_up(_size(train, shapes)) for train in trains]
     typical = _transitions(system, shapes) * _MARGIN ** (1 + settings.spare / 2)
-    allowed, error = (_ON_A_RUNG if settings.rung else BATHS) * settings.tol, 0.0
+    allowed, error = settings.fit or BATHS * settings.tol, 0.0
     rows: list[tuple[Any, ...]] = []
     for k, (bath, size) in enumerate(zip(baths, sizes, strict=True)):
         # The bath shifts the levels, and with them the transitions.
@@ -310,7 +306,7 @@ def with_modes(problem: Problem, baths: Sequence[Bath], plan: Plan, hidden: int)
 
     found = replace(
         whole,
-        terms=whole.terms._replace(parts=parts, errors=errors),
+        terms=whole.terms._replace(parts=parts, errors=errors, is_heated=True),
         initial=problem.initial and cold(problem.initial),
         sources=[Push(v, cold(f)) for v, f in problem.sources],
         baths=modes,

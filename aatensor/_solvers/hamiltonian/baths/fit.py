@@ -10,7 +10,7 @@ To second order, a transition of the system at the energy ``W`` changes by the *
     F(t, W) = integral from 0 to t of (t - s) C(s) exp(i W s / hbar) ds / hbar^2,
 
 times the square of the coupling. For pure dephasing this holds to all orders. So ``F`` is what is
-fitted, at random times and energies, since a regular grid of those would alias. Modes are added
+fitted, at random times and transitions, since a regular grid would alias. Modes are added
 where the misfit is largest, and all are then moved by the method of Levenberg and Marquardt.
 
 In this file the unit of time is the length of the run, and the unit of energy is hbar over that.
@@ -23,7 +23,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-import scipy.stats
 from numpy.polynomial import legendre
 
 from ...._inputs.arrays import TINY, Array
@@ -37,7 +36,7 @@ the same response to about 1e-8."""
 _MOST_BINS = 3000
 MOST_MODES = 600
 
-_NEGLECTED = 0.15
+_NEGLECTED = 0.2
 """The share of the allowed error that may come from replacing the fastest part of a bath by slower
 modes. Fast modes would shorten the solver's steps."""
 
@@ -45,6 +44,14 @@ _BEYOND_THE_MODES = 3
 """The oscillation of the response is followed up to this multiple of the highest mode's energy."""
 
 _SAMPLES_PER_MODE, _LEAST_SAMPLES = 10, 200
+_LEAST_TIMES, _LEAST_TRANSITIONS = 5, 8
+
+_SPACING, _REACH = 3, 3.5
+"""The transitions are sampled at the first number as their spacing, up to the second number times
+their typical energy, and sparsely beyond."""
+
+_NEAREST = 1e-5
+"""A mode counts as in resonance below this detuning, where its formula would lose its digits."""
 
 _ITERATIONS = 3
 """The most steps of Levenberg and Marquardt after modes have been added."""
@@ -55,9 +62,9 @@ _RIDGE = 1e-12
 _FAR = 20
 """A fit is far from its end while its error exceeds the allowed one by this factor."""
 
-_STALLED, _GAIN = 8, 0.97
-"""A fit ends after the first number of rounds in a row that have not lowered its error to the
-second number times the least before."""
+_STALLED, _GAIN = 8, 0.99
+"""A fit ends after the first number of rounds in a row that have not lowered its misfit to
+the second number times what it was."""
 
 
 class Target(NamedTuple):
@@ -69,7 +76,7 @@ class Target(NamedTuple):
     """hbar over the length of the run."""
     transitions: float
     """The typical energy of the system's transitions. Those above it count with a weight that falls
-    as the fourth power of their energy."""
+    as the sixth power of their energy."""
 
 
 class Fit(NamedTuple):
@@ -77,21 +84,6 @@ class Fit(NamedTuple):
     couplings: Array
     error: float
     """The largest weighted error of the response, at times and energies that were not fitted."""
-
-
-def _kernel(w: Array, t: Array, slope: bool = False) -> Array:
-    """Return the response ``(1 - i w t - exp(-i w t)) / w^2`` of a mode with the detuning `w`, or
-    its derivative in `w`."""
-    z = w * t
-    is_small = abs(z) < 0.01
-    inverse, turn = 1 / np.where(is_small, 1.0, z), np.cos(z) - 1j * np.sin(z)
-    found, z = (1 - 1j * z - turn) * inverse**2, z[is_small]
-    if slope:
-        found = (1j * (turn - 1) * inverse - 2 * found) * inverse
-        found[is_small] = -1j / 6 - z / 12 + 1j * z**2 / 40
-        return np.asarray(found * t**3)
-    found[is_small] = 1 / 2 - 1j * z / 6 - z**2 / 24 + 1j * z**3 / 120
-    return np.asarray(found * t**2)
 
 
 def _lines(target: Target, marks: Array) -> tuple[Array, Array]:
@@ -103,13 +95,24 @@ def _lines(target: Target, marks: Array) -> tuple[Array, Array]:
     return np.append(-energies, energies) / target.unit, squares / target.unit / target.unit
 
 
+def _weights(target: Target, transitions: Array) -> Array:
+    return np.asarray(1 / (1 + (transitions * (target.unit / target.transitions)) ** 6))
+
+
 def _highest(target: Target, allowed: float) -> float:
-    """Return the highest energy that a mode needs. What lies above only shifts the system's
-    energies, and a mode at this energy gives that shift with a small enough error."""
+    """Return the highest energy that a mode needs. What lies above is in resonance with no
+    transition that counts. It only shifts the system's energies, and a mode at this energy gives
+    that shift with a small enough error."""
     energies, squares = _lines(target, np.ones(1))
-    order = np.argsort(-abs(energies))
-    sizes, scale = abs(energies[order]), target.transitions / target.unit
-    errors = (squares[order] / sizes).cumsum() / sizes * (1 + scale / (1 + (sizes / scale) ** 2))
+    order = np.argsort(abs(energies))
+    sizes, squares, scale = abs(energies[order]), squares[order], target.transitions / target.unit
+    shifts = (
+        (squares / sizes)[::-1].cumsum()[::-1] / sizes * (1 + scale / (1 + (sizes / scale) ** 2))
+    )
+    # A resonance takes in the lines within 2 pi, with half of their squared couplings.
+    above = squares[::-1].cumsum()[::-1]
+    near = above - np.interp(sizes + math.tau, sizes, above, right=0)
+    errors = np.maximum(shifts, _weights(target, sizes.clip(max=1e30 * scale)) * near / 2)
     return float(sizes[errors > _NEGLECTED * allowed].max(initial=_BIN))
 
 
@@ -119,6 +122,7 @@ class _Response:
     def __init__(self, target: Target, highest: float) -> None:
         if (count := math.ceil(_BEYOND_THE_MODES * highest / _BIN)) > _MOST_BINS:
             raise _too_long()
+        self._target = target
         self.highest, self._scale = highest, target.transitions / target.unit
         edges = _BIN * np.arange(-count, count + 1)
         energies, squares = _lines(target, edges[edges > 0])
@@ -135,35 +139,65 @@ class _Response:
         self.lines = composite_rule(edges, _BIN_NODES)[0][used].ravel()
 
     def sampled(self, count: int, seed: int) -> "_Samples":
-        """Return `count` samples, or the next power of 2."""
-        rows = scipy.stats.qmc.Sobol(2, seed=seed).random_base2(math.ceil(math.log2(count)))
-        t, shares = rows[:, :1], 2 * rows[:, 1:] - 1
-        # Half of the transitions lie within the typical energy, and the others reach beyond the
-        # modes.
-        reach = max(self.highest, 2 * self._scale)
-        w = self._scale * np.tan(shares * math.atan(reach / self._scale))
-        values = (1 - 1j * w * t) * self._beyond[1] - 1j * t * self._beyond[0]
+        """Return at least `count` samples: each of some times with each of some transitions."""
+        rng, reach = np.random.default_rng(seed), min(1.2 * self.highest, _REACH * self._scale)
+        steps = max(math.ceil(2 * reach / _SPACING), _LEAST_TRANSITIONS)
+        far = np.geomspace(reach, 2 * max(self.highest, self._scale), 6)[1:] * rng.uniform(0.9, 1)
+        w = np.concatenate([-far, reach * (2 * _strata(rng, steps) - 1), far])
+        # Late times matter most, since errors add up, and the last is among the samples.
+        t = np.append(_strata(rng, max(count // len(w), _LEAST_TIMES)), 1.0)[:, None]
+        samples = _Samples(t, w, _weights(self._target, w), np.zeros(0))
+        values = samples.weights * ((1 - 1j * w * t) * self._beyond[1] - 1j * t * self._beyond[0])
         for part in np.array_split(
-            np.arange(len(self.lines)), 1 + len(t) * len(self.lines) // 2**18
+            np.arange(len(self.lines)), 1 + len(w) * len(self.lines) // 2**20
         ):
-            values += _kernel(self.lines[part] - w, t) @ self._squares[part, None]
-        weights = 1 / (1 + (w / self._scale) ** 4)
-        return _Samples(t, w, weights, (weights * values).ravel())
+            values += samples.total(self.lines[part], self._squares[part])
+        return samples._replace(values=values.ravel())
+
+
+def _strata(rng: np.random.Generator, count: int) -> Array:
+    """Return a random number in each of `count` equal parts of the interval from 0 to 1."""
+    return (np.arange(count) + rng.uniform(0.1, 0.9, count)) / count
 
 
 class _Samples(NamedTuple):
-    """Times, transitions and weights as columns, and the weighted response."""
+    """A column of times, a row of transitions with their weights, and the weighted response at each
+    pair, flattened.
+
+    The response of a mode with the detuning ``d`` is ``(1 - i d t - exp(-i d t)) / d^2``. Its
+    exponential is a product of the mode's and the transition's, so no pair needs one of its own.
+    """
 
     t: Array
     w: Array
     weights: Array
     values: Array
 
+    def _inverse(self, energies: Array) -> Array:
+        """Return ``(transitions, modes)``: one over the detuning."""
+        detunings = energies - self.w[:, None]
+        return np.asarray(1 / np.where(abs(detunings) < _NEAREST, np.inf, detunings))
+
+    def total(self, energies: Array, squares: Array) -> Array:
+        """Return the weighted response ``(times, transitions)`` of many modes together."""
+        inverse, turns = self._inverse(energies), np.exp(-1j * self.t * energies) * squares
+        both = np.vstack([squares, turns.real, turns.imag]) @ (inverse**2).T
+        turned = both[1 : len(turns) + 1] + 1j * both[len(turns) + 1 :]
+        found = both[0] - 1j * self.t * (inverse @ squares) - np.exp(1j * self.t * self.w) * turned
+        return np.asarray(self.weights * (found + self.t**2 / 2 * ((inverse == 0) @ squares)))
+
     def columns(self, energies: Array, slope: bool = False) -> Array:
-        return np.asarray(self.weights * _kernel(energies - self.w, self.t, slope))
+        """Return ``(samples, modes)``: the weighted response of each mode, or its derivative in the
+        mode's energy."""
+        inverse, t = self._inverse(energies), self.t[..., None]
+        turns = np.exp(1j * t * self.w[:, None]) * np.exp(-1j * t * energies)
+        found = ((1 - turns) * inverse - 1j * t) * inverse + t**2 / 2 * (inverse == 0)
+        if slope:
+            found = (1j * t * (turns - 1) * inverse - 2 * found) * inverse
+        return np.asarray((found * self.weights[:, None]).reshape(t.size * len(self.w), -1))
 
     def error(self, energies: Array, squares: Array) -> float:
-        return float(abs(self.columns(energies) @ squares - self.values).max())
+        return float(abs(self.total(energies, squares).ravel() - self.values).max())
 
     def _weighed(self, energies: Array) -> "_Modes":
         """Return the modes at these `energies` that fit best, less those that are of no use."""
@@ -219,29 +253,26 @@ def _too_long() -> ValueError:
 def fitted(target: Target, allowed: float) -> Fit:
     """Return few modes whose response is within `allowed` of that of the `target`."""
     response = _Response(target, _highest(target, allowed))
-    grid = response.lines[abs(response.lines) <= response.highest][::3]
+    grid = response.lines[abs(response.lines) <= response.highest][::4]
     places = np.append(grid, [-response.highest, response.highest])
-    energies, squares, count, best, stalled = np.zeros(0), np.zeros(0), 0, None, 0
-    while stalled < _STALLED:
-        if count < max(_SAMPLES_PER_MODE * len(energies), _LEAST_SAMPLES):
-            samples, checks = (response.sampled(max(2 * count, _LEAST_SAMPLES), k) for k in (0, 1))
-            candidates, count = samples.columns(places), len(samples.t)
-            sizes, best = np.linalg.norm(candidates, axis=0), None
-        found = Fit(energies, np.sqrt(squares), checks.error(energies, squares))
-        stalled = 0 if best is None or found.error < _GAIN * best.error else stalled + 1
-        best = found if best is None or found.error < best.error else best
-        if best.error <= allowed:
-            break
+    energies, squares, count, stalled = np.zeros(0), np.zeros(0), 0, 0
+    while True:
+        if count < (wanted := max(_SAMPLES_PER_MODE * len(energies), _LEAST_SAMPLES)):
+            samples, checks = (response.sampled(max(2 * count, wanted), seed) for seed in (0, 1))
+            candidates, count, least = samples.columns(places), len(samples.values), math.inf
+            sizes = np.linalg.norm(candidates, axis=0)
+        misfit = samples.values - samples.total(energies, squares).ravel()
+        stalled = 0 if (size := float(np.linalg.norm(misfit))) < _GAIN * least else stalled + 1
+        least = least if stalled else size
+        if (error := checks.error(energies, squares)) <= allowed or stalled > _STALLED:
+            order = energies.argsort()
+            return Fit(energies[order] * target.unit, np.sqrt(squares[order]) * target.unit, error)
         if len(energies) > MOST_MODES:
             raise _too_long()
-        misfit = samples.values - samples.columns(energies) @ squares
         # Far from the end, many modes can be added at once.
-        for _ in range(1 + len(energies) // (3 if best.error > _FAR * allowed else 20)):
-            overlaps = (misfit.conj() @ candidates).real / sizes
+        overlaps = (misfit.conj() @ candidates).real / sizes
+        for _ in range(1 + len(energies) // (3 if error > _FAR * allowed else 15)):
             k = int(overlaps.argmax())
-            misfit -= overlaps[k] / sizes[k] * candidates[:, k]
+            overlaps[abs(places - places[k]) < math.tau] = -math.inf
             energies = np.append(energies, places[k])
         energies, squares, *_ = samples.improved(energies, response.highest)
-    assert best is not None
-    order = best.energies.argsort()
-    return Fit(best.energies[order] * target.unit, best.couplings[order] * target.unit, best.error)

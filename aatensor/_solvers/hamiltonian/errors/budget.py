@@ -15,7 +15,7 @@ import math
 
 from ...._accuracy import Account
 from ...._inputs.arrays import TINY
-from ..model.settings import BASIS, BASIS_AT_WORST, BELOW_THE_EDGE, RANKS, Settings
+from ..model.settings import BASIS, BASIS_AT_WORST, BELOW_THE_EDGE, RANKS, STEPS, Settings
 from .ledger import Ledger
 
 _FINEST = 1e-15
@@ -129,6 +129,10 @@ class ErrorBudget:
     def per_step(self, share: float, span: float) -> float:
         """Return the part of a `share` of `tol` that is due to a step of length `span`."""
         return max(share * self.tol * span / self.horizon, _FINEST)
+
+    def for_a_step(self, span: float) -> float:
+        """Return the error that the time step itself may cause in a step of length `span`."""
+        return self.per_step(min(STEPS, self.settings.steps / self.tol), span)
 
     def rounding(self, span: float) -> float:
         """Return what truncating the ranks may lose in a step of length `span`: the step's part of

@@ -24,10 +24,11 @@ from ..model.settings import Settings
 from .residual import EDGE, RANKS_CAPPED, Judgement, edge_account
 
 REFINED = "the error that atol allowed"
-"""The cause under which a rung of a ladder lists all the errors that a finer rung would lower."""
-
+REFINED_STEPS = "the time steps that atol allowed"
 FIT = "the modes that stand for a bath; lower tol, or shorten the run"
-_OF_THE_START = "the initial wave, which an earlier run has made"
+LOWERED = REFINED, REFINED_STEPS, FIT
+"""The causes of the errors that the next rung of a ladder would lower. A rung lists all of its own
+under the first, except those of its time steps and of fitting its baths."""
 
 _STEP = "the time step is too large"
 _GAIN = "the potential amplifies, and with the wave its errors; use a shorter time or less gain"
@@ -43,6 +44,12 @@ _STEP_ROUNDING = 2e-15
 _WARN_AGAIN_FACTOR = 10
 """A run warns a second time, at its end, if its error has grown by this factor since the first
 warning, or has a new main cause."""
+
+
+def as_inherited(errors: Account) -> Account:
+    """Return the `errors` of an initial wave, under causes that no rung takes for its own."""
+    earlier = "the run that has made the initial wave"
+    return Account(e._replace(cause=earlier) if e.cause in LOWERED else e for e in errors.entries)
 
 
 def step_account(error: float, chosen: bool) -> Account:
@@ -201,14 +208,18 @@ class Ledger:
         own = self._own() + Account.of(rounding * share, local=False)
         tolerance, growth = self.settings.tolerance, 1 / max(share, TINY)
         if self.settings.rung:
-            given = self._inherited()
-            rest = own.where(lambda e: e.cause != EDGE) + given.where(lambda e: e.cause == FIT)
-            shared = own.where(lambda e: e.cause == EDGE) + Account(
-                e._replace(cause=_OF_THE_START) if e.cause == REFINED else e
-                for e in given.where(lambda e: e.cause != FIT).entries
+            shared = own.where(lambda entry: entry.cause == EDGE) + self._inherited()
+            refined = (
+                e._replace(
+                    cause=REFINED_STEPS if e.cause == _STEP else REFINED,
+                    local=False,
+                    allowed=e.size * growth,
+                    size=e.size * growth,
+                )
+                for e in own.entries
+                if e.cause != EDGE
             )
-            refined = Account.of(rest.total * growth, REFINED, local=False, chosen=True)
-            account = shared.scaled(growth) + refined
+            account = shared.scaled(growth) + Account(refined)
         elif self.absorbs:
             # Then `tol` is relative to the largest norm, so that is what the user accepted.
             entries = tolerance.carried(own, self._inherited()).entries

@@ -1,9 +1,9 @@
 """The error of a run's records, from how they change between the rungs of a ladder of runs.
 
 ``api/ladder.py`` repeats a run with ever higher ranks, larger bases and shorter steps; each repeat
-is a *rung*. The *gap* of a record is the modulus of its change from one rung to the next. If the
-error at least halves from rung to rung, the gap is a bound on the finer rung's error. Three things
-are added to make it one in practice:
+is a *rung*. The *gap* of a record is the modulus of its change from one rung to the next. The error
+usually falls by a factor of 3 to 10 from rung to rung, so the gap is nearly the coarser rung's
+error, and exceeds the finer one's. Three things are added to make that hold in practice:
 
 - A gap passes through zero at times when the error does not. So each time gets the largest gap up
   to a little beyond it.
@@ -20,15 +20,16 @@ import numpy as np
 
 from ...._inputs.arrays import TINY, Array
 
-_AHEAD = 0.15
+_AHEAD = 0.12
 """A time gets the gaps of this share of the later times, as well as those of all earlier ones."""
 
-_EARLIER_GAP = 1 / 4
+_EARLIER_GAP = 1 / 10
 """The share of the last gap but one that counts, since the error falls by about this factor in two
 rungs. The share is less if the wave's own error has fallen by more."""
 
-_SLOWEST = 0.7
-"""The gaps that are still to come are taken to fall at least by this factor from rung to rung."""
+_SLOWEST, _LEAST = 0.7, 0.7
+"""The gaps that are still to come are taken to fall at least by the first number from rung to rung.
+However fast they fall, the error is taken to be at least the second number times the last."""
 
 
 def from_gaps(values: Sequence[Array], estimates: Sequence[float]) -> Array:
@@ -40,7 +41,7 @@ def from_gaps(values: Sequence[Array], estimates: Sequence[float]) -> Array:
     before, last = _envelope(values[-2], values[-3]), _envelope(values[-1], values[-2])
     ratio = np.minimum(last[-1:] / before[-1:].clip(TINY), _SLOWEST)
     share = min(estimates[-1] / max(estimates[-3], TINY), _EARLIER_GAP)
-    return np.asarray(np.maximum(last * np.maximum(ratio / (1 - ratio), 1), share * before))
+    return np.asarray(np.maximum(last * np.maximum(ratio / (1 - ratio), _LEAST), share * before))
 
 
 def _envelope(first: Array, second: Array) -> Array:

@@ -30,7 +30,7 @@ from ...._linalg.threads import largest_product, threads_for
 from ...._networks.state import Rounding, State
 from ..errors.residual import Judgement, edge_account
 from ..model.equation import Equation
-from ..model.settings import STEPS, Settings
+from ..model.settings import Settings
 from ..planning.growth import MOST_GROWTHS, growth_for
 from .integrators.base import RESOLVED, Integrator
 from .integrators.diagonalised import Diagonalised
@@ -290,7 +290,7 @@ class RunInBases(Route[_Step, _Trial]):
         spare = _START_SHARE_PER_STEP * self._undrawn * run.integrator.start_share * self.budget.tol
         # A comparison cannot tell an error of the step from a larger one of the ranks.
         floor = (math.sqrt(step.state.lost) + _ROUNDING_GAP) / 2**order
-        allowed = max(self.budget.per_step(STEPS, span) + spare, floor)
+        allowed = max(self.budget.for_a_step(span) + spare, floor)
         change = float(
             np.clip(_SAFETY * (allowed / max(step.error, TINY)) ** (1 / order), *_CHANGE)
         )

@@ -24,7 +24,7 @@ from ...._networks.dense import DenseState
 from ..errors.budget import ErrorBudget
 from ..errors.ledger import Ledger
 from ..model.equation import Equation
-from ..model.settings import STEPS, Settings
+from ..model.settings import Settings
 from ..spaces.operator import level_matrices
 from .loop import Moment, Route
 
@@ -122,7 +122,7 @@ class RunOnLevels(Route[Array, _Batch]):
 
     def review(self, plan: Array, trial: _Batch) -> bool:
         spans, horizon = abs(np.diff(plan)), self.budget.horizon
-        allowed = self.budget.per_step(STEPS, horizon) * spans / horizon
+        allowed = self.budget.for_a_step(horizon) * spans / horizon
         floor = _ROUNDING_GAP * (1 + self._energy * spans / self.equation.hbar)
         fails = (trial.errors > np.maximum(allowed, floor)) & (spans > _SHORTEST * horizon)
         fails &= spans > _MOST_PARTS * np.spacing(abs(plan[1:]))

@@ -292,6 +292,7 @@ def frequency_of(trains: Sequence[Term], potential: Potential, hbar: float) -> f
         square, mean = float(np.vdot(slopes, slopes).real), float(np.vdot(own, slopes).imag)
         return math.sqrt(square * max(square - mean**2, 0.0))
 
-    rows = (zip(profiles([train]), potential.stiffnesses, strict=True) for train in trains)
+    shapes = [profiles([train]) for train in trains]
+    rows = (zip(own, potential.stiffnesses, strict=True) for own in shapes)
     kinetic = max(k and k * spread(profile) for row in rows for profile, k in row)
-    return _FREQUENCY_FACTOR * max(kinetic, potential.site_energy) / hbar
+    return _FREQUENCY_FACTOR * max(kinetic, *map(potential.site_energy_in, shapes)) / hbar

@@ -7,6 +7,7 @@ into *segments* of time, each with a grid that covers a *window* of positions an
 numbers, and it errs by its time steps, its windows and its bands.
 """
 
+import math
 from dataclasses import dataclass
 
 from ...._accuracy import Account, Tolerance
@@ -73,6 +74,10 @@ class Settings:
     rung: str | None = None
     """If the run is one of a ladder that converges the records: its label on the progress bar. Such
     a run does not warn of its wave's error, and keeps its aims when the ranks cannot follow."""
+    fit: float | None = None
+    """The error that a rung allows for the fit of baths, in place of their share of `tol`."""
+    steps: float = math.inf
+    """The most error that a rung allows for its time steps."""
     spare: int = 0
     """The number of steps by which a rung goes beyond what the data seem to need: in the size of
     its first bases, and in the range of energies to which baths are fitted."""

@@ -33,6 +33,7 @@ from ...._axes.problem import AxisProblem
 from ...._bases.polynomial import Polynomial
 from ...._cache import once_each, remembered
 from ...._functions.finite import term_of
+from ...._functions.levels import FEW_LEVELS
 from ...._functions.term import Term
 from ...._inputs.arrays import Array, from_numpy
 from ...._linalg.products import triangular
@@ -50,9 +51,6 @@ from .mean_field import AxisProblems
 _UNCOUPLED_SHARE = 1e-2
 """Without a coupling a mode costs next to nothing, so the norm of the data that a basis may leave
 out is smaller by this factor."""
-
-_FEW_LEVELS = 6
-"""A discrete axis with at most this number of levels always has all of them in its basis."""
 
 
 class Space:
@@ -231,7 +229,7 @@ def space_for(
         whole = cache(partial(LevelBasis, holds_potential=holds_potential))
 
         def on_levels(own: AxisProblem, profile: Polynomial) -> AxisBasis:
-            is_many = horizon and is_train and own.length > _FEW_LEVELS
+            is_many = horizon and is_train and own.length > FEW_LEVELS
             return whole(own).holding(profile, level) if is_many else whole(own)
 
         levels = once_each(on_levels, *zip(*discrete, strict=True)) if discrete else []
