@@ -55,9 +55,9 @@ def pyrazine(name, **knobs):
     return solver, aa.VectorFunction([None, g])
 
 
-def upper_level(name, times, **knobs):
-    solver, start = pyrazine(name, **knobs)
-    return solver.run(start, times, {"p": aa.populations}).records["p"][:, 1].numpy()
+def upper_level(name, times, atol):
+    solver, start = pyrazine(name)
+    return solver.run(start, times, {"p": aa.populations}, atol=atol).records["p"][:, 1].numpy()
 
 
 def force_field(model):
@@ -107,25 +107,19 @@ def oscillators(n=64):
 @on_one_thread
 def pyrazine_four_modes():
     data = np.loadtxt(folder() / "pyrazine4_mctdh_populations.csv", delimiter=",")[::4]
-    for knobs in {"tol": 1e-2, "max_rank": 20}, {"tol": 0.1}:
-        seconds, found = timed(partial(upper_level, "four_mode", data[:, 0], **knobs), 1)
-        error, named = (
-            abs(found - data[:, 2]).max(),
-            ", ".join(f"{k}={v}" for k, v in knobs.items()),
-        )
-        work, measured = f"pyrazine, 4 modes, `{named}`", f"{span(seconds)}, error {error:.1e}"
-        yield Row(work, measured, "20 s, 5e-3", seconds < 20 and error < 5e-3)
+    seconds, found = timed(partial(upper_level, "four_mode", data[:, 0], 0.005), 1)
+    error = abs(found - data[:, 2]).max()
+    measured, met = f"{span(seconds)}, error {error:.1e}", seconds < 5 and error < 5e-3
+    yield Row("pyrazine, 4 modes, `atol=0.005`", measured, "5 s, 5e-3", met)
 
 
 @on_one_thread
 def pyrazine_all_modes():
-    seconds, found = timed(
-        partial(upper_level, "full", np.arange(20, 121, 20), tol=0.1, max_rank=32), 1
-    )
+    seconds, found = timed(partial(upper_level, "full", np.arange(20, 81, 20), 0.01), 1)
     shares = ", ".join(f"{share:.3f}" for share in found)
     measured = f"{span(seconds)}, {peak_gb():.1f} GB: {shares}"
-    met = seconds < 180 and abs(found - PYTTN)[:4].max() < 0.02
-    yield Row("pyrazine, 24 modes, `tol=0.1, max_rank=32`", measured, "3 min, 0.02 from pyTTN", met)
+    met = seconds < 283 and abs(found - PYTTN[:4]).max() < 0.014
+    yield Row("pyrazine, 24 modes, `atol=0.01`", measured, "283 s, 0.014 from pyTTN", met)
 
 
 @on_one_thread

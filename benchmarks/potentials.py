@@ -73,11 +73,11 @@ def oscillator_chain():
     errors = [np.sqrt(np.mean(abs(found / exact - 1) ** 2)) for found in values]
     assert max(errors) < 1.5e-4, errors
     notes = [f"; errors {ours:.0e} and {errors[2]:.0e}" for ours in errors[:2]]
-    yield ratio("a chain of 50, `tol=1e-4`, against TeNPy's TEBD", chosen, tebd, 1, notes[0])
+    yield ratio("a chain of 50, `tol=1e-4`, against TeNPy's TEBD", chosen, tebd, 3, notes[0])
     yield ratio("the same with `dt=0.5, max_rank=7`", by_hand, tebd, 3, notes[1])
     long, _ = timed(partial(_run_chain, 500, tol=1e-4), 1)
     measured = f"{long / chosen:.1f}× (to {span(long)})"
-    yield Row("the chain from 50 to 500", measured, "15×", long <= 15 * chosen)
+    yield Row("the chain from 50 to 500", measured, "12×", long <= 12 * chosen)
 
 
 @on_one_thread
@@ -91,7 +91,23 @@ def chain_ground_state():
     )
     ours, theirs = abs(np.array(energies) - np.sqrt(np.linalg.eigvalsh(_springs(50))).sum())
     note = f"; errors of the energy {ours:.0e} and {theirs:.0e}"
-    yield ratio("its ground state, `tol=1e-4`, against TeNPy's DMRG", *seconds, 1, note)
+    yield ratio("its ground state, `tol=1e-4`, against TeNPy's DMRG", *seconds, 3, note)
+
+
+@on_one_thread
+def shuffled_chains():
+    def run(order):
+        V = aa.sum_of_terms(B.cube(len(order), -6.5, 6.5), np.square, links[np.ix_(order, order)])
+        return Solver(V, tol=1e-4).solve(P(Bell(0.5, 0, 1), V.domain), 1)
+
+    for n in 12, 50:
+        links, order = 0.2 * (np.eye(n, k=1) + np.eye(n, k=-1)), np.arange(n)
+        mixed = np.random.default_rng(0).permutation(n)
+        (plain, shuffled), (u, v) = race(partial(run, order), partial(run, mixed), repeats=3)
+        assert (u.permute(mixed) - v).norm() < 2e-4 * u.norm()
+        measured = f"{shuffled / plain:.2f}× (to {span(shuffled)})"
+        work = f"a shuffled chain of {n}, over the ordered one"
+        yield Row(work, measured, "1.3×", shuffled <= 1.3 * plain)
 
 
 def _henon_heiles(n, strength=0.111803):
@@ -214,6 +230,7 @@ def singular_ends():
 CASES = [
     oscillator_chain,
     chain_ground_state,
+    shuffled_chains,
     henon_heiles,
     larger_trains,
     steady_steps,

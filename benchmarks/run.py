@@ -13,6 +13,7 @@ sys.path += [str(ROOT / "tests"), str(ROOT / "tutorials")]
 
 
 def main(names):
+    import baths
     import cases
     import everyday
     import gradients
@@ -38,6 +39,7 @@ def main(names):
             *operators.CASES,
             *matter.CASES,
             *spins.CASES,
+            *baths.CASES,
             *everyday.CASES,
             *gradients.CASES,
             *planning.CASES,

@@ -100,7 +100,8 @@ def _by_tebd(rank, steps):
     model, psi = _tenpy_chain()
     options = {"order": "4_opt", "dt": 2 / steps, "N_steps": steps, "max_trunc_err": 1.0}
     options["trunc_params"] = {"chi_max": rank, "svd_min": 1e-12}
-    TEBDEngine(psi, model, options).run()
+    with warnings.catch_warnings(action="ignore"):
+        TEBDEngine(psi, model, options).run()
     return cores_of(psi)
 
 

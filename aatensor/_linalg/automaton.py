@@ -107,11 +107,12 @@ def _independent(matrix: Array, alike: bool) -> tuple[Array, Array]:
     upper, order = scipy.linalg.qr(rows / sizes, mode="r", pivoting=True, check_finite=False)
     rank = int((abs(upper.diagonal()) > _DEPENDENT * abs(upper[0, 0])).sum())
     weights = scipy.linalg.solve_triangular(upper[:rank, :rank], upper[:rank], check_finite=False)
+    # A weight that is only rounding error would pass for a term of its own at the next axis.
+    noise = np.full(rank, _DEPENDENT / 10)
     if not alike:
-        # A weight that is only rounding error would pass for a term of its own at the next axis.
         inverse = scipy.linalg.solve_triangular(upper[:rank, :rank], np.eye(rank))
-        noise = _DEPENDENT / 10 * np.linalg.norm(inverse, axis=1) * abs(upper[0, 0])
-        weights[abs(weights) < noise.clip(max=_MOST_NOISE)[:, None]] = 0
+        noise *= np.linalg.norm(inverse, axis=1) * abs(upper[0, 0])
+    weights[abs(weights) < noise.clip(max=_MOST_NOISE)[:, None]] = 0
     mix = np.zeros((rank, len(order)), complex)
     mix[:, order] = weights / sizes[order[:rank], None]
     return order[:rank], mix * sizes

@@ -184,6 +184,26 @@ def test_the_file_of_version_3_still_opens():
     )
 
 
+def test_the_file_of_version_4_still_opens():
+    found = aa.load(DATA / "version4.npz")
+    state, run = found["run"].state, found["run"]
+    assert found["domain"] == aa.Levels(2) * B(-6, 6) and state.axis_order[0] != 0
+    assert aa.expectation(state, found["x"]) == pytest.approx(
+        complex(run.records["x"][-1]), abs=0.01
+    )
+    # The spin dephases in a cold bath with J = 0.1 w exp(-w).
+    exact = (1 + run.times.numpy() ** 2) ** (-0.2 / np.pi)
+    assert run.records["x"].numpy() == pytest.approx(exact, abs=0.01)
+    assert 0 < run.errors["x"].max() < 0.01
+    bath = aa.Bath(
+        aa.Operator.matrix(aa.Levels(2), 0, [[1, 0], [0, -1]]), lambda w: 0.1 * w * np.exp(-w)
+    )
+    earlier = aa.HamiltonianSolver(0 * found["x"], baths=[bath], tol=0.1).solve(state, -1)
+    assert aa.expectation(earlier, found["x"]) == pytest.approx(exact[1], abs=0.02)
+    mode = aa.CPFunction.product(lambda q: np.exp(-q * q / 2), B(-6, 6))
+    assert aa.expectation(mode, found["from cores"]) == pytest.approx(0.5)
+
+
 def test_the_next_write_clears_the_draft_of_a_killed_one_but_not_of_one_at_work(tmp_path):
     from aatensor._storage.drafts import write_whole
 

@@ -45,6 +45,10 @@ _MARGIN = 0.6
 """The ladder goes on until the error that the gaps show is below this share of ``atol``. That error
 is a likely value, and now and then half of the true one."""
 
+_COARSEST, _LEAST_SEEN = 10, 1e-6
+"""From the third rung on, the tolerance is at most the first number times ``atol`` over the size of
+a record. A record that seems to vanish never brings it below the second number."""
+
 _NEGLIGIBLE = 0.25
 """The steps need not be refined once their error is below this share of ``atol`` over the size of a
 record."""
@@ -238,11 +242,16 @@ class Ladder:
                     factor = float(np.clip(1 / max(gap, TINY), _LONGEST_STRIDE, factor))
             factor = _WHILE_LOST if last.is_capped and last.estimate > 1 else factor
             tol = min(last.tol, _BELOW_THE_ESTIMATE * last.estimate) * factor
-            tol = max(tol, last.tol * _LONGEST_STRIDE, _FINEST_TOL)
+            tol = max(tol, last.tol * _LONGEST_STRIDE)
+            # A weak part of the wave that all rungs leave out would show in no gap.
+            tol = min(
+                tol, _COARSEST * self._harmless() / _TOL_FACTOR[False] ** (len(self.rungs) < 2)
+            )
+            tol = max(tol, _FINEST_TOL)
         fit, steps = _FIT[1] * tol, math.inf
         if self.rungs:
             # A fit or the steps may have been far better than asked, and must be better still.
-            fit, steps = min(fit, last.fit / 2), max(last.steps / 2, self._negligible())
+            fit, steps = min(fit, last.fit / 2), max(last.steps / 2, _NEGLIGIBLE * self._harmless())
         return replace(
             self._settings,
             tolerance=Tolerance(tol, asked=True),
@@ -253,12 +262,20 @@ class Ladder:
             spare=len(self.rungs) * self._limits_ranks,
         )
 
-    def _negligible(self) -> float:
-        """Return an error of the wave that cannot matter to any record."""
-        shares = (
-            atol / max(self._size(key, self.rungs[-1]), TINY) for key, atol in self._atol.items()
-        )
-        return _NEGLIGIBLE * min(shares)
+    def _harmless(self) -> float:
+        """Return about the error of the wave that changes a record by its `atol`."""
+
+        def of(key: str, atol: float) -> float:
+            # A record that has shown no size may be the probability of a part that was left out.
+            size = self._size(key, self.rungs[-1])
+            is_unseen = size < atol and not self._observers[key].is_mean
+            return (
+                max(math.sqrt(atol), _LEAST_SEEN) / _COARSEST
+                if is_unseen
+                else atol / max(size, TINY)
+            )
+
+        return min(of(key, atol) for key, atol in self._atol.items() if atol < math.inf)
 
     def _gap(self, index: int) -> float:
         """Return the largest change of a record over its `atol`, from the rung before that with

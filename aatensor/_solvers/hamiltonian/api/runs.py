@@ -11,7 +11,7 @@ from functools import partial
 from os import PathLike
 
 from ...._accuracy import Account, warn
-from ...._functions.vector import WaveFunction
+from ...._functions.vector import WaveFunction, joined
 from ...._inputs.arrays import CPU, from_numpy
 from ...sources.source import SourceLike
 from ..model.settings import Settings
@@ -77,11 +77,8 @@ class Run:
     ) -> Trajectory:
         """Make ever finer passes, until the records are within `atol`."""
         # With a checkpoint, the same call may start and restart, so it records the start too.
-        plan, wave = (
-            self._plan(resume and (checkpoint is None or bool(self.start)), None),
-            self.initial,
-        )
-        counts = () if wave is None else self.system.inward(wave, "initial").domain.levels
+        plan = self._plan(resume and (checkpoint is None or bool(self.start)), None)
+        counts = joined(self.initial).domain.levels
         ladder = Ladder(
             self.settings, atol, self.observers, is_large(counts) or bool(self.system.baths)
         )

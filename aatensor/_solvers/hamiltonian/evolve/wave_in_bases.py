@@ -47,6 +47,9 @@ _RADIANS_BETWEEN_MEASUREMENTS = 1.5
 of the residual. The wave then moves by about its width, and cannot cross a barrier or an edge
 unseen."""
 
+_SHORTER_BY_RUNG = 0.75
+"""Once `tol` is lost, each rung of a ladder shortens the longest step by this factor."""
+
 _MOST_MEASUREMENTS = 2000
 """The most measurements in a run that the limit on the radians between them may force."""
 
@@ -149,7 +152,8 @@ class WaveInBases:
             _RADIANS_BETWEEN_MEASUREMENTS * self.equation.hbar / max(self.judgement.swiftness, TINY)
         )
         if self.ledger.has_warned:
-            watch *= 2
+            # The ranks may now hide the error of the steps, so each rung shortens those itself.
+            watch *= 2 * _SHORTER_BY_RUNG**self.settings.spare
         span = self.integrator.longest_step(watch, wave, budget.travelled)
         return max(span, budget.horizon / _MOST_MEASUREMENTS * self.integrator.samples)
 
