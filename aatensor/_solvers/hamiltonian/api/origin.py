@@ -38,7 +38,7 @@ from ...._special import composite_rule
 from ...sources.snapshots import separate
 from ...sources.source import Pairs, SourceLike
 from ..baths.bath import fingerprint
-from ..baths.coupled import levels_of
+from ..baths.plan import levels_of
 from ..model.inputs import time_factor
 from ..model.settings import CALLABLES, Settings
 from ..model.system import System

@@ -42,7 +42,8 @@ from ...._operators.nonlinearity import Nonlinearity, NonlinearityLike
 from ...base import Solver, as_start_time
 from ...sources.source import SourceLike, check_source
 from ..baths.bath import Bath, as_baths
-from ..baths.coupled import check_couplings, levels_of, with_idle_modes
+from ..baths.coupled import with_idle_modes
+from ..baths.plan import check_couplings, levels_of
 from ..eigen.symmetry import Symmetry
 from ..gradients.energy import with_gradient
 from ..model.combinations import check_combination

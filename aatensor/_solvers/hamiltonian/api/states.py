@@ -17,7 +17,8 @@ from tqdm import tqdm
 from ...._functions.vector import WaveFunction
 from ...._linalg.threads import threads_for
 from ...sources.source import SourceLike
-from ..baths.coupled import plan_for, with_modes
+from ..baths.coupled import with_modes
+from ..baths.plan import plan_for
 from ..errors.ledger import as_inherited
 from ..evolve.propagation import propagation
 from ..gradients.evolution import linked
