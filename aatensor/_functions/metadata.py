@@ -122,11 +122,15 @@ class Metadata:
         rings = tuple(k for k, axis in enumerate(moves) if axis in self.rings)
         return replace(self, mass=mass, rings=rings, order=order)
 
-    def keeping_axes(self, kept: Sequence[int]) -> "Metadata":
-        """Return the metadata after a slice, an integral or a marginal leaves the `kept` axes."""
+    def keeping_axes(self, kept: Sequence[int], ndim: int) -> "Metadata":
+        """Return the metadata after a slice, an integral or a marginal leaves the `kept` axes, out
+        of `ndim`. The baths stay if all their modes do, with some axis of the system."""
         names = [self.order[axis] for axis in kept] if self.order else list(kept)
         order = () if names == sorted(names) else tuple(np.argsort(np.argsort(names)).tolist())
-        result = replace(self.moved(kept, order), survival=1.0, baths=None)
+        modes = set(range(ndim - len(self.baths.owners), ndim) if self.baths else ())
+        baths = self.baths if modes < set(names) else None
+        result = replace(self.moved(kept, order), survival=1.0, baths=baths)
+        names = [name for name in names if not (baths and name in modes)]
         if self.kinetic is None:
             return result
         is_one_level = sorted(names) == list(range(1, self.kinetic.operator.domain.ndim + 1))

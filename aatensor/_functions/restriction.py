@@ -94,6 +94,6 @@ def _without(
     )
     kept = sorted(set(range(function.ndim)) - set(axes))
     domain = domain_of([sides(function.domain)[axis] for axis in kept], function.domain.bounded)
-    result = Expansion(terms, domain, metadata=function.metadata.keeping_axes(kept))
+    result = Expansion(terms, domain, metadata=function.metadata.keeping_axes(kept, function.ndim))
     account = PendingAccount(error_rules.of_removal, function, result, kept, power)
     return replace(result, account=account)

@@ -2,8 +2,8 @@
 
 The wave is a `VectorFunction`, which has one component for each *level* (diabatic state). The
 eigenvectors of the `MatrixPotential` change from point to point, so the projections are integrated
-numerically: on grids for up to three axes, and by Monte Carlo sampling for more. `populations` in
-``density.py`` checks the arguments and calls `on_grids` or `at_samples`.
+numerically: on grids for up to three axes, and by Monte Carlo sampling for more, or with baths.
+`populations` in ``density.py`` checks the arguments and calls `on_grids` or `at_samples`.
 """
 
 import math
@@ -41,6 +41,8 @@ the error estimate of the wave."""
 SAMPLES = 2**16
 """Number of Monte Carlo points. It gives each population to about 0.002."""
 
+_SAMPLED = "on more than three axes, or with baths, adiabatic shares are sampled"
+
 
 def _eigenvectors(matrices: Tensor) -> Tensor:
     """Return the eigenvectors of Hermitian matrices in columns, by ascending eigenvalue."""
@@ -75,14 +77,12 @@ def at_samples(u: VectorFunction, V: MatrixPotential, points: Tensor) -> Tensor:
     drawn, points = points, points.detach().as_subclass(Tensor)
     logs = torch.stack([part.log(points) for part in u], -1).detach()
     values = (logs - logs.real.amax(1, keepdim=True)).exp().nan_to_num()
-    weights = _weights(values, _eigenvectors(hermitian_values(V, lambda f: f(points), u.time)))
+    matrices = hermitian_values(V, lambda f: f(points[:, : f.ndim]), u.time)
+    weights = _weights(values, _eigenvectors(matrices))
     shares = weights / weights.sum(1, keepdim=True).clamp(min=TINY)
     if (error := float(shares.detach().std(0).max()) / math.sqrt(len(points))) > _target_error(u):
-        warn(
-            f"on more than three axes adiabatic shares are sampled, and have an error of about "
-            f"{error:.0e}"
-        )
-    cause = "on more than three axes adiabatic shares are sampled, and have no gradient in the wave"
+        warn(f"{_SAMPLED}, and have an error of about {error:.0e}")
+    cause = f"{_SAMPLED}, and have no gradient in the wave"
     return without_gradient(shares.mean(0), [drawn], cause)
 
 

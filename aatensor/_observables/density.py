@@ -72,6 +72,7 @@ from .state import (
     quick_state,
     stored_box,
     survival_of,
+    whole_box,
     without_derivatives,
 )
 
@@ -156,13 +157,14 @@ def _adiabatic(
     """Return the adiabatic populations, ``(states, levels)``, each row normalised to sum to 1."""
     check_type(V, MatrixPotential, "adiabatic", "the potential of the run")
     for u in states:
-        check_vector(u, "u", len(V), V.domain)
+        check_vector(u, "u", len(V))
+        check_vector(u, "u", len(V), whole_box(u, V.domain))
     if not states or not Evolution(states).norm(over).all():
         return populations(states, over)
-    if states[0].ndim in adiabatic.FIRST_POINTS:
+    if V.domain.ndim == states[0].ndim in adiabatic.FIRST_POINTS:
         return adiabatic.on_grids(states, V, over)
-    draw = partial(sample, count=adiabatic.SAMPLES, seed=0, over=over)
-    return torch.stack([adiabatic.at_samples(u, V, draw(u)) for u in states])
+    drawn = (whole_sample(u, adiabatic.SAMPLES, np.random.default_rng(0), over) for u in states)
+    return torch.stack([adiabatic.at_samples(u, V, x) for u, x in zip(states, drawn, strict=True)])
 
 
 @overload
@@ -197,9 +199,8 @@ def marginal(
         return wrap(density_of(u, over).marginal(kept))
     state = checked_state(u, over)
     domain = domain_of([sides(state.domain)[a] for a in kept], state.domain.bounded)
-    metadata = (
-        state.metadata.keeping_axes(kept).standing_for("density").surviving(survival_of(u, over))
-    )
+    metadata = state.metadata.keeping_axes(kept, state.ndim).standing_for("density")
+    metadata = metadata.surviving(survival_of(u, over))
     terms, variations = split(state.terms)
     density = _density(*_with_fewer_axes(discretised(state.with_terms(terms)), kept))
     found = _with_variation(density, state, kept) if variations else (density,)
@@ -349,10 +350,16 @@ def sample(
     rng = np.random.default_rng(None if seed is None else as_integer(seed, "seed", 0))
 
     def draw(state: WaveFunction) -> Tensor:
-        points = as_indices(_sample(state, count, rng, over), state.domain)[:, : own_axes(state)]
-        return without_derivatives(points, state, "sample")
+        return whole_sample(state, count, rng, over)[:, : own_axes(state)]
 
     return at_each_time(u, draw) if isinstance(u, Sequence) else draw(u)
+
+
+def whole_sample(
+    u: WaveFunction, count: int, rng: np.random.Generator, over: BoxDomain | None
+) -> Tensor:
+    """Return a `sample` that also has the coordinates of the modes of any baths."""
+    return without_derivatives(as_indices(_sample(u, count, rng, over), u.domain), u, "sample")
 
 
 def _sample(

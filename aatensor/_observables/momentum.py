@@ -10,13 +10,14 @@ from typing import overload
 
 from torch import Tensor
 
+from .._domains.box import check_continuous
 from .._functions.separated import check_function, metadata_of, stored_of, wrap
 from .._functions.vector import VectorFunction, WaveFunction, joined, on_levels
 from .._propagators import flow as flows
 from .._propagators.base import Propagator1D
 from .._solvers.evolution import Evolution, W
 from .._solvers.exact.solvers import ExactSolver
-from .state import hbar_of
+from .state import hbar_of, own_axes
 
 
 class _Fourier(Propagator1D):
@@ -51,6 +52,12 @@ def momentum_space(
         metadata = result.metadata.surviving(metadata_of(joined(u)).survival)
         return on_levels(wrap(replace(result, metadata=metadata)))
     check_function(u, "u")
+    if own_axes(u) < u.ndim:
+        raise ValueError(
+            "in a bath the system has no wave of its own to transform; use wigner, momentum_mean "
+            "or momentum_variance"
+        )
+    check_continuous(u.domain, range(u.ndim), "a momentum")
     hbar = hbar_of(u, hbar)
     # All axes are treated alike, so the train keeps its order.
     stored, solver = stored_of(u), ExactSolver(_Fourier(hbar=hbar), tol=tol)

@@ -12,11 +12,11 @@ import numpy as np
 
 from .._domains.box import BoxDomain
 from .._functions.vector import WaveFunction
-from .._inputs.checks import as_axes, as_positive
+from .._inputs.checks import as_positive
 from .._inputs.paths import check_writable
 from .._inputs.types import Values
 from .._solvers.evolution import batch_of
-from .functions import layers_of, region_of
+from .functions import layers_of, region_of, shown_axes
 from .paint import canvas_for, paint_layers, scale_of, top_of
 from .views import view_of
 
@@ -58,12 +58,8 @@ def animate(
         raise ValueError("states must be a list of functions, such as the result of evolve")
     batch_of(frames)
     region, rate = region_of(frames, over), as_positive(fps, "fps")
-    ndim, view = frames[0].ndim, view_of(frames, part, region)
-    step = (
-        _IMAGES_AT_ONCE
-        if ndim > 1 and (axes is None or len(as_axes(axes, ndim)) > 1)
-        else _LINES_AT_ONCE
-    )
+    view = view_of(frames, part, region)
+    step = _IMAGES_AT_ONCE if len(shown_axes(frames[0], axes)) > 1 else _LINES_AT_ONCE
     pictures = [
         layers
         for start in range(0, len(frames), step)

@@ -24,7 +24,8 @@ from .._functions.vector import VectorFunction, WaveFunction, joined
 from .._inputs.arrays import CPU, Array, from_numpy, may_underflow, to_numpy
 from .._inputs.callables import UserFunction
 from .._inputs.checks import ZeroState, as_axes, as_real
-from .._observables.density import marginal, populations, sample
+from .._observables.density import marginal, populations, whole_sample
+from .._observables.state import own_axes
 from .._solvers.evolution import Evolution, batch_of
 from .paint import Layers, Picture, canvas_for, paint_layers, scale_of
 from .views import PARTS, View, view_of
@@ -109,6 +110,11 @@ def region_of(states: Sequence[WaveFunction], over: BoxDomain | None) -> list[In
     return list(sides(like(states[0].domain, widened)))
 
 
+def shown_axes(u: WaveFunction, axes: Any) -> list[int]:
+    """Return the user's `axes`. By default they are the first two that are not modes of a bath."""
+    return list(range(min(own_axes(u), 2)) if axes is None else as_axes(axes, u.ndim))
+
+
 @torch.no_grad()
 @may_underflow
 def pictures_of(
@@ -126,7 +132,7 @@ def pictures_of(
         raise ValueError(
             f"only the density of all levels makes one picture; for {part!r} draw u[k]"
         )
-    shown = list(range(min(u.ndim, 2))) if axes is None else as_axes(axes, u.ndim)
+    shown = shown_axes(u, axes)
     if len(shown) not in (1, 2):
         raise ValueError(f"axes must name one or two axes, got {axes!r}")
     region = list(map(clear_of_poles, region)) if view.may_be_singular else region
@@ -242,7 +248,7 @@ def _near_peak(u: WaveFunction, box: BoxDomain) -> torch.Tensor:
         outer = torch.minimum(peak - low, high - peak) < _NEAR_AN_EDGE * (high - low)
         return torch.where(outer, (low + high) / 2, peak)
     try:
-        points = sample(u, _PEAK_SAMPLES, seed=0, over=box)
+        points = whole_sample(u, _PEAK_SAMPLES, np.random.default_rng(0), box)
     except ZeroState:
         return (low + high) / 2
     points = torch.cat([points, points.median(0).values[None]])
@@ -275,7 +281,7 @@ def layers_of(
     weighted by their populations, so that they add up to the marginal of the whole wave.
     """
     u = states[0]
-    line = (u.ndim if axes is None else len(as_axes(axes, u.ndim))) == 1
+    line = len(shown_axes(u, axes)) == 1
     if not (isinstance(u, VectorFunction) and line and view.part != "phase"):
         return [[picture] for picture in pictures_of(states, view, axes, at, region)]
     vectors = cast(Sequence[VectorFunction], states)

@@ -207,3 +207,10 @@ def test_a_weak_part_that_coarse_rungs_leave_out_is_found():
     for name, record in exact.items():
         run = solver.run(start, times, {name: observe[name]}, atol=1e-10)
         assert record.real > 1e-9 and run.records[name] == pytest.approx(record, abs=1e-10)
+
+
+def test_the_ladder_ends_for_a_record_that_is_noise():
+    own, start, _ = oscillator()
+    rng = np.random.default_rng(0)
+    with pytest.warns(aa.AccuracyWarning, match="draws random numbers"):
+        own.run(start, TIMES, {"noise": lambda u: rng.random()}, atol=0.01)

@@ -176,6 +176,22 @@ def test_the_observables_are_those_of_the_system(molecule):
     assert aa.autocorrelation(start, film).numpy() == pytest.approx(shape * overlap, abs=5e-3)
 
 
+def test_a_level_a_plot_and_adiabatic_shares_are_those_of_the_system(molecule):
+    _, _, film, q, _ = molecule
+    u = film[-1]
+    assert aa.position_mean(u[1]).tolist() == pytest.approx([math.cos(4)], abs=5e-3)
+    mixing = aa.MatrixPotential([[aa.CPFunction.product(np.zeros_like, q.domain), 1], [1, 0]])
+    shares = (1 + np.array([-1, 1]) * coherence()[-1]) / 2
+    assert aa.populations(u, adiabatic=mixing).numpy() == pytest.approx(shares, abs=5e-3)
+    for line in u.plot().lines[:2]:
+        x, density = line.get_data()
+        exact = np.exp(-((x - math.cos(4)) ** 2)) / math.sqrt(4 * math.pi)
+        assert density == pytest.approx(exact, abs=5e-3)
+    assert u.plot("real").lines
+    with pytest.raises(ValueError, match="no wave of its own"):
+        aa.momentum_space(u)
+
+
 def test_a_saved_state_goes_on_within_the_span_of_its_modes(molecule):
     own, _, film, q, _ = molecule
     aa.save(file := io.BytesIO(), film[4])
@@ -276,6 +292,7 @@ LINE = aa.BoxDomain(-6, 6)
             lambda: aa.SplitStepSolver(Q**2, baths=[aa.Bath(Q, OHMIC)], nonlinearity=1),
             "nonlinearity",
         ),
+        (lambda: aa.HamiltonianSolver(SZ).solve(solver().solve(START, 1), 1), "a run with baths"),
         (lambda: solver().solve(START, 1e6), "check the units"),
     ],
 )

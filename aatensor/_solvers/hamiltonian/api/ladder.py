@@ -60,6 +60,10 @@ _STALLED, _MOST_IN_VAIN = 0.9, 6
 """If a shared error has put ``atol`` out of reach, the ladder ends once a gap exceeds the first
 number times the one before, or after the second number of rungs."""
 
+_SETTLED = 1e-3
+"""Once the wave's error is below this share of ``atol`` over the size of a record, the ladder ends
+if two more rungs have not halved the gap."""
+
 _LONGEST_STRIDE, _FINEST_TOL = 1e-2, 1e-12
 """The most by which the tolerance falls at once, and the least tolerance."""
 
@@ -227,7 +231,15 @@ class Ladder:
         if last.is_capped and last.rank == self._settings.max_rank:
             return f"The likely cause: the records need more than max_rank={last.rank}; raise it"
         if last.tol <= _FINEST_TOL and not last.is_capped and len(self.rungs) > 2:
-            return "The likely cause: the records are too sensitive for floating-point numbers"
+            rounding = "The likely cause: the records are too sensitive for floating-point numbers"
+            return last.cause if shared > 1 else rounding
+        if len(self.rungs) > 3 and last.estimate < _SETTLED * self._harmless():
+            first, *later = (self._gap(index) for index in (-3, -2, -1))
+            if first > 1 and min(later) > max(first / 2, 1):
+                return (
+                    "The likely cause: the wave has converged and the records have not, as when an "
+                    "observer draws random numbers"
+                )
         return None
 
     def _next(self) -> Settings:

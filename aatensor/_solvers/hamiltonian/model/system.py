@@ -96,7 +96,10 @@ class System:
 
     def check_axes(self, function: Expansion, box: BoxDomain, name: str) -> None:
         """Check that an input has the axes of the system's `box`, and any modes of its baths."""
-        if (modes := function.metadata.baths) and self.baths:
+        modes = function.metadata.baths
+        if modes and not self.baths and function.ndim != box.ndim:
+            raise ValueError(f"{name} comes from a run with baths; give this solver those baths")
+        if modes and self.baths:
             own = sides(users_box(function.domain, function.metadata.order))
             box = domain_of([*sides(box), *own[-len(modes.owners) :]])
         check_variables(function, box, self.hidden_axes, name)
