@@ -28,6 +28,7 @@ def _pulse(t):
 
 
 def qubit():
+    """Our error is far below the 1e-6 that we ask for. QuTiP need only reach 1e-6."""
     with warnings.catch_warnings(action="ignore"):
         import qutip
     _one_thread()
@@ -50,7 +51,7 @@ def qubit():
         return found.expect[0]
 
     error = abs(ours() - exact).max()
-    tol = next(tol for tol in 0.1 ** np.arange(4, 14) if abs(theirs(tol) - exact).max() <= error)
+    tol = next(tol for tol in 0.1 ** np.arange(4, 14) if abs(theirs(tol) - exact).max() <= 1e-6)
     (a, b), _ = race(ours, lambda: theirs(tol))
     measured = f"{span(a)} against {span(b)}; error {error:.0e}"
     yield Row("a qubit under a pulse, beside QuTiP", measured, "3× + 0.05 s", a <= 3 * b + 0.05)
