@@ -299,3 +299,10 @@ LINE = aa.BoxDomain(-6, 6)
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_ladder_that_runs_out_of_modes_returns_its_best_records(monkeypatch):
+    monkeypatch.setattr("aatensor._solvers.hamiltonian.baths.fit.MOST_MODES", 6)
+    with pytest.warns(aa.AccuracyWarning, match="more than 6 modes"):
+        run = solver(0 * SZ, temperature=0.31).run(PLUS, TIMES, {"x": SX}, atol=1e-7)
+    assert abs(run.records["x"].numpy() - coherence(temperature=0.31)).max() < 0.1

@@ -23,6 +23,7 @@ from ...._accuracy import Account, Tolerance, warn
 from ...._functions.vector import places_of
 from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
 from ...._inputs.checks import as_positive
+from ..baths.fit import TooManyModes
 from ..errors.ledger import FIT, LOWERED, REFINED_STEPS
 from ..errors.records import from_gaps
 from ..model.settings import Settings
@@ -155,7 +156,13 @@ class Ladder:
         `keep` is called after each finished rung."""
         obstacle = None
         while self.best is None or not (self._is_done() or (obstacle := self._obstacle())):
-            run, accounts = climb(settings := self._next())
+            try:
+                run, accounts = climb(settings := self._next())
+            except TooManyModes as error:
+                if self.best is None:
+                    raise
+                obstacle = f"The likely cause: {error}"
+                break
             if run.interrupted:
                 self._take_partial(Rung.of(settings, run, accounts), run)
                 obstacle = "The run was interrupted; with a checkpoint, resume=True keeps its rungs"

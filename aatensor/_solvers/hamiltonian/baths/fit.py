@@ -242,8 +242,12 @@ class _Modes(NamedTuple):
     misfit: Array
 
 
-def _too_long() -> ValueError:
-    return ValueError(
+class TooManyModes(ValueError):
+    """A bath cannot be fitted for so long a run, or so closely."""
+
+
+def _too_long() -> TooManyModes:
+    return TooManyModes(
         f"for so long a run a bath would need more than {MOST_MODES} modes; check the units of the "
         "times and of hbar, shorten the run, or ask for less accuracy"
     )
@@ -271,7 +275,8 @@ def fitted(target: Target, allowed: float) -> Fit:
             raise _too_long()
         # Far from the end, many modes can be added at once.
         overlaps = (misfit.conj() @ candidates).real / sizes
-        for _ in range(1 + len(energies) // (3 if error > _FAR * allowed else 15)):
+        more = len(energies) // (3 if error > _FAR * allowed else 15)
+        for _ in range(1 + min(more, MOST_MODES - len(energies))):
             k = int(overlaps.argmax())
             overlaps[abs(places - places[k]) < math.tau] = -math.inf
             energies = np.append(energies, places[k])
