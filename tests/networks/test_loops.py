@@ -15,37 +15,36 @@ def test_the_loops_load_and_serve_only_small_cores():
     assert small.loops_for(torch.zeros(small.MOST_ENTRIES + 1)) is None
 
 
-def chain(**options):
+def chain(finer, extra=0):
     V = aa.sum_of_terms(aa.BoxDomain.cube(5, -7, 7), np.square, 0.3)
     g = aa.CPFunction.product(lambda x: np.exp(-((x - 1) ** 2) / 2), V.domain)
-    return aa.SplitStepSolver(V + options.pop("extra", 0), tol=1e-4), g
+    return aa.SplitStepSolver(V + extra, tol=1e-4 / finer), g
 
 
-def spins():
+def spins(finer):
     model = sites.heisenberg(7, np.linspace(0, 1, 7))
     H = model.operator() + aa.Operator.matrix(model.domain, 2, sites.Y)
-    return aa.HamiltonianSolver(H, tol=1e-6), model.product(
+    return aa.HamiltonianSolver(H, tol=1e-6 / finer), model.product(
         [sites.UP, sites.DOWN] * 3 + [sites.UP]
     )[0]
 
 
+LAYER = aa.absorbing_layer(aa.BoxDomain.cube(5, -7, 7), 5, 3)
 JOBS = {
-    "split steps": lambda: (pair := chain())[0].solve(pair[1], 0.5),
-    "an absorber": lambda: (
-        pair := chain(extra=aa.absorbing_layer(aa.BoxDomain.cube(5, -7, 7), 5, 3))
-    )[0].solve(pair[1], 0.3),
-    "a whole complex Hamiltonian": lambda: (pair := spins())[0].solve(pair[1], 1),
-    "a ground state": lambda: chain()[0].ground_state()[0],
+    "split steps": lambda finer: (pair := chain(finer))[0].solve(pair[1], 0.5),
+    "an absorber": lambda finer: (pair := chain(finer, LAYER))[0].solve(pair[1], 0.3),
+    "a whole complex Hamiltonian": lambda finer: (pair := spins(finer))[0].solve(pair[1], 1),
+    "a ground state": lambda finer: chain(finer)[0].ground_state()[0],
 }
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_both_ways_agree_within_their_estimates(name, monkeypatch):
+def test_each_way_is_within_its_estimate_of_a_finer_run_by_torch(name, monkeypatch):
+    """The two ways choose different steps once their roundings differ, so their estimates need not
+    be alike."""
     with forced("trains"):
-        compiled = JOBS[name]()
+        compiled = JOBS[name](1)
         monkeypatch.setattr(small, "MOST_ENTRIES", 0)
-        plain = JOBS[name]()
-    assert (
-        compiled - plain
-    ).norm() / plain.norm() <= plain.error_estimate + compiled.error_estimate
-    assert compiled.error_estimate == pytest.approx(plain.error_estimate, rel=0.5)
+        plain, finer = JOBS[name](1), JOBS[name](30)
+    for u in compiled, plain:
+        assert (u - finer).norm() / finer.norm() <= u.error_estimate
