@@ -24,11 +24,14 @@ from .._cache import remember, remembered
 from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from .._linalg.products import SMALL, has_single_precision, product
 from .krylov import Apply
-from .sketches import mixer
+from .sketches import complex_gaussian, mixer
 from .terms import Terms
 
 _NARROW = 64
 """Below this number of columns, a batch of products is slower than one product and two copies."""
+
+_STRAY, _OTHERS = 0.15, 2
+"""`spreads` adds to the wave on each axis this amplitude of this number of random functions."""
 
 _STEADY = 1e-12
 """A channel whose variance is below this share of its mean square is a constant."""
@@ -270,6 +273,11 @@ def spreads(
         factors.append(from_numpy(factor + 0j, block.core.device))
         core, columns = to_numpy(block.core), columns @ mixer(columns.shape[1])
         columns = columns / max(np.linalg.norm(columns), TINY)
+        # A channel may vanish on the wave now and not later in the step, as one that raises a spin
+        # which is up. So the density gets a small part of all functions of the axis.
+        others = complex_gaussian(2 ** len(columns).bit_length())[: len(columns), :_OTHERS]
+        columns = np.hstack([columns, _STRAY * others / np.linalg.norm(others)])
+        columns = columns / np.linalg.norm(columns)
         images = (
             core.transpose(0, 2, 1)[..., None] * columns
             if block.diagonal

@@ -32,3 +32,10 @@ def test_the_far_tail_of_a_pulse_on_a_train():
 def test_the_reference_holds_the_second_order_of_a_lattice():
     found = drawn.trial(1234, 955)
     assert found.error <= found.tol and not found.warned
+
+
+@pytest.mark.parametrize("index", [137, 146, 159])
+def test_a_flip_travels_into_spins_that_are_aligned(index):
+    """On aligned spins the channels that flip them vanish, but only at the start of a step."""
+    found = discrete.trial(3201, index)
+    assert not found.warned and found.error <= found.tol
