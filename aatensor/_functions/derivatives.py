@@ -1,6 +1,7 @@
 """Derivatives of a function in its variables, for `SeparatedFunction.diff` and `laplacian`.
 
-The terms differentiate their own bases. This file adds the error estimate of the result.
+The terms differentiate their own bases. This file adds the error estimate of the result, and
+warns if it lacks a delta function.
 """
 
 import math
@@ -9,6 +10,7 @@ from dataclasses import replace
 
 from . import error_rules
 from .expansion import Expansion, PendingAccount
+from .roughness import warn_of_deltas
 from .term import Term
 
 
@@ -28,6 +30,7 @@ def _derived(before: Expansion, terms: list[Term], axes: Sequence[int], order: i
     For the error estimate, each derivative multiplies an error by the highest wave number that the
     error may hold.
     """
+    warn_of_deltas(before, {axis: order for axis in axes if not before.domain.levels[axis]})
     bases = {term.bases[axis] for term in before.terms for axis in axes}
     log_gain = order * math.log(max(basis.sharpness() for basis in bases))
     result = Expansion(tuple(terms), before.domain, metadata=before.metadata.surviving())

@@ -3,8 +3,8 @@
 `as_train` turns any function into one tensor train whose bases are piecewise polynomials. The
 *profile* of an axis is a few functions of its variable whose squares sum to the marginal density:
 the natural orbitals, times the roots of their occupations. The solver chooses its bases from the
-profiles. The other functions check an input: what part of it lies outside the box, and where it
-jumps. Operators and observables use some of them too.
+profiles. The other functions check an input: its axes, and what part of it lies outside the box.
+Operators and observables use some of them too.
 """
 
 import math
@@ -40,16 +40,6 @@ _RESOLUTION = 1e-12
 _LEAST_OUTSIDE = 1e-11
 """If less than this share of the squared norm lies outside the box, `outside` cannot tell it from
 rounding error. It is then left to the solver's own check of the wave at the edge."""
-
-_JUMP = 1e-4
-"""A function that jumps by this share of its size has no finite kinetic energy."""
-
-_JUMP_PER_ERROR = 10
-"""A function's errors make jumps too, as where a tail is cut off at the edge. A jump of up to this
-factor times the error estimate is put down to them."""
-
-_REAL_JUMP = 0.1
-"""A jump of this share of the function's size counts, however large the error estimate is."""
 
 
 def as_train(function: Expansion, box: BoxDomain) -> Term:
@@ -132,32 +122,6 @@ def outside(function: Expansion, box: BoxDomain) -> Account:
         missing = 1.0
     cause = "the data reach past the edge of the potential's box; enlarge it"
     return Account.of(math.sqrt(missing) if missing > _LEAST_OUTSIDE else 0.0, cause, local=False)
-
-
-@torch.no_grad()
-def jumps_of(
-    function: Expansion, train: Term, rings: Sequence[int], poles: Sequence[tuple[bool, bool]]
-) -> list[int]:
-    """Return the axes on which `function` jumps; `train` is its form from `as_train`.
-
-    Being cut off at an end of the box is a jump too, unless the kinetic energy has a pole at that
-    end. `poles` says so for the two ends of each axis. On the periodic axes, `rings`, the two ends
-    are one point.
-    """
-
-    def largest(profile: Polynomial, is_ring: bool, at_poles: tuple[bool, bool]) -> float:
-        jumps = profile.jumps()
-        ends = (
-            [jumps[:1] + jumps[-1:]]
-            if is_ring
-            else [jumps[:1] * (not at_poles[0]), jumps[-1:] * (not at_poles[1])]
-        )
-        largest = norm(torch.cat([*ends, jumps[1:-1]]), 1).max()
-        return float(largest / norm(profile.coefficients.flatten(1), 1).max())
-
-    sizes = once_each(largest, profiles([train]), (j in rings for j in range(function.ndim)), poles)
-    own = _JUMP_PER_ERROR * function.errors.where(lambda entry: entry.local).total
-    return [j for j, size in enumerate(sizes) if size > min(max(_JUMP, own), _REAL_JUMP)]
 
 
 def check_variables(function: Expansion, box: BoxDomain, hidden: int, name: str) -> None:

@@ -366,7 +366,8 @@ class SeparatedFunction:
         return wrap(algebra.squared_modulus(self._stored))
 
     def diff(self, axis: int) -> "SeparatedFunction":
-        """The derivative along `axis`. Where data jump, the delta function is left out."""
+        """The derivative along `axis`. Where data jump, it warns and leaves the delta function
+        out."""
         check_continuous(self.domain, [axis := as_axis(axis, self.ndim)], "a derivative")
         return wrap(derivatives.differentiate(self._stored, *self._places([axis])))
 

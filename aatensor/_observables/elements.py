@@ -16,7 +16,7 @@ from .._accuracy import warn
 from .._domains.box import BoxDomain
 from .._functions.expansion import Expansion
 from .._functions.order import arranged, in_one_order, in_order
-from .._functions.profiles import jumps_of
+from .._functions.roughness import jumps_of
 from .._functions.separated import SeparatedFunction, expansion_of, order_of, stored_of, wrap
 from .._functions.term import Term
 from .._functions.vector import (
@@ -55,6 +55,7 @@ from .state import (
     norm_of,
     over_norms,
 )
+from .swamping import warn_if_swamped
 
 _OUTSIDE_PROBABILITY = 1e-10
 """A density that has more than this probability outside an operator's box gets a warning."""
@@ -98,7 +99,9 @@ def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
         part = wrap(checked_state(u, over))
         inner = coordinates_in(frame, on_levels(part) if first_axis(u) else part, "u")
         return mean_of(inner, unframed(A), None)
-    levels, order = levels_for(A := acting_on(A, u), u, "u"), order_of(joined(u))
+    levels, order = levels_for(acting := acting_on(A, u), u, "u"), order_of(joined(u))
+    warn_if_swamped([u], A, over)
+    A = acting
     if is_density(u) and multiplies(formula_of(A)):
         return _mean_in_density(u, A if A.domain else on_box(A, u.domain), over)
     snapshot = any_snapshot(u, over)
@@ -145,6 +148,7 @@ def matrix_elements(states: Sequence[WaveFunction], A: Operator | SeparatedFunct
     if operator.domain is None:
         images = [operator @ u for u in waves]
         return torch.stack([torch.stack([u.inner(image) for image in images]) for u in waves])
+    warn_if_swamped(waves, operator)
     functions = in_one_order([stored_of(joined(u)) for u in waves])
     train = train_of(operator, levels, order=functions[0].metadata.order)
     warn_if_rough(train)

@@ -11,7 +11,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from .._accuracy import warn
+from .._accuracy import silently, warn
 from .._domains.box import BoxDomain, check_continuous, limits
 from .._functions import integrals
 from .._functions.evaluate import total_at_points
@@ -72,7 +72,7 @@ def flux(
     # along the axis adds 2 / hbar times Im(conj(G u^(b - 1)) u^(a)) to the current.
     pairs = []
     if kinetic is None or mass is not None:
-        pairs.append((wave * (hbar / masses_of(u, mass)[axis]), wave.diff(axis)))
+        pairs.append((wave * (hbar / masses_of(u, mass)[axis]), _derivative(wave, [axis])))
     for bra, G, ket in sandwiches(kinetic) if kinetic is not None else ():
         if axis in ket and (mass is None or (bra, ket) != ((axis,), (axis,))):
             image = G @ _derivative(wave, [j for j in ket if j != axis])
@@ -89,7 +89,9 @@ def flux(
 
 
 def _derivative(u: WaveFunction, axes: Sequence[int]) -> WaveFunction:
-    return reduce(lambda f, axis: f.diff(axis), axes, u)
+    """A current is a value at one place, so a delta function elsewhere calls for no warning."""
+    with silently():
+        return reduce(lambda f, axis: f.diff(axis), axes, u)
 
 
 def _on_plane(first: Expansion, second: Expansion, axis: int, x: Tensor, size: Scaled) -> Tensor:

@@ -61,6 +61,7 @@ from .state import (
     own_domain,
     quick_state,
 )
+from .swamping import warn_if_swamped
 
 _CUT_OFF_ERROR, _OUTSIDE_PROBABILITY = 1e-6, 1e-8
 """A potential whose error estimate is above `_CUT_OFF_ERROR` is taken not to have died out within
@@ -102,6 +103,7 @@ def expectation(
         )
     else:
         means = _mean(u, V, over)
+    warn_if_swamped(u if isinstance(u, Sequence) else [u], V, over)
     if not V.domain.bounded and V.error_estimate > _CUT_OFF_ERROR and means.numel():
         whole = over or V.domain
         outside = 1 - float(probability(u, domain_of(sides(V.domain)), whole).detach().min())

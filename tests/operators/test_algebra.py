@@ -215,3 +215,57 @@ def test_momenta_with_another_hbar_than_the_wave_warn():
     for call in lambda: aa.expectation(u, p), lambda: p @ u, lambda: aa.matrix_elements([u], p):
         with pytest.warns(UserWarning, match="made with hbar=0.5"):
             call()
+
+
+@pytest.mark.parametrize(
+    ("steep", "exact"),
+    [
+        (lambda x, y: np.exp(x * y), (3 / 4) ** -0.5),
+        (lambda x, y: abs(x + y) ** 20, math.prod(range(1, 20, 2))),
+        (lambda x, y: (x + y).map(lambda a: a**20), math.prod(range(1, 20, 2))),
+    ],
+)
+def test_a_mean_warns_if_the_corners_of_the_box_swamp_it(steep, exact):
+    box = aa.BoxDomain.cube(2, -8, 8)
+    g, A = (
+        aa.CPFunction.product(lambda x: np.exp(-x * x / 2), box),
+        steep(*aa.Operator.position(box)),
+    )
+    for mean in (
+        lambda: aa.expectation(g, A),
+        lambda: aa.matrix_elements([g], A)[0, 0] / np.pi,
+        lambda: aa.SplitStepSolver(A).energy(g) - 1,
+    ):
+        with pytest.warns(aa.AccuracyWarning, match="larger at the edge|separating"):
+            found = complex(mean())
+        assert abs(found / exact - 1) > 1e-3
+
+
+def test_a_mean_that_is_right_does_not_warn_of_the_corners():
+    box = aa.BoxDomain.cube(2, -8, 8)
+    x, y = aa.Operator.position(box)
+    g = aa.CPFunction.product(lambda x: np.exp(-x * x / 2), box)
+    assert complex(aa.expectation(g, np.cosh(3 * (x + y)))) == pytest.approx(np.exp(4.5), rel=1e-9)
+    apart = aa.CPFunction.product([lambda x, a=a: np.exp(-2 * (x - a) ** 2) for a in (-4, 4)], box)
+    assert abs(aa.expectation(apart, np.exp(-((x - y) ** 2)))) < 1e-10
+
+
+def test_a_derivative_warns_if_it_leaves_out_a_delta_function():
+    line = aa.BoxDomain(-30, 30)
+    cusp, (p,) = (
+        aa.CPFunction.product(lambda x: np.exp(-abs(x - 1)), line),
+        aa.Operator.momentum(line),
+    )
+    assert complex(aa.expectation(cusp, p**2)) == pytest.approx(1)
+    assert float((p @ cusp).norm()) == pytest.approx(1) == float(cusp.diff(0).norm())
+    for image in lambda: p**2 @ cusp, cusp.laplacian, lambda: cusp.diff(0).diff(0):
+        with pytest.warns(aa.AccuracyWarning, match="kink at 1 on axis 0.*delta function"):
+            image()
+
+
+def test_the_kink_at_a_step_of_the_mass_is_no_delta_function():
+    line = aa.BoxDomain(-1, 1)
+    (x,), (p,) = aa.Operator.position(line), aa.Operator.momentum(line)
+    H = p * (1 + 2 * (x > 0.2)) * p
+    u, energy = aa.HamiltonianSolver(H, boundary="wall").ground_state()
+    assert float((H @ u - energy * u).norm()) < 1e-4 * energy

@@ -28,9 +28,10 @@ from ..._functions.adjoint import Cotangent, axis_by_axis, mapped, split, varied
 from ..._functions.expansion import Expansion, PendingAccount
 from ..._functions.levels import cell_values, count_of, matrices, pixels
 from ..._functions.profiles import as_train, outside, polynomials_of
+from ..._functions.roughness import warn_of_deltas
 from ..._functions.term import Term
 from ..._functions.truncation import truncate
-from ..._inputs.arrays import COMPLEX, Array, from_numpy
+from ..._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from ..._inputs.limits import check_size
 from ..._linalg.scaled import Scaled, normalise
 from ..._special import composite_rule
@@ -71,6 +72,9 @@ def within_box(operator: SeparatedOperator, function: Expansion) -> tuple[Term, 
 def applied(operator: SeparatedOperator, function: Expansion) -> Expansion:
     """Return the image of `function` under an `operator` whose derivatives all act on the ket."""
     wave, lost = within_box(operator, function)
+    highest = {j: n for j, row in enumerate(operator.orders) if (n := int(row[:, 1].max()))}
+    steps = {j: _steps(operator.functions[j], operator.orders[j]) for j in highest}
+    warn_of_deltas(replace(function, domain=operator.box), highest, wave, steps)
     own, cores = polynomials_of(wave), []
     for core, orders in zip(operator.cores, operator.orders, strict=True):
         cores.append(core[:, np.argsort(orders[:, 1], kind="stable").tolist()])
@@ -86,6 +90,12 @@ def applied(operator: SeparatedOperator, function: Expansion) -> Expansion:
     before = replace(function, account=PendingAccount(error_rules.plus, function, lost))
     magnified = PendingAccount(_magnified, before, result, operator, numbers)
     return replace(result, account=magnified)
+
+
+def _steps(functions: Polynomial, orders: Array) -> Array:
+    """Return the points at which a coefficient of a derivative jumps, as a mass may."""
+    jumps = to_numpy(functions.jumps().abs())[:, orders[:, 1] > 0]
+    return functions.breaks[jumps.max(1) > _ROUGH]
 
 
 def _all_images(operator: SeparatedOperator, bases: Sequence[Basis]) -> list[Basis]:

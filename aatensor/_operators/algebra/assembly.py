@@ -11,7 +11,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
@@ -23,6 +23,7 @@ from ..._bases.base import Basis
 from ..._bases.callables import CallableBasis
 from ..._bases.composite import product
 from ..._bases.polynomial import Polynomial
+from ..._cache import remember
 from ..._domains.box import BoxDomain, sides
 from ..._functions.construction.data import WINDOW
 from ..._functions.construction.factors import factor_bases
@@ -38,7 +39,7 @@ from ..._linalg.automaton import indexed_cores
 from ..._linalg.scaled import Scaled
 from ..nuclei import Accuracy, Nuclei, coarsened
 from ..train import OperatorTerms, Orders, Part
-from .atoms import Atom, Composed, LowRank, Matrix, Parameter, Position
+from .atoms import Atom, Composed, Function, LowRank, Matrix, Parameter, Position
 from .formula import Coefficient, Evaluator
 from .mapping import Call
 from .sites import Widened, widened
@@ -112,34 +113,41 @@ def assembled(
 def _functions(
     factors: _Factors, box: BoxDomain
 ) -> tuple[list[tuple[tuple[int, ...], Expansion]], Tensor]:
-    """Return the functions among `factors`, each with its axes, and the product of the parameters.
+    """Return the functions among `factors`, each with its axes, and the product of the
+    parameters."""
+    weight, found = from_numpy(1 + 0j, CPU), []
+    for atom, power in sorted(factors, key=lambda item: item[0].name):
+        if isinstance(atom, Parameter):
+            weight = weight * atom.value.to(CPU) ** power
+    for atom in functions_in(factors):
+        function = atom.expansion
+        own = truncate(function, None, None, box) if has_nodes(function) else function
+        found.append((atom.axes, own))
+    return found, weight
+
+
+def functions_in(factors: Iterable[tuple[Atom, int]]) -> list[Function]:
+    """Return the functions whose trains are multiplied to give the product of these `factors`.
 
     Expressions in the same axes are multiplied first and then approximated by one train, since the
     ranks of separate trains would multiply.
     """
-    weight, found = from_numpy(1 + 0j, CPU), []
+    found: list[Function] = []
     formulas: dict[tuple[int, ...], list[tuple[Composed, int]]] = defaultdict(list)
     for atom, power in sorted(factors, key=lambda item: item[0].name):
-        if isinstance(atom, Parameter):
-            weight = weight * atom.value.to(CPU) ** power
-        elif isinstance(atom, Composed):
+        if isinstance(atom, Composed):
             formulas[atom.axes].append((atom, power))
         elif isinstance(atom, LowRank):
-            function = atom.expansion
-            found += [
-                (
-                    atom.axes,
-                    truncate(function, None, None, box) if has_nodes(function) else function,
-                )
-            ] * power
+            found += [atom] * power
     for axes, group in formulas.items():
         atom, power = group[0]
         if group[1:] or power > 1:
             name = "*".join(f"{a.name}**{n}" if n > 1 else a.name for a, n in group)
-            tracked = any(a.requires_grad for a, _ in group)
-            atom = Composed(axes, atom.sides, Evaluator(((frozenset(group), 1),)), name, tracked)
-        found.append((axes, atom.expansion))
-    return found, weight
+            tracked, key = any(a.requires_grad for a, _ in group), frozenset(group)
+            make = partial(Composed, axes, atom.sides, Evaluator(((key, 1),)), name, tracked)
+            atom = make() if tracked else remember(atom, ("times", key), make)
+        found.append(atom)
+    return found
 
 
 class _Axis(NamedTuple):

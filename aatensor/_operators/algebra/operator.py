@@ -393,8 +393,8 @@ class Operator:
     def __matmul__(self, u: SeparatedFunction) -> SeparatedFunction: ...
 
     def __matmul__(self, u: WaveFunction) -> WaveFunction:
-        """The operator applied to the wave `u`, on the operator's box. As in `diff`, a jump gives
-        no delta function."""
+        """The operator applied to the wave `u`, on the operator's box. A result that would hold a
+        delta function, as ``p**2 @ u`` does at a kink, leaves it out and warns."""
         if isinstance(u, Operator):
             raise TypeError("@ applies an operator to a wave; compose two operators with *")
         if isinstance(u, list):

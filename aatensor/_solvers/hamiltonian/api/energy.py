@@ -14,13 +14,14 @@ from ...._cache import once_each
 from ...._functions.expansion import Expansion
 from ...._functions.profiles import (
     as_train,
-    jumps_of,
     orbitals,
     outside,
     polynomials_of,
     profiles,
     weighted_train,
 )
+from ...._functions.roughness import jumps_of
+from ...._inputs.arrays import TINY
 from ...._inputs.checks import ZeroState
 from ...._linalg.scaled import Scaled, norm
 from ...._linalg.train import LOSSLESS
@@ -51,8 +52,6 @@ def mean_energy(
         # A profile may be a mean over several axes, which unequal masses would weigh wrongly.
         shapes = list(map(orbitals, polynomials_of(data), train.centres()))
     slopes = once_each(lambda shape: float(norm(shape.derivative().coordinates())) ** 2, shapes)
-    inherited = outside(function, potential.box) + separation_errors(potential)
-    settings.check(Account(), inherited, "the energy")
     jumps = jumps_of(function, data, problem.rings, potential.poles)
     if axes := [
         problem.users_axis(j) - settings.hidden_axes for j in jumps if j in potential.continuous
@@ -63,7 +62,12 @@ def mean_energy(
         )
     mean, size = matrix_between(potential, [data]), train.norm()
     rest = Scaled(mean.mantissa / size.mantissa**2, mean.exponent - 2 * size.exponent).value()
-    energy = float(np.dot(stiffnesses, slopes)) + float(rest.real)
+    kinetic = float(np.dot(stiffnesses, slopes))
+    energy = kinetic + float(rest.real)
+    if (rough := separation_errors(potential)).total:
+        # These errors are relative to the potential's largest value, which the wave may not feel.
+        rough = rough.scaled(max(1.0, potential.largest / (kinetic + abs(energy) + TINY)))
+    settings.check(Account(), outside(function, potential.box) + rough, "the energy")
     if (own := problem.nonlinearity) is None:
         return energy
     integrand = (lambda density: density * own(density)) if chemical else own.energy_density
