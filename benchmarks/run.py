@@ -15,6 +15,7 @@ sys.path += [str(ROOT / "tests"), str(ROOT / "tutorials")]
 def main(names):
     import baths
     import cases
+    import devices
     import everyday
     import gradients
     import many_times
@@ -40,6 +41,7 @@ def main(names):
             *matter.CASES,
             *spins.CASES,
             *baths.CASES,
+            *devices.CASES,
             *everyday.CASES,
             *gradients.CASES,
             *planning.CASES,

@@ -91,7 +91,11 @@ class Model(NamedTuple):
         rows = (
             (c, [factor(j, own.get(j)) for j in range(len(self.sizes))]) for c, own in self.terms
         )
-        return sum(c * reduce(scipy.sparse.kron, row) for c, row in rows).tocsr().astype(complex)
+        return (
+            sum(c * reduce(scipy.sparse.kron, map(scipy.sparse.csr_array, row)) for c, row in rows)
+            .tocsr()
+            .astype(complex)
+        )
 
     def product(self, factors):
         """Return a product state as a function and as a vector. The factor of a discrete axis is a

@@ -26,6 +26,7 @@ from .._inputs.arrays import Array, from_numpy
 from .._linalg.scaled import Scaled
 from .._linalg.train import block_sum, spread
 from .._networks.operators import Block
+from .devices import on_device
 from .expansion import Expansion
 from .finite import FiniteBasis, along, densities, quadratic_forms
 from .term import Term
@@ -81,7 +82,7 @@ class Film:
     def _multiplier(self, function: Expansion) -> Callable[[Tensor], Tensor]:
         """Return the map that multiplies lifted coordinates by `function`."""
         first, trains = len(self.axes) - function.ndim, []
-        for term in function.terms:
+        for term in on_device(function.terms, self.values.device):
             rows = zip(self.axes[first:], term.bases, sides(self.domain)[first:], strict=True)
             tables = [axis.multipliers(basis.polynomial(side)) for axis, basis, side in rows]
             for train in term.as_trains():
@@ -137,7 +138,7 @@ class Film:
 
         def make() -> Scaled:
             parts = []
-            for term in function.terms:
+            for term in on_device(function.terms, self.values.device):
                 rows = zip(self.axes, term.bases, sides(self.domain), strict=True)
                 tables = [axis.coordinates(basis.polynomial(side)) for axis, basis, side in rows]
                 for train in term.as_trains():

@@ -85,10 +85,8 @@ class _Stretch(torch.autograd.Function):
         places = ctx.number * _STRETCH + torch.arange(len(gradients), device=CPU)
         values = gradients.detach().resolve_conj().contiguous()
         size = (_STRETCH**2,)
-        found = torch.sparse_coo_tensor(
-            places[None], values, size, device=CPU, check_invariants=False
-        )
-        return found, None, None
+        with torch.sparse.check_sparse_tensor_invariants(False):
+            return torch.sparse_coo_tensor(places[None], values, size, device=CPU), None, None
 
 
 class _Solver(torch.autograd.Function):

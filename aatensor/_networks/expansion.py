@@ -245,8 +245,9 @@ def _leading(matrix: Tensor, wanted: int) -> tuple[Tensor, list[float]]:
     if matrix.shape[1] > 2 * width:
         seen = matrix @ matrix.new_tensor(gaussian(matrix.shape[1], width))
         matrix = matrix @ qr(matrix.mH @ seen).Q
-    squares, vectors = torch.linalg.eigh(product(matrix.mH, matrix))
-    return product(matrix, vectors.flip(1)), squares.tolist()[::-1]
+    # The Gram matrix is small, and may be nearly zero, on which a GPU's eigensolver fails.
+    squares, vectors = torch.linalg.eigh(product(matrix.mH, matrix).cpu())
+    return product(matrix, vectors.flip(1).to(matrix.device)), squares.tolist()[::-1]
 
 
 def count_kept(values: list[float], eps: float, most: int) -> tuple[int, float]:

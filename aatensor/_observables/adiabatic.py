@@ -77,7 +77,7 @@ def at_samples(u: VectorFunction, V: MatrixPotential, points: Tensor) -> Tensor:
     drawn, points = points, points.detach().as_subclass(Tensor)
     logs = torch.stack([part.log(points) for part in u], -1).detach()
     values = (logs - logs.real.amax(1, keepdim=True)).exp().nan_to_num()
-    matrices = hermitian_values(V, lambda f: f(points[:, : f.ndim]), u.time)
+    matrices = hermitian_values(V, lambda f: f(points[:, : f.ndim]), u.time).to(u.device)
     weights = _weights(values, _eigenvectors(matrices))
     shares = weights / weights.sum(1, keepdim=True).clamp(min=TINY)
     if (error := float(shares.detach().std(0).max()) / math.sqrt(len(points))) > _target_error(u):
@@ -92,7 +92,8 @@ def _on_grid(states: Sequence[VectorFunction], V: MatrixPotential, grid: Sequenc
     vectors, rows = None, []
     for u in states:
         if vectors is None or not is_steady(V):
-            vectors = _eigenvectors(hermitian_values(V, lambda f: f.on_grid(grid), u.time))
+            matrices = hermitian_values(V, lambda f: f.on_grid(grid), u.time)
+            vectors = _eigenvectors(matrices.to(u.device))
         rows.append(_weights(Evolution([u]).on_grid(grid)[0], vectors).sum(0))
     return torch.stack(rows)
 

@@ -157,6 +157,7 @@ def _adiabatic(
     """Return the adiabatic populations, ``(states, levels)``, each row normalised to sum to 1."""
     check_type(V, MatrixPotential, "adiabatic", "the potential of the run")
     for u in states:
+        # `whole_box` can only read a wave, so the kind of `u` is checked before its axes.
         check_vector(u, "u", len(V))
         check_vector(u, "u", len(V), whole_box(u, V.domain))
     if not states or not Evolution(states).norm(over).all():

@@ -51,9 +51,11 @@ class OscillatorPropagator(Propagator1D):
         sine = snapped(t * _sine_tail(turn, 1), t)
         # Where the sine was snapped to zero, the determinant must stay 1.
         cosine = turn.cos() / torch.where(sine == 0, turn.detach().cos().abs(), 1)
-        position = force / m * t**2 * _sine_tail(turn / 2, 1) ** 2 / 2
+        # Powers are written as products, since a GPU takes a complex power through its logarithm.
+        half = t * _sine_tail(turn / 2, 1)
+        position = force / m * half * half / 2
         momentum = force * sine
-        action = momentum * position / 2 + force * (force / m) * t**3 * _sine_tail(turn, 3) / 2
+        action = (momentum * position + force * (force / m) * t * t * t * _sine_tail(turn, 3)) / 2
         return Flow(
             A=cosine,
             B=2j * hbar / m * sine,
@@ -73,4 +75,5 @@ def _sine_tail(z: Tensor, power: int) -> Tensor:
     series = torch.zeros_like(z)
     for k in reversed(range(_SINE_TERMS)):
         series = 1 / math.factorial(2 * k + power) - near * near * series
-    return torch.where(small, series, far.sin() / far if power == 1 else (far - far.sin()) / far**3)
+    closed = far.sin() / far if power == 1 else (far - far.sin()) / (far * far * far)
+    return torch.where(small, series, closed)

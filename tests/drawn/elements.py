@@ -11,7 +11,7 @@ DEGREE = 10
 UNKNOWNS = 1.7
 """Unknowns for each eigenfunction that is kept. Elements need pi / 2 to resolve the highest."""
 _NODES, _WEIGHTS = legendre.leggauss(DEGREE + 3)
-_LOBATTO = np.r_[-1, legendre.Legendre.basis(DEGREE).deriv().roots(), 1]
+_LOBATTO = np.r_[-1, legendre.Legendre.basis(DEGREE).deriv().roots().real, 1]
 _LAGRANGE = np.linalg.inv(legendre.legvander(_LOBATTO, DEGREE))
 
 

@@ -49,7 +49,7 @@ def test_a_marginal_has_the_statistics_of_its_wave(same):
 def test_the_samples_of_a_marginal_have_its_correlations():
     points = aa.sample(aa.marginal(correlated(), [0, 1]), 4000, seed=0).numpy()
     np.testing.assert_allclose(np.cov(points.T), COVARIANCE[:2, :2], atol=0.035)
-    assert scipy.stats.kstest(points[:, 1], "norm", (-1, 0.4**0.5)).pvalue > 1e-3
+    assert scipy.stats.kstest(points[:, 1], scipy.stats.norm(-1, 0.4**0.5).cdf).pvalue > 1e-3
 
 
 def test_the_marginals_of_a_free_packet_spread_with_it():

@@ -57,7 +57,9 @@ def whole_line(flow: Flow, atoms: Array, width: float, xi: Tensor, exponent: Ten
     table = from_numpy(atoms[:, :, None] * laguerre_table(count) + 0j, xi.device)
     terms = torch.einsum("gji,jiq->igq", table, powers[from_numpy(degrees, xi.device)])
     series = (terms * (-log_near(total, flow.angle) / 2).exp())[:, :, None, :, None].unbind()
-    return horner(series, (xi * xi).to(COMPLEX) * (total**-2)[:, None]) * complex_exp(exponent)
+    return horner(series, (xi * xi).to(COMPLEX) * (1 / (total * total))[:, None]) * complex_exp(
+        exponent
+    )
 
 
 def near_exponent(flow: Flow, width: float, xi: Tensor, centres: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ from ..._cache import once_each, remember
 from ..._domains.box import check_continuous, domain_of, sides, union
 from ..._domains.intervals import Interval, on_clock
 from ..._functions import adjoint
+from ..._functions.devices import on_one_device
 from ..._functions.expansion import Expansion, PendingAccount
 from ..._functions.metadata import solved
 from ..._functions.separated import SeparatedFunction, check_function, members_of, wrap
@@ -99,7 +100,7 @@ class Problem:
         if initial is not None:
             terms, self.variations = adjoint.split(initial.terms)
             initial = initial if terms is initial.terms else initial.with_terms(terms)
-        self.equation, self.settings, self.initial = equation, settings, initial
+        self.equation, self.settings = equation, settings
         self.tolerance, self.tol = settings.tolerance, settings.tolerance.value
         by_hand = settings.h is not None or settings.tau is not None
         self.fine = min(self.tol, shares.BESIDE_GIVEN_STEPS) if by_hand else self.tol
@@ -108,8 +109,10 @@ class Problem:
         pairs, self.separation = separate(
             source, "source", on_clock(span, first), self.fine * shares.SNAPSHOTS
         )
-        self.pairs = [(since(v, first, span), f) for v, f in pairs]
-        functions = [f for f in (initial, *(f for _, f in self.pairs)) if f is not None]
+        functions = on_one_device([*filter(None, [initial]), *(f for _, f in pairs)])
+        self.initial = initial and functions[0]
+        pushed = zip(pairs, functions[initial is not None :], strict=True)
+        self.pairs = [(since(v, first, span), f) for (v, _), f in pushed]
         for function in functions:
             check_continuous(function.domain, range(function.ndim), _NO_CLOSED_FORM)
             check_function(wrap(function), "the source", functions[0].domain)

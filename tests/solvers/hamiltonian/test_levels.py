@@ -84,7 +84,10 @@ def cone(phase=1.0, **knobs):
 @cache
 def matrices():
     """In Hermite functions: the Hamiltonian of the two surfaces, and the coupling's upper half."""
-    kron, eye = lambda *parts: reduce(scipy.sparse.kron, parts).tocsr(), np.eye(SIZE)
+    kron, eye = (
+        lambda *parts: reduce(scipy.sparse.kron, map(scipy.sparse.csr_array, parts)).tocsr(),
+        np.eye(SIZE),
+    )
     q = np.diag(np.sqrt(np.arange(1, SIZE) / 2), 1)
     q, quanta = q + q.T, np.diag(np.arange(SIZE) + 0.5)
     bowl = kron(np.eye(2), OMEGA[0] * quanta, eye) + kron(np.eye(2), eye, OMEGA[1] * quanta)

@@ -25,6 +25,7 @@ from ...._domains.intervals import Interval
 from ...._functions import levels
 from ...._functions.construction.data import WINDOW
 from ...._functions.cores import Frame
+from ...._functions.devices import on_one_device
 from ...._functions.expansion import Expansion
 from ...._functions.metadata import Kinetic
 from ...._functions.separated import SeparatedFunction
@@ -214,11 +215,14 @@ class GivenPotential(Given):
 def _coarsened(
     entries: _Entries, accuracy: Accuracy
 ) -> tuple[dict[tuple[int, int], Pairs], Nuclei]:
-    """Return `entries` with their Coulomb terms at just this `accuracy`, and their nuclei."""
+    """Return `entries` on one device and with their Coulomb terms at just this `accuracy`, and
+    their nuclei."""
     found, nuclei = {key: Pairs() for key in entries}, Nuclei()
+    given = list(dict.fromkeys(f for pairs in entries.values() for _, f in pairs))
+    placed = dict(zip(given, on_one_device(given), strict=True))
     for key, pairs in entries.items():
         for v, function in pairs:
-            coarse, own = coarsened(function, accuracy)
+            coarse, own = coarsened(placed[function], accuracy)
             found[key].append((v, coarse))
             nuclei = nuclei.joined(own)
     return found, nuclei
