@@ -15,7 +15,9 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import EPSILON, TINY, Array, from_numpy, to_numpy
+from . import small
 from .krylov import Apply
+from .sweeps import OnRows
 
 _SUBSPACE_SIZE = 32
 """The subspace holds at most this number of vectors, plus four for each pair that is followed."""
@@ -157,24 +159,57 @@ def _iterated(
 ) -> Lowest:
     """Improve the lowest `followed` pairs in the span of the orthonormal rows of `basis`. Each
     correction is projected by `allowed`."""
+    size, wanted = len(diagonal), min(aim.wanted, len(diagonal))
+    room, floor = max(_SUBSPACE_SIZE + 4 * followed, len(basis)), _RESIDUAL_FLOOR[diagonal.dtype]
+    if isinstance(apply, OnRows) and (loops := small.loops_for(basis)):
+        site = apply.site
+        found, values, sizes = loops.davidson(
+            small.sparse(site.block),
+            *small.arrays(site.left, site.right),
+            np.ascontiguousarray(to_numpy(diagonal), float),
+            *small.arrays(basis),
+            (wanted, followed, room, _RESTART_SIZE + 2 * followed, _MOST_ROUNDS),
+            (aim.eps, aim.width, _GAP_ACCURACY, floor, _LEAST_NEW_SHARE[diagonal.dtype]),
+        )
+        (vectors,) = small.tensors((found,), basis)
+    else:
+        vectors, values, sizes = _subspace(apply, diagonal, basis, aim, followed, room, allowed)
+    noise = floor * abs(values).max()
+    gaps = np.maximum(values[followed - 1] - values[:wanted], max(aim.width, noise, TINY))
+    if len(values) >= size:
+        gaps, sizes = gaps if size > wanted else gaps + np.inf, 0 * sizes
+    errors = np.minimum(np.maximum(sizes[:wanted], noise) / gaps, 1.0)
+    energies = values[: min(aim.kept, followed)].tolist()
+    return Lowest(vectors[: aim.kept], energies, float(gaps[-1]), errors)
+
+
+def _subspace(
+    apply: Apply,
+    diagonal: Tensor,
+    basis: Tensor,
+    aim: Aim,
+    followed: int,
+    room: int,
+    allowed: Apply,
+) -> tuple[Tensor, Array, Array]:
+    """Do the iterations of `_iterated`, in a subspace of at most `room` vectors. Return the vectors
+    that are followed, all Ritz values, and the norms of the residuals."""
     size = len(diagonal)
     wanted = min(aim.wanted, size)
     # The basis and its images grow in place, since copies of them would double the memory.
-    room, count = max(_SUBSPACE_SIZE + 4 * followed, len(basis)), len(basis)
-    store = basis.new_empty(2, room, size)
+    store, count = basis.new_empty(2, room, size), len(basis)
     store[0, :count], store[1, :count] = basis, apply(basis)
     basis, images = store[:, :count]
-    small = basis.conj() @ images.T
+    projected = basis.conj() @ images.T
     for _ in range(_MOST_ROUNDS):
-        values, mix = torch.linalg.eigh(small)
-        pairs, energies = mix[:, :followed].T, to_numpy(values[:followed].double())
+        values, mix = torch.linalg.eigh(projected)
+        pairs, ritz = mix[:, :followed].T, to_numpy(values.double())
         vectors = pairs @ basis
         residuals = pairs @ images - values[:followed, None] * vectors
         sizes = to_numpy(torch.linalg.vector_norm(residuals, dim=1).double())
-        noise = _RESIDUAL_FLOOR[diagonal.dtype] * float(values.abs().max())
-        gaps = np.maximum(energies[-1] - energies[:wanted], max(aim.width, noise, TINY))
+        noise = _RESIDUAL_FLOOR[diagonal.dtype] * abs(ritz).max()
+        gaps = np.maximum(ritz[len(pairs) - 1] - ritz[:wanted], max(aim.width, noise, TINY))
         if len(basis) >= size:
-            gaps, sizes = gaps if size > wanted else gaps + np.inf, 0 * sizes
             break
         limits = np.append(aim.eps * gaps, [_GAP_ACCURACY * gaps[-1]] * (len(sizes) - wanted))
         if not len(rough := np.flatnonzero(sizes > np.maximum(limits, noise))):
@@ -183,7 +218,10 @@ def _iterated(
             kept = mix[:, : (count := _RESTART_SIZE + 2 * followed)].T
             for part, old in zip(store, (basis, images), strict=True):
                 part[:count] = kept @ old
-            (basis, images), small = store[:, :count], torch.diag(values[:count]).to(small.dtype)
+            (basis, images), projected = (
+                store[:, :count],
+                torch.diag(values[:count]).to(projected.dtype),
+            )
         # Kept away from zero, so that a correction points downhill however poor the diagonal is.
         least = np.maximum(np.append(gaps, [gaps[0]] * (len(sizes) - wanted)), sizes)[rough, None]
         rows, floors = (from_numpy(a, diagonal.device) for a in (rough, least))
@@ -196,9 +234,8 @@ def _iterated(
         store[0, added], store[1, added] = new, apply(new)
         (basis, images), more = store[:, :count], store[1, added]
         border = basis.conj() @ more.T
-        small = torch.cat([torch.cat([small, border[: len(small)].mH]), border], 1)
-    errors = np.minimum(np.maximum(sizes[:wanted], noise) / gaps, 1.0)
-    return Lowest(vectors[: aim.kept], energies[: aim.kept].tolist(), float(gaps[-1]), errors)
+        projected = torch.cat([torch.cat([projected, border[: len(projected)].mH]), border], 1)
+    return vectors, ritz, sizes
 
 
 def _random_guesses(diagonal: Tensor, guess: Tensor, count: int) -> Tensor:
@@ -227,6 +264,10 @@ def _orthonormal(rows: Tensor, basis: Tensor) -> Tensor:
     # The second pass mends what the first has lost in weak directions.
     for least in _LEAST_NEW_SHARE[rows.dtype.to_real()], 1 / 2:
         rows = rows - (rows @ basis.mH) @ basis
+        if len(rows) == 1:
+            size = float(torch.linalg.vector_norm(rows))
+            rows = rows / size if size > least else rows[:0]
+            continue
         squares, vectors = torch.linalg.eigh(rows @ rows.mH)
         sound = squares > least**2
         rows = (vectors[:, sound] / squares[sound].sqrt()).mH @ rows

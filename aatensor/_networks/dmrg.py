@@ -29,7 +29,7 @@ from .davidson import Aim, Lowest, lowest_pairs, single_noise
 from .expansion import BondGrowth, count_kept, expanded, left_singular
 from .operators import SINGLE, Block, OperatorTrain, in_single_precision
 from .residual import Residual, bond_sketches, dense_residual, train_residual
-from .sweeps import Expanded, Site, carried
+from .sweeps import Expanded, OnRows, Site, carried
 from .train import TrainState
 
 _MOST_SWEEPS = 60
@@ -194,7 +194,7 @@ def _turned(rows: Tensor, before: Tensor, after: Tensor) -> Tensor:
 def _solved(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: float) -> Lowest:
     """Solve for one core. The arguments are those of `_in_precision`."""
     if guesses.numel() <= _WORTH_SINGLE:
-        return lowest_pairs(site.on_rows, diagonal, guesses, aim)
+        return lowest_pairs(OnRows(site), diagonal, guesses, aim)
     return solved_in_frames(site, diagonal, guesses, aim, gap)
 
 
@@ -218,11 +218,11 @@ def _in_precision(site: Site, diagonal: Tensor, guesses: Tensor, aim: Aim, gap: 
     if single_noise(diagonal) < aim.eps * gap and (blocks := in_single_precision([site.block])):
         dtype = SINGLE if guesses.is_complex() else torch.float32
         coarse = Site(site.left.to(dtype), blocks[0], site.right.to(dtype))
-        found = lowest_pairs(coarse.on_rows, diagonal.float(), guesses.to(dtype), aim)
+        found = lowest_pairs(OnRows(coarse), diagonal.float(), guesses.to(dtype), aim)
         guesses = found.vectors.to(guesses.dtype)
         if found.errors.max() <= aim.eps:
             return found._replace(vectors=guesses)
-    return lowest_pairs(site.on_rows, diagonal, guesses, aim)
+    return lowest_pairs(OnRows(site), diagonal, guesses, aim)
 
 
 def _sweep(train: Expanded, blocks: Sequence[Block], aim: Aim, growth: BondGrowth) -> _Swept:

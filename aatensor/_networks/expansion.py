@@ -10,6 +10,7 @@ The operator is a train (MPO) of `Block` cores, and a *channel* is an index of o
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
@@ -121,19 +122,21 @@ def _widened(
     if loops and (not is_sketch or spread.shape[2] == matrix.shape[1]):
         most, columns = min(full, growth.max_rank or full), len(spread) * matrix.shape[1]
         counts = full, most, _MOST_POWERS, _SPARE, _LEADING, _OVERSAMPLING, block.channels
-        *found, lost = loops.widened(
-            small.sparse(block),
-            *small.arrays(left, matrix, spread.flatten(1)),
-            is_sketch,
-            complex_gaussian(2 ** columns.bit_length()),
-            growth.rate,
-            growth.eps,
-            _WAVE_ROUNDING_ULPS * torch.finfo(matrix.dtype).eps,
-            counts,
-            growth.gradual,
-        )
-        basis, left, bond = small.tensors(tuple(found), matrix)
-        return basis, left, bond, lost
+        # LAPACK's quick SVD fails now and then; `svd`, which torch's way calls, has a second one.
+        with suppress(ValueError):
+            *found, lost = loops.widened(
+                small.sparse(block),
+                *small.arrays(left, matrix, spread.flatten(1)),
+                is_sketch,
+                complex_gaussian(2 ** columns.bit_length()),
+                growth.rate,
+                growth.eps,
+                _WAVE_ROUNDING_ULPS * torch.finfo(matrix.dtype).eps,
+                counts,
+                growth.gradual,
+            )
+            basis, left, bond = small.tensors(tuple(found), matrix)
+            return basis, left, bond, lost
     basis, image, lost = _directions(matrix, partial(block.after, left), spread, growth, full)
     adjoint = basis.mH
     return basis, product(adjoint, image).view(-1, basis.shape[1]), product(adjoint, matrix), lost

@@ -1,8 +1,9 @@
 """The work of a sweep on one small core, compiled by numba. Only `small.py` uses this module.
 
 Each public function does what its namesake does with torch, on complex matrices in C order:
-`evolved` is the body of the loop in `tdvp.py`, `widened` that of `expansion.py`, and `past_core`
-is the one in `residual.py`. `operators.py` gives the layout of the environments.
+`evolved` is the body of the loop in `tdvp.py`, `widened` that of `expansion.py`, `past_core`
+that of `residual.py`, and `davidson` that of `davidson.py`. `operators.py` gives the layout of the
+environments.
 
 A core of the operator is a `Sparse` real matrix, since most pairs of its channels are empty or hold
 an identity. Copies are written as loops, because numba is slow to compile assignments to slices.
@@ -101,82 +102,38 @@ def _scaled(factor: complex, a: Array) -> Array:
     return out
 
 
-@compiled(f"UniTuple({_M}, 2)({_M}, b1)", _QUICK)
-def qr(matrix: Array, with_basis: bool) -> tuple[Array, Array]:
-    """Return the thin QR decomposition by Householder's reflections; ``Q`` only `with_basis`."""
+@compiled(f"UniTuple({_M}, 2)({_M})")
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """Return the thin QR decomposition. A step that has overflowed gives NaN, and is not kept."""
     rows, columns = matrix.shape
-    count, work = min(rows, columns), _adjoint(matrix)
-    mirrors, basis = np.zeros((count, rows), np.complex128), np.zeros((count, rows), np.complex128)
-    for k in range(count):
-        column, mirror, largest = work[k], mirrors[k], 0.0
-        for i in range(k, rows):
-            largest = max(largest, abs(column[i].real), abs(column[i].imag))
-        if largest < 1e-290:
-            continue
-        for i in range(k, rows):
-            mirror[i] = column[i] * (1 / largest)
-        vector = mirror.reshape(1, rows)
-        size, first = math.sqrt(_inner(vector, vector).real), abs(mirror[k])
-        mirror[k] += size * (mirror[k] / first if first > 1e-100 else 1.0)
-        factor = 1 / math.sqrt(size * (size + first))
-        for i in range(k, rows):
-            mirror[i] *= factor
-        for j in range(k, columns):
-            other = work[j].reshape(1, rows)
-            _add(other, -_inner(vector, other), vector)
-    for j in range(count if with_basis else 0):
-        basis[j, j], other = 1.0, basis[j].reshape(1, rows)
-        for k in range(j, -1, -1):
-            vector = mirrors[k].reshape(1, rows)
-            _add(other, -_inner(vector, other), vector)
-    return _adjoint(basis), _adjoint(_corner(work, columns, count))
+    if not math.isfinite(_inner(matrix, matrix).real):
+        count = min(rows, columns)
+        return _scaled(math.nan, _corner(matrix, rows, count)), _corner(matrix, count, columns)
+    basis, upper = np.linalg.qr(matrix)
+    return _corner(basis, rows, len(upper)), _corner(upper, len(upper), columns)
 
 
-@compiled(f"Tuple(({_M}, f8[::1]))({_M})", _QUICK)
-def _left_singular(matrix: Array) -> tuple[Array, Array]:
-    """Return the left singular vectors and the singular values, in descending order.
+@compiled(f"Tuple((f8[::1], {_M}))({_M})")
+def _eigenrows(matrix: Array) -> tuple[Array, Array]:
+    """Return the ascending eigenvalues of a Hermitian `matrix`, and its eigenvectors in rows."""
+    values, vectors = np.linalg.eigh(matrix)
+    return values, _corner(vectors.T, len(values), len(values))
 
-    Jacobi's rotations make the rows of the factor ``R`` orthogonal, and are applied to ``Q`` too.
-    """
-    basis, rows = qr(matrix, True)
-    count, width = rows.shape
-    both = _beside(rows, _corner(np.eye(count) + 0j, count, count), 1)
-    squares = np.zeros(count)
-    for _ in range(60):
-        turned = False
+
+@compiled(f"Tuple(({_M}, f8[::1]))({_M})")
+def _leading(matrix: Array) -> tuple[Array, Array]:
+    """Return the left singular vectors and the singular values, in descending order, from the Gram
+    matrix. Those below 1e-7 of the largest are rounding errors."""
+    adjoint, is_wide = _adjoint(matrix), len(matrix) <= matrix.shape[1]
+    squares, turns = _eigenrows(_times(matrix, adjoint) if is_wide else _times(adjoint, matrix))
+    count = len(squares)
+    values, vectors = np.empty(count), np.empty((count, count), np.complex128)
+    for j in range(count):
+        values[j] = math.sqrt(max(squares[count - 1 - j], 0.0))
+        factor = 1.0 if is_wide else 1 / max(values[j], 1e-150)
         for i in range(count):
-            squares[i] = 0.0
-            for k in range(width):
-                squares[i] += both[i, k].real ** 2 + both[i, k].imag ** 2
-        for i in range(count):
-            for j in range(i + 1, count):
-                overlap = 0j
-                for k in range(width):
-                    overlap += both[i, k] * both[j, k].conjugate()
-                size = math.sqrt(overlap.real**2 + overlap.imag**2)
-                if not size > 1e-15 * math.sqrt(width * abs(squares[i] * squares[j])) + 1e-150:
-                    continue
-                ratio = (squares[j] - squares[i]) / (2 * size)
-                tangent = math.copysign(1.0, ratio) / (abs(ratio) + math.hypot(1.0, ratio))
-                cosine = 1 / math.sqrt(1 + tangent**2)
-                sine, turned = overlap * (cosine * tangent / size), True
-                squares[i] -= tangent * size
-                squares[j] += tangent * size
-                for k in range(width + count):
-                    first, second = both[i, k], both[j, k]
-                    both[i, k] = cosine * first - sine * second
-                    both[j, k] = sine.conjugate() * first + cosine * second
-        if not turned:
-            break
-    values, turns = np.zeros(count), np.zeros((count, count), np.complex128)
-    for i in range(count):
-        place = 0
-        for j in range(count):
-            place += squares[j] > squares[i] or (squares[j] == squares[i] and j < i)
-        values[place] = math.sqrt(abs(squares[i]))
-        for k in range(count):
-            turns[k, place] = both[i, width + k].conjugate()
-    return _times(basis, turns), values
+            vectors[i, j] = factor * turns[count - 1 - j, i]
+    return vectors if is_wide else _times(matrix, vectors), values
 
 
 @compiled(f"{_M}({_SPARSE}, {_M}, {_M})", _QUICK)
@@ -318,7 +275,7 @@ def evolved(
     core = _exponential(block, left, right, core, rate, eps, True, hermitian)
     if is_last:
         return core, left, left
-    basis, bond = qr(core, True)
+    basis, bond = qr(core)
     left = _times(_adjoint(basis), _after(block, left, basis))
     left = _with_rows(left, left.size // basis.shape[1])
     return basis, left, _exponential(block, left, right, bond, -rate, eps, False, hermitian)
@@ -383,7 +340,7 @@ def widened(
     `expansion.py` for powers, spare directions, leading ones and oversampling, and the channels.
     """
     full, most, powers, spare, leading, oversampling, channels = counts
-    vectors, values = _left_singular(matrix)
+    vectors, values, _ = np.linalg.svd(matrix, False)
     keep, lost = _count_kept(values, eps, most)
     basis, weights, size = _corner(vectors, len(matrix), max(keep, 1)), values[: max(keep, 1)], 1.0
     images = latest = _after(block, left, basis)
@@ -398,10 +355,10 @@ def widened(
             lost += missing
             break
         width = min(room, max(leading, new.shape[1] // 4)) + oversampling
-        if min(new.shape) > width and width <= noise.shape[1]:
+        if min(new.shape) > 2 * width and width <= noise.shape[1]:
             seen = _times(new, _corner(noise, new.shape[1], width))
-            new = _times(new, qr(_times(_adjoint(new), seen), True)[0])
-        vectors, sizes = _left_singular(_scaled(step, new))
+            new = _times(new, qr(_times(_adjoint(new), seen))[0])
+        vectors, sizes = _leading(_scaled(step, new))
         count = min(
             _count_kept(sizes, eps, room)[0] + (spare if power == 1 else 0), room, len(sizes)
         )
@@ -413,7 +370,7 @@ def widened(
         if not count:
             break
         added = _corner(vectors, len(matrix), count)
-        added = qr(_outside(basis, _outside(basis, added)), True)[0]
+        added = qr(_outside(basis, _outside(basis, added)))[0]
         basis, latest = _beside(basis, added, 1), _after(block, left, added)
         images = _beside(images, latest, channels)
         if sizes[0] * step * math.sqrt(_inner(pushed, pushed).real) / size <= eps:
@@ -433,3 +390,82 @@ def past_core(block: Sparse, basis: Array, inside: Array, outside: Array) -> tup
     _add(image, -1.0, _times(basis, within))
     rows = _beside(_with_rows(_after(block, outside, basis), 1), _with_rows(image, 1), 1)
     return within, _with_rows(rows, rows.size // image.shape[1])
+
+
+@compiled(f"{_M}({_M}, {_M}, f8)")
+def _new_row(basis: Array, row: Array, least: float) -> Array:
+    """Return the unit row that `row` adds to the orthonormal rows of `basis`, or no row if less
+    than the share `least` of it is new."""
+    size = math.sqrt(_inner(row, row).real)
+    for _ in range(2):
+        for k in range(len(basis)):
+            _add(row, -_inner(basis[k : k + 1], row), basis[k : k + 1])
+    left = math.sqrt(_inner(row, row).real)
+    return _scaled(1 / left, row) if left > least * size else row[:0]
+
+
+@compiled(
+    f"Tuple(({_M}, f8[::1], f8[::1]))"
+    f"({_SPARSE}, {_M}, {_M}, f8[::1], {_M}, UniTuple(i8, 5), UniTuple(f8, 5))"
+)
+def davidson(
+    block: Sparse,
+    left: Array,
+    right: Array,
+    diagonal: Array,
+    rows: Array,
+    counts: tuple[int, int, int, int, int],
+    aims: tuple[float, float, float, float, float],
+) -> tuple[Array, Array, Array]:
+    """Improve the lowest pairs in the span of `rows`, as `_subspace` in `davidson.py` does. Return
+    the vectors that are followed, all Ritz values, and the norms of the residuals.
+
+    `counts` holds the numbers of wanted and of followed pairs, the room for vectors, the number
+    that a restart keeps, and the most rounds. `aims` holds the error and the width of the `Aim`,
+    and the constants of `davidson.py` for the gap's accuracy, the least residual and the least new
+    share.
+    """
+    wanted, followed, room, restart, rounds = counts
+    eps, width, gap_accuracy, floor, least = aims
+    size, count = len(diagonal), 0
+    basis, images = np.empty((room, size), np.complex128), np.empty((room, size), np.complex128)
+    small, values, sizes = np.zeros((room, room), np.complex128), np.zeros(0), np.zeros(followed)
+    vectors = rows
+    for _ in range(rounds):
+        before = count
+        for k in range(len(rows)):
+            row = _new_row(basis[:count], _scaled(1.0, rows[k : k + 1]), least)
+            if len(row):
+                image = _with_rows(_times(_after(block, left, row), right), 1)
+                for j in range(size):
+                    basis[count, j], images[count, j] = row[0, j], image[0, j]
+                count += 1
+                for j in range(count):
+                    small[j, count - 1] = _inner(basis[j : j + 1], image)
+                    small[count - 1, j] = small[j, count - 1].conjugate()
+        if count == before:
+            break
+        values, turns = _eigenrows(_corner(small, count, count))
+        pairs = turns[:followed]
+        vectors, residuals = _times(pairs, basis[:count]), _times(pairs, images[:count])
+        noise = floor * max(abs(values[0]), abs(values[-1]))
+        rows, rough = np.empty((followed, size), np.complex128), 0
+        for k in range(followed):
+            own = residuals[k : k + 1]
+            _add(own, -values[k], vectors[k : k + 1])
+            sizes[k] = math.sqrt(_inner(own, own).real)
+            gap = max(values[followed - 1] - values[min(k, wanted - 1)], width, noise, 1e-300)
+            if sizes[k] > max(gap * (eps if k < wanted else gap_accuracy), noise):
+                gap = gap if k < wanted else max(gap, values[followed - 1] - values[0])
+                for j in range(size):
+                    rows[rough, j] = own[0, j] * (1 / max(diagonal[j] - values[k], gap, sizes[k]))
+                rough += 1
+        rows = rows[:rough]
+        if count + rough > room:
+            pairs, count = turns[:restart], restart
+            basis = _corner(_times(pairs, basis[: pairs.shape[1]]), room, size)
+            images = _corner(_times(pairs, images[: pairs.shape[1]]), room, size)
+            small = np.zeros((room, room), np.complex128)
+            for k in range(count):
+                small[k, k] = values[k]
+    return vectors, values, sizes

@@ -26,6 +26,7 @@ from .._linalg.scaled import norm
 from . import small
 from .operators import SINGLE, Block, OperatorTrain, in_single_precision, mirrored
 from .sketches import SKETCH, gaussian, phases
+from .sweeps import factored
 
 _PLACES = 512
 """The random numbers of a sketch repeat after this number of cores."""
@@ -158,7 +159,7 @@ def _compressed(rows: Tensor, count: int, place: int) -> Tensor:
     otherwise on average. Each `place` in a train draws its own random numbers, since the same ones
     would repeat their error at every core."""
     if rows.shape[1] <= count or len(rows) <= count:
-        return qr(rows, mode="r").R if len(rows) > rows.shape[1] else rows
+        return factored(rows)[1] if len(rows) > rows.shape[1] else rows
     drawn = gaussian(len(rows) + _PLACES, count)[place % _PLACES :][: len(rows)]
     mix = rows.real.new_tensor(drawn.T / math.sqrt(count))
     return matmul(mix, rows) if rows.is_complex() else mix @ rows

@@ -1,9 +1,9 @@
 """The way into the compiled `loops`, for the small cores of a sweep on the CPU.
 
 On a core of a few thousand entries, the calls to torch cost several times more than the arithmetic.
-So TDVP, the expansion of bonds and the residuals ask `loops_for` at each core, and work with torch
-if it returns None. One sweep may mix both ways. The loops compute in complex128, which leaves a
-real train real.
+So TDVP, DMRG, the expansion of bonds and the residuals ask `loops_for` at each core, and work with
+torch if it returns None. One sweep may mix both ways. The loops compute in complex128, which leaves
+a real train real.
 """
 
 from types import ModuleType

@@ -51,9 +51,6 @@ class Site:
     def __call__(self, core: Tensor) -> Tensor:
         return self._apply(core)
 
-    def on_rows(self, cores: Tensor) -> Tensor:
-        return torch.stack([self._apply(core) for core in cores])
-
     def diagonal(self) -> Tensor:
         """Return the real diagonal of the operator, for a flat core."""
         rank, next_rank = self.left.shape[1], self.right.shape[1]
@@ -61,6 +58,16 @@ class Site:
         right = self.right.reshape(-1, next_rank, next_rank).diagonal(dim1=1, dim2=2)
         middle = self.block.core.diagonal(dim1=1, dim2=2).transpose(1, 2)
         return ((left.T @ middle.flatten(1)).view(-1, len(right)) @ right).real.reshape(-1)
+
+
+@dataclass
+class OnRows:
+    """A `site` as a map of several flat cores, which are the rows of a matrix."""
+
+    site: Site
+
+    def __call__(self, cores: Tensor) -> Tensor:
+        return torch.stack(list(map(self.site, cores)))
 
 
 class Swept(NamedTuple):
@@ -78,7 +85,7 @@ class Swept(NamedTuple):
 def factored(matrix: Tensor) -> Sequence[Tensor]:
     """Return the two factors of a QR decomposition, without gradients."""
     loops = small.loops_for(matrix)
-    return small.tensors(loops.qr(*small.arrays(matrix), True), matrix) if loops else qr(matrix)
+    return small.tensors(loops.qr(*small.arrays(matrix)), matrix) if loops else qr(matrix)
 
 
 def left_orthonormal(cores: Sequence[Tensor]) -> list[Tensor]:

@@ -10,12 +10,14 @@ Every train here has norm 1, and its cores are orthonormal from the left.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import zip_longest
 from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
+from .._cache import remember
 from .._inputs.arrays import COMPLEX
 from .._linalg.products import product
 from .._linalg.qr import qr
@@ -61,7 +63,9 @@ def there_and_back(
 ) -> tuple[list[Tensor], float]:
     """Apply the flow of a constant Hamiltonian by half a step in each direction, which has order 2.
     The bonds grow by their own residuals."""
-    growth = growth._replace(spreads=bond_sketches(cores, blocks, kick.weights))
+    # A step and its first half start from the same cores, and so does a step that is tried again.
+    make = partial(bond_sketches, cores, blocks, kick.weights)
+    growth = growth._replace(spreads=remember(blocks[0], "sketches", make, (*cores[:-1],)))
     wide, half = expanded(cores, blocks, growth), kick._replace(rate=kick.rate / 2)
     # Long steps cut off long series, whose errors are alike on all cores and so add in full.
     eps = growth.eps / math.sqrt(len(cores))

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from aatensor._linalg.qr import qr
+from aatensor._networks.sweeps import factored
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
@@ -14,3 +15,12 @@ def test_a_column_may_end_in_subnormal_numbers(dtype, rows):
     q, r = qr(matrix)
     assert torch.dist(q @ r, matrix) < 10 * limits.eps
     assert torch.dist(q.mH @ q, torch.eye(3, dtype=dtype)) < 10 * limits.eps
+
+
+@pytest.mark.parametrize("rows", [3, 8])
+def test_the_compiled_loops_take_subnormal_numbers_too(rows):
+    matrix = torch.eye(rows, 3, dtype=torch.complex128) + 0.1j
+    matrix[2:] = 5e-324 * (2 + 3j)
+    matrix[2:, :2] = 0
+    q, r = factored(matrix)
+    assert torch.dist(q @ r, matrix) < 1e-15 > torch.dist(q.mH @ q, torch.eye(3) + 0j)

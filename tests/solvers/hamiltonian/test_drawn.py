@@ -4,6 +4,9 @@ import drawn
 import pytest
 from drawn import discrete, matter
 
+from aatensor._networks.operators import spreads
+from aatensor._solvers.hamiltonian.evolve.integrators import splitting
+
 
 @pytest.mark.parametrize("index", range(24))
 def test_a_drawn_problem_meets_its_tolerance(index):
@@ -39,3 +42,14 @@ def test_a_flip_travels_into_spins_that_are_aligned(index):
     """On aligned spins the channels that flip them vanish, but only at the start of a step."""
     found = discrete.trial(3201, index)
     assert not found.warned and found.error <= found.tol
+
+
+@pytest.mark.parametrize("index", [137, 159])
+def test_the_residual_shows_what_a_poor_expansion_of_the_bonds_has_missed(index, monkeypatch):
+    def blind(*given):
+        factors, size = spreads(*given)
+        return [1e-3 * factor for factor in factors], size
+
+    monkeypatch.setattr(splitting, "spreads", blind)
+    found = discrete.trial(3201, index)
+    assert found.warned and found.error > found.tol

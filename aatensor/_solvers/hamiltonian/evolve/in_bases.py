@@ -259,7 +259,9 @@ class RunInBases(Route[_Step, _Trial]):
         # No step may be longer than the halves that were checked.
         cuts = [t for t in trial.nodes[1:] if abs(t - run.time) < abs(goals[-1] - run.time)]
         nodes = sorted({*goals, *cuts}, reverse=trial.stop < run.time)
-        rounding = run.rounding(trial.span / len(nodes))
+        # As within any step, the losses of the truncations add in squares.
+        rounding = run.rounding(trial.span)
+        rounding = rounding._replace(eps=rounding.eps / math.sqrt(len(nodes)))
         states = dict(
             zip(nodes, run.integrator.passing(run.state, [run.time, *nodes], rounding), strict=True)
         )

@@ -244,14 +244,16 @@ class WaveInBases:
         """Return the error of the ranks in a step: what truncation has left out, or what TDVP could
         not follow if that is more.
 
-        The residual of TDVP is the rate of the second loss. It rises during each sweep, from next
-        to nothing after the bonds have been expanded, so its value at the end is twice its mean.
+        The residual of TDVP is the rate of the second loss, and is measured at the end of the step.
+        It rises during each sweep, after the bonds have been expanded. If the expansion has
+        measured it too, the mean of the two counts, and otherwise the one at the end.
         """
-        swept = isinstance(trial.state, TrainState)
+        swept, lost = isinstance(trial.state, TrainState), math.sqrt(trial.state.lost)
         rate = judgement.measurement.residual.beyond_ranks if swept else 0.0
-        missed = rate / 2 * trial.span / self.equation.hbar
+        missed = rate * trial.span / self.equation.hbar
+        missed = (lost + missed) / 2 if self.integrator.measures_residual else missed
         capped = trial.state.is_capped(self.settings.max_rank)
-        return rank_account(max(math.sqrt(trial.state.lost), missed), capped)
+        return rank_account(max(lost, missed), capped)
 
     def at_edge(self, trial: TrialStep, judgement: Judgement) -> tuple[Array, Array]:
         """Return for each axis the squared norm near its open faces, and the flux through them.

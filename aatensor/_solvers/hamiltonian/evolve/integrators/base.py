@@ -33,6 +33,9 @@ class Integrator(ABC):
     to follow every mode."""
     follows_axes = False
     """Whether the flow of each axis alone tells where the wave has been during a step."""
+    measures_residual = False
+    """Whether a step on a tensor train expands the bonds by the residual itself, and so knows what
+    is left of it at the start. Otherwise the expansion only guesses which directions matter."""
     samples = 1
     """The number of times in a step that the state from `representative` stands for."""
     start_share = 0.0

@@ -23,6 +23,7 @@ class WholeTDVP(Integrator):
     pay."""
 
     order = 2
+    measures_residual = True
     start_share = 0.1
     """The share of `tol` that the first steps may use beyond their own allowance. From a wave of
     low rank, TDVP has order 1 until the ranks have grown."""
