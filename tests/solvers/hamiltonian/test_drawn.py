@@ -48,8 +48,8 @@ def test_a_flip_travels_into_spins_that_are_aligned(index):
 def test_the_residual_shows_what_a_poor_expansion_of_the_bonds_has_missed(index, monkeypatch):
     def blind(*given):
         factors, size = spreads(*given)
-        return [1e-3 * factor for factor in factors], size
+        return [0 * factor for factor in factors], size
 
     monkeypatch.setattr(splitting, "spreads", blind)
     found = discrete.trial(3201, index)
-    assert found.warned and found.error > found.tol
+    assert found.warned and found.tol < found.error < found.estimate

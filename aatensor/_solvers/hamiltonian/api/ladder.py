@@ -51,8 +51,8 @@ _COARSEST, _LEAST_SEEN = 10, 1e-6
 a record. A record that seems to vanish never brings it below the second number."""
 
 _NEGLIGIBLE = 0.25
-"""The steps need not be refined once their error is below this share of ``atol`` over the size of a
-record."""
+"""The steps and the fit of baths need not be refined once their error is below this share of
+``atol`` over the size of a record."""
 
 _FIT = 1e-3, 0.3
 """The range of the error that a rung allows for the fit of baths, as shares of its tolerance."""
@@ -270,7 +270,8 @@ class Ladder:
         fit, steps = _FIT[1] * tol, math.inf
         if self.rungs:
             # A fit or the steps may have been far better than asked, and must be better still.
-            fit, steps = min(fit, last.fit / 2), max(last.steps / 2, _NEGLIGIBLE * self._harmless())
+            enough = _NEGLIGIBLE * self._harmless()
+            fit, steps = min(fit, max(last.fit / 2, enough)), max(last.steps / 2, enough)
         return replace(
             self._settings,
             tolerance=Tolerance(tol, asked=True),
