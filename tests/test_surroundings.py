@@ -65,7 +65,7 @@ def test_a_broken_numba_falls_back_on_torch(error, monkeypatch):
             raise error
 
     monkeypatch.setattr(compiled, "WORTH_LOADING", 0)
-    monkeypatch.setattr(compiled, "_has_failed", False)
+    monkeypatch.setattr(compiled, "demand", compiled.Demand())
     monkeypatch.setattr(loops, "add_part", Broken())
     x = np.random.default_rng(0).uniform(-5, 5, (200_000, 1))
     u = aa.SchrodingerSolver().solve(aa.CPFunction.product(lambda x: np.exp(-x * x), B(-7, 7)), 0.5)

@@ -1,8 +1,9 @@
 """`Film`: a solver's dense state at a few times, and its integrals at all those times at once.
 
 The general solver (`_solvers/hamiltonian/evolve/loop.py`) stacks the coefficient arrays of output
-times that share their bases. `Snapshot` (`snapshot.py`) is one of those times. It reads observables
-from the film, so that no tensor train has to be built. Below, ``u`` is the wave at one time.
+times that share their bases. `DenseSnapshot` (`snapshot.py`) is one of those times. It reads
+observables from the film, so that no tensor train has to be built. Below, ``u`` is the wave at one
+time.
 
 A function or a box may cover only the last axes, since the first axis may be that of coupled
 levels. Coordinates are *lifted* when they are in the form on which multiplication by a function

@@ -1,7 +1,8 @@
 """`SeparatedFunction`: the public class of the functions that users build and solvers return.
 
 Its methods check arguments, and pass its `Expansion` (a sum of CP or TT terms) to the other files.
-A solver may instead give it a `Snapshot` or a `Family` member, which makes the expansion later.
+A solver may instead give it a `DenseSnapshot` or a `Family` member, which makes the expansion
+later.
 
 The expansion may hold the axes in another order than the user's (`order.py`). The methods translate
 their arguments for that. Other code gets it as it is from `stored_of`, or in the user's order,
@@ -77,9 +78,8 @@ from .order import (
 )
 from .parameters import checked_rounding, refuse_forward_mode, value_only
 from .series import Family, Members
-from .snapshot import Snapshot
+from .snapshot import DenseSnapshot, Snapshot
 from .term import Term, negated
-from .train_snapshot import TrainSnapshot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +88,8 @@ if TYPE_CHECKING:
 
 
 class _OnDemand:
-    """A descriptor that builds the expansion of a `Snapshot` or a `Family` member on first use."""
+    """A descriptor that builds the expansion of a `DenseSnapshot` or a `Family` member on first
+    use."""
 
     def __get__(self, function: "SeparatedFunction", owner: type | None = None) -> Expansion:
         if function is not None and function._snapshot is not None:
@@ -116,7 +117,7 @@ class SeparatedFunction:
 
     _stored = cast(Expansion, _OnDemand())
     _member: tuple[Family, int] | None = None
-    _snapshot: Snapshot | TrainSnapshot | None = None
+    _snapshot: Snapshot | None = None
 
     def __init__(self) -> None:
         raise TypeError("make a SeparatedFunction with CPFunction or TTFunction")
@@ -471,7 +472,7 @@ def errors_of(u: SeparatedFunction) -> Account:
     return u._stored.errors if u._snapshot is None else u._snapshot.errors()
 
 
-def from_snapshot(snapshot: Snapshot | TrainSnapshot) -> SeparatedFunction:
+def from_snapshot(snapshot: Snapshot) -> SeparatedFunction:
     function: SeparatedFunction = object.__new__(upward.format_class(cp=False))
     function._snapshot = snapshot
     return function
@@ -503,7 +504,7 @@ def as_cores(
     return [value_only(core, function, "to_cores") for core in found], members
 
 
-def snapshot_of(function: SeparatedFunction) -> Snapshot | TrainSnapshot | None:
+def snapshot_of(function: SeparatedFunction) -> Snapshot | None:
     return function._snapshot
 
 
@@ -521,9 +522,9 @@ def quick_inner(u: SeparatedFunction, v: SeparatedFunction) -> Scaled | None:
     """Return the integral of ``conj(u) v``, if the snapshot of one of them can give it."""
     if u._order or v._order:
         return None
-    if isinstance(v._snapshot, Snapshot) and is_plain(u._stored):
+    if isinstance(v._snapshot, DenseSnapshot) and is_plain(u._stored):
         return v._snapshot.overlap(u._stored)
-    if isinstance(u._snapshot, Snapshot) and is_plain(v._stored):
+    if isinstance(u._snapshot, DenseSnapshot) and is_plain(v._stored):
         mantissa, exponent = u._snapshot.overlap(v._stored)
         return Scaled(mantissa.conj().resolve_conj(), exponent)
     return None

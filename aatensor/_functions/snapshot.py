@@ -1,11 +1,15 @@
-"""`Snapshot`: a solver's dense state at one time, from which observables are read at little cost.
+"""`Snapshot`: a solver's state at one time, from which observables are read at little cost.
 
-A `Film` holds the coefficient arrays of several output times, and a snapshot is one of its rows.
+A `Film` holds the coefficient arrays of several output times, and a `DenseSnapshot` is one of its
+rows. `train_snapshot.py` has the kind for a tensor train.
+
 The general solver returns functions that hold a snapshot, and become tensor trains only if an
 operation needs that. The observables and `Evolution` use the methods here when they can. A function
 or a box may cover only the last axes, since the first may be that of coupled levels.
 """
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,15 +35,11 @@ _MOST_CACHED = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot:
-    """The wave that is ``2 ** exponent`` times row `index` of a `film`.
+class Snapshot(ABC):
+    """A solver's wave at one time, as ``2 ** exponent`` times its coordinates in orthonormal bases
+    on a `domain`."""
 
-    A measurement that is requested a second time is computed for all times of the film, since the
-    other times are likely to be requested next.
-    """
-
-    film: Film
-    index: int
+    domain: BoxDomain
     exponent: float
     metadata: Metadata
     expansion: Callable[[], Expansion]
@@ -48,8 +48,43 @@ class Snapshot:
     """Returns the errors of the wave, without that of building the expansion."""
 
     @property
-    def domain(self) -> BoxDomain:
-        return self.film.domain
+    @abstractmethod
+    def device(self) -> torch.device: ...
+
+    @property
+    @abstractmethod
+    def _size(self) -> float:
+        """The norm of the coordinates."""
+
+    @abstractmethod
+    def expectation(
+        self, cores: Sequence[Tensor], functions: Sequence[Polynomial], orders: Sequence[Array]
+    ) -> Tensor:
+        """Return the expectation of an operator, given as the MPO that `Film.elements` takes."""
+
+    def _square(self) -> float:
+        if not self._size:
+            raise ZeroState("u is zero there, so it has no observables")
+        return self._size**2
+
+    def norm(self) -> Scaled:
+        return Scaled(*from_numpy([self._size, self.exponent], self.device))
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSnapshot(Snapshot):
+    """The wave whose coordinates are row `index` of a `film`.
+
+    A measurement that is requested a second time is computed for all times of the film, since the
+    other times are likely to be requested next.
+    """
+
+    film: Film
+    index: int
+
+    @property
+    def _size(self) -> float:
+        return math.sqrt(self.film.squares[self.index])
 
     @property
     def device(self) -> torch.device:
@@ -70,15 +105,6 @@ class Snapshot:
         latest = dict(list(known.items())[-_MOST_CACHED:])
         keep(film, "questions", {**latest, question: rows if again else None})
         return rows[self.index * again].clone()
-
-    def _square(self) -> float:
-        if not (square := self.film.squares[self.index]):
-            raise ZeroState("u is zero there, so it has no observables")
-        return square
-
-    def norm(self) -> Scaled:
-        size = self.film.squares[self.index] ** 0.5
-        return Scaled(*from_numpy([size, self.exponent], self.film.values.device))
 
     def shares(self, axis: int) -> Tensor:
         """Return the share of each basis function of `axis` in the squared norm."""
@@ -110,7 +136,6 @@ class Snapshot:
     def expectation(
         self, cores: Sequence[Tensor], functions: Sequence[Polynomial], orders: Sequence[Array]
     ) -> Tensor:
-        """Return the expectation of an operator, given as the MPO that `Film.elements` takes."""
         measure = partial(Film.elements, cores=cores, functions=functions, orders=orders)
         return self._read(("operator", cores[0]), measure) / self._square()
 
@@ -124,7 +149,7 @@ class Snapshot:
         return Scaled(value, self.film.coordinates(function).exponent + self.exponent)
 
 
-def on_grid(snapshots: Sequence[Snapshot], grid: Sequence[Tensor], most: int) -> Tensor:
+def on_grid(snapshots: Sequence[DenseSnapshot], grid: Sequence[Tensor], most: int) -> Tensor:
     """Return the values ``(times, ...)`` on a `grid`, computed for at most `most` times at once."""
     parts = []
     for _, alike in groupby(snapshots, lambda snapshot: snapshot.film.axes):

@@ -3,41 +3,31 @@
 Rounding the train and making a function of it costs as much as a time step, and so does each
 integral of that function. So a run returns functions that hold the solver's own cores, in its
 orthonormal bases. The usual records are read from those, and any other operation builds the
-function. `Snapshot` does the same for a dense state.
+function. `DenseSnapshot` does the same for a dense state.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._accuracy import Account
 from .._bases.polynomial import Polynomial
 from .._cache import remember, remembered
-from .._domains.box import BoxDomain
-from .._inputs.arrays import COMPLEX, Array, from_numpy
-from .._inputs.checks import ZeroState
-from .._linalg.scaled import Scaled
+from .._inputs.arrays import COMPLEX, Array
 from .._networks.operators import Block
-from .expansion import Expansion
 from .finite import FiniteBasis
-from .metadata import Metadata
+from .snapshot import Snapshot
 
 
 @dataclass(frozen=True, eq=False)
-class TrainSnapshot:
-    """The wave that is ``2 ** exponent`` times the train of `cores` in the bases `axes`. All cores
-    but the last are orthonormal from the left. The other fields are those of a `Snapshot`."""
+class TrainSnapshot(Snapshot):
+    """The wave whose coordinates are the train of `cores` in the bases `axes`. All cores but the
+    last are orthonormal from the left."""
 
     cores: Sequence[Tensor]
     axes: Sequence[FiniteBasis]
-    domain: BoxDomain
-    exponent: float
-    metadata: Metadata
-    expansion: Callable[[], Expansion]
-    errors: Callable[[], Account]
 
     @property
     def device(self) -> torch.device:
@@ -47,18 +37,9 @@ class TrainSnapshot:
     def _size(self) -> float:
         return float(torch.linalg.vector_norm(self.cores[-1]))
 
-    def _square(self) -> float:
-        if not self._size:
-            raise ZeroState("u is zero there, so it has no observables")
-        return self._size**2
-
-    def norm(self) -> Scaled:
-        return Scaled(*from_numpy([self._size, self.exponent], self.device))
-
     def expectation(
         self, cores: Sequence[Tensor], functions: Sequence[Polynomial], orders: Sequence[Array]
     ) -> Tensor:
-        """Return the expectation of an operator, given as the MPO that `Film.elements` takes."""
         left = self.cores[0].new_ones(1, 1)
         for j, (wave, axis) in enumerate(zip(self.cores, self.axes, strict=True)):
             make = partial(_block, axis, cores[j], functions[j], orders[j])

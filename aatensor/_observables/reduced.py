@@ -22,7 +22,8 @@ from .._functions.expansion import Expansion
 from .._functions.order import places
 from .._functions.restriction import fix_axes
 from .._functions.separated import order_of
-from .._functions.snapshot import Snapshot
+from .._functions.snapshot import DenseSnapshot
+from .._functions.train_snapshot import TrainSnapshot
 from .._functions.vector import WaveFunction, check_wave, joined
 from .._inputs.arrays import from_numpy, has_derivative
 from .._inputs.checks import ZeroState, as_axes, as_real
@@ -78,9 +79,9 @@ def density_matrix(
     where = places(order_of(joined(u)), joined(u).ndim)
     points = {where[axis]: x for axis, x in points.items()}
     snapshot = None if any(map(has_derivative, points.values())) else any_snapshot(u, over)
-    if isinstance(snapshot, Snapshot):
+    if isinstance(snapshot, DenseSnapshot):
         return _of_snapshot(snapshot, points)
-    if snapshot is not None and len(points) == 1:
+    if isinstance(snapshot, TrainSnapshot) and len(points) == 1:
         return snapshot.density(*points.popitem())
     state = checked_state(u, over)
     return (_by_slices if split(state.terms)[1] else _of_train)(state, points)
@@ -109,7 +110,7 @@ def _points(u: WaveFunction, axes: object, x: Values | None) -> dict[int, Tensor
     return {kept[0]: places.reshape(-1)}
 
 
-def _of_snapshot(snapshot: Snapshot, points: Mapping[int, Tensor]) -> Tensor:
+def _of_snapshot(snapshot: DenseSnapshot, points: Mapping[int, Tensor]) -> Tensor:
     """Return the matrix from the dense coordinates of a solver's state."""
     values, axes = snapshot.film.values[snapshot.index], snapshot.film.axes
     if not (square := snapshot.film.squares[snapshot.index]):

@@ -30,8 +30,7 @@ from .._functions.restriction import restrict
 from .._functions.separated import metadata_of, order_of, snapshot_of, stored_of
 from .._functions.series import NotTogether, Series
 from .._functions.series_integrals import series_norm
-from .._functions.snapshot import Snapshot
-from .._functions.train_snapshot import TrainSnapshot
+from .._functions.snapshot import DenseSnapshot, Snapshot
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined, over_levels
 from .._inputs.arrays import EPSILON, Array
 from .._inputs.checks import ZeroState, as_parameter, as_positive, per_axis
@@ -77,16 +76,16 @@ def survival_of(u: WaveFunction, over: BoxDomain | None) -> float | Tensor:
     return metadata_of(joined(u)).survival if over is None else 1.0
 
 
-def quick_state(u: WaveFunction, over: BoxDomain | None) -> Snapshot | None:
-    """Return the `Snapshot` of `u`, or None if it has none or if `over` is given.
+def quick_state(u: WaveFunction, over: BoxDomain | None) -> DenseSnapshot | None:
+    """Return the `DenseSnapshot` of `u`, or None if it has none or if `over` is given.
 
     A snapshot holds the coefficients of a dense state in the bases of the solver that made it. Many
     observables can be read from those cheaply.
     """
-    return found if isinstance(found := any_snapshot(u, over), Snapshot) else None
+    return found if isinstance(found := any_snapshot(u, over), DenseSnapshot) else None
 
 
-def any_snapshot(u: WaveFunction, over: BoxDomain | None) -> Snapshot | TrainSnapshot | None:
+def any_snapshot(u: WaveFunction, over: BoxDomain | None) -> Snapshot | None:
     """Do as `quick_state`, but also return the snapshot of a tensor train."""
     check_wave(u, "u")
     return snapshot_of(joined(u)) if over is None else None

@@ -162,15 +162,11 @@ class Potential(SeparatedOperator):
         size = train.norm().value()
         return [centre * size for centre in train.centres()][1:]
 
-    @remembered
-    def site_energy(self) -> float:
-        """The largest root mean square of all the terms that act on any one site, or 0 without
-        sites. It plays the part for a site that the kinetic energy plays for a continuous axis."""
-        return self.site_energy_in([None] * self.ndim)
-
     def site_energy_in(self, profiles: Sequence[Polynomial | None]) -> float:
-        """Return `site_energy`, but on a site with many levels that of a wave with these
-        `profiles`, since the wave may never reach the higher ones."""
+        """Return the largest root mean square of all the terms that act on any one site, or 0
+        without sites. It plays the part for a site that the kinetic energy plays for a continuous
+        axis. On a site with many levels it is taken in a wave with these `profiles`, since the wave
+        may never reach the higher ones."""
         largest = 0.0
         for terms, count, profile in zip(self._on_sites, self.counts, profiles, strict=False):
             if terms is not None:

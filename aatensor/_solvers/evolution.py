@@ -5,8 +5,8 @@ Two kinds of list can be evaluated faster than by a loop over the states.
 The results of one call of an exact solver are the members of a `Family`: they share one fit of the
 initial data. Some of them can be had as a `Series`, in which time is a batch dimension.
 
-The dense states of a general solver each hold a `Snapshot`: one row of an array of coefficients
-that all times of the run share.
+The dense states of a general solver each hold a `DenseSnapshot`: one row of an array of
+coefficients that all times of the run share.
 
 Any other list is evaluated state by state. The observables use `at_each_time` to choose between a
 batch and a loop.
@@ -34,7 +34,7 @@ from .._functions.separated import (
 )
 from .._functions.series import Members, NotTogether, Series
 from .._functions.series_integrals import series_norm
-from .._functions.snapshot import Snapshot, on_grid
+from .._functions.snapshot import DenseSnapshot, on_grid
 from .._functions.term import Term
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined
 from .._inputs.arrays import CPU, Array, from_numpy, has_derivative, zeros
@@ -193,14 +193,15 @@ class Evolution(list[W]):
         return cast("Axes", upward.history_plotter()(self, part, axis, at, over, ax))
 
 
-def _snapshots(states: Sequence[WaveFunction], *points: Tensor) -> list[Snapshot]:
-    """Return the `Snapshot` of each state; or [] if one has none, or `points` need a gradient."""
-    found = [own for u in states if isinstance(own := snapshot_of(joined(u)), Snapshot)]
+def _snapshots(states: Sequence[WaveFunction], *points: Tensor) -> list[DenseSnapshot]:
+    """Return the `DenseSnapshot` of each state; or [] if one has none, or `points` need a
+    gradient."""
+    found = [own for u in states if isinstance(own := snapshot_of(joined(u)), DenseSnapshot)]
     return found if len(found) == len(states) and not any(map(has_derivative, points)) else []
 
 
 def _from_snapshots(
-    snapshots: Sequence[Snapshot], grid: Sequence[Tensor], shape: Sequence[int]
+    snapshots: Sequence[DenseSnapshot], grid: Sequence[Tensor], shape: Sequence[int]
 ) -> Tensor:
     """Return the values of `snapshots` on a `grid` of this `shape`: time first, any levels last."""
     sizes = snapshots[0].film.values.shape[1:]

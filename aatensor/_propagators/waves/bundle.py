@@ -179,7 +179,7 @@ class Bundle:
             return
         if work < _TABLE_WORK or work <= _RETRY * (recall(self, "failed work") or 0):
             return
-        compiled.announce(points)
+        compiled.demand.values += points
         if self.table(from_numpy(interval, self.flow.A.device)) is None:
             marks, noise = self.landmarks(interval), self.noise()[0]
             table = tabulate(self.lattices, self.flow, interval, marks, noise, work)

@@ -5,6 +5,7 @@ that it is about to read from tables (piecewise polynomials), and `Table` uses t
 added up to enough.
 """
 
+from dataclasses import dataclass
 from types import ModuleType
 
 import torch
@@ -16,26 +17,22 @@ WORTH_LOADING = 10**6
 about as much as torch takes for ten times that number, and a job of this size is seldom done only
 once."""
 
-_asked = 0
-_has_failed = False
+
+@dataclass
+class Demand:
+    """What this process has asked of the compiled code."""
+
+    values: int = 0
+    """The number of values that have been read. The count is rough, so threads may race for it."""
+    has_failed: bool = False
+    """Whether numba has failed, as it does if its cache is damaged or the disk is full. All further
+    work is then left to torch."""
 
 
-def give_up() -> None:
-    """Leave all further work to torch, because numba has failed.
-
-    numba does so if its cache is damaged or the disk is full.
-    """
-    global _has_failed
-    _has_failed = True
-
-
-def announce(values: int) -> None:
-    """Count `values` that are about to be read. The count is rough, so threads may race for it."""
-    global _asked
-    _asked += values
+demand = Demand()
 
 
 def loops_for(device: torch.device) -> ModuleType | None:
     """Return the module `loops` if it works on `device` and has become worth loading, else None."""
-    is_wanted = device.type == "cpu" and _asked >= WORTH_LOADING and not _has_failed
+    is_wanted = device.type == "cpu" and demand.values >= WORTH_LOADING and not demand.has_failed
     return loaded(f"{__package__}.loops") if is_wanted else None

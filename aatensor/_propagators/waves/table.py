@@ -79,7 +79,7 @@ class Table:
                 loops.add_part(total, points, picks, *arrays, turns)
             except Exception:
                 # The loop is compiled, or read from the disk, at its first call, and that can fail.
-                compiled.give_up()
+                compiled.demand.has_failed = True
                 return self(x, columns)
         return torch.view_as_complex(torch.from_numpy(total)).transpose(1, 2)[:, :, None]
 

@@ -23,16 +23,16 @@ def test_both_routes_read_a_table_alike(monkeypatch, potential, t, reach):
     bundle = u._terms[0].bases[0].bundle
     bundle.prepare((-reach, reach), 10**7, 1)
     table, columns = bundle.table(x), torch.tensor([[1, 0]])
-    monkeypatch.setattr(compiled, "_asked", compiled.WORTH_LOADING)
+    monkeypatch.setattr(compiled, "WORTH_LOADING", 0)
     assert compiled.loops_for(x.device) is not None
     by_loop = table(x, columns)
-    monkeypatch.setattr(compiled, "_asked", 0)
+    monkeypatch.setattr(compiled, "WORTH_LOADING", np.inf)
     assert compiled.loops_for(x.device) is None
     assert error(by_loop, table(x, columns)) < 2e-12
 
 
 def test_the_loop_keeps_the_digits_of_a_large_phase(monkeypatch):
-    monkeypatch.setattr(compiled, "_asked", compiled.WORTH_LOADING)
+    monkeypatch.setattr(compiled, "WORTH_LOADING", 0)
     u = aa.SchrodingerSolver(tol=1e-11).solve(aa.CPFunction.product(1, aa.BoxDomain(-1, 1)), 1e-9)
     x = np.random.default_rng(0).uniform(1.5, 2, 50_000)
     assert error(u(x), Bell(low=-1, high=1).evolved(x, 4e-9j)) < 1e-9

@@ -10,6 +10,7 @@ import pytest
 import torch
 from drawn import baths as drawn
 from open_systems import SPIN_BOSON
+from routes import forced
 from sites import UP, X, Z
 
 import aatensor as aa
@@ -301,8 +302,10 @@ def test_bad_input_names_its_cause(call, message):
         call()
 
 
-def test_a_ladder_that_runs_out_of_modes_returns_its_best_records(monkeypatch):
-    monkeypatch.setattr("aatensor._solvers.hamiltonian.baths.fit.MOST_MODES", 6)
-    with pytest.warns(aa.AccuracyWarning, match="more than 6 modes"):
+def test_a_ladder_that_runs_out_of_modes_returns_its_best_records():
+    with (
+        forced("chosen", most_modes=6),
+        pytest.warns(aa.AccuracyWarning, match="more than 6 modes"),
+    ):
         run = solver(0 * SZ, temperature=0.31).run(PLUS, TIMES, {"x": SX}, atol=1e-7)
     assert abs(run.records["x"].numpy() - coherence(temperature=0.31)).max() < 0.1

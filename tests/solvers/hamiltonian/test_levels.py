@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from functools import cache, reduce
+from functools import cache, partial, reduce
 
 import numpy as np
 import pytest
@@ -12,9 +12,9 @@ import torch
 from references import Bell, error
 from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import eigsh, expm_multiply
+from stand_in import DEVICE, StandIn
 
 import aatensor as aa
-from aatensor._networks import small, tdvp
 
 P, B = aa.CPFunction.product, aa.BoxDomain
 LINE = B(-8, 8)
@@ -176,7 +176,7 @@ def test_too_low_a_rank_warns_and_is_in_the_estimate():
     check(u, expm_multiply(-4j * hamiltonian(), coefficients(START)), 1)
 
 
-def test_sweeps_in_single_precision_lose_no_more_than_the_ranks_do(monkeypatch):
+def test_sweeps_in_single_precision_lose_no_more_than_the_ranks_do():
     """Also where a bond is as wide as its axis allows, so that new directions are mostly noise."""
     box = B.cube(3, -9, 9)
     bowl = [(0.5, {j: np.square}) for j in range(3)]
@@ -187,11 +187,12 @@ def test_sweeps_in_single_precision_lose_no_more_than_the_ranks_do(monkeypatch):
     coupling = P([lambda x: 0.6 * x, 1, 1], box)
     V = aa.MatrixPotential([[lower, coupling], [coupling, upper]])
     start = aa.VectorFunction([None, P(Bell(0.5), box)])
-    results = []
-    monkeypatch.setattr(small, "MOST_ENTRIES", 0)
-    for singles in tdvp.in_single_precision, lambda blocks: None:
-        monkeypatch.setattr(tdvp, "in_single_precision", singles)
-        results.append(aa.SplitStepSolver(V, max_rank=14, mass=1, tol=0.1).solve(start, 6))
+    solve = partial(aa.SplitStepSolver(V, max_rank=14, mass=1, tol=0.1).solve, t=6)
+    # On another device torch does all the work, and under autocast it uses double precision.
+    with StandIn():
+        results = [solve(start.to(DEVICE)).to("cpu")]
+        with torch.autocast("cpu"):
+            results.append(solve(start.to(DEVICE)).to("cpu"))
     gap = float((results[0] - results[1]).norm() / start.norm())
     assert 1e-8 < gap < results[1].error_estimate / 10
 

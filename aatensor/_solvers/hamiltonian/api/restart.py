@@ -102,12 +102,7 @@ class _Planner:
             self._file.keep_old(f"{error}. The run starts afresh")
             return self._afresh()
         origin = RunOrigin.of(stored.origin)
-        if (
-            resume
-            and isinstance(stored.origin, tuple)
-            and len(stored.origin) == 2
-            and not self._goes_on
-        ):
+        if resume and _is_of_a_ladder(stored.origin) and not self._goes_on:
             raise self._another_problem("kind of tolerance, atol")
         return self._resumed(old, origin) if resume else self._replacing(old, origin)
 
@@ -316,12 +311,17 @@ def ladder_saver(
     return keep
 
 
+def _is_of_a_ladder(origin: object) -> bool:
+    """Whether a stored `origin` is that of a run with ``atol``: a `RunOrigin` with the rungs."""
+    return isinstance(origin, tuple) and len(origin) == 2
+
+
 def _rungs_in(
     stored: Any, signature: Signature, plan: RunPlan, names: Sequence[str], path: _Path
 ) -> tuple[list[Rung], Trajectory]:
     """Return the rungs and the best trajectory of a `stored` ladder, if it is that of this call."""
     old, parts = stored.records, stored.origin
-    origin = RunOrigin.of(parts[0]) if isinstance(parts, tuple) and len(parts) == 2 else None
+    origin = RunOrigin.of(parts[0]) if _is_of_a_ladder(parts) else None
     if origin is None or not isinstance(old, Trajectory):
         difference: str | None = "kind of tolerance"
     elif not agree(np.array(plan.goals), to_numpy(old.times)) or list(old.records) != list(names):

@@ -25,6 +25,7 @@ from ...._operators.algebra.operator import (
 )
 from ...._operators.matrix import MatrixPotential
 from ...._operators.train import typical_number
+from ..model.costs import costs
 from .density import SpectralDensity
 from .fit import Target, fitted
 
@@ -138,7 +139,9 @@ def density_of(bath: Bath) -> SpectralDensity:
 
 def target_of(bath: Bath, unit: float, transitions: float) -> Target:
     """Return what the modes of a `bath` have to reproduce; `Target` explains the arguments."""
-    return Target(density_of(bath), bath.temperature, unit, max(transitions, unit))
+    return Target(
+        density_of(bath), bath.temperature, unit, max(transitions, unit), costs().most_modes
+    )
 
 
 def fingerprint(baths: Sequence[Bath]) -> tuple[float, ...]:

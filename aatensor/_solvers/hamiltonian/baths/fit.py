@@ -34,7 +34,6 @@ _BIN, _BIN_NODES = 4.0, 12
 the same response to about 1e-8."""
 
 _MOST_BINS = 3000
-MOST_MODES = 600
 
 _NEGLECTED = 0.2
 """The share of the allowed error that may come from replacing the fastest part of a bath by slower
@@ -77,6 +76,7 @@ class Target(NamedTuple):
     transitions: float
     """The typical energy of the system's transitions. Those above it count with a weight that falls
     as the sixth power of their energy."""
+    most_modes: int
 
 
 class Fit(NamedTuple):
@@ -121,7 +121,7 @@ class _Response:
 
     def __init__(self, target: Target, highest: float) -> None:
         if (count := math.ceil(_BEYOND_THE_MODES * highest / _BIN)) > _MOST_BINS:
-            raise _too_long()
+            raise _too_long(target)
         self._target = target
         self.highest, self._scale = highest, target.transitions / target.unit
         edges = _BIN * np.arange(-count, count + 1)
@@ -246,10 +246,10 @@ class TooManyModes(ValueError):
     """A bath cannot be fitted for so long a run, or so closely."""
 
 
-def _too_long() -> TooManyModes:
+def _too_long(target: Target) -> TooManyModes:
     return TooManyModes(
-        f"for so long a run a bath would need more than {MOST_MODES} modes; check the units of the "
-        "times and of hbar, shorten the run, or ask for less accuracy"
+        f"for so long a run a bath would need more than {target.most_modes} modes; check the units "
+        "of the times and of hbar, shorten the run, or ask for less accuracy"
     )
 
 
@@ -271,12 +271,12 @@ def fitted(target: Target, allowed: float) -> Fit:
         if (error := checks.error(energies, squares)) <= allowed or stalled > _STALLED:
             order = energies.argsort()
             return Fit(energies[order] * target.unit, np.sqrt(squares[order]) * target.unit, error)
-        if len(energies) > MOST_MODES:
-            raise _too_long()
+        if len(energies) > target.most_modes:
+            raise _too_long(target)
         # Far from the end, many modes can be added at once.
         overlaps = (misfit.conj() @ candidates).real / sizes
         more = len(energies) // (3 if error > _FAR * allowed else 15)
-        for _ in range(1 + min(more, MOST_MODES - len(energies))):
+        for _ in range(1 + min(more, target.most_modes - len(energies))):
             k = int(overlaps.argmax())
             overlaps[abs(places - places[k]) < math.tau] = -math.inf
             energies = np.append(energies, places[k])

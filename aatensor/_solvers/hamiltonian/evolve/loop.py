@@ -16,7 +16,7 @@ one, and the public classes read the wave at each from `Route.result` or `Route.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Generic, NamedTuple, TypeVar, cast
 
@@ -28,7 +28,7 @@ from ...._functions.expansion import Expansion
 from ...._functions.film import Film
 from ...._functions.finite import FiniteBasis, term_of
 from ...._functions.metadata import Metadata
-from ...._functions.snapshot import Snapshot
+from ...._functions.snapshot import DenseSnapshot, Snapshot
 from ...._functions.train_snapshot import TrainSnapshot
 from ...._linalg.threads import threads_for
 from ...._networks.dense import DenseState
@@ -83,7 +83,7 @@ class Route(ABC, Generic[Plan, Trial]):
         self._shown: Moment | None = None
         """The wave at the last goal that was asked for, if the run has gone beyond that goal."""
         self._next = 0
-        self._snapshots: dict[float, Snapshot] = {}
+        self._snapshots: dict[float, DenseSnapshot] = {}
 
     @property
     @abstractmethod
@@ -157,15 +157,16 @@ class Route(ABC, Generic[Plan, Trial]):
 
     def result(self) -> Expansion:
         """Return the wave of `moment` as a rounded tensor train, with its errors."""
-        return self._rounding(self.moment, self.ledger)()
+        return self._rounding(self.moment, self.ledger)[1]()
 
-    def _rounding(self, moment: Moment, ledger: Ledger) -> "partial[Expansion]":
-        """Return a function that makes the result for a `moment`, without holding the run."""
+    def _rounding(self, moment: Moment, ledger: Ledger) -> tuple[Metadata, Callable[[], Expansion]]:
+        """Return the metadata of the result for a `moment`, and a function that makes that result
+        without holding the run."""
         metadata = self.equation.metadata(moment.time, moment.state.log_norm)
         eps = RESULT * self.settings.tol
-        return partial(_rounded, moment, self.equation.box, eps, ledger, metadata)
+        return metadata, partial(_rounded, moment, self.equation.box, eps, ledger, metadata)
 
-    def snapshot(self) -> Snapshot | TrainSnapshot | None:
+    def snapshot(self) -> Snapshot | None:
         """Return the result as coordinates, from which observables are read without making a
         function of them; or None if the bases do not allow that to be quick.
 
@@ -180,9 +181,7 @@ class Route(ABC, Generic[Plan, Trial]):
             if max(axis.size for axis in moment.axes) > _MOST_IN_A_TRAIN:
                 return None
             made, errors = self._rounding(moment, ledger), cache(partial(_settled, ledger, state))
-            return TrainSnapshot(
-                state.cores, moment.axes, box, state.exponent, made.args[-1], made, errors
-            )
+            return TrainSnapshot(box, state.exponent, *made, errors, state.cores, moment.axes)
         if not all(axis.is_quick for axis in moment.axes) or self.equation.problem.order:
             return None
         most = _MOST_STACKED // state.arrays[0].numel()
@@ -195,8 +194,7 @@ class Route(ABC, Generic[Plan, Trial]):
             # Unless the norm changes, all the states of a film have the same errors.
             if not k or ledger.absorbs:
                 errors = cache(partial(_settled, ledger, row))
-            snapshot = Snapshot(film, k, row.exponent, made.args[-1], made, errors)
-            self._snapshots[other.time] = snapshot
+            self._snapshots[other.time] = DenseSnapshot(box, row.exponent, *made, errors, film, k)
         return self._snapshots.pop(moment.time)
 
 

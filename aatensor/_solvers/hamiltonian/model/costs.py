@@ -79,6 +79,8 @@ class CostModel:
     ten seconds. A high wall can ask for far more."""
     most_wells: int = 400
     """The search for wells gives up, with a warning, after it has tried this number of them."""
+    most_modes: int = 600
+    """A bath that needs more modes than this for the length of a run is refused."""
     most_stored: int = 2**23
     """The most coordinates of waves that are stored for the backward pass of a gradient: 128 MB. A
     longer run keeps only some states, and the stretches between those are computed once more."""

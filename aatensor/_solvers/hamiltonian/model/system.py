@@ -20,7 +20,6 @@ from ...._functions.order import users_box
 from ...._functions.profiles import check_variables
 from ...._functions.separated import expansion_of, from_snapshot, stored_of, wrap
 from ...._functions.snapshot import Snapshot
-from ...._functions.train_snapshot import TrainSnapshot
 from ...._functions.vector import WaveFunction, coordinates_in, function_in, joined, on_levels
 from ...._inputs.arrays import CPU
 from ...._operators.nonlinearity import MOST_AXES, Nonlinearity
@@ -72,7 +71,7 @@ class System:
         frame = self.potential.frame
         return stored_of(joined(u) if frame is None else coordinates_in(frame, u, name))
 
-    def outward(self, state: Expansion | Snapshot | TrainSnapshot) -> WaveFunction:
+    def outward(self, state: Expansion | Snapshot) -> WaveFunction:
         """Return a `state` of the solver as the user gets it: the inverse of `inward`."""
         function = wrap(state) if isinstance(state, Expansion) else from_snapshot(state)
         if (frame := self.potential.frame) is None:
