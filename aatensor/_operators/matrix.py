@@ -21,6 +21,7 @@ from torch import Tensor
 from .._domains.box import BoxDomain, domain_of, sides
 from .._functions import upward
 from .._functions.algebra import constant
+from .._functions.devices import common_device
 from .._functions.expansion import Expansion
 from .._functions.integrals import l2_norm
 from .._functions.levels import check_matrices
@@ -316,9 +317,10 @@ def hermitian_values(
         parts = [] if isinstance(entry, Tensor) else _at_time(entry, t)
         values[key] = sum(weight * read(f) for weight, f in parts) if parts else entry
     model = max(cast(list[Tensor], list(values.values())), key=lambda value: value.ndim)
-    total = model.new_zeros(*model.shape, count, count, dtype=COMPLEX)
+    device = common_device(cast(Tensor, value).device for value in values.values())
+    total = model.new_zeros(*model.shape, count, count, dtype=COMPLEX, device=device)
     for (i, j), value in values.items():
-        total[..., i, j] = cast(Tensor, value).to(COMPLEX)
+        total[..., i, j] = cast(Tensor, value).to(device, COMPLEX)
     return (total + total.mH) / 2
 
 

@@ -1,4 +1,9 @@
-"""A general solver takes its device from whichever input has one. `stand_in.py` plays the GPU."""
+"""A general solver takes its device from whichever input has one.
+
+Each test runs on the stand-in of `stand_in.py`, and on a real GPU if the machine has one.
+"""
+
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -43,23 +48,73 @@ def ground_state(place, wave):
         return solver.ground_state(wave(model.product([UP, 0, UP, 0])[0]))[0]
 
 
-def here(value):
-    return value
+def aligned_spins(place, wave):
+    """What the bonds lack is here nearly zero, on which a GPU's eigensolver fails."""
+    model = sites.heisenberg(8)
+    with forced("trains"):
+        solver = aa.HamiltonianSolver(place(model.operator()), tol=1e-3)
+        return solver.solve(wave(model.product([UP] * 7 + [sites.DOWN])[0]), 0.5)
 
 
-def there(value):
-    return value.to(DEVICE)
+def levels(place, wave):
+    trap, g = P(np.square, LINE), P(hermite(0), LINE)
+    V = aa.MatrixPotential([[trap, 0.3], [0.3, place(trap + 1)]])
+    u = aa.SplitStepSolver(V, tol=1e-4).solve(wave(aa.VectorFunction([g, None])), 0.5)
+    return u * float(aa.populations(u, adiabatic=V)[0])
 
 
-@pytest.mark.parametrize("job", [formula, absorber, qubit, train, ground_state])
-@pytest.mark.parametrize("moves", [(there, here), (here, there)], ids=["operator", "wave"])
-def test_any_input_gives_the_device(job, moves):
-    wanted = job(here, here)
-    with StandIn():
-        found = job(*moves)
-        assert found.device == DEVICE == found.norm().device
+def records(place, wave):
+    V, g = P(np.square, LINE), P(hermite(1), LINE)
+    run = aa.SplitStepSolver(place(V), tol=1e-4).run(
+        wave(g), np.linspace(0, 1, 9), {"V": V, "C": lambda u: aa.autocorrelation(g, u)}
+    )
+    return run.state * complex(run.records["V"][-1] * run.records["C"][-1])
+
+
+def bath(place, wave):
+    x, z = (O.matrix(aa.Levels(2), 0, m) for m in (X, Z))
+    baths = [aa.Bath(z, lambda w: 0.1 * w * np.exp(-w), 0.2)]
+    solver = aa.HamiltonianSolver(place(x), baths=baths, tol=1e-3)
+    u = solver.solve(wave(P([UP], aa.Levels(2))), 0.3)
+    return P([aa.density_matrix(u)[0].cpu()], aa.Levels(2)).to(u.device)
+
+
+def source(place, wave):
+    g = P(hermite(0), LINE)
+    return aa.SchrodingerSolver().solve(wave(g), 0.5, aa.Source([(np.cos, place(g))]))
+
+
+def large_phase(place, wave):
+    """The action grows as the cube of the time, and a GPU rounds complex powers badly."""
+    solver = aa.SchrodingerSolver(1, 1, aa.HarmonicPotential(0.7) + aa.UniformField(2.1), tol=1e-4)
+    return solver.solve(place(wave(P(hermite(0), LINE))), 1e9)
+
+
+@pytest.fixture(params=["stand-in", "GPU"])
+def machine(request):
+    """A device other than the CPU, and the context in which it can be used."""
+    if request.param == "stand-in":
+        return DEVICE, StandIn()
+    if not torch.cuda.is_available():
+        pytest.skip("this machine has no GPU")
+    return torch.device("cuda", 0), nullcontext()
+
+
+JOBS = formula, absorber, qubit, train, ground_state, aligned_spins, levels, records, bath, source
+
+
+@pytest.mark.parametrize("job", [*JOBS, large_phase])
+@pytest.mark.parametrize("moved", ["operator", "wave"])
+def test_any_input_gives_the_device(job, moved, machine):
+    (device, context), here = machine, lambda value: value
+    wanted, moves = job(here, here), [lambda value: value.to(device), here]
+    with context:
+        found = job(*(moves if moved == "operator" else moves[::-1]))
+        assert found.device == device == found.norm().device
         back = found.to("cpu")
-    assert (back - wanted).norm() < 1e-4 * wanted.norm()
+    x = aa.sample(wanted, 200, seed=0)
+    allowed = {aligned_spins: 1e-3, large_phase: 3e-6}.get(job, 1e-4)
+    assert (back(x) - wanted(x)).norm() < allowed * wanted(x).norm()
 
 
 def test_the_stand_in_keeps_the_rules_of_a_gpu():
