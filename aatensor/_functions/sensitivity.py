@@ -17,6 +17,7 @@ from .._bases.base import Basis
 from .._cache import once_each
 from .._domains.intervals import LINE
 from .._inputs.arrays import TINY
+from .._linalg.svd import eigh
 from .._linalg.train import Train
 from .term import Term
 
@@ -43,7 +44,7 @@ def sensitivities(terms: Sequence[Term]) -> dict[Basis, Tensor]:
     found = {}
     for basis in densities.keys() - plain:
         parts = densities[basis]
-        values, vectors = torch.linalg.eigh(torch.stack([rho for rho, _ in parts]).mean(0))
+        values, vectors = eigh(torch.stack([rho for rho, _ in parts]).mean(0))
         if values[-1] > 0 and math.isfinite(values[-1]):
             sizes = parts[0][1][:, None]
             found[basis] = vectors * values.clamp(min=0).sqrt() * (sizes > TINY) / sizes

@@ -16,6 +16,7 @@ from torch import Tensor
 from .._inputs.arrays import TINY
 from .scaled import Scaled, norm, normalise, scale
 from .sums import Mode, Summand
+from .svd import eigh
 
 GRAM_CANCELLATION = 30
 """The largest factor by which terms may cancel if their norm is to come from a Gram matrix.
@@ -94,7 +95,7 @@ class ProductSum:
         weights. The factors on the `kept` axes must then have norm 1, as `unit_factors` gives them.
         """
         others = (gram for j, gram in enumerate(self._grams) if j not in kept)
-        values, vectors = torch.linalg.eigh(reduce(torch.mul, others))
+        values, vectors = eigh(reduce(torch.mul, others))
         return (vectors * values.clamp(min=0).sqrt()).mH * self.weights
 
     def unit_factors(self, j: int) -> list[Tensor]:

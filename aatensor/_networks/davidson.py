@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import EPSILON, TINY, Array, from_numpy, to_numpy
+from .._linalg.svd import eigh
 from . import small
 from .krylov import Apply
 from .sweeps import OnRows
@@ -202,7 +203,7 @@ def _subspace(
     basis, images = store[:, :count]
     projected = basis.conj() @ images.T
     for _ in range(_MOST_ROUNDS):
-        values, mix = torch.linalg.eigh(projected)
+        values, mix = eigh(projected)
         pairs, ritz = mix[:, :followed].T, to_numpy(values.double())
         vectors = pairs @ basis
         residuals = pairs @ images - values[:followed, None] * vectors
@@ -268,7 +269,7 @@ def _orthonormal(rows: Tensor, basis: Tensor) -> Tensor:
             size = float(torch.linalg.vector_norm(rows))
             rows = rows / size if size > least else rows[:0]
             continue
-        squares, vectors = torch.linalg.eigh(rows @ rows.mH)
+        squares, vectors = eigh(rows @ rows.mH)
         sound = squares > least**2
         rows = (vectors[:, sound] / squares[sound].sqrt()).mH @ rows
     return rows

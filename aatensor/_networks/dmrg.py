@@ -24,6 +24,7 @@ from torch import Tensor
 from .._inputs.arrays import COMPLEX, TINY, Array, from_numpy, to_numpy
 from .._linalg.qr import qr
 from .._linalg.scaled import norm
+from .._linalg.svd import eigh
 from .._linalg.threads import largest_product, threads_for
 from .davidson import Aim, Lowest, lowest_pairs, single_noise
 from .expansion import BondGrowth, count_kept, expanded, left_singular
@@ -181,7 +182,7 @@ def _frames(site: Site, diagonal: Tensor) -> tuple[Tensor, Tensor]:
     i, j, k = np.unravel_index(int(diagonal.argmin()), (rank, site.block.rows, next_rank))
     middle = site.block.core[:, j, j].to(left.dtype)
     fields = (middle @ right[:, k, k]) @ left, torch.tensordot(left[i, :, i] @ middle, right, 1)
-    first, second = (torch.linalg.eigh(field).eigenvectors.contiguous() for field in fields)
+    first, second = (eigh(field)[1].contiguous() for field in fields)
     return first, second
 
 

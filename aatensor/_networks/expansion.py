@@ -24,7 +24,7 @@ from .._inputs.arrays import from_numpy, to_numpy
 from .._inputs.limits import MAX_ENTRIES
 from .._linalg.products import product
 from .._linalg.qr import qr
-from .._linalg.svd import svd
+from .._linalg.svd import eigh, svd
 from . import small
 from .krylov import Apply, squared
 from .operators import Block, as_right, mirrored
@@ -236,7 +236,7 @@ def left_singular(matrix: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     factor, order, rank, _ = pivoted(gram, tol=(_BELOW_THE_CUT * eps) ** 2 / rows, lower=True)
     factor = np.tril(factor[:, : max(rank, 1)])[order.argsort()]
     basis, upper = qr(from_numpy(factor, matrix.device).to(matrix.dtype))
-    squares, vectors = torch.linalg.eigh(upper @ upper.mH)
+    squares, vectors = eigh(upper @ upper.mH)
     squares = torch.cat([squares.flip(0), total - squares.sum(0, keepdim=True)])
     return basis @ vectors.flip(1), squares.clamp(min=0).sqrt()
 
@@ -248,9 +248,8 @@ def _leading(matrix: Tensor, wanted: int) -> tuple[Tensor, list[float]]:
     if matrix.shape[1] > 2 * width:
         seen = matrix @ matrix.new_tensor(gaussian(matrix.shape[1], width))
         matrix = matrix @ qr(matrix.mH @ seen).Q
-    # The Gram matrix is small, and may be nearly zero, on which a GPU's eigensolver fails.
-    squares, vectors = torch.linalg.eigh(product(matrix.mH, matrix).cpu())
-    return product(matrix, vectors.flip(1).to(matrix.device)), squares.tolist()[::-1]
+    squares, vectors = eigh(product(matrix.mH, matrix))
+    return product(matrix, vectors.flip(1)), squares.tolist()[::-1]
 
 
 def count_kept(values: list[float], eps: float, most: int) -> tuple[int, float]:

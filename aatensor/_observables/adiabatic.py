@@ -20,6 +20,7 @@ from .._functions.vector import VectorFunction
 from .._inputs.arrays import TINY, Array
 from .._inputs.undefined import without_gradient
 from .._linalg.scaled import squares
+from .._linalg.svd import eigh
 from .._operators.matrix import MatrixPotential, hermitian_values, is_steady
 from .._solvers.evolution import Evolution
 
@@ -47,7 +48,7 @@ _SAMPLED = "on more than three axes, or with baths, adiabatic shares are sampled
 def _eigenvectors(matrices: Tensor) -> Tensor:
     """Return the eigenvectors of Hermitian matrices in columns, by ascending eigenvalue."""
     if matrices.shape[-1] != 2:
-        return torch.linalg.eigh(matrices).eigenvectors
+        return eigh(matrices)[1]
     gap, coupling = (matrices[..., 1, 1] - matrices[..., 0, 0]).real, matrices[..., 1, 0]
     half, phase = (
         torch.atan2(2 * coupling.abs(), gap) / 2,

@@ -24,6 +24,7 @@ from .._inputs.arrays import COMPLEX, EPSILON, from_numpy
 from .._inputs.checks import as_axis, as_real, detached
 from .._inputs.limits import check_size
 from .._inputs.types import Values
+from .._linalg.svd import eigh
 from .._solvers.evolution import at_each_time
 from .._special import gauss_rule, turn
 from .state import checked_state, discretised, hbar_of, one_train, without_derivatives
@@ -52,7 +53,7 @@ def _orbitals(u: WaveFunction, axis: int, over: BoxDomain | None) -> Polynomial:
     j = places_of(u)[axis]
     density, sizes = next(pair for k, pair in enumerate(train.densities()) if k == j)
     basis = cast(Basis, discrete.spaces[j].basis)
-    shares, vectors = torch.linalg.eigh(density)
+    shares, vectors = eigh(density)
     kept = shares > EPSILON * shares[-1]
     mix = vectors[:, kept] * shares[kept].sqrt() / sizes[:, None]
     return (

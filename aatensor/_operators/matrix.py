@@ -21,7 +21,7 @@ from torch import Tensor
 from .._domains.box import BoxDomain, domain_of, sides
 from .._functions import upward
 from .._functions.algebra import constant
-from .._functions.devices import common_device
+from .._functions.devices import common_device, on_device
 from .._functions.expansion import Expansion
 from .._functions.integrals import l2_norm
 from .._functions.levels import check_matrices
@@ -375,7 +375,11 @@ def check_conjugate(
     The first entry is the sum of `given`, and the second is the sum of `mirrored`. `errors` is any
     relative error that they have beyond the errors of those functions.
     """
-    terms, others = ([term for part in parts for term in part.terms] for parts in (given, mirrored))
+    device = common_device(part.device for part in (*given, *mirrored))
+    terms, others = (
+        on_device([term for part in parts for term in part.terms], device)
+        for parts in (given, mirrored)
+    )
     box = sides(given[0].domain)
     gap = float(l2_norm([*terms, *negated([term.conj() for term in others])], box).log())
     size = max(float(l2_norm(part.terms, box).log()) for part in (*given, *mirrored))

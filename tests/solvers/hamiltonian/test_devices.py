@@ -58,7 +58,7 @@ def aligned_spins(place, wave):
 
 def levels(place, wave):
     trap, g = P(np.square, LINE), P(hermite(0), LINE)
-    V = aa.MatrixPotential([[trap, 0.3], [0.3, place(trap + 1)]])
+    V = aa.MatrixPotential([[trap, 0.3 * g], [place(0.3 * g), place(trap + 1)]])
     u = aa.SplitStepSolver(V, tol=1e-4).solve(wave(aa.VectorFunction([g, None])), 0.5)
     return u * float(aa.populations(u, adiabatic=V)[0])
 
@@ -84,6 +84,12 @@ def source(place, wave):
     return aa.SchrodingerSolver().solve(wave(g), 0.5, aa.Source([(np.cos, place(g))]))
 
 
+def zero_factor(place, wave):
+    """The density matrix of the first axis is singular, for which a GPU's eigensolver gives NaN."""
+    cores = [[[hermite(0), np.zeros_like]], [[hermite(0)], [hermite(1)]]]
+    return aa.SchrodingerSolver().solve(place(wave(aa.TTFunction(cores, LINE * LINE))), 0.1)
+
+
 def large_phase(place, wave):
     """The action grows as the cube of the time, and a GPU rounds complex powers badly."""
     solver = aa.SchrodingerSolver(1, 1, aa.HarmonicPotential(0.7) + aa.UniformField(2.1), tol=1e-4)
@@ -103,7 +109,7 @@ def machine(request):
 JOBS = formula, absorber, qubit, train, ground_state, aligned_spins, levels, records, bath, source
 
 
-@pytest.mark.parametrize("job", [*JOBS, large_phase])
+@pytest.mark.parametrize("job", [*JOBS, zero_factor, large_phase])
 @pytest.mark.parametrize("moved", ["operator", "wave"])
 def test_any_input_gives_the_device(job, moved, machine):
     (device, context), here = machine, lambda value: value

@@ -7,11 +7,11 @@ for skipped states, and the only errors are those of rounding and of the Hamilto
 import math
 
 import numpy as np
-import torch
 
 from ...._accuracy import Account
 from ...._axes.levels import PlainLevels
 from ...._inputs.arrays import COMPLEX, TINY
+from ...._linalg.svd import eigh
 from ...._linalg.threads import threads_for
 from ...._linalg.train import LOSSLESS, decompose
 from ...._operators.potential import Potential
@@ -34,7 +34,7 @@ def by_diagonalising(potential: Potential, count: int) -> list[Eigenstate] | Non
     axes = tuple(PlainLevels(levels, potential.device) for levels in counts)
     (matrix,) = level_matrices(potential)
     with threads_for(matrix.numel()):
-        values, vectors = torch.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
+        values, vectors = eigh(matrix if matrix.imag.any() else matrix.real)
     energies = [*values.tolist(), math.inf]
     largest, spacing = (
         float(values.abs().max()),

@@ -33,6 +33,7 @@ from ...._functions.finite import term_of
 from ...._functions.term import Term
 from ...._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
 from ...._linalg.scaled import norm
+from ...._linalg.svd import eigh
 from ...._linalg.threads import largest_product, threads_for
 from ...._linalg.train import Train
 from ...._networks.davidson import Aim, lowest_pairs
@@ -173,7 +174,7 @@ def _by_davidson(
     density = guesses[: aim.wanted].square().sum(0) / aim.wanted
     fields = values @ density.sum(0), density.sum(1) @ values
     pairs = zip(kinetics, fields, strict=True)
-    (first, left), (second, right) = (torch.linalg.eigh(t + torch.diag(f)) for t, f in pairs)
+    (first, left), (second, right) = (eigh(t + torch.diag(f)) for t, f in pairs)
     own, coupling = first[:, None] + second, values - fields[0][:, None] - fields[1]
 
     def apply(rows: Tensor) -> Tensor:

@@ -127,6 +127,8 @@ class Costate:
 
         needed = size(own, self._level)
         is_smooth = needed <= _SMOOTH * size(own, math.sqrt(self._level)) < math.inf
+        # A function times the wave has the wrong cusp at a singular end, and so a long tail.
+        is_smooth = is_smooth and not any(problem.singular)
         return not is_smooth and not needed <= _AS_THE_WAVE * size(wave, self._level) < math.inf
 
     def _count(self, axis: int, problem: AxisProblem, wave: Polynomial, own: Polynomial) -> int:

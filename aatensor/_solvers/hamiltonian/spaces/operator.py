@@ -22,6 +22,7 @@ from ...._axes.grid import GridBasis
 from ...._cache import once_each, remember
 from ...._functions.levels import matrices
 from ...._inputs.arrays import COMPLEX, Array, from_numpy, to_numpy
+from ...._linalg.svd import eigh
 from ...._linalg.train import block_sum
 from ...._networks.dense import whole_matrices
 from ...._networks.operators import Block
@@ -113,7 +114,7 @@ def _operators(axis: AxisBasis) -> tuple[Tensor | None, Tensor]:
         return None, torch.cat([table, from_numpy(np.diag(axis.energies), table.device)[None]])
     kinetic = axis.hamiltonian()
     field = axis.coordinates(axis.problem.mean_field)[:, 0].real / math.sqrt(axis.step)
-    frame = torch.linalg.eigh(kinetic + torch.diag(field)).eigenvectors
+    frame = eigh(kinetic + torch.diag(field))[1]
     images = table[..., None] * frame if table.ndim == 2 else table @ frame
     return frame, frame.T @ torch.cat([images, (kinetic @ frame)[None]])
 

@@ -18,6 +18,7 @@ from torch import Tensor
 from ....._cache import remembered
 from ....._inputs.arrays import COMPLEX, Array, from_numpy
 from ....._linalg.products import matmul
+from ....._linalg.svd import eigh
 from ....._linalg.threads import threads_for
 from ....._linalg.train import LOSSLESS, decompose
 from ....._networks.dense import DenseState, dense_matrices
@@ -46,7 +47,7 @@ class Diagonalised(Integrator):
         values = matrix + torch.diag(from_numpy(own, matrix.device))
         # An eigensolver spends most of its time on products of the matrix with one vector.
         with threads_for(values.numel()):
-            energies, vectors = torch.linalg.eigh(values if values.imag.any() else values.real)
+            energies, vectors = eigh(values if values.imag.any() else values.real)
         return _Spectrum(energies, vectors)
 
     def _later(self, state: DenseState, spans: Sequence[float] | Array) -> Tensor:
