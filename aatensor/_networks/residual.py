@@ -26,7 +26,6 @@ from .._linalg.scaled import norm
 from . import small
 from .operators import SINGLE, Block, OperatorTrain, in_single_precision, mirrored
 from .sketches import SKETCH, gaussian, phases
-from .sweeps import factored
 
 _PLACES = 512
 """The random numbers of a sketch repeat after this number of cores."""
@@ -158,8 +157,11 @@ def _compressed(rows: Tensor, count: int, place: int) -> Tensor:
     """Return at most `count` rows with the Gram matrix of `rows`: exactly if they can have it, and
     otherwise on average. Each `place` in a train draws its own random numbers, since the same ones
     would repeat their error at every core."""
-    if rows.shape[1] <= count or len(rows) <= count:
-        return factored(rows)[1] if len(rows) > rows.shape[1] else rows
+    if len(rows) <= min(rows.shape[1], count):
+        return rows
+    if rows.shape[1] <= count:
+        # For so few columns, NumPy's routine is several times quicker than torch's on any device.
+        return from_numpy(np.linalg.qr(to_numpy(rows), mode="r"), rows.device)
     drawn = gaussian(len(rows) + _PLACES, count)[place % _PLACES :][: len(rows)]
     mix = rows.real.new_tensor(drawn.T / math.sqrt(count))
     return matmul(mix, rows) if rows.is_complex() else mix @ rows
