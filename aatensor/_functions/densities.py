@@ -23,6 +23,7 @@ from .._linalg.scaled import Scaled, normalise
 from . import integrals
 from .adjoint import split
 from .algebra import times_number
+from .devices import on_device
 from .expansion import Expansion
 from .random_points import draw_from_series
 from .restriction import integrate_axes
@@ -77,7 +78,8 @@ class Density:
 
     def mean(self, function: Expansion) -> Tensor:
         box = list(map(overlap, limits(function.domain), self._box))
-        return self._share(multiplied(function.terms, self._function.terms), box)
+        weight = on_device(function.terms, self._function.device)
+        return self._share(multiplied(weight, self._function.terms), box)
 
     def marginal(self, kept: Sequence[int]) -> Expansion:
         """Return the density of the `kept` axes, whose integral is 1."""

@@ -26,6 +26,7 @@ from .._domains.intervals import LevelRange
 from .._inputs.arrays import COMPLEX, Array, from_numpy
 from .._inputs.limits import check_size
 from .algebra import add
+from .devices import on_one_device
 from .expansion import Expansion, PendingAccount
 from .order import in_one_order
 from .restriction import fix_axes
@@ -145,10 +146,12 @@ def on_every_level(function: Expansion, levels: int) -> Expansion:
 
 def stacked(components: Sequence[Expansion | None]) -> Expansion:
     """Return the wave that has these `components` on its levels. None is zero; not all may be."""
-    given = [(k, part) for k, part in enumerate(components) if part is not None]
-    eye = torch.eye(len(components), dtype=COMPLEX, device=given[0][1].device)
+    given = {k: part for k, part in enumerate(components) if part is not None}
+    parts = on_one_device(list(given.values()))
+    eye = torch.eye(len(components), dtype=COMPLEX, device=parts[0].device)
     basis = pixels(eye, len(eye))
-    return reduce(add, in_one_order([times_levels(part, basis, eye[k]) for k, part in given]))
+    pairs = zip(given, parts, strict=True)
+    return reduce(add, in_one_order([times_levels(part, basis, eye[k]) for k, part in pairs]))
 
 
 def component(function: Expansion, level: int) -> Expansion:

@@ -27,6 +27,7 @@ from .._linalg.permutation import rebuilt, swapped
 from .._linalg.products import triangular
 from .._linalg.train import LOSSLESS, Train
 from .adjoint import split
+from .devices import on_one_device
 from .expansion import Expansion, PendingAccount
 from .integrals import l2_norm
 from .term import Term
@@ -137,7 +138,9 @@ def _errors(function: Expansion, moves: Sequence[int], eps: float) -> Account:
 
 
 def in_one_order(functions: Sequence[Expansion]) -> list[Expansion]:
-    """Return the `functions` in the order of the one that would be hardest to reorder."""
+    """Return the `functions` on one device, and in the order of the one that would be hardest to
+    reorder."""
+    functions = on_one_device(functions)
     if len({modes[1:] for f in functions if (modes := f.metadata.baths)}) > 1:
         raise ValueError(
             "these waves have different modes for their baths, and cannot be combined. Compare "

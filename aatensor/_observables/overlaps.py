@@ -24,6 +24,7 @@ from .._accuracy import warn
 from .._cache import remember
 from .._domains.box import BoxDomain, domain_of, limits, sides
 from .._functions import integrals
+from .._functions.devices import on_device
 from .._functions.expansion import Expansion
 from .._functions.film import is_plain
 from .._functions.levels import on_every_level
@@ -94,7 +95,7 @@ def expectation(
             check_bright(series, u, over)
             # The overall factor of each time cancels against the norms, and is left out.
             intervals, bare = intervals_of(u, over), series.without_factor()
-            weighted = multiplied(expansion_of(V).terms, bare.terms)
+            weighted = multiplied(on_device(expansion_of(V).terms, u[0].device), bare.terms)
             size = series_norm(bare, intervals)
             return over_norms(series_inner(bare.terms, weighted, intervals), size, size)
 
@@ -165,9 +166,8 @@ def autocorrelation(initial: WaveFunction, states: WaveFunction | Iterable[WaveF
 
     def together(series: Series) -> Tensor:
         check_wave(states[0], "a state", initial)
-        return over_norms(
-            series.scaled(series_inner(start.terms, series.terms, intervals)), size, size
-        )
+        bra = on_device(start.terms, states[0].device)
+        return over_norms(series.scaled(series_inner(bra, series.terms, intervals)), size, size)
 
     # If the terms of `initial` nearly cancel, the Gram matrices of a batch would lose the result.
     apart = (

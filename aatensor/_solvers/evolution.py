@@ -163,7 +163,7 @@ class Evolution(list[W]):
         total = zeros((len(self), *shape, *levels), self[0].device)
         with sharing_nodes():
             for k, u in enumerate(self):
-                total[k] = values(_passing(u))
+                total[k] = values(_passing(u)).to(total.device)
         return total
 
     def norm(self, over: BoxDomain | None = None) -> Tensor:

@@ -123,6 +123,28 @@ def test_any_input_gives_the_device(job, moved, machine):
     assert (back(x) - wanted(x)).norm() < allowed * wanted(x).norm()
 
 
+PAIRS = {
+    "inner": lambda u, v: u.inner(v),
+    "expectation": aa.expectation,
+    "a mean in a density": lambda u, v: aa.expectation(u.abs2(), v),
+    "matrix elements": lambda u, v: aa.matrix_elements([u, v], v),
+    "levels": lambda u, v: aa.populations(aa.VectorFunction([u, 2 * v])),
+    "means in a film": lambda u, v: aa.expectation(aa.SchrodingerSolver().evolve(u, [1, 2]), v),
+    "autocorrelation": lambda u, v: aa.autocorrelation(v, aa.SchrodingerSolver().evolve(u, [1, 2])),
+}
+
+
+@pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.parametrize("moved", [0, 1])
+def test_two_functions_may_lie_on_different_devices(name, moved, machine):
+    (device, context), pair = machine, [P(hermite(0), LINE), P(lambda x: np.exp(-x * x), LINE)]
+    wanted = PAIRS[name](*pair)
+    with context:
+        pair[moved] = pair[moved].to(device)
+        found = PAIRS[name](*pair).cpu()
+    assert (found - wanted).abs().max() < 1e-12
+
+
 def test_the_stand_in_keeps_the_rules_of_a_gpu():
     with StandIn() as device:
         ones = torch.ones(2, device=DEVICE)
