@@ -7,21 +7,44 @@ only by `loaded`, when it is first wanted, and torch does the work if that fails
 
 import importlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
+class Loops:
+    """The functions of a module of compiled loops, as Python should call them."""
+
+    def __init__(self, module: ModuleType) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return partial(_interruptible, getattr(self._module, name))
+
+
+def _interruptible(loop: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a `loop`. An interrupt that comes meanwhile is raised while numba hands the results
+    back, and numba buries it under a chain of `SystemError`. The solvers must see it as it is, to
+    save their work."""
+    try:
+        return loop(*arguments)
+    except SystemError as error:
+        cause: BaseException = error
+        while isinstance(cause, SystemError) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise cause from None
+
+
 @cache
-def loaded(name: str) -> ModuleType | None:
+def loaded(name: str) -> Loops | None:
     """Return the module of loops with this full `name`, or None if numba fails or is switched
     off."""
     try:
         import numba
 
-        return None if vars(numba.config)["DISABLE_JIT"] else importlib.import_module(name)
+        return None if vars(numba.config)["DISABLE_JIT"] else Loops(importlib.import_module(name))
     except Exception:
         return None
 

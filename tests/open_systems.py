@@ -87,31 +87,40 @@ def oscillator_with_friction(J, cutoff, temperature, frequency, shift, times):
     return mean, mean**2 + (of_x**2 + of_p**2) @ variances
 
 
-def by_hierarchy(H, coupling, reorganization, cutoff, temperature, start, times, terms=3, depth=6):
-    """Return the density matrix at `times` in a Drude bath, by the hierarchical equations of motion
+def by_hierarchy(H, baths, start, times, terms=3, depth=6):
+    """Return the density matrix at `times` in Drude baths, by the hierarchical equations of motion
     (Tanimura and Kubo, 1989), with the terminator of Ishizaki and Tanimura (2005).
 
-    `H` is a callable of time. `terms` is the number of Matsubara frequencies.
+    `H` is a callable of time. Each of the `baths` has a coupling, a reorganization energy, a cutoff
+    and a temperature. `terms` is the number of Matsubara frequencies.
     """
-    n, strength = len(coupling), reorganization * cutoff
-    matsubara = 2 * np.pi * temperature * np.arange(1, terms + 1)
-    rates = np.append(cutoff, matsubara)
-    weights = np.append(
-        strength * (1 / np.tan(cutoff / temperature / 2) - 1j),
-        4 * strength * temperature * matsubara / (matsubara**2 - cutoff**2),
-    )
-    rest = 2 * reorganization * temperature / cutoff - (weights.real / rates).sum()
-    labels = [k for k in itertools.product(range(depth + 1), repeat=len(rates)) if sum(k) <= depth]
+    n, exponents, terminator = len(start), [], 0
+    for coupling, reorganization, cutoff, temperature in baths:
+        strength, matsubara = (
+            reorganization * cutoff,
+            2 * np.pi * temperature * np.arange(1, terms + 1),
+        )
+        rates = np.append(cutoff, matsubara)
+        weights = np.append(
+            strength * (1 / np.tan(cutoff / temperature / 2) - 1j),
+            4 * strength * temperature * matsubara / (matsubara**2 - cutoff**2),
+        )
+        rest = 2 * reorganization * temperature / cutoff - (weights.real / rates).sum()
+        left, right = np.kron(coupling, np.eye(n)), np.kron(np.eye(n), coupling.T)
+        terminator = terminator + rest * (left - right) @ (left - right)
+        exponents += [(rate, c, left, right) for rate, c in zip(rates, weights, strict=True)]
+    count, rates = len(exponents), [row[0] for row in exponents]
+    quanta = itertools.combinations_with_replacement(range(count + 1), depth)
+    labels = [tuple(map(chosen.count, range(count))) for chosen in quanta][::-1]
     index = {label: k for k, label in enumerate(labels)}
-    left, right = np.kron(coupling, np.eye(n)), np.kron(np.eye(n), coupling.T)
-    generator = -sparse.kron(sparse.diags(np.array(labels) @ rates), np.eye(n * n))
-    generator -= sparse.kron(sparse.identity(len(labels)), rest * (left - right) @ (left - right))
-    for j, c in enumerate(weights):
+    generator = -sparse.kron(sparse.diags_array(np.array(labels) @ rates), np.eye(n * n))
+    generator -= sparse.kron(sparse.eye_array(len(labels)), terminator)
+    for j, (_, c, left, right) in enumerate(exponents):
         lower = [
             (k, index[(*m[:j], m[j] - 1, *m[j + 1 :])], m[j]) for m, k in index.items() if m[j]
         ]
         rows, columns, counts = np.transpose(lower)
-        down = sparse.coo_matrix((np.sqrt(counts), (rows, columns)), (len(labels),) * 2)
+        down = sparse.coo_array((np.sqrt(counts), (rows, columns)), (len(labels),) * 2)
         size = np.sqrt(abs(c))
         generator = generator - 1j * sparse.kron(down, c * left - c.conjugate() * right) / size
         generator = generator - 1j * size * sparse.kron(down.T, left - right)

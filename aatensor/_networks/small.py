@@ -6,7 +6,6 @@ torch if it returns None. One sweep may mix both ways. The loops compute in comp
 a real train real.
 """
 
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._cache import remember
-from .._compiled import loaded
+from .._compiled import Loops, loaded
 from .._inputs.arrays import EPSILON, Array, to_numpy
 from .operators import Block
 
@@ -22,7 +21,7 @@ MOST_ENTRIES = 8000
 """The most entries of a core for which the compiled loops are the quicker."""
 
 
-def loops_for(core: Tensor) -> ModuleType | None:
+def loops_for(core: Tensor) -> Loops | None:
     """Return the module `loops` if it is the way for this `core`, and otherwise None."""
     return loaded(f"{__package__}.loops") if core.is_cpu and core.numel() <= MOST_ENTRIES else None
 

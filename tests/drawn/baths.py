@@ -1,7 +1,8 @@
 """Drawn systems in baths whose records are known, for ``run(..., atol=)``.
 
 A few levels dephase in one or two baths of any density; an oscillator has friction; or a few levels
-relax in a Drude bath, perhaps under a pulse. Each is written in units of its own.
+relax in a Drude bath, perhaps under a pulse; or they relax slowly in one or two weak baths. Each is
+written in units of its own.
 """
 
 from dataclasses import dataclass, field
@@ -42,7 +43,7 @@ class Environment:
 
 @dataclass
 class Open:
-    """What the three kinds share. Energies are multiplied by `unit`, and hbar is `hbar`."""
+    """What the kinds share. Energies are multiplied by `unit`, and hbar is `hbar`."""
 
     environments: list
     duration: float
@@ -168,14 +169,48 @@ class Relaxation(Open):
         (H, A, drive, rate, start), (own,) = self.numbers.values(), self.environments
         bath = own.reorganization, own.cutoff, own.temperature
         found = references.by_hierarchy(
-            lambda t: H + np.sin(rate * t) * drive, A, *bath, start, self.times
+            lambda t: H + np.sin(rate * t) * drive, [(A, *bath)], start, self.times
         )
         return {"rho": found}
 
 
+class Transfer(Open):
+    """A few levels relax in one or two weak Drude baths, for many of their own periods."""
+
+    kind = "transfer"
+
+    @staticmethod
+    def drawn(rng):
+        n, temperature = rng.integers(2, 4), rng.uniform(0.6, 1.3)
+        environments = [
+            Environment("Drude", 10 ** -rng.uniform(1.6, 2.6), rng.uniform(0.5, 2), temperature)
+            for _ in range(rng.integers(1, 3))
+        ]
+        numbers = {
+            "H": _hermitian(rng, n) * rng.uniform(0.5, 2),
+            "couplings": [_hermitian(rng, n) for _ in environments],
+            "start": _unit_vector(rng, n),
+        }
+        return environments, rng.uniform(15, 50) / len(environments), numbers
+
+    def parts(self):
+        H, couplings, start = self.numbers.values()
+        site = aa.Levels(len(start))
+        H, *A = (aa.Operator.matrix(site, 0, matrix) for matrix in (H, *couplings))
+        return self.unit * H, A, aa.CPFunction.product([start], site), {"rho": aa.density_matrix}
+
+    def exact(self):
+        H, couplings, start = self.numbers.values()
+        baths = [
+            (A, own.reorganization, own.cutoff, own.temperature)
+            for A, own in zip(couplings, self.environments, strict=True)
+        ]
+        return {"rho": references.by_hierarchy(lambda t: H, baths, start, self.times, depth=4)}
+
+
 def draw(seed, index):
     rng = np.random.default_rng([seed, index])
-    kind = (Dephasing, Friction, Relaxation)[index % 3]
+    kind = Transfer if index % 6 == 5 else (Dephasing, Friction, Relaxation)[index % 3]
     environments, duration, numbers = kind.drawn(rng)
     unit, hbar = [(1.0, 1.0), (0.05, 0.6582), (200.0, 5308.8)][rng.integers(3)]
     return kind(environments, duration, 10 ** -rng.uniform(1.5, 2.4), unit, hbar, numbers)

@@ -1,5 +1,8 @@
 """The compiled loops for small cores give what torch gives, which serves large cores."""
 
+import signal
+import threading
+
 import numpy as np
 import pytest
 import sites
@@ -49,3 +52,13 @@ def test_each_way_is_within_its_estimate_of_a_finer_run_by_torch(name):
             plain, finer = (JOBS[name](factor, DEVICE).to("cpu") for factor in (1, 30))
     for u in compiled, plain:
         assert (u - finer).norm() / finer.norm() <= u.error_estimate
+
+
+@pytest.mark.parametrize("delay", np.linspace(0.1, 0.2, 6))
+def test_an_interrupt_within_a_loop_is_an_interrupt(delay):
+    solver, g = chain(100, "cpu")
+    with forced("trains"):
+        solver.solve(g, 0.01)
+        threading.Timer(delay, signal.raise_signal, [signal.SIGINT]).start()
+        with pytest.raises(KeyboardInterrupt):
+            solver.solve(g, 100)

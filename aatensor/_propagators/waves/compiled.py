@@ -6,11 +6,10 @@ added up to enough.
 """
 
 from dataclasses import dataclass
-from types import ModuleType
 
 import torch
 
-from ..._compiled import loaded
+from ..._compiled import Loops, loaded
 
 WORTH_LOADING = 10**6
 """Number of values that a process asks of tables before the compiled code is loaded. Loading costs
@@ -32,7 +31,7 @@ class Demand:
 demand = Demand()
 
 
-def loops_for(device: torch.device) -> ModuleType | None:
+def loops_for(device: torch.device) -> Loops | None:
     """Return the module `loops` if it works on `device` and has become worth loading, else None."""
     is_wanted = device.type == "cpu" and demand.values >= WORTH_LOADING and not demand.has_failed
     return loaded(f"{__package__}.loops") if is_wanted else None

@@ -49,7 +49,7 @@ def test_the_spin_boson_model_agrees_with_the_hierarchy(name):
 
 def test_our_own_hierarchy_agrees_with_the_published_one():
     *_, exact = SPIN_BOSON["Drude"]
-    found = references.by_hierarchy(lambda t: X, Z, 0.1, 1, 1, UP, np.arange(1.0, 11))
+    found = references.by_hierarchy(lambda t: X, [(Z, 0.1, 1, 1)], UP, np.arange(1.0, 11))
     assert (found[:, 0, 0] - found[:, 1, 1]) == pytest.approx(exact, abs=2e-3)
 
 
@@ -234,7 +234,7 @@ def test_a_pulse_in_a_bath_has_a_gradient():
     J, times = references.density("Drude", 0.05, 1), np.array([2.0])
 
     def exact(a):
-        rho = references.by_hierarchy(lambda t: Z + a * np.sin(t) * X, Z, 0.05, 1, 1, UP, times)
+        rho = references.by_hierarchy(lambda t: Z + a * np.sin(t) * X, [(Z, 0.05, 1, 1)], UP, times)
         return (rho[0, 0, 0] - rho[0, 1, 1]).real
 
     a = torch.tensor(0.6, dtype=torch.float64, requires_grad=True)

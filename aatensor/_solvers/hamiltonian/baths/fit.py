@@ -66,6 +66,14 @@ _STALLED, _GAIN = 8, 0.99
 the second number times what it was."""
 
 
+class Lines(NamedTuple):
+    """The energies of a system's transitions, with their common width. A transition beside a line
+    counts with a weight that falls as the fourth power of its distance."""
+
+    centres: tuple[float, ...]
+    width: float
+
+
 class Target(NamedTuple):
     """What the modes have to reproduce."""
 
@@ -77,6 +85,8 @@ class Target(NamedTuple):
     """The typical energy of the system's transitions. Those above it count with a weight that falls
     as the sixth power of their energy."""
     most_modes: int
+    lines: Lines | None = None
+    """The transitions, if they are known to be sharp."""
 
 
 class Fit(NamedTuple):
@@ -96,7 +106,12 @@ def _lines(target: Target, marks: Array) -> tuple[Array, Array]:
 
 
 def _weights(target: Target, transitions: Array) -> Array:
-    return np.asarray(1 / (1 + (transitions * (target.unit / target.transitions)) ** 6))
+    energies = transitions * target.unit
+    weights = 1 / (1 + (energies / target.transitions) ** 6)
+    if target.lines is not None:
+        distances = abs(np.subtract.outer(energies, target.lines.centres)).min(-1)
+        weights = weights / (1 + (distances / target.lines.width) ** 4)
+    return np.asarray(weights)
 
 
 def _highest(target: Target, allowed: float) -> float:

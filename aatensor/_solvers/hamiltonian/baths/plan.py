@@ -35,6 +35,7 @@ from ..model.settings import BATHS, Settings
 from ..planning.scales import Scales
 from .bath import EFFECT, Bath, fingerprint, target_of
 from .fit import Target, fitted
+from .lines import lines_of
 
 _MARGIN = 1.2
 """The typical energy of the transitions is taken to be this multiple of its estimate. Each rung of
@@ -47,7 +48,7 @@ _LEVELS = 16, 256
 """The range of the number of levels of a mode."""
 
 _BEFORE = 0.7
-"""The system stands after the modes that have this share of a bath's squared couplings. Those in
+"""The system stands after the modes that have this share of its baths' squared couplings. Those in
 resonance with it are then usually its neighbours."""
 
 _SAME = 1e-9
@@ -150,11 +151,13 @@ def plan_for(
     sizes = [_rounded_up(_size(train, shapes)) for train in trains]
     typical = _transitions(system, shapes) * _MARGIN ** (1 + settings.spare / 2)
     allowed, error = settings.fit or BATHS * settings.tol, 0.0
+    unit = problem.hbar / duration
+    lines = lines_of(system, baths, sizes, unit, settings.spare) if settings.rung else None
     rows: list[tuple[Any, ...]] = []
     for k, (bath, size) in enumerate(zip(baths, sizes, strict=True)):
         # The bath shifts the levels, and with them the transitions.
         shifted = typical and math.hypot(typical, 2 * size**2 * bath.reorganization_energy)
-        target = target_of(bath, problem.hbar / duration, shifted and _rounded_up(shifted))
+        target = target_of(bath, unit, shifted and _rounded_up(shifted))._replace(lines=lines)
         effect = EFFECT * size**2 * math.sqrt(len(baths))
         fit = fitted(target, _rounded_up(allowed / max(effect, TINY**0.5)) / 2**0.25)
         counts = _levels(fit.energies, size * fit.couplings, target)
@@ -194,19 +197,16 @@ def _home(coupling: SeparatedOperator) -> int:
 def _among(modes: BathModes, homes: Sequence[int], system: Sequence[int]) -> Order:
     """Return the order of a train in which each bath stands at its home among the `system`'s axes.
 
-    A bath's modes are entangled more with each other than with another bath's, so they stay
-    together. Where a home has an odd number of baths, the middle one lies on both sides of it.
+    Baths that have the same home exchange quanta of equal energies through the system, so their
+    modes are sorted together. The records then converge far sooner with the rank than if each bath
+    kept its modes to itself.
     """
-    owners, axes = np.array(modes.owners, int), []
+    places, axes = np.array(homes, int)[list(modes.owners)], []
     weights, by_size = np.square(modes.couplings), np.argsort(np.abs(modes.energies))
     for place, axis in enumerate(system):
-        own = [by_size[owners[by_size] == k] for k, home in enumerate(homes) if home == place]
-        before = sum(map(len, own[: len(own) // 2]))
-        if len(own) % 2 and len(middle := own[len(own) // 2]):
-            before += int(
-                np.searchsorted(weights[middle].cumsum(), _BEFORE * weights[middle].sum())
-            )
-        names = [len(system) + int(k) for group in own for k in group]
+        own = by_size[places[by_size] == place]
+        before = int(np.searchsorted(weights[own].cumsum(), _BEFORE * weights[own].sum()))
+        names = [len(system) + int(k) for k in own]
         axes += [*names[:before], axis, *names[before:]]
     return as_order(axes)
 
