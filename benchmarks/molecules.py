@@ -35,11 +35,11 @@ def monomial(modes):
     return {mode: POWERS[power] for mode, power in Counter(modes).items()}
 
 
-def pyrazine(name, half=12, **knobs):
+def pyrazine(name, **knobs):
     """The solver, and the ground state's vibrations lifted to the upper level."""
     model = json.loads((folder() / "pyrazine.json").read_text())[name]
     omega = np.array(model["omega"])
-    box = aa.BoxDomain.cube(len(omega), -half, half)
+    box = aa.BoxDomain.cube(len(omega), -12, 12)
 
     def entry(constant, linear, quadratic):
         terms = [(constant, {}), *((c, monomial([i])) for i, c in enumerate(linear))]
