@@ -98,6 +98,10 @@ class State(ABC):
         """Whether a bond has reached `max_rank`."""
         return False
 
+    def has_leapt_from(self, earlier: Self) -> bool:
+        """Whether a rank has at least doubled since an `earlier` state."""
+        return False
+
     def distance(self, other: Self) -> float:
         """Return ``|self - other| / |self|``."""
         gap = self.plus([(-1.0, other)], None).log_norm()

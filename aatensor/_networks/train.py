@@ -23,6 +23,12 @@ from .residual import Residual, train_residual
 from .state import AxisFlow, Kick, Rounding, State, common_exponent
 from .sweeps import left_orthonormal
 
+_LEAP = 2
+"""A rank leaps if it grows by this factor or more."""
+
+_PARTS = 1 / 32, 7 / 32, 24 / 32
+"""The shares in which a kick is taken while the ranks leap."""
+
 
 @dataclass(frozen=True, eq=False)
 class TrainState(State):
@@ -75,7 +81,19 @@ class TrainState(State):
         return replace(self, cores=[flow(core, 1, span) for flow, core in pairs])
 
     def kicked(self, operator: OperatorTrain, kick: Kick, rounding: Rounding) -> Self:
-        return self.evolved(tdvp.one_sweep, operator.blocks, kick, rounding)
+        """One expansion of the bonds cannot foresee what the next will add. So if the ranks leap,
+        the kick is taken again in growing parts, which commute."""
+        state = self.evolved(tdvp.one_sweep, operator.blocks, kick, rounding)
+        if state.has_leapt_from(self):
+            state, finer = self, rounding._replace(eps=rounding.eps / math.sqrt(len(_PARTS)))
+            for share in _PARTS:
+                part = kick._replace(rate=share * kick.rate)
+                state = state.evolved(tdvp.one_sweep, operator.blocks, part, finer)
+        return state
+
+    def has_leapt_from(self, earlier: Self) -> bool:
+        pairs = zip(self.cores, earlier.cores, strict=True)
+        return any(len(now) >= _LEAP * len(before) for now, before in pairs)
 
     @torch.inference_mode()
     def evolved(

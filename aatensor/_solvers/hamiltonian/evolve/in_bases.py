@@ -72,6 +72,9 @@ _CHECK_EVERY = 16
 _MOST_KEPT = 2**22
 """The most coordinates, in all, of the states that a step keeps for the goals that it passes."""
 
+_LEAST_GAIN = 2.0
+"""Halving a step is trusted to cut its error by this factor, even where its order does not hold."""
+
 _ROUNDING_GAP = 1e-14
 """The relative distance between two results of a step that floating-point rounding can explain."""
 
@@ -315,7 +318,10 @@ class RunInBases(Route[_Step, _Trial]):
         whole = run.stepped([run.time, stop])
         middle = run.time + run.integrator.first_half * (stop - run.time)
         trial = self._trial([run.time, middle, stop])
-        error = _gap(trial.state, whole) / _halving_gain(run.integrator, trial.span)
+        # While the ranks leap, as from a product, the sweeps lag behind them and lose their order.
+        leaps = trial.state.has_leapt_from(run.state)
+        gain = _LEAST_GAIN if leaps else _halving_gain(run.integrator, trial.span)
+        error = _gap(trial.state, whole) / gain
         return trial._replace(error=max(error, trial.error))
 
     def _given_trial(self, stop: float) -> _Trial:
@@ -341,7 +347,7 @@ def _halving_gain(integrator: Integrator, span: float) -> float:
     less than the order promises if the step cannot follow the fastest mode."""
     widest = max(float(np.ptp(axis.energies)) for axis in integrator.space.axes) / integrator.hbar
     turns = span * (widest + integrator.equation.potential.frequency)
-    return max(2.0, integrator.gain * min(1.0, RESOLVED / turns if turns else 1.0))
+    return max(_LEAST_GAIN, integrator.gain * min(1.0, RESOLVED / turns if turns else 1.0))
 
 
 def _gap(fine: State, whole: State) -> float:
