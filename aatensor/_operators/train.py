@@ -152,15 +152,21 @@ class OperatorTerms(NamedTuple):
     def moved(self, moves: Sequence[int], exactly: bool = False) -> "OperatorTerms":
         """Return the operator whose axis ``k`` is the axis ``moves[k]`` of this one. A part that is
         no short sum of products is reordered by swaps, or with `exactly` raises `TooEntangled`
-        unless its ranks stay as low as they are."""
+        unless its ranks stay as low as they are.
 
-        def of_term(term: Term) -> Term:
-            most = max(term.ranks) if exactly else math.inf
+        The rounding errors of swaps give terms of higher degree in the momenta, which rule at large
+        wave numbers and hide the floor of the energy. So `exactly` also refuses to swap a part that
+        has momenta on several axes.
+        """
+
+        def of_term(part: Part) -> Term:
+            term, has_momenta = part.term, sum(map(bool, part.orders)) > 1
+            most = math.inf if not exactly else 0 if has_momenta else max(term.ranks)
             plain = [None] * len(moves)
             return exactly_moved(term, moves) or by_swaps(term, moves, plain, LOSSLESS, most)
 
         def of_part(part: Part) -> Part:
-            make, key = partial(of_term, part.term), (tuple(moves),)
+            make, key = partial(of_term, part), (tuple(moves),)
             term = make() if part.term.requires_grad else remember(part.term, "moved", make, key)
             return Part(term, tuple(arranged(part.orders, moves)), part.channel)
 

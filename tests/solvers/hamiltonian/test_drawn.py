@@ -2,7 +2,7 @@
 
 import drawn
 import pytest
-from drawn import discrete, matter
+from drawn import discrete, many, matter
 
 from aatensor._networks.operators import spreads
 from aatensor._solvers.hamiltonian.evolve.integrators import splitting
@@ -53,3 +53,13 @@ def test_the_residual_shows_what_a_poor_expansion_of_the_bonds_has_missed(index,
     monkeypatch.setattr(splitting, "spreads", blind)
     found = discrete.trial(3201, index)
     assert found.warned and found.tol < found.error < found.estimate
+
+
+def test_the_first_step_from_a_product_keeps_up_with_the_ranks():
+    found = discrete.trial(3705, 650)
+    assert not found.warned and found.error <= found.estimate <= found.tol
+
+
+def test_coupled_momenta_keep_their_floor_when_the_axes_are_ordered():
+    found = many.trial(3706, 12)
+    assert not found.warned and found.error <= found.tol
