@@ -30,7 +30,7 @@ from ...._linalg.threads import largest_product, threads_for
 from ...._networks.state import Rounding, State
 from ..errors.residual import Judgement, edge_account
 from ..model.equation import Equation
-from ..model.settings import Settings
+from ..model.settings import RANKS, Settings
 from ..planning.growth import MOST_GROWTHS, growth_for
 from .integrators.base import RESOLVED, Integrator
 from .integrators.diagonalised import Diagonalised
@@ -71,6 +71,10 @@ _CHECK_EVERY = 16
 
 _MOST_KEPT = 2**22
 """The most coordinates, in all, of the states that a step keeps for the goals that it passes."""
+
+_SHORTEST_FOR_RANKS = 1 / 64
+"""A step is taken again if its ranks cost twice their share of the whole run, unless it is shorter
+than this share of the horizon."""
 
 _LEAST_GAIN = 2.0
 """Halving a step is trusted to cut its error by this factor, even where its order does not hold."""
@@ -305,6 +309,13 @@ class RunInBases(Route[_Step, _Trial]):
             self._span = span * change
             return False
         if not self._bases_hold(trial):
+            return False
+        # The bonds are expanded as the wave at the start of a step suggests, which may not do for
+        # all of a long one.
+        is_long = span > _SHORTEST_FOR_RANKS * self.budget.horizon
+        is_free = is_long and not step.state.is_capped(self.settings.max_rank)
+        if is_free and run.rank_error(step, trial.judgement).total > 2 * RANKS * self.budget.tol:
+            self._span = span / 2
             return False
         # A step that was cut short says little about longer ones.
         cut_short = plan.reaches_goal and change > 1
