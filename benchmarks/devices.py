@@ -38,7 +38,7 @@ def variances(device, rank):
         return aa.position_variance(solver.solve(start, DURATION)).cpu().numpy()
 
 
-def large_trains(ranks=(16, 64, 128, 256)):
+def large_trains(ranks=(16, 64, 128)):
     if not torch.cuda.is_available():
         yield Row("large trains on a GPU", "this machine has none", "", None)
         return
