@@ -1,7 +1,8 @@
 """Sums and products of functions and numbers, for the operators of `SeparatedFunction`.
 
 Nothing is rounded here: a sum joins the lists of terms, and a product multiplies the ranks. The
-error estimate of a result is left pending, with a rule from `error_rules.py`.
+error estimate of a result is left pending, with a rule from `error_rules.py`. Two operands must
+have one device and one order of axes, which `in_one_order` gives them.
 """
 
 from dataclasses import replace
@@ -17,7 +18,6 @@ from .._domains.box import intersection, sides, union
 from .._inputs.arrays import COMPLEX
 from .._linalg.scaled import Scaled
 from . import error_rules
-from .devices import on_one_device
 from .expansion import Expansion, PendingAccount
 from .integrals import l2_norm
 from .term import Term, multiplied
@@ -36,7 +36,6 @@ def constant(like: Expansion, value: Tensor) -> Expansion:
 
 
 def add(first: Expansion, second: Expansion) -> Expansion:
-    first, second = on_one_device([first, second])
     # A running total keeps one flat list of its operands, and so needs one norm of the whole.
     pending = first.account
     earlier = pending.arguments(error_rules.of_sum) if isinstance(pending, PendingAccount) else ()
@@ -51,7 +50,6 @@ def times_number(function: Expansion, factor: Scaled) -> Expansion:
 
 
 def multiply(first: Expansion, second: Expansion) -> Expansion:
-    first, second = on_one_device([first, second])
     terms = tuple(multiplied(first.terms, second.terms))
     domain = intersection([first.domain, second.domain])
     result = Expansion(terms, domain, metadata=first.metadata.times(second.metadata))

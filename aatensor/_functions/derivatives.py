@@ -15,11 +15,18 @@ from .term import Term
 
 
 def differentiate(function: Expansion, axis: int) -> Expansion:
+    warn_of_deltas(function, {axis: 1})
+    return slope(function, axis)
+
+
+def slope(function: Expansion, axis: int) -> Expansion:
+    """Return the derivative for a caller that reads it only at places, and misses no delta."""
     terms = [term.derivative(axis) for term in function.terms]
     return _derived(function, terms, [axis], 1)
 
 
 def laplacian(function: Expansion) -> Expansion:
+    warn_of_deltas(function, {j: 2 for j, count in enumerate(function.domain.levels) if not count})
     terms = [part for term in function.terms for part in term.laplacian()]
     return _derived(function, terms, range(function.ndim), 2)
 
@@ -30,7 +37,6 @@ def _derived(before: Expansion, terms: list[Term], axes: Sequence[int], order: i
     For the error estimate, each derivative multiplies an error by the highest wave number that the
     error may hold.
     """
-    warn_of_deltas(before, {axis: order for axis in axes if not before.domain.levels[axis]})
     bases = {term.bases[axis] for term in before.terms for axis in axes}
     log_gain = order * math.log(max(basis.sharpness() for basis in bases))
     result = Expansion(tuple(terms), before.domain, metadata=before.metadata.surviving())

@@ -7,6 +7,7 @@ whose squares sum to the marginal density.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -93,12 +94,15 @@ def warn_of_deltas(
     axes the points at which an operator's own coefficients jump, where a kink of the wave is due.
     The ends of the function's box count as walls. A wave that has spread over all space is smooth.
     """
-    terms, least = split(function.terms)[0], _least_jump(function)
+    terms = split(function.terms)[0]
     if not orders or any(t.nodes > 1 or not all(b.bounded for b in t.bases) for t in terms):
         return
     shapes = profiles([train or as_train(function.with_terms(terms), function.domain)])
     for axis, count in orders.items():
-        places = _inner_jumps(shapes[axis], sides(function.domain)[axis], count, least)
+        jumps = partial(_inner_jumps, shapes[axis], sides(function.domain)[axis], count)
+        # The error estimate is costly, and is only needed to excuse a jump.
+        places = jumps(_JUMP)
+        places = jumps(_least_jump(function)) if len(places) else places
         if len(places := np.setdiff1d(places, (matched or {}).get(axis, []))):
             warn(
                 f"the function has a jump or a kink at {places[0]:.6g} on axis "

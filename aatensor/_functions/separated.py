@@ -1,7 +1,7 @@
 """`SeparatedFunction`: the public class of the functions that users build and solvers return.
 
 Its methods check arguments, and pass its `Expansion` (a sum of CP or TT terms) to the other files.
-A solver may instead give it a `DenseSnapshot` or a `Family` member, which makes the expansion
+A solver may instead give it a `Snapshot` or a `Family` member, which makes the expansion
 later.
 
 The expansion may hold the axes in another order than the user's (`order.py`). The methods translate
@@ -88,7 +88,7 @@ if TYPE_CHECKING:
 
 
 class _OnDemand:
-    """A descriptor that builds the expansion of a `DenseSnapshot` or a `Family` member on first
+    """A descriptor that builds the expansion of a `Snapshot` or a `Family` member on first
     use."""
 
     def __get__(self, function: "SeparatedFunction", owner: type | None = None) -> Expansion:

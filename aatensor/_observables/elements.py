@@ -40,9 +40,11 @@ from .._operators.algebra.operator import (
     levels_for,
     on_box,
     setting_of,
+    steep_parts,
     train_of,
     unframed,
 )
+from .._operators.algebra.swamping import warn_if_swamped
 from .._operators.matrix import MatrixPotential
 from .._operators.poles import poles_of
 from .._operators.train import SeparatedOperator
@@ -52,10 +54,10 @@ from .state import (
     density_of,
     first_axis,
     is_density,
+    measured_parts,
     norm_of,
     over_norms,
 )
-from .swamping import warn_if_swamped
 
 _OUTSIDE_PROBABILITY = 1e-10
 """A density that has more than this probability outside an operator's box gets a warning."""
@@ -99,9 +101,9 @@ def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
         part = wrap(checked_state(u, over))
         inner = coordinates_in(frame, on_levels(part) if first_axis(u) else part, "u")
         return mean_of(inner, unframed(A), None)
-    levels, order = levels_for(acting := acting_on(A, u), u, "u"), order_of(joined(u))
-    warn_if_swamped([u], A, over)
-    A = acting
+    steep, A = steep_parts(A), acting_on(A, u)
+    levels, order = levels_for(A, u, "u"), order_of(joined(u))
+    warn_if_swamped(steep, measured_parts([u], over), first_axis(u))
     if is_density(u) and multiplies(formula_of(A)):
         return _mean_in_density(u, A if A.domain else on_box(A, u.domain), over)
     snapshot = any_snapshot(u, over)
@@ -148,8 +150,8 @@ def matrix_elements(states: Sequence[WaveFunction], A: Operator | SeparatedFunct
     if operator.domain is None:
         images = [operator @ u for u in waves]
         return torch.stack([torch.stack([u.inner(image) for image in images]) for u in waves])
-    warn_if_swamped(waves, operator)
     functions = in_one_order([stored_of(joined(u)) for u in waves])
+    warn_if_swamped(steep_parts(operator), functions, first_axis(waves[0]))
     train = train_of(operator, levels, order=functions[0].metadata.order)
     warn_if_rough(train)
     return matrix_between(

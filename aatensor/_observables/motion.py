@@ -11,9 +11,10 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from .._accuracy import silently, warn
+from .._accuracy import warn
 from .._domains.box import BoxDomain, check_continuous, limits
 from .._functions import integrals
+from .._functions.derivatives import slope
 from .._functions.evaluate import total_at_points
 from .._functions.expansion import Expansion
 from .._functions.order import in_order
@@ -89,9 +90,8 @@ def flux(
 
 
 def _derivative(u: WaveFunction, axes: Sequence[int]) -> WaveFunction:
-    """A current is a value at one place, so a delta function elsewhere calls for no warning."""
-    with silently():
-        return reduce(lambda f, axis: f.diff(axis), axes, u)
+    found = wrap(reduce(slope, (places_of(u)[axis] for axis in axes), stored_of(joined(u))))
+    return on_levels(found) if first_axis(u) else found
 
 
 def _on_plane(first: Expansion, second: Expansion, axis: int, x: Tensor, size: Scaled) -> Tensor:

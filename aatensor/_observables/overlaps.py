@@ -44,7 +44,8 @@ from .._functions.sizes import has_nodes
 from .._functions.term import multiplied
 from .._functions.vector import VectorFunction, WaveFunction, check_wave, joined, on_levels
 from .._inputs.arrays import COMPLEX, from_numpy
-from .._operators.algebra.operator import Operator, as_operator
+from .._operators.algebra.operator import Operator, as_operator, steep_parts
+from .._operators.algebra.swamping import warn_if_swamped
 from .._operators.matrix import MatrixPotential
 from .._solvers.evolution import at_each_time
 from .density import probability
@@ -54,15 +55,16 @@ from .state import (
     check_bright,
     checked_state,
     density_of,
+    first_axis,
     intervals_of,
     is_density,
+    measured_parts,
     norm_of,
     over_norms,
     own_axes,
     own_domain,
     quick_state,
 )
-from .swamping import warn_if_swamped
 
 _CUT_OFF_ERROR, _OUTSIDE_PROBABILITY = 1e-6, 1e-8
 """A potential whose error estimate is above `_CUT_OFF_ERROR` is taken not to have died out within
@@ -104,7 +106,8 @@ def expectation(
         )
     else:
         means = _mean(u, V, over)
-    warn_if_swamped(u if isinstance(u, Sequence) else [u], V, over)
+    if states := u if isinstance(u, Sequence) else [u]:
+        warn_if_swamped(steep_parts(V), measured_parts(states, over), first_axis(states[0]))
     if not V.domain.bounded and V.error_estimate > _CUT_OFF_ERROR and means.numel():
         whole = over or V.domain
         outside = 1 - float(probability(u, domain_of(sides(V.domain)), whole).detach().min())

@@ -9,7 +9,7 @@ Norms are `Scaled` numbers, a mantissa and a power of 2, since a product over ma
 the range of a float.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -60,6 +60,12 @@ def checked_state(u: WaveFunction, over: BoxDomain | None) -> Expansion:
             "observable needs; take the observable of the wave itself"
         )
     return measured_part(stored_of(joined(u)), stored_box(u, over))
+
+
+def measured_parts(states: Iterable[WaveFunction], over: BoxDomain | None) -> Iterator[Expansion]:
+    """Yield the part in `over` of each of the `states`, which may be waves or densities."""
+    for u in states:
+        yield measured_part(stored_of(joined(u)), stored_box(u, over))
 
 
 def density_of(u: WaveFunction, over: BoxDomain | None) -> Density:

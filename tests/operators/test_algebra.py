@@ -2,6 +2,8 @@
 
 import math
 import pickle
+import re
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -231,13 +233,21 @@ def test_a_mean_warns_if_the_corners_of_the_box_swamp_it(steep, exact):
         aa.CPFunction.product(lambda x: np.exp(-x * x / 2), box),
         steep(*aa.Operator.position(box)),
     )
+
+    def unit(x):
+        return np.exp(-x * x / 2) / np.pi**0.25
+
     for mean in (
         lambda: aa.expectation(g, A),
         lambda: aa.matrix_elements([g], A)[0, 0] / np.pi,
         lambda: aa.SplitStepSolver(A).energy(g) - 1,
+        lambda: g.inner(A @ g) / np.pi,
+        lambda: aa.expectation(aa.VectorFunction([None, g]), A),
+        lambda: reduce(torch.matmul, (c[:, 0, 0] for c in A.to_cores([[unit]] * 2))),
     ):
-        with pytest.warns(aa.AccuracyWarning, match="larger at the edge|separating"):
+        with pytest.warns(aa.AccuracyWarning) as caught:
             found = complex(mean())
+        assert re.search("larger at the edge|separating", str(caught[0].message))
         assert abs(found / exact - 1) > 1e-3
 
 
@@ -246,6 +256,9 @@ def test_a_mean_that_is_right_does_not_warn_of_the_corners():
     x, y = aa.Operator.position(box)
     g = aa.CPFunction.product(lambda x: np.exp(-x * x / 2), box)
     assert complex(aa.expectation(g, np.cosh(3 * (x + y)))) == pytest.approx(np.exp(4.5), rel=1e-9)
+    assert complex(g.inner(np.cosh(3 * (x + y)) @ g)) == pytest.approx(
+        np.pi * np.exp(4.5), rel=1e-9
+    )
     apart = aa.CPFunction.product([lambda x, a=a: np.exp(-2 * (x - a) ** 2) for a in (-4, 4)], box)
     assert abs(aa.expectation(apart, np.exp(-((x - y) ** 2)))) < 1e-10
 

@@ -6,6 +6,7 @@ axis, between whose functions the entries of a core are the matrix elements.
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,11 +14,12 @@ from ..._bases.gram import gram
 from ..._cache import once_each
 from ..._domains.box import domain_of
 from ..._domains.intervals import LINE, LevelRange
-from ..._functions.cores import Frame
+from ..._functions.cores import Frame, from_cores
 from ..._functions.devices import moved
 from ..._functions.expansion import Expansion
 from ..._functions.levels import check_matrices, from_matrices, matrices
 from ..._functions.term import Term
+from ..._inputs.arrays import CPU, from_numpy
 from ..._linalg.train import identity_core
 from ..matrices import between
 from ..train import SeparatedOperator
@@ -36,6 +38,14 @@ def cores_in(operator: SeparatedOperator, frame: Frame) -> list[Tensor]:
     )
     pairs = zip(operator.cores, tables, strict=True)
     return [torch.einsum("amb,mij->aijb", core, table).contiguous() for core, table in pairs]
+
+
+def first_state(frame: Frame) -> Expansion:
+    """Return the product of the first function of each basis, and the first level of each discrete
+    axis."""
+    pairs = zip(frame.bases, frame.domain.levels, strict=True)
+    sizes = [count if basis is None else basis.size for basis, count in pairs]
+    return from_cores([from_numpy(np.eye(1, n)[..., None] + 0j, CPU) for n in sizes], frame)
 
 
 def in_other_bases(cores: Sequence[Tensor], old: Frame, new: Frame) -> list[Tensor]:

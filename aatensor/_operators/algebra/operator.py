@@ -55,11 +55,12 @@ from ..train import OperatorTerms, SeparatedOperator
 from . import formula as formulas
 from .action import applied, on_levels_alone, warn_if_rough
 from .assembly import assembled
-from .atoms import LowRank, Parameter, Position, written_number
-from .exchange import as_mpo, cores_in, in_other_bases
+from .atoms import Function, LowRank, Parameter, Position, written_number
+from .exchange import as_mpo, cores_in, first_state, in_other_bases
 from .formula import Formula, Monomial, axes_of, collected, multiplies, of_matrix, written
 from .mapping import mapped
 from .powers import multiplied, raised
+from .swamping import separated_functions, steep_functions, warn_if_swamped
 from .weak import weak_form
 
 if TYPE_CHECKING:
@@ -215,7 +216,9 @@ class Operator:
         train = train_of(self, levels)
         warn_if_rough(train)
         if frame is None:
-            return cores_in(train, Frame.of(unwrapped(bases), train.box, int(levels > 0)))
+            wanted = Frame.of(unwrapped(bases), train.box, int(levels > 0))
+            warn_if_swamped(steep_parts(self), map(first_state, [wanted]), int(levels > 0))
+            return cores_in(train, wanted)
         wanted = Frame.of(unwrapped(bases), frame.domain, frame.hidden_axes)
         return in_other_bases(cores_in(train, Frame.of(None, box, 0)), frame, wanted)
 
@@ -408,6 +411,7 @@ class Operator:
             return on_levels(wrap(as_kicked(on_levels_alone(A._formula, wave), wave)))
         train = train_of(A, levels, strong=True, order=wave.metadata.order)
         warn_if_rough(train)
+        warn_if_swamped(steep_parts(self), [wave], int(levels > 0))
         image = wrap(as_kicked(applied(train, wave), wave))
         return on_levels(image) if levels else image
 
@@ -604,3 +608,14 @@ def train_of(
     if formulas.requires_grad(A._formula):
         return make()
     return remember(A, (levels, strong, bool(order)), make, (order,))
+
+
+def steep_parts(V: Operator | SeparatedFunction) -> list[Function]:
+    """Return the functions of several axes in `V` that `warn_if_swamped` has to check."""
+
+    def find() -> list[Function]:
+        if isinstance(V, Operator):
+            return steep_functions(separated_functions(V._formula))
+        return steep_functions([LowRank(tuple(range(V.ndim)), expansion_of(V), "V")])
+
+    return remember(V, "steep functions", find)
