@@ -162,7 +162,7 @@ def _iterated(
     correction is projected by `allowed`."""
     size, wanted = len(diagonal), min(aim.wanted, len(diagonal))
     room, floor = max(_SUBSPACE_SIZE + 4 * followed, len(basis)), _RESIDUAL_FLOOR[diagonal.dtype]
-    if isinstance(apply, OnRows) and (loops := small.loops_for(basis)):
+    if isinstance(apply, OnRows) and (loops := small.loops_for([basis])):
         site = apply.site
         found, values, sizes = loops.davidson(
             small.sparse(site.block),

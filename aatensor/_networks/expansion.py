@@ -20,6 +20,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from .._compiled import Loops
 from .._inputs.arrays import from_numpy, to_numpy
 from .._inputs.limits import MAX_ENTRIES
 from .._linalg.products import product
@@ -95,51 +96,51 @@ def expanded(cores: Sequence[Tensor], blocks: Sequence[Block], growth: BondGrowt
     Their last bond may count several states, which share all other cores. In the result, the first
     bond counts them.
     """
-    flipped, left, states = mirrored(cores), cores[0].new_ones(1, 1), cores[-1].shape[2]
+    states, sizes = cores[-1].shape[2], (core.shape[1] for core in cores)
+    capacities = list(accumulate(sizes, lambda a, b: min(a * b, MAX_ENTRIES)))
+    if states == 1 and (loops := small.loops_for(cores)):
+        # LAPACK's quick SVD fails now and then; `svd`, which torch's way calls, has a second one.
+        with suppress(ValueError):
+            return _compiled(loops, cores, blocks, growth, capacities)
+    flipped, left = mirrored(cores), cores[0].new_ones(1, 1)
     flipped[0] = cores[-1].transpose(0, 1).flatten(1)[None]
-    capacities = list(
-        accumulate((core.shape[1] for core in cores), lambda a, b: min(a * b, MAX_ENTRIES))
-    )
     centre, done, lefts, lost = flipped[0], [], [left], 0.0
     for j, following in zip(range(len(cores) - 1, 0, -1), flipped[1:], strict=True):
-        matrix, capacity = centre.flatten(0, 1), states * capacities[j - 1]
-        basis, left, bond, dropped = _widened(
-            blocks[j].mirrored, left, matrix, growth.spreads[j], growth, min(len(matrix), capacity)
-        )
-        lost += dropped
-        lefts.append(left)
+        matrix, act = centre.flatten(0, 1), partial(blocks[j].mirrored.after, lefts[-1])
+        full = min(len(matrix), states * capacities[j - 1])
+        basis, image, dropped = _directions(matrix, act, growth.spreads[j], growth, full)
+        adjoint, lost = basis.mH, lost + dropped
+        lefts.append(product(adjoint, image).view(-1, basis.shape[1]))
         done.append(basis.reshape(*centre.shape[:2], -1))
-        centre = carried(bond, following)
+        centre = carried(product(adjoint, matrix), following)
     return Expanded(mirrored([*done, centre]), [as_right(env) for env in lefts[::-1]], lost)
 
 
-def _widened(
-    block: Block, left: Tensor, matrix: Tensor, spread: Tensor, growth: BondGrowth, full: int
-) -> tuple[Tensor, Tensor, Tensor, float]:
-    """Return the new basis of one bond, the next environment, the `matrix` in that basis, and the
-    squared norm that is left out. The arguments are those of `_directions`."""
-    is_sketch, loops = spread.ndim == 3, small.loops_for(matrix)
-    if loops and (not is_sketch or spread.shape[2] == matrix.shape[1]):
-        most, columns = min(full, growth.max_rank or full), len(spread) * matrix.shape[1]
-        counts = full, most, _MOST_POWERS, _SPARE, _LEADING, _OVERSAMPLING, block.channels
-        # LAPACK's quick SVD fails now and then; `svd`, which torch's way calls, has a second one.
-        with suppress(ValueError):
-            *found, lost = loops.widened(
-                small.sparse(block),
-                *small.arrays(left, matrix, spread.flatten(1)),
-                is_sketch,
-                complex_gaussian(2 ** columns.bit_length()),
-                growth.rate,
-                growth.eps,
-                _WAVE_ROUNDING_ULPS * torch.finfo(matrix.dtype).eps,
-                counts,
-                growth.gradual,
-            )
-            basis, left, bond = small.tensors(tuple(found), matrix)
-            return basis, left, bond, lost
-    basis, image, lost = _directions(matrix, partial(block.after, left), spread, growth, full)
-    adjoint = basis.mH
-    return basis, product(adjoint, image).view(-1, basis.shape[1]), product(adjoint, matrix), lost
+def _compiled(
+    loops: Loops,
+    cores: Sequence[Tensor],
+    blocks: Sequence[Block],
+    growth: BondGrowth,
+    capacities: Sequence[int],
+) -> Expanded:
+    """Do the work of `expanded` for one state in the compiled `loops`."""
+    spreads = [spread.flatten(1) for spread in growth.spreads]
+    columns = max(map(len, spreads)) * max(map(len, cores))
+    found, rights, lost = loops.expanded(
+        small.operator([block.mirrored for block in blocks]),
+        small.packed(cores),
+        small.packed(spreads),
+        growth.spreads[0].ndim == 3,
+        complex_gaussian(2 ** columns.bit_length()),
+        growth.rate,
+        growth.eps,
+        _WAVE_ROUNDING_ULPS * torch.finfo(cores[0].dtype).eps,
+        np.array(capacities, np.int64),
+        growth.max_rank or MAX_ENTRIES,
+        (_MOST_POWERS, _SPARE, _LEADING, _OVERSAMPLING),
+        growth.gradual,
+    )
+    return Expanded(small.cores(found, cores), small.tensors(rights, cores[0]), lost)
 
 
 def _directions(

@@ -75,7 +75,8 @@ def _readings(
             if blocks is None
             else flow(_through(rows, blocks[j]), 3, times)
         )
-        left = torch.einsum("kpar,kpaib->kpbri", left, rows).flatten(3) @ tall
+        halves = (left @ core.flatten(1)).view(*left.shape[:2], -1, core.shape[2])
+        left = rows.flatten(2, 3).mT @ halves
         wave = (wave[:, :, None] * probes[:, None]).flatten(1) @ tall
         sizes = norm(wave, 1).clamp(min=TINY)[:, None]
         wave, left = wave / sizes, left / sizes[:, None]

@@ -1,9 +1,10 @@
-"""The work of a sweep on one small core, compiled by numba. Only `small.py` uses this module.
+"""Sweeps over a train of small cores, compiled by numba. Only `small.py` loads this module.
 
-Each public function does what its namesake does with torch, on complex matrices in C order:
-`evolved` is the body of the loop in `tdvp.py`, `widened` that of `expansion.py`, `past_core`
-that of `residual.py`, and `davidson` that of `davidson.py`. `operators.py` gives the layout of the
-environments.
+Each public function does what its counterpart does with torch, on complex matrices in C order:
+`swept` is the sweep of `tdvp.py`, `expanded` that of `expansion.py`, `split_images` that of
+`residual.py`, `left_orthonormal` that of `sweeps.py`, and `davidson` the iteration of
+`davidson.py`. `operators.py` gives the layout of the environments. All of them stand in one file,
+because numba renews its cache of a function only when that function's own file changes.
 
 A core of the operator is a `Sparse` real matrix, since most pairs of its channels are empty or hold
 an identity. Copies are written as loops, because numba is slow to compile assignments to slices.
@@ -24,6 +25,16 @@ fields are the start of each row, the columns and the values of the entries, the
 ``rows`` and ``columns``, and whether the core is complex. If it is, the imaginary parts follow the
 real ones as further columns."""
 
+Packed: TypeAlias = tuple[Array, Array]
+"""Several matrices: their entries one after another, and the shape of each. A core of a wave counts
+as a matrix ``(r size, r')``."""
+
+Blocks: TypeAlias = tuple[Array, Array, Array, Array]
+"""The cores of an operator. The first three fields hold those of each `Sparse` one after another.
+The last has a row for each core: its numbers of starts and of entries, and its other four
+fields."""
+
+_PACKED, _BLOCKS = "Tuple((c16[::1], i8[:, ::1]))", "Tuple((i8[::1], i8[::1], f8[::1], i8[:, ::1]))"
 _M, _SPARSE = "c16[:, ::1]", "Tuple((i8[::1], i8[::1], f8[::1], i8, i8, i8, b1))"
 _QUICK = "contract", "reassoc"
 
@@ -79,6 +90,45 @@ def _beside(a: Array, b: Array, groups: int) -> Array:
     return _with_rows(out, len(a))
 
 
+@compiled(f"List({_M})({_PACKED})")
+def _matrices(packed: Packed) -> list[Array]:
+    (entries, shapes), at = packed, 0
+    found = []
+    for rows, columns in shapes:
+        found.append(entries[at : at + rows * columns].reshape(rows, columns))
+        at += rows * columns
+    return found
+
+
+@compiled(f"List({_SPARSE})({_BLOCKS})")
+def _blocks(packed: Blocks) -> list[Sparse]:
+    (starts, places, values, table), row, at = packed, 0, 0
+    found = []
+    for height, count, channels, rows, columns, is_complex in table:
+        heads, own = starts[row : row + height], slice(at, at + count)
+        found.append((heads, places[own], values[own], channels, rows, columns, is_complex > 0))
+        row, at = row + height, at + count
+    return found
+
+
+@compiled(f"{_M}({_M}, i8)")
+def _mirrored(core: Array, size: int) -> Array:
+    """Exchange the two bonds of a `core`."""
+    rank, next_rank = len(core) // size, core.shape[1]
+    out = np.empty((next_rank * size, rank), np.complex128)
+    for a in range(rank):
+        for i in range(size):
+            for b in range(next_rank):
+                out[b * size + i, a] = core[a * size + i, b]
+    return out
+
+
+@compiled(f"{_M}({_M}, {_M})")
+def _carried(bond: Array, core: Array) -> Array:
+    product = _times(bond, _with_rows(core, bond.shape[1]))
+    return _with_rows(product, product.size // core.shape[1])
+
+
 @compiled(f"c16({_M}, {_M})", _QUICK)
 def _inner(a: Array, b: Array) -> complex:
     first, second, real, imaginary = _with_rows(a, 1)[0], _with_rows(b, 1)[0], 0.0, 0.0
@@ -103,7 +153,7 @@ def _scaled(factor: complex, a: Array) -> Array:
 
 
 @compiled(f"UniTuple({_M}, 2)({_M})")
-def qr(matrix: Array) -> tuple[Array, Array]:
+def _qr(matrix: Array) -> tuple[Array, Array]:
     """Return the thin QR decomposition. A step that has overflowed gives NaN, and is not kept."""
     rows, columns = matrix.shape
     if not math.isfinite(_inner(matrix, matrix).real):
@@ -259,26 +309,38 @@ def _exponential(
     return vector
 
 
-@compiled(f"UniTuple({_M}, 3)({_SPARSE}, {_M}, {_M}, {_M}, c16, f8, b1, b1)")
-def evolved(
-    block: Sparse,
+@compiled(f"List({_M})({_PACKED})")
+def left_orthonormal(train: Packed) -> list[Array]:
+    cores = _matrices(train)
+    for j in range(len(cores) - 1):
+        cores[j], bond = _qr(cores[j])
+        cores[j + 1] = _carried(bond, cores[j + 1])
+    return cores
+
+
+@compiled(f"UniTuple(List({_M}), 2)({_BLOCKS}, {_PACKED}, {_PACKED}, {_M}, c16, f8, b1)")
+def swept(
+    operator: Blocks,
+    train: Packed,
+    environments: Packed,
     left: Array,
-    right: Array,
-    core: Array,
     rate: complex,
     eps: float,
     hermitian: bool,
-    is_last: bool,
-) -> tuple[Array, Array, Array]:
-    """Take a `core` ``(r size, r')`` forwards, and the bond behind it backwards. Return the
-    orthonormal core, the next left environment and the bond; or for the last core, that alone."""
-    core = _exponential(block, left, right, core, rate, eps, True, hermitian)
-    if is_last:
-        return core, left, left
-    basis, bond = qr(core)
-    left = _times(_adjoint(basis), _after(block, left, basis))
-    left = _with_rows(left, left.size // basis.shape[1])
-    return basis, left, _exponential(block, left, right, bond, -rate, eps, False, hermitian)
+) -> tuple[list[Array], list[Array]]:
+    """Take each core forwards, and the bond behind it backwards. The `environments` are the right
+    ones, and `left` is the first left one. Return the new cores and their left environments."""
+    cores, rights, lefts = _matrices(train), _matrices(environments), [left]
+    for j, block in enumerate(_blocks(operator)):
+        cores[j] = _exponential(block, left, rights[j], cores[j], rate, eps, True, hermitian)
+        if j + 1 < len(cores):
+            cores[j], bond = _qr(cores[j])
+            left = _times(_adjoint(cores[j]), _after(block, left, cores[j]))
+            left = _with_rows(left, left.size // len(bond))
+            bond = _exponential(block, left, rights[j], bond, -rate, eps, False, hermitian)
+            cores[j + 1] = _carried(bond, cores[j + 1])
+            lefts.append(left)
+    return cores, lefts
 
 
 @compiled(f"{_M}({_M}, {_M})")
@@ -317,9 +379,9 @@ def _pushes(image: Array, spread: Array, bond: Array, weights: Array, is_sketch:
 
 @compiled(
     f"Tuple(({_M}, {_M}, {_M}, f8))"
-    f"({_SPARSE}, {_M}, {_M}, {_M}, b1, {_M}, f8, f8, f8, UniTuple(i8, 7), b1)"
+    f"({_SPARSE}, {_M}, {_M}, {_M}, b1, {_M}, f8, f8, f8, i8, i8, UniTuple(i8, 4), b1)"
 )
-def widened(
+def _widened(
     block: Sparse,
     left: Array,
     matrix: Array,
@@ -329,17 +391,15 @@ def widened(
     rate: float,
     eps: float,
     rounding: float,
-    counts: tuple[int, int, int, int, int, int, int],
+    full: int,
+    most: int,
+    counts: tuple[int, int, int, int],
     gradual: bool,
 ) -> tuple[Array, Array, Array, float]:
     """Truncate and widen one bond, as `_directions` in `expansion.py` does. Return the new basis,
-    the next environment, the bond matrix and the squared norm that is left out.
-
-    `noise` holds Gaussian numbers for a sketch, and `rounding` is the size below which a direction
-    is rounding error. `counts` holds the full rank, the most that is allowed, and the constants of
-    `expansion.py` for powers, spare directions, leading ones and oversampling, and the channels.
-    """
-    full, most, powers, spare, leading, oversampling, channels = counts
+    the next environment, the bond matrix and the squared norm that is left out. The bond may have
+    at `most` the `full` rank, and the other arguments are those of `expanded`."""
+    (powers, spare, leading, oversampling), channels = counts, (len(block[0]) - 1) // block[4]
     vectors, values, _ = np.linalg.svd(matrix, False)
     keep, lost = _count_kept(values, eps, most)
     basis, weights, size = _corner(vectors, len(matrix), max(keep, 1)), values[: max(keep, 1)], 1.0
@@ -357,7 +417,7 @@ def widened(
         width = min(room, max(leading, new.shape[1] // 4)) + oversampling
         if min(new.shape) > 2 * width and width <= noise.shape[1]:
             seen = _times(new, _corner(noise, new.shape[1], width))
-            new = _times(new, qr(_times(_adjoint(new), seen))[0])
+            new = _times(new, _qr(_times(_adjoint(new), seen))[0])
         vectors, sizes = _leading(_scaled(step, new))
         count = min(
             _count_kept(sizes, eps, room)[0] + (spare if power == 1 else 0), room, len(sizes)
@@ -370,7 +430,7 @@ def widened(
         if not count:
             break
         added = _corner(vectors, len(matrix), count)
-        added = qr(_outside(basis, _outside(basis, added)))[0]
+        added = _qr(_outside(basis, _outside(basis, added)))[0]
         basis, latest = _beside(basis, added, 1), _after(block, left, added)
         images = _beside(images, latest, channels)
         if sizes[0] * step * math.sqrt(_inner(pushed, pushed).real) / size <= eps:
@@ -381,15 +441,84 @@ def widened(
     return basis, left, _times(adjoint, matrix), lost
 
 
-@compiled(f"UniTuple({_M}, 2)({_SPARSE}, {_M}, {_M}, {_M})")
-def past_core(block: Sparse, basis: Array, inside: Array, outside: Array) -> tuple[Array, Array]:
-    """Return the part of the image that lies within the span of `basis`, and rows for all the
-    rest."""
-    image = _after(block, inside, basis)
-    within = _times(_adjoint(basis), image)
-    _add(image, -1.0, _times(basis, within))
-    rows = _beside(_with_rows(_after(block, outside, basis), 1), _with_rows(image, 1), 1)
-    return within, _with_rows(rows, rows.size // image.shape[1])
+@compiled(
+    f"Tuple((List({_M}), List({_M}), f8))"
+    f"({_BLOCKS}, {_PACKED}, {_PACKED}, b1, {_M}, f8, f8, f8, i8[::1], i8, UniTuple(i8, 4), b1)"
+)
+def expanded(
+    operator: Blocks,
+    train: Packed,
+    directions: Packed,
+    is_sketch: bool,
+    noise: Array,
+    rate: float,
+    eps: float,
+    rounding: float,
+    capacities: Array,
+    most: int,
+    counts: tuple[int, int, int, int],
+    gradual: bool,
+) -> tuple[list[Array], list[Array], float]:
+    """Truncate and widen each bond from the right, with the mirrored cores of the `operator`.
+    Return the cores, their right environments, and the squared norm that is left out.
+
+    `directions` are the spreads or the sketches. `noise` holds Gaussian numbers, and `rounding` is
+    the size below which a direction is rounding error. `capacities` has the highest rank that the
+    axes left of each bond allow, and no rank may exceed `most`. `counts` holds the constants of
+    `expansion.py` for powers, spare directions, leading ones and oversampling.
+    """
+    cores, blocks, spreads = _matrices(train), _blocks(operator), _matrices(directions)
+    left, lost = np.ones((1, 1), np.complex128), 0.0
+    rights, matrix = [left] * len(cores), _mirrored(cores[-1], blocks[-1][4])
+    for j in range(len(cores) - 1, 0, -1):
+        full = min(len(matrix), capacities[j - 1])
+        basis, left, bond, dropped = _widened(
+            blocks[j],
+            left,
+            matrix,
+            spreads[j],
+            is_sketch,
+            noise,
+            rate,
+            eps,
+            rounding,
+            full,
+            min(full, most),
+            counts,
+            gradual,
+        )
+        cores[j], lost = _mirrored(basis, blocks[j][4]), lost + dropped
+        rights[j - 1] = _mirrored(_with_rows(left, len(bond)), 1)
+        matrix = _carried(bond, _mirrored(cores[j - 1], blocks[j - 1][4]))
+    cores[0] = _mirrored(matrix, blocks[0][4])
+    return cores, rights, lost
+
+
+@compiled(f"UniTuple(List({_M}), 2)({_BLOCKS}, {_PACKED}, {_M}, f8[:, ::1], i8[::1])")
+def split_images(
+    operator: Blocks, train: Packed, inside: Array, noise: Array, counts: Array
+) -> tuple[list[Array], list[Array]]:
+    """Return for each bond the part of the image that lies within the span of the train's own
+    functions, and at most ``counts[j]`` rows for all the rest. `inside` is the first left
+    environment, and the sketch of bond ``j`` mixes rows by the Gaussian `noise` from row ``j``."""
+    insides, outsides, blocks = [inside], [_scaled(0.0, inside)], _blocks(operator)
+    for j, basis in enumerate(_matrices(train)):
+        image = _after(blocks[j], insides[j], basis)
+        within = _times(_adjoint(basis), image)
+        _add(image, -1.0, _times(basis, within))
+        rows = _with_rows(_after(blocks[j], outsides[j], basis), 1)
+        rows, width = _beside(rows, _with_rows(image, 1), 1), image.shape[1]
+        rows = _with_rows(rows, rows.size // width)
+        if width <= counts[j] and width < len(rows):
+            rows = _qr(rows)[1]
+        elif counts[j] < len(rows):
+            mix = np.ascontiguousarray(noise[j : j + len(rows), : counts[j]])
+            rows = _scaled(
+                counts[j] ** -0.5, np.dot(mix.T, rows.view(np.float64)).view(np.complex128)
+            )
+        insides.append(_with_rows(within, within.size // basis.shape[1]))
+        outsides.append(_with_rows(rows, rows.size // basis.shape[1]))
+    return insides, outsides
 
 
 @compiled(f"{_M}({_M}, {_M}, f8)")

@@ -24,11 +24,8 @@ from .._linalg.products import matmul, product
 from .._linalg.qr import qr
 from .._linalg.scaled import norm
 from . import small
-from .operators import SINGLE, Block, OperatorTrain, in_single_precision, mirrored
+from .operators import SINGLE, Block, OperatorTrain, in_single_precision
 from .sketches import SKETCH, gaussian, phases
-
-_PLACES = 512
-"""The random numbers of a sketch repeat after this number of cores."""
 
 
 class AxisSketch(NamedTuple):
@@ -153,6 +150,11 @@ def _flat(image: Array, wave: Array) -> _Side:
     return _Side(image.reshape(*image.shape[:2], -1), wave.reshape(SKETCH, -1))
 
 
+def _noise(rows: int, count: int) -> Array:
+    """Return at least these numbers of rows and columns of Gaussian numbers."""
+    return gaussian(2 ** rows.bit_length(), count)
+
+
 def _compressed(rows: Tensor, count: int, place: int) -> Tensor:
     """Return at most `count` rows with the Gram matrix of `rows`: exactly if they can have it, and
     otherwise on average. Each `place` in a train draws its own random numbers, since the same ones
@@ -160,9 +162,9 @@ def _compressed(rows: Tensor, count: int, place: int) -> Tensor:
     if len(rows) <= min(rows.shape[1], count):
         return rows
     if rows.shape[1] <= count:
-        # For so few columns, NumPy's routine is several times quicker than torch's on any device.
+        # For so few columns, NumPy's routine is several times quicker than torch's on the CPU.
         return from_numpy(np.linalg.qr(to_numpy(rows), mode="r"), rows.device)
-    drawn = gaussian(len(rows) + _PLACES, count)[place % _PLACES :][: len(rows)]
+    drawn = _noise(place + len(rows), count)[place:][: len(rows)]
     mix = rows.real.new_tensor(drawn.T / math.sqrt(count))
     return matmul(mix, rows) if rows.is_complex() else mix @ rows
 
@@ -170,27 +172,36 @@ def _compressed(rows: Tensor, count: int, place: int) -> Tensor:
 def _sketch_rows(cores: Sequence[Tensor]) -> int:
     """Return the number of rows in a sketch of an environment. The errors of the sketches multiply
     along a train, so a long train needs more."""
-    return max(SKETCH, len(cores))
+    return max(SKETCH, len(cores) + 1)
 
 
-def _past_core(
-    block: Block, basis: Tensor, inside: Tensor, outside: Tensor, count: int, place: int
-) -> tuple[Tensor, Tensor]:
-    """Extend two left environments past the wave's orthonormal core `basis`.
+def _split_images(
+    cores: Sequence[Tensor], blocks: Sequence[Block], first: Tensor
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Return two left environments before and after each of some orthonormal `cores`, which begin
+    with the environment `first`.
 
-    `inside` is the part of the operator's image that lies in the span of the train's own functions.
-    `outside` is a sketch of the rest, and is returned with at most `count` rows.
+    The one is the part of the operator's image that lies in the span of the train's own functions.
+    The other is a sketch of the rest.
     """
-    if loops := small.loops_for(basis):
-        found = loops.past_core(small.sparse(block), *small.arrays(basis, inside, outside))
-        within, rows = small.tensors(found, basis)
-    else:
-        image = block.after(inside, basis)
+    insides, outsides, blocks = [first], [0 * first], blocks[: len(cores)]
+    counts = [max(_sketch_rows(cores), core.shape[2]) for core in cores]
+    if cores and (loops := small.loops_for(cores)):
+        pairs = zip(cores, blocks, counts, strict=True)
+        mixes = any(core.shape[2] * block.channels > count for core, block, count in pairs)
+        tallest = 2 * max(*counts, len(first)) * max(block.rows for block in blocks)
+        noise = _noise((len(cores) + tallest) * mixes, max(counts))
+        packed = small.operator(blocks), small.packed(cores), *small.arrays(first)
+        found = loops.split_images(*packed, noise, np.array(counts, np.int64))
+        return small.tensors(found[0], first), small.tensors(found[1], first)
+    for j, (core, block) in enumerate(zip(cores, blocks, strict=True)):
+        basis, rank = core.flatten(0, 1), core.shape[2]
+        image = block.after(insides[-1], basis)
         within = product(basis.mH, image)
-        rows = torch.cat([block.after(outside, basis), torch.addmm(image, basis, within, alpha=-1)])
-    return within.view(-1, basis.shape[1]), _compressed(rows, count, place).reshape(
-        -1, basis.shape[1]
-    )
+        rows = block.after(outsides[-1], basis), torch.addmm(image, basis, within, alpha=-1)
+        insides.append(within.view(-1, rank))
+        outsides.append(_compressed(torch.cat(rows), counts[j], j).reshape(-1, rank))
+    return insides, outsides
 
 
 def bond_sketches(
@@ -202,53 +213,50 @@ def bond_sketches(
     Only that part, times what leaves the span on the right, is lost on a bond, so the sketches tell
     `expansion.py` which directions to add. The `cores` must be orthonormal from the left.
     """
-    inside, outside = weights[:, None], 0 * weights[:, None]
-    found = [outside[None]]
-    for j, (core, block) in enumerate(zip(cores[:-1], blocks, strict=False)):
-        rank, count = core.shape[2], max(_sketch_rows(cores), core.shape[2])
-        inside, outside = _past_core(block, core.flatten(0, 1), inside, outside, count, j)
-        found.append(outside.view(-1, block.channels, rank))
-    return found
+    outsides = _split_images(cores[:-1], blocks, weights[:, None])[1]
+    pairs = zip(outsides, blocks, strict=True)
+    return [rows.view(-1, len(block.core), rows.shape[1]) for rows, block in pairs]
 
 
-class _Environment(NamedTuple):
-    """What the operator makes of the functions on one side of a bond, in three orthogonal parts.
+def _sides(
+    cores: Sequence[Tensor],
+    blocks: Sequence[Block],
+    outers: Sequence[Array | None],
+    first: Tensor,
+    seed: int,
+) -> tuple[list[_Side], list[Tensor]]:
+    """Return the random functionals left of each core, and the sketch of what lies beyond the ranks
+    there. The `cores` are orthonormal, and the last one of the train is left out of them.
 
-    The part `within_ranks` is exact, and the other two are sketches. Were the first sketched too,
-    the errors of hundreds of sketches would multiply.
+    What the operator makes of the functions on a bond has three orthogonal parts: within the ranks,
+    beyond the ranks, and beyond the bases. The first is exact, and the other two are sketches. Were
+    the first sketched too, the errors of hundreds of sketches would multiply. The `seed` of the
+    functionals differs between the two sides of a core.
     """
-
-    within_ranks: Tensor
-    beyond_ranks: Tensor
-    beyond_bases: Tensor
-    side: _Side
-    """Random functionals of the three parts together."""
-    seed: int
-    """The seed of those functionals, which differs between the two sides of a core."""
-
-    @classmethod
-    def of(cls, parts: Sequence[Tensor], channels: int, seed: int) -> "_Environment":
-        rank = parts[0].shape[1]
-        rows = to_numpy(torch.cat(list(parts))).reshape(-1, channels * rank)
-        mix = phases(len(rows), seed).T
-        side = _Side((mix @ rows).reshape(SKETCH, channels, rank), mix[:, :rank])
-        return cls(parts[0], parts[1], parts[2], side, seed)
-
-    def past(
-        self, block: Block, outer: Array | None, core: Tensor, count: int, place: int
-    ) -> "_Environment":
-        """Return the environment on the far side of `core`, with sketches of `count` rows."""
-        basis, rank = core.flatten(0, 1), core.shape[2]
-        parts = _past_core(block, basis, self.within_ranks, self.beyond_ranks, count, place)
-        rows = block.after(self.beyond_bases, basis)
+    within_ranks, beyond_ranks = _split_images(cores, blocks, first)
+    sides, beyond_bases = list[_Side](), first[:0]
+    for j, (block, outer) in enumerate(zip(blocks, outers, strict=True)):
+        channels, rank = len(block.core), within_ranks[j].shape[1]
+        rows = to_numpy(torch.cat([within_ranks[j], beyond_ranks[j], beyond_bases]))
+        rows = rows.reshape(-1, channels * rank)
+        mix = phases(2 ** len(rows).bit_length(), seed)[: len(rows)].T
+        sides.append(_Side((mix @ rows).reshape(SKETCH, channels, rank), mix[:, :rank]))
+        if j == len(cores):
+            break
+        core, onward = cores[j], cores[j].shape[2]
+        parts = [block.after(beyond_bases, core.flatten(0, 1))] if len(beyond_bases) else []
         if outer is not None:
-            half = self.side.image.reshape(-1, len(core)) @ to_numpy(core).reshape(len(core), -1)
+            half = sides[j].image.reshape(-1, rank) @ to_numpy(core).reshape(rank, -1)
             leaving = outer.reshape(SKETCH, -1, block.channels).transpose(0, 2, 1)
-            new = (leaving @ half.reshape(SKETCH, -1, rank)).reshape(SKETCH, -1)
-            new = new if rows.is_complex() else np.concatenate([new.real, new.imag])
-            rows = torch.cat([rows, from_numpy(new / math.sqrt(SKETCH), core.device).to(rows)])
-        beyond = _compressed(rows, count, place).reshape(-1, rank)
-        return self.of([*parts, beyond], block.channels, self.seed)
+            new = (leaving @ half.reshape(SKETCH, -1, onward)).reshape(SKETCH, -1)
+            new = new if core.is_complex() else np.concatenate([new.real, new.imag])
+            parts.append(from_numpy(new / math.sqrt(SKETCH), core.device).to(core))
+        beyond_bases = (
+            _compressed(torch.cat(parts), _sketch_rows(cores), j).reshape(-1, onward)
+            if parts
+            else core.new_empty(0, onward)
+        )
+    return sides, beyond_ranks
 
 
 def train_residual(
@@ -267,24 +275,27 @@ def train_residual(
     if coarse and (singles := in_single_precision(blocks)):
         blocks, cores, weights = singles, [core.to(SINGLE) for core in cores], weights.to(SINGLE)
     outers = [_outer_rows(op, j) for j in range(len(cores))]
-    count = _sketch_rows(cores)
-    first, last = weights[:, None], torch.eye(cores[-1].shape[2]).to(weights)
-    lefts = [_Environment.of([first, 0 * first, 0 * first], len(weights), 0)]
-    for j, core in enumerate(cores[:-1]):
-        lefts.append(lefts[-1].past(blocks[j], outers[j], core, count, j))
-    rights = [_Environment.of([last, 0 * last, 0 * last], 1, 1)]
     centre = cores[-1] / norm(cores[-1]).clamp(min=TINY)
-    centres, squares = [to_numpy(centre)], 0.0
-    for j in range(len(cores) - 1, 0, -1):
-        (turned,), outer = mirrored([centre]), outers[j]
-        basis, bond = qr(turned.flatten(0, 1))
-        outer = None if outer is None else outer.transpose(0, 3, 2, 1)
-        basis = basis.reshape(*turned.shape[:2], -1)
-        rights.append(rights[-1].past(blocks[j].mirrored, outer, basis, count, j))
-        width = blocks[j].mirrored.channels * len(bond)
-        left = product(lefts[j].beyond_ranks, bond.T).view(-1, width)
-        squares += float(norm(product(left, rights[-1].beyond_ranks.view(-1, width).T))) ** 2
-        centres.append(to_numpy(centre := cores[j - 1] @ bond.T))
-    sides = [e.side for e in lefts], [e.side for e in rights[::-1]]
-    found = _assembled(sides[0], [c.astype(complex) for c in centres[::-1]], sides[1], op)
+    centres, turned, bonds = [to_numpy(centre)], [], []
+    for core in cores[-2::-1]:
+        basis, bond = qr(centre.permute(2, 1, 0).flatten(0, 1))
+        turned.append(basis.reshape(centre.shape[2], centre.shape[1], -1))
+        bonds.append(bond)
+        centres.append(to_numpy(centre := core @ bond.T))
+    lefts, on_the_left = _sides(cores[:-1], blocks, outers, weights[:, None], 0)
+    rights, on_the_right = _sides(
+        turned,
+        [block.mirrored for block in reversed(blocks)],
+        [outer if outer is None else outer.transpose(0, 3, 2, 1) for outer in reversed(outers)],
+        torch.eye(cores[-1].shape[2]).to(weights),
+        1,
+    )
+    squares = 0.0
+    for bond, left, right, block in zip(
+        bonds, on_the_left[::-1], on_the_right[1:], blocks[::-1], strict=False
+    ):
+        width = len(block.core) * len(bond)
+        half = product(left, bond.T).view(-1, width)
+        squares += float(norm(product(half, right.view(-1, width).T))) ** 2
+    found = _assembled(lefts, [c.astype(complex) for c in centres[::-1]], rights[::-1], op)
     return found._replace(beyond_ranks=math.sqrt(squares))

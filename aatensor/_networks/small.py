@@ -1,11 +1,12 @@
 """The way into the compiled `loops`, for the small cores of a sweep on the CPU.
 
 On a core of a few thousand entries, the calls to torch cost several times more than the arithmetic.
-So TDVP, DMRG, the expansion of bonds and the residuals ask `loops_for` at each core, and work with
-torch if it returns None. One sweep may mix both ways. The loops compute in complex128, which leaves
-a real train real.
+So TDVP, the expansion of bonds and the residuals ask `loops_for` before each sweep, and DMRG at
+each core. They work with torch if it returns None. The loops compute in complex128, which leaves a
+real train real.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,15 @@ from .._compiled import Loops, loaded
 from .._inputs.arrays import EPSILON, Array, to_numpy
 from .operators import Block
 
-MOST_ENTRIES = 8000
-"""The most entries of a core for which the compiled loops are the quicker."""
+MOST_ENTRIES = 3000
+"""The compiled loops are the quicker if the cores have at most this number of entries on
+average."""
 
 
-def loops_for(core: Tensor) -> Loops | None:
-    """Return the module `loops` if it is the way for this `core`, and otherwise None."""
-    return loaded(f"{__package__}.loops") if core.is_cpu and core.numel() <= MOST_ENTRIES else None
+def loops_for(cores: Sequence[Tensor]) -> Loops | None:
+    """Return the module `loops` if it is the way for these `cores`, and otherwise None."""
+    are_small = sum(map(Tensor.numel, cores)) <= MOST_ENTRIES * len(cores)
+    return loaded(f"{__package__}.loops") if cores[0].is_cpu and are_small else None
 
 
 def arrays(*tensors: Tensor) -> list[Array]:
@@ -31,7 +34,20 @@ def arrays(*tensors: Tensor) -> list[Array]:
     return [np.ascontiguousarray(to_numpy(tensor), complex) for tensor in tensors]
 
 
-def tensors(found: tuple[Array, ...], like: Tensor) -> list[Tensor]:
+def packed(parts: Sequence[Tensor]) -> tuple[Array, Array]:
+    """Return tensors as a `loops.Packed`. The last dimension of each gives the columns."""
+    own = list(map(to_numpy, parts))
+    shapes = np.array([(x.size // x.shape[-1], x.shape[-1]) for x in own], np.int64)
+    return np.concatenate(own, None, dtype=complex), shapes
+
+
+def cores(found: Sequence[Array], like: Sequence[Tensor]) -> list[Tensor]:
+    """Return the matrices that a loop has made of the cores `like` as cores again."""
+    pairs = zip(found, like, strict=True)
+    return tensors([x.reshape(-1, old.shape[1], x.shape[1]) for x, old in pairs], like[0])
+
+
+def tensors(found: Sequence[Array], like: Tensor) -> list[Tensor]:
     """Return the results of a loop as tensors with the dtype of `like`."""
     if like.dtype == torch.complex128:
         return list(map(torch.from_numpy, found))
@@ -66,3 +82,17 @@ def sparse(block: Block) -> tuple[Any, ...]:
         return starts.astype(np.int64), where[order].astype(np.int64), parts[order], *sizes_
 
     return remember(block, "sparse", make)
+
+
+def operator(blocks: Sequence[Block]) -> tuple[Array, ...]:
+    """Return the cores of an operator as a `loops.Blocks`."""
+
+    def make() -> tuple[Array, ...]:
+        own = list(map(sparse, blocks))
+        table = np.array(
+            [(len(starts), len(places), *rest) for starts, places, _, *rest in own], np.int64
+        )
+        return *(np.concatenate([block[k] for block in own]) for k in range(3)), table
+
+    # A block does not hold itself through its cache, so it is freed as soon as it is unused.
+    return remember(blocks[0], ("packed", len(blocks)), make, tuple(blocks[1:]))

@@ -82,16 +82,12 @@ class Swept(NamedTuple):
         return Expanded(mirrored(self.cores), [as_right(env) for env in self.lefts[::-1]], 0.0)
 
 
-def factored(matrix: Tensor) -> Sequence[Tensor]:
-    """Return the two factors of a QR decomposition, without gradients."""
-    loops = small.loops_for(matrix)
-    return small.tensors(loops.qr(*small.arrays(matrix)), matrix) if loops else qr(matrix)
-
-
 def left_orthonormal(cores: Sequence[Tensor]) -> list[Tensor]:
+    if loops := small.loops_for(cores):
+        return small.cores(loops.left_orthonormal(small.packed(cores)), cores)
     done, centre = [], cores[0]
     for following in cores[1:]:
-        basis, bond = factored(centre.flatten(0, 1))
+        basis, bond = qr(centre.flatten(0, 1))
         done.append(basis.reshape(*centre.shape[:2], -1))
         centre = carried(bond, following)
     return [*done, centre]

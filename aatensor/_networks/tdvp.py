@@ -63,7 +63,7 @@ def there_and_back(
 ) -> tuple[list[Tensor], float]:
     """Apply the flow of a constant Hamiltonian by half a step in each direction, which has order 2.
     The bonds grow by their own residuals."""
-    # A step and its first half start from the same cores, and so does a step that is tried again.
+    # A step and its first half start from the same cores.
     make = partial(bond_sketches, cores, blocks, kick.weights)
     growth = growth._replace(spreads=remember(blocks[0], "sketches", make, (*cores[:-1],)))
     wide, half = expanded(cores, blocks, growth), kick._replace(rate=kick.rate / 2)
@@ -78,38 +78,29 @@ def _sweep(train: Expanded, blocks: Sequence[Block], kick: Kick, eps: float) -> 
     """Sweep from the left. Take each core forwards in time, and the bond behind it backwards."""
     eps = max(SERIES * eps, torch.finfo(kick.weights.dtype).eps / 2)
     centre, done, lefts = train.cores[0], [], [kick.weights[:, None]]
+    if loops := small.loops_for(train.cores):
+        packed = small.operator(blocks), small.packed(train.cores), small.packed(train.rights)
+        cores, found = loops.swept(*packed, *small.arrays(*lefts), kick.rate, eps, kick.hermitian)
+        return Swept(small.cores(cores, train.cores), small.tensors(found, centre))
     for block, right, following in zip_longest(blocks, train.rights, train.cores[1:]):
-        site, is_last = Site(lefts[-1], block, right), following is None
-        basis, left, bond = _evolved(site, centre.flatten(0, 1), kick, eps, is_last)
+        site = Site(lefts[-1], block, right)
+        core = exponential(site, centre.reshape(-1), kick.rate, eps, kick.hermitian)
+        if following is None:
+            done.append(core.view(centre.shape))
+            break
+        basis, bond = qr(core.view(-1, centre.shape[2]))
         done.append(basis.reshape(*centre.shape[:2], -1))
-        if not is_last:
-            lefts.append(left)
-            centre = carried(bond, following)
+        lefts.append(block.extended(site.left, basis))
+        through = partial(_on_a_bond, lefts[-1], right)
+        flat = exponential(through, bond.reshape(-1), -kick.rate, eps, kick.hermitian)
+        centre = carried(flat.view(bond.shape), following)
     return Swept(done, lefts)
 
 
-def _evolved(site: Site, core: Tensor, kick: Kick, eps: float, is_last: bool) -> Sequence[Tensor]:
-    """Evolve a `core` ``(r size, r')``, and return its orthonormal factor, the next left
-    environment and the evolved bond. For the last core, the first result is all of it, and the rest
-    is void."""
-    if loops := small.loops_for(core):
-        matrices = small.arrays(site.left, site.right, core)
-        found = loops.evolved(
-            small.sparse(site.block), *matrices, kick.rate, eps, kick.hermitian, is_last
-        )
-        return small.tensors(found, core)
-    core = exponential(site, core.reshape(-1), kick.rate, eps, kick.hermitian).view(core.shape)
-    if is_last:
-        return core, core, core
-    basis, bond = qr(core)
-    left = site.block.extended(site.left, basis)
-
-    def through(flat: Tensor) -> Tensor:
-        half = product(left, flat.view(len(bond), -1))
-        return product(half.view(len(bond), -1), site.right).view(-1)
-
-    flat = exponential(through, bond.reshape(-1), -kick.rate, eps, kick.hermitian)
-    return basis, left, flat.view(len(bond), -1)
+def _on_a_bond(left: Tensor, right: Tensor, flat: Tensor) -> Tensor:
+    """Apply the effective operator between two environments to a `flat` bond matrix."""
+    half = product(left, flat.view(left.shape[1], -1))
+    return product(half.view(left.shape[1], -1), right).view(-1)
 
 
 def in_least_precision(
@@ -130,7 +121,7 @@ def in_least_precision(
     noise = _SINGLE_ERROR + _SINGLE_PER_RADIAN * rate * rounding.energy
     harmless = (coarse or each > _COARSE) and noise < _SINGLE_SHARE * max(each, _COARSE)
     in_range = 1 / SINGLE_RANGE < rate < SINGLE_RANGE
-    is_large = not all(map(small.loops_for, cores))
+    is_large = not small.loops_for(cores)
     if harmless and in_range and is_large and (singles := in_single_precision(blocks)):
         blocks, dtype = singles, SINGLE
     growth = BondGrowth([x.to(dtype) for x in rounding.spreads], rate, each, rounding.max_rank)

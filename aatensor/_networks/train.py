@@ -76,6 +76,10 @@ class TrainState(State):
     def log_norm(self) -> float:
         return float(self.whole.norm().log())
 
+    def distance(self, other: Self) -> float:
+        gap = left_orthonormal(self.plus([(-1.0, other)], None).cores)[-1]
+        return float(norm(gap) / norm(self.cores[-1]).clamp(min=TINY))
+
     def drifted(self, flows: Sequence[AxisFlow], span: float) -> Self:
         pairs = zip(flows, self.cores, strict=True)
         return replace(self, cores=[flow(core, 1, span) for flow, core in pairs])

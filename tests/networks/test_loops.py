@@ -15,8 +15,8 @@ from aatensor._networks import small
 
 
 def test_the_loops_load_and_serve_only_small_cores():
-    assert small.loops_for(torch.zeros(small.MOST_ENTRIES)) is not None
-    assert small.loops_for(torch.zeros(small.MOST_ENTRIES + 1)) is None
+    assert small.loops_for([torch.zeros(2 * small.MOST_ENTRIES - 1), torch.zeros(1)]) is not None
+    assert small.loops_for([torch.zeros(small.MOST_ENTRIES + 1)] * 2) is None
 
 
 def chain(finer, device, extra=0):
