@@ -165,7 +165,7 @@ def test_an_absurd_count_is_refused(n):
 def test_every_dip_of_a_broad_valley_leads_to_the_lowest_mode():
     """In a chain of 100 nuclei, the lowest mode that reaches an outer one is an excited mode."""
     V = aa.CPFunction.product(lambda x: 1e-4 * x**2 + 0.2 * np.cos(3 * x), B(-50, 50))
-    problem = System(GivenPotential(V), (0.5,), 1.0, ("open",)).frozen(0.0, 1e-6)
+    problem = System(GivenPotential(V), (0.5,), 1.0, ("open",)).at(0.0, 1e-6)
     field = problem.potential.arrays[0][0, :, 0].real
     own = boosted(AxisProblems(problem).problem(0, field), field)
     axis = hartree.MeanField(own, problem.potential.landscape.tables[0].x)

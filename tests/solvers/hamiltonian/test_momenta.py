@@ -362,7 +362,7 @@ def test_a_plain_hamiltonian_keeps_its_route_however_it_is_written():
     ]
     for H in forms:
         solver = aa.HamiltonianSolver(H, tol=1e-4)
-        assert not solver._system.frozen(0, 1e-4).potential.has_momenta
+        assert not solver._system.at(0, 1e-4).potential.has_momenta
         (state, *_), (energy, *_) = solver.eigenstates(2)
         assert float(energy) == pytest.approx(1)
         assert float(aa.kinetic_energy(state)) == pytest.approx(0.5, abs=1e-4)

@@ -46,7 +46,8 @@ def eigenpairs(
     user interrupts the search, the states found so far are appended to the list `interrupted`.
     """
     device = common_device(u.device for u in (*([] if hint is None else [hint]), *earlier))
-    problem, wrapped = system.frozen(0.0, settings.tol, device), system.outward
+    tracked = system.at(0.0, settings.tol, device)
+    problem, wrapped = tracked.frozen(), system.outward
     save = state_saver(system, settings, symmetry, bool(earlier), checkpoint)
 
     def checked(u: WaveFunction) -> Expansion:
@@ -80,7 +81,7 @@ def eigenpairs(
             )
             raise
     states = keep(found.states)
-    if not (tracked := system.at(0.0, settings.tol, device)).terms.requires_grad:
+    if not tracked.terms.requires_grad:
         return states, from_numpy(found.energies, problem.potential.device)
 
     def more(count: int) -> Spectrum:

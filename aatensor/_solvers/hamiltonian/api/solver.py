@@ -362,7 +362,9 @@ class HamiltonianSolver(Solver):
 
         @lru_cache(maxsize=2)
         def problem_at(time: float, device: torch.device, tracked: bool) -> Problem:
-            return (system.at if tracked else system.frozen)(time, settings.tol, device)
+            if tracked:
+                return system.at(time, settings.tol, device)
+            return problem_at(time, device, True).frozen()
 
         @lru_cache(maxsize=2)
         def like(order: Order, modes: tuple[int, ...], *key: Any) -> Problem:

@@ -72,6 +72,9 @@ _CHECK_EVERY = 16
 _MOST_KEPT = 2**22
 """The most coordinates, in all, of the states that a step keeps for the goals that it passes."""
 
+_MANY_GOALS = 4
+"""From this number of goals within one step, a lighter integrator is tried for them."""
+
 _SHORTEST_FOR_RANKS = 1 / 64
 """A step is taken again if its ranks cost twice their share of the whole run, unless it is shorter
 than this share of the horizon."""
@@ -134,6 +137,8 @@ class RunInBases(Route[_Step, _Trial]):
         set out for it."""
         self._reach = math.inf
         """The longest step that may pass any goal."""
+        self._lighter_stride = math.inf
+        """The longest mean distance between goals for which the lighter integrator is tried."""
 
     @property
     def furthest(self) -> Moment:
@@ -197,8 +202,8 @@ class RunInBases(Route[_Step, _Trial]):
     def accept(self, plan: _Step, trial: _Trial) -> None:
         run, span = self.run, trial.step.span
         self._reach *= _CHANGE[1]
-        self._growths, self.passed = 0, self._passed(trial.step)
-        run.accept(trial.step, trial.judgement)
+        self._growths, (self.passed, error) = 0, self._passed(trial.step)
+        run.accept(trial.step._replace(error=trial.step.error + error), trial.judgement)
         if trial.rate is not None:
             # A step that was cut short to land on a time says little about a longer one.
             if self._unchecked >= _CHECK_EVERY or span > _STRETCH * self._sampled_span:
@@ -257,22 +262,36 @@ class RunInBases(Route[_Step, _Trial]):
                 return False
         return True
 
-    def _passed(self, trial: TrialStep) -> list[Moment]:
-        """Return the wave at the goals before the end of a step, the last one first."""
+    def _passed(self, trial: TrialStep) -> tuple[list[Moment], float]:
+        """Return the wave at the goals before the end of a step, the last one first, and the error
+        that those states have beyond that of the step.
+
+        If the goals are many, a lighter integrator goes through them and on to the end of the step.
+        Its states are kept if it arrives close enough to the step's own result.
+        """
         run = self.run
         goals = list(takewhile(lambda t: abs(t - run.time) < trial.span, self._goals))
         if not goals:
-            return []
+            return [], 0.0
         # No step may be longer than the halves that were checked.
-        cuts = [t for t in trial.nodes[1:] if abs(t - run.time) < abs(goals[-1] - run.time)]
-        nodes = sorted({*goals, *cuts}, reverse=trial.stop < run.time)
+        nodes = sorted({*goals, *trial.nodes}, reverse=trial.stop < run.time)
         # As within any step, the losses of the truncations add in squares.
         rounding = run.rounding(trial.span)
-        rounding = rounding._replace(eps=rounding.eps / math.sqrt(len(nodes)))
-        states = dict(
-            zip(nodes, run.integrator.passing(run.state, [run.time, *nodes], rounding), strict=True)
-        )
-        return [Moment(time, states[time], run.space.axes) for time in reversed(goals)]
+        rounding = rounding._replace(eps=rounding.eps / math.sqrt(len(nodes) - 2 or 1))
+
+        def moments(states: list[State]) -> list[Moment]:
+            found = dict(zip(nodes[1:], states, strict=False))
+            return [Moment(time, found[time], run.space.axes) for time in reversed(goals)]
+
+        lighter, stride = run.integrator.lighter, trial.span / len(nodes)
+        if lighter and len(goals) >= _MANY_GOALS and stride < self._lighter_stride:
+            states = lighter.passing(run.state, nodes, rounding)
+            error = _gap(states[-1], trial.state)
+            if trial.error + error <= self.budget.for_a_step(trial.span):
+                return moments(states), error
+            self._lighter_stride = stride / 2
+        needed = nodes[: nodes.index(goals[-1]) + 1]
+        return moments(run.integrator.passing(run.state, needed, rounding)), 0.0
 
     def _trial(self, nodes: list[float]) -> TrialStep:
         """Take a step between each two `nodes`. The result's `error` is only the part that a

@@ -146,6 +146,14 @@ class Problem:
         ends = tuple("wall" if end == "open" else end for end in self.boundaries)
         return replace(self, boundaries=ends)
 
+    @torch.no_grad()
+    def frozen(self) -> "Problem":
+        """Return the Hermitian part of a problem that is constant in time, with no gradient."""
+        plain = self.detached()
+        if plain.potential.hermitian:
+            return plain
+        return replace(plain, terms=plain.terms.hermitian_part())
+
     def detached(self) -> "Problem":
         """Return the same problem with no gradient."""
         sources = [Push(_detached_factor(v), _detached_function(f)) for v, f in self.sources]

@@ -141,14 +141,6 @@ class System:
         problem = self._problem(terms.to(common_device([device, *terms.devices])))
         return replace(problem, kinetic=lambda _: self.potential.kinetic(t))
 
-    @torch.no_grad()
-    def frozen(self, t: float, tol: float, device: torch.device = CPU) -> Problem:
-        """Return the Hermitian part of `at`, without a gradient."""
-        problem = self.at(t, tol, device)
-        if problem.potential.hermitian:
-            return problem
-        return replace(problem, terms=problem.terms.hermitian_part())
-
     def _problem(self, terms: OperatorTerms) -> Problem:
         box, hidden = terms.box, self.hidden_axes
         problem = Problem(

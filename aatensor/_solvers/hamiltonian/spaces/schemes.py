@@ -86,6 +86,10 @@ WEAK_COUPLING = _perturbative(
 """ABA864 of Blanes, Casas, Farrés, Laskar, Makazaga and Murua (2013). The scheme has order 4, but
 the terms of its error that are linear and quadratic in the coupling have orders 8 and 6."""
 
+TWO_KICKS = Scheme([0, 1 / 2, 1 / 2, 0], [GAUSS[0], GAUSS[1] - GAUSS[0], GAUSS[0]], 2)
+"""SABA2 of Laskar and Robutel (2001), which kicks at Gauss's nodes. The terms of its error that are
+linear and quadratic in the coupling have orders 4 and 2."""
+
 
 class Stage(NamedTuple):
     """A drift, and then a kick, of these lengths in time."""

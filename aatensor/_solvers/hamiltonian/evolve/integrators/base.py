@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import pairwise
 
+from ....._cache import remembered
 from ....._networks.state import Rounding, State
 from ...errors.residual import Measurement
 from ...model.costs import costs
@@ -58,6 +59,12 @@ class Integrator(ABC):
         for pair in pairwise(nodes):
             found.append(self.step(found[-1], pair, rounding))
         return found[1:]
+
+    @remembered
+    def lighter(self) -> "Integrator | None":
+        """An integrator that is cheaper and less accurate, if there is one. It may do for
+        the short ways between many goals."""
+        return None
 
     def representative(self, before: State, after: State, span: float) -> State:
         """Return the state whose residual stands for a step from `before` to `after`, of the signed

@@ -28,7 +28,7 @@ from ....._networks.state import Kick, Rounding, State
 from ....._special import composite_rule
 from ...errors.residual import Measurement
 from ...model.equation import Equation
-from ...spaces.schemes import SCHEMES, SIMPSON, WEAK_COUPLING, stages
+from ...spaces.schemes import SCHEMES, SIMPSON, TWO_KICKS, WEAK_COUPLING, Scheme, stages
 from ...spaces.space import Space
 from .base import RESOLVED, Integrator
 
@@ -46,14 +46,20 @@ even where it cannot follow the phase."""
 
 
 class Splitting(Integrator):
-    def __init__(self, equation: Equation, space: Space) -> None:
+    def __init__(self, equation: Equation, space: Space, scheme: Scheme | None = None) -> None:
         super().__init__(equation, space)
         settings = equation.settings
         self.order, self.follows_axes = settings.order, space.axes[0].holds_potential
         # A given step gets the scheme whose error falls as its order says, and no faster.
         weak = settings.dt is None and settings.order == 4 and self.follows_axes
-        self._scheme = WEAK_COUPLING if weak else SCHEMES[settings.order]
+        self._scheme = scheme or (WEAK_COUPLING if weak else SCHEMES[settings.order])
         self.gain = self._scheme.gain
+
+    @remembered
+    def lighter(self) -> Integrator | None:
+        if self._scheme is not WEAK_COUPLING:
+            return None
+        return Splitting(self.equation, self.space, TWO_KICKS)
 
     def unresolved(self, before: State, after: State, nodes: Sequence[float]) -> float:
         """Return the error of the steps between `nodes` to first order in the coupling, plus their
