@@ -35,11 +35,11 @@ def monomial(modes):
     return {mode: POWERS[power] for mode, power in Counter(modes).items()}
 
 
-def pyrazine(name, **knobs):
+def pyrazine(name, reach=12, **knobs):
     """The solver, and the ground state's vibrations lifted to the upper level."""
     model = json.loads((folder() / "pyrazine.json").read_text())[name]
     omega = np.array(model["omega"])
-    box = aa.BoxDomain.cube(len(omega), -12, 12)
+    box = aa.BoxDomain.cube(len(omega), -reach, reach)
 
     def entry(constant, linear, quadratic):
         terms = [(constant, {}), *((c, monomial([i])) for i, c in enumerate(linear))]

@@ -8,7 +8,6 @@ the kernels or the speed of a real device.
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE, CPU = torch.device("meta"), torch.device("cpu")
 READS = {"cpu", "item", "tolist", "__bool__", "__float__", "__int__", "__complex__", "__index__"}
@@ -18,12 +17,16 @@ def is_there(tensor):
     return getattr(tensor, "stands_in", False)
 
 
-def _placed(result, there):
-    def marked(tensor):
-        tensor.stands_in = there
-        return tensor
+def _tensors(value):
+    if isinstance(value, (list, tuple)):
+        return [tensor for item in value for tensor in _tensors(item)]
+    return [value] if isinstance(value, torch.Tensor) else []
 
-    return tree_map_only(torch.Tensor, marked, result)
+
+def _placed(result, there):
+    for tensor in _tensors(result):
+        tensor.stands_in = there
+    return result
 
 
 def _names_a_device(value):
@@ -36,7 +39,7 @@ class StandIn(TorchFunctionMode):
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs = kwargs or {}
         name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
-        tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+        tensors = _tensors((*args, *kwargs.values()))
         there = any(map(is_there, tensors))
         if there and name in ("device", "is_cpu"):
             return DEVICE if name == "device" else False

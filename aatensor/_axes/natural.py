@@ -117,10 +117,16 @@ def _real(columns: Array) -> Array:
     return np.concatenate([columns.real, columns.imag], -1)
 
 
-def _for_norm(rows: Array, found: Response) -> Array:
+def _for_norm(rows: Array, found: Response, share: float = 0.0) -> Array:
     """Return the combinations of some functions that cure most of the error `found`, given the
-    `rows` of the residual in those functions. The norm of each is about the error it would cure."""
-    weights = np.sqrt(found.by_function) / np.linalg.norm(rows, axis=1).clip(min=TINY)
+    `rows` of the residual in those functions. The norm of each is about the error it would cure.
+
+    The functions ascend in energy, and a run costs in proportion to the highest energy in its
+    bases. So the fastest are left out, as far as they hold only this `share` of the error.
+    """
+    faster = found.by_function[::-1].cumsum()[::-1]
+    cured = found.by_function * (faster >= share**2 * found.by_function.sum())
+    weights = np.sqrt(cured) / np.linalg.norm(rows, axis=1).clip(min=TINY)
     u, s, _ = np.linalg.svd(rows * weights[:, None], full_matrices=False)
     shares = s / max(float(np.linalg.norm(s)), TINY)
     return np.asarray(u * shares * math.sqrt(found.by_function.sum()))
@@ -299,7 +305,7 @@ class NaturalBasis(ElementBasis):
         standing, by_function = found.following, found.by_function
         rows, seen = rows[:, :width], seen[:, :width]
         if sketch.rest is None:
-            directions = [outer @ _for_norm(rows, found)]
+            directions = [outer @ _for_norm(rows, found, 1 / _HEADROOM)]
         else:
             whole[:, :width] += self.span @ np.ascontiguousarray(sketch.rest).view(float)
             ripple, cures = self._ripple(whole, least, exposure)

@@ -156,13 +156,13 @@ def _iterated(
     basis: Tensor,
     aim: Aim,
     followed: int,
-    allowed: Apply = lambda rows: rows,
+    allowed: Apply | None = None,
 ) -> Lowest:
     """Improve the lowest `followed` pairs in the span of the orthonormal rows of `basis`. Each
     correction is projected by `allowed`."""
     size, wanted = len(diagonal), min(aim.wanted, len(diagonal))
     room, floor = max(_SUBSPACE_SIZE + 4 * followed, len(basis)), _RESIDUAL_FLOOR[diagonal.dtype]
-    if isinstance(apply, OnRows) and (loops := small.loops_for([basis])):
+    if isinstance(apply, OnRows) and allowed is None and (loops := small.loops_for([basis])):
         site = apply.site
         found, values, sizes = loops.davidson(
             small.sparse(site.block),
@@ -191,7 +191,7 @@ def _subspace(
     aim: Aim,
     followed: int,
     room: int,
-    allowed: Apply,
+    allowed: Apply | None,
 ) -> tuple[Tensor, Array, Array]:
     """Do the iterations of `_iterated`, in a subspace of at most `room` vectors. Return the vectors
     that are followed, all Ritz values, and the norms of the residuals."""
@@ -228,7 +228,7 @@ def _subspace(
         rows, floors = (from_numpy(a, diagonal.device) for a in (rough, least))
         floors = floors.to(diagonal.dtype)
         corrections = residuals[rows] / (diagonal - values[rows, None]).clamp(min=floors)
-        new = _orthonormal(allowed(corrections), basis)
+        new = _orthonormal(allowed(corrections) if allowed else corrections, basis)
         if not len(new):
             break
         added, count = slice(count, count + len(new)), count + len(new)

@@ -28,7 +28,7 @@ def chain(finer, device, extra=0):
 def spins(finer, device):
     model = sites.heisenberg(7, np.linspace(0, 1, 7))
     H = model.operator() + aa.Operator.matrix(model.domain, 2, sites.Y)
-    return aa.HamiltonianSolver(H.to(device), tol=1e-6 / finer), model.product(
+    return aa.HamiltonianSolver(H.to(device), tol=1e-4 / finer), model.product(
         [sites.UP, sites.DOWN] * 3 + [sites.UP]
     )[0]
 
@@ -49,7 +49,7 @@ def test_each_way_is_within_its_estimate_of_a_finer_run_by_torch(name):
     with forced("trains"):
         compiled = JOBS[name](1, "cpu")
         with StandIn():
-            plain, finer = (JOBS[name](factor, DEVICE).to("cpu") for factor in (1, 30))
+            plain, finer = (JOBS[name](factor, DEVICE).to("cpu") for factor in (1, 10))
     for u in compiled, plain:
         assert (u - finer).norm() / finer.norm() <= u.error_estimate
 

@@ -222,7 +222,7 @@ def test_momenta_with_another_hbar_than_the_wave_warn():
 @pytest.mark.parametrize(
     ("steep", "exact"),
     [
-        (lambda x, y: np.exp(x * y), (3 / 4) ** -0.5),
+        (lambda x, y: np.exp((x + y) ** 2 / 6), (2 / 3) ** -0.5),
         (lambda x, y: abs(x + y) ** 20, math.prod(range(1, 20, 2))),
         (lambda x, y: (x + y).map(lambda a: a**20), math.prod(range(1, 20, 2))),
     ],

@@ -16,7 +16,7 @@ def hermite(k, x):
 
 def papers_psi(M, x, t, y):
     """Theorem 4.1 of the paper, with its misprint mended; it needs the 150 digits."""
-    T, H = 1j * mp.mpmathify(t), hermite
+    T, H = 1j * mp.mpmathify(t), cache(hermite)
     x, y, root = mp.mpf(x), mp.mpf(y), mp.sqrt(1 + T)
     F = root / mp.sqrt(T) * (y - x / (1 + T))
     c = [mp.mpf(-1) ** k / (mp.factorial(k) * 4**k) for k in range(M)]

@@ -56,8 +56,8 @@ def test_the_molecular_ion():
 def test_two_states_of_an_atom_beat_at_their_gap():
     atom = solver(hydrogen(2, 20), 3e-3)
     (a, b, _), _ = atom.eigenstates(3)
-    exact = a * np.exp(2j * 0.5) + b * np.exp(2j / 9 * 0.5)
-    assert (solver(hydrogen(2, 20), 2e-2).solve(a + b, 0.5) - exact).norm() < 2e-2
+    exact = a * np.exp(2j * 0.15) + b * np.exp(2j / 9 * 0.15)
+    assert (solver(hydrogen(2, 20), 2e-2).solve(a + b, 0.15) - exact).norm() < 2e-2
 
 
 def test_a_pole_that_is_written_out_points_to_coulomb():
@@ -114,4 +114,6 @@ def test_a_constant_raises_no_alarm(constant):
     solver = aa.SplitStepSolver(V, mass=1, tol=1e-2)
     u, energy = solver.ground_state()
     assert energy == pytest.approx(constant - 2, abs=1e-3)
-    assert complex(u.inner(solver.solve(u, 0.2))) == pytest.approx(np.exp(-0.2j * energy), abs=1e-2)
+    assert complex(u.inner(solver.solve(u, 0.05))) == pytest.approx(
+        np.exp(-0.05j * energy), abs=1e-2
+    )

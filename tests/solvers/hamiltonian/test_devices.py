@@ -81,7 +81,7 @@ def bath(place, wave):
 
 def source(place, wave):
     g = P(hermite(0), LINE)
-    return aa.SchrodingerSolver().solve(wave(g), 0.5, aa.Source([(np.cos, place(g))]))
+    return aa.SchrodingerSolver(tol=1e-5).solve(wave(g), 0.5, aa.Source([(np.cos, place(g))]))
 
 
 def zero_factor(place, wave):
