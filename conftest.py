@@ -3,6 +3,7 @@
 import matplotlib
 import numpy as np
 import pytest
+import threadpoolctl
 import torch
 from hypothesis import HealthCheck, settings
 
@@ -11,6 +12,7 @@ import aatensor
 matplotlib.use("Agg")
 # The tests run in several processes, which would only fight over threads.
 torch.set_num_threads(1)
+threadpoolctl.threadpool_limits(1, "blas")
 settings.register_profile(
     "quick",
     derandomize=True,

@@ -222,7 +222,6 @@ def test_momenta_with_another_hbar_than_the_wave_warn():
 @pytest.mark.parametrize(
     ("steep", "exact"),
     [
-        (lambda x, y: np.exp((x + y) ** 2 / 6), (2 / 3) ** -0.5),
         (lambda x, y: abs(x + y) ** 20, math.prod(range(1, 20, 2))),
         (lambda x, y: (x + y).map(lambda a: a**20), math.prod(range(1, 20, 2))),
     ],
@@ -249,6 +248,15 @@ def test_a_mean_warns_if_the_corners_of_the_box_swamp_it(steep, exact):
             found = complex(mean())
         assert re.search("larger at the edge|separating", str(caught[0].message))
         assert abs(found / exact - 1) > 1e-3
+
+
+def test_a_mean_warns_if_an_exponential_swamps_it():
+    x, y = aa.Operator.position(box := aa.BoxDomain.cube(2, -8, 8))
+    with pytest.warns(aa.AccuracyWarning, match="larger at the edge"):
+        found = aa.expectation(
+            aa.CPFunction.product(lambda x: np.exp(-x * x / 2), box), np.exp(x * y)
+        )
+    assert abs(found / (3 / 4) ** -0.5 - 1) > 1e-3
 
 
 def test_a_mean_that_is_right_does_not_warn_of_the_corners():

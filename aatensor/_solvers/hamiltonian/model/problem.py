@@ -24,11 +24,12 @@ from ...._cache import remembered
 from ...._domains.box import BoxDomain, for_each_axis
 from ...._domains.intervals import Interval, on_clock
 from ...._functions.adjoint import split
-from ...._functions.devices import detached
+from ...._functions.devices import detached, tensors_in
 from ...._functions.expansion import Expansion
 from ...._functions.metadata import BathModes, Kinetic, Metadata
 from ...._functions.order import Order, arranged, in_order, moves_between
 from ...._inputs.checks import as_float, per_axis
+from ...._inputs.undefined import refuse_tangents
 from ...._operators.nonlinearity import Nonlinearity
 from ...._operators.potential import Potential
 from ...._operators.train import OperatorTerms, TimeFactor
@@ -149,6 +150,7 @@ class Problem:
     @torch.no_grad()
     def frozen(self) -> "Problem":
         """Return the Hermitian part of a problem that is constant in time, with no gradient."""
+        refuse_tangents(tensors_in([p.term for p in self.terms.parts], set()), "a general solver")
         plain = self.detached()
         if plain.potential.hermitian:
             return plain
