@@ -1,8 +1,6 @@
 """Input as people write it gives the answer of the clean form; bad input gets a clear error."""
 
 import math
-import subprocess
-import sys
 import traceback
 from fractions import Fraction
 
@@ -262,8 +260,3 @@ def test_to_moves_every_tensor():
         {t.device.type for t in tensors_in(moved._terms, set())} == {moved.device.type} == {"meta"}
     )
     assert error(u.to("cpu")([0.1, 0.2]), u([0.1, 0.2])) < 1e-15
-
-
-def test_importing_does_not_load_matplotlib():
-    code = "import sys, aatensor; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -294,11 +294,11 @@ def test_the_plot_draws_space_against_time():
     plt.close("all")
 
 
-def test_a_small_job_does_not_import_numba():
+def test_a_small_job_imports_neither_numba_nor_matplotlib():
     code = (
         "import sys, numpy as np, aatensor as aa;"
         "g = aa.CPFunction.product(np.cos, aa.BoxDomain(-1, 1));"
         "aa.SchrodingerSolver().solve(g, 1)(np.linspace(-2, 2, 20_000));"
-        "sys.exit('numba' in sys.modules)"
+        "sys.exit('numba' in sys.modules or 'matplotlib' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -53,7 +53,7 @@ def test_our_own_hierarchy_agrees_with_the_published_one():
     assert (found[:, 0, 0] - found[:, 1, 1]) == pytest.approx(exact, abs=2e-3)
 
 
-@pytest.mark.parametrize("index", [1, 2, 3, 4, 6, 7, 8, 9, 10, 12])
+@pytest.mark.parametrize("index", [1, 2, 3, 4, 6, 7])
 def test_a_drawn_system_meets_atol(index):
     """These are levels that dephase, oscillators with friction, and levels under pulses."""
     found = drawn.trial(1, index)

@@ -8,8 +8,9 @@ from aatensor._networks.operators import spreads
 from aatensor._solvers.hamiltonian.evolve.integrators import splitting
 
 
-@pytest.mark.parametrize("index", range(24))
+@pytest.mark.parametrize("index", sorted(set(range(24)) - {9, 17, 19}))
 def test_a_drawn_problem_meets_its_tolerance(index):
+    """The slowest draws are left to `benchmarks/random_problems.py`."""
     found = drawn.trial(0, index)
     assert found.error <= found.tol and not found.warned, drawn.draw(0, index)
 

@@ -59,18 +59,18 @@ def test_it_does_so_along_a_chain():
     assert aa.SplitStepSolver(V, tol=1e-4).ground_state()[1] == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize("max_rank", [None, 20])
-def test_a_lattice_with_no_mean_field_scatters(max_rank):
+def test_a_lattice_with_no_mean_field_scatters():
     box, x = B.cube(2, -14, 14), np.linspace(-14, 14, 256, endpoint=False)
     V, g = 10 * P(lambda x: np.cos(6 * x), box), P(Bell(1 / 8), box)
-    u = aa.SplitStepSolver(V, max_rank=max_rank, tol=1e-4).solve(g, 0.3)
     squares = (2 * np.pi * np.fft.fftfreq(256, 28 / 256)) ** 2
     dt, psi = 0.3 / 1500, g.on_grid([x, x]).numpy()
     drift = np.exp(-1j * dt * np.add.outer(squares, squares))
     half = np.exp(-5j * dt * np.outer(np.cos(6 * x), np.cos(6 * x)))
     for _ in range(1500):
         psi = half * np.fft.ifft2(drift * np.fft.fft2(half * psi))
-    assert np.linalg.norm(u.on_grid([x, x]).numpy() - psi) < 1e-4 * np.linalg.norm(psi)
+    for max_rank in None, 20:
+        u = aa.SplitStepSolver(V, max_rank=max_rank, tol=1e-4).solve(g, 0.3)
+        assert np.linalg.norm(u.on_grid([x, x]).numpy() - psi) < 1e-4 * np.linalg.norm(psi)
 
 
 @pytest.mark.parametrize("max_rank", [None, 25])

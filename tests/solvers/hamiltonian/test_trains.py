@@ -6,6 +6,7 @@ import scipy.linalg
 import scipy.optimize
 import torch
 from references import Bell, coupled_gaussian, error, gauss
+from routes import forced
 
 import aatensor as aa
 from aatensor._solvers.hamiltonian.evolve.wave_in_bases import WaveInBases
@@ -137,3 +138,18 @@ def test_gradients_stay_right_where_weak_ranks_are_kept():
         return float(torch.autograd.grad(u([0.3, 0.3]).imag, a)[0])
 
     assert slope(12) == pytest.approx(slope(None), abs=1e-7)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-5])
+def test_many_records_within_a_step_are_within_their_estimates(tol):
+    """A lighter scheme passes them where it is good enough. The centres move classically."""
+    n, times = 4, np.linspace(0, 1.5, 60)
+    V = aa.sum_of_terms(B.cube(n, -7, 7), np.square, 0.3)
+    squares, modes = np.linalg.eigh(4 * np.eye(n) + 0.6 * (np.eye(n, k=1) + np.eye(n, k=-1)))
+    exact = np.cos(np.outer(times, np.sqrt(squares))) * modes.sum(0) @ modes.T
+    with forced("trains"):
+        states = aa.SplitStepSolver(V, tol=tol).evolve(P(Bell(0.5, 0, 1), V.domain), times)
+    errors = abs(aa.position_mean(states).numpy() - exact).max(1)
+    assert all(
+        e < 2 * u.error_estimate + 1e-12 < 2 * tol for e, u in zip(errors, states, strict=True)
+    )

@@ -23,7 +23,7 @@ from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
-import scipy.signal
+import scipy  # Its part `signal` is slow to import, and loads when it is first used.
 
 from ...._axes.modes import Modes, lowest_modes, most_modes
 from ...._bases.gram import gram
