@@ -220,7 +220,7 @@ class UserFunction(Portable):
         return raw
 
     def _is_checked(self, style: str) -> bool:
-        return self.is_constant or recall(self, "checked") == style
+        return isinstance(self.function, Pointwise) or recall(self, "checked") == style
 
     def _check_pointwise(self, x: Tensor, values: Tensor, style: str) -> None:
         """Raise `_MixesPoints` if the `values` of a batch differ from those of its points alone.
@@ -285,7 +285,12 @@ def _blame(error: Exception) -> int:
     return 1 if isinstance(error, (TypeError, AttributeError)) else 2
 
 
-class Constant:
+class Pointwise:
+    """A callable of the package's own, whose value at a point is known not to depend on the other
+    points of a batch. Its values may still be infinite."""
+
+
+class Constant(Pointwise):
     def __init__(self, value: Tensor) -> None:
         self.value = value
 

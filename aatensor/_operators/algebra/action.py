@@ -51,6 +51,10 @@ _ROUGH = 1e-8
 """The relative error up to which a function of several axes may be approximated by a train without
 a warning. It equals the default tolerance of the exact solvers."""
 
+_STEP = 1e-8
+"""A coefficient, whose largest value is near 1, counts as jumping if it does so by more than
+this."""
+
 
 def within_box(operator: SeparatedOperator, function: Expansion) -> tuple[Term, Account]:
     """Return the part of `function` in the operator's box, and the error of dropping the rest.
@@ -95,7 +99,7 @@ def applied(operator: SeparatedOperator, function: Expansion) -> Expansion:
 def _steps(functions: Polynomial, orders: Array) -> Array:
     """Return the points at which a coefficient of a derivative jumps, as a mass may."""
     jumps = to_numpy(functions.jumps().abs())[:, orders[:, 1] > 0]
-    return functions.breaks[jumps.max(1) > _ROUGH]
+    return functions.breaks[jumps.max(1) > _STEP]
 
 
 def _all_images(operator: SeparatedOperator, bases: Sequence[Basis]) -> list[Basis]:

@@ -34,6 +34,7 @@ from ..._functions.sizes import has_nodes
 from ..._functions.term import Term
 from ..._functions.truncation import truncate
 from ..._inputs.arrays import CPU, Array, from_numpy, to_numpy
+from ..._inputs.callables import Pointwise
 from ..._inputs.types import Factor
 from ..._linalg.automaton import indexed_cores
 from ..._linalg.scaled import Scaled
@@ -61,7 +62,7 @@ the ends of the axis would swamp the values in the middle, where a wave lies."""
 
 
 @dataclass(frozen=True, eq=False)
-class _AxisFactor:
+class _AxisFactor(Pointwise):
     """A product of atoms of one axis, as a callable."""
 
     values: Evaluator
