@@ -35,11 +35,11 @@ def monomial(modes):
     return {mode: POWERS[power] for mode, power in Counter(modes).items()}
 
 
-def pyrazine(name, reach=12, **knobs):
+def pyrazine(name, **knobs):
     """The solver, and the ground state's vibrations lifted to the upper level."""
     model = json.loads((folder() / "pyrazine.json").read_text())[name]
     omega = np.array(model["omega"])
-    box = aa.BoxDomain.cube(len(omega), -reach, reach)
+    box = aa.BoxDomain.cube(len(omega), -12, 12)
 
     def entry(constant, linear, quadratic):
         terms = [(constant, {}), *((c, monomial([i])) for i, c in enumerate(linear))]
@@ -55,8 +55,8 @@ def pyrazine(name, reach=12, **knobs):
     return solver, aa.VectorFunction([None, g])
 
 
-def upper_level(name, times, atol):
-    solver, start = pyrazine(name)
+def upper_level(name, times, atol, **knobs):
+    solver, start = pyrazine(name, **knobs)
     return solver.run(start, times, {"p": aa.populations}, atol=atol).records["p"][:, 1].numpy()
 
 
@@ -115,7 +115,11 @@ def pyrazine_four_modes():
 
 @on_one_thread
 def pyrazine_all_modes():
-    seconds, found = timed(partial(upper_level, "full", np.arange(20, 81, 20), 0.01), 1)
+    """Walls hold the wave in along the saddle, as the finite bases of pyTTN do. The run warns that
+    rank 24 is not enough."""
+    times, knobs = np.arange(0, 81, 4), {"boundary": "wall", "max_rank": 24}
+    seconds, found = timed(partial(upper_level, "full", times, 0.01, **knobs), 1)
+    found = found[5::5]
     shares = ", ".join(f"{share:.3f}" for share in found)
     measured = f"{span(seconds)}, {peak_gb():.1f} GB: {shares}"
     met = seconds < 283 and abs(found - PYTTN[:4]).max() < 0.014

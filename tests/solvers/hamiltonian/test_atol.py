@@ -10,6 +10,7 @@ import torch
 from drawn import records
 
 import aatensor as aa
+from aatensor._solvers.hamiltonian.errors.records import from_gaps
 
 TIMES = np.linspace(0, 3, 13)
 
@@ -214,3 +215,12 @@ def test_the_ladder_ends_for_a_record_that_is_noise():
     rng = np.random.default_rng(0)
     with pytest.warns(aa.AccuracyWarning, match="draws random numbers"):
         own.run(start, TIMES, {"noise": lambda u: rng.random()}, atol=0.01)
+
+
+def test_two_rungs_that_agree_prove_little_while_the_wave_hardly_improves():
+    """These are populations of pyrazine with 24 modes at the ranks 8, 16 and 24. The last two agree
+    to 0.009, and yet rank 36 lies 0.031 from them."""
+    rungs = [[0.628, 0.356, 0.215, 0.194], [0.603, 0.375, 0.204, 0.246], [0.6, 0.384, 0.211, 0.254]]
+    true = abs(np.array([0.598, 0.383, 0.236, 0.285]) - rungs[-1])
+    assert from_gaps(np.array(rungs), [24, 22, 18]).max() == pytest.approx(true.max(), rel=0.2)
+    assert from_gaps(np.array(rungs), [24, 2, 0.2]).max() < 0.009

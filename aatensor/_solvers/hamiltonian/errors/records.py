@@ -7,7 +7,9 @@ error, and exceeds the finer one's. Three things are added to make that hold in 
 
 - A gap passes through zero at times when the error does not. So each time gets the largest gap up
   to a little beyond it.
-- Two rungs may agree by chance. So a share of the gap before them counts too.
+- Two rungs may agree by chance. So a share of the gap before them counts too. A record is at best
+  of second order in the wave's error, so that share is at least the square of the factor by which
+  the wave's error has fallen since.
 - If the gaps fall slowly, the sum of those that are still to come exceeds the last one.
 
 Errors that all rungs share, such as that of the box, show in no gap. `ladder.py` adds them.
@@ -25,7 +27,8 @@ _AHEAD = 0.12
 
 _EARLIER_GAP = 1 / 10
 """The share of the last gap but one that counts, since the error falls by about this factor in two
-rungs. The share is less if the wave's own error has fallen by more."""
+rungs. The share is less if the wave's own error has fallen by more, and more if that has hardly
+fallen."""
 
 _SLOWEST, _LEAST = 0.7, 0.7
 """The gaps that are still to come are taken to fall at least by the first number from rung to rung.
@@ -40,7 +43,8 @@ def from_gaps(values: Sequence[Array], estimates: Sequence[float]) -> Array:
         return np.full(values[-1].shape, math.inf)
     before, last = _envelope(values[-2], values[-3]), _envelope(values[-1], values[-2])
     ratio = np.minimum(last[-1:] / before[-1:].clip(TINY), _SLOWEST)
-    share = min(estimates[-1] / max(estimates[-3], TINY), _EARLIER_GAP)
+    fall = min(estimates[-1] / max(estimates[-3], TINY), 1.0)
+    share = max(min(fall, _EARLIER_GAP), fall**2)
     return np.asarray(np.maximum(last * np.maximum(ratio / (1 - ratio), _LEAST), share * before))
 
 
