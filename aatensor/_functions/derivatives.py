@@ -20,7 +20,8 @@ def differentiate(function: Expansion, axis: int) -> Expansion:
 
 
 def slope(function: Expansion, axis: int) -> Expansion:
-    """Return the derivative for a caller that reads it only at places, and misses no delta."""
+    """Return the derivative with no warning of a delta function, which values elsewhere do not
+    feel."""
     terms = [term.derivative(axis) for term in function.terms]
     return _derived(function, terms, [axis], 1)
 

@@ -181,8 +181,8 @@ def _split_images(
     """Return two left environments before and after each of some orthonormal `cores`, which begin
     with the environment `first`.
 
-    The one is the part of the operator's image that lies in the span of the train's own functions.
-    The other is a sketch of the rest.
+    The first is the part of the operator's image that lies in the span of the train's own
+    functions. The second is a sketch of the rest.
     """
     insides, outsides, blocks = [first], [0 * first], blocks[: len(cores)]
     counts = [max(_sketch_rows(cores), core.shape[2]) for core in cores]

@@ -94,5 +94,5 @@ def operator(blocks: Sequence[Block]) -> tuple[Array, ...]:
         )
         return *(np.concatenate([block[k] for block in own]) for k in range(3)), table
 
-    # A block does not hold itself through its cache, so it is freed as soon as it is unused.
+    # The key leaves out the holder, which would otherwise refer to itself and be freed late.
     return remember(blocks[0], ("packed", len(blocks)), make, tuple(blocks[1:]))

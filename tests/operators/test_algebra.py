@@ -267,6 +267,7 @@ def test_a_mean_that_is_right_does_not_warn_of_the_corners():
     assert complex(g.inner(np.cosh(3 * (x + y)) @ g)) == pytest.approx(
         np.pi * np.exp(4.5), rel=1e-9
     )
+    assert (abs(x + y) ** 20 @ (0 * g)).norm() == 0
     apart = aa.CPFunction.product([lambda x, a=a: np.exp(-2 * (x - a) ** 2) for a in (-4, 4)], box)
     assert abs(aa.expectation(apart, np.exp(-((x - y) ** 2)))) < 1e-10
 

@@ -21,7 +21,7 @@ from ..._domains.intervals import LINE
 from ..._functions.adjoint import split
 from ..._functions.expansion import Expansion
 from ..._functions.integrals import l2_norm
-from ..._functions.profiles import as_train, polynomials_of
+from ..._functions.profiles import as_train, polynomials_of, weighted_train
 from ..._functions.random_points import random_points
 from ..._inputs.arrays import CPU, TINY, from_numpy
 from .assembly import functions_in
@@ -44,7 +44,8 @@ def warn_if_swamped(functions: Sequence[Function], waves: Iterable[Expansion], h
     `waves` lies. The functions do not count the first `hidden` axes, which hold the levels of a
     `VectorFunction`."""
     for wave, function in product(waves if functions else (), functions):
-        if share := _excess(function, _drawn_from(wave, function, hidden)):
+        points = _drawn_from(wave, function, hidden)
+        if len(points) and (share := _excess(function, points)):
             warn(
                 f"{function.name} is so much larger at the edge of its box than at the wave "
                 f"that its values there may have a relative error of {share:.0e}; make it on a "
@@ -55,12 +56,15 @@ def warn_if_swamped(functions: Sequence[Function], waves: Iterable[Expansion], h
 
 @torch.no_grad()
 def _drawn_from(wave: Expansion, function: Function, hidden: int) -> Tensor:
-    """Return points of the box of `function`, in its own axes, drawn from ``|wave|^2``."""
+    """Return points of the box of `function`, in its own axes, drawn from ``|wave|^2``. There are
+    none if the wave is zero in that box."""
     order, box = list(wave.metadata.order or range(wave.ndim)), list(sides(wave.domain))
     places = [order.index(hidden + axis) for axis in function.axes]
     for place, side in zip(places, function.sides, strict=True):
         box[place] = side
     train = as_train(wave.with_terms(split(wave.terms)[0]), domain_of(box))
+    if not weighted_train(train).norm().mantissa:
+        return torch.empty(0, len(places), device=CPU)
     rng = np.random.default_rng(0)
     return random_points(train.coefficients.cores, polynomials_of(train), _POINTS, rng)[
         :, places
