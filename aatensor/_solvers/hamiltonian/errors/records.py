@@ -22,7 +22,7 @@ import numpy as np
 
 from ...._inputs.arrays import TINY, Array
 
-_AHEAD = 0.12
+_AHEAD = 0.2
 """A time gets the gaps of this share of the later times, as well as those of all earlier ones."""
 
 _EARLIER_GAP = 1 / 10
