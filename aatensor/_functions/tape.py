@@ -85,6 +85,7 @@ class _Stretch(torch.autograd.Function):
         places = ctx.number * _STRETCH + torch.arange(len(gradients), device=CPU)
         values = gradients.detach().resolve_conj().contiguous()
         size = (_STRETCH**2,)
+        # Some releases of torch warn unless the check is switched off in this way.
         with torch.sparse.check_sparse_tensor_invariants(False):
             return torch.sparse_coo_tensor(places[None], values, size, device=CPU), None, None
 

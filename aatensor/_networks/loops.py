@@ -494,30 +494,71 @@ def expanded(
     return cores, rights, lost
 
 
-@compiled(f"UniTuple(List({_M}), 2)({_BLOCKS}, {_PACKED}, {_M}, f8[:, ::1], i8[::1])")
+@compiled(f"Tuple(({_M}, f8))({_M}, i8, i8, i8, f8[:, :], f8[:])")
+def _mixed(
+    rows: Array, earlier: int, size: int, rank: int, noise: Array, signs: Array
+) -> tuple[Array, float]:
+    """Mix `rows` into one for each column of the Gaussian `noise`, as `_Compressor` in
+    `residual.py` does, and return the variance of that too. The first rows come from a number of
+    `earlier` ones, through a core of this `size` and `rank`."""
+    channels, count = rows.shape[1] // rank, noise.shape[1]
+    squares, totals, weights = np.zeros((size, channels)), np.zeros(channels), np.zeros(size)
+    for i in range(len(rows)):
+        for a in range(channels):
+            square = 0.0
+            for k in range(a * rank, (a + 1) * rank):
+                square += rows[i, k].real ** 2 + rows[i, k].imag ** 2
+            totals[a] += square
+            squares[i % size, a] += square * (i < earlier * size)
+    heaviest, mixed = 0, 0.0
+    for i in range(size):
+        for a in range(channels):
+            squares[i, a] /= max(totals[a], 1e-300)
+            weights[i] += squares[i, a]
+        heaviest = i if weights[i] > weights[heaviest] else heaviest
+    for a in range(channels):
+        share = -squares[heaviest, a]
+        for i in range(size):
+            share += squares[i, a]
+        mixed = max(mixed, share)
+    mix, scale = np.empty((len(rows), count)), count**-0.5
+    for i in range(len(rows)):
+        passes = i < earlier * size and i % size == heaviest
+        for k in range(count):
+            mix[i, k] = (
+                1.0 * (k == i // size) if passes else noise[i, k] * math.copysign(scale, signs[k])
+            )
+    found = np.dot(mix.T, rows.view(np.float64)).view(np.complex128)
+    return found, mixed * (2 - mixed) / count
+
+
+@compiled(f"UniTuple(List({_M}), 2)({_BLOCKS}, {_PACKED}, {_M}, f8[:, ::1], i8, i8, f8)")
 def split_images(
-    operator: Blocks, train: Packed, inside: Array, noise: Array, counts: Array
+    operator: Blocks, train: Packed, inside: Array, noise: Array, few: int, many: int, most: float
 ) -> tuple[list[Array], list[Array]]:
     """Return for each bond the part of the image that lies within the span of the train's own
-    functions, and at most ``counts[j]`` rows for all the rest. `inside` is the first left
-    environment, and the sketch of bond ``j`` mixes rows by the Gaussian `noise` from row ``j``."""
+    functions, and a sketch of all the rest. `inside` is the first left environment.
+
+    The sketch of bond ``j`` mixes rows by the Gaussian `noise` from row ``j``. It keeps a `few`
+    rows until it has gathered the `most` variance that is allowed, and `many` from there on.
+    """
     insides, outsides, blocks = [inside], [_scaled(0.0, inside)], _blocks(operator)
+    variance = 0.0
     for j, basis in enumerate(_matrices(train)):
-        image = _after(blocks[j], insides[j], basis)
+        image, size, rank = _after(blocks[j], insides[j], basis), blocks[j][4], basis.shape[1]
         within = _times(_adjoint(basis), image)
         _add(image, -1.0, _times(basis, within))
         rows = _with_rows(_after(blocks[j], outsides[j], basis), 1)
         rows, width = _beside(rows, _with_rows(image, 1), 1), image.shape[1]
-        rows = _with_rows(rows, rows.size // width)
-        if width <= counts[j] and width < len(rows):
+        rows, earlier = _with_rows(rows, rows.size // width), len(outsides[j]) // blocks[j][3]
+        count = max(few if variance < most else many, rank, earlier)
+        if width <= count and width < len(rows):
             rows = _qr(rows)[1]
-        elif counts[j] < len(rows):
-            mix = np.ascontiguousarray(noise[j : j + len(rows), : counts[j]])
-            rows = _scaled(
-                counts[j] ** -0.5, np.dot(mix.T, rows.view(np.float64)).view(np.complex128)
-            )
-        insides.append(_with_rows(within, within.size // basis.shape[1]))
-        outsides.append(_with_rows(rows, rows.size // basis.shape[1]))
+        elif count < len(rows):
+            rows, added = _mixed(rows, earlier, size, rank, noise[j:, :count], noise[-1 - j])
+            variance += added
+        insides.append(_with_rows(within, within.size // rank))
+        outsides.append(_with_rows(rows, rows.size // rank))
     return insides, outsides
 
 

@@ -27,6 +27,12 @@ from . import small
 from .operators import SINGLE, Block, OperatorTrain, in_single_precision
 from .sketches import SKETCH, gaussian, phases
 
+_FEW_ROWS = 64
+"""The number of rows with which the sketch of an environment sets out along a long train."""
+
+_MOST_VARIANCE = 0.5
+"""The relative variance of the squared norm that a sketch may gather with so few rows."""
+
 
 class AxisSketch(NamedTuple):
     """The same random combinations, over all other axes, of a wave and of its image."""
@@ -151,28 +157,50 @@ def _flat(image: Array, wave: Array) -> _Side:
 
 
 def _noise(rows: int, count: int) -> Array:
-    """Return at least these numbers of rows and columns of Gaussian numbers."""
+    """Return `count` columns of Gaussian numbers, with at least this number of `rows`."""
     return gaussian(2 ** rows.bit_length(), count)
 
 
-def _compressed(rows: Tensor, count: int, place: int) -> Tensor:
-    """Return at most `count` rows with the Gram matrix of `rows`: exactly if they can have it, and
-    otherwise on average. Each `place` in a train draws its own random numbers, since the same ones
-    would repeat their error at every core."""
-    if len(rows) <= min(rows.shape[1], count):
-        return rows
-    if rows.shape[1] <= count:
-        # For so few columns, NumPy's routine is several times quicker than torch's on the CPU.
-        return from_numpy(np.linalg.qr(to_numpy(rows), mode="r"), rows.device)
-    drawn = _noise(place + len(rows), count)[place:][: len(rows)]
-    mix = rows.real.new_tensor(drawn.T / math.sqrt(count))
-    return matmul(mix, rows) if rows.is_complex() else mix @ rows
+class _Compressor:
+    """Keeps an environment to a few rows as it is carried along a train.
 
+    The rows matter only through their Gram matrix. That is kept exactly if so few rows can have it,
+    and otherwise on average. The errors of such averages multiply along the train. So their
+    `variance` is measured, and once it is large the environment gets a row for each core.
+    """
 
-def _sketch_rows(cores: Sequence[Tensor]) -> int:
-    """Return the number of rows in a sketch of an environment. The errors of the sketches multiply
-    along a train, so a long train needs more."""
-    return max(SKETCH, len(cores) + 1)
+    def __init__(self, cores: Sequence[Tensor]) -> None:
+        self.many = max(SKETCH, len(cores) + 1)
+        self.few, self.variance = min(self.many, _FEW_ROWS), 0.0
+
+    def __call__(self, carried: Tensor, new: Tensor, core: Tensor, place: int) -> Tensor:
+        """Return the rows behind a `core`. The `carried` ones have come through it, and so each
+        earlier row has become one for each function of its axis. The `new` ones begin there.
+
+        Each `place` in a train reads the table of random numbers from its own row, with its own
+        signs, since the same numbers would repeat their error at every core.
+        """
+        (_, size, rank), rows = core.shape, torch.cat([carried, new])
+        earlier = len(carried) // size
+        count = max(self.few if self.variance < _MOST_VARIANCE else self.many, rank, earlier)
+        if len(rows) <= min(rows.shape[1], count):
+            return rows
+        if rows.shape[1] <= count:
+            # For so few columns, NumPy's routine is several times quicker than torch's on the CPU.
+            return from_numpy(np.linalg.qr(to_numpy(rows), mode="r"), rows.device)
+        squares = to_numpy(norm(rows.view(len(rows), -1, rank), 2)).astype(float) ** 2
+        shares = squares[: len(carried)] / squares.sum(0).clip(min=TINY)
+        shares = shares.reshape(earlier, size, squares.shape[1]).sum(0)
+        # The rows of the heaviest function pass as they are, and the others are mixed into them.
+        # A mode that is hardly excited then adds hardly any variance.
+        heaviest = int(shares.sum(1).argmax())
+        noise = _noise(place + len(rows), count)
+        mix = noise[place:][: len(rows)] * np.sign(noise[-1 - place]) / math.sqrt(count)
+        mix[heaviest : len(carried) : size] = np.eye(earlier, count)
+        mixed = (shares.sum(0) - shares[heaviest]).max()
+        self.variance += mixed * (2 - mixed) / count
+        mixing = rows.real.new_tensor(mix.T)
+        return matmul(mixing, rows) if rows.is_complex() else mixing @ rows
 
 
 def _split_images(
@@ -185,14 +213,15 @@ def _split_images(
     functions. The second is a sketch of the rest.
     """
     insides, outsides, blocks = [first], [0 * first], blocks[: len(cores)]
-    counts = [max(_sketch_rows(cores), core.shape[2]) for core in cores]
+    compressed = _Compressor(cores)
     if cores and (loops := small.loops_for(cores)):
-        pairs = zip(cores, blocks, counts, strict=True)
-        mixes = any(core.shape[2] * block.channels > count for core, block, count in pairs)
-        tallest = 2 * max(*counts, len(first)) * max(block.rows for block in blocks)
-        noise = _noise((len(cores) + tallest) * mixes, max(counts))
+        pairs = zip(cores, blocks, strict=True)
+        widest = max(core.shape[2] * block.channels for core, block in pairs)
+        columns = max(min(widest, compressed.many), len(first), *(core.shape[2] for core in cores))
+        tallest = 2 * columns * max(block.rows for block in blocks)
+        noise = _noise((len(cores) + tallest) * (widest > compressed.few), columns)
         packed = small.operator(blocks), small.packed(cores), *small.arrays(first)
-        found = loops.split_images(*packed, noise, np.array(counts, np.int64))
+        found = loops.split_images(*packed, noise, compressed.few, compressed.many, _MOST_VARIANCE)
         return small.tensors(found[0], first), small.tensors(found[1], first)
     for j, (core, block) in enumerate(zip(cores, blocks, strict=True)):
         basis, rank = core.flatten(0, 1), core.shape[2]
@@ -200,7 +229,7 @@ def _split_images(
         within = product(basis.mH, image)
         rows = block.after(outsides[-1], basis), torch.addmm(image, basis, within, alpha=-1)
         insides.append(within.view(-1, rank))
-        outsides.append(_compressed(torch.cat(rows), counts[j], j).reshape(-1, rank))
+        outsides.append(compressed(*rows, core, j).reshape(-1, rank))
     return insides, outsides
 
 
@@ -234,7 +263,7 @@ def _sides(
     functionals differs between the two sides of a core.
     """
     within_ranks, beyond_ranks = _split_images(cores, blocks, first)
-    sides, beyond_bases = list[_Side](), first[:0]
+    sides, beyond_bases, compressed = list[_Side](), first[:0], _Compressor(cores)
     for j, (block, outer) in enumerate(zip(blocks, outers, strict=True)):
         channels, rank = len(block.core), within_ranks[j].shape[1]
         rows = to_numpy(torch.cat([within_ranks[j], beyond_ranks[j], beyond_bases]))
@@ -244,18 +273,16 @@ def _sides(
         if j == len(cores):
             break
         core, onward = cores[j], cores[j].shape[2]
-        parts = [block.after(beyond_bases, core.flatten(0, 1))] if len(beyond_bases) else []
+        carried = new = core.new_empty(0, block.channels * onward)
+        if len(beyond_bases):
+            carried = block.after(beyond_bases, core.flatten(0, 1))
         if outer is not None:
             half = sides[j].image.reshape(-1, rank) @ to_numpy(core).reshape(rank, -1)
             leaving = outer.reshape(SKETCH, -1, block.channels).transpose(0, 2, 1)
-            new = (leaving @ half.reshape(SKETCH, -1, onward)).reshape(SKETCH, -1)
-            new = new if core.is_complex() else np.concatenate([new.real, new.imag])
-            parts.append(from_numpy(new / math.sqrt(SKETCH), core.device).to(core))
-        beyond_bases = (
-            _compressed(torch.cat(parts), _sketch_rows(cores), j).reshape(-1, onward)
-            if parts
-            else core.new_empty(0, onward)
-        )
+            led = (leaving @ half.reshape(SKETCH, -1, onward)).reshape(SKETCH, -1)
+            led = led if core.is_complex() else np.concatenate([led.real, led.imag])
+            new = from_numpy(led / math.sqrt(SKETCH), core.device).to(core)
+        beyond_bases = compressed(carried, new, core, j).reshape(-1, onward)
     return sides, beyond_ranks
 
 

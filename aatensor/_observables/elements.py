@@ -54,9 +54,9 @@ from .state import (
     density_of,
     first_axis,
     is_density,
-    measured_parts,
     norm_of,
     over_norms,
+    part_of,
 )
 
 _OUTSIDE_PROBABILITY = 1e-10
@@ -103,7 +103,8 @@ def mean_of(u: WaveFunction, A: Operator, over: BoxDomain | None) -> Tensor:
         return mean_of(inner, unframed(A), None)
     steep, A = steep_parts(A), acting_on(A, u)
     levels, order = levels_for(A, u, "u"), order_of(joined(u))
-    warn_if_swamped(steep, measured_parts([u], over), first_axis(u))
+    if steep:
+        warn_if_swamped(steep, [part_of(u, over)], first_axis(u))
     if is_density(u) and multiplies(formula_of(A)):
         return _mean_in_density(u, A if A.domain else on_box(A, u.domain), over)
     snapshot = any_snapshot(u, over)

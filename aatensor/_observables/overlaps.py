@@ -58,11 +58,11 @@ from .state import (
     first_axis,
     intervals_of,
     is_density,
-    measured_parts,
     norm_of,
     over_norms,
     own_axes,
     own_domain,
+    part_of,
     quick_state,
 )
 
@@ -107,7 +107,7 @@ def expectation(
     else:
         means = _mean(u, V, over)
     if states := u if isinstance(u, Sequence) else [u]:
-        warn_if_swamped(steep_parts(V), measured_parts(states, over), first_axis(states[0]))
+        warn_if_swamped(steep_parts(V), (part_of(u, over) for u in states), first_axis(states[0]))
     if not V.domain.bounded and V.error_estimate > _CUT_OFF_ERROR and means.numel():
         whole = over or V.domain
         outside = 1 - float(probability(u, domain_of(sides(V.domain)), whole).detach().min())

@@ -9,7 +9,7 @@ Norms are `Scaled` numbers, a mantissa and a power of 2, since a product over ma
 the range of a float.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -59,18 +59,17 @@ def checked_state(u: WaveFunction, over: BoxDomain | None) -> Expansion:
             "u is a probability density, such as a marginal, and has lost the phase that this "
             "observable needs; take the observable of the wave itself"
         )
+    return part_of(u, over)
+
+
+def part_of(u: WaveFunction, over: BoxDomain | None) -> Expansion:
+    """Return the part in `over` of `u`, which may be a wave or a density."""
     return measured_part(stored_of(joined(u)), stored_box(u, over))
-
-
-def measured_parts(states: Iterable[WaveFunction], over: BoxDomain | None) -> Iterator[Expansion]:
-    """Yield the part in `over` of each of the `states`, which may be waves or densities."""
-    for u in states:
-        yield measured_part(stored_of(joined(u)), stored_box(u, over))
 
 
 def density_of(u: WaveFunction, over: BoxDomain | None) -> Density:
     """Return the part in `over` of a function `u` that is already a probability density."""
-    return Density(measured_part(stored_of(joined(u)), stored_box(u, over)))
+    return Density(part_of(u, over))
 
 
 def survival_of(u: WaveFunction, over: BoxDomain | None) -> float | Tensor:

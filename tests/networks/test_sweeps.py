@@ -246,19 +246,32 @@ def test_a_large_constant_in_the_potential_only_turns_the_phase(levels):
         assert float((solved(energy) * np.exp(1j * energy) - plain).norm() / plain.norm()) < 3e-4
 
 
-@pytest.mark.parametrize(("n", "rank"), [(500, 3), (30, 16)])
-def test_the_residual_of_a_long_train_counts_far_cores_in_full(n, rank):
-    """The deviation of a sum of one-axis terms is read on the first axis, and has all of them."""
+@pytest.mark.parametrize(
+    ("n", "rank", "copies", "excited"),
+    [(500, 3, 1, 1), (30, 16, 1, 1), (600, 1, 33, 1), (300, 1, 33, 0.1), (70, 33, 1, 0.1)],
+)
+def test_the_residual_of_a_long_train_counts_far_cores_in_full(n, rank, copies, excited):
+    """The deviation of a sum of one-axis terms is read on the first axis, and has all of them.
+
+    The operator is the mean of several `copies`, which makes its environments wide. The higher
+    levels have the amplitude `excited`; if that is low, a sketch makes do with few rows.
+    """
     rng, size = np.random.default_rng(0), 4
     spin, core = np.diag([1.0, -1, 1, -1]), normal(rng, rank, size, rank, dtype=torch.complex128)
+    core[:, 1:] *= excited
     chain = torch.zeros(2, 2, 2, dtype=torch.complex128)
     chain[0, 0, 0] = chain[1, 0, 1] = chain[0, 1, 1] = 1
-    tables = [chain[:1], *[chain] * (n - 2), chain[..., 1:]]
-    blocks = [Block.of(table, torch.tensor(np.stack([np.eye(size), spin]))) for table in tables]
+
+    def operator(count):
+        wide = torch.kron(torch.eye(count)[:, None], chain)
+        tables = [wide[::2].sum(0, True), wide, wide[..., 1::2].mean(2, True)]
+        blocks = [Block.of(table, torch.tensor(np.stack([np.eye(size), spin]))) for table in tables]
+        return [[first, *[middle] * (n - 2), last] for first, middle, last in (tables, blocks)]
+
     train = Train.plain([core[:1], *[core / core.norm() * rank**0.5] * (n - 2), core[..., :1]])
     state, one = TrainState.of(train, Rounding(0.0, None)), chain.new_ones(1)
-    found = state.residual(OperatorTrain(tables, blocks, [None] * n), one)
-    pairs = zip(blocks, state.cores, strict=True)
+    found = state.residual(OperatorTrain(*operator(copies), [None] * n), one)
+    pairs = zip(operator(1)[1], state.cores, strict=True)
     cores = [
         torch.einsum("aijb,rjs->aribs", b.core + 0j, c).flatten(3).flatten(0, 1) for b, c in pairs
     ]

@@ -9,7 +9,6 @@ compares the absolute error with the function's values at points drawn from the 
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import product
 
 import numpy as np
 import torch
@@ -21,6 +20,7 @@ from ..._domains.intervals import LINE
 from ..._functions.adjoint import split
 from ..._functions.expansion import Expansion
 from ..._functions.integrals import l2_norm
+from ..._functions.order import places
 from ..._functions.profiles import as_train, polynomials_of, weighted_train
 from ..._functions.random_points import random_points
 from ..._inputs.arrays import CPU, TINY, from_numpy
@@ -43,7 +43,8 @@ def warn_if_swamped(functions: Sequence[Function], waves: Iterable[Expansion], h
     """Warn if one of the `functions` from `steep_functions` is not resolved where one of the
     `waves` lies. The functions do not count the first `hidden` axes, which hold the levels of a
     `VectorFunction`."""
-    for wave, function in product(waves if functions else (), functions):
+    pairs = ((wave, function) for wave in (waves if functions else ()) for function in functions)
+    for wave, function in pairs:
         points = _drawn_from(wave, function, hidden)
         if len(points) and (share := _excess(function, points)):
             warn(
@@ -58,17 +59,16 @@ def warn_if_swamped(functions: Sequence[Function], waves: Iterable[Expansion], h
 def _drawn_from(wave: Expansion, function: Function, hidden: int) -> Tensor:
     """Return points of the box of `function`, in its own axes, drawn from ``|wave|^2``. There are
     none if the wave is zero in that box."""
-    order, box = list(wave.metadata.order or range(wave.ndim)), list(sides(wave.domain))
-    places = [order.index(hidden + axis) for axis in function.axes]
-    for place, side in zip(places, function.sides, strict=True):
+    everywhere, box = places(wave.metadata.order, wave.ndim), list(sides(wave.domain))
+    own = [everywhere[hidden + axis] for axis in function.axes]
+    for place, side in zip(own, function.sides, strict=True):
         box[place] = side
     train = as_train(wave.with_terms(split(wave.terms)[0]), domain_of(box))
     if not weighted_train(train).norm().mantissa:
-        return torch.empty(0, len(places), device=CPU)
+        return torch.empty(0, len(own), device=CPU)
     rng = np.random.default_rng(0)
-    return random_points(train.coefficients.cores, polynomials_of(train), _POINTS, rng)[
-        :, places
-    ].cpu()
+    points = random_points(train.coefficients.cores, polynomials_of(train), _POINTS, rng)
+    return points[:, own].cpu()
 
 
 def separated_functions(formula: Formula) -> set[Function]:
