@@ -1,18 +1,10 @@
 """Settings for the tests and for the examples in docstrings."""
 
-import matplotlib
-import numpy as np
+import gc
+
 import pytest
-import threadpoolctl
-import torch
 from hypothesis import HealthCheck, settings
 
-import aatensor
-
-matplotlib.use("Agg")
-# The tests run in several processes, which would only fight over threads.
-torch.set_num_threads(1)
-threadpoolctl.threadpool_limits(1, "blas")
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -23,6 +15,21 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-@pytest.fixture(autouse=True)
-def _names_for_examples(doctest_namespace):
+@pytest.fixture(autouse=True, scope="session")
+def _process(doctest_namespace):
+    """Set up a process that runs tests. The imports are made here, since the process that only
+    hands out the tests would take seconds over them before it starts the others."""
+    import matplotlib
+    import numpy as np
+    import threadpoolctl
+    import torch
+
+    import aatensor
+
+    matplotlib.use("Agg")
+    # The tests run in several processes, which would only fight over threads.
+    torch.set_num_threads(1)
+    threadpoolctl.threadpool_limits(1, "blas")
+    # The collector of garbage need not look at the imported modules again and again.
+    gc.freeze()
     doctest_namespace.update(aa=aatensor, np=np, torch=torch)

@@ -56,7 +56,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right`` for a complex `right`. A real `left` costs half."""
     if left.is_complex():
         return left @ right
-    parts = torch.view_as_real(right.resolve_conj().contiguous()).flatten(-2)
+    parts = torch.view_as_real(right.resolve_conj()).flatten(-2)
     if left.ndim == 2 and parts.ndim == 3 and left.numel() > _COPY_COSTS_MORE:
         # Otherwise torch folds the batch into one product, by a copy that costs more than it.
         left = left.expand(len(parts), -1, -1)

@@ -12,8 +12,13 @@ SOLVER = aa.SchrodingerSolver(tol=1e-11)
 
 def check(function, *values):
     inputs = [torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in values]
+
+    def in_parts(*inputs):
+        # gradcheck would call the function once for a real part and again for an imaginary one.
+        return torch.view_as_real(function(*inputs) + 0j)
+
     assert torch.autograd.gradcheck(
-        function, inputs, eps=1e-6, atol=1e-6, rtol=1e-5, fast_mode=True
+        in_parts, inputs, eps=1e-6, atol=1e-6, rtol=1e-5, fast_mode=True
     )
 
 

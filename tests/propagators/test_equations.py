@@ -1,4 +1,4 @@
-from functools import cache
+import math
 
 import mpmath as mp
 import numpy as np
@@ -9,25 +9,27 @@ from references import by_quadrature, error
 import aatensor as aa
 
 
-@cache
-def hermite(k, x):
-    return 2 * x * hermite(k - 1, x) - 2 * (k - 1) * hermite(k - 2, x) if k > 0 else k + 1
+def hermite(count, x):
+    """Return the first `count` Hermite polynomials at `x`."""
+    values = [1, 2 * x]
+    for k in range(1, count - 1):
+        values.append(2 * x * values[k] - 2 * k * values[k - 1])
+    return values
 
 
 def papers_psi(M, x, t, y):
     """Theorem 4.1 of the paper, with its misprint mended; it needs the 150 digits."""
-    T, H = 1j * mp.mpmathify(t), cache(hermite)
-    x, y, root = mp.mpf(x), mp.mpf(y), mp.sqrt(1 + T)
-    F = root / mp.sqrt(T) * (y - x / (1 + T))
-    c = [mp.mpf(-1) ** k / (mp.factorial(k) * 4**k) for k in range(M)]
-    P = sum(c[k] * H(2 * k, x / root) / root ** (2 * k + 1) for k in range(M))
+    T = 1j * mp.mpmathify(t)
+    x, y, root, r = mp.mpf(x), mp.mpf(y), mp.sqrt(1 + T), mp.sqrt(T)
+    F = root / r * (y - x / (1 + T))
+    Hx, Hy, Hd, HF = (hermite(2 * M, z) for z in (x / root, y, (y - x) / r, F))
+    c = [mp.mpf(-1) ** k / (math.factorial(k) * 4**k) for k in range(M)]
+    roots, powers = [root ** -(2 * k + 1) for k in range(M)], [(-1 / r) ** j for j in range(2 * M)]
+    P = sum(c[k] * Hx[2 * k] * roots[k] for k in range(M))
     Q = 2 * sum(
         c[k]
-        * (-1 / mp.sqrt(T)) ** j
-        * (
-            H(2 * k - j, y) * H(j - 1, (y - x) / mp.sqrt(T))
-            - mp.binomial(2 * k, j) * H(2 * k - j, x / root) * H(j - 1, F) / root ** (2 * k + 1)
-        )
+        * powers[j]
+        * (Hy[2 * k - j] * Hd[j - 1] - math.comb(2 * k, j) * Hx[2 * k - j] * HF[j - 1] * roots[k])
         for k in range(1, M)
         for j in range(1, 2 * k + 1)
     )
