@@ -31,8 +31,7 @@ _MOST_VECTORS = 60
 """The largest size of a Krylov space. A step that needs more is replaced by two half steps."""
 
 _FEW_VECTORS = 16
-"""The number of Krylov vectors for which room is made at first, since most spaces are smaller. In
-Arnoldi's method, further vectors are orthogonalised twice."""
+"""The number of Krylov vectors for which room is made at first, since most spaces are smaller."""
 
 Apply: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -108,7 +107,8 @@ def _krylov(
             matrix[k - 1, k - 1] = mean = torch.vdot(basis[k - 1], image).item()
             image.sub_(basis[k - 1], alpha=mean)
         else:
-            for _ in range(1 if k < _FEW_VECTORS else 2):
+            # After one pass the rounding errors would grow from each vector to the next.
+            for _ in range(2):
                 overlaps = product(known, image.conj_physical()).conj_physical()
                 image = image - product(known.T, overlaps)
                 matrix[:k, k - 1] += overlaps.tolist()

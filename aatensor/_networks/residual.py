@@ -188,7 +188,7 @@ class _Compressor:
         if rows.shape[1] <= count:
             # For so few columns, NumPy's routine is several times quicker than torch's on the CPU.
             return from_numpy(np.linalg.qr(to_numpy(rows), mode="r"), rows.device)
-        squares = to_numpy(norm(rows.view(len(rows), -1, rank), 2)).astype(float) ** 2
+        squares = to_numpy(rows.abs().double().square().view(len(rows), -1, rank).sum(2))
         shares = squares[: len(carried)] / squares.sum(0).clip(min=TINY)
         shares = shares.reshape(earlier, size, squares.shape[1]).sum(0)
         # The rows of the heaviest function pass as they are, and the others are mixed into them.

@@ -3,7 +3,8 @@
 Most are oscillators with quadratic couplings, in a chain or all to all, with their axes in any
 order. A Gaussian stays one in them, and its moments follow from the classical flow. A change of
 coordinates may bend some axes, which keeps the records and leaves nothing quadratic. The others are
-small vibronic models, whose reference is a sparse matrix in Hermite functions.
+small vibronic models, whose reference is a sparse matrix in Hermite functions, and spins
+with couplings of long range, for which there is a closed form.
 """
 
 import time
@@ -160,6 +161,42 @@ class Vibronic(Closed):
         }
 
 
+@dataclass
+class Ising:
+    """Spins along x, which dephase each other through ``sum J_ij Z_i Z_j`` with all pairs coupled.
+    Their entanglement soon fills the whole volume, and the records then creep towards their limits
+    as the rank rises. So `max_rank` ends the ladder, often with a warning."""
+
+    couplings: np.ndarray = field(repr=False)
+    watched: int
+    times: np.ndarray
+    atol: float
+    max_rank: int
+    kind: str = "Ising"
+
+    @classmethod
+    def drawn(cls, rng):
+        n, power = int(rng.integers(14, 31)), rng.uniform(0, 1)
+        distances = abs(np.subtract.outer(range(n), range(n))).clip(1)
+        couplings = np.triu(rng.normal(size=(n, n)) / distances**power, 1)
+        couplings *= np.sqrt(n / 2) / np.linalg.norm(couplings)
+        times = np.linspace(0, rng.uniform(0.2, 1.5), rng.choice([2, 8]))
+        return cls(couplings, int(rng.integers(n)), times, 10 ** -rng.uniform(0.8, 2), 36)
+
+    def run(self):
+        box = aa.Levels([2] * len(self.couplings))
+        z = [aa.Operator.matrix(box, j, sites.Z) for j in range(box.ndim)]
+        H = sum(c * z[i] * z[j] for (i, j), c in np.ndenumerate(self.couplings) if c)
+        solver = aa.HamiltonianSolver(H, max_rank=self.max_rank, progress=False)
+        start = aa.CPFunction.product([[1, 1]] * box.ndim, box)
+        observe = {"x": aa.Operator.matrix(box, self.watched, sites.X)}
+        return solver.run(start, self.times, observe, atol=self.atol)
+
+    def exact(self):
+        own = (self.couplings + self.couplings.T)[self.watched]
+        return {"x": np.cos(2 * np.outer(self.times, own)).prod(1)}
+
+
 @dataclass(frozen=True)
 class Recorded(Outcome):
     """`tol` is the ``atol``, and `error` and `estimate` are the largest of any record."""
@@ -170,7 +207,9 @@ class Recorded(Outcome):
 
 def draw(seed, index):
     rng = np.random.default_rng([seed, index])
-    return (Vibronic if rng.random() < 0.2 else Quadratic).drawn(rng)
+    return (Vibronic if (lot := rng.random()) < 0.2 else Quadratic if lot < 0.9 else Ising).drawn(
+        rng
+    )
 
 
 def judged(problem, index):

@@ -187,6 +187,20 @@ def test_the_short_recurrence_meets_its_tolerance_when_orthogonality_is_lost(siz
     assert (found - (-1j * turns * energies).exp() * vector).norm() < 1e-11 * vector.norm()
 
 
+@pytest.mark.parametrize("hermitian", [False, True])
+def test_a_small_core_in_single_precision_keeps_its_krylov_vectors_orthogonal(hermitian):
+    """The energies lie in a few narrow bands, as those of a fast mode of a bath do. The Krylov
+    space then comes close to an end again and again."""
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        energies = (30 * np.arange(6)[:, None] + 0.03 * rng.normal(size=(6, 6))).ravel()
+        start = normal(rng, 36, dtype=torch.complex128) * 0.2 ** (torch.arange(36) // 6)
+        exact = start * torch.tensor(np.exp(-1j * energies))
+        apply = torch.tensor(energies, dtype=torch.float32).mul
+        found = exponential(apply, start.to(torch.complex64), -1j, 4e-7, hermitian)
+        assert (found - exact).norm() < 1e-4 * exact.norm()
+
+
 def test_the_hamiltonian_of_coupled_levels_has_no_spare_channels(monkeypatch):
     """One-axis terms add at most two channels to a bond, even where they nearly cancel."""
     rng, n = np.random.default_rng(0), 10

@@ -222,5 +222,16 @@ def test_two_rungs_that_agree_prove_little_while_the_wave_hardly_improves():
     to 0.009, and yet rank 36 lies 0.031 from them."""
     rungs = [[0.628, 0.356, 0.215, 0.194], [0.603, 0.375, 0.204, 0.246], [0.6, 0.384, 0.211, 0.254]]
     true = abs(np.array([0.598, 0.383, 0.236, 0.285]) - rungs[-1])
-    assert from_gaps(np.array(rungs), [24, 22, 18]).max() == pytest.approx(true.max(), rel=0.2)
+    assert true.max() < from_gaps(np.array(rungs), [24, 22, 18]).max() < 10 * true.max()
     assert from_gaps(np.array(rungs), [24, 2, 0.2]).max() < 0.009
+
+
+def test_a_record_that_creeps_towards_its_limit_is_not_taken_for_converged():
+    """From the rank 8 to 16 this record moves by far less than its error. Only its last time is
+    asked for, so nothing but the solver's own rule keeps the steps short."""
+    couplings = np.triu(np.random.default_rng(0).normal(size=(30, 30)), 1) / 30**0.5
+    problem = records.Ising(couplings, 3, np.array([0, 1.0]), 0.1, 16)
+    with pytest.warns(aa.AccuracyWarning, match="max_rank=16"):
+        run = problem.run()
+    true = abs(run.records["x"].numpy() - problem.exact()["x"])[-1]
+    assert problem.atol < true < run.errors["x"][-1]

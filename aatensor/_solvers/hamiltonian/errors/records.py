@@ -3,13 +3,15 @@
 ``api/ladder.py`` repeats a run with ever higher ranks, larger bases and shorter steps; each repeat
 is a *rung*. The *gap* of a record is the modulus of its change from one rung to the next. The error
 usually falls by a factor of 3 to 10 from rung to rung, so the gap is nearly the coarser rung's
-error, and exceeds the finer one's. Three things are added to make that hold in practice:
+error, and exceeds the finer one's. Four things are added to make that hold in practice:
 
 - A gap passes through zero at times when the error does not. So each time gets the largest gap up
   to a little beyond it.
-- Two rungs may agree by chance. So a share of the gap before them counts too. A record is at best
-  of second order in the wave's error, so that share is at least the square of the factor by which
-  the wave's error has fallen since.
+- Two rungs may agree by chance. So a share of the gap before them counts too.
+- A record may creep towards its limit by small gaps, as when entanglement fills a whole volume. The
+  wave's own error then hardly falls. So the change over the last three rungs is also extrapolated
+  to where that error would vanish. A record's error is taken to go with the square of the wave's,
+  but with its first power while the wave is wrong by more than its norm.
 - If the gaps fall slowly, the sum of those that are still to come exceeds the last one.
 
 Errors that all rungs share, such as that of the box, show in no gap. `ladder.py` adds them.
@@ -27,12 +29,14 @@ _AHEAD = 0.2
 
 _EARLIER_GAP = 1 / 10
 """The share of the last gap but one that counts, since the error falls by about this factor in two
-rungs. The share is less if the wave's own error has fallen by more, and more if that has hardly
-fallen."""
+rungs. The share is less if the wave's own error has fallen by more."""
 
 _SLOWEST, _LEAST = 0.7, 0.7
 """The gaps that are still to come are taken to fall at least by the first number from rung to rung.
 However fast they fall, the error is taken to be at least the second number times the last."""
+
+_MOST_LEFT = 0.95
+"""At most this share of a record's error is taken to be left after two more rungs."""
 
 
 def from_gaps(values: Sequence[Array], estimates: Sequence[float]) -> Array:
@@ -44,8 +48,10 @@ def from_gaps(values: Sequence[Array], estimates: Sequence[float]) -> Array:
     before, last = _envelope(values[-2], values[-3]), _envelope(values[-1], values[-2])
     ratio = np.minimum(last[-1:] / before[-1:].clip(TINY), _SLOWEST)
     fall = min(estimates[-1] / max(estimates[-3], TINY), 1.0)
-    share = max(min(fall, _EARLIER_GAP), fall**2)
-    return np.asarray(np.maximum(last * np.maximum(ratio / (1 - ratio), _LEAST), share * before))
+    to_come = last * np.maximum(ratio / (1 - ratio), _LEAST)
+    left = min(fall ** (1 if estimates[-1] > 1 else 2), _MOST_LEFT)
+    extrapolated = (before + last) * left / (1 - left)
+    return np.asarray(np.maximum.reduce([to_come, min(fall, _EARLIER_GAP) * before, extrapolated]))
 
 
 def _envelope(first: Array, second: Array) -> Array:

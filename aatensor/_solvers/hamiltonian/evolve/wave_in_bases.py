@@ -151,9 +151,12 @@ class WaveInBases:
         watch = (
             _RADIANS_BETWEEN_MEASUREMENTS * self.equation.hbar / max(self.judgement.swiftness, TINY)
         )
-        if self.ledger.has_warned:
-            # The ranks may now hide the error of the steps, so each rung shortens those itself.
-            watch *= 2 * _SHORTER_BY_RUNG**self.settings.spare
+        # A limit on the ranks may hide the error of the steps, so each rung shortens those itself.
+        stride = 2 * _SHORTER_BY_RUNG**self.settings.spare
+        watch *= stride if self.ledger.has_warned else 1
+        if self.settings.max_rank is not None:
+            # The ranks follow no step in which the residual adds up to several times the wave.
+            watch = min(watch, stride * self.equation.hbar / max(wave.residual.beyond_ranks, TINY))
         span = self.integrator.longest_step(watch, wave, budget.travelled)
         return max(span, budget.horizon / _MOST_MEASUREMENTS * self.integrator.samples)
 
