@@ -48,7 +48,8 @@ of the residual. The wave then moves by about its width, and cannot cross a barr
 unseen."""
 
 _SHORTER_BY_RUNG = 0.75
-"""Once `tol` is lost, each rung of a ladder shortens the longest step by this factor."""
+"""Each rung of a ladder shortens the longest step by this factor, since the error of its ranks may
+hide that of its steps."""
 
 _MOST_MEASUREMENTS = 2000
 """The most measurements in a run that the limit on the radians between them may force."""
@@ -151,11 +152,10 @@ class WaveInBases:
         watch = (
             _RADIANS_BETWEEN_MEASUREMENTS * self.equation.hbar / max(self.judgement.swiftness, TINY)
         )
-        # A limit on the ranks may hide the error of the steps, so each rung shortens those itself.
         stride = 2 * _SHORTER_BY_RUNG**self.settings.spare
         watch *= stride if self.ledger.has_warned else 1
         if self.settings.max_rank is not None:
-            # The ranks follow no step in which the residual adds up to several times the wave.
+            # Halving cannot check a step in which the ranks lose several times the wave's norm.
             watch = min(watch, stride * self.equation.hbar / max(wave.residual.beyond_ranks, TINY))
         span = self.integrator.longest_step(watch, wave, budget.travelled)
         return max(span, budget.horizon / _MOST_MEASUREMENTS * self.integrator.samples)
