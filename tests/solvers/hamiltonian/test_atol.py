@@ -222,8 +222,12 @@ def test_two_rungs_that_agree_prove_little_while_the_wave_hardly_improves():
     to 0.009, and yet rank 36 lies 0.031 from them."""
     rungs = [[0.628, 0.356, 0.215, 0.194], [0.603, 0.375, 0.204, 0.246], [0.6, 0.384, 0.211, 0.254]]
     true = abs(np.array([0.598, 0.383, 0.236, 0.285]) - rungs[-1])
-    assert true.max() < from_gaps(np.array(rungs), [24, 22, 18]).max() < 10 * true.max()
-    assert from_gaps(np.array(rungs), [24, 2, 0.2]).max() < 0.009
+    lost, held = (np.outer(ends, np.ones(4)) for ends in ([24, 22, 18], [24, 2, 0.2]))
+    assert true.max() < from_gaps(np.array(rungs), lost).max() < 10 * true.max()
+    assert from_gaps(np.array(rungs), held).max() < 0.009
+    # The early records hold if the wave is lost only later.
+    early, *_, late = from_gaps(np.array(rungs), np.hstack([held[:, :2], lost[:, 2:]]))
+    assert early < 0.009 and late > true.max()
 
 
 def test_a_record_that_creeps_towards_its_limit_is_not_taken_for_converged():

@@ -81,22 +81,26 @@ class Rung(NamedTuple):
     """The limit on its ranks."""
     is_capped: bool
     """Whether a bond has reached that limit."""
-    estimate: float
-    """The error of its wave that finer rungs can lower."""
+    refined: Array
+    """At each time, the error of its wave that finer rungs can lower."""
     fit: float
     steps: float
-    """The parts of that error which are due to the fit of baths, and to the time steps."""
+    """The largest parts of that error which are due to the fit of baths, and to the time steps."""
     shared: Array
     """At each time, the error of its wave that no rung can lower."""
     cause: str
     """The main cause of the `shared` error."""
     records: dict[str, Tensor]
 
+    @property
+    def estimate(self) -> float:
+        return float(self.refined.max(initial=0))
+
     @classmethod
     def of(cls, settings: Settings, run: Trajectory, accounts: Sequence[Account]) -> "Rung":
         """Return the rung of a `run`, whose waves had these `accounts` of errors."""
         shared = [own.where(lambda entry: entry.cause not in LOWERED) for own in accounts]
-        refined = (own.total - part.total for own, part in zip(accounts, shared, strict=True))
+        refined = [own.total - part.total for own, part in zip(accounts, shared, strict=True)]
         worst = max(shared, key=lambda own: own.total, default=Account())
         entries = worst.keeping_axes(places_of(run.state)).entries
 
@@ -109,7 +113,7 @@ class Rung(NamedTuple):
             settings.tol,
             settings.max_rank,
             max(run.state.ranks) >= (settings.max_rank or math.inf),
-            max(refined, default=0.0),
+            np.array(refined),
             worst_of(FIT),
             worst_of(REFINED_STEPS),
             np.array([own.total for own in shared]),
@@ -203,7 +207,8 @@ class Ladder:
         """Return the errors of one record on the last of the `rungs`: that from the gaps, and the
         shared one."""
         assert self.best is not None
-        shared, estimates = rungs[-1].shared, [rung.estimate for rung in rungs]
+        shared = rungs[-1].shared
+        estimates = [rung.refined[: len(shared)] for rung in rungs[-3:]]
         values = [to_numpy(rung.records[key])[: len(shared)] + 0.0 for rung in rungs[-3:]]
         size = self._size(key, rungs[-1])
         column = shared.clip(max=1).reshape(-1, *[1] * (values[-1].ndim - 1))

@@ -39,19 +39,26 @@ _MOST_LEFT = 0.95
 """At most this share of a record's error is taken to be left after two more rungs."""
 
 
-def from_gaps(values: Sequence[Array], estimates: Sequence[float]) -> Array:
+def from_gaps(values: Sequence[Array], estimates: Sequence[Array]) -> Array:
     """Return the error of the last of the `values`, which are one record on each rung, with the
-    time as first index. `estimates` are the errors of the rungs' waves. The error is infinite if
-    there are fewer than three rungs."""
+    time as first index. `estimates` are the errors of the rungs' waves at each time. The error is
+    infinite if there are fewer than three rungs."""
     if len(values) < 3:
         return np.full(values[-1].shape, math.inf)
     before, last = _envelope(values[-2], values[-3]), _envelope(values[-1], values[-2])
     ratio = np.minimum(last[-1:] / before[-1:].clip(TINY), _SLOWEST)
-    fall = min(estimates[-1] / max(estimates[-3], TINY), 1.0)
     to_come = last * np.maximum(ratio / (1 - ratio), _LEAST)
-    left = min(fall ** (1 if estimates[-1] > 1 else 2), _MOST_LEFT)
-    extrapolated = (before + last) * left / (1 - left)
-    return np.asarray(np.maximum.reduce([to_come, min(fall, _EARLIER_GAP) * before, extrapolated]))
+    coarse, fine = (_ahead(estimates[k]).reshape(-1, *[1] * (last.ndim - 1)) for k in (-3, -1))
+    fall = np.minimum(fine, coarse) / coarse.clip(TINY)
+    by_chance = np.minimum(fall[-1:], _EARLIER_GAP) * before
+    left = np.minimum(np.where(fine > 1, fall, fall**2), _MOST_LEFT)
+    return np.asarray(np.maximum.reduce([to_come, by_chance, (before + last) * left / (1 - left)]))
+
+
+def _ahead(values: Array) -> Array:
+    """Return for each time the largest of the `values` up to a little beyond it."""
+    later = np.minimum(np.arange(len(values)) + math.ceil(_AHEAD * len(values)), len(values) - 1)
+    return np.asarray(np.maximum.accumulate(values)[later])
 
 
 def _envelope(first: Array, second: Array) -> Array:
@@ -62,5 +69,4 @@ def _envelope(first: Array, second: Array) -> Array:
         gaps = np.where(
             same, 0.0, np.nan_to_num(abs(first - second), nan=math.inf, posinf=math.inf)
         )
-    later = np.minimum(np.arange(len(gaps)) + math.ceil(_AHEAD * len(gaps)), len(gaps) - 1)
-    return np.asarray(np.maximum.accumulate(gaps.clip(max=1 / math.sqrt(TINY)))[later])
+    return _ahead(gaps.clip(max=1 / math.sqrt(TINY)))
