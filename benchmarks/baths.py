@@ -192,6 +192,7 @@ def morse_with_friction():
 
 @on_one_thread
 def fmo():
+    """Higher ranks would take hours. The run warns that rank 16 is not enough."""
     times, sites, projectors = np.linspace(0, 1000, 11), aa.Levels(7), list(map(np.diag, np.eye(7)))
 
     def ours():
@@ -202,7 +203,7 @@ def fmo():
             for A in projectors
         ]
         H = aa.Operator.matrix(sites, 0, FMO)
-        solver = aa.HamiltonianSolver(H, hbar=HBAR, baths=baths, progress=False)
+        solver = aa.HamiltonianSolver(H, hbar=HBAR, baths=baths, max_rank=16, progress=False)
         start, observe = aa.CPFunction.product([np.eye(7)[0]], sites), {"p": _populations}
         return solver.run(start, times, observe, atol=ATOL).records["p"].numpy()
 
