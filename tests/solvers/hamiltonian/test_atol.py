@@ -230,6 +230,15 @@ def test_two_rungs_that_agree_prove_little_while_the_wave_hardly_improves():
     assert early < 0.009 and late > true.max()
 
 
+def test_a_wave_that_is_nearly_lost_is_trusted_little_more_than_a_lost_one():
+    """These are the errors of a spin among some 15 others at the ranks 4, 8 and 16, against a dense
+    computation, and the errors of those waves."""
+    errors, waves = np.array([[-0.0336], [-0.01], [-0.0076]]), np.array([[2.19], [1.15], [0.64]])
+    assert from_gaps(errors, waves) == pytest.approx(abs(errors[-1]), rel=0.3)
+    below, above = (from_gaps(errors, waves * last / waves[-1]) for last in (0.99, 1.01))
+    assert below == pytest.approx(above, rel=0.05)
+
+
 def test_a_record_that_creeps_towards_its_limit_is_not_taken_for_converged():
     """From the rank 8 to 16 this record moves by far less than its error. Only its last time is
     asked for, so nothing but the solver's own rule keeps the steps short."""

@@ -10,8 +10,8 @@ error, and exceeds the finer one's. Four things are added to make that hold in p
 - Two rungs may agree by chance. So a share of the gap before them counts too.
 - A record may creep towards its limit by small gaps, as when entanglement fills a whole volume. The
   wave's own error then hardly falls. So the change over the last three rungs is also extrapolated
-  to where that error would vanish. A record's error is taken to go with the square of the wave's,
-  but with its first power while the wave is wrong by more than its norm.
+  to where that error would vanish. A record's error is taken to go with the square of the wave's
+  while that is small. The power falls to 1 as the wave's error comes to its norm.
 - If the gaps fall slowly, the sum of those that are still to come exceeds the last one.
 
 Errors that all rungs share, such as that of the box, show in no gap. `ladder.py` adds them.
@@ -51,7 +51,7 @@ def from_gaps(values: Sequence[Array], estimates: Sequence[Array]) -> Array:
     coarse, fine = (_ahead(estimates[k]).reshape(-1, *[1] * (last.ndim - 1)) for k in (-3, -1))
     fall = np.minimum(fine, coarse) / coarse.clip(TINY)
     by_chance = np.minimum(fall[-1:], _EARLIER_GAP) * before
-    left = np.minimum(np.where(fine > 1, fall, fall**2), _MOST_LEFT)
+    left = np.minimum(fall ** (2 - fine.clip(max=1)), _MOST_LEFT)
     return np.asarray(np.maximum.reduce([to_come, by_chance, (before + last) * left / (1 - left)]))
 
 
