@@ -31,6 +31,11 @@ TOP_LEVEL = (
     "a mode of a bath reaches its highest level; the coupling is too strong for so long a run"
 )
 
+_FEW_QUANTA = 3
+"""A ladder of runs starts a mode of a bath with at most this number of levels. No record sees such a
+mode, so a level that is left out counts only to second order. Most modes need no more, and their
+levels set both the size of the cores and the width of the spectrum."""
+
 _OUTER_SEED = 2
 """The seed of the random mixtures of the levels that are left out. `residual.py` uses 0 and 1."""
 
@@ -65,6 +70,8 @@ class LevelBasis(AxisBasis):
         self.chosen = np.ones(self.count, bool) if chosen is None else chosen
         self.size, self._rows = int(self.chosen.sum()), np.flatnonzero(self.chosen).tolist()
         self.is_complete = self.size == self.count
+        self._is_endless = problem.boundary == "open"
+        """Whether the axis is a mode of a bath, whose levels stand for a ladder without end."""
         field = self._entries(problem.mean_field)[0].diagonal()[self.chosen]
         self.energies, self.kinetic = field * holds_potential, np.zeros(self.size)
         self.faces = np.zeros((2, self.size))
@@ -79,12 +86,16 @@ class LevelBasis(AxisBasis):
         """Return a basis that leaves out at most the norm `level` of a wave with this `profile`,
         and has the levels to which the Hamiltonian leads that wave first."""
         populations = (abs(to_numpy(cell_values(profile, self.count, self.count))) ** 2).sum(1)
-        return self._with(_largest(populations, level)).roomier()
+        return self._with(_largest(populations, level))._reaching()
 
     def _with(self, chosen: Array) -> "LevelBasis":
         return LevelBasis(self.problem, self.holds_potential, chosen)
 
     def roomier(self) -> "LevelBasis":
+        return self if self._is_endless and self.size >= _FEW_QUANTA else self._reaching()
+
+    def _reaching(self) -> "LevelBasis":
+        """Return the basis that also has the levels to which the Hamiltonian leads from these."""
         reached = self._entries(self.problem.functions)[..., self.chosen].any((0, 2))
         return self if self.is_complete else self._with(self.chosen | reached)
 
@@ -122,9 +133,9 @@ class LevelBasis(AxisBasis):
     def leak(
         self, orbitals: Array, moments: EnergyMoments, sketch: AxisSketch | None, exposure: Exposure
     ) -> Leak:
-        """Any level may be in resonance, so the residual counts for the whole run. An *open* axis
-        stands for a ladder without end, and the amplitude of its last level counts as error."""
-        is_cut = self.problem.boundary == "open" and self.chosen[-1]
+        """Any level may be in resonance, so the residual counts for the whole run. On a mode of a
+        bath, the amplitude of the last level counts as error."""
+        is_cut = self._is_endless and self.chosen[-1]
         top = Account.of(math.sqrt(moments.populations[-1]) * is_cut, TOP_LEVEL, local=False)
         if self.is_complete or sketch is None:
             return Leak(top)
@@ -139,7 +150,7 @@ class LevelBasis(AxisBasis):
             return None
         chosen = self.chosen.copy()
         chosen[~self.chosen] = _largest(leak.by_mode, level / 2)
-        return self._with(chosen).roomier
+        return self._with(chosen)._reaching
 
     def at_edge(self, orbitals: Array, moments: EnergyMoments, span: float) -> tuple[float, float]:
         return 0.0, 0.0

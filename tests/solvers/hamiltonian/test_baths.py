@@ -257,6 +257,14 @@ def test_two_spins_each_in_its_own_bath():
     assert aa.density_matrix(run.state).shape == (4, 4)
 
 
+def test_a_ladder_finds_the_many_levels_of_a_strongly_displaced_mode():
+    """The mode has 16 quanta after half a period, and the coherence returns after a whole one."""
+    line = aa.Bath(SZ, lambda w: 4e3 * math.sqrt(math.pi) * np.exp(-(((w - 1) / 1e-3) ** 2)))
+    times = math.tau * np.array([0.03, 0.5, 0.96, 1])
+    run = aa.HamiltonianSolver(0 * SZ, baths=[line]).run(PLUS, times, {"x": SX}, atol=0.01)
+    assert run.records["x"].numpy() == pytest.approx(np.exp(-16 * (1 - np.cos(times))), abs=0.01)
+
+
 def test_a_mode_that_reaches_its_highest_level_warns():
     line = aa.Bath(SZ, lambda w: 4e3 * np.exp(-(((w - 0.1) / 1e-3) ** 2)))
     with pytest.warns(aa.AccuracyWarning, match="reaches its highest level"):
