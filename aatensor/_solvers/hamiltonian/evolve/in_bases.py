@@ -75,10 +75,6 @@ _MOST_KEPT = 2**22
 _MANY_GOALS = 4
 """From this number of goals within one step, a lighter integrator is tried for them."""
 
-_RECOVERY = 1.1
-"""With each step, the stride up to which the lighter integrator is tried grows by this factor. So
-one that failed at a rough moment is tried again later."""
-
 _SHORTEST_FOR_RANKS = 1 / 64
 """A step is taken again if its ranks cost twice their share of the whole run, unless it is shorter
 than this share of the horizon."""
@@ -206,7 +202,6 @@ class RunInBases(Route[_Step, _Trial]):
     def accept(self, plan: _Step, trial: _Trial) -> None:
         run, span = self.run, trial.step.span
         self._reach *= _CHANGE[1]
-        self._lighter_stride *= _RECOVERY
         self._growths, (self.passed, error) = 0, self._passed(trial.step)
         run.accept(trial.step._replace(error=trial.step.error + error), trial.judgement)
         if trial.rate is not None:
