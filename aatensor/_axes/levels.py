@@ -32,8 +32,8 @@ TOP_LEVEL = (
 )
 
 _FEW_QUANTA = 3
-"""A ladder of runs starts a mode of a bath with at most this number of levels. No record sees such a
-mode, so a level that is left out counts only to second order. Most modes need no more, and their
+"""A ladder of runs starts a mode of a bath with at most this number of levels. No record sees such
+a mode, so a level that is left out counts only to second order. Most modes need no more, and their
 levels set both the size of the cores and the width of the spectrum."""
 
 _OUTER_SEED = 2
@@ -86,15 +86,15 @@ class LevelBasis(AxisBasis):
         """Return a basis that leaves out at most the norm `level` of a wave with this `profile`,
         and has the levels to which the Hamiltonian leads that wave first."""
         populations = (abs(to_numpy(cell_values(profile, self.count, self.count))) ** 2).sum(1)
-        return self._with(_largest(populations, level))._reaching()
+        return self._with(_largest(populations, level)).reaching()
 
     def _with(self, chosen: Array) -> "LevelBasis":
         return LevelBasis(self.problem, self.holds_potential, chosen)
 
     def roomier(self) -> "LevelBasis":
-        return self if self._is_endless and self.size >= _FEW_QUANTA else self._reaching()
+        return self if self._is_endless and self.size >= _FEW_QUANTA else self.reaching()
 
-    def _reaching(self) -> "LevelBasis":
+    def reaching(self) -> "LevelBasis":
         """Return the basis that also has the levels to which the Hamiltonian leads from these."""
         reached = self._entries(self.problem.functions)[..., self.chosen].any((0, 2))
         return self if self.is_complete else self._with(self.chosen | reached)
@@ -150,7 +150,7 @@ class LevelBasis(AxisBasis):
             return None
         chosen = self.chosen.copy()
         chosen[~self.chosen] = _largest(leak.by_mode, level / 2)
-        return self._with(chosen)._reaching
+        return self._with(chosen).reaching
 
     def at_edge(self, orbitals: Array, moments: EnergyMoments, span: float) -> tuple[float, float]:
         return 0.0, 0.0
