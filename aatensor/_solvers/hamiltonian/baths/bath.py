@@ -104,7 +104,7 @@ class Bath:
         energies, weights = self._density.lines(np.ones(1))
         shares = (weights / energies).cumsum()
         typical = float(energies[np.searchsorted(shares, _MOST_OF_IT * shares[-1])])
-        found = fitted(target_of(self, unit, typical), tol / EFFECT)
+        found = fitted(target_of(self, unit, [typical]), tol / EFFECT)
         if EFFECT * found.error > tol:
             warn(f"the modes miss tol={tol:g}: their error is about {EFFECT * found.error:.0e}")
         return from_numpy(found.energies.copy(), CPU), from_numpy(found.couplings.copy(), CPU)
@@ -137,11 +137,10 @@ def density_of(bath: Bath) -> SpectralDensity:
     return bath._density
 
 
-def target_of(bath: Bath, unit: float, transitions: float) -> Target:
+def target_of(bath: Bath, unit: float, transitions: Sequence[float]) -> Target:
     """Return what the modes of a `bath` have to reproduce; `Target` explains the arguments."""
-    return Target(
-        density_of(bath), bath.temperature, unit, max(transitions, unit), costs().most_modes
-    )
+    ranges = tuple(max(energy, unit) for energy in transitions)
+    return Target(density_of(bath), bath.temperature, unit, ranges, costs().most_modes)
 
 
 def fingerprint(baths: Sequence[Bath]) -> tuple[float, ...]:

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._accuracy import Account
 from ...._bases.polynomial import Polynomial
 from ...._cache import once_each
 from ...._domains.box import domain_of, sides
@@ -25,7 +24,6 @@ from ...._functions.term import Term
 from ...._inputs.arrays import Array, from_numpy
 from ...._operators.algebra.operator import terms_of
 from ...._operators.train import Part, sum_train, unit_operator
-from ..errors.ledger import FIT
 from ..model.problem import Problem, Push
 from .bath import Bath
 from .plan import Plan, on_system
@@ -69,6 +67,15 @@ def with_idle_modes(problem: Problem, counts: Sequence[int]) -> Problem:
 def with_modes(problem: Problem, baths: Sequence[Bath], plan: Plan, hidden: int) -> Problem:
     """Return the problem of the system together with the modes of a `plan`, in its order."""
     modes, counts, device = plan.modes, plan.counts, common_device(problem.terms.devices)
+
+    def charged(function: Expansion) -> Expansion:
+        return replace(function, account=function.errors + plan.errors)
+
+    problem = replace(
+        problem,
+        initial=problem.initial and charged(problem.initial),
+        sources=[Push(v, charged(f)) for v, f in problem.sources],
+    )
     if not counts:
         return problem.in_order(plan.order)
     whole, owners = with_idle_modes(problem, counts), np.array(modes.owners)
@@ -92,10 +99,7 @@ def with_modes(problem: Problem, baths: Sequence[Bath], plan: Plan, hidden: int)
     vacua = once_each(lambda count: np.eye(count)[0], counts)
 
     def cold(function: Expansion) -> Expansion:
-        if function.metadata.baths:
-            return function
-        fit = Account.of(plan.error, FIT, local=False)
-        return replace(with_discrete_axes(function, vacua), account=function.errors + fit)
+        return function if function.metadata.baths else with_discrete_axes(function, vacua)
 
     found = replace(
         whole,

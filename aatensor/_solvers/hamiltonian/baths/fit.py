@@ -29,6 +29,9 @@ from ...._inputs.arrays import TINY, Array
 from ...._special import composite_rule, gauss_rule
 from .density import SpectralDensity
 
+OVERTONE_WEIGHTS = 0.25 ** np.arange(8)
+"""The weights with which the ranges in `Target.transitions` count."""
+
 _BIN, _BIN_NODES = 4.0, 12
 """The bath is first replaced by this second number of lines in each bin of this width, which gives
 the same response to about 1e-8."""
@@ -47,7 +50,10 @@ _LEAST_TIMES, _LEAST_TRANSITIONS = 5, 8
 
 _SPACING, _REACH = 3, 3.5
 """The transitions are sampled at the first number as their spacing, up to the second number times
-their typical energy, and sparsely beyond."""
+their typical energy or as far as a resonance matters, and sparsely beyond."""
+
+_ENERGIES_TRIED = 100
+"""The number of energies that are tried as the highest of the modes, beside the bath's own."""
 
 _NEAREST = 1e-5
 """A mode counts as in resonance below this detuning, where its formula would lose its digits."""
@@ -81,8 +87,9 @@ class Target(NamedTuple):
     temperature: float
     unit: float
     """hbar over the length of the run."""
-    transitions: float
-    """The typical energy of the system's transitions. Those above it count with a weight that falls
+    transitions: tuple[float, ...]
+    """Ascending energies, of which the first is the typical one of the system's transitions. The
+    transitions up to each count with its entry of `OVERTONE_WEIGHTS`. Above it, that weight falls
     as the sixth power of their energy."""
     most_modes: int
     lines: Lines | None = None
@@ -107,38 +114,52 @@ def _lines(target: Target, marks: Array) -> tuple[Array, Array]:
 
 def _weights(target: Target, transitions: Array) -> Array:
     energies = transitions * target.unit
-    weights = 1 / (1 + (energies / target.transitions) ** 6)
+    ratios = np.divide.outer(energies, target.transitions)
+    weights = (OVERTONE_WEIGHTS[: len(target.transitions)] / (1 + ratios**6)).max(-1)
     if target.lines is not None:
         distances = abs(np.subtract.outer(energies, target.lines.centres)).min(-1)
         weights = weights / (1 + (distances / target.lines.width) ** 4)
     return np.asarray(weights)
 
 
-def _highest(target: Target, allowed: float) -> float:
-    """Return the highest energy that a mode needs. What lies above is in resonance with no
-    transition that counts. It only shifts the system's energies, and a mode at this energy gives
-    that shift with a small enough error."""
+def _range(target: Target, allowed: float) -> tuple[float, float]:
+    """Return the highest energy that a mode needs, and the highest at which a resonance matters.
+
+    What lies above the first is in resonance with no transition that counts. It only shifts the
+    system's energies, and a mode at this energy gives that shift with a small enough error.
+    """
     energies, squares = _lines(target, np.ones(1))
-    order = np.argsort(abs(energies))
-    sizes, squares, scale = abs(energies[order]), squares[order], target.transitions / target.unit
+    # The best place for the highest mode may be one where the bath itself is empty.
+    tried = np.geomspace(_BIN, max(energies.max(), _BIN), _ENERGIES_TRIED)
+    energies, squares = np.append(energies, tried), np.append(squares, 0 * tried)
+    order, scale = np.argsort(abs(energies)), target.transitions[0] / target.unit
+    sizes, squares = abs(energies[order]), squares[order]
     shifts = (
         (squares / sizes)[::-1].cumsum()[::-1] / sizes * (1 + scale / (1 + (sizes / scale) ** 2))
     )
     # A resonance takes in the lines within 2 pi, with half of their squared couplings.
     above = squares[::-1].cumsum()[::-1]
     near = above - np.interp(sizes + math.tau, sizes, above, right=0)
-    errors = np.maximum(shifts, _weights(target, sizes.clip(max=1e30 * scale)) * near / 2)
-    return float(sizes[errors > _NEGLECTED * allowed].max(initial=_BIN))
+    resonances = _weights(target, sizes.clip(max=1e30 * scale)) * near / 2
+    highest = sizes[np.maximum(shifts, resonances) > _NEGLECTED * allowed].max(initial=_BIN)
+    if _BEYOND_THE_MODES * highest > _MOST_BINS * _BIN:
+        raise _too_long(target)
+    return float(highest), float(sizes[resonances > allowed].max(initial=0))
+
+
+def check_duration(target: Target, allowed: float) -> None:
+    """Raise `TooManyModes` at once, if the run is far too long for a fit."""
+    _range(target, allowed)
 
 
 class _Response:
     """The bath's response at some random times and transitions, each times its weight."""
 
-    def __init__(self, target: Target, highest: float) -> None:
-        if (count := math.ceil(_BEYOND_THE_MODES * highest / _BIN)) > _MOST_BINS:
-            raise _too_long(target)
-        self._target = target
-        self.highest, self._scale = highest, target.transitions / target.unit
+    def __init__(self, target: Target, highest: float, resonant: float) -> None:
+        """The last two arguments are those that `_range` returns."""
+        self._target, count = target, math.ceil(_BEYOND_THE_MODES * highest / _BIN)
+        self.highest, self._scale = highest, target.transitions[0] / target.unit
+        self._reach = min(1.2 * highest, max(_REACH * self._scale, resonant + math.tau))
         edges = _BIN * np.arange(-count, count + 1)
         energies, squares = _lines(target, edges[edges > 0])
         inner = abs(energies) < edges[-1]
@@ -155,7 +176,7 @@ class _Response:
 
     def sampled(self, count: int, seed: int) -> "_Samples":
         """Return at least `count` samples: each of some times with each of some transitions."""
-        rng, reach = np.random.default_rng(seed), min(1.2 * self.highest, _REACH * self._scale)
+        rng, reach = np.random.default_rng(seed), self._reach
         steps = max(math.ceil(2 * reach / _SPACING), _LEAST_TRANSITIONS)
         far = np.geomspace(reach, 2 * max(self.highest, self._scale), 6)[1:] * rng.uniform(0.9, 1)
         w = np.concatenate([-far, reach * (2 * _strata(rng, steps) - 1), far])
@@ -271,7 +292,7 @@ def _too_long(target: Target) -> TooManyModes:
 @lru_cache(maxsize=32)
 def fitted(target: Target, allowed: float) -> Fit:
     """Return few modes whose response is within `allowed` of that of the `target`."""
-    response = _Response(target, _highest(target, allowed))
+    response = _Response(target, *_range(target, allowed))
     grid = response.lines[abs(response.lines) <= response.highest][::4]
     places = np.append(grid, [-response.highest, response.highest])
     energies, squares, count, stalled = np.zeros(0), np.zeros(0), 0, 0
@@ -296,3 +317,12 @@ def fitted(target: Target, allowed: float) -> Fit:
             overlaps[abs(places - places[k]) < math.tau] = -math.inf
             energies = np.append(energies, places[k])
         energies, squares, *_ = samples.improved(energies, response.highest)
+
+
+def error_of(target: Target, allowed: float, energies: Array, couplings: Array) -> float:
+    """Return the `Fit.error` that given modes have for a `target`, as far as it exceeds a small
+    share of `allowed`."""
+    energies, (highest, resonant) = energies / target.unit, _range(target, allowed)
+    response = _Response(target, abs(energies).max(initial=highest), resonant)
+    checks = response.sampled(max(_SAMPLES_PER_MODE * len(energies), _LEAST_SAMPLES), 1)
+    return checks.error(energies, (couplings / target.unit) ** 2)

@@ -1,10 +1,8 @@
 """`Plan`: the modes that stand for a solver's baths in one run, and their places in the train.
 
-`plan_for` asks `fit.py` for modes that last as long as the run. The error of a fit grows with the
-square of the coupling's *size*, and it counts for the system's *transitions* up to a typical
-energy. Both are estimated here, with a margin, from the Hamiltonian and from the initial wave. The
-wave is given by a *profile* of each axis: functions whose squares sum to its marginal density
-there.
+`plan_for` asks `fit.py` for modes that last as long as the run, and that meet what `demands.py`
+finds the system to need. A wave that has modes already must keep them, so their error is measured
+again for the run that it goes on with.
 
 The modes of a bath stand in the train by the modulus of their energies, with the system among them.
 In a warm bath, modes of opposite energies become entangled, and so they are neighbours.
@@ -12,37 +10,36 @@ In a warm bath, modes of opposite energies become entangled, and so they are nei
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 
-from ...._axes.problem import density_rule, rule_for
-from ...._bases.polynomial import Polynomial
+from ...._accuracy import Account, summed
 from ...._domains.box import BoxDomain, domain_of, sides
 from ...._functions.expansion import Expansion
-from ...._functions.levels import matrices
-from ...._functions.metadata import BathModes
-from ...._functions.order import Order, arranged, as_order, users_box
+from ...._functions.metadata import BathModes, Metadata
+from ...._functions.order import Order, arranged, as_order, places, users_box
 from ...._functions.profiles import as_train, profiles
-from ...._inputs.arrays import TINY, Array, from_numpy, to_numpy
-from ...._linalg.scaled import norm
-from ...._linalg.train import Train
+from ...._functions.term import Term
+from ...._inputs.arrays import COMPLEX, TINY, Array
 from ...._operators.algebra.operator import Operator, on_box, setting_of, train_of
-from ...._operators.train import SeparatedOperator, by_orders
+from ...._operators.train import SeparatedOperator
+from ..errors.ledger import FIT
 from ..model.problem import Problem
 from ..model.settings import BATHS, Settings
-from ..planning.scales import Scales
 from .bath import EFFECT, Bath, fingerprint, target_of
-from .fit import Target, fitted
+from .demands import acts_on, demands, rounded_up, size_of
+from .fit import Target, check_duration, error_of, fitted
 from .lines import lines_of
+from .pilot import Shapes, later_shapes
 
-_MARGIN = 1.2
-"""The typical energy of the transitions is taken to be this multiple of its estimate. Each rung of
-a ladder raises it by the square root of this factor again."""
-
-_AMPLITUDE = 1.5
-"""The size of a coupling on continuous axes is this multiple of its root mean square at first."""
+_STALLED = "a bath cannot be fitted more closely"
+_UNSUITED = (
+    "the modes that the initial wave has for its baths were fitted for another motion; make one "
+    "run from the system's own wave, with a Hamiltonian that depends on time"
+)
 
 _LEVELS = 16, 256
 """The range of the number of levels of a mode."""
@@ -61,8 +58,20 @@ class Plan(NamedTuple):
     modes: BathModes
     counts: Sequence[int]
     order: Order
-    error: float
-    """The relative error that the fit adds to the wave."""
+    errors: Account
+    """The relative errors that the fit adds to the wave."""
+
+
+class _Request(NamedTuple):
+    """What the fit of one bath has to meet, and the size of that bath's coupling."""
+
+    target: Target
+    allowed: float
+    size: float
+
+    def effect(self, misfit: float) -> float:
+        """Return the error of the wave that follows from the `misfit` of the modes."""
+        return EFFECT * self.size**2 * misfit
 
 
 def check_couplings(baths: Sequence[Bath], box: BoxDomain, levels: int, hbar: float) -> None:
@@ -80,51 +89,34 @@ def check_couplings(baths: Sequence[Bath], box: BoxDomain, levels: int, hbar: fl
             raise ValueError(f"{name} has hbar={own.hbar:g}, but the solver has {hbar:g}")
 
 
-def _rounded_up(value: float) -> float:
-    """Round up to a power of ``2 ** (1 / 4)``, so that similar runs share their modes."""
-    return 2 ** (math.ceil(4 * math.log2(max(value, TINY)) - 1e-6) / 4)
+def _requests(
+    baths: Sequence[Bath],
+    system: Problem,
+    couplings: Sequence[SeparatedOperator],
+    settings: Settings,
+    times: Sequence[float],
+    duration: float,
+    is_sharp: bool,
+) -> list[_Request]:
+    """Return what a run of the `system` through `times` asks of modes that last for a `duration`.
+    If the fit `is_sharp`, it may keep to the lines of `lines.py`."""
+    unit, aim = system.hbar / duration, settings.fit or BATHS * settings.tol
 
+    def allowed(size: float) -> float:
+        return rounded_up(aim / max(EFFECT * size**2 * math.sqrt(len(baths)), TINY**0.5)) / 2**0.25
 
-def _size(train: SeparatedOperator, shapes: Sequence[Polynomial]) -> float:
-    """Estimate the largest eigenvalue of a coupling that a wave with the profiles `shapes`
-    feels."""
-    metrics = []
-    for j, (functions, count) in enumerate(zip(train.functions, train.counts, strict=True)):
-        if count:
-            metrics.append(matrices(functions, count).flatten(1).T / math.sqrt(count))
-            continue
-        weights, values = density_rule(shapes[j], functions)
-        number = float(norm(shapes[j].derivative().coordinates()))
-        rows = [
-            np.sqrt(weights)[:, None] * values * kind for kind in by_orders(train.orders[j], number)
-        ]
-        metrics.append(from_numpy(np.concatenate(rows) + 0j, train.device))
-    typical = float(Train(train.cores, metrics).norm().value())
-    used = [j for j, functions in enumerate(train.functions) if functions.size > 1]
-    levels = math.prod(filter(None, (train.counts[j] for j in used)))
-    margin = 1.0 if all(train.counts[j] for j in used) else _AMPLITUDE
-    return float(np.fmin(margin * typical * math.sqrt(levels), train.bound()))
-
-
-def _transitions(problem: Problem, shapes: Sequence[Polynomial]) -> float:
-    """Estimate the typical energy of the system's transitions, in a wave with these profiles."""
-    potential, scales = problem.potential, Scales.of(problem.potential)
-    weights = [potential.mean_weights, *np.diag(potential.swings)[1:]]
-    fields = [potential.mean_fields(scales.means, own) for own in weights]
-    found = []
-    for j, coupled in enumerate(2 * np.sqrt(scales.squares.sum(1))):
-        if count := potential.counts[j]:
-            table = to_numpy(matrices(potential.functions[j], count))
-            parts = (np.tensordot(own[j], table, 1) for own in fields)
-            width = sum(np.ptp(np.linalg.eigvalsh(part + part.conj().T)) / 2 for part in parts)
-            found += [width + coupled] * bool((table * (1 - np.eye(count))).any())
-            continue
-        # A wave crosses its own width in about the period of its transitions.
-        density, x = density_rule(shapes[j], shapes[j])[0], to_numpy(rule_for(*[shapes[j]] * 2)[0])
-        spread = math.sqrt(density @ (x - density @ x) ** 2)
-        speed = 2 * potential.stiffnesses[j] * float(norm(shapes[j].derivative().coordinates()))
-        found.append(max(scales.gaps[j], speed / spread) + coupled)
-    return max(found) + problem.hbar * potential.frequency if found else 0.0
+    looks: list[Shapes] = [profiles([as_train(f, system.box) for f in system.data])]
+    # A pilot run of an absurd length would never end.
+    for bath, coupling in zip(baths, couplings, strict=True):
+        check_duration(target_of(bath, unit, [0.0]), allowed(size_of(coupling, looks)))
+    looks += later_shapes(system, settings, times)
+    found = demands(system, baths, couplings, looks, duration, settings.spare)
+    sizes = [demand.size for demand in found]
+    lines = lines_of(system, baths, sizes, unit, settings.spare) if is_sharp else None
+    return [
+        _Request(target_of(bath, unit, transitions)._replace(lines=lines), allowed(size), size)
+        for bath, (size, transitions) in zip(baths, found, strict=True)
+    ]
 
 
 @torch.no_grad()
@@ -140,39 +132,42 @@ def plan_for(
     wave, hidden = problem.initial, settings.hidden_axes
     box = domain_of(sides(problem.box)[hidden:])
     check_couplings(baths, box, problem.box.levels[0] * hidden, problem.hbar)
-    if wave is not None and wave.metadata.baths:
-        return _continued(baths, wave, times)
-    system = problem.in_order(order)
+    earlier = None if wave is None else wave.metadata.baths
+    if wave is not None and earlier:
+        order = as_order([j for j in wave.metadata.order if j < problem.box.ndim])
+    couplings = [
+        train_of(on_system(bath, problem, hidden), problem.box.levels[0] * hidden, order=order)
+        for bath in baths
+    ]
+    if wave is not None and earlier:
+        modes = _continued(baths, wave, times)
+        system = replace(problem, initial=_without_modes(wave, problem.box)).in_order(order)
+        span = modes.span[1] - modes.span[0]
+        asked = _requests(baths, system, couplings, settings, times, span, True)
+        return Plan(modes, levels_of(wave), wave.metadata.order, _unsuited(modes, asked, wave))
     if not (duration := max(abs(t - times[0]) for t in times)):
-        return Plan(BathModes((0.0, 0.0), (), (), (), ()), (), order, 0.0)
-    shapes = profiles([as_train(f, system.box) for f in system.data])
-    couplings = [on_system(bath, problem, hidden) for bath in baths]
-    trains = [train_of(A, problem.box.levels[0] * hidden, order=order) for A in couplings]
-    sizes = [_rounded_up(_size(train, shapes)) for train in trains]
-    typical = _transitions(system, shapes) * _MARGIN ** (1 + settings.spare / 2)
-    allowed, error = settings.fit or BATHS * settings.tol, 0.0
-    unit = problem.hbar / duration
-    lines = lines_of(system, baths, sizes, unit, settings.spare) if settings.rung else None
+        return Plan(BathModes((0.0, 0.0), (), (), (), ()), (), order, Account())
+    system, is_sharp = problem.in_order(order), bool(settings.rung)
     rows: list[tuple[Any, ...]] = []
-    for k, (bath, size) in enumerate(zip(baths, sizes, strict=True)):
-        # The bath shifts the levels, and with them the transitions.
-        shifted = typical and math.hypot(typical, 2 * size**2 * bath.reorganization_energy)
-        target = target_of(bath, unit, shifted and _rounded_up(shifted))._replace(lines=lines)
-        effect = EFFECT * size**2 * math.sqrt(len(baths))
-        fit = fitted(target, _rounded_up(allowed / max(effect, TINY**0.5)) / 2**0.25)
-        counts = _levels(fit.energies, size * fit.couplings, target)
+    errors = {FIT: 0.0, _STALLED: 0.0}
+    for k, own in enumerate(
+        _requests(baths, system, couplings, settings, times, duration, is_sharp)
+    ):
+        fit = fitted(own.target, own.allowed)
+        counts = _levels(fit.energies, own.size * fit.couplings, own.target)
         rows += zip(
             [k] * len(counts), fit.energies.tolist(), fit.couplings.tolist(), counts, strict=True
         )
-        error = math.hypot(error, EFFECT * size**2 * fit.error)
+        # A fit that has missed its aim will be no better on the next rung, and so shows in no gap.
+        cause = FIT if fit.error <= own.allowed else _STALLED
+        errors[cause] = math.hypot(errors[cause], own.effect(fit.error))
     owners, energies, strengths, levels = (tuple(row[k] for row in rows) for k in range(4))
     modes = BathModes(
         (times[0], times[0] + duration), owners, energies, strengths, fingerprint(baths)
     )
-    homes = [_home(train) for train in trains]
-    return Plan(
-        modes, levels, _among(modes, homes, arranged(range(problem.box.ndim), order)), error
-    )
+    whole = _among(modes, list(map(_home, couplings)), arranged(range(problem.box.ndim), order))
+    account = summed(Account.of(size, cause, local=False) for cause, size in errors.items())
+    return Plan(modes, levels, whole, account)
 
 
 def on_system(bath: Bath, problem: Problem, hidden: int) -> Operator:
@@ -182,7 +177,7 @@ def on_system(bath: Bath, problem: Problem, hidden: int) -> Operator:
 
 def _levels(energies: Array, forces: Array, target: Target) -> list[int]:
     """Return for each mode a number of levels that its largest displacement leaves room in."""
-    detunings = (abs(energies) - 2 * target.transitions).clip(min=2 * target.unit)
+    detunings = (abs(energies) - 2 * target.transitions[0]).clip(min=2 * target.unit)
     shifts = 2 * forces / detunings
     needed = (shifts**2 + 6 * shifts + 8).clip(*_LEVELS)
     return list(map(int, 2 ** np.ceil(np.log2(needed))))
@@ -190,7 +185,7 @@ def _levels(energies: Array, forces: Array, target: Target) -> list[int]:
 
 def _home(coupling: SeparatedOperator) -> int:
     """Return the position in the train of the middle one of the axes on which a `coupling` acts."""
-    used = [j for j, functions in enumerate(coupling.functions) if functions.size > 1] or [0]
+    used = acts_on(coupling) or [0]
     return used[len(used) // 2]
 
 
@@ -211,8 +206,8 @@ def _among(modes: BathModes, homes: Sequence[int], system: Sequence[int]) -> Ord
     return as_order(axes)
 
 
-def _continued(baths: Sequence[Bath], wave: Expansion, times: Sequence[float]) -> Plan:
-    """Return the plan with which a `wave` that has modes goes on through `times`."""
+def _continued(baths: Sequence[Bath], wave: Expansion, times: Sequence[float]) -> BathModes:
+    """Return the modes with which a `wave` that has some goes on through `times`."""
     modes = cast(BathModes, wave.metadata.baths)
     first, last = (end + times[0] - wave.metadata.time for end in modes.span)
     if (beyond := max(abs(t - first) for t in times)) > (last - first) * (1 + _SAME):
@@ -227,7 +222,27 @@ def _continued(baths: Sequence[Bath], wave: Expansion, times: Sequence[float]) -
             "the modes of this wave were fitted to other baths than this solver's; start from a "
             "wave of the system alone"
         )
-    return Plan(modes._replace(span=(first, last)), levels_of(wave), wave.metadata.order, 0.0)
+    return modes._replace(span=(first, last))
+
+
+def _without_modes(wave: Expansion, box: BoxDomain) -> Expansion:
+    """Return a product state of the system on its `box`, which is about where a `wave` with modes
+    is, and about as fast. Each factor is the sum of the natural orbitals of its axis."""
+    shapes = profiles([as_train(wave, wave.domain)])
+    shapes = arranged(shapes, places(wave.metadata.order, wave.ndim))[: box.ndim]
+    cores = [torch.ones(1, own.size, 1, dtype=COMPLEX, device=own.device) for own in shapes]
+    return Expansion((Term.of(cores, shapes),), box, Account(), Metadata())
+
+
+def _unsuited(modes: BathModes, asked: Sequence[_Request], wave: Expansion) -> Account:
+    """Return the error that the `modes` of a `wave` have for what is `asked` of them now, as far as
+    that wave does not state it already."""
+    owners, energies, couplings = map(np.array, (modes.owners, modes.energies, modes.couplings))
+    errors = [
+        own.effect(error_of(own.target, own.allowed, energies[owners == k], couplings[owners == k]))
+        for k, own in enumerate(asked)
+    ]
+    return Account.of(max(math.hypot(*errors) - wave.errors.total, 0.0), _UNSUITED, local=False)
 
 
 def levels_of(wave: Expansion) -> tuple[int, ...]:

@@ -35,10 +35,14 @@ class Scales(NamedTuple):
     """The mean square of the coupling of each two axes."""
 
     @classmethod
-    def of(cls, potential: Potential) -> "Scales":
+    def of(cls, potential: Potential, in_wave: Sequence[Array] = ()) -> "Scales":
         """The coupling of two axes is the part of the Hamiltonian that fluctuates on both. Each
         other axis enters by its mean plus a random mixture of its fluctuations, so that terms of
-        three or more axes count for each pair of them."""
+        three or more axes count for each pair of them.
+
+        If the wave is known, `in_wave` has for each axis the map to orthonormal coordinates in it,
+        as `_on_axis` gives it for the ground state.
+        """
         rng = np.random.default_rng(0)
         means = [metric[0] / metric[0, 0] for metric in potential.metrics]
         # The first means are those over the box, which overrate the mean field of the other axes.
@@ -47,6 +51,7 @@ class Scales(NamedTuple):
             metrics, gaps = zip(
                 *(_on_axis(potential, *pair) for pair in enumerate(fields)), strict=True
             )
+            metrics = tuple(in_wave) or metrics
             means = [metric[0] for metric in metrics]
         # A pulse counts with its swing, although its mean may be zero.
         weights = abs(potential.mean_weights) + potential.swings
