@@ -23,7 +23,7 @@ from ..planning.scales import Scales
 from ..spaces.mean_field import AxisProblems
 from .bath import Bath
 from .fit import OVERTONE_WEIGHTS
-from .overtones import Factor, overtones
+from .overtones import Factor, overtones, sidebands
 from .pilot import Shapes, pooled
 
 _MARGIN = 1.2
@@ -147,7 +147,8 @@ def demands(
     widths, coupled = _axis_energies(problem, shapes, moving)
     axes = AxisProblems(problem).around(shapes, duration)[0] if potential.continuous else []
     shift = max(map(_shift, baths, couplings, sizes))
-    found = []
+    beside = sidebands(baths, sizes, problem.hbar / duration)
+    found, margin = [], _MARGIN ** (1 + rung / 2)
     for coupling, size in zip(couplings, sizes, strict=True):
         factors, at_once = _factors(coupling, shapes)
         energies = np.outer(widths, np.ones(len(OVERTONE_WEIGHTS)))
@@ -157,6 +158,8 @@ def demands(
         typical = energies[:, 0].copy()
         for j in factors:
             energies[j] += (at_once - 1) * max((typical[i] for i in factors if i != j), default=0)
-        highest = (energies.max(0) + problem.hbar * potential.frequency) * _MARGIN ** (1 + rung / 2)
-        found.append(Demand(size, tuple(rounded_up(math.hypot(E, shift)) for E in highest)))
+        highest = (energies.max(0) + problem.hbar * potential.frequency) * margin
+        # A sideband of an overtone is far weaker than either.
+        ranges = np.maximum(np.hypot(highest, shift), highest[0] + beside * margin)
+        found.append(Demand(size, tuple(map(rounded_up, ranges))))
     return found

@@ -73,11 +73,12 @@ the second number times what it was."""
 
 
 class Lines(NamedTuple):
-    """The energies of a system's transitions, with their common width. A transition beside a line
-    counts with a weight that falls as the fourth power of its distance."""
+    """The energies of a system's transitions, with their common widths. A transition within one of
+    the `widths` of a line counts with that entry of `OVERTONE_WEIGHTS`. Further out, that weight
+    falls as the fourth power of its distance."""
 
     centres: tuple[float, ...]
-    width: float
+    widths: tuple[float, ...]
 
 
 class Target(NamedTuple):
@@ -112,14 +113,25 @@ def _lines(target: Target, marks: Array) -> tuple[Array, Array]:
     return np.append(-energies, energies) / target.unit, squares / target.unit / target.unit
 
 
+def _falling(energies: Array, ranges: tuple[float, ...], power: int) -> Array:
+    ratios = np.divide.outer(energies, ranges)
+    return np.asarray((OVERTONE_WEIGHTS[: len(ranges)] / (1 + ratios**power)).max(-1))
+
+
 def _weights(target: Target, transitions: Array) -> Array:
     energies = transitions * target.unit
-    ratios = np.divide.outer(energies, target.transitions)
-    weights = (OVERTONE_WEIGHTS[: len(target.transitions)] / (1 + ratios**6)).max(-1)
+    weights = _falling(energies, target.transitions, 6)
     if target.lines is not None:
         distances = abs(np.subtract.outer(energies, target.lines.centres)).min(-1)
-        weights = weights / (1 + (distances / target.lines.width) ** 4)
-    return np.asarray(weights)
+        weights = np.minimum(weights, _falling(distances, target.lines.widths, 4))
+    return weights
+
+
+def within(energies: Array, squares: Array, width: float) -> Array:
+    """Return for each of the ascending `energies` the sum of the `squares` from there up to `width`
+    above it."""
+    above = squares[::-1].cumsum()[::-1]
+    return np.asarray(above - np.interp(energies + width, energies, above, right=0))
 
 
 def _range(target: Target, allowed: float) -> tuple[float, float]:
@@ -138,8 +150,7 @@ def _range(target: Target, allowed: float) -> tuple[float, float]:
         (squares / sizes)[::-1].cumsum()[::-1] / sizes * (1 + scale / (1 + (sizes / scale) ** 2))
     )
     # A resonance takes in the lines within 2 pi, with half of their squared couplings.
-    above = squares[::-1].cumsum()[::-1]
-    near = above - np.interp(sizes + math.tau, sizes, above, right=0)
+    near = within(sizes, squares, math.tau)
     resonances = _weights(target, sizes.clip(max=1e30 * scale)) * near / 2
     highest = sizes[np.maximum(shifts, resonances) > _NEGLECTED * allowed].max(initial=_BIN)
     if _BEYOND_THE_MODES * highest > _MOST_BINS * _BIN:

@@ -6,8 +6,8 @@ differences of its eigenvalues, and the baths broaden them by an amount that is 
 Between those lines a few modes will do, and a long run in a weak bath then needs a quarter of the
 modes.
 
-The width is a rule of thumb, which leaves out the sidebands of the lines. So it serves only the
-ladder of runs for ``atol``, in which each rung widens it, and the records show the effect.
+The width is a rule of thumb. So it serves only the ladder of runs for ``atol``, in which each rung
+widens it, and the records show the effect.
 """
 
 import math
@@ -20,6 +20,7 @@ from ..model.problem import Problem
 from ..spaces.operator import level_matrices
 from .bath import Bath, density_of
 from .fit import Lines
+from .overtones import sidebands
 
 _MOST_LEVELS = 16
 """The lines of a system with more levels than this are taken to fill their whole range."""
@@ -60,4 +61,5 @@ def lines_of(
         # This is the self-energy of second order, with the width in its denominators.
         broadening = (squares / (detunings + width)).sum(1).max()
         width = math.sqrt(width * max(_WIDTHS * broadening, _LEAST_WIDTH * unit))
-    return Lines(tuple(centres.tolist()), width * _WIDER**rung)
+    widths = np.maximum(width, sidebands(baths, sizes, unit)) * _WIDER**rung
+    return Lines(tuple(centres.tolist()), tuple(widths.tolist()))

@@ -1,12 +1,16 @@
-"""The energies that a coupling exchanges with one continuous axis, down to its weak overtones.
+"""Weak transitions far above a system's typical energy, which a sharp line of a bath may meet.
 
 A linear coupling changes the energy of an oscillator by one quantum. A lattice, a step or a narrow
 bump changes it by many, and by more the faster the wave is. So the transitions are measured here.
 The axis is diagonalised in its mean field. Each eigenstate has its population in the wave, and a
 thermal one as well, since the bath will heat or cool the wave. The *weight* of a transition is that
 population times the squared matrix element of the coupling.
+
+Every transition also has *sidebands*, in which a mode of a bath gains or loses some quanta.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +19,17 @@ from ...._axes.modes import Modes, plan_for
 from ...._axes.problem import AxisProblem
 from ...._bases.polynomial import Polynomial
 from ...._inputs.arrays import TINY, Array, to_numpy
-from .fit import OVERTONE_WEIGHTS
+from .bath import Bath, density_of
+from .fit import OVERTONE_WEIGHTS, within
 
 _LEVEL = OVERTONE_WEIGHTS[-1] ** 0.5
 """The norm that the mesh may lose of the wave, and of the coupling times the wave."""
 
 _EMPTY = 1e-7
 """An eigenstate with a smaller population is left out."""
+
+_MOST_QUANTA = 6
+"""The most quanta of one mode in a sideband."""
 
 
 class Factor(NamedTuple):
@@ -70,3 +78,21 @@ def overtones(axis: AxisProblem, factor: Factor, profile: Polynomial, temperatur
     order = np.argsort(-gaps)
     places = np.searchsorted(weights[order].cumsum(), OVERTONE_WEIGHTS / 2)
     return np.append(gaps[order], 0.0)[places]
+
+
+def sidebands(baths: Sequence[Bath], sizes: Sequence[float], unit: float) -> Array:
+    """Return for each of the `OVERTONE_WEIGHTS` the distance beyond which each sideband has less
+    than half of it. `sizes` are those of the couplings, and `unit` is hbar over the length of the
+    run. The modes that such a run cannot tell apart count as one."""
+    found, resolution = np.zeros(len(OVERTONE_WEIGHTS)), math.tau * unit
+    for bath, size in zip(baths, sizes, strict=True):
+        energies, weights = density_of(bath).lines(np.ones(1))
+        with np.errstate(divide="ignore"):
+            squares = weights / np.tanh(energies / 2 / bath.temperature)
+        # This is the factor of Huang and Rhys, and the sidebands follow Poisson's law in it.
+        factors = 4 * size**2 * within(energies, squares, resolution)
+        factors /= np.maximum(energies, resolution) ** 2
+        for n in range(1, _MOST_QUANTA + 1):
+            counts = factors > (math.factorial(n) * OVERTONE_WEIGHTS[:, None] / 2) ** (1 / n)
+            found = np.maximum(found, n * (counts * energies).max(1))
+    return found
