@@ -2,7 +2,7 @@
 
 A few levels dephase in one or two baths of any density; an oscillator has friction; or a few levels
 relax in a Drude bath, perhaps under a pulse; or they relax slowly in one or two weak baths. Each is
-written in units of its own.
+written in units of its own. Every fifth problem is one of `resonances.py`.
 """
 
 from dataclasses import dataclass, field
@@ -13,6 +13,7 @@ import open_systems as references
 import aatensor as aa
 
 from . import records
+from .resonances import Resonance
 
 
 @dataclass
@@ -210,6 +211,8 @@ class Transfer(Open):
 
 def draw(seed, index):
     rng = np.random.default_rng([seed, index])
+    if index % 5 == 0:
+        return Resonance.drawn(rng)
     kind = Transfer if index % 6 == 5 else (Dephasing, Friction, Relaxation)[index % 3]
     environments, duration, numbers = kind.drawn(rng)
     unit, hbar = [(1.0, 1.0), (0.05, 0.6582), (200.0, 5308.8)][rng.integers(3)]

@@ -8,7 +8,7 @@ absolute accuracy serves for all of them.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -119,10 +119,8 @@ def _sampler(given: Callable[..., Any]) -> tuple[Callable[[Array], Array], Array
 def _interpolant(given: Any) -> tuple[Callable[[Array], Array], Array]:
     """Return a function that interpolates a user's table, and the first breaks. The density falls
     linearly to zero below the table, and is zero above it."""
-    try:
-        rows = [to_numpy(as_real(row, _NAME)) for row in given]
-    except TypeError:
-        rows = []
+    is_listed = np.iterable(given) and not isinstance(given, (str, Mapping))
+    rows = [to_numpy(as_real(row, _NAME)).squeeze() for row in given] if is_listed else []
     if len(rows) > 2 and all(row.shape == (2,) for row in rows):
         rows = list(np.transpose(rows))
     if len(rows) != 2 or rows[0].ndim != 1 or rows[0].shape != rows[1].shape or len(rows[0]) < 2:

@@ -82,6 +82,11 @@ than this share of the horizon."""
 _LEAST_GAIN = 2.0
 """Halving a step is trusted to cut its error by this factor, even where its order does not hold."""
 
+_REGROWN = 30
+"""Truncation may cost a step this multiple of what it has cut, since the part that is cut would
+have grown during the step. That error falls only in proportion to the step, so a run that tried to
+shorten it away would come to a standstill."""
+
 _ROUNDING_GAP = 1e-14
 """The relative distance between two results of a step that floating-point rounding can explain."""
 
@@ -317,7 +322,9 @@ class RunInBases(Route[_Step, _Trial]):
         order = cast(int, run.integrator.order)
         spare = _START_SHARE_PER_STEP * self._undrawn * run.integrator.start_share * self.budget.tol
         # A comparison cannot tell an error of the step from a larger one of the ranks.
-        floor = (math.sqrt(step.state.lost) + _ROUNDING_GAP) / 2**order
+        lost = math.sqrt(step.state.lost)
+        cut = max(lost, min(_REGROWN * lost, self.budget.rounding(span)))
+        floor = (cut + _ROUNDING_GAP) / 2**order
         allowed = max(self.budget.for_a_step(span) + spare, floor)
         change = float(
             np.clip(_SAFETY * (allowed / max(step.error, TINY)) ** (1 / order), *_CHANGE)

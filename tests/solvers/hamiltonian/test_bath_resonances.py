@@ -1,0 +1,88 @@
+"""Sharp lines of a bath, far above a system's typical energy, against the dense wave."""
+
+import math
+
+import numpy as np
+import pytest
+from drawn import records
+from drawn.resonances import Resonance
+from scipy import sparse
+from scipy.sparse.linalg import expm_multiply
+from sites import UP, X, Z
+
+import aatensor as aa
+from aatensor._solvers.hamiltonian.baths import plan
+from aatensor._solvers.hamiltonian.evolve.wave_in_bases import WaveInBases
+
+SPIN = aa.Levels(2)
+SX, SZ = (aa.Operator.matrix(SPIN, 0, m) for m in (X, Z))
+START = aa.CPFunction.product([UP], SPIN)
+
+
+def line(energy, strength, width=4e-3):
+    height = math.sqrt(math.pi) * strength**2 / width
+    return lambda w: height * np.exp(-(((w - energy) / width) ** 2))
+
+
+CASES = {
+    "a sideband of a pulse": ("modulated", "linear", (0.25, 0.75, 1), 0, [UP], 20, 0.01, 6, 0.1),
+    "a fast wave on a lattice": ("anharmonic", "lattice", (0, 0, 4), 4, [], 18, 0.005, 12, 0.1),
+    "a surface that is met later": ("pushed", "surface", (1, 0, 4), 0, [], 12, 0.005, 5, 0.15),
+    "a gap that opens later": ("vibronic", "linear", (1, 0.3, 1), 3.5, [UP], 12, 0.005, 8, 0.05),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_line_in_resonance_with_a_far_transition_is_kept(name):
+    found = records.judged(problem := Resonance(*CASES[name]), 0)
+    assert found.error <= found.tol and not found.warnings
+    exact, alone = problem.exact(), Resonance(*CASES[name][:-1], 0).exact()
+    assert max(abs(exact[key] - alone[key]).max() for key in exact) > 2 * found.tol
+
+
+def test_tol_holds_for_a_line_at_a_sideband():
+    problem = Resonance(*CASES["a sideband of a pulse"])
+    found = problem.run(tol=0.02).records["z"].numpy()
+    assert found == pytest.approx(problem.exact()["z"], abs=0.02)
+
+
+def test_a_line_meets_a_sideband_that_another_bath_gives(monkeypatch):
+    """The wave has a weak part that is cut and grows again, which must not shorten the steps."""
+    steps, accept = [], WaveInBases.accept
+    monkeypatch.setattr(WaveInBases, "accept", lambda *all: steps.append(accept(*all)))
+    baths = [aa.Bath(SZ, line(8, 2, 3.2e-3)), aa.Bath(SX, line(9, 0.03, 3.6e-3))]
+    solver = aa.HamiltonianSolver(SZ / 2, baths=baths, progress=False)
+    run = solver.run(START, np.linspace(0, 20, 11), {"rho": aa.density_matrix}, atol=0.01)
+    b, one = sparse.diags_array(np.sqrt(np.arange(1, 9)), offsets=1), sparse.eye_array(9)
+    terms = [(Z / 2, one, one), (np.eye(2), 8 * b.T @ b, one), (np.eye(2), one, 9 * b.T @ b)]
+    terms += [(2 * Z, b + b.T, one), (0.03 * X, one, b + b.T)]
+    H = sum(sparse.kron(sparse.kron(A, B), C, "csr") for A, B, C in terms)
+    waves = expm_multiply(-1j * H, np.eye(162)[0] + 0j, 0, 20, 11)
+    flipped = (abs(waves[:, 81:]) ** 2).sum(1)
+    assert flipped[-1] > 4e-3 and len(steps) < 1500
+    assert run.records["rho"][:, 1, 1].numpy() == pytest.approx(flipped, abs=1e-3)
+
+
+def test_a_fit_that_misses_its_aim_on_every_rung_warns(monkeypatch):
+    fitted = plan.fitted
+    monkeypatch.setattr(plan, "fitted", lambda target, allowed: fitted(target, 0.05))
+    solver = aa.HamiltonianSolver(SX, baths=[aa.Bath(SZ, lambda w: 0.1 * w * np.exp(-w))])
+    with pytest.warns(aa.AccuracyWarning, match="cannot be fitted more closely"):
+        solver.run(START, [1, 2, 3], {"z": SZ}, atol=3e-3)
+
+
+def test_modes_that_were_fitted_for_a_slower_motion_warn():
+    baths = [aa.Bath(SZ, lambda w: 0.04 * w / (w * w + 1) + line(20, 0.1, 0.05)(w), 0.5)]
+    slow, fast = (aa.HamiltonianSolver(a * SX, baths=baths, tol=0.02) for a in (0.1, 10))
+    early = slow.evolve(START, [0.5, 5])[0]
+    assert slow.solve(early, 4.5).error_estimate < 0.04
+    with pytest.warns(aa.AccuracyWarning, match="fitted for another motion"):
+        fast.solve(early, 4.5)
+
+
+def test_an_absurd_duration_is_refused_before_any_run():
+    box = aa.BoxDomain(-8, 8)
+    (q,), start = aa.Operator.position(box), aa.CPFunction.product(lambda x: np.exp(-x * x), box)
+    solver = aa.SplitStepSolver([q**2, (np.sin, q)], baths=[aa.Bath(q, lambda w: w * np.exp(-w))])
+    with pytest.raises(ValueError, match="check the units"):
+        solver.solve(start, 3000)
