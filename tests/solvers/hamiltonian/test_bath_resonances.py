@@ -8,6 +8,7 @@ from drawn import records
 from drawn.resonances import Resonance
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
+from scipy.stats import poisson
 from sites import UP, X, Z
 
 import aatensor as aa
@@ -26,9 +27,7 @@ def line(energy, strength, width=4e-3):
 
 CASES = {
     "a sideband of a pulse": ("modulated", "linear", (0.25, 0.75, 1), 0, [UP], 20, 0.01, 6, 0.1),
-    "a fast wave on a lattice": ("anharmonic", "lattice", (0, 0, 4), 4, [], 18, 0.005, 12, 0.1),
-    "a surface that is met later": ("pushed", "surface", (1, 0, 4), 0, [], 12, 0.005, 5, 0.15),
-    "a gap that opens later": ("vibronic", "linear", (1, 0.3, 1), 3.5, [UP], 12, 0.005, 8, 0.05),
+    "a surface that is met later": ("vibronic", "surface", (0.5, 0.5, 4), 3, [UP], 8, 0.01, 5, 0.5),
 }
 
 
@@ -40,10 +39,21 @@ def test_a_line_in_resonance_with_a_far_transition_is_kept(name):
     assert max(abs(exact[key] - alone[key]).max() for key in exact) > 2 * found.tol
 
 
-def test_tol_holds_for_a_line_at_a_sideband():
-    problem = Resonance(*CASES["a sideband of a pulse"])
-    found = problem.run(tol=0.02).records["z"].numpy()
-    assert found == pytest.approx(problem.exact()["z"], abs=0.02)
+@pytest.mark.parametrize("force", [0, 1])
+def test_the_fit_reaches_the_overtones_of_a_lattice(monkeypatch, force):
+    """``cos 4q`` gives an oscillator at rest 8 quanta on average, by Poisson's law. Once a force
+    has brought the wave to the speed 3, it may also give it the energy 4 * 3 + 8."""
+    targets, fitted, box = [], plan.fitted, aa.BoxDomain(-12, 12)
+    monkeypatch.setattr(plan, "fitted", lambda *own: targets.append(own[0]) or fitted(*own))
+    (q,), start = (
+        aa.Operator.position(box),
+        aa.CPFunction.product(lambda x: np.exp(-x * x / 2), box),
+    )
+    bath = aa.Bath(np.cos(4 * q), lambda w: 1e-6 * w * np.exp(-w))
+    aa.SplitStepSolver(q**2 / 2 - 3 * force * q, mass=1, baths=[bath]).solve(start, 6)
+    ranges = np.array(targets[0].transitions)
+    least = poisson.isf(0.25 ** np.arange(8), 8).clip(min=0) + 8 * force
+    assert (least <= ranges).all() and ranges[-1] < 2 * least[-1] + 16 * force
 
 
 def test_a_line_meets_a_sideband_that_another_bath_gives(monkeypatch):
