@@ -146,10 +146,10 @@ def demands(
     shapes, warmest = pooled(looks), max(bath.temperature for bath in baths)
     widths, coupled = _axis_energies(problem, shapes, moving)
     axes = AxisProblems(problem).around(shapes, duration)[0] if potential.continuous else []
-    shift = max(map(_shift, baths, couplings, sizes))
-    beside = sidebands(baths, sizes, problem.hbar / duration)
+    shift, unit = max(map(_shift, baths, couplings, sizes)), problem.hbar / duration
+    beside = [sidebands(bath, size, unit) for bath, size in zip(baths, sizes, strict=True)]
     found, margin = [], _MARGIN ** (1 + rung / 2)
-    for coupling, size in zip(couplings, sizes, strict=True):
+    for k, (coupling, size) in enumerate(zip(couplings, sizes, strict=True)):
         factors, at_once = _factors(coupling, shapes)
         energies = np.outer(widths, np.ones(len(OVERTONE_WEIGHTS)))
         for j in set(factors) & set(potential.continuous):
@@ -158,8 +158,10 @@ def demands(
         typical = energies[:, 0].copy()
         for j in factors:
             energies[j] += (at_once - 1) * max((typical[i] for i in factors if i != j), default=0)
-        highest = (energies.max(0) + problem.hbar * potential.frequency) * margin
+        alone = energies.max(0) + problem.hbar * potential.frequency
+        own = sidebands(baths[k], size, unit, max(math.hypot(alone[0], shift), unit))
         # A sideband of an overtone is far weaker than either.
-        ranges = np.maximum(np.hypot(highest, shift), highest[0] + beside * margin)
+        furthest = alone[0] + np.max([own, *beside[:k], *beside[k + 1 :]], 0)
+        ranges = np.maximum(np.hypot(margin * alone, shift), margin * furthest)
         found.append(Demand(size, tuple(map(rounded_up, ranges))))
     return found

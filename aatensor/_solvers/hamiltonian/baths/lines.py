@@ -61,5 +61,6 @@ def lines_of(
         # This is the self-energy of second order, with the width in its denominators.
         broadening = (squares / (detunings + width)).sum(1).max()
         width = math.sqrt(width * max(_WIDTHS * broadening, _LEAST_WIDTH * unit))
-    widths = np.maximum(width, sidebands(baths, sizes, unit)) * _WIDER**rung
+    beside = [sidebands(bath, size, unit) for bath, size in zip(baths, sizes, strict=True)]
+    widths = np.max(beside, 0).clip(min=width) * _WIDER**rung
     return Lines(tuple(centres.tolist()), tuple(widths.tolist()))

@@ -10,7 +10,6 @@ Every transition also has *sidebands*, in which a mode of a bath gains or loses 
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -80,19 +79,25 @@ def overtones(axis: AxisProblem, factor: Factor, profile: Polynomial, temperatur
     return np.append(gaps[order], 0.0)[places]
 
 
-def sidebands(baths: Sequence[Bath], sizes: Sequence[float], unit: float) -> Array:
-    """Return for each of the `OVERTONE_WEIGHTS` the distance beyond which each sideband has less
-    than half of it. `sizes` are those of the couplings, and `unit` is hbar over the length of the
-    run. The modes that such a run cannot tell apart count as one."""
-    found, resolution = np.zeros(len(OVERTONE_WEIGHTS)), math.tau * unit
-    for bath, size in zip(baths, sizes, strict=True):
-        energies, weights = density_of(bath).lines(np.ones(1))
-        with np.errstate(divide="ignore"):
-            squares = weights / np.tanh(energies / 2 / bath.temperature)
-        # This is the factor of Huang and Rhys, and the sidebands follow Poisson's law in it.
-        factors = 4 * size**2 * within(energies, squares, resolution)
-        factors /= np.maximum(energies, resolution) ** 2
-        for n in range(1, _MOST_QUANTA + 1):
-            counts = factors > (math.factorial(n) * OVERTONE_WEIGHTS[:, None] / 2) ** (1 / n)
-            found = np.maximum(found, n * (counts * energies).max(1))
+def sidebands(bath: Bath, size: float, unit: float, typical: float = math.inf) -> Array:
+    """Return for each of the `OVERTONE_WEIGHTS` the distance beyond which each sideband that a
+    `bath` gives has less than half of it.
+
+    `size` is that of the bath's coupling, and `unit` is hbar over the length of the run. Modes that
+    such a run cannot tell apart count as one. A bath cannot change its own coupling, which moves
+    only with the `typical` energy of the system. If that energy is given, the sidebands are those
+    of this coupling, and are weaker by the square of its ratio to theirs.
+    """
+    (energies, weights), resolution = density_of(bath).lines(np.ones(1)), math.tau * unit
+    with np.errstate(divide="ignore"):
+        squares = weights / np.tanh(energies / 2 / bath.temperature)
+    # This is the factor of Huang and Rhys, and the sidebands follow Poisson's law in it.
+    factors = 4 * size**2 * within(energies, squares, resolution)
+    factors /= np.maximum(energies, resolution) ** 2
+    found = np.zeros(len(OVERTONE_WEIGHTS))
+    for n in range(1, _MOST_QUANTA + 1):
+        least = (
+            math.factorial(n) * OVERTONE_WEIGHTS[:, None] / 2 * (1 + n * energies / typical) ** 2
+        )
+        found = np.maximum(found, n * ((factors > least ** (1 / n)) * energies).max(1))
     return found
