@@ -7,6 +7,7 @@ import pytest
 from drawn import records
 from drawn.resonances import Resonance
 from scipy import sparse
+from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 from scipy.stats import poisson
 from sites import UP, X, Z
@@ -51,7 +52,7 @@ def test_the_fit_reaches_the_overtones_of_a_lattice(monkeypatch, force):
     )
     bath = aa.Bath(np.cos(4 * q), lambda w: 1e-6 * w * np.exp(-w))
     aa.SplitStepSolver(q**2 / 2 - 3 * force * q, mass=1, baths=[bath]).solve(start, 6)
-    ranges = np.array(targets[0].transitions)
+    ranges = np.array(targets[-1].transitions)
     least = poisson.isf(0.25 ** np.arange(8), 8).clip(min=0) + 8 * force
     assert (least <= ranges).all() and ranges[-1] < 2 * least[-1] + 16 * force
 
@@ -71,6 +72,39 @@ def test_a_line_meets_a_sideband_that_another_bath_gives(monkeypatch):
     flipped = (abs(waves[:, 81:]) ** 2).sum(1)
     assert flipped[-1] > 4e-3 and len(steps) < 1500
     assert run.records["rho"][:, 1, 1].numpy() == pytest.approx(flipped, abs=1e-3)
+
+
+def test_a_line_meets_the_wave_that_a_source_makes():
+    source = aa.Source([(lambda t: 10 * np.exp(-4j * t), START)])
+    solver = aa.HamiltonianSolver(SZ / 2 - 6, baths=[aa.Bath(SX, line(10.5, 0.03, 0.005))])
+    run = solver.run(START, [10], {"z": SZ}, source=source, atol=0.03)
+    # The mode has at most one quantum. A fifth coordinate turns with the source.
+    H = np.diag([-5.5, 5, -6.5, 4, 4])
+    H[:4, :4] += 0.03 * np.kron(X, X)
+    H[0, 4] = 10
+    density = abs(expm(-10j * H)[:4] @ [1, 0, 0, 0, 1]) ** 2
+    exact = density @ [1, 1, -1, -1] / density.sum()
+    assert exact < 0.9 and run.records["z"].numpy() == pytest.approx([exact], abs=0.03)
+
+
+def test_a_bath_acts_where_another_bath_has_pushed_the_wave():
+    """The exact value is that of the dense wave, with 70, 20 and 8 levels for the oscillator and
+    the two modes."""
+    box = aa.BoxDomain(-6, 14) * SPIN
+    q, (z, x) = aa.Operator.position(box)[0], (aa.Operator.matrix(box, 1, m) for m in (Z, X))
+    baths = [aa.Bath(q, line(5, 1)), aa.Bath(z * np.exp(-((q - 8.5) ** 2)), line(1, 0.3))]
+    solver = aa.SplitStepSolver((q - 3.5) ** 2 / 2, mass=1, baths=baths, tol=0.05)
+    u = solver.solve(
+        aa.CPFunction.product([lambda y: np.exp(-((y - 3.5) ** 2) / 2), [1, 1]], box), 6
+    )
+    assert aa.expectation(u, x) == pytest.approx(0.7741, abs=0.02)
+
+
+def test_a_state_under_a_pulse_goes_on_for_a_short_time_without_a_warning():
+    bath = aa.Bath(SZ, lambda w: 0.03 * w * np.exp(-w / 2), 0.3)
+    solver = aa.HamiltonianSolver([SZ, (lambda t: np.cos(2 * t), SX)], baths=[bath])
+    late, last = solver.evolve(START, [2.8, 3])
+    assert (solver.run(late, [3], resume=True).state - last).norm() < 0.01
 
 
 def test_a_fit_that_misses_its_aim_on_every_rung_warns(monkeypatch):

@@ -285,6 +285,7 @@ class Ladder:
             fit=max(fit, _FIT[0] * tol),
             steps=steps,
             spare=len(self.rungs) * self._limits_ranks,
+            ladder=self,
         )
 
     def _harmless(self) -> float:

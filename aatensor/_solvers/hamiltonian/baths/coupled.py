@@ -1,6 +1,6 @@
 """Turn the `Problem` of a system into that of the system with the modes of its baths.
 
-`plan.py` has chosen the modes. Each becomes one more discrete axis, whose levels count its quanta.
+A `Plan` has the modes. Each becomes one more discrete axis, whose levels count its quanta.
 The wave starts with no quanta, and the error of the fit enters its account. The run then keeps only
 the levels that the wave reaches, and measures the error of that as it does for any basis.
 """
@@ -8,11 +8,13 @@ the levels that the wave reaches, and measures the error of that as it does for 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...._accuracy import Account
 from ...._bases.polynomial import Polynomial
 from ...._cache import once_each
 from ...._domains.box import domain_of, sides
@@ -20,13 +22,30 @@ from ...._domains.intervals import LevelRange
 from ...._functions.devices import common_device
 from ...._functions.expansion import Expansion
 from ...._functions.levels import from_matrices, with_discrete_axes
+from ...._functions.metadata import BathModes
+from ...._functions.order import Order
 from ...._functions.term import Term
 from ...._inputs.arrays import Array, from_numpy
-from ...._operators.algebra.operator import terms_of
+from ...._operators.algebra.operator import Operator, on_box, terms_of
 from ...._operators.train import Part, sum_train, unit_operator
 from ..model.problem import Problem, Push
 from .bath import Bath
-from .plan import Plan, on_system
+
+
+class Plan(NamedTuple):
+    """The modes of a run, with the number of levels of each, and the order of all axes."""
+
+    modes: BathModes
+    counts: Sequence[int]
+    order: Order
+    errors: Account
+    """The relative errors that the fit adds to the wave."""
+
+
+def on_system(bath: Bath, problem: Problem, hidden: int) -> Operator:
+    """Return the coupling of a `bath` on the user's axes, which follow the `hidden` ones."""
+    box = domain_of(sides(problem.box)[hidden:])
+    return bath.coupling if bath.coupling.domain else on_box(bath.coupling, box)
 
 
 @cache

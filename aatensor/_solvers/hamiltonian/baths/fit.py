@@ -5,7 +5,8 @@ J(E) / (pi (1 - exp(-E / kT)))`` and an odd ``J`` (Tamascelli, Smirne, Lim, Huel
 2019). The system feels only the correlation function ``C(t)``, the Fourier transform of ``S``, up
 to the length of the run. Modes give ``sum g^2 exp(-i E t / hbar)`` in its place.
 
-To second order, a transition of the system at the energy ``W`` changes by the *response*
+To second order, the amplitude of a state whose transitions have the energy ``W`` changes by the
+*response*
 
     F(t, W) = integral from 0 to t of (t - s) C(s) exp(i W s / hbar) ds / hbar^2,
 
@@ -156,11 +157,6 @@ def _range(target: Target, allowed: float) -> tuple[float, float]:
     if _BEYOND_THE_MODES * highest > _MOST_BINS * _BIN:
         raise _too_long(target)
     return float(highest), float(sizes[resonances > allowed].max(initial=0))
-
-
-def check_duration(target: Target, allowed: float) -> None:
-    """Raise `TooManyModes` at once, if the run is far too long for a fit."""
-    _range(target, allowed)
 
 
 class _Response:
@@ -331,8 +327,8 @@ def fitted(target: Target, allowed: float) -> Fit:
 
 
 def error_of(target: Target, allowed: float, energies: Array, couplings: Array) -> float:
-    """Return the `Fit.error` that given modes have for a `target`, as far as it exceeds a small
-    share of `allowed`."""
+    """Return the `Fit.error` that given modes have for a `target`. The energies that are sampled
+    are those that would matter for a fit to the error `allowed`."""
     energies, (highest, resonant) = energies / target.unit, _range(target, allowed)
     response = _Response(target, abs(energies).max(initial=highest), resonant)
     checks = response.sampled(max(_SAMPLES_PER_MODE * len(energies), _LEAST_SAMPLES), 1)

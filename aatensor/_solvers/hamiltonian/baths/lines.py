@@ -6,8 +6,9 @@ differences of its eigenvalues, and the baths broaden them by an amount that is 
 Between those lines a few modes will do, and a long run in a weak bath then needs a quarter of the
 modes.
 
-The width is a rule of thumb. So it serves only the ladder of runs for ``atol``, in which each rung
-widens it, and the records show the effect.
+The width is a rule of thumb. So a fit relies on it only in the ladder of runs for ``atol``, in
+which each rung widens it, and the records show the effect. It also serves to judge the modes that a
+wave brings along, since those may come from such a ladder.
 """
 
 import math

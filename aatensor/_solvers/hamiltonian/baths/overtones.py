@@ -2,9 +2,9 @@
 
 A linear coupling changes the energy of an oscillator by one quantum. A lattice, a step or a narrow
 bump changes it by many, and by more the faster the wave is. So the transitions are measured here.
-The axis is diagonalised in its mean field. Each eigenstate has its population in the wave, and a
-thermal one as well, since the bath will heat or cool the wave. The *weight* of a transition is that
-population times the squared matrix element of the coupling.
+The axis is diagonalised in its mean field, on a *mesh* of finite elements. Each eigenstate has its
+population in the wave, and a thermal one as well, since the bath will heat or cool the wave. The
+*weight* of a transition is that population times the squared matrix element of the coupling.
 
 Every transition also has *sidebands*, in which a mode of a bath gains or loses some quanta.
 """
@@ -38,7 +38,8 @@ class Factor(NamedTuple):
     orders: Array
     """The orders of the derivatives that go with each function, on the bra and on the ket."""
     mix: Array
-    """``(functions, k)``: combinations whose mean squares in the wave sum to 1."""
+    """Each column combines the functions to the coupling's part in one state of the other axes.
+    The mean squares of those parts in the wave sum to 1."""
 
 
 def _transitions(
@@ -70,7 +71,7 @@ def _transitions(
 
 def overtones(axis: AxisProblem, factor: Factor, profile: Polynomial, temperature: float) -> Array:
     """Return for each of the `OVERTONE_WEIGHTS` the energy beyond which all transitions together
-    have less than half of it, in a wave with this `profile`."""
+    have less than half of that weight, in a wave with this `profile`."""
     first = plan_for(axis, profile, _LEVEL, coupled=True).modes()
     modes = first.settled(lambda own: _transitions(own, factor, profile, temperature)[2], _LEVEL)
     gaps, weights, _ = _transitions(modes, factor, profile, temperature)
@@ -80,13 +81,13 @@ def overtones(axis: AxisProblem, factor: Factor, profile: Polynomial, temperatur
 
 
 def sidebands(bath: Bath, size: float, unit: float, typical: float = math.inf) -> Array:
-    """Return for each of the `OVERTONE_WEIGHTS` the distance beyond which each sideband that a
-    `bath` gives has less than half of it.
+    """Return for each of the `OVERTONE_WEIGHTS` the distance in energy beyond which each sideband
+    that a `bath` gives has less than half of that weight.
 
     `size` is that of the bath's coupling, and `unit` is hbar over the length of the run. Modes that
-    such a run cannot tell apart count as one. A bath cannot change its own coupling, which moves
-    only with the `typical` energy of the system. If that energy is given, the sidebands are those
-    of this coupling, and are weaker by the square of its ratio to theirs.
+    such a run cannot tell apart count as one. A coupling commutes with its own bath's force, and
+    changes only at the rate of the system's `typical` energy. So its own sideband at the distance
+    ``d`` is weaker by ``(1 + d / typical)^2``. For the couplings of other baths, leave that out.
     """
     (energies, weights), resolution = density_of(bath).lines(np.ones(1)), math.tau * unit
     with np.errstate(divide="ignore"):

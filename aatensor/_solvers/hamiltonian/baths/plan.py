@@ -1,39 +1,38 @@
-"""`Plan`: the modes that stand for a solver's baths in one run, and their places in the train.
+"""Choose the modes that stand for a solver's baths in one run.
 
 `plan_for` asks `fit.py` for modes that last as long as the run, and that meet what `demands.py`
-finds the system to need. A wave that has modes already must keep them, so their error is measured
-again for the run that it goes on with.
-
-The modes of a bath stand in the train by the modulus of their energies, with the system among them.
-In a warm bath, modes of opposite energies become entangled, and so they are neighbours.
+finds the system to need. That depends on where the wave goes, which in turn depends on the baths.
+So rough modes are fitted first, and serve for the pilot run of `pilot.py`. A wave that has modes
+already must keep them, so their error is measured again for the run with which it goes on.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 
 from ...._accuracy import Account, summed
+from ...._cache import remember
 from ...._domains.box import BoxDomain, domain_of, sides
 from ...._functions.expansion import Expansion
-from ...._functions.metadata import BathModes, Metadata
-from ...._functions.order import Order, arranged, as_order, places, users_box
-from ...._functions.profiles import as_train, profiles
-from ...._functions.term import Term
-from ...._inputs.arrays import COMPLEX, TINY, Array
-from ...._operators.algebra.operator import Operator, on_box, setting_of, train_of
-from ...._operators.train import SeparatedOperator
+from ...._functions.metadata import BathModes
+from ...._functions.order import Order, arranged, as_order, users_box
+from ...._inputs.arrays import TINY
+from ...._operators.algebra.operator import setting_of, train_of
 from ..errors.ledger import FIT
 from ..model.problem import Problem
 from ..model.settings import BATHS, Settings
 from .bath import EFFECT, Bath, fingerprint, target_of
-from .demands import acts_on, demands, rounded_up, size_of
-from .fit import Target, check_duration, error_of, fitted
+from .coupled import Plan, on_system, with_modes
+from .demands import demands, rounded_up, size_of
+from .fit import Target, error_of, fitted
+from .layout import level_counts, train_order
 from .lines import lines_of
-from .pilot import Shapes, later_shapes
+from .pilot import Look, first_look, later_looks, looks_needed
 
 _STALLED = "a bath cannot be fitted more closely"
 _UNSUITED = (
@@ -41,25 +40,15 @@ _UNSUITED = (
     "run from the system's own wave, with a Hamiltonian that depends on time"
 )
 
-_LEVELS = 16, 256
-"""The range of the number of levels of a mode."""
+_ROUGH = 0.2
+"""The error of the wave that the modes of a pilot run may cause."""
 
-_BEFORE = 0.7
-"""The system stands after the modes that have this share of its baths' squared couplings. Those in
-resonance with it are then usually its neighbours."""
+_MOST_PILOTS, _SURPRISE = 3, 3
+"""A pilot run is repeated, up to the first number of times in all, if it finds a coupling larger or
+the wave faster than it was made for, by the second number as a factor."""
 
 _SAME = 1e-9
 """Times and properties of baths that differ by less than this share count as equal."""
-
-
-class Plan(NamedTuple):
-    """The modes of a run, with the number of levels of each, and the order of all axes."""
-
-    modes: BathModes
-    counts: Sequence[int]
-    order: Order
-    errors: Account
-    """The relative errors that the fit adds to the wave."""
 
 
 class _Request(NamedTuple):
@@ -89,34 +78,91 @@ def check_couplings(baths: Sequence[Bath], box: BoxDomain, levels: int, hbar: fl
             raise ValueError(f"{name} has hbar={own.hbar:g}, but the solver has {hbar:g}")
 
 
-def _requests(
-    baths: Sequence[Bath],
-    system: Problem,
-    couplings: Sequence[SeparatedOperator],
-    settings: Settings,
-    times: Sequence[float],
-    duration: float,
-    is_sharp: bool,
-) -> list[_Request]:
-    """Return what a run of the `system` through `times` asks of modes that last for a `duration`.
-    If the fit `is_sharp`, it may keep to the lines of `lines.py`."""
-    unit, aim = system.hbar / duration, settings.fit or BATHS * settings.tol
+class _Planner:
+    """Fits modes that last for a `duration`, for a run of the `problem` through `times`. The
+    system's axes have this `order` in the train."""
 
-    def allowed(size: float) -> float:
-        return rounded_up(aim / max(EFFECT * size**2 * math.sqrt(len(baths)), TINY**0.5)) / 2**0.25
+    def __init__(
+        self,
+        baths: Sequence[Bath],
+        problem: Problem,
+        settings: Settings,
+        times: Sequence[float],
+        order: Order,
+        duration: float,
+    ) -> None:
+        self._baths, self._problem, self._settings = baths, problem, settings
+        self._times, self._order, self._duration = times, order, duration
+        hidden = settings.hidden_axes
+        self._system = replace(problem, initial=None).in_order(order)
+        self._couplings = [
+            train_of(on_system(bath, problem, hidden), problem.box.levels[0] * hidden, order=order)
+            for bath in baths
+        ]
 
-    looks: list[Shapes] = [profiles([as_train(f, system.box) for f in system.data])]
-    # A pilot run of an absurd length would never end.
-    for bath, coupling in zip(baths, couplings, strict=True):
-        check_duration(target_of(bath, unit, [0.0]), allowed(size_of(coupling, looks)))
-    looks += later_shapes(system, settings, times)
-    found = demands(system, baths, couplings, looks, duration, settings.spare)
-    sizes = [demand.size for demand in found]
-    lines = lines_of(system, baths, sizes, unit, settings.spare) if is_sharp else None
-    return [
-        _Request(target_of(bath, unit, transitions)._replace(lines=lines), allowed(size), size)
-        for bath, (size, transitions) in zip(baths, found, strict=True)
-    ]
+    def _requests(
+        self, looks: Sequence[Look], aim: float, rung: int, is_sharp: bool
+    ) -> list[_Request]:
+        """Return what the fits have to meet, if they are to cause the error `aim` in a wave with
+        these `looks`. `rung` is the number of earlier rungs of a ladder. A fit that `is_sharp` may
+        keep to the lines of `lines.py`."""
+        baths, system = self._baths, self._system
+        unit, span = system.hbar / self._duration, min(np.ptp(self._times), self._duration)
+        found = demands(system, baths, self._couplings, looks, self._duration, span, rung)
+        sizes = [demand.size for demand in found]
+        lines, asked = lines_of(system, baths, sizes, unit, rung) if is_sharp else None, []
+        for bath, (size, transitions) in zip(baths, found, strict=True):
+            effect = max(EFFECT * size**2 * math.sqrt(len(baths)), TINY**0.5)
+            target = target_of(bath, unit, transitions)._replace(lines=lines)
+            asked.append(_Request(target, rounded_up(aim / effect) / 2**0.25, size))
+        return asked
+
+    def fitted(self, asked: Sequence[_Request]) -> Plan:
+        rows: list[tuple[Any, ...]] = []
+        errors, start = {FIT: 0.0, _STALLED: 0.0}, self._times[0]
+        for k, own in enumerate(asked):
+            fit = fitted(own.target, own.allowed)
+            counts = level_counts(fit.energies, own.size * fit.couplings, own.target)
+            columns = [k] * len(counts), fit.energies.tolist(), fit.couplings.tolist(), counts
+            rows += zip(*columns, strict=True)
+            # A fit that has missed its aim is no better on the next rung, and so shows in no gap.
+            cause = FIT if fit.error <= own.allowed else _STALLED
+            errors[cause] = math.hypot(errors[cause], own.effect(fit.error))
+        owners, energies, strengths, levels = (tuple(row[k] for row in rows) for k in range(4))
+        span, marks = (start, start + self._duration), fingerprint(self._baths)
+        modes = BathModes(span, owners, energies, strengths, marks)
+        axes = arranged(range(self._system.box.ndim), self._order)
+        account = summed(Account.of(size, cause, local=False) for cause, size in errors.items())
+        return Plan(modes, levels, train_order(modes, self._couplings, axes), account)
+
+    def _looks(self, given: Plan | None) -> list[Look]:
+        """Return looks of the wave in the whole run, with the `given` modes or with rough ones.
+        Discrete axes need no pilot run, since all their levels count alike."""
+        system, settings, span = self._system, self._settings, np.ptp(self._times)
+        coupled = partial(with_modes, self._problem, self._baths, hidden=settings.hidden_axes)
+        looks = [first_look(coupled(given) if given else self._problem.in_order(self._order))]
+        if not system.potential.continuous:
+            return looks
+
+        def needs() -> list[float]:
+            sizes = [] if given else [size_of(A, looks) for A in self._couplings]
+            return [looks_needed(system, looks, span), *sizes]
+
+        now = needs()
+        for _ in range(_MOST_PILOTS):
+            plan = given or self.fitted(self._requests(looks, _ROUGH, 0, False))
+            looks += later_looks(coupled(plan), settings, self._times, int(now[0]))
+            before, now = now, needs()
+            if all(new <= _SURPRISE * old for old, new in zip(before, now, strict=True)):
+                break
+        return looks
+
+    def asked(self, given: Plan | None = None) -> list[_Request]:
+        """Return what the run asks of its modes, which may be `given`."""
+        settings, make = self._settings, partial(self._looks, given)
+        looks = remember(settings.ladder or self, "looks", make, (self._order,))
+        is_sharp = bool(settings.rung or given)
+        return self._requests(looks, settings.fit or BATHS * settings.tol, settings.spare, is_sharp)
 
 
 @torch.no_grad()
@@ -132,78 +178,18 @@ def plan_for(
     wave, hidden = problem.initial, settings.hidden_axes
     box = domain_of(sides(problem.box)[hidden:])
     check_couplings(baths, box, problem.box.levels[0] * hidden, problem.hbar)
-    earlier = None if wave is None else wave.metadata.baths
-    if wave is not None and earlier:
-        order = as_order([j for j in wave.metadata.order if j < problem.box.ndim])
-    couplings = [
-        train_of(on_system(bath, problem, hidden), problem.box.levels[0] * hidden, order=order)
-        for bath in baths
-    ]
-    if wave is not None and earlier:
+    if wave is not None and wave.metadata.baths:
         modes = _continued(baths, wave, times)
-        system = replace(problem, initial=_without_modes(wave, problem.box)).in_order(order)
-        span = modes.span[1] - modes.span[0]
-        asked = _requests(baths, system, couplings, settings, times, span, True)
-        return Plan(modes, levels_of(wave), wave.metadata.order, _unsuited(modes, asked, wave))
+        plan = Plan(modes, levels_of(wave), wave.metadata.order, Account())
+        if not np.ptp(times):
+            return plan
+        order = as_order([j for j in plan.order if j < problem.box.ndim])
+        planner = _Planner(baths, problem, settings, times, order, modes.span[1] - modes.span[0])
+        return plan._replace(errors=_unsuited(modes, planner.asked(plan), wave))
     if not (duration := max(abs(t - times[0]) for t in times)):
         return Plan(BathModes((0.0, 0.0), (), (), (), ()), (), order, Account())
-    system, is_sharp = problem.in_order(order), bool(settings.rung)
-    rows: list[tuple[Any, ...]] = []
-    errors = {FIT: 0.0, _STALLED: 0.0}
-    for k, own in enumerate(
-        _requests(baths, system, couplings, settings, times, duration, is_sharp)
-    ):
-        fit = fitted(own.target, own.allowed)
-        counts = _levels(fit.energies, own.size * fit.couplings, own.target)
-        rows += zip(
-            [k] * len(counts), fit.energies.tolist(), fit.couplings.tolist(), counts, strict=True
-        )
-        # A fit that has missed its aim will be no better on the next rung, and so shows in no gap.
-        cause = FIT if fit.error <= own.allowed else _STALLED
-        errors[cause] = math.hypot(errors[cause], own.effect(fit.error))
-    owners, energies, strengths, levels = (tuple(row[k] for row in rows) for k in range(4))
-    modes = BathModes(
-        (times[0], times[0] + duration), owners, energies, strengths, fingerprint(baths)
-    )
-    whole = _among(modes, list(map(_home, couplings)), arranged(range(problem.box.ndim), order))
-    account = summed(Account.of(size, cause, local=False) for cause, size in errors.items())
-    return Plan(modes, levels, whole, account)
-
-
-def on_system(bath: Bath, problem: Problem, hidden: int) -> Operator:
-    box = domain_of(sides(problem.box)[hidden:])
-    return bath.coupling if bath.coupling.domain else on_box(bath.coupling, box)
-
-
-def _levels(energies: Array, forces: Array, target: Target) -> list[int]:
-    """Return for each mode a number of levels that its largest displacement leaves room in."""
-    detunings = (abs(energies) - 2 * target.transitions[0]).clip(min=2 * target.unit)
-    shifts = 2 * forces / detunings
-    needed = (shifts**2 + 6 * shifts + 8).clip(*_LEVELS)
-    return list(map(int, 2 ** np.ceil(np.log2(needed))))
-
-
-def _home(coupling: SeparatedOperator) -> int:
-    """Return the position in the train of the middle one of the axes on which a `coupling` acts."""
-    used = acts_on(coupling) or [0]
-    return used[len(used) // 2]
-
-
-def _among(modes: BathModes, homes: Sequence[int], system: Sequence[int]) -> Order:
-    """Return the order of a train in which each bath stands at its home among the `system`'s axes.
-
-    Baths that have the same home exchange quanta of equal energies through the system, so their
-    modes are sorted together. The records then converge far sooner with the rank than if each bath
-    kept its modes to itself.
-    """
-    places, axes = np.array(homes, int)[list(modes.owners)], []
-    weights, by_size = np.square(modes.couplings), np.argsort(np.abs(modes.energies))
-    for place, axis in enumerate(system):
-        own = by_size[places[by_size] == place]
-        before = int(np.searchsorted(weights[own].cumsum(), _BEFORE * weights[own].sum()))
-        names = [len(system) + int(k) for k in own]
-        axes += [*names[:before], axis, *names[before:]]
-    return as_order(axes)
+    planner = _Planner(baths, problem, settings, times, order, duration)
+    return planner.fitted(planner.asked())
 
 
 def _continued(baths: Sequence[Bath], wave: Expansion, times: Sequence[float]) -> BathModes:
@@ -223,15 +209,6 @@ def _continued(baths: Sequence[Bath], wave: Expansion, times: Sequence[float]) -
             "wave of the system alone"
         )
     return modes._replace(span=(first, last))
-
-
-def _without_modes(wave: Expansion, box: BoxDomain) -> Expansion:
-    """Return a product state of the system on its `box`, which is about where a `wave` with modes
-    is, and about as fast. Each factor is the sum of the natural orbitals of its axis."""
-    shapes = profiles([as_train(wave, wave.domain)])
-    shapes = arranged(shapes, places(wave.metadata.order, wave.ndim))[: box.ndim]
-    cores = [torch.ones(1, own.size, 1, dtype=COMPLEX, device=own.device) for own in shapes]
-    return Expansion((Term.of(cores, shapes),), box, Account(), Metadata())
 
 
 def _unsuited(modes: BathModes, asked: Sequence[_Request], wave: Expansion) -> Account:

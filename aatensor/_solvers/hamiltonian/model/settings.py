@@ -81,6 +81,8 @@ class Settings:
     spare: int = 0
     """The number of steps by which a rung goes beyond what the data seem to need: in the size of
     its first bases, and in the range of energies to which baths are fitted."""
+    ladder: object = None
+    """The holder of the caches that all rungs of one ladder share."""
 
     @property
     def tol(self) -> float:
