@@ -45,6 +45,8 @@ class Demand(NamedTuple):
     transitions: tuple[float, ...]
     """See `Target.transitions`. They are zero if all axes are discrete and nothing changes a
     level."""
+    sidebands: tuple[float, ...]
+    """For each of the `OVERTONE_WEIGHTS`, the distance up to which sidebands have that weight."""
 
 
 def rounded_up(value: float) -> float:
@@ -164,7 +166,7 @@ def demands(
     if not (
         moving := [*potential.continuous, *(potential.discrete if problem.sources else flipped)]
     ):
-        return [Demand(size, (0.0,)) for size in sizes]
+        return [Demand(size, (0.0,), (0.0,)) for size in sizes]
     shapes, warmest = pooled(looks), max(bath.temperature for bath in baths)
     scales = Scales.of(potential, _metrics(potential, shapes))
     widths, coupled = _axis_energies(potential, scales, shapes, moving)
@@ -184,8 +186,8 @@ def demands(
             energies[j] += (at_once - 1) * max((typical[i] for i in factors if i != j), default=0)
         alone = energies.max(0) + driven
         own = sidebands(baths[k], size, unit, max(math.hypot(alone[0], shift), unit))
+        distances = margin * np.max([own, *beside[:k], *beside[k + 1 :]], 0)
         # A sideband of an overtone is far weaker than either.
-        furthest = alone[0] + np.max([own, *beside[:k], *beside[k + 1 :]], 0)
-        ranges = np.maximum(np.hypot(margin * alone, shift), margin * furthest)
-        found.append(Demand(size, tuple(map(rounded_up, ranges))))
+        ranges = np.maximum(np.hypot(margin * alone, shift), margin * alone[0] + distances)
+        found.append(Demand(size, *(tuple(map(rounded_up, row)) for row in (ranges, distances))))
     return found

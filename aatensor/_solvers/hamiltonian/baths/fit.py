@@ -81,6 +81,10 @@ class Lines(NamedTuple):
     centres: tuple[float, ...]
     widths: tuple[float, ...]
 
+    def with_sidebands(self, distances: tuple[float, ...]) -> "Lines":
+        """Return the lines, which have sidebands up to these `distances`, one for each weight."""
+        return self._replace(widths=tuple(max(self.widths[0], own) for own in distances))
+
 
 class Target(NamedTuple):
     """What the modes have to reproduce."""

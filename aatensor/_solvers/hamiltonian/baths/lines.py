@@ -21,7 +21,6 @@ from ..model.problem import Problem
 from ..spaces.operator import level_matrices
 from .bath import Bath, density_of
 from .fit import Lines
-from .overtones import sidebands
 
 _MOST_LEVELS = 16
 """The lines of a system with more levels than this are taken to fill their whole range."""
@@ -62,6 +61,4 @@ def lines_of(
         # This is the self-energy of second order, with the width in its denominators.
         broadening = (squares / (detunings + width)).sum(1).max()
         width = math.sqrt(width * max(_WIDTHS * broadening, _LEAST_WIDTH * unit))
-    beside = [sidebands(bath, size, unit) for bath, size in zip(baths, sizes, strict=True)]
-    widths = np.max(beside, 0).clip(min=width) * _WIDER**rung
-    return Lines(tuple(centres.tolist()), tuple(widths.tolist()))
+    return Lines(tuple(centres.tolist()), (width * _WIDER**rung,))

@@ -111,9 +111,10 @@ class _Planner:
         found = demands(system, baths, self._couplings, looks, self._duration, span, rung)
         sizes = [demand.size for demand in found]
         lines, asked = lines_of(system, baths, sizes, unit, rung) if is_sharp else None, []
-        for bath, (size, transitions) in zip(baths, found, strict=True):
+        for bath, (size, transitions, sidebands) in zip(baths, found, strict=True):
             effect = max(EFFECT * size**2 * math.sqrt(len(baths)), TINY**0.5)
-            target = target_of(bath, unit, transitions)._replace(lines=lines)
+            own = lines and lines.with_sidebands(sidebands)
+            target = target_of(bath, unit, transitions)._replace(lines=own)
             asked.append(_Request(target, rounded_up(aim / effect) / 2**0.25, size))
         return asked
 
