@@ -239,6 +239,13 @@ def test_a_wave_that_is_nearly_lost_is_trusted_little_more_than_a_lost_one():
     assert below == pytest.approx(above, rel=0.05)
 
 
+def test_a_record_that_only_begins_to_move_is_extrapolated_from_its_last_gap():
+    """These are the values of a spin among 30 at the ranks 4, 8 and 16, whose exact value is 0.202,
+    and the errors of those waves."""
+    values, waves = np.array([[0.622], [0.639], [0.58]]), np.array([[5.11], [4.7], [4.13]])
+    assert 0.378 < from_gaps(values, waves) < 2 * 0.378
+
+
 def test_a_record_that_creeps_towards_its_limit_is_not_taken_for_converged():
     """From the rank 8 to 16 this record moves by far less than its error. Only its last time is
     asked for, so nothing but the solver's own rule keeps the steps short."""

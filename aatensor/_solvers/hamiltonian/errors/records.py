@@ -9,9 +9,10 @@ error, and exceeds the finer one's. Four things are added to make that hold in p
   to a little beyond it.
 - Two rungs may agree by chance. So a share of the gap before them counts too.
 - A record may creep towards its limit by small gaps, as when entanglement fills a whole volume. The
-  wave's own error then hardly falls. So the change over the last three rungs is also extrapolated
-  to where that error would vanish. A record's error is taken to go with the square of the wave's
-  while that is small. The power falls to 1 as the wave's error comes to its norm.
+  wave's own error then hardly falls. So the changes over the last three rungs and over the last two
+  are also extrapolated to where that error would vanish. A record's error is taken to go with the
+  square of the wave's while that is small. The power falls to 1 as the wave's error comes to its
+  norm.
 - If the gaps fall slowly, the sum of those that are still to come exceeds the last one.
 
 Errors that all rungs share, such as that of the box, show in no gap. `ladder.py` adds them.
@@ -36,7 +37,7 @@ _SLOWEST, _LEAST = 0.7, 0.7
 However fast they fall, the error is taken to be at least the second number times the last."""
 
 _MOST_LEFT = 0.95
-"""At most this share of a record's error is taken to be left after two more rungs."""
+"""At most this share of a record's error is taken to be left after such an extrapolated change."""
 
 
 def from_gaps(values: Sequence[Array], estimates: Sequence[Array]) -> Array:
@@ -48,11 +49,13 @@ def from_gaps(values: Sequence[Array], estimates: Sequence[Array]) -> Array:
     before, last = _envelope(values[-2], values[-3]), _envelope(values[-1], values[-2])
     ratio = np.minimum(last[-1:] / before[-1:].clip(TINY), _SLOWEST)
     to_come = last * np.maximum(ratio / (1 - ratio), _LEAST)
-    coarse, fine = (_ahead(estimates[k]).reshape(-1, *[1] * (last.ndim - 1)) for k in (-3, -1))
-    fall = np.minimum(fine, coarse) / coarse.clip(TINY)
-    by_chance = np.minimum(fall[-1:], _EARLIER_GAP) * before
-    left = np.minimum(fall ** (2 - fine.clip(max=1)), _MOST_LEFT)
-    return np.asarray(np.maximum.reduce([to_come, by_chance, (before + last) * left / (1 - left)]))
+    *coarser, fine = (_ahead(own).reshape(-1, *[1] * (last.ndim - 1)) for own in estimates[-3:])
+    falls = [np.minimum(fine, coarse) / coarse.clip(TINY) for coarse in coarser]
+    by_chance = np.minimum(falls[0][-1:], _EARLIER_GAP) * before
+    lefts = (np.minimum(fall ** (2 - fine.clip(max=1)), _MOST_LEFT) for fall in falls)
+    changes = zip((before + last, last), lefts, strict=True)
+    creeping = [change * left / (1 - left) for change, left in changes]
+    return np.asarray(np.maximum.reduce([to_come, by_chance, *creeping]))
 
 
 def _ahead(values: Array) -> Array:
