@@ -71,7 +71,7 @@ def test_tol_holds_the_records_too(index):
 def test_weak_coupling_relaxes_to_the_boltzmann_populations():
     J = references.density("super-Ohmic", 0.03, 0.5)
     times = np.linspace(24, 30, 7)
-    run = solver(-SX / 2, J, 0.6).run(START, times, {"x": SX}, atol=0.03)
+    run = solver(-SX / 2, J, 0.6).run(START, times, {"x": SX}, atol=0.02)
     rate = 2 * J(1.0) / np.tanh(1 / 1.2)
     assert rate * times[0] > 3
     exact = np.tanh(1 / 1.2) * (1 - np.exp(-rate * times))
